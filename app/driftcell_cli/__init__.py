@@ -1,0 +1,1 @@
+"""The driftcell command. It holds no numerics."""

@@ -1,0 +1,3 @@
+from driftcell_cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,100 @@
+"""The command line: our options have two dashes, and any with one dash is PETSc's."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NoReturn
+
+from driftcell.errors import InputError, suggestion
+from driftcell_cli.commands import COMMANDS
+
+if TYPE_CHECKING:
+    from driftcell.case.case import Case
+
+_PETSC_OPTION = re.compile(r"-(?!h$)[A-Za-z]")
+_CASE_FILE = re.compile(r".*\.(ya?ml|json)$", re.IGNORECASE)
+_PETSC_HELP = (
+    "Options with one dash go to PETSc: -ksp_monitor, -pc_type hypre, -log_view, -options_file F, -help. "
+    "The prefixes -measure_ and -corrector_ confine a solver option to one kind of solve."
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The arguments of a command, with its function as `execute` and PETSc's words as `petsc`."""
+    ours, petsc = _split(words)
+    if ours[:1] == ["--version"]:
+        from driftcell_cli.version import execute
+
+        return argparse.Namespace(execute=execute, petsc=[])
+    parser = _Parser(prog="driftcell", description="Drift and diffusion in periodic media.", epilog=_PETSC_HELP)
+    parser.add_argument("--version", action="store_true", help="show the versions and the PETSc build")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    parsers = {
+        name: commands.add_parser(name, help=text, description=f"{text.capitalize()}.", allow_abbrev=False)
+        for name, text in COMMANDS.items()
+    }
+    chosen = parser
+    if ours and not ours[0].startswith("-"):
+        if ours[0] not in COMMANDS:
+            parser.error(f"there is no command '{ours[0]}'.{suggestion(ours[0], COMMANDS)}".rstrip("."))
+        module, chosen = importlib.import_module(f"driftcell_cli.commands.{ours[0]}"), parsers[ours[0]]
+        module.add_arguments(chosen)
+        chosen.set_defaults(execute=module.execute)
+    if "-help" in petsc:
+        from driftcell_cli.petsc_help import execute
+
+        return argparse.Namespace(execute=execute, petsc=petsc, usage=chosen.format_help())
+    arguments, unknown = parser.parse_known_args(ours)
+    if unknown:
+        hint = suggestion(unknown[0].split("=")[0], chosen._option_string_actions)
+        raise InputError(f"unknown argument '{unknown[0]}'.{hint or f' See {chosen.prog} --help.'}")
+    arguments.petsc = petsc
+    return arguments
+
+
+def _split(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    ours: list[str] = []
+    petsc: list[str] = []
+    for previous, word in zip(["", *words], words, strict=False):
+        # In `-ksp_monitor case.yaml` the file is ours, although it stands where a value would.
+        takes_file = "_file" in previous or word.startswith(":")
+        is_ours = word.startswith("--") or word == "-h" or (not ours and word in COMMANDS)
+        is_value = _PETSC_OPTION.match(previous) and not is_ours and (takes_file or not _CASE_FILE.match(word))
+        (petsc if _PETSC_OPTION.match(word) or is_value else ours).append(word)
+        if previous == "-options_file" and not os.path.isfile(word):
+            raise InputError(f"-options_file: there is no file {word}.")
+    return ours, petsc
+
+
+def add_case_arguments(parser: argparse.ArgumentParser, resolution: bool = True) -> None:
+    """The case file, and the options that change it."""
+    parser.epilog = _PETSC_HELP
+    parser.add_argument("case", metavar="CASE", help="the case file")
+    if resolution:
+        parser.add_argument("--resolution", metavar="N", help="cells per side: one number, or N1,N2,... by axis")
+    parser.add_argument("--set", metavar="NAME=VALUE", action="append", default=[], help="change a parameter")
+    parser.add_argument("--method", metavar="M", help="auto, regular or cordes")
+
+
+def read_case(arguments: argparse.Namespace) -> Case:
+    from driftcell.case.case import Case
+
+    case = Case.from_file(arguments.case)
+    for assignment in arguments.set:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set takes NAME=VALUE, not '{assignment}'.")
+        case = case.with_parameters({name.strip(): value})
+    resolution = getattr(arguments, "resolution", None)
+    if resolution is not None and re.search("[,x]", resolution):
+        resolution = re.split("[,x]", resolution)
+    return case._overridden(resolution, arguments.method)

@@ -1,0 +1,29 @@
+"""The entry point: runs a command, and turns every error into one message and an exit status."""
+
+from __future__ import annotations
+
+import sys
+import traceback
+
+from driftcell.errors import DriftcellError, SolveError
+from driftcell_cli import launch
+from driftcell_cli.arguments import parse
+
+
+def main() -> int:
+    launch.prepare_environment()
+    try:
+        arguments = parse(sys.argv[1:])
+        return int(arguments.execute(arguments) or 0)
+    except DriftcellError as error:
+        return launch.fail(str(error), error.exit_status)
+    except MemoryError:
+        return launch.fail("out of memory. Use a coarser mesh or more nodes.", SolveError.exit_status)
+    except KeyboardInterrupt:
+        return launch.fail("interrupted.", 130)
+    except Exception as error:
+        if type(error).__module__ == "petsc4py.PETSc":
+            from driftcell.parallel.petsc import error_cause
+
+            return launch.fail(f"PETSc reported: {error_cause(error)}", SolveError.exit_status)
+        return launch.fail(f"this is a fault of driftcell; please report it.\n{traceback.format_exc()}", 1)

@@ -1,0 +1,62 @@
+"""Progress on standard error: a bar on a terminal, plain lines in a log, nothing in a short run."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from driftcell.arrays import Reals
+from driftcell.observer import Observer, SolveRecord
+from driftcell_cli import launch
+
+if TYPE_CHECKING:
+    from driftcell.mesh.mesh import Geometry, Mesh
+
+_QUIET_START = 2.0  # seconds
+_LINE_INTERVAL = 15.0  # seconds between lines about one solve
+
+
+class Progress(Observer):
+    def __init__(self) -> None:
+        self._started = self._last_line = time.monotonic()
+        self._speaks, self._terminal = launch.is_first_rank(), sys.stderr.isatty()
+        self._mesh = ""
+        self._bar: Any = None
+
+    def mesh_built(self, geometry: Geometry, mesh: Mesh) -> None:
+        self._mesh = f"{geometry.label}: "
+
+    def step(self, description: str) -> None:
+        self._show(description, 0.0)
+
+    def iteration(self, name: str, count: int, residual: float, target: float, iterate: Callable[[], Reals]) -> None:
+        if self._terminal or time.monotonic() - self._last_line > _LINE_INTERVAL:
+            done = math.log(residual) / math.log(target) if 0 < residual < 1 and 0 < target < 1 else 0.0
+            self._show(f"{name}, iteration {count}, residual {residual:.1e}", min(done, 1.0))
+
+    def solved(self, record: SolveRecord, values: Reals) -> None:
+        how = "restored" if record.restored else f"solved in {record.iterations} iterations"
+        self._show(f"{record.name} {how}", 1.0)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def _show(self, text: str, done: float) -> None:
+        now = time.monotonic()
+        if not self._speaks or now - self._started < _QUIET_START:
+            return
+        if not self._terminal:
+            self._last_line = now
+            print(f"[{now - self._started:7.1f} s] {self._mesh}{text}", file=sys.stderr, flush=True)
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=1.0, leave=False, bar_format="{percentage:3.0f}%|{bar:20}| {elapsed} {desc}")
+        self._bar.n = done
+        self._bar.set_description_str(self._mesh + text)

@@ -1,0 +1,23 @@
+"""driftcell --version"""
+
+from __future__ import annotations
+
+import argparse
+
+from driftcell_cli import launch
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    launch.start(arguments)
+    from driftcell import _kernels
+    from driftcell.parallel.petsc import LARGEST_INDEX, has_package
+    from driftcell.report import versions
+
+    found = versions()
+    packages = ", ".join(name for name in ("hypre", "mumps", "superlu_dist") if has_package(name))
+    launch.show(
+        f"driftcell {found['driftcell']}, kernels for {'AVX2' if _kernels.uses_avx2() else 'the baseline processor'}\n"
+        f"PETSc {found['petsc']}, {LARGEST_INDEX.bit_length() + 1}-bit indices, with {packages or 'no external solvers'}\n"
+        f"{found['mpi']}, mpi4py {found['mpi4py']}\n"
+        f"Python {found['python']}, NumPy {found['numpy']}"
+    )

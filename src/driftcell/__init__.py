@@ -1,0 +1,32 @@
+"""Invariant measure, correctors and effective diffusion of a particle in a periodic medium.
+
+The names in `__all__` are the public interface. Submodules are private, and may change.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from driftcell.errors import DriftcellError, InputError, SolveError, Stopped
+
+if TYPE_CHECKING:
+    from driftcell.api import solve
+    from driftcell.case.case import Case
+    from driftcell.result import Result, load
+
+__version__ = "0.1.0"
+__all__ = ["Case", "DriftcellError", "InputError", "Result", "SolveError", "Stopped", "load", "solve"]
+
+# Imported on first use, so that the command line can set up threads and MPI before NumPy loads.
+_HOMES = {"Case": "case.case", "Result": "result", "load": "result", "solve": "api"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'driftcell' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"driftcell.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

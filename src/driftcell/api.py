@@ -1,0 +1,46 @@
+"""`driftcell.solve`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from driftcell.case.case import Case
+from driftcell.parallel.runtime import start
+from driftcell.result import Result
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+def solve(
+    case: Case | Mapping[str, Any] | str | os.PathLike[str],
+    *,
+    resolution: int | Sequence[int] | None = None,
+    tolerance: float | None = None,
+    method: str | None = None,
+    estimate: bool = True,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    comm: MPI.Comm | None = None,
+) -> Result:
+    """Solve a cell problem. All ranks of `comm`, by default the world, call this together.
+
+    The keywords are those of `driftcell run`. Nothing is printed, and nothing is written unless
+    `output` names a folder. Raises InputError or SolveError, on every rank.
+    """
+    case = as_case(case)._overridden(resolution, method)
+    comm = start(comm)
+    from driftcell.run import RunSettings, run
+
+    folder = None if output is None else Path(output)
+    return run(case, comm, RunSettings(folder, estimate, tolerance, resume, overwrite))
+
+
+def as_case(case: Case | Mapping[str, Any] | str | os.PathLike[str]) -> Case:
+    if isinstance(case, Case):
+        return case
+    return Case(case) if isinstance(case, Mapping) else Case.from_file(case)

@@ -1,0 +1,65 @@
+"""Choosing the scheme, and refusing what neither covers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from driftcell.case.continuity import Break, find_break
+from driftcell.case.expression import entries
+from driftcell.case.medium import Medium
+from driftcell.errors import InputError
+
+
+@dataclass(frozen=True)
+class Choice:
+    method: str
+    reason: str
+    warnings: tuple[str, ...] = ()
+
+
+def choose_scheme(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice:
+    """`resolution` is the number of cells that the mesh has, or roughly has, along each side."""
+    choice = _choose(medium, requested, resolution)
+    if choice.method == "cordes":
+        found = find_break([medium.potential], medium.box, resolution)
+        if found and found.certain:
+            raise InputError(
+                f"potential: it {found.description}, but the Cordes scheme needs its gradient ({choice.reason}). "
+                "Smooth the potential, or use form: divergence with the regular scheme."
+            )
+    return choice
+
+
+def _choose(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice:
+    if medium.divergence_form and requested != "cordes":
+        return Choice("regular", "the divergence form needs no derivative of the diffusion")
+    if not medium.divergence_form and len(medium.fluids) < len(medium.materials):
+        raise InputError(
+            "form: solid material needs form: divergence. The nondivergence form has no theory for reflecting walls."
+        )
+    found = _diffusion_break(medium, resolution)
+    if requested == "cordes":
+        if medium.divergence_form and found:
+            raise InputError(
+                f"method: cordes must differentiate the diffusion of a divergence form, but it {found.description}. "
+                "Use method: regular, which is exact for jumps in this form."
+            )
+        return Choice("cordes", "as requested")
+    if found is None:
+        return Choice("regular", "the diffusion is continuous, also across the cell's faces")
+    if requested == "auto":
+        return Choice("cordes", f"the diffusion {found.description}")
+    verdict = "The result is not to be trusted" if found.certain else "If it does, the result is not to be trusted"
+    warning = (
+        f"The regular scheme needs a continuous diffusion, but this one {found.description}. "
+        f"{verdict}: use method auto or cordes."
+    )
+    return Choice("regular", "as requested", (warning,))
+
+
+def _diffusion_break(medium: Medium, resolution: Sequence[int]) -> Break | None:
+    diffusions = {material.diffusion if material else None for material in medium.materials}
+    if len(diffusions) > 1:
+        return Break("jumps between materials")
+    return find_break(entries(medium.fluids[0].diffusion), medium.box, resolution)

@@ -1,0 +1,36 @@
+"""The ways a run can end without a result. Each is raised on all ranks together."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class DriftcellError(Exception):
+    """Base of the errors whose message is meant for the user."""
+
+    exit_status = 1
+
+
+class InputError(DriftcellError, ValueError):
+    """The case, an option or a file is at fault."""
+
+    exit_status = 2
+
+
+class SolveError(DriftcellError, RuntimeError):
+    """The computation gave no trustworthy result."""
+
+    exit_status = 3
+
+
+class Stopped(DriftcellError):
+    """The run stopped on request, and can be resumed from its checkpoint."""
+
+    exit_status = 75
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, to append to a message; empty if none is near."""
+    nearest = difflib.get_close_matches(word, list(choices), n=1)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""

@@ -1,0 +1,1 @@
+"""Continuous P1 elements, assembled a block of cells at a time."""

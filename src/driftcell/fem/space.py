@@ -1,0 +1,163 @@
+"""The P1 space on a mesh: sweeps over its cells, and the vectors and matrices they fill."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from driftcell import _kernels
+from driftcell.arrays import Indices, Reals
+from driftcell.case.expression import ONE, ZERO, Evaluator, Expression, Matrix, Vector, diagonal, entries
+from driftcell.mesh.mesh import Block, Mesh
+from driftcell.parallel.collective import reduced, together
+from driftcell.parallel.petsc import event
+
+Coefficient = Expression | Vector | Matrix
+Coefficients = Callable[[int], Sequence[Coefficient]]  # by material
+
+
+@dataclass(frozen=True)
+class LocalMatrix:
+    """What this rank's cells contribute to a matrix of square blocks."""
+
+    block_size: int
+    values: Reals
+    target: Any  # as the kernels take it
+
+
+class Space:
+    """Arrays of values have a row per vertex: per *owned* vertex, unless they are called local."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.plex, self.comm, self.dimension = mesh, mesh.plex, mesh.comm, mesh.dimension
+
+    def sweep(self, coefficients: Coefficients) -> Iterator[tuple[Block, Any, list[Any]]]:
+        """For each block: itself, its form for the kernels, and the coefficients at its quadrature points.
+
+        A scalar comes as an array, and a vector or a matrix as a flat list of them.
+        """
+        evaluators: dict[int, Callable[[Sequence[Reals]], list[Any]]] = {}
+        for block in self.mesh.blocks():
+            if block.material not in evaluators:
+                evaluators[block.material] = _grouped_evaluator(coefficients(block.material))
+            cells = _kernels.Cells(block.cells, self.mesh.simplices, block.gradients, block.volumes, self.plex.vertex_count)
+            yield block, cells, evaluators[block.material](block.points)
+
+    def run(self, kernel: Callable[..., None], coefficients: Coefficients, *arguments: Any) -> None:
+        """Call `kernel(cells, *coefficients, *arguments)` on every block."""
+        with event("CellKernels"), together(self.comm):
+            for _, cells, values in self.sweep(coefficients):
+                kernel(cells, *values, *arguments)
+
+    def local_zeros(self, *shape: int) -> Reals:
+        return np.zeros((self.plex.vertex_count, *shape))
+
+    def load(self, terms: Callable[[int], tuple[Expression, Vector]]) -> Reals:
+        """∫ fφ + F·∇φ, with (f, F) by material."""
+        local = self.local_zeros()
+        self.run(_kernels.load, terms, local)
+        return self.plex.to_owners(local)
+
+    def moments(self, weight: Expression) -> Reals:
+        """∫ weight φ."""
+        return self.load(lambda _: (weight, (ZERO,) * self.dimension))
+
+    @cached_property
+    def mass(self) -> Reals:
+        """∫φ, with ∫ the average over the box, solid included."""
+        return self.moments(ONE)
+
+    @cached_property
+    def porosity(self) -> float:
+        """The fraction of the box that the mesh fills."""
+        return float(reduced(self.comm, self.mass.sum()))
+
+    def dot(self, weights: Reals, values: Reals) -> Reals:
+        """The sum over all vertices of `weights` times each component of `values`."""
+        return reduced(self.comm, np.tensordot(weights, values, axes=1))
+
+    def mean(self, values: Reals) -> Reals:
+        return self.dot(self.mass, values) / self.porosity
+
+    def sample(self, block: Block, cells: Any, local: Reals) -> Reals:
+        """A P1 function and then its gradient at the quadrature points of a block, stacked."""
+        samples = np.empty((1 + self.dimension, self.mesh.simplices.size, *block.cells.shape[:2]))
+        _kernels.interpolate(cells, local, samples)
+        return samples
+
+    def local_matrix(self, block_size: int = 1) -> LocalMatrix:
+        offsets, columns = self._pattern
+        values = np.zeros(len(columns) * block_size**2)
+        return LocalMatrix(block_size, values, _kernels.Matrix(offsets, columns, values))
+
+    def assemble(self, local: LocalMatrix) -> PETSc.Mat:
+        """The sum of all ranks' contributions. Scalar entries that are exactly zero are not stored."""
+        with event("CellMatrix"):
+            size, (offsets, columns), values = local.block_size, self._pattern, local.values
+            if size == 1 and not values.all():
+                kept = np.flatnonzero(values)
+                offsets, columns, values = np.searchsorted(kept, offsets), columns[kept], values[kept]
+            matrix = PETSc.Mat().create(self.comm)
+            matrix.setSizes([(size * len(self.plex.owned), size * self.plex.total)] * 2, bsize=size)
+            matrix.setType("aij" if size == 1 else "baij")
+            matrix.setPreallocationNNZ(self._row_lengths(offsets, columns))
+            numbers = PETSc.LGMap().create(self.plex.global_numbers, bsize=size, comm=self.comm)
+            matrix.setLGMap(numbers, numbers)
+            add = matrix.setValuesLocalCSR if size == 1 else matrix.setValuesBlockedLocalCSR
+            add(offsets.astype(PETSc.IntType), columns, values, PETSc.InsertMode.ADD_VALUES)
+            matrix.assemble()
+        return matrix
+
+    def advection_diffusion(self, terms: Callable[[int], tuple[Matrix, Vector, Expression]]) -> PETSc.Mat:
+        """∫ w (A∇u − uv)·∇φ, with (A, v, w) by material."""
+        local = self.local_matrix()
+        self.run(_kernels.advection_diffusion, terms, local.target)
+        return self.assemble(local)
+
+    def laplacian(self) -> PETSc.Mat:
+        n = self.dimension
+        return self.advection_diffusion(lambda _: (diagonal([ONE] * n), (ZERO,) * n, ONE))
+
+    @cached_property
+    def _pattern(self) -> tuple[Indices, Indices]:
+        with event("CellPattern"):
+            offsets = np.empty(self.plex.vertex_count + 1, np.int64)
+            return offsets, _kernels.pattern(self.plex.cells, self.mesh.simplices, offsets)
+
+    def _row_lengths(self, offsets: Indices, columns: Indices) -> tuple[Indices, Indices]:
+        """Bounds on the entries of each owned row within this rank's columns, and outside them."""
+        plex = self.plex
+        is_ghost = np.ones(plex.vertex_count, bool)
+        is_ghost[plex.owned] = False
+        lengths = np.diff(offsets)
+        to_ghosts = np.diff(np.searchsorted(np.flatnonzero(is_ghost.take(columns)), offsets))[plex.owned]
+        from_others = plex.to_owners(lengths * is_ghost.astype(float))
+        inside = np.minimum(lengths[plex.owned] - to_ghosts + from_others, len(plex.owned))
+        outside = np.minimum(to_ghosts + from_others, plex.total - len(plex.owned))
+        return inside.astype(PETSc.IntType), outside.astype(PETSc.IntType)
+
+
+def _grouped_evaluator(coefficients: Sequence[Coefficient]) -> Callable[[Sequence[Reals]], list[Any]]:
+    flat: list[Any] = []
+    places: list[int | slice] = []
+    for coefficient in coefficients:
+        if isinstance(coefficient, Expression):
+            places.append(len(flat))
+            flat.append(coefficient)
+        else:
+            parts: Any = coefficient
+            parts = parts if isinstance(parts[0], Expression) else entries(parts)
+            places.append(slice(len(flat), len(flat) + len(parts)))
+            flat += parts
+    evaluator = Evaluator(flat)
+
+    def grouped(points: Sequence[Reals]) -> list[Any]:
+        values = evaluator(points)
+        return [values[place] for place in places]
+
+    return grouped

@@ -1,0 +1,1 @@
+"""Distributed periodic meshes."""

@@ -1,0 +1,112 @@
+"""What the schemes see of a mesh, wherever it came from."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+from driftcell.arrays import Indices, Reals
+from driftcell.case.medium import Box
+from driftcell.mesh.partition import Partition
+from driftcell.mesh.plex import Plex
+
+BLOCK_POINTS = 2**16  # quadrature points per block: few enough that coefficients stay in cache
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells of one material, in rows and columns. Arrays of three axes broadcast to (item, row, column)."""
+
+    cells: Indices  # (rows, columns, corners): int32 local vertices
+    points: Sequence[Reals]  # a coordinate array per axis; items are (simplex, quadrature point)
+    gradients: Reals  # of the hat functions; items are (simplex, corner, axis)
+    volumes: Reals  # as fractions of the box; items are simplices
+    material: int = 0  # its place in Medium.materials
+
+
+@dataclass(frozen=True)
+class Unwrapped:
+    """This rank's cells laid out in space, with the seam's vertices doubled.
+
+    Points and cells have numbers that do not depend on the partition and leave no gaps.
+    """
+
+    point_ids: Indices
+    point_count: int
+    points: Reals  # (len(point_ids), n)
+    vertices: Indices  # the local vertex at each point
+    cell_ids: Indices
+    cell_count: int
+    cells: Indices  # (len(cell_ids), corners): point numbers
+    materials: Indices | None = None  # for each cell, where there are several
+
+
+class Mesh(ABC):
+    """This rank's cells. A cell is one simplex, or a box that `simplices` splits. Solid has no cells."""
+
+    box: Box
+    plex: Plex
+    simplices: Indices  # (simplices per cell, n + 1): int32 corners of the cell
+    grid: Partition | None = None  # set if the vertices fill a grid, which geometric multigrid needs
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.plex.comm
+
+    @property
+    def dimension(self) -> int:
+        return self.box.dimension
+
+    @abstractmethod
+    def blocks(self) -> Iterator[Block]:
+        """Every cell of this rank, once."""
+
+    @abstractmethod
+    def vertex_ids(self) -> Indices:
+        """Numbers of the owned vertices, from 0 to `plex.total`, that do not depend on the partition."""
+
+    @abstractmethod
+    def coordinates(self) -> Reals:
+        """Positions of the owned vertices, (count, n)."""
+
+    @abstractmethod
+    def unwrapped(self) -> Unwrapped:
+        """The cells as they are stored and drawn."""
+
+
+class Geometry(ABC):
+    """A mesh that is known but not yet built. All ranks hold the same description."""
+
+    box: Box
+    resolution: tuple[int, ...]  # cells along each side; for an unstructured mesh, roughly
+    vertex_count: int  # exact for a grid, otherwise close
+    warnings: Sequence[str] = ()
+
+    @abstractmethod
+    def build(self, comm: MPI.Comm) -> Mesh:
+        """Collective."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """JSON values that differ between any two different meshes, by names a user would know."""
+
+    @property
+    def label(self) -> str:
+        """A few words for the table of results."""
+        return " x ".join(map(str, self.resolution)) + " cells"
+
+    def report(self) -> dict[str, Any]:
+        """Its keys in the result."""
+        return {"resolution": list(self.resolution)}
+
+    def coarser(self) -> Geometry | None:
+        """The same shape with cells twice as large, if that exists."""
+        return None
+
+    def finer(self) -> Geometry | None:
+        """The same shape with cells half as large, if that exists."""
+        return None

@@ -1,0 +1,124 @@
+"""The uniform Kuhn mesh of a box."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from driftcell.arrays import Indices, Reals
+from driftcell.case.medium import Box
+from driftcell.mesh.mesh import BLOCK_POINTS, Block, Geometry, Mesh, Unwrapped
+from driftcell.mesh.partition import Partition, flat_numbers, open_grid
+from driftcell.mesh.plex import Plex
+from driftcell.mesh.simplices import KuhnBox, box_corners
+
+
+class UniformGeometry(Geometry):
+    def __init__(self, box: Box, resolution: Sequence[int]) -> None:
+        self.box, self.resolution = box, tuple(resolution)
+        self.vertex_count = math.prod(self.resolution)
+
+    def build(self, comm: MPI.Comm) -> UniformMesh:
+        return UniformMesh(self.box, self.resolution, comm)
+
+    def identity(self) -> dict[str, Any]:
+        return {"cell": list(self.box.sides), "resolution": list(self.resolution)}
+
+
+class UniformMesh(Mesh):
+    """Each rank owns a block of vertices and the boxes that start at them."""
+
+    grid: Partition
+
+    def __init__(self, box: Box, resolution: Sequence[int], comm: MPI.Comm, periodic: bool = True) -> None:
+        self.box, self.resolution = box, tuple(resolution)
+        self.grid = grid = Partition.balanced(resolution, np.divide(box.sides, resolution), comm.size, periodic)
+        self._kuhn = KuhnBox(grid.spacing)
+        self.simplices = self._kuhn.simplices
+        self._owned = grid.owned(comm.rank)
+        self._boxes = [owned[owned < count] for owned, count in zip(self._owned, resolution, strict=True)]
+        self._reach = [np.append(boxes, boxes[-1:] + 1) for boxes in self._boxes]
+
+        # An axis that is not cut wraps round within the rank; the others end in a layer of ghosts.
+        margins = [int(parts > 1) for parts in grid.parts]
+        local = [
+            reach % size if margin else owned
+            for reach, owned, size, margin in zip(self._reach, self._owned, grid.shape, margins, strict=True)
+        ]
+        shape = [len(indices) for indices in local]
+        wrapped = [np.arange(len(reach)) % max(size, 1) for reach, size in zip(self._reach, shape, strict=True)]
+        self._vertex_at = flat_numbers(open_grid(wrapped), shape).astype(np.int32)
+        owners, numbers = (array.ravel() for array in grid.locate(open_grid(local), margins))
+        ghosts = np.flatnonzero(owners != comm.rank)
+        cells = _corner_values(self._vertex_at)
+        self.plex = Plex(comm, box.dimension, cells, math.prod(shape), ghosts, owners[ghosts], numbers[ghosts])
+
+    def blocks(self) -> Iterator[Block]:
+        if not len(self.plex.cells):
+            return
+        kuhn, n = self._kuhn, self.dimension
+        volume = np.array(1 / (math.prod(self.resolution) * len(self.simplices)))
+        boxes = self._boxes + [np.arange(1)] * (n == 1)
+        cells = self.plex.cells.reshape(*(len(indices) for indices in reversed(boxes)), -1)
+
+        def positions(axis: int, indices: Indices) -> Reals:
+            return self.box.origin[axis] + (indices + kuhn.offsets[axis]) * self.grid.spacing[axis]
+
+        # Layers vary fastest, so that what depends on x and y alone is evaluated once for all of them.
+        layers = [list(enumerate(positions(axis, index) for index in boxes[axis])) for axis in range(n - 1, 1, -1)]
+        per_block = max(1, BLOCK_POINTS // kuhn.simplices.size)
+        for columns in _slices(len(boxes[0]), per_block):
+            x = positions(0, boxes[0][columns])
+            for rows in _slices(len(boxes[1]), max(1, per_block // x.shape[-1])):
+                plane = [x, positions(1, boxes[1][rows, None])] if n > 1 else [x]
+                for layer in itertools.product(*layers):
+                    chosen = cells[(*(k for k, _ in layer), rows, columns)]
+                    points = plane + [position for _, position in reversed(layer)]
+                    yield Block(np.ascontiguousarray(chosen), points, kuhn.gradients, volume)
+
+    def vertex_ids(self) -> Indices:
+        return flat_numbers(open_grid(self._owned), self.grid.shape).ravel()
+
+    def coordinates(self) -> Reals:
+        return self._positions(self._owned)
+
+    def unwrapped(self) -> Unwrapped:
+        shape = [count + 1 for count in self.resolution]
+        # Each point once: the far layer of a block is the next rank's, unless it is the box's own face.
+        kept = [
+            reach[(reach < reach[-1:]) | (reach == count)]
+            for reach, count in zip(self._reach, self.resolution, strict=True)
+        ]
+        return Unwrapped(
+            point_ids=flat_numbers(open_grid(kept), shape).ravel(),
+            point_count=math.prod(shape),
+            points=self._positions(kept),
+            vertices=self._vertex_at[tuple(slice(len(indices)) for indices in reversed(kept))].ravel(),
+            cell_ids=flat_numbers(open_grid(self._boxes), self.resolution).ravel(),
+            cell_count=math.prod(self.resolution),
+            cells=_corner_values(flat_numbers(open_grid(self._reach), shape)),
+        )
+
+    def _positions(self, axes: Sequence[Indices]) -> Reals:
+        indices = np.stack(np.broadcast_arrays(*open_grid(axes)), axis=-1).reshape(-1, self.dimension)
+        return self.box.origin + indices * self.grid.spacing
+
+
+def _corner_values(at_points: Indices) -> Indices:
+    """For each box of a grid of points, the values at its corners."""
+    corners = [
+        at_points[tuple(slice(1, None) if offset else slice(-1) for offset in reversed(corner))]
+        for corner in box_corners(at_points.ndim)
+    ]
+    return np.stack(corners, axis=-1).reshape(-1, len(corners))
+
+
+def _slices(count: int, most: int) -> list[slice]:
+    """Even pieces of at most `most`."""
+    pieces = -(-count // most)
+    return [slice(k * count // pieces, (k + 1) * count // pieces) for k in range(pieces)]

@@ -1,0 +1,1 @@
+"""MPI and PETSc plumbing that knows nothing of the mathematics."""

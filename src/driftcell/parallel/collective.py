@@ -1,0 +1,46 @@
+"""Keeping the ranks in step, also when only one of them meets an error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from driftcell.arrays import Reals
+from driftcell.errors import DriftcellError
+
+T = TypeVar("T")
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Run work that does not communicate; if it fails on any rank, raise the first rank's error on all."""
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    portable = isinstance(error, DriftcellError | OSError) or type(error) is MemoryError
+    shared = comm.bcast(error if portable else RuntimeError(f"on rank {first}: {error!r}"), root=first)
+    raise error if error is not None and comm.rank == first else shared
+
+
+def on_first_rank(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do `work` on rank 0, and give every rank its value or its error."""
+    with together(comm):
+        value = work() if comm.rank == 0 else None
+    return comm.bcast(value)
+
+
+def reduced(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Reals:
+    """The sum over ranks, or another reduction, of each entry."""
+    result = np.array(values, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result

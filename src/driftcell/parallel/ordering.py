@@ -1,0 +1,58 @@
+"""Moving rows between the partition's order and a global numbering that does not depend on it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from driftcell.arrays import Indices
+
+
+class Ordering:
+    """Rows with the global numbers `ids`, out of `total`. Several ranks may hold the same row.
+
+    Each rank is given one contiguous slab of the numbers, `start` to `stop`, which is what files want.
+    """
+
+    def __init__(self, ids: Indices, total: int, comm: MPI.Comm) -> None:
+        self.total, self.comm = int(total), comm
+        start = comm.exscan(len(ids)) or 0
+        in_place = np.array_equal(ids, np.arange(start, start + len(ids)))
+        self._in_place = comm.allreduce(in_place, op=MPI.LAND) and comm.allreduce(len(ids)) == total
+        if self._in_place:
+            self.start, self.stop = start, start + len(ids)
+            return
+        bounds = np.arange(comm.size + 1) * self.total // comm.size
+        self.start, self.stop = int(bounds[comm.rank]), int(bounds[comm.rank + 1])
+        self._order = np.argsort(ids, kind="stable")
+        ascending = np.asarray(ids, dtype=np.int64)[self._order]
+        self._sent = np.diff(np.searchsorted(ascending, bounds))
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+        self._positions = self._exchange(ascending, self._sent, self._received) - self.start
+
+    def to_slab(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """This rank's slab, from every rank's rows."""
+        if self._in_place:
+            return np.ascontiguousarray(rows)
+        slab = np.zeros((self.stop - self.start, *rows.shape[1:]), rows.dtype)
+        slab[self._positions] = self._exchange(rows.take(self._order, axis=0), self._sent, self._received)
+        return slab
+
+    def from_slab(self, slab: NDArray[Any]) -> NDArray[Any]:
+        """This rank's rows, from every rank's slab."""
+        if self._in_place:
+            return slab
+        rows = np.empty((len(self._order), *slab.shape[1:]), slab.dtype)
+        rows[self._order] = self._exchange(slab.take(self._positions, axis=0), self._received, self._sent)
+        return rows
+
+    def _exchange(self, rows: NDArray[Any], sent: Indices, received: Indices) -> NDArray[Any]:
+        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        row = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
+        self.comm.Alltoallv([np.ascontiguousarray(rows), sent.tolist(), row], [arrived, received.tolist(), row])
+        row.Free()
+        return arrived

@@ -1,0 +1,1 @@
+"""The two finite element schemes of Sprekeler, Süli and Zhang."""

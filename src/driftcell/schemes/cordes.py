@@ -1,0 +1,121 @@
+"""The Cordes scheme, for a diffusion that may jump anywhere.
+
+On vector fields of mean zero, B(p, q) = ∫(∇·p) γ(A:Dq + b·q) + ½∫(Dp − Dpᵀ):(Dq − Dqᵀ).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from mpi4py import MPI
+
+from driftcell import _kernels
+from driftcell.arrays import Reals
+from driftcell.case.expression import Expression, Matrix, Vector
+from driftcell.case.medium import Medium
+from driftcell.fem.space import Space
+from driftcell.fem.survey import Survey
+from driftcell.parallel.collective import reduced
+from driftcell.parallel.petsc import stage
+from driftcell.schemes.solution import CellSolution
+from driftcell.solvers.scalar import ScalarSystem
+from driftcell.solvers.solver import Solver, SolverContext
+from driftcell.solvers.vector import MeanZeroSystem, scale_like
+
+
+class CordesScheme:
+    def __init__(self, space: Space, medium: Medium, survey: Survey, context: SolverContext) -> None:
+        self.space, self.medium, self.survey, self.context = space, medium, survey, context
+
+    def solve(self) -> CellSolution:
+        space, n, length = self.space, self.space.dimension, self.medium.box.length
+        with stage("Measure"):
+            self.laplacian = ScalarSystem(space, space.laplacian(), "both", True, equilibrate=self.context.equilibrates)
+            local, loads, means = space.local_matrix(n), space.local_zeros(n + 2, n), np.zeros(n + 1)
+            space.run(_kernels.cordes_system, self._terms, local.target, loads, means)
+            matrix, loads, means = space.assemble(local), space.plex.to_owners(loads), reduced(space.comm, means)
+            del local
+            scale_like(matrix, self.laplacian)
+            # divergences[:, 0] holds ∫γ∇·q, and divergences[:, j] holds ∫γb_j∇·q.
+            generator, divergences = loads[:, 0], loads[:, 1:]
+
+            with Solver(MeanZeroSystem(matrix, self.laplacian, False), "measure", self.context) as solver:
+                rho = solver.solve("measure", self._admissible(generator), length, self._centred)
+                normalisation, *current = means - self._paired(divergences, rho)
+                drift = np.array(current) / normalisation
+                unknowns, constants = {"measure": rho}, {"normalisation": float(normalisation)}
+                if self.medium.source is not None:
+                    load = -np.stack([space.moments(component) for component in self.medium.source], axis=1)
+                    sigma = solver.solve("source", self._admissible(load), self.survey.source_size * length**2, self._centred)
+                    # Add the multiple of r that gives mean zero.
+                    constants["source_offset"] = float(self._paired(divergences, sigma)[0] / normalisation)
+                    unknowns["source"] = sigma + constants["source_offset"] * rho
+
+        with stage("Correctors"):
+            xi = unknowns["correctors"] = np.empty((len(rho), n, n))
+            with Solver(MeanZeroSystem(matrix, self.laplacian, True), "corrector", self.context) as solver:
+                for j in range(n):
+                    load = drift[j] * divergences[:, 0] - divergences[:, j + 1]
+                    xi[:, j] = solver.solve(f"corrector_{j + 1}", load, 1.0, self._centred)
+            matrix.destroy()
+
+        with stage("Effective"):
+            effective, extremes = np.zeros((n, n)), np.array([np.inf, -np.inf])
+            fields = space.plex.with_ghosts(rho), space.plex.with_ghosts(xi)
+            space.run(_kernels.cordes_effective, lambda k: self._terms(k)[::2], *fields, effective, extremes)
+        low, high = reduced(space.comm, extremes * [-1, 1], MPI.MAX) * [-1, 1] / normalisation
+        return CellSolution(
+            reduced(space.comm, effective) / normalisation,
+            drift,
+            (min(low, high), max(low, high)),
+            unknowns,
+            constants,
+            lambda: self._fields(unknowns, constants),
+        )
+
+    def _terms(self, index: int) -> tuple[Matrix, Vector, Expression]:
+        material = self.medium.material(index)
+        return material.diffusion, material.full_drift, material.gamma
+
+    def _centred(self, values: Reals) -> Reals:
+        return values - self.space.mean(values)
+
+    def _admissible(self, load: Reals) -> Reals:
+        """The load as test fields of mean zero see it."""
+        space = self.space
+        return load - np.outer(space.mass, reduced(space.comm, load.sum(axis=0)) / space.porosity)
+
+    def _paired(self, loads: Reals, field: Reals) -> Reals:
+        return reduced(self.space.comm, [np.vdot(loads[:, k], field) for k in range(loads.shape[1])])
+
+    def _fields(self, unknowns: dict[str, Reals], constants: dict[str, float]) -> dict[str, Reals]:
+        space, n = self.space, self.space.dimension
+        moments = space.local_zeros(1 + 2 * n)
+        local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
+        space.run(_kernels.cordes_fields, self._terms, *local, moments)
+        moments = space.plex.to_owners(moments)
+        averages = moments[:, : 1 + n] / (constants["normalisation"] * space.mass[:, None])
+        # ∫∇χ_j·∇φ = ∫ξ_j·∇φ
+        with Solver(self.laplacian, "corrector", self.context) as solver:
+            correctors = [
+                solver.solve(f"corrector_potential_{j + 1}", moments[:, 1 + n + j], side, self._centred)
+                for j, side in enumerate(self.medium.box.sides)
+            ]
+        fields = {
+            "density": averages[:, 0],
+            "current": averages[:, 1:],
+            "corrector": np.stack(correctors, axis=1),
+            "corrector_gradient": unknowns["correctors"],
+        }
+        if "source" in unknowns:
+            fields["source_solution"] = self._source_moments(unknowns["source"], constants["source_offset"]) / space.mass
+        return fields
+
+    def _source_moments(self, sigma: Reals, offset: float) -> Reals:
+        """∫γ(offset − ∇·σ)φ."""
+        space, n = self.space, self.space.dimension
+        components = [np.ascontiguousarray(component) for component in space.plex.with_ghosts(sigma).T]
+        moments = space.local_zeros()
+        for block, cells, (gamma,) in space.sweep(lambda k: self._terms(k)[2:]):
+            divergence = sum(space.sample(block, cells, components[i])[1 + i] for i in range(n))
+            _kernels.load(cells, gamma * (offset - divergence), [np.zeros(())] * n, moments)
+        return space.plex.to_owners(moments)

@@ -1,0 +1,127 @@
+"""The regular scheme, for a diffusion with a weak derivative or a problem in divergence form.
+
+With v = b − div A and w = exp(−V), the density is r = wρ and its current β = w(ρv − A∇ρ).
+"""
+
+from __future__ import annotations
+
+from contextlib import closing
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from driftcell import _kernels
+from driftcell.arrays import Reals
+from driftcell.case.expression import ZERO, Expression, Matrix, Vector, evaluate
+from driftcell.case.medium import Medium
+from driftcell.fem.space import Space
+from driftcell.fem.survey import Survey
+from driftcell.observer import SolveRecord
+from driftcell.parallel.collective import reduced
+from driftcell.parallel.petsc import stage
+from driftcell.schemes.solution import CellSolution
+from driftcell.solvers.scalar import ScalarSystem
+from driftcell.solvers.solver import Solver, SolverContext
+
+
+class RegularScheme:
+    def __init__(self, space: Space, medium: Medium, survey: Survey, context: SolverContext) -> None:
+        self.space, self.medium, self.survey, self.context = space, medium, survey, context
+        self.weight = medium.boltzmann_weight(survey.least_potential)
+        self.reversible = all(v is ZERO for material in medium.fluids for v in material.velocity)
+
+    def solve(self) -> CellSolution:
+        space, n = self.space, self.space.dimension
+        with stage("Measure"):
+            unknowns = self._measure()
+        rho = unknowns["measure"]
+        with stage("Correctors"):
+            unknowns["correctors"], drift = self._correctors(rho)
+        with stage("Effective"):
+            effective = np.zeros((n, n))
+            local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
+            space.run(_kernels.regular_effective, lambda k: self._terms(k)[::2], *local, effective)
+        low, high = reduced(space.comm, [-rho.min(initial=np.inf), rho.max(initial=-np.inf)], MPI.MAX)
+        constants = {"least_potential": self.survey.least_potential}
+        return CellSolution(
+            reduced(space.comm, effective), drift, (-low, high), unknowns, constants, lambda: self._fields(unknowns)
+        )
+
+    def _terms(self, index: int) -> tuple[Matrix, Vector, Expression]:
+        material = self.medium.material(index)
+        return material.diffusion, material.velocity, self.weight
+
+    def _system(self, matrix: PETSc.Mat, constants_both_sides: bool) -> ScalarSystem:
+        survey = self.survey
+        return ScalarSystem(
+            self.space,
+            matrix,
+            "both" if constants_both_sides else "left",
+            symmetric=self.reversible,
+            cell_peclet=survey.cell_peclet,
+            contrast=survey.contrast * np.exp(min(survey.barrier, 100)),
+            equilibrate=self.context.equilibrates,
+        )
+
+    def _measure(self) -> dict[str, Reals]:
+        """∫w(A∇ρ − ρv)·∇φ = 0 with ∫wρ = 1, and the same form for a source."""
+        space, source = self.space, self.medium.source
+        weighted_mass = space.moments(self.weight) if self.weight.axes else space.mass
+        rho = np.ones_like(weighted_mass)
+        rho /= space.dot(weighted_mass, rho)
+        if self.reversible and source is None:
+            self.context.records.append(SolveRecord("measure", 0, 0.0))
+            return {"measure": rho}
+
+        # The constants are the left kernel only. The right kernel is ρ, so it is scaled and never shifted.
+        size = float(reduced(space.comm, rho.max(initial=0), MPI.MAX))
+        system = self._system(space.advection_diffusion(self._terms), self.reversible)
+        with closing(system), Solver(system, "measure", self.context) as solver:
+            rho = solver.solve("measure", 0 * rho, size, lambda x: x / space.dot(weighted_mass, x), start=rho)
+            if source is None:
+                return {"measure": rho}
+            load = -space.load(lambda _: (ZERO, source))
+            size = self.survey.source_size * self.medium.box.length / self.survey.diffusion_size
+            return {"measure": rho, "source": solver.solve("source", load, size, lambda x: x - space.dot(weighted_mass, x) * rho)}
+
+    def _correctors(self, rho: Reals) -> tuple[Reals, Reals]:
+        """∫rA g_j·∇φ − ∫φβ·g_j = −b̄_j ∫rφ, with g_j = e_j + ∇χ_j and b̄ = ∫β."""
+        space, n = self.space, self.space.dimension
+        self.context.observer.step("assembling the corrector problem")
+        local, loads, drift = space.local_matrix(), space.local_zeros(n + 1), np.zeros(n)
+        space.run(_kernels.regular_correctors, self._terms, space.plex.with_ghosts(rho), local.target, loads, drift)
+        matrix, loads, drift = space.assemble(local), space.plex.to_owners(loads), reduced(space.comm, drift)
+        del local
+        if not self.reversible:
+            _zero_column_sums(matrix)
+        system, correctors = self._system(matrix, True), np.empty((len(rho), n))
+        with closing(system), Solver(system, "corrector", self.context) as solver:
+            for j, side in enumerate(self.medium.box.sides):
+                load = loads[:, j] - drift[j] * loads[:, n]
+                correctors[:, j] = solver.solve(f"corrector_{j + 1}", load, side, lambda x: x - space.mean(x))
+        return correctors, drift
+
+    def _fields(self, unknowns: dict[str, Reals]) -> dict[str, Reals]:
+        space, n = self.space, self.space.dimension
+        moments = space.local_zeros(n + 1, n)
+        local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
+        space.run(_kernels.regular_fields, self._terms, *local, moments)
+        averages = space.plex.to_owners(moments)
+        averages /= space.mass[:, None, None]
+        weight = evaluate([self.weight], space.mesh.coordinates())[:, 0] if self.weight.axes else 1.0
+        return {
+            "density": weight * unknowns["measure"],
+            "current": averages[:, 0],
+            "corrector": unknowns["correctors"],
+            "corrector_gradient": averages[:, 1:],
+            **({"source_solution": weight * unknowns["source"]} if "source" in unknowns else {}),
+        }
+
+
+def _zero_column_sums(matrix: PETSc.Mat) -> None:
+    """The column sums are the residual of the measure. Without them the system is exactly solvable."""
+    sums, ones = matrix.createVecs()
+    ones.set(-1)
+    matrix.multTranspose(ones, sums)
+    matrix.setDiagonal(sums, PETSc.InsertMode.ADD_VALUES)

@@ -1,0 +1,1 @@
+"""Singular linear systems, solved by PETSc and verified by their true residual."""

@@ -1,0 +1,103 @@
+"""Our default solver settings, from the quickest to the sturdiest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from driftcell.parallel.petsc import has_package
+from driftcell.solvers.options import Settings
+
+DEFAULT_RTOL = 1e-8
+DIRECT = ("lu", "cholesky")
+
+# Sparse LU beyond these sizes takes minutes and gigabytes.
+_DIRECT_UNKNOWNS = {1: 10**7, 2: 1_200_000, 3: 120_000, 4: 25_000}
+_SMOOTH_PECLET = 50  # above it Gauss-Seidel diverges on the coarse levels
+_GEOMETRIC_CONTRAST = 1e3  # above it linear interpolation misses the slow modes
+_TRUE_NORM = ("cg", "gmres", "fgmres", "lgmres", "bcgs", "fbcgs", "bcgsl", "gcr", "tfqmr", "cgs", "richardson")
+_FLEXIBLE = ("fgmres", "gcr", "fbcgs")
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What decides how a system is best solved."""
+
+    dimension: int
+    unknowns: int
+    on_grid: bool
+    symmetric: bool
+    cell_peclet: float = 0.0
+    contrast: float = 1.0
+    components: int = 1  # several for the Cordes system, whose preconditioner is always the Laplacian's
+
+
+@dataclass(frozen=True)
+class Recipe:
+    description: str
+    preconditioner: str
+    sturdy: bool  # smooth by GMRES with ILU, which survives drift
+    patience: int  # iterations before the next recipe is tried
+
+
+_GEOMETRIC = Recipe("geometric multigrid", "mg", False, 60)
+_ALGEBRAIC = Recipe("GAMG", "gamg", False, 300)
+_STURDY_GEOMETRIC = Recipe("geometric multigrid with ILU smoothing", "mg", True, 40)
+_STURDY_ALGEBRAIC = Recipe("GAMG with ILU smoothing", "gamg", True, 500)
+_DIRECT = Recipe("a direct solver", "lu", False, 30)
+
+
+def ladder(traits: Traits) -> list[Recipe]:
+    """The recipes to try in turn."""
+    geometric = traits.on_grid and traits.contrast <= _GEOMETRIC_CONTRAST
+    recipes = [_GEOMETRIC if geometric else _ALGEBRAIC] if traits.cell_peclet <= _SMOOTH_PECLET else []
+    if traits.components == 1:
+        recipes += [_STURDY_GEOMETRIC] * geometric + [_STURDY_ALGEBRAIC]
+    else:
+        recipes = [replace(recipes[0], patience=600)]
+    return recipes + [_DIRECT] * (traits.unknowns <= _DIRECT_UNKNOWNS[traits.dimension])
+
+
+def settings(recipe: Recipe, traits: Traits, user: Settings, last: bool, ranks: int) -> Settings:
+    """The recipe as PETSc options, with the user's on top. The `last` recipe gets all the time it needs."""
+    pc = user.get("pc_type") or recipe.preconditioner
+    chose_smoother = any(name.startswith("mg_levels_") for name in user)
+    conjugate = traits.symmetric and not recipe.sturdy and pc in ("mg", "gamg", "hypre") and not chose_smoother
+    ksp = user.get("ksp_type") or ("cg" if conjugate else "fgmres")
+    ours: Settings = {"ksp_type": ksp, "ksp_rtol": str(DEFAULT_RTOL), "pc_type": pc}
+    if not last or pc in DIRECT:
+        ours["ksp_max_it"] = str(recipe.patience)
+    if ksp in _TRUE_NORM and "ksp_pc_side" not in user:
+        ours["ksp_norm_type"] = "unpreconditioned"
+    if "gmres" in ksp:
+        ours |= {"ksp_gmres_restart": "100", "ksp_gmres_cgs_refinement_type": "refine_never"}
+    if pc in ("mg", "gamg"):
+        ours |= _smoother(recipe.sturdy, ksp in _FLEXIBLE)
+        ours |= {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "bjacobi", "mg_coarse_sub_pc_type": "lu"}
+    if pc == "gamg":
+        ours["pc_gamg_coarse_eq_limit"] = "300"  # smaller levels are dense, and ILU breaks on them
+    if pc == "hypre":
+        ours |= {
+            "pc_hypre_boomeramg_coarsen_type": "HMIS",
+            "pc_hypre_boomeramg_interp_type": "ext+i",
+            "pc_hypre_boomeramg_P_max": "4",
+        }
+    if pc in ("bjacobi", "asm"):
+        ours["sub_pc_factor_shift_type"] = "nonzero"
+    merged = {name.lower(): value for name, value in ours.items()} | user
+    if pc in DIRECT and "pc_factor_mat_solver_type" not in user:
+        if has_package("mumps"):
+            merged["pc_factor_mat_solver_type"] = "mumps"
+        elif ranks > 1:  # PETSc's own factorisation is serial
+            merged |= {"pc_type": "redundant", "redundant_pc_type": pc}
+    return merged
+
+
+def _smoother(sturdy: bool, flexible: bool) -> Settings:
+    if not sturdy:
+        return {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}
+    return {
+        "mg_levels_ksp_type": "gmres" if flexible else "richardson",  # GMRES is not a fixed linear map
+        "mg_levels_ksp_max_it": "2",
+        "mg_levels_pc_type": "bjacobi",
+        "mg_levels_sub_pc_factor_shift_type": "nonzero",
+    }

@@ -1,0 +1,82 @@
+"""A solution as the datasets of fields.h5, each still distributed over the ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from driftcell.arrays import Reals
+from driftcell.parallel.ordering import Ordering
+from driftcell.problem import Level
+from driftcell.storage.layout import FIELDS_VERSION, viewer_order
+
+
+@dataclass(frozen=True)
+class Dataset:
+    ordering: Ordering
+    row_shape: tuple[int, ...]
+    dtype: DTypeLike
+    rows: Callable[[], NDArray[Any]]  # collective; made one dataset at a time, to save memory
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.ordering.total, *self.row_shape)
+
+    def slab(self) -> NDArray[Any]:
+        """Collective. This rank's contiguous share, from `ordering.start`."""
+        return self.ordering.to_slab(self.rows().astype(self.dtype, copy=False))
+
+
+def field_attributes(level: Level, method: str) -> dict[str, Any]:
+    box = level.geometry.box
+    return {
+        "format_version": FIELDS_VERSION,
+        "method": method,
+        "origin": box.origin,
+        "sides": box.sides,
+        "resolution": level.geometry.resolution,
+        **level.solution.constants,
+    }
+
+
+def field_datasets(level: Level) -> dict[str, Dataset]:
+    """Collective."""
+    mesh, n = level.space.mesh, level.space.dimension
+    fields, unknowns = level.solution.vertex_fields(), level.solution.unknowns
+    unwrapped = mesh.unwrapped()
+    points = Ordering(unwrapped.point_ids, unwrapped.point_count, mesh.comm)
+    cells = Ordering(unwrapped.cell_ids, unwrapped.cell_count, mesh.comm)
+    width = max(n, 3)  # viewers want three components
+
+    def padded(vectors: Reals) -> Reals:
+        return np.pad(vectors, ((0, 0), (0, width - n))) if vectors.ndim == 2 and n < width else vectors
+
+    def at_points(owned: Reals) -> Reals:
+        return padded(mesh.plex.with_ghosts(owned).take(unwrapped.vertices, axis=0))
+
+    on_vertices = {f"fields/{name}": values for name, values in fields.items() if not name.startswith("corrector")}
+    for j in range(n):
+        on_vertices |= {f"fields/{name}_{j + 1}": fields[name][:, j] for name in ("corrector", "corrector_gradient")}
+    on_vertices |= {f"unknowns/{name}": values for name, values in unknowns.items() if name != "correctors"}
+
+    corners, materials = unwrapped.cells.shape[1], unwrapped.materials
+    index_type = np.int32 if unwrapped.point_count < 2**31 else np.int64
+    datasets = {
+        "mesh/points": Dataset(points, (width,), float, lambda: padded(unwrapped.points)),
+        "mesh/cells": Dataset(cells, (corners,), index_type, lambda: unwrapped.cells.take(viewer_order(corners, n), axis=1)),
+    }
+    if materials is not None:
+        datasets["mesh/materials"] = Dataset(cells, (), np.int32, lambda: materials)
+    for name, values in on_vertices.items():
+        datasets[name] = Dataset(points, (width,) * (values.ndim - 1), float, partial(at_points, values))
+    return datasets
+
+
+def gathered(datasets: dict[str, Dataset]) -> dict[str, NDArray[Any]]:
+    """Collective. Whole copies on every rank, for small results that are not written."""
+    return {name: np.concatenate(dataset.ordering.comm.allgather(dataset.slab())) for name, dataset in datasets.items()}

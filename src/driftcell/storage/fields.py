@@ -1,0 +1,105 @@
+"""The stored fields of a run, and their values at any point. Needs neither MPI nor PETSc."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from driftcell.arrays import Reals
+from driftcell.case.expression import evaluate
+from driftcell.case.medium import Box, Medium
+from driftcell.errors import InputError
+from driftcell.storage.layout import FIELDS_VERSION
+from driftcell.storage.location import Location, Locator, locator
+
+
+def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    """The attributes and datasets of a file. The arrays are mapped, and read only where they are used."""
+    import h5py
+
+    arrays: dict[str, NDArray[Any]] = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset):
+            offset = item.id.get_offset()
+            arrays[name] = item[...] if offset is None else np.memmap(path, item.dtype, "r", offset, item.shape)
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            attributes = dict(file.attrs)
+            file.visititems(visit)
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+    if attributes.get("format_version") != FIELDS_VERSION:
+        raise InputError(f"{path} has format version {attributes.get('format_version')}; this driftcell reads {FIELDS_VERSION}.")
+    return attributes, arrays
+
+
+class Fields:
+    """`medium` gives the factors w and γ. Without it, values at the vertices are interpolated."""
+
+    def __init__(self, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], medium: Medium | None) -> None:
+        self.attributes, self.arrays, self.medium = attributes, arrays, medium
+        self.box = stored_box(attributes)
+        self._cordes = attributes["method"] == "cordes"
+
+    def density(self, points: ArrayLike) -> Reals:
+        at = self.locate(points)
+        if self.medium is None:
+            return at.values(self.arrays["fields/density"], in_solid=0)
+        return self._weighted(at, self.medium, "measure", 1.0) / self.attributes.get("normalisation", 1.0)
+
+    def source_solution(self, points: ArrayLike) -> Reals:
+        if "unknowns/source" not in self.arrays:
+            raise InputError("the case has no source, so there is no source solution.")
+        at = self.locate(points)
+        if self.medium is None:
+            return at.values(self.arrays["fields/source_solution"], in_solid=0)
+        return self._weighted(at, self.medium, "source", self.attributes.get("source_offset", 0.0))
+
+    def corrector(self, points: ArrayLike) -> Reals:
+        at = self.locate(points)
+        return np.stack([at.values(field) for field in self._by_axis("corrector")], axis=1)
+
+    def corrector_gradient(self, points: ArrayLike) -> Reals:
+        at, n = self.locate(points), self.box.dimension
+        if self._cordes:
+            return np.stack([at.values(field)[:, :n] for field in self._by_axis("corrector_gradient")], axis=1)
+        return np.stack([at.gradients(field) for field in self._by_axis("corrector")], axis=1)
+
+    def locate(self, points: ArrayLike) -> Location:
+        n, given = self.box.dimension, np.asarray(points, dtype=float)
+        if given.ndim < 2 and (n == 1 or given.size == n):
+            given = given.reshape(-1, n)
+        if given.ndim != 2 or given.shape[1] != n or not np.isfinite(given).all():
+            raise InputError(f"points must be finite and have the shape (m, {n}); these have {given.shape}.")
+        return self._locator(self.box.origin + (given - self.box.origin) % self.box.sides)
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return locator(self.box, self.attributes["resolution"], self.arrays)
+
+    def _by_axis(self, name: str) -> list[Reals]:
+        return [self.arrays[f"fields/{name}_{j + 1}"] for j in range(self.box.dimension)]
+
+    def _weighted(self, at: Location, medium: Medium, name: str, offset: float) -> Reals:
+        """wσ, or γ(offset − ∇·σ), for the unknown σ."""
+        unknown = self.arrays[f"unknowns/{name}"]
+        if not self._cordes:
+            weight = medium.boltzmann_weight(self.attributes["least_potential"])
+            return at.values(unknown, in_solid=0) * evaluate([weight], at.inner_points)[:, 0]
+        values = offset - np.einsum("mii->m", at.gradients(unknown)[:, :, : self.box.dimension])
+        materials = self.arrays["mesh/materials"][at.cells] if "mesh/materials" in self.arrays else 0 * at.cells
+        for index in np.unique(materials):
+            chosen = materials == index
+            values[chosen] *= evaluate([medium.material(index).gamma], at.inner_points[chosen])[:, 0]
+        return np.where(at.solid, 0, values)
+
+
+def stored_box(attributes: Mapping[str, Any]) -> Box:
+    return Box(tuple(map(float, attributes["origin"])), tuple(map(float, attributes["sides"])))
