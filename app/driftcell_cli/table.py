@@ -20,7 +20,9 @@ def result_table(report: Mapping[str, Any]) -> str:
     size = math.hypot(*(entry for row in diffusion for entry in row))
     lines += labelled("Effective diffusion", numbers(diffusion, size, estimate))
     drift = report["effective_drift"]
-    lines += labelled("Effective drift", numbers([drift], max(math.hypot(*drift), size / max(report["cell"])), estimate))
+    lines += labelled(
+        "Effective drift", numbers([drift], max(math.hypot(*drift), size / max(report["cell"])), estimate)
+    )
     lines += labelled("Error estimate", ["none" if estimate is None else f"{estimate:.1e} (relative)"])
     lines += ["", f"{'Solve':<24}{'Iterations':>10}{'Residual':>10}"]
     for solve in report["solves"]:
@@ -42,7 +44,9 @@ def numbers(rows: Sequence[Sequence[float]], size: float, relative_error: float 
     if largest >= 0.01 * size > 0:  # never less than one digit
         last = min(last, math.floor(math.log10(largest)))
     power = 0 if first >= -3 and last <= 0 else first
-    texts = [[f"{round(entry / 10.0**power, power - last) + 0.0:.{max(0, power - last)}f}" for entry in row] for row in rows]
+    texts = [
+        [f"{round(entry / 10.0**power, power - last) + 0.0:.{max(0, power - last)}f}" for entry in row] for row in rows
+    ]
     suffix = f"e{power:+03d}" if power else ""
     width = max(len(text) for row in texts for text in row)
     return ["  ".join(f"{text:>{width}}{suffix}" for text in row) for row in texts]

@@ -19,6 +19,7 @@ from driftcell.mesh.sources import open_geometry
 from driftcell.observer import Observer
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import collect_garbage, stage
+from driftcell.resources import require_room
 from driftcell.schemes.cordes import CordesScheme
 from driftcell.schemes.regular import RegularScheme
 from driftcell.schemes.solution import CellSolution
@@ -63,6 +64,7 @@ class Problem:
 
     def solve(self, geometry: Geometry, observer: Observer) -> Level:
         """Collective. Solves on the case's own mesh or on a relative of it."""
+        require_room(geometry, self.choice.method, self.comm)
         collect_garbage(self.comm)
         with stage("Mesh"):
             space = Space(geometry.build(self.comm))

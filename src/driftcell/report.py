@@ -42,7 +42,11 @@ def unused_option_warnings(options: SolverOptions, comm: MPI.Comm, case_only: bo
     known = [f"-{role}{name}" for role in ("", "measure_", "corrector_") for name in _COMMON_OPTIONS.split()]
     return [
         f"The PETSc option -{name} was not used"
-        + (" by any solver that ran." if f"-{name}" in known else f"; it may be misspelt.{suggestion(f'-{name}', known)}")
+        + (
+            " by any solver that ran."
+            if f"-{name}" in known
+            else f"; it may be misspelt.{suggestion(f'-{name}', known)}"
+        )
         for name in sorted(unused)
     ]
 

@@ -28,7 +28,9 @@ def execute(arguments: argparse.Namespace) -> None:
 
     output = arguments.output or Path("out", case._name)
     with closing(Progress()) as progress:
-        settings = RunSettings(output, not arguments.no_estimate, arguments.tolerance, progress=progress, owns_process=True)
+        settings = RunSettings(
+            output, not arguments.no_estimate, arguments.tolerance, progress=progress, owns_process=True
+        )
         report = run(case, comm, settings).to_dict()
     launch.warn(report["warnings"])
     launch.show(json.dumps(report, indent=2) if arguments.json else f"{result_table(report)}\n\nWritten to {output}")

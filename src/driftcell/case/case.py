@@ -126,7 +126,9 @@ class Case:
     def _medium(self, box: Box) -> Medium:
         """The coefficients on `box`, which a mesh file or an image may have supplied."""
         document, scope = self._document, self._scope(box.dimension)
-        divergence = choice(document.get("form", "nondivergence"), "form", ("nondivergence", "divergence")) == "divergence"
+        divergence = (
+            choice(document.get("form", "nondivergence"), "form", ("nondivergence", "divergence")) == "divergence"
+        )
         potential = scope.scalar(document.get("potential", 0), "potential")
 
         def material(keys: Mapping[str, Any], prefix: str) -> Material:

@@ -97,7 +97,9 @@ def _inner_break(
     if defect.max() <= _JUMP * size:
         return None
     worst = np.unravel_index(np.argsort(defect, axis=None)[:-65:-1], defect.shape)
-    left = np.stack([np.broadcast_to(array.ravel()[index], index.shape) for array, index in zip(grid, worst, strict=True)], 1)
+    left = np.stack(
+        [np.broadcast_to(array.ravel()[index], index.shape) for array, index in zip(grid, worst, strict=True)], 1
+    )
     jump, point = _bisect(expression, slope, left, axis, widths[worst[axis]] * box.sides[axis])
     if jump > _JUMP * size:
         return Break(f"jumps by {jump:.3g} at {point_text(point)}")
@@ -106,7 +108,9 @@ def _inner_break(
     return None
 
 
-def _bisect(expression: Expression, slope: Expression, left: Reals, axis: int, widths: Reals) -> tuple[float, list[float]]:
+def _bisect(
+    expression: Expression, slope: Expression, left: Reals, axis: int, widths: Reals
+) -> tuple[float, list[float]]:
     """Close in on the worst defect of each interval; return the largest difference that persists."""
     points = np.tile(left, (5, 1, 1))
     for _ in range(18):

@@ -79,5 +79,7 @@ def _shifted(graph: list[Expression], axis: int, step: float) -> Expression:
     for node in graph:
         if node.arguments:
             arguments = [moved.get(argument, argument) for argument in node.arguments]
-            moved[node] = opaque(node.value, *arguments) if node.operation == "opaque" else apply(node.operation, *arguments)
+            moved[node] = (
+                opaque(node.value, *arguments) if node.operation == "opaque" else apply(node.operation, *arguments)
+            )
     return moved[graph[-1]]

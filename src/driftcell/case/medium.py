@@ -54,7 +54,9 @@ class Material:
         """The drift b of the nondivergence form, with the potential's part."""
         force = [-derivative(self.potential, j, side) for j, side in enumerate(self.box.sides)]
         spurious = self.diffusion_divergence if self.divergence_form else [ZERO] * len(force)
-        return tuple(b + div + dot(row, force) for b, div, row in zip(self.drift, spurious, self.diffusion, strict=True))
+        return tuple(
+            b + div + dot(row, force) for b, div, row in zip(self.drift, spurious, self.diffusion, strict=True)
+        )
 
     @cached_property
     def gamma(self) -> Expression:

@@ -115,7 +115,9 @@ class Scope:
         shape = trial.shape[1:] if trial.shape[:1] == (7,) else trial.shape
         if shape not in shapes and not (self.dimension == 1 and math.prod(shape) == 1):
             wanted = " or ".join(str(("m", *option)).replace("'", "") for option in shapes)
-            raise InputError(f"{key}: for points (m, n) the function must return {wanted}; for m = 7 it gave {trial.shape}.")
+            raise InputError(
+                f"{key}: for points (m, n) the function must return {wanted}; for m = 7 it gave {trial.shape}."
+            )
         kept = shape if shape in shapes else shapes[0]
 
         def on_axes(*axes: Reals) -> Reals:

@@ -45,7 +45,9 @@ class Space:
         for block in self.mesh.blocks():
             if block.material not in evaluators:
                 evaluators[block.material] = _grouped_evaluator(coefficients(block.material))
-            cells = _kernels.Cells(block.cells, self.mesh.simplices, block.gradients, block.volumes, self.plex.vertex_count)
+            cells = _kernels.Cells(
+                block.cells, self.mesh.simplices, block.gradients, block.volumes, self.plex.vertex_count
+            )
             yield block, cells, evaluators[block.material](block.points)
 
     def run(self, kernel: Callable[..., None], coefficients: Coefficients, *arguments: Any) -> None:

@@ -54,10 +54,20 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
                 material = medium.material(block.material)
                 points: Reals = np.stack(np.broadcast_arrays(*block.points), axis=-1).reshape(-1, n)
                 check_points(medium, material, points, sum(drifts(material), ()))
-                raise InputError(f"{material.key}diffusion: it, or the drift, is too large or small for double precision.")
-            extremes = -found.cordes_ratio, found.mesh_peclet, found.cell_peclet, -found.least_pivot, found.greatest_trace
+                raise InputError(
+                    f"{material.key}diffusion: it, or the drift, is too large or small for double precision."
+                )
+            extremes = (
+                -found.cordes_ratio,
+                found.mesh_peclet,
+                found.cell_peclet,
+                -found.least_pivot,
+                found.greatest_trace,
+            )
             greatest = np.maximum(greatest, [*extremes, -V.min(), V.max(), max(np.abs(f).max() for f in F)])
-    ratio, mesh_peclet, cell_peclet, pivot, trace, lowest, highest, source = reduced(space.comm, greatest, MPI.MAX).tolist()
+    ratio, mesh_peclet, cell_peclet, pivot, trace, lowest, highest, source = reduced(
+        space.comm, greatest, MPI.MAX
+    ).tolist()
     drifts_somewhere = any(entry is not ZERO for material in medium.fluids for entry in drifts(material)[0])
     return Survey(
         cordes_delta=-ratio - (n - 1) if has_b else None,

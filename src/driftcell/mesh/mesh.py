@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from driftcell.arrays import Indices, Reals
 from driftcell.case.medium import Box
-from driftcell.mesh.partition import Partition
 from driftcell.mesh.plex import Plex
 
 BLOCK_POINTS = 2**16  # quadrature points per block: few enough that coefficients stay in cache
@@ -51,7 +52,7 @@ class Mesh(ABC):
     box: Box
     plex: Plex
     simplices: Indices  # (simplices per cell, n + 1): int32 corners of the cell
-    grid: Partition | None = None  # set if the vertices fill a grid, which geometric multigrid needs
+    solver_defaults: Mapping[str, str] = MappingProxyType({})  # PETSc options that suit it, for the first attempt
 
     @property
     def comm(self) -> MPI.Comm:
@@ -60,6 +61,14 @@ class Mesh(ABC):
     @property
     def dimension(self) -> int:
         return self.box.dimension
+
+    def interpolations(self) -> Iterator[PETSc.Mat] | None:
+        """Collective, and lazy. For geometric multigrid, if the mesh has levels: finest first.
+
+        Each maps the next coarser level to the one before, and keeps constants. The last level is
+        small and lies on one rank.
+        """
+        return None
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:

@@ -77,7 +77,9 @@ class Plex:
 
 def _star_forest(comm: MPI.Comm, roots: int, leaves: Indices, owners: Indices, remote: Indices) -> PETSc.SF:
     forest = PETSc.SF().create(comm)
-    forest.setGraph(roots, leaves.astype(PETSc.IntType), np.column_stack([owners, remote]).astype(PETSc.IntType).ravel())
+    forest.setGraph(
+        roots, leaves.astype(PETSc.IntType), np.column_stack([owners, remote]).astype(PETSc.IntType).ravel()
+    )
     return forest
 
 

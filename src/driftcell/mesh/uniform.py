@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from driftcell.arrays import Indices, Reals
 from driftcell.case.medium import Box
+from driftcell.mesh.coarsening import grid_interpolations
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Geometry, Mesh, Unwrapped
 from driftcell.mesh.partition import Partition, flat_numbers, open_grid
 from driftcell.mesh.plex import Plex
@@ -32,8 +34,6 @@ class UniformGeometry(Geometry):
 
 class UniformMesh(Mesh):
     """Each rank owns a block of vertices and the boxes that start at them."""
-
-    grid: Partition
 
     def __init__(self, box: Box, resolution: Sequence[int], comm: MPI.Comm, periodic: bool = True) -> None:
         self.box, self.resolution = box, tuple(resolution)
@@ -80,6 +80,9 @@ class UniformMesh(Mesh):
                     chosen = cells[(*(k for k, _ in layer), rows, columns)]
                     points = plane + [position for _, position in reversed(layer)]
                     yield Block(np.ascontiguousarray(chosen), points, kuhn.gradients, volume)
+
+    def interpolations(self) -> Iterator[PETSc.Mat]:
+        return grid_interpolations(self.grid, self.comm)
 
     def vertex_ids(self) -> Indices:
         return flat_numbers(open_grid(self._owned), self.grid.shape).ravel()

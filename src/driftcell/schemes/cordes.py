@@ -45,7 +45,9 @@ class CordesScheme:
                 unknowns, constants = {"measure": rho}, {"normalisation": float(normalisation)}
                 if self.medium.source is not None:
                     load = -np.stack([space.moments(component) for component in self.medium.source], axis=1)
-                    sigma = solver.solve("source", self._admissible(load), self.survey.source_size * length**2, self._centred)
+                    sigma = solver.solve(
+                        "source", self._admissible(load), self.survey.source_size * length**2, self._centred
+                    )
                     # Add the multiple of r that gives mean zero.
                     constants["source_offset"] = float(self._paired(divergences, sigma)[0] / normalisation)
                     unknowns["source"] = sigma + constants["source_offset"] * rho
@@ -107,7 +109,9 @@ class CordesScheme:
             "corrector_gradient": unknowns["correctors"],
         }
         if "source" in unknowns:
-            fields["source_solution"] = self._source_moments(unknowns["source"], constants["source_offset"]) / space.mass
+            fields["source_solution"] = (
+                self._source_moments(unknowns["source"], constants["source_offset"]) / space.mass
+            )
         return fields
 
     def _source_moments(self, sigma: Reals, offset: float) -> Reals:

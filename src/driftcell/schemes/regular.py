@@ -83,7 +83,10 @@ class RegularScheme:
                 return {"measure": rho}
             load = -space.load(lambda _: (ZERO, source))
             size = self.survey.source_size * self.medium.box.length / self.survey.diffusion_size
-            return {"measure": rho, "source": solver.solve("source", load, size, lambda x: x - space.dot(weighted_mass, x) * rho)}
+            return {
+                "measure": rho,
+                "source": solver.solve("source", load, size, lambda x: x - space.dot(weighted_mass, x) * rho),
+            }
 
     def _correctors(self, rho: Reals) -> tuple[Reals, Reals]:
         """∫rA g_j·∇φ − ∫φβ·g_j = −b̄_j ∫rφ, with g_j = e_j + ∇χ_j and b̄ = ∫β."""

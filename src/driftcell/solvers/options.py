@@ -54,7 +54,9 @@ class SolverOptions:
         """Put `settings` in PETSc's database under the role's prefix, and then restore it."""
         database = PETSc.Options()
         before = _contents(database)
-        changed = {f"{role}_{name}": value for name, value in settings.items() if before.get(f"{role}_{name}", "") != value}
+        changed = {
+            f"{role}_{name}": value for name, value in settings.items() if before.get(f"{role}_{name}", "") != value
+        }
         for name, value in changed.items():
             database.setValue(name, value)
         try:
@@ -72,7 +74,9 @@ class SolverOptions:
 
     def unused(self, case_only: bool) -> list[str]:
         names = self.from_case if case_only else self.given
-        return [name for name in names if not (name in self._used or _PROGRAM_WIDE.match(name) or option_was_used(name))]
+        return [
+            name for name in names if not (name in self._used or _PROGRAM_WIDE.match(name) or option_was_used(name))
+        ]
 
 
 def _contents(database: PETSc.Options) -> Settings:

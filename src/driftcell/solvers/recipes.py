@@ -24,7 +24,7 @@ class Traits:
 
     dimension: int
     unknowns: int
-    on_grid: bool
+    has_levels: bool
     symmetric: bool
     cell_peclet: float = 0.0
     contrast: float = 1.0
@@ -48,7 +48,7 @@ _DIRECT = Recipe("a direct solver", "lu", False, 30)
 
 def ladder(traits: Traits) -> list[Recipe]:
     """The recipes to try in turn."""
-    geometric = traits.on_grid and traits.contrast <= _GEOMETRIC_CONTRAST
+    geometric = traits.has_levels and traits.contrast <= _GEOMETRIC_CONTRAST
     recipes = [_GEOMETRIC if geometric else _ALGEBRAIC] if traits.cell_peclet <= _SMOOTH_PECLET else []
     if traits.components == 1:
         recipes += [_STURDY_GEOMETRIC] * geometric + [_STURDY_ALGEBRAIC]

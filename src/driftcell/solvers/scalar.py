@@ -45,8 +45,8 @@ class ScalarSystem:
         equilibrate: bool = True,
     ) -> None:
         self.space, self.operator = space, matrix
-        on_grid = space.mesh.grid is not None
-        self.traits = Traits(space.dimension, space.plex.total, on_grid, symmetric, cell_peclet, contrast)
+        has_levels = space.mesh.interpolations() is not None
+        self.traits = Traits(space.dimension, space.plex.total, has_levels, symmetric, cell_peclet, contrast)
         self._preconditioners: dict[frozenset[tuple[str, str | None]], PETSc.PC] = {}
         if equilibrate:
             self.scale = unit_diagonal(matrix).array.copy()
@@ -76,10 +76,10 @@ class ScalarSystem:
             pc.setOperators(self.operator)
             with shifted(self.operator, self.operator.getDiagonal().array):
                 if settings["pc_type"] == "mg":
-                    if self.space.mesh.grid is None:
+                    if (levels := self.space.mesh.interpolations()) is None:
                         raise InputError("-pc_type mg needs a uniform mesh; use -pc_type gamg on this one.")
                     pc.setType("mg")
-                    build_levels(pc, self.operator, self._constants, self.space.mesh.grid, self.space.comm)
+                    build_levels(pc, self.operator, self._constants, levels)
                 pc.setFromOptions()
                 pc.setUp()
             pc.setReusePreconditioner(True)

@@ -62,7 +62,11 @@ class Solver:
         self._system, self._role, self._context = system, role, context
         self._user = context.options.of(role)
         ladder = recipes.ladder(system.traits)
-        self._ladder = ladder[:1] if context.options.chooses_method(role) else ladder[min(context.skipped_recipes, len(ladder) - 1) :]
+        self._ladder = (
+            ladder[:1]
+            if context.options.chooses_method(role)
+            else ladder[min(context.skipped_recipes, len(ladder) - 1) :]
+        )
         self._ksp: PETSc.KSP | None = None
         self._correction, self._residual = system.operator.createVecs()
         try:
@@ -118,7 +122,11 @@ class Solver:
     def _iterate(self, attempt: _Attempt, residual: float) -> tuple[float, str | None]:
         """Correct the values until the true residual is small. Returns it, and why not if it is not."""
         traits, comm = self._system.traits, self._system.space.comm
-        settings = recipes.settings(self._ladder[0], traits, self._user, len(self._ladder) == 1, comm.size)
+        first = self._ladder[0] == recipes.ladder(traits)[0] and not self._ladder[0].sturdy
+        suited = self._system.space.mesh.solver_defaults if first and "pc_type" not in self._user else {}
+        settings = recipes.settings(
+            self._ladder[0], traits, {**suited, **self._user}, len(self._ladder) == 1, comm.size
+        )
         self._context.settings[attempt.name] = settings
         with self._context.options.applied(self._role, settings):
             try:
@@ -147,7 +155,9 @@ class Solver:
         target, interruptions = self._target(attempt), []
 
         def corrected(correction: PETSc.Vec) -> Reals:
-            return attempt.normalise(attempt.values + self._system.scale * correction.array_r.reshape(attempt.load.shape))
+            return attempt.normalise(
+                attempt.values + self._system.scale * correction.array_r.reshape(attempt.load.shape)
+            )
 
         def monitor(_: PETSc.KSP, count: int, norm: float) -> None:
             # An exception must not cross PETSc, so the solve is cut short and it is raised afterwards.
@@ -190,7 +200,11 @@ class Solver:
     def _step_down(self, name: str, failure: str) -> None:
         failed, *self._ladder = self._ladder
         if not self._ladder:
-            advice = " Change the PETSc options, or leave them out." if self._context.options.chooses_method(self._role) else ""
+            advice = (
+                " Change the PETSc options, or leave them out."
+                if self._context.options.chooses_method(self._role)
+                else ""
+            )
             raise SolveError(f"the solve '{name}' failed: {failure}.{advice}")
         self._context.skipped_recipes += 1
         self._context.warnings.append(

@@ -68,7 +68,9 @@ def field_datasets(level: Level) -> dict[str, Dataset]:
     index_type = np.int32 if unwrapped.point_count < 2**31 else np.int64
     datasets = {
         "mesh/points": Dataset(points, (width,), float, lambda: padded(unwrapped.points)),
-        "mesh/cells": Dataset(cells, (corners,), index_type, lambda: unwrapped.cells.take(viewer_order(corners, n), axis=1)),
+        "mesh/cells": Dataset(
+            cells, (corners,), index_type, lambda: unwrapped.cells.take(viewer_order(corners, n), axis=1)
+        ),
     }
     if materials is not None:
         datasets["mesh/materials"] = Dataset(cells, (), np.int32, lambda: materials)

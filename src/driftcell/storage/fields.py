@@ -36,14 +36,18 @@ def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"cannot read {path}: {error}") from None
     if attributes.get("format_version") != FIELDS_VERSION:
-        raise InputError(f"{path} has format version {attributes.get('format_version')}; this driftcell reads {FIELDS_VERSION}.")
+        raise InputError(
+            f"{path} has format version {attributes.get('format_version')}; this driftcell reads {FIELDS_VERSION}."
+        )
     return attributes, arrays
 
 
 class Fields:
     """`medium` gives the factors w and γ. Without it, values at the vertices are interpolated."""
 
-    def __init__(self, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], medium: Medium | None) -> None:
+    def __init__(
+        self, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], medium: Medium | None
+    ) -> None:
         self.attributes, self.arrays, self.medium = attributes, arrays, medium
         self.box = stored_box(attributes)
         self._cordes = attributes["method"] == "cordes"

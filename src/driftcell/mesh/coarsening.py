@@ -1,0 +1,64 @@
+"""Multigrid interpolations for any grid of vertices, whatever its resolution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from driftcell.arrays import Indices, Reals
+from driftcell.mesh.partition import Partition, open_grid
+
+_COARSEST = {1: 2000, 2: 1100, 3: 600, 4: 300}  # vertices that one rank factorises in milliseconds
+_LEAST_SHARE = 400  # vertices per rank below which a level moves to fewer ranks
+
+
+def grid_interpolations(grid: Partition, comm: MPI.Comm) -> Iterator[PETSc.Mat]:
+    while True:
+        coarse, halved = _coarsened(grid, comm.size)
+        yield _interpolation(grid, coarse, halved, comm)
+        if _is_coarsest(coarse.shape):
+            return
+        grid = coarse
+
+
+def _is_coarsest(shape: tuple[int, ...]) -> bool:
+    return math.prod(shape) <= _COARSEST[len(shape)]
+
+
+def _coarsened(grid: Partition, ranks: int) -> tuple[Partition, list[bool]]:
+    """Halve the axes with the shortest cells; the others wait until their cells are as short."""
+    divisible = np.array(grid.shape) > 2
+    halved = list(divisible & (grid.spacing < 1.5 * grid.spacing[divisible].min(initial=np.inf)))
+    cuts = tuple((cuts + 1) // 2 if halve else cuts.copy() for cuts, halve in zip(grid.cuts, halved, strict=True))
+    for axis_cuts, size, halve in zip(cuts, grid.shape, halved, strict=True):
+        axis_cuts[-1] += halve and not grid.periodic and size % 2 == 0  # the far face stays a grid line
+    coarse = Partition(cuts, grid.spacing * np.where(halved, 2, 1), grid.periodic)
+    total = math.prod(coarse.shape)
+    if _is_coarsest(coarse.shape) or total < _LEAST_SHARE * math.prod(coarse.parts):
+        fewer = 1 if _is_coarsest(coarse.shape) else max(1, min(ranks, total // (4 * _LEAST_SHARE)))
+        cells = [size - (not grid.periodic) for size in coarse.shape]
+        coarse = Partition.balanced(cells, coarse.spacing, fewer, grid.periodic)
+    return coarse, halved
+
+
+def _interpolation(fine: Partition, coarse: Partition, halved: list[bool], comm: MPI.Comm) -> PETSc.Mat:
+    """A fine vertex is the midpoint of a coarse Kuhn edge. An odd axis ends in one narrow coarse cell."""
+    ends: list[list[Indices]] = [[], []]
+    for axis, indices in enumerate(fine.owned(comm.rank)):
+        upper = (indices + 1) // 2 % coarse.shape[axis] if halved[axis] else indices
+        lower = indices // 2 if halved[axis] else indices
+        ends[0].append(lower if fine.periodic else np.where(indices == fine.shape[axis] - 1, upper, lower))
+        ends[1].append(upper)
+    first, second = (coarse.global_numbers(open_grid(end)).ravel().astype(PETSc.IntType) for end in ends)
+    two = first != second
+    offsets = np.concatenate([[0], np.cumsum(1 + two)]).astype(PETSc.IntType)
+    columns = np.empty(offsets[-1], PETSc.IntType)
+    columns[offsets[:-1]], columns[offsets[1:] - 1] = np.minimum(first, second), np.maximum(first, second)
+    weights: Reals = np.repeat(np.where(two, 0.5, 1.0), 1 + two)
+    local = math.prod(map(len, coarse.owned(comm.rank)))
+    sizes = (len(first), math.prod(fine.shape)), (local, math.prod(coarse.shape))
+    return PETSc.Mat().createAIJ(sizes, csr=(offsets, columns, weights), comm=comm)

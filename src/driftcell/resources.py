@@ -1,0 +1,80 @@
+"""The memory that a problem needs, and refusing one that cannot fit before anything is allocated."""
+
+from __future__ import annotations
+
+import math
+import resource
+from pathlib import Path
+
+from mpi4py import MPI
+
+from driftcell.errors import InputError
+from driftcell.mesh.mesh import Geometry
+from driftcell.parallel.petsc import LARGEST_INDEX
+
+BYTES_PER_RANK = 100e6  # Python, MPI, PETSc and HDF5
+_BYTES_PER_VERTEX = {
+    "regular": {1: 700, 2: 900, 3: 1200, 4: 1900},
+    "cordes": {1: 1000, 2: 1700, 3: 3300, 4: 10000},
+}
+
+
+def needed_memory(geometry: Geometry, method: str, ranks: int) -> float:
+    """Peak bytes of all ranks together."""
+    return ranks * BYTES_PER_RANK + geometry.vertex_count * _BYTES_PER_VERTEX[method][geometry.box.dimension]
+
+
+def available_memory(comm: MPI.Comm) -> float:
+    """Collective. Bytes that the ranks may use together: each node's memory, or its job's limit."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = _node_memory() / node.size
+    node.Free()
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return float(comm.allreduce(min(share, address_space) if address_space > 0 else share))
+
+
+def require_room(geometry: Geometry, method: str, comm: MPI.Comm) -> None:
+    """Collective. Raises InputError if the mesh is too large for PETSc's indices or for the memory."""
+    n = geometry.box.dimension
+    components = n if method == "cordes" else 1
+    entries_per_rank = geometry.vertex_count * (2 ** (n + 1) - 1) * components**2 // comm.size
+    needed, available = needed_memory(geometry, method, comm.size), available_memory(comm)
+    causes = []
+    if needed > available:
+        causes.append(f"it needs about {gigabytes(needed)} of memory, and these ranks have {gigabytes(available)}")
+    if geometry.vertex_count * components > LARGEST_INDEX:
+        causes.append("it has more unknowns than PETSc's 32-bit indices can count (build it --with-64-bit-indices)")
+    elif entries_per_rank > LARGEST_INDEX:
+        causes.append("each rank has more matrix entries than PETSc's 32-bit indices can count")
+    if causes:
+        raise InputError(
+            f"mesh: {geometry.label} is too large: {', and '.join(causes)}. Lower the resolution, or use more nodes."
+        )
+
+
+def gigabytes(count: float) -> str:
+    return f"{count / 1e9:.3g} GB"
+
+
+def _node_memory() -> float:
+    limits = [math.inf]
+    files = [Path("/proc/meminfo")]
+    for line in _text(Path("/proc/self/cgroup")).splitlines():
+        _, controllers, group = line.split(":", 2)
+        for folder in (Path(group), *Path(group).parents) if controllers in ("", "memory") else ():
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            files.append(Path(f"/sys/fs/cgroup/{controllers}{folder}", name))
+    for file in files:
+        words = _text(file).split()
+        if words[:1] == ["MemTotal:"]:
+            limits.append(1024 * int(words[1]))
+        elif words and words[0].isdigit():
+            limits.append(int(words[0]))
+    return min(limits)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

@@ -1,0 +1,61 @@
+"""Running the installed command, and the reference values."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+INPUT = ROOT / "input"
+EXPECTED = json.loads((ROOT / "tests" / "expected.json").read_text())
+COMMAND = str(Path(sys.executable).with_name("driftcell"))
+
+# Taken before MPI starts in this process and leaves variables that would mislead a child.
+ENVIRONMENT = {
+    **os.environ,
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",
+    "OMPI_MCA_pml": "ob1",
+    "OPENBLAS_NUM_THREADS": "1",
+}
+
+
+def launcher(ranks):
+    return ["mpirun", "-q", "--oversubscribe", "-n", str(ranks)] if ranks > 1 else []
+
+
+def execute(words, ranks=1, cwd=None, env=None, timeout=300):
+    command = [*launcher(ranks), *map(str, words)]
+    environment = {**ENVIRONMENT, **(env or {})}
+    return subprocess.run(
+        command, cwd=cwd, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=timeout
+    )
+
+
+def command(*words, **options):
+    """The finished process of `driftcell WORDS`."""
+    return execute([COMMAND, *words], **options)
+
+
+def run(case, output, *words, **options):
+    """result.json of a `driftcell run` that must succeed."""
+    done = command("run", case, "--output", output, *words, **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads((Path(output) / "result.json").read_text())
+
+
+def script(source, *words, **options):
+    """What a Python program prints on its last line, as JSON."""
+    done = execute([sys.executable, "-m", "mpi4py", "-c", source, *words], **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def relative_error(got, want):
+    return np.linalg.norm(np.subtract(got, want)) / np.linalg.norm(want)
