@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,9 +12,10 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from driftcell.arrays import Reals
+from driftcell.mesh.mesh import Unwrapped
 from driftcell.parallel.ordering import Ordering
 from driftcell.problem import Level
-from driftcell.storage.layout import FIELDS_VERSION, viewer_order
+from driftcell.storage.layout import FIELDS_VERSION, SLICE_GROUP, viewer_order
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,31 @@ def field_datasets(level: Level) -> dict[str, Dataset]:
         datasets["mesh/materials"] = Dataset(cells, (), np.int32, lambda: materials)
     for name, values in on_vertices.items():
         datasets[name] = Dataset(points, (width,) * (values.ndim - 1), float, partial(at_points, values))
-    return datasets
+    return datasets | (_first_layer(level, unwrapped, datasets) if n == 4 else {})
+
+
+def _first_layer(level: Level, unwrapped: Unwrapped, whole: dict[str, Dataset]) -> dict[str, Dataset]:
+    """Collective. The slice y4 = 0 of a 4D grid, for viewers. Its points and cells have the first numbers."""
+    counts, comm = level.geometry.resolution[:3], level.space.comm
+    point_count, cell_count = math.prod(count + 1 for count in counts), math.prod(counts)
+    at_points, at_cells = unwrapped.point_ids < point_count, unwrapped.cell_ids < cell_count
+    points = Ordering(unwrapped.point_ids[at_points], point_count, comm)
+    cells = Ordering(unwrapped.cell_ids[at_cells], cell_count, comm)
+
+    def on_points(dataset: Dataset, row_shape: tuple[int, ...], *columns: int | slice) -> Dataset:
+        return Dataset(points, row_shape, float, lambda: dataset.rows()[(at_points, *columns)])
+
+    boxes = whole["mesh/cells"]
+    layer = {
+        "mesh/points": on_points(whole["mesh/points"], (3,), slice(3)),
+        "mesh/cells": Dataset(cells, (8,), boxes.dtype, lambda: unwrapped.cells[at_cells][:, viewer_order(8, 3)]),
+    }
+    for name, dataset in whole.items():
+        if name.startswith("fields/") and dataset.row_shape:
+            layer |= {name: on_points(dataset, (3,), slice(3)), f"{name}_y4": on_points(dataset, (), 3)}
+        elif name.startswith("fields/"):
+            layer[name] = on_points(dataset, ())
+    return {f"{SLICE_GROUP}/{name}": dataset for name, dataset in layer.items()}
 
 
 def gathered(datasets: dict[str, Dataset]) -> dict[str, NDArray[Any]]:

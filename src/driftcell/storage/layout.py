@@ -8,6 +8,8 @@ from driftcell.arrays import Indices
 
 RESULT_FILE = "result.json"
 FIELDS_FILE = "fields.h5"
+XDMF_FILE = "fields.xdmf"
+SLICE_GROUP = "slice"  # of a 4D file: the 3D mesh and fields at y4 = 0
 RESULT_VERSION = 1
 FIELDS_VERSION = 1
 
