@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from driftcell.arrays import Reals
-from driftcell.case.expression import evaluate
-from driftcell.case.medium import Box, Medium
+from driftcell.case.expression import Expression, evaluate
+from driftcell.case.medium import Box, Material, Medium
 from driftcell.errors import InputError
 from driftcell.storage.layout import FIELDS_VERSION
 from driftcell.storage.location import Location, Locator, locator
@@ -68,13 +68,13 @@ class Fields:
 
     def corrector(self, points: ArrayLike) -> Reals:
         at = self.locate(points)
-        return np.stack([at.values(field) for field in self._by_axis("corrector")], axis=1)
+        return np.stack([at.values(field) for field in self.by_axis("corrector")], axis=1)
 
     def corrector_gradient(self, points: ArrayLike) -> Reals:
         at, n = self.locate(points), self.box.dimension
         if self._cordes:
-            return np.stack([at.values(field)[:, :n] for field in self._by_axis("corrector_gradient")], axis=1)
-        return np.stack([at.gradients(field) for field in self._by_axis("corrector")], axis=1)
+            return np.stack([at.values(field)[:, :n] for field in self.by_axis("corrector_gradient")], axis=1)
+        return np.stack([at.gradients(field) for field in self.by_axis("corrector")], axis=1)
 
     def locate(self, points: ArrayLike) -> Location:
         n, given = self.box.dimension, np.asarray(points, dtype=float)
@@ -84,11 +84,23 @@ class Fields:
             raise InputError(f"points must be finite and have the shape (m, {n}); these have {given.shape}.")
         return self._locator(self.box.origin + (given - self.box.origin) % self.box.sides)
 
+    def coefficient(self, at: Location, of: Callable[[Material], Expression]) -> Reals:
+        """Each point's value in its own material. NaN in solid."""
+        assert self.medium is not None
+        materials = self.arrays["mesh/materials"][at.cells] if "mesh/materials" in self.arrays else 0 * at.cells
+        values, points = np.full(len(materials), np.nan), at.inner_points
+        for index in np.unique(materials[~at.solid]):
+            chosen = (materials == index) & ~at.solid
+            # One material needs no labels, but need not be the first that the case names.
+            material = self.medium.material(index) if "mesh/materials" in self.arrays else self.medium.fluids[0]
+            values[chosen] = evaluate([of(material)], points[chosen])[:, 0]
+        return values
+
     @cached_property
     def _locator(self) -> Locator:
         return locator(self.box, self.attributes["resolution"], self.arrays)
 
-    def _by_axis(self, name: str) -> list[Reals]:
+    def by_axis(self, name: str) -> list[Reals]:
         return [self.arrays[f"fields/{name}_{j + 1}"] for j in range(self.box.dimension)]
 
     def _weighted(self, at: Location, medium: Medium, name: str, offset: float) -> Reals:
@@ -98,11 +110,7 @@ class Fields:
             weight = medium.boltzmann_weight(self.attributes["least_potential"])
             return at.values(unknown, in_solid=0) * evaluate([weight], at.inner_points)[:, 0]
         values = offset - np.einsum("mii->m", at.gradients(unknown)[:, :, : self.box.dimension])
-        materials = self.arrays["mesh/materials"][at.cells] if "mesh/materials" in self.arrays else 0 * at.cells
-        for index in np.unique(materials):
-            chosen = materials == index
-            values[chosen] *= evaluate([medium.material(index).gamma], at.inner_points[chosen])[:, 0]
-        return np.where(at.solid, 0, values)
+        return np.where(at.solid, 0, values * self.coefficient(at, lambda material: material.gamma))
 
 
 def stored_box(attributes: Mapping[str, Any]) -> Box:

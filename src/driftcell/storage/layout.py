@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from fnmatch import fnmatch
+from pathlib import Path
+
 import numpy as np
 
 from driftcell.arrays import Indices
@@ -12,6 +15,17 @@ XDMF_FILE = "fields.xdmf"
 SLICE_GROUP = "slice"  # of a 4D file: the 3D mesh and fields at y4 = 0
 RESULT_VERSION = 1
 FIELDS_VERSION = 1
+NPZ_VERSION = 1
+
+
+def belongs_to_a_run(path: Path) -> bool:
+    """Whether `path` names one of the files that a run, finished or not, keeps in its folder."""
+    folder = path.parent.resolve()
+    if folder.name.startswith("checkpoint") and (folder.parent / RESULT_FILE).exists():
+        return True
+    is_run = (folder / RESULT_FILE).exists() or any(folder.glob("checkpoint*"))
+    name = path.name.lower()
+    return is_run and (name in (RESULT_FILE, FIELDS_FILE, XDMF_FILE) or fnmatch(name, "checkpoint*.h5"))
 
 
 def viewer_order(corners: int, dimension: int) -> Indices:

@@ -1,0 +1,20 @@
+"""Commands that only read and write files, and so start no MPI."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+
+from driftcell.errors import DriftcellError
+from driftcell_cli import launch
+
+
+def first_rank_alone(work: Callable[[], int | None]) -> int:
+    """The exit status of `work`. Under a launcher the other ranks leave at once, so an error must not wait for them."""
+    if not launch.is_first_rank():
+        return 0
+    try:
+        return work() or 0
+    except DriftcellError as error:
+        print(f"driftcell: error: {error}", file=sys.stderr, flush=True)
+        return error.exit_status

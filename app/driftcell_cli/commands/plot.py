@@ -1,0 +1,33 @@
+"""driftcell plot DIR"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from driftcell_cli import launch
+from driftcell_cli.alone import first_rank_alone
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the output folder of a run")
+    parser.add_argument(
+        "--output",
+        metavar="PATH",
+        type=Path,
+        help="a folder for the pictures, by default DIR; or one .png, .pdf, .svg or .jpg file for them all",
+    )
+    parser.add_argument(
+        "--through", metavar="Y1,Y2,...", help="in 3D and 4D, the point that the slices meet in; by default the centre"
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    return first_rank_alone(lambda: _plot(arguments))
+
+
+def _plot(arguments: argparse.Namespace) -> None:
+    from driftcell.pictures.sheets import draw_run
+
+    through = None if arguments.through is None else arguments.through.split(",")
+    launch.show("\n".join(map(str, draw_run(arguments.folder, arguments.output or arguments.folder, through))))

@@ -1,0 +1,118 @@
+"""The pictures of a finished run: which panels there are, and the files they go in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from driftcell.arrays import Reals
+from driftcell.case.formula import builtin_names
+from driftcell.case.medium import Box
+from driftcell.case.values import Scope
+from driftcell.errors import InputError
+from driftcell.pictures.figure import new_figure, plain, save
+from driftcell.pictures.panels import Scale, draw_current, draw_ellipse, draw_field, finite
+from driftcell.pictures.sections import Section, sections, spurious_current
+from driftcell.result import Result, load
+
+Panel = Callable[[Axes], None]
+
+_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_ROUND_OFF = 1e-7  # relative; a little more than the solvers leave
+
+
+def draw_run(folder: Path, output: Path, through: Sequence[str] | None = None) -> list[Path]:
+    """`output` is a folder for a file per subject, or one picture file for everything."""
+    result = load(folder)
+    fields = result._fields
+    cuts = sections(fields, _point(fields.box, through))
+    least_drift = _ROUND_OFF * float(np.linalg.norm(result.effective_diffusion)) / fields.box.length
+    noise = max(least_drift, spurious_current(fields, cuts))
+    subjects = {
+        "density": _density(result, cuts, noise),
+        "correctors": _correctors(result, cuts),
+        "ellipse": _ellipses(result, cuts, noise),
+        "source_solution": _source_solution(result, cuts),
+    }
+    if output.suffix.lower() in _FORMATS and not output.is_dir():
+        sheets = {output: [panel for panels in subjects.values() for panel in panels]}
+    else:
+        sheets = {output / f"{name}.png": panels for name, panels in subjects.items() if panels}
+    for path, panels in sheets.items():
+        columns = len(cuts) if len(cuts) > 1 else min(len(panels), 4 if len(panels) <= 4 else 3)
+        rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
+        figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
+        figure.suptitle(plain(f"{result.name}, {result.mesh}"), fontsize=11)
+        for k, panel in enumerate(panels):
+            panel(figure.add_subplot(rows, columns, k + 1))
+        save(figure, path, dpi=min(figure.dpi, 1400 / figure.get_figwidth()))
+    return list(sheets)
+
+
+def _point(box: Box, through: Sequence[str] | None) -> list[float]:
+    n = box.dimension
+    if through is None:
+        return [start + side / 2 for start, side in zip(box.origin, box.sides, strict=True)]
+    if n < 3:
+        raise InputError(f"--through: a {n}D cell is drawn whole, and has no slices.")
+    if len(through) != n:
+        raise InputError(f"--through: expected {n} coordinates, separated by commas, but found {len(through)}.")
+    return [Scope(n, builtin_names(n)).number(text, "--through") for text in through]
+
+
+def _density(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
+    arrays = result._fields.arrays
+    densities = [cut.values(arrays["fields/density"]) for cut in cuts]
+    currents = [cut.values(arrays["fields/current"]) for cut in cuts]
+    speeds = [np.linalg.norm(current, axis=-1) for current in currents]
+    flows = finite(speeds).size > 0 and finite(speeds).mean() > noise
+    largest, values = float(finite(speeds).max(initial=0)), finite(densities)
+    shown, title = densities, "Density $r$"
+    if len(cuts[0].axes) == 1:  # the current is the same everywhere
+        title += f", with current {result.effective_drift[0]:.3g}" if flows else ", with no current"
+    elif flows and np.ptp(values) < 10 * _ROUND_OFF * values.max():
+        shown, title = speeds, "Current (the density is uniform)"
+    else:
+        title += f" and current (up to {largest:.2g})" if flows else " (no current is resolved)"
+    scale = Scale.positive(shown)
+
+    def panel(k: int, axes: Axes) -> None:
+        draw_field(axes, cuts[k], shown[k], scale, title)
+        if flows and len(cuts[k].axes) == 2:
+            draw_current(axes, cuts[k], currents[k], largest)
+
+    return [partial(panel, k) for k in range(len(cuts))]
+
+
+def _correctors(result: Result, cuts: list[Section]) -> list[Panel]:
+    fields = result._fields
+    return [
+        panel
+        for j, corrector in enumerate(fields.by_axis("corrector"))
+        for panel in _signed(corrector, cuts, rf"Corrector $\chi_{j + 1}$", _ROUND_OFF * fields.box.sides[j])
+    ]
+
+
+def _source_solution(result: Result, cuts: list[Section]) -> list[Panel]:
+    solution = result._fields.arrays.get("fields/source_solution")
+    return [] if solution is None else _signed(solution, cuts, "Solution $u$ for the source", 0.0)
+
+
+def _signed(field: Reals, cuts: list[Section], title: str, noise: float) -> list[Panel]:
+    samples = [cut.values(field) for cut in cuts]
+    scale = Scale.signed(samples, noise)
+    return [
+        partial(draw_field, section=cut, values=values, scale=scale, title=title)
+        for cut, values in zip(cuts, samples, strict=True)
+    ]
+
+
+def _ellipses(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
+    diffusion, drift = result.effective_diffusion, result.effective_drift
+    drift = drift * (np.linalg.norm(drift) > noise)
+    return [partial(draw_ellipse, diffusion=diffusion, drift=drift, plane=c.axes) for c in cuts if len(c.axes) == 2]
