@@ -16,9 +16,15 @@ from driftcell.arrays import Reals
 from driftcell.case.case import Case
 from driftcell.errors import InputError
 from driftcell.storage.fields import Fields, read_fields, stored_box
-from driftcell.storage.layout import FIELDS_FILE, RESULT_FILE, RESULT_VERSION
+from driftcell.storage.layout import FIELDS_FILE, RESULT_FILE, RESULT_VERSION, SWEEP_FILE
 
 _ARRAYS = ("effective_diffusion", "effective_drift", "effective_conductivity", "lower_bound")
+_NEEDED = {
+    **dict.fromkeys(("effective_diffusion", "effective_drift", "cell", "solves", "python_functions"), list),
+    **dict.fromkeys(("name", "mesh", "method"), str),
+    **dict.fromkeys(("dimension", "vertices"), int),
+    "case": dict,
+}
 
 
 class Result:
@@ -72,21 +78,49 @@ class Result:
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """The result that a run left in `folder`."""
+    """The result that a run left in `folder`. If only its fields are lost, asking for them raises InputError."""
     folder = Path(folder)
+    report = read_report(folder)
+    try:
+        return Result(report, _fields_of(report, folder / FIELDS_FILE))
+    except InputError as error:
+        return Result(report, str(error))
+
+
+def read_report(folder: Path) -> dict[str, Any]:
+    """The contents of result.json."""
     path = folder / RESULT_FILE
+    damaged = InputError(f"{path} is damaged, or is not a result of driftcell.")
     try:
         report = json.loads(path.read_text(encoding="utf-8"))
         version = report["format_version"]
     except OSError as error:
-        raise InputError(f"{folder} holds no finished run: cannot read {RESULT_FILE}: {error.strerror}.") from None
+        hint = " It holds a sweep, with a folder for each point." * os.path.exists(folder / SWEEP_FILE)
+        raise InputError(
+            f"{folder} holds no finished run: cannot read {RESULT_FILE}: {error.strerror}.{hint}"
+        ) from None
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged, or is not a result of driftcell.") from None
+        raise damaged from None
     if version != RESULT_VERSION:
         raise InputError(f"{path} has format version {version}; this driftcell reads {RESULT_VERSION}.")
-    try:
-        attributes, arrays = read_fields(folder / FIELDS_FILE)
-    except InputError as error:
-        return Result(report, str(error))
+    if not all(isinstance(report.get(key), kind) for key, kind in _NEEDED.items()):
+        raise damaged
+    return dict(report)
+
+
+def _fields_of(report: Mapping[str, Any], path: Path) -> Fields:
+    attributes, arrays = read_fields(path)
+    if not _same_run(report, attributes):
+        raise InputError(f"{path} is from another run than the {RESULT_FILE} beside it.")
     medium = None if report["python_functions"] else Case(report["case"])._medium(stored_box(attributes))
-    return Result(report, Fields(attributes, arrays, medium))
+    return Fields(attributes, arrays, medium)
+
+
+def _same_run(report: Mapping[str, Any], attributes: Mapping[str, Any]) -> bool:
+    """Both files hold the residuals of the solves, which any change to the problem alters."""
+    return (
+        attributes["method"] == report["method"]
+        and attributes["vertices"] == report["vertices"]
+        and list(attributes["sides"]) == report["cell"]
+        and set(attributes["residuals"]) <= {solve["residual"] for solve in report["solves"]}
+    )

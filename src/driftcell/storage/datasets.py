@@ -42,6 +42,8 @@ def field_attributes(level: Level, method: str) -> dict[str, Any]:
         "origin": box.origin,
         "sides": box.sides,
         "resolution": level.geometry.resolution,
+        "vertices": level.space.plex.total,
+        "residuals": [record.residual for record in level.context.records],  # by which `load` knows its result
         **level.solution.constants,
     }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +17,9 @@ from driftcell.case.medium import Box, Material, Medium
 from driftcell.errors import InputError
 from driftcell.storage.layout import FIELDS_VERSION
 from driftcell.storage.location import Location, Locator, locator
+
+_ATTRIBUTES = ("method", "origin", "sides", "resolution", "vertices", "residuals")
+_DATASETS = ("mesh/points", "mesh/cells", "fields/density", "fields/current", "unknowns/measure")
 
 
 def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
@@ -33,12 +37,22 @@ def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         with h5py.File(path, "r", locking=False) as file:
             attributes = dict(file.attrs)
             file.visititems(visit)
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise InputError(f"cannot read {path}: {error}") from None
-    if attributes.get("format_version") != FIELDS_VERSION:
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"cannot read {path}: {os.strerror(error.errno or 0)}.") from None
+    except (OSError, ValueError, KeyError, RuntimeError, TypeError) as error:  # HDF5 notices a truncated file
+        raise InputError(f"{path} is truncated or damaged: {error}") from None
+    if "format_version" not in attributes:
+        raise InputError(f"{path} is not a file of driftcell's fields.")
+    if attributes["format_version"] != FIELDS_VERSION:
         raise InputError(
-            f"{path} has format version {attributes.get('format_version')}; this driftcell reads {FIELDS_VERSION}."
+            f"{path} has format version {attributes['format_version']}; this driftcell reads {FIELDS_VERSION}."
         )
+    axes = range(1, len(attributes.get("sides", ())) + 1)
+    correctors = [f"fields/{name}_{j}" for name in ("corrector", "corrector_gradient") for j in axes]
+    if lacking := [
+        name for name in (*_ATTRIBUTES, *_DATASETS, *correctors) if name not in attributes and name not in arrays
+    ]:
+        raise InputError(f"{path} is damaged: it lacks {', '.join(lacking)}.")
     return attributes, arrays
 
 

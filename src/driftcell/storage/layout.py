@@ -17,6 +17,12 @@ RESULT_VERSION = 1
 FIELDS_VERSION = 1
 NPZ_VERSION = 1
 
+POINT_FILE = "point.json"  # in the folder of each point of a sweep
+SWEEP_FILE = "sweep.json"
+SWEEP_TABLE = "sweep.csv"
+SWEEP_PICTURE = "sweep.png"
+SWEEP_VERSION = 1
+
 
 def belongs_to_a_run(path: Path) -> bool:
     """Whether `path` names one of the files that a run, finished or not, keeps in its folder."""
