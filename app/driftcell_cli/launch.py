@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _PATIENCE = 10.0  # seconds for the other ranks to meet the same error
+_LOADED = time.monotonic()
 
 
 def prepare_environment() -> None:
@@ -31,6 +32,7 @@ def prepare_environment() -> None:
 def start(arguments: argparse.Namespace, case: Case | None = None) -> MPI.Comm:
     """Start MPI and PETSc. With --json, what PETSc prints goes to standard error."""
     from driftcell.parallel import runtime
+    from driftcell.parallel.launcher import require_own_launcher
 
     if getattr(arguments, "json", False):
         sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
@@ -38,7 +40,16 @@ def start(arguments: argparse.Namespace, case: Case | None = None) -> MPI.Comm:
     # PETSc reads its profiling options as it starts, before any solver sees the case's.
     words = case._petsc if case else []
     early = [word for k, word in enumerate(words) if word.startswith("-log_") or (k and _is_log_value(words, k))]
-    return runtime.start(None, [*early, *arguments.petsc])
+    world = runtime.start(None, [*early, *arguments.petsc])
+    require_own_launcher(world)
+    return world
+
+
+def time_left(wall_time: float | None) -> float | None:
+    """What remains of a wall time that began with the process. A positive time stays positive."""
+    if wall_time is None or not wall_time > 0:
+        return wall_time
+    return max(wall_time - (time.monotonic() - _LOADED), 1e-9)
 
 
 def _is_log_value(words: list[str], k: int) -> bool:

@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+import signal
 import sys
 import traceback
 
 from driftcell.errors import DriftcellError, SolveError
+from driftcell.stopping import SIGNALS, catching_signals
 from driftcell_cli import launch
 from driftcell_cli.arguments import parse
 
 
 def main() -> int:
+    if sys.argv[1:2] not in (["run"], ["sweep"]):  # only these look for a request to stop
+        return _execute()
+    for number in SIGNALS:  # for afterwards: a late signal must not change the status while MPI shuts down
+        signal.signal(number, signal.SIG_IGN)
+    with catching_signals():
+        return _execute()
+
+
+def _execute() -> int:
     launch.prepare_environment()
     try:
         arguments = parse(sys.argv[1:])

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from driftcell.case.case import Case
+from driftcell.errors import InputError
+from driftcell.parallel.launcher import require_own_launcher
 from driftcell.parallel.runtime import start
 from driftcell.result import Result
 
@@ -25,19 +27,26 @@ def solve(
     output: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    checkpoint_interval: float | None = None,
+    wall_time: float | None = None,
     comm: MPI.Comm | None = None,
 ) -> Result:
     """Solve a cell problem. All ranks of `comm`, by default the world, call this together.
 
-    The keywords are those of `driftcell run`. Nothing is printed, and nothing is written unless
-    `output` names a folder. Raises InputError or SolveError, on every rank.
+    The keywords are those of `driftcell run`. Times are in seconds. Nothing is printed, no signal is
+    caught, and nothing is written unless `output` names a folder. Raises InputError or SolveError, or
+    Stopped at the wall time, on every rank.
     """
     case = as_case(case)._overridden(resolution, method)
-    comm = start(comm)
+    if output is None and (resume or checkpoint_interval is not None or wall_time is not None):
+        raise InputError("resume, checkpoint_interval and wall_time need an output folder for the checkpoints.")
+    whole_world, comm = comm is None, start(comm)
+    if whole_world:
+        require_own_launcher(comm)
     from driftcell.run import RunSettings, run
 
     folder = None if output is None else Path(output)
-    return run(case, comm, RunSettings(folder, estimate, tolerance, resume, overwrite))
+    return run(case, comm, RunSettings(folder, estimate, tolerance, resume, overwrite, checkpoint_interval, wall_time))
 
 
 def as_case(case: Case | Mapping[str, Any] | str | os.PathLike[str]) -> Case:

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from driftcell.result import Result
 
 
 class DriftcellError(Exception):
@@ -19,9 +23,20 @@ class InputError(DriftcellError, ValueError):
 
 
 class SolveError(DriftcellError, RuntimeError):
-    """The computation gave no trustworthy result."""
+    """The computation gave no trustworthy result, or the result could not be stored.
+
+    `result` holds what was computed if a tolerance was missed or the disk failed, and is otherwise None.
+    """
 
     exit_status = 3
+
+    def __init__(self, message: str, result: Result | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class NotStored(SolveError):
+    """The numbers were computed, but the disk did not take them."""
 
 
 class Stopped(DriftcellError):

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import math
 import time
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 
 from mpi4py import MPI
 
-from driftcell.accuracy.answer import find_answer
+from driftcell.accuracy.answer import Answer, find_answer
 from driftcell.case.case import Case
+from driftcell.checkpointing import DEFAULT_INTERVAL, Checkpointer
+from driftcell.errors import InputError, NotStored, SolveError
 from driftcell.observer import Observer
+from driftcell.parallel.collective import together
 from driftcell.parallel.petsc import stage
 from driftcell.problem import Problem
 from driftcell.report import report
+from driftcell.resources import require_room
 from driftcell.result import Result
+from driftcell.stopping import catching_signals
 from driftcell.storage.datasets import field_attributes, field_datasets, gathered
 from driftcell.storage.fields import Fields, read_fields
 from driftcell.storage.folder import RunFolder
@@ -29,30 +38,92 @@ class RunSettings:
     estimate: bool = True
     tolerance: float | None = None
     resume: bool = False
-    overwrite: bool = False
+    overwrite: bool = False  # with `resume`, only if the folder holds another case
     checkpoint_interval: float | None = None  # seconds
     wall_time: float | None = None  # seconds
     progress: Observer = field(default_factory=Observer)
     owns_process: bool = False  # so signals and all of PETSc's options are meant for this run
 
+    def __post_init__(self) -> None:
+        _require("tolerance", self.tolerance, lambda x: 0 < x < 1, "a number between 0 and 1")
+        _require("checkpoint interval", self.checkpoint_interval, lambda x: x >= 0, "zero or more seconds")
+        _require("wall time", self.wall_time, lambda x: x > 0, "a positive number of seconds")
+
 
 def run(case: Case, comm: MPI.Comm, settings: RunSettings) -> Result:
-    """Collective."""
+    """Collective. Raises InputError, Stopped, or SolveError, which may carry a result."""
     started = time.monotonic()
-    problem = Problem.prepare(case, comm)
-    folder = RunFolder(settings.output, comm) if settings.output else None
-    answer = find_answer(problem, settings.progress, settings.estimate, settings.tolerance, settings.wall_time)
+    with ExitStack() as stack:
+        if settings.owns_process:
+            stack.enter_context(catching_signals())
+        return run_problem(Problem.prepare(case, comm), settings, started)
 
-    fields: Fields | str = "they are too large to copy to every rank. Give solve() an output folder."
-    attributes = field_attributes(answer.level, problem.choice.method)
-    with stage("Output"):
+
+def run_problem(problem: Problem, settings: RunSettings, started: float) -> Result:
+    """Collective. For a caller that has prepared the problem, from the time `started`, and catches signals."""
+    comm = problem.comm
+    if settings.tolerance is None:
+        require_room(problem.geometry, problem.choice.method, comm)
+    interval = DEFAULT_INTERVAL if settings.checkpoint_interval is None else settings.checkpoint_interval
+    deadline = started + (settings.wall_time or math.inf)
+    with ExitStack() as stack:
+        folder = None
+        if settings.output:
+            folder = stack.enter_context(RunFolder.open(settings.output, problem, settings.resume, settings.overwrite))
+        observer = Checkpointer(folder, comm, settings.progress, interval, deadline)
+        observer.stop_if_asked()
+        seconds = None if settings.wall_time is None else comm.bcast(deadline - time.monotonic())
+        answer = find_answer(problem, observer, settings.estimate, settings.tolerance, seconds)
+
+        with stage("Output"):
+            fields, failure = _fields(problem, answer, folder, observer, settings.progress)
+        keys = report(problem, answer, settings.owns_process) | {"seconds": comm.bcast(time.monotonic() - started)}
         if folder:
-            settings.progress.step("writing the fields")
-            folder.store_fields(attributes, field_datasets(answer.level))
-            fields = Fields(*read_fields(folder.path / FIELDS_FILE), problem.medium)
-        elif comm.size == 1 or answer.level.space.plex.total <= _LARGEST_GATHERED:
-            fields = Fields(attributes, gathered(field_datasets(answer.level)), problem.medium)
-    keys = report(problem, answer, settings.owns_process) | {"seconds": comm.bcast(time.monotonic() - started)}
+            keys |= {"warnings": list(dict.fromkeys([*folder.warnings, *keys["warnings"]])), "fingerprint": folder.case}
+            try:
+                if not failure:
+                    folder.store_result(keys)
+            except OSError as error:
+                failure = _not_stored(folder, error)
+    result = Result(keys, fields)
+    if failure:
+        raise NotStored(f"{answer.shortfall} Also, {failure}" if answer.shortfall else failure, result)
+    if answer.shortfall:
+        raise SolveError(answer.shortfall, result)
+    return result
+
+
+def _fields(
+    problem: Problem, answer: Answer, folder: RunFolder | None, observer: Checkpointer, progress: Observer
+) -> tuple[Fields | str, str]:
+    """The fields, stored if there is a folder, or why there are none; and why the storing failed, if it did."""
+    level, comm = answer.level, problem.comm
+    small = comm.size == 1 or level.space.plex.total <= _LARGEST_GATHERED
+    if not (folder or small):
+        return "they are too large to copy to every rank. Give solve() an output folder.", ""
+    observer.mesh_built(level.geometry, level.space.mesh)  # the fields may need more solves
+    attributes, datasets = field_attributes(level, problem.choice.method), field_datasets(level)
+    failure = ""
     if folder:
-        folder.store_result(keys)
-    return Result(keys, fields)
+        progress.step("writing the fields")
+        try:
+            folder.store_fields(attributes, datasets, observer.long_running)
+            with together(comm):
+                return Fields(*read_fields(folder.path / FIELDS_FILE), problem.medium), ""
+        except OSError as error:
+            failure = _not_stored(folder, error)
+        if level.space.plex.total > _LARGEST_GATHERED:
+            return failure, failure
+    return Fields(attributes, gathered(datasets), problem.medium), failure
+
+
+def _not_stored(folder: RunFolder, error: OSError) -> str:
+    return (
+        f"the result could not be written to {folder.path}: {error.strerror or error}. "
+        "Make room, and run again with --resume."
+    )
+
+
+def _require(name: str, value: object, valid: Callable[[float], bool], wanted: str) -> None:
+    if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not valid(float(value))):
+        raise InputError(f"the {name} must be {wanted}, not {value!r}.")

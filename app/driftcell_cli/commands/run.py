@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import argparse
 import json
+import time
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from driftcell.errors import NotStored, SolveError
 from driftcell_cli import launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
+from driftcell_cli.stop_options import add_stop_arguments
 from driftcell_cli.table import result_table
 
 
@@ -17,20 +22,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser)
     parser.add_argument("--tolerance", metavar="T", type=float, help="choose the meshes to reach this relative error")
     parser.add_argument("--no-estimate", action="store_true", help="skip the error estimate")
-    parser.add_argument("--output", metavar="DIR", type=Path, help="where to write; by default out/NAME")
     parser.add_argument("--json", action="store_true", help="print result.json in place of the table")
+    parser.add_argument("--output", metavar="DIR", type=Path, help="where to write; by default a folder under out/")
+    parser.add_argument("--resume", action="store_true", help="continue from the folder's checkpoints, if it has any")
+    parser.add_argument("--overwrite", action="store_true", help="replace a different case in the folder")
+    add_stop_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
     case = read_case(arguments)
     comm = launch.start(arguments, case)
-    from driftcell.run import RunSettings, run
+    from driftcell.problem import Problem
+    from driftcell.run import RunSettings, run_problem
+    from driftcell.storage.folder import default_folder
 
-    output = arguments.output or Path("out", case._name)
-    with closing(Progress()) as progress:
-        settings = RunSettings(
-            output, not arguments.no_estimate, arguments.tolerance, progress=progress, owns_process=True
-        )
-        report = run(case, comm, settings).to_dict()
+    started, progress = time.monotonic(), Progress()
+    settings = RunSettings(
+        estimate=not arguments.no_estimate,
+        tolerance=arguments.tolerance,
+        resume=arguments.resume,
+        overwrite=arguments.overwrite,
+        checkpoint_interval=arguments.checkpoint_interval,
+        wall_time=launch.time_left(arguments.wall_time),
+        progress=progress,
+        owns_process=True,
+    )
+    problem = Problem.prepare(case, comm)
+    output = arguments.output or default_folder(problem)
+    try:
+        with closing(progress):
+            result = run_problem(problem, replace(settings, output=output), started)
+    except SolveError as error:
+        if error.result is not None:
+            _show(error.result.to_dict(), arguments.json, None if isinstance(error, NotStored) else output)
+        raise
+    _show(result.to_dict(), arguments.json, output)
+
+
+def _show(report: dict[str, Any], as_json: bool, folder: Path | None) -> None:
     launch.warn(report["warnings"])
-    launch.show(json.dumps(report, indent=2) if arguments.json else f"{result_table(report)}\n\nWritten to {output}")
+    where = f"\n\nWritten to {folder}" if folder else ""
+    launch.show(json.dumps(report, indent=2) if as_json else result_table(report) + where)
