@@ -13,13 +13,14 @@ from driftcell.errors import DriftcellError, InputError, SolveError, Stopped
 if TYPE_CHECKING:
     from driftcell.api import solve
     from driftcell.case.case import Case
+    from driftcell.macroscopic.api import macro
     from driftcell.result import Result, load
 
 __version__ = "0.1.0"
-__all__ = ["Case", "DriftcellError", "InputError", "Result", "SolveError", "Stopped", "load", "solve"]
+__all__ = ["Case", "DriftcellError", "InputError", "Result", "SolveError", "Stopped", "load", "macro", "solve"]
 
 # Imported on first use, so that the command line can set up threads and MPI before NumPy loads.
-_HOMES = {"Case": "case.case", "Result": "result", "load": "result", "solve": "api"}
+_HOMES = {"Case": "case.case", "Result": "result", "load": "result", "macro": "macroscopic.api", "solve": "api"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,91 @@
+"""The generator in divergence form: r (A:D²u + b·∇u) = Σ ∂_i(Q_ij ∂_j u), for either scheme.
+
+The left side is ∇·(rA∇u) + β·∇u, with the current β = rb − div(rA). This has no divergence and, once
+b̄ is taken off, no mean. So β_j = Σ_i ∂_i S_ij for S_ij = ∂_iφ_j − ∂_jφ_i with Δφ_j = β_j, and Q = rA + S.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import closing
+
+import numpy as np
+from mpi4py import MPI
+
+from driftcell.arrays import Reals
+from driftcell.case.expression import ZERO, Vector, entries, evaluate
+from driftcell.case.medium import Material, Medium
+from driftcell.fem.space import Space
+from driftcell.mesh.mesh import Geometry
+from driftcell.parallel.collective import reduced
+from driftcell.parallel.ordering import Ordering
+from driftcell.solvers.context import SolverContext
+from driftcell.solvers.scalar import ScalarSystem
+from driftcell.solvers.solver import Solver
+from driftcell.storage.fields import Fields
+from driftcell.storage.location import Location
+
+
+class Transformation:
+    """r and Q at any points of the cell, on any rank alone. `potentials` are the φ_j, or None if S = 0."""
+
+    def __init__(self, fields: Fields, medium: Medium, potentials: Reals | None) -> None:
+        self.fields, self.medium, self.potentials = fields, medium, potentials
+
+    def __call__(self, points: Reals) -> tuple[Reals, Reals]:
+        """Of shapes (m,) and (m, n, n)."""
+        n, at = self.medium.box.dimension, self.fields.locate(points)
+        r = self.fields.density(points)
+        A = by_material(self.fields, self.medium, at, lambda material: entries(material.diffusion))
+        Q = r[:, None, None] * A.reshape(-1, n, n)
+        if self.potentials is not None:
+            slopes = at.gradients(self.potentials)
+            Q += slopes - slopes.swapaxes(1, 2)
+        return r, Q
+
+
+def by_material(fields: Fields, medium: Medium, at: Location, wanted: Callable[[Material], Vector]) -> Reals:
+    """The `wanted` coefficients of the material at each point, as (m, coefficients)."""
+    points = at.inner_points
+    if "mesh/materials" not in fields.arrays:
+        return evaluate(wanted(medium.material(0)), points)
+    materials = fields.arrays["mesh/materials"][at.cells]
+    values = np.empty((len(points), len(wanted(medium.material(0)))))
+    for index in np.unique(materials):
+        chosen = materials == index
+        values[chosen] = evaluate(wanted(medium.material(index)), points[chosen])
+    return values
+
+
+def transform(
+    fields: Fields, medium: Medium, geometry: Geometry, comm: MPI.Comm, context: SolverContext
+) -> Transformation:
+    """Collective. `geometry` is the mesh on which `fields` were computed."""
+    n = medium.box.dimension
+    if n == 1 or (fields.attributes["method"] == "regular" and _is_reversible(medium)):
+        return Transformation(fields, medium, None)
+    space = Space(geometry.build(comm))
+    context.observer.mesh_built(geometry, space.mesh)
+    unwrapped = space.mesh.unwrapped()
+
+    # The stored current is ∫βψ/∫ψ for each hat function ψ, which is all that the weak form needs.
+    local = np.full((space.plex.vertex_count, n), -np.inf)
+    local[unwrapped.vertices] = fields.arrays["fields/current"][unwrapped.point_ids, :n]
+    current = space.plex.to_owners(local, MPI.MAX)
+    current -= space.mean(current)
+
+    size = float(reduced(comm, np.abs(current).max(initial=0), MPI.MAX)) * medium.box.length**2
+    system = ScalarSystem(space, space.laplacian(), "both", True, equilibrate=context.equilibrates)
+    with closing(system), Solver(system, "corrector", context) as solver:
+        columns = [
+            solver.solve(f"macro_stream_{j + 1}", -space.mass * current[:, j], size, lambda x: x - space.mean(x))
+            for j in range(n)
+        ]
+    # A rank's part of Ω spans whole periods, so it needs φ on the whole cell.
+    rows = space.plex.with_ghosts(np.stack(columns, axis=1))[unwrapped.vertices]
+    slab = Ordering(unwrapped.point_ids, unwrapped.point_count, comm).to_slab(rows)
+    return Transformation(fields, medium, np.concatenate(comm.allgather(slab)))
+
+
+def _is_reversible(medium: Medium) -> bool:
+    return all(v is ZERO for material in medium.fluids for v in material.velocity)
