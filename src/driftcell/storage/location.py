@@ -48,7 +48,33 @@ Locator = Callable[[Reals], Location]  # for points inside the box
 
 
 def locator(box: Box, resolution: Sequence[int], arrays: Mapping[str, NDArray[Any]]) -> Locator:
-    return _GridLocator(box, resolution, arrays["mesh/points"], arrays["mesh/cells"])
+    points, cells = arrays["mesh/points"], arrays["mesh/cells"]
+    if cells.shape[1] == box.dimension + 1 and not _is_even_line(box, resolution, points, cells):
+        return _SimplexLocator(np.asarray(points[:, : box.dimension]), np.asarray(cells))
+    return _GridLocator(box, resolution, points, cells)
+
+
+def _is_even_line(box: Box, resolution: Sequence[int], points: Reals, cells: Indices) -> bool:
+    """In 1D the boxes of a grid are simplices too."""
+    if box.dimension > 1 or len(cells) != resolution[0]:
+        return False
+    steps = (points[cells, 0] - box.origin[0]) / box.sides[0] * len(cells)
+    return np.allclose(steps, np.arange(len(cells))[:, None] + [0, 1], rtol=1e-14, atol=1e-9)
+
+
+class _SimplexLocator:
+    """For simplices in any order. Where there is none, there is solid."""
+
+    def __init__(self, points: Reals, cells: Indices) -> None:
+        from driftcell.mesh.unstructured.search import SimplexSearch
+
+        self._points, self._cells, self._search = points, cells, SimplexSearch(points, cells)
+
+    def __call__(self, points: Reals) -> Location:
+        found, hats = self._search.find(points)
+        cells = np.maximum(found, 0)
+        corners = self._cells[cells]
+        return Location(found < 0, cells, corners, self._points[corners], hats)
 
 
 class _GridLocator:

@@ -1,0 +1,42 @@
+"""Numbering things that are equal, or linked."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+
+from driftcell.arrays import Indices
+
+
+def row_keys(rows: Indices) -> Indices:
+    """An integer for each row of non-negative integers, the same only for equal rows."""
+    keys, base = np.zeros(len(rows), np.int64), int(rows.max(initial=0)) + 1
+    for column in rows.T:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return keys
+
+
+def components(count: int, first: Indices, second: Indices) -> Indices:
+    """Numbers from 0, the same for items that a chain of the links (first, second) joins."""
+    links = coo_matrix((np.ones(first.size, bool), (first.ravel(), second.ravel())), (count, count))
+    return connected_components(links, directed=False)[1]
+
+
+def without_gaps(numbers: Indices) -> Indices:
+    """The same order, from 0. For numbers not much larger than their count."""
+    used = np.zeros(numbers.max() + 1, bool)
+    used[numbers] = True
+    renamed: Indices = np.cumsum(used, dtype=np.int32 if len(used) < 2**31 else np.int64)
+    return renamed[numbers] - 1
+
+
+def by_first_use(numbers: Indices) -> tuple[Indices, Indices]:
+    """New numbers, from 0 in the order in which they first occur, and the flat place of each first occurrence."""
+    _, first, inverse = np.unique(numbers.ravel(), return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    renamed = np.empty(len(order), np.int32)
+    renamed[order] = np.arange(len(order))
+    return renamed[inverse].reshape(numbers.shape), first[order]
