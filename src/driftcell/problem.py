@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -20,12 +20,14 @@ from driftcell.observer import Observer
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import collect_garbage, stage
 from driftcell.resources import require_room
+from driftcell.schemes.clustered import ClusteredScheme
 from driftcell.schemes.cordes import CordesScheme
+from driftcell.schemes.pores import Pores, find_pores, refuse_walls
 from driftcell.schemes.regular import RegularScheme
 from driftcell.schemes.solution import CellSolution
 from driftcell.schemes.trust import judge
+from driftcell.solvers.context import SolverContext
 from driftcell.solvers.options import SolverOptions
-from driftcell.solvers.solver import SolverContext
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Level:
     survey: Survey
     solution: CellSolution
     context: SolverContext  # with the solves and the warnings
+    pores: Pores | None = None  # for an image in divergence form, and wherever there is solid
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,8 @@ class Problem:
         def examine() -> Choice:
             if not case._materials:  # a material's formula need only hold where that material is
                 check_mesh_lines(medium.material(0))
+            if len(medium.fluids) < len(medium.materials):
+                refuse_walls(medium, case._method, "solid material")
             return choose_scheme(medium, case._method, geometry.resolution)
 
         choice = on_first_rank(comm, examine)
@@ -71,11 +76,30 @@ class Problem:
             observer.mesh_built(geometry, space.mesh)
             observer.step("checking the coefficients")
             found = survey(space, self.medium, self.choice.method)
+            pores = self._pores(space)
         context = SolverContext(self.options, observer)
-        scheme = CordesScheme if self.choice.method == "cordes" else RegularScheme
         observer.step("assembling the invariant measure")
-        solution = scheme(space, self.medium, found, context).solve()
+        if pores and pores.clusters and pores.clusters.total > 1:
+            solution = ClusteredScheme(space, self.medium, found, context, pores.clusters).solve()
+        else:
+            scheme = CordesScheme if self.choice.method == "cordes" else RegularScheme
+            solution = scheme(space, self.medium, found, context).solve()
         if not np.isfinite(solution.effective_diffusion).all():
             raise SolveError("the effective diffusion is not finite.")
-        context.warnings += judge(self.choice.method, geometry, found, solution, context.records)
-        return Level(geometry, space, found, solution, context)
+        judged = solution
+        if pores:
+            solution = pores.confined(solution)
+            context.warnings += pores.warnings(self.medium)
+            # That nothing passes in a blocked direction is no sign of a bad solution.
+            blocked = found.diffusion_size * (np.eye(space.dimension) - pores.projector)
+            judged = replace(solution, effective_diffusion=solution.effective_diffusion + blocked)
+        context.warnings += judge(self.choice.method, geometry, found, judged, context.records)
+        return Level(geometry, space, found, solution, context, pores)
+
+    def _pores(self, space: Space) -> Pores | None:
+        kind, medium = self.case._mesh_kind, self.medium
+        if kind == "resolution":
+            return None
+        pores = find_pores(space, medium, self.choice.method)
+        may_have_solid = len(medium.fluids) < len(medium.materials) or (kind == "image" and medium.divergence_form)
+        return pores if pores.clusters or may_have_solid else None

@@ -72,6 +72,7 @@ def report(problem: Problem, answer: Answer, owns_options: bool) -> dict[str, An
         "effective_diffusion": answer.effective_diffusion.tolist(),
         "effective_drift": answer.effective_drift.tolist(),
         "error_estimate": answer.error_estimate,
+        **(level.pores.report(answer.effective_diffusion) if level.pores else {}),
         **answer.report,
         "method": problem.choice.method,
         "method_reason": problem.choice.reason,

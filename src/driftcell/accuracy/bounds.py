@@ -1,0 +1,142 @@
+"""A lower bound on the effective diffusion of an image, beside the upper bound that P1 elements give.
+
+Any flux q without divergence that stays out of the solid has ξ·σξ ≥ 2ξ·∫q − ∫q·A⁻¹q, where σ is the
+conductivity. Cell-centred volumes give a current through each face of the voxels. Balanced exactly, and
+taken as linear between opposite faces, they are such a flux, and its energy is integrated exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from driftcell.accuracy.balance import Balancer
+from driftcell.arrays import Reals
+from driftcell.case.expression import ONE, ZERO, entries
+from driftcell.case.medium import Medium
+from driftcell.fem.space import Space
+from driftcell.mesh.image.network import Network
+from driftcell.mesh.image.voxels import VoxelMesh
+from driftcell.observer import Observer
+from driftcell.parallel.collective import reduced
+from driftcell.parallel.petsc import stage
+from driftcell.problem import Level, Problem
+from driftcell.schemes.pores import has_drift
+from driftcell.solvers.context import SolverContext
+from driftcell.solvers.scalar import ScalarSystem
+from driftcell.solvers.solver import Solver
+
+_ALWAYS_BOUNDED = 10**6  # voxels up to which the bound is given even where no estimate is asked for
+_ROUND_OFF = 1e-11  # added to the energy, so that the bound holds in floating point too
+_WIDE_GAP = 0.05
+
+
+@dataclass(frozen=True)
+class Bracket:
+    lower_bound: list[float]  # on the diagonal of Ā
+    error_estimate: float  # a bound on ‖Ā_h − Ā‖/‖Ā‖
+    warnings: list[str]
+
+
+def bracket(problem: Problem, level: Level, observer: Observer, estimate: bool) -> Bracket | None:
+    """Collective. None unless the problem is pure diffusion on an image. Its solves join those of `level`."""
+    voxels, pores = level.space.mesh, level.pores
+    if not isinstance(voxels, VoxelMesh) or pores is None or not _is_pure_diffusion(problem.medium):
+        return None
+    if not estimate and math.prod(voxels.resolution) > _ALWAYS_BOUNDED:
+        return None
+    if varying := [fluid for fluid in problem.medium.fluids if any(a.axes for a in entries(fluid.diffusion))]:
+        level.context.warnings.append(
+            f"There is no lower bound, because {varying[0].key}diffusion is not constant within its voxels."
+        )
+        return None
+
+    upper, lower = level.solution.effective_diffusion, np.zeros((voxels.dimension,) * 2)
+    if axes := [axis for axis, blocked in enumerate(pores.blocked) if not blocked]:
+        observer.step("assembling the lower bound")
+        with stage("Bound"):
+            resistivity = _resistivity(problem.medium)
+            network = Network(voxels, resistivity.diagonal(axis1=1, axis2=2))
+            observer.mesh_built(level.geometry, network)
+            currents = _currents(network, voxels.grid.spacing, axes, level)
+            observer.mesh_built(level.geometry, voxels)
+            lower = pores.projector @ _conductivity(voxels, network, resistivity, currents) @ pores.projector
+        lower /= pores.porosity
+
+    # lower ≤ Ā ≤ upper as quadratic forms, which bounds the Frobenius norm too.
+    gap = float(np.linalg.norm(upper - lower) / np.linalg.norm(lower)) if axes else 0.0
+    warning = (
+        f"The effective diffusion is an upper bound, and the lower one is {gap:.0%} away: the voxels are coarse "
+        "for this structure. Raising mesh.refine narrows the gap."
+    )
+    return Bracket(np.clip(lower.diagonal(), 0, upper.diagonal()).tolist(), gap, [warning] * (gap > _WIDE_GAP))
+
+
+def _is_pure_diffusion(medium: Medium) -> bool:
+    return medium.divergence_form and not has_drift(medium) and not medium.potential.axes
+
+
+def _resistivity(medium: Medium) -> Reals:
+    """A⁻¹ by material; that of solid is never used."""
+    identity = np.eye(medium.box.dimension)
+    diffusions = [
+        [[a.value for a in row] for row in material.diffusion] if material else identity
+        for material in medium.materials
+    ]
+    return np.linalg.inv(np.array(diffusions, float))
+
+
+def _currents(network: Network, spacing: Reals, axes: list[int], level: Level) -> list[list[Reals]]:
+    """For a unit gradient along each of `axes`: the balanced currents through the faces across each axis."""
+    driven = [
+        [conductances * (spacing[axis] * (axis == j)) for axis, conductances in enumerate(network.conductances)]
+        for j in axes
+    ]
+    if not network.plex.total:
+        return driven
+    context: SolverContext = level.context
+    space, (tails, heads) = Space(network), network.plex.cells.T
+    matrix = space.advection_diffusion(lambda _: (((ONE,),), (ZERO,), ONE))
+    system = ScalarSystem(space, matrix, "both", True, contrast=level.survey.contrast, equilibrate=context.equilibrates)
+    with closing(system), Solver(system, "corrector", context) as solver:
+        potentials = [
+            solver.solve(f"lower_bound_{j + 1}", network.outflow(network.on_cells(currents)), network.box.sides[j])
+            for j, currents in zip(axes, driven, strict=True)
+        ]
+    del space, system
+
+    balancer = Balancer(network)
+    cuts = np.cumsum([len(network.conductances[axis]) for axis in network.axes])[:-1]
+    for currents, potential in zip(driven, map(network.plex.with_ghosts, potentials), strict=True):
+        total = network.on_cells(currents) + network.cell_conductances * (potential[heads] - potential[tails])
+        total += balancer.correction(total)
+        for axis, part in zip(network.axes, np.split(total, cuts), strict=True):
+            currents[axis] = part
+    return driven
+
+
+def _conductivity(voxels: VoxelMesh, network: Network, resistivity: Reals, currents: list[list[Reals]]) -> Reals:
+    """The best bound that combinations of the fluxes give: Q E⁻¹ Qᵀ, with their means Q and energies E."""
+    n, here = voxels.dimension, (slice(-1),) * voxels.dimension
+    is_open = voxels.is_open[here]
+    materials = voxels.materials[here][is_open]
+    middles, slopes = np.empty((2, n, len(currents), len(materials)))  # of each component, in each voxel
+    for axis, (faces, spacing) in enumerate(zip(network.faces, voxels.grid.spacing, strict=True)):
+        flux = np.zeros(faces.shape)
+        for k, by_axis in enumerate(currents):
+            flux[faces] = spacing * by_axis[axis]
+            far, near = flux[is_open], voxels.part.previous(flux, axis)[is_open]
+            middles[axis, k], slopes[axis, k] = (far + near) / 2, far - near
+
+    energies = np.zeros((len(currents),) * 2)
+    for i, j in np.argwhere(resistivity.any(axis=0)):
+        weights = resistivity[:, i, j].take(materials)
+        energies += (middles[i] * weights) @ middles[j].T
+        if i == j:
+            energies += (slopes[i] * weights) @ slopes[i].T / 12
+    means, energies = (reduced(voxels.comm, sums) for sums in (middles.sum(axis=2), energies))
+    energies += _ROUND_OFF * np.diag(energies.diagonal())
+    return means @ np.linalg.solve(energies, means.T) / math.prod(voxels.resolution)

@@ -1,0 +1,1 @@
+"""Meshes whose cells are the voxels of a segmented image."""

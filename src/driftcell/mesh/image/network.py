@@ -1,0 +1,78 @@
+"""The voxels of an image as a network of resistors, one across each face between two open voxels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from driftcell.arrays import Indices, Reals
+from driftcell.mesh.image.part import spread
+from driftcell.mesh.image.voxels import VoxelMesh
+from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
+from driftcell.mesh.plex import Plex
+
+_INTERVAL_GRADIENTS = np.array([-1.0, 1.0]).reshape(2, 1, 1)
+
+
+class Network(Mesh):
+    """A mesh of intervals: its vertices are voxels, its cells are resistors, and their volumes are conductances.
+
+    `resistivity` is by material and axis. A rank has the far faces of its voxels, listed axis by axis. Along an
+    axis of one voxel, a face joins a voxel to itself; such faces have conductances but are not cells.
+    """
+
+    def __init__(self, voxels: VoxelMesh, resistivity: Reals) -> None:
+        self.box, self.simplices, self._voxels = voxels.box, np.array([[0, 1]], np.int32), voxels
+        self.solver_defaults = voxels.solver_defaults
+        n, part = self.dimension, voxels.part
+        here = (slice(-1),) * n
+        beyond = [tuple(slice(1, None) if k == axis else slice(-1) for k in reversed(range(n))) for axis in range(n)]
+        self.faces: list[NDArray[np.bool_]] = [voxels.is_open[here] & voxels.is_open[step] for step in beyond]
+        self.conductances: list[Reals] = [
+            2 / spacing**2 / sum(resistivity[voxels.materials[side][faces], axis] for side in (here, step))
+            for axis, (faces, step, spacing) in enumerate(zip(self.faces, beyond, voxels.grid.spacing, strict=True))
+        ]
+        self.axes = [axis for axis in range(n) if voxels.resolution[axis] > 1]  # whose faces are cells
+
+        self._counts = np.zeros(self.faces[0].shape, np.uint8)  # a voxel with no neighbour has no vertex
+        ends = [np.empty((0, 2), np.int32)]
+        for axis in self.axes:
+            self._counts |= self.faces[axis] | part.previous(self.faces[axis], axis)
+        first, owned, owners, remote = part.local_numbers(self._counts)
+        for axis in self.axes:
+            ends.append(np.column_stack([first[side][self.faces[axis]] for side in (here, beyond[axis])]))
+        ghosts = owned + np.arange(len(owners))
+        self.plex = Plex(voxels.comm, 1, np.concatenate(ends), owned + len(ghosts), ghosts, owners, remote)
+        self.cell_conductances = self.on_cells(self.conductances)
+
+    def on_cells(self, by_axis: list[Reals]) -> Reals:
+        """Values on the faces of each axis, as one for each cell."""
+        return np.concatenate([np.empty(0), *(by_axis[axis] for axis in self.axes)])
+
+    def outflow(self, currents: Reals) -> Reals:
+        """Collective. What leaves each owned vertex, for a current in each cell."""
+        leaving, arriving = (np.bincount(ends, currents, self.plex.vertex_count) for ends in self.plex.cells.T)
+        return self.plex.to_owners((leaving - arriving).astype(float))
+
+    def blocks(self) -> Iterator[Block]:
+        for start in range(0, len(self.plex.cells), BLOCK_POINTS):
+            chosen = slice(start, start + BLOCK_POINTS)
+            yield Block(
+                self.plex.cells[None, chosen], [], _INTERVAL_GRADIENTS, self.cell_conductances[None, None, chosen]
+            )
+
+    def interpolations(self) -> Iterator[PETSc.Mat] | None:
+        return self._voxels.interpolations()
+
+    def vertex_ids(self) -> Indices:
+        return spread(self._voxels.part.natural_numbers(self._counts, self._voxels.resolution)[0], self._counts)
+
+    def coordinates(self) -> Reals:
+        within = zip(self._voxels.part.indices, np.nonzero(self._counts)[::-1], strict=True)
+        return (np.column_stack([indices[chosen] for indices, chosen in within]) + 0.5) * self._voxels.grid.spacing
+
+    def unwrapped(self) -> Unwrapped:
+        raise TypeError("a network is solved on, but never stored")

@@ -1,0 +1,166 @@
+"""The mesh of the voxels that are not solid.
+
+A grid point has one vertex for each group of its voxels that faces connect, so that nothing passes
+between voxels which share only an edge or a corner.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from driftcell.arrays import Indices, Reals
+from driftcell.case.medium import Box
+from driftcell.mesh.coarsening import grid_interpolations
+from driftcell.mesh.image.part import Part, spread
+from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
+from driftcell.mesh.partition import Partition
+from driftcell.mesh.plex import Plex
+from driftcell.mesh.simplices import KuhnBox, box_corners
+from driftcell.parallel.collective import together
+
+
+class VoxelMesh(Mesh):
+    """Each rank has a block of voxels, and owns the vertices at their first corners.
+
+    `read` gives the materials on a grid of voxel indices, and `solid` says which materials have no cells.
+    """
+
+    def __init__(
+        self,
+        box: Box,
+        resolution: Sequence[int],
+        read: Callable[[list[Indices]], Indices],
+        solid: NDArray[np.bool_],
+        comm: MPI.Comm,
+    ) -> None:
+        n = box.dimension
+        self.box, self.resolution = box, tuple(resolution)
+        self.grid = Partition.balanced(resolution, np.divide(box.sides, resolution), comm.size)
+        self.part = part = Part(self.grid, comm)
+        self._kuhn = KuhnBox(self.grid.spacing)
+        self.simplices = self._kuhn.simplices
+        with together(comm):
+            padded = (
+                np.zeros((1,) * n, np.uint8)
+                if part.idle
+                else read([np.arange(indices[0] - 1, indices[-1] + 2) for indices in part.indices])
+            )
+        self.materials: Indices = padded[(slice(1, None),) * n]  # of the block's voxels, and a far layer
+        self._inner = (slice(-1),) * n
+        is_open = ~solid[padded]
+        self.is_open: NDArray[np.bool_] = is_open[(slice(1, None),) * n]
+        self.has_solid = bool(comm.allreduce(not self.is_open.all(), MPI.LOR))
+
+        # At each point, bit c says that the voxel of which it is corner c is open.
+        self._codes = np.zeros(self.materials.shape, np.uint8)
+        for corner, offsets in enumerate(box_corners(n)):
+            window = tuple(slice(-1) if offset else slice(1, None) for offset in reversed(offsets))
+            self._codes |= is_open[window].view(np.uint8) << corner
+        self._counts = _groups(n)[1][self._codes]
+
+        # Cells are sorted by material, and known by the place of their first corner among the block's points.
+        listed = np.zeros_like(self.is_open)
+        listed[self._inner] = self.is_open[self._inner]
+        places = np.flatnonzero(listed)
+        self._places = places[np.argsort(self.materials.take(places), kind="stable")]
+        self._starts = np.searchsorted(self.materials.take(self._places), np.arange(len(solid) + 1))
+        self._positions = [index.astype(np.int32) for index in self._grid_indices(self._places)]
+
+        self._first, owned, owners, remote = part.local_numbers(self._counts[self._inner])
+        ghosts = owned + np.arange(len(owners))
+        self.plex = Plex(comm, n, self._corners(self._first), owned + len(ghosts), ghosts, owners, remote)
+
+    def blocks(self) -> Iterator[Block]:
+        kuhn, spacing = self._kuhn, self.grid.spacing
+        volume = np.array(1 / (math.prod(self.resolution) * len(self.simplices)))
+        offsets = [offset * step for offset, step in zip(kuhn.offsets, spacing, strict=True)]
+        size = BLOCK_POINTS // kuhn.simplices.size
+        for material in np.flatnonzero(np.diff(self._starts)):
+            first, last = self._starts[material : material + 2]
+            for start in range(first, last, size):
+                chosen = slice(start, min(start + size, last))
+                points = [self._positions[axis][chosen] * step + offsets[axis] for axis, step in enumerate(spacing)]
+                yield Block(self.plex.cells[None, chosen], points, kuhn.gradients, volume, int(material))
+
+    def seam(self) -> tuple[Indices, Indices, Indices]:
+        """As `connectivity.seam` gives it for any mesh, but without a sweep."""
+        last = np.stack([index == side - 1 for index, side in zip(self._positions, self.resolution, strict=True)], 1)
+        crossing = last.any(axis=1)
+        shifts = last[crossing, None, :] * box_corners(self.dimension).astype(np.int8)
+        return self.plex.cells.compress(~crossing, axis=0), self.plex.cells[crossing], shifts
+
+    def interpolations(self) -> Iterator[PETSc.Mat] | None:
+        return None if self.has_solid else grid_interpolations(self.grid, self.comm)
+
+    def vertex_ids(self) -> Indices:
+        counts = self._counts[self._inner]
+        return spread(self.part.natural_numbers(counts, self.resolution)[0], counts)
+
+    def coordinates(self) -> Reals:
+        return self._points(self._inner)
+
+    def unwrapped(self) -> Unwrapped:
+        part = self.part
+        # Each point once: the far layer of a block is the next rank's, unless it is the box's own face.
+        ends = [side - 1 in indices[-1:] for side, indices in zip(self.resolution, part.indices, strict=True)]
+        kept = tuple(slice(None if end else -1) for end in reversed(ends))
+        counts = np.ascontiguousarray(self._counts[kept])
+        first, point_count = part.natural_numbers(counts, [side + 1 for side in self.resolution])
+        numbers, cell_count = part.natural_numbers(self.is_open[self._inner].astype(np.uint8), self.resolution)
+        order = np.argsort(self._places, kind="stable")  # the grid's own, which is the cheapest to store
+        return Unwrapped(
+            point_ids=spread(first, counts),
+            point_count=point_count,
+            points=self._points(kept),
+            vertices=spread(self._first[kept], counts),
+            cell_ids=numbers[self.is_open[self._inner]],
+            cell_count=cell_count,
+            cells=self._corners(part.with_far_layers(first, wrap=False), self._places[order]),
+            materials=self.materials.take(self._places[order]),
+        )
+
+    def _corners(self, first: Indices, places: Indices | None = None) -> Indices:
+        """The vertices of each cell, given the number of the first vertex at each point."""
+        places = self._places if places is None else places
+        groups, strides = _groups(self.dimension)[0], np.cumprod([1, *self._codes.shape[:0:-1]])
+        cells = np.empty((len(places), len(groups)), first.dtype)
+        for start in range(0, len(places), BLOCK_POINTS // 4):  # few enough to stay in cache
+            chosen = slice(start, start + BLOCK_POINTS // 4)
+            for corner, step in enumerate(box_corners(self.dimension) @ strides):
+                at = places[chosen] + step
+                cells[chosen, corner] = first.take(at) + groups[corner].take(self._codes.take(at))
+        return cells
+
+    def _grid_indices(self, places: Indices) -> list[Indices]:
+        if not len(places):
+            return [places] * self.dimension
+        within = np.unravel_index(places, self._codes.shape)[::-1]
+        return [index + indices[0] for index, indices in zip(within, self.part.indices, strict=True)]
+
+    def _points(self, window: tuple[slice, ...]) -> Reals:
+        """The position of each vertex in a window of the block's points."""
+        counts = np.zeros_like(self._counts)
+        counts[window] = self._counts[window]
+        places = np.flatnonzero(counts)
+        return np.stack(self._grid_indices(np.repeat(places, counts.take(places))), axis=1) * self.grid.spacing
+
+
+@cache
+def _groups(dimension: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """For each code of open voxels round a point: the group of each voxel, as [voxel, code], and how many there are."""
+    voxels = np.arange(2**dimension)
+    is_open = (np.arange(2 ** len(voxels)) >> voxels[:, None]) & 1 == 1
+    least = np.where(is_open, voxels[:, None], len(voxels))  # spreads to the least voxel of each group
+    for axis in list(range(dimension)) * len(voxels):
+        least = np.where(is_open, np.minimum(least, least[voxels ^ (1 << axis)]), least)
+    leaders = np.cumsum(least == voxels[:, None], axis=0)
+    groups = np.take_along_axis(leaders - 1, np.where(is_open, least, 0), axis=0)
+    return groups.clip(0).astype(np.uint8), leaders[-1].astype(np.uint8)

@@ -1,0 +1,131 @@
+"""What walls mean for a cell problem: blocked directions, separate clusters, and what is refused."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from driftcell.arrays import Reals
+from driftcell.case.expression import ZERO
+from driftcell.case.medium import Medium
+from driftcell.errors import InputError
+from driftcell.fem.space import Space
+from driftcell.mesh.connectivity import Clusters, find_clusters
+from driftcell.parallel.collective import reduced
+from driftcell.schemes.solution import CellSolution
+
+_LEAST_HOLE = 1e-7  # of the box; the volume of a mesh that fills it may be off by its file's rounding
+
+
+@dataclass(frozen=True)
+class Pores:
+    """The part of the box that is not solid."""
+
+    porosity: float
+    open_porosity: float  # of the clusters that wind round the cell
+    clusters: Clusters | None  # None without walls
+    directions: Reals  # orthonormal rows that span the directions in which a particle gets anywhere
+    mean_diffusion: Reals  # the diagonal of A, averaged over the pores
+
+    @property
+    def blocked(self) -> list[bool]:
+        return [not along.any() for along in self.directions.T]
+
+    @property
+    def projector(self) -> Reals:
+        return self.directions.T @ self.directions
+
+    def confined(self, solution: CellSolution) -> CellSolution:
+        """Without what the solver's error leaves in directions that lead nowhere."""
+        P = self.projector
+        diffusion = P @ solution.effective_diffusion @ P
+        return replace(
+            solution,
+            effective_diffusion=(diffusion + diffusion.T) / 2 + 0.0,  # which turns −0 into 0
+            effective_drift=P @ solution.effective_drift + 0.0,
+        )
+
+    def warnings(self, medium: Medium) -> list[str]:
+        warnings, n = [], medium.box.dimension
+        if axes := [name for name, blocked in zip("xyzw", self.blocked, strict=False) if blocked]:
+            warnings.append(f"No pores lead through the cell along {', '.join(axes)}, so nothing diffuses that way.")
+        if len(self.directions) < n - len(axes):
+            warnings.append("The pores lead through the cell only obliquely, so the effective diffusion is singular.")
+        if self.clusters is None or self.clusters.total == 1:
+            return warnings
+        conventions = []
+        if medium.potential.axes:
+            conventions.append("each has the share of the particles that exp(-V) gives it")
+        if has_drift(medium):
+            conventions += [] if medium.potential.axes else ["each has the share of the particles that its volume does"]
+            conventions.append(
+                "the effective drift and diffusion are the averages of the clusters' own, which are 0 in closed ones "
+                f"({1 - self.open_porosity / self.porosity:.2%} of the pore volume)"
+            )
+        if medium.source is not None:
+            conventions.append("the source solution has mean zero in each")
+        if conventions:
+            warnings.append(
+                f"The pores form {self.clusters.total} separate clusters, so the invariant measure is not unique. "
+                f"By convention, {'; '.join(conventions)}."
+            )
+        return warnings
+
+    def report(self, effective_diffusion: Reals) -> dict[str, Any]:
+        """Its keys in the result."""
+        along = zip(self.mean_diffusion, effective_diffusion.diagonal(), self.blocked, strict=True)
+        return {
+            "porosity": self.porosity,
+            "open_porosity": self.open_porosity,
+            "effective_conductivity": (self.porosity * effective_diffusion).tolist(),
+            "tortuosity": [None if blocked or not slow > 0 else float(free / slow) for free, slow, blocked in along],
+        }
+
+
+def has_drift(medium: Medium) -> bool:
+    return any(entry is not ZERO for material in medium.fluids for entry in material.drift)
+
+
+def refuse_walls(medium: Medium, method: str, walls: str) -> None:
+    """Raises InputError unless the form and the method cover `walls`, which names them."""
+    if not medium.divergence_form:
+        raise InputError(f"form: {walls} needs form: divergence. The nondivergence form has no theory for walls.")
+    if method == "cordes":
+        raise InputError(
+            f"method: cordes does not cover {walls}: its estimates hold only on the whole periodic cell. "
+            "Use method: regular or auto."
+        )
+
+
+def find_pores(space: Space, medium: Medium, method: str) -> Pores:
+    """Collective. A mesh that does not fill its box has walls, whatever the materials say."""
+    n, mean_diffusion = space.dimension, _mean_diffusion(space, medium)
+    if space.porosity < 1 - _LEAST_HOLE:
+        refuse_walls(medium, method, f"a mesh with holes (it fills {space.porosity:.6g} of its box)")
+    elif len(medium.fluids) == len(medium.materials) or not getattr(space.mesh, "has_solid", True):
+        return Pores(1.0, 1.0, None, np.eye(n), mean_diffusion)
+    clusters = find_clusters(space.mesh)
+    volumes = clusters.sums(space.mass)[np.flatnonzero(clusters.is_open)]
+    porosity = min(1.0, space.porosity)
+    open_porosity = porosity if len(volumes) == clusters.total else float(volumes.sum())
+
+    passable = clusters.windings.any(axis=0)
+    directions = np.eye(n)[passable]
+    if len(clusters.windings) < len(directions):
+        directions = np.linalg.qr((clusters.windings * medium.box.sides).T)[0].T * passable
+    return Pores(porosity, open_porosity, clusters, directions, mean_diffusion)
+
+
+def _mean_diffusion(space: Space, medium: Medium) -> Reals:
+    n, means = space.dimension, {}
+    by_axis = [tuple(material.diffusion[i][i] if material else None for material in medium.materials) for i in range(n)]
+    for entries in dict.fromkeys(by_axis):
+        first, *others = (entry for entry in dict.fromkeys(entries) if entry is not None)
+        if first.is_constant and not others:
+            means[entries] = float(first.value)
+        else:
+            moments = space.load(lambda k, entries=entries: (entries[k], (ZERO,) * n))  # type: ignore[misc]
+            means[entries] = float(reduced(space.comm, moments.sum())) / space.porosity
+    return np.array([means[entries] for entries in by_axis])
