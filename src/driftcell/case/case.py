@@ -3,37 +3,35 @@
 from __future__ import annotations
 
 import os
-import shlex
+from collections import OrderedDict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from driftcell.case.expression import ZERO
+from driftcell.case import limits
+from driftcell.case.expression import ZERO, entries, nodes
 from driftcell.case.formula import builtin_names
+from driftcell.case.keys import MATERIAL_KEYS, METHODS, canonical, mesh_kind, plain_copy
 from driftcell.case.medium import Box, Material, Medium
-from driftcell.case.reader import read_document
+from driftcell.case.petsc_words import petsc_words
+from driftcell.case.places import TOP, Places, quoted
+from driftcell.case.spelling import plain_name
+from driftcell.case.tilt import refuse_tilt
 from driftcell.case.values import Scope, choice, mapping
 from driftcell.errors import InputError, suggestion
 
-METHODS = ("auto", "regular", "cordes")
-_KEYS = "dimension cell parameters diffusion drift potential form source method mesh materials petsc macro".split()  # noqa: SIM905
-_MESH_KEYS = {"resolution": (), "file": ("refine",), "image": ("spacing", "crop", "refine", "mirror", "dataset")}
 _DEFAULT_RESOLUTION = {1: 1024, 2: 128, 3: 32, 4: 12}
+_SIDES = (1e-30, 1e30)  # volumes and squared gradients must stay within double precision
 
 
 class Case:
     """A cell problem, given by the keys of a case file as a mapping or as keywords.
 
-    `diffusion`, `drift`, `potential` and `source` may also be functions of points of shape (m, n).
+    `diffusion`, `noise`, `drift`, `potential` and `source` may also be functions of points of shape (m, n).
     """
 
     def __init__(self, keys: Mapping[str, Any] | None = None, /, **keywords: Any) -> None:
-        given = {**mapping({} if keys is None else keys, "the case"), **keywords}
-        self._document: dict[str, Any] = dict(mapping(_plain(given), "the case", _KEYS))
-        self._name, self._folder = "case", Path.cwd()
-        self._check()
+        self._read({**mapping({} if keys is None else keys, TOP), **keywords}, "case", Path.cwd(), Places())
 
     @classmethod
     def from_mapping(cls, keys: Mapping[str, Any]) -> Case:
@@ -41,137 +39,143 @@ class Case:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Case:
+        from driftcell.case.reader import read_document
+
         path = Path(path)
-        document = read_document(path)
-        try:
-            case = cls(document)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        case._name, case._folder = path.stem, path.absolute().parent
-        return case
+        document, places = read_document(path)
+        return cls.__new__(cls)._read(document, path.stem, path.absolute().parent, places)
 
     def with_parameters(self, values: Mapping[str, Any] | None = None, /, **keywords: Any) -> Case:
         """The same case with other values for some of its parameters."""
         parameters = dict(self._document.get("parameters", {}))
+        written = {plain_name(name): name for name in parameters}
         for name, value in {**(values or {}), **keywords}.items():
-            if name not in parameters:
-                hint = suggestion(name, parameters) or f" It has: {', '.join(parameters) or 'none'}."
-                raise InputError(f"the case has no parameter '{name}' to set.{hint}")
-            parameters[name] = value
+            if (known := written.get(plain_name(str(name)))) is None:
+                alike = [other for other in parameters if other.lower() == str(name).lower()]
+                hint = suggestion(alike[0] if alike else str(name), parameters)
+                hint = hint or f" It has: {', '.join(parameters) or 'none'}."
+                raise InputError(f"the case has no parameter {quoted(name)} to set.{hint}")
+            parameters[known] = value
         return self._changed(parameters=parameters)
 
     def to_mapping(self) -> dict[str, Any]:
         """The keys of the case, from which `Case` builds it again."""
-        return dict(_plain(self._document))
+        return dict(plain_copy(self._document))
 
     # What follows is for the rest of the package, and may change.
 
     def _overridden(self, resolution: Any = None, method: str | None = None) -> Case:
         """The case as the options of a run change it."""
-        keys: dict[str, Any] = {} if method is None else {"method": method}
+        keys: dict[str, Any] = {} if method is None else {"method": choice(method, "method", METHODS)}
         if resolution is not None:
             if self._mesh_kind != "resolution":
                 raise InputError(f"resolution: the mesh comes from the {self._mesh_kind}; set mesh.refine instead.")
+            self._counts(self._scope(self._box.dimension), plain_copy(resolution), "resolution")
             keys["mesh"] = {"resolution": resolution}
         return self._changed(**keys) if keys else self
 
     def _changed(self, **keys: Any) -> Case:
-        case = Case({**self._document, **keys})
-        case._name, case._folder = self._name, self._folder
-        return case
+        return Case.__new__(Case)._read(
+            {**self._document, **keys}, self._name, self._folder, self._places.without(*keys)
+        )
 
-    def _check(self) -> None:
-        document = self._document
-        self._method = choice(document.get("method", "auto"), "method", METHODS)
-        self._petsc = _petsc_options(document.get("petsc", {}))
-        self._mesh = mapping(document.get("mesh", {}), "mesh")
-        self._mesh_kind = next((kind for kind in ("file", "image") if kind in self._mesh), "resolution")
-        others = ("file", "image") if self._mesh_kind == "resolution" else ()
-        mapping(self._mesh, "mesh", (self._mesh_kind, *_MESH_KEYS[self._mesh_kind], *others))
-        self._materials = mapping(document.get("materials", {}), "materials")
-        if self._materials:
+    def _read(self, keys: Any, name: str, folder: Path, places: Places) -> Case:
+        self._name, self._folder, self._places = name, folder, places
+        with places.locating():
+            document = self._document = canonical(keys)
+            self._method: str = document.get("method", "auto")
+            self._petsc = petsc_words(document.get("petsc", {}), folder)
+            self._mesh: Mapping[str, Any] = document.get("mesh", {})
+            self._mesh_kind = mesh_kind(self._mesh)
+            self._materials: Mapping[str, Any] = document.get("materials", {})
+            if self._materials:
+                self._check_materials()
             if self._mesh_kind == "resolution":
-                raise InputError("materials: they need labels, from mesh: {file: ...} or mesh: {image: ...}.")
-            if "form" not in document:
-                raise InputError(
-                    "form: must be given with materials, since the two forms give very different answers. "
-                    "Conduction and diffusion through a composite are 'form: divergence'."
-                )
-            for key in ("diffusion", "drift"):
-                if key in document:
-                    raise InputError(f"{key}: with materials, give it for each material instead.")
+                self._read_grid()
         if self._mesh_kind == "resolution":
-            if "dimension" not in document:
-                raise InputError("dimension: is missing; give 1, 2, 3 or 4.")
-            dimension = Scope(1, {}).integer(document["dimension"], "dimension", 1)
-            if dimension > 4:
-                raise InputError(f"dimension: must be 1, 2, 3 or 4, not {dimension}.")
-            scope = self._scope(dimension)
-            sides = scope.per_axis(document.get("cell", 1), "cell")
-            self._box = Box((0.0,) * dimension, tuple(scope.positive(side, "cell") for side in sides))
-            counts = scope.per_axis(self._mesh.get("resolution", _DEFAULT_RESOLUTION[dimension]), "mesh.resolution")
-            self._resolution = tuple(scope.integer(count, "mesh.resolution", 3) for count in counts)
             self._medium(self._box)
+        return self
 
-    def _scope(self, dimension: int) -> Scope:
+    def _check_materials(self) -> None:
+        if self._mesh_kind == "resolution":
+            raise InputError("materials: they need labels, from mesh: {file: ...} or mesh: {image: ...}.")
+        if "form" not in self._document:
+            raise InputError(
+                "form: must be given with materials, since the two forms give very different answers. "
+                "Conduction and diffusion through a composite are 'form: divergence'."
+            )
+        for key in MATERIAL_KEYS:
+            if key in self._document:
+                raise InputError(f"{key}: with materials, give it for each material instead.")
+
+    def _read_grid(self) -> None:
+        if "dimension" not in self._document:
+            raise InputError("dimension: is missing; give 1, 2, 3 or 4.")
+        given = self._document["dimension"]
+        dimension = Scope(1, {}).number(given.rstrip("dD") if isinstance(given, str) else given, "dimension")
+        if dimension not in (1, 2, 3, 4):
+            raise InputError(f"dimension: must be 1, 2, 3 or 4, not {dimension:g}.")
+        scope = self._scope(int(dimension))
+        sides = tuple(scope.positive(side, "cell") for side in scope.per_axis(self._document.get("cell", 1), "cell"))
+        if not _SIDES[0] <= min(sides) <= max(sides) <= _SIDES[1]:
+            raise InputError(f"cell: choose units in which the sides lie between {_SIDES[0]:g} and {_SIDES[1]:g}.")
+        self._box = Box((0.0,) * scope.dimension, sides)
+        resolution = self._mesh.get("resolution", _DEFAULT_RESOLUTION[scope.dimension])
+        self._resolution = self._counts(scope, resolution, "mesh.resolution")
+
+    @staticmethod
+    def _counts(scope: Scope, resolution: Any, key: str) -> tuple[int, ...]:
+        return tuple(scope.integer(count, key, 3) for count in scope.per_axis(resolution, key))
+
+    def _scope(self, dimension: int, box: Box | None = None) -> Scope:
         names = builtin_names(dimension)
-        reserved = set(names)
-        for name, value in mapping(self._document.get("parameters", {}), "parameters").items():
-            if name in reserved or not name.isidentifier():
-                cause = "it already names a coordinate or pi" if name in reserved else "it is not a name"
-                raise InputError(f"parameters: cannot define '{name}': {cause}.")
-            names[name] = Scope(dimension, names).scalar(value, f"parameters.{name}")
-        return Scope(dimension, names)
+        later: OrderedDict[str, tuple[str, Any]] = OrderedDict()
+        for written, value in mapping(self._document.get("parameters", {}), "parameters").items():
+            name = plain_name(written)
+            refusal = f"parameters: cannot define {quoted(written)}"
+            if name is None:
+                raise InputError(f"{refusal}: it is not a name.")
+            if name in names:
+                raise InputError(f"{refusal}: it already names a coordinate or pi.")
+            if name in later:
+                raise InputError(f"{refusal}: it is the same name as '{later[name][0]}'.")
+            later[name] = written, value
+        scope = Scope(dimension, names, later, box)
+        for name, (written, value) in list(later.items()):
+            names[name] = scope.scalar(value, f"parameters.{written}")
+            del later[name]
+        return scope
 
     def _medium(self, box: Box) -> Medium:
         """The coefficients on `box`, which a mesh file or an image may have supplied."""
-        document, scope = self._document, self._scope(box.dimension)
-        divergence = (
-            choice(document.get("form", "nondivergence"), "form", ("nondivergence", "divergence")) == "divergence"
-        )
-        potential = scope.scalar(document.get("potential", 0), "potential")
+        document = self._document
+        divergence = document.get("form") == "divergence"
 
         def material(keys: Mapping[str, Any], prefix: str) -> Material:
-            if "diffusion" not in keys:
-                raise InputError(f"{prefix}diffusion: is missing.")
-            diffusion = scope.matrix(keys["diffusion"], f"{prefix}diffusion")
+            if "diffusion" in keys and "noise" in keys:
+                raise InputError(f"{prefix}noise: give it or the diffusion, not both: the diffusion is σσᵀ/2.")
+            name, read = ("noise", scope.noise) if "noise" in keys else ("diffusion", scope.matrix)
+            if name not in keys:
+                raise InputError(f"{prefix}diffusion: is missing. Give it, or the noise σ of an SDE.")
+            diffusion = read(keys[name], prefix + name)
             drift = scope.vector(keys["drift"], f"{prefix}drift") if "drift" in keys else (ZERO,) * box.dimension
-            return Material(prefix, box, divergence, diffusion, drift, potential)
+            fills_cell = self._mesh_kind == "resolution"
+            return Material(prefix, box, divergence, diffusion, drift, potential, name, fills_cell, self._places)
 
-        materials = [
-            None
-            if keys == "solid"
-            else material(mapping(keys, f"materials.{label}", ("diffusion", "drift")), f"materials.{label}.")
-            for label, keys in self._materials.items()
-        ]
-        source = scope.vector(document["source"], "source") if "source" in document else None
-        return Medium(box, divergence, materials or [material(document, "")], potential, source)
-
-
-def _plain(value: Any) -> Any:
-    """A copy made of dicts with text keys, lists and Python scalars."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(entry) for key, entry in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return [_plain(entry) for entry in value] if isinstance(value, list | tuple) else value
-
-
-def _petsc_options(value: Any) -> list[str]:
-    """The `petsc` key as command-line words."""
-    if isinstance(value, str):
-        try:
-            words = shlex.split(value)
-        except ValueError as error:
-            raise InputError(f"petsc: cannot read the options: {error}.") from None
-        if words and not words[0].startswith("-"):
-            raise InputError(f"petsc: an option starts with a dash, as in '-{words[0]}'.")
-        return words
-    words = []
-    for name, setting in mapping(value, "petsc").items():
-        if isinstance(setting, list | Mapping):
-            raise InputError(f"petsc.{name}: expected one value, but found {setting!r}.")
-        words += ["-" + name.lstrip("-"), *([] if setting in (None, "") else [str(setting)])]
-    return words
+        with self._places.locating():
+            scope = self._scope(box.dimension, box)
+            potential = scope.scalar(document.get("potential", 0), "potential")
+            materials = [
+                None if keys == "solid" else material(keys, f"materials.{label}.")
+                for label, keys in self._materials.items()
+            ]
+            source = scope.vector(document["source"], "source") if "source" in document else None
+            medium = Medium(box, divergence, materials or [material(document, "")], potential, source)
+            formulas = [entry for fluid in medium.fluids for entry in (*entries(fluid.diffusion), *fluid.drift)]
+            if len(nodes([*formulas, potential, *(source or ())])) > limits.OPERATIONS:
+                raise InputError(
+                    f"{TOP}: with their parameters put in, the formulas may have {limits.OPERATIONS:,} operations, "
+                    "and these have more."
+                )
+            refuse_tilt(medium, document.get("potential"))
+        return medium

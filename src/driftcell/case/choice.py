@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from driftcell.case.continuity import Break, find_break
-from driftcell.case.expression import entries
+from driftcell.case.expression import ONE, apply, entries
 from driftcell.case.medium import Medium
 from driftcell.errors import InputError
 
@@ -22,7 +22,7 @@ def choose_scheme(medium: Medium, requested: str, resolution: Sequence[int]) -> 
     """`resolution` is the number of cells that the mesh has, or roughly has, along each side."""
     choice = _choose(medium, requested, resolution)
     if choice.method == "cordes":
-        found = find_break([medium.potential], medium.box, resolution)
+        found = find_break([medium.potential], medium.box, resolution, [ONE])  # V is in units of kT
         if found and found.certain:
             raise InputError(
                 f"potential: it {found.description}, but the Cordes scheme needs its gradient ({choice.reason}). "
@@ -62,4 +62,7 @@ def _diffusion_break(medium: Medium, resolution: Sequence[int]) -> Break | None:
     diffusions = {material.diffusion if material else None for material in medium.materials}
     if len(diffusions) > 1:
         return Break("jumps between materials")
-    return find_break(entries(medium.fluids[0].diffusion), medium.box, resolution)
+    A = medium.fluids[0].diffusion
+    # Each entry beside its own row and column: a strong axis must not hide a jump along a weak one.
+    roots = [apply("sqrt", apply("abs", row[i])) for i, row in enumerate(A)]
+    return find_break(entries(A), medium.box, resolution, [first * second for first in roots for second in roots])

@@ -1,148 +1,188 @@
-"""Looking for jumps in a coefficient, which its symbolic derivative would miss."""
+"""Looking for jumps in a coefficient, which its symbolic derivative would miss.
+
+Three searches back each other: across the faces, along lines through the cell, and by bounds on ever smaller
+boxes, which find an inclusion that every line misses.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from driftcell.arrays import Reals
 from driftcell.case.derivative import derivative
-from driftcell.case.expression import Evaluator, Expression, evaluate, nodes
-from driftcell.case.medium import Box, point_text
+from driftcell.case.expression import Evaluator, Expression, apply, constant, evaluate, nodes
+from driftcell.case.intervals import Bound, narrow
+from driftcell.case.jumps import (
+    FLANK,
+    JUMP,
+    NEAR,
+    Break,
+    finite,
+    grid_axis,
+    grid_lines,
+    grid_points,
+    jumps_in,
+    seam_jump,
+)
+from driftcell.case.medium import Box, point_text, scattered_points
 from driftcell.case.operations import OPERATIONS
 
-_INSIDE = 1e-13  # how far from a face, in sides, a one-sided limit is taken
-_JUMP = 1e-5  # of the coefficient's size; a square-root cusp stays below it
-_UNRESOLVED = 0.02  # of the coefficient's size, missed by quadrature of its derivative along one line
-_PROBES = {False: 2**16, True: 2**21}  # points per axis, for a formula and for a Python function
+_UNRESOLVED = 0.02  # of its greatest size, missed by quadrature of its derivative along a line
+_STEEP = 4  # a slope that would change it by this many times its greatest size within a cell
+_THIN = 64  # a front is looked for on a length this many times less than a cell
+_STEPS = 64  # a coarser mesh is judged as if it had this many cells to a side
+_PROBES = {False: 2**16, True: 2**20}  # points per axis, for formulas and for a Python function
+
+
+def find_break(
+    expressions: Sequence[Expression], box: Box, resolution: Sequence[int], scales: Sequence[Expression] = ()
+) -> Break | None:
+    """The clearest evidence that one of `expressions`, the entries of one coefficient, is not continuous.
+
+    A front so steep that a mesh of `resolution` steps over it counts as a jump. Each entry is judged beside its
+    own one of `scales`, by default the size of the largest.
+    """
+    if not any(expression.axes for expression in expressions):
+        return None
+    points = scattered_points(box, 256)
+    scales = scales or [constant(_sizes(expressions, points).max())] * len(expressions)
+    judged: dict[Expression, Expression] = {}
+    for entry, scale in zip(expressions, scales, strict=True):
+        if entry.axes:
+            judged[entry] = apply("min", judged[entry], scale) if entry in judged else scale
+    entries, sizes = list(judged), _sizes(list(judged.values()), points)
+    # Where a scale all but vanishes, round-off would pass for a jump.
+    scales = [apply("max", scale, 1e-9 * size) for scale, size in zip(judged.values(), sizes, strict=True)]
+    steps = [min(max(count, _STEPS), 2**16) for count in resolution]
+    search = _Search(entries, scales, sizes, box, steps)
+    seams = (seam_jump(entry, scale, box) for entry, scale in zip(entries, scales, strict=True))
+    return next(filter(None, seams), None) or search.along_lines() or search.by_bounds()
 
 
 @dataclass(frozen=True)
-class Break:
-    """A reason not to differentiate a coefficient. `certain` is False for mere doubt."""
+class _Search:
+    entries: list[Expression]
+    scales: list[Expression]
+    sizes: Reals  # the greatest value of each scale
+    box: Box
+    steps: list[int]
 
-    description: str
-    certain: bool = True
+    @property
+    def axes(self) -> frozenset[int]:
+        return frozenset().union(*(entry.axes for entry in self.entries))
 
+    @property
+    def operations(self) -> set[str]:
+        return {node.operation for node in nodes(self.entries)}
 
-def seam_jump(expression: Expression, box: Box, size: float = 0.0) -> Break | None:
-    """A difference between opposite faces of the cell. `size` is the least scale to judge it by."""
-    for axis in sorted(expression.axes):
-        grid = _lines(expression, box, axis, [48] * box.dimension)
-        grid[axis] = _along(box, axis, np.array([_INSIDE, *(np.arange(1, 8) / 8 - 0.01), 1 - _INSIDE]))
-        values = _finite(Evaluator([expression])(grid)[0])
-        gap = np.abs(values.take([0], axis) - values.take([-1], axis))
-        if _largest(gap) > _JUMP * max(size, _largest(np.abs(values))):
-            point = _point(grid, np.unravel_index(np.nanargmax(gap), gap.shape))
-            point[axis] = box.origin[axis]
-            return Break(f"jumps by {_largest(gap):.3g} across the cell's faces in y{axis + 1}, at {point_text(point)}")
-    return None
-
-
-def find_break(expressions: Sequence[Expression], box: Box, resolution: Sequence[int]) -> Break | None:
-    """The clearest evidence that one of `expressions`, the entries of one coefficient, is not continuous.
-
-    A front so steep that a mesh of `resolution` steps over it counts as a jump.
-    """
-    varying = [expression for expression in dict.fromkeys(expressions) if expression.axes]
-    if not varying:
+    def along_lines(self) -> Break | None:
+        opaque = "opaque" in self.operations
+        for axes in dict.fromkeys(entry.axes for entry in self.entries):
+            for axis in sorted(axes):
+                if found := self._lines_break(axes, axis, self.steps[axis], _PROBES[opaque]):
+                    return found
+                # A function has no bounds to reveal a thin layer, so a few lines are sampled finely.
+                if opaque and (found := self._lines_break(axes, axis, max(2**14, self.steps[axis]), 2**16)):
+                    return found
         return None
-    size = _largest(np.abs(_finite(evaluate(expressions, scattered_points(box, 256)))))
-    operations = {node.operation for node in nodes(varying)}
-    opaque = "opaque" in operations
-    for expression in varying:
-        if found := seam_jump(expression, box, size):
+
+    def by_bounds(self) -> Break | None:
+        if "opaque" in self.operations:
+            return None
+        *_, left = narrow(self.entries, self.box, lambda found: reduce(np.logical_or, (b.broken for b in found)), NEAR)
+        if found := self._confirmed(left.points):
             return found
-    for expression in varying:
-        for axis in sorted(expression.axes):
-            if found := _inner_break(expression, box, axis, resolution, size, _PROBES[opaque]):
+        switches = any(name in OPERATIONS and OPERATIONS[name].may_jump for name in self.operations)
+        if len(left.points) or (switches and not left.complete):
+            cause = "switches between cases" if switches else "divides by zero"
+            place = f" near {point_text(left.points[0])}" if len(left.points) else ""
+            return Break(f"may jump, as its formula {cause}{place}", certain=False)
+        rises = [
+            derivative(entry, axis, self.box.sides[axis]) * (self.box.sides[axis] / self.steps[axis] / size)
+            for entry, size in zip(self.entries, self.sizes.clip(1e-300), strict=True)
+            for axis in entry.axes
+        ]
+
+        def steep(found: list[Bound]) -> Reals:
+            return reduce(np.maximum, (bound.size for bound in found)) > _STEEP
+
+        *_, left = narrow(rises, self.box, steep, 1 / (_THIN * max(self.steps)))
+        return self._confirmed(left.points)
+
+    def _lines_break(self, axes: frozenset[int], axis: int, steps: int, probes: int) -> Break | None:
+        """Compare differences along lines with the integral of the derivative; they differ by the jumps."""
+        box, side = self.box, self.box.sides[axis]
+        spare = max(1, round((probes / steps) ** (1 / max(1, len(axes) - 1))))
+        grid = grid_lines(axes, box, [min(count, spare) for count in self.steps])
+        moving = [k for k, entry in enumerate(self.entries) if entry.axes == axes]
+        entries = [self.entries[k] for k in moving]
+        slopes = [derivative(entry, axis, side) for entry in entries]
+
+        def along(functions: Sequence[Expression], fractions: Reals) -> list[Reals]:
+            grid[axis] = grid_axis(box, axis, fractions)
+            return [finite(values) for values in Evaluator(functions)(grid)]
+
+        # Ends a little off the mesh lines, where a formula may be 0/0.
+        ends = np.clip((np.arange(steps + 1) + 1e-4) / steps, 0, 1 - 1e-4 / steps)
+        widths = np.diff(ends)
+        gauss = [along(slopes, ends[:-1] + widths * (0.5 + sign / math.sqrt(12))) for sign in (-1, 1)]
+        scales = along([self.scales[k] for k in moving], ends[:-1] + widths / 2)
+        halves = (widths * side / 2).reshape(grid[axis].shape)
+        unresolved = None
+        for k, values, first, second, scale in zip(moving, along(entries, ends), *gauss, scales, strict=True):
+            with np.errstate(all="ignore"):
+                missed = np.nan_to_num(np.diff(values, axis=axis) - (first + second) * halves)
+                defect = np.nan_to_num(np.abs(missed) / scale)
+            if defect.max() <= JUMP:
+                continue
+            worst = np.unravel_index(np.argsort(defect, axis=None)[:-65:-1], defect.shape)
+            starts = grid_points(grid, worst)
+            if found := self._confirmed(_bisect(self.entries[k], starts, axis, widths[worst[axis]] * side)):
                 return found
-    # Probes can miss a small inclusion, so they prove nothing where a jump is possible.
-    if any(name in OPERATIONS and OPERATIONS[name].may_jump for name in operations):
-        return Break("may jump, as its formula switches between cases", certain=False)
-    if opaque and math.prod(resolution) > _PROBES[opaque]:
-        return Break("is a Python function on a mesh too large to search for jumps", certain=False)
-    return None
+            # What is missed of an oscillation cancels along the line; what is missed of a front stays.
+            if np.ptp(missed.cumsum(axis=axis), axis=axis).max() > 2 * _UNRESOLVED * self.sizes[k]:
+                unresolved = _too_sharp(starts[0])
+        return unresolved
 
-
-def scattered_points(box: Box, count: int) -> Reals:
-    """Points that fill the cell evenly and lie on no simple fraction of it."""
-    steps = np.sqrt([2.0, 3.0, 5.0, 7.0][: box.dimension])
-    return box.origin + np.outer(np.arange(1, count + 1), steps) % 1 * box.sides
-
-
-def _inner_break(
-    expression: Expression, box: Box, axis: int, resolution: Sequence[int], size: float, probes: int
-) -> Break | None:
-    """Compare differences along lines with the integral of the derivative; they differ by the jumps."""
-    steps = min(max(resolution[axis], 64), probes)
-    spare = max(1, round((probes / steps) ** (1 / max(1, len(expression.axes) - 1))))
-    grid = _lines(expression, box, axis, [min(max(count, 32), spare) for count in resolution])
-    slope = derivative(expression, axis, box.sides[axis])
-
-    def along(function: Expression, fractions: Reals) -> Reals:
-        grid[axis] = _along(box, axis, fractions)
-        shape = np.broadcast_shapes(*(array.shape for array in grid))
-        return np.broadcast_to(_finite(Evaluator([function])(grid)[0]), shape)
-
-    # Ends a little off the mesh lines, where a formula may be 0/0.
-    ends = np.clip((np.arange(steps + 1) + 1e-4) / steps, 0, 1 - 1e-4 / steps)
-    widths = np.diff(ends)
-    gauss = [along(slope, ends[:-1] + widths * (0.5 + side / math.sqrt(12))) for side in (-1, 1)]
-    integral = (gauss[0] + gauss[1]) / 2 * (_along(box, axis, widths) - box.origin[axis])
-    defect = np.nan_to_num(np.abs(np.diff(along(expression, ends), axis=axis) - integral))
-    if defect.max() <= _JUMP * size:
+    def _confirmed(self, points: Reals) -> Break | None:
+        """A jump at one of `points`, or else a front that is far thinner than the mesh."""
+        box = self.box
+        low, high = (box.origin + np.multiply(box.sides, fraction) for fraction in (NEAR, 1 - NEAR))
+        for is_jump in (True, False) if len(points) else ():
+            for axis in sorted(self.axes):
+                reach = box.sides[axis] * (NEAR if is_jump else 1 / (_THIN * self.steps[axis]))
+                around = np.tile(points, (4, 1, 1))
+                around[..., axis] += np.array([[-FLANK], [-1], [1], [FLANK]]) * reach
+                values = evaluate([*self.entries, *self.scales], around.clip(low, high).reshape(-1, box.dimension))
+                row, scales = np.split(finite(values).reshape(4, len(points), -1), 2, axis=2)
+                # The other side of a thin layer may lie on a flank, so a large enough rise counts by itself.
+                steep = 0 if is_jump else np.abs(row[2] - row[1]) > np.fmax(self.sizes, scales[1]) * 2 * _STEEP / _THIN
+                if (jumps := (np.abs(jumps_in(row, scales)) + steep).max(axis=1)).any():
+                    point = points[jumps.argmax()]
+                    return Break(f"jumps by {jumps.max():.3g} at {point_text(point)}") if is_jump else _too_sharp(point)
         return None
-    worst = np.unravel_index(np.argsort(defect, axis=None)[:-65:-1], defect.shape)
-    left = np.stack(
-        [np.broadcast_to(array.ravel()[index], index.shape) for array, index in zip(grid, worst, strict=True)], 1
-    )
-    jump, point = _bisect(expression, slope, left, axis, widths[worst[axis]] * box.sides[axis])
-    if jump > _JUMP * size:
-        return Break(f"jumps by {jump:.3g} at {point_text(point)}")
-    if defect.sum(axis=axis).max() > _UNRESOLVED * size:
-        return Break(f"changes more sharply than the mesh can follow near {point_text(left[0])}")
-    return None
 
 
-def _bisect(
-    expression: Expression, slope: Expression, left: Reals, axis: int, widths: Reals
-) -> tuple[float, list[float]]:
-    """Close in on the worst defect of each interval; return the largest difference that persists."""
-    points = np.tile(left, (5, 1, 1))
-    for _ in range(18):
-        points[..., axis] = left[:, axis] + np.outer(np.linspace(0, 1, 5), widths)
-        sampled = _finite(evaluate([expression, slope], points.reshape(-1, left.shape[1]))).reshape(5, -1, 2)
-        rises = np.diff(sampled[..., 0], axis=0)
-        widths = widths / 4
-        # The median slope ignores the one point that may sit on the jump itself.
-        defects = np.nan_to_num(np.abs(rises - np.median(np.nan_to_num(sampled[..., 1]), axis=0) * widths))
-        left = points[defects.argmax(axis=0), np.arange(len(left))]
-    jumps = np.nan_to_num(np.abs(rises)).max(axis=0)
-    return float(jumps.max()), left[jumps.argmax()].tolist()
+def _too_sharp(point: Reals) -> Break:
+    return Break(f"changes more sharply than the mesh can follow near {point_text(point)}")
 
 
-def _lines(expression: Expression, box: Box, axis: int, counts: Sequence[int]) -> list[Reals]:
-    """Open coordinate arrays of lines along `axis`, on only the axes that matter."""
-    counts = [count if k in expression.axes and k != axis else 1 for k, count in enumerate(counts)]
-    return [_along(box, k, (np.arange(count) + 0.41 + 0.057 * k) / count) for k, count in enumerate(counts)]
+def _bisect(expression: Expression, starts: Reals, axis: int, widths: Reals) -> Reals:
+    """Close in on the place in each interval at which `expression` rises most unlike its neighbourhood."""
+    points = np.tile(starts, (9, 1, 1))
+    for _ in range(9):
+        points[..., axis] = starts[:, axis] + np.outer(np.linspace(0, 1, 9), widths)
+        with np.errstate(all="ignore"):
+            rises = np.diff(evaluate([expression], points.reshape(-1, starts.shape[1])).reshape(9, -1), axis=0)
+            oddest = np.abs(rises - np.sort(rises, axis=0)[3]).argmax(axis=0)  # NaN wins: it may be 0/0 on the jump
+        starts, widths = points[oddest, np.arange(len(starts))], widths / 8
+    return starts
 
 
-def _along(box: Box, axis: int, fractions: Reals) -> Reals:
-    shape = [-1 if k == axis else 1 for k in range(box.dimension)]
-    return (box.origin[axis] + fractions * box.sides[axis]).reshape(shape)
-
-
-def _point(grid: Sequence[Reals], index: Sequence[np.intp]) -> list[float]:
-    return [float(array.ravel()[k]) for array, k in zip(grid, index, strict=True)]
-
-
-def _finite(values: Reals) -> Reals:
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def _largest(values: Reals) -> float:
-    return float(np.nan_to_num(values).max())
+def _sizes(expressions: Sequence[Expression], points: Reals) -> Reals:
+    return np.nan_to_num(np.abs(finite(evaluate(expressions, points)))).max(axis=0)

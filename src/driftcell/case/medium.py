@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
+from driftcell.arrays import Reals
 from driftcell.case.derivative import derivative
 from driftcell.case.expression import ZERO, Expression, Matrix, Vector, apply, dot, entries, total
+from driftcell.case.places import Places
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,13 @@ class Material:
     diffusion: Matrix
     drift: Vector
     potential: Expression
+    diffusion_name: str = "diffusion"  # or noise, if the case gave that
+    fills_cell: bool = False  # otherwise its formulas need only hold in a part of it
+    places: Places = field(default_factory=Places, compare=False)
+
+    @property
+    def diffusion_key(self) -> str:
+        return self.key + self.diffusion_name
 
     @cached_property
     def diffusion_divergence(self) -> Vector:
@@ -91,5 +102,11 @@ class Medium:
         return apply("exp", -(self.potential - least_potential))
 
 
-def point_text(point: Sequence[float]) -> str:
+def scattered_points(box: Box, count: int) -> Reals:
+    """Points that fill the cell evenly and lie on no simple fraction of it."""
+    steps = np.sqrt([2.0, 3.0, 5.0, 7.0][: box.dimension])
+    return box.origin + np.outer(np.arange(1, count + 1), steps) % 1 * box.sides
+
+
+def point_text(point: Iterable[float]) -> str:
     return f"y = ({', '.join(f'{x:.6g}' for x in point)})"

@@ -51,6 +51,12 @@ SYNONYMS = {
     "minimum": "min",
     "maximum": "max",
     "pow": "power",
+    "ln": "log",
+    "fabs": "abs",
+    "absolute": "abs",
+    "sgn": "sign",
+    "ceiling": "ceil",
+    "rint": "round",
 }
 
 OPERATIONS: dict[str, Operation] = {

@@ -3,35 +3,44 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from operator import itemgetter
 from typing import Any
 
-import numpy as np
-
-from driftcell.arrays import Reals
-from driftcell.case.expression import Expression, Matrix, Vector, constant, coordinate, diagonal, opaque
+from driftcell.case.expression import Expression, Matrix, Vector, constant, diagonal, dot
 from driftcell.case.formula import parse
+from driftcell.case.functions import Shape, components
+from driftcell.case.medium import Box
+from driftcell.case.places import quoted
+from driftcell.case.spelling import decimal_comma_advice, decimal_comma_in
 from driftcell.errors import InputError, suggestion
+
+NEEDS_NOISE = "The method needs noise in every direction, everywhere."
 
 
 def mapping(value: Any, key: str, allowed: Collection[str] | None = None) -> Mapping[str, Any]:
     """`value`, if it is a mapping with none but the `allowed` keys."""
     if not isinstance(value, Mapping):
-        raise InputError(f"{key}: expected keys with values, such as {{name: value}}, but found {value!r}.")
+        raise InputError(
+            f"{key}: expected keys with values, such as {{name: value}} with a space after the colon, "
+            f"but found {quoted(value)}."
+        )
     for name in value if allowed is not None else ():
         if allowed is not None and name not in allowed:
-            hint = suggestion(name, allowed) or f" The keys are: {', '.join(allowed)}."
-            raise InputError(f"{key}: unknown key '{name}'.{hint}")
+            hint = suggestion(name.lower(), allowed) or f" The keys are: {', '.join(allowed)}."
+            raise InputError(f"{key}: unknown key {quoted(name)}.{hint}")
     return value
 
 
 def choice(value: Any, key: str, allowed: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in allowed:
-        raise InputError(f"{key}: must be one of {', '.join(allowed)}, not {value!r}.{suggestion(str(value), allowed)}")
-    return value
+    """The one of `allowed` that `value` spells, in any letter case and with or without a hyphen."""
+    word = value.strip().lower() if isinstance(value, str) else ""
+    for spelling in (word, re.sub(r"[-_\s]", "", word)):
+        if spelling in allowed:
+            return spelling
+    raise InputError(f"{key}: must be one of {', '.join(allowed)}, not {quoted(value)}.{suggestion(word, allowed)}")
 
 
 @dataclass(frozen=True)
@@ -40,20 +49,26 @@ class Scope:
 
     dimension: int
     names: Mapping[str, Expression]
+    later: Collection[str] = ()  # parameters that are not defined yet
+    box: Box | None = None  # where a Python function may be called; by default the unit cube
 
     def scalar(self, value: Any, key: str) -> Expression:
         if callable(value):
-            return self._from_function(value, key, [()])[()]
+            value = self._called(value, key, [()])
+        if isinstance(value, Expression):
+            return value
         if isinstance(value, Real) and not isinstance(value, bool):
+            if not -1e308 < value < 1e308:  # type: ignore[operator]
+                raise InputError(f"{key}: the number is not finite.")
             return constant(float(value))
         if not isinstance(value, str):
-            raise InputError(f"{key}: expected a number or a formula, but found {value!r}.")
-        return parse(value, self.names, key)
+            raise InputError(f"{key}: expected a number or a formula, but found {quoted(value)}.")
+        return parse(value, self.names, key, self.later)
 
     def number(self, value: Any, key: str) -> float:
         expression = self.scalar(value, key)
         if not expression.is_constant or not math.isfinite(expression.value):
-            raise InputError(f"{key}: must be a finite number that does not depend on position, not {value!r}.")
+            raise InputError(f"{key}: must be a finite number that does not depend on position, not {quoted(value)}.")
         return float(expression.value)
 
     def positive(self, value: Any, key: str) -> float:
@@ -64,9 +79,11 @@ class Scope:
 
     def integer(self, value: Any, key: str, least: int) -> int:
         number = self.number(value, key)
-        if not number.is_integer() or number < least:
-            raise InputError(f"{key}: must be a whole number, at least {least}, not {number:g}.")
-        return int(number)
+        if number > 1e15:
+            raise InputError(f"{key}: {number:g} is too large for any computer's memory.")
+        if number < least or abs(number - round(number)) > 1e-12 * abs(number):
+            raise InputError(f"{key}: must be a whole number, at least {least}, not {number:.12g}.")
+        return round(number)
 
     def per_axis(self, value: Any, key: str) -> list[Any]:
         """A list with an entry for each axis; a single value stands for all."""
@@ -75,55 +92,55 @@ class Scope:
     def vector(self, value: Any, key: str) -> Vector:
         n = self.dimension
         if callable(value):
-            return tuple(self._from_function(value, key, [(n,)]).values())
-        listed = [value] if n == 1 and not isinstance(value, list) else self._sized(value, key)
-        return tuple(self.scalar(entry, f"{key}[{i + 1}]") for i, entry in enumerate(listed))
+            value = self._called(value, key, [(n,)])
+        return self._row([value] if n == 1 and not isinstance(value, list) else self._sized(value, key), key)
 
     def matrix(self, value: Any, key: str) -> Matrix:
         """From a scalar, a diagonal or a list of rows."""
         n = self.dimension
         if callable(value):
-            parts = self._from_function(value, key, [(n, n), (n,), ()])
-            if (0, 0) in parts:
-                return tuple(tuple(parts[i, j] for j in range(n)) for i in range(n))
-            return diagonal([parts[()]] * n if () in parts else list(parts.values()))
+            value = self._called(value, key, [(n, n), (n,), ()])
         if not isinstance(value, list):
             return diagonal([self.scalar(value, key)] * n)
         if not any(isinstance(row, list) for row in value):
             return diagonal(self.vector(value, key))
         return tuple(self.vector(row, f"{key}[{i + 1}]") for i, row in enumerate(self._sized(value, key)))
 
+    def noise(self, value: Any, key: str) -> Matrix:
+        """A = σσᵀ/2, from a σ that is a scalar, a diagonal, or n rows with an entry for each Brownian motion."""
+        n = self.dimension
+        if callable(value):
+            value = self._called(value, key, [(n, -1), (n,), ()])
+        if isinstance(value, list) and all(isinstance(row, list) for row in value):
+            sigma = tuple(self._row(row, f"{key}[{i + 1}]") for i, row in enumerate(self._sized(value, key)))
+            lengths = [len(row) for row in sigma]
+            if min(lengths) < max(lengths):
+                raise InputError(f"{key}: its rows must be equally long, but have {lengths} entries.")
+            if lengths[0] < n:
+                raise InputError(
+                    f"{key}: with {lengths[0]} column(s) in {n} dimensions, A = σσᵀ/2 is singular. {NEEDS_NOISE}"
+                )
+        else:
+            sigma = self.matrix(value, key)
+        return tuple(tuple(dot(sigma[min(i, j)], sigma[max(i, j)]) * 0.5 for j in range(n)) for i in range(n))
+
+    def _row(self, values: list[Any], key: str) -> Vector:
+        return tuple(self.scalar(entry, f"{key}[{i + 1}]") for i, entry in enumerate(values))
+
     def _sized(self, value: Any, key: str) -> list[Any]:
-        if not isinstance(value, list) or len(value) != self.dimension:
-            found = f"{len(value)} entries" if isinstance(value, list) else repr(value)
-            raise InputError(f"{key}: expected a list of {self.dimension} entries, one per axis, but found {found}.")
-        return value
+        if isinstance(value, list) and len(value) == self.dimension:
+            return value
+        found, hint = quoted(value), ""
+        if isinstance(value, list):
+            texts = [str(entry) for entry in value]
+            found = f"{len(value)} entries: {quoted(value)}"
+            number = len(value) > self.dimension and decimal_comma_in(",".join(texts))
+            hint = " A decimal comma would split a number: write it with a point." if number else ""
+        elif number := decimal_comma_in(str(value)):
+            hint = f" {decimal_comma_advice(number)}"
+        raise InputError(
+            f"{key}: expected a list of {self.dimension} entries in [ ], one per axis, but found {found}.{hint}"
+        )
 
-    def _from_function(
-        self, function: Callable[[Reals], Any], key: str, shapes: list[tuple[int, ...]]
-    ) -> dict[tuple[int, ...], Expression]:
-        """The components of a function of points (m, n), whose value at a point has one of `shapes`."""
-
-        def at_points(points: Reals) -> Reals:
-            try:
-                return np.asarray(function(points), dtype=float)
-            except Exception as error:
-                raise InputError(f"{key}: the function failed on points of shape {points.shape}: {error!r}") from error
-
-        # Seven points, so that their axis cannot be taken for one of at most four components.
-        trial = at_points(np.linspace(0.1, 0.9, 7 * self.dimension).reshape(7, -1))
-        shape = trial.shape[1:] if trial.shape[:1] == (7,) else trial.shape
-        if shape not in shapes and not (self.dimension == 1 and math.prod(shape) == 1):
-            wanted = " or ".join(str(("m", *option)).replace("'", "") for option in shapes)
-            raise InputError(
-                f"{key}: for points (m, n) the function must return {wanted}; for m = 7 it gave {trial.shape}."
-            )
-        kept = shape if shape in shapes else shapes[0]
-
-        def on_axes(*axes: Reals) -> Reals:
-            points = np.stack(np.broadcast_arrays(*axes), axis=-1)
-            flat = points.reshape(-1, self.dimension)
-            return np.broadcast_to(at_points(flat), (len(flat), *shape)).reshape(points.shape[:-1] + kept)
-
-        whole = opaque(on_axes, *map(coordinate, range(self.dimension)))
-        return {index: opaque(itemgetter((..., *index)), whole) for index in np.ndindex(kept)}
+    def _called(self, function: Any, key: str, shapes: list[Shape]) -> Any:
+        return components(function, key, self.box or Box((0.0,) * self.dimension, (1.0,) * self.dimension), shapes)

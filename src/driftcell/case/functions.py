@@ -1,0 +1,69 @@
+"""Coefficients that a program gives as NumPy functions of points."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from driftcell.arrays import Reals
+from driftcell.case.expression import Expression, coordinate, opaque
+from driftcell.case.medium import Box, scattered_points
+from driftcell.errors import InputError
+
+Shape = tuple[int, ...]
+_TRIAL = 7  # points, so that their axis cannot be taken for one of at most four components
+
+
+def components(function: Callable[[Reals], Any], key: str, box: Box, shapes: list[Shape]) -> Any:
+    """Nested lists of expressions, for a function whose value at a point has one of `shapes`; -1 is any length."""
+    n = box.dimension
+
+    def at_points(points: Reals) -> Reals:
+        try:
+            values = np.asarray(function(points.copy()))
+            return values.astype(float, casting="same_kind", copy=False)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise InputError(f"{key}: the function failed on points of shape {points.shape}: {error!r}") from error
+
+    trial_points = scattered_points(box, _TRIAL)
+    trial = at_points(trial_points)
+    is_constant = trial.shape[:1] != (_TRIAL,)
+    shape = trial.shape if is_constant else trial.shape[1:]
+    wanted = " or ".join(str(("m", *option)).replace("'", "").replace("-1", "k") for option in shapes)
+    rule = f"{key}: for points of shape (m, {n}) the function must return {wanted}, with a row for each point"
+    if any(len(shape) == len(option) and all(map(_fits, shape, option)) for option in shapes):
+        kept = shape
+    elif math.prod(shape) == 1 and (() in shapes or n == 1):
+        kept = min(shapes, key=len)
+    else:
+        raise InputError(f"{rule}; for m = {_TRIAL} it gave {trial.shape}.")
+
+    def on_axes(*axes: Reals) -> Reals:
+        points = np.stack(np.broadcast_arrays(*axes), axis=-1)
+        flat = points.reshape(-1, n)
+        values = at_points(flat)
+        # A function written for one point takes y[0] for a coordinate, and would pass for a constant.
+        if not (np.array_equal(values, trial) if is_constant else values.size == len(flat) * math.prod(shape)):
+            raise InputError(f"{rule}; for m = {len(flat)} it gave {values.shape}. The first coordinate is y[:, 0].")
+        values = np.broadcast_to(values, (len(flat), *shape)) if is_constant else values
+        return values.reshape(points.shape[:-1] + kept)
+
+    again = on_axes(*trial_points[:1:-1].T).reshape(-1, *shape)
+    slack = 1e-6 * np.abs(np.nan_to_num(trial)).max(initial=0)
+    if not is_constant and not np.allclose(again, trial[:1:-1], rtol=0, atol=slack, equal_nan=True):
+        raise InputError(f"{rule}, but its value at one point depends on the others, or on chance.")
+    whole = opaque(on_axes, *map(coordinate, range(n)))
+    parts = np.empty(kept, dtype=Expression)
+    for index in np.ndindex(kept):
+        parts[index] = opaque(itemgetter((..., *index)), whole)
+    return parts.tolist()
+
+
+def _fits(length: int, wanted: int) -> bool:
+    return length == wanted or (wanted == -1 and length > 0)

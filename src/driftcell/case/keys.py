@@ -1,0 +1,131 @@
+"""The keys of a case, and bringing a mapping into the one spelling that the package reads."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Iterator, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from driftcell.case import limits
+from driftcell.case.places import TOP, child, quoted
+from driftcell.case.values import choice, mapping
+from driftcell.errors import InputError
+
+METHODS = ("auto", "regular", "cordes")
+FORMS = ("nondivergence", "divergence")
+MATERIAL_KEYS = ("diffusion", "noise", "drift")
+MESH_KEYS = {"resolution": (), "file": ("refine",), "image": ("spacing", "crop", "refine", "mirror", "dataset")}
+MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
+_SECTIONS = ("parameters", "mesh", "materials", "petsc", "macro")
+KEYS = ("dimension", "cell", *MATERIAL_KEYS, "potential", "form", "source", "method", *_SECTIONS)
+
+_ALL_MESH_KEYS = tuple(dict.fromkeys(name for kind, names in MESH_KEYS.items() for name in (kind, *names)))
+_OTHER_WORDS = {"a": "diffusion", "d": "diffusion", "conductivity": "diffusion", "sigma": "noise", "σ": "noise"} | {
+    "b": "drift",
+    "velocity": "drift",
+    "force": "drift",
+    "dim": "dimension",
+    "period": "cell",
+    "scheme": "method",
+}
+NOTHING = (None, "null", "Null", "NULL", "~")
+YES, NO = ("true", "yes", "on"), ("false", "no", "off")
+
+
+def canonical(given: Any) -> dict[str, Any]:
+    """A copy with keys and choices in lower case. Parameters, labels and paths stay as they are written."""
+    document = _section(plain_copy(given), TOP, KEYS)
+    for key in _SECTIONS:
+        if document.get(key) == "":  # its entries are commented out
+            del document[key]
+    for key, allowed in (("method", METHODS), ("form", FORMS)):
+        if key in document:
+            document[key] = choice(document[key], key, allowed)
+    if "mesh" in document:
+        if not isinstance(document["mesh"], dict):
+            found = quoted(document["mesh"])
+            raise InputError(f"mesh: expected {{resolution: N}}, {{file: PATH}} or {{image: PATH}}, but found {found}.")
+        mesh = document["mesh"] = _section(document["mesh"], "mesh", _ALL_MESH_KEYS)
+        kind = mesh_kind(mesh)
+        for name in mesh:
+            if name not in (kind, *MESH_KEYS[kind]):
+                takes = ", ".join(MESH_KEYS[kind]) or "no other key"
+                raise InputError(f"mesh: the key '{name}' does not go with '{kind}', which takes {takes}.")
+        if kind != "resolution" and not (isinstance(mesh[kind], str) and mesh[kind] and "\0" not in mesh[kind]):
+            raise InputError(f"mesh.{kind}: expected the path of a file, but found {quoted(mesh[kind])}.")
+        if isinstance(mirror := mesh.get("mirror"), str | list):
+            mesh["mirror"] = list(map(_truth, mirror)) if isinstance(mirror, list) else _truth(mirror)
+    if "macro" in document:
+        document["macro"] = _section(document["macro"], "macro", MACRO_KEYS)
+    if "materials" in document:
+        materials = mapping(document["materials"], "materials")
+        document["materials"] = {label: _material(keys, f"materials.{label}") for label, keys in materials.items()}
+    return document
+
+
+def mesh_kind(mesh: Collection[str]) -> str:
+    return next((kind for kind in ("file", "image") if kind in mesh), "resolution")
+
+
+def plain_copy(value: Any) -> Any:
+    """A copy made of dicts with text keys, lists and Python scalars."""
+    return _copy(value, TOP, 0, iter(range(limits.VALUES)))
+
+
+def _copy(value: Any, key: str, depth: int, allowance: Iterator[int]) -> Any:
+    is_table = isinstance(value, np.ndarray) and value.size > limits.VALUES
+    if is_table or depth > limits.NESTING or next(allowance, None) is None:
+        raise InputError(f"{key[:60]}: is too large or too deeply nested. Give a varying coefficient as a function.")
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        copy = {}
+        for name, entry in value.items():
+            if str(name) in copy:
+                raise InputError(f"{key}: the key {quoted(str(name))} is given twice.")
+            copy[str(name)] = _copy(entry, child(key, str(name)), depth + 1, allowance)
+        return copy
+    if isinstance(value, list | tuple | range):
+        return [_copy(entry, key, depth + 1, allowance) for entry in value]
+    if isinstance(value, Real) and not isinstance(value, Integral):
+        return float(value)
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _section(value: Any, key: str, allowed: Collection[str]) -> dict[str, Any]:
+    section: dict[str, Any] = {}
+    for written, entry in mapping(value, key).items():
+        name = written.strip().lower()
+        if name in section:
+            raise InputError(f"{key}: the key {quoted(written)} is given twice.")
+        if name not in allowed:
+            if hint := _misplaced(name, key, allowed):
+                raise InputError(f"{key}: unknown key {quoted(written)}. {hint}")
+            mapping({written: entry}, key, allowed)
+        section[name] = entry
+    return {name: entry for name, entry in section.items() if entry not in NOTHING}
+
+
+def _misplaced(name: str, key: str, allowed: Collection[str]) -> str | None:
+    if _OTHER_WORDS.get(name) in allowed:
+        return f"Did you mean '{_OTHER_WORDS[name]}'?"
+    if key != TOP:
+        return "It belongs at the top level, with no indentation." if name in KEYS else None
+    home = "mesh" if name in _ALL_MESH_KEYS else "macro" if name in MACRO_KEYS else None
+    return home and f"It belongs under {home}, as in {home}: {{{name}: ...}}."
+
+
+def _truth(value: Any) -> Any:
+    word = value.lower() if isinstance(value, str) else None
+    return "true" if word in YES else "false" if word in NO else value
+
+
+def _material(keys: Any, key: str) -> Any:
+    if isinstance(keys, dict):
+        return _section(keys, key, MATERIAL_KEYS)
+    if str(keys).strip().lower() != "solid":
+        raise InputError(f"{key}: expected 'solid' or keys such as {{diffusion: 1}}, but found {quoted(keys)}.")
+    return "solid"

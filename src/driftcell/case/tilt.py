@@ -1,0 +1,49 @@
+"""Refusing a potential that is not periodic, and showing how to write its tilt as a drift."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from driftcell.case.expression import constant, dot, evaluate
+from driftcell.case.jumps import seam_gaps, seam_jump
+from driftcell.case.medium import Medium, scattered_points
+from driftcell.errors import InputError
+
+
+def refuse_tilt(medium: Medium, written: Any) -> None:
+    """`written` is the value of the `potential` key."""
+    potential, box = medium.potential, medium.box
+    if not potential.axes:
+        return
+    values = evaluate([potential], scattered_points(box, 256))
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return  # the survey says where it is not finite
+    # Only differences of V matter, and quartiles ignore a repulsive core.
+    spread = max(float(np.subtract(*np.sort(values)[[3 * values.size // 4, values.size // 4]])), 1e-7 * abs(values[0]))
+    scale = constant(min(spread, 10.0) / 10)
+    if (found := seam_jump(potential, scale, box)) is None:
+        return
+    cause = f"potential: it {found.description}, so repeated from cell to cell it is a sawtooth."
+    forces = []
+    for axis, side in enumerate(box.sides):
+        gaps = seam_gaps(potential, scale, box, axis)[0]
+        if not np.ptp(gaps) <= 1e-4 * np.abs(gaps).max():
+            raise InputError(f"{cause} Make it periodic, or leave it out and give the drift −A∇V instead.")
+        forces.append(float(f"{gaps.mean() / side:.7g}"))
+    terms = "".join(f" {'-+'[f > 0]} {abs(f):.7g}*y{k + 1}" for k, f in enumerate(forces) if f)
+    periodic = f"'potential: {written}{terms}'" if isinstance(written, str) and len(written) < 200 else f"V{terms}"
+    drifts = {tuple(dot(row, [*map(constant, forces)]) for row in fluid.diffusion) for fluid in medium.fluids}
+    drift = f"the diffusion times the force {_listed(forces)} to the drift"
+    if len(drifts) == 1 and all(entry.is_constant for entry in min(drifts)):
+        drift = f"'drift: {_listed([entry.value for entry in min(drifts)])}', which is the diffusion times the force"
+    raise InputError(
+        f"{cause} Write a tilt as a drift: keep the periodic part, {periodic}, and add {drift}. "
+        "If no tilt is meant, check that the cell's sides are whole periods."
+    )
+
+
+def _listed(numbers: list[float]) -> str:
+    return f"[{', '.join(f'{number:.7g}' for number in numbers)}]"

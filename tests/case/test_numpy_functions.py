@@ -1,0 +1,80 @@
+"""A Case whose coefficients are NumPy functions."""
+
+import numpy as np
+import pytest
+from scipy.special import i0
+
+import driftcell
+from driftcell import Case, InputError
+
+
+def solved(resolution=16, method=None, **keys):
+    return driftcell.solve(Case(**keys), resolution=resolution, method=method, estimate=False)
+
+
+def matrix(y):
+    s, c = np.sin(2 * np.pi * y[:, 0]), np.cos(2 * np.pi * y[:, 1])
+    return np.array([[2 + s, 0.3 * c], [0.3 * c, 2 + s * c]]).transpose(2, 0, 1)
+
+
+@pytest.mark.parametrize("method", ["auto", "cordes"])
+def test_functions_agree_with_formulas(method):
+    functions = solved(dimension=2, method=method, diffusion=matrix, drift=lambda y: np.cos(2 * np.pi * y[:, ::-1]))
+    formulas = solved(
+        dimension=2,
+        method=method,
+        parameters={"s": "sin(2*pi*x)", "c": "cos(2*pi*y)"},
+        diffusion=[["2 + s", "0.3*c"], ["0.3*c", "2 + s*c"]],
+        drift=["c", "cos(2*pi*x)"],
+    )
+    assert functions.method == formulas.method
+    np.testing.assert_allclose(functions.effective_diffusion, formulas.effective_diffusion, atol=1e-7)
+
+
+def test_noise_and_potential_give_the_formula_of_lifson_and_jackson():
+    result = solved(
+        512, dimension=1, noise=lambda y: np.tile([3, 4], (len(y), 1, 1)), potential=lambda y: np.cos(2 * np.pi * y)
+    )
+    assert result.effective_diffusion[0, 0] == pytest.approx(12.5 / i0(1) ** 2, rel=1e-4)
+
+
+def test_a_function_is_called_only_in_the_cell_and_may_change_its_argument():
+    def diffusion(y):
+        assert ((y >= 0) & (y <= 1e-6)).all()
+        y *= 2e6 * np.pi
+        return 1e-9 * (2 + np.cos(y[:, 0]))
+
+    result = solved(256, dimension=1, cell=1e-6, form="divergence", diffusion=diffusion)
+    assert result.effective_diffusion[0, 0] == pytest.approx(1e-9 * np.sqrt(3), rel=1e-4, abs=0)
+
+
+def test_arrays_and_constant_functions():
+    A = np.array([[2, 0.5], [0.5, 1]])
+    for diffusion in (A, lambda y: A):
+        result = solved(np.int64(4), dimension=np.int32(2), diffusion=diffusion, drift=(np.float32(1), lambda y: 2))
+        np.testing.assert_allclose(result.effective_diffusion, A, atol=1e-9)
+        np.testing.assert_allclose(result.effective_drift, [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("function", "words"),
+    [
+        (lambda y: 2 + np.sin(2 * np.pi * y[0]), r"first coordinate is y\[:, 0\]"),
+        (lambda y: np.where(y[0] < 0.01, 5, 1), r"first coordinate is y\[:, 0\]"),
+        (lambda y: 1 + y[:, 0] / np.linalg.norm(y), "depends on the others"),
+        (lambda y: [1 + y[:, 0], 1 + y[:, 1]], r"it gave \(2, 7\)"),
+        (lambda y: np.exp(1j * y[:, 0]), "complex"),
+        (lambda y: None, "failed"),
+        (lambda x, y: x, "failed"),
+    ],
+)
+def test_a_function_of_the_wrong_kind_is_refused(function, words):
+    with pytest.raises(InputError, match=f"diffusion: .*{words}"):
+        solved(dimension=2, diffusion=function)
+
+
+def test_a_mapping_that_holds_itself_is_refused():
+    drift = []
+    drift.append(drift)
+    with pytest.raises(InputError, match=r"drift: .* nested"):
+        Case(dimension=1, diffusion=1, drift=drift)
