@@ -1,0 +1,112 @@
+"""The best value that a sequence of ever finer meshes supports."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from driftcell.accuracy.convergence import distance, error_at_order, heading, observed_order
+from driftcell.accuracy.estimate import drift_error, relative
+from driftcell.accuracy.samples import Sample, Sampler
+from driftcell.arrays import Reals
+
+_Rule = Callable[[Sequence[Sample]], "Reals | None"]  # weights for the first samples, which are the finest
+
+
+@dataclass(frozen=True)
+class Limit:
+    diffusion: Reals
+    drift: Reals
+    error: float | None  # relative
+    order: float | None = None  # observed on the meshes themselves
+    extrapolated: bool = False
+    drift_error: float | None = None
+    noise: float = 0.0  # the part of the error that is the solver's
+
+
+def best_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
+    """`samples` run from the finest to the coarsest."""
+    limits = [_finest(sampler, samples), *_extrapolations(sampler, samples)]
+    return min(limits, key=lambda limit: math.inf if limit.error is None else limit.error)
+
+
+def _finest(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
+    first = samples[0]
+    if sampler.uniform and not sampler.detail.features.axes:
+        return Limit(first.diffusion, first.drift, first.solver_error, drift_error=0.0, noise=first.solver_error)
+    if len(samples) < 3:
+        return Limit(first.diffusion, first.drift, None)
+    # Meshes far apart, so that the changes between them stand out from chance.
+    stride = min(3, (len(samples) - 1) // 2) if sampler.uniform else 1
+    chain = samples[: 2 * stride + 1 : stride]
+    trend = sampler.trend(chain)
+    error = relative(trend.error, first.size, trend.error)
+    return Limit(
+        first.diffusion, first.drift, error, trend.order, False, drift_error(first, chain, trend), first.solver_error
+    )
+
+
+def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Limit]:
+    """Each rule is applied without the finest mesh and without the two finest too, and judged by the changes."""
+    detail, first = sampler.detail, samples[0]
+    if len(samples) < 4 or detail.is_cut(first.geometry.resolution) or (order := _steady_order(samples)) is None:
+        return
+    corners = detail.may_have_corners
+    rules: list[_Rule] = [_at_observed_order]
+    if abs(order - 2) < (0.1 if corners else 0.5):
+        rules += [_even_powers(3), _even_powers(5)]
+    for rule in rules:
+        found = [rule(samples[skipped:]) for skipped in range(3)]
+        weights = [each for each in found if each is not None]
+        if len(weights) < 3:
+            continue
+        values = [_combined(each, [s.diffusion for s in samples[k:]]) for k, each in enumerate(weights)]
+        drifts = [_combined(each, [s.drift for s in samples[k:]]) for k, each in enumerate(weights)]
+        spacings = [sample.spacing for sample in samples[:3]]
+        noise = float(np.abs(weights[0]).sum()) * max(sample.solver_error for sample in samples[: len(weights[0])])
+        coarsest = samples[len(weights[0]) - 1].geometry.resolution
+        missed = max(detail.missed(resolution, first.size) for resolution in (first.geometry.resolution, coarsest))
+        error = _remaining(values, spacings, corners) + first.size * (noise + 2 * missed)
+        error_of_drift = 2 * distance(drifts[0], drifts[1])
+        yield Limit(values[0], drifts[0], relative(error, first.size, error), order, True, error_of_drift, noise)
+
+
+def _remaining(values: Sequence[Reals], spacings: Sequence[float], corners: bool) -> float:
+    """The error of the first of three extrapolated values."""
+    order = observed_order(values, spacings) or 0.0
+    # The last change may be all that shows of a slow term, which corners make likely.
+    slow = 2 * error_at_order(values[:2], spacings[:2], 1 if corners else 3)
+    return max(slow, 2 * error_at_order(values, spacings, min(max(order, 0.5), 2.0 if corners else 8.0)))
+
+
+def _steady_order(samples: Sequence[Sample]) -> float | None:
+    values = [sample.diffusion for sample in samples[:3]]
+    if len(values) < 3 or heading(values) < 0.95:
+        return None
+    order = observed_order(values, [sample.spacing for sample in samples[:3]])
+    return order if order is not None and 0.3 < order < 4.5 else None
+
+
+def _at_observed_order(samples: Sequence[Sample]) -> Reals | None:
+    if (order := _steady_order(samples)) is None:
+        return None
+    excess = 1 / ((samples[1].spacing / samples[0].spacing) ** order - 1)
+    return np.array([1 + excess, -excess])
+
+
+def _even_powers(most: int) -> _Rule:
+    """The value at 0 of the polynomial in h² through up to `most` samples."""
+
+    def weights(samples: Sequence[Sample]) -> Reals:
+        squares = [sample.spacing**2 for sample in samples[:most]]
+        return np.array([math.prod(other / (other - own) for other in squares if other != own) for own in squares])
+
+    return weights
+
+
+def _combined(weights: Reals, values: Sequence[Reals]) -> Reals:
+    # In this form a value that all meshes share is kept to the last digit.
+    return values[0] + sum(weight * (value - values[0]) for weight, value in zip(weights, values, strict=False))

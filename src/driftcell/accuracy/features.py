@@ -1,0 +1,123 @@
+"""The coefficients as the dimensionless quantities whose means govern Ā, sampled apart from any mesh."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from driftcell.arrays import Reals
+from driftcell.case.continuity import scattered_points
+from driftcell.case.expression import ONE, Expression, apply, evaluate, nodes
+from driftcell.case.medium import Material, Medium
+
+_BAND_LIMITED = {"constant", "coordinate", "add", "subtract", "multiply", "negative", "sin", "cos"}
+_CHUNK = 2**13  # points evaluated at once
+
+
+@dataclass(frozen=True)
+class Feature:
+    """An error of d in the mean of `expression`/`scale` changes Ā by at most about d, relatively."""
+
+    expression: Expression
+    scale: float = 1.0
+    is_drift: bool = False
+    arithmetic_mean: float | None = None  # of a conductance: the upper bound that it puts on Ā
+    harmonic_mean: float | None = None  # of a resistance: the lower bound
+
+
+class Features:
+    """Points are given as fractions of the cell's sides. Values are NaN where they are not finite."""
+
+    def __init__(self, medium: Medium, method: str) -> None:
+        self.box = medium.box
+        terms = [medium.potential]
+        for material in medium.fluids:
+            terms += [*sum(material.diffusion, ()), *material.drift]
+        self.formulas = nodes(terms)
+        self.axes = sorted(frozenset().union(*(term.axes for term in terms)))
+        # Sums and products of waves have no narrow features, so few points see all of them.
+        self.band_limited = all(node.operation in _BAND_LIMITED or _is_rescaling(node) for node in self.formulas)
+        self._points = scattered_points(self.box, 2**11 if self.band_limited else 2**15)
+        self.columns: list[Feature] = []
+        for material in medium.fluids if self.axes else ():
+            found = self._of(material, method, alone=len(medium.materials) == 1)
+            self.columns += {f.expression: f for f in found if f.expression.axes and 0 < f.scale < math.inf}.values()
+        if self.columns:
+            values = self(self.fractions(len(self._points)))
+            self.low, self.high = np.fmin.reduce(values), np.fmax.reduce(values)
+
+    def fractions(self, count: int) -> Reals:
+        return (scattered_points(self.box, count) - self.box.origin) / self.box.sides
+
+    def __call__(self, fractions: Reals) -> Reals:
+        """From (..., n) to (..., columns)."""
+        points = (self.box.origin + fractions * self.box.sides).reshape(-1, self.box.dimension)
+        expressions, scales = [f.expression for f in self.columns], [f.scale for f in self.columns]
+        values = np.empty((len(points), len(expressions)))
+        with np.errstate(all="ignore"):
+            for first in range(0, len(points), _CHUNK):
+                values[first : first + _CHUNK] = evaluate(expressions, points[first : first + _CHUNK]) / scales
+        values[np.isinf(values)] = np.nan
+        return values.reshape(*fractions.shape[:-1], len(expressions))
+
+    def effect(self, defects: Reals, size: float) -> float:
+        """The relative change in an Ā of norm `size` that errors in the means of the columns may cause."""
+        # A drift enters linearly, so a cut cell is wrong only by the error of the quadrature: 0.3 of it at most.
+        effects = {False: 0.0, True: 0.0}
+        for feature, defect in zip(self.columns, defects, strict=True):
+            # Ā hardly feels a bound that it is far from, unless the mesh has that bound quite wrong.
+            nearness = 1.0
+            if feature.arithmetic_mean:
+                nearness = size / feature.arithmetic_mean
+            elif feature.harmonic_mean:
+                nearness = feature.harmonic_mean / size
+            effect = defect * min(1.0, 2 * max(nearness, defect)) * (0.4 if feature.is_drift else 1.0)
+            effects[feature.is_drift] = max(effects[feature.is_drift], effect)
+        return float(sum(effects.values()))
+
+    def _of(self, material: Material, method: str, alone: bool) -> Iterator[Feature]:
+        """A material that is not `alone` need not be positive outside its own region, so it is not inverted."""
+        A, V, length = material.diffusion, material.potential, self.box.length
+        potentials = self._sample(V)
+        lowest, highest = np.fmin.reduce(potentials), np.fmax.reduce(potentials)
+        weight, inverse = apply("exp", -(V - lowest)), apply("exp", V - highest)
+        mean_weight = self._mean(weight)
+        yield from (Feature(V), Feature(weight, mean_weight))
+        drift = material.full_drift if method == "cordes" else material.velocity
+        for i, row in enumerate(A):
+            a = row[i]
+            conductance = self._mean(weight * a)
+            yield Feature(weight * a, conductance, arithmetic_mean=conductance / mean_weight)
+            if not alone:
+                yield Feature(drift[i], conductance / mean_weight / length, is_drift=True)
+                continue
+            resistance = self._mean(inverse / a)
+            harmonic = math.exp(lowest - highest) / (mean_weight * resistance)
+            yield Feature(inverse / a, resistance, harmonic_mean=harmonic)
+            for j in range(i):
+                yield Feature(apply("arctanh", row[j] / apply("sqrt", a * A[j][j])))
+            # A drift that varies along itself builds barriers. A shear counts only beside its own size.
+            peclet = drift[i] * length / a
+            shear = i not in peclet.axes
+            yield Feature(peclet, max(1.0, self._mean(peclet) / 2) if shear else 1.0, is_drift=True)
+
+    def _sample(self, expression: Expression) -> Reals:
+        values = evaluate([expression], self._points if expression.axes else self._points[:1])[:, 0]
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _mean(self, expression: Expression) -> float:
+        return 1.0 if expression is ONE else float(np.nan_to_num(np.abs(self._sample(expression))).mean())
+
+
+def is_rough(values: Reals, threshold: float) -> Reals:
+    """Whether five evenly spaced values, along the first axis, are far from any cubic."""
+    fourth = values[0] + values[4] - 4 * (values[1] + values[3]) + 6 * values[2]
+    high, low = values.max(axis=0), values.min(axis=0)
+    return np.abs(fourth) > threshold * (high - low) + 1e-8 * np.maximum(1, np.maximum(high, -low))
+
+
+def _is_rescaling(node: Expression) -> bool:
+    return node.operation == "divide" and node.arguments[1].is_constant

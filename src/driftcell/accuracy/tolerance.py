@@ -1,0 +1,181 @@
+"""Refining until the error is below a tolerance, or until it is clear that it will not be."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+from driftcell.accuracy.extrapolation import Limit, best_limit
+from driftcell.accuracy.images import image_bracket
+from driftcell.accuracy.samples import ROUND_OFF, Sample, Sampler, inconsistency, tightened
+from driftcell.errors import InputError, SolveError
+from driftcell.mesh.mesh import Geometry
+from driftcell.observer import Observer
+from driftcell.problem import Level, Problem
+from driftcell.resources import available_memory, gigabytes, needed_memory, require_room
+from driftcell.solvers.recipes import DEFAULT_RTOL
+
+_MODEST = 400_000  # simplices: up to here a mesh takes about a second, so no forecast stops the search
+_LARGEST_FAILED = 8_000_000  # simplices: a failure on such a mesh is not blamed on its coarseness
+_MOST_FAILURES = 4  # in a row, of meshes beyond the case's own
+
+
+@dataclass(frozen=True)
+class Refinement:
+    level: Level  # the finest
+    limit: Limit
+    samples: list[Sample]  # the finest first
+    bracket: Any  # of an image
+    shortfall: str | None
+
+
+def refine(problem: Problem, observer: Observer, tolerance: float, seconds: float | None) -> Refinement:
+    """Collective. The meshes depend on the problem alone, so a resumed run meets its checkpoints again."""
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance: must be a relative error between 0 and 1, not {tolerance:g}.")
+    return _Search(problem, observer, tolerance, seconds).run()
+
+
+class _Search:
+    def __init__(self, problem: Problem, observer: Observer, tolerance: float, seconds: float | None) -> None:
+        self._deadline = math.inf if seconds is None else time.monotonic() + seconds
+        # Extrapolation magnifies the solver's error some hundred times.
+        self._problem = tightened(problem, min(DEFAULT_RTOL, max(5e-4 * tolerance, ROUND_OFF)))
+        self._sampler, self._observer, self._tolerance = Sampler(problem), observer, tolerance
+        self._samples: list[Sample] = []
+        self._limits: list[Limit] = []  # one for each sample
+        self._level: Level | None = None
+        self._bracket: Any = None
+        self._pace = 0.0  # seconds per vertex
+
+    def run(self) -> Refinement:
+        problem = self._problem
+        if reason := inconsistency(problem):
+            self._solve(problem.geometry)
+            self._limits[0] = replace(self._limits[0], error=None)
+            return self._outcome(reason)
+        failures = 0
+        for geometry in self._meshes():
+            if self._samples and (reason := self._obstacle(geometry)):
+                return self._outcome(reason)
+            try:
+                self._solve(geometry)
+            except SolveError as error:
+                failures += self._sampler.spacing(geometry) <= self._sampler.spacing(problem.geometry)
+                if failures < _MOST_FAILURES and _simplices(geometry) < _LARGEST_FAILED and self._time_left() > 0:
+                    continue
+                if not self._samples:
+                    raise
+                return self._outcome(f"on {geometry.label}, {str(error).rstrip('.')}")
+            failures, estimate = 0, self._limits[0].error
+            if estimate is not None and estimate <= self._tolerance:
+                return self._outcome(None)
+        if not self._samples:
+            self._solve(problem.geometry)
+        return self._outcome("the mesh cannot be refined further")
+
+    def _meshes(self) -> Iterator[Geometry]:
+        if self._sampler.uniform:
+            yield from self._sampler.family.ladder()
+            return
+        geometry: Geometry | None = self._problem.geometry
+        while geometry and (coarser := geometry.coarser()):
+            geometry = coarser
+        while geometry:
+            yield geometry
+            geometry = geometry.finer()
+
+    def _solve(self, geometry: Geometry) -> None:
+        started, self._level, self._bracket = time.monotonic(), None, None  # the memory is needed for the next
+        level = self._problem.solve(geometry, self._observer)
+        self._samples.insert(0, self._sampler.sample(level))
+        self._level, self._bracket = level, image_bracket(self._problem, level, self._observer, True)
+        if self._bracket and self._bracket.error_estimate is not None:
+            limit = Limit(self._samples[0].diffusion, self._samples[0].drift, self._bracket.error_estimate)
+        else:
+            limit = best_limit(self._sampler, self._samples)
+        self._limits.insert(0, limit)
+        self._pace = self._problem.comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.vertex_count
+
+    def _outcome(self, reason: str | None) -> Refinement:
+        if self._level is None:  # the last attempt failed
+            self._level = self._problem.solve(self._samples[0].geometry, self._observer)
+            self._bracket = image_bracket(self._problem, self._level, self._observer, True)
+        limit = self._limits[0]
+        if reason and limit.error is not None:  # round-off can make the finest mesh the worse one
+            limit = min(self._limits[:6], key=lambda each: each.error or math.inf)
+        shortfall = reason and f"the tolerance {self._tolerance:g} was not reached: {reason}."
+        return Refinement(self._level, limit, self._samples, self._bracket, shortfall)
+
+    def _time_left(self) -> float:
+        return float(self._problem.comm.allreduce(self._deadline - time.monotonic(), MPI.MIN))
+
+    def _obstacle(self, geometry: Geometry) -> str | None:
+        """Why not to go on to `geometry`."""
+        problem, limit, sample = self._problem, self._limits[0], self._samples[0]
+        comm, method = problem.comm, problem.choice.method
+        try:
+            require_room(geometry, method, comm)
+        except InputError:
+            needed = gigabytes(needed_memory(geometry, method, comm.size))
+            return f"the next mesh, {geometry.label}, is too large for these ranks: it needs about {needed} of memory"
+        if 1.5 * self._pace * geometry.vertex_count > self._time_left():
+            return f"the next mesh, {geometry.label}, would not be solved in the time allowed"
+        if self._is_noise(limit):
+            loose = any(problem.options.given.get(f"{role}ksp_rtol") for role in ("", "measure_", "corrector_"))
+            return "the solver's error is larger. Tighten -ksp_rtol" if loose else "round-off errors are larger"
+        if _simplices(geometry) <= _MODEST:
+            return None
+        if self._sampler.detail.beyond_sampling(sample.size) > self._tolerance:
+            return "the coefficients have a feature too narrow to be measured"
+        growth = self._growth_needed() ** (
+            len(self._sampler.family.axes) if self._sampler.uniform else len(sample.drift)
+        )
+        base = needed_memory(sample.geometry, method, 0)
+        if base * growth > (available := available_memory(comm)):
+            return (
+                f"the error falls so slowly that it would take {gigabytes(base * growth)} of memory or more, "
+                f"and these ranks have {gigabytes(available)}"
+            )
+        if limit.error is None and _simplices(geometry) > _LARGEST_FAILED and len(self._samples) > 3:
+            return "the values do not settle as the mesh is refined"
+        return None
+
+    def _is_noise(self, limit: Limit) -> bool:
+        """Whether finer meshes have stopped helping."""
+        if limit.error is None:
+            return False
+        if limit.noise > max(self._tolerance, limit.error / 2):
+            return True
+        errors = [each.error or math.inf for each in self._limits]
+        return len(errors) > 5 and min(errors) < 1e-8 and min(errors[:5]) > min(errors[5:])
+
+    def _growth_needed(self) -> float:
+        """The least factor by which the cells must still shrink, at the best rate that can be hoped for."""
+        limit, detail = self._limits[0], self._sampler.detail
+        if limit.error is None:
+            return 1.0
+        spacings = [sample.spacing for sample in self._samples]
+        rates = [
+            math.log(earlier.error / limit.error) / math.log(spacing / spacings[0])
+            for earlier, spacing in zip(self._limits[1:5], spacings[1:5], strict=False)
+            if earlier.error
+        ]
+        resolution, size = self._samples[0].geometry.resolution, self._samples[0].size
+        cut = detail.is_cut(resolution) and detail.missed(resolution, size) > self._tolerance
+        if cut:  # first order, once the smooth part of the error is gone
+            floor = min(limit.error, detail.cutting_noise(resolution, size) / 4)
+            return max(floor / self._tolerance, math.sqrt(limit.error / self._tolerance))
+        hoped = 2.0 if self._bracket else 3.0 if detail.may_have_corners else 10.0
+        if len(rates) == 4 and not detail.may_have_corners and limit.error < 1e-3:
+            hoped = 2 * max(2.0, *rates)
+        return float((limit.error / self._tolerance) ** (1 / hoped))
+
+
+def _simplices(geometry: Geometry) -> int:
+    return geometry.vertex_count * math.factorial(geometry.box.dimension)
