@@ -10,25 +10,30 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell import _kernels
-from driftcell.arrays import Reals
-from driftcell.case.expression import ZERO, Vector
+from driftcell.case.derivative import derivative
+from driftcell.case.expression import ZERO, Evaluator, Vector
 from driftcell.case.medium import Material, Medium
 from driftcell.case.validity import check_points
 from driftcell.errors import InputError
 from driftcell.fem.space import Coefficient, Space
+from driftcell.mesh.mesh import Block
+from driftcell.mesh.uniform import UniformMesh
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import event
 
 
 @dataclass(frozen=True)
 class Survey:
+    resolution: tuple[int, ...] | None  # where the user chooses one
     cordes_delta: float | None  # None for the regular scheme in divergence form, which has no b
     cordes_threshold: float  # what δ must exceed for the theory to hold
     mesh_peclet: float  # the largest |v|h/2A
     cell_peclet: float  # the largest |v|L/A, with L the longest side
+    force_peclet: float  # the largest |∇V|h/2
     contrast: float  # roughly the ratio of the largest eigenvalue of A to the smallest, over the cell
     least_potential: float
     barrier: float  # max V − min V
+    wells: int  # local minima of V
     diffusion_size: float  # the largest mean eigenvalue of A
     source_size: float  # the largest component of F
 
@@ -37,6 +42,7 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
     """Raises InputError, naming the key and the point, unless the coefficients are sound."""
     n = space.dimension
     has_b = method == "cordes" or not medium.divergence_form
+    force = tuple(derivative(medium.potential, axis, side) for axis, side in enumerate(medium.box.sides))
 
     def drifts(material: Material) -> tuple[Vector, Vector]:
         b = material.full_drift if has_b else (ZERO,) * n
@@ -44,39 +50,60 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
 
     def coefficients(index: int) -> Sequence[Coefficient]:
         material = medium.material(index)
-        return material.diffusion, *drifts(material), medium.potential, medium.source or (ZERO,)
+        return material.diffusion, *drifts(material), medium.potential, force, medium.source or (ZERO,)
 
-    greatest = np.full(8, -math.inf)  # minima are negated
+    highest, lowest = np.full(6, -math.inf), np.full(3, math.inf)
     with event("CellSurvey"), together(space.comm):
-        for block, cells, (A, b, v, V, F) in space.sweep(coefficients):
+        for block, cells, (A, b, v, V, gradient, F) in space.sweep(coefficients):
             found = _kernels.survey(cells, A, b, v, medium.box.length)
             if not (found.sound and all(np.isfinite(values).all() for values in (V, *F))):
                 material = medium.material(block.material)
-                points: Reals = np.stack(np.broadcast_arrays(*block.points), axis=-1).reshape(-1, n)
+                points = np.stack(np.broadcast_arrays(*block.points), axis=-1).reshape(-1, n)
                 check_points(medium, material, points, sum(drifts(material), ()))
-                raise InputError(
-                    f"{material.key}diffusion: it, or the drift, is too large or small for double precision."
-                )
-            extremes = (
-                -found.cordes_ratio,
-                found.mesh_peclet,
-                found.cell_peclet,
-                -found.least_pivot,
-                found.greatest_trace,
+                raise InputError(f"{material.key}diffusion: it or the drift is out of the range of double precision.")
+            steepness = _force_peclet(block, gradient) if medium.potential.axes else 0.0
+            source = max(np.abs(component).max() for component in F)
+            highest = np.fmax(
+                highest, [found.mesh_peclet, found.cell_peclet, steepness, found.greatest_trace, V.max(), source]
             )
-            greatest = np.maximum(greatest, [*extremes, -V.min(), V.max(), max(np.abs(f).max() for f in F)])
-    ratio, mesh_peclet, cell_peclet, pivot, trace, lowest, highest, source = reduced(
-        space.comm, greatest, MPI.MAX
-    ).tolist()
+            lowest = np.fmin(lowest, [found.cordes_ratio, found.least_pivot, V.min()])
+    mesh_peclet, cell_peclet, force_peclet, trace, top, source = reduced(space.comm, highest, MPI.MAX).tolist()
+    ratio, pivot, bottom = reduced(space.comm, lowest, MPI.MIN).tolist()
     drifts_somewhere = any(entry is not ZERO for material in medium.fluids for entry in drifts(material)[0])
     return Survey(
-        cordes_delta=-ratio - (n - 1) if has_b else None,
+        resolution=space.mesh.resolution if isinstance(space.mesh, UniformMesh) else None,
+        cordes_delta=ratio - (n - 1) if has_b else None,
         cordes_threshold=n / (n + math.pi**2) if drifts_somewhere else 0.0,
         mesh_peclet=mesh_peclet,
         cell_peclet=cell_peclet,
-        contrast=trace / n / -pivot,
-        least_potential=-lowest,
-        barrier=highest + lowest,
+        force_peclet=force_peclet,
+        contrast=trace / n / pivot,
+        least_potential=bottom,
+        barrier=top - bottom,
+        wells=_count_wells(medium),
         diffusion_size=trace / n,
         source_size=source,
     )
+
+
+def _force_peclet(block: Block, gradient: Sequence[np.ndarray]) -> float:
+    """With the width of the block's largest cells along each axis."""
+    n = len(gradient)
+    slopes = np.abs(block.gradients).reshape(-1, n, *block.gradients.shape[1:]).max(axis=0)
+    return max(float((np.abs(component) / slope).max()) for component, slope in zip(gradient, slopes, strict=True)) / 2
+
+
+def _count_wells(medium: Medium) -> int:
+    """Local minima on a fixed grid, along the axes on which the potential depends."""
+    box, axes = medium.box, medium.potential.axes
+    if not axes:
+        return 0
+    count = round(2 ** (14 / max(len(axes), 1.4)))
+    lines = [
+        origin + (np.arange(count) + 0.37) * side / count for origin, side in zip(box.origin, box.sides, strict=True)
+    ]
+    values = Evaluator([medium.potential])(np.ix_(*lines))[0]
+    lowest = values
+    for axis in axes:
+        lowest = np.minimum(lowest, np.minimum(np.roll(lowest, 1, axis), np.roll(lowest, -1, axis)))
+    return int((values == lowest).sum())

@@ -17,14 +17,17 @@ from driftcell.fem.survey import Survey
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
 from driftcell.schemes.solution import CellSolution
+from driftcell.schemes.trust import failure_advice
+from driftcell.solvers.context import SolverContext
 from driftcell.solvers.scalar import ScalarSystem
-from driftcell.solvers.solver import Solver, SolverContext
+from driftcell.solvers.solver import Solver
 from driftcell.solvers.vector import MeanZeroSystem, scale_like
 
 
 class CordesScheme:
     def __init__(self, space: Space, medium: Medium, survey: Survey, context: SolverContext) -> None:
         self.space, self.medium, self.survey, self.context = space, medium, survey, context
+        context.advice = failure_advice(survey)
 
     def solve(self) -> CellSolution:
         space, n, length = self.space, self.space.dimension, self.medium.box.length

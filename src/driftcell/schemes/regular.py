@@ -5,6 +5,7 @@ With v = b − div A and w = exp(−V), the density is r = wρ and its current �
 
 from __future__ import annotations
 
+import math
 from contextlib import closing
 
 import numpy as np
@@ -21,8 +22,14 @@ from driftcell.observer import SolveRecord
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
 from driftcell.schemes.solution import CellSolution
+from driftcell.schemes.trust import check_density, failure_advice
+from driftcell.solvers.context import SolverContext
 from driftcell.solvers.scalar import ScalarSystem
-from driftcell.solvers.solver import Solver, SolverContext
+from driftcell.solvers.solver import Solver
+
+# Beyond these ratios a barrier can hide an error from the residual.
+_DELICATE_CONTRAST = 1e7
+_DELICATE_DENSITY = 1e3
 
 
 class RegularScheme:
@@ -30,27 +37,41 @@ class RegularScheme:
         self.space, self.medium, self.survey, self.context = space, medium, survey, context
         self.weight = medium.boltzmann_weight(survey.least_potential)
         self.reversible = all(v is ZERO for material in medium.fluids for v in material.velocity)
+        self.contrast = survey.contrast * math.exp(min(survey.barrier, 100))
+        context.advice = failure_advice(survey)
 
     def solve(self) -> CellSolution:
         space, n = self.space, self.space.dimension
         with stage("Measure"):
             unknowns = self._measure()
         rho = unknowns["measure"]
+        low, high = self._range(rho)
+        check_density(self.survey, (low, high))
+        self.context.advice = failure_advice(self.survey, low < 0)
+        self.contrast *= high / max(low, 1e-20 * high)
         with stage("Correctors"):
             unknowns["correctors"], drift = self._correctors(rho)
         with stage("Effective"):
             effective = np.zeros((n, n))
             local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
             space.run(_kernels.regular_effective, lambda k: self._terms(k)[::2], *local, effective)
-        low, high = reduced(space.comm, [-rho.min(initial=np.inf), rho.max(initial=-np.inf)], MPI.MAX)
         constants = {"least_potential": self.survey.least_potential}
         return CellSolution(
-            reduced(space.comm, effective), drift, (-low, high), unknowns, constants, lambda: self._fields(unknowns)
+            reduced(space.comm, effective), drift, (low, high), unknowns, constants, lambda: self._fields(unknowns)
         )
 
     def _terms(self, index: int) -> tuple[Matrix, Vector, Expression]:
         material = self.medium.material(index)
         return material.diffusion, material.velocity, self.weight
+
+    def _range(self, rho: Reals) -> tuple[float, float]:
+        low, high = reduced(self.space.comm, [-rho.min(initial=np.inf), rho.max(initial=-np.inf)], MPI.MAX).tolist()
+        return -low, high
+
+    def _is_delicate(self, rho: Reals) -> bool:
+        low, high = self._range(rho)
+        uneven = high > _DELICATE_DENSITY * abs(low)
+        return uneven or self.contrast > _DELICATE_CONTRAST
 
     def _system(self, matrix: PETSc.Mat, constants_both_sides: bool) -> ScalarSystem:
         survey = self.survey
@@ -60,7 +81,8 @@ class RegularScheme:
             "both" if constants_both_sides else "left",
             symmetric=self.reversible,
             cell_peclet=survey.cell_peclet,
-            contrast=survey.contrast * np.exp(min(survey.barrier, 100)),
+            mesh_peclet=survey.mesh_peclet,
+            contrast=self.contrast,
             equilibrate=self.context.equilibrates,
         )
 
@@ -75,18 +97,21 @@ class RegularScheme:
             return {"measure": rho}
 
         # The constants are the left kernel only. The right kernel is ρ, so it is scaled and never shifted.
-        size = float(reduced(space.comm, rho.max(initial=0), MPI.MAX))
+        size = self._range(rho)[1]
         system = self._system(space.advection_diffusion(self._terms), self.reversible)
         with closing(system), Solver(system, "measure", self.context) as solver:
-            rho = solver.solve("measure", 0 * rho, size, lambda x: x / space.dot(weighted_mass, x), start=rho)
+            rho = solver.solve(
+                "measure", 0 * rho, size, lambda x: x / space.dot(weighted_mass, x), rho, self._is_delicate
+            )
             if source is None:
                 return {"measure": rho}
             load = -space.load(lambda _: (ZERO, source))
             size = self.survey.source_size * self.medium.box.length / self.survey.diffusion_size
-            return {
-                "measure": rho,
-                "source": solver.solve("source", load, size, lambda x: x - space.dot(weighted_mass, x) * rho),
-            }
+            delicate = self._is_delicate(rho)
+            sigma = solver.solve(
+                "source", load, size, lambda x: x - space.dot(weighted_mass, x) * rho, delicate=lambda _: delicate
+            )
+        return {"measure": rho, "source": sigma}
 
     def _correctors(self, rho: Reals) -> tuple[Reals, Reals]:
         """∫rA g_j·∇φ − ∫φβ·g_j = −b̄_j ∫rφ, with g_j = e_j + ∇χ_j and b̄ = ∫β."""
@@ -102,7 +127,13 @@ class RegularScheme:
         with closing(system), Solver(system, "corrector", self.context) as solver:
             for j, side in enumerate(self.medium.box.sides):
                 load = loads[:, j] - drift[j] * loads[:, n]
-                correctors[:, j] = solver.solve(f"corrector_{j + 1}", load, side, lambda x: x - space.mean(x))
+                correctors[:, j] = solver.solve(
+                    f"corrector_{j + 1}",
+                    load,
+                    side,
+                    lambda x: x - space.mean(x),
+                    delicate=lambda _: self.contrast > _DELICATE_CONTRAST,
+                )
         return correctors, drift
 
     def _fields(self, unknowns: dict[str, Reals]) -> dict[str, Reals]:

@@ -19,16 +19,26 @@ def unit_diagonal(matrix: PETSc.Mat) -> PETSc.Vec:
 
 def build_levels(pc: PETSc.PC, matrix: PETSc.Mat, constants: PETSc.Vec, levels: Iterable[PETSc.Mat]) -> None:
     """Give `pc` its levels. `constants` is the function 1 in the scaled unknowns of `matrix`."""
-    operators, interpolations = [matrix], []
-    for interpolation in levels:
+    operators, interpolations = [matrix], list(levels)
+    interpolations[-1] = _columns_on_first_rank(interpolations[-1])
+    for interpolation in interpolations:
         interpolation.diagonalScale(constants, None)
         operators.append(operators[-1].ptap(interpolation, fill=2.0))
         constants = unit_diagonal(operators[-1])
         interpolation.diagonalScale(None, constants)
         constants.reciprocal()
-        interpolations.append(interpolation)
     pc.setMGLevels(len(operators))
     for level, operator in enumerate(reversed(operators)):
         pc.getMGSmoother(level).setOperators(operator)
         if level:
             pc.setMGInterpolation(level, interpolations[-level])
+
+
+def _columns_on_first_rank(interpolation: PETSc.Mat) -> PETSc.Mat:
+    """So that one rank alone factorises the coarsest level."""
+    comm, total = interpolation.comm, interpolation.size[1]
+    if interpolation.getOwnershipRangesColumn()[1] == total:
+        return interpolation
+    first, last = interpolation.getOwnershipRange()
+    rows = PETSc.IS().createStride(last - first, first, comm=comm)
+    return interpolation.createSubMatrix(rows, PETSc.IS().createStride(0 if comm.rank else total, comm=comm))

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
-from driftcell.parallel.petsc import has_package
+from petsc4py import PETSc
+
+from driftcell.parallel.petsc import call, has_package
 from driftcell.solvers.options import Settings
 
 DEFAULT_RTOL = 1e-8
@@ -13,6 +17,7 @@ DIRECT = ("lu", "cholesky")
 # Sparse LU beyond these sizes takes minutes and gigabytes.
 _DIRECT_UNKNOWNS = {1: 10**7, 2: 1_200_000, 3: 120_000, 4: 25_000}
 _SMOOTH_PECLET = 50  # above it Gauss-Seidel diverges on the coarse levels
+_ILU_PECLET = 13  # the mesh Péclet number up to which ILU smooths
 _GEOMETRIC_CONTRAST = 1e3  # above it linear interpolation misses the slow modes
 _TRUE_NORM = ("cg", "gmres", "fgmres", "lgmres", "bcgs", "fbcgs", "bcgsl", "gcr", "tfqmr", "cgs", "richardson")
 _FLEXIBLE = ("fgmres", "gcr", "fbcgs")
@@ -27,8 +32,23 @@ class Traits:
     has_levels: bool
     symmetric: bool
     cell_peclet: float = 0.0
+    mesh_peclet: float = 0.0
     contrast: float = 1.0
     components: int = 1  # several for the Cordes system, whose preconditioner is always the Laplacian's
+
+    @property
+    def very_fine(self) -> bool:
+        """Whether the condition number, times round-off, exceeds the default tolerance."""
+        return (self.unknowns / self.components) ** (2 / self.dimension) * math.ulp(1.0) > DEFAULT_RTOL
+
+    @property
+    def useful_levels(self) -> int | None:
+        """Coarse levels down to the first that is too coarse to smooth, or as near as LU can afford."""
+        if self.cell_peclet <= _SMOOTH_PECLET:
+            return None
+        smoothed = math.log2(2 * _ILU_PECLET / self.mesh_peclet)
+        affordable = math.log2(8 * self.unknowns / _DIRECT_UNKNOWNS[self.dimension]) / self.dimension
+        return max(1, math.floor(smoothed), math.ceil(affordable))
 
 
 @dataclass(frozen=True)
@@ -49,12 +69,29 @@ _DIRECT = Recipe("a direct solver", "lu", False, 30)
 def ladder(traits: Traits) -> list[Recipe]:
     """The recipes to try in turn."""
     geometric = traits.has_levels and traits.contrast <= _GEOMETRIC_CONTRAST
-    recipes = [_GEOMETRIC if geometric else _ALGEBRAIC] if traits.cell_peclet <= _SMOOTH_PECLET else []
-    if traits.components == 1:
-        recipes += [_STURDY_GEOMETRIC] * geometric + [_STURDY_ALGEBRAIC]
-    else:
-        recipes = [replace(recipes[0], patience=600)]
-    return recipes + [_DIRECT] * (traits.unknowns <= _DIRECT_UNKNOWNS[traits.dimension])
+    quick = _GEOMETRIC if geometric else _ALGEBRAIC
+    direct = [_DIRECT] if traits.unknowns <= _DIRECT_UNKNOWNS[traits.dimension] else []
+    if traits.components > 1:
+        return [replace(quick, patience=600), *direct]
+    if traits.mesh_peclet > 0.75 * _ILU_PECLET and direct:
+        return direct
+    recipes = [quick] if traits.cell_peclet <= _SMOOTH_PECLET else []
+    recipes += [_STURDY_GEOMETRIC] if geometric else []
+    # In the plane LU is cheap, and quicker than GAMG wherever geometric multigrid has failed.
+    return recipes + (direct if geometric and direct and traits.dimension <= 2 else [_STURDY_ALGEBRAIC, *direct])
+
+
+def polishing_ksp(operator: PETSc.Mat, preconditioner: PETSc.PC) -> PETSc.KSP:
+    """FGMRES on `operator`, with a preconditioner that is already set up for its matrix."""
+    ksp = PETSc.KSP().create(operator.comm)
+    ksp.setOperators(operator)
+    ksp.setType("fgmres")
+    ksp.setGMRESRestart(200)
+    ksp.setTolerances(atol=0, divtol=1e30, max_it=1000)
+    call("KSPGMRESSetCGSRefinementType", ksp, 2)  # always: the modes span the whole range of a double
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(SimpleNamespace(apply=lambda _, x, y: preconditioner.apply(x, y)))
+    return ksp
 
 
 def settings(recipe: Recipe, traits: Traits, user: Settings, last: bool, ranks: int) -> Settings:

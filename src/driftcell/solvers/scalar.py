@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import Literal, Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from petsc4py import PETSc
 from driftcell.arrays import Reals
 from driftcell.errors import InputError
 from driftcell.fem.space import Space
+from driftcell.solvers.conservative import conservative_operator
 from driftcell.solvers.multigrid import build_levels, unit_diagonal
 from driftcell.solvers.options import Settings
 from driftcell.solvers.recipes import Traits
@@ -30,6 +32,12 @@ class System(Protocol):
     def precondition(self, ksp: PETSc.KSP, settings: Settings) -> None:
         """Set up a preconditioner from the options, and give it to `ksp` with the operator."""
 
+    def careful_operator(self) -> PETSc.Mat:
+        """The operator with the least harmful round-off, at any cost."""
+
+    def project_on_range(self, residual: PETSc.Vec) -> None:
+        """Remove the round-off that no solution can match."""
+
 
 class ScalarSystem:
     """Takes over `matrix`. `constants` says on which sides the constants are in its kernel."""
@@ -43,10 +51,13 @@ class ScalarSystem:
         cell_peclet: float = 0.0,
         contrast: float = 1.0,
         equilibrate: bool = True,
+        mesh_peclet: float = 0.0,
     ) -> None:
         self.space, self.operator = space, matrix
         has_levels = space.mesh.interpolations() is not None
-        self.traits = Traits(space.dimension, space.plex.total, has_levels, symmetric, cell_peclet, contrast)
+        self.traits = Traits(
+            space.dimension, space.plex.total, has_levels, symmetric, cell_peclet, mesh_peclet, contrast
+        )
         self._preconditioners: dict[frozenset[tuple[str, str | None]], PETSc.PC] = {}
         if equilibrate:
             self.scale = unit_diagonal(matrix).array.copy()
@@ -67,6 +78,14 @@ class ScalarSystem:
     def precondition(self, ksp: PETSc.KSP, settings: Settings) -> None:
         ksp.setPC(self.preconditioner(ksp.getOptionsPrefix(), settings))
 
+    def careful_operator(self) -> PETSc.Mat:
+        conserves = self.operator.getTransposeNullSpace().handle
+        return conservative_operator(self.operator, self.scale) if conserves else self.operator
+
+    def project_on_range(self, residual: PETSc.Vec) -> None:
+        if (kernel := self.operator.getTransposeNullSpace()).handle:
+            kernel.remove(residual)
+
     def preconditioner(self, prefix: str, settings: Settings) -> PETSc.PC:
         """Set up once for all solves that ask for the same."""
         key = frozenset(item for item in settings.items() if not item[0].startswith("ksp_"))
@@ -79,7 +98,7 @@ class ScalarSystem:
                     if (levels := self.space.mesh.interpolations()) is None:
                         raise InputError("-pc_type mg needs a uniform mesh; use -pc_type gamg on this one.")
                     pc.setType("mg")
-                    build_levels(pc, self.operator, self._constants, levels)
+                    build_levels(pc, self.operator, self._constants, islice(levels, self.traits.useful_levels))
                 pc.setFromOptions()
                 pc.setUp()
             pc.setReusePreconditioner(True)

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
+from driftcell.arrays import Reals
 from driftcell.parallel.collective import reduced
 from driftcell.solvers.options import Settings
 from driftcell.solvers.recipes import DIRECT
@@ -24,7 +26,8 @@ class MeanZeroSystem:
         self.space, self.scale = laplacian.space, laplacian.scale[:, None]
         self.traits = replace(laplacian.traits, unknowns=matrix.size[0], symmetric=False, components=matrix.block_size)
         self._matrix, self._laplacian, self._transposed = matrix, laplacian, transposed
-        product = _ProjectedProduct(matrix, laplacian, transposed)
+        self._constants, self._mass = 1 / laplacian.scale, self.space.mass * laplacian.scale / self.space.porosity
+        product = _ProjectedProduct(matrix, self._constants, self._mass, transposed, self.space.comm)
         self.operator = PETSc.Mat().createPython(matrix.getSizes(), product, comm=self.space.comm)
         self.operator.setUp()
 
@@ -37,6 +40,12 @@ class MeanZeroSystem:
             pc.setType("python")
             pc.setPythonContext(_ByComponent(self._laplacian.preconditioner(prefix, settings)))
         ksp.setPC(pc)
+
+    def careful_operator(self) -> PETSc.Mat:
+        return self.operator
+
+    def project_on_range(self, residual: PETSc.Vec) -> None:
+        _project(residual, self._constants, self._mass, self.space.dimension, self.space.comm)
 
     def _factorise(self, pc: PETSc.PC, prefix: str) -> None:
         """As ε → 0, solving with K + ε·mass inverts the projected system, up to constants."""
@@ -58,30 +67,35 @@ def scale_like(matrix: PETSc.Mat, laplacian: ScalarSystem) -> None:
     matrix.diagonalScale(scale, scale)
 
 
+def _project(vector: PETSc.Vec, measured: Reals, removed: Reals, components: int, comm: MPI.Comm) -> None:
+    """I − removed·measuredᵀ on each component: Pᵀ if the constants measure, and P if the mass does."""
+    with vector as array:
+        values = array.reshape(-1, components)
+        for component, amount in zip(values.T, reduced(comm, measured @ values), strict=True):
+            component -= amount * removed
+
+
 class _ProjectedProduct:
     """KP = K, which leaves one projection to each product."""
 
-    def __init__(self, matrix: PETSc.Mat, laplacian: ScalarSystem, transposed: bool) -> None:
-        space = laplacian.space
-        self._matrix, self._transposed, self._comm = matrix, transposed, space.comm
-        constants, mass = 1 / laplacian.scale, space.mass * laplacian.scale / space.porosity
-        self._measured, self._removed = (mass, constants) if transposed else (constants, mass)
+    def __init__(self, matrix: PETSc.Mat, constants: Reals, mass: Reals, transposed: bool, comm: MPI.Comm) -> None:
+        self._matrix, self._constants, self._mass, self._transposed, self._comm = (
+            matrix,
+            constants,
+            mass,
+            transposed,
+            comm,
+        )
         self._work = matrix.createVecRight()
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._transposed:
             x.copy(self._work)
-            self._project(self._work)
+            _project(self._work, self._mass, self._constants, self._matrix.block_size, self._comm)
             self._matrix.multTranspose(self._work, y)
         else:
             self._matrix.mult(x, y)
-            self._project(y)
-
-    def _project(self, vector: PETSc.Vec) -> None:
-        values = vector.array.reshape(-1, self._matrix.block_size)
-        for component, amount in zip(values.T, reduced(self._comm, self._measured @ values), strict=True):
-            component -= amount * self._removed
-        vector.stateIncrease()
+            _project(y, self._constants, self._mass, self._matrix.block_size, self._comm)
 
 
 class _ByComponent:

@@ -1,0 +1,42 @@
+"""driftcell check CASE"""
+
+from __future__ import annotations
+
+import argparse
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from driftcell_cli import launch
+from driftcell_cli.arguments import add_case_arguments, read_case
+from driftcell_cli.table import labelled
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    case = read_case(arguments)
+    comm = launch.start(arguments)
+    from driftcell.forecast import forecast
+
+    found = forecast(case, comm)
+    launch.warn(found["warnings"])
+    launch.show(json.dumps(found, indent=2) if arguments.json else _table(found))
+
+
+def _table(found: Mapping[str, Any]) -> str:
+    from driftcell.resources import size_text
+
+    ranks, suggested = found["ranks"], found["suggested_ranks"]
+    rows = {
+        "Mesh": f"{found['dimension']}D, {found['mesh']}, {found['vertices']:,} vertices",
+        "Scheme": f"{found['method']} ({found['method_reason']})",
+        "Cordes delta": None if found["cordes_delta"] is None else f"{found['cordes_delta']:.3g}",
+        "Memory": f"about {size_text(found['memory_bytes'])} on {ranks} rank{'s' * (ranks > 1)}",
+        "Suggested ranks": f"{suggested}, with {size_text(found['memory_bytes_on_suggested_ranks'] / suggested)} each",
+    }
+    lines = [line for label, text in rows.items() if text for line in labelled(label, [text])]
+    return "\n".join([f"{found['name']}: the case is valid", "", *lines])

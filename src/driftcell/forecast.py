@@ -1,0 +1,59 @@
+"""What a run would do and need, found without solving."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+from driftcell.case.case import Case
+from driftcell.fem.space import Space
+from driftcell.fem.survey import survey
+from driftcell.mesh.mesh import Geometry
+from driftcell.mesh.uniform import UniformGeometry
+from driftcell.problem import Problem
+from driftcell.resources import available_memory, needed_memory, obstacles, suggested_ranks
+from driftcell.schemes.trust import foresee
+
+_SURVEYED_VERTICES = 300_000  # a larger mesh is checked on a coarser relative
+
+
+def forecast(case: Case, comm: MPI.Comm) -> dict[str, Any]:
+    """Collective. Raises InputError where a run would."""
+    problem = Problem.prepare(case, comm)
+    geometry, method = problem.geometry, problem.choice.method
+    warnings, delta = [*geometry.warnings, *problem.choice.warnings], None
+    sample = _sample(geometry)
+    if not obstacles(sample, method, comm):
+        found = survey(Space(sample.build(comm)), problem.medium, method)
+        warnings, delta = warnings + foresee(method, found), found.cordes_delta
+    warnings += [f"It would not run here: {obstacle}." for obstacle in obstacles(geometry, method, comm)]
+    ranks = suggested_ranks(geometry, method)
+    return {
+        "name": case._name,
+        "dimension": geometry.box.dimension,
+        "mesh": geometry.label,
+        **geometry.report(),
+        "vertices": geometry.vertex_count,
+        "method": method,
+        "method_reason": problem.choice.reason,
+        "cordes_delta": delta,
+        "ranks": comm.size,
+        "memory_bytes": round(needed_memory(geometry, method, comm.size)),
+        "available_bytes": round(min(available_memory(comm), 2.0**63)),
+        "suggested_ranks": ranks,
+        "memory_bytes_on_suggested_ranks": round(needed_memory(geometry, method, ranks)),
+        "warnings": warnings,
+    }
+
+
+def _sample(geometry: Geometry) -> Geometry:
+    if isinstance(geometry, UniformGeometry):
+        resolution = list(geometry.resolution)
+        while math.prod(resolution) > _SURVEYED_VERTICES:
+            resolution[resolution.index(max(resolution))] = (max(resolution) + 1) // 2
+        return UniformGeometry(geometry.box, resolution)
+    while geometry.vertex_count > _SURVEYED_VERTICES and (coarser := geometry.coarser()):
+        geometry = coarser
+    return geometry

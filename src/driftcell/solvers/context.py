@@ -1,0 +1,24 @@
+"""What the solves on one mesh share, and what they have to report."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from driftcell.observer import Observer, SolveRecord
+from driftcell.solvers.options import ROLES, Settings, SolverOptions
+
+
+@dataclass
+class SolverContext:
+    options: SolverOptions
+    observer: Observer
+    records: list[SolveRecord] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    settings: dict[str, Settings] = field(default_factory=dict)  # the options in force, by solve
+    failed_recipes: set[str] = field(default_factory=set)  # not worth trying again on this mesh
+    advice: str = ""  # the likely cause, should a solve fail
+
+    @property
+    def equilibrates(self) -> bool:
+        """hypre takes the constants for the smoothest function, so its unknowns are scaled uniformly."""
+        return all(self.options.of(role).get("pc_type") != "hypre" for role in ROLES)
