@@ -68,6 +68,8 @@ def _read_gmsh(path: Path) -> Contents:
 
 
 def _read_with_cell_data(path: Path, kind: str) -> Contents:
+    if kind == "VTU" and len(re.findall(rb"<Piece\s", path.read_bytes())) > 1:  # meshio would keep the last one
+        raise InputError("it has several pieces. Save it as one, for example with ParaView's Merge Blocks.")
     mesh = _parse(path, kind)
     contents, arrays = _highest_cells(mesh)
     # Converters keep Gmsh's physical names as (label, dimension).
@@ -105,7 +107,8 @@ def _highest_cells(mesh: Any) -> tuple[Contents, dict[str, Indices]]:
     arrays = {}
     for name, blocks in mesh.cell_data.items():
         values = np.concatenate([np.ravel(blocks[k]) for k in kept])
-        if len(values) == contents.cell_count and np.all(np.abs(values) < 2**53) and np.all(values == np.rint(values)):
+        numeric = values.dtype.kind in "biuf" and len(values) == contents.cell_count
+        if numeric and np.all((np.abs(values) < 2**53) & (values == np.rint(values))):
             arrays[name] = values.astype(np.int64)
     return contents, arrays
 

@@ -20,6 +20,7 @@ from driftcell.mesh.unstructured.share import share_out
 from driftcell.mesh.unstructured.triangulation import Triangulation, read_triangulation
 from driftcell.parallel.collective import together
 from driftcell.parallel.petsc import LARGEST_INDEX
+from driftcell.schemes.pores import refuse_walls
 
 _CELL_NAMES = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
 _MOST_REFINE = 40  # far beyond any memory, and still a number that can be computed with
@@ -126,13 +127,5 @@ def _check_case(case: Case, summary: _Summary) -> None:
         if not np.allclose(sides, box.sides, rtol=_SIDE_TOLERANCE, atol=0):
             given_text, found = (" x ".join(f"{side:.8g}" for side in listed) for listed in (sides, box.sides))
             raise InputError(f"cell: is {given_text}, but the box of {summary.name} is {found}. Leave the key out.")
-    if summary.has_holes and not case._medium(box).divergence_form:
-        raise InputError(
-            f"form: {summary.name} has holes, which are solid, and solid needs form: divergence. "
-            "The nondivergence form has no theory for reflecting walls."
-        )
-    if summary.has_holes and case._method == "cordes":
-        raise InputError(
-            f"method: {summary.name} has holes, which are solid, and the Cordes scheme has no theory for "
-            "reflecting walls. Use method: regular."
-        )
+    if summary.has_holes:
+        refuse_walls(case._medium(box), case._method, f"a mesh with holes ({summary.name})")

@@ -6,6 +6,8 @@ agree. The cell is then the cone from its own lowest point over the faces.
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -44,7 +46,7 @@ def _split_cells(points: Points, cells: Cells) -> tuple[Points, Indices, Indices
     if cells.shape.dimension == 2:
         offsets, others = points.offsets, corners[poor, corners[poor].argmin(axis=1) - 1]
     else:
-        offsets = np.concatenate([points.offsets, points.offsets[corners[poor]].mean(axis=1)])
+        offsets = np.concatenate([points.offsets, _inner_points(points.offsets, corners[poor], facets[poor])])
         others = len(points.offsets) + np.arange(len(poor))
     second = _quality(offsets, others, facets[poor])
     better = second > quality[poor]
@@ -52,6 +54,20 @@ def _split_cells(points: Points, cells: Cells) -> tuple[Points, Indices, Indices
     _refuse(points, cells, quality < 0, "is twisted or folded", "Check the order of its nodes, or mesh it again.")
     pieces, proper = _cones(apexes, facets)
     return points.with_inner(offsets[len(points.offsets) :]), pieces[proper], np.nonzero(proper)[0]
+
+
+def _inner_points(offsets: Reals, corners: Indices, facets: Indices) -> Reals:
+    """The centres of cells, moved towards their corners for as long as that improves the cones over `facets`."""
+    apexes, best = len(offsets) + np.arange(len(facets)), offsets[corners].mean(axis=1)
+    quality = _quality(np.concatenate([offsets, best]), apexes, facets)
+    for step, column in itertools.product((0.3, 0.3, 0.1, 0.1), corners.T):
+        if (quality >= _POOR).all():
+            break
+        trial = best + step * (offsets[column] - best)
+        found = _quality(np.concatenate([offsets, trial]), apexes, facets)
+        moved = (found > quality) & (quality < _POOR)
+        best[moved], quality[moved] = trial[moved], found[moved]
+    return best
 
 
 def _boundary(cells: Cells) -> Indices:
