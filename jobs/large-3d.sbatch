@@ -1,0 +1,20 @@
+#!/usr/bin/env bash
+# A large cell on many nodes. Five minutes before the time limit it checkpoints and requeues itself.
+# "driftcell check CASE" says how many ranks it needs.
+#   jobs/submit large-3d CASE DIR [DRIFTCELL OPTIONS]
+#SBATCH --job-name=driftcell-large
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=32
+#SBATCH --exclusive
+#SBATCH --mem=0
+#SBATCH --time=04:00:00
+#SBATCH --signal=B:USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# SLURM runs a copy of this file, so ask where the original is.
+source "${DRIFTCELL_JOBS:-$(dirname "$(squeue -hj "$SLURM_JOB_ID" -o %o | head -n 1)")}/common.sh" || exit
+(($# >= 2)) || usage "large-3d CASE DIR [DRIFTCELL OPTIONS]"
+
+launch "$RANKS" run "$1" --output "$2" --resume "${@:3}"
+requeue_if_stopped $?

@@ -1,0 +1,17 @@
+#!/usr/bin/env bash
+# Weak scaling: 1, 2, 4, ... ranks, each with as many vertices as the first run has at RESOLUTION.
+# Writes DIR/scaling.csv. Set FIRST_RANKS to begin with more than one rank.
+#   jobs/submit weak-scaling CASE DIR RESOLUTION [DRIFTCELL OPTIONS]
+#SBATCH --job-name=driftcell-weak
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=32
+#SBATCH --exclusive
+#SBATCH --mem=0
+#SBATCH --time=01:00:00
+
+# SLURM runs a copy of this file, so ask where the original is.
+source "${DRIFTCELL_JOBS:-$(dirname "$(squeue -hj "$SLURM_JOB_ID" -o %o | head -n 1)")}/common.sh" || exit
+source "$JOBS/scaling.sh"
+(($# >= 3)) && [[ $3 =~ ^[1-9][0-9]*$ ]] || usage "weak-scaling CASE DIR RESOLUTION [DRIFTCELL OPTIONS]"
+
+measure_scaling weak "$@"
