@@ -15,7 +15,7 @@ from driftcell_cli.commands import COMMANDS
 if TYPE_CHECKING:
     from driftcell.case.case import Case
 
-_PETSC_OPTION = re.compile(r"-(?!h$)[A-Za-z]")
+_PETSC_OPTION = re.compile(r"-(?!h$)[A-Za-z][\w-]*($|=)")
 _CASE_FILE = re.compile(r".*\.(ya?ml|json)$", re.IGNORECASE)
 _PETSC_HELP = (
     "Options with one dash go to PETSc: -ksp_monitor, -pc_type hypre, -log_view, -options_file F, -help. "
@@ -30,8 +30,8 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """The arguments of a command, with its function as `execute` and PETSc's words as `petsc`."""
-    ours, petsc = _split(words)
-    if ours[:1] == ["--version"]:
+    ours, petsc = _split([_undo_typography(word) for word in words])
+    if "--version" in ours:
         from driftcell_cli.version import execute
 
         return argparse.Namespace(execute=execute, petsc=[])
@@ -45,7 +45,9 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     chosen = parser
     if ours and not ours[0].startswith("-"):
         if ours[0] not in COMMANDS:
-            parser.error(f"there is no command '{ours[0]}'.{suggestion(ours[0], COMMANDS)}".rstrip("."))
+            hint = suggestion(ours[0].lower(), COMMANDS) or f" The commands are: {', '.join(COMMANDS)}."
+            hint = f" To solve a case: driftcell run {ours[0]}" if _CASE_FILE.match(ours[0]) else hint
+            raise InputError(f"there is no command '{ours[0]}'.{hint}")
         module, chosen = importlib.import_module(f"driftcell_cli.commands.{ours[0]}"), parsers[ours[0]]
         module.add_arguments(chosen)
         chosen.set_defaults(execute=module.execute)
@@ -53,17 +55,43 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         from driftcell_cli.petsc_help import execute
 
         return argparse.Namespace(execute=execute, petsc=petsc, usage=chosen.format_help())
-    arguments, unknown = parser.parse_known_args(ours)
-    if unknown:
-        hint = suggestion(unknown[0].split("=")[0], chosen._option_string_actions)
-        raise InputError(f"unknown argument '{unknown[0]}'.{hint or f' See {chosen.prog} --help.'}")
+    if not ours:
+        raise InputError(f"give a command: {', '.join(COMMANDS)}. 'driftcell init NAME' writes a case to start from.")
+    _check_dashes(ours, petsc, chosen)
+    arguments = parser.parse_args(ours)
     arguments.petsc = petsc
     return arguments
+
+
+def _undo_typography(word: str) -> str:
+    """A word processor turns -- into one long dash, and - into a minus sign."""
+    match = re.match("[-–—−]*[–—−]-?(?=[A-Za-z])", word)
+    if match is None:
+        return word
+    name = word[match.end() :]
+    return f"-{name}" if "_" in name.partition("=")[0] else f"--{name}"
+
+
+def _check_dashes(ours: Sequence[str], petsc: Sequence[str], parser: argparse.ArgumentParser) -> None:
+    known = parser._option_string_actions
+    for word in petsc:
+        # PETSc would pass over `-resolution 64`, and the run would use another mesh.
+        if f"-{word}" in known:
+            raise InputError(f"options with one dash are PETSc's. Did you mean '-{word}'?")
+    for word in ours:
+        name = word.partition("=")[0]
+        if re.fullmatch(r"--[\w-]+", name) and name not in known:
+            hint = suggestion(name.lower(), known) or f" See '{parser.prog} --help'."
+            if re.match(r"--(ksp|pc|mg|log|options|measure|corrector|macro)_", name):
+                hint = f" PETSc's options have one dash: {name[1:]}."
+            raise InputError(f"unknown argument '{word}'.{hint}")
 
 
 def _split(words: Sequence[str]) -> tuple[list[str], list[str]]:
     ours: list[str] = []
     petsc: list[str] = []
+    # PETSc would take -ksp_rtol=1e-8 for the name of an option.
+    words = [part for word in words for part in (word.split("=", 1) if _PETSC_OPTION.match(word) else [word])]
     for previous, word in zip(["", *words], words, strict=False):
         # In `-ksp_monitor case.yaml` the file is ours, although it stands where a value would.
         takes_file = "_file" in previous or word.startswith(":")
@@ -89,12 +117,14 @@ def read_case(arguments: argparse.Namespace) -> Case:
     from driftcell.case.case import Case
 
     case = Case.from_file(arguments.case)
+    values = {}
     for assignment in arguments.set:
         name, equals, value = assignment.partition("=")
-        if not equals:
-            raise InputError(f"--set takes NAME=VALUE, not '{assignment}'.")
-        case = case.with_parameters({name.strip(): value})
+        if not equals or re.search(r"[,; ]\s*[^\W\d]\w*=(?!=)", value):
+            raise InputError(f"--set takes one NAME=VALUE, not '{assignment}'. Repeat it for each parameter.")
+        values[name.strip()] = value
+    case = case.with_parameters(values) if values else case
     resolution = getattr(arguments, "resolution", None)
-    if resolution is not None and re.search("[,x]", resolution):
-        resolution = re.split("[,x]", resolution)
+    if resolution is not None and len(counts := re.split(r",|(?<=\d) ?[xX×] ?(?=\d)", resolution.strip("[]"))) > 1:
+        resolution = counts
     return case._overridden(resolution, arguments.method)

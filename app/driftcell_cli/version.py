@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import argparse
 
+from driftcell import __version__
+from driftcell.errors import DriftcellError
 from driftcell_cli import launch
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    launch.start(arguments)
+    try:
+        launch.start(arguments)
+    except DriftcellError:
+        launch.show(f"driftcell {__version__}")
+        raise
     from driftcell import _kernels
     from driftcell.parallel.petsc import LARGEST_INDEX, has_package
     from driftcell.report import versions

@@ -2,27 +2,46 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from driftcell.errors import InputError
+from driftcell.parallel.installation import load_mpi, load_petsc, require_match
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+_CRASH_SIGNALS = "OMPI_MCA_opal_signal"  # those for which Open MPI installs a handler
+
 
 def start(comm: MPI.Comm | None = None, arguments: Sequence[str] = ()) -> MPI.Comm:
     """Initialise PETSc unless the program has, and return the communicator to work on."""
-    import petsc4py
-    from mpi4py import MPI
-
+    mpi = _start_mpi()
+    petsc = sys.modules.get("petsc4py.PETSc") or load_petsc()
+    require_match(petsc, mpi)
     if comm is None:
-        comm = MPI.COMM_WORLD
+        comm = mpi.COMM_WORLD
     elif hasattr(comm, "tompi4py"):
         comm = comm.tompi4py()
-    if "petsc4py.PETSc" not in sys.modules:
+    if not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
+        raise InputError(f"comm: expected a communicator of mpi4py or petsc4py that holds this rank, not {comm!r}.")
+    if not petsc.Sys.isInitialized():
+        import petsc4py
+
         # On a copy of `comm`: other ranks of the world may never get here, and the caller may free it.
         petsc4py.init(["driftcell", "-no_signal_handler", *arguments], comm=comm.Dup())
-        from petsc4py import PETSc
-
-        PETSc.Options().delValue("no_signal_handler")
+        petsc.Options().delValue("no_signal_handler")
     return comm
+
+
+def _start_mpi() -> Any:
+    """Without touching the program's signal handlers."""
+    if "mpi4py.MPI" in sys.modules or _CRASH_SIGNALS in os.environ:
+        return load_mpi()
+    os.environ[_CRASH_SIGNALS] = ""
+    try:
+        return load_mpi()
+    finally:
+        del os.environ[_CRASH_SIGNALS]
