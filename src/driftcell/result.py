@@ -117,10 +117,12 @@ def _fields_of(report: Mapping[str, Any], path: Path) -> Fields:
 
 
 def _same_run(report: Mapping[str, Any], attributes: Mapping[str, Any]) -> bool:
-    """Both files hold the residuals of the solves, which any change to the problem alters."""
+    """Both files hold the answer and the residuals of the solves, whose last digits no other problem shares."""
+    repeated = () if report.get("tolerance") else ("effective_diffusion", "effective_drift")  # unless extrapolated
     return (
         attributes["method"] == report["method"]
         and attributes["vertices"] == report["vertices"]
         and list(attributes["sides"]) == report["cell"]
+        and all(np.array_equal(attributes[key], report[key]) for key in repeated)
         and set(attributes["residuals"]) <= {solve["residual"] for solve in report["solves"]}
     )

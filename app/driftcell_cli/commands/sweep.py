@@ -6,7 +6,7 @@ import argparse
 import math
 import sys
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ from driftcell_cli import launch
 from driftcell_cli.alone import first_rank_alone
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
+from driftcell_cli.stop_options import add_stop_arguments
 from driftcell_cli.table import numbers
 
 if TYPE_CHECKING:
@@ -28,10 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--vary", metavar="NAME=V1,V2,...", action="append", required=True, help="a parameter and its values")
     add("--tolerance", metavar="T", type=float, help="choose the meshes to reach this relative error")
     add("--no-estimate", action="store_true", help="skip the error estimates")
-    add("--output", metavar="DIR", type=Path, help="where to write; by default out/CASE-sweep-NAME")
+    add("--output", metavar="DIR", type=Path, help="where to write; by default a folder under out/")
     add("--resume", action="store_true", help="continue from what DIR holds; a sweep does that anyway")
     add("--overwrite", action="store_true", help="start again, also over the points of a different case")
     add("--json", action="store_true", help="print sweep.json in place of the table")
+    add_stop_arguments(parser)
     part = parser.add_mutually_exclusive_group().add_argument
     part("--index", metavar="K", type=int, help="solve only this point, counted from 0, as a task of a job array")
     part("--collect", action="store_true", help="solve nothing; gather the finished points into the table and plot")
@@ -80,6 +82,8 @@ def _solve(sweep: Sweep, arguments: argparse.Namespace) -> None:
             tolerance=arguments.tolerance,
             resume=arguments.resume or not arguments.overwrite,
             overwrite=arguments.overwrite,
+            checkpoint_interval=arguments.checkpoint_interval,
+            wall_time=launch.time_left(arguments.wall_time),
             progress=progress,
             owns_process=True,
         )
@@ -89,9 +93,10 @@ def _solve(sweep: Sweep, arguments: argparse.Namespace) -> None:
             if launch.is_first_rank():
                 count = f"{found.point.index + 1} of {len(sweep.points)}"
                 print(f"{found.point.name} ({count}): {found.status}", file=sys.stderr, flush=True)
-            if whole:  # so that the table is there even if the sweep is killed
-                on_first_rank(comm, lambda: write_tables(sweep, outcomes + later[len(outcomes) :]))
-    if whole and all(found.bad_input and found.message == outcomes[0].message for found in outcomes):
+            if whole and launch.is_first_rank():  # so that the table is there even if the sweep is killed
+                with suppress(InputError):  # a full disk is reported at the end, after the numbers
+                    write_tables(sweep, outcomes + later[len(outcomes) :])
+    if len(outcomes) > 1 and all(found.bad_input and found.message == outcomes[0].message for found in outcomes):
         raise InputError(outcomes[0].message)  # no value is to blame
     on_first_rank(comm, lambda: _conclude(sweep, outcomes, arguments))
 
@@ -107,7 +112,7 @@ def _conclude(sweep: Sweep, outcomes: Sequence[Outcome], arguments: argparse.Nam
     written = [sweep.folder / (SWEEP_TABLE if arguments.index is None else outcomes[0].point.name)]
     if arguments.index is None:
         write_tables(sweep, outcomes)
-        if any(found.report for found in outcomes):
+        if any(found.status == "done" for found in outcomes):
             from driftcell.pictures.sweep import draw_sweep
 
             written.append(sweep.folder / SWEEP_PICTURE)
@@ -134,8 +139,10 @@ def _table(sweep: Sweep, outcomes: Sequence[Outcome]) -> str:
             estimate = report["error_estimate"]
             size = math.hypot(*(entry for row in diffusion for entry in row))
             cells = numbers([[row[i] for i, row in enumerate(diffusion)]], size, estimate)[0].split()
-            cells += numbers([drift], max(math.hypot(*drift), size / max(report["cell"])), estimate)[0].split()
-            cells.append("none" if estimate is None else f"{estimate:.1e}")
+            speed = max(math.hypot(*drift), size / max(report["cell"]))
+            error = report.get("convergence", {}).get("drift_error")
+            cells += numbers([drift], speed, error / speed if error and speed else estimate)[0].split()
+            cells.append(("none" if estimate is None else f"{estimate:.1e}") + " (failed)" * (found.status != "done"))
         rows.append([f"{found.point.value:.10g}", *cells])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)

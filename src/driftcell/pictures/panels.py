@@ -35,7 +35,9 @@ class Scale:
         high, positive = float(values.max()), values[values > 0]
         if high > 200 * np.quantile(positive, 0.25):
             return cls(float(positive.min()), high, "viridis", True)
-        return cls(min(float(values.min()), high * (1 - 1e-4)), high, "viridis")
+        if values.min() > (1 - 1e-6) * high:  # uniform, but for round-off
+            return cls(0.0, 1.5 * high, "viridis")
+        return cls(float(values.min()), high, "viridis")
 
     @classmethod
     def signed(cls, samples: Sequence[Reals], noise: float) -> Scale:
@@ -93,7 +95,8 @@ def draw_current(axes: Axes, section: Section, current: Reals, largest: float) -
     if speed.max() < 1e-3:  # it crosses this plane at right angles
         return
     widths = 0.15 + 1.15 * np.sqrt(speed)
-    axes.streamplot(*section.ticks, u, v, density=1.1, color="white", linewidth=widths, arrowsize=0.7)
+    x, y = section.ticks
+    axes.streamplot(x, y, u, v, density=1.1, color="white", linewidth=widths, arrowsize=0.7)
 
 
 def draw_ellipse(axes: Axes, diffusion: Reals, drift: Reals, plane: Sequence[int]) -> None:
@@ -107,7 +110,7 @@ def draw_ellipse(axes: Axes, diffusion: Reals, drift: Reals, plane: Sequence[int
     reach = 1.2 * np.sqrt(max(diffusion.diagonal().max(), 0)) or 1.0
     if drift.any() and np.linalg.norm(tip := 0.8 * reach * drift[list(plane)] / np.linalg.norm(drift)) > 0.05 * reach:
         axes.annotate("", tuple(tip), (0, 0), arrowprops={"arrowstyle": "-|>", "color": "C3"})
-        axes.text(*(1.1 * tip), r"$\bar b$", color="C3", ha="center", va="center")
+        axes.text(1.1 * tip[0], 1.1 * tip[1], r"$\bar b$", color="C3", ha="center", va="center")
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), box_aspect=1)
     axes.set(xlabel=rf"$\sqrt{{\bar A}}$ along $y_{plane[0] + 1}$", ylabel=f"along $y_{plane[1] + 1}$")
     axes.ticklabel_format(scilimits=_FIXED_POINT)

@@ -13,7 +13,12 @@ from driftcell.case.expression import total
 from driftcell.storage.fields import Fields
 from driftcell.storage.location import Location
 
-_AXES = {1: [(0,)], 2: [(0, 1)], 3: [(0, 1), (0, 2), (1, 2)], 4: [(0, 1), (1, 2), (2, 3)]}
+_AXES: dict[int, list[tuple[int, ...]]] = {
+    1: [(0,)],
+    2: [(0, 1)],
+    3: [(0, 1), (0, 2), (1, 2)],
+    4: [(0, 1), (1, 2), (2, 3)],
+}
 _SAMPLES = {1: 2048, 2: 384, 3: 256, 4: 128}  # along an axis
 
 
@@ -51,8 +56,8 @@ def _section(fields: Fields, axes: tuple[int, ...], through: Sequence[float]) ->
 def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:
     """Roughly the mean current that the mesh's error leaves where drift and diffusion balance exactly.
 
-    It is a fraction of the diffusive flux, of the order of the scheme. The factors are about twice
-    those of smooth gradient drifts.
+    It is a fraction of the diffusive flux, of the order of the scheme. The factors were measured on
+    gradient drifts, with a margin; the Cordes scheme on a coarse mesh can still exceed its own.
     """
     if fields.medium is None:
         return 0.0

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from driftcell.arrays import Reals
 from driftcell.case.formula import builtin_names
@@ -23,35 +24,48 @@ from driftcell.result import Result, load
 Panel = Callable[[Axes], None]
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_WIDEST = 1400  # pixels
 _ROUND_OFF = 1e-7  # relative; a little more than the solvers leave
 
 
 def draw_run(folder: Path, output: Path, through: Sequence[str] | None = None) -> list[Path]:
     """`output` is a folder for a file per subject, or one picture file for everything."""
-    result = load(folder)
+    combined, paths = output.suffix.lower() in _FORMATS and not output.is_dir(), []
+    for subject, figure in run_figures(load(folder), through, combined):
+        paths.append(output if combined else output / f"{subject}.png")
+        save(figure, paths[-1], dpi=min(figure.dpi, _WIDEST / figure.get_figwidth()))
+    return paths
+
+
+def run_figures(
+    result: Result, through: Sequence[str] | None = None, combined: bool = False
+) -> Iterator[tuple[str, Figure]]:
+    """Each with the name of its subject."""
     fields = result._fields
     cuts = sections(fields, _point(fields.box, through))
-    least_drift = _ROUND_OFF * float(np.linalg.norm(result.effective_diffusion)) / fields.box.length
-    noise = max(least_drift, spurious_current(fields, cuts))
+    noise = max(_least_drift(result), spurious_current(fields, cuts))
     subjects = {
         "density": _density(result, cuts, noise),
         "correctors": _correctors(result, cuts),
         "ellipse": _ellipses(result, cuts, noise),
         "source_solution": _source_solution(result, cuts),
     }
-    if output.suffix.lower() in _FORMATS and not output.is_dir():
-        sheets = {output: [panel for panels in subjects.values() for panel in panels]}
-    else:
-        sheets = {output / f"{name}.png": panels for name, panels in subjects.items() if panels}
-    for path, panels in sheets.items():
-        columns = len(cuts) if len(cuts) > 1 else min(len(panels), 4 if len(panels) <= 4 else 3)
+    if combined:
+        subjects = {"all": [panel for panels in subjects.values() for panel in panels]}
+    for subject, panels in subjects.items():
+        if not panels:
+            continue
+        columns = len(panels) if len(panels) <= 4 else 3
         rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
         figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
         figure.suptitle(plain(f"{result.name}, {result.mesh}"), fontsize=11)
         for k, panel in enumerate(panels):
             panel(figure.add_subplot(rows, columns, k + 1))
-        save(figure, path, dpi=min(figure.dpi, 1400 / figure.get_figwidth()))
-    return list(sheets)
+        yield subject, figure
+
+
+def _least_drift(result: Result) -> float:
+    return _ROUND_OFF * float(np.linalg.norm(result.effective_diffusion)) / max(result.cell)
 
 
 def _point(box: Box, through: Sequence[str] | None) -> list[float]:
@@ -72,13 +86,14 @@ def _density(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
     speeds = [np.linalg.norm(current, axis=-1) for current in currents]
     flows = finite(speeds).size > 0 and finite(speeds).mean() > noise
     largest, values = float(finite(speeds).max(initial=0)), finite(densities)
-    shown, title = densities, "Density $r$"
+    uniform = values.size > 0 and np.ptp(values) < 10 * _ROUND_OFF * values.max()
+    shown, title = densities, f"Uniform density {values[0]:.4g}" if uniform else "Density $r$"
     if len(cuts[0].axes) == 1:  # the current is the same everywhere
         title += f", with current {result.effective_drift[0]:.3g}" if flows else ", with no current"
-    elif flows and np.ptp(values) < 10 * _ROUND_OFF * values.max():
+    elif flows and uniform:
         shown, title = speeds, "Current (the density is uniform)"
     else:
-        title += f" and current (up to {largest:.2g})" if flows else " (no current is resolved)"
+        title += f" and current (up to {largest:.2g})" if flows else ", no resolved current"
     scale = Scale.positive(shown)
 
     def panel(k: int, axes: Axes) -> None:
@@ -114,5 +129,6 @@ def _signed(field: Reals, cuts: list[Section], title: str, noise: float) -> list
 
 def _ellipses(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
     diffusion, drift = result.effective_diffusion, result.effective_drift
-    drift = drift * (np.linalg.norm(drift) > noise)
+    error = result.to_dict().get("convergence", {}).get("drift_error")
+    drift = drift * (np.linalg.norm(drift) > (noise if error is None else max(error, _least_drift(result))))
     return [partial(draw_ellipse, diffusion=diffusion, drift=drift, plane=c.axes) for c in cuts if len(c.axes) == 2]

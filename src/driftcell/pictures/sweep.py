@@ -32,9 +32,10 @@ def draw_sweep(summary: Mapping[str, Any], path: Path) -> None:
         for i, j in zip(*np.triu_indices(n, 1), strict=True)
         if (np.abs(diffusion[:, i, j]) > noise).any()
     }
-    lengths = np.array([max(point["cell"]) for point in done])
+    drift_errors = np.array([point["drift_error"] for point in done], dtype=float)
+    drift_noise = np.fmax(drift_errors, 1e-4 * sizes / [max(point["cell"]) for point in done])
     panels["Effective drift"] = {
-        rf"$\bar b_{i + 1}$": drift[:, i] for i in range(n) if (np.abs(drift[:, i]) * lengths > noise).any()
+        rf"$\bar b_{i + 1}$": drift[:, i] for i in range(n) if (np.abs(drift[:, i]) > drift_noise).any()
     }
     panels = {title: curves for title, curves in panels.items() if curves}
 
@@ -45,7 +46,7 @@ def draw_sweep(summary: Mapping[str, Any], path: Path) -> None:
     figure.suptitle("; ".join([plain(summary["name"]), *notes]), fontsize=10)
     for k, (title, curves) in enumerate(panels.items()):
         axes = figure.add_subplot(1, len(panels), k + 1, xlabel=plain(summary["parameter"]), ylabel=title)
-        _draw_curves(axes, values, curves, None if title == "Effective drift" else errors)
+        _draw_curves(axes, values, curves, drift_errors if title == "Effective drift" else errors)
         if _is_wide(values):
             axes.set_xscale("log")
         if k == 0:
@@ -55,18 +56,18 @@ def draw_sweep(summary: Mapping[str, Any], path: Path) -> None:
     save(figure, path)
 
 
-def _draw_curves(axes: Axes, values: Reals, curves: Mapping[str, Reals], errors: Reals | None) -> None:
+def _draw_curves(axes: Axes, values: Reals, curves: Mapping[str, Reals], errors: Reals) -> None:
     for k, (label, curve) in enumerate(curves.items()):
         style: dict[str, Any] = {"color": f"C{k}", "marker": _MARKERS[k], "markersize": max(6 - 1.5 * k, 3)}
         axes.errorbar(values, curve, errors, linewidth=1, capsize=4, label=label, **style)
-        if errors is not None:
-            unsure = np.isnan(errors)
-            axes.plot(values[unsure], curve[unsure], linestyle="", markerfacecolor="white", zorder=3, **style)
+        unsure = np.isnan(errors)
+        axes.plot(values[unsure], curve[unsure], linestyle="", markerfacecolor="white", zorder=3, **style)
 
 
 def _choose_scale(axes: Axes, values: Reals, diagonal: Reals) -> None:
     """On logarithmic axes a power law is a line, and the slope at its low end is worth stating."""
-    if diagonal.min() <= 0 or not (_is_wide(values) or _is_wide(diagonal)):
+    crowded = diagonal.max() > _WIDE * np.median(diagonal)  # a linear axis would show half the points as zero
+    if diagonal.min() <= 0 or not (crowded or (_is_wide(values) and diagonal.max() > 4 * diagonal.min())):
         return
     axes.set_yscale("log")
     if _is_wide(values) and len(values) > 2:

@@ -43,7 +43,9 @@ def field_attributes(level: Level, method: str) -> dict[str, Any]:
         "sides": box.sides,
         "resolution": level.geometry.resolution,
         "vertices": level.space.plex.total,
-        "residuals": [record.residual for record in level.context.records],  # by which `load` knows its result
+        "residuals": [record.residual for record in level.context.records],
+        "effective_diffusion": level.solution.effective_diffusion,
+        "effective_drift": level.solution.effective_drift,
         **level.solution.constants,
     }
 

@@ -119,7 +119,7 @@ def _mesh(fields: Fields, name: str) -> Any:
 
 
 def _point_data(stored: dict[str, Any], format: Format, dimension: int) -> dict[str, Reals]:
-    data = {}
+    data: dict[str, Reals] = {}
     for key, values in stored.items() if format.fields else ():
         group, name = key.split("/", 1)
         if group == "fields" and values.ndim == 2 and format.fields == "scalars":

@@ -18,7 +18,16 @@ from driftcell.errors import InputError
 from driftcell.storage.layout import FIELDS_VERSION
 from driftcell.storage.location import Location, Locator, locator
 
-_ATTRIBUTES = ("method", "origin", "sides", "resolution", "vertices", "residuals")
+_ATTRIBUTES = (
+    "method",
+    "origin",
+    "sides",
+    "resolution",
+    "vertices",
+    "residuals",
+    "effective_diffusion",
+    "effective_drift",
+)
 _DATASETS = ("mesh/points", "mesh/cells", "fields/density", "fields/current", "unknowns/measure")
 
 
@@ -91,7 +100,11 @@ class Fields:
         return np.stack([at.gradients(field) for field in self.by_axis("corrector")], axis=1)
 
     def locate(self, points: ArrayLike) -> Location:
-        n, given = self.box.dimension, np.asarray(points, dtype=float)
+        n = self.box.dimension
+        try:
+            given = np.asarray(points, dtype=float)
+        except (ValueError, TypeError):
+            raise InputError(f"points must be numbers, in the shape (m, {n}).") from None
         if given.ndim < 2 and (n == 1 or given.size == n):
             given = given.reshape(-1, n)
         if given.ndim != 2 or given.shape[1] != n or not np.isfinite(given).all():
@@ -122,7 +135,7 @@ class Fields:
         unknown = self.arrays[f"unknowns/{name}"]
         if not self._cordes:
             weight = medium.boltzmann_weight(self.attributes["least_potential"])
-            return at.values(unknown, in_solid=0) * evaluate([weight], at.inner_points)[:, 0]
+            return np.where(at.solid, 0, at.values(unknown) * evaluate([weight], at.inner_points)[:, 0])
         values = offset - np.einsum("mii->m", at.gradients(unknown)[:, :, : self.box.dimension])
         return np.where(at.solid, 0, values * self.coefficient(at, lambda material: material.gamma))
 

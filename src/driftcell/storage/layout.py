@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from fnmatch import fnmatch
 from pathlib import Path
 
 import numpy as np
@@ -27,11 +26,10 @@ SWEEP_VERSION = 1
 def belongs_to_a_run(path: Path) -> bool:
     """Whether `path` names one of the files that a run, finished or not, keeps in its folder."""
     folder = path.parent.resolve()
-    if folder.name.startswith("checkpoint") and (folder.parent / RESULT_FILE).exists():
-        return True
-    is_run = (folder / RESULT_FILE).exists() or any(folder.glob("checkpoint*"))
-    name = path.name.lower()
-    return is_run and (name in (RESULT_FILE, FIELDS_FILE, XDMF_FILE) or fnmatch(name, "checkpoint*.h5"))
+    if folder.name == "checkpoints":
+        return path.suffix == ".h5"
+    is_run = (folder / RESULT_FILE).exists() or (folder / "checkpoints").is_dir()
+    return is_run and path.name.lower() in (RESULT_FILE, FIELDS_FILE, XDMF_FILE, POINT_FILE)
 
 
 def viewer_order(corners: int, dimension: int) -> Indices:

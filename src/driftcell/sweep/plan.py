@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -38,10 +39,10 @@ class Sweep:
     case: Case
     parameter: str
     points: tuple[Point, ...]
-    folder: Path
+    output: Path | None
 
     @classmethod
-    def plan(cls, case: Case, vary: str, folder: Path | None) -> Sweep:
+    def plan(cls, case: Case, vary: str, output: Path | None) -> Sweep:
         """`vary` is NAME=V1,V2,..."""
         name, equals, listed = (part.strip() for part in vary.partition("="))
         if not (name and equals and listed):
@@ -57,7 +58,13 @@ class Sweep:
             point = Point(index, name, scope.number(text.strip(), f"--vary {name}"))
             if points.setdefault(point.value, point) is not point:
                 raise InputError(f"--vary: {point.name} is listed twice.")
-        return cls(case, name, tuple(points.values()), folder or Path("out", f"{case._name}-sweep-{name}"))
+        return cls(case, name, tuple(points.values()), output)
+
+    @cached_property
+    def folder(self) -> Path:
+        """By default the same for the same sweep, whatever its values, and another for any other."""
+        mark = hashlib.sha256(json.dumps(self.identity, sort_keys=True).encode()).hexdigest()[:8]
+        return self.output or Path("out", f"{self.case._name.lstrip('.-')[:100]}-sweep-{self.parameter}-{mark}")
 
     def point(self, index: int) -> Point:
         if not 0 <= index < len(self.points):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +20,7 @@ from driftcell.sweep.plan import Point, Sweep
 class Outcome:
     point: Point
     status: Literal["done", "failed", "missing"]
-    report: Mapping[str, Any] | None = None  # result.json, if it is done
+    report: Mapping[str, Any] | None = None  # result.json; a point that has just failed may have its best value
     message: str = ""  # why it failed
     request: Mapping[str, Any] | None = None  # the accuracy and the solver options that were asked for
     bad_input: bool = False
@@ -67,6 +68,15 @@ def claim_folder(sweep: Sweep, points: Sequence[Point], overwrite: bool) -> None
                 f"{sweep.folder} holds a sweep of a different case; it differs in {', '.join(differences)}. "
                 "Give the same case and options as before, another --output, or --overwrite."
             )
+
+
+def require_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"cannot write to the output folder {folder}: {cause}.") from None
 
 
 def as_json(keys: Mapping[str, Any]) -> str:

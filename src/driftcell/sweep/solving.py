@@ -16,7 +16,7 @@ from driftcell.parallel.petsc import error_cause
 from driftcell.run import RunSettings, run
 from driftcell.solvers.options import SolverOptions
 from driftcell.sweep.plan import Point, Sweep
-from driftcell.sweep.records import Outcome, claim_folder, outcome, record
+from driftcell.sweep.records import Outcome, claim_folder, outcome, record, require_writable
 
 
 def solve_points(sweep: Sweep, points: Sequence[Point], comm: MPI.Comm, settings: RunSettings) -> Iterator[Outcome]:
@@ -25,6 +25,7 @@ def solve_points(sweep: Sweep, points: Sequence[Point], comm: MPI.Comm, settings
     options = SolverOptions(sweep.case._petsc, sweep.case._folder).given
     request = {"tolerance": settings.tolerance, "estimate": settings.estimate, "petsc_options": options}
     on_first_rank(comm, lambda: claim_folder(sweep, points, settings.overwrite))
+    on_first_rank(comm, lambda: require_writable(sweep.folder))
     for point in points:
         found = on_first_rank(comm, partial(outcome, sweep, point))
         if not (settings.resume and found.status == "done" and found.request == request):
@@ -33,15 +34,22 @@ def solve_points(sweep: Sweep, points: Sequence[Point], comm: MPI.Comm, settings
                 raise Stopped(f"the wall time ran out before {point.name}. The same command continues from there.")
             here = replace(settings, output=sweep.folder / point.name, wall_time=left)
             found = replace(_solve(sweep, point, comm, here), request=request)
-            on_first_rank(comm, partial(record, sweep, found))
+            try:
+                on_first_rank(comm, partial(record, sweep, found))
+            except InputError as error:
+                found = replace(found, status="failed", message=found.message or str(error))
         yield found
 
 
 def _solve(sweep: Sweep, point: Point, comm: MPI.Comm, settings: RunSettings) -> Outcome:
     try:
         return Outcome(point, "done", run(sweep.case_at(point), comm, settings).to_dict())
-    except (InputError, SolveError) as error:
-        return Outcome(point, "failed", message=str(error), bad_input=isinstance(error, InputError))
+    except InputError as error:
+        return Outcome(point, "failed", message=str(error), bad_input=True)
+    except SolveError as error:
+        return Outcome(point, "failed", error.result.to_dict() if error.result else None, str(error))
+    except Stopped as error:
+        raise Stopped(f"at {point.name}: {error}") from None
     except (MemoryError, PETSc.Error) as error:
         if comm.size > 1:  # the other ranks may not have met it
             raise

@@ -17,6 +17,7 @@ _NUMBERS = (
     "effective_diffusion",
     "effective_drift",
     "error_estimate",
+    "drift_error",
     "porosity",
     "effective_conductivity",
     "tortuosity",
@@ -34,12 +35,19 @@ def summary(sweep: Sweep, outcomes: Sequence[Outcome]) -> dict[str, Any]:
             "folder": outcome.point.name,
             "status": outcome.status,
             "message": outcome.message,
-            **{key: outcome.report[key] for key in _KEYS if outcome.report and key in outcome.report},
+            **_results(outcome),
         }
         for outcome in outcomes
     ]
     keys = {"name": sweep.case._name, "parameter": sweep.parameter, "points": points, "sweep": sweep.identity}
     return {"format_version": SWEEP_VERSION, **keys}
+
+
+def _results(outcome: Outcome) -> dict[str, Any]:
+    if outcome.status != "done" or outcome.report is None:
+        return {}
+    keys = {**outcome.report, "drift_error": outcome.report.get("convergence", {}).get("drift_error")}
+    return {key: keys[key] for key in _KEYS if key in keys}
 
 
 def write_tables(sweep: Sweep, outcomes: Sequence[Outcome]) -> None:
