@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from driftcell.arrays import Reals
+from driftcell.arrays import Indices, Reals
 from driftcell.case.continuity import scattered_points
 from driftcell.case.expression import Expression, Vector, apply, entries, evaluate, nodes
 from driftcell.case.medium import Material, Medium
@@ -87,14 +87,14 @@ def _other_meshes(problem: Problem, geometry: Geometry) -> Iterator[Geometry]:
         finer, coarser = geometry.finer(), geometry.coarser()
         fine = [finer, finer and finer.finer()][: 1 if coarser else 2]
         coarse = [coarser, coarser and coarser.coarser()]
-    elif _switches(medium) and on_first_rank(problem.comm, lambda: _follows_jumps(medium, counts)):
+    elif on_first_rank(problem.comm, lambda: bool(_switches(medium)) and _follows_jumps(medium, counts)):
         fine = [UniformGeometry(medium.box, (factor * counts).tolist()) for factor in (2, 3)]
         halves = [counts // part for part in (2, 4)]
         kept = on_first_rank(problem.comm, lambda: [c for c in halves if c.min() >= 4 and _follows_jumps(medium, c)])
         fine, coarse = fine[: 1 if kept else 2], [UniformGeometry(medium.box, c.tolist()) for c in kept]
     else:
         # Nested meshes tend to misplace a jump by the same amount, and so agree on a wrong drift.
-        odd = [(factor * counts).astype(int) | 1 for factor in (2, 1.45, 0.85, 0.7, 0.6, 0.5)]
+        odd = [(factor * counts).astype(int) | 1 for factor in (1.45, 2, 5.3, 23, 0.85, 0.7, 0.6, 0.5)]
         meshes = [UniformGeometry(medium.box, c.tolist()) for c in odd if c.min() >= 3 and (c != counts).any()]
         fine = [mesh for mesh in meshes if mesh.vertex_count > geometry.vertex_count]
         coarse = [mesh for mesh in meshes if mesh not in fine]
@@ -121,7 +121,7 @@ def _switches(medium: Medium) -> list[Expression]:
     return switches
 
 
-def _follows_jumps(medium: Medium, resolution: Sequence[int]) -> bool:
+def _follows_jumps(medium: Medium, resolution: Indices) -> bool:
     """Whether no simplex of the uniform mesh is cut: every probe is on the same side as its simplex's centre."""
     box, switches = medium.box, _switches(medium)
     points, spacing = scattered_points(box, _PROBES), np.divide(box.sides, resolution)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from driftcell.arrays import Reals
-from driftcell.macroscopic.domain import Domain
+from driftcell.macroscopic.domain import Domain, vertex_gradient
 from driftcell.macroscopic.equations import reconstruct, solve_homogenized, solve_oscillating
 from driftcell.macroscopic.transformation import Transformation
 from driftcell.parallel.petsc import collect_garbage
@@ -45,7 +45,7 @@ def compare(domain: Domain, effective: Reals, cell: Transformation | None, conte
     if cell is None:
         return found
 
-    gradient = domain.gradient(limit)
+    gradient = vertex_gradient(domain.space, limit)
     for k, epsilon in enumerate(setting.epsilons, 1):
         collect_garbage(domain.comm)
         values = solve_oscillating(domain, cell, epsilon, limit, f"macro_epsilon_{k}", context)

@@ -97,14 +97,15 @@ class Domain:
         squares = reduced(self.comm, squares) * self.mesh.grid.spacing.prod() / self.mesh.simplices.size
         return size * math.sqrt(squares[0]), size * math.sqrt(squares.sum())
 
-    def gradient(self, values: Reals) -> Reals:
-        """At each vertex, the mean over the simplices round it: of second order inside the box."""
-        space, n = self.space, self.space.dimension
-        local, moments = space.plex.with_ghosts(values), [space.local_zeros() for _ in range(n)]
-        for block, cells, _ in space.sweep(lambda _: []):
-            for slope, moment in zip(space.sample(block, cells, local)[1:], moments, strict=True):
-                _kernels.load(cells, slope, [np.zeros(())] * n, moment)
-        return np.stack([space.plex.to_owners(moment) / space.mass for moment in moments], axis=1)
+
+def vertex_gradient(space: Space, values: Reals) -> Reals:
+    """Collective. At each vertex, the mean over the simplices round it: of second order inside a uniform mesh."""
+    n = space.dimension
+    local, moments = space.plex.with_ghosts(values), [space.local_zeros() for _ in range(n)]
+    for block, cells, _ in space.sweep(lambda _: []):
+        for slope, moment in zip(space.sample(block, cells, local)[1:], moments, strict=True):
+            _kernels.load(cells, slope, [np.zeros(())] * n, moment)
+    return np.stack([space.plex.to_owners(moment) / space.mass for moment in moments], axis=1)
 
 
 def _finite(expression: Expression, points: Reals, key: str) -> Reals:

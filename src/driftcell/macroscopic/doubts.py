@@ -18,7 +18,7 @@ def mesh_change(fine: float, coarse: float, noise: float) -> float:
     return abs(fine - coarse) / max(fine, coarse) if max(fine, coarse) > noise else 0.0
 
 
-def doubts(found: Comparison, cell_error: float, drift_peclet: float) -> Iterator[str]:
+def doubts(found: Comparison, cell_error: float, drift_peclet: float, typical_epsilon: float) -> Iterator[str]:
     """`cell_error` is relative, in Ā. `drift_peclet` is that across Ω, at ε = 1, of a drift too small to notice."""
     resolution = found.homogenized["resolution"]
     if (change := found.homogenized["mesh_change"]) > _MESH_CHANGE:
@@ -40,9 +40,9 @@ def doubts(found: Comparison, cell_error: float, drift_peclet: float) -> Iterato
                 f"At epsilon = {epsilon:g} the distance, {row['l2_difference']:.1e}, may be largely the cell run's "
                 f"error, which is up to {cell_error:.1e} of the effective diffusion. Refine the cell's mesh."
             )
-    least = min((row["epsilon"] for row in found.epsilon), default=math.inf)
+    least = min((row["epsilon"] for row in found.epsilon), default=typical_epsilon)
     if drift_peclet / least > _DRIFT_PECLET:
         yield (
-            f"The effective drift was taken to be zero, but the cell's mesh cannot rule out one that would matter at "
-            f"epsilon = {least:g}. Refine the cell's mesh, or put its lines on the jumps."
+            "The effective drift was taken to be zero, but the cell's mesh cannot rule out one that would matter at "
+            f"epsilon = {least:.3g}. Refine the cell's mesh, or put its lines on the jumps."
         )

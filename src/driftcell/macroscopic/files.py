@@ -50,6 +50,10 @@ def _datasets(domain: Domain, fields: Mapping[str, Reals], axes: int) -> dict[st
 
     point_rows, points = chosen(domain.mesh.vertex_ids(), math.prod(count + 1 for count in resolution[:axes]))
     cell_rows, cells = chosen(unwrapped.cell_ids, math.prod(resolution[:axes]))
+
+    def at_points(values: Reals) -> Reals:
+        return values[point_rows]
+
     width, corners = max(axes, 3), viewer_order(2**axes, axes)
     return {
         "mesh/points": Dataset(
@@ -61,8 +65,5 @@ def _datasets(domain: Domain, fields: Mapping[str, Reals], axes: int) -> dict[st
             np.int32 if points.total < 2**31 else np.int64,
             lambda: unwrapped.cells[cell_rows[:, None], corners] - layer * points.total,
         ),
-        **{
-            f"fields/{name}": Dataset(points, (), float, partial(values.take, point_rows))
-            for name, values in fields.items()
-        },
+        **{f"fields/{name}": Dataset(points, (), float, partial(at_points, values)) for name, values in fields.items()},
     }

@@ -17,6 +17,7 @@ from driftcell.fem.space import Space
 from driftcell.macroscopic.cell import CellRun, cell_run
 from driftcell.macroscopic.centring import require_centred
 from driftcell.macroscopic.comparison import Comparison, compare
+from driftcell.macroscopic.consistency import check_form
 from driftcell.macroscopic.domain import BoxGeometry, Domain
 from driftcell.macroscopic.doubts import doubts, mesh_change
 from driftcell.macroscopic.files import MACRO_FILE, MACRO_PICTURE, write_fields
@@ -98,17 +99,20 @@ def _domains(setting: Setting, problem: Problem) -> list[Domain]:
 def _solve(problem: Problem, cell: CellRun, domains: Sequence[Domain], context: SolverContext) -> Comparison:
     setting, effective = domains[0].setting, np.array(cell.report["effective_diffusion"])
     unnoticed = require_centred(problem, cell.geometry, cell.fields, cell.report, context.observer)
+    cell_error, transformed = cell.report["error_estimate"] or 0.0, None
     with stage("Macro"):
-        medium, comm = problem.medium, problem.comm
-        transformed = transform(cell.fields, medium, cell.geometry, comm, context) if setting.epsilons else None
+        if setting.epsilons:
+            transformed = transform(cell.fields, problem.medium, cell.geometry, problem.comm, context)
+            cell_error = max(cell_error, check_form(transformed, effective, cell.geometry, domains[0], context))
         found = compare(domains[0], effective, transformed, context)
-        # A recipe that fails on the coarse mesh is no news.
+        # These solves only check the others, and are not reported.
         coarse = compare(domains[1], effective, transformed, SolverContext(context.options, context.observer))
     found.homogenized["mesh_change"] = mesh_change(found.variation, coarse.variation, found.noise)
     for row, other in zip(found.epsilon, coarse.epsilon, strict=True):
         row["mesh_change"] = mesh_change(row["l2_difference"], other["l2_difference"], found.noise)
     drift_peclet = float((unnoticed * setting.box.sides / effective.diagonal()).max())
-    context.warnings += doubts(found, cell.report["error_estimate"] or 0.0, drift_peclet)
+    ten_periods = float(np.divide(setting.box.sides, problem.medium.box.sides).max()) / 10
+    context.warnings += doubts(found, cell_error, drift_peclet, ten_periods)
     return found
 
 

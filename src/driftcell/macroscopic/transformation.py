@@ -16,6 +16,7 @@ from driftcell.arrays import Reals
 from driftcell.case.expression import ZERO, Vector, entries, evaluate
 from driftcell.case.medium import Material, Medium
 from driftcell.fem.space import Space
+from driftcell.macroscopic.domain import vertex_gradient
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.ordering import Ordering
@@ -27,19 +28,19 @@ from driftcell.storage.location import Location
 
 
 class Transformation:
-    """r and Q at any points of the cell, on any rank alone. `potentials` are the φ_j, or None if S = 0."""
+    """r and Q at any points of the cell, on any rank alone. `slopes` gives ∂_iφ_j, and is None if S = 0."""
 
-    def __init__(self, fields: Fields, medium: Medium, potentials: Reals | None) -> None:
-        self.fields, self.medium, self.potentials = fields, medium, potentials
+    def __init__(self, fields: Fields, medium: Medium, slopes: Callable[[Location], Reals] | None) -> None:
+        self.fields, self.medium, self.slopes = fields, medium, slopes
 
     def __call__(self, points: Reals) -> tuple[Reals, Reals]:
         """Of shapes (m,) and (m, n, n)."""
         n, at = self.medium.box.dimension, self.fields.locate(points)
-        r = self.fields.density(points)
+        r = np.abs(self.fields.density(points))  # it may undershoot zero; `check_form` sees whether that matters
         A = by_material(self.fields, self.medium, at, lambda material: entries(material.diffusion))
         Q = r[:, None, None] * A.reshape(-1, n, n)
-        if self.potentials is not None:
-            slopes = at.gradients(self.potentials)
+        if self.slopes:
+            slopes = self.slopes(at)
             Q += slopes - slopes.swapaxes(1, 2)
         return r, Q
 
@@ -62,7 +63,8 @@ def transform(
 ) -> Transformation:
     """Collective. `geometry` is the mesh on which `fields` were computed."""
     n = medium.box.dimension
-    if n == 1 or (fields.attributes["method"] == "regular" and _is_reversible(medium)):
+    regular = fields.attributes["method"] == "regular"
+    if n == 1 or (regular and is_reversible(medium)):
         return Transformation(fields, medium, None)
     space = Space(geometry.build(comm))
     context.observer.mesh_built(geometry, space.mesh)
@@ -81,11 +83,15 @@ def transform(
             solver.solve(f"macro_stream_{j + 1}", -space.mass * current[:, j], size, lambda x: x - space.mean(x))
             for j in range(n)
         ]
-    # A rank's part of Ω spans whole periods, so it needs φ on the whole cell.
-    rows = space.plex.with_ghosts(np.stack(columns, axis=1))[unwrapped.vertices]
+    # Steps of S from cell to cell would stir the medium where r is small. But S jumps with A in the Cordes scheme.
+    if regular:
+        columns = [vertex_gradient(space, column) for column in columns]
+    # A rank's part of Ω spans whole periods, so it needs the whole cell.
+    rows = space.plex.with_ghosts(np.stack(columns, axis=-1))[unwrapped.vertices]
     slab = Ordering(unwrapped.point_ids, unwrapped.point_count, comm).to_slab(rows)
-    return Transformation(fields, medium, np.concatenate(comm.allgather(slab)))
+    whole = np.concatenate(comm.allgather(slab))
+    return Transformation(fields, medium, lambda at: at.values(whole) if regular else at.gradients(whole))
 
 
-def _is_reversible(medium: Medium) -> bool:
+def is_reversible(medium: Medium) -> bool:
     return all(v is ZERO for material in medium.fluids for v in material.velocity)
