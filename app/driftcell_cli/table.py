@@ -10,25 +10,79 @@ _DIGITS_WITHOUT_ESTIMATE = 6
 
 
 def result_table(report: Mapping[str, Any]) -> str:
-    estimate = report["error_estimate"]
     ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
     lines = [f"{report['name']}: {report['dimension']}D, {report['mesh']}, {ranks}, {report['seconds']:.1f} s", ""]
     lines += labelled("Scheme", [f"{report['method']} ({report['method_reason']})"])
     if report["method"] == "cordes":
         lines += labelled("Cordes delta", [f"{report['cordes_delta']:.3g}"])
-    diffusion = report["effective_diffusion"]
-    size = math.hypot(*(entry for row in diffusion for entry in row))
-    lines += labelled("Effective diffusion", numbers(diffusion, size, estimate))
-    drift = report["effective_drift"]
-    lines += labelled(
-        "Effective drift", numbers([drift], max(math.hypot(*drift), size / max(report["cell"])), estimate)
-    )
-    lines += labelled("Error estimate", ["none" if estimate is None else f"{estimate:.1e} (relative)"])
+    lines += _effective(report)
+    lines += _pores(report)
+    lines += labelled("Error estimate", _error(report))
     lines += ["", f"{'Solve':<24}{'Iterations':>10}{'Residual':>10}"]
     for solve in report["solves"]:
         restored = "  restored" * solve["restored"]
         lines.append(f"{solve['name']:<24}{solve['iterations']:>10}{solve['residual']:>10.1e}{restored}")
     return "\n".join(lines)
+
+
+def _effective(report: Mapping[str, Any]) -> list[str]:
+    diffusion, drift, estimate = report["effective_diffusion"], report["effective_drift"], report["error_estimate"]
+    size = _norm(diffusion)
+    rows = numbers(diffusion, size, estimate)
+    if any(diffusion[i][i] > 1e-12 * size and not float(row.split()[i]) for i, row in enumerate(rows)):
+        rows.append("(a diagonal entry is smaller than the error of the whole matrix)")
+    lines = labelled("Effective diffusion", rows)
+    if bounds := report.get("lower_bound"):
+        shown = "  ".join(f"{_rounded_down(bound):.4g}" for bound in bounds)
+        lines += labelled("Lower bound", [f"{shown}  (on the diagonal; the matrix above is an upper bound)"])
+    speed = max(math.hypot(*drift), size / max(report["cell"]))
+    if estimate is not None and speed > 0:
+        estimate = max(estimate, (report.get("convergence", {}).get("drift_error") or 0) / speed)
+    return lines + labelled("Effective drift", numbers([drift], speed, estimate))
+
+
+def _pores(report: Mapping[str, Any]) -> list[str]:
+    if "porosity" not in report:
+        return []
+    diffusion, estimate, porosity = report["effective_diffusion"], report["error_estimate"], report["porosity"]
+    share = "the share of the cell that is not solid"
+    if not math.isclose(report.get("open_porosity", porosity), porosity):
+        share += f"; {report['open_porosity']:.4g} without closed pores"
+    lines = labelled("Porosity", [f"{porosity:.4g}  ({share})"])
+    conductivity = numbers(report["effective_conductivity"], porosity * _norm(diffusion), estimate)
+    conductivity[0] += "  (porosity x effective diffusion)"
+    lines += labelled("Effective conductivity", conductivity)
+
+    def tortuosity(axis: int, value: float | None) -> str:
+        if value is None:
+            return "blocked"
+        error = None if estimate is None else estimate * _norm(diffusion) / diffusion[axis][axis]
+        return numbers([[value]], value, error)[0]
+
+    shown = "  ".join(tortuosity(axis, value) for axis, value in enumerate(report["tortuosity"]))
+    return lines + labelled("Tortuosity", [f"{shown}  (mean diffusion in the pores / effective diffusion, by axis)"])
+
+
+def _error(report: Mapping[str, Any]) -> list[str]:
+    estimate, evidence = report["error_estimate"], report.get("convergence", {})
+    if estimate is None:
+        return ["none"]
+    remarks = ["relative"]
+    if "tolerance" in report:
+        remarks.append(f"tolerance {report['tolerance']:g}{' not reached' * (estimate > report['tolerance'])}")
+    if evidence.get("extrapolated"):
+        remarks.append(f"extrapolated from meshes that converge at order {evidence['order']:.1f}")
+    return [f"{estimate:.1e} ({'; '.join(remarks)})", *([evidence["note"]] if "note" in evidence else [])]
+
+
+def _norm(rows: Sequence[Sequence[float]]) -> float:
+    return math.hypot(*(entry for row in rows for entry in row))
+
+
+def _rounded_down(value: float) -> float:
+    """To four digits, so that a lower bound stays one."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 3) if value > 0 else 1.0
+    return unit * math.floor(value / unit)
 
 
 def labelled(label: str, lines: Sequence[str]) -> list[str]:
@@ -43,7 +97,9 @@ def numbers(rows: Sequence[Sequence[float]], size: float, relative_error: float 
     first = math.floor(math.log10(max(largest, 10.0**last)))
     if largest >= 0.01 * size > 0:  # never less than one digit
         last = min(last, math.floor(math.log10(largest)))
-    power = 0 if first >= -3 and last <= 0 else first
+    if largest <= 0.5 * 10.0**last and not -9 <= last <= 0:
+        return ["  ".join("0" * len(row)) for row in rows]
+    power = 0 if last <= 0 and (first >= -3 or largest <= 0.5 * 10.0**last) else first
     texts = [
         [f"{round(entry / 10.0**power, power - last) + 0.0:.{max(0, power - last)}f}" for entry in row] for row in rows
     ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from driftcell.accuracy.estimate import Estimate, estimate_error
 from driftcell.accuracy.images import image_bracket
@@ -14,6 +14,9 @@ from driftcell.arrays import Reals
 from driftcell.errors import InputError
 from driftcell.observer import Observer
 from driftcell.problem import Level, Problem
+
+if TYPE_CHECKING:
+    from driftcell.accuracy.bounds import Bracket
 
 _DOUBTFUL = 0.1  # an estimate that deserves a warning
 
@@ -36,11 +39,8 @@ def find_answer(
     if tolerance is not None and not estimate:
         raise InputError("tolerance: it is reached by estimating the error, so the estimate cannot be left out.")
     if tolerance is None:
-        answer = _on_own_mesh(problem, observer, estimate)
-    else:
-        answer = _to_tolerance(problem, observer, tolerance, seconds)
-    observer.mesh_built(answer.level.geometry, answer.level.space.mesh)
-    return answer
+        return _on_own_mesh(problem, observer, estimate)
+    return _to_tolerance(problem, observer, tolerance, seconds)
 
 
 def _on_own_mesh(problem: Problem, observer: Observer, estimate: bool) -> Answer:
@@ -48,10 +48,11 @@ def _on_own_mesh(problem: Problem, observer: Observer, estimate: bool) -> Answer
     bracket = image_bracket(problem, level, observer, estimate)
     warnings, report = _of_bracket(bracket)
     found = Estimate(None)
-    if estimate and bracket and bracket.error_estimate is not None:
+    if estimate and bracket:
         found = Estimate(bracket.error_estimate)
     elif estimate:
         found = estimate_error(problem, level, observer)
+        observer.mesh_built(level.geometry, level.space.mesh)
         report |= _evidence(problem, found.samples, found.order, False, found.drift_error)
     if found.obstacle:
         warnings.append(f"There is no error estimate: {found.obstacle}.")
@@ -69,14 +70,14 @@ def _to_tolerance(problem: Problem, observer: Observer, tolerance: float, second
     return Answer(found.level, limit.diffusion, limit.drift, limit.error, warnings, report, found.shortfall)
 
 
-def _of_bracket(bracket: Any) -> tuple[list[str], dict[str, Any]]:
+def _of_bracket(bracket: Bracket | None) -> tuple[list[str], dict[str, Any]]:
     return (list(bracket.warnings), {"lower_bound": bracket.lower_bound}) if bracket else ([], {})
 
 
 def _evidence(
     problem: Problem, samples: Sequence[Sample], order: float | None, extrapolated: bool, drift_error: float | None
 ) -> dict[str, Any]:
-    evidence = {
+    evidence: dict[str, Any] = {
         "meshes": [sample.report() for sample in samples],
         "order": order,
         "extrapolated": extrapolated,

@@ -79,4 +79,4 @@ def find_trend(
     if cosine < _ALIKE or order > 2.6:
         return Trend(3 * error_at_order(values, spacings, min(1.0, max(0.5 * (cosine < 0), order))), order)
     clean = abs(order - 2) < (0.05 if corners else 0.4)
-    return Trend((2 if clean else 3) * error_at_order(values, spacings, min(order, 2)), order, True)
+    return Trend((2.5 if clean else 3) * error_at_order(values, spacings, min(order, 2)), order, True)

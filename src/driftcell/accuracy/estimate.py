@@ -106,7 +106,7 @@ class _Estimator:
             coarser = own.coarser()
             return self._solve_all([own, coarser, coarser and coarser.coarser()])
         cut = self._detail.is_cut(own.resolution)
-        aligned = self._descent(own, 2 + cut, aligned=True)
+        aligned = self._family.descent(own, 2 + cut, aligned=True)
         if len(aligned) == 2 + cut:
             chain = self._solve_all([own] * (not cut) + aligned)
             if len(chain) == 3:
@@ -117,20 +117,7 @@ class _Estimator:
                 meshes.insert(0, finer)
             if len(meshes) == 3 and len(chain := self._solve_all(meshes)) == 3:
                 return chain
-        return self._solve_all([own, *self._descent(own, 2, aligned=False)])
-
-    def _descent(self, geometry: Geometry, steps: int, aligned: bool) -> list[Geometry]:
-        """Each half as fine as the last, or two thirds where halving would leave too little to converge."""
-        meshes: list[Geometry] = []
-        for _ in range(steps):
-            count = self._family.count(geometry)
-            least = min(geometry.resolution[axis] for axis in self._family.axes)
-            ratio = 0.5 if least >= (32 if meshes else 16) else 0.66
-            coarser = self._family.near(ratio * count, 0.3 * count, (ratio + 0.15) * count, aligned)
-            if coarser is None:
-                break
-            meshes.append(geometry := coarser)
-        return meshes
+        return self._solve_all([own, *self._family.descent(own, 2, aligned=False)])
 
     def _finer(self, sample: Sample) -> Sample | None:
         aligned = not self._detail.is_cut(sample.geometry.resolution)

@@ -33,6 +33,22 @@ def best_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     return min(limits, key=lambda limit: math.inf if limit.error is None else limit.error)
 
 
+def reference_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
+    """As `best_limit`, but extrapolated wherever the order is steady, even if that cannot be shown to help."""
+    best, weights, first = best_limit(sampler, samples), _at_observed_order(samples), samples[0]
+    if best.extrapolated or weights is None:
+        return best
+    values = [sample.diffusion for sample in samples]
+    diffusion, resolution = _combined(weights, values), first.geometry.resolution
+    error = None if best.error is None else best.error + distance(diffusion, best.diffusion) / first.size
+    earlier = _at_observed_order(samples[1:])
+    if error is not None and earlier is not None and not sampler.detail.is_cut(resolution):
+        pair, spacings = [diffusion, _combined(earlier, values[1:])], [first.spacing, samples[1].spacing]
+        change = 3 * error_at_order(pair, spacings, min(1.0, best.order or 1.0)) / first.size
+        error = min(error, change + sampler.detail.missed(resolution, first.size) + 10 * first.solver_error)
+    return Limit(diffusion, _combined(weights, [sample.drift for sample in samples]), error, best.order, True)
+
+
 def _finest(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     first = samples[0]
     if sampler.uniform and not sampler.detail.features.axes:
@@ -40,7 +56,7 @@ def _finest(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     if len(samples) < 3:
         return Limit(first.diffusion, first.drift, None)
     # Meshes far apart, so that the changes between them stand out from chance.
-    stride = min(3, (len(samples) - 1) // 2) if sampler.uniform else 1
+    stride = min((len(samples) - 1) // 2, sum(sample.spacing < 1.6 * first.spacing for sample in samples))
     chain = samples[: 2 * stride + 1 : stride]
     trend = sampler.trend(chain)
     error = relative(trend.error, first.size, trend.error)
@@ -67,8 +83,7 @@ def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Lim
         drifts = [_combined(each, [s.drift for s in samples[k:]]) for k, each in enumerate(weights)]
         spacings = [sample.spacing for sample in samples[:3]]
         noise = float(np.abs(weights[0]).sum()) * max(sample.solver_error for sample in samples[: len(weights[0])])
-        coarsest = samples[len(weights[0]) - 1].geometry.resolution
-        missed = max(detail.missed(resolution, first.size) for resolution in (first.geometry.resolution, coarsest))
+        missed = detail.missed(first.geometry.resolution, first.size)
         error = _remaining(values, spacings, corners) + first.size * (noise + 2 * missed)
         error_of_drift = 2 * distance(drifts[0], drifts[1])
         yield Limit(values[0], drifts[0], relative(error, first.size, error), order, True, error_of_drift, noise)

@@ -44,6 +44,19 @@ class Family:
                 return geometry
         return None
 
+    def descent(self, geometry: Geometry, steps: int, aligned: bool) -> list[Geometry]:
+        """Each half as fine as the last, or two thirds where halving would leave too little to converge."""
+        meshes: list[Geometry] = []
+        for _ in range(steps):
+            count = self.count(geometry)
+            least = min(geometry.resolution[axis] for axis in self.axes)
+            ratio = 0.5 if least >= (32 if meshes else 16) else 0.66
+            coarser = self.near(ratio * count, 0.3 * count, (ratio + 0.15) * count, aligned)
+            if coarser is None:
+                break
+            meshes.append(geometry := coarser)
+        return meshes
+
     def ladder(self) -> Iterator[Geometry]:
         """Ever finer meshes of exactly one shape, about a quarter apart, that cut no jump if that can be."""
         least = min(self._own[axis] for axis in self.axes)
@@ -58,7 +71,7 @@ class Family:
         # Steps of four cells put faces on kinks at halves and quarters too.
         step, least = 2 if len(self.axes) == 4 else 4, min(unit[axis] for axis in self.axes)
         stride = step // least if step % least == 0 else 1
-        multiple = stride * math.ceil(6 / (least * stride))
+        multiple = stride * math.ceil((4 if step == 2 else 6) / (least * stride))
         while True:
             geometry = self._scaled(unit, multiple)
             assert geometry is not None

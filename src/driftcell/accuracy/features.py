@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from driftcell.arrays import Reals
-from driftcell.case.continuity import scattered_points
 from driftcell.case.expression import ONE, Expression, apply, evaluate, nodes
-from driftcell.case.medium import Material, Medium
+from driftcell.case.medium import Material, Medium, scattered_points
 
 _BAND_LIMITED = {"constant", "coordinate", "add", "subtract", "multiply", "negative", "sin", "cos"}
 _CHUNK = 2**13  # points evaluated at once
@@ -113,10 +112,13 @@ class Features:
 
 
 def is_rough(values: Reals, threshold: float) -> Reals:
-    """Whether five evenly spaced values, along the first axis, are far from any cubic."""
-    fourth = values[0] + values[4] - 4 * (values[1] + values[3]) + 6 * values[2]
+    """Whether five evenly spaced values, along the first axis, are far from any cubic, beside their range."""
+    second = np.diff(values, 2, axis=0)
+    fourth = np.abs(second[0] - 2 * second[1] + second[2])
     high, low = values.max(axis=0), values.min(axis=0)
-    return np.abs(fourth) > threshold * (high - low) + 1e-8 * np.maximum(1, np.maximum(high, -low))
+    # At the crest of a smooth wave the range is small, but the curvature is still far above the fourth difference.
+    smooth = threshold * np.maximum(high - low, 8 * np.abs(second).max(axis=0))
+    return fourth > smooth + 1e-8 * np.maximum(1, np.maximum(high, -low))
 
 
 def _is_rescaling(node: Expression) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from driftcell.accuracy.bottlenecks import bottleneck_error
 from driftcell.accuracy.convergence import Trend, distance, find_trend
 from driftcell.accuracy.detail import Detail
 from driftcell.accuracy.family import Family
@@ -33,6 +34,7 @@ class Sample:
     diffusion: Reals
     drift: Reals
     solver_error: float  # relative
+    bottleneck_error: float = 0.0  # relative; it counts where the order cannot be observed
 
     @property
     def size(self) -> float:
@@ -54,7 +56,9 @@ class Sampler:
         geometry, solution = level.geometry, level.solution
         self.family.idle_cells = max(self.family.idle_cells, math.ceil(level.survey.cell_peclet))
         numbers = self.problem.comm.bcast((solution.effective_diffusion, solution.effective_drift))
-        return Sample(geometry, self.spacing(geometry), numbers[0], numbers[1], solver_error(level))
+        irregular = self.detail.may_have_corners and (not self.uniform or self.detail.is_cut(geometry.resolution))
+        bottleneck = bottleneck_error(self.problem, level) if irregular else 0.0
+        return Sample(geometry, self.spacing(geometry), numbers[0], numbers[1], solver_error(level), bottleneck)
 
     def spacing(self, geometry: Geometry) -> float:
         """Only ratios of spacings mean anything."""
@@ -74,6 +78,8 @@ class Sampler:
         values, spacings = [sample.diffusion for sample in chain], [sample.spacing for sample in chain]
         trend = find_trend(values, spacings, noise, detail.may_have_corners, scatter)
         missed = detail.missed(chain[0].geometry.resolution, size)
+        if cut or len(chain) < 3:
+            missed += chain[0].bottleneck_error
         return replace(trend, error=trend.error + size * (missed + chain[0].solver_error))
 
 

@@ -6,19 +6,22 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 from driftcell.accuracy.extrapolation import Limit, best_limit
 from driftcell.accuracy.images import image_bracket
 from driftcell.accuracy.samples import ROUND_OFF, Sample, Sampler, inconsistency, tightened
-from driftcell.errors import InputError, SolveError
+from driftcell.errors import SolveError
 from driftcell.mesh.mesh import Geometry
 from driftcell.observer import Observer
 from driftcell.problem import Level, Problem
-from driftcell.resources import available_memory, gigabytes, needed_memory, require_room
+from driftcell.resources import available_memory, gigabytes, needed_memory, obstacles
 from driftcell.solvers.recipes import DEFAULT_RTOL
+
+if TYPE_CHECKING:
+    from driftcell.accuracy.bounds import Bracket
 
 _MODEST = 400_000  # simplices: up to here a mesh takes about a second, so no forecast stops the search
 _LARGEST_FAILED = 8_000_000  # simplices: a failure on such a mesh is not blamed on its coarseness
@@ -30,14 +33,12 @@ class Refinement:
     level: Level  # the finest
     limit: Limit
     samples: list[Sample]  # the finest first
-    bracket: Any  # of an image
+    bracket: Bracket | None  # of an image
     shortfall: str | None
 
 
 def refine(problem: Problem, observer: Observer, tolerance: float, seconds: float | None) -> Refinement:
     """Collective. The meshes depend on the problem alone, so a resumed run meets its checkpoints again."""
-    if not 0 < tolerance < 1:
-        raise InputError(f"tolerance: must be a relative error between 0 and 1, not {tolerance:g}.")
     return _Search(problem, observer, tolerance, seconds).run()
 
 
@@ -50,7 +51,7 @@ class _Search:
         self._samples: list[Sample] = []
         self._limits: list[Limit] = []  # one for each sample
         self._level: Level | None = None
-        self._bracket: Any = None
+        self._bracket: Bracket | None = None
         self._pace = 0.0  # seconds per vertex
 
     def run(self) -> Refinement:
@@ -95,7 +96,7 @@ class _Search:
         level = self._problem.solve(geometry, self._observer)
         self._samples.insert(0, self._sampler.sample(level))
         self._level, self._bracket = level, image_bracket(self._problem, level, self._observer, True)
-        if self._bracket and self._bracket.error_estimate is not None:
+        if self._bracket:
             limit = Limit(self._samples[0].diffusion, self._samples[0].drift, self._bracket.error_estimate)
         else:
             limit = best_limit(self._sampler, self._samples)
@@ -119,11 +120,8 @@ class _Search:
         """Why not to go on to `geometry`."""
         problem, limit, sample = self._problem, self._limits[0], self._samples[0]
         comm, method = problem.comm, problem.choice.method
-        try:
-            require_room(geometry, method, comm)
-        except InputError:
-            needed = gigabytes(needed_memory(geometry, method, comm.size))
-            return f"the next mesh, {geometry.label}, is too large for these ranks: it needs about {needed} of memory"
+        if causes := obstacles(geometry, method, comm):
+            return f"the next mesh, {geometry.label}, is too large: {causes[0]}"
         if 1.5 * self._pace * geometry.vertex_count > self._time_left():
             return f"the next mesh, {geometry.label}, would not be solved in the time allowed"
         if self._is_noise(limit):
