@@ -56,9 +56,10 @@ def assert_right(row, speed=3):
 def test_a_failed_point_loses_nothing_and_added_values_resume(sweep, tmp_path):
     folder = tmp_path / "a sweep"
     done = sweep("2,-1,0.5", status=3, ranks=3)
-    assert done.stderr.count("D=-1 (index 1) failed: diffusion: is not positive definite") == 1
+    assert done.stderr.count("D=-1 (index 1) failed:") == 1
     first, failed, last = table(folder)
     assert (failed["status"], failed["effective_diffusion_11"]) == ("failed", "")
+    assert "positive definite" in failed["message"]
     assert first["error_estimate"]
     assert_right(first)
     assert_right(last)

@@ -22,6 +22,8 @@ SWEEP_TABLE = "sweep.csv"
 SWEEP_PICTURE = "sweep.png"
 SWEEP_VERSION = 1
 
+_RUN_FILES = (RESULT_FILE, FIELDS_FILE, XDMF_FILE, POINT_FILE, "macro.h5", "macro.xdmf")
+
 
 def belongs_to_a_run(path: Path) -> bool:
     """Whether `path` names one of the files that a run, finished or not, keeps in its folder."""
@@ -29,7 +31,7 @@ def belongs_to_a_run(path: Path) -> bool:
     if folder.name == "checkpoints":
         return path.suffix == ".h5"
     is_run = (folder / RESULT_FILE).exists() or (folder / "checkpoints").is_dir()
-    return is_run and path.name.lower() in (RESULT_FILE, FIELDS_FILE, XDMF_FILE, POINT_FILE)
+    return is_run and path.name.lower() in _RUN_FILES
 
 
 def viewer_order(corners: int, dimension: int) -> Indices:
