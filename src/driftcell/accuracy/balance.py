@@ -19,14 +19,15 @@ class Balancer:
         self._network, plex, comm = network, network.plex, network.comm
         conductances = network.cell_conductances
         uneven = conductances.max(initial=0) > _EVEN * conductances.min(initial=np.inf)
-        self._within = Forest(plex.vertex_count, *plex.cells.T, 1 / conductances if uneven else None)
+        tails, heads = plex.cells.T
+        self._within = Forest(plex.vertex_count, tails, heads, 1 / conductances if uneven else None)
 
         # Two pieces are linked through one vertex that they share, the best conducting.
         pieces = (comm.exscan(self._within.count) or 0) + self._within.labels.astype(np.int64)
         total = comm.allreduce(self._within.count)
         at_owner = plex.with_ghosts(pieces[plex.owned].astype(float)).astype(np.int64)
         shared = np.flatnonzero(at_owner != pieces)
-        strength = np.bincount(plex.cells[:, 1], conductances, plex.vertex_count)
+        strength = np.bincount(heads, conductances, plex.vertex_count)
         shared = shared[np.argsort(-strength[shared], kind="stable")]
         self._links = shared[np.unique(pieces[shared] * total + at_owner[shared], return_index=True)[1]]
         links = comm.gather(np.stack([pieces[self._links], at_owner[self._links]]))

@@ -72,7 +72,7 @@ def seam(mesh: Mesh) -> tuple[Indices, Indices, Indices]:
     n, (_, corners) = mesh.dimension, mesh.plex.cells.shape
     vertices = mesh.plex.with_ghosts(np.ascontiguousarray(mesh.coordinates()))
     to_corners = np.linalg.inv(quadrature_rule(n))
-    found = [(np.empty((0, corners), np.int32), np.empty((0, corners, n), np.int8))]
+    found: list[tuple[Indices, Indices]] = [(np.empty((0, corners), np.int32), np.empty((0, corners, n), np.int8))]
     for block in mesh.blocks():
         cells = block.cells.reshape(-1, corners)
         shifts = np.zeros((len(cells), corners, n), np.int8)

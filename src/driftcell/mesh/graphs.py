@@ -24,6 +24,27 @@ def components(count: int, groups: Indices) -> tuple[int, Indices]:
     return int(found), labels[:count]
 
 
+def edge_components(count: int, tails: Indices, heads: Indices) -> tuple[int, Indices]:
+    """The same for edges."""
+    from scipy.sparse import csgraph
+
+    found, labels = csgraph.connected_components(_graph(count, tails, heads), directed=False)
+    return int(found), labels
+
+
+def simple_edges(count: int, tails: Indices, heads: Indices) -> tuple[Indices, Indices]:
+    """The edges without loops and repeats."""
+    proper = np.flatnonzero(tails != heads)
+    graph = _graph(count, tails.take(proper), heads.take(proper)).tocoo()
+    return graph.row, graph.col
+
+
+def _graph(count: int, tails: Indices, heads: Indices, weights: Reals | None = None) -> Any:
+    from scipy.sparse import csr_matrix
+
+    return csr_matrix((np.ones(len(tails)) if weights is None else weights, (tails, heads)), shape=(count, count))
+
+
 class Forest:
     """A tree in each component of a graph whose edges run from `tails` to `heads`.
 
@@ -31,13 +52,10 @@ class Forest:
     """
 
     def __init__(self, count: int, tails: Indices, heads: Indices, costs: Reals | None = None) -> None:
-        from scipy.sparse import csgraph, csr_matrix
-
-        def graph(starts: Indices, ends: Indices, weights: Reals) -> Any:
-            return csr_matrix((weights, (starts, ends)), shape=(count + 1, count + 1))
+        from scipy.sparse import csgraph
 
         self._edge_count = len(tails)
-        joined = graph(tails, heads, np.ones(len(tails)) if costs is None else costs)
+        joined = _graph(count + 1, tails, heads, costs)
         if costs is not None:
             joined = csgraph.minimum_spanning_tree(joined, overwrite=True)
         self.labels: Indices = csgraph.connected_components(joined, directed=False)[1][:count]
@@ -45,7 +63,7 @@ class Forest:
         roots = np.empty(self.count, np.int64)
         roots[self.labels] = np.arange(count)
         # One search reaches all trees from a last node above their roots.
-        joined = joined + graph(np.full_like(roots, count), roots, np.ones(self.count))
+        joined = joined + _graph(count + 1, np.full_like(roots, count), roots)
         self._parents = csgraph.breadth_first_order(joined, count, directed=False)[1]
         self._parents[count] = count
 

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from driftcell.arrays import Indices, Reals
-from driftcell.mesh.image.part import spread
+from driftcell.mesh.image.levels import Lattice, lattice_interpolations
+from driftcell.mesh.image.part import positions, spread
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
 from driftcell.mesh.plex import Plex
@@ -65,14 +66,19 @@ class Network(Mesh):
             )
 
     def interpolations(self) -> Iterator[PETSc.Mat] | None:
-        return self._voxels.interpolations()
+        if not self._voxels.has_solid:
+            return self._voxels.interpolations()
+        return lattice_interpolations(
+            lambda: Lattice.of(self.plex, positions(self._counts), self.plex.cells[:, 0], self.plex.cells[:, 1]),
+            self._voxels.grid.spacing,
+            self.comm,
+        )
 
     def vertex_ids(self) -> Indices:
         return spread(self._voxels.part.natural_numbers(self._counts, self._voxels.resolution)[0], self._counts)
 
     def coordinates(self) -> Reals:
-        within = zip(self._voxels.part.indices, np.nonzero(self._counts)[::-1], strict=True)
-        return (np.column_stack([indices[chosen] for indices, chosen in within]) + 0.5) * self._voxels.grid.spacing
+        return self._voxels.part.coordinates(self._counts) + self._voxels.grid.spacing / 2
 
     def unwrapped(self) -> Unwrapped:
         raise TypeError("a network is solved on, but never stored")

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from driftcell.arrays import Indices
+from driftcell.arrays import Indices, Reals
 from driftcell.mesh.partition import Partition, flat_numbers, open_grid
 
 
@@ -22,6 +22,11 @@ class Part:
         self.indices = grid.owned(comm.rank)
         self.idle = comm.rank >= math.prod(grid.parts)
         self._place = np.unravel_index(0 if self.idle else comm.rank, grid.parts, order="F")
+        self.start = [int(cuts[k]) for cuts, k in zip(grid.cuts, self._place, strict=True)]
+
+    def coordinates(self, counts: Indices) -> Reals:
+        """Where the things are, given how many sit at each point."""
+        return (np.column_stack(positions(counts)) + self.start) * self.grid.spacing
 
     def with_far_layers(self, values: NDArray[Any], wrap: bool = True) -> NDArray[Any]:
         """Collective. Appends the next block's first layer along each axis; at the box's face only if `wrap`."""
@@ -46,7 +51,7 @@ class Part:
 
         `counts` are those at this block's points, which may go one layer further at the box's far faces.
         """
-        rows = [self.grid.cuts[axis][k] + np.arange(counts.shape[-1 - axis]) for axis, k in enumerate(self._place)]
+        rows = [start + np.arange(counts.shape[-1 - axis]) for axis, start in enumerate(self.start)]
         mine = flat_numbers(open_grid([np.array([self._place[0]]), *rows[1:]]), [self.grid.parts[0], *shape[1:]])
         totals = np.zeros(self.grid.parts[0] * math.prod(shape[1:]), np.int64)
         totals[mine] = counts.sum(axis=-1, keepdims=True)
@@ -84,3 +89,9 @@ def spread(first: Indices, counts: Indices) -> Indices:
     present = np.flatnonzero(counts)
     sizes = counts.take(present).astype(np.int64)
     return np.repeat(first.take(present) - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+
+
+def positions(counts: Indices) -> list[Indices]:
+    """The indices of each thing, by axis, given how many sit at each point."""
+    present = np.flatnonzero(counts)
+    return list(np.unravel_index(np.repeat(present, counts.take(present)), np.maximum(counts.shape, 1))[::-1])

@@ -19,12 +19,18 @@ from petsc4py import PETSc
 from driftcell.arrays import Indices, Reals
 from driftcell.case.medium import Box
 from driftcell.mesh.coarsening import grid_interpolations
-from driftcell.mesh.image.part import Part, spread
+from driftcell.mesh.image.levels import Lattice, lattice_interpolations
+from driftcell.mesh.image.part import Part, positions, spread
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
 from driftcell.mesh.partition import Partition
 from driftcell.mesh.plex import Plex
 from driftcell.mesh.simplices import KuhnBox, box_corners
 from driftcell.parallel.collective import together
+
+# Levels lose accuracy at walls, which a second coarse correction makes up for.
+_FOR_WALLS = {"pc_mg_cycle_type": "w"}
+# GAMG must not aggregate across a jump. Geometric levels do, and converge slowly but surely.
+_FOR_JUMPS = {"pc_gamg_threshold": "0.002", "ksp_max_it": "600"}
 
 
 class VoxelMesh(Mesh):
@@ -58,12 +64,13 @@ class VoxelMesh(Mesh):
         is_open = ~solid[padded]
         self.is_open: NDArray[np.bool_] = is_open[(slice(1, None),) * n]
         self.has_solid = bool(comm.allreduce(not self.is_open.all(), MPI.LOR))
+        self.solver_defaults = (_FOR_WALLS if self.has_solid else {}) | (_FOR_JUMPS if (~solid).sum() > 1 else {})
 
         # At each point, bit c says that the voxel of which it is corner c is open.
         self._codes = np.zeros(self.materials.shape, np.uint8)
         for corner, offsets in enumerate(box_corners(n)):
             window = tuple(slice(-1) if offset else slice(1, None) for offset in reversed(offsets))
-            self._codes |= is_open[window].view(np.uint8) << corner
+            self._codes |= is_open[window].view(np.uint8) * np.uint8(2**corner)
         self._counts = _groups(n)[1][self._codes]
 
         # Cells are sorted by material, and known by the place of their first corner among the block's points.
@@ -72,7 +79,8 @@ class VoxelMesh(Mesh):
         places = np.flatnonzero(listed)
         self._places = places[np.argsort(self.materials.take(places), kind="stable")]
         self._starts = np.searchsorted(self.materials.take(self._places), np.arange(len(solid) + 1))
-        self._positions = [index.astype(np.int32) for index in self._grid_indices(self._places)]
+        within = np.unravel_index(self._places, listed.shape)[::-1]
+        self._positions = [(index + start).astype(np.int32) for index, start in zip(within, part.start, strict=True)]
 
         self._first, owned, owners, remote = part.local_numbers(self._counts[self._inner])
         ghosts = owned + np.arange(len(owners))
@@ -98,14 +106,16 @@ class VoxelMesh(Mesh):
         return self.plex.cells.compress(~crossing, axis=0), self.plex.cells[crossing], shifts
 
     def interpolations(self) -> Iterator[PETSc.Mat] | None:
-        return None if self.has_solid else grid_interpolations(self.grid, self.comm)
+        if self.has_solid:
+            return lattice_interpolations(self._lattice, self.grid.spacing, self.comm)
+        return grid_interpolations(self.grid, self.comm)
 
     def vertex_ids(self) -> Indices:
         counts = self._counts[self._inner]
         return spread(self.part.natural_numbers(counts, self.resolution)[0], counts)
 
     def coordinates(self) -> Reals:
-        return self._points(self._inner)
+        return self.part.coordinates(self._counts[self._inner])
 
     def unwrapped(self) -> Unwrapped:
         part = self.part
@@ -119,13 +129,25 @@ class VoxelMesh(Mesh):
         return Unwrapped(
             point_ids=spread(first, counts),
             point_count=point_count,
-            points=self._points(kept),
+            points=part.coordinates(counts),
             vertices=spread(self._first[kept], counts),
             cell_ids=numbers[self.is_open[self._inner]],
             cell_count=cell_count,
             cells=self._corners(part.with_far_layers(first, wrap=False), self._places[order]),
             materials=self.materials.take(self._places[order]),
         )
+
+    def _lattice(self) -> Lattice:
+        """With one edge from each vertex along each axis; the rare second one adds little."""
+        corners, ends = np.ascontiguousarray(self.plex.cells.T), []
+        for axis, offsets in enumerate(box_corners(self.dimension).T):
+            following = np.full(self.plex.vertex_count, -1, np.int32)
+            for corner in np.flatnonzero(offsets == 0):
+                following[corners[corner]] = corners[corner + 2**axis]
+            tails = np.flatnonzero(following >= 0).astype(np.int32)
+            ends.append((tails, following.take(tails)))
+        tails, heads = map(np.concatenate, zip(*ends, strict=True))
+        return Lattice.of(self.plex, positions(self._counts[self._inner]), tails, heads)
 
     def _corners(self, first: Indices, places: Indices | None = None) -> Indices:
         """The vertices of each cell, given the number of the first vertex at each point."""
@@ -138,19 +160,6 @@ class VoxelMesh(Mesh):
                 at = places[chosen] + step
                 cells[chosen, corner] = first.take(at) + groups[corner].take(self._codes.take(at))
         return cells
-
-    def _grid_indices(self, places: Indices) -> list[Indices]:
-        if not len(places):
-            return [places] * self.dimension
-        within = np.unravel_index(places, self._codes.shape)[::-1]
-        return [index + indices[0] for index, indices in zip(within, self.part.indices, strict=True)]
-
-    def _points(self, window: tuple[slice, ...]) -> Reals:
-        """The position of each vertex in a window of the block's points."""
-        counts = np.zeros_like(self._counts)
-        counts[window] = self._counts[window]
-        places = np.flatnonzero(counts)
-        return np.stack(self._grid_indices(np.repeat(places, counts.take(places))), axis=1) * self.grid.spacing
 
 
 @cache

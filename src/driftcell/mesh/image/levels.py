@@ -1,0 +1,119 @@
+"""Multigrid levels for vertices on a grid with walls, which never interpolate across a wall.
+
+As on the full grid, a vertex takes the mean of the coarse ones at the two ends of its Kuhn edge, but only
+of those that it reaches on the way there. One that reaches neither starts a coarse vertex of its own. Each
+rank coarsens alone, as if its block had walls all round.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from driftcell.arrays import Indices, Reals
+from driftcell.mesh.graphs import edge_components, simple_edges
+from driftcell.mesh.plex import Plex
+from driftcell.parallel.petsc import event
+
+_COARSEST = 3000  # vertices that one rank factorises in milliseconds
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The owned vertices, and the edges among them."""
+
+    positions: list[Indices]  # by axis, in the rank's block
+    tails: Indices
+    heads: Indices
+    tied: NDArray[np.bool_]  # to another rank
+
+    @classmethod
+    def of(cls, plex: Plex, positions: list[Indices], tails: Indices, heads: Indices) -> Lattice:
+        """Collective. From edges between local vertices, of which the owned ones come first."""
+        owned = len(plex.owned)
+        inside = (tails < owned) & (heads < owned)
+        marks = (np.arange(plex.vertex_count) >= owned).astype(float)
+        marks[tails[~inside]] = marks[heads[~inside]] = 1
+        positions = [index.astype(np.int32) for index in positions]
+        return cls(positions, tails[inside], heads[inside], plex.to_owners(marks) > 0)
+
+    @property
+    def count(self) -> int:
+        return len(self.tied)
+
+
+def lattice_interpolations(finest: Callable[[], Lattice], spacing: Reals, comm: MPI.Comm) -> Iterator[PETSc.Mat]:
+    with event("CellLevels"):
+        lattice = finest()
+    last = False
+    while not last:
+        with event("CellLevels"):
+            # Axes with long cells wait until the others have caught up.
+            wide = np.array([comm.allreduce(bool(index.any()), MPI.LOR) for index in lattice.positions])
+            halved = wide & (spacing < 1.5 * spacing[wide].min(initial=np.inf))
+            lattice, ends = _coarsened(lattice, halved.tolist())
+            spacing = spacing * (1 + halved)
+            # A vertex that has become a whole cluster is a constant, which needs no correction.
+            needed = lattice.tied.copy()
+            needed[lattice.tails] = needed[lattice.heads] = True
+            last = not halved.any() or comm.allreduce(int(needed.sum())) <= _COARSEST
+            if not last:
+                numbers = np.where(needed, np.cumsum(needed) - 1, -1).astype(np.int32)
+                positions, ends = [index[needed] for index in lattice.positions], [numbers.take(end) for end in ends]
+                lattice = Lattice(positions, numbers[lattice.tails], numbers[lattice.heads], lattice.tied[needed])
+            interpolation = _interpolation(ends, lattice.count, comm)
+        yield interpolation
+
+
+def _coarsened(fine: Lattice, halved: list[bool]) -> tuple[Lattice, list[Indices]]:
+    """The coarse lattice, and the two coarse vertices of each fine one."""
+    odd = np.zeros(fine.count, np.uint8)
+    for axis in np.flatnonzero(halved):
+        odd |= fine.positions[axis].astype(np.uint8) & 1
+    even = np.flatnonzero(odd == 0)
+    below, above = (_pieces(fine, halved, shift) for shift in (0, 1))
+
+    _, first, numbers = np.unique(below[even], return_index=True, return_inverse=True)
+    ends = []
+    for pieces in (below, above):
+        reached = np.full(pieces.max(initial=0) + 1, -1, np.int32)
+        reached[pieces[even]] = numbers
+        ends.append(reached.take(pieces))
+    lower, upper = (np.where(end < 0, other, end) for end, other in (ends, ends[::-1]))
+    upper[even] = numbers  # each coarse vertex has a fine one to itself, so they are independent
+    stranded = np.flatnonzero(lower < 0)
+    _, further, numbers = np.unique(below[stranded], return_index=True, return_inverse=True)
+    lower[stranded] = upper[stranded] = len(first) + numbers
+
+    kept = np.concatenate([even[first], stranded[further]])
+    positions = [index.take(kept) >> int(halve) for index, halve in zip(fine.positions, halved, strict=True)]
+    tied = np.zeros(len(kept), bool)
+    tied[lower[fine.tied]] = True
+    tails, heads = simple_edges(len(kept), lower.take(fine.tails), lower.take(fine.heads))
+    return Lattice(positions, tails, heads, tied), [lower, upper]
+
+
+def _pieces(lattice: Lattice, halved: list[bool], shift: int) -> Indices:
+    """The components within boxes of two vertices a side, which start at even positions less `shift`."""
+    boxes = np.zeros(lattice.count, np.int32)
+    for index, halve in zip(lattice.positions, halved, strict=True):
+        along = (index + shift) >> 1 if halve else index
+        boxes = boxes * (int(along.max(initial=0)) + 1) + along
+    within = np.flatnonzero(boxes.take(lattice.tails) == boxes.take(lattice.heads))
+    return edge_components(lattice.count, lattice.tails.take(within), lattice.heads.take(within))[1]
+
+
+def _interpolation(ends: list[Indices], count: int, comm: MPI.Comm) -> PETSc.Mat:
+    """An end of −1 has been dropped."""
+    least, greatest = np.minimum(*ends), np.maximum(*ends)
+    present = np.column_stack([(least >= 0) & (least < greatest), greatest >= 0])
+    lengths = present[:, 0].astype(PETSc.IntType) + present[:, 1]
+    offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
+    columns = np.column_stack([least, greatest])[present].astype(PETSc.IntType) + (comm.exscan(count) or 0)
+    csr = offsets, columns, np.repeat(1 / lengths.clip(1), lengths)
+    return PETSc.Mat().createAIJ(((len(least), None), (count, None)), csr=csr, comm=comm)
