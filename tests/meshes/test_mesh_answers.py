@@ -40,7 +40,7 @@ def test_the_example_estimates_its_error_and_says_what_that_leaves_out():
     result = driftcell.solve(INPUT / "discs-2d.yaml")
     error = relative_error(result.effective_diffusion, PERRINS)
     assert error < result.error_estimate < 1e-3
-    assert any("geometry's own error" in warning for warning in result.warnings)
+    assert "curved shape" in result.convergence["note"]
 
 
 @pytest.mark.parametrize("method", ["regular", "cordes"])
@@ -93,6 +93,15 @@ def test_a_hole_is_solid(tmp_path):
     for path, materials in ((hole, None), (filled, SOLID)):
         assert "form: divergence" in refusal(path, materials, form="nondivergence")
         assert "cordes" in refusal(path, materials, method="cordes")
+
+
+def test_a_hole_may_cross_the_faces(tmp_path):
+    nodes, boxes = grid(4, 4, 4)
+    distances = np.abs(nodes[boxes].mean(axis=1) - 0.5)
+    middle = solve(write(tmp_path / "a.vtu", nodes, boxes[distances.max(axis=1) > 0.25]), None, 1)
+    corners = solve(write(tmp_path / "b.vtu", nodes, boxes[distances.min(axis=1) < 0.25]), None, 1)
+    assert corners.porosity == pytest.approx(7 / 8) and corners.vertices == middle.vertices
+    np.testing.assert_allclose(corners.effective_conductivity, middle.effective_conductivity, atol=1e-9)
 
 
 @pytest.mark.parametrize("refine", [0, 2])

@@ -27,9 +27,9 @@ def test_gmsh_formats_with_names_or_numbers(tmp_path, version, binary, n):
 
 
 @pytest.mark.parametrize("n", [2, 3])
-@pytest.mark.parametrize("suffix", ["vtk", "mesh", "inp"])
-def test_other_formats_from_gmsh(tmp_path, suffix, n):
-    assert_layers(solve(gmsh_layers(tmp_path / f"a.{suffix}", n, SaveElementTagType=2)))
+@pytest.mark.parametrize(("suffix", "binary"), [("vtk", 0), ("vtk", 1), ("mesh", 0), ("inp", 0)])
+def test_other_formats_from_gmsh(tmp_path, suffix, binary, n):
+    assert_layers(solve(gmsh_layers(tmp_path / f"a.{suffix}", n, Binary=binary, SaveElementTagType=2)))
 
 
 @pytest.mark.parametrize("suffix", ["xdmf", "vtu", "vtk", "mesh", "meshb"])
@@ -37,11 +37,26 @@ def test_other_formats_from_meshio(tmp_path, suffix):
     assert_layers(solve(write(tmp_path / f"a.{suffix}", *grid(2, 2, 2), label=left_and_right)))
 
 
-@pytest.mark.parametrize(("suffix", "n", "order"), [("msh", 2, 2), ("msh", 3, 2), ("msh", 2, 3), ("inp", 2, 2)])
+@pytest.mark.parametrize(
+    ("suffix", "n", "order"), [("msh", 2, 2), ("msh", 3, 2), ("msh", 2, 3), ("inp", 2, 2), ("mesh", 3, 2)]
+)
 def test_higher_order_cells_give_their_corners_and_a_note(tmp_path, suffix, n, order):
-    result = solve(gmsh_layers(tmp_path / f"a.{suffix}", n, ElementOrder=order))
+    result = solve(gmsh_layers(tmp_path / f"a.{suffix}", n, ElementOrder=order, SaveElementTagType=2))
     assert_layers(result)
     assert "corners" in result.warnings[0]
+
+
+@pytest.mark.parametrize("suffix", ["vtk", "vtu"])
+def test_binary_files_from_vtk_itself(tmp_path, suffix):
+    legacy, xml = (pytest.importorskip(f"vtkmodules.vtkIO{name}") for name in ("Legacy", "XML"))
+    reader = legacy.vtkUnstructuredGridReader()
+    reader.SetFileName(str(gmsh_layers(tmp_path / "text.vtk", 2)))
+    writer = legacy.vtkUnstructuredGridWriter() if suffix == "vtk" else xml.vtkXMLUnstructuredGridWriter()
+    (writer.SetFileTypeToBinary if suffix == "vtk" else writer.EncodeAppendedDataOff)()
+    writer.SetInputConnection(reader.GetOutputPort())
+    writer.SetFileName(str(tmp_path / f"a.{suffix}"))
+    writer.Write()
+    assert_layers(solve(tmp_path / f"a.{suffix}"))
 
 
 def test_unstructured_quadrilaterals(tmp_path):

@@ -10,6 +10,8 @@ import numpy as np
 from driftcell.arrays import Indices, Reals
 from driftcell.errors import InputError
 
+HIGHER_ORDER = "The mesh has cells of second order or higher. Only their corners are used, so their sides are straight."
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -77,8 +79,7 @@ class Contents:
                 Cells(shape, corners, np.concatenate([np.arange(end - len(rows), end) for rows, end in alike]))
             )
         curved = any(rows.shape[1] > shape.corners for shape, rows in blocks)
-        note = "The mesh has cells of second order or higher. Only their corners are used, so their sides are straight."
-        return cls(np.asarray(nodes, float), cells, [note] * curved)
+        return cls(np.asarray(nodes, float), cells, [HIGHER_ORDER] * curved)
 
     @property
     def dimension(self) -> int:

@@ -16,8 +16,9 @@ import numpy as np
 from driftcell.arrays import Indices
 from driftcell.errors import InputError, suggestion
 from driftcell.mesh.unstructured.abaqus import read_abaqus
-from driftcell.mesh.unstructured.contents import SHAPES, Contents, Shape, groups_by_label
+from driftcell.mesh.unstructured.contents import HIGHER_ORDER, SHAPES, Contents, Shape, groups_by_label
 from driftcell.mesh.unstructured.msh import extract_mesh
+from driftcell.mesh.unstructured.repairs import repaired
 
 _FORMATS = {
     ".msh": "Gmsh",
@@ -45,33 +46,37 @@ def read_contents(path: Path) -> Contents:
     try:
         if kind == "Abaqus":
             return read_abaqus(path)
-        return _read_gmsh(path) if kind == "Gmsh" else _read_with_cell_data(path, kind)
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, "mesh" + path.suffix.lower())
+            return _read_gmsh(path, copy) if kind == "Gmsh" else _read_with_cell_data(path, copy, kind)
     except InputError:
         raise
     except (Exception, SystemExit) as error:  # a parser fails on a damaged file in every way there is
         detail = " ".join(str(error).split())[:200]
         if isinstance(error, OSError):
-            raise InputError(f"cannot read it: {detail}.") from None
+            raise InputError(f"cannot read it as {kind}: {detail}.") from None
         raise InputError(
             f"cannot read it as {kind}: it is damaged, cut short, or of a kind that is not supported"
             f" ({type(error).__name__}{': ' * bool(detail)}{detail})."
         ) from None
 
 
-def _read_gmsh(path: Path) -> Contents:
-    with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder, "plain.msh")
-        physical = extract_mesh(path, plain)
-        contents, arrays = _highest_cells(_parse(plain, "Gmsh"))
+def _read_gmsh(path: Path, copy: Path) -> Contents:
+    physical = extract_mesh(path, copy)
+    contents, arrays = _highest_cells(_parse(copy, "Gmsh"))
     contents.labellings["physical groups"] = physical.groups(contents.dimension, arrays)
     return contents
 
 
-def _read_with_cell_data(path: Path, kind: str) -> Contents:
-    if kind == "VTU" and len(re.findall(rb"<Piece\s", path.read_bytes())) > 1:  # meshio would keep the last one
-        raise InputError("it has several pieces. Save it as one, for example with ParaView's Merge Blocks.")
-    mesh = _parse(path, kind)
+def _read_with_cell_data(path: Path, copy: Path, kind: str) -> Contents:
+    curved = False
+    if kind != "XDMF":  # which names other files by their place beside it
+        content, curved = repaired(path.read_bytes(), copy.suffix)
+        copy.write_bytes(content)
+        del content
+    mesh = _parse(path if kind == "XDMF" else copy, kind)
     contents, arrays = _highest_cells(mesh)
+    contents.notes += [HIGHER_ORDER] * curved
     # Converters keep Gmsh's physical names as (label, dimension).
     names = {
         int(entry[0]): name

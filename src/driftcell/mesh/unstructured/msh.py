@@ -50,6 +50,8 @@ def extract_mesh(path: Path, target: Path) -> PhysicalGroups:
         version, binary, size = header.split()[:3]
         if not version.startswith((b"2", b"4.1")):
             raise InputError(f"it has Gmsh's format {float(version):.1f}. Save it as 4.1 or 2.2.")
+        if _section(data, "ParametricNodes"):
+            raise InputError("it has parametric nodes. Save it with Mesh.SaveParametric = 0.")
         if _section(data, "PartitionedEntities"):
             raise InputError("Gmsh has partitioned it. Save it whole: driftcell divides it among the ranks itself.")
         with target.open("wb") as copy:

@@ -1,10 +1,8 @@
-"""Numbering things that are equal, or linked."""
+"""Numbering things that are equal."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 from driftcell.arrays import Indices
 
@@ -17,12 +15,6 @@ def row_keys(rows: Indices) -> Indices:
             keys = np.unique(keys, return_inverse=True)[1]
         keys = keys * base + column
     return keys
-
-
-def components(count: int, first: Indices, second: Indices) -> Indices:
-    """Numbers from 0, the same for items that a chain of the links (first, second) joins."""
-    links = coo_matrix((np.ones(first.size, bool), (first.ravel(), second.ravel())), (count, count))
-    return connected_components(links, directed=False)[1]
 
 
 def without_gaps(numbers: Indices) -> Indices:

@@ -11,9 +11,10 @@ from scipy.spatial import KDTree
 from driftcell.arrays import Indices, Reals
 from driftcell.case.medium import Box
 from driftcell.errors import InputError
+from driftcell.mesh.graphs import edge_components
 from driftcell.mesh.unstructured.affine import chunks, gather
 from driftcell.mesh.unstructured.contents import Cells, Contents
-from driftcell.mesh.unstructured.numbering import components, without_gaps
+from driftcell.mesh.unstructured.numbering import without_gaps
 
 AXES = "xyz"
 # As fractions of the shortest edge near a node.
@@ -135,4 +136,4 @@ def _clusters(positions: Reals, tolerances: Reals) -> Indices:
         first.append(pending[rows[mutual]])
         second.append(nearest[rows, columns][mutual])
         pending, count = pending[distances[:, -1] <= tolerances[pending]], 4 * count
-    return components(len(positions), np.concatenate(first), np.concatenate(second))
+    return edge_components(len(positions), np.concatenate(first), np.concatenate(second))[1]

@@ -12,11 +12,12 @@ import numpy as np
 
 from driftcell.arrays import Indices
 from driftcell.errors import InputError
+from driftcell.mesh.graphs import edge_components
 from driftcell.mesh.unstructured.contents import Cells
-from driftcell.mesh.unstructured.facets import facet_corners, facet_points, pair_facets
+from driftcell.mesh.unstructured.facets import facet_corners, pair_facets
 from driftcell.mesh.unstructured.formats import read_contents
 from driftcell.mesh.unstructured.labels import cell_materials
-from driftcell.mesh.unstructured.numbering import components, row_keys, without_gaps
+from driftcell.mesh.unstructured.numbering import row_keys, without_gaps
 from driftcell.mesh.unstructured.points import Points, periodic_points
 from driftcell.mesh.unstructured.splitting import split
 
@@ -48,7 +49,9 @@ class Triangulation:
                 np.int64,
             )
             linked = ((side // corners * len(subsets))[:, None] + of_facet[side % corners] for side in self.pairs.T)
-            self._entities[dimension] = components(count * len(subsets), *linked).reshape(count, -1)
+            self._entities[dimension] = edge_components(count * len(subsets), *map(np.ravel, linked))[1].reshape(
+                count, -1
+            )
         return self._entities[dimension]
 
     def unwrapped_entities(self, dimension: int) -> Indices:
@@ -81,12 +84,6 @@ def read_triangulation(path: Path, is_solid: Mapping[str, bool]) -> Triangulatio
     cells, materials = cells[order], materials[parents[order]]
     pairs, walls = pair_facets(points, cells, notes)
     corners = cells.shape[1]
-    interfaces = pairs[np.not_equal(*materials[pairs // corners].T), 0]
-    if _any_slanted(points, facet_points(cells, np.concatenate([walls, interfaces]))):
-        notes.append(
-            "The shapes are taken as the mesh file gives them, with flat facets. Neither refine nor the error "
-            "estimate covers the geometry's own error: to see it, compare with a finer mesh file."
-        )
 
     kept = ~np.array(list(is_solid.values()) or [False])[materials]
     if not kept.any():
@@ -113,9 +110,3 @@ def _spatial_order(points: Points, cells: Indices) -> Indices:
     steps = np.minimum(scaled / scaled.max() * 2**bits, 2**bits - 1).astype(np.int64)
     keys = sum(((steps >> bit & 1) << np.arange(n)).sum(axis=1) << n * bit for bit in range(bits))
     return np.argsort(np.take(keys, cells[:, 0]), kind="stable")
-
-
-def _any_slanted(points: Points, facets: Indices) -> bool:
-    """Facets across the axes are taken to be exact; others may stand for a curved surface."""
-    extents = np.ptp(points.offsets[facets], axis=1) / points.unit
-    return len(points.unit) > 1 and bool((extents.min(axis=1) > 1e-6 * extents.max(axis=1)).any())
