@@ -141,7 +141,8 @@ def _table(sweep: Sweep, outcomes: Sequence[Outcome]) -> str:
             cells = numbers([[row[i] for i, row in enumerate(diffusion)]], size, estimate)[0].split()
             speed = max(math.hypot(*drift), size / max(report["cell"]))
             error = report.get("convergence", {}).get("drift_error")
-            cells += numbers([drift], speed, error / speed if error and speed else estimate)[0].split()
+            relative = max(error / speed, 1e-8) if error and speed else estimate  # the solves give no more
+            cells += numbers([drift], speed, relative)[0].split()
             cells.append(("none" if estimate is None else f"{estimate:.1e}") + " (failed)" * (found.status != "done"))
         rows.append([f"{found.point.value:.10g}", *cells])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
