@@ -11,7 +11,7 @@
 #SBATCH --open-mode=append
 
 # SLURM runs a copy of this file, so ask where the original is.
-source "${DRIFTCELL_JOBS:-$(dirname "$(squeue -hj "$SLURM_JOB_ID" -o %o | head -n 1)")}/common.sh" || exit
+source "${DRIFTCELL_JOBS:-$(squeue -hj "$SLURM_JOB_ID" -o %o | sed -n '1s|/[^/]*\.sbatch.*||p')}/common.sh" || exit
 (($# >= 3)) || usage "array CASE DIR NAME=V1,V2,... [DRIFTCELL OPTIONS]"
 
 sweep=(sweep "$1" --output "$2" --vary "$3" "${@:4}")

@@ -10,7 +10,7 @@
 #SBATCH --time=01:00:00
 
 # SLURM runs a copy of this file, so ask where the original is.
-source "${DRIFTCELL_JOBS:-$(dirname "$(squeue -hj "$SLURM_JOB_ID" -o %o | head -n 1)")}/common.sh" || exit
+source "${DRIFTCELL_JOBS:-$(squeue -hj "$SLURM_JOB_ID" -o %o | sed -n '1s|/[^/]*\.sbatch.*||p')}/common.sh" || exit
 source "$JOBS/scaling.sh"
 (($# >= 3)) && [[ $3 =~ ^([1-9][0-9,x]*|case)$ ]] || usage "strong-scaling CASE DIR RESOLUTION [DRIFTCELL OPTIONS]"
 

@@ -38,7 +38,11 @@ class Progress(Observer):
             self._show(f"{name}, iteration {count}, residual {residual:.1e}", min(done, 1.0))
 
     def solved(self, record: SolveRecord, values: Reals) -> None:
-        how = "restored" if record.restored else f"solved in {record.iterations} iterations"
+        how = (
+            "restored"
+            if record.restored
+            else f"solved in {record.iterations} iteration{'s' * (record.iterations != 1)}"
+        )
         self._show(f"{record.name} {how}", 1.0)
 
     def close(self) -> None:

@@ -38,8 +38,8 @@ def solve(
     Stopped at the wall time, on every rank.
     """
     case = as_case(case)._overridden(resolution, method)
-    if output is None and (resume or checkpoint_interval is not None or wall_time is not None):
-        raise InputError("resume, checkpoint_interval and wall_time need an output folder for the checkpoints.")
+    if output is None and (resume or checkpoint_interval is not None):
+        raise InputError("resume and checkpoint_interval need an output folder for the checkpoints.")
     whole_world, comm = comm is None, start(comm)
     if whole_world:
         require_own_launcher(comm)

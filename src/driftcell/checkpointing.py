@@ -11,10 +11,10 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell.arrays import Reals
-from driftcell.errors import SolveError, Stopped
+from driftcell.errors import Stopped, StoppedUnsaved
 from driftcell.mesh.mesh import Geometry, Mesh
 from driftcell.observer import Observer, SolveRecord
-from driftcell.parallel.collective import reduced
+from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.ordering import Ordering
 from driftcell.parallel.petsc import event
 from driftcell.stopping import received_signal
@@ -75,8 +75,9 @@ class Checkpointer(Observer):
         return values, checkpoint.iterations
 
     def iteration(self, name: str, count: int, residual: float, target: float, iterate: Callable[[], Reals]) -> None:
-        self._progress.iteration(name, count, residual, target, iterate)
-        self._advanced = True
+        with together(self._comm):  # a rank that left alone would wait inside PETSc for ever
+            self._progress.iteration(name, count, residual, target, iterate)
+        self._advanced |= residual > target  # below it, a restored solve is only being polished
         cause, due = self._poll()
         if self._folder and (cause or due):
             best = min(1.0, self._residuals.get(checkpoint_name(self._geometry, name)) or 1.0)
@@ -88,6 +89,7 @@ class Checkpointer(Observer):
             self._stop(cause, f" in the solve '{name}', after {count} iteration{'s' * (count != 1)}")
 
     def solved(self, record: SolveRecord, values: Reals) -> None:
+        self._advanced |= not record.restored
         if self._folder and not record.restored:
             self._save(self._folder, record, values, finished=True)
         self._progress.solved(record, values)
@@ -126,7 +128,7 @@ class Checkpointer(Observer):
         if not self._folder:
             raise Stopped(f"stopped {cause}{where}. There is no output folder, so nothing was saved.")
         if self._failure:
-            raise SolveError(
+            raise StoppedUnsaved(
                 f"stopped {cause}{where}, but the checkpoint could not be written to {self._folder.path}: "
                 f"{self._failure}. Make room; --resume then continues from the last one that was."
             )

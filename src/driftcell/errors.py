@@ -45,6 +45,12 @@ class Stopped(DriftcellError):
     exit_status = 75
 
 
+class StoppedUnsaved(DriftcellError):
+    """The run stopped on request, but the disk did not take its checkpoint. No other mesh is to be tried."""
+
+    exit_status = 3
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, to append to a message; empty if none is near."""
     nearest = difflib.get_close_matches(word, list(choices), n=1)

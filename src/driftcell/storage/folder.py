@@ -13,7 +13,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-from driftcell.case.case import Case
 from driftcell.errors import InputError
 from driftcell.parallel.collective import on_first_rank
 from driftcell.problem import Problem
@@ -30,11 +29,6 @@ from driftcell.storage.xdmf import write_xdmf
 _OWNED = (RESULT_FILE, XDMF_FILE, FIELDS_FILE)  # in the order of removal
 _LAST_BREATH = 3.0  # seconds for which the ranks of a killed launcher may live on
 _ADVICE = "Choose another output folder, or replace what is there with --overwrite."
-
-
-def default_output(case: Case, comm: MPI.Comm) -> Path:
-    """Collective. `default_folder`, for a case that is not yet prepared."""
-    return default_folder(Problem.prepare(case, comm))
 
 
 def default_folder(problem: Problem) -> Path:
