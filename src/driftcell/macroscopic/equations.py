@@ -53,7 +53,5 @@ def reconstruct(domain: Domain, cell: Transformation, epsilon: float, homogenize
     with together(domain.comm):
         for first in range(0, len(values), BLOCK_POINTS):
             part = slice(first, first + BLOCK_POINTS)
-            values[part] += epsilon * (cell.fields.corrector(domain.points[part] / epsilon) * gradient[part]).sum(
-                axis=1
-            )
+            values[part] += epsilon * (cell.corrector(domain.points[part] / epsilon) * gradient[part]).sum(axis=1)
     return values

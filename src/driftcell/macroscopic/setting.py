@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from driftcell.case.case import Case
 from driftcell.case.expression import Expression, coordinate
+from driftcell.case.keys import MACRO_KEYS
 from driftcell.case.medium import Box
-from driftcell.case.values import Scope, mapping
+from driftcell.case.values import mapping
 from driftcell.errors import InputError
 
-_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
+_SIDES = (1e-30, 1e30)  # whose fourth powers are still ordinary numbers
 # Of the default mesh, by dimension.
 _CELLS_PER_PERIOD = {1: 256, 2: 32, 3: 16, 4: 8}
 _LEAST_CELLS = {1: 1024, 2: 128, 3: 32, 4: 12}  # along the longest side
@@ -34,10 +35,13 @@ def read_setting(case: Case, cell: Box) -> Setting:
     """Raises InputError. `cell` supplies the dimension, which a file may have fixed."""
     if "macro" not in case._document:
         raise InputError("macro: is missing. Add it to the case, as in macro: {load: 1, epsilon: [1/4, 1/8]}.")
-    keys, n = mapping(case._document["macro"], "macro", _KEYS), cell.dimension
-    scope = Scope(n, {**{f"x{axis + 1}": coordinate(axis) for axis in range(n)}, **case._scope(n).names})
+    keys, n = mapping(case._document["macro"], "macro", MACRO_KEYS), cell.dimension
+    scope = case._scope(n)
+    scope = replace(scope, names={**{f"x{axis + 1}": coordinate(axis) for axis in range(n)}, **scope.names})
 
     sides = tuple(scope.positive(side, "macro.box") for side in scope.per_axis(keys.get("box", 1), "macro.box"))
+    if not _SIDES[0] <= min(sides) <= max(sides) <= _SIDES[1]:
+        raise InputError(f"macro.box: choose units in which the sides lie between {_SIDES[0]:g} and {_SIDES[1]:g}.")
     given = keys.get("epsilon", [])
     epsilons = tuple(
         scope.positive(value, "macro.epsilon") for value in (given if isinstance(given, list) else [given])
@@ -52,9 +56,12 @@ def read_setting(case: Case, cell: Box) -> Setting:
         resolution = tuple(scope.integer(count, "macro.resolution", 3) for count in counts)
     else:
         resolution = _default_resolution(sides, cell, epsilons)
-    load = scope.scalar(keys.get("load", 1), "macro.load")
-    boundary = scope.scalar(keys.get("boundary", 0), "macro.boundary")
-    return Setting(Box((0.0,) * n, sides), load, boundary, resolution, epsilons)
+    box = Box((0.0,) * n, sides)
+    load, boundary = (
+        replace(scope, box=box).scalar(keys.get(key, default), f"macro.{key}")
+        for key, default in (("load", 1), ("boundary", 0))
+    )
+    return Setting(box, load, boundary, resolution, epsilons)
 
 
 def _default_resolution(sides: Sequence[float], cell: Box, epsilons: Sequence[float]) -> tuple[int, ...]:

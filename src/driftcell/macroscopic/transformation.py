@@ -35,6 +35,7 @@ class Transformation:
 
     def __call__(self, points: Reals) -> tuple[Reals, Reals]:
         """Of shapes (m,) and (m, n, n)."""
+        points = self._nudged(points)
         n, at = self.medium.box.dimension, self.fields.locate(points)
         r = np.abs(self.fields.density(points))  # it may undershoot zero; `check_form` sees whether that matters
         A = by_material(self.fields, self.medium, at, lambda material: entries(material.diffusion))
@@ -43,6 +44,14 @@ class Transformation:
             slopes = self.slopes(at)
             Q += slopes - slopes.swapaxes(1, 2)
         return r, Q
+
+    def corrector(self, points: Reals) -> Reals:
+        return self.fields.corrector(self._nudged(points))
+
+    def _nudged(self, points: Reals) -> Reals:
+        """Off the lines of symmetry of the cell's mesh, so that round-off does not choose the simplex."""
+        box = self.medium.box
+        return points + 1e-10 * np.sqrt([2, 3, 5, 7][: box.dimension]) * box.sides
 
 
 def by_material(fields: Fields, medium: Medium, at: Location, wanted: Callable[[Material], Vector]) -> Reals:
