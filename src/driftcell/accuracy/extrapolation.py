@@ -84,17 +84,17 @@ def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Lim
         spacings = [sample.spacing for sample in samples[:3]]
         noise = float(np.abs(weights[0]).sum()) * max(sample.solver_error for sample in samples[: len(weights[0])])
         missed = detail.missed(first.geometry.resolution, first.size)
-        error = _remaining(values, spacings, corners) + first.size * (noise + 2 * missed)
+        error = _remaining(values, spacings, min(1.0, order) if corners else None) + first.size * (noise + 2 * missed)
         error_of_drift = 2 * distance(drifts[0], drifts[1])
         yield Limit(values[0], drifts[0], relative(error, first.size, error), order, True, error_of_drift, noise)
 
 
-def _remaining(values: Sequence[Reals], spacings: Sequence[float], corners: bool) -> float:
-    """The error of the first of three extrapolated values."""
+def _remaining(values: Sequence[Reals], spacings: Sequence[float], slowest: float | None) -> float:
+    """The error of the first of three extrapolated values. Corners may have left a term of the order `slowest`."""
     order = observed_order(values, spacings) or 0.0
-    # The last change may be all that shows of a slow term, which corners make likely.
-    slow = 2 * error_at_order(values[:2], spacings[:2], 1 if corners else 3)
-    return max(slow, 2 * error_at_order(values, spacings, min(max(order, 0.5), 2.0 if corners else 8.0)))
+    # The last change may be all that shows of a slow term.
+    slow = 2 * error_at_order(values[:2], spacings[:2], slowest or 3)
+    return max(slow, 2 * error_at_order(values, spacings, min(max(order, 0.5), 2.0 if slowest else 8.0)))
 
 
 def _steady_order(samples: Sequence[Sample]) -> float | None:

@@ -87,7 +87,8 @@ def solver_error(level: Level) -> float:
     """From the tolerances and not the residuals, which differ with the number of ranks."""
     settings = [level.context.options.of(role) for role in ("measure", "corrector")]
     rtol = max(float(setting.get("ksp_rtol") or DEFAULT_RTOL) for setting in settings)
-    residual = max((record.residual for record in level.context.records), default=0.0)
+    # A solve without iterations had a load of pure round-off.
+    residual = max((record.residual for record in level.context.records if record.iterations), default=0.0)
     return max(ROUND_OFF, (10 if rtol > DEFAULT_RTOL else 2) * rtol, residual)
 
 

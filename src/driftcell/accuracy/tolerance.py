@@ -62,6 +62,8 @@ class _Search:
             return self._outcome(reason)
         failures = 0
         for geometry in self._meshes():
+            if self._samples and self._can_skip(geometry):
+                continue
             if self._samples and (reason := self._obstacle(geometry)):
                 return self._outcome(reason)
             try:
@@ -73,12 +75,25 @@ class _Search:
                 if not self._samples:
                     raise
                 return self._outcome(f"on {geometry.label}, {str(error).rstrip('.')}")
-            failures, estimate = 0, self._limits[0].error
-            if estimate is not None and estimate <= self._tolerance:
+            failures = 0
+            # The fields are those of the last mesh, so a cheap one that earns a warning is not the last.
+            warned = self._level and any("too coarse" in sentence for sentence in self._level.context.warnings)
+            if self._is_reached() and not (warned and _simplices(geometry) < _MODEST):
                 return self._outcome(None)
         if not self._samples:
             self._solve(problem.geometry)
         return self._outcome("the mesh cannot be refined further")
+
+    def _is_reached(self) -> bool:
+        error = self._limits[0].error
+        return error is not None and error <= self._tolerance
+
+    def _can_skip(self, geometry: Geometry) -> bool:
+        """Close meshes serve extrapolation. Where jumps rule that out and the goal is far, larger steps are cheaper."""
+        sampler, last, error = self._sampler, self._samples[0], self._limits[0].error
+        if not sampler.detail.is_cut(last.geometry.resolution) or (error or 1.0) < 2 * self._tolerance:
+            return False
+        return last.spacing < 1.45 * sampler.spacing(geometry)
 
     def _meshes(self) -> Iterator[Geometry]:
         if self._sampler.uniform:
@@ -107,7 +122,7 @@ class _Search:
         if self._level is None:  # the last attempt failed
             self._level = self._problem.solve(self._samples[0].geometry, self._observer)
             self._bracket = image_bracket(self._problem, self._level, self._observer, True)
-        limit = self._limits[0]
+        limit, reason = self._limits[0], None if self._is_reached() else reason
         if reason and limit.error is not None:  # round-off can make the finest mesh the worse one
             limit = min(self._limits[:6], key=lambda each: each.error or math.inf)
         shortfall = reason and f"the tolerance {self._tolerance:g} was not reached: {reason}."
@@ -127,10 +142,10 @@ class _Search:
         if self._is_noise(limit):
             loose = any(problem.options.given.get(f"{role}ksp_rtol") for role in ("", "measure_", "corrector_"))
             return "the solver's error is larger. Tighten -ksp_rtol" if loose else "round-off errors are larger"
+        if self._sampler.detail.beyond_sampling(sample.size) > self._tolerance and _simplices(geometry) > _MODEST / 20:
+            return "the coefficients have a feature too narrow to be measured"
         if _simplices(geometry) <= _MODEST:
             return None
-        if self._sampler.detail.beyond_sampling(sample.size) > self._tolerance:
-            return "the coefficients have a feature too narrow to be measured"
         growth = self._growth_needed() ** (
             len(self._sampler.family.axes) if self._sampler.uniform else len(sample.drift)
         )
@@ -158,20 +173,19 @@ class _Search:
         limit, detail = self._limits[0], self._sampler.detail
         if limit.error is None:
             return 1.0
-        spacings = [sample.spacing for sample in self._samples]
-        rates = [
-            math.log(earlier.error / limit.error) / math.log(spacing / spacings[0])
-            for earlier, spacing in zip(self._limits[1:5], spacings[1:5], strict=False)
-            if earlier.error
-        ]
         resolution, size = self._samples[0].geometry.resolution, self._samples[0].size
-        cut = detail.is_cut(resolution) and detail.missed(resolution, size) > self._tolerance
-        if cut:  # first order, once the smooth part of the error is gone
+        if detail.is_cut(resolution) and detail.missed(resolution, size) > self._tolerance:
+            # First order, once the smooth part of the error is gone.
             floor = min(limit.error, detail.cutting_noise(resolution, size) / 4)
             return max(floor / self._tolerance, math.sqrt(limit.error / self._tolerance))
-        hoped = 2.0 if self._bracket else 3.0 if detail.may_have_corners else 10.0
-        if len(rates) == 4 and not detail.may_have_corners and limit.error < 1e-3:
-            hoped = 2 * max(2.0, *rates)
+        hoped = 10.0
+        if self._bracket:
+            hoped = 2.0
+        elif detail.may_have_corners:  # extrapolation removes one term of the error, and the next has twice its order
+            hoped = min(4.0, max(0.7, 2 * (limit.order or 2.0)))
+        if len(self._limits) > 4 and (earlier := self._limits[4].error):
+            seen = math.log(earlier / limit.error) / math.log(self._samples[4].spacing / self._samples[0].spacing)
+            hoped = max(hoped, seen)
         return float((limit.error / self._tolerance) ** (1 / hoped))
 
 
