@@ -17,7 +17,7 @@ _CRASH_SIGNALS = "OMPI_MCA_opal_signal"  # those for which Open MPI installs a h
 
 
 def start(comm: MPI.Comm | None = None, arguments: Sequence[str] = ()) -> MPI.Comm:
-    """Initialise PETSc unless the program has, and return the communicator to work on."""
+    """Collective. Initialise PETSc unless the program has, and return the communicator to work on."""
     mpi = _start_mpi()
     petsc = sys.modules.get("petsc4py.PETSc") or load_petsc()
     require_match(petsc, mpi)
@@ -27,11 +27,13 @@ def start(comm: MPI.Comm | None = None, arguments: Sequence[str] = ()) -> MPI.Co
         comm = comm.tompi4py()
     if not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
         raise InputError(f"comm: expected a communicator of mpi4py or petsc4py that holds this rank, not {comm!r}.")
-    if not petsc.Sys.isInitialized():
+    # PETSc's world is a new communicator, since the caller may free `comm`. Ranks outside it may never get here,
+    # and some inside may have started PETSc in an earlier call on another communicator.
+    newcomers = comm.Split(mpi.UNDEFINED if petsc.Sys.isInitialized() else 0)
+    if newcomers != mpi.COMM_NULL:
         import petsc4py
 
-        # On a copy of `comm`: other ranks of the world may never get here, and the caller may free it.
-        petsc4py.init(["driftcell", "-no_signal_handler", *arguments], comm=comm.Dup())
+        petsc4py.init(["driftcell", "-no_signal_handler", *arguments], comm=newcomers)
         petsc.Options().delValue("no_signal_handler")
     return comm
 

@@ -1,0 +1,53 @@
+"""The examples of the manual run, as run_page.py describes, and its links lead somewhere."""
+
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+import driftcell
+from driftcell.case import keys, limits
+from driftcell.case.formula import FUNCTION_NAMES
+from support import ENVIRONMENT, ROOT, execute
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_EXAMPLES = [page for page in PAGES if re.search("```(yaml|python|console)", page.read_text(encoding="utf-8"))]
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path):
+    for folder in ("input", "jobs"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    (tmp_path / ".venv").symlink_to(sys.prefix)
+    environment = {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{ENVIRONMENT['PATH']}",
+        "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT / "tests"), ENVIRONMENT.get("PYTHONPATH")])),
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        "MPLBACKEND": "Agg",
+    }
+    done = execute([sys.executable, Path(__file__).with_name("run_page.py"), page], cwd=tmp_path, env=environment)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_page_on_case_files_has_every_key_function_and_limit():
+    text = (ROOT / "docs" / "case-file.md").read_text(encoding="utf-8")
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
+    assert {*keys.KEYS, *keys.MACRO_KEYS, *keys.MESH_KEYS["image"], *FUNCTION_NAMES} <= words
+    assert all(f"{value:,}" in text for name, value in vars(limits).items() if name.isupper())
+
+
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_bytes())["version"] == driftcell.__version__
+    assert f'\nversion = "{driftcell.__version__}"' in (ROOT / "pyproject.toml").read_text()
