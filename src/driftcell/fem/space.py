@@ -108,6 +108,8 @@ class Space:
             matrix.setSizes([(size * len(self.plex.owned), size * self.plex.total)] * 2, bsize=size)
             matrix.setType("aij" if size == 1 else "baij")
             matrix.setPreallocationNNZ(self._row_lengths(offsets, columns))
+            # Preallocation sets this only on ranks that have rows, and ranks that disagree on it hang.
+            matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
             numbers = PETSc.LGMap().create(self.plex.global_numbers, bsize=size, comm=self.comm)
             matrix.setLGMap(numbers, numbers)
             add = matrix.setValuesLocalCSR if size == 1 else matrix.setValuesBlockedLocalCSR
