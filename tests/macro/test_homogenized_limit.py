@@ -18,8 +18,8 @@ def paper(name, **macro):
     return yaml.safe_load((INPUT / f"{name}.yaml").read_text()) | {"macro": {"load": load, **macro}}
 
 
-def distances(result):
-    return [[row[key] for key in ("l2_norm", "l2_difference", "h1_difference")] for row in result.epsilon]
+def distances(rows):
+    return [[row[key] for key in ("l2_norm", "l2_difference", "h1_difference")] for row in rows]
 
 
 def test_the_homogenized_solution_converges_at_second_order():
@@ -106,7 +106,7 @@ def test_an_image_and_a_mesh_file_give_the_numbers_of_the_same_formula(form, tmp
     shared["materials"] = {label: {"diffusion": label, "drift": flow} for label in (1, 2)}
     for source in ({"image": tmp_path / "cell.npy", "spacing": 1 / 8}, {"file": tmp_path / "cell.vtu"}):
         np.testing.assert_allclose(
-            distances(driftcell.macro(shared | {"mesh": source})), distances(expected), rtol=1e-5
+            distances(driftcell.macro(shared | {"mesh": source}).epsilon), distances(expected.epsilon), rtol=1e-5
         )
 
 
@@ -114,7 +114,9 @@ def test_python_functions_serve_as_load_and_boundary():
     cell = {"dimension": 1, "diffusion": "2 + cos(2*pi*x)"}
     functions = {"load": lambda x: x[:, 0] ** 2, "boundary": lambda x: 1 - x[:, 0], "epsilon": 0.25}
     formulas = {"load": "x^2", "boundary": "1 - x", "epsilon": 0.25}
-    np.testing.assert_allclose(*(distances(driftcell.macro(cell | {"macro": keys})) for keys in (functions, formulas)))
+    np.testing.assert_allclose(
+        *(distances(driftcell.macro(cell | {"macro": keys}).epsilon) for keys in (functions, formulas))
+    )
 
 
 def test_three_ranks_give_the_numbers_of_one(tmp_path):
@@ -137,4 +139,4 @@ def test_three_ranks_give_the_numbers_of_one(tmp_path):
         "MPI.COMM_WORLD.rank or print(json.dumps(found))"
     )
     for case, rows in zip(cases, script(source, json.dumps(cases), ranks=3, timeout=120), strict=True):
-        assert rows[0] == pytest.approx(driftcell.macro(case).epsilon[0], rel=1e-5)
+        np.testing.assert_allclose(distances(rows), distances(driftcell.macro(case).epsilon), rtol=1e-6)

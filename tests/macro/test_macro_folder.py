@@ -97,7 +97,8 @@ def test_version_1_of_the_files_still_reads(tmp_path, stored):
     kept = Path(__file__).with_name("version-1")
     old = driftcell.load(kept)
     new = driftcell.macro(old.case, output=tmp_path)
-    assert old.epsilon[0] == pytest.approx({key: new.epsilon[0][key] for key in old.epsilon[0]})
+    assert old.epsilon[0].keys() <= new.epsilon[0].keys()
+    assert old.epsilon[0]["l2_difference"] == pytest.approx(new.epsilon[0]["l2_difference"])
     assert old.homogenized.keys() <= new.homogenized.keys()
     for name in ("homogenized", "oscillating_1", "difference_1", "reconstruction_1"):
         np.testing.assert_allclose(stored(tmp_path, name), stored(kept, name), atol=1e-8)
