@@ -79,7 +79,7 @@ class Problem:
             pores = self._pores(space)
         context = SolverContext(self.options, observer)
         observer.step("assembling the invariant measure")
-        if pores and pores.clusters and pores.clusters.total > 1:
+        if pores and pores.clusters:
             solution = ClusteredScheme(space, self.medium, found, context, pores.clusters).solve()
         else:
             scheme = CordesScheme if self.choice.method == "cordes" else RegularScheme

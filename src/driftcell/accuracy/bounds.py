@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from contextlib import closing
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +21,13 @@ from driftcell.case.medium import Medium
 from driftcell.fem.space import Space
 from driftcell.mesh.image.network import Network
 from driftcell.mesh.image.voxels import VoxelMesh
+from driftcell.mesh.simplices import box_corners
 from driftcell.observer import Observer
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
 from driftcell.problem import Level, Problem
+from driftcell.schemes.clustered import smooth_by_rows
 from driftcell.schemes.pores import has_drift
-from driftcell.solvers.context import SolverContext
 from driftcell.solvers.scalar import ScalarSystem
 from driftcell.solvers.solver import Solver
 
@@ -44,7 +46,7 @@ class Bracket:
 def bracket(problem: Problem, level: Level, observer: Observer, estimate: bool) -> Bracket | None:
     """Collective. None unless the problem is pure diffusion on an image. Its solves join those of `level`."""
     voxels, pores = level.space.mesh, level.pores
-    if not isinstance(voxels, VoxelMesh) or pores is None or not _is_pure_diffusion(problem.medium):
+    if not isinstance(voxels, VoxelMesh) or pores is None or not _is_pure_diffusion(problem):
         return None
     if not estimate and math.prod(voxels.resolution) > _ALWAYS_BOUNDED:
         return None
@@ -61,7 +63,8 @@ def bracket(problem: Problem, level: Level, observer: Observer, estimate: bool) 
             resistivity = _resistivity(problem.medium)
             network = Network(voxels, resistivity.diagonal(axis1=1, axis2=2))
             observer.mesh_built(level.geometry, network)
-            currents = _currents(network, voxels.grid.spacing, axes, level)
+            driven = [_driven(voxels, network, resistivity, j, level) for j in axes]
+            currents = _currents(network, driven, axes, level)
             observer.mesh_built(level.geometry, voxels)
             lower = pores.projector @ _conductivity(voxels, network, resistivity, currents) @ pores.projector
         lower /= pores.porosity
@@ -75,8 +78,14 @@ def bracket(problem: Problem, level: Level, observer: Observer, estimate: bool) 
     return Bracket(np.clip(lower.diagonal(), 0, upper.diagonal()).tolist(), gap, [warning] * (gap > _WIDE_GAP))
 
 
-def _is_pure_diffusion(medium: Medium) -> bool:
-    return medium.divergence_form and not has_drift(medium) and not medium.potential.axes
+def _is_pure_diffusion(problem: Problem) -> bool:
+    medium = problem.medium
+    return (
+        problem.choice.method == "regular"
+        and medium.divergence_form
+        and not has_drift(medium)
+        and not medium.potential.axes
+    )
 
 
 def _resistivity(medium: Medium) -> Reals:
@@ -89,18 +98,30 @@ def _resistivity(medium: Medium) -> Reals:
     return np.linalg.inv(np.array(diffusions, float))
 
 
-def _currents(network: Network, spacing: Reals, axes: list[int], level: Level) -> list[list[Reals]]:
-    """For a unit gradient along each of `axes`: the balanced currents through the faces across each axis."""
-    driven = [
-        [conductances * (spacing[axis] * (axis == j)) for axis, conductances in enumerate(network.conductances)]
-        for j in axes
-    ]
+def _driven(voxels: VoxelMesh, network: Network, resistivity: Reals, j: int, level: Level) -> list[Reals]:
+    """The currents through the faces across each axis, for a unit gradient along `j` and no other potential.
+
+    Resistors know only the diagonal of A⁻¹. The rest acts on the flux of the P1 solution instead.
+    """
+    n, spacing = voxels.dimension, voxels.grid.spacing
+    gradients: list[Any] = list(np.eye(n)[j])
+    if (oblique := resistivity * (1 - np.eye(n))).any():
+        corrector = voxels.plex.with_ghosts(level.solution.unknowns["correctors"][:, j])
+        slopes = corrector[voxels.plex.cells] @ (2 * box_corners(n) - 1) / (2 ** (n - 1) * spacing) + np.eye(n)[j]
+        for axis, rows in enumerate((oblique @ np.linalg.inv(resistivity)).swapaxes(0, 1)):
+            drops = np.einsum("mi,mi->m", rows[voxels.cell_materials], slopes)
+            gradients[axis] -= network.face_means(voxels.on_grid(drops), axis)
+    return [c * (h * gradient) for c, h, gradient in zip(network.conductances, spacing, gradients, strict=True)]
+
+
+def _currents(network: Network, driven: list[list[Reals]], axes: list[int], level: Level) -> list[list[Reals]]:
+    """Adds to the currents of each of `axes` those of the potential that balances them."""
     if not network.plex.total:
         return driven
-    context: SolverContext = level.context
+    context = level.context
     space, (tails, heads) = Space(network), network.plex.cells.T
-    matrix = space.advection_diffusion(lambda _: (((ONE,),), (ZERO,), ONE))
-    system = ScalarSystem(space, matrix, "both", True, contrast=level.survey.contrast, equilibrate=context.equilibrates)
+    matrix = smooth_by_rows(space.advection_diffusion(lambda _: (((ONE,),), (ZERO,), ONE)))
+    system = ScalarSystem(space, matrix, "left", True, contrast=level.survey.contrast, equilibrate=context.equilibrates)
     with closing(system), Solver(system, "corrector", context) as solver:
         potentials = [
             solver.solve(f"lower_bound_{j + 1}", network.outflow(network.on_cells(currents)), network.box.sides[j])

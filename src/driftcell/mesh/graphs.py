@@ -12,16 +12,22 @@ from driftcell.arrays import Indices, Reals
 
 def components(count: int, groups: Indices) -> tuple[int, Indices]:
     """The number of components among `count` nodes, and each node's. Every row of `groups` joins its nodes."""
-    from scipy.sparse import csgraph, csr_matrix
-
-    if not len(groups):
-        return count, np.arange(count)
-    # Each row is a further node, which makes the rows of a sparse matrix without any sorting.
-    size = count + len(groups)
-    offsets = np.concatenate([np.zeros(count, np.int64), np.arange(len(groups) + 1) * groups.shape[1]])
-    graph = csr_matrix((np.ones(groups.size), groups.ravel(), offsets), shape=(size, size))
-    found, labels = csgraph.connected_components(graph, directed=False)
-    return int(found), labels[:count]
+    # Joining each node to a lesser one first leaves only a small graph to search.
+    roots = np.arange(count, dtype=groups.dtype)
+    columns = np.ascontiguousarray(groups.T)
+    least = columns.min(axis=0)
+    for column in columns:
+        roots[column] = np.minimum(least, roots.take(column))
+    while not np.array_equal(roots, above := roots.take(roots)):
+        roots = above
+    is_root = roots == np.arange(count)
+    trees = (np.cumsum(is_root, dtype=groups.dtype) - 1).take(roots)
+    tails, edges = trees.take(least), []
+    for heads in map(trees.take, columns):
+        apart = np.flatnonzero(tails != heads)
+        edges.append(np.stack([tails[apart], heads[apart]]))
+    found, labels = edge_components(int(is_root.sum()), *np.concatenate(edges, axis=1))
+    return found, labels.take(trees)
 
 
 def edge_components(count: int, tails: Indices, heads: Indices) -> tuple[int, Indices]:

@@ -1,4 +1,4 @@
-"""The regular scheme on several disconnected clusters, each of which is a cell problem of its own.
+"""The regular scheme between walls, where each connected cluster of pores is a cell problem of its own.
 
 No particle changes its cluster, so each keeps its share of ∫w. It has its own drift, about which its
 particles spread, and its own constant in every solution.
@@ -7,8 +7,10 @@ particles spread, and its own constant in every solution.
 from __future__ import annotations
 
 from contextlib import closing
+from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from driftcell import _kernels
 from driftcell.arrays import Reals
@@ -21,9 +23,32 @@ from driftcell.mesh.connectivity import Clusters
 from driftcell.parallel.collective import reduced
 from driftcell.schemes.regular import _DELICATE_CONTRAST, RegularScheme, _zero_column_sums
 from driftcell.solvers.context import SolverContext
+from driftcell.solvers.scalar import ScalarSystem
 from driftcell.solvers.solver import Solver
 
 _SAME_DRIFT = 1e-6  # relative to the drift, or to the speed A/L of diffusion
+
+
+def smooth_by_rows(matrix: PETSc.Mat) -> PETSc.Mat:
+    """PETSc would smooth alike rows as one block, which for a whole small cluster is singular."""
+    matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
+    return matrix
+
+
+class _ClusteredSystem:
+    """A system whose left kernel has a constant for each cluster."""
+
+    def __init__(self, system: ScalarSystem, clusters: Clusters) -> None:
+        self._system, self._clusters, self._constants = system, clusters, 1 / system.scale
+        self._norms = clusters.sums(self._constants**2)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._system, name)
+
+    def project_on_range(self, residual: PETSc.Vec) -> None:
+        amounts = self._clusters.sums(self._constants * residual.array_r) / self._norms
+        residual.array[:] -= amounts.take(self._clusters.labels) * self._constants
+        residual.stateIncrease()
 
 
 class ClusteredScheme(RegularScheme):
@@ -32,6 +57,10 @@ class ClusteredScheme(RegularScheme):
     ) -> None:
         super().__init__(space, medium, survey, context)
         self.clusters = clusters
+
+    def _system(self, matrix: PETSc.Mat, constants_both_sides: bool) -> Any:
+        # The solves pick their own member of the right kernel, so PETSc need not remove it at every step.
+        return _ClusteredSystem(super()._system(smooth_by_rows(matrix), False), self.clusters)
 
     def _measure(self) -> dict[str, Reals]:
         space, source, ratios = self.space, self.medium.source, self.clusters.ratios

@@ -8,7 +8,7 @@ rank coarsens alone, as if its block had walls all round.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -53,21 +53,39 @@ def lattice_interpolations(finest: Callable[[], Lattice], spacing: Reals, comm: 
     last = False
     while not last:
         with event("CellLevels"):
-            # Axes with long cells wait until the others have caught up.
-            wide = np.array([comm.allreduce(bool(index.any()), MPI.LOR) for index in lattice.positions])
-            halved = wide & (spacing < 1.5 * spacing[wide].min(initial=np.inf))
-            lattice, ends = _coarsened(lattice, halved.tolist())
-            spacing = spacing * (1 + halved)
-            # A vertex that has become a whole cluster is a constant, which needs no correction.
-            needed = lattice.tied.copy()
-            needed[lattice.tails] = needed[lattice.heads] = True
-            last = not halved.any() or comm.allreduce(int(needed.sum())) <= _COARSEST
-            if not last:
-                numbers = np.where(needed, np.cumsum(needed) - 1, -1).astype(np.int32)
-                positions, ends = [index[needed] for index in lattice.positions], [numbers.take(end) for end in ends]
-                lattice = Lattice(positions, numbers[lattice.tails], numbers[lattice.heads], lattice.tied[needed])
-            interpolation = _interpolation(ends, lattice.count, comm)
+            lattice, spacing, ends, last = _next_level(lattice, spacing, comm)
+            # The last level lies on the first rank.
+            interpolation = _interpolation(ends, (comm.reduce(lattice.count) or 0) if last else lattice.count, comm)
         yield interpolation
+
+
+def _next_level(fine: Lattice, spacing: Reals, comm: MPI.Comm) -> tuple[Lattice, Reals, list[Indices], bool]:
+    """A smaller lattice, its spacing, the global numbers of each vertex's ends, and whether it is the last.
+
+    It must be smaller, since PETSc tells an interpolation from its transpose by the shape.
+    """
+    while True:
+        # Axes with long cells wait until the others have caught up.
+        wide = np.array([comm.allreduce(bool(index.any()), MPI.LOR) for index in fine.positions])
+        halved = (wide & (spacing < 1.5 * spacing[wide].min(initial=np.inf))).tolist()
+        (coarse, ends), spacing = _coarsened(fine, halved), spacing * np.where(halved, 2, 1)
+        if comm.allreduce(fine.count - coarse.count):
+            break
+        if not any(halved):
+            whole = Lattice([], fine.tails[:0], fine.heads[:0], np.zeros(int(comm.rank == 0), bool))
+            return whole, spacing, [np.zeros(fine.count, np.int32)] * 2, True
+        fine = replace(fine, positions=[index >> halve for index, halve in zip(fine.positions, halved, strict=True)])
+
+    # A vertex that has become a whole cluster is a constant, which needs no correction.
+    needed = coarse.tied.copy()
+    needed[coarse.tails] = needed[coarse.heads] = True
+    last = not any(halved) or comm.allreduce(int(needed.sum())) <= _COARSEST
+    needed |= last
+    numbers = (np.cumsum(needed) - 1).astype(np.int32)
+    positions = [index[needed] for index in coarse.positions]
+    coarse = Lattice(positions, numbers[coarse.tails], numbers[coarse.heads], coarse.tied[needed])
+    columns = np.where(needed, numbers.astype(PETSc.IntType) + (comm.exscan(coarse.count) or 0), -1)
+    return coarse, spacing, [columns.take(end) for end in ends], last
 
 
 def _coarsened(fine: Lattice, halved: list[bool]) -> tuple[Lattice, list[Indices]]:
@@ -109,11 +127,11 @@ def _pieces(lattice: Lattice, halved: list[bool], shift: int) -> Indices:
 
 
 def _interpolation(ends: list[Indices], count: int, comm: MPI.Comm) -> PETSc.Mat:
-    """An end of −1 has been dropped."""
+    """Onto `count` coarse vertices of this rank. An end of −1 has been dropped."""
     least, greatest = np.minimum(*ends), np.maximum(*ends)
     present = np.column_stack([(least >= 0) & (least < greatest), greatest >= 0])
     lengths = present[:, 0].astype(PETSc.IntType) + present[:, 1]
     offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
-    columns = np.column_stack([least, greatest])[present].astype(PETSc.IntType) + (comm.exscan(count) or 0)
+    columns = np.column_stack([least, greatest])[present].astype(PETSc.IntType)
     csr = offsets, columns, np.repeat(1 / lengths.clip(1), lengths)
     return PETSc.Mat().createAIJ(((len(least), None), (count, None)), csr=csr, comm=comm)

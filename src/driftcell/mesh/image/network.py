@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from driftcell.arrays import Indices, Reals
-from driftcell.mesh.image.levels import Lattice, lattice_interpolations
+from driftcell.mesh.image.levels import Lattice
 from driftcell.mesh.image.part import positions, spread
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
@@ -29,12 +30,10 @@ class Network(Mesh):
         self.box, self.simplices, self._voxels = voxels.box, np.array([[0, 1]], np.int32), voxels
         self.solver_defaults = voxels.solver_defaults
         n, part = self.dimension, voxels.part
-        here = (slice(-1),) * n
-        beyond = [tuple(slice(1, None) if k == axis else slice(-1) for k in reversed(range(n))) for axis in range(n)]
-        self.faces: list[NDArray[np.bool_]] = [voxels.is_open[here] & voxels.is_open[step] for step in beyond]
+        self.faces: list[NDArray[np.bool_]] = [np.logical_and(*_sides(voxels.is_open, axis)) for axis in range(n)]
         self.conductances: list[Reals] = [
-            2 / spacing**2 / sum(resistivity[voxels.materials[side][faces], axis] for side in (here, step))
-            for axis, (faces, step, spacing) in enumerate(zip(self.faces, beyond, voxels.grid.spacing, strict=True))
+            1 / (spacing**2 * self.face_means(resistivity[:, axis].take(voxels.materials), axis))
+            for axis, spacing in enumerate(voxels.grid.spacing)
         ]
         self.axes = [axis for axis in range(n) if voxels.resolution[axis] > 1]  # whose faces are cells
 
@@ -44,10 +43,15 @@ class Network(Mesh):
             self._counts |= self.faces[axis] | part.previous(self.faces[axis], axis)
         first, owned, owners, remote = part.local_numbers(self._counts)
         for axis in self.axes:
-            ends.append(np.column_stack([first[side][self.faces[axis]] for side in (here, beyond[axis])]))
+            ends.append(np.column_stack([side[self.faces[axis]] for side in _sides(first, axis)]))
         ghosts = owned + np.arange(len(owners))
         self.plex = Plex(voxels.comm, 1, np.concatenate(ends), owned + len(ghosts), ghosts, owners, remote)
         self.cell_conductances = self.on_cells(self.conductances)
+
+    def face_means(self, values: Reals, axis: int) -> Reals:
+        """On the faces across an axis, the mean of the values in their two voxels."""
+        before, after = _sides(values, axis)
+        return (before[self.faces[axis]] + after[self.faces[axis]]) / 2
 
     def on_cells(self, by_axis: list[Reals]) -> Reals:
         """Values on the faces of each axis, as one for each cell."""
@@ -66,13 +70,8 @@ class Network(Mesh):
             )
 
     def interpolations(self) -> Iterator[PETSc.Mat] | None:
-        if not self._voxels.has_solid:
-            return self._voxels.interpolations()
-        return lattice_interpolations(
-            lambda: Lattice.of(self.plex, positions(self._counts), self.plex.cells[:, 0], self.plex.cells[:, 1]),
-            self._voxels.grid.spacing,
-            self.comm,
-        )
+        tails, heads = self.plex.cells.T
+        return self._voxels.levels(lambda: Lattice.of(self.plex, positions(self._counts), tails, heads))
 
     def vertex_ids(self) -> Indices:
         return spread(self._voxels.part.natural_numbers(self._counts, self._voxels.resolution)[0], self._counts)
@@ -82,3 +81,9 @@ class Network(Mesh):
 
     def unwrapped(self) -> Unwrapped:
         raise TypeError("a network is solved on, but never stored")
+
+
+def _sides(values: NDArray[Any], axis: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """From values on a block and its far layers: those in the block, and those one step on along an axis."""
+    beyond = tuple(slice(1, None) if k == axis else slice(-1) for k in reversed(range(values.ndim)))
+    return values[(slice(-1),) * values.ndim], values[beyond]

@@ -31,6 +31,7 @@ from driftcell.parallel.collective import together
 _FOR_WALLS = {"pc_mg_cycle_type": "w"}
 # GAMG must not aggregate across a jump. Geometric levels do, and converge slowly but surely.
 _FOR_JUMPS = {"pc_gamg_threshold": "0.002", "ksp_max_it": "600"}
+_FEW_VOXELS = 16  # on which smoothers meet singular blocks
 
 
 class VoxelMesh(Mesh):
@@ -65,6 +66,8 @@ class VoxelMesh(Mesh):
         self.is_open: NDArray[np.bool_] = is_open[(slice(1, None),) * n]
         self.has_solid = bool(comm.allreduce(not self.is_open.all(), MPI.LOR))
         self.solver_defaults = (_FOR_WALLS if self.has_solid else {}) | (_FOR_JUMPS if (~solid).sum() > 1 else {})
+        if math.prod(resolution) <= _FEW_VOXELS:
+            self.solver_defaults = {"pc_type": "lu"}
 
         # At each point, bit c says that the voxel of which it is corner c is open.
         self._codes = np.zeros(self.materials.shape, np.uint8)
@@ -78,7 +81,7 @@ class VoxelMesh(Mesh):
         listed[self._inner] = self.is_open[self._inner]
         places = np.flatnonzero(listed)
         self._places = places[np.argsort(self.materials.take(places), kind="stable")]
-        self._starts = np.searchsorted(self.materials.take(self._places), np.arange(len(solid) + 1))
+        self._starts = np.searchsorted(self.cell_materials, np.arange(len(solid) + 1))
         within = np.unravel_index(self._places, listed.shape)[::-1]
         self._positions = [(index + start).astype(np.int32) for index, start in zip(within, part.start, strict=True)]
 
@@ -89,14 +92,23 @@ class VoxelMesh(Mesh):
     def blocks(self) -> Iterator[Block]:
         kuhn, spacing = self._kuhn, self.grid.spacing
         volume = np.array(1 / (math.prod(self.resolution) * len(self.simplices)))
-        offsets = [offset * step for offset, step in zip(kuhn.offsets, spacing, strict=True)]
         size = BLOCK_POINTS // kuhn.simplices.size
         for material in np.flatnonzero(np.diff(self._starts)):
             first, last = self._starts[material : material + 2]
             for start in range(first, last, size):
                 chosen = slice(start, min(start + size, last))
-                points = [self._positions[axis][chosen] * step + offsets[axis] for axis, step in enumerate(spacing)]
+                points = _Points([index[chosen] for index in self._positions], kuhn.offsets, spacing)
                 yield Block(self.plex.cells[None, chosen], points, kuhn.gradients, volume, int(material))
+
+    @property
+    def cell_materials(self) -> Indices:
+        return self.materials.take(self._places)
+
+    def on_grid(self, values: Reals) -> Reals:
+        """Collective. A value for each cell, laid out like `materials`."""
+        grid = np.zeros(self.materials.shape)
+        grid.put(self._places, values)
+        return self.part.with_far_layers(grid[self._inner])
 
     def seam(self) -> tuple[Indices, Indices, Indices]:
         """As `connectivity.seam` gives it for any mesh, but without a sweep."""
@@ -106,8 +118,12 @@ class VoxelMesh(Mesh):
         return self.plex.cells.compress(~crossing, axis=0), self.plex.cells[crossing], shifts
 
     def interpolations(self) -> Iterator[PETSc.Mat] | None:
-        if self.has_solid:
-            return lattice_interpolations(self._lattice, self.grid.spacing, self.comm)
+        return self.levels(self._lattice)
+
+    def levels(self, lattice: Callable[[], Lattice]) -> Iterator[PETSc.Mat]:
+        """Interpolations for unknowns that, without solid, are one to a voxel. A tiny grid has none of its own."""
+        if self.has_solid or max(self.resolution) <= 2:
+            return lattice_interpolations(lattice, self.grid.spacing, self.comm)
         return grid_interpolations(self.grid, self.comm)
 
     def vertex_ids(self) -> Indices:
@@ -160,6 +176,22 @@ class VoxelMesh(Mesh):
                 at = places[chosen] + step
                 cells[chosen, corner] = first.take(at) + groups[corner].take(self._codes.take(at))
         return cells
+
+
+class _Points(Sequence[Reals]):
+    """The quadrature points of some voxels, made on demand: most materials are constant and need none."""
+
+    def __init__(self, indices: list[Indices], offsets: Reals, spacing: Reals) -> None:
+        self._indices, self._offsets, self._spacing = indices, offsets, spacing
+        self._made: dict[int, Reals] = {}
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, axis: Any) -> Any:
+        if axis not in self._made:
+            self._made[axis] = self._indices[axis] * self._spacing[axis] + self._offsets[axis] * self._spacing[axis]
+        return self._made[axis]
 
 
 @cache

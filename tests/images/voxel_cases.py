@@ -1,0 +1,60 @@
+"""Cases from arrays, and a slow oracle for pure diffusion on voxels."""
+
+import itertools
+import math
+
+import numpy as np
+
+import driftcell
+
+PORES = {0: "solid", 1: {"diffusion": 1}}
+
+
+def image_case(folder, image, materials=PORES, mesh=None, **keys):
+    """The last axis of `image` is x."""
+    path = folder / f"image-{len(list(folder.glob('*.npy')))}.npy"
+    np.save(path, np.asarray(image))
+    return {"form": "divergence", "mesh": {"image": str(path), **(mesh or {})}, "materials": materials, **keys}
+
+
+def solved(folder, image, materials=PORES, mesh=None, **keys):
+    return driftcell.solve(image_case(folder, image, materials, mesh, **keys), estimate=False)
+
+
+def drawn(text):
+    """An image from rows of text: '#' is solid, and '.' is open."""
+    return np.array([[letter == "." for letter in row] for row in text.split()], np.uint8)
+
+
+def noise(shape, seed, solid=0.4, fluids=1):
+    random = np.random.default_rng(seed)
+    return np.where(random.random(shape) < solid, 0, random.integers(1, fluids + 1, shape)).astype(np.uint8)
+
+
+def dense_conductivity(image, diffusions, spacing):
+    """P1 elements, where each voxel has corners of its own that are glued across open faces. Label 0 is solid."""
+    labels, n = image.T, image.ndim
+    voxels = [voxel for voxel in np.ndindex(labels.shape) if labels[voxel]]
+    corners = list(itertools.product((0, 1), repeat=n))
+    leader = {(voxel, corner): (voxel, corner) for voxel in voxels for corner in corners}
+
+    def find(key):
+        return key if leader[key] == key else find(leader[key])
+
+    for voxel, step in itertools.product(voxels, np.eye(n, dtype=int)):
+        if labels[beyond := tuple((voxel + step) % labels.shape)]:
+            for corner in corners:
+                if step @ corner:
+                    leader[find((voxel, corner))] = find((beyond, tuple(corner - step)))
+    numbers = {key: k for k, key in enumerate({find(key) for key in leader})}
+
+    energy = np.zeros((len(numbers) + n,) * 2)  # in the values at the vertices, and then the mean gradient
+    for voxel, order in itertools.product(voxels, itertools.permutations(range(n))):
+        gradient, corner = np.hstack([np.zeros((n, len(numbers))), np.eye(n)]), [0] * n
+        for axis in order:
+            gradient[axis, numbers[find((voxel, tuple(corner)))]] -= 1 / spacing[axis]
+            corner[axis] = 1
+            gradient[axis, numbers[find((voxel, tuple(corner)))]] += 1 / spacing[axis]
+        energy += gradient.T @ diffusions[labels[voxel]] @ gradient / (math.factorial(n) * labels.size)
+    inner, mixed = energy[:-n, :-n], energy[:-n, -n:]
+    return energy[-n:, -n:] - mixed.T @ np.linalg.pinv(inner, 1e-11, hermitian=True) @ mixed
