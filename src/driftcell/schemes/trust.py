@@ -107,7 +107,7 @@ def _negative_density(survey: Survey, density_range: tuple[float, float]) -> str
 
 
 def _finer_mesh(survey: Survey, factor: float) -> str:
-    factor = max(2.0, 1.1 * factor)
+    factor = max(2.0, 1.5 * factor)
     if survey.resolution is None:
         return f"raise mesh.refine by {math.ceil(math.log2(factor))}"
     counts = [8 * math.ceil(factor * count / 8) for count in survey.resolution]

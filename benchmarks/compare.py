@@ -1,0 +1,226 @@
+"""Speed and memory as ratios from one run: against other programs, and against ourselves."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import re
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+from timing import ROOT, Timing, driftcell, in_turn, timed
+
+PEERS = ROOT / "benchmarks" / "peers"
+PEER_PYTHON = ROOT / ".venv-peers" / "bin" / "python"
+EXPECTED = json.loads((ROOT / "tests" / "expected.json").read_text())
+
+
+def plain(case: str, resolution: int, *words: object, ranks: int = 2) -> Callable[[], Timing]:
+    return partial(driftcell, case, "--resolution", resolution, "--no-estimate", *words, ranks=ranks)
+
+
+def describe(label: str, timing: Timing) -> None:
+    stages = ", ".join(f"{name.lower()} {seconds:.2f}" for name, seconds in timing.stages.items())
+    print(f"  {label:<34}{timing.seconds:8.2f} s{timing.memory / 1e6:8.0f} MB  {stages}", flush=True)
+
+
+def figure(label: str, value: float) -> None:
+    print(f"  => {label}: {value:.3g}", flush=True)
+
+
+def agree(ours: ArrayLike, theirs: ArrayLike, tolerance: float) -> None:
+    difference = np.linalg.norm(np.subtract(ours, theirs)) / np.linalg.norm(theirs)
+    figure("relative difference of the answers", float(difference))
+    if not difference <= tolerance:
+        raise SystemExit(f"the answers differ by more than {tolerance:g}")
+
+
+def last_line(timing: Timing) -> dict:
+    return json.loads(timing.printed.splitlines()[-1])
+
+
+def per_vertex(timing: Timing) -> float:
+    return timing.seconds / timing.result["vertices"]
+
+
+def ngsolve(options: argparse.Namespace) -> None:
+    """smooth-3d at 64³ against NGSolve."""
+    theirs = timed([PEER_PYTHON, PEERS / "smooth_3d_ngsolve.py", 64])
+    (ours,) = in_turn(options.repeats, plain("smooth-3d", 64))
+    describe("NGSolve, whole process", theirs)
+    describe("driftcell", ours)
+    agree(ours.result["effective_diffusion"], last_line(theirs)["effective_diffusion"], 5e-4)
+    figure("NGSolve's own seconds", last_line(theirs)["seconds"])
+    figure("times faster than those", last_line(theirs)["seconds"] / ours.seconds)
+
+
+def freefem(options: argparse.Namespace, resolution: int = 512) -> None:
+    """paper-a at 512² against FreeFem++."""
+    theirs = timed(["FreeFem++-nw", "-v", 0, PEERS / "paper_a.edp", resolution])
+    (ours,) = in_turn(options.repeats, plain("paper-a", resolution))
+    describe("FreeFem++", theirs)
+    describe("driftcell", ours)
+    (a11, a12), (a22,) = json.loads(theirs.printed[theirs.printed.index("[[") :].splitlines()[0])
+    agree(ours.result["effective_diffusion"], [[a11, a12], [a12, a22]], 1e-5)
+    figure("times faster", theirs.seconds / ours.seconds)
+
+
+def freefem_1024(options: argparse.Namespace) -> None:
+    """paper-a at 1024² against FreeFem++."""
+    freefem(options, 1024)
+
+
+def tolerance(options: argparse.Namespace) -> None:
+    """smooth-3d to 1e-6 against NGSolve's elements of order 4."""
+    peer = partial(timed, [PEER_PYTHON, PEERS / "smooth_3d_ngsolve.py", 8, 4])
+    theirs, ours = in_turn(options.repeats, peer, partial(driftcell, "smooth-3d", "--tolerance", 1e-6))
+    describe("NGSolve", theirs)
+    describe("driftcell", ours)
+    agree(ours.result["effective_diffusion"], EXPECTED["smooth-3d"]["effective_diffusion"], 1e-6)
+    agree(ours.result["effective_diffusion"], last_line(theirs)["effective_diffusion"], 5e-6)
+    figure("times faster", theirs.seconds / ours.seconds)
+
+
+def taufactor(options: argparse.Namespace) -> None:
+    """128³ voxels of --image against TauFactor."""
+    if options.image is None:
+        print("  skipped: it needs --image")
+        return
+    import tifffile
+
+    image = options.image.resolve()
+    labels = np.unique(tifffile.imread(image)[:128, :128, :128])
+    materials = {str(label): "solid" if label else {"diffusion": 1} for label in labels}
+    keys = {"form": "divergence", "mesh": {"image": str(image), "crop": [[0, 128]] * 3}, "materials": materials}
+    with tempfile.TemporaryDirectory() as scratch:
+        case = Path(scratch, "image.json")
+        case.write_text(json.dumps(keys))
+        peer = partial(timed, [PEER_PYTHON, PEERS / "image_taufactor.py", image])
+        theirs, ours = in_turn(options.repeats, peer, partial(driftcell, case, "--no-estimate"))
+    describe("TauFactor, whole process", theirs)
+    describe("driftcell", ours)
+    # TauFactor fixes two faces, which spares it the mismatch at the seam, and it bounds from below.
+    agree(np.diag(ours.result["effective_conductivity"]), last_line(theirs)["conductivity"], 0.2)
+    figure("TauFactor's own seconds", last_line(theirs)["seconds"])
+    figure("times faster than those", last_line(theirs)["seconds"] / ours.seconds)
+
+
+def cordes(options: argparse.Namespace) -> None:
+    """jumps-3d against smooth-3d, at 64³."""
+    regular, jumps = in_turn(options.repeats, plain("smooth-3d", 64), plain("jumps-3d", 64))
+    describe("smooth-3d", regular)
+    describe("jumps-3d", jumps)
+    figure("times the time", jumps.seconds / regular.seconds)
+
+
+def growth(options: argparse.Namespace) -> None:
+    """smooth-3d from 60³ to 128³, and at awkward resolutions."""
+    resolutions = 60, 61, 96, 97, 128
+    runs = dict(zip(resolutions, in_turn(options.repeats, *(plain("smooth-3d", n) for n in resolutions)), strict=True))
+    for resolution, timing in runs.items():
+        describe(f"{resolution}³", timing)
+    for first, second in ((60, 128), (60, 61), (96, 97)):
+        figure(f"time per vertex, {second}³ over {first}³", per_vertex(runs[second]) / per_vertex(runs[first]))
+    figure("kB per vertex at 128³", runs[128].memory / 128**3 / 1e3)
+    figure("MatMults for the whole run at 128³", runs[128].seconds / matmult("smooth-3d", 128))
+
+
+def two_ranks(options: argparse.Namespace) -> None:
+    """smooth-3d at 96³ on one rank and on two."""
+    one, two = in_turn(options.repeats, plain("smooth-3d", 96, ranks=1), plain("smooth-3d", 96))
+    describe("1 rank", one)
+    describe("2 ranks", two)
+    figure("speed-up", one.seconds / two.seconds)
+
+
+def start_up(options: argparse.Namespace) -> None:
+    """paper-a at 16² against importing PETSc."""
+    bare = partial(timed, [sys.executable, "-c", "from petsc4py import PETSc"])
+    imported, ours = in_turn(3 * options.repeats, bare, plain("paper-a", 16))
+    describe("from petsc4py import PETSc", imported)
+    describe("driftcell", ours)
+    figure("seconds more", ours.seconds - imported.seconds)
+
+
+def estimate(options: argparse.Namespace) -> None:
+    """The cost of the error estimate."""
+    for case, resolution in (("smooth-3d", 64), ("jumps-3d", 64), ("paper-a", 512), ("paper-b", 512)):
+        estimated = partial(driftcell, case, "--resolution", resolution)
+        without, with_it = in_turn(options.repeats, plain(case, resolution), estimated)
+        figure(f"extra time for {case} at {resolution}, in percent", 100 * (with_it.seconds / without.seconds - 1))
+
+
+def large(options: argparse.Namespace) -> None:
+    """smooth-3d at 192³ and smooth-4d at 32⁴, once each."""
+    for case, resolution, error in (("smooth-3d", 192, 5e-5), ("smooth-4d", 32, 2e-4)):
+        timing = plain(case, resolution)()
+        describe(f"{case} at {resolution}", timing)
+        agree(timing.result["effective_diffusion"], EXPECTED[case]["effective_diffusion"], error)
+        figure("MatMults for the whole run", timing.seconds / matmult(case, resolution))
+
+
+def many_ranks(options: argparse.Namespace) -> None:
+    """smooth-3d with 32³ vertices for each of 8 and 27 oversubscribed ranks. Times mean nothing here."""
+    for side in (1, 2, 3):
+        timing = plain("smooth-3d", 32 * side, ranks=side**3)()
+        iterations = [record["iterations"] for record in timing.result["solves"]]
+        # Columns of -log_view: count, time and flops, each with its ratio; messages, their length, reductions.
+        line = re.findall(r"^KSPSolve .*", timing.log, re.MULTILINE)[-1].split()
+        imbalance, messages, length, reductions = map(float, line[6:10])
+        steps = sum(iterations[1:])
+        print(
+            f"  {side**3:>2} ranks: iterations {iterations}, {min(timing.peaks) / 1e6:.0f} to "
+            f"{max(timing.peaks) / 1e6:.0f} MB a rank, flops max/min {imbalance}; for each rank and iteration "
+            f"{messages / steps / side**3:.0f} messages, {messages * length / steps / side**3 / 1e3:.0f} kB, "
+            f"{reductions / steps:.1f} reductions",
+            flush=True,
+        )
+
+
+def matmult(case: str, resolution: int) -> float:
+    program = [sys.executable, ROOT / "benchmarks" / "matmult.py", ROOT / "input" / f"{case}.yaml", resolution]
+    return float(timed(program, ranks=2).printed)
+
+
+BENCHMARKS = {
+    function.__name__.replace("_", "-"): function
+    for function in (
+        ngsolve,
+        freefem,
+        freefem_1024,
+        tolerance,
+        taufactor,
+        cordes,
+        growth,
+        two_ranks,
+        start_up,
+        estimate,
+        large,
+        many_ranks,
+    )
+}
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name:<14}{function.__doc__}" for name, function in BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        "benchmarks/run", description=__doc__, epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="of those below; by default all")
+    parser.add_argument("--image", type=Path, help="a segmented TIFF stack of 128³ or more; grey value 0 conducts")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of which the median is taken")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {unknown.pop()}")
+    for name in options.names or BENCHMARKS:
+        print(f"{name}: {BENCHMARKS[name].__doc__}", flush=True)
+        BENCHMARKS[name](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+"""Seconds for one MatMult of the measure's matrix. Usage: mpirun -n 2 python matmult.py CASE RESOLUTION"""
+
+import sys
+import time
+
+from driftcell import Case
+from driftcell.parallel.runtime import start
+
+comm = start()
+
+from driftcell.case.expression import ONE  # noqa: E402  (PETSc starts first)
+from driftcell.fem.space import Space  # noqa: E402
+from driftcell.problem import Problem  # noqa: E402
+
+problem = Problem.prepare(Case.from_file(sys.argv[1])._overridden(sys.argv[2]), comm)
+material = problem.medium.material(0)
+matrix = Space(problem.geometry.build(comm)).advection_diffusion(lambda _: (material.diffusion, material.velocity, ONE))
+x, y = matrix.createVecs()
+x.set(1)
+times = []
+for _ in range(21):
+    comm.Barrier()
+    began = time.perf_counter()
+    matrix.mult(x, y)
+    times.append(max(comm.allgather(time.perf_counter() - began)))
+if comm.rank == 0:
+    print(sorted(times)[10])

@@ -1,0 +1,65 @@
+"""Timing whole processes, with the peak memory of all their ranks."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+_ENVIRONMENT = {**os.environ, "OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+
+
+@dataclass
+class Timing:
+    seconds: float
+    peaks: list[int]  # bytes, by rank
+    printed: str
+    result: dict[str, Any] = field(default_factory=dict)
+    log: str = ""  # PETSc's -log_view
+
+    @property
+    def memory(self) -> int:
+        return sum(self.peaks)
+
+    @property
+    def stages(self) -> dict[str, float]:
+        found = re.findall(r"^ *\d+: +(Mesh|Measure|Correctors|Effective|Output): (\S+)", self.log, re.MULTILINE)
+        return {name: float(seconds) for name, seconds in found}
+
+
+def timed(words: Sequence[object], ranks: int = 1) -> Timing:
+    launcher = ["mpirun", "--oversubscribe", "-n", str(ranks)] if ranks > 1 else []
+    with tempfile.NamedTemporaryFile("r") as peaks:
+        command = [*launcher, "/usr/bin/time", "-f", "%M", "-a", "-o", peaks.name, *map(str, words)]
+        start = time.perf_counter()
+        done = subprocess.run(command, env=_ENVIRONMENT, capture_output=True, text=True)
+        seconds = time.perf_counter() - start
+        if done.returncode:
+            raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr}")
+        return Timing(seconds, [1024 * int(line) for line in peaks], done.stdout)
+
+
+def driftcell(case: str | Path, *words: object, ranks: int = 2) -> Timing:
+    """A whole `driftcell run`, with its output, of a case file or of the case in input/ with that name."""
+    path = ROOT / "input" / f"{case}.yaml" if isinstance(case, str) else case
+    with tempfile.TemporaryDirectory() as scratch:
+        output, log = Path(scratch, "out"), Path(scratch, "log")
+        program = Path(sys.executable).with_name("driftcell")
+        timing = timed([program, "run", path, "--output", output, *words, "-log_view", f":{log}"], ranks)
+        timing.result, timing.log = json.loads((output / "result.json").read_text()), log.read_text()
+    return timing
+
+
+def in_turn(repeats: int, *runs: Callable[[], Timing]) -> list[Timing]:
+    """The median of each run. They alternate, so that a drift in the machine's speed affects all alike."""
+    rounds = [[run() for run in runs] for _ in range(repeats)]
+    return [sorted(timings, key=lambda timing: timing.seconds)[repeats // 2] for timings in zip(*rounds, strict=True)]
