@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import relative_error
-from images.voxel_cases import image_case, noise, solved
 
 import driftcell
+from images.voxel_cases import image_case, noise, solved
+from support import relative_error
 
 SQUARE = np.pad(np.ones((2, 2), int), 1)
 

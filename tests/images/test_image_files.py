@@ -9,10 +9,10 @@ import pytest
 import tifffile
 from numpy.testing import assert_allclose
 from PIL import Image
-from images.voxel_cases import PORES, image_case, noise, solved
 
 import driftcell
 from driftcell import InputError
+from images.voxel_cases import PORES, image_case, noise, solved
 
 STACK, FLAT = noise((5, 6, 7), 0, 0.3), noise((6, 7), 0, 0.2)
 

@@ -6,10 +6,10 @@ import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import script
-from images.voxel_cases import drawn, image_case, noise
 
 import driftcell
+from images.voxel_cases import drawn, image_case, noise
+from support import script
 
 SOLVE_ALL = """
 import json, sys, driftcell

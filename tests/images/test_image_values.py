@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_allclose
-from support import INPUT, execute
-from images.voxel_cases import dense_conductivity, image_case, noise, solved
 
 import driftcell
+from images.voxel_cases import dense_conductivity, image_case, noise, solved
+from support import INPUT, execute
 
 TWO = {1: {"diffusion": 1}, 2: {"diffusion": 10}}
 

@@ -4,10 +4,10 @@ import meshio
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from images.voxel_cases import drawn, image_case, noise, solved
 
 import driftcell
 from driftcell import InputError
+from images.voxel_cases import drawn, image_case, noise, solved
 
 CHANNEL_AND_PORE = drawn("...... #.#### ###### ##..## ######")  # with a dead end
 

@@ -21,7 +21,7 @@ def components(count: int, groups: Indices) -> tuple[int, Indices]:
     while not np.array_equal(roots, above := roots.take(roots)):
         roots = above
     is_root = roots == np.arange(count)
-    trees = (np.cumsum(is_root, dtype=groups.dtype) - 1).take(roots)
+    trees: Indices = (np.cumsum(is_root, dtype=groups.dtype) - 1).take(roots)
     tails, edges = trees.take(least), []
     for heads in map(trees.take, columns):
         apart = np.flatnonzero(tails != heads)
