@@ -138,5 +138,5 @@ def test_three_ranks_give_the_numbers_of_one(tmp_path):
         "from mpi4py import MPI\n"
         "MPI.COMM_WORLD.rank or print(json.dumps(found))"
     )
-    for case, rows in zip(cases, script(source, json.dumps(cases), ranks=3, timeout=120), strict=True):
+    for case, rows in zip(cases, script(source, json.dumps(cases), ranks=3), strict=True):
         np.testing.assert_allclose(distances(rows), distances(driftcell.macro(case).epsilon), rtol=1e-6)

@@ -65,7 +65,7 @@ def require_centred(
         f"the effective drift is {_text(np.where(np.abs(drift) > error, drift, 0))}, which is not zero within its "
         f"discretisation error, {_text(error, 1)}. The particle is carried off at that speed over epsilon, so as "
         "epsilon falls the solution does not tend to that of the homogenized equation, which has diffusion alone. "
-        "Subtract the effective drift from the drift if you mean the frame that moves with it."
+        "`driftcell run` still gives the effective drift and diffusion."
     )
 
 

@@ -92,4 +92,4 @@ def _draw_distances(axes: Axes, rows: Sequence[Mapping[str, Any]]) -> None:
     axes.set_xticks(shown, [f"{epsilon:.3g}" for epsilon in shown])
     axes.set_xticks([], minor=True)
     axes.grid(alpha=0.3)
-    axes.legend(fontsize=8)
+    axes.legend(fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False)
