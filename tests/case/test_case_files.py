@@ -69,6 +69,9 @@ SAVED = {
     .replace("form: divergence", "Form: Divergence")
     .replace("mesh:\n  r", "Mesh:\n  R"),
     "markers": f"---\n{CLEAN}...\n",
+    "markdown": f"```yaml\n{CLEAN}```\n",
+    "full width": CLEAN.replace("form: divergence", "form：ｄｉｖｅｒｇｅｎｃｅ"),
+    "json with a comment": f"// exported\n{json.dumps(JSON)}",
     "last marker": f"{CLEAN}---\n",
     "octal": CLEAN.replace("resolution: 10", "resolution: 010"),
     "exponents": CLEAN.replace("0.5", "5e-1").replace("10", "1e+1"),
@@ -150,6 +153,9 @@ def test_labels_and_paths_stay_as_written(read):
         ("diffusion: 1\ncell: [1, 0]", 3, "cell: must be positive"),
         ("diffusion: 1\nmesh: {resolution: 8.5}", 3, "mesh.resolution: must be a whole number"),
         ("diffusion: 1\nmesh: {resolution: 1e300}", 3, "too large"),
+        ("diffusion: 1\nmesh: {resolution: 8x8}", 3, "[a, b] for a value per axis"),
+        ("diffusion: [sin(x, 1]", 2, "diffusion[1]: a parenthesis"),
+        ("parameters: {a: sin(x, b: 1}", 2, "parameters.a: a parenthesis"),
         ("diffusion: 0,5", 2, "Write 0.5"),
         ("diffusion: 1\ndrift: 0,5", 3, "Write 0.5"),
         ("diffusion: [1,5, 2]", 2, "Write 1.5"),
@@ -203,11 +209,12 @@ def test_a_code_page_is_not_guessed_outside_comments(read):
         ("- 1\n", "expected keys"),
         (b"\x89HDF\r\n\x1a\n\0\0\0\0\0\x08\x08\0\x04", "not a text file"),
         ("#" * 1_000_001, "1,000,000 bytes"),
-        ("drift: " + "[" * 100_000, "nested 20 deep"),
+        ("drift: " + "[" * 100_000, "nest(ed 20 deep|ing depth)"),  # a newer libyaml stops first
+        ("drift: " + "[" * 30 + "]" * 30, "nested 20 deep"),
         ("a0: &a0 [1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for k in range(60)), "aliases expanded"),
         (f"a: &a {'x+' * 40_000}1\nb: [{'*a, ' * 50}]", "aliases expanded"),
     ],
-    ids=["empty", "comment", "list", "binary", "size", "nesting", "aliases", "long aliases"],
+    ids=["empty", "comment", "list", "binary", "size", "unclosed", "nesting", "aliases", "long aliases"],
 )
 def test_limits(read, contents, words):
     with pytest.raises(InputError, match=rf"case\.yaml.*{words}"):

@@ -84,8 +84,8 @@ def test_hard_but_sound_coefficients_pass(keys):
 
 def test_the_cure_for_a_tilt_is_the_same_problem():
     message = refusal(cell=[2, 1], diffusion=[[2, 1], [1, 3]], potential="cos(pi*x) - 1.5*x")
-    potential, drift = re.search(r"'potential: (.*?)'.*'drift: \[(.*?)\]'", message).groups()
-    cured = {"potential": potential, "drift": drift.split(",")}
+    tilt, drift = re.search(r"take '(.*?)' out.*'drift: \[(.*?)\]'", message).groups()
+    cured = {"potential": f"cos(pi*x) - 1.5*x - ({tilt})", "drift": drift.split(",")}
     by_hand = {"drift": ["2*(pi*sin(pi*x) + 1.5)", "pi*sin(pi*x) + 1.5"]}
     results = [
         driftcell.solve(

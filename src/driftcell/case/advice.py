@@ -44,6 +44,8 @@ class Advice:
         if token.kind == "end":
             unclosed = self.text.count("(") > self.text.count(")")
             return "a parenthesis is not closed." if unclosed else f"something must follow '{previous.text}'."
+        if previous.kind == "number" and re.fullmatch(r"(x\d+)+", token.text):
+            return "x is no sign. Write * for a product, or [a, b] for a value per axis."
         if token.text not in _CURES and self._is_product(previous, token):
             if token.kind == "name" and not self._factors(token.text) and token.text.lower() not in self.functions:
                 return (

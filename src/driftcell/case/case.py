@@ -177,5 +177,5 @@ class Case:
                     f"{TOP}: with their parameters put in, the formulas may have {limits.OPERATIONS:,} operations, "
                     "and these have more."
                 )
-            refuse_tilt(medium, document.get("potential"))
+            refuse_tilt(medium)
         return medium

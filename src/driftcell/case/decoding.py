@@ -41,6 +41,7 @@ def read_text(path: Path) -> str:
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file. A case file is YAML or JSON, and names its mesh or image.")
     text = re.sub("\r+\n?", "\n", text).replace("\f", " ")
+    text = re.sub(r"(?m)^([ \t]*)(?://|```)", r"\1#", text)  # a comment in JSON, or a fence copied from Markdown
     for pattern, plain in () if text.isascii() else _TYPOGRAPHY:
         text = re.sub(pattern, plain, text)
     return re.sub("[\0-\x08\x0b-\x1f\x7f-\x9f]", UNREADABLE, text).replace("\uffff", "").replace("\ufffe", "")

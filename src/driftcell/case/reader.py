@@ -23,7 +23,7 @@ _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "
 _ADVICE = {
     r"^ *[^\W\d]\w*:[^\s]": "Put a space after the colon.",
     r"^ *\w+ *=": "Write 'key: value', with a colon.",
-    r"^ *(//|%|;|!)": "A comment starts with #.",
+    r"^ *(%|;|!)": "A comment starts with #.",
     r"^ *[–—−•] ": "An entry of a list starts with a plain hyphen.",
     r"[:,\[] +[-*|>!&%@`] ": "Put a formula in quotes if it starts with a sign and a space.",
     r'"[^"]*\\': "Write a path with / or in single quotes.",
@@ -139,7 +139,10 @@ class _Reader:
             pieces += ["," if _touches(end, piece) else ", ", self._node(key, depth)]
             end, unclosed = piece.end_mark, unclosed + piece.value.count("(") - piece.value.count(")")
             if isinstance(parent, yaml.MappingStartEvent) and self._node(key, depth) != "":
-                self._refuse(event, key, f"a parenthesis of the formula {quoted(value)} is not closed.")
+                unclosed = 1  # the piece was the next key
+                break
+        if unclosed > 0 and len(pieces) > 1:
+            self._refuse(event, key, f"a parenthesis of the formula {quoted(value)} is not closed.")
         return "".join(pieces), end
 
     def _comma_after(self, value: Any, end: Any) -> str | None:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from driftcell.case.expression import constant, dot, evaluate
@@ -12,8 +10,7 @@ from driftcell.case.medium import Medium, scattered_points
 from driftcell.errors import InputError
 
 
-def refuse_tilt(medium: Medium, written: Any) -> None:
-    """`written` is the value of the `potential` key."""
+def refuse_tilt(medium: Medium) -> None:
     potential, box = medium.potential, medium.box
     if not potential.axes:
         return
@@ -33,14 +30,13 @@ def refuse_tilt(medium: Medium, written: Any) -> None:
         if not np.ptp(gaps) <= 1e-4 * np.abs(gaps).max():
             raise InputError(f"{cause} Make it periodic, or leave it out and give the drift −A∇V instead.")
         forces.append(float(f"{gaps.mean() / side:.7g}"))
-    terms = "".join(f" {'-+'[f > 0]} {abs(f):.7g}*y{k + 1}" for k, f in enumerate(forces) if f)
-    periodic = f"'potential: {written}{terms}'" if isinstance(written, str) and len(written) < 200 else f"V{terms}"
+    terms = " ".join(f"{-force:+.7g}*y{axis + 1}" for axis, force in enumerate(forces) if force)
     drifts = {tuple(dot(row, [*map(constant, forces)]) for row in fluid.diffusion) for fluid in medium.fluids}
     drift = f"the diffusion times the force {_listed(forces)} to the drift"
     if len(drifts) == 1 and all(entry.is_constant for entry in min(drifts)):
         drift = f"'drift: {_listed([entry.value for entry in min(drifts)])}', which is the diffusion times the force"
     raise InputError(
-        f"{cause} Write a tilt as a drift: keep the periodic part, {periodic}, and add {drift}. "
+        f"{cause} Write a tilt as a drift: take '{terms}' out of the potential, and add {drift}. "
         "If no tilt is meant, check that the cell's sides are whole periods."
     )
 

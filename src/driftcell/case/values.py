@@ -14,7 +14,7 @@ from driftcell.case.formula import parse
 from driftcell.case.functions import Shape, components
 from driftcell.case.medium import Box
 from driftcell.case.places import quoted
-from driftcell.case.spelling import decimal_comma_advice, decimal_comma_in
+from driftcell.case.spelling import decimal_comma_advice, decimal_comma_in, plain
 from driftcell.errors import InputError, suggestion
 
 NEEDS_NOISE = "The method needs noise in every direction, everywhere."
@@ -36,7 +36,7 @@ def mapping(value: Any, key: str, allowed: Collection[str] | None = None) -> Map
 
 def choice(value: Any, key: str, allowed: Collection[str]) -> str:
     """The one of `allowed` that `value` spells, in any letter case and with or without a hyphen."""
-    word = value.strip().lower() if isinstance(value, str) else ""
+    word = plain(value).lower() if isinstance(value, str) else ""
     for spelling in (word, re.sub(r"[-_\s]", "", word)):
         if spelling in allowed:
             return spelling
