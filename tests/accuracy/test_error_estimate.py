@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from accuracy.layered import layered_case
-from support import EXPECTED, INPUT, relative_error, run
 
 import driftcell
+from accuracy.layered import layered_case
+from support import EXPECTED, INPUT, relative_error, run
 
 DIVERGENCE = {"form": "divergence"}
 

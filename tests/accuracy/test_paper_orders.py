@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+
 from support import EXPECTED, ROOT, execute, relative_error
 
 PAPER = ROOT / "benchmarks" / "paper"

@@ -5,11 +5,11 @@ import json
 
 import numpy as np
 import pytest
-from support import EXPECTED, INPUT, command, relative_error
 
 import driftcell
 from driftcell.accuracy.reference import read_reference
 from driftcell_cli.table import numbers, result_table
+from support import EXPECTED, INPUT, command, relative_error
 
 
 def study(name, folder, *words, **options):

@@ -4,10 +4,12 @@ import json
 
 import numpy as np
 import pytest
-from accuracy.layered import layered_case
-from support import EXPECTED, INPUT, command, relative_error, run
 
 import driftcell
+from accuracy.layered import layered_case
+from driftcell.observer import Observer
+from driftcell.parallel.runtime import start
+from support import EXPECTED, INPUT, command, relative_error, run
 
 DISC = {"dimension": 2, "form": "divergence", "diffusion": "where(hypot(x - 0.5, y - 0.5)^2 < 0.3/pi, 10, 1)"}
 CELLULAR = INPUT / "cellular-2d.yaml"
@@ -102,6 +104,16 @@ def test_round_off_is_noticed():
     )
     assert "round-off" in message
     assert result.error_estimate < 1e-9
+
+
+def test_no_mesh_is_begun_that_the_time_does_not_allow():
+    comm = start(None)  # PETSc must start before the modules below load
+    from driftcell.accuracy.answer import find_answer
+    from driftcell.problem import Problem
+
+    answer = find_answer(Problem.prepare(driftcell.Case.from_file(CELLULAR), comm), Observer(), True, 1e-6, seconds=0.0)
+    assert "time allowed" in answer.shortfall
+    assert answer.level.geometry.resolution == (8, 8)
 
 
 def test_a_loose_solver_is_named():

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from driftcell.arrays import Reals
-from driftcell.case.expression import entries
+from driftcell.case.expression import Evaluator, entries
 from driftcell.parallel.collective import reduced, together
 from driftcell.problem import Level, Problem
 
@@ -26,21 +26,36 @@ def bottleneck_error(problem: Problem, level: Level) -> float:
     space, medium, n = level.space, problem.medium, level.space.dimension
     weight = medium.boltzmann_weight(level.survey.least_potential)
     rho = space.plex.with_ghosts(level.solution.unknowns["measure"])
-    correctors = [np.ascontiguousarray(chi) for chi in space.plex.with_ghosts(level.solution.unknowns["correctors"]).T]
+    chi = space.plex.with_ghosts(level.solution.unknowns["correctors"])
     # A layer of a few cells that carries all of the flux is no bottleneck.
     hot, share = total * max(_HOT, max(level.geometry.resolution) / 4), 0.0
-
-    def per_simplex(values: Reals) -> Reals:
-        return values[:: n + 1] if values.ndim == 3 else values
-
+    evaluators = {
+        index: Evaluator([weight, *entries(material.diffusion)])
+        for index, material in enumerate(medium.materials)
+        if material
+    }
+    # One point in each of two simplices stands for a box, which is close enough and much quicker.
+    simplices = space.mesh.simplices
+    chosen = sorted({0, len(simplices) - 1})
     with together(space.comm):
-        for block, cells, (A, w) in space.sweep(lambda k: (entries(medium.material(k).diffusion), weight)):
-            density = per_simplex(w) * per_simplex(space.sample(block, cells, rho)[0])
-            energy = np.zeros_like(density)
-            for j, chi in enumerate(correctors):
-                g = space.sample(block, cells, chi)[1:, :: n + 1]
-                g[j] += 1
-                energy += density * sum(per_simplex(a) * g[k // n] * g[k % n] for k, a in enumerate(A) if a.any())
-            share += float((np.where(energy > hot, energy, 0.0) * block.volumes).sum()) / total
+        for block, k in ((block, k) for block in space.mesh.blocks() for k in chosen):
+            w, *A = evaluators[block.material]([_item(axis, k * (n + 1)) for axis in block.points])
+            corners = [block.cells[..., corner] for corner in simplices[k]]
+            values = [chi[corner].transpose(2, 0, 1) for corner in corners]
+            g = [
+                sum(_item(block.gradients, (k * (n + 1) + c) * n + i) * values[c] for c in range(n + 1))
+                + np.eye(n)[i, :, None, None]
+                for i in range(n)
+            ]
+            energy = (
+                w * rho[corners[0]] * sum(a * (g[m // n] * g[m % n]).sum(axis=0) for m, a in enumerate(A) if a.any())
+            )
+            volumes = _item(block.volumes, k) * len(simplices) / len(chosen)
+            share += float((np.where(energy > hot, energy, 0.0) * volumes).sum()) / total
     slowest_order = 8 / math.pi * math.atan(contrast**-0.5)  # that of a checkerboard
     return float(reduced(space.comm, share)) / max(slowest_order, 0.125)
+
+
+def _item(values: Reals, item: int) -> Reals:
+    """Of an array that broadcasts to (item, row, column)."""
+    return values[min(item, len(values) - 1)] if values.ndim == 3 else values

@@ -110,7 +110,7 @@ def _along(features: Features, axis: int) -> tuple[Reals, Indices, Reals]:
 def _close_in(features: Features, left: Reals, widths: Reals, axis: int) -> tuple[Reals, Reals]:
     """Follow the quarter whose rise stands out, until only a jump would leave a rise. Returns where, and how much."""
     sizes = np.empty((0, len(features.columns)))
-    while len(left) and widths.max() > 2e-11:
+    while len(left) and widths.max() > 5e-10:
         widths = widths / 4
         points = np.tile(left, (5, 1, 1))
         points[..., axis] += np.outer(np.arange(5), widths)

@@ -10,7 +10,7 @@ from driftcell.case.derivative import derivative
 from driftcell.case.expression import Evaluator, Expression, nodes
 
 _STARTS = 32
-_STEPS = 40
+_STEPS = 20
 _MOST_GATES = 48
 _COMPARISONS = ("less", "less_equal", "min", "max")
 _SWITCHES_AT_ZERO = ("sign", "heaviside", "exp", "tanh", "erf", "arctan", "cosh")

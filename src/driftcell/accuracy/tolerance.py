@@ -137,7 +137,7 @@ class _Search:
         comm, method = problem.comm, problem.choice.method
         if causes := obstacles(geometry, method, comm):
             return f"the next mesh, {geometry.label}, is too large: {causes[0]}"
-        if 1.5 * self._pace * geometry.vertex_count > self._time_left():
+        if 2 * self._pace * geometry.vertex_count > self._time_left():
             return f"the next mesh, {geometry.label}, would not be solved in the time allowed"
         if self._is_noise(limit):
             loose = any(problem.options.given.get(f"{role}ksp_rtol") for role in ("", "measure_", "corrector_"))
