@@ -21,9 +21,10 @@ def execute(arguments: argparse.Namespace) -> None:
 
     found = versions()
     packages = ", ".join(name for name in ("hypre", "mumps", "superlu_dist") if has_package(name))
+    bits = LARGEST_INDEX.bit_length() + 1
     launch.show(
         f"driftcell {found['driftcell']}, kernels for {'AVX2' if _kernels.uses_avx2() else 'the baseline processor'}\n"
-        f"PETSc {found['petsc']}, {LARGEST_INDEX.bit_length() + 1}-bit indices, with {packages or 'no external solvers'}\n"
+        f"PETSc {found['petsc']}, {bits}-bit indices, with {packages or 'no external solvers'}\n"
         f"{found['mpi']}, mpi4py {found['mpi4py']}\n"
         f"Python {found['python']}, NumPy {found['numpy']}"
     )
