@@ -152,3 +152,10 @@ def test_many_closed_pores_do_not_break_a_solve_with_drift(tmp_path):
     assert_allclose(driven.effective_drift / 1e-4, still.effective_diffusion[0], atol=1e-4)
     assert_allclose(driven.effective_diffusion, still.effective_diffusion, atol=1e-4)
     assert not [warning for warning in driven.warnings if "failed" in warning]
+
+
+def test_closed_pores_do_not_stall_the_invariant_measure(tmp_path):
+    image = noise((10, 10, 10), 1, 0.6).repeat(2, 0).repeat(2, 1).repeat(2, 2)
+    result = solved(tmp_path, image, drifting([0.2, 0, 0]))
+    assert result.open_porosity < result.porosity
+    assert max(solve["iterations"] for solve in result.solves) < 40

@@ -26,7 +26,7 @@ from driftcell.observer import Observer
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
 from driftcell.problem import Level, Problem
-from driftcell.schemes.clustered import smooth_by_rows
+from driftcell.schemes.clustered_system import smooth_by_rows
 from driftcell.schemes.pores import has_drift
 from driftcell.solvers.scalar import ScalarSystem
 from driftcell.solvers.solver import Solver

@@ -15,7 +15,7 @@ def components(count: int, groups: Indices) -> tuple[int, Indices]:
     # Joining each node to a lesser one first leaves only a small graph to search.
     roots = np.arange(count, dtype=groups.dtype)
     columns = np.ascontiguousarray(groups.T)
-    least = columns.min(axis=0)
+    least: Indices = columns.min(axis=0)
     for column in columns:
         roots[column] = np.minimum(least, roots.take(column))
     while not np.array_equal(roots, above := roots.take(roots)):
@@ -23,7 +23,8 @@ def components(count: int, groups: Indices) -> tuple[int, Indices]:
     is_root = roots == np.arange(count)
     trees: Indices = (np.cumsum(is_root, dtype=groups.dtype) - 1).take(roots)
     tails, edges = trees.take(least), []
-    for heads in map(trees.take, columns):
+    for column in columns:
+        heads = trees.take(column)
         apart = np.flatnonzero(tails != heads)
         edges.append(np.stack([tails[apart], heads[apart]]))
     found, labels = edge_components(int(is_root.sum()), *np.concatenate(edges, axis=1))

@@ -21,34 +21,12 @@ from driftcell.fem.space import Space
 from driftcell.fem.survey import Survey
 from driftcell.mesh.connectivity import Clusters
 from driftcell.parallel.collective import reduced
+from driftcell.schemes.clustered_system import ClusteredSystem, smooth_by_rows
 from driftcell.schemes.regular import _DELICATE_CONTRAST, RegularScheme, _zero_column_sums
 from driftcell.solvers.context import SolverContext
-from driftcell.solvers.scalar import ScalarSystem
 from driftcell.solvers.solver import Solver
 
 _SAME_DRIFT = 1e-6  # relative to the drift, or to the speed A/L of diffusion
-
-
-def smooth_by_rows(matrix: PETSc.Mat) -> PETSc.Mat:
-    """PETSc would smooth alike rows as one block, which for a whole small cluster is singular."""
-    matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
-    return matrix
-
-
-class _ClusteredSystem:
-    """A system whose left kernel has a constant for each cluster."""
-
-    def __init__(self, system: ScalarSystem, clusters: Clusters) -> None:
-        self._system, self._clusters, self._constants = system, clusters, 1 / system.scale
-        self._norms = clusters.sums(self._constants**2)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._system, name)
-
-    def project_on_range(self, residual: PETSc.Vec) -> None:
-        amounts = self._clusters.sums(self._constants * residual.array_r) / self._norms
-        residual.array[:] -= amounts.take(self._clusters.labels) * self._constants
-        residual.stateIncrease()
 
 
 class ClusteredScheme(RegularScheme):
@@ -60,7 +38,7 @@ class ClusteredScheme(RegularScheme):
 
     def _system(self, matrix: PETSc.Mat, constants_both_sides: bool) -> Any:
         # The solves pick their own member of the right kernel, so PETSc need not remove it at every step.
-        return _ClusteredSystem(super()._system(smooth_by_rows(matrix), False), self.clusters)
+        return ClusteredSystem(super()._system(smooth_by_rows(matrix), False), self.clusters)
 
     def _measure(self) -> dict[str, Reals]:
         space, source, ratios = self.space, self.medium.source, self.clusters.ratios
