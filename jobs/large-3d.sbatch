@@ -4,7 +4,7 @@
 #   jobs/submit large-3d CASE DIR [DRIFTCELL OPTIONS]
 #SBATCH --job-name=driftcell-large
 #SBATCH --nodes=4
-#SBATCH --ntasks-per-node=32
+#SBATCH --ntasks=128
 #SBATCH --exclusive
 #SBATCH --mem=0
 #SBATCH --time=04:00:00

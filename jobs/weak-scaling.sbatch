@@ -4,7 +4,7 @@
 #   jobs/submit weak-scaling CASE DIR RESOLUTION [DRIFTCELL OPTIONS]
 #SBATCH --job-name=driftcell-weak
 #SBATCH --nodes=2
-#SBATCH --ntasks-per-node=32
+#SBATCH --ntasks=64
 #SBATCH --exclusive
 #SBATCH --mem=0
 #SBATCH --time=01:00:00

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import os
 import sys
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
+
+from driftcell.errors import NotStored
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -16,6 +19,8 @@ if TYPE_CHECKING:
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _PATIENCE = 10.0  # seconds for the other ranks to meet the same error
 _LOADED = time.monotonic()
+
+_broken: set[int] = set()  # the streams that could not be written
 
 
 def prepare_environment() -> None:
@@ -65,35 +70,57 @@ def is_first_rank() -> bool:
 
 def show(text: str) -> None:
     """A result, on standard output."""
-    if is_first_rank():
-        print(text, flush=True)
+    if is_first_rank() and (error := _print(text, sys.stdout)) and not isinstance(error, BrokenPipeError):
+        tell(text)
+        raise NotStored(f"standard output cannot be written: {error.strerror}.")
+
+
+def tell(text: str) -> None:
+    """A message, on standard error. A log on a full disk must not end the run."""
+    _print(text, sys.stderr)
+
+
+def _print(text: str, stream: TextIO) -> OSError | None:
+    try:
+        print(text, file=stream, flush=True)
+    except OSError as error:
+        _broken.add(stream.fileno())
+        return error
+    return None
+
+
+@atexit.register
+def _drop_unwritten() -> None:
+    """Python would try it again as it exits, and replace the status with its own."""
+    for descriptor in _broken:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
 
 def warn(sentences: list[str]) -> None:
     for sentence in sentences if is_first_rank() else ():
-        print(f"warning: {sentence}", file=sys.stderr, flush=True)
+        tell(f"warning: {sentence}")
 
 
 def fail(message: str, status: int) -> int:
     """Print once. If the other ranks do not arrive here too, they are waiting for this one: end them."""
     text = f"driftcell: {'error: ' if status != 75 else ''}{message}"
     if "mpi4py.MPI" not in sys.modules and not _launched():
-        print(text, file=sys.stderr, flush=True)
+        tell(text)
         return status
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         if is_first_rank():
-            print(text, file=sys.stderr, flush=True)
+            tell(text)
         return status
     world = MPI.COMM_WORLD
     if world.rank == 0:
-        print(text, file=sys.stderr, flush=True)
+        tell(text)
     arrival, deadline = world.Ibarrier(), time.monotonic() + _PATIENCE + 0.2 * min(world.rank, 20)
     while not arrival.Test():
         if time.monotonic() > deadline:
             if world.rank:
-                print(f"{text} (on rank {world.rank})", file=sys.stderr, flush=True)
+                tell(f"{text} (on rank {world.rank})")
             world.Abort(status)
         time.sleep(0.005)
     return status

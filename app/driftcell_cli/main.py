@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import signal
 import sys
 import traceback
@@ -15,10 +16,11 @@ from driftcell_cli.arguments import parse
 def main() -> int:
     if sys.argv[1:2] not in (["run"], ["sweep"]):  # only these look for a request to stop
         return _execute()
-    for number in SIGNALS:  # for afterwards: a late signal must not change the status while MPI shuts down
-        signal.signal(number, signal.SIG_IGN)
     with catching_signals():
-        return _execute()
+        status = _execute()
+        for number in SIGNALS:  # a late signal must not change the status while MPI shuts down
+            atexit.register(signal.signal, number, signal.SIG_IGN)
+    return status
 
 
 def _execute() -> int:

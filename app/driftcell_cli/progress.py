@@ -56,7 +56,7 @@ class Progress(Observer):
             return
         if not self._terminal:
             self._last_line = now
-            print(f"[{now - self._started:7.1f} s] {self._mesh}{text}", file=sys.stderr, flush=True)
+            launch.tell(f"[{now - self._started:7.1f} s] {self._mesh}{text}")
             return
         if self._bar is None:
             from tqdm import tqdm

@@ -129,6 +129,11 @@ def test_a_stop_without_its_checkpoint_is_not_status_75(tmp_path):
     assert done.returncode == 3 and "checkpoint could not be written" in done.stderr
 
 
+def test_a_log_on_a_full_disk_does_not_change_the_status(tmp_path):
+    words = ["run", case_file(tmp_path), "--output", tmp_path / "out", "--wall-time", "0.001"]
+    assert execute(["bash", "-c", 'exec "$@" 2>/dev/full', "-", COMMAND, *words]).returncode == 75
+
+
 def test_a_later_format_is_refused_and_kept(tmp_path):
     from driftcell.storage.seal import Seal
 

@@ -12,7 +12,7 @@ from cluster.runs import ENDLESS_CORRECTORS, case_file, checkpoint, uninterrupte
 from support import COMMAND, ROOT, relative_error
 
 pytestmark = pytest.mark.skipif(bool(missing()), reason=missing() or "")
-SMALL = ["--nodes=1", "--ntasks-per-node=2", "--ntasks=2"]
+SMALL = ["--nodes=1", "--ntasks=2"]
 
 
 @pytest.fixture(scope="module")
