@@ -22,7 +22,8 @@ _BYTES_PER_VERTEX = {
 
 def needed_memory(geometry: Geometry, method: str, ranks: int) -> float:
     """Peak bytes of all ranks together."""
-    return ranks * BYTES_PER_RANK + geometry.vertex_count * _BYTES_PER_VERTEX[method][geometry.box.dimension]
+    vertex_bytes = geometry.vertex_count * _BYTES_PER_VERTEX[method][geometry.box.dimension]
+    return ranks * BYTES_PER_RANK + vertex_bytes + geometry.extra_bytes
 
 
 def available_memory(comm: MPI.Comm) -> float:

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell import _kernels
-from driftcell.arrays import Indices, Reals
+from driftcell.arrays import Reals
 from driftcell.case.expression import Expression, evaluate
 from driftcell.errors import InputError
 from driftcell.fem.space import Space
@@ -34,14 +34,6 @@ class BoxGeometry(UniformGeometry):
         return UniformMesh(self.box, self.resolution, comm, periodic=False)
 
 
-class _BoxSpace(Space):
-    def _row_lengths(self, offsets: Indices, columns: Indices) -> tuple[Indices, Indices]:
-        """A rank with no rows gives a zero: PETSc takes an empty list for no preallocation, and then hangs."""
-        inside, outside = super()._row_lengths(offsets, columns)
-        nothing = np.zeros(1, PETSc.IntType)
-        return (inside, outside) if len(inside) else (nothing, nothing)
-
-
 class Domain:
     """Every method is collective. Values have a row per owned vertex, as in `Space`."""
 
@@ -49,7 +41,7 @@ class Domain:
         """Raises InputError unless f and g are finite wherever they are used."""
         self.setting, self.comm, self.geometry = setting, comm, BoxGeometry(setting)
         self.mesh = self.geometry.build(comm)
-        self.space = _BoxSpace(self.mesh)
+        self.space = Space(self.mesh)
         steps = np.rint(self.mesh.coordinates() / self.mesh.grid.spacing) / setting.resolution
         self.points: Reals = steps * setting.box.sides  # exactly on the far faces, where g may switch
         self.on_boundary = ((steps == 0) | (steps == 1)).any(axis=1)

@@ -24,6 +24,8 @@ from driftcell.schemes.pores import refuse_walls
 
 _CELL_NAMES = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
 _MOST_REFINE = 40  # far beyond any memory, and still a number that can be computed with
+_BYTES_PER_CELL = {1: 50, 2: 80, 3: 150}
+_BYTES_READ = 300  # for each cell of the file, on the first rank
 _SIDE_TOLERANCE = 1e-5  # files often have six digits
 
 
@@ -52,6 +54,7 @@ class FileGeometry(Geometry):
         )
         self.vertex_count = point_count(summary.counts, 2**refine)
         self._cell_count = summary.counts[-1] << refine * self.box.dimension
+        self.extra_bytes = _BYTES_PER_CELL[self.box.dimension] * self._cell_count + _BYTES_READ * summary.counts[-1]
 
     def build(self, comm: MPI.Comm) -> SimplexMesh:
         n, parts = self.box.dimension, 2**self.refine

@@ -51,15 +51,16 @@ class SimplexSearch:
                 left.append(chosen[(cells[chosen] < 0) & (nearest[:, -1] < tree.n)])
             return np.concatenate(left)
 
-        # Neighbours in turn take the same path through the trees.
+        # Neighbours in turn take the same path through the trees. Each query starts from the nearest
+        # again, since two queries need not break ties alike.
         pending = np.lexsort(np.floor(at / 4).T)
-        for ranks in (range(1, 2), range(2, 5), range(5, 13)):
+        for ranks in (range(1, 2), range(1, 5), range(1, 13)):
             pending = attempt(pending, self._tree, None, self._radii.max(), ranks)
         for members, tree in self._by_size if len(pending) else ():
             left, ranks = pending[cells[pending] < 0], range(1, 17)
             while len(left):
                 left = attempt(left, tree, members, self._radii[members].max(), ranks)
-                ranks = range(ranks.stop, 4 * ranks.stop)
+                ranks = range(1, 4 * ranks.stop)
         return cells, hats
 
     @cached_property
