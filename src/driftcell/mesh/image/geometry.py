@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from driftcell.arrays import Indices, Reals
+from driftcell.arrays import Indices
 from driftcell.case.case import Case
 from driftcell.case.medium import Box
 from driftcell.case.values import Scope
@@ -56,10 +56,9 @@ class ImageGeometry(Geometry):
         self._picture, self._layout, self._census, self._solid = picture, layout, census, solid
         self.box, self.resolution, self.warnings = layout.box, layout.resolution, warnings
         cells, voxels = math.prod(self.resolution), math.prod(layout.shape)
-        self._open: Reals = np.where(solid, 0, census.counts)
         # Walls add about half a vertex for each of their faces.
         faces = sum(changes.sum() for changes in census.changes) / 2**layout.refine
-        self.vertex_count = int(cells * min(1, (self._open.sum() + faces / 2) / voxels))
+        self.vertex_count = int(cells * min(1, (np.where(solid, 0, census.counts).sum() + faces / 2) / voxels))
 
     def build(self, comm: MPI.Comm) -> VoxelMesh:
         def materials(cells: list[Indices]) -> Indices:
@@ -119,7 +118,8 @@ def open_image(case: Case, comm: MPI.Comm) -> ImageGeometry:
             "Crop the image, refine it less, or use more nodes."
         )
 
-    census, solid = picture.census(comm), tuple(material == "solid" for material in case._materials.values())
+    solid = tuple(material == "solid" for material in case._materials.values())
+    census = picture.census(solid, comm)
     if not np.where(solid, 0, census.counts).any():
         raise InputError("materials: every voxel of the image is solid, so there is nowhere to diffuse.")
     warnings = [

@@ -58,20 +58,22 @@ class Picture:
                     parts.append(part)
         return np.concatenate(parts).take(order, axis=0)
 
-    def census(self, comm: MPI.Comm) -> Census:
+    def census(self, solid: Sequence[bool], comm: MPI.Comm) -> Census:
         """Collective. The ranks share the slabs, whose bounds do not depend on their number."""
         *across, layers = map(range, self.shape)
         slabs = list(self._slabs(layers))
         digests, counts, changes = [], np.zeros(len(self.labels)), [np.zeros(side) for side in self.shape]
+        kinds = np.where(solid, 0, 1 + np.arange(len(solid))).astype(np.min_scalar_type(len(solid)))  # solids are alike
         with together(comm), open_stack(self.path, self.dataset) as stack:
             for slab in slabs[len(slabs) * comm.rank // comm.size : len(slabs) * (comm.rank + 1) // comm.size]:
                 part = self._read(stack, [*across, slab])
                 digests.append(hashlib.sha256(part.tobytes()).digest())
                 counts += np.bincount(part.ravel(), minlength=len(counts))
+                part = kinds.take(part)
                 for axis in range(len(across)):
                     changes[axis] += _by_layer(part != np.roll(part, -1, axis=-1 - axis), -1 - axis)
                 beyond = slab.stop % len(layers)
-                following = np.concatenate([part[1:], self._read(stack, [*across, range(beyond, beyond + 1)])])
+                following = np.concatenate([part[1:], kinds[self._read(stack, [*across, range(beyond, beyond + 1)])]])
                 changes[-1][slab.start : slab.stop] = _by_layer(part != following, 0)
         digest = hashlib.sha256(b"".join(comm.allgather(b"".join(digests)))).hexdigest()
         return Census(digest, reduced(comm, counts), [reduced(comm, layer) for layer in changes])
