@@ -7,6 +7,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from driftcell.mesh.connectivity import Clusters
+from driftcell.solvers.conservative import conservative_operator
 from driftcell.solvers.options import Settings
 from driftcell.solvers.scalar import ScalarSystem
 
@@ -23,9 +24,13 @@ class ClusteredSystem:
     def __init__(self, system: ScalarSystem, clusters: Clusters) -> None:
         self._system, self._clusters, self._constants = system, clusters, 1 / system.scale
         self._norms = clusters.sums(self._constants**2)
+        system.operator.setTransposeNullSpace(PETSc.NullSpace())  # or every smoothing step would remove it
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._system, name)
+
+    def careful_operator(self) -> PETSc.Mat:
+        return conservative_operator(self._system.operator, self._system.scale)
 
     def project_on_range(self, residual: PETSc.Vec) -> None:
         amounts = self._clusters.sums(self._constants * residual.array_r) / self._norms
