@@ -20,6 +20,7 @@ _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _PATIENCE = 10.0  # seconds for the other ranks to meet the same error
 _LOADED = time.monotonic()
 
+_results: list[TextIO] = []  # standard output, once PETSc's has been moved away from it
 _broken: set[int] = set()  # the streams that could not be written
 
 
@@ -40,7 +41,8 @@ def start(arguments: argparse.Namespace, case: Case | None = None) -> MPI.Comm:
     from driftcell.parallel.launcher import require_own_launcher
 
     if getattr(arguments, "json", False):
-        sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
+        # PETSc prints through C's stream or through Python's, depending on its release.
+        _results.append(os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding))
         os.dup2(2, 1)
     # PETSc reads its profiling options as it starts, before any solver sees the case's.
     words = case._petsc if case else []
@@ -70,7 +72,11 @@ def is_first_rank() -> bool:
 
 def show(text: str) -> None:
     """A result, on standard output."""
-    if is_first_rank() and (error := _print(text, sys.stdout)) and not isinstance(error, BrokenPipeError):
+    if (
+        is_first_rank()
+        and (error := _print(text, _results[-1] if _results else sys.stdout))
+        and not isinstance(error, BrokenPipeError)
+    ):
         tell(text)
         raise NotStored(f"standard output cannot be written: {error.strerror}.")
 

@@ -18,8 +18,9 @@ from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.ordering import Ordering
 from driftcell.parallel.petsc import event
 from driftcell.stopping import received_signal
-from driftcell.storage.checkpoint import CHECKPOINT_FOLDER, checkpoint_name, write_checkpoint
+from driftcell.storage.checkpoint import checkpoint_name, write_checkpoint
 from driftcell.storage.folder import RunFolder, damage_warning
+from driftcell.storage.layout import CHECKPOINT_FOLDER
 from driftcell.storage.seal import Damaged
 
 DEFAULT_INTERVAL = 600.0  # seconds

@@ -72,8 +72,8 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
             folder = stack.enter_context(RunFolder.open(settings.output, problem, settings.resume, settings.overwrite))
         observer = Checkpointer(folder, comm, settings.progress, interval, deadline)
         observer.stop_if_asked()
-        # With checkpoints a later run goes on, so this one need not settle for what fits in its time.
-        seconds = None if folder or not settings.wall_time else comm.bcast(deadline - time.monotonic())
+        # A run that resumes is one of a chain, so it need not settle for what fits in its own time.
+        seconds = None if settings.resume or not settings.wall_time else comm.bcast(deadline - time.monotonic())
         answer = find_answer(problem, observer, settings.estimate, settings.tolerance, seconds)
 
         with stage("Output"):

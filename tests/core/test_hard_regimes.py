@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 import pytest
-from support import INPUT
 
 import driftcell
+from support import INPUT
 
 
 def solve(case, **options):
@@ -94,9 +94,9 @@ def test_a_mesh_too_coarse_for_the_drift_names_one_that_would_do(case, resolutio
 
 def test_sturdier_settings_are_tried_and_reported_but_never_over_the_users():
     # Point smoothing fails on diffusion that is this anisotropic, yet within the reach of the first recipe.
-    case = {"dimension": 2, "form": "divergence", "diffusion": ["(2 + sin(2*pi*x)*sin(2*pi*y))/600", 1]}
+    case = {"dimension": 2, "form": "divergence", "diffusion": ["(2 + sin(20*pi*x)*sin(2*pi*y))/1600", 1]}
     rescued, direct = solve(case), solve(case | {"petsc": "-pc_type lu"})
     assert any("sturdier settings were tried" in warning for warning in rescued.warnings)
     assert rescued.effective_diffusion == pytest.approx(direct.effective_diffusion, rel=1e-7, abs=1e-12)
     with pytest.raises(driftcell.SolveError, match="corrector_1"):
-        solve(case | {"petsc": "-ksp_max_it 60"})
+        solve(case | {"petsc": "-ksp_max_it 40"})

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 import pytest
-from support import INPUT, command, relative_error, script
 
 from driftcell.mesh.partition import Partition, open_grid
+from support import INPUT, command, relative_error, script
 
 SOLVE_ALL = """
 import json, sys

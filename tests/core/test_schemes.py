@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from core import oracle
-from support import EXPECTED, INPUT, relative_error
 
 import driftcell
+from core import oracle
+from support import EXPECTED, INPUT, relative_error
 
 TIGHT = {"ksp_rtol": 1e-12}
 

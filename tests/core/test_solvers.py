@@ -4,9 +4,9 @@ import json
 import re
 
 import pytest
-from support import INPUT, command, relative_error, run
 
 import driftcell
+from support import INPUT, command, relative_error, run
 
 SCHEMES = ["paper-a", "paper-b"]
 

@@ -15,10 +15,9 @@ from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.ordering import Ordering
 from driftcell.storage import hdf5
 from driftcell.storage.datasets import Dataset
-from driftcell.storage.layout import SLICE_GROUP, viewer_order
+from driftcell.storage.layout import MACRO_FILE, MACRO_XDMF, SLICE_GROUP, viewer_order
 from driftcell.storage.xdmf import describe
 
-MACRO_FILE, MACRO_XDMF, MACRO_PICTURE = "macro.h5", "macro.xdmf", "macro.png"
 MACRO_VERSION = 1
 
 

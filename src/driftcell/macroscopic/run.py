@@ -20,7 +20,7 @@ from driftcell.macroscopic.comparison import Comparison, compare
 from driftcell.macroscopic.consistency import check_form
 from driftcell.macroscopic.domain import BoxGeometry, Domain
 from driftcell.macroscopic.doubts import doubts, mesh_change
-from driftcell.macroscopic.files import MACRO_FILE, MACRO_PICTURE, write_fields
+from driftcell.macroscopic.files import write_fields
 from driftcell.macroscopic.setting import Setting, read_setting
 from driftcell.macroscopic.transformation import transform
 from driftcell.parallel.collective import on_first_rank
@@ -32,6 +32,7 @@ from driftcell.result import Result
 from driftcell.run import RunSettings
 from driftcell.solvers.context import SolverContext
 from driftcell.storage.folder import RunFolder
+from driftcell.storage.layout import MACRO_FILE, MACRO_PICTURE
 from driftcell.storage.lock import unwritable
 
 _ABOUT_AN_OPTION = "The PETSc option -"

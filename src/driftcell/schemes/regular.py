@@ -18,7 +18,6 @@ from driftcell.case.expression import ZERO, Expression, Matrix, Vector, evaluate
 from driftcell.case.medium import Medium
 from driftcell.fem.space import Space
 from driftcell.fem.survey import Survey
-from driftcell.observer import SolveRecord
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
 from driftcell.schemes.solution import CellSolution
@@ -93,7 +92,7 @@ class RegularScheme:
         rho = np.ones_like(weighted_mass)
         rho /= space.dot(weighted_mass, rho)
         if self.reversible and source is None:
-            self.context.records.append(SolveRecord("measure", 0, 0.0))
+            self.context.known("measure", rho)
             return {"measure": rho}
 
         # The constants are the left kernel only. The right kernel is ρ, so it is scaled and never shifted.

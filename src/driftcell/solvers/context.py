@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from driftcell.arrays import Reals
 from driftcell.observer import Observer, SolveRecord
 from driftcell.solvers.options import ROLES, Settings, SolverOptions
 
@@ -17,6 +18,11 @@ class SolverContext:
     settings: dict[str, Settings] = field(default_factory=dict)  # the options in force, by solve
     failed_recipes: set[str] = field(default_factory=set)  # not worth trying again on this mesh
     advice: str = ""  # the likely cause, should a solve fail
+
+    def known(self, name: str, values: Reals) -> None:
+        """Record a solve whose solution needs no iteration."""
+        self.records.append(SolveRecord(name, 0, 0.0, restored=self.observer.stored(name) is not None))
+        self.observer.solved(self.records[-1], values)
 
     @property
     def equilibrates(self) -> bool:

@@ -34,7 +34,9 @@ class Krylov:
         self.ksp.destroy()
 
     def _monitor(self, ksp: PETSc.KSP, count: int, norm: float) -> None:
-        # An exception must not cross PETSc, so the solve is cut short and it is raised afterwards.
+        if self._interruption and count > ksp.getTolerances()[3] + 1:
+            raise self._interruption  # some methods read their limit only once
+        # An exception should not cross PETSc, so the solve is cut short and it is raised afterwards.
         try:
             if count and self._watcher and not self._interruption:
                 self._watcher(count, norm)

@@ -98,9 +98,10 @@ class Solver:
             self._measure(attempt)
         # Another rank count changes the last digits of a residual that was only just small enough.
         restored = bool(stored) and attempt.residual <= 1.5 * self._acceptable(attempt)
+        fallback = attempt.values if attempt.residual <= attempt.reference else start
         while not restored and (failure := self._iterate(attempt)):
             self._step_down(name, failure)
-            attempt.values = start
+            attempt.values = fallback
             self._measure(attempt)
         if delicate(attempt.values) or self._system.traits.very_fine:
             self._polish(attempt)
@@ -133,6 +134,8 @@ class Solver:
         except PETSc.Error as error:
             if error.ierr in _BAD_OPTION and self._tuned:
                 raise InputError(f"PETSc refused the solver options: {error_cause(error)}") from None
+            if self._system.space.comm.size > 1:
+                raise  # the other ranks may not have met it, and would not follow to the next recipe
             return f"PETSc reported: {error_cause(error)}"
         if attempt.residual <= self._acceptable(attempt):
             return None

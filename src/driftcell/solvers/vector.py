@@ -36,9 +36,11 @@ class MeanZeroSystem:
         if settings.get("redundant_pc_type", settings["pc_type"]) in DIRECT:
             self._factorise(pc, prefix)
         else:
+            # Only a norm of the preconditioned residual would see the constants that round-off adds.
+            centred = settings.get("ksp_norm_type") != "unpreconditioned"
             pc.setOperators(self.operator)
             pc.setType("python")
-            pc.setPythonContext(_ByComponent(self._laplacian.preconditioner(prefix, settings)))
+            pc.setPythonContext(_ByComponent(self._laplacian.preconditioner(prefix, settings), centred))
         ksp.setPC(pc)
 
     def careful_operator(self) -> PETSc.Mat:
@@ -99,8 +101,9 @@ class _ProjectedProduct:
 
 
 class _ByComponent:
-    def __init__(self, scalar: PETSc.PC) -> None:
+    def __init__(self, scalar: PETSc.PC, centred: bool) -> None:
         self._scalar = scalar
+        self._kernel = scalar.getOperators()[0].getNullSpace() if centred else None
         self._source, self._image = scalar.getOperators()[0].createVecs()
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -108,6 +111,8 @@ class _ByComponent:
         for component in range(n):
             self._source.setArray(x.array_r[component::n])
             self._scalar.apply(self._source, self._image)
+            if self._kernel is not None:
+                self._kernel.remove(self._image)
             y.array[component::n] = self._image.array_r
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:

@@ -21,9 +21,9 @@ from driftcell.parallel.ordering import Ordering
 from driftcell.storage import hdf5
 from driftcell.storage.datasets import Dataset
 from driftcell.storage.fingerprint import Fingerprint, digest
+from driftcell.storage.layout import CHECKPOINT_FOLDER
 from driftcell.storage.seal import Damaged, Piece, Seal, verify
 
-CHECKPOINT_FOLDER = "checkpoints"
 CHECKPOINT_VERSION = 1
 _NAME = re.compile(r"[0-9x]+-[0-9a-f]{12}-.+\.h5")
 _VALUE = np.dtype("<f8")

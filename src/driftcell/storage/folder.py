@@ -17,16 +17,26 @@ from driftcell.errors import InputError
 from driftcell.parallel.collective import on_first_rank
 from driftcell.problem import Problem
 from driftcell.storage import hdf5
-from driftcell.storage.checkpoint import CHECKPOINT_FOLDER, Checkpoint, checkpoint_files
+from driftcell.storage.checkpoint import Checkpoint, checkpoint_files
 from driftcell.storage.datasets import Dataset
 from driftcell.storage.fingerprint import Fingerprint, differences, fingerprint, short_name
-from driftcell.storage.layout import FIELDS_FILE, RESULT_FILE, RESULT_VERSION, XDMF_FILE
+from driftcell.storage.layout import (
+    CHECKPOINT_FOLDER,
+    FIELDS_FILE,
+    MACRO_FILE,
+    MACRO_PICTURE,
+    MACRO_XDMF,
+    RESULT_FILE,
+    RESULT_VERSION,
+    XDMF_FILE,
+)
 from driftcell.storage.lock import locked_folder, unwritable
 from driftcell.storage.replacement import replace_file
 from driftcell.storage.seal import Damaged
 from driftcell.storage.xdmf import write_xdmf
 
 _OWNED = (RESULT_FILE, XDMF_FILE, FIELDS_FILE)  # in the order of removal
+_OF_MACRO = (MACRO_XDMF, MACRO_FILE, MACRO_PICTURE)  # go only with the case that they belong to
 _LAST_BREATH = 3.0  # seconds for which the ranks of a killed launcher may live on
 _ADVICE = "Choose another output folder, or replace what is there with --overwrite."
 
@@ -90,7 +100,7 @@ class RunFolder:
             inner = self.path / CHECKPOINT_FOLDER
             waste = [*hdf5.leftovers(self.path, FIELDS_FILE), *hdf5.leftovers(inner, "*.h5")]
             if self._doomed:
-                waste += [*(self.path / name for name in _OWNED), *checkpoint_files(self.path)]
+                waste += [*(self.path / name for name in (*_OWNED, *_OF_MACRO)), *checkpoint_files(self.path)]
             for path in waste:
                 path.unlink(missing_ok=True)
             inner.mkdir(exist_ok=True)
