@@ -118,7 +118,7 @@ def test_petsc_can_view_and_profile_beside_json(name, tmp_path):
     assert json.loads(done.stdout)["warnings"] == []
     for text in ("KSP Residual norm", "type: mg", "Correctors", "CellKernels"):
         assert text in done.stderr
-    assert re.search(r"^SolverSetUp +1 ", done.stderr.split("Stage 4: Correctors")[1], re.MULTILINE)
+    assert re.search(r"^SolverSetUp +1 ", re.split(r"Event Stage \d+: Correctors", done.stderr)[1], re.MULTILINE)
 
 
 def test_help_lists_our_options_and_petscs():

@@ -22,6 +22,7 @@ if sys.argv[1] == "own":
     import petsc4py
     petsc4py.init(["host", "-host_option", "7", "-measure_ksp_max_it", "500"])
     from petsc4py import PETSc
+    PETSc.Options().getInt("host_option")  # or PETSc itself complains of it on exit
 
 def state():
     # Real-time signals are the C library's, which takes two for its first thread.

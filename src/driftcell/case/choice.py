@@ -38,14 +38,14 @@ def _choose(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice
         raise InputError(
             "form: solid material needs form: divergence. The nondivergence form has no theory for reflecting walls."
         )
-    found = _diffusion_break(medium, resolution)
     if requested == "cordes":
-        if medium.divergence_form and found:
+        if medium.divergence_form and (found := _diffusion_break(medium, resolution)):
             raise InputError(
                 f"method: cordes must differentiate the diffusion of a divergence form, but it {found.description}. "
                 "Use method: regular, which is exact for jumps in this form."
             )
         return Choice("cordes", "as requested")
+    found = _diffusion_break(medium, resolution)
     if found is None:
         return Choice("regular", "the diffusion is continuous, also across the cell's faces")
     if requested == "auto":

@@ -36,7 +36,8 @@ _UNRESOLVED = 0.02  # of its greatest size, missed by quadrature of its derivati
 _STEEP = 4  # a slope that would change it by this many times its greatest size within a cell
 _THIN = 64  # a front is looked for on a length this many times less than a cell
 _STEPS = 64  # a coarser mesh is judged as if it had this many cells to a side
-_PROBES = {False: 2**16, True: 2**20}  # points per axis, for formulas and for a Python function
+_PROBES = 2**16  # points per axis
+_MOST_PROBES = 2**20  # for a Python function, which has no bounds and so is probed more densely than its mesh
 
 
 def find_break(
@@ -59,7 +60,7 @@ def find_break(
     # Where a scale all but vanishes, round-off would pass for a jump.
     scales = [apply("max", scale, 1e-9 * size) for scale, size in zip(judged.values(), sizes, strict=True)]
     steps = [min(max(count, _STEPS), 2**16) for count in resolution]
-    search = _Search(entries, scales, sizes, box, steps)
+    search = _Search(entries, scales, sizes, box, steps, math.prod(resolution))
     seams = (seam_jump(entry, scale, box) for entry, scale in zip(entries, scales, strict=True))
     return next(filter(None, seams), None) or search.along_lines() or search.by_bounds()
 
@@ -71,6 +72,7 @@ class _Search:
     sizes: Reals  # the greatest value of each scale
     box: Box
     steps: list[int]
+    cells: int  # of the mesh
 
     @property
     def axes(self) -> frozenset[int]:
@@ -82,12 +84,13 @@ class _Search:
 
     def along_lines(self) -> Break | None:
         opaque = "opaque" in self.operations
+        probes = min(max(_PROBES, 8 * self.cells), _MOST_PROBES) if opaque else _PROBES
         for axes in dict.fromkeys(entry.axes for entry in self.entries):
             for axis in sorted(axes):
-                if found := self._lines_break(axes, axis, self.steps[axis], _PROBES[opaque]):
+                if found := self._lines_break(axes, axis, self.steps[axis], probes):
                     return found
                 # A function has no bounds to reveal a thin layer, so a few lines are sampled finely.
-                if opaque and (found := self._lines_break(axes, axis, max(2**14, self.steps[axis]), 2**16)):
+                if opaque and (found := self._lines_break(axes, axis, max(2**14, self.steps[axis]), _PROBES)):
                     return found
         return None
 

@@ -25,6 +25,8 @@ class Places:
 
     def error(self, message: str) -> InputError:
         """The error for a message that starts with a key, with the file and line put before it."""
+        if self.file and message.startswith(self.file):
+            return InputError(message)  # it has been placed already
         subject = _SUBJECT.match(message)
         key = (child(subject[1], subject[2]) if subject[2] else subject[1]) if subject else ""
         folded = {path.lower(): line for path, line in self.lines.items()}

@@ -60,7 +60,7 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
                 material = medium.material(block.material)
                 points = np.stack(np.broadcast_arrays(*block.points), axis=-1).reshape(-1, n)
                 check_points(medium, material, points, sum(drifts(material), ()))
-                raise InputError(f"{material.key}diffusion: it or the drift is out of the range of double precision.")
+                raise InputError(f"{material.diffusion_key}: it or the drift is out of the range of double precision.")
             steepness = _force_peclet(block, gradient) if medium.potential.axes else 0.0
             source = max(np.abs(component).max() for component in F)
             highest = np.fmax(

@@ -28,10 +28,10 @@ class Partition:
     def balanced(cls, cells: Sequence[int], spacing: Reals, ranks: int, periodic: bool = True) -> Partition:
         """The partition with the least work on its busiest rank. Every part has cells."""
 
-        def cost(parts: tuple[int, ...]) -> float:
+        def cost(parts: tuple[int, ...]) -> tuple[float, int]:
             widths = [-(-count // part) for count, part in zip(cells, parts, strict=True)]
             halo = sum(2 / width for width, part in zip(widths, parts, strict=True) if part > 1)
-            return math.prod(widths) * (1 + _HALO_COST * halo)
+            return round(math.prod(widths) * (1 + _HALO_COST * halo), 3), max(parts)
 
         # Leaving a few ranks idle can beat the thin slabs of a prime count.
         candidates: list[tuple[int, ...]] = []

@@ -11,12 +11,13 @@ from driftcell.mesh.uniform import UniformGeometry
 
 def open_geometry(case: Case, comm: MPI.Comm) -> Geometry:
     """Collective."""
-    if case._mesh_kind == "file":
-        from driftcell.mesh.unstructured.geometry import open_mesh_file
+    if case._mesh_kind == "resolution":
+        return UniformGeometry(case._box, case._resolution)
+    with case._places.locating():
+        if case._mesh_kind == "file":
+            from driftcell.mesh.unstructured.geometry import open_mesh_file
 
-        return open_mesh_file(case, comm)
-    if case._mesh_kind == "image":
+            return open_mesh_file(case, comm)
         from driftcell.mesh.image.geometry import open_image
 
         return open_image(case, comm)
-    return UniformGeometry(case._box, case._resolution)

@@ -30,7 +30,7 @@ class Krylov:
         return int(self.ksp.getConvergedReason()), self.ksp.getIterationNumber()
 
     def destroy(self) -> None:
-        self.ksp.cancelMonitor()
+        self.ksp.monitorCancel()
         self.ksp.destroy()
 
     def _monitor(self, ksp: PETSc.KSP, count: int, norm: float) -> None:

@@ -88,7 +88,9 @@ def polishing_ksp(operator: PETSc.Mat, preconditioner: PETSc.PC) -> PETSc.KSP:
     ksp.setType("fgmres")
     ksp.setGMRESRestart(200)
     ksp.setTolerances(atol=0, divtol=1e30, max_it=1000)
-    call("KSPGMRESSetCGSRefinementType", ksp, 2)  # always: the modes span the whole range of a double
+    # Orthogonalise twice, always: the modes span the whole range of a double.
+    family = "KSPOrthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "KSPGMRES"
+    call(f"{family}SetCGSRefinementType", ksp, 2)
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(SimpleNamespace(apply=lambda _, x, y: preconditioner.apply(x, y)))
     return ksp
@@ -106,7 +108,7 @@ def settings(recipe: Recipe, traits: Traits, user: Settings, last: bool, ranks: 
     if ksp in _TRUE_NORM and "ksp_pc_side" not in user:
         ours["ksp_norm_type"] = "unpreconditioned"
     if "gmres" in ksp:
-        ours |= {"ksp_gmres_restart": "100", "ksp_gmres_cgs_refinement_type": "refine_never"}
+        ours["ksp_gmres_restart"] = "100"
     if pc in ("mg", "gamg"):
         ours |= _smoother(recipe.sturdy, ksp in _FLEXIBLE)
         ours |= {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "bjacobi", "mg_coarse_sub_pc_type": "lu"}
