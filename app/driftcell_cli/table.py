@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 _DIGITS_WITHOUT_ESTIMATE = 6
+_BOUND_PRECISION = 1e-3
 
 
 def result_table(report: Mapping[str, Any]) -> str:
@@ -25,10 +26,16 @@ def result_table(report: Mapping[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _precision(report: Mapping[str, Any]) -> float | None:
+    """The relative error to round at. One end of a bracket is itself exact, however wide the bracket."""
+    estimate = report["error_estimate"]
+    return min(estimate, _BOUND_PRECISION) if estimate and report.get("lower_bound") else estimate
+
+
 def _effective(report: Mapping[str, Any]) -> list[str]:
     diffusion, drift, estimate = report["effective_diffusion"], report["effective_drift"], report["error_estimate"]
     size = _norm(diffusion)
-    rows = numbers(diffusion, size, estimate)
+    rows = numbers(diffusion, size, _precision(report))
     if any(diffusion[i][i] > 1e-12 * size and not float(row.split()[i]) for i, row in enumerate(rows)):
         rows.append("(a diagonal entry is smaller than the error of the whole matrix)")
     lines = labelled("Effective diffusion", rows)
@@ -44,7 +51,7 @@ def _effective(report: Mapping[str, Any]) -> list[str]:
 def _pores(report: Mapping[str, Any]) -> list[str]:
     if "porosity" not in report:
         return []
-    diffusion, estimate, porosity = report["effective_diffusion"], report["error_estimate"], report["porosity"]
+    diffusion, estimate, porosity = report["effective_diffusion"], _precision(report), report["porosity"]
     share = "the share of the cell that is not solid"
     if not math.isclose(report.get("open_porosity", porosity), porosity):
         share += f"; {report['open_porosity']:.4g} without closed pores"

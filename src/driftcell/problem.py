@@ -58,7 +58,7 @@ class Problem:
         medium = case._medium(geometry.box)
 
         def examine() -> Choice:
-            if not case._materials:  # a material's formula need only hold where that material is
+            if case._mesh_kind != "file" and not case._materials:  # formulas need not hold in holes or other materials
                 check_mesh_lines(medium.material(0))
             if len(medium.fluids) < len(medium.materials):
                 refuse_walls(medium, case._method, "solid material")
@@ -93,7 +93,7 @@ class Problem:
             # That nothing passes in a blocked direction is no sign of a bad solution.
             blocked = found.diffusion_size * (np.eye(space.dimension) - pores.projector)
             judged = replace(solution, effective_diffusion=solution.effective_diffusion + blocked)
-        context.warnings += judge(self.choice.method, geometry, found, judged, context.records)
+        context.warnings += judge(self.choice.method, found, judged, context.records)
         return Level(geometry, space, found, solution, context, pores)
 
     def _pores(self, space: Space) -> Pores | None:

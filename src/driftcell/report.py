@@ -15,7 +15,7 @@ from driftcell import __version__
 from driftcell.accuracy.answer import Answer
 from driftcell.errors import suggestion
 from driftcell.problem import Problem
-from driftcell.solvers.options import SolverOptions
+from driftcell.solvers.options import ROLES, SolverOptions
 from driftcell.storage.layout import RESULT_VERSION
 
 _COMMON_OPTIONS = (
@@ -39,7 +39,7 @@ def versions() -> dict[str, str]:
 def unused_option_warnings(options: SolverOptions, comm: MPI.Comm, case_only: bool) -> list[str]:
     """Collective. A program that calls us may have PETSc options of its own: hence `case_only`."""
     unused = set.intersection(*map(set, comm.allgather(options.unused(case_only))))
-    known = [f"-{role}{name}" for role in ("", "measure_", "corrector_") for name in _COMMON_OPTIONS.split()]
+    known = [f"-{role}{name}" for role in ("", *(f"{role}_" for role in ROLES)) for name in _COMMON_OPTIONS.split()]
     return [
         f"The PETSc option -{name} was not used"
         + (

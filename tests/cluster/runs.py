@@ -20,8 +20,9 @@ CASE = {
     "mesh": {"resolution": [24, 20]},
 }
 METHODS = ("regular", "cordes")
-# Advances, but would take hours, so a test never races against its end.
-ENDLESS = "-ksp_type chebyshev -pc_type jacobi -ksp_chebyshev_eigenvalues 1e2,1e14 -ksp_max_it 2000000000"
+# Advances, but would take many minutes, so a test never races against its end.
+# Newer PETSc allocates a number for each iteration that Chebyshev may take.
+ENDLESS = "-ksp_type chebyshev -pc_type jacobi -ksp_chebyshev_eigenvalues 1e2,1e14 -ksp_max_it 10000000"
 ENDLESS_CORRECTORS = re.sub(r"-(?=[a-z])", "-corrector_", ENDLESS)
 
 

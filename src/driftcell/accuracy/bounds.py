@@ -26,7 +26,6 @@ from driftcell.observer import Observer
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
 from driftcell.problem import Level, Problem
-from driftcell.schemes.clustered_system import smooth_by_rows
 from driftcell.schemes.pores import has_drift
 from driftcell.solvers.scalar import ScalarSystem
 from driftcell.solvers.solver import Solver
@@ -52,7 +51,7 @@ def bracket(problem: Problem, level: Level, observer: Observer, estimate: bool) 
         return None
     if varying := [fluid for fluid in problem.medium.fluids if any(a.axes for a in entries(fluid.diffusion))]:
         level.context.warnings.append(
-            f"There is no lower bound, because {varying[0].key}diffusion is not constant within its voxels."
+            f"There is no lower bound, because {varying[0].diffusion_key} is not constant within its voxels."
         )
         return None
 
@@ -120,7 +119,7 @@ def _currents(network: Network, driven: list[list[Reals]], axes: list[int], leve
         return driven
     context = level.context
     space, (tails, heads) = Space(network), network.plex.cells.T
-    matrix = smooth_by_rows(space.advection_diffusion(lambda _: (((ONE,),), (ZERO,), ONE)))
+    matrix = space.advection_diffusion(lambda _: (((ONE,),), (ZERO,), ONE))
     system = ScalarSystem(space, matrix, "left", True, contrast=level.survey.contrast, equilibrate=context.equilibrates)
     with closing(system), Solver(system, "corrector", context) as solver:
         potentials = [

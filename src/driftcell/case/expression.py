@@ -139,12 +139,13 @@ class Evaluator:
         self._last_reader = {argument: node for node in self._nodes for argument in node.arguments}
         for expression in expressions:
             self._last_reader.pop(expression, None)
+        self._axes = frozenset().union(*(expression.axes for expression in expressions))  # no other is looked at
         self._values: dict[Expression, Any] = {}
         self._coordinates: Sequence[Reals] = ()
 
     def __call__(self, coordinates: Sequence[Reals]) -> list[Reals]:
         previous, self._coordinates = self._coordinates, coordinates
-        moved = {axis for axis, array in enumerate(coordinates) if not previous or array is not previous[axis]}
+        moved = {axis for axis in self._axes if not previous or coordinates[axis] is not previous[axis]}
         values = self._values = {node: value for node, value in self._values.items() if moved.isdisjoint(node.axes)}
         with np.errstate(all="ignore"):  # the callers look for values that are not finite
             for node in self._nodes:

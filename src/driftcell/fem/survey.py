@@ -53,8 +53,17 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
         return material.diffusion, *drifts(material), medium.potential, force, medium.source or (ZERO,)
 
     highest, lowest = np.full(6, -math.inf), np.full(3, math.inf)
+    uniform: set[int] = set()  # constant materials on equal cells, of which one block tells all
     with event("CellSurvey"), together(space.comm):
         for block, cells, (A, b, v, V, gradient, F) in space.sweep(coefficients):
+            if (
+                block.gradients[0].size == 1
+                and block.cells[..., 0].size > 1
+                and not any(values.ndim for values in (*A, *b, *v, V, *gradient, *F))
+            ):
+                if block.material in uniform:
+                    continue
+                uniform.add(block.material)
             found = _kernels.survey(cells, A, b, v, medium.box.length)
             if not (found.sound and all(np.isfinite(values).all() for values in (V, *F))):
                 material = medium.material(block.material)

@@ -52,6 +52,7 @@ class Mesh(ABC):
     box: Box
     plex: Plex
     simplices: Indices  # (simplices per cell, n + 1): int32 corners of the cell
+    is_scan = False  # large, with walls of voxels, so its own error dwarfs a solver's
     solver_defaults: Mapping[str, str] = MappingProxyType({})  # PETSc options that suit it, for the first attempt
 
     @property

@@ -12,12 +12,6 @@ from driftcell.solvers.options import Settings
 from driftcell.solvers.scalar import ScalarSystem
 
 
-def smooth_by_rows(matrix: PETSc.Mat) -> PETSc.Mat:
-    """PETSc would smooth alike rows as one block, which for a whole small cluster is singular."""
-    matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
-    return matrix
-
-
 class ClusteredSystem:
     """`system` in all else."""
 

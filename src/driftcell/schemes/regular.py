@@ -85,55 +85,65 @@ class RegularScheme:
             equilibrate=self.context.equilibrates,
         )
 
+    def _ratios(self, values: Reals, weights: Reals) -> Reals:
+        """Collective. The sum of `values` over that of `weights`, in the connected part that each vertex is in."""
+        sums = reduced(self.space.comm, [values.sum(), weights.sum()])
+        return sums[0] / sums[1]
+
+    def _check_drifts(self, loads: list[Reals], density: Reals) -> None:
+        """Connected parts must share one effective drift, as a single one does."""
+
     def _measure(self) -> dict[str, Reals]:
         """∫w(A∇ρ − ρv)·∇φ = 0 with ∫wρ = 1, and the same form for a source."""
         space, source = self.space, self.medium.source
-        weighted_mass = space.moments(self.weight) if self.weight.axes else space.mass
-        rho = np.ones_like(weighted_mass)
-        rho /= space.dot(weighted_mass, rho)
+        weights = space.moments(self.weight) if self.weight.axes else space.mass
+        level = 1 / float(reduced(space.comm, weights.sum()))
+        rho = np.full_like(weights, level)
         if self.reversible and source is None:
             self.context.known("measure", rho)
             return {"measure": rho}
 
         # The constants are the left kernel only. The right kernel is ρ, so it is scaled and never shifted.
-        size = self._range(rho)[1]
+        def scaled(x: Reals) -> Reals:
+            return x / self._ratios(weights * x, level * weights)
+
+        def centred(x: Reals) -> Reals:
+            return x - self._ratios(weights * x, weights * rho) * rho
+
         system = self._system(space.advection_diffusion(self._terms), self.reversible)
         with closing(system), Solver(system, "measure", self.context) as solver:
-            rho = solver.solve(
-                "measure", 0 * rho, size, lambda x: x / space.dot(weighted_mass, x), rho, self._is_delicate
-            )
-            if source is None:
-                return {"measure": rho}
-            load = -space.load(lambda _: (ZERO, source))
-            size = self.survey.source_size * self.medium.box.length / self.survey.diffusion_size
-            delicate = self._is_delicate(rho)
-            sigma = solver.solve(
-                "source", load, size, lambda x: x - space.dot(weighted_mass, x) * rho, delicate=lambda _: delicate
-            )
-        return {"measure": rho, "source": sigma}
+            rho = solver.solve("measure", 0 * rho, level, scaled, rho, self._is_delicate)
+            unknowns = {"measure": rho}
+            if source is not None:
+                load = -space.load(lambda _: (ZERO, source))
+                size = self.survey.source_size * self.medium.box.length / self.survey.diffusion_size
+                unknowns["source"] = solver.solve(
+                    "source", load, size, centred, delicate=lambda _: self._is_delicate(rho)
+                )
+        return unknowns
 
     def _correctors(self, rho: Reals) -> tuple[Reals, Reals]:
         """∫rA g_j·∇φ − ∫φβ·g_j = −b̄_j ∫rφ, with g_j = e_j + ∇χ_j and b̄ = ∫β."""
         space, n = self.space, self.space.dimension
         self.context.observer.step("assembling the corrector problem")
-        local, loads, drift = space.local_matrix(), space.local_zeros(n + 1), np.zeros(n)
-        space.run(_kernels.regular_correctors, self._terms, space.plex.with_ghosts(rho), local.target, loads, drift)
-        matrix, loads, drift = space.assemble(local), space.plex.to_owners(loads), reduced(space.comm, drift)
-        del local
+        local, sums, drift = space.local_matrix(), space.local_zeros(n + 1), np.zeros(n)
+        space.run(_kernels.regular_correctors, self._terms, space.plex.with_ghosts(rho), local.target, sums, drift)
+        matrix, (*loads, density) = space.assemble(local), space.plex.to_owners(sums).T
+        del local, sums
         if not self.reversible:
+            self._check_drifts(loads, density)
             _zero_column_sums(matrix)
-        system, correctors = self._system(matrix, True), np.empty((len(rho), n))
+
+        def centred(x: Reals) -> Reals:
+            return x - self._ratios(space.mass * x, space.mass)
+
+        system, delicate = self._system(matrix, True), self.contrast > _DELICATE_CONTRAST
+        correctors = np.empty((len(rho), n))
         with closing(system), Solver(system, "corrector", self.context) as solver:
             for j, side in enumerate(self.medium.box.sides):
-                load = loads[:, j] - drift[j] * loads[:, n]
-                correctors[:, j] = solver.solve(
-                    f"corrector_{j + 1}",
-                    load,
-                    side,
-                    lambda x: x - space.mean(x),
-                    delicate=lambda _: self.contrast > _DELICATE_CONTRAST,
-                )
-        return correctors, drift
+                load = loads[j] - self._ratios(loads[j], density) * density  # the loads sum to ∫β
+                correctors[:, j] = solver.solve(f"corrector_{j + 1}", load, side, centred, delicate=lambda _: delicate)
+        return correctors, reduced(space.comm, drift)
 
     def _fields(self, unknowns: dict[str, Reals]) -> dict[str, Reals]:
         space, n = self.space, self.space.dimension

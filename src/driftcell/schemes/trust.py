@@ -9,7 +9,6 @@ import numpy as np
 
 from driftcell.errors import SolveError
 from driftcell.fem.survey import Survey
-from driftcell.mesh.mesh import Geometry
 from driftcell.observer import SolveRecord
 from driftcell.schemes.solution import CellSolution
 
@@ -17,7 +16,7 @@ _CLEARLY_NEGATIVE = 0.05  # of the largest density
 _UNEVEN = 1.5  # a density that varies less is that of a nearly incompressible flow
 _STEEP = 1e3  # a density that varies more has barriers, and Ā follows its value on them
 _TOLERABLE = 0.1  # the error foreseen in the density beyond which we warn
-_LOOSE_RESIDUAL = 2e-6
+_LOOSE_RESIDUAL = 2e-5  # above every default
 _ROUND_OFF_DIFFUSION = 2e-15  # Ā/A below which round-off in one well can outweigh the flux between two
 
 
@@ -47,9 +46,7 @@ def check_density(survey: Survey, density_range: tuple[float, float]) -> None:
         raise SolveError(_negative_density(survey, density_range))
 
 
-def judge(
-    method: str, geometry: Geometry, survey: Survey, solution: CellSolution, solves: Sequence[SolveRecord]
-) -> list[str]:
+def judge(method: str, survey: Survey, solution: CellSolution, solves: Sequence[SolveRecord]) -> list[str]:
     """All warnings about a solution. Raises SolveError where it is worthless."""
     warnings = foresee(method, survey)
     check_density(survey, solution.density_range)

@@ -10,6 +10,8 @@ from petsc4py import PETSc
 
 def unit_diagonal(matrix: PETSc.Mat) -> PETSc.Vec:
     """Scale rows and columns alike so that the diagonal is ±1, and return the factors."""
+    # PETSc would smooth alike rows as one block, which for a whole tiny system or pore is singular.
+    matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
     scale = matrix.getDiagonal()
     size = np.abs(scale.array)
     scale.array[:] = 1 / np.sqrt(np.where(size > 0, size, 1.0))
@@ -40,5 +42,5 @@ def _columns_on_first_rank(interpolation: PETSc.Mat) -> PETSc.Mat:
     if interpolation.getOwnershipRangesColumn()[1] == total:
         return interpolation
     first, last = interpolation.getOwnershipRange()
-    rows = PETSc.IS().createStride(last - first, first, comm=comm)
-    return interpolation.createSubMatrix(rows, PETSc.IS().createStride(0 if comm.rank else total, comm=comm))
+    rows = PETSc.IS().createStride(last - first, first, 1, comm=comm)
+    return interpolation.createSubMatrix(rows, PETSc.IS().createStride(0 if comm.rank else total, 0, 1, comm=comm))

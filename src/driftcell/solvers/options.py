@@ -31,6 +31,7 @@ class SolverOptions:
         self.from_case = _case_settings(case_words, folder)
         self._layers = [self.from_case, inherited, {k: v for k, v in database.items() if k not in inherited}]
         self._used: set[str] = set()
+        self._roles: set[str] = set()  # that have been applied
 
     @property
     def given(self) -> Settings:
@@ -52,6 +53,7 @@ class SolverOptions:
     @contextmanager
     def applied(self, role: str, settings: Mapping[str, str | None]) -> Iterator[None]:
         """Put `settings` in PETSc's database under the role's prefix, and then restore it."""
+        self._roles.add(role)
         database = PETSc.Options()
         before = _contents(database)
         changed = {
@@ -73,7 +75,9 @@ class SolverOptions:
                 database.hasName(name)  # so that -options_left agrees
 
     def unused(self, case_only: bool) -> list[str]:
-        names = self.from_case if case_only else self.given
+        names = list(self.from_case if case_only else self.given)
+        if "macro" not in self._roles:  # a case serves several commands, and may hold options for another
+            names = [name for name in names if not (name.startswith("macro_") and name in self.from_case)]
         return [
             name for name in names if not (name in self._used or _PROGRAM_WIDE.match(name) or option_was_used(name))
         ]

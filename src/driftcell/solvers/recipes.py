@@ -34,6 +34,7 @@ class Traits:
     cell_peclet: float = 0.0
     mesh_peclet: float = 0.0
     contrast: float = 1.0
+    scan: bool = False  # a large image with walls
     components: int = 1  # several for the Cordes system, whose preconditioner is always the Laplacian's
 
     @property
@@ -64,6 +65,11 @@ _ALGEBRAIC = Recipe("GAMG", "gamg", False, 300)
 _STURDY_GEOMETRIC = Recipe("geometric multigrid with ILU smoothing", "mg", True, 40)
 _STURDY_ALGEBRAIC = Recipe("GAMG with ILU smoothing", "gamg", True, 500)
 _DIRECT = Recipe("a direct solver", "lu", False, 30)
+
+
+def default_rtol(traits: Traits) -> float:
+    """A symmetric solve enters Ā squared, so 1e-5 leaves about 1e-10, where a scan's voxels leave 1e-2."""
+    return 1e-5 if traits.scan and traits.symmetric and traits.contrast <= 10 else DEFAULT_RTOL
 
 
 def ladder(traits: Traits) -> list[Recipe]:
@@ -102,7 +108,7 @@ def settings(recipe: Recipe, traits: Traits, user: Settings, last: bool, ranks: 
     chose_smoother = any(name.startswith("mg_levels_") for name in user)
     conjugate = traits.symmetric and not recipe.sturdy and pc in ("mg", "gamg", "hypre") and not chose_smoother
     ksp = user.get("ksp_type") or ("cg" if conjugate else "fgmres")
-    ours: Settings = {"ksp_type": ksp, "ksp_rtol": str(DEFAULT_RTOL), "pc_type": pc}
+    ours: Settings = {"ksp_type": ksp, "ksp_rtol": str(default_rtol(traits)), "pc_type": pc}
     if not last or pc in DIRECT:
         ours["ksp_max_it"] = str(recipe.patience)
     if ksp in _TRUE_NORM and "ksp_pc_side" not in user:

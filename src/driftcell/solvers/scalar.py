@@ -56,7 +56,14 @@ class ScalarSystem:
         self.space, self.operator = space, matrix
         has_levels = space.mesh.interpolations() is not None
         self.traits = Traits(
-            space.dimension, space.plex.total, has_levels, symmetric, cell_peclet, mesh_peclet, contrast
+            space.dimension,
+            space.plex.total,
+            has_levels,
+            symmetric,
+            cell_peclet,
+            mesh_peclet,
+            contrast,
+            space.mesh.is_scan,
         )
         self._preconditioners: dict[frozenset[tuple[str, str | None]], PETSc.PC] = {}
         if equilibrate:

@@ -61,7 +61,7 @@ class Solver:
         self._krylov: Krylov | None = None
         self._correction, self._residual = system.operator.createVecs()
         try:
-            self._rtol = float(self._user.get("ksp_rtol") or recipes.DEFAULT_RTOL)
+            self._rtol = float(self._user.get("ksp_rtol") or recipes.default_rtol(system.traits))
         except ValueError:
             self._rtol = math.nan
         if not 0 <= self._rtol < 1:

@@ -21,6 +21,9 @@ from driftcell.mesh.plex import Plex
 from driftcell.parallel.petsc import event
 
 _COARSEST = 3000  # vertices that one rank factorises in milliseconds
+# Once levels stop shrinking, mostly small pores are left. They factorise with little fill, while
+# every further level would double the cost of a W-cycle.
+_COARSEST_STALLED = 100_000
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,9 @@ def _next_level(fine: Lattice, spacing: Reals, comm: MPI.Comm) -> tuple[Lattice,
     # A vertex that has become a whole cluster is a constant, which needs no correction.
     needed = coarse.tied.copy()
     needed[coarse.tails] = needed[coarse.heads] = True
-    last = not any(halved) or comm.allreduce(int(needed.sum())) <= _COARSEST
+    left = comm.allreduce(int(needed.sum()))
+    stalled = left * 2 ** (0.3 * sum(halved)) > comm.allreduce(fine.count)
+    last = not any(halved) or left <= (_COARSEST_STALLED if stalled else _COARSEST)
     needed |= last
     numbers = (np.cumsum(needed) - 1).astype(np.int32)
     positions = [index[needed] for index in coarse.positions]

@@ -28,7 +28,7 @@ class Network(Mesh):
 
     def __init__(self, voxels: VoxelMesh, resistivity: Reals) -> None:
         self.box, self.simplices, self._voxels = voxels.box, np.array([[0, 1]], np.int32), voxels
-        self.solver_defaults = voxels.solver_defaults
+        self.solver_defaults, self.is_scan = voxels.solver_defaults, voxels.is_scan
         n, part = self.dimension, voxels.part
         self.faces: list[NDArray[np.bool_]] = [np.logical_and(*_sides(voxels.is_open, axis)) for axis in range(n)]
         self.conductances: list[Reals] = [

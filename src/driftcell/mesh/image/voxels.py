@@ -31,6 +31,7 @@ from driftcell.parallel.collective import together
 _FOR_WALLS = {"pc_mg_cycle_type": "w"}
 # GAMG must not aggregate across a jump. Geometric levels do, and converge slowly but surely.
 _FOR_JUMPS = {"pc_gamg_threshold": "0.002", "ksp_max_it": "600"}
+_SCAN_VOXELS = 10**6
 _FEW_VOXELS = 16  # on which smoothers meet singular blocks
 
 
@@ -65,6 +66,7 @@ class VoxelMesh(Mesh):
         is_open = ~solid[padded]
         self.is_open: NDArray[np.bool_] = is_open[(slice(1, None),) * n]
         self.has_solid = bool(comm.allreduce(not self.is_open.all(), MPI.LOR))
+        self.is_scan = self.has_solid and math.prod(resolution) > _SCAN_VOXELS
         self.solver_defaults = (_FOR_WALLS if self.has_solid else {}) | (_FOR_JUMPS if (~solid).sum() > 1 else {})
         if math.prod(resolution) <= _FEW_VOXELS:
             self.solver_defaults = {"pc_type": "lu"}
