@@ -155,6 +155,33 @@ def estimate(options: argparse.Namespace) -> None:
         figure(f"extra time for {case} at {resolution}, in percent", 100 * (with_it.seconds / without.seconds - 1))
 
 
+def checkpoints(options: argparse.Namespace) -> None:
+    """The share of a run at 64³ that goes to writing checkpoints."""
+    for case in ("smooth-3d", "jumps-3d"):
+        (timing,) = in_turn(options.repeats, plain(case, 64))
+        seconds = sum(map(float, re.findall(r"^CheckpointWrite +\S+ +\S+ +(\S+)", timing.log, re.MULTILINE)))
+        figure(f"percent of {case}", 100 * seconds / timing.seconds)
+
+
+def forecast(options: argparse.Namespace) -> None:
+    """The memory that `driftcell check` foresees, over the peak of a run with its estimate."""
+    program = Path(sys.executable).with_name("driftcell")
+    for case, resolution in (
+        ("paper-a", 16),
+        ("paper-a", 1024),
+        ("paper-b", 768),
+        ("barrier-2d", 512),
+        ("cellular-2d", 768),
+        ("smooth-3d", 80),
+        ("abc-3d", 80),
+        ("jumps-3d", 64),
+        ("smooth-4d", 24),
+    ):
+        words = "--resolution", resolution
+        foreseen = json.loads(timed([program, "check", ROOT / "input" / f"{case}.yaml", *words, "--json"], 2).printed)
+        figure(f"{case} at {resolution}", foreseen["memory_bytes"] / driftcell(case, *words).memory)
+
+
 def large(options: argparse.Namespace) -> None:
     """smooth-3d at 192³ and smooth-4d at 32⁴, once each."""
     for case, resolution, error in (("smooth-3d", 192, 5e-5), ("smooth-4d", 32, 2e-4)):
@@ -200,6 +227,8 @@ BENCHMARKS = {
         two_ranks,
         start_up,
         estimate,
+        checkpoints,
+        forecast,
         large,
         many_ranks,
     )

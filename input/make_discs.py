@@ -9,7 +9,7 @@ import gmsh
 AREA_FRACTION = 0.3
 
 
-def make_discs(path, segments=64):
+def make_discs(path: str | Path, segments: int = 64) -> None:
     # The disc is meshed as a polygon. A slightly larger radius gives that polygon the disc's area.
     radius = math.sqrt(2 * AREA_FRACTION / (segments * math.sin(2 * math.pi / segments)))
     gmsh.initialize(readConfigFiles=False, interruptible=False)
@@ -22,7 +22,7 @@ def make_discs(path, segments=64):
         model.addPhysicalGroup(2, [tag for _, tag in both if tag != inside[1]], 1, "matrix")
         model.addPhysicalGroup(2, [inside[1]], 2, "disc")
 
-        def side(x0, y0, x1, y1):
+        def side(x0: float, y0: float, x1: float, y1: float) -> list[int]:
             found = model.getEntitiesInBoundingBox(x0 - 1e-3, y0 - 1e-3, -1, x1 + 1e-3, y1 + 1e-3, 1, dim=1)
             return [tag for _, tag in found]
 

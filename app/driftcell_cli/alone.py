@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 
 from driftcell.errors import DriftcellError
@@ -16,5 +15,5 @@ def first_rank_alone(work: Callable[[], int | None]) -> int:
     try:
         return work() or 0
     except DriftcellError as error:
-        print(f"driftcell: error: {error}", file=sys.stderr, flush=True)
+        launch.tell(f"driftcell: error: {error}")
         return error.exit_status

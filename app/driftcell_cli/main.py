@@ -11,10 +11,12 @@ from driftcell.errors import DriftcellError, SolveError
 from driftcell.stopping import SIGNALS, catching_signals
 from driftcell_cli import launch
 from driftcell_cli.arguments import parse
+from driftcell_cli.commands import COMMANDS
 
 
 def main() -> int:
-    if sys.argv[1:2] not in (["run"], ["sweep"]):  # only these look for a request to stop
+    command = next((word for word in sys.argv[1:] if word in COMMANDS), None)
+    if command not in ("run", "sweep"):  # only these look for a request to stop
         return _execute()
     with catching_signals():
         status = _execute()

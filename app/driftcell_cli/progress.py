@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -61,6 +62,13 @@ class Progress(Observer):
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(total=1.0, leave=False, bar_format="{percentage:3.0f}%|{bar:20}| {elapsed} {desc}")
+            columns = os.get_terminal_size(sys.stderr.fileno()).columns or 80  # tqdm hides where there is no size
+            self._bar = tqdm(
+                total=1.0,
+                leave=False,
+                ncols=columns - 1,
+                nrows=20,
+                bar_format="{percentage:3.0f}%|{bar:20}| {elapsed} {desc}",
+            )
         self._bar.n = done
         self._bar.set_description_str(self._mesh + text)

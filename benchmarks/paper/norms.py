@@ -1,14 +1,17 @@
 """The errors of a computed solution in the norms of the paper, and the orders that they should have."""
 
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 from exact import Exact
 
 import driftcell
+from driftcell.arrays import Reals
+from driftcell.pictures import study
 
 INPUT = Path(__file__).parents[2] / "input"
-ORDERS = {  # on meshes that cut the jump, and on meshes aligned with it
+ORDERS: dict[str, dict[str, tuple[float, float]]] = {  # on meshes that cut the jump, and on meshes aligned with it
     "paper-a": {
         "r in W1,2": (1 / 2, 1),
         "r in W1,3": (1 / 3, 1),
@@ -21,18 +24,18 @@ ORDERS = {  # on meshes that cut the jump, and on meshes aligned with it
 }
 
 
-def errors(name, resolution):
+def errors(name: str, resolution: int) -> dict[str, float]:
     """By norm. Those of the correctors are of both together, and that of Ā is Frobenius's."""
     exact = Exact(name)
     result = driftcell.solve(INPUT / f"{name}.yaml", resolution=resolution, estimate=False)
     points, weights = row_quadrature(resolution)
     t, along_y1 = points[:, 0], np.array([1.0, 0.0])
 
-    def norm(p, *parts):
+    def norm(p: int, *parts: Reals) -> float:
         lengths = [np.linalg.norm(part.reshape(len(t), -1), axis=1) for part in parts]
         return float(sum(weights @ length**p for length in lengths) ** (1 / p))
 
-    def gradient(field):
+    def gradient(field: Callable[[Reals], Reals]) -> Reals:
         # The fields are linear in each triangle, so a difference within one is exact.
         steps = 1e-4 / resolution * np.eye(2)
         return np.stack([(field(points + step) - field(points - step)) / (2 * step.max()) for step in steps], axis=-1)
@@ -52,7 +55,7 @@ def errors(name, resolution):
     return {key: found[key] for key in ORDERS[name]}
 
 
-def row_quadrature(resolution):
+def row_quadrature(resolution: int) -> tuple[Reals, Reals]:
     """Points and weights on one row of cells, which all rows repeat. No piece holds a jump or a diagonal."""
     nodes, weights = np.polynomial.legendre.leggauss(4)
     nodes, weights = (nodes + 1) / 2, weights / 2
@@ -64,6 +67,5 @@ def row_quadrature(resolution):
     return points, np.tile(areas.ravel(), resolution) / resolution
 
 
-def fitted_order(resolutions, values):
-    """The slope through the three finest meshes."""
-    return float(-np.polyfit(np.log(resolutions[-3:]), np.log(values[-3:]), 1)[0])
+def fitted_order(resolutions: Sequence[int], values: Sequence[float]) -> float:
+    return study.fitted_order([1 / count for count in resolutions], values)

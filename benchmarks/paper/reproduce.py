@@ -12,7 +12,7 @@ KINDS = ("cut", "aligned")
 PANELS = {"r": "invariant measure", "χξ": "correctors", "Ā": "effective diffusion"}
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("out/paper"), help="the folder to write to")
     parser.add_argument("--levels", type=int, choices=range(3, 9), default=6, help="meshes, doubling from 8 per side")
@@ -20,7 +20,7 @@ def main():
     aligned = [8 * 2**level for level in range(options.levels)]
     resolutions = {"cut": [count + 1 for count in aligned], "aligned": aligned}
 
-    rows = [["case", "norm", "mesh", "resolution", "error"]]
+    rows: list[list[object]] = [["case", "norm", "mesh", "resolution", "error"]]
     print(f"{'Case':<9}{'Error':<11}{'Cut':>7}{'(theory)':>10}{'Aligned':>10}{'(theory)':>10}")
     for name, orders in ORDERS.items():
         found = {kind: [errors(name, count) for count in counts] for kind, counts in resolutions.items()}
@@ -36,7 +36,7 @@ def main():
     print(f"\nWritten to {options.output}")
 
 
-def draw(name, resolutions, curves, path):
+def draw(name: str, resolutions: dict[str, list[int]], curves: dict[tuple[str, str], list[float]], path: Path) -> None:
     figure = new_figure(10.5, 4.6)
     figure.suptitle(name)
     for axes, (letters, title) in zip(figure.subplots(1, 3), PANELS.items(), strict=True):

@@ -40,13 +40,19 @@ def solve(
     case = as_case(case)._overridden(resolution, method)
     if output is None and (resume or checkpoint_interval is not None):
         raise InputError("resume and checkpoint_interval need an output folder for the checkpoints.")
-    whole_world, comm = comm is None, start(comm)
-    if whole_world:
-        require_own_launcher(comm)
+    comm = started(comm)
     from driftcell.run import RunSettings, run
 
     folder = None if output is None else Path(output)
     return run(case, comm, RunSettings(folder, estimate, tolerance, resume, overwrite, checkpoint_interval, wall_time))
+
+
+def started(comm: MPI.Comm | None) -> MPI.Comm:
+    """The communicator to work on, with PETSc running. The world must be the one that was launched."""
+    ranks = start(comm)
+    if comm is None:
+        require_own_launcher(ranks)
+    return ranks
 
 
 def as_case(case: Case | Mapping[str, Any] | str | os.PathLike[str]) -> Case:

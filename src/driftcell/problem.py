@@ -22,7 +22,7 @@ from driftcell.parallel.petsc import collect_garbage, stage
 from driftcell.resources import require_room
 from driftcell.schemes.clustered import ClusteredScheme
 from driftcell.schemes.cordes import CordesScheme
-from driftcell.schemes.pores import Pores, find_pores, refuse_walls
+from driftcell.schemes.pores import Pores, find_pores
 from driftcell.schemes.regular import RegularScheme
 from driftcell.schemes.solution import CellSolution
 from driftcell.schemes.trust import judge
@@ -60,8 +60,6 @@ class Problem:
         def examine() -> Choice:
             if case._mesh_kind != "file" and not case._materials:  # formulas need not hold in holes or other materials
                 check_mesh_lines(medium.material(0))
-            if len(medium.fluids) < len(medium.materials):
-                refuse_walls(medium, case._method, "solid material")
             return choose_scheme(medium, case._method, geometry.resolution)
 
         choice = on_first_rank(comm, examine)

@@ -148,3 +148,9 @@ def test_other_commands_can_ask_for_a_finished_run(tmp_path):
     assert not holds_finished_run(tmp_path / "out", other) and not holds_finished_run(tmp_path, same)
     (tmp_path / "out/fields.h5").unlink()
     assert not holds_finished_run(tmp_path / "out", same)
+
+
+def test_another_noise_is_another_case(tmp_path):
+    driftcell.solve({"dimension": 1, "noise": 1}, output=tmp_path, estimate=False)
+    with pytest.raises(driftcell.InputError, match="different case"):
+        driftcell.solve({"dimension": 1, "noise": 2}, output=tmp_path, estimate=False)

@@ -19,7 +19,7 @@ from cluster.runs import (
     uninterrupted,
     wait_for,
 )
-from driftcell_cli.stop_options import duration
+from driftcell_cli.run_options import duration
 from support import command, execute, relative_error
 
 

@@ -30,13 +30,14 @@ def two_wells(x, height=15):
     ("name", "diffusion", "resolution", "reference", "tolerance"),
     [
         ("cellular-2d", 0.01, 256, 0.106934597, 1e-3),
-        ("cellular-2d", 0.001, 256, 0.03371465, 6e-3),
-        ("abc-3d", 0.1, 32, 3.885286, 8e-3),
+        ("cellular-2d", 0.001, 512, 0.03371465, 2e-3),
+        ("abc-3d", 0.1, 64, 3.885286, 2e-3),
     ],
 )
 def test_strong_drift_needs_no_options(name, diffusion, resolution, reference, tolerance):
-    result = solve(driftcell.Case.from_file(INPUT / f"{name}.yaml").with_parameters(D=diffusion), resolution=resolution)
-    assert result.effective_diffusion[0, 0] == pytest.approx(reference, rel=tolerance)
+    case = driftcell.Case.from_file(INPUT / f"{name}.yaml").with_parameters(D=diffusion)
+    result = driftcell.solve(case, resolution=resolution)
+    assert abs(result.effective_diffusion[0, 0] / reference - 1) < min(tolerance, result.error_estimate)
     assert result.warnings == []
 
 
@@ -60,6 +61,42 @@ def test_wells_beyond_double_precision_are_flagged():
     except driftcell.SolveError as error:
         message = str(error)
     assert "round-off" in message
+
+
+def test_a_value_below_round_off_is_flagged():
+    assert "is round-off" in " ".join(solve({"dimension": 1, "diffusion": 1, "potential": "50*cos(2*pi*x)"}).warnings)
+
+
+@pytest.mark.parametrize("height", [100, 1000])
+def test_an_obstacle_of_any_height_is_a_wall(height):
+    # Obnosov's formula for an insulating square that fills a quarter of the cell, per particle.
+    potential = f"{height}*(abs(x - 0.5) < 0.25 and abs(y - 0.5) < 0.25)"
+    result = solve({"dimension": 2, "diffusion": 1, "potential": potential})
+    assert result.effective_diffusion[0, 0] == pytest.approx(3**-0.5 / 0.75, rel=2e-3)
+    assert result.warnings == []
+
+
+def test_a_steep_slope_where_no_particle_goes_draws_no_warning():
+    case = {"dimension": 2, "diffusion": 1, "potential": "100*exp(-((x - 0.5)^2 + (y - 0.5)^2)/0.01)"}
+    assert solve(case).warnings == []
+
+
+def test_a_zero_source_behind_a_barrier_has_the_solution_zero():
+    result = solve({"dimension": 1, "diffusion": 1, "potential": "10*cos(2*pi*x)", "source": [0]})
+    assert not result.source_solution([[0.3]]).any()
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-4, 1e-7])
+def test_a_very_thin_cell_gives_the_right_value_or_none(width):
+    diffusion = f"(2 + sin(2*pi*y))*(2 + sin(2*pi*x/{width}))"
+    try:
+        result = solve(
+            {"dimension": 2, "cell": [width, 1], "form": "divergence", "diffusion": diffusion}, resolution=64
+        )
+    except driftcell.SolveError:
+        assert width < 1e-5
+    else:
+        assert np.diag(result.effective_diffusion) == pytest.approx([2 * 3**0.5] * 2, rel=1e-3)
 
 
 def test_layers_with_a_contrast_of_1e10_give_their_harmonic_mean():

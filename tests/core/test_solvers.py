@@ -13,7 +13,7 @@ SCHEMES = ["paper-a", "paper-b"]
 
 def solve(name, petsc="", **options):
     keys = driftcell.Case.from_file(INPUT / f"{name}.yaml").to_mapping()
-    return driftcell.solve(keys | {"petsc": petsc}, estimate=False, **options)
+    return driftcell.solve(driftcell.Case.from_mapping(keys | {"petsc": petsc}), estimate=False, **options)
 
 
 def most_iterations(result):
@@ -53,13 +53,13 @@ def test_every_resolution_converges_in_2d(name, options):
         assert most_iterations(result) <= 40 and result.warnings == [], resolution
 
 
-def test_every_resolution_converges_in_3d():
-    # Each count from 5 to 40 on each axis, without the cost of 36 cubes.
+@pytest.mark.parametrize(("name", "largest_cube"), [("smooth-3d", 40), ("jumps-3d", 20)])
+def test_every_resolution_converges_in_3d(name, largest_cube):
+    # Beyond its largest cube, each count up to 40 is tried on one axis.
     for count in range(5, 41):
-        cube = [count] * 3 if count <= 20 else [[count, 9, 14], [14, count, 9], [9, 14, count]][count % 3]
-        for name in ("smooth-3d", "jumps-3d")[: 1 + count % 2]:
-            result = solve(name, resolution=cube)
-            assert most_iterations(result) <= 30 and result.warnings == [], (name, cube)
+        cells = [count] * 3 if count <= largest_cube else [[count, 9, 14], [14, count, 9], [9, 14, count]][count % 3]
+        result = solve(name, resolution=cells)
+        assert most_iterations(result) <= 30 and result.warnings == [], cells
 
 
 @pytest.mark.parametrize("name", ["smooth-3d", "jumps-3d"])

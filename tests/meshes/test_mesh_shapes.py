@@ -186,7 +186,7 @@ def test_shapes_that_are_no_periodic_box(path):
 def test_the_case_must_agree_with_the_file(tmp_path):
     path = gmsh_layers(tmp_path / "a.msh", 2)
     assert_layers(solve(path, dimension=2, cell=[1, 1]))
-    assert "is a 2D mesh" in refusal(path, dimension=3)
+    assert "dimension: is 3, but a.msh is 2D" in refusal(path, dimension=3)
     assert "cell: is 1 x 2" in refusal(path, cell=[1, 2])
     for refine in (-1, 0.5, "many"):
         assert "mesh.refine" in refusal(path, TWO, refine)

@@ -14,39 +14,27 @@ from driftcell.errors import NotStored, SolveError
 from driftcell_cli import launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
-from driftcell_cli.stop_options import add_stop_arguments
+from driftcell_cli.run_options import add_run_arguments, run_settings
 from driftcell_cli.table import result_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser)
-    parser.add_argument("--tolerance", metavar="T", type=float, help="choose the meshes to reach this relative error")
-    parser.add_argument("--no-estimate", action="store_true", help="skip the error estimate")
     parser.add_argument("--json", action="store_true", help="print result.json in place of the table")
-    parser.add_argument("--output", metavar="DIR", type=Path, help="where to write; by default a folder under out/")
     parser.add_argument("--resume", action="store_true", help="continue from the folder's checkpoints, if it has any")
     parser.add_argument("--overwrite", action="store_true", help="replace a different case in the folder")
-    add_stop_arguments(parser)
+    add_run_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
     case = read_case(arguments)
     comm = launch.start(arguments, case)
     from driftcell.problem import Problem
-    from driftcell.run import RunSettings, run_problem
+    from driftcell.run import run_problem
     from driftcell.storage.folder import default_folder
 
     started, progress = time.monotonic(), Progress()
-    settings = RunSettings(
-        estimate=not arguments.no_estimate,
-        tolerance=arguments.tolerance,
-        resume=arguments.resume,
-        overwrite=arguments.overwrite,
-        checkpoint_interval=arguments.checkpoint_interval,
-        wall_time=launch.time_left(arguments.wall_time),
-        progress=progress,
-        owns_process=True,
-    )
+    settings = run_settings(arguments, arguments.resume, progress)
     problem = Problem.prepare(case, comm)
     output = arguments.output or default_folder(problem)
     try:

@@ -84,8 +84,8 @@ def _try_writing(folder: Path) -> None:
 
 
 def _write(keys: dict[str, Any], folder: Path) -> None:
-    from driftcell.accuracy.picture import draw_study
     from driftcell.accuracy.study import write_study
+    from driftcell.pictures.study import draw_study
 
     with _writing(folder):
         folder.mkdir(parents=True, exist_ok=True)

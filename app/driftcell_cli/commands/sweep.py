@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import argparse
 import math
-import sys
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from driftcell.errors import InputError, SolveError
@@ -15,7 +13,7 @@ from driftcell_cli import launch
 from driftcell_cli.alone import first_rank_alone
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
-from driftcell_cli.stop_options import add_stop_arguments
+from driftcell_cli.run_options import add_run_arguments, run_settings
 from driftcell_cli.table import numbers
 
 if TYPE_CHECKING:
@@ -27,13 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser)
     add = parser.add_argument
     add("--vary", metavar="NAME=V1,V2,...", action="append", required=True, help="a parameter and its values")
-    add("--tolerance", metavar="T", type=float, help="choose the meshes to reach this relative error")
-    add("--no-estimate", action="store_true", help="skip the error estimates")
-    add("--output", metavar="DIR", type=Path, help="where to write; by default a folder under out/")
     add("--resume", action="store_true", help="continue from what DIR holds; a sweep does that anyway")
     add("--overwrite", action="store_true", help="start again, also over the points of a different case")
     add("--json", action="store_true", help="print sweep.json in place of the table")
-    add_stop_arguments(parser)
+    add_run_arguments(parser)
     part = parser.add_mutually_exclusive_group().add_argument
     part("--index", metavar="K", type=int, help="solve only this point, counted from 0, as a task of a job array")
     part("--collect", action="store_true", help="solve nothing; gather the finished points into the table and plot")
@@ -69,7 +64,6 @@ def _solve(sweep: Sweep, arguments: argparse.Namespace) -> None:
     points = sweep.points if whole else (sweep.point(arguments.index),)
     comm = launch.start(arguments, sweep.case)
     from driftcell.parallel.collective import on_first_rank
-    from driftcell.run import RunSettings
     from driftcell.sweep.records import outcome
     from driftcell.sweep.solving import solve_points
     from driftcell.sweep.summary import write_tables
@@ -77,22 +71,13 @@ def _solve(sweep: Sweep, arguments: argparse.Namespace) -> None:
     outcomes: list[Outcome] = []
     later = on_first_rank(comm, lambda: [outcome(sweep, point) for point in points])
     with closing(Progress()) as progress:
-        settings = RunSettings(
-            estimate=not arguments.no_estimate,
-            tolerance=arguments.tolerance,
-            resume=arguments.resume or not arguments.overwrite,
-            overwrite=arguments.overwrite,
-            checkpoint_interval=arguments.checkpoint_interval,
-            wall_time=launch.time_left(arguments.wall_time),
-            progress=progress,
-            owns_process=True,
-        )
+        settings = run_settings(arguments, arguments.resume or not arguments.overwrite, progress)
         for found in solve_points(sweep, points, comm, settings):
             outcomes.append(found)
             progress.close()
             if launch.is_first_rank():
                 count = f"{found.point.index + 1} of {len(sweep.points)}"
-                print(f"{found.point.name} ({count}): {found.status}", file=sys.stderr, flush=True)
+                launch.tell(f"{found.point.name} ({count}): {found.status}")
             if whole and launch.is_first_rank():  # so that the table is there even if the sweep is killed
                 with suppress(InputError):  # a full disk is reported at the end, after the numbers
                     write_tables(sweep, outcomes + later[len(outcomes) :])

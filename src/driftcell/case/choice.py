@@ -20,6 +20,8 @@ class Choice:
 
 def choose_scheme(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice:
     """`resolution` is the number of cells that the mesh has, or roughly has, along each side."""
+    if len(medium.fluids) < len(medium.materials):
+        refuse_walls(medium, requested, "solid material")
     choice = _choose(medium, requested, resolution)
     if choice.method == "cordes":
         found = find_break([medium.potential], medium.box, resolution, [ONE])  # V is in units of kT
@@ -31,13 +33,20 @@ def choose_scheme(medium: Medium, requested: str, resolution: Sequence[int]) -> 
     return choice
 
 
+def refuse_walls(medium: Medium, method: str, walls: str) -> None:
+    """Raises InputError unless the form and the method cover `walls`, which names them."""
+    if not medium.divergence_form:
+        raise InputError(f"form: {walls} needs form: divergence. The nondivergence form has no theory for walls.")
+    if method == "cordes":
+        raise InputError(
+            f"method: cordes does not cover {walls}: its estimates hold only on the whole periodic cell. "
+            "Use method: regular or auto."
+        )
+
+
 def _choose(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice:
     if medium.divergence_form and requested != "cordes":
         return Choice("regular", "the divergence form needs no derivative of the diffusion")
-    if not medium.divergence_form and len(medium.fluids) < len(medium.materials):
-        raise InputError(
-            "form: solid material needs form: divergence. The nondivergence form has no theory for reflecting walls."
-        )
     if requested == "cordes":
         if medium.divergence_form and (found := _diffusion_break(medium, resolution)):
             raise InputError(

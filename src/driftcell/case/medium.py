@@ -13,6 +13,8 @@ from driftcell.case.derivative import derivative
 from driftcell.case.expression import ZERO, Expression, Matrix, Vector, apply, dot, entries, total
 from driftcell.case.places import Places
 
+_HIGHEST_POTENTIAL = 200.0  # as good as a wall
+
 
 @dataclass(frozen=True)
 class Box:
@@ -98,8 +100,8 @@ class Medium:
         return material
 
     def boltzmann_weight(self, least_potential: float) -> Expression:
-        """w = exp(−V), with V shifted so that w cannot overflow."""
-        return apply("exp", -(self.potential - least_potential))
+        """w = exp(−V), with V shifted and capped so that w can neither overflow nor vanish."""
+        return apply("exp", -apply("min", self.potential - least_potential, _HIGHEST_POTENTIAL))
 
 
 def scattered_points(box: Box, count: int) -> Reals:

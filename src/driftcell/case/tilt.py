@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from driftcell.case.expression import constant, dot, evaluate
+from driftcell.case.derivative import derivative
+from driftcell.case.expression import ZERO, constant, dot, evaluate
 from driftcell.case.jumps import seam_gaps, seam_jump
 from driftcell.case.medium import Medium, scattered_points
 from driftcell.errors import InputError
@@ -24,6 +25,8 @@ def refuse_tilt(medium: Medium) -> None:
     if (found := seam_jump(potential, scale, box)) is None:
         return
     cause = f"potential: it {found.description}, so repeated from cell to cell it is a sawtooth."
+    if all(derivative(potential, axis, side) is ZERO for axis, side in enumerate(box.sides)):
+        raise InputError(f"potential: it {found.description}. Shift it, so that its steps lie inside the cell.")
     forces = []
     for axis, side in enumerate(box.sides):
         gaps = seam_gaps(potential, scale, box, axis)[0]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -16,7 +17,6 @@ from driftcell.case.medium import Material, Medium
 from driftcell.case.validity import check_points
 from driftcell.errors import InputError
 from driftcell.fem.space import Coefficient, Space
-from driftcell.mesh.mesh import Block
 from driftcell.mesh.uniform import UniformMesh
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import event
@@ -29,7 +29,7 @@ class Survey:
     cordes_threshold: float  # what δ must exceed for the theory to hold
     mesh_peclet: float  # the largest |v|h/2A
     cell_peclet: float  # the largest |v|L/A, with L the longest side
-    force_peclet: float  # the largest |∇V|h/2
+    force_peclet: Callable[[float], float]  # collective: the largest |∇V|h/2 up to a height above min V
     contrast: float  # roughly the ratio of the largest eigenvalue of A to the smallest, over the cell
     least_potential: float
     barrier: float  # max V − min V
@@ -42,7 +42,6 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
     """Raises InputError, naming the key and the point, unless the coefficients are sound."""
     n = space.dimension
     has_b = method == "cordes" or not medium.divergence_form
-    force = tuple(derivative(medium.potential, axis, side) for axis, side in enumerate(medium.box.sides))
 
     def drifts(material: Material) -> tuple[Vector, Vector]:
         b = material.full_drift if has_b else (ZERO,) * n
@@ -50,16 +49,16 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
 
     def coefficients(index: int) -> Sequence[Coefficient]:
         material = medium.material(index)
-        return material.diffusion, *drifts(material), medium.potential, force, medium.source or (ZERO,)
+        return material.diffusion, *drifts(material), medium.potential, medium.source or (ZERO,)
 
-    highest, lowest = np.full(6, -math.inf), np.full(3, math.inf)
+    highest, lowest = np.full(5, -math.inf), np.full(3, math.inf)
     uniform: set[int] = set()  # constant materials on equal cells, of which one block tells all
     with event("CellSurvey"), together(space.comm):
-        for block, cells, (A, b, v, V, gradient, F) in space.sweep(coefficients):
+        for block, cells, (A, b, v, V, F) in space.sweep(coefficients):
             if (
                 block.gradients[0].size == 1
                 and block.cells[..., 0].size > 1
-                and not any(values.ndim for values in (*A, *b, *v, V, *gradient, *F))
+                and not any(values.ndim for values in (*A, *b, *v, V, *F))
             ):
                 if block.material in uniform:
                     continue
@@ -70,13 +69,10 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
                 points = np.stack(np.broadcast_arrays(*block.points), axis=-1).reshape(-1, n)
                 check_points(medium, material, points, sum(drifts(material), ()))
                 raise InputError(f"{material.diffusion_key}: it or the drift is out of the range of double precision.")
-            steepness = _force_peclet(block, gradient) if medium.potential.axes else 0.0
             source = max(np.abs(component).max() for component in F)
-            highest = np.fmax(
-                highest, [found.mesh_peclet, found.cell_peclet, steepness, found.greatest_trace, V.max(), source]
-            )
+            highest = np.fmax(highest, [found.mesh_peclet, found.cell_peclet, found.greatest_trace, V.max(), source])
             lowest = np.fmin(lowest, [found.cordes_ratio, found.least_pivot, V.min()])
-    mesh_peclet, cell_peclet, force_peclet, trace, top, source = reduced(space.comm, highest, MPI.MAX).tolist()
+    mesh_peclet, cell_peclet, trace, top, source = reduced(space.comm, highest, MPI.MAX).tolist()
     ratio, pivot, bottom = reduced(space.comm, lowest, MPI.MIN).tolist()
     drifts_somewhere = any(entry is not ZERO for material in medium.fluids for entry in drifts(material)[0])
     return Survey(
@@ -85,7 +81,7 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
         cordes_threshold=n / (n + math.pi**2) if drifts_somewhere else 0.0,
         mesh_peclet=mesh_peclet,
         cell_peclet=cell_peclet,
-        force_peclet=force_peclet,
+        force_peclet=partial(_force_peclet, space, medium, bottom),
         contrast=trace / n / pivot,
         least_potential=bottom,
         barrier=top - bottom,
@@ -95,11 +91,17 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
     )
 
 
-def _force_peclet(block: Block, gradient: Sequence[np.ndarray]) -> float:
-    """With the width of the block's largest cells along each axis."""
-    n = len(gradient)
-    slopes = np.abs(block.gradients).reshape(-1, n, *block.gradients.shape[1:]).max(axis=0)
-    return max(float((np.abs(component) / slope).max()) for component, slope in zip(gradient, slopes, strict=True)) / 2
+def _force_peclet(space: Space, medium: Medium, bottom: float, height: float) -> float:
+    potential, steepest = medium.potential, 0.0
+    if not potential.axes:
+        return steepest
+    force = tuple(derivative(potential, axis, side) for axis, side in enumerate(medium.box.sides))
+    for block, _, (V, gradient) in space.sweep(lambda _: (potential, force)):
+        # One over the width of the cells along each axis.
+        slopes = np.abs(block.gradients).reshape(-1, len(force), *block.gradients.shape[1:]).max(axis=0)
+        for component, slope in zip(gradient, slopes, strict=True):
+            steepest = np.fmax(steepest, np.where(bottom + height >= V, np.abs(component) / slope / 2, 0).max())
+    return float(reduced(space.comm, steepest, MPI.MAX))
 
 
 def _count_wells(medium: Medium) -> int:

@@ -7,10 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from driftcell.api import as_case
+from driftcell.api import as_case, started
 from driftcell.case.case import Case
-from driftcell.parallel.launcher import require_own_launcher
-from driftcell.parallel.runtime import start
 from driftcell.result import Result
 
 if TYPE_CHECKING:
@@ -32,9 +30,7 @@ def macro(
     `output` is reused. The result is the cell's, with `homogenized` and `epsilon` added.
     """
     case = as_case(case)._overridden(resolution, method)
-    ranks = start(comm)
-    if comm is None:
-        require_own_launcher(ranks)
+    ranks = started(comm)
     from driftcell.macroscopic.run import run_macro
     from driftcell.problem import Problem
     from driftcell.run import RunSettings

@@ -150,6 +150,6 @@ def _report(
 
 
 def _draw(folder: Path, keys: dict[str, Any]) -> None:
-    from driftcell.macroscopic.picture import draw
+    from driftcell.pictures.macro import draw
 
     draw(folder / MACRO_FILE, keys, folder / MACRO_PICTURE)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -62,6 +63,11 @@ class Mesh(ABC):
     @property
     def dimension(self) -> int:
         return self.box.dimension
+
+    @property
+    def span(self) -> float:
+        """The longest side over the smallest spacing; by default as if all cells were equal and round."""
+        return float(self.box.length / (math.prod(self.box.sides) / max(self.plex.total, 1)) ** (1 / self.dimension))
 
     def interpolations(self) -> Iterator[PETSc.Mat] | None:
         """Collective, and lazy. For geometric multigrid, if the mesh has levels: finest first.

@@ -81,6 +81,10 @@ class UniformMesh(Mesh):
                     points = plane + [position for _, position in reversed(layer)]
                     yield Block(np.ascontiguousarray(chosen), points, kuhn.gradients, volume)
 
+    @property
+    def span(self) -> float:
+        return float(self.box.length / self.grid.spacing.min())
+
     def interpolations(self) -> Iterator[PETSc.Mat]:
         return grid_interpolations(self.grid, self.comm)
 

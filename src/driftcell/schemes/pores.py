@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from driftcell.arrays import Reals
+from driftcell.case.choice import refuse_walls
 from driftcell.case.expression import ZERO
 from driftcell.case.medium import Medium
-from driftcell.errors import InputError
 from driftcell.fem.space import Space
 from driftcell.mesh.connectivity import Clusters, find_clusters
 from driftcell.parallel.collective import reduced
@@ -86,17 +86,6 @@ class Pores:
 
 def has_drift(medium: Medium) -> bool:
     return any(entry is not ZERO for material in medium.fluids for entry in material.drift)
-
-
-def refuse_walls(medium: Medium, method: str, walls: str) -> None:
-    """Raises InputError unless the form and the method cover `walls`, which names them."""
-    if not medium.divergence_form:
-        raise InputError(f"form: {walls} needs form: divergence. The nondivergence form has no theory for walls.")
-    if method == "cordes":
-        raise InputError(
-            f"method: cordes does not cover {walls}: its estimates hold only on the whole periodic cell. "
-            "Use method: regular or auto."
-        )
 
 
 def find_pores(space: Space, medium: Medium, method: str) -> Pores:

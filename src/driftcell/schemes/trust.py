@@ -17,6 +17,8 @@ _UNEVEN = 1.5  # a density that varies less is that of a nearly incompressible f
 _STEEP = 1e3  # a density that varies more has barriers, and Ā follows its value on them
 _TOLERABLE = 0.1  # the error foreseen in the density beyond which we warn
 _LOOSE_RESIDUAL = 2e-5  # above every default
+_ABOVE_PASSES = 5.0  # kT
+_LEAST_DIFFUSION = 1e-22  # Ā/A that the square of the round-off in e + ∇χ can reach
 _ROUND_OFF_DIFFUSION = 2e-15  # Ā/A below which round-off in one well can outweigh the flux between two
 
 
@@ -58,11 +60,21 @@ def judge(method: str, survey: Survey, solution: CellSolution, solves: Sequence[
             raise SolveError(sentence)
         warnings.append(sentence[0].upper() + sentence[1:])
 
-    if low > 0 and any(record.iterations for record in solves) and (factor := _shortfall(survey, high / low)) > 1:
+    # A slope of the potential matters only up to the passes, whose height the effective diffusion reveals.
+    slowing = max(eigenvalues[0] / survey.diffusion_size, _LEAST_DIFFUSION)
+    factor = (
+        max(_shortfall(survey, high / low), survey.force_peclet(_ABOVE_PASSES - math.log(slowing))) if low > 0 else 0
+    )
+    if factor > 1 and any(record.iterations for record in solves):
         warnings.append(
             f"The mesh is too coarse for the drift, so the result may be far off: {_finer_mesh(survey, factor)}."
         )
-    if survey.wells > 1 and eigenvalues[0] < _ROUND_OFF_DIFFUSION * survey.diffusion_size:
+    if survey.barrier > 0 and eigenvalues[0] < _LEAST_DIFFUSION * survey.diffusion_size:
+        warnings.append(
+            "The barriers are so high that, in at least one direction, the effective diffusion is round-off. "
+            f"All that can be said of it there is that it is below {_LEAST_DIFFUSION:g} of the diffusion."
+        )
+    elif survey.wells > 1 and eigenvalues[0] < _ROUND_OFF_DIFFUSION * survey.diffusion_size:
         warnings.append(
             "The potential has several wells, and barriers so high that round-off may decide the balance "
             "between them. The result is not to be trusted."
@@ -84,7 +96,7 @@ def _shortfall(survey: Survey, density_ratio: float) -> float:
     elif density_ratio < _UNEVEN and survey.cell_peclet:
         # An incompressible flow only needs its boundary layers resolved, and they are L/√Pe wide.
         peclet *= min(1.0, 4 / math.sqrt(survey.cell_peclet))
-    return max(peclet, survey.force_peclet)
+    return peclet
 
 
 def _negative_density_advice(survey: Survey) -> str:

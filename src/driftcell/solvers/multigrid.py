@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,9 +19,22 @@ def unit_diagonal(matrix: PETSc.Mat) -> PETSc.Vec:
     return scale
 
 
-def build_levels(pc: PETSc.PC, matrix: PETSc.Mat, constants: PETSc.Vec, levels: Iterable[PETSc.Mat]) -> None:
-    """Give `pc` its levels. `constants` is the function 1 in the scaled unknowns of `matrix`."""
-    operators, interpolations = [matrix], list(levels)
+def build_levels(
+    pc: PETSc.PC,
+    matrix: PETSc.Mat,
+    constants: PETSc.Vec,
+    levels: Iterable[PETSc.Mat],
+    is_last: Callable[[int, int], bool],
+) -> None:
+    """Give `pc` its levels. `constants` is the function 1 in the scaled unknowns of `matrix`.
+
+    `is_last`, of a coarse level's depth and size, may end the hierarchy early.
+    """
+    operators, interpolations = [matrix], []
+    for interpolation in levels:
+        interpolations.append(interpolation)
+        if is_last(len(interpolations), interpolation.size[1]):
+            break
     interpolations[-1] = _columns_on_first_rank(interpolations[-1])
     for interpolation in interpolations:
         interpolation.diagonalScale(constants, None)

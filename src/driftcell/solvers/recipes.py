@@ -29,6 +29,7 @@ class Traits:
 
     dimension: int
     unknowns: int
+    span: float  # the longest side over the smallest spacing
     has_levels: bool
     symmetric: bool
     cell_peclet: float = 0.0
@@ -40,16 +41,12 @@ class Traits:
     @property
     def very_fine(self) -> bool:
         """Whether the condition number, times round-off, exceeds the default tolerance."""
-        return (self.unknowns / self.components) ** (2 / self.dimension) * math.ulp(1.0) > DEFAULT_RTOL
+        return self.span**2 * math.ulp(1.0) > DEFAULT_RTOL
 
-    @property
-    def useful_levels(self) -> int | None:
-        """Coarse levels down to the first that is too coarse to smooth, or as near as LU can afford."""
-        if self.cell_peclet <= _SMOOTH_PECLET:
-            return None
-        smoothed = math.log2(2 * _ILU_PECLET / self.mesh_peclet)
-        affordable = math.log2(8 * self.unknowns / _DIRECT_UNKNOWNS[self.dimension]) / self.dimension
-        return max(1, math.floor(smoothed), math.ceil(affordable))
+    def is_last_level(self, depth: int, unknowns: int) -> bool:
+        """Whether a coarse level is past the point where a drift can be smoothed, and LU can afford it."""
+        too_coarse = self.cell_peclet > _SMOOTH_PECLET and 2**depth * self.mesh_peclet > _ILU_PECLET
+        return too_coarse and 8 * unknowns <= _DIRECT_UNKNOWNS[self.dimension]
 
 
 @dataclass(frozen=True)

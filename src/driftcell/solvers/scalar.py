@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import islice
 from typing import Literal, Protocol
 
 import numpy as np
@@ -58,6 +57,7 @@ class ScalarSystem:
         self.traits = Traits(
             space.dimension,
             space.plex.total,
+            space.mesh.span,
             has_levels,
             symmetric,
             cell_peclet,
@@ -105,7 +105,7 @@ class ScalarSystem:
                     if (levels := self.space.mesh.interpolations()) is None:
                         raise InputError("-pc_type mg needs a uniform mesh; use -pc_type gamg on this one.")
                     pc.setType("mg")
-                    build_levels(pc, self.operator, self._constants, islice(levels, self.traits.useful_levels))
+                    build_levels(pc, self.operator, self._constants, levels, self.traits.is_last_level)
                 pc.setFromOptions()
                 pc.setUp()
             pc.setReusePreconditioner(True)

@@ -103,7 +103,7 @@ class Solver:
             self._step_down(name, failure)
             attempt.values = fallback
             self._measure(attempt)
-        if delicate(attempt.values) or self._system.traits.very_fine:
+        if attempt.reference and (delicate(attempt.values) or self._system.traits.very_fine):
             self._polish(attempt)
         record = SolveRecord(
             name, attempt.iterations, attempt.residual and attempt.residual / attempt.reference, restored

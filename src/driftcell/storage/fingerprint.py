@@ -16,7 +16,7 @@ from driftcell.problem import Problem
 
 Fingerprint = Mapping[str, Any]
 
-_SPELLING_KEYS = ("parameters", "diffusion", "drift", "potential", "source", "materials")
+_NOT_COEFFICIENTS = ("dimension", "cell", "form", "method", "mesh", "petsc", "macro")  # compared apart, or not at all
 _COMMUTATIVE = ("add", "multiply", "and", "or", "equal", "not_equal", "min", "max")
 _SAMPLES = 2**14
 _SAME_SAMPLES = 1e-12  # another processor changes the last digits
@@ -87,7 +87,7 @@ def _describe(problem: Problem) -> dict[str, Any]:
         "form": "divergence" if medium.divergence_form else "nondivergence",
         "mesh": problem.geometry.identity(),
         "coefficients": {name: _meaning(list(expressions), medium.box) for name, expressions in parts.items()},
-        "spelling": {key: document[key] for key in _SPELLING_KEYS if key in document},
+        "spelling": {key: value for key, value in document.items() if key not in _NOT_COEFFICIENTS},
     }
 
 

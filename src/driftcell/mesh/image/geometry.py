@@ -14,15 +14,15 @@ from driftcell.case.case import Case
 from driftcell.case.medium import Box
 from driftcell.case.values import Scope
 from driftcell.errors import InputError
+from driftcell.mesh.agreement import check_cell, check_dimension, read_refine, source_path
 from driftcell.mesh.image.formats import open_stack
-from driftcell.mesh.image.picture import Census, Picture
+from driftcell.mesh.image.labels import Census, Picture
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import on_first_rank
 from driftcell.resources import available_memory, gigabytes
 
 _BYTES_PER_VOXEL = 40  # solid ones too, while the mesh is built
-_MOST_HALVINGS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,17 +95,14 @@ class ImageGeometry(Geometry):
 def open_image(case: Case, comm: MPI.Comm) -> ImageGeometry:
     """Collective. Passes through the image once, but keeps none of it."""
     keys = case._mesh
-    name, dataset = keys["image"], keys.get("dataset")
-    if not isinstance(name, str) or not name:
-        raise InputError(f"mesh.image: expected the path of a file, but found {name!r}.")
-    path, dataset = case._folder / name, None if dataset is None else str(dataset)
+    path, dataset = source_path(case), None if keys.get("dataset") is None else str(keys["dataset"])
 
     def header() -> tuple[tuple[int, ...], int]:
         with open_stack(path, dataset) as stack:
             return tuple(int(side) for side in reversed(stack.shape)), stack.decoded_bytes
 
     shape, decoded_bytes = on_first_rank(comm, header)
-    _check_dimension(case, shape)
+    check_dimension(case, len(shape), f"the image ({' x '.join(map(str, shape))} voxels)")
     scope = case._scope(len(shape))
     picture = Picture(path, dataset, _crop(keys.get("crop"), shape, scope), _labels(case))
     layout = _layout(case, picture.shape, scope)
@@ -128,15 +125,6 @@ def open_image(case: Case, comm: MPI.Comm) -> ImageGeometry:
         if not count
     ]
     return ImageGeometry(picture, layout, census, solid, warnings + ([] if "mirror" in keys else _seams(census)))
-
-
-def _check_dimension(case: Case, shape: tuple[int, ...]) -> None:
-    given = case._document.get("dimension", len(shape))
-    if Scope(1, {}).integer(given, "dimension", 1) != len(shape):
-        raise InputError(
-            f"dimension: is {given}, but the image has {len(shape)} ({' x '.join(map(str, shape))} voxels). "
-            "Leave it out."
-        )
 
 
 def _labels(case: Case) -> tuple[int, ...]:
@@ -177,17 +165,10 @@ def _layout(case: Case, shape: tuple[int, ...], scope: Scope) -> Layout:
     mirror = scope.per_axis(keys.get("mirror", False), "mesh.mirror")
     if not all(isinstance(twice, bool) or twice in ("true", "false") for twice in mirror):
         raise InputError(f"mesh.mirror: must be true or false, or a list with one per axis, not {keys['mirror']!r}.")
-    refine = scope.integer(keys.get("refine", 0), "mesh.refine", 0)
-    if refine > _MOST_HALVINGS:
-        raise InputError(f"mesh.refine: {refine:g} is too large: each step halves the voxels along every axis.")
-    layout = Layout(shape, tuple(spacing), tuple(twice in (True, "true") for twice in mirror), refine)
-    if "cell" in case._document:
-        sides = [scope.positive(side, "cell") for side in scope.per_axis(case._document["cell"], "cell")]
-        if not np.allclose(sides, layout.box.sides, rtol=1e-6, atol=0):
-            raise InputError(
-                f"cell: is {sides}, but the image spans {list(layout.box.sides)}. "
-                "Leave it out, and give the size of a voxel with mesh.spacing."
-            )
+    layout = Layout(
+        shape, tuple(spacing), tuple(twice in (True, "true") for twice in mirror), read_refine(case, len(shape))
+    )
+    check_cell(case, layout.box.sides, "the image", "Leave it out, and give the size of a voxel with mesh.spacing.")
     return layout
 
 

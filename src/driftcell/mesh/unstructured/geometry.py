@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
 from driftcell.case.case import Case
+from driftcell.case.choice import refuse_walls
 from driftcell.case.medium import Box
 from driftcell.errors import InputError
+from driftcell.mesh.agreement import check_cell, check_dimension, read_refine, source_path
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.unstructured.lattice import Lattice, point_count
 from driftcell.mesh.unstructured.mesh import SimplexMesh
@@ -20,13 +20,10 @@ from driftcell.mesh.unstructured.share import share_out
 from driftcell.mesh.unstructured.triangulation import Triangulation, read_triangulation
 from driftcell.parallel.collective import together
 from driftcell.parallel.petsc import LARGEST_INDEX
-from driftcell.schemes.pores import refuse_walls
 
 _CELL_NAMES = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
-_MOST_REFINE = 40  # far beyond any memory, and still a number that can be computed with
 _BYTES_PER_CELL = {1: 50, 2: 80, 3: 150}
 _BYTES_READ = 300  # for each cell of the file, on the first rank
-_SIDE_TOLERANCE = 1e-5  # files often have six digits
 
 
 @dataclass(frozen=True)
@@ -87,25 +84,22 @@ class FileGeometry(Geometry):
 
 def open_mesh_file(case: Case, comm: MPI.Comm) -> FileGeometry:
     """Collective."""
-    name = case._mesh["file"]
-    if not isinstance(name, str) or not name or "\0" in name:
-        raise InputError(f"mesh.file: expected the name of a file, but found {name!r}.")
+    path = source_path(case)
     whole = summary = None
     with together(comm):
         if comm.rank == 0:
             is_solid = {key: material == "solid" for key, material in case._materials.items()}
-            path = case._folder / os.path.expanduser(name)
             try:
                 whole = read_triangulation(path, is_solid)
             except (InputError, OSError) as error:
                 raise InputError(f"mesh.file: {path}: {error}") from None
             summary = _summarise(path, whole, bool(is_solid))
     summary = comm.bcast(summary)
-    _check_case(case, summary)
-    refine = case._scope(summary.box.dimension).integer(case._mesh.get("refine", 0), "mesh.refine", 0)
-    if refine > _MOST_REFINE:
-        raise InputError(f"mesh.refine: {refine} is too large for any memory. Each step halves every edge.")
-    return FileGeometry(summary, whole, refine)
+    check_dimension(case, summary.box.dimension, summary.name)
+    check_cell(case, summary.box.sides, summary.name)
+    if summary.has_holes:
+        refuse_walls(case._medium(summary.box), case._method, f"a mesh with holes ({summary.name})")
+    return FileGeometry(summary, whole, read_refine(case, summary.box.dimension))
 
 
 def _summarise(path: Path, whole: Triangulation, labelled: bool) -> _Summary:
@@ -117,18 +111,3 @@ def _summarise(path: Path, whole: Triangulation, labelled: bool) -> _Summary:
     return _Summary(
         path.name, points.box, spacing, counts, labelled, whole.has_holes, whole.digest(), tuple(whole.notes)
     )
-
-
-def _check_case(case: Case, summary: _Summary) -> None:
-    """What the case says must fit the file."""
-    box, keys = summary.box, case._document
-    scope = case._scope(box.dimension)
-    if "dimension" in keys and (given := scope.integer(keys["dimension"], "dimension", 1)) != box.dimension:
-        raise InputError(f"dimension: is {given}, but {summary.name} is a {box.dimension}D mesh. Leave the key out.")
-    if "cell" in keys:
-        sides = [scope.positive(side, "cell") for side in scope.per_axis(keys["cell"], "cell")]
-        if not np.allclose(sides, box.sides, rtol=_SIDE_TOLERANCE, atol=0):
-            given_text, found = (" x ".join(f"{side:.8g}" for side in listed) for listed in (sides, box.sides))
-            raise InputError(f"cell: is {given_text}, but the box of {summary.name} is {found}. Leave the key out.")
-    if summary.has_holes:
-        refuse_walls(case._medium(box), case._method, f"a mesh with holes ({summary.name})")

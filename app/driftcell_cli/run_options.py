@@ -1,0 +1,64 @@
+"""The options that run and sweep share: the accuracy, the folder, and when to save and stop."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from driftcell_cli import launch
+
+if TYPE_CHECKING:
+    from driftcell.observer import Observer
+    from driftcell.run import RunSettings
+
+_UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_CLOCK = re.compile(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d)")  # as SLURM writes it
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--tolerance", metavar="T", type=float, help="choose the meshes to reach this relative error")
+    parser.add_argument("--no-estimate", action="store_true", help="skip the error estimate")
+    parser.add_argument("--output", metavar="DIR", type=Path, help="where to write; by default a folder under out/")
+    parser.add_argument(
+        "--wall-time",
+        metavar="TIME",
+        type=duration,
+        help="after this long, save a checkpoint and exit with status 75: seconds, or 30m, 12h, 11:50:00",
+    )
+    parser.add_argument(
+        "--checkpoint-interval",
+        metavar="TIME",
+        type=duration,
+        help="how often to save during a long solve: seconds, or 30m; by default 10m",
+    )
+
+
+def run_settings(arguments: argparse.Namespace, resume: bool, progress: Observer) -> RunSettings:
+    """All but the folder. PETSc must have started."""
+    from driftcell.run import RunSettings
+
+    return RunSettings(
+        estimate=not arguments.no_estimate,
+        tolerance=arguments.tolerance,
+        resume=resume,
+        overwrite=arguments.overwrite,
+        checkpoint_interval=arguments.checkpoint_interval,
+        wall_time=launch.time_left(arguments.wall_time),
+        progress=progress,
+        owns_process=True,
+    )
+
+
+def duration(text: str) -> float:
+    """Seconds."""
+    if clock := _CLOCK.fullmatch(text):
+        return float(
+            sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
+        )
+    unit = next((unit for unit in _UNITS if text.endswith(unit)), "")
+    try:
+        return float(text.removesuffix(unit)) * _UNITS.get(unit, 1)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a time; write seconds, or 30m, 12h, 11:50:00") from None

@@ -1,0 +1,82 @@
+"""driftcell check, the limits of size, and progress."""
+
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import pytest
+
+import driftcell
+from support import ENVIRONMENT, INPUT, command, execute, relative_error
+
+
+def checked(name, *words):
+    done = command("check", INPUT / f"{name}.yaml", "--json", *words)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_check_gives_the_scheme_its_reason_and_delta():
+    found = checked("paper-b")
+    assert found["method"] == "cordes" and "jumps" in found["method_reason"]
+    assert found["cordes_delta"] == driftcell.solve(INPUT / "paper-b.yaml", estimate=False).cordes_delta
+    assert (found["vertices"], found["suggested_ranks"], found["warnings"]) == (64**2, 1, [])
+    table = command("check", INPUT / "paper-a.yaml", ranks=3).stdout
+    assert table.count("regular (the diffusion is continuous") == 1 and "on 3 ranks" in table
+
+
+def test_check_sizes_up_a_case_that_cannot_run_here():
+    found = checked("smooth-3d", "--resolution", 4096)
+    assert 500 < found["memory_bytes"] / 4096**3 < 2000
+    assert 3e4 < 4096**3 / found["suggested_ranks"] < 5e5
+    assert "would not run here" in found["warnings"][0]
+
+
+def test_a_mesh_beyond_the_memory_or_the_indices_is_refused_before_it_is_built():
+    with pytest.raises(driftcell.InputError, match="GB of memory") as refusal:
+        driftcell.solve(INPUT / "smooth-3d.yaml", resolution=20_000)
+    from driftcell.parallel.petsc import LARGEST_INDEX
+
+    assert ("--with-64-bit-indices" in str(refusal.value)) == (LARGEST_INDEX < 2**31)
+
+
+def test_the_looser_tolerance_of_a_large_scan_leaves_its_result_alone(monkeypatch):
+    case = driftcell.Case.from_file(INPUT / "grains-3d.yaml")
+    tight = driftcell.solve(case, estimate=False)
+    monkeypatch.setattr("driftcell.mesh.image.voxels._SCAN_VOXELS", 1000)
+    loose = driftcell.solve(case, estimate=False)
+    assert loose.solves[1]["iterations"] < tight.solves[1]["iterations"]
+    assert relative_error(loose.effective_diffusion, tight.effective_diffusion) < 1e-8
+    assert loose.warnings == tight.warnings
+
+
+WITHOUT_DELAY = """
+import driftcell_cli.progress
+from driftcell_cli.main import main
+driftcell_cli.progress._QUIET_START = 0
+raise SystemExit(main())
+"""
+
+
+def test_progress_is_plain_lines_from_one_rank_in_a_log(tmp_path):
+    words = [sys.executable, "-c", WITHOUT_DELAY, "run", INPUT / "paper-a.yaml", "--no-estimate", "--output", tmp_path]
+    log = execute(words, ranks=2).stderr
+    assert log.count("corrector_2 solved in") == 1 and "|" not in log
+
+
+def test_progress_is_a_bar_on_a_terminal(tmp_path):
+    words = [sys.executable, "-c", WITHOUT_DELAY, "run", INPUT / "paper-a.yaml", "--no-estimate", "--output", tmp_path]
+    screen, terminal = pty.openpty()
+    shown = b""
+    with subprocess.Popen(words, env=ENVIRONMENT, stdout=subprocess.DEVNULL, stderr=terminal) as process:
+        os.close(terminal)
+        try:
+            while text := os.read(screen, 4096):
+                shown += text
+        except OSError:  # the process has closed its end
+            pass
+    os.close(screen)
+    assert process.returncode == 0
+    assert b"100%|" in shown and b"\n" not in shown
