@@ -61,10 +61,14 @@ def ngsolve(options: argparse.Namespace) -> None:
 
 def freefem(options: argparse.Namespace, resolution: int = 512) -> None:
     """paper-a at 512² against FreeFem++."""
-    theirs = timed(["FreeFem++-nw", "-v", 0, PEERS / "paper_a.edp", resolution])
     (ours,) = in_turn(options.repeats, plain("paper-a", resolution))
-    describe("FreeFem++", theirs)
     describe("driftcell", ours)
+    try:
+        theirs = timed(["FreeFem++-nw", "-v", 0, PEERS / "paper_a.edp", resolution])
+    except SystemExit:
+        print("  FreeFem++ ended with an error, so there is no ratio")
+        return
+    describe("FreeFem++", theirs)
     (a11, a12), (a22,) = json.loads(theirs.printed[theirs.printed.index("[[") :].splitlines()[0])
     agree(ours.result["effective_diffusion"], [[a11, a12], [a12, a22]], 1e-5)
     figure("times faster", theirs.seconds / ours.seconds)

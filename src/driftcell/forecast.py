@@ -14,6 +14,7 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.problem import Problem
 from driftcell.resources import available_memory, needed_memory, obstacles, suggested_ranks
+from driftcell.schemes.regular import DELICATE_CONTRAST
 from driftcell.schemes.trust import foresee
 
 _SURVEYED_VERTICES = 300_000  # a larger mesh is checked on a coarser relative
@@ -23,11 +24,12 @@ def forecast(case: Case, comm: MPI.Comm) -> dict[str, Any]:
     """Collective. Raises InputError where a run would."""
     problem = Problem.prepare(case, comm)
     geometry, method = problem.geometry, problem.choice.method
-    warnings, delta = [*geometry.warnings, *problem.choice.warnings], None
+    warnings, delta, polished = [*geometry.warnings, *problem.choice.warnings], None, False
     sample = _sample(geometry)
     if not obstacles(sample, method, comm):
         found = survey(Space(sample.build(comm)), problem.medium, method)
         warnings, delta = warnings + foresee(method, found), found.cordes_delta
+        polished = method == "regular" and found.weighted_contrast > DELICATE_CONTRAST
     warnings += [f"It would not run here: {obstacle}." for obstacle in obstacles(geometry, method, comm)]
     ranks = suggested_ranks(geometry, method)
     return {
@@ -40,10 +42,10 @@ def forecast(case: Case, comm: MPI.Comm) -> dict[str, Any]:
         "method_reason": problem.choice.reason,
         "cordes_delta": delta,
         "ranks": comm.size,
-        "memory_bytes": round(needed_memory(geometry, method, comm.size)),
+        "memory_bytes": round(needed_memory(geometry, method, comm.size, polished)),
         "available_bytes": round(min(available_memory(comm), 2.0**63)),
         "suggested_ranks": ranks,
-        "memory_bytes_on_suggested_ranks": round(needed_memory(geometry, method, ranks)),
+        "memory_bytes_on_suggested_ranks": round(needed_memory(geometry, method, ranks, polished)),
         "warnings": warnings,
     }
 

@@ -12,18 +12,19 @@ from driftcell.errors import InputError
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.petsc import LARGEST_INDEX
 
-BYTES_PER_RANK = 100e6  # Python, MPI, PETSc and HDF5
+BYTES_PER_RANK = 110e6  # Python, MPI, PETSc and HDF5
 _BYTES_WORTH_A_RANK = 150e6  # about 100,000 vertices of the regular scheme in 3D
+_POLISHING = 2.2
 _BYTES_PER_VERTEX = {
-    "regular": {1: 700, 2: 900, 3: 1200, 4: 1900},
+    "regular": {1: 1000, 2: 1150, 3: 1300, 4: 1900},
     "cordes": {1: 1000, 2: 1700, 3: 3300, 4: 10000},
 }
 
 
-def needed_memory(geometry: Geometry, method: str, ranks: int) -> float:
-    """Peak bytes of all ranks together."""
+def needed_memory(geometry: Geometry, method: str, ranks: int, polished: bool = False) -> float:
+    """Peak bytes of all ranks together. Whether the solves are `polished` is known only after a survey."""
     vertex_bytes = geometry.vertex_count * _BYTES_PER_VERTEX[method][geometry.box.dimension]
-    return ranks * BYTES_PER_RANK + vertex_bytes + geometry.extra_bytes
+    return ranks * BYTES_PER_RANK + vertex_bytes * (_POLISHING if polished else 1) + geometry.extra_bytes
 
 
 def available_memory(comm: MPI.Comm) -> float:

@@ -37,6 +37,11 @@ class Survey:
     diffusion_size: float  # the largest mean eigenvalue of A
     source_size: float  # the largest component of F
 
+    @property
+    def weighted_contrast(self) -> float:
+        """That of exp(−V)A."""
+        return self.contrast * math.exp(min(self.barrier, 100))
+
 
 def survey(space: Space, medium: Medium, method: str) -> Survey:
     """Raises InputError, naming the key and the point, unless the coefficients are sound."""

@@ -100,7 +100,7 @@ class Geometry(ABC):
     box: Box
     resolution: tuple[int, ...]  # cells along each side; for an unstructured mesh, roughly
     vertex_count: int  # exact for a grid, otherwise close
-    extra_bytes: float = 0  # beyond what a grid of as many vertices needs
+    extra_bytes: float = 0  # more, or less, than a grid of as many vertices needs
     warnings: Sequence[str] = ()
 
     @abstractmethod

@@ -5,7 +5,6 @@ With v = b − div A and w = exp(−V), the density is r = wρ and its current �
 
 from __future__ import annotations
 
-import math
 from contextlib import closing
 
 import numpy as np
@@ -27,7 +26,7 @@ from driftcell.solvers.scalar import ScalarSystem
 from driftcell.solvers.solver import Solver
 
 # Beyond these ratios a barrier can hide an error from the residual.
-_DELICATE_CONTRAST = 1e7
+DELICATE_CONTRAST = 1e7
 _DELICATE_DENSITY = 1e3
 
 
@@ -36,7 +35,7 @@ class RegularScheme:
         self.space, self.medium, self.survey, self.context = space, medium, survey, context
         self.weight = medium.boltzmann_weight(survey.least_potential)
         self.reversible = all(v is ZERO for material in medium.fluids for v in material.velocity)
-        self.contrast = survey.contrast * math.exp(min(survey.barrier, 100))
+        self.contrast = survey.weighted_contrast
         context.advice = failure_advice(survey)
 
     def solve(self) -> CellSolution:
@@ -70,7 +69,7 @@ class RegularScheme:
     def _is_delicate(self, rho: Reals) -> bool:
         low, high = self._range(rho)
         uneven = high > _DELICATE_DENSITY * abs(low)
-        return uneven or self.contrast > _DELICATE_CONTRAST
+        return uneven or self.contrast > DELICATE_CONTRAST
 
     def _system(self, matrix: PETSc.Mat, constants_both_sides: bool) -> ScalarSystem:
         survey = self.survey
@@ -137,7 +136,7 @@ class RegularScheme:
         def centred(x: Reals) -> Reals:
             return x - self._ratios(space.mass * x, space.mass)
 
-        system, delicate = self._system(matrix, True), self.contrast > _DELICATE_CONTRAST
+        system, delicate = self._system(matrix, True), self.contrast > DELICATE_CONTRAST
         correctors = np.empty((len(rho), n))
         with closing(system), Solver(system, "corrector", self.context) as solver:
             for j, side in enumerate(self.medium.box.sides):

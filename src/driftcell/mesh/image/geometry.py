@@ -59,6 +59,7 @@ class ImageGeometry(Geometry):
         # Walls add about half a vertex for each of their faces.
         faces = sum(changes.sum() for changes in census.changes) / 2**layout.refine
         self.vertex_count = int(cells * min(1, (np.where(solid, 0, census.counts).sum() + faces / 2) / voxels))
+        self.extra_bytes = -0.25e3 * self.vertex_count  # most materials are isotropic, which halves the stencil
 
     def build(self, comm: MPI.Comm) -> VoxelMesh:
         def materials(cells: list[Indices]) -> Indices:
