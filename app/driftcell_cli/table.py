@@ -97,10 +97,10 @@ def labelled(label: str, lines: Sequence[str]) -> list[str]:
 
 
 def numbers(rows: Sequence[Sequence[float]], size: float, relative_error: float | None) -> list[str]:
-    """Aligned rows, rounded at the first digit that an error of `relative_error * size` could change."""
+    """Aligned rows, rounded so that an error of `relative_error * size` is at most 2 in the last digit."""
     relative = 10.0**-_DIGITS_WITHOUT_ESTIMATE if relative_error is None else max(relative_error, 1e-12)
     largest = max(abs(entry) for row in rows for entry in row)
-    last = math.ceil(math.log10(relative * size)) if size > 0 else 0
+    last = math.ceil(math.log10(relative * size / 2)) if size > 0 else 0
     first = math.floor(math.log10(max(largest, 10.0**last)))
     if largest >= 0.01 * size > 0:  # never less than one digit
         last = min(last, math.floor(math.log10(largest)))

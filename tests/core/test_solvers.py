@@ -62,6 +62,12 @@ def test_every_resolution_converges_in_3d(name, largest_cube):
         assert most_iterations(result) <= 30 and result.warnings == [], cells
 
 
+@pytest.mark.parametrize("name", [*SCHEMES, "smooth-3d", "jumps-3d"])
+def test_a_tight_tolerance_only_takes_a_few_more_iterations(name):
+    result = solve(name, "-ksp_rtol 1e-12", resolution=24 if "3d" in name else 64)
+    assert most_iterations(result) <= 25 and result.warnings == []
+
+
 @pytest.mark.parametrize("name", ["smooth-3d", "jumps-3d"])
 def test_iterations_grow_by_at_most_half_from_16_to_64_cubed(name):
     assert most_iterations(solve(name, resolution=64)) <= 1.5 * most_iterations(solve(name, resolution=16))

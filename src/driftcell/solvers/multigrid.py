@@ -42,6 +42,10 @@ def build_levels(
         constants = unit_diagonal(operators[-1])
         interpolation.diagonalScale(None, constants)
         constants.reciprocal()
+    if matrix.getTransposeNullSpace().handle:
+        # Krylov vectors drift out of the range as they converge, and the factorisation would magnify that.
+        constants.normalize()
+        operators[-1].setTransposeNullSpace(PETSc.NullSpace().create(vectors=[constants], comm=matrix.comm))
     pc.setMGLevels(len(operators))
     for level, operator in enumerate(reversed(operators)):
         pc.getMGSmoother(level).setOperators(operator)
