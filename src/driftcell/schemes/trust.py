@@ -101,10 +101,10 @@ def _shortfall(survey: Survey, density_ratio: float) -> float:
 
 def _negative_density_advice(survey: Survey) -> str:
     steepest = math.exp(min(survey.cell_peclet / math.pi, 40))  # the density that such a drift could make
-    return (
-        f"The mesh is too coarse for the drift: {_finer_mesh(survey, _shortfall(survey, steepest))}. "
-        "A drift that is a gradient is resolved far better when it is given as a potential."
-    )
+    advice = f"The mesh is too coarse for the drift: {_finer_mesh(survey, _shortfall(survey, steepest))}."
+    if survey.barrier > 0:
+        return advice
+    return f"{advice} A drift that is a gradient is resolved far better when it is given as a potential."
 
 
 def _negative_density(survey: Survey, density_range: tuple[float, float]) -> str:
