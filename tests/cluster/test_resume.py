@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -102,13 +101,6 @@ def test_the_rows_are_the_vertices_with_x_fastest(tmp_path):
     with h5py.File(checkpoint(tmp_path, "corrector_2")) as file:
         assert np.allclose(file["values"], result.corrector(np.stack([x / 24, y / 20], axis=1))[:, 1], atol=1e-12)
         assert json.loads(file.attrs["fingerprint"])["mesh"]["resolution"] == CASE["mesh"]["resolution"]
-
-
-def test_format_version_1_is_still_read(tmp_path):
-    kept = Path(__file__).parent / "version-1"
-    shutil.copytree(kept, tmp_path / "out")
-    result = driftcell.solve(kept / "case.yaml", output=tmp_path / "out", resume=True, estimate=False)
-    assert restored(result) == {"measure": True, "corrector_1": True}
 
 
 @pytest.mark.parametrize(

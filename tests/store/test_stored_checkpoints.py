@@ -1,0 +1,31 @@
+"""Checkpoints of earlier releases still resume. effective_diffusion.json has what their runs gave."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import driftcell
+from support import run
+
+STORED = Path(__file__).with_name("version-1")
+EXPECTED = json.loads((STORED / "effective_diffusion.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_version_1_checkpoints_are_restored(tmp_path, name):
+    folder = shutil.copytree(STORED / name, tmp_path / "out")
+    result = driftcell.solve(folder / "case.yaml", output=folder, resume=True, estimate=False)
+    assert len(result.solves) >= 2
+    assert all(solve["restored"] for solve in result.solves)
+    np.testing.assert_allclose(result.effective_diffusion, EXPECTED[name], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["image", "mesh-file"])
+def test_version_1_checkpoints_are_restored_on_other_ranks(tmp_path, name):
+    folder = shutil.copytree(STORED / name, tmp_path / "out")
+    result = run(folder / "case.yaml", folder, "--resume", "--no-estimate", ranks=3)
+    assert all(solve["restored"] for solve in result["solves"])
+    np.testing.assert_allclose(result["effective_diffusion"], EXPECTED[name], atol=1e-9)
