@@ -8,9 +8,9 @@ from driftcell.parallel.runtime import start
 
 comm = start()
 
-from driftcell.case.expression import ONE  # noqa: E402  (PETSc starts first)
 from driftcell.fem.space import Space  # noqa: E402
-from driftcell.problem import Problem  # noqa: E402
+from driftcell.formulas.expression import ONE  # noqa: E402  (PETSc starts first)
+from driftcell.schemes.problem import Problem  # noqa: E402
 
 problem = Problem.prepare(Case.from_file(sys.argv[1])._overridden(sys.argv[2]), comm)
 material = problem.medium.material(0)

@@ -9,7 +9,7 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NoReturn
 
-from driftcell.errors import InputError, suggestion
+from driftcell.base.errors import InputError, suggestion
 from driftcell_cli.commands import COMMANDS
 
 if TYPE_CHECKING:

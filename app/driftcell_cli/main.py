@@ -7,8 +7,8 @@ import signal
 import sys
 import traceback
 
-from driftcell.errors import DriftcellError, SolveError
-from driftcell.stopping import SIGNALS, catching_signals
+from driftcell.base.errors import DriftcellError, SolveError
+from driftcell.base.signals import SIGNALS, catching_signals
 from driftcell_cli import launch
 from driftcell_cli.arguments import parse
 from driftcell_cli.commands import COMMANDS

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import argparse
 
-from driftcell_cli import launch
+from driftcell_cli import console, launch
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    launch.show(arguments.usage)
+    console.show(arguments.usage)
     comm = launch.start(arguments)
     from petsc4py import PETSc
 

@@ -9,9 +9,9 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from driftcell.arrays import Reals
-from driftcell.observer import Observer, SolveRecord
-from driftcell_cli import launch
+from driftcell.base.arrays import Reals
+from driftcell.linalg.observer import Observer, SolveRecord
+from driftcell_cli import console
 
 if TYPE_CHECKING:
     from driftcell.mesh.mesh import Geometry, Mesh
@@ -23,7 +23,7 @@ _LINE_INTERVAL = 15.0  # seconds between lines about one solve
 class Progress(Observer):
     def __init__(self) -> None:
         self._started = self._last_line = time.monotonic()
-        self._speaks, self._terminal = launch.is_first_rank(), sys.stderr.isatty()
+        self._speaks, self._terminal = console.is_first_rank(), sys.stderr.isatty()
         self._mesh = ""
         self._bar: Any = None
 
@@ -57,7 +57,7 @@ class Progress(Observer):
             return
         if not self._terminal:
             self._last_line = now
-            launch.tell(f"[{now - self._started:7.1f} s] {self._mesh}{text}")
+            console.tell(f"[{now - self._started:7.1f} s] {self._mesh}{text}")
             return
         if self._bar is None:
             from tqdm import tqdm

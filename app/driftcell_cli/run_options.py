@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from driftcell_cli import launch
 
 if TYPE_CHECKING:
-    from driftcell.observer import Observer
-    from driftcell.run import RunSettings
+    from driftcell.linalg.observer import Observer
+    from driftcell.workflows.run import RunSettings
 
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _CLOCK = re.compile(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d)")  # as SLURM writes it
@@ -37,7 +37,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_settings(arguments: argparse.Namespace, resume: bool, progress: Observer) -> RunSettings:
     """All but the folder. PETSc must have started."""
-    from driftcell.run import RunSettings
+    from driftcell.workflows.run import RunSettings
 
     return RunSettings(
         estimate=not arguments.no_estimate,

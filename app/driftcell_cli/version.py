@@ -5,24 +5,24 @@ from __future__ import annotations
 import argparse
 
 from driftcell import __version__
-from driftcell.errors import DriftcellError
-from driftcell_cli import launch
+from driftcell.base.errors import DriftcellError
+from driftcell_cli import console, launch
 
 
 def execute(arguments: argparse.Namespace) -> None:
     try:
         launch.start(arguments)
     except DriftcellError:
-        launch.show(f"driftcell {__version__}")
+        console.show(f"driftcell {__version__}")
         raise
     from driftcell import _kernels
     from driftcell.parallel.petsc import LARGEST_INDEX, has_package
-    from driftcell.report import versions
+    from driftcell.workflows.report import versions
 
     found = versions()
     packages = ", ".join(name for name in ("hypre", "mumps", "superlu_dist") if has_package(name))
     bits = LARGEST_INDEX.bit_length() + 1
-    launch.show(
+    console.show(
         f"driftcell {found['driftcell']}, kernels for {'AVX2' if _kernels.uses_avx2() else 'the baseline processor'}\n"
         f"PETSc {found['petsc']}, {bits}-bit indices, with {packages or 'no external solvers'}\n"
         f"{found['mpi']}, mpi4py {found['mpi4py']}\n"

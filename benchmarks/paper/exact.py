@@ -12,7 +12,7 @@ import numpy as np
 from numpy import arcsin, cos, exp, pi, sign, sin
 from numpy.polynomial import Chebyshev
 
-from driftcell.arrays import Reals
+from driftcell.base.arrays import Reals
 
 Function = Callable[[Reals], Reals]
 

@@ -7,8 +7,8 @@ import numpy as np
 from exact import Exact
 
 import driftcell
-from driftcell.arrays import Reals
-from driftcell.pictures import study
+from driftcell.base.arrays import Reals
+from driftcell.results.pictures import study
 
 INPUT = Path(__file__).parents[2] / "input"
 ORDERS: dict[str, dict[str, tuple[float, float]]] = {  # on meshes that cut the jump, and on meshes aligned with it

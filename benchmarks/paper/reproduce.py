@@ -6,7 +6,7 @@ from pathlib import Path
 
 from norms import ORDERS, errors, fitted_order
 
-from driftcell.pictures.figure import new_figure, save
+from driftcell.results.pictures.figure import new_figure, save
 
 KINDS = ("cut", "aligned")
 PANELS = {"r": "invariant measure", "χξ": "correctors", "Ā": "effective diffusion"}

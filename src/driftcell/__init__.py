@@ -8,19 +8,24 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from driftcell.errors import DriftcellError, InputError, SolveError, Stopped
+from driftcell.base.errors import DriftcellError, InputError, SolveError, Stopped
 
 if TYPE_CHECKING:
-    from driftcell.api import solve
     from driftcell.case.case import Case
-    from driftcell.macroscopic.api import macro
-    from driftcell.result import Result, load
+    from driftcell.results.result import Result, load
+    from driftcell.workflows.api import macro, solve
 
 __version__ = "0.1.0"
 __all__ = ["Case", "DriftcellError", "InputError", "Result", "SolveError", "Stopped", "load", "macro", "solve"]
 
 # Imported on first use, so that the command line can set up threads and MPI before NumPy loads.
-_HOMES = {"Case": "case.case", "Result": "result", "load": "result", "macro": "macroscopic.api", "solve": "api"}
+_HOMES = {
+    "Case": "case.case",
+    "Result": "results.result",
+    "load": "results.result",
+    "macro": "workflows.api",
+    "solve": "workflows.api",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from driftcell.arrays import Indices, Reals
+from driftcell.base.arrays import Indices, Reals
 
 _Tensor = Sequence[Reals]  # flat components at quadrature points
 

@@ -37,7 +37,7 @@ void cordes_system(const Block& block, const Strided* A, const Strided* b, Strid
   Entries<N, N> entries(block, matrix);
   Sums<N, (N + 2) * N> sums(loads);
   Lanes mean[N + 1] = {};
-  sweep<N>(block, [&](const Simplex<N>& s) {
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
     const Normalised<N> scaled(s, A, b, gamma);
     Lanes integral[N + 1] = {};
     FOR(a, N + 1) integral[0] += scaled.gamma[a][0];
@@ -68,7 +68,7 @@ void cordes_effective(const Block& block, const Strided* A, Strided gamma, const
   Field<N, N> rho(measure);
   Field<N, N * N> xi(gradients);
   Lanes energy[N][N] = {}, low = splat(range[0]), high = splat(range[1]);
-  sweep<N>(block, [&](const Simplex<N>& s) {
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
     const Lanes density = 1 - divergence<N>(s, rho);
     low = lesser(low, density), high = greater(high, density);
     Lanes slopes[N + 1][N * N];
@@ -91,7 +91,7 @@ void cordes_fields(const Block& block, const Strided* A, const Strided* b, Strid
   Field<N, N> rho(measure);
   Field<N, N * N> xi(gradients);
   Sums<N, 1 + 2 * N> sums(moments);
-  sweep<N>(block, [&](const Simplex<N>& s) {
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
     const Normalised<N> scaled(s, A, b, gamma);
     const Lanes density = 1 - divergence<N>(s, rho);
     Lanes slopes[N * N] = {};

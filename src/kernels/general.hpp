@@ -1,12 +1,12 @@
 // Forms that belong to no one scheme.
 #pragma once
-#include "sweep.hpp"
+#include "cell_loop.hpp"
 
 // ∫ w (A∇u − u v)·∇φ. A need not be symmetric.
 template <int N>
 void advection_diffusion(const Block& block, const Strided* A, const Strided* v, Strided w, Sparse matrix) {
   Entries<N, 1> entries(block, matrix);
-  sweep<N>(block, [&](const Simplex<N>& s) {
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
     Lanes diffusion[N * N] = {}, carried[N + 1][N];
     for (int q = 0; q <= N; ++q) {
       const Lanes weight = s.weight * s.at(w, q);
@@ -26,7 +26,7 @@ void advection_diffusion(const Block& block, const Strided* A, const Strided* v,
 template <int N>
 void load(const Block& block, Strided f, const Strided* F, double* vector) {
   Sums<N, 1> sums(vector);
-  sweep<N>(block, [&](const Simplex<N>& s) {
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
     Lanes tested[N + 1][1], flux[N] = {};
     for (int q = 0; q <= N; ++q) {
       tested[q][0] = s.at(f, q);
@@ -42,7 +42,7 @@ template <int N>
 void interpolate(const Block& block, const double* function, double* samples) {
   Field<N, 1> u(function);
   const std::ptrdiff_t cells = block.rows * block.columns, component = block.simplex_count * (N + 1) * cells;
-  sweep<N>(block, [&](const Simplex<N>& s) {
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
     Lanes value[N + 1][1], slope[N];
     u.sample(s, value);
     u.gradient(s, 0, slope);

@@ -3,7 +3,7 @@
 #include <numeric>
 #include <vector>
 
-#include "sweep.hpp"
+#include "cell_loop.hpp"
 
 // Fills `offsets`, of length vertices + 1, and returns the sorted columns of each row.
 inline std::vector<int32_t> pattern(const int32_t* cells, int64_t cell_count, int corners, const Couplings& pairs,

@@ -29,7 +29,7 @@ void regular_correctors(const Block& block, const Strided* A, const Strided* v, 
   Entries<N, 1> entries(block, matrix);
   Sums<N, N + 1> sums(loads);
   Lanes mean_current[N] = {};
-  sweep<N>(block, [&](const Simplex<N>& s) {
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
     Flow<N> flow(s, A, v, w, rho);
     mix<N, N>(flow.current);
     mix<N, 1>(flow.density);
@@ -54,7 +54,7 @@ void regular_effective(const Block& block, const Strided* A, Strided w, const do
   Field<N, 1> rho(measure);
   Field<N, N> chi(correctors);
   Lanes energy[N][N] = {};
-  sweep<N>(block, [&](const Simplex<N>& s) {
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
     Lanes density[N + 1][1], diffusion[N * N] = {}, g[N][N];
     rho.sample(s, density);
     for (int q = 0; q <= N; ++q) {
@@ -74,7 +74,7 @@ void regular_fields(const Block& block, const Strided* A, const Strided* v, Stri
   Field<N, 1> rho(measure);
   Field<N, N> chi(correctors);
   Sums<N, N + N * N> sums(moments);
-  sweep<N>(block, [&](const Simplex<N>& s) {
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
     Flow<N> flow(s, A, v, w, rho);
     mix<N, N>(flow.current);
     Lanes slopes[N * N];

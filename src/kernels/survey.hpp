@@ -2,7 +2,7 @@
 #pragma once
 #include <limits>
 
-#include "sweep.hpp"
+#include "cell_loop.hpp"
 
 struct Survey {
   bool sound;                   // all finite, and A symmetric and positive definite
@@ -16,7 +16,7 @@ template <int N>
 Survey survey(const Block& block, const Strided* A, const Strided* b, const Strided* v, double length) {
   const Lanes infinity = splat(std::numeric_limits<double>::infinity());
   Lanes poison{}, skew{}, ratio = infinity, least_pivot = infinity, mesh_peclet{}, cell_peclet{}, greatest_trace{};
-  sweep<N>(block, [&](const Simplex<N>& s) {
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
     Lanes diffusion[N * N] = {}, carried[N] = {};
     for (int q = 0; q <= N; ++q) {
       Lanes a[N * N], drift[N], velocity[N], trace{};

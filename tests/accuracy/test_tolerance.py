@@ -7,7 +7,7 @@ import pytest
 
 import driftcell
 from accuracy.layered import layered_case
-from driftcell.observer import Observer
+from driftcell.linalg.observer import Observer
 from driftcell.parallel.runtime import start
 from support import EXPECTED, INPUT, command, relative_error, run
 
@@ -108,8 +108,8 @@ def test_round_off_is_noticed():
 
 def test_no_mesh_is_begun_that_the_time_does_not_allow():
     comm = start(None)  # PETSc must start before the modules below load
-    from driftcell.accuracy.answer import find_answer
-    from driftcell.problem import Problem
+    from driftcell.accuracy.driver import find_answer
+    from driftcell.schemes.problem import Problem
 
     answer = find_answer(Problem.prepare(driftcell.Case.from_file(CELLULAR), comm), Observer(), True, 1e-6, seconds=0.0)
     assert "time allowed" in answer.shortfall

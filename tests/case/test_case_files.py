@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from driftcell import Case, InputError
-from driftcell.case.expression import entries, evaluate
+from driftcell.formulas.expression import entries, evaluate
 from support import INPUT
 
 POINTS = np.random.default_rng(2).random((9, 2))
@@ -47,8 +47,8 @@ def read(tmp_path):
 
 def sampled(case):
     """The entries of A, then of b, at POINTS."""
-    material = case._medium(case._box).material(0)
-    return evaluate([*entries(material.diffusion), *material.drift], POINTS[:, : case._box.dimension]).T
+    material = case._medium(case._unit_cell).material(0)
+    return evaluate([*entries(material.diffusion), *material.drift], POINTS[:, : case._unit_cell.dimension]).T
 
 
 SAVED = {
@@ -93,7 +93,7 @@ def test_the_same_case_however_it_is_saved(read, way):
         want = np.broadcast_arrays(2, 0.5, 0.5, 3, np.sin(2 * np.pi * Y), -1)
         np.testing.assert_allclose(sampled(built), want)
         assert built._resolution == (10, 10)
-        assert built._medium(built._box).divergence_form
+        assert built._medium(built._unit_cell).divergence_form
 
 
 @pytest.mark.parametrize(
@@ -225,7 +225,7 @@ def test_parameters_do_not_multiply_the_work(monkeypatch):
     parameters = {"p0": "x"} | {f"p{k + 1}": f"(p{k} + p{k})/2" for k in range(1500)}
     keys = {"dimension": 1, "parameters": parameters, "diffusion": "1 + p1500"}
     np.testing.assert_allclose(sampled(Case(keys))[0], 1 + X)
-    monkeypatch.setattr("driftcell.case.limits.OPERATIONS", 2000)
+    monkeypatch.setattr("driftcell.base.limits.OPERATIONS", 2000)
     with pytest.raises(InputError, match="2,000 operations"):
         Case(keys)
 

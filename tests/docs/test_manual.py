@@ -10,8 +10,9 @@ import pytest
 import yaml
 
 import driftcell
-from driftcell.case import keys, limits
-from driftcell.case.formula import FUNCTION_NAMES
+from driftcell.base import limits
+from driftcell.case import keys
+from driftcell.formulas.parser import FUNCTION_NAMES
 from support import ENVIRONMENT, ROOT, execute
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

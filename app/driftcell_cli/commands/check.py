@@ -7,7 +7,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from driftcell_cli import launch
+from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.table import labelled
 
@@ -20,15 +20,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     case = read_case(arguments)
     comm = launch.start(arguments)
-    from driftcell.forecast import forecast
+    from driftcell.workflows.check import check
 
-    found = forecast(case, comm)
-    launch.warn(found["warnings"])
-    launch.show(json.dumps(found, indent=2) if arguments.json else _table(found))
+    found = check(case, comm)
+    console.warn(found["warnings"])
+    console.show(json.dumps(found, indent=2) if arguments.json else _table(found))
 
 
 def _table(found: Mapping[str, Any]) -> str:
-    from driftcell.resources import size_text
+    from driftcell.parallel.memory import size_text
 
     ranks, suggested = found["ranks"], found["suggested_ranks"]
     rows = {

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from driftcell_cli import launch
-from driftcell_cli.alone import first_rank_alone
+from driftcell_cli import console
+from driftcell_cli.serial import on_first_rank_only
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,12 +16,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    return first_rank_alone(lambda: _export(arguments))
+    return on_first_rank_only(lambda: _export(arguments))
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    from driftcell.storage.export import export
+    from driftcell.results.export import export
 
     exported = export(arguments.folder, arguments.file, arguments.format)
-    launch.warn(exported.warnings)
-    launch.show("\n".join(map(str, exported.files)))
+    console.warn(exported.warnings)
+    console.show("\n".join(map(str, exported.files)))

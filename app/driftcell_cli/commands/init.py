@@ -7,8 +7,8 @@ import shlex
 from importlib.resources import files
 from pathlib import Path
 
-from driftcell.errors import InputError
-from driftcell_cli import launch
+from driftcell.base.errors import InputError
+from driftcell_cli import console
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def execute(arguments: argparse.Namespace) -> None:
     if not Path(name).name or name.endswith("/") or name.lower().endswith(".json"):
         raise InputError(f"'{name}' is no name for a YAML case. Try: driftcell init my-case")
     path = Path(name if name.lower().endswith((".yaml", ".yml")) else f"{name}.yaml")
-    if not launch.is_first_rank():
+    if not console.is_first_rank():
         return
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -28,4 +28,4 @@ def execute(arguments: argparse.Namespace) -> None:
             file.write(files("driftcell_cli").joinpath("example.yaml").read_bytes())
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}. Choose another name.") from None
-    launch.show(f"Wrote {path}. Solve it with:\n  driftcell run {shlex.quote(str(path))}")
+    console.show(f"Wrote {path}. Solve it with:\n  driftcell run {shlex.quote(str(path))}")

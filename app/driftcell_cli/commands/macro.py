@@ -9,8 +9,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from driftcell.errors import NotStored
-from driftcell_cli import launch
+from driftcell.base.errors import NotStored
+from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
 from driftcell_cli.table import labelled, result_table
@@ -45,10 +45,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     case = read_case(arguments)
     comm = launch.start(arguments, case)
-    from driftcell.macroscopic.run import run_macro
-    from driftcell.problem import Problem
-    from driftcell.run import RunSettings
-    from driftcell.storage.folder import default_folder
+    from driftcell.schemes.problem import Problem
+    from driftcell.store.folder import default_folder
+    from driftcell.workflows.macro.run import run_macro
+    from driftcell.workflows.run import RunSettings
 
     problem = Problem.prepare(case, comm)
     default = default_folder(problem)
@@ -65,8 +65,8 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _show(report: Mapping[str, Any], as_json: bool, ending: str) -> None:
-    launch.warn(report["warnings"])
-    launch.show(json.dumps(report, indent=2) if as_json else f"{result_table(report)}\n\n{_table(report)}{ending}")
+    console.warn(report["warnings"])
+    console.show(json.dumps(report, indent=2) if as_json else f"{result_table(report)}\n\n{_table(report)}{ending}")
 
 
 def _table(report: Mapping[str, Any]) -> str:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from driftcell_cli import launch
-from driftcell_cli.alone import first_rank_alone
+from driftcell_cli import console
+from driftcell_cli.serial import on_first_rank_only
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,11 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    return first_rank_alone(lambda: _plot(arguments))
+    return on_first_rank_only(lambda: _plot(arguments))
 
 
 def _plot(arguments: argparse.Namespace) -> None:
-    from driftcell.pictures.sheets import draw_run
+    from driftcell.results.pictures.sheets import draw_run
 
     through = None if arguments.through is None else arguments.through.split(",")
-    launch.show("\n".join(map(str, draw_run(arguments.folder, arguments.output or arguments.folder, through))))
+    console.show("\n".join(map(str, draw_run(arguments.folder, arguments.output or arguments.folder, through))))

@@ -10,8 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from driftcell.errors import NotStored, SolveError
-from driftcell_cli import launch
+from driftcell.base.errors import NotStored, SolveError
+from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
 from driftcell_cli.run_options import add_run_arguments, run_settings
@@ -29,9 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     case = read_case(arguments)
     comm = launch.start(arguments, case)
-    from driftcell.problem import Problem
-    from driftcell.run import run_problem
-    from driftcell.storage.folder import default_folder
+    from driftcell.schemes.problem import Problem
+    from driftcell.store.folder import default_folder
+    from driftcell.workflows.run import run_problem
 
     started, progress = time.monotonic(), Progress()
     settings = run_settings(arguments, arguments.resume, progress)
@@ -48,6 +48,6 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _show(report: dict[str, Any], as_json: bool, folder: Path | None) -> None:
-    launch.warn(report["warnings"])
+    console.warn(report["warnings"])
     where = f"\n\nWritten to {folder}" if folder else ""
-    launch.show(json.dumps(report, indent=2) if as_json else result_table(report) + where)
+    console.show(json.dumps(report, indent=2) if as_json else result_table(report) + where)

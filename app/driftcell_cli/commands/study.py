@@ -11,8 +11,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from driftcell.errors import InputError
-from driftcell_cli import launch
+from driftcell.base.errors import InputError
+from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
 from driftcell_cli.table import labelled, numbers
@@ -39,25 +39,24 @@ def execute(arguments: argparse.Namespace) -> None:
             raise InputError(f"--resolutions: the mesh comes from the {case._mesh_kind}. Give --refine.")
         counts = _counts(arguments.refine, "--refine", least=0)
     comm = launch.start(arguments, case)
-    from driftcell.accuracy.reference import read_reference
-    from driftcell.accuracy.study import study
     from driftcell.parallel.collective import on_first_rank
-    from driftcell.problem import Problem
-    from driftcell.storage.folder import default_folder
+    from driftcell.schemes.problem import Problem
+    from driftcell.store.folder import default_folder
+    from driftcell.workflows.study import read_reference, study
 
     problem, reference = Problem.prepare(case, comm), None
     if arguments.reference is not None:
-        dimension = problem.geometry.box.dimension
+        dimension = problem.geometry.unit_cell.dimension
         reference = on_first_rank(comm, lambda: read_reference(arguments.reference, case, dimension))
     folder = arguments.output or Path(f"{default_folder(problem)}-study")
     on_first_rank(comm, lambda: _try_writing(folder))
     with closing(Progress()) as progress:
         keys = study(problem, progress, counts, reference)
-    launch.warn(keys["warnings"])
-    launch.show(json.dumps(keys, indent=2) if arguments.json else _table(keys))
+    console.warn(keys["warnings"])
+    console.show(json.dumps(keys, indent=2) if arguments.json else _table(keys))
     on_first_rank(comm, lambda: _write(keys, folder))
     if not arguments.json:
-        launch.show(f"\nWritten to {folder}: study.csv, study.json and study.png")
+        console.show(f"\nWritten to {folder}: study.csv, study.json and study.png")
 
 
 def _counts(text: str | None, option: str, least: int) -> list[int] | None:
@@ -84,8 +83,8 @@ def _try_writing(folder: Path) -> None:
 
 
 def _write(keys: dict[str, Any], folder: Path) -> None:
-    from driftcell.accuracy.study import write_study
-    from driftcell.pictures.study import draw_study
+    from driftcell.results.pictures.study import draw_study
+    from driftcell.workflows.study import write_study
 
     with _writing(folder):
         folder.mkdir(parents=True, exist_ok=True)

@@ -8,17 +8,17 @@ from collections.abc import Sequence
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING
 
-from driftcell.errors import InputError, SolveError
-from driftcell_cli import launch
-from driftcell_cli.alone import first_rank_alone
+from driftcell.base.errors import InputError, SolveError
+from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
 from driftcell_cli.run_options import add_run_arguments, run_settings
+from driftcell_cli.serial import on_first_rank_only
 from driftcell_cli.table import numbers
 
 if TYPE_CHECKING:
-    from driftcell.sweep.plan import Sweep
-    from driftcell.sweep.records import Outcome
+    from driftcell.workflows.sweep.plan import Sweep
+    from driftcell.workflows.sweep.records import Outcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from driftcell.sweep.plan import Sweep
+    from driftcell.workflows.sweep.plan import Sweep
 
     if len(arguments.vary) > 1:
         raise InputError("--vary: a sweep varies one parameter. Fix the others with --set.")
@@ -43,13 +43,13 @@ def execute(arguments: argparse.Namespace) -> int:
     if any(assignment.partition("=")[0].strip() == sweep.parameter for assignment in arguments.set):
         raise InputError(f"{sweep.parameter} is given with both --set and --vary.")
     if arguments.collect:
-        return first_rank_alone(lambda: _collect(sweep, arguments))
+        return on_first_rank_only(lambda: _collect(sweep, arguments))
     _solve(sweep, arguments)
     return 0
 
 
 def _collect(sweep: Sweep, arguments: argparse.Namespace) -> None:
-    from driftcell.sweep.records import claim_folder, outcome
+    from driftcell.workflows.sweep.records import claim_folder, outcome
 
     if arguments.overwrite:
         raise InputError("--collect solves nothing, so it does not go with --overwrite.")
@@ -64,9 +64,9 @@ def _solve(sweep: Sweep, arguments: argparse.Namespace) -> None:
     points = sweep.points if whole else (sweep.point(arguments.index),)
     comm = launch.start(arguments, sweep.case)
     from driftcell.parallel.collective import on_first_rank
-    from driftcell.sweep.records import outcome
-    from driftcell.sweep.solving import solve_points
-    from driftcell.sweep.summary import write_tables
+    from driftcell.workflows.sweep.records import outcome
+    from driftcell.workflows.sweep.solving import solve_points
+    from driftcell.workflows.sweep.summary import write_tables
 
     outcomes: list[Outcome] = []
     later = on_first_rank(comm, lambda: [outcome(sweep, point) for point in points])
@@ -75,10 +75,10 @@ def _solve(sweep: Sweep, arguments: argparse.Namespace) -> None:
         for found in solve_points(sweep, points, comm, settings):
             outcomes.append(found)
             progress.close()
-            if launch.is_first_rank():
+            if console.is_first_rank():
                 count = f"{found.point.index + 1} of {len(sweep.points)}"
-                launch.tell(f"{found.point.name} ({count}): {found.status}")
-            if whole and launch.is_first_rank():  # so that the table is there even if the sweep is killed
+                console.tell(f"{found.point.name} ({count}): {found.status}")
+            if whole and console.is_first_rank():  # so that the table is there even if the sweep is killed
                 with suppress(InputError):  # a full disk is reported at the end, after the numbers
                     write_tables(sweep, outcomes + later[len(outcomes) :])
     if len(outcomes) > 1 and all(found.bad_input and found.message == outcomes[0].message for found in outcomes):
@@ -87,23 +87,23 @@ def _solve(sweep: Sweep, arguments: argparse.Namespace) -> None:
 
 
 def _conclude(sweep: Sweep, outcomes: Sequence[Outcome], arguments: argparse.Namespace) -> None:
-    from driftcell.storage.layout import SWEEP_PICTURE, SWEEP_TABLE
-    from driftcell.sweep.records import as_json
-    from driftcell.sweep.summary import summary, write_tables
+    from driftcell.results.layout import SWEEP_PICTURE, SWEEP_TABLE
+    from driftcell.workflows.sweep.records import as_json
+    from driftcell.workflows.sweep.summary import summary, write_tables
 
     keys = summary(sweep, outcomes)
-    launch.warn([f"{point['folder']}: {text}" for point in keys["points"] for text in point.get("warnings", ())])
-    launch.show(as_json(keys).rstrip() if arguments.json else _table(sweep, outcomes))
+    console.warn([f"{point['folder']}: {text}" for point in keys["points"] for text in point.get("warnings", ())])
+    console.show(as_json(keys).rstrip() if arguments.json else _table(sweep, outcomes))
     written = [sweep.folder / (SWEEP_TABLE if arguments.index is None else outcomes[0].point.name)]
     if arguments.index is None:
         write_tables(sweep, outcomes)
         if any(found.status == "done" for found in outcomes):
-            from driftcell.pictures.sweep import draw_sweep
+            from driftcell.results.pictures.sweep import draw_sweep
 
             written.append(sweep.folder / SWEEP_PICTURE)
             draw_sweep(keys, written[-1])
     if not arguments.json:
-        launch.show(f"\nWritten to {' and '.join(map(str, written))}")
+        console.show(f"\nWritten to {' and '.join(map(str, written))}")
     if lacking := [found for found in outcomes if found.status != "done"]:
         lines = [
             f"\n  {found.point.name} (index {found.point.index}) "

@@ -14,24 +14,24 @@ from typing import Any
 
 import numpy as np
 
-from driftcell.accuracy.balance import Balancer
-from driftcell.arrays import Reals
-from driftcell.case.expression import ONE, ZERO, entries
-from driftcell.case.medium import Medium
+from driftcell.accuracy.flux_equilibration import FluxEquilibrator
+from driftcell.base.arrays import Reals
 from driftcell.fem.space import Space
+from driftcell.formulas.expression import ONE, ZERO, entries
+from driftcell.linalg.observer import Observer
+from driftcell.linalg.scalar import ScalarSystem
+from driftcell.linalg.solver import Solver
+from driftcell.medium.medium import Medium
 from driftcell.mesh.image.network import Network
 from driftcell.mesh.image.voxels import VoxelMesh
-from driftcell.mesh.simplices import box_corners
-from driftcell.observer import Observer
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
-from driftcell.problem import Level, Problem
 from driftcell.schemes.pores import has_drift
-from driftcell.solvers.scalar import ScalarSystem
-from driftcell.solvers.solver import Solver
+from driftcell.schemes.problem import Problem, SolvedMesh
+from driftcell.simplicial.simplices import box_corners
 
 _ALWAYS_BOUNDED = 10**6  # voxels up to which the bound is given even where no estimate is asked for
-_ROUND_OFF = 1e-11  # added to the energy, so that the bound holds in floating point too
+_ENERGY_MARGIN = 1e-11  # added to the energy, so that the bound holds in floating point too
 _WIDE_GAP = 0.05
 
 
@@ -42,29 +42,29 @@ class Bracket:
     warnings: list[str]
 
 
-def bracket(problem: Problem, level: Level, observer: Observer, estimate: bool) -> Bracket | None:
+def image_bracket(problem: Problem, solved: SolvedMesh, observer: Observer, estimate: bool) -> Bracket | None:
     """Collective. None unless the problem is pure diffusion on an image. Its solves join those of `level`."""
-    voxels, pores = level.space.mesh, level.pores
+    voxels, pores = solved.space.mesh, solved.pores
     if not isinstance(voxels, VoxelMesh) or pores is None or not _is_pure_diffusion(problem):
         return None
     if not estimate and math.prod(voxels.resolution) > _ALWAYS_BOUNDED:
         return None
     if varying := [fluid for fluid in problem.medium.fluids if any(a.axes for a in entries(fluid.diffusion))]:
-        level.context.warnings.append(
+        solved.context.warnings.append(
             f"There is no lower bound, because {varying[0].diffusion_key} is not constant within its voxels."
         )
         return None
 
-    upper, lower = level.solution.effective_diffusion, np.zeros((voxels.dimension,) * 2)
+    upper, lower = solved.solution.effective_diffusion, np.zeros((voxels.dimension,) * 2)
     if axes := [axis for axis, blocked in enumerate(pores.blocked) if not blocked]:
         observer.step("assembling the lower bound")
         with stage("Bound"):
             resistivity = _resistivity(problem.medium)
             network = Network(voxels, resistivity.diagonal(axis1=1, axis2=2))
-            observer.mesh_built(level.geometry, network)
-            driven = [_driven(voxels, network, resistivity, j, level) for j in axes]
-            currents = _currents(network, driven, axes, level)
-            observer.mesh_built(level.geometry, voxels)
+            observer.mesh_built(solved.geometry, network)
+            driven = [_driven(voxels, network, resistivity, j, solved) for j in axes]
+            currents = _currents(network, driven, axes, solved)
+            observer.mesh_built(solved.geometry, voxels)
             lower = pores.projector @ _conductivity(voxels, network, resistivity, currents) @ pores.projector
         lower /= pores.porosity
 
@@ -89,7 +89,7 @@ def _is_pure_diffusion(problem: Problem) -> bool:
 
 def _resistivity(medium: Medium) -> Reals:
     """A⁻¹ by material; that of solid is never used."""
-    identity = np.eye(medium.box.dimension)
+    identity = np.eye(medium.unit_cell.dimension)
     diffusions = [
         [[a.value for a in row] for row in material.diffusion] if material else identity
         for material in medium.materials
@@ -97,7 +97,7 @@ def _resistivity(medium: Medium) -> Reals:
     return np.linalg.inv(np.array(diffusions, float))
 
 
-def _driven(voxels: VoxelMesh, network: Network, resistivity: Reals, j: int, level: Level) -> list[Reals]:
+def _driven(voxels: VoxelMesh, network: Network, resistivity: Reals, j: int, solved: SolvedMesh) -> list[Reals]:
     """The currents through the faces across each axis, for a unit gradient along `j` and no other potential.
 
     Resistors know only the diagonal of A⁻¹. The rest acts on the flux of the P1 solution instead.
@@ -105,7 +105,7 @@ def _driven(voxels: VoxelMesh, network: Network, resistivity: Reals, j: int, lev
     n, spacing = voxels.dimension, voxels.grid.spacing
     gradients: list[Any] = list(np.eye(n)[j])
     if (oblique := resistivity * (1 - np.eye(n))).any():
-        corrector = voxels.plex.with_ghosts(level.solution.unknowns["correctors"][:, j])
+        corrector = voxels.plex.with_ghosts(solved.solution.unknowns["correctors"][:, j])
         slopes = corrector[voxels.plex.cells] @ (2 * box_corners(n) - 1) / (2 ** (n - 1) * spacing) + np.eye(n)[j]
         for axis, rows in enumerate((oblique @ np.linalg.inv(resistivity)).swapaxes(0, 1)):
             drops = np.einsum("mi,mi->m", rows[voxels.cell_materials], slopes)
@@ -113,26 +113,30 @@ def _driven(voxels: VoxelMesh, network: Network, resistivity: Reals, j: int, lev
     return [c * (h * gradient) for c, h, gradient in zip(network.conductances, spacing, gradients, strict=True)]
 
 
-def _currents(network: Network, driven: list[list[Reals]], axes: list[int], level: Level) -> list[list[Reals]]:
+def _currents(network: Network, driven: list[list[Reals]], axes: list[int], solved: SolvedMesh) -> list[list[Reals]]:
     """Adds to the currents of each of `axes` those of the potential that balances them."""
     if not network.plex.total:
         return driven
-    context = level.context
+    context = solved.context
     space, (tails, heads) = Space(network), network.plex.cells.T
     matrix = space.advection_diffusion(lambda _: (((ONE,),), (ZERO,), ONE))
-    system = ScalarSystem(space, matrix, "left", True, contrast=level.survey.contrast, equilibrate=context.equilibrates)
+    system = ScalarSystem(
+        space, matrix, "left", True, contrast=solved.survey.contrast, equilibrate=context.equilibrates
+    )
     with closing(system), Solver(system, "corrector", context) as solver:
         potentials = [
-            solver.solve(f"lower_bound_{j + 1}", network.outflow(network.on_cells(currents)), network.box.sides[j])
+            solver.solve(
+                f"lower_bound_{j + 1}", network.outflow(network.on_cells(currents)), network.unit_cell.sides[j]
+            )
             for j, currents in zip(axes, driven, strict=True)
         ]
     del space, system
 
-    balancer = Balancer(network)
+    equilibrator = FluxEquilibrator(network)
     cuts = np.cumsum([len(network.conductances[axis]) for axis in network.axes])[:-1]
     for currents, potential in zip(driven, map(network.plex.with_ghosts, potentials), strict=True):
         total = network.on_cells(currents) + network.cell_conductances * (potential[heads] - potential[tails])
-        total += balancer.correction(total)
+        total += equilibrator.correction(total)
         for axis, part in zip(network.axes, np.split(total, cuts), strict=True):
             currents[axis] = part
     return driven
@@ -148,7 +152,7 @@ def _conductivity(voxels: VoxelMesh, network: Network, resistivity: Reals, curre
         flux = np.zeros(faces.shape)
         for k, by_axis in enumerate(currents):
             flux[faces] = spacing * by_axis[axis]
-            far, near = flux[is_open], voxels.part.previous(flux, axis)[is_open]
+            far, near = flux[is_open], voxels.subdomain.previous(flux, axis)[is_open]
             middles[axis, k], slopes[axis, k] = (far + near) / 2, far - near
 
     energies = np.zeros((len(currents),) * 2)
@@ -158,5 +162,5 @@ def _conductivity(voxels: VoxelMesh, network: Network, resistivity: Reals, curre
         if i == j:
             energies += (slopes[i] * weights) @ slopes[i].T / 12
     means, energies = (reduced(voxels.comm, sums) for sums in (middles.sum(axis=2), energies))
-    energies += _ROUND_OFF * np.diag(energies.diagonal())
+    energies += _ENERGY_MARGIN * np.diag(energies.diagonal())
     return means @ np.linalg.solve(energies, means.T) / math.prod(voxels.resolution)

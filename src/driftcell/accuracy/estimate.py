@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from driftcell.accuracy.convergence import Trend, distance, error_at_order
-from driftcell.accuracy.samples import Sample, Sampler, aside, inconsistency
-from driftcell.errors import InputError, SolveError
+from driftcell.accuracy.sampler import Sample, Sampler, aside, inconsistency
+from driftcell.accuracy.trend import Trend, distance, error_at_order
+from driftcell.base.errors import InputError, SolveError
+from driftcell.linalg.observer import Observer
 from driftcell.mesh.mesh import Geometry
-from driftcell.observer import Observer
-from driftcell.problem import Level, Problem
+from driftcell.schemes.problem import Problem, SolvedMesh
 
 _CHEAP = {1: 2**15, 2: 2**16, 3: 2**15, 4: 10**4}  # unknowns: a mesh finer than the user's may have this many
 _MARGIN = 1.25  # on the distance from a better value, which would otherwise be the error to the last digit
@@ -28,12 +28,12 @@ class Estimate:
     samples: Sequence[Sample] = field(default_factory=list)
 
 
-def estimate_error(problem: Problem, level: Level, observer: Observer) -> Estimate:
+def estimate_error(problem: Problem, solved: SolvedMesh, observer: Observer) -> Estimate:
     """Collective. Solves on further meshes, which it announces to `observer`."""
     if reason := inconsistency(problem):
         return Estimate(None, reason)
     observer.step("estimating the error")
-    return _Estimator(problem, level, observer).run()
+    return _Estimator(problem, solved, observer).run()
 
 
 def relative(error: float, size: float, uncertainty: float) -> float | None:
@@ -53,20 +53,20 @@ class _Estimator:
     The user's mesh need not be in it: its error is then at most its distance from the finest, plus that bound.
     """
 
-    def __init__(self, problem: Problem, level: Level, observer: Observer) -> None:
+    def __init__(self, problem: Problem, solved: SolvedMesh, observer: Observer) -> None:
         self._sampler, self._problem, self._observer = Sampler(problem), aside(problem), observer
-        self._family, self._detail = self._sampler.family, self._sampler.detail
-        self._own = self._sampler.sample(level)
+        self._family, self._unresolved = self._sampler.family, self._sampler.unresolved
+        self._own = self._sampler.sample(solved)
         self._solved: dict[float, Sample | None] = {self._own.spacing: self._own}
         self._failure: str | None = None
-        n, found = level.space.dimension, level.survey
+        n, found = solved.space.dimension, solved.survey
         self._cheap = _CHEAP[n]  # in vertices
         if problem.choice.method == "cordes":  # which takes many iterations outside its condition
             self._cheap //= n * (1 if (found.cordes_delta or 0) > found.cordes_threshold else 4)
 
     def run(self) -> Estimate:
         own = self._own
-        if self._sampler.uniform and not self._detail.features.axes:
+        if self._sampler.uniform and not self._unresolved.features.axes:
             return Estimate(own.solver_error, drift_error=0.0, samples=[own])  # every mesh is exact
         chain = self._first_chain()
         trend = self._trend(chain)
@@ -90,12 +90,12 @@ class _Estimator:
         return self._sampler.trend(chain) if len(chain) > 1 else Trend(math.inf)
 
     def _needs_more(self, finest: Sample, trend: Trend) -> bool:
-        if self._detail.beyond_sampling(finest.size) > _USELESS:
+        if self._unresolved.beyond_sampling(finest.size) > _USELESS:
             return False
         if not trend.steady or trend.error > _VAGUE * finest.size:
             return True
         # Across layers a far finer mesh costs little, and is sharper than any bound on what was missed.
-        missed = self._detail.missed(finest.geometry.resolution, finest.size) * finest.size
+        missed = self._unresolved.missed(finest.geometry.resolution, finest.size) * finest.size
         seen = max(trend.error - missed, 2 * distance(self._own.diffusion, finest.diffusion))
         return self._sampler.uniform and len(self._family.axes) == 1 and missed > max(seen, 1e-6 * finest.size)
 
@@ -105,13 +105,13 @@ class _Estimator:
         if not self._sampler.uniform:
             coarser = own.coarser()
             return self._solve_all([own, coarser, coarser and coarser.coarser()])
-        cut = self._detail.is_cut(own.resolution)
+        cut = self._unresolved.is_cut(own.resolution)
         aligned = self._family.descent(own, 2 + cut, aligned=True)
         if len(aligned) == 2 + cut:
             chain = self._solve_all([own] * (not cut) + aligned)
             if len(chain) == 3:
                 return chain
-        elif len(self._detail.jumps):  # too few coarser meshes are aligned, but finer ones may be cheap
+        elif len(self._unresolved.jumps):  # too few coarser meshes are aligned, but finer ones may be cheap
             meshes = [own] * (not cut) + aligned
             while len(meshes) < 3 and (finer := self._finer_mesh(meshes[0] if meshes else own, aligned=True)):
                 meshes.insert(0, finer)
@@ -120,7 +120,7 @@ class _Estimator:
         return self._solve_all([own, *self._family.descent(own, 2, aligned=False)])
 
     def _finer(self, sample: Sample) -> Sample | None:
-        aligned = not self._detail.is_cut(sample.geometry.resolution)
+        aligned = not self._unresolved.is_cut(sample.geometry.resolution)
         mesh = self._finer_mesh(sample.geometry, aligned)
         return self._solve(mesh) if mesh else None
 
@@ -136,7 +136,7 @@ class _Estimator:
     def _closer(self, chain: Sequence[Sample]) -> list[Sample] | None:
         """For when the coarsest meshes failed, or were too coarse to converge."""
         own, count = self._own.geometry, self._family.own_count
-        aligned = not self._detail.is_cut(own.resolution)
+        aligned = not self._unresolved.is_cut(own.resolution)
         has_half = len(chain) > 1 and self._family.count(chain[1].geometry) > 0.4 * count
         ratios = [0.72] if has_half and chain[1].spacing > 1.6 * chain[0].spacing else [0.8, 0.64]
         meshes = [self._family.near(r * count, (r - 0.07) * count, (r + 0.07) * count, aligned) for r in ratios]
@@ -158,12 +158,12 @@ class _Estimator:
 
     def _obstacle(self, chain: Sequence[Sample]) -> str:
         advice = "Raise the resolution" if self._sampler.uniform else "Raise mesh.refine"
-        if self._detail.beyond_sampling(chain[0].size) > _VAGUE:
+        if self._unresolved.beyond_sampling(chain[0].size) > _VAGUE:
             return "the coefficients have a feature so narrow that the mesh does not see it"
         if len(chain) < 2 and self._failure:
             return f"the problem could not be solved on {self._failure}, to compare with. {advice}"
         if len(chain) < 2:
             return f"there is no coarser mesh to compare with. {advice}" + " to 1 or 2" * (not self._sampler.uniform)
-        if self._detail.missed(chain[0].geometry.resolution, chain[0].size) > 2 * _VAGUE:
+        if self._unresolved.missed(chain[0].geometry.resolution, chain[0].size) > 2 * _VAGUE:
             return f"the coefficients have detail that is finer than the mesh, so the result may be far off. {advice}"
         return f"the values on other meshes do not settle, so the result may be far off. {advice}"

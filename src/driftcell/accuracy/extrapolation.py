@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from driftcell.accuracy.convergence import distance, error_at_order, heading, observed_order
 from driftcell.accuracy.estimate import drift_error, relative
-from driftcell.accuracy.samples import Sample, Sampler
-from driftcell.arrays import Reals
+from driftcell.accuracy.sampler import Sample, Sampler
+from driftcell.accuracy.trend import distance, error_at_order, heading, observed_order
+from driftcell.base.arrays import Reals
 
 _Rule = Callable[[Sequence[Sample]], "Reals | None"]  # weights for the first samples, which are the finest
 
@@ -42,16 +42,16 @@ def reference_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     diffusion, resolution = _combined(weights, values), first.geometry.resolution
     error = None if best.error is None else best.error + distance(diffusion, best.diffusion) / first.size
     earlier = _at_observed_order(samples[1:])
-    if error is not None and earlier is not None and not sampler.detail.is_cut(resolution):
+    if error is not None and earlier is not None and not sampler.unresolved.is_cut(resolution):
         pair, spacings = [diffusion, _combined(earlier, values[1:])], [first.spacing, samples[1].spacing]
         change = 3 * error_at_order(pair, spacings, min(1.0, best.order or 1.0)) / first.size
-        error = min(error, change + sampler.detail.missed(resolution, first.size) + 10 * first.solver_error)
+        error = min(error, change + sampler.unresolved.missed(resolution, first.size) + 10 * first.solver_error)
     return Limit(diffusion, _combined(weights, [sample.drift for sample in samples]), error, best.order, True)
 
 
 def _finest(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     first = samples[0]
-    if sampler.uniform and not sampler.detail.features.axes:
+    if sampler.uniform and not sampler.unresolved.features.axes:
         return Limit(first.diffusion, first.drift, first.solver_error, drift_error=0.0, noise=first.solver_error)
     if len(samples) < 3:
         return Limit(first.diffusion, first.drift, None)
@@ -67,10 +67,10 @@ def _finest(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
 
 def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Limit]:
     """Each rule is applied without the finest mesh and without the two finest too, and judged by the changes."""
-    detail, first = sampler.detail, samples[0]
-    if len(samples) < 4 or detail.is_cut(first.geometry.resolution) or (order := _steady_order(samples)) is None:
+    unresolved, first = sampler.unresolved, samples[0]
+    if len(samples) < 4 or unresolved.is_cut(first.geometry.resolution) or (order := _steady_order(samples)) is None:
         return
-    corners = detail.may_have_corners
+    corners = unresolved.may_have_corners
     rules: list[_Rule] = [_at_observed_order]
     if abs(order - 2) < (0.1 if corners else 0.5):
         rules += [_even_powers(3), _even_powers(5)]
@@ -83,7 +83,7 @@ def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Lim
         drifts = [_combined(each, [s.drift for s in samples[k:]]) for k, each in enumerate(weights)]
         spacings = [sample.spacing for sample in samples[:3]]
         noise = float(np.abs(weights[0]).sum()) * max(sample.solver_error for sample in samples[: len(weights[0])])
-        missed = detail.missed(first.geometry.resolution, first.size)
+        missed = unresolved.missed(first.geometry.resolution, first.size)
         error = _remaining(values, spacings, min(1.0, order) if corners else None) + first.size * (noise + 2 * missed)
         error_of_drift = 2 * distance(drifts[0], drifts[1])
         yield Limit(values[0], drifts[0], relative(error, first.size, error), order, True, error_of_drift, noise)

@@ -8,10 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from driftcell.arrays import Reals
-from driftcell.case.expression import ONE, Expression, apply, evaluate, nodes
-from driftcell.case.medium import Material, Medium, scattered_points
+from driftcell.base.arrays import Reals
+from driftcell.formulas.derivative import derivative
+from driftcell.formulas.expression import ONE, Evaluator, Expression, apply, evaluate, nodes
+from driftcell.medium.medium import Material, Medium
+from driftcell.medium.unit_cell import scattered_points
 
+_STARTS = 32
+_STEPS = 20
+_MOST_GATES = 48
+_COMPARISONS = ("less", "less_equal", "min", "max")
+_SWITCHES_AT_ZERO = ("sign", "heaviside", "exp", "tanh", "erf", "arctan", "cosh")
 _BAND_LIMITED = {"constant", "coordinate", "add", "subtract", "multiply", "negative", "sin", "cos"}
 _CHUNK = 2**13  # points evaluated at once
 
@@ -31,7 +38,7 @@ class Features:
     """Points are given as fractions of the cell's sides. Values are NaN where they are not finite."""
 
     def __init__(self, medium: Medium, method: str) -> None:
-        self.box = medium.box
+        self.unit_cell = medium.unit_cell
         terms = [medium.potential]
         for material in medium.fluids:
             terms += [*sum(material.diffusion, ()), *material.drift]
@@ -39,7 +46,7 @@ class Features:
         self.axes = sorted(frozenset().union(*(term.axes for term in terms)))
         # Sums and products of waves have no narrow features, so few points see all of them.
         self.band_limited = all(node.operation in _BAND_LIMITED or _is_rescaling(node) for node in self.formulas)
-        self._points = scattered_points(self.box, 2**11 if self.band_limited else 2**15)
+        self._points = scattered_points(self.unit_cell, 2**11 if self.band_limited else 2**15)
         self.columns: list[Feature] = []
         for material in medium.fluids if self.axes else ():
             found = self._of(material, method, alone=len(medium.materials) == 1)
@@ -49,11 +56,11 @@ class Features:
             self.low, self.high = np.fmin.reduce(values), np.fmax.reduce(values)
 
     def fractions(self, count: int) -> Reals:
-        return (scattered_points(self.box, count) - self.box.origin) / self.box.sides
+        return (scattered_points(self.unit_cell, count) - self.unit_cell.origin) / self.unit_cell.sides
 
     def __call__(self, fractions: Reals) -> Reals:
         """From (..., n) to (..., columns)."""
-        points = (self.box.origin + fractions * self.box.sides).reshape(-1, self.box.dimension)
+        points = (self.unit_cell.origin + fractions * self.unit_cell.sides).reshape(-1, self.unit_cell.dimension)
         expressions, scales = [f.expression for f in self.columns], [f.scale for f in self.columns]
         values = np.empty((len(points), len(expressions)))
         with np.errstate(all="ignore"):
@@ -79,7 +86,7 @@ class Features:
 
     def _of(self, material: Material, method: str, alone: bool) -> Iterator[Feature]:
         """A material that is not `alone` need not be positive outside its own region, so it is not inverted."""
-        A, V, length = material.diffusion, material.potential, self.box.length
+        A, V, length = material.diffusion, material.potential, self.unit_cell.length
         potentials = self._sample(V)
         lowest, highest = np.fmin.reduce(potentials), np.fmax.reduce(potentials)
         weight, inverse = apply("exp", -(V - lowest)), apply("exp", V - highest)
@@ -123,3 +130,38 @@ def is_rough(values: Reals, threshold: float) -> Reals:
 
 def _is_rescaling(node: Expression) -> bool:
     return node.operation == "divide" and node.arguments[1].is_constant
+
+
+def narrow_feature_heights(features: Features) -> Reals:
+    """By column, how far it goes beyond all that the sample of points saw."""
+    gates = [gate for gate in dict.fromkeys(map(_gate, features.formulas)) if gate is not None and gate.axes]
+    gates = [gate for gate in gates if all(node.operation != "opaque" for node in nodes([gate]))]
+    if not gates or not features.columns:
+        return np.zeros(len(features.columns))
+    values = features(np.concatenate([_newton_path(gate, features) for gate in gates[:_MOST_GATES]]))
+    beyond = np.fmax(np.fmax.reduce(values) - features.high, features.low - np.fmin.reduce(values))
+    # The top of a peak that the sample did see is a little higher too.
+    return np.nan_to_num(np.where(beyond > 0.1 * (features.high - features.low), beyond, 0.0))
+
+
+def _gate(node: Expression) -> Expression | None:
+    """An expression near whose zeros `node` may change abruptly."""
+    if node.operation in _COMPARISONS:
+        return node.arguments[0] - node.arguments[1]
+    if node.operation in _SWITCHES_AT_ZERO:
+        return node.arguments[0]
+    return node.arguments[1] if node.operation == "divide" else None
+
+
+def _newton_path(gate: Expression, features: Features) -> Reals:
+    """All iterates of Newton's method, which is made to overshoot so that it visits both sides of a zero."""
+    unit_cell = features.unit_cell
+    evaluator = Evaluator([gate, *(derivative(gate, k, side) * side for k, side in enumerate(unit_cell.sides))])
+    path, overshoot = [features.fractions(_STARTS)], np.linspace(1.1, 1.5, _STARTS)
+    for _ in range(_STEPS):
+        value, *slopes = np.broadcast_arrays(*evaluator(list((unit_cell.origin + path[-1] * unit_cell.sides).T)))
+        gradient = np.stack(slopes, axis=1)
+        with np.errstate(all="ignore"):
+            step = gradient * (overshoot * value / (gradient**2).sum(axis=1))[:, None]
+        path.append((path[-1] - np.where(np.isfinite(step), step, 0.0)) % 1)
+    return np.concatenate(path)

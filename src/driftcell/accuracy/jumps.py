@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from driftcell.accuracy.features import Features, is_rough
-from driftcell.arrays import Indices, Reals
-from driftcell.case.expression import nodes
-from driftcell.case.operations import OPERATIONS
+from driftcell.base.arrays import Indices, Reals
+from driftcell.formulas.expression import nodes
+from driftcell.formulas.operations import OPERATIONS
 
 _SEGMENTS = 2**13  # searched along each axis
 _MOST_FOLLOWED = 768  # segments of one axis
@@ -80,7 +80,7 @@ class Jumps:
 def find_jumps(features: Features) -> Jumps:
     operations = {node.operation for node in nodes(feature.expression for feature in features.columns)}
     possible = any(name == "opaque" or (name in OPERATIONS and OPERATIONS[name].may_jump) for name in operations)
-    found = [(np.empty((0, features.box.dimension)), np.empty(0, int), np.empty((0, len(features.columns))))]
+    found = [(np.empty((0, features.unit_cell.dimension)), np.empty(0, int), np.empty((0, len(features.columns))))]
     found += [_along(features, axis) for axis in features.axes if possible]
     return Jumps(*map(np.concatenate, zip(*found, strict=True)))
 

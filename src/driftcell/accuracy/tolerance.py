@@ -6,22 +6,19 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
+from driftcell.accuracy.bounds import Bracket, image_bracket
 from driftcell.accuracy.extrapolation import Limit, best_limit
-from driftcell.accuracy.images import image_bracket
-from driftcell.accuracy.samples import ROUND_OFF, Sample, Sampler, inconsistency, tightened
-from driftcell.errors import SolveError
+from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, inconsistency, tightened
+from driftcell.base.errors import SolveError
+from driftcell.fem.capacity import needed_memory, obstacles
+from driftcell.linalg.observer import Observer
+from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
-from driftcell.observer import Observer
-from driftcell.problem import Level, Problem
-from driftcell.resources import available_memory, gigabytes, needed_memory, obstacles
-from driftcell.solvers.recipes import DEFAULT_RTOL
-
-if TYPE_CHECKING:
-    from driftcell.accuracy.bounds import Bracket
+from driftcell.parallel.memory import available_memory, size_text
+from driftcell.schemes.problem import Problem, SolvedMesh
 
 _MODEST = 400_000  # simplices: up to here a mesh takes about a second, so no forecast stops the search
 _LARGEST_FAILED = 8_000_000  # simplices: a failure on such a mesh is not blamed on its coarseness
@@ -30,7 +27,7 @@ _MOST_FAILURES = 4  # in a row, of meshes beyond the case's own
 
 @dataclass(frozen=True)
 class Refinement:
-    level: Level  # the finest
+    solved: SolvedMesh  # the finest
     limit: Limit
     samples: list[Sample]  # the finest first
     bracket: Bracket | None  # of an image
@@ -46,11 +43,11 @@ class _Search:
     def __init__(self, problem: Problem, observer: Observer, tolerance: float, seconds: float | None) -> None:
         self._deadline = math.inf if seconds is None else time.monotonic() + seconds
         # Extrapolation magnifies the solver's error some hundred times.
-        self._problem = tightened(problem, min(DEFAULT_RTOL, max(5e-4 * tolerance, ROUND_OFF)))
+        self._problem = tightened(problem, min(DEFAULT_RTOL, max(5e-4 * tolerance, LEAST_ERROR)))
         self._sampler, self._observer, self._tolerance = Sampler(problem), observer, tolerance
         self._samples: list[Sample] = []
         self._limits: list[Limit] = []  # one for each sample
-        self._level: Level | None = None
+        self._solved: SolvedMesh | None = None
         self._bracket: Bracket | None = None
         self._pace = 0.0  # seconds per vertex
 
@@ -77,7 +74,7 @@ class _Search:
                 return self._outcome(f"on {geometry.label}, {str(error).rstrip('.')}")
             failures = 0
             # The fields are those of the last mesh, so a cheap one that earns a warning is not the last.
-            warned = self._level and any("too coarse" in sentence for sentence in self._level.context.warnings)
+            warned = self._solved and any("too coarse" in sentence for sentence in self._solved.context.warnings)
             if self._is_reached() and not (warned and _simplices(geometry) < _MODEST):
                 return self._outcome(None)
         if not self._samples:
@@ -91,7 +88,7 @@ class _Search:
     def _can_skip(self, geometry: Geometry) -> bool:
         """Close meshes serve extrapolation. Where jumps rule that out and the goal is far, larger steps are cheaper."""
         sampler, last, error = self._sampler, self._samples[0], self._limits[0].error
-        if not sampler.detail.is_cut(last.geometry.resolution) or (error or 1.0) < 2 * self._tolerance:
+        if not sampler.unresolved.is_cut(last.geometry.resolution) or (error or 1.0) < 2 * self._tolerance:
             return False
         return last.spacing < 1.45 * sampler.spacing(geometry)
 
@@ -107,10 +104,10 @@ class _Search:
             geometry = geometry.finer()
 
     def _solve(self, geometry: Geometry) -> None:
-        started, self._level, self._bracket = time.monotonic(), None, None  # the memory is needed for the next
-        level = self._problem.solve(geometry, self._observer)
-        self._samples.insert(0, self._sampler.sample(level))
-        self._level, self._bracket = level, image_bracket(self._problem, level, self._observer, True)
+        started, self._solved, self._bracket = time.monotonic(), None, None  # the memory is needed for the next
+        solved = self._problem.solve(geometry, self._observer)
+        self._samples.insert(0, self._sampler.sample(solved))
+        self._solved, self._bracket = solved, image_bracket(self._problem, solved, self._observer, True)
         if self._bracket:
             limit = Limit(self._samples[0].diffusion, self._samples[0].drift, self._bracket.error_estimate)
         else:
@@ -119,14 +116,14 @@ class _Search:
         self._pace = self._problem.comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.vertex_count
 
     def _outcome(self, reason: str | None) -> Refinement:
-        if self._level is None:  # the last attempt failed
-            self._level = self._problem.solve(self._samples[0].geometry, self._observer)
-            self._bracket = image_bracket(self._problem, self._level, self._observer, True)
+        if self._solved is None:  # the last attempt failed
+            self._solved = self._problem.solve(self._samples[0].geometry, self._observer)
+            self._bracket = image_bracket(self._problem, self._solved, self._observer, True)
         limit, reason = self._limits[0], None if self._is_reached() else reason
         if reason and limit.error is not None:  # round-off can make the finest mesh the worse one
             limit = min(self._limits[:6], key=lambda each: each.error or math.inf)
         shortfall = reason and f"the tolerance {self._tolerance:g} was not reached: {reason}."
-        return Refinement(self._level, limit, self._samples, self._bracket, shortfall)
+        return Refinement(self._solved, limit, self._samples, self._bracket, shortfall)
 
     def _time_left(self) -> float:
         return float(self._problem.comm.allreduce(self._deadline - time.monotonic(), MPI.MIN))
@@ -142,7 +139,10 @@ class _Search:
         if self._is_noise(limit):
             loose = any(problem.options.given.get(f"{role}ksp_rtol") for role in ("", "measure_", "corrector_"))
             return "the solver's error is larger. Tighten -ksp_rtol" if loose else "round-off errors are larger"
-        if self._sampler.detail.beyond_sampling(sample.size) > self._tolerance and _simplices(geometry) > _MODEST / 20:
+        if (
+            self._sampler.unresolved.beyond_sampling(sample.size) > self._tolerance
+            and _simplices(geometry) > _MODEST / 20
+        ):
             return "the coefficients have a feature too narrow to be measured"
         if _simplices(geometry) <= _MODEST:
             return None
@@ -152,8 +152,8 @@ class _Search:
         base = needed_memory(sample.geometry, method, 0)
         if base * growth > (available := available_memory(comm)):
             return (
-                f"the error falls so slowly that it would take {gigabytes(base * growth)} of memory or more, "
-                f"and these ranks have {gigabytes(available)}"
+                f"the error falls so slowly that it would take {size_text(base * growth)} of memory or more, "
+                f"and these ranks have {size_text(available)}"
             )
         if limit.error is None and _simplices(geometry) > _LARGEST_FAILED and len(self._samples) > 3:
             return "the values do not settle as the mesh is refined"
@@ -170,18 +170,20 @@ class _Search:
 
     def _growth_needed(self) -> float:
         """The least factor by which the cells must still shrink, at the best rate that can be hoped for."""
-        limit, detail = self._limits[0], self._sampler.detail
+        limit, unresolved = self._limits[0], self._sampler.unresolved
         if limit.error is None:
             return 1.0
         resolution, size = self._samples[0].geometry.resolution, self._samples[0].size
-        if detail.is_cut(resolution) and detail.missed(resolution, size) > self._tolerance:
+        if unresolved.is_cut(resolution) and unresolved.missed(resolution, size) > self._tolerance:
             # First order, once the smooth part of the error is gone.
-            floor = min(limit.error, detail.cutting_noise(resolution, size) / 4)
+            floor = min(limit.error, unresolved.cutting_noise(resolution, size) / 4)
             return max(floor / self._tolerance, math.sqrt(limit.error / self._tolerance))
         hoped = 10.0
         if self._bracket:
             hoped = 2.0
-        elif detail.may_have_corners:  # extrapolation removes one term of the error, and the next has twice its order
+        elif (
+            unresolved.may_have_corners
+        ):  # extrapolation removes one term of the error, and the next has twice its order
             hoped = min(4.0, max(0.7, 2 * (limit.order or 2.0)))
         if len(self._limits) > 4 and (earlier := self._limits[4].error):
             seen = math.log(earlier / limit.error) / math.log(self._samples[4].spacing / self._samples[0].spacing)
@@ -190,4 +192,4 @@ class _Search:
 
 
 def _simplices(geometry: Geometry) -> int:
-    return geometry.vertex_count * math.factorial(geometry.box.dimension)
+    return geometry.vertex_count * math.factorial(geometry.unit_cell.dimension)

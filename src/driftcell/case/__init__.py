@@ -1,1 +1,1 @@
-"""From a case file to coefficients and a choice of scheme. Needs neither MPI nor PETSc."""
+"""From a case file to a checked `Spec`. Needs neither MPI nor PETSc."""

@@ -8,17 +8,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from driftcell.case import limits
-from driftcell.case.expression import ZERO, entries, nodes
-from driftcell.case.formula import builtin_names
+from driftcell.base import limits
+from driftcell.base.errors import InputError, quoted, suggestion
 from driftcell.case.keys import MATERIAL_KEYS, METHODS, canonical, mesh_kind, plain_copy
-from driftcell.case.medium import Box, Material, Medium
-from driftcell.case.petsc_words import petsc_words
-from driftcell.case.places import TOP, Places, quoted
-from driftcell.case.spelling import plain_name
-from driftcell.case.tilt import refuse_tilt
+from driftcell.case.petsc_options import petsc_words
+from driftcell.case.source_map import TOP, SourceMap
 from driftcell.case.values import Scope, choice, mapping
-from driftcell.errors import InputError, suggestion
+from driftcell.formulas.expression import ZERO, entries, nodes
+from driftcell.formulas.lexer import plain_name
+from driftcell.formulas.parser import builtin_names
+from driftcell.medium.medium import Material, Medium
+from driftcell.medium.tilt import refuse_tilt
+from driftcell.medium.unit_cell import UnitCell
 
 _DEFAULT_RESOLUTION = {1: 1024, 2: 128, 3: 32, 4: 12}
 _SIDES = (1e-30, 1e30)  # volumes and squared gradients must stay within double precision
@@ -31,7 +32,7 @@ class Case:
     """
 
     def __init__(self, keys: Mapping[str, Any] | None = None, /, **keywords: Any) -> None:
-        self._read({**mapping({} if keys is None else keys, TOP), **keywords}, "case", Path.cwd(), Places())
+        self._read({**mapping({} if keys is None else keys, TOP), **keywords}, "case", Path.cwd(), SourceMap())
 
     @classmethod
     def from_mapping(cls, keys: Mapping[str, Any]) -> Case:
@@ -70,7 +71,7 @@ class Case:
         if resolution is not None:
             if self._mesh_kind != "resolution":
                 raise InputError(f"resolution: the mesh comes from the {self._mesh_kind}; set mesh.refine instead.")
-            self._counts(self._scope(self._box.dimension), plain_copy(resolution), "resolution")
+            self._counts(self._scope(self._unit_cell.dimension), plain_copy(resolution), "resolution")
             keys["mesh"] = {"resolution": resolution}
         return self._changed(**keys) if keys else self
 
@@ -79,7 +80,7 @@ class Case:
             {**self._document, **keys}, self._name, self._folder, self._places.without(*keys)
         )
 
-    def _read(self, keys: Any, name: str, folder: Path, places: Places) -> Case:
+    def _read(self, keys: Any, name: str, folder: Path, places: SourceMap) -> Case:
         self._name, self._folder, self._places = name, folder, places
         with places.locating():
             document = self._document = canonical(keys)
@@ -93,7 +94,7 @@ class Case:
             if self._mesh_kind == "resolution":
                 self._read_grid()
         if self._mesh_kind == "resolution":
-            self._medium(self._box)
+            self._medium(self._unit_cell)
         return self
 
     def _check_materials(self) -> None:
@@ -119,7 +120,7 @@ class Case:
         sides = tuple(scope.positive(side, "cell") for side in scope.per_axis(self._document.get("cell", 1), "cell"))
         if not _SIDES[0] <= min(sides) <= max(sides) <= _SIDES[1]:
             raise InputError(f"cell: choose units in which the sides lie between {_SIDES[0]:g} and {_SIDES[1]:g}.")
-        self._box = Box((0.0,) * scope.dimension, sides)
+        self._unit_cell = UnitCell((0.0,) * scope.dimension, sides)
         resolution = self._mesh.get("resolution", _DEFAULT_RESOLUTION[scope.dimension])
         self._resolution = self._counts(scope, resolution, "mesh.resolution")
 
@@ -127,7 +128,7 @@ class Case:
     def _counts(scope: Scope, resolution: Any, key: str) -> tuple[int, ...]:
         return tuple(scope.integer(count, key, 3) for count in scope.per_axis(resolution, key))
 
-    def _scope(self, dimension: int, box: Box | None = None) -> Scope:
+    def _scope(self, dimension: int, unit_cell: UnitCell | None = None) -> Scope:
         names = builtin_names(dimension)
         later: OrderedDict[str, tuple[str, Any]] = OrderedDict()
         for written, value in mapping(self._document.get("parameters", {}), "parameters").items():
@@ -140,14 +141,14 @@ class Case:
             if name in later:
                 raise InputError(f"{refusal}: it is the same name as '{later[name][0]}'.")
             later[name] = written, value
-        scope = Scope(dimension, names, later, box)
+        scope = Scope(dimension, names, later, unit_cell)
         for name, (written, value) in list(later.items()):
             names[name] = scope.scalar(value, f"parameters.{written}")
             del later[name]
         return scope
 
-    def _medium(self, box: Box) -> Medium:
-        """The coefficients on `box`, which a mesh file or an image may have supplied."""
+    def _medium(self, unit_cell: UnitCell) -> Medium:
+        """The coefficients on `unit_cell`, which a mesh file or an image may have supplied."""
         document = self._document
         divergence = document.get("form") == "divergence"
 
@@ -158,19 +159,19 @@ class Case:
             if name not in keys:
                 raise InputError(f"{prefix}diffusion: is missing. Give it, or the noise σ of an SDE.")
             diffusion = read(keys[name], prefix + name)
-            drift = scope.vector(keys["drift"], f"{prefix}drift") if "drift" in keys else (ZERO,) * box.dimension
+            drift = scope.vector(keys["drift"], f"{prefix}drift") if "drift" in keys else (ZERO,) * unit_cell.dimension
             fills_cell = self._mesh_kind == "resolution"
-            return Material(prefix, box, divergence, diffusion, drift, potential, name, fills_cell, self._places)
+            return Material(prefix, unit_cell, divergence, diffusion, drift, potential, name, fills_cell, self._places)
 
         with self._places.locating():
-            scope = self._scope(box.dimension, box)
+            scope = self._scope(unit_cell.dimension, unit_cell)
             potential = scope.scalar(document.get("potential", 0), "potential")
             materials = [
                 None if keys == "solid" else material(keys, f"materials.{label}.")
                 for label, keys in self._materials.items()
             ]
             source = scope.vector(document["source"], "source") if "source" in document else None
-            medium = Medium(box, divergence, materials or [material(document, "")], potential, source)
+            medium = Medium(unit_cell, divergence, materials or [material(document, "")], potential, source)
             formulas = [entry for fluid in medium.fluids for entry in (*entries(fluid.diffusion), *fluid.drift)]
             if len(nodes([*formulas, potential, *(source or ())])) > limits.OPERATIONS:
                 raise InputError(

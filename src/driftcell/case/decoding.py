@@ -6,8 +6,8 @@ import codecs
 import re
 from pathlib import Path
 
-from driftcell.case import limits
-from driftcell.errors import InputError
+from driftcell.base import limits
+from driftcell.base.errors import InputError
 
 UNREADABLE = "\ufffd"  # stands for bytes of an unknown code page, which do no harm in a comment
 

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from driftcell.arrays import Reals
-from driftcell.case.expression import Expression, coordinate, opaque
-from driftcell.case.medium import Box, scattered_points
-from driftcell.errors import InputError
+from driftcell.base.arrays import Reals
+from driftcell.base.errors import InputError
+from driftcell.formulas.expression import Expression, coordinate, opaque
+from driftcell.medium.unit_cell import UnitCell, scattered_points
 
 Shape = tuple[int, ...]
 _TRIAL = 7  # points, so that their axis cannot be taken for one of at most four components
 
 
-def components(function: Callable[[Reals], Any], key: str, box: Box, shapes: list[Shape]) -> Any:
+def components(function: Callable[[Reals], Any], key: str, unit_cell: UnitCell, shapes: list[Shape]) -> Any:
     """Nested lists of expressions, for a function whose value at a point has one of `shapes`; -1 is any length."""
-    n = box.dimension
+    n = unit_cell.dimension
 
     def at_points(points: Reals) -> Reals:
         try:
@@ -31,7 +31,7 @@ def components(function: Callable[[Reals], Any], key: str, box: Box, shapes: lis
         except Exception as error:
             raise InputError(f"{key}: the function failed on points of shape {points.shape}: {error!r}") from error
 
-    trial_points = scattered_points(box, _TRIAL)
+    trial_points = scattered_points(unit_cell, _TRIAL)
     trial = at_points(trial_points)
     is_constant = trial.shape[:1] != (_TRIAL,)
     shape = trial.shape if is_constant else trial.shape[1:]

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from driftcell.case import limits
-from driftcell.case.places import TOP, child, quoted
+from driftcell.base import limits
+from driftcell.base.errors import InputError, quoted
+from driftcell.case.source_map import TOP, child
 from driftcell.case.values import choice, mapping
-from driftcell.errors import InputError
 
 METHODS = ("auto", "regular", "cordes")
 FORMS = ("nondivergence", "divergence")

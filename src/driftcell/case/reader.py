@@ -12,11 +12,11 @@ from typing import Any, NoReturn
 
 import yaml
 
-from driftcell.case import limits
+from driftcell.base import limits
+from driftcell.base.errors import InputError, quoted
 from driftcell.case.decoding import UNREADABLE, read_text, without_tabs
-from driftcell.case.places import TOP, Places, child, quoted
-from driftcell.case.spelling import decimal_comma, decimal_comma_advice
-from driftcell.errors import InputError
+from driftcell.case.source_map import TOP, SourceMap, child
+from driftcell.formulas.lexer import decimal_comma, decimal_comma_advice
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")}
@@ -30,7 +30,7 @@ _ADVICE = {
 }
 
 
-def read_document(path: Path) -> tuple[Any, Places]:
+def read_document(path: Path) -> tuple[Any, SourceMap]:
     """The contents of the file, in which every scalar is text, and the line of each key."""
     text = read_text(path)
     faults = []
@@ -38,7 +38,7 @@ def read_document(path: Path) -> tuple[Any, Places]:
     for width in (8, 4, 2) if "\t" in text else (8,):
         reader = _Reader(without_tabs(text, width), str(path))
         try:
-            return reader.document(), Places(str(path), reader.lines)
+            return reader.document(), SourceMap(str(path), reader.lines)
         except yaml.MarkedYAMLError as error:
             faults.append(error)
     raise _syntax_error(faults[0], text, path)

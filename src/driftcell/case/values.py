@@ -9,15 +9,13 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from driftcell.case.expression import Expression, Matrix, Vector, constant, diagonal, dot
-from driftcell.case.formula import parse
+from driftcell.base.errors import InputError, quoted, suggestion
 from driftcell.case.functions import Shape, components
-from driftcell.case.medium import Box
-from driftcell.case.places import quoted
-from driftcell.case.spelling import decimal_comma_advice, decimal_comma_in, plain
-from driftcell.errors import InputError, suggestion
-
-NEEDS_NOISE = "The method needs noise in every direction, everywhere."
+from driftcell.formulas.expression import Expression, Matrix, Vector, constant, diagonal, dot
+from driftcell.formulas.lexer import decimal_comma_advice, decimal_comma_in, plain
+from driftcell.formulas.parser import parse
+from driftcell.medium.unit_cell import UnitCell
+from driftcell.medium.validity import NEEDS_NOISE
 
 
 def mapping(value: Any, key: str, allowed: Collection[str] | None = None) -> Mapping[str, Any]:
@@ -50,7 +48,7 @@ class Scope:
     dimension: int
     names: Mapping[str, Expression]
     later: Collection[str] = ()  # parameters that are not defined yet
-    box: Box | None = None  # where a Python function may be called; by default the unit cube
+    unit_cell: UnitCell | None = None  # where a Python function may be called; by default the unit cube
 
     def scalar(self, value: Any, key: str) -> Expression:
         if callable(value):
@@ -143,4 +141,6 @@ class Scope:
         )
 
     def _called(self, function: Any, key: str, shapes: list[Shape]) -> Any:
-        return components(function, key, self.box or Box((0.0,) * self.dimension, (1.0,) * self.dimension), shapes)
+        return components(
+            function, key, self.unit_cell or UnitCell((0.0,) * self.dimension, (1.0,) * self.dimension), shapes
+        )

@@ -1,4 +1,4 @@
-"""The P1 space on a mesh: sweeps over its cells, and the vectors and matrices they fill."""
+"""The P1 space on a mesh: loops over its cells, and the vectors and matrices they fill."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from driftcell import _kernels
-from driftcell.arrays import Indices, Reals
-from driftcell.case.expression import ONE, ZERO, Evaluator, Expression, Matrix, Vector, diagonal, entries
+from driftcell.base.arrays import Indices, Reals
+from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, Matrix, Vector, diagonal, entries
 from driftcell.mesh.mesh import Block, Mesh
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import event
@@ -36,7 +36,7 @@ class Space:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.plex, self.comm, self.dimension = mesh, mesh.plex, mesh.comm, mesh.dimension
 
-    def sweep(self, coefficients: Coefficients) -> Iterator[tuple[Block, Any, list[Any]]]:
+    def blocks(self, coefficients: Coefficients) -> Iterator[tuple[Block, Any, list[Any]]]:
         """For each block: itself, its form for the kernels, and the coefficients at its quadrature points.
 
         A scalar comes as an array, and a vector or a matrix as a flat list of them.
@@ -53,7 +53,7 @@ class Space:
     def run(self, kernel: Callable[..., None], coefficients: Coefficients, *arguments: Any) -> None:
         """Call `kernel(cells, *coefficients, *arguments)` on every block."""
         with event("CellKernels"), together(self.comm):
-            for _, cells, values in self.sweep(coefficients):
+            for _, cells, values in self.blocks(coefficients):
                 kernel(cells, *values, *arguments)
 
     def local_zeros(self, *shape: int) -> Reals:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from driftcell.base.errors import InputError
 from driftcell.case.case import Case
 from driftcell.case.values import Scope
-from driftcell.errors import InputError
 
 _SIDE_TOLERANCE = 1e-5  # files often have six digits
 _MOST_REFINE = 40  # far beyond any memory, and still a number that can be computed with

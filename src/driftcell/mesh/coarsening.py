@@ -9,8 +9,9 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from driftcell.arrays import Indices, Reals
-from driftcell.mesh.partition import Partition, open_grid
+from driftcell.base.arrays import Indices, Reals
+from driftcell.mesh.partition import Partition
+from driftcell.simplicial.numbering import open_grid
 
 _COARSEST = {1: 2000, 2: 1100, 3: 600, 4: 300}  # vertices that one rank factorises in milliseconds
 _LEAST_SHARE = 400  # vertices per rank below which a level moves to fewer ranks

@@ -8,12 +8,13 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from driftcell.arrays import Indices, Reals
-from driftcell.mesh.graphs import Forest, components
+from driftcell.base.arrays import Indices, Reals
 from driftcell.mesh.mesh import Mesh
-from driftcell.mesh.simplices import quadrature_rule
 from driftcell.parallel.collective import on_first_rank, reduced
 from driftcell.parallel.petsc import event
+from driftcell.simplicial.graphs import Forest, components
+from driftcell.simplicial.numbering import distinct_rows
+from driftcell.simplicial.simplices import quadrature_rule
 
 
 @dataclass(frozen=True)
@@ -80,17 +81,11 @@ def seam(mesh: Mesh) -> tuple[Indices, Indices, Indices]:
             points = np.broadcast_to(points, (mesh.simplices.size, *block.cells.shape[:2]))
             positions = (to_corners @ points.reshape(*mesh.simplices.shape, -1)).reshape(mesh.simplices.size, -1)
             apart = positions.T - vertices[cells[:, mesh.simplices.ravel()], axis]
-            shifts[:, mesh.simplices.ravel(), axis] = np.rint(apart / mesh.box.sides[axis])
+            shifts[:, mesh.simplices.ravel(), axis] = np.rint(apart / mesh.unit_cell.sides[axis])
         found.append((cells, shifts))
     cells, shifts = (np.concatenate(parts) for parts in zip(*found, strict=True))
     crossing = (shifts != shifts[:, :1]).any(axis=(1, 2))
     return cells[~crossing], cells[crossing], shifts[crossing]
-
-
-def distinct_rows(rows: Indices) -> Indices:
-    """As np.unique along the first axis, which is slower."""
-    rows = rows[np.lexsort(rows.T[::-1])]
-    return rows[np.concatenate([np.ones(min(1, len(rows)), bool), (rows[1:] != rows[:-1]).any(axis=1)])]
 
 
 def _join(links: Indices) -> tuple[Indices, Indices, NDArray[np.bool_], Indices]:

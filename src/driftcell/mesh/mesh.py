@@ -12,8 +12,8 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from driftcell.arrays import Indices, Reals
-from driftcell.case.medium import Box
+from driftcell.base.arrays import Indices, Reals
+from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.plex import Plex
 
 BLOCK_POINTS = 2**16  # quadrature points per block: few enough that coefficients stay in cache
@@ -50,7 +50,7 @@ class Unwrapped:
 class Mesh(ABC):
     """This rank's cells. A cell is one simplex, or a box that `simplices` splits. Solid has no cells."""
 
-    box: Box
+    unit_cell: UnitCell
     plex: Plex
     simplices: Indices  # (simplices per cell, n + 1): int32 corners of the cell
     is_scan = False  # large, with walls of voxels, so its own error dwarfs a solver's
@@ -62,12 +62,14 @@ class Mesh(ABC):
 
     @property
     def dimension(self) -> int:
-        return self.box.dimension
+        return self.unit_cell.dimension
 
     @property
     def span(self) -> float:
         """The longest side over the smallest spacing; by default as if all cells were equal and round."""
-        return float(self.box.length / (math.prod(self.box.sides) / max(self.plex.total, 1)) ** (1 / self.dimension))
+        return float(
+            self.unit_cell.length / (math.prod(self.unit_cell.sides) / max(self.plex.total, 1)) ** (1 / self.dimension)
+        )
 
     def interpolations(self) -> Iterator[PETSc.Mat] | None:
         """Collective, and lazy. For geometric multigrid, if the mesh has levels: finest first.
@@ -97,7 +99,7 @@ class Mesh(ABC):
 class Geometry(ABC):
     """A mesh that is known but not yet built. All ranks hold the same description."""
 
-    box: Box
+    unit_cell: UnitCell
     resolution: tuple[int, ...]  # cells along each side; for an unstructured mesh, roughly
     vertex_count: int  # exact for a grid, otherwise close
     extra_bytes: float = 0  # more, or less, than a grid of as many vertices needs

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from driftcell.arrays import Indices, Reals
+from driftcell.base.arrays import Indices, Reals
+from driftcell.simplicial.numbering import open_grid
 
 _HALO_COST = 4  # of a vertex that is exchanged, in vertices
 
@@ -78,19 +79,6 @@ class Partition:
         sizes = math.prod(open_grid([np.diff(cuts) for cuts in self.cuts]), start=np.ones((), np.int64)).ravel()
         rank, number = self.locate(indices)
         return (np.cumsum(sizes) - sizes)[rank] + number
-
-
-def open_grid(axes: Sequence[Indices]) -> list[Indices]:
-    """Index arrays that broadcast to a grid whose last array axis, the fastest, is x."""
-    return [indices.reshape((-1,) + (1,) * axis) for axis, indices in enumerate(axes)]
-
-
-def flat_numbers(indices: Sequence[Indices], shape: Sequence[int]) -> Indices:
-    """Numbers in a grid of `shape`, with x fastest."""
-    number = np.zeros((), np.int64)
-    for axis in reversed(range(len(shape))):
-        number = number * shape[axis] + indices[axis]
-    return number
 
 
 def _factorisations(ranks: int, limits: Sequence[int]) -> Iterator[tuple[int, ...]]:

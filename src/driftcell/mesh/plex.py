@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from driftcell.arrays import Indices, Reals
+from driftcell.base.arrays import Indices, Reals
 from driftcell.parallel.petsc import PetscInt, call
 
 

@@ -12,7 +12,7 @@ from driftcell.mesh.uniform import UniformGeometry
 def open_geometry(case: Case, comm: MPI.Comm) -> Geometry:
     """Collective."""
     if case._mesh_kind == "resolution":
-        return UniformGeometry(case._box, case._resolution)
+        return UniformGeometry(case._unit_cell, case._resolution)
     with case._places.locating():
         if case._mesh_kind == "file":
             from driftcell.mesh.unstructured.geometry import open_mesh_file

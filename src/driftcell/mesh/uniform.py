@@ -11,33 +11,34 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from driftcell.arrays import Indices, Reals
-from driftcell.case.medium import Box
+from driftcell.base.arrays import Indices, Reals
+from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.coarsening import grid_interpolations
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Geometry, Mesh, Unwrapped
-from driftcell.mesh.partition import Partition, flat_numbers, open_grid
+from driftcell.mesh.partition import Partition
 from driftcell.mesh.plex import Plex
-from driftcell.mesh.simplices import KuhnBox, box_corners
+from driftcell.simplicial.numbering import flat_numbers, open_grid
+from driftcell.simplicial.simplices import KuhnBox, box_corners
 
 
 class UniformGeometry(Geometry):
-    def __init__(self, box: Box, resolution: Sequence[int]) -> None:
-        self.box, self.resolution = box, tuple(resolution)
+    def __init__(self, unit_cell: UnitCell, resolution: Sequence[int]) -> None:
+        self.unit_cell, self.resolution = unit_cell, tuple(resolution)
         self.vertex_count = math.prod(self.resolution)
 
     def build(self, comm: MPI.Comm) -> UniformMesh:
-        return UniformMesh(self.box, self.resolution, comm)
+        return UniformMesh(self.unit_cell, self.resolution, comm)
 
     def identity(self) -> dict[str, Any]:
-        return {"cell": list(self.box.sides), "resolution": list(self.resolution)}
+        return {"cell": list(self.unit_cell.sides), "resolution": list(self.resolution)}
 
 
 class UniformMesh(Mesh):
     """Each rank owns a block of vertices and the boxes that start at them."""
 
-    def __init__(self, box: Box, resolution: Sequence[int], comm: MPI.Comm, periodic: bool = True) -> None:
-        self.box, self.resolution = box, tuple(resolution)
-        self.grid = grid = Partition.balanced(resolution, np.divide(box.sides, resolution), comm.size, periodic)
+    def __init__(self, unit_cell: UnitCell, resolution: Sequence[int], comm: MPI.Comm, periodic: bool = True) -> None:
+        self.unit_cell, self.resolution = unit_cell, tuple(resolution)
+        self.grid = grid = Partition.balanced(resolution, np.divide(unit_cell.sides, resolution), comm.size, periodic)
         self._kuhn = KuhnBox(grid.spacing)
         self.simplices = self._kuhn.simplices
         self._owned = grid.owned(comm.rank)
@@ -56,7 +57,7 @@ class UniformMesh(Mesh):
         owners, numbers = (array.ravel() for array in grid.locate(open_grid(local), margins))
         ghosts = np.flatnonzero(owners != comm.rank)
         cells = _corner_values(self._vertex_at)
-        self.plex = Plex(comm, box.dimension, cells, math.prod(shape), ghosts, owners[ghosts], numbers[ghosts])
+        self.plex = Plex(comm, unit_cell.dimension, cells, math.prod(shape), ghosts, owners[ghosts], numbers[ghosts])
 
     def blocks(self) -> Iterator[Block]:
         if not len(self.plex.cells):
@@ -67,7 +68,7 @@ class UniformMesh(Mesh):
         cells = self.plex.cells.reshape(*(len(indices) for indices in reversed(boxes)), -1)
 
         def positions(axis: int, indices: Indices) -> Reals:
-            return self.box.origin[axis] + (indices + kuhn.offsets[axis]) * self.grid.spacing[axis]
+            return self.unit_cell.origin[axis] + (indices + kuhn.offsets[axis]) * self.grid.spacing[axis]
 
         # Layers vary fastest, so that what depends on x and y alone is evaluated once for all of them.
         layers = [list(enumerate(positions(axis, index) for index in boxes[axis])) for axis in range(n - 1, 1, -1)]
@@ -83,7 +84,7 @@ class UniformMesh(Mesh):
 
     @property
     def span(self) -> float:
-        return float(self.box.length / self.grid.spacing.min())
+        return float(self.unit_cell.length / self.grid.spacing.min())
 
     def interpolations(self) -> Iterator[PETSc.Mat]:
         return grid_interpolations(self.grid, self.comm)
@@ -113,7 +114,7 @@ class UniformMesh(Mesh):
 
     def _positions(self, axes: Sequence[Indices]) -> Reals:
         indices = np.stack(np.broadcast_arrays(*open_grid(axes)), axis=-1).reshape(-1, self.dimension)
-        return self.box.origin + indices * self.grid.spacing
+        return self.unit_cell.origin + indices * self.grid.spacing
 
 
 def _corner_values(at_points: Indices) -> Indices:

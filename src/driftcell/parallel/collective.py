@@ -10,8 +10,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from driftcell.arrays import Reals
-from driftcell.errors import DriftcellError
+from driftcell.base.arrays import Reals
+from driftcell.base.errors import DriftcellError
 
 T = TypeVar("T")
 

@@ -13,7 +13,7 @@ from contextlib import redirect_stderr, suppress
 from importlib.machinery import EXTENSION_SUFFIXES, PathFinder
 from types import ModuleType
 
-from driftcell.errors import DriftcellError
+from driftcell.base.errors import DriftcellError
 
 OLDEST_PETSC = (3, 18)
 # Debian puts petsc4py on the path only through its large -dev package, and a venv hides both.

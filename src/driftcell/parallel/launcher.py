@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING
 
-from driftcell.errors import InputError
+from driftcell.base.errors import InputError
 
 if TYPE_CHECKING:
     from mpi4py import MPI

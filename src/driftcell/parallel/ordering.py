@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from driftcell.arrays import Indices
+from driftcell.base.arrays import Indices
 
 
 class Ordering:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from driftcell.errors import InputError
+from driftcell.base.errors import InputError
 from driftcell.parallel.installation import load_mpi, load_petsc, require_match
 
 if TYPE_CHECKING:

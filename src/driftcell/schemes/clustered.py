@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from driftcell.arrays import Reals
-from driftcell.case.medium import Medium
-from driftcell.errors import InputError
+from driftcell.base.arrays import Reals
+from driftcell.base.errors import InputError
 from driftcell.fem.space import Space
-from driftcell.fem.survey import Survey
+from driftcell.linalg.context import SolverContext
+from driftcell.medium.medium import Medium
 from driftcell.mesh.connectivity import Clusters
 from driftcell.schemes.clustered_system import ClusteredSystem
 from driftcell.schemes.regular import RegularScheme
-from driftcell.solvers.context import SolverContext
+from driftcell.schemes.survey import Survey
 
 _SAME_DRIFT = 1e-6  # relative to the drift, or to the speed A/L of diffusion
 
@@ -44,7 +44,7 @@ class ClusteredScheme(RegularScheme):
         if len(channels) < 2:
             return
         drifts = np.stack([clusters.sums(load)[channels] for load in loads]) / clusters.sums(density)[channels]
-        scale = max(np.abs(drifts).max(), self.survey.diffusion_size / self.medium.box.length)
+        scale = max(np.abs(drifts).max(), self.survey.diffusion_size / self.medium.unit_cell.length)
         axis = int(np.ptp(drifts, axis=1).argmax())
         if np.ptp(drifts[axis]) > _SAME_DRIFT * scale:
             raise InputError(

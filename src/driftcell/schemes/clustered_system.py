@@ -6,10 +6,10 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from driftcell.linalg.conservative import conservative_operator
+from driftcell.linalg.options import Settings
+from driftcell.linalg.scalar import ScalarSystem
 from driftcell.mesh.connectivity import Clusters
-from driftcell.solvers.conservative import conservative_operator
-from driftcell.solvers.options import Settings
-from driftcell.solvers.scalar import ScalarSystem
 
 
 class ClusteredSystem:

@@ -9,19 +9,19 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell import _kernels
-from driftcell.arrays import Reals
-from driftcell.case.expression import Expression, Matrix, Vector
-from driftcell.case.medium import Medium
+from driftcell.base.arrays import Reals
 from driftcell.fem.space import Space
-from driftcell.fem.survey import Survey
+from driftcell.formulas.expression import Expression, Matrix, Vector
+from driftcell.linalg.context import SolverContext
+from driftcell.linalg.scalar import ScalarSystem
+from driftcell.linalg.solver import Solver
+from driftcell.linalg.vector import MeanZeroSystem, scale_like
+from driftcell.medium.medium import Medium
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
-from driftcell.schemes.solution import CellSolution
-from driftcell.schemes.trust import failure_advice
-from driftcell.solvers.context import SolverContext
-from driftcell.solvers.scalar import ScalarSystem
-from driftcell.solvers.solver import Solver
-from driftcell.solvers.vector import MeanZeroSystem, scale_like
+from driftcell.schemes.diagnostics import failure_advice
+from driftcell.schemes.scheme import CellSolution
+from driftcell.schemes.survey import Survey
 
 
 class CordesScheme:
@@ -30,7 +30,7 @@ class CordesScheme:
         context.advice = failure_advice(survey)
 
     def solve(self) -> CellSolution:
-        space, n, length = self.space, self.space.dimension, self.medium.box.length
+        space, n, length = self.space, self.space.dimension, self.medium.unit_cell.length
         with stage("Measure"):
             self.laplacian = ScalarSystem(space, space.laplacian(), "both", True, equilibrate=self.context.equilibrates)
             local, loads, means = space.local_matrix(n), space.local_zeros(n + 2, n), np.zeros(n + 1)
@@ -103,7 +103,7 @@ class CordesScheme:
         with Solver(self.laplacian, "corrector", self.context) as solver:
             correctors = [
                 solver.solve(f"corrector_potential_{j + 1}", moments[:, 1 + n + j], side, self._centred)
-                for j, side in enumerate(self.medium.box.sides)
+                for j, side in enumerate(self.medium.unit_cell.sides)
             ]
         fields = {
             "density": averages[:, 0],
@@ -122,7 +122,7 @@ class CordesScheme:
         space, n = self.space, self.space.dimension
         components = [np.ascontiguousarray(component) for component in space.plex.with_ghosts(sigma).T]
         moments = space.local_zeros()
-        for block, cells, (gamma,) in space.sweep(lambda k: self._terms(k)[2:]):
+        for block, cells, (gamma,) in space.blocks(lambda k: self._terms(k)[2:]):
             divergence = sum(space.sample(block, cells, components[i])[1 + i] for i in range(n))
             _kernels.load(cells, gamma * (offset - divergence), [np.zeros(())] * n, moments)
         return space.plex.to_owners(moments)

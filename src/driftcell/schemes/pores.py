@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from driftcell.arrays import Reals
-from driftcell.case.choice import refuse_walls
-from driftcell.case.expression import ZERO
-from driftcell.case.medium import Medium
+from driftcell.base.arrays import Reals
 from driftcell.fem.space import Space
+from driftcell.formulas.expression import ZERO
+from driftcell.medium.medium import Medium
 from driftcell.mesh.connectivity import Clusters, find_clusters
 from driftcell.parallel.collective import reduced
-from driftcell.schemes.solution import CellSolution
+from driftcell.schemes.choice import refuse_walls
+from driftcell.schemes.scheme import CellSolution
 
 _LEAST_HOLE = 1e-7  # of the box; the volume of a mesh that fills it may be off by its file's rounding
 
@@ -48,7 +48,7 @@ class Pores:
         )
 
     def warnings(self, medium: Medium) -> list[str]:
-        warnings, n = [], medium.box.dimension
+        warnings, n = [], medium.unit_cell.dimension
         if axes := [name for name, blocked in zip("xyzw", self.blocked, strict=False) if blocked]:
             warnings.append(f"No pores lead through the cell along {', '.join(axes)}, so nothing diffuses that way.")
         if len(self.directions) < n - len(axes):
@@ -103,7 +103,7 @@ def find_pores(space: Space, medium: Medium, method: str) -> Pores:
     passable = clusters.windings.any(axis=0)
     directions = np.eye(n)[passable]
     if len(clusters.windings) < len(directions):
-        directions = np.linalg.qr((clusters.windings * medium.box.sides).T)[0].T * passable
+        directions = np.linalg.qr((clusters.windings * medium.unit_cell.sides).T)[0].T * passable
     return Pores(porosity, open_porosity, clusters, directions, mean_diffusion)
 
 

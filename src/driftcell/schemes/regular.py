@@ -12,22 +12,22 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell import _kernels
-from driftcell.arrays import Reals
-from driftcell.case.expression import ZERO, Expression, Matrix, Vector, evaluate
-from driftcell.case.medium import Medium
+from driftcell.base.arrays import Reals
 from driftcell.fem.space import Space
-from driftcell.fem.survey import Survey
+from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, evaluate
+from driftcell.linalg.context import SolverContext
+from driftcell.linalg.scalar import ScalarSystem
+from driftcell.linalg.solver import Solver
+from driftcell.medium.medium import Medium
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
-from driftcell.schemes.solution import CellSolution
-from driftcell.schemes.trust import check_density, failure_advice
-from driftcell.solvers.context import SolverContext
-from driftcell.solvers.scalar import ScalarSystem
-from driftcell.solvers.solver import Solver
+from driftcell.schemes.diagnostics import check_density, failure_advice
+from driftcell.schemes.scheme import CellSolution
+from driftcell.schemes.survey import Survey
 
 # Beyond these ratios a barrier can hide an error from the residual.
-DELICATE_CONTRAST = 1e7
-_DELICATE_DENSITY = 1e3
+ILL_CONDITIONED_CONTRAST = 1e7
+_ILL_CONDITIONED_DENSITY = 1e3
 
 
 class RegularScheme:
@@ -66,10 +66,10 @@ class RegularScheme:
         low, high = reduced(self.space.comm, [-rho.min(initial=np.inf), rho.max(initial=-np.inf)], MPI.MAX).tolist()
         return -low, high
 
-    def _is_delicate(self, rho: Reals) -> bool:
+    def _is_ill_conditioned(self, rho: Reals) -> bool:
         low, high = self._range(rho)
-        uneven = high > _DELICATE_DENSITY * abs(low)
-        return uneven or self.contrast > DELICATE_CONTRAST
+        uneven = high > _ILL_CONDITIONED_DENSITY * abs(low)
+        return uneven or self.contrast > ILL_CONDITIONED_CONTRAST
 
     def _system(self, matrix: PETSc.Mat, constants_both_sides: bool) -> ScalarSystem:
         survey = self.survey
@@ -111,13 +111,13 @@ class RegularScheme:
 
         system = self._system(space.advection_diffusion(self._terms), self.reversible)
         with closing(system), Solver(system, "measure", self.context) as solver:
-            rho = solver.solve("measure", 0 * rho, level, scaled, rho, self._is_delicate)
+            rho = solver.solve("measure", 0 * rho, level, scaled, rho, self._is_ill_conditioned)
             unknowns = {"measure": rho}
             if source is not None:
                 load = -space.load(lambda _: (ZERO, source))
-                size = self.survey.source_size * self.medium.box.length / self.survey.diffusion_size
+                size = self.survey.source_size * self.medium.unit_cell.length / self.survey.diffusion_size
                 unknowns["source"] = solver.solve(
-                    "source", load, size, centred, delicate=lambda _: self._is_delicate(rho)
+                    "source", load, size, centred, ill_conditioned=lambda _: self._is_ill_conditioned(rho)
                 )
         return unknowns
 
@@ -136,12 +136,14 @@ class RegularScheme:
         def centred(x: Reals) -> Reals:
             return x - self._ratios(space.mass * x, space.mass)
 
-        system, delicate = self._system(matrix, True), self.contrast > DELICATE_CONTRAST
+        system, ill_conditioned = self._system(matrix, True), self.contrast > ILL_CONDITIONED_CONTRAST
         correctors = np.empty((len(rho), n))
         with closing(system), Solver(system, "corrector", self.context) as solver:
-            for j, side in enumerate(self.medium.box.sides):
+            for j, side in enumerate(self.medium.unit_cell.sides):
                 load = loads[j] - self._ratios(loads[j], density) * density  # the loads sum to ∫β
-                correctors[:, j] = solver.solve(f"corrector_{j + 1}", load, side, centred, delicate=lambda _: delicate)
+                correctors[:, j] = solver.solve(
+                    f"corrector_{j + 1}", load, side, centred, ill_conditioned=lambda _: ill_conditioned
+                )
         return correctors, reduced(space.comm, drift)
 
     def _fields(self, unknowns: dict[str, Reals]) -> dict[str, Reals]:

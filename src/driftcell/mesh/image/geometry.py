@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from driftcell.arrays import Indices
+from driftcell.base.arrays import Indices
+from driftcell.base.errors import InputError
 from driftcell.case.case import Case
-from driftcell.case.medium import Box
 from driftcell.case.values import Scope
-from driftcell.errors import InputError
+from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.agreement import check_cell, check_dimension, read_refine, source_path
-from driftcell.mesh.image.formats import open_stack
-from driftcell.mesh.image.labels import Census, Picture
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import on_first_rank
-from driftcell.resources import available_memory, gigabytes
+from driftcell.parallel.memory import available_memory, size_text
+from driftcell.readers.images.formats import open_stack
+from driftcell.readers.images.labels import Census, LabelImage
 
 _BYTES_PER_VOXEL = 40  # solid ones too, while the mesh is built
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """How the voxels of a picture fill the periodic cell."""
+    """How the voxels of a image fill the periodic cell."""
 
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
@@ -39,22 +39,22 @@ class Layout:
         return tuple(side << (self.refine + twice) for side, twice in zip(self.shape, self.mirror, strict=True))
 
     @property
-    def box(self) -> Box:
+    def unit_cell(self) -> UnitCell:
         sides = (step * (count >> self.refine) for step, count in zip(self.spacing, self.resolution, strict=True))
-        return Box((0.0,) * len(self.shape), tuple(sides))
+        return UnitCell((0.0,) * len(self.shape), tuple(sides))
 
     def voxels(self, axis: int, cells: Indices) -> Indices:
-        """The picture's index of each cell along an axis. Cells may lie beyond the box."""
+        """The image's index of each cell along an axis. Cells may lie beyond the box."""
         indices = (cells % self.resolution[axis]) >> self.refine
         return np.minimum(indices, 2 * self.shape[axis] - 1 - indices)
 
 
 class ImageGeometry(Geometry):
     def __init__(
-        self, picture: Picture, layout: Layout, census: Census, solid: tuple[bool, ...], warnings: list[str]
+        self, image: LabelImage, layout: Layout, census: Census, solid: tuple[bool, ...], warnings: list[str]
     ) -> None:
-        self._picture, self._layout, self._census, self._solid = picture, layout, census, solid
-        self.box, self.resolution, self.warnings = layout.box, layout.resolution, warnings
+        self._image, self._layout, self._census, self._solid = image, layout, census, solid
+        self.unit_cell, self.resolution, self.warnings = layout.unit_cell, layout.resolution, warnings
         cells, voxels = math.prod(self.resolution), math.prod(layout.shape)
         # Walls add about half a vertex for each of their faces.
         faces = sum(changes.sum() for changes in census.changes) / 2**layout.refine
@@ -63,16 +63,16 @@ class ImageGeometry(Geometry):
 
     def build(self, comm: MPI.Comm) -> VoxelMesh:
         def materials(cells: list[Indices]) -> Indices:
-            return self._picture.materials([self._layout.voxels(axis, indices) for axis, indices in enumerate(cells)])
+            return self._image.materials([self._layout.voxels(axis, indices) for axis, indices in enumerate(cells)])
 
-        return VoxelMesh(self.box, self.resolution, materials, np.array(self._solid), comm)
+        return VoxelMesh(self.unit_cell, self.resolution, materials, np.array(self._solid), comm)
 
     def identity(self) -> dict[str, Any]:
         layout = self._layout
         return {
             "image": self._census.digest,
             "voxels": list(layout.shape),
-            "solid": [label for label, solid in zip(self._picture.labels, self._solid, strict=True) if solid],
+            "solid": [label for label, solid in zip(self._image.labels, self._solid, strict=True) if solid],
             "spacing": list(layout.spacing),
             "mirror": list(layout.mirror),
             "refine": layout.refine,
@@ -90,7 +90,7 @@ class ImageGeometry(Geometry):
 
     def _refined(self, refine: int) -> ImageGeometry:
         layout = replace(self._layout, refine=refine)
-        return ImageGeometry(self._picture, layout, self._census, self._solid, list(self.warnings))
+        return ImageGeometry(self._image, layout, self._census, self._solid, list(self.warnings))
 
 
 def open_image(case: Case, comm: MPI.Comm) -> ImageGeometry:
@@ -105,27 +105,27 @@ def open_image(case: Case, comm: MPI.Comm) -> ImageGeometry:
     shape, decoded_bytes = on_first_rank(comm, header)
     check_dimension(case, len(shape), f"the image ({' x '.join(map(str, shape))} voxels)")
     scope = case._scope(len(shape))
-    picture = Picture(path, dataset, _crop(keys.get("crop"), shape, scope), _labels(case))
-    layout = _layout(case, picture.shape, scope)
+    image = LabelImage(path, dataset, _crop(keys.get("crop"), shape, scope), _labels(case))
+    layout = _layout(case, image.shape, scope)
 
     needed = _BYTES_PER_VOXEL * math.prod(layout.resolution) + comm.size * decoded_bytes
     if needed > (available := available_memory(comm)):
         raise InputError(
             f"mesh.image: {' x '.join(map(str, layout.resolution))} voxels is too large: it needs more than "
-            f"{gigabytes(needed)} of memory, and these ranks have {gigabytes(available)}. "
+            f"{size_text(needed)} of memory, and these ranks have {size_text(available)}. "
             "Crop the image, refine it less, or use more nodes."
         )
 
     solid = tuple(material == "solid" for material in case._materials.values())
-    census = picture.census(solid, comm)
+    census = image.census(solid, comm)
     if not np.where(solid, 0, census.counts).any():
         raise InputError("materials: every voxel of the image is solid, so there is nowhere to diffuse.")
     warnings = [
         f"The material {label} has no voxels in the image."
-        for label, count in zip(picture.labels, census.counts, strict=True)
+        for label, count in zip(image.labels, census.counts, strict=True)
         if not count
     ]
-    return ImageGeometry(picture, layout, census, solid, warnings + ([] if "mirror" in keys else _seams(census)))
+    return ImageGeometry(image, layout, census, solid, warnings + ([] if "mirror" in keys else _seams(census)))
 
 
 def _labels(case: Case) -> tuple[int, ...]:
@@ -169,7 +169,9 @@ def _layout(case: Case, shape: tuple[int, ...], scope: Scope) -> Layout:
     layout = Layout(
         shape, tuple(spacing), tuple(twice in (True, "true") for twice in mirror), read_refine(case, len(shape))
     )
-    check_cell(case, layout.box.sides, "the image", "Leave it out, and give the size of a voxel with mesh.spacing.")
+    check_cell(
+        case, layout.unit_cell.sides, "the image", "Leave it out, and give the size of a voxel with mesh.spacing."
+    )
     return layout
 
 

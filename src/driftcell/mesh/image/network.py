@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from driftcell.arrays import Indices, Reals
-from driftcell.mesh.image.levels import Lattice
-from driftcell.mesh.image.part import positions, spread
+from driftcell.base.arrays import Indices, Reals
+from driftcell.mesh.image.coarsening import VertexGraph
+from driftcell.mesh.image.subdomain import positions, spread
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
 from driftcell.mesh.plex import Plex
@@ -27,9 +27,9 @@ class Network(Mesh):
     """
 
     def __init__(self, voxels: VoxelMesh, resistivity: Reals) -> None:
-        self.box, self.simplices, self._voxels = voxels.box, np.array([[0, 1]], np.int32), voxels
+        self.unit_cell, self.simplices, self._voxels = voxels.unit_cell, np.array([[0, 1]], np.int32), voxels
         self.solver_defaults, self.is_scan = voxels.solver_defaults, voxels.is_scan
-        n, part = self.dimension, voxels.part
+        n, subdomain = self.dimension, voxels.subdomain
         self.faces: list[NDArray[np.bool_]] = [np.logical_and(*_sides(voxels.is_open, axis)) for axis in range(n)]
         self.conductances: list[Reals] = [
             1 / (spacing**2 * self.face_means(resistivity[:, axis].take(voxels.materials), axis))
@@ -40,8 +40,8 @@ class Network(Mesh):
         self._counts = np.zeros(self.faces[0].shape, np.uint8)  # a voxel with no neighbour has no vertex
         ends = [np.empty((0, 2), np.int32)]
         for axis in self.axes:
-            self._counts |= self.faces[axis] | part.previous(self.faces[axis], axis)
-        first, owned, owners, remote = part.local_numbers(self._counts)
+            self._counts |= self.faces[axis] | subdomain.previous(self.faces[axis], axis)
+        first, owned, owners, remote = subdomain.local_numbers(self._counts)
         for axis in self.axes:
             ends.append(np.column_stack([side[self.faces[axis]] for side in _sides(first, axis)]))
         ghosts = owned + np.arange(len(owners))
@@ -71,13 +71,13 @@ class Network(Mesh):
 
     def interpolations(self) -> Iterator[PETSc.Mat] | None:
         tails, heads = self.plex.cells.T
-        return self._voxels.levels(lambda: Lattice.of(self.plex, positions(self._counts), tails, heads))
+        return self._voxels.levels(lambda: VertexGraph.of(self.plex, positions(self._counts), tails, heads))
 
     def vertex_ids(self) -> Indices:
-        return spread(self._voxels.part.natural_numbers(self._counts, self._voxels.resolution)[0], self._counts)
+        return spread(self._voxels.subdomain.natural_numbers(self._counts, self._voxels.resolution)[0], self._counts)
 
     def coordinates(self) -> Reals:
-        return self._voxels.part.coordinates(self._counts) + self._voxels.grid.spacing / 2
+        return self._voxels.subdomain.coordinates(self._counts) + self._voxels.grid.spacing / 2
 
     def unwrapped(self) -> Unwrapped:
         raise TypeError("a network is solved on, but never stored")

@@ -16,16 +16,16 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from driftcell.arrays import Indices, Reals
-from driftcell.case.medium import Box
+from driftcell.base.arrays import Indices, Reals
+from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.coarsening import grid_interpolations
-from driftcell.mesh.image.levels import Lattice, lattice_interpolations
-from driftcell.mesh.image.part import Part, positions, spread
+from driftcell.mesh.image.coarsening import VertexGraph, graph_interpolations
+from driftcell.mesh.image.subdomain import Subdomain, positions, spread
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
 from driftcell.mesh.partition import Partition
 from driftcell.mesh.plex import Plex
-from driftcell.mesh.simplices import KuhnBox, box_corners
 from driftcell.parallel.collective import together
+from driftcell.simplicial.simplices import KuhnBox, box_corners
 
 # Levels lose accuracy at walls, which a second coarse correction makes up for.
 _FOR_WALLS = {"pc_mg_cycle_type": "w"}
@@ -43,23 +43,23 @@ class VoxelMesh(Mesh):
 
     def __init__(
         self,
-        box: Box,
+        unit_cell: UnitCell,
         resolution: Sequence[int],
         read: Callable[[list[Indices]], Indices],
         solid: NDArray[np.bool_],
         comm: MPI.Comm,
     ) -> None:
-        n = box.dimension
-        self.box, self.resolution = box, tuple(resolution)
-        self.grid = Partition.balanced(resolution, np.divide(box.sides, resolution), comm.size)
-        self.part = part = Part(self.grid, comm)
+        n = unit_cell.dimension
+        self.unit_cell, self.resolution = unit_cell, tuple(resolution)
+        self.grid = Partition.balanced(resolution, np.divide(unit_cell.sides, resolution), comm.size)
+        self.subdomain = subdomain = Subdomain(self.grid, comm)
         self._kuhn = KuhnBox(self.grid.spacing)
         self.simplices = self._kuhn.simplices
         with together(comm):
             padded = (
                 np.zeros((1,) * n, np.uint8)
-                if part.idle
-                else read([np.arange(indices[0] - 1, indices[-1] + 2) for indices in part.indices])
+                if subdomain.idle
+                else read([np.arange(indices[0] - 1, indices[-1] + 2) for indices in subdomain.indices])
             )
         self.materials: Indices = padded[(slice(1, None),) * n]  # of the block's voxels, and a far layer
         self._inner = (slice(-1),) * n
@@ -85,9 +85,11 @@ class VoxelMesh(Mesh):
         self._places = places[np.argsort(self.materials.take(places), kind="stable")]
         self._starts = np.searchsorted(self.cell_materials, np.arange(len(solid) + 1))
         within = np.unravel_index(self._places, listed.shape)[::-1]
-        self._positions = [(index + start).astype(np.int32) for index, start in zip(within, part.start, strict=True)]
+        self._positions = [
+            (index + start).astype(np.int32) for index, start in zip(within, subdomain.start, strict=True)
+        ]
 
-        self._first, owned, owners, remote = part.local_numbers(self._counts[self._inner])
+        self._first, owned, owners, remote = subdomain.local_numbers(self._counts[self._inner])
         ghosts = owned + np.arange(len(owners))
         self.plex = Plex(comm, n, self._corners(self._first), owned + len(ghosts), ghosts, owners, remote)
 
@@ -110,52 +112,52 @@ class VoxelMesh(Mesh):
         """Collective. A value for each cell, laid out like `materials`."""
         grid = np.zeros(self.materials.shape)
         grid.put(self._places, values)
-        return self.part.with_far_layers(grid[self._inner])
+        return self.subdomain.with_far_layers(grid[self._inner])
 
     def seam(self) -> tuple[Indices, Indices, Indices]:
-        """As `connectivity.seam` gives it for any mesh, but without a sweep."""
+        """As `connectivity.seam` gives it for any mesh, but without a loop over the cells."""
         last = np.stack([index == side - 1 for index, side in zip(self._positions, self.resolution, strict=True)], 1)
         crossing = last.any(axis=1)
         shifts = last[crossing, None, :] * box_corners(self.dimension).astype(np.int8)
         return self.plex.cells.compress(~crossing, axis=0), self.plex.cells[crossing], shifts
 
     def interpolations(self) -> Iterator[PETSc.Mat] | None:
-        return self.levels(self._lattice)
+        return self.levels(self._vertex_graph)
 
-    def levels(self, lattice: Callable[[], Lattice]) -> Iterator[PETSc.Mat]:
+    def levels(self, graph: Callable[[], VertexGraph]) -> Iterator[PETSc.Mat]:
         """Interpolations for unknowns that, without solid, are one to a voxel. A tiny grid has none of its own."""
         if self.has_solid or max(self.resolution) <= 2:
-            return lattice_interpolations(lattice, self.grid.spacing, self.comm)
+            return graph_interpolations(graph, self.grid.spacing, self.comm)
         return grid_interpolations(self.grid, self.comm)
 
     def vertex_ids(self) -> Indices:
         counts = self._counts[self._inner]
-        return spread(self.part.natural_numbers(counts, self.resolution)[0], counts)
+        return spread(self.subdomain.natural_numbers(counts, self.resolution)[0], counts)
 
     def coordinates(self) -> Reals:
-        return self.part.coordinates(self._counts[self._inner])
+        return self.subdomain.coordinates(self._counts[self._inner])
 
     def unwrapped(self) -> Unwrapped:
-        part = self.part
+        subdomain = self.subdomain
         # Each point once: the far layer of a block is the next rank's, unless it is the box's own face.
-        ends = [side - 1 in indices[-1:] for side, indices in zip(self.resolution, part.indices, strict=True)]
+        ends = [side - 1 in indices[-1:] for side, indices in zip(self.resolution, subdomain.indices, strict=True)]
         kept = tuple(slice(None if end else -1) for end in reversed(ends))
         counts = np.ascontiguousarray(self._counts[kept])
-        first, point_count = part.natural_numbers(counts, [side + 1 for side in self.resolution])
-        numbers, cell_count = part.natural_numbers(self.is_open[self._inner].astype(np.uint8), self.resolution)
+        first, point_count = subdomain.natural_numbers(counts, [side + 1 for side in self.resolution])
+        numbers, cell_count = subdomain.natural_numbers(self.is_open[self._inner].astype(np.uint8), self.resolution)
         order = np.argsort(self._places, kind="stable")  # the grid's own, which is the cheapest to store
         return Unwrapped(
             point_ids=spread(first, counts),
             point_count=point_count,
-            points=part.coordinates(counts),
+            points=subdomain.coordinates(counts),
             vertices=spread(self._first[kept], counts),
             cell_ids=numbers[self.is_open[self._inner]],
             cell_count=cell_count,
-            cells=self._corners(part.with_far_layers(first, wrap=False), self._places[order]),
+            cells=self._corners(subdomain.with_far_layers(first, wrap=False), self._places[order]),
             materials=self.materials.take(self._places[order]),
         )
 
-    def _lattice(self) -> Lattice:
+    def _vertex_graph(self) -> VertexGraph:
         """With one edge from each vertex along each axis; the rare second one adds little."""
         corners, ends = np.ascontiguousarray(self.plex.cells.T), []
         for axis, offsets in enumerate(box_corners(self.dimension).T):
@@ -165,7 +167,7 @@ class VoxelMesh(Mesh):
             tails = np.flatnonzero(following >= 0).astype(np.int32)
             ends.append((tails, following.take(tails)))
         tails, heads = map(np.concatenate, zip(*ends, strict=True))
-        return Lattice.of(self.plex, positions(self._counts[self._inner]), tails, heads)
+        return VertexGraph.of(self.plex, positions(self._counts[self._inner]), tails, heads)
 
     def _corners(self, first: Indices, places: Indices | None = None) -> Indices:
         """The vertices of each cell, given the number of the first vertex at each point."""

@@ -1,1 +1,1 @@
-"""Meshes from files: read and checked on the first rank, then divided among the ranks and refined there."""
+"""Meshes from files, divided among the ranks and refined there."""

@@ -8,18 +8,18 @@ from typing import Any
 
 from mpi4py import MPI
 
+from driftcell.base.errors import InputError
 from driftcell.case.case import Case
-from driftcell.case.choice import refuse_walls
-from driftcell.case.medium import Box
-from driftcell.errors import InputError
+from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.agreement import check_cell, check_dimension, read_refine, source_path
 from driftcell.mesh.mesh import Geometry
-from driftcell.mesh.unstructured.lattice import Lattice, point_count
+from driftcell.mesh.unstructured.distribute import distribute
 from driftcell.mesh.unstructured.mesh import SimplexMesh
-from driftcell.mesh.unstructured.share import share_out
-from driftcell.mesh.unstructured.triangulation import Triangulation, read_triangulation
+from driftcell.mesh.unstructured.subdivision import Subdivision, point_count
 from driftcell.parallel.collective import together
 from driftcell.parallel.petsc import LARGEST_INDEX
+from driftcell.readers.meshes.triangulation import Triangulation, read_triangulation
+from driftcell.schemes.choice import refuse_walls
 
 _CELL_NAMES = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
 _BYTES_PER_CELL = {1: 50, 2: 80, 3: 150}
@@ -31,7 +31,7 @@ class _Summary:
     """What all ranks know of the file."""
 
     name: str
-    box: Box
+    unit_cell: UnitCell
     spacing: tuple[float, ...]  # the typical extents of a cell
     counts: tuple[int, ...]  # of its vertices, edges, …, cells; those between are estimates
     labelled: bool
@@ -44,25 +44,29 @@ class FileGeometry(Geometry):
     def __init__(self, summary: _Summary, whole: Triangulation | None, refine: int) -> None:
         """`whole` is on the first rank only."""
         self._summary, self._whole, self.refine = summary, whole, refine
-        self.box, self.warnings = summary.box, summary.notes
+        self.unit_cell, self.warnings = summary.unit_cell, summary.notes
         self.resolution = tuple(
             max(1, round(side / spacing)) << refine
-            for side, spacing in zip(self.box.sides, summary.spacing, strict=True)
+            for side, spacing in zip(self.unit_cell.sides, summary.spacing, strict=True)
         )
         self.vertex_count = point_count(summary.counts, 2**refine)
-        self._cell_count = summary.counts[-1] << refine * self.box.dimension
-        self.extra_bytes = _BYTES_PER_CELL[self.box.dimension] * self._cell_count + _BYTES_READ * summary.counts[-1]
+        self._cell_count = summary.counts[-1] << refine * self.unit_cell.dimension
+        self.extra_bytes = (
+            _BYTES_PER_CELL[self.unit_cell.dimension] * self._cell_count + _BYTES_READ * summary.counts[-1]
+        )
 
     def build(self, comm: MPI.Comm) -> SimplexMesh:
-        n, parts = self.box.dimension, 2**self.refine
+        n, parts = self.unit_cell.dimension, 2**self.refine
         if -(-self._summary.counts[-1] // comm.size) * parts**n * (n + 1) > LARGEST_INDEX:
             raise InputError(
                 f"mesh: {self.label} is too large: one rank would have more cells than PETSc's 32-bit indices "
                 "can count. Lower mesh.refine, or use more ranks."
             )
         with together(comm):
-            lattice = Lattice(n, parts)
-        return SimplexMesh(self.box, share_out(self._whole, lattice.depth, comm), lattice, self._summary.labelled, comm)
+            subdivision = Subdivision(n, parts)
+        return SimplexMesh(
+            self.unit_cell, distribute(self._whole, subdivision.depth, comm), subdivision, self._summary.labelled, comm
+        )
 
     def identity(self) -> dict[str, Any]:
         return {"mesh file": self._summary.digest, "refine": self.refine}
@@ -70,7 +74,7 @@ class FileGeometry(Geometry):
     @property
     def label(self) -> str:
         refined = f", refine {self.refine}" if self.refine else ""
-        return f"{self._cell_count} {_CELL_NAMES[self.box.dimension]} ({self._summary.name}{refined})"
+        return f"{self._cell_count} {_CELL_NAMES[self.unit_cell.dimension]} ({self._summary.name}{refined})"
 
     def report(self) -> dict[str, Any]:
         return {"resolution": None, "refine": self.refine}
@@ -95,11 +99,11 @@ def open_mesh_file(case: Case, comm: MPI.Comm) -> FileGeometry:
                 raise InputError(f"mesh.file: {path}: {error}") from None
             summary = _summarise(path, whole, bool(is_solid))
     summary = comm.bcast(summary)
-    check_dimension(case, summary.box.dimension, summary.name)
-    check_cell(case, summary.box.sides, summary.name)
+    check_dimension(case, summary.unit_cell.dimension, summary.name)
+    check_cell(case, summary.unit_cell.sides, summary.name)
     if summary.has_holes:
-        refuse_walls(case._medium(summary.box), case._method, f"a mesh with holes ({summary.name})")
-    return FileGeometry(summary, whole, read_refine(case, summary.box.dimension))
+        refuse_walls(case._medium(summary.unit_cell), case._method, f"a mesh with holes ({summary.name})")
+    return FileGeometry(summary, whole, read_refine(case, summary.unit_cell.dimension))
 
 
 def _summarise(path: Path, whole: Triangulation, labelled: bool) -> _Summary:
@@ -109,5 +113,5 @@ def _summarise(path: Path, whole: Triangulation, labelled: bool) -> _Summary:
     counts = (vertices, *between, cells)
     spacing = tuple(points.unit.tolist())
     return _Summary(
-        path.name, points.box, spacing, counts, labelled, whole.has_holes, whole.digest(), tuple(whole.notes)
+        path.name, points.unit_cell, spacing, counts, labelled, whole.has_holes, whole.digest(), tuple(whole.notes)
     )

@@ -9,17 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from driftcell.arrays import Indices, Reals
-from driftcell.case.medium import Box
+from driftcell.base.arrays import Indices, Reals
+from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
 from driftcell.mesh.plex import Plex
-from driftcell.mesh.simplices import quadrature_rule
-from driftcell.mesh.unstructured.affine import cofactors
-from driftcell.mesh.unstructured.lattice import Family, Lattice, point_count
-from driftcell.mesh.unstructured.numbering import by_first_use
-from driftcell.mesh.unstructured.share import Share
+from driftcell.mesh.unstructured.distribute import Share
+from driftcell.mesh.unstructured.subdivision import Subdivision, Translates, point_count
 from driftcell.parallel.collective import together
 from driftcell.parallel.ordering import Ordering
+from driftcell.simplicial.numbering import by_first_use
+from driftcell.simplicial.simplices import cofactors, quadrature_rule
 
 _LEAST_COLUMNS = 16
 
@@ -29,34 +28,36 @@ class _Piece:
     """The cells of a block. Columns are cells of the file, and rows are translates within them."""
 
     columns: Indices  # places in the share
-    family: Family
+    translates: Translates
     material: int
     gradients: Reals  # (n, axis, column): of the hats 1 to n of the file's cells
     volumes: Reals  # of the small simplices, signed as the file's cells are
 
     def spread(self, at_lattice: Indices) -> Indices:
         """Values at the corners of its cells, from those at (cell of the share, point of the lattice)."""
-        corners = self.family.cells[:, None, :]
+        corners = self.translates.cells[:, None, :]
         return at_lattice[self.columns[:, None], corners].reshape(-1, corners.shape[2])
 
 
 class SimplexMesh(Mesh):
     """Only the file's cells have a geometry of their own; that of the refined ones follows from the lattice."""
 
-    def __init__(self, box: Box, share: Share, lattice: Lattice, labelled: bool, comm: MPI.Comm) -> None:
-        n = box.dimension
-        self.box, self._share, self._lattice, self._labelled = box, share, lattice, labelled
+    def __init__(
+        self, unit_cell: UnitCell, share: Share, subdivision: Subdivision, labelled: bool, comm: MPI.Comm
+    ) -> None:
+        n = unit_cell.dimension
+        self.unit_cell, self._share, self._subdivision, self._labelled = unit_cell, share, subdivision, labelled
         self.simplices = np.arange(n + 1, dtype=np.int32)[None]
         with together(comm):
             self._pieces = list(self._cut())
-            ids = lattice.numbers(share.periodic.numbers, share.periodic.counts)
+            ids = subdivision.numbers(share.periodic.numbers, share.periodic.counts)
             self._vertex_at, self._first_use = by_first_use(ids)
             self._ids = ids.ravel()[self._first_use]
             del ids
             cells = self._cells(self._vertex_at)
 
         # Every rank that has a vertex offers its own number for it, and all are told the offer that was kept.
-        directory = Ordering(self._ids, point_count(share.periodic.counts, lattice.parts), comm)
+        directory = Ordering(self._ids, point_count(share.periodic.counts, subdivision.parts), comm)
         offers = np.arange(len(self._ids)) * comm.size + comm.rank
         remote, owners = np.divmod(directory.from_slab(directory.to_slab(offers)), comm.size)
         ghosts = np.flatnonzero(owners != comm.rank)
@@ -66,13 +67,13 @@ class SimplexMesh(Mesh):
         n, start = self.dimension, 0
         rule = quadrature_rule(n)
         for piece in self._pieces:
-            family, shape = piece.family, (len(piece.family.cells), len(piece.columns))
+            translates, shape = piece.translates, (len(piece.translates.cells), len(piece.columns))
             cells = self.plex.cells[start : start + math.prod(shape)].reshape(*shape, n + 1)
             start += math.prod(shape)
-            weights = np.tensordot(rule, self._lattice.weights[family.cells.T], axes=1).reshape(-1, n + 1)
+            weights = np.tensordot(rule, self._subdivision.weights[translates.cells.T], axes=1).reshape(-1, n + 1)
             corners = self._share.corners.take(piece.columns, axis=0).T.copy()
-            points = [(weights @ corners[axis] + self.box.origin[axis]).reshape(-1, *shape) for axis in range(n)]
-            gradients = (family.gradients @ piece.gradients.reshape(n, -1)).reshape(-1, 1, shape[1])
+            points = [(weights @ corners[axis] + self.unit_cell.origin[axis]).reshape(-1, *shape) for axis in range(n)]
+            gradients = (translates.gradients @ piece.gradients.reshape(n, -1)).reshape(-1, 1, shape[1])
             yield Block(cells, points, gradients, np.abs(piece.volumes)[None, None], piece.material)
 
     def vertex_ids(self) -> Indices:
@@ -80,27 +81,29 @@ class SimplexMesh(Mesh):
 
     def coordinates(self) -> Reals:
         offsets = self._offsets(self._first_use[self.plex.owned])
-        return self.box.origin + np.where(offsets < np.multiply(self.box.sides, 1 - 1e-14), offsets, 0)
+        return self.unit_cell.origin + np.where(offsets < np.multiply(self.unit_cell.sides, 1 - 1e-14), offsets, 0)
 
     def unwrapped(self) -> Unwrapped:
-        share, lattice = self._share, self._lattice
-        ids = lattice.numbers(share.unwrapped.numbers, share.unwrapped.counts)
+        share, subdivision = self._share, self._subdivision
+        ids = subdivision.numbers(share.unwrapped.numbers, share.unwrapped.counts)
         point_ids, first_use = np.unique(ids, return_index=True)
-        cells, per_cell = self._cells(ids), lattice.parts**lattice.n
+        cells, per_cell = self._cells(ids), subdivision.parts**subdivision.n
         cell_ids, materials = np.empty(len(cells), np.int64), np.empty(len(cells), np.int32)
         start = 0
         for piece in self._pieces:
-            rows = piece.family.first + np.arange(len(piece.family.cells))
+            rows = piece.translates.first + np.arange(len(piece.translates.cells))
             place = slice(start, start := start + len(rows) * len(piece.columns))
             cell_ids[place] = (share.cell_ids[piece.columns] * per_cell + rows[:, None]).ravel()
             materials[place] = piece.material
             # Viewers give a cell that is inside out a negative volume.
-            inside_out = place.start + np.flatnonzero(np.tile((piece.volumes < 0) != piece.family.reflected, len(rows)))
+            inside_out = place.start + np.flatnonzero(
+                np.tile((piece.volumes < 0) != piece.translates.reflected, len(rows))
+            )
             cells[inside_out, :2] = cells[inside_out, 1::-1]
         return Unwrapped(
             point_ids=point_ids,
-            point_count=point_count(share.unwrapped.counts, lattice.parts),
-            points=self.box.origin + self._offsets(first_use),
+            point_count=point_count(share.unwrapped.counts, subdivision.parts),
+            points=self.unit_cell.origin + self._offsets(first_use),
             vertices=self._vertex_at.ravel()[first_use],
             cell_ids=cell_ids,
             cell_count=share.cell_count * per_cell,
@@ -109,25 +112,27 @@ class SimplexMesh(Mesh):
         )
 
     def _cut(self) -> Iterator[_Piece]:
-        share, lattice, n = self._share, self._lattice, self.dimension
-        variants = lattice.variants(share.corners.transpose(1, 2, 0))
-        families = {variant: lattice.families(variant) for variant in np.unique(variants).tolist()}
+        share, subdivision, n = self._share, self._subdivision, self.dimension
+        variants = subdivision.variants(share.corners.transpose(1, 2, 0))
+        by_variant = {variant: subdivision.translates_of(variant) for variant in np.unique(variants).tolist()}
         kinds = share.materials * (variants.max(initial=0) + 1) + variants
         order = np.argsort(kinds, kind="stable")
-        per_block, sides = BLOCK_POINTS // (n + 1), np.array(self.box.sides)[:, None]
+        per_block, sides = BLOCK_POINTS // (n + 1), np.array(self.unit_cell.sides)[:, None]
         for alike in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1) if len(order) else ():
-            material, chosen = int(share.materials[alike[0]]), families[variants[alike[0]]]
+            material, chosen = int(share.materials[alike[0]]), by_variant[variants[alike[0]]]
             width = max(_LEAST_COLUMNS, per_block // len(chosen[0].cells))
             for columns in np.array_split(alike, -(-len(alike) // width)):
                 determinants, normals = cofactors(
                     np.divide(share.corners[columns].transpose(1, 2, 0), sides, order="C")
                 )
                 gradients = normals / determinants / sides
-                volumes = determinants / (math.factorial(n) * lattice.parts**n)
+                volumes = determinants / (math.factorial(n) * subdivision.parts**n)
                 height = per_block // len(columns)
-                for family in chosen:
-                    for row in range(0, len(family.cells), height):
-                        rows = replace(family, cells=family.cells[row : row + height], first=family.first + row)
+                for translates in chosen:
+                    for row in range(0, len(translates.cells), height):
+                        rows = replace(
+                            translates, cells=translates.cells[row : row + height], first=translates.first + row
+                        )
                         yield _Piece(columns, rows, material, gradients, volumes)
 
     def _cells(self, at_lattice: Indices) -> Indices:
@@ -136,5 +141,5 @@ class SimplexMesh(Mesh):
 
     def _offsets(self, places: Indices) -> Reals:
         """Positions in the box of flat places in (cell of the share, point of the lattice)."""
-        cells, points = np.divmod(places, len(self._lattice.weights))
-        return np.einsum("ma,mai->mi", self._lattice.weights[points], self._share.corners[cells])
+        cells, points = np.divmod(places, len(self._subdivision.weights))
+        return np.einsum("ma,mai->mi", self._subdivision.weights[points], self._share.corners[cells])

@@ -1,0 +1,69 @@
+"""Printing from one rank, also before MPI has started and when the disk is full."""
+
+from __future__ import annotations
+
+import atexit
+import os
+import sys
+from typing import TextIO
+
+from driftcell.base.errors import NotStored
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+_results: list[TextIO] = []  # standard output, once PETSc's has been moved away from it
+_broken: set[int] = set()  # the streams that could not be written
+
+
+def under_launcher() -> bool:
+    return any(variable in os.environ for variable in _RANK_VARIABLES)
+
+
+def is_first_rank() -> bool:
+    """Also before MPI has started."""
+    if "mpi4py.MPI" in sys.modules:
+        return bool(sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0)
+    return all(os.environ.get(variable, "0") == "0" for variable in _RANK_VARIABLES)
+
+
+def reserve_standard_output() -> None:
+    """Keep standard output for results, and send all else that is printed there to standard error."""
+    # PETSc prints through C's stream or through Python's, depending on its release.
+    _results.append(os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding))
+    os.dup2(2, 1)
+
+
+def show(text: str) -> None:
+    """A result, on standard output."""
+    if (
+        is_first_rank()
+        and (error := _print(text, _results[-1] if _results else sys.stdout))
+        and not isinstance(error, BrokenPipeError)
+    ):
+        tell(text)
+        raise NotStored(f"standard output cannot be written: {error.strerror}.")
+
+
+def tell(text: str) -> None:
+    """A message, on standard error. A log on a full disk must not end the run."""
+    _print(text, sys.stderr)
+
+
+def warn(sentences: list[str]) -> None:
+    for sentence in sentences if is_first_rank() else ():
+        tell(f"warning: {sentence}")
+
+
+def _print(text: str, stream: TextIO) -> OSError | None:
+    try:
+        print(text, file=stream, flush=True)
+    except OSError as error:
+        _broken.add(stream.fileno())
+        return error
+    return None
+
+
+@atexit.register
+def _drop_unwritten() -> None:
+    """Python would try it again as it exits, and replace the status with its own."""
+    for descriptor in _broken:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)

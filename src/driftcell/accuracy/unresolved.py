@@ -1,0 +1,130 @@
+"""What a mesh misses of the coefficients. Meshes that all miss the same thing agree on a wrong Ā."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from driftcell.accuracy.features import Features, is_rough, narrow_feature_heights
+from driftcell.accuracy.jumps import find_jumps
+from driftcell.base.arrays import Reals
+from driftcell.formulas.expression import Evaluator, entries
+from driftcell.mesh.uniform import UniformGeometry
+from driftcell.parallel.collective import reduced, together
+from driftcell.schemes.problem import Problem, SolvedMesh
+
+_MILD_CONTRAST = 8  # below it no corner brings the order far below 1
+_HOT = 25  # times the mean density of energy; the steps in a curved surface stay below it
+_BATCH = 2**11  # points
+_ROUGH = 0.02  # a wave of three cells or fewer exceeds it
+_NARROW_FEATURE_VOLUME = 3 / 2**15  # more would hardly have escaped the sample
+
+
+class Unresolved:
+    """All methods are collective, and give all ranks the same answer. Effects are relative to Ā."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._comm, self._uniform = problem.comm, isinstance(problem.geometry, UniformGeometry)
+        with together(self._comm):
+            self.features = Features(problem.medium, problem.choice.method)
+            jumps = find_jumps(self.features)
+        self.jumps = self._comm.bcast(jumps)
+        self._roughness: dict[tuple[int, ...], Reals] = {}
+
+    def is_cut(self, resolution: Sequence[int]) -> bool:
+        """Whether a jump passes through cells. Nothing says that a mesh from a file follows the formulas."""
+        return len(self.jumps) > 0 and not (self._uniform and self.jumps.aligned(resolution))
+
+    @property
+    def may_have_corners(self) -> bool:
+        """At a corner between materials the gradient is singular, and the order can be anything above 0."""
+        return not self._uniform or (len(self.jumps) > 0 and len(self.features.axes) > 1)
+
+    def missed(self, resolution: Sequence[int], size: float) -> float:
+        """The possible effect, on an Ā of norm `size`, of cut jumps and of what is finer than the cells."""
+        if not self.features.columns:
+            return 0.0
+        if (key := tuple(resolution)) not in self._roughness:
+            self._roughness[key] = self._measure_roughness(key)
+        defects = np.maximum(self._roughness[key], self.jumps.defects(resolution, self._uniform))
+        return float(self._comm.bcast(self.features.effect(defects + self._narrow_features, size)))
+
+    def cutting_noise(self, resolution: Sequence[int], size: float) -> float:
+        """The most that Ā can depend on where in their cells the jumps lie."""
+        return float(self._comm.bcast(self.features.effect(self.jumps.worst_defects(resolution), size)))
+
+    def beyond_sampling(self, size: float) -> float:
+        """The part of `missed` that no finer mesh reduces."""
+        return float(self._comm.bcast(self.features.effect(self._narrow_features, size)))
+
+    @cached_property
+    def _narrow_features(self) -> Reals:
+        return _NARROW_FEATURE_VOLUME * narrow_feature_heights(self.features)
+
+    def _measure_roughness(self, resolution: tuple[int, ...]) -> Reals:
+        """The mean distance of each column from its local average, where it is not smooth within a simplex."""
+        features, counts = self.features, np.array(resolution)
+        wanted = min(max(math.prod(resolution) // 8, 2**14), 2**18)
+        batches = 1 if features.band_limited else wanted // _BATCH
+        points = features.fractions(batches * _BATCH).reshape(batches, _BATCH, -1)
+        total = np.zeros(len(features.columns))
+        with together(self._comm):
+            for batch in points[self._comm.rank :: self._comm.size]:
+                values = features(_chords(batch * counts, features.axes) / counts)
+                total += np.where(is_rough(values, _ROUGH), np.abs(values[0] - values.mean(axis=0)), 0.0).sum(axis=0)
+        return 2 * reduced(self._comm, total) / (batches * _BATCH)
+
+
+def _chords(places: Reals, axes: Sequence[int]) -> Reals:
+    """Five points from each of `places`, in cells, almost to the farthest corner of its Kuhn simplex."""
+    boxes, inside = np.divmod(places, 1)
+    thresholds = np.concatenate([inside, np.full((len(inside), 1), 2.0)], axis=1)
+    reaches = (inside[:, None] >= thresholds[..., None]) - inside[:, None]
+    farthest = (reaches[..., axes] ** 2).sum(axis=-1).argmax(axis=1)
+    return boxes + inside + np.linspace(0, 0.98, 5)[:, None, None] * reaches[np.arange(len(places)), farthest]
+
+
+def bottleneck_error(problem: Problem, solved: SolvedMesh) -> float:
+    """Collective. Relative to Ā: the share of it that arises at such places, over the order that they allow."""
+    contrast, total = solved.survey.contrast, float(np.trace(solved.solution.effective_diffusion))
+    if problem.choice.method != "regular" or contrast < _MILD_CONTRAST or not total > 0:
+        return 0.0
+    space, medium, n = solved.space, problem.medium, solved.space.dimension
+    weight = medium.boltzmann_weight(solved.survey.least_potential)
+    rho = space.plex.with_ghosts(solved.solution.unknowns["measure"])
+    chi = space.plex.with_ghosts(solved.solution.unknowns["correctors"])
+    # A layer of a few cells that carries all of the flux is no bottleneck.
+    hot, share = total * max(_HOT, max(solved.geometry.resolution) / 4), 0.0
+    evaluators = {
+        index: Evaluator([weight, *entries(material.diffusion)])
+        for index, material in enumerate(medium.materials)
+        if material
+    }
+    # One point in each of two simplices stands for a box, which is close enough and much quicker.
+    simplices = space.mesh.simplices
+    chosen = sorted({0, len(simplices) - 1})
+    with together(space.comm):
+        for block, k in ((block, k) for block in space.mesh.blocks() for k in chosen):
+            w, *A = evaluators[block.material]([_item(axis, k * (n + 1)) for axis in block.points])
+            corners = [block.cells[..., corner] for corner in simplices[k]]
+            values = [chi[corner].transpose(2, 0, 1) for corner in corners]
+            g = [
+                sum(_item(block.gradients, (k * (n + 1) + c) * n + i) * values[c] for c in range(n + 1))
+                + np.eye(n)[i, :, None, None]
+                for i in range(n)
+            ]
+            energy = (
+                w * rho[corners[0]] * sum(a * (g[m // n] * g[m % n]).sum(axis=0) for m, a in enumerate(A) if a.any())
+            )
+            volumes = _item(block.volumes, k) * len(simplices) / len(chosen)
+            share += float((np.where(energy > hot, energy, 0.0) * volumes).sum()) / total
+    slowest_order = 8 / math.pi * math.atan(contrast**-0.5)  # that of a checkerboard
+    return float(reduced(space.comm, share)) / max(slowest_order, 0.125)
+
+
+def _item(values: Reals, item: int) -> Reals:
+    """Of an array that broadcasts to (item, row, column)."""
+    return values[min(item, len(values) - 1)] if values.ndim == 3 else values

@@ -1,0 +1,1 @@
+"""Errors, diagnostics, limits and other names that every layer uses."""

@@ -1,0 +1,63 @@
+"""The ways a run can end without a result. Each is raised on all ranks together."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from driftcell.results.result import Result
+
+
+class DriftcellError(Exception):
+    """Base of the errors whose message is meant for the user."""
+
+    exit_status = 1
+
+
+class InputError(DriftcellError, ValueError):
+    """The case, an option or a file is at fault."""
+
+    exit_status = 2
+
+
+class SolveError(DriftcellError, RuntimeError):
+    """The computation gave no trustworthy result, or the result could not be stored.
+
+    `result` holds what was computed if a tolerance was missed or the disk failed, and is otherwise None.
+    """
+
+    exit_status = 3
+
+    def __init__(self, message: str, result: Result | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class NotStored(SolveError):
+    """The numbers were computed, but the disk did not take them."""
+
+
+class Stopped(DriftcellError):
+    """The run stopped on request, and can be resumed from its checkpoint."""
+
+    exit_status = 75
+
+
+class StoppedUnsaved(DriftcellError):
+    """The run stopped on request, but the disk did not take its checkpoint. No other mesh is to be tried."""
+
+    exit_status = 3
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, to append to a message; empty if none is near."""
+    nearest = difflib.get_close_matches(word, list(choices), n=1)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
+def quoted(value: Any, most: int = 120) -> str:
+    """`value` for a message: on one line, without control characters, and cut short."""
+    text = repr(value)
+    return text if len(text) <= most else f"{text[: most - 20]} ... {text[-15:]}"

@@ -1,0 +1,75 @@
+"""The `macro` key of a case: the box Ω, the load f, the boundary values g, the mesh and the values of ε."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from driftcell.base.errors import InputError
+from driftcell.case.case import Case
+from driftcell.case.keys import MACRO_KEYS
+from driftcell.case.values import mapping
+from driftcell.formulas.expression import Expression, coordinate
+from driftcell.medium.unit_cell import UnitCell
+
+_SIDES = (1e-30, 1e30)  # whose fourth powers are still ordinary numbers
+# Of the default mesh, by dimension.
+_CELLS_PER_PERIOD = {1: 256, 2: 32, 3: 16, 4: 8}
+_LEAST_CELLS = {1: 1024, 2: 128, 3: 32, 4: 12}  # along the longest side
+_MOST_CELLS = {1: 2**17, 2: 1024**2, 3: 96**3, 4: 24**4}  # in all
+
+
+@dataclass(frozen=True)
+class MacroSpec:
+    box: UnitCell
+    load: Expression
+    boundary: Expression
+    resolution: tuple[int, ...]
+    epsilons: tuple[float, ...]
+
+
+def read_macro(case: Case, cell: UnitCell) -> MacroSpec:
+    """Raises InputError. `cell` supplies the dimension, which a file may have fixed."""
+    if "macro" not in case._document:
+        raise InputError("macro: is missing. Add it to the case, as in macro: {load: 1, epsilon: [1/4, 1/8]}.")
+    keys, n = mapping(case._document["macro"], "macro", MACRO_KEYS), cell.dimension
+    scope = case._scope(n)
+    scope = replace(scope, names={**{f"x{axis + 1}": coordinate(axis) for axis in range(n)}, **scope.names})
+
+    sides = tuple(scope.positive(side, "macro.box") for side in scope.per_axis(keys.get("box", 1), "macro.box"))
+    if not _SIDES[0] <= min(sides) <= max(sides) <= _SIDES[1]:
+        raise InputError(f"macro.box: choose units in which the sides lie between {_SIDES[0]:g} and {_SIDES[1]:g}.")
+    given = keys.get("epsilon", [])
+    epsilons = tuple(
+        scope.positive(value, "macro.epsilon") for value in (given if isinstance(given, list) else [given])
+    )
+    for k, epsilon in enumerate(epsilons):
+        if any(math.isclose(epsilon, earlier) for earlier in epsilons[:k]):
+            raise InputError(f"macro.epsilon: {epsilon:g} is listed twice.")
+        if max(side / epsilon / period for side, period in zip(sides, cell.sides, strict=True)) > 1e12:
+            raise InputError(f"macro.epsilon: at {epsilon:g} the box holds more periods than can be told apart.")
+    if "resolution" in keys:
+        counts = scope.per_axis(keys["resolution"], "macro.resolution")
+        resolution = tuple(scope.integer(count, "macro.resolution", 3) for count in counts)
+    else:
+        resolution = _default_resolution(sides, cell, epsilons)
+    box = UnitCell((0.0,) * n, sides)
+    load, boundary = (
+        replace(scope, unit_cell=box).scalar(keys.get(key, default), f"macro.{key}")
+        for key, default in (("load", 1), ("boundary", 0))
+    )
+    return MacroSpec(box, load, boundary, resolution, epsilons)
+
+
+def _default_resolution(sides: Sequence[float], cell: UnitCell, epsilons: Sequence[float]) -> tuple[int, ...]:
+    """Enough for the smallest ε, if a workstation can afford that."""
+    n = cell.dimension
+    counts = _LEAST_CELLS[n] * np.divide(sides, max(sides)).clip(0.25)
+    if epsilons:
+        periods = np.divide(sides, cell.sides) / min(epsilons)
+        counts = periods * np.maximum(_CELLS_PER_PERIOD[n], np.ceil(counts / periods / 4) * 4)
+    counts *= min(1.0, (_MOST_CELLS[n] / counts.prod()) ** (1 / n))
+    return tuple(max(3, round(count)) for count in counts)

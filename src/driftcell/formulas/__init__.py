@@ -1,0 +1,1 @@
+"""Formulas as graphs: parsing, evaluation, derivatives and interval bounds."""

@@ -1,0 +1,85 @@
+"""Derivatives of expressions, wherever they exist. A jump is not seen here: see continuity.py."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from driftcell.formulas.expression import ONE, ZERO, Expression, apply, coordinate, nodes, opaque, total
+
+_Partials = Callable[..., tuple[Expression | float, ...]]
+
+# The partial derivatives of each operation, from its own value f and its arguments.
+_PARTIALS: dict[str, _Partials] = {
+    "add": lambda f, a, b: (1, 1),
+    "subtract": lambda f, a, b: (1, -1),
+    "negative": lambda f, a: (-1,),
+    "multiply": lambda f, a, b: (b, a),
+    "divide": lambda f, a, b: (ONE / b, -f / b),
+    "power": lambda f, a, b: (b * a ** (b - 1), f * apply("log", a)),
+    "sin": lambda f, a: (apply("cos", a),),
+    "cos": lambda f, a: (-apply("sin", a),),
+    "tan": lambda f, a: (f * f + 1,),
+    "arcsin": lambda f, a: ((ONE - a * a) ** -0.5,),
+    "arccos": lambda f, a: (-((ONE - a * a) ** -0.5),),
+    "arctan": lambda f, a: (ONE / (a * a + 1),),
+    "sinh": lambda f, a: (apply("cosh", a),),
+    "cosh": lambda f, a: (apply("sinh", a),),
+    "tanh": lambda f, a: (ONE - f * f,),
+    "arcsinh": lambda f, a: ((a * a + 1) ** -0.5,),
+    "arccosh": lambda f, a: ((a * a - 1) ** -0.5,),
+    "arctanh": lambda f, a: (ONE / (ONE - a * a),),
+    "exp": lambda f, a: (f,),
+    "expm1": lambda f, a: (f + 1,),
+    "log": lambda f, a: (ONE / a,),
+    "log1p": lambda f, a: (ONE / (a + 1),),
+    "log2": lambda f, a: (ONE / (a * math.log(2)),),
+    "log10": lambda f, a: (ONE / (a * math.log(10)),),
+    "sqrt": lambda f, a: (ONE / (f * 2),),
+    "cbrt": lambda f, a: (ONE / (f * f * 3),),
+    "erf": lambda f, a: (apply("exp", -a * a) * (2 / math.sqrt(math.pi)),),
+    "abs": lambda f, a: (apply("sign", a),),
+    "hypot": lambda f, a, b: (a / f, b / f),
+    "arctan2": lambda f, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
+    "mod": lambda f, a, b: (1, -apply("floor", a / b)),
+}
+_STEPS = {"sign", "floor", "ceil", "round", "heaviside", "less", "less_equal", "equal", "not_equal", "and", "or", "not"}
+_STEEP = {"power", "sqrt", "cbrt", "arcsin", "arccos", "arccosh"}  # finite where their slope is not
+
+
+def derivative(expression: Expression, axis: int, length: float) -> Expression:
+    """∂/∂y along `axis`. A Python function is differenced, with a step in proportion to `length`."""
+    graph = nodes([expression])
+    if any(node.operation == "opaque" for node in graph):
+        step = 1e-6 * length
+        return (_shifted(graph, axis, step) - _shifted(graph, axis, -step)) / (2 * step)
+    rates: dict[Expression, Expression] = {}
+    for node in graph:
+        rates[node] = _rate(node, [rates[argument] for argument in node.arguments]) if axis in node.axes else ZERO
+    return rates[expression]
+
+
+def _rate(node: Expression, rates: list[Expression]) -> Expression:
+    operation, arguments = node.operation, node.arguments
+    if operation == "coordinate":
+        return ONE
+    if operation in _STEPS:
+        return ZERO
+    if operation == "where":
+        return apply("where", arguments[0], *rates[1:])
+    if operation in ("min", "max"):
+        return apply("where", apply("equal", node, arguments[0]), *rates)
+    product = "chain" if operation in _STEEP else "multiply"
+    slopes = _PARTIALS[operation](node, *arguments)
+    return total(apply(product, slope, rate) for slope, rate in zip(slopes, rates, strict=True) if rate is not ZERO)
+
+
+def _shifted(graph: list[Expression], axis: int, step: float) -> Expression:
+    moved = {coordinate(axis): coordinate(axis) + step}
+    for node in graph:
+        if node.arguments:
+            arguments = [moved.get(argument, argument) for argument in node.arguments]
+            moved[node] = (
+                opaque(node.value, *arguments) if node.operation == "opaque" else apply(node.operation, *arguments)
+            )
+    return moved[graph[-1]]

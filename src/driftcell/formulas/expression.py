@@ -1,0 +1,171 @@
+"""Formulas as graphs in which equal subexpressions are one node, and their evaluation on arrays."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.formulas.operations import OPERATIONS
+
+
+class Expression:
+    """A node: a constant, a coordinate, a user's function, or an operation on other nodes.
+
+    Make them with the functions below, which return the existing node where there is one.
+    """
+
+    __slots__ = ("__weakref__", "arguments", "axes", "operation", "value")
+
+    def __init__(self, operation: str, arguments: tuple[Expression, ...], value: Any) -> None:
+        self.operation, self.arguments, self.value = operation, arguments, value
+        own = (value,) if operation == "coordinate" else ()
+        self.axes: frozenset[int] = frozenset(own).union(*(argument.axes for argument in arguments))
+
+    @property
+    def is_constant(self) -> bool:
+        return self.operation == "constant"
+
+    def __add__(self, other: Expression | float) -> Expression:
+        return apply("add", self, other)
+
+    def __sub__(self, other: Expression | float) -> Expression:
+        return apply("subtract", self, other)
+
+    def __mul__(self, other: Expression | float) -> Expression:
+        return apply("multiply", self, other)
+
+    def __truediv__(self, other: Expression | float) -> Expression:
+        return apply("divide", self, other)
+
+    def __pow__(self, other: Expression | float) -> Expression:
+        return apply("power", self, other)
+
+    def __neg__(self) -> Expression:
+        return apply("negative", self)
+
+
+Vector = tuple[Expression, ...]
+Matrix = tuple[Vector, ...]
+
+_nodes: weakref.WeakValueDictionary[Any, Expression] = weakref.WeakValueDictionary()
+
+
+def _node(operation: str, arguments: tuple[Expression, ...] = (), value: Any = None) -> Expression:
+    return _nodes.setdefault((operation, tuple(map(id, arguments)), value), Expression(operation, arguments, value))
+
+
+def constant(value: float) -> Expression:
+    return _node("constant", value=float(value) + 0.0)  # the sum turns -0.0 into 0.0
+
+
+def coordinate(axis: int) -> Expression:
+    return _node("coordinate", value=axis)
+
+
+def opaque(function: Callable[..., Any], *arguments: Expression) -> Expression:
+    """A Python function of the values of `arguments`. Nothing is known of its smoothness."""
+    return _node("opaque", arguments, function)
+
+
+ZERO, ONE = constant(0), constant(1)
+
+
+def apply(operation: str, *operands: Expression | float) -> Expression:
+    """The node for an operation, with constants folded and neutral operands dropped."""
+    arguments = tuple(x if isinstance(x, Expression) else constant(x) for x in operands)
+    if all(argument.is_constant for argument in arguments):
+        with np.errstate(all="ignore"):
+            return constant(OPERATIONS[operation].function(*(np.float64(argument.value) for argument in arguments)))
+    first, last = arguments[0], arguments[-1]
+    if operation == "multiply" and ZERO in arguments:
+        return ZERO
+    if (operation, last) in (("add", ZERO), ("subtract", ZERO), ("multiply", ONE), ("divide", ONE), ("power", ONE)):
+        return first
+    if (operation, first) in (("add", ZERO), ("multiply", ONE)):
+        return last
+    if operation == "subtract" and first in (ZERO, last):
+        return -last if first is ZERO else ZERO
+    if operation == "power" and last is constant(2):
+        return first * first
+    if operation == "where" and (first.is_constant or arguments[1] is last):
+        return arguments[1] if first.value else last
+    return _node(operation, arguments)
+
+
+def total(terms: Iterable[Expression]) -> Expression:
+    """A sum that adds terms on few axes first, as their arrays are small."""
+    return sum(sorted(terms, key=lambda term: (len(term.axes), sorted(term.axes))), ZERO)
+
+
+def dot(first: Sequence[Expression], second: Sequence[Expression]) -> Expression:
+    return total(a * b for a, b in zip(first, second, strict=True))
+
+
+def entries(matrix: Matrix) -> Vector:
+    return tuple(entry for row in matrix for entry in row)
+
+
+def diagonal(vector: Sequence[Expression]) -> Matrix:
+    return tuple(tuple(entry if i == j else ZERO for j in range(len(vector))) for i, entry in enumerate(vector))
+
+
+def nodes(expressions: Iterable[Expression]) -> list[Expression]:
+    """Every node below `expressions` once, arguments first. Not recursive: graphs can be deep."""
+    ordered: dict[Expression, None] = {}
+    stack = list(expressions)
+    while stack:
+        pending = [argument for argument in stack[-1].arguments if argument not in ordered]
+        if pending:
+            stack += pending
+        else:
+            ordered[stack.pop()] = None
+    return list(ordered)
+
+
+class Evaluator:
+    """Evaluates expressions on coordinate arrays that broadcast against each other.
+
+    A node's array spans only the axes it depends on. It is kept for the next call, and reused if
+    its coordinates are the same array objects, as in a pass through the layers of a grid.
+    """
+
+    def __init__(self, expressions: Sequence[Expression]) -> None:
+        self._expressions = expressions
+        self._nodes = nodes(expressions)
+        self._last_reader = {argument: node for node in self._nodes for argument in node.arguments}
+        for expression in expressions:
+            self._last_reader.pop(expression, None)
+        self._axes = frozenset().union(*(expression.axes for expression in expressions))  # no other is looked at
+        self._values: dict[Expression, Any] = {}
+        self._coordinates: Sequence[Reals] = ()
+
+    def __call__(self, coordinates: Sequence[Reals]) -> list[Reals]:
+        previous, self._coordinates = self._coordinates, coordinates
+        moved = {axis for axis in self._axes if not previous or coordinates[axis] is not previous[axis]}
+        values = self._values = {node: value for node, value in self._values.items() if moved.isdisjoint(node.axes)}
+        with np.errstate(all="ignore"):  # the callers look for values that are not finite
+            for node in self._nodes:
+                if node not in values:
+                    values[node] = self._compute(node, coordinates)
+                    for argument in node.arguments:
+                        if self._last_reader.get(argument) is node and not moved.isdisjoint(argument.axes):
+                            values.pop(argument, None)
+        return [np.asarray(values[expression]) for expression in self._expressions]
+
+    def _compute(self, node: Expression, coordinates: Sequence[Reals]) -> Any:
+        if node.is_constant:
+            return np.float64(node.value)
+        if node.operation == "coordinate":
+            return coordinates[node.value]
+        function = node.value if node.operation == "opaque" else OPERATIONS[node.operation].function
+        return function(*(self._values[argument] for argument in node.arguments))
+
+
+def evaluate(expressions: Sequence[Expression], points: Reals) -> Reals:
+    """Values at points of shape (m, n), as (m, expressions)."""
+    values = Evaluator(expressions)(list(points.T))
+    return np.stack([np.broadcast_to(value, len(points)) for value in values], axis=1)

@@ -1,0 +1,43 @@
+"""How progress displays and checkpoints follow a computation that knows nothing of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from driftcell.base.arrays import Reals
+
+if TYPE_CHECKING:
+    from driftcell.mesh.mesh import Geometry, Mesh
+
+
+@dataclass(frozen=True)
+class SolveRecord:
+    name: str
+    iterations: int
+    residual: float  # true and relative
+    restored: bool = False
+
+
+class Observer:
+    """Does nothing. Every method is called on all ranks together, and may raise `Stopped`.
+
+    Values have a row for each owned vertex of the latest mesh. Names of solves are unique on a mesh.
+    """
+
+    def mesh_built(self, geometry: Geometry, mesh: Mesh) -> None:
+        """What follows happens on `mesh`. A run may go through several meshes, and return to one."""
+
+    def step(self, description: str) -> None:
+        """A long piece of work other than a solve begins."""
+
+    def stored(self, name: str) -> tuple[Reals, int] | None:
+        """Values to start the solve `name` from, with the iterations that they took."""
+        return None
+
+    def iteration(self, name: str, count: int, residual: float, target: float, iterate: Callable[[], Reals]) -> None:
+        """`residual` and `target` are relative. `iterate()`, which is collective, gives the current values."""
+
+    def solved(self, record: SolveRecord, values: Reals) -> None:
+        """A solve has been verified."""

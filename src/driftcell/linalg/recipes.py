@@ -1,0 +1,145 @@
+"""Our default solver settings, from the quickest to the most robust."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+
+from petsc4py import PETSc
+
+from driftcell.linalg.options import Settings
+from driftcell.parallel.petsc import call, has_package
+
+DEFAULT_RTOL = 1e-8
+DIRECT = ("lu", "cholesky")
+
+# Sparse LU beyond these sizes takes minutes and gigabytes.
+_DIRECT_UNKNOWNS = {1: 10**7, 2: 1_200_000, 3: 120_000, 4: 25_000}
+_SMOOTH_PECLET = 50  # above it Gauss-Seidel diverges on the coarse levels
+_ILU_PECLET = 13  # the mesh Péclet number up to which ILU smooths
+_GEOMETRIC_CONTRAST = 1e3  # above it linear interpolation misses the slow modes
+_TRUE_NORM = ("cg", "gmres", "fgmres", "lgmres", "bcgs", "fbcgs", "bcgsl", "gcr", "tfqmr", "cgs", "richardson")
+_FLEXIBLE = ("fgmres", "gcr", "fbcgs")
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What decides how a system is best solved."""
+
+    dimension: int
+    unknowns: int
+    span: float  # the longest side over the smallest spacing
+    has_levels: bool
+    symmetric: bool
+    cell_peclet: float = 0.0
+    mesh_peclet: float = 0.0
+    contrast: float = 1.0
+    scan: bool = False  # a large image with walls
+    components: int = 1  # several for the Cordes system, whose preconditioner is always the Laplacian's
+
+    @property
+    def very_fine(self) -> bool:
+        """Whether the condition number, times round-off, exceeds the default tolerance."""
+        return self.span**2 * math.ulp(1.0) > DEFAULT_RTOL
+
+    def is_last_level(self, depth: int, unknowns: int) -> bool:
+        """Whether a coarse level is past the point where a drift can be smoothed, and LU can afford it."""
+        too_coarse = self.cell_peclet > _SMOOTH_PECLET and 2**depth * self.mesh_peclet > _ILU_PECLET
+        return too_coarse and 8 * unknowns <= _DIRECT_UNKNOWNS[self.dimension]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    description: str
+    preconditioner: str
+    robust: bool  # smooth by GMRES with ILU, which survives drift
+    patience: int  # iterations before the next recipe is tried
+
+
+_GEOMETRIC = Recipe("geometric multigrid", "mg", False, 60)
+_ALGEBRAIC = Recipe("GAMG", "gamg", False, 300)
+_ROBUST_GEOMETRIC = Recipe("geometric multigrid with ILU smoothing", "mg", True, 40)
+_ROBUST_ALGEBRAIC = Recipe("GAMG with ILU smoothing", "gamg", True, 500)
+_DIRECT = Recipe("a direct solver", "lu", False, 30)
+
+
+def default_rtol(traits: Traits) -> float:
+    """A symmetric solve enters Ā squared, so 1e-5 leaves about 1e-10, where a scan's voxels leave 1e-2."""
+    return 1e-5 if traits.scan and traits.symmetric and traits.contrast <= 10 else DEFAULT_RTOL
+
+
+def ladder(traits: Traits) -> list[Recipe]:
+    """The recipes to try in turn."""
+    geometric = traits.has_levels and traits.contrast <= _GEOMETRIC_CONTRAST
+    quick = _GEOMETRIC if geometric else _ALGEBRAIC
+    direct = [_DIRECT] if traits.unknowns <= _DIRECT_UNKNOWNS[traits.dimension] else []
+    if traits.components > 1:
+        return [replace(quick, patience=600), *direct]
+    if traits.mesh_peclet > 0.75 * _ILU_PECLET and direct:
+        return direct
+    recipes = [quick] if traits.cell_peclet <= _SMOOTH_PECLET else []
+    recipes += [_ROBUST_GEOMETRIC] if geometric else []
+    # In the plane LU is cheap, and quicker than GAMG wherever geometric multigrid has failed.
+    return recipes + (direct if geometric and direct and traits.dimension <= 2 else [_ROBUST_ALGEBRAIC, *direct])
+
+
+def refinement_ksp(operator: PETSc.Mat, preconditioner: PETSc.PC) -> PETSc.KSP:
+    """FGMRES on `operator`, with a preconditioner that is already set up for its matrix."""
+    ksp = PETSc.KSP().create(operator.comm)
+    ksp.setOperators(operator)
+    ksp.setType("fgmres")
+    ksp.setGMRESRestart(200)
+    ksp.setTolerances(atol=0, divtol=1e30, max_it=1000)
+    # Orthogonalise twice, always: the modes span the whole range of a double.
+    family = "KSPOrthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "KSPGMRES"
+    call(f"{family}SetCGSRefinementType", ksp, 2)
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(SimpleNamespace(apply=lambda _, x, y: preconditioner.apply(x, y)))
+    return ksp
+
+
+def settings(recipe: Recipe, traits: Traits, user: Settings, last: bool, ranks: int) -> Settings:
+    """The recipe as PETSc options, with the user's on top. The `last` recipe gets all the time it needs."""
+    pc = user.get("pc_type") or recipe.preconditioner
+    chose_smoother = any(name.startswith("mg_levels_") for name in user)
+    conjugate = traits.symmetric and not recipe.robust and pc in ("mg", "gamg", "hypre") and not chose_smoother
+    ksp = user.get("ksp_type") or ("cg" if conjugate else "fgmres")
+    ours: Settings = {"ksp_type": ksp, "ksp_rtol": str(default_rtol(traits)), "pc_type": pc}
+    if not last or pc in DIRECT:
+        ours["ksp_max_it"] = str(recipe.patience)
+    if ksp in _TRUE_NORM and "ksp_pc_side" not in user:
+        ours["ksp_norm_type"] = "unpreconditioned"
+    if "gmres" in ksp:
+        ours["ksp_gmres_restart"] = "100"
+    if pc in ("mg", "gamg"):
+        ours |= _smoother(recipe.robust, ksp in _FLEXIBLE)
+        ours |= {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "bjacobi", "mg_coarse_sub_pc_type": "lu"}
+    if pc == "gamg":
+        ours["pc_gamg_coarse_eq_limit"] = "300"  # smaller levels are dense, and ILU breaks on them
+    if pc == "hypre":
+        ours |= {
+            "pc_hypre_boomeramg_coarsen_type": "HMIS",
+            "pc_hypre_boomeramg_interp_type": "ext+i",
+            "pc_hypre_boomeramg_P_max": "4",
+        }
+    if pc in ("bjacobi", "asm"):
+        ours["sub_pc_factor_shift_type"] = "nonzero"
+    merged = {name.lower(): value for name, value in ours.items()} | user
+    if pc in DIRECT and "pc_factor_mat_solver_type" not in user:
+        if has_package("mumps"):
+            merged["pc_factor_mat_solver_type"] = "mumps"
+        elif ranks > 1:  # PETSc's own factorisation is serial
+            merged |= {"pc_type": "redundant", "redundant_pc_type": pc}
+    return merged
+
+
+def _smoother(robust: bool, flexible: bool) -> Settings:
+    if not robust:
+        return {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}
+    return {
+        "mg_levels_ksp_type": "gmres" if flexible else "richardson",  # GMRES is not a fixed linear map
+        "mg_levels_ksp_max_it": "2",
+        "mg_levels_pc_type": "bjacobi",
+        "mg_levels_sub_pc_factor_shift_type": "nonzero",
+    }

@@ -1,0 +1,1 @@
+"""The unit cell and its coefficients: what they are, whether they are sound, and where they jump."""

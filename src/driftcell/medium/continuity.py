@@ -1,0 +1,192 @@
+"""Looking for jumps in a coefficient, which its symbolic derivative would miss.
+
+Three searches back each other: across the faces, along lines through the cell, and by bounds on ever smaller
+boxes, which find an inclusion that every line misses.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.formulas.derivative import derivative
+from driftcell.formulas.expression import Evaluator, Expression, apply, constant, evaluate, nodes
+from driftcell.formulas.intervals import Bound
+from driftcell.formulas.operations import OPERATIONS
+from driftcell.medium.jumps import FLANK, JUMP, NEAR, Break, finite, jumps_in, seam_jump
+from driftcell.medium.unit_cell import (
+    UnitCell,
+    grid_axis,
+    grid_lines,
+    grid_points,
+    narrow,
+    point_text,
+    scattered_points,
+)
+
+_UNRESOLVED = 0.02  # of its greatest size, missed by quadrature of its derivative along a line
+_STEEP = 4  # a slope that would change it by this many times its greatest size within a cell
+_THIN = 64  # a front is looked for on a length this many times less than a cell
+_STEPS = 64  # a coarser mesh is judged as if it had this many cells to a side
+_PROBES = 2**16  # points per axis
+_MOST_PROBES = 2**20  # for a Python function, which has no bounds and so is probed more densely than its mesh
+
+
+def find_break(
+    expressions: Sequence[Expression], unit_cell: UnitCell, resolution: Sequence[int], scales: Sequence[Expression] = ()
+) -> Break | None:
+    """The clearest evidence that one of `expressions`, the entries of one coefficient, is not continuous.
+
+    A front so steep that a mesh of `resolution` steps over it counts as a jump. Each entry is judged beside its
+    own one of `scales`, by default the size of the largest.
+    """
+    if not any(expression.axes for expression in expressions):
+        return None
+    points = scattered_points(unit_cell, 256)
+    scales = scales or [constant(_sizes(expressions, points).max())] * len(expressions)
+    judged: dict[Expression, Expression] = {}
+    for entry, scale in zip(expressions, scales, strict=True):
+        if entry.axes:
+            judged[entry] = apply("min", judged[entry], scale) if entry in judged else scale
+    entries, sizes = list(judged), _sizes(list(judged.values()), points)
+    # Where a scale all but vanishes, round-off would pass for a jump.
+    scales = [apply("max", scale, 1e-9 * size) for scale, size in zip(judged.values(), sizes, strict=True)]
+    steps = [min(max(count, _STEPS), 2**16) for count in resolution]
+    search = _Search(entries, scales, sizes, unit_cell, steps, math.prod(resolution))
+    seams = (seam_jump(entry, scale, unit_cell) for entry, scale in zip(entries, scales, strict=True))
+    return next(filter(None, seams), None) or search.along_lines() or search.by_bounds()
+
+
+@dataclass(frozen=True)
+class _Search:
+    entries: list[Expression]
+    scales: list[Expression]
+    sizes: Reals  # the greatest value of each scale
+    unit_cell: UnitCell
+    steps: list[int]
+    cells: int  # of the mesh
+
+    @property
+    def axes(self) -> frozenset[int]:
+        return frozenset().union(*(entry.axes for entry in self.entries))
+
+    @property
+    def operations(self) -> set[str]:
+        return {node.operation for node in nodes(self.entries)}
+
+    def along_lines(self) -> Break | None:
+        opaque = "opaque" in self.operations
+        probes = min(max(_PROBES, 8 * self.cells), _MOST_PROBES) if opaque else _PROBES
+        for axes in dict.fromkeys(entry.axes for entry in self.entries):
+            for axis in sorted(axes):
+                if found := self._lines_break(axes, axis, self.steps[axis], probes):
+                    return found
+                # A function has no bounds to reveal a thin layer, so a few lines are sampled finely.
+                if opaque and (found := self._lines_break(axes, axis, max(2**14, self.steps[axis]), _PROBES)):
+                    return found
+        return None
+
+    def by_bounds(self) -> Break | None:
+        if "opaque" in self.operations:
+            return None
+        *_, left = narrow(
+            self.entries, self.unit_cell, lambda found: reduce(np.logical_or, (b.broken for b in found)), NEAR
+        )
+        if found := self._confirmed(left.points):
+            return found
+        switches = any(name in OPERATIONS and OPERATIONS[name].may_jump for name in self.operations)
+        if len(left.points) or (switches and not left.complete):
+            cause = "switches between cases" if switches else "divides by zero"
+            place = f" near {point_text(left.points[0])}" if len(left.points) else ""
+            return Break(f"may jump, as its formula {cause}{place}", certain=False)
+        rises = [
+            derivative(entry, axis, self.unit_cell.sides[axis]) * (self.unit_cell.sides[axis] / self.steps[axis] / size)
+            for entry, size in zip(self.entries, self.sizes.clip(1e-300), strict=True)
+            for axis in entry.axes
+        ]
+
+        def steep(found: list[Bound]) -> Reals:
+            return reduce(np.maximum, (bound.size for bound in found)) > _STEEP
+
+        *_, left = narrow(rises, self.unit_cell, steep, 1 / (_THIN * max(self.steps)))
+        return self._confirmed(left.points)
+
+    def _lines_break(self, axes: frozenset[int], axis: int, steps: int, probes: int) -> Break | None:
+        """Compare differences along lines with the integral of the derivative; they differ by the jumps."""
+        unit_cell, side = self.unit_cell, self.unit_cell.sides[axis]
+        spare = max(1, round((probes / steps) ** (1 / max(1, len(axes) - 1))))
+        grid = grid_lines(axes, unit_cell, [min(count, spare) for count in self.steps])
+        moving = [k for k, entry in enumerate(self.entries) if entry.axes == axes]
+        entries = [self.entries[k] for k in moving]
+        slopes = [derivative(entry, axis, side) for entry in entries]
+
+        def along(functions: Sequence[Expression], fractions: Reals) -> list[Reals]:
+            grid[axis] = grid_axis(unit_cell, axis, fractions)
+            return [finite(values) for values in Evaluator(functions)(grid)]
+
+        # Ends a little off the mesh lines, where a formula may be 0/0.
+        ends = np.clip((np.arange(steps + 1) + 1e-4) / steps, 0, 1 - 1e-4 / steps)
+        widths = np.diff(ends)
+        gauss = [along(slopes, ends[:-1] + widths * (0.5 + sign / math.sqrt(12))) for sign in (-1, 1)]
+        scales = along([self.scales[k] for k in moving], ends[:-1] + widths / 2)
+        halves = (widths * side / 2).reshape(grid[axis].shape)
+        unresolved = None
+        for k, values, first, second, scale in zip(moving, along(entries, ends), *gauss, scales, strict=True):
+            with np.errstate(all="ignore"):
+                missed = np.nan_to_num(np.diff(values, axis=axis) - (first + second) * halves)
+                defect = np.nan_to_num(np.abs(missed) / scale)
+            if defect.max() <= JUMP:
+                continue
+            worst = np.unravel_index(np.argsort(defect, axis=None)[:-65:-1], defect.shape)
+            starts = grid_points(grid, worst)
+            if found := self._confirmed(_bisect(self.entries[k], starts, axis, widths[worst[axis]] * side)):
+                return found
+            # What is missed of an oscillation cancels along the line; what is missed of a front stays.
+            if np.ptp(missed.cumsum(axis=axis), axis=axis).max() > 2 * _UNRESOLVED * self.sizes[k]:
+                unresolved = _too_sharp(starts[0])
+        return unresolved
+
+    def _confirmed(self, points: Reals) -> Break | None:
+        """A jump at one of `points`, or else a front that is far thinner than the mesh."""
+        unit_cell = self.unit_cell
+        low, high = (unit_cell.origin + np.multiply(unit_cell.sides, fraction) for fraction in (NEAR, 1 - NEAR))
+        for is_jump in (True, False) if len(points) else ():
+            for axis in sorted(self.axes):
+                reach = unit_cell.sides[axis] * (NEAR if is_jump else 1 / (_THIN * self.steps[axis]))
+                around = np.tile(points, (4, 1, 1))
+                around[..., axis] += np.array([[-FLANK], [-1], [1], [FLANK]]) * reach
+                values = evaluate(
+                    [*self.entries, *self.scales], around.clip(low, high).reshape(-1, unit_cell.dimension)
+                )
+                row, scales = np.split(finite(values).reshape(4, len(points), -1), 2, axis=2)
+                # The other side of a thin layer may lie on a flank, so a large enough rise counts by itself.
+                steep = 0 if is_jump else np.abs(row[2] - row[1]) > np.fmax(self.sizes, scales[1]) * 2 * _STEEP / _THIN
+                if (jumps := (np.abs(jumps_in(row, scales)) + steep).max(axis=1)).any():
+                    point = points[jumps.argmax()]
+                    return Break(f"jumps by {jumps.max():.3g} at {point_text(point)}") if is_jump else _too_sharp(point)
+        return None
+
+
+def _too_sharp(point: Reals) -> Break:
+    return Break(f"changes more sharply than the mesh can follow near {point_text(point)}")
+
+
+def _bisect(expression: Expression, starts: Reals, axis: int, widths: Reals) -> Reals:
+    """Close in on the place in each interval at which `expression` rises most unlike its neighbourhood."""
+    points = np.tile(starts, (9, 1, 1))
+    for _ in range(9):
+        points[..., axis] = starts[:, axis] + np.outer(np.linspace(0, 1, 9), widths)
+        with np.errstate(all="ignore"):
+            rises = np.diff(evaluate([expression], points.reshape(-1, starts.shape[1])).reshape(9, -1), axis=0)
+            oddest = np.abs(rises - np.sort(rises, axis=0)[3]).argmax(axis=0)  # NaN wins: it may be 0/0 on the jump
+        starts, widths = points[oddest, np.arange(len(starts))], widths / 8
+    return starts
+
+
+def _sizes(expressions: Sequence[Expression], points: Reals) -> Reals:
+    return np.nan_to_num(np.abs(finite(evaluate(expressions, points)))).max(axis=0)

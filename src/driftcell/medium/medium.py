@@ -1,0 +1,86 @@
+"""The coefficients of a case, as expressions on its cell."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from driftcell.case.source_map import SourceMap
+from driftcell.formulas.derivative import derivative
+from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, apply, dot, entries, total
+from driftcell.medium.unit_cell import UnitCell
+
+_HIGHEST_POTENTIAL = 200.0  # as good as a wall
+
+
+@dataclass(frozen=True)
+class Material:
+    """The coefficients in one part of the cell, and what the schemes derive from them."""
+
+    key: str  # what to put before a key in messages
+    unit_cell: UnitCell
+    divergence_form: bool
+    diffusion: Matrix
+    drift: Vector
+    potential: Expression
+    diffusion_name: str = "diffusion"  # or noise, if the case gave that
+    fills_cell: bool = False  # otherwise its formulas need only hold in a part of it
+    places: SourceMap = field(default_factory=SourceMap, compare=False)
+
+    @property
+    def diffusion_key(self) -> str:
+        return self.key + self.diffusion_name
+
+    @cached_property
+    def diffusion_divergence(self) -> Vector:
+        sides = self.unit_cell.sides
+        return tuple(total(derivative(a, j, sides[j]) for j, a in enumerate(row)) for row in self.diffusion)
+
+    @cached_property
+    def velocity(self) -> Vector:
+        """The drift v of the divergence form, without the potential's part."""
+        if self.divergence_form:
+            return self.drift
+        return tuple(b - div for b, div in zip(self.drift, self.diffusion_divergence, strict=True))
+
+    @cached_property
+    def full_drift(self) -> Vector:
+        """The drift b of the nondivergence form, with the potential's part."""
+        force = [-derivative(self.potential, j, side) for j, side in enumerate(self.unit_cell.sides)]
+        spurious = self.diffusion_divergence if self.divergence_form else [ZERO] * len(force)
+        return tuple(
+            b + div + dot(row, force) for b, div, row in zip(self.drift, spurious, self.diffusion, strict=True)
+        )
+
+    @cached_property
+    def gamma(self) -> Expression:
+        """Cordes' factor, with lengths in units of the longest side so that it has no choice of units."""
+        A, b = entries(self.diffusion), self.full_drift
+        trace = total(row[i] for i, row in enumerate(self.diffusion))
+        return trace / (dot(A, A) + dot(b, b) * self.unit_cell.length**2)
+
+
+@dataclass(frozen=True)
+class Medium:
+    """The materials of a cell, in the order of the case; None is solid. Formulas alone make one material."""
+
+    unit_cell: UnitCell
+    divergence_form: bool
+    materials: Sequence[Material | None]
+    potential: Expression
+    source: Vector | None
+
+    @property
+    def fluids(self) -> list[Material]:
+        """The materials that the particle can enter."""
+        return [material for material in self.materials if material is not None]
+
+    def material(self, index: int) -> Material:
+        material = self.materials[index]
+        assert material is not None, "solid has no cells"
+        return material
+
+    def boltzmann_weight(self, least_potential: float) -> Expression:
+        """w = exp(−V), with V shifted and capped so that w can neither overflow nor vanish."""
+        return apply("exp", -apply("min", self.potential - least_potential, _HIGHEST_POTENTIAL))

@@ -1,0 +1,98 @@
+"""One rank's block of a periodic grid, and numbers for things that sit at its points."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from driftcell.base.arrays import Indices, Reals
+from driftcell.mesh.partition import Partition
+from driftcell.simplicial.numbering import flat_numbers, open_grid
+
+
+class Subdomain:
+    """The last axis of an array is x. A rank with nothing has arrays of no length along every axis."""
+
+    def __init__(self, grid: Partition, comm: MPI.Comm) -> None:
+        self.grid, self.comm = grid, comm
+        self.indices = grid.owned(comm.rank)
+        self.idle = comm.rank >= math.prod(grid.parts)
+        self._place = np.unravel_index(0 if self.idle else comm.rank, grid.parts, order="F")
+        self.start = [int(cuts[k]) for cuts, k in zip(grid.cuts, self._place, strict=True)]
+
+    def coordinates(self, counts: Indices) -> Reals:
+        """Where the things are, given how many sit at each point."""
+        return (np.column_stack(positions(counts)) + self.start) * self.grid.spacing
+
+    def with_far_layers(self, values: NDArray[Any], wrap: bool = True) -> NDArray[Any]:
+        """Collective. Appends the next block's first layer along each axis; at the box's face only if `wrap`."""
+        for axis, parts in enumerate(() if self.idle else self.grid.parts):
+            before, after = (self._neighbour(axis, step) for step in (-1, 1))
+            layer = self.comm.sendrecv(values.take([0], axis=-1 - axis), before, source=after)
+            if wrap or self._place[axis] < parts - 1:
+                values = np.concatenate([values, layer], axis=-1 - axis)
+        return values
+
+    def previous(self, values: NDArray[Any], axis: int) -> NDArray[Any]:
+        """Collective. At each point of the block, the value one step back along an axis."""
+        if self.idle:
+            return values
+        rolled = np.roll(values, 1, axis=-1 - axis)
+        first = np.moveaxis(rolled, -1 - axis, 0)[:1]
+        first[:] = self.comm.sendrecv(first.copy(), self._neighbour(axis, 1), source=self._neighbour(axis, -1))
+        return rolled
+
+    def natural_numbers(self, counts: Indices, shape: Sequence[int]) -> tuple[Indices, int]:
+        """Collective. Counts things through a grid of `shape`, x fastest: the first at each point, and the total.
+
+        `counts` are those at this block's points, which may go one layer further at the box's far faces.
+        """
+        rows = [start + np.arange(counts.shape[-1 - axis]) for axis, start in enumerate(self.start)]
+        mine = flat_numbers(open_grid([np.array([self._place[0]]), *rows[1:]]), [self.grid.parts[0], *shape[1:]])
+        totals = np.zeros(self.grid.parts[0] * math.prod(shape[1:]), np.int64)
+        totals[mine] = counts.sum(axis=-1, keepdims=True)
+        self.comm.Allreduce(MPI.IN_PLACE, totals)
+        first = np.cumsum(counts, axis=-1, dtype=np.int64)
+        first -= counts
+        first += (np.cumsum(totals) - totals)[mine]
+        return first, int(totals.sum())
+
+    def local_numbers(self, counts: Indices) -> tuple[Indices, int, Indices, Indices]:
+        """Collective. Numbers the things at this block's points, and after them the ghosts in its far layers.
+
+        Returns the first at each point, the count of owned ones, and each ghost's owner and number there.
+        """
+        first = np.cumsum(counts, dtype=np.int32).reshape(counts.shape)
+        first -= counts
+        ranks = np.full(counts.shape, self.comm.rank, np.min_scalar_type(self.comm.size))
+        owned = int(counts.sum())
+        first, counts, ranks = (self.with_far_layers(values) for values in (first, counts, ranks))
+        foreign = (ranks != self.comm.rank) & (counts > 0)
+        # A layer that wraps round within a rank shows some points twice.
+        keys = ranks[foreign].astype(np.int64) << 32 | first[foreign]
+        keys, chosen, places = np.unique(keys, return_index=True, return_inverse=True)
+        sizes = counts[foreign][chosen].astype(np.int64)
+        first[foreign] = (owned + np.cumsum(sizes) - sizes)[places]
+        return first, owned, np.repeat(keys >> 32, sizes), spread(keys & 0xFFFFFFFF, sizes)
+
+    def _neighbour(self, axis: int, step: int) -> int:
+        place = [k + step * (along == axis) for along, k in enumerate(self._place)]
+        return int(np.ravel_multi_index(place, self.grid.parts, mode="wrap", order="F"))
+
+
+def spread(first: Indices, counts: Indices) -> Indices:
+    """Runs of `counts` consecutive numbers, from each of `first`."""
+    present = np.flatnonzero(counts)
+    sizes = counts.take(present).astype(np.int64)
+    return np.repeat(first.take(present) - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+
+
+def positions(counts: Indices) -> list[Indices]:
+    """The indices of each thing, by axis, given how many sit at each point."""
+    present = np.flatnonzero(counts)
+    return list(np.unravel_index(np.repeat(present, counts.take(present)), np.maximum(counts.shape, 1))[::-1])

@@ -1,0 +1,72 @@
+"""Dividing the cells of a file among the ranks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from driftcell.base.arrays import Indices, Reals
+from driftcell.parallel.collective import together
+
+if TYPE_CHECKING:
+    from driftcell.readers.meshes.triangulation import Triangulation
+
+
+@dataclass(frozen=True)
+class Entities:
+    """By dimension: the numbers of each cell's vertices, edges, …, and how many the whole mesh has."""
+
+    numbers: list[Indices]
+    counts: list[int]
+
+
+@dataclass(frozen=True)
+class Share:
+    """One rank's cells, before refinement."""
+
+    cell_count: int  # of the whole mesh
+    cell_ids: Indices
+    materials: Indices
+    corners: Reals  # (cell, corner, axis), from the origin of the box
+    periodic: Entities
+    unwrapped: Entities
+
+
+def distribute(whole: Triangulation | None, depth: int, comm: MPI.Comm) -> Share:
+    """Collective. `whole` is on the first rank. Entities are sent for the dimensions below `depth`."""
+    arrays: list[NDArray[Any]] = []
+    sizes, order = [], np.arange(0)
+    with together(comm):
+        if whole is not None:
+            points = whole.points
+            centres = sum(points.offsets[column] for column in whole.cells.T) / points.unit
+            parts = bisect(centres, np.arange(len(centres)), comm.size)
+            sizes, order = [len(part) for part in parts], np.concatenate(parts)
+            arrays = [np.arange(len(order)), whole.materials, points.offsets[whole.cells]]
+            arrays += [table(k) for table in (whole.entities, whole.unwrapped_entities) for k in range(depth)]
+    sizes, counts, layouts = comm.bcast(
+        (sizes, [int(table.max()) + 1 for table in arrays[3:]], [(array.shape[1:], array.dtype) for array in arrays])
+    )
+    received = []
+    for shape, dtype in layouts:
+        received.append(np.empty((sizes[comm.rank], *shape), dtype))
+        row = MPI.BYTE.Create_contiguous(dtype.itemsize * int(np.prod(shape))).Commit()
+        comm.Scatterv([arrays.pop(0)[order], sizes, row] if arrays else None, [received[-1], sizes[comm.rank], row])
+        row.Free()
+    cell_ids, materials, corners, *tables = received
+    entities = Entities(tables[:depth], counts[:depth]), Entities(tables[depth:], counts[depth:])
+    return Share(sum(sizes), cell_ids, materials, corners, *entities)
+
+
+def bisect(centres: Reals, cells: Indices, parts: int) -> list[Indices]:
+    """Recursive coordinate bisection, each time across the longest extent. Parts keep the order of the cells."""
+    if parts == 1 or not len(cells):
+        return [np.sort(cells)] * parts
+    positions, lower = centres[cells], parts // 2
+    cut = len(cells) * lower // parts
+    cells = cells[np.argpartition(positions[:, np.ptp(positions, axis=0).argmax()], cut)]
+    return bisect(centres, cells[:cut], lower) + bisect(centres, cells[cut:], parts - lower)

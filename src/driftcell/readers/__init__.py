@@ -1,0 +1,1 @@
+"""From image and mesh files to arrays. Needs neither MPI nor PETSc."""

@@ -1,0 +1,1 @@
+"""Segmented images, read a part at a time."""

@@ -1,0 +1,142 @@
+"""The mesh and element sets of an Abaqus input file.
+
+meshio's reader is not used: it can give a set the cells of another block, keeps only the last list of
+nodes, and knows none of the heat-transfer elements.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from driftcell.base.arrays import Indices, Reals
+from driftcell.base.errors import InputError
+from driftcell.readers.meshes.contents import SHAPES, Contents, Group, Shape
+
+# A family of element types, and its shapes by the number in the type's name: (shape, nodes).
+_FAMILIES = {
+    r"(?:D?C|AC|DCC)3D(\d+)": {
+        **{count: ("tetra", count) for count in (4, 10)},
+        **{count: ("wedge", count) for count in (6, 15)},
+        **{count: ("hexahedron", count) for count in (8, 20, 27)},
+        5: ("pyramid", 5),
+    },
+    r"(?:CPS|CPEG?|D?CAX|DCC?2D|AC2D|D?S|STRI|M3D|R3D|SFM3D)(\d)": {
+        **{count: ("triangle", count) for count in (3, 6)},
+        **{count: ("quad", count) for count in (4, 8, 9)},
+    },
+    r"(?:T[23]D|DC1D|R2D)(\d)": {2: ("line", 2), 3: ("line", 3)},
+    r"B[23](\d)": {1: ("line", 2), 2: ("line", 3), 3: ("line", 2)},
+}
+_MOST_INCLUDES = 10  # levels
+
+
+def read_abaqus(path: Path) -> Contents:
+    nodes: list[Reals] = []
+    blocks: list[tuple[Shape, Indices]] = []  # each row starts with the element's number
+    sets: dict[str, list[Indices]] = defaultdict(list)  # by the name in capitals: Abaqus ignores case
+    spelling: dict[str, str] = {}
+    instances, shift = 0, np.zeros(3)
+
+    def add(name: str, members: list[Indices]) -> None:
+        sets[name.upper()] += members
+        spelling.setdefault(name.upper(), name)
+
+    for keyword, options, data in _keywords(path):
+        if keyword == "NODE" and data.strip():
+            rows = [line.strip(", \t").split(",")[:4] for line in data.splitlines() if line.strip()]
+            nodes.append(np.array([row + ["0"] * (4 - len(row)) for row in rows], float))
+        elif keyword == "ELEMENT" and data.strip():
+            shape, count = _element_type(options["TYPE"].upper())
+            blocks.append((shape, np.array(data.replace(",", " ").split(), np.int64).reshape(-1, count + 1)))
+            if "ELSET" in options:
+                add(options["ELSET"], [blocks[-1][1][:, 0]])
+        elif keyword == "ELSET":
+            add(options["ELSET"], _members(data, "GENERATE" in options, sets))
+        elif keyword == "SOLID SECTION" and "MATERIAL" in options:
+            add(options["MATERIAL"], _members(options["ELSET"], False, sets))
+        elif keyword == "INSTANCE":
+            instances += 1
+            placement = np.array(data.replace(",", " ").split(), float)
+            if instances > 1 or placement[9:].any():
+                raise InputError("it has several instances, or a rotated one. Merge them into one part.")
+            shift[: len(placement)] = placement[:3]
+        elif keyword in ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY") or (keyword == "SYSTEM" and data.strip()):
+            raise InputError(f"it uses *{keyword}, which is not supported. List every node and element in place.")
+
+    dimension = max((shape.dimension for shape, _ in blocks), default=0)
+    blocks = [(shape, rows) for shape, rows in blocks if shape.dimension == dimension]
+    table = np.concatenate([np.empty((0, 4)), *nodes])
+    node_at = _Places(table[:, 0].astype(np.int64), "nodes")
+    contents = Contents.from_blocks(table[:, 1:] + shift, [(shape, node_at(rows[:, 1:])) for shape, rows in blocks])
+    cell_at = _Places(np.concatenate([rows[:, 0] for _, rows in blocks]), "elements")
+    groups = contents.labellings["element sets"] = []
+    for key, members in sets.items():
+        cells = cell_at(np.concatenate([np.empty(0, np.int64), *members]))
+        unnamed = re.fullmatch(r"PHYSICAL(?:LINE|SURFACE|VOLUME)(\d+)", key)  # as Gmsh writes a numbered group
+        if (cells >= 0).any():
+            groups.append(Group(int(unnamed[1]) if unnamed else None, spelling[key], cells[cells >= 0]))
+    return contents
+
+
+class _Places:
+    """From the numbers that the file gives its nodes or elements to their places; −1 for an unknown one."""
+
+    def __init__(self, numbers: Indices, what: str) -> None:
+        self._numbers, self._places = np.unique(numbers, return_index=True)
+        if len(self._numbers) < len(numbers):
+            raise InputError(f"two of its {what} have the same number. If it has several parts, merge them into one.")
+
+    def __call__(self, numbers: Indices) -> Indices:
+        found = np.searchsorted(self._numbers, numbers)
+        return np.where(np.append(self._numbers, -1)[found] == numbers, np.append(self._places, -1)[found], -1)
+
+
+def _text(path: Path, depth: int = 0) -> str:
+    """Without comments, and with included files in place."""
+    if depth > _MOST_INCLUDES:
+        raise InputError("its *INCLUDE lines form a loop.")
+    text = re.sub(r"(?m)^\*\*.*\n?", "", path.read_text(encoding="utf-8-sig", errors="replace"))
+
+    def included(line: re.Match[str]) -> str:
+        other = path.parent / line[2].strip().strip('"')
+        if not other.is_file():
+            raise InputError(f"it includes {other}, but there is no such file.")
+        return ("" if line[1].upper().startswith("*INCLUDE") else line[1] + line[3] + "\n") + _text(other, depth + 1)
+
+    return re.sub(r"(?mi)^(\*(?:INCLUDE|NODE|ELEMENT)\b.*?),\s*INPUT\s*=([^,\n]*)(.*)", included, text)
+
+
+def _keywords(path: Path) -> Iterator[tuple[str, dict[str, str], str]]:
+    for section in ("\n" + _text(path)).split("\n*")[1:]:
+        line, _, data = section.partition("\n")
+        keyword, *options = line.split(",")
+        pairs = [option.partition("=") for option in options]
+        yield keyword.strip().upper(), {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}, data
+
+
+def _element_type(name: str) -> tuple[Shape, int]:
+    for pattern, shapes in _FAMILIES.items():
+        if (match := re.match(pattern, name)) and int(match[1]) in shapes:
+            shape, count = shapes[int(match[1])]
+            return SHAPES[shape], count
+    raise InputError(f"it has elements of type {name}, which is not supported.")
+
+
+def _members(data: str, generate: bool, sets: dict[str, list[Indices]]) -> list[Indices]:
+    if generate:
+        ranges = [[*map(int, line.replace(",", " ").split()), 1] for line in data.splitlines() if line.strip()]
+        return [np.arange(first, last + 1, step) for first, last, step, *_ in ranges]
+    words = [word.strip().strip('"').upper() for word in re.split(r"[,\n]", data) if word.strip()]
+    words = [word if word in sets else word.rpartition(".")[2] for word in words]  # without an instance's name
+    members: list[Indices] = [np.array([word for word in words if word.isdigit()], np.int64)]
+    for word in words:
+        if not word.isdigit():
+            if word not in sets:
+                raise InputError(f"it uses the element set '{word}' without defining it.")
+            members += sets[word]
+    return members

@@ -1,0 +1,128 @@
+"""Pairing the facets of the simplices, and refusing a mesh whose cells do not fit together.
+
+Facet k of cell c lies opposite corner k, and has the number c(n + 1) + k.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from driftcell.base.arrays import Indices, Reals
+from driftcell.base.errors import InputError
+from driftcell.readers.meshes.points import AXES, Points
+from driftcell.simplicial.numbering import row_keys
+from driftcell.simplicial.search import SimplexSearch
+from driftcell.simplicial.simplices import determinants, quadrature_rule
+
+# Widths of a gap, as fractions of the height of the cell beside it.
+_CRACK = 1e-3
+_NARROW = 0.05
+_CONFORM = "Neighbours must share whole faces: in Gmsh, apply BooleanFragments or Coherence before meshing."
+
+
+def facet_corners(n: int) -> Indices:
+    return np.array([np.delete(np.arange(n + 1), k) for k in range(n + 1)])
+
+
+def facet_points(cells: Indices, facets: Indices) -> Indices:
+    corners = cells.shape[1]
+    return cells[(facets // corners)[:, None], facet_corners(corners - 1)[facets % corners]]
+
+
+def pair_facets(points: Points, cells: Indices, notes: list[str]) -> tuple[Indices, Indices]:
+    """The facets that two cells share, also across the box, as (count, 2); and the walls of holes.
+
+    Paired facets list their corners in the same order. Adds to `notes`.
+    """
+    n = cells.shape[1] - 1
+    corners = cells[:, facet_corners(n)].reshape(-1, n)
+    codes = (points.vertices.astype(np.int64) << n | points.shifts)[corners]
+    codes -= np.bitwise_and.reduce(points.shifts[corners], axis=1)[:, None]  # an upper face becomes the lower one
+    keys = row_keys(codes)
+    del codes, corners
+    order = np.argsort(keys, kind="stable")
+    equal = np.diff(keys[order]) == 0
+    pairs = np.column_stack([order[:-1][equal], order[1:][equal]])
+    uses = np.bincount(pairs.ravel(), minlength=len(keys))
+    walls = np.flatnonzero(uses == 0)
+
+    volumes = determinants(points.offsets / points.unit_cell.sides, cells) / math.factorial(n)
+    sides = np.outer(volumes > 0, np.ones(n + 1, bool)) ^ (np.arange(n + 1) % 2 == 0)  # of each facet, for its cell
+    folded = (uses[pairs[:, 0]] > 1) | (sides.flat[pairs[:, 0]] == sides.flat[pairs[:, 1]])
+    if folded.any():
+        raise InputError(f"its cells overlap near {points.text(facet_points(cells, pairs[folded][0]))}. {_CONFORM}")
+    _check_faces(points, cells, walls)
+    filled = float(np.abs(volumes).sum())
+    if len(walls):
+        _check_walls(points, cells, walls, notes)
+    if filled > 1 + 1e-6:
+        raise InputError(f"its cells overlap: they fill the box {filled:.6g} times. {_CONFORM}")
+    if len(walls):
+        notes.append(f"The mesh has holes, which count as solid: {100 * (1 - filled):.4g} % of its box has no cells.")
+    return pairs, walls
+
+
+def _check_faces(points: Points, cells: Indices, walls: Indices) -> None:
+    """Every face of the box must be meshed, and just as the opposite one is."""
+    unit_cell, n, lone = points.unit_cell, cells.shape[1] - 1, facet_points(cells, walls)
+    unmatched: dict[int, Indices] = {}
+    for axis in range(n):
+        ends = points.offsets[:, axis] == 0, points.offsets[:, axis] == unit_cell.sides[axis]
+        for end, position in zip(
+            ends, (unit_cell.origin[axis], unit_cell.origin[axis] + unit_cell.sides[axis]), strict=True
+        ):
+            if not (end[cells].sum(axis=1) == n).any():
+                raise InputError(
+                    f"it is not a box with sides along the axes: it has no flat face at {AXES[axis]} = {position:.8g}. "
+                    "Mesh a rectangular periodic cell. If solid covers a whole face, mesh it too and call it solid."
+                )
+        if (on_face := ends[0][lone].all(axis=1) | ends[1][lone].all(axis=1)).any():
+            unmatched[axis] = lone[on_face]
+    if not unmatched:
+        return
+    axis, facets = next(iter(unmatched.items()))
+    codes = points.vertices.astype(np.int64) << n | points.shifts
+    single = facets[~np.isin(codes[facets] ^ 1 << axis, codes)]
+    example = (
+        f"the node at {points.text(single[0])} has no partner on the opposite {AXES[axis]} face"
+        if len(single)
+        else f"the nodes round {points.text(facets[0])} have partners, but are joined into other cells there"
+    )
+    faces = "; ".join(
+        f"{AXES[k]} = {unit_cell.origin[k]:.8g} and {AXES[k]} = {unit_cell.origin[k] + unit_cell.sides[k]:.8g}"
+        for k in unmatched
+    )
+    shift = ", ".join(f"{unit_cell.sides[k] if k == axis else 0:.8g}" for k in range(3))
+    raise InputError(
+        f"it is not periodic, since opposite faces do not match: {faces}. For example, {example}. "
+        f"To make Gmsh match them, give each pair a line like `Periodic {'Surface' if n == 3 else 'Curve'} "
+        f"{{upper}} = {{lower}} Translate {{{shift}}};`, or call gmsh.model.mesh.setPeriodic. "
+        "A hole that cuts one face must cut the opposite one alike."
+    )
+
+
+def _check_walls(points: Points, cells: Indices, walls: Indices, notes: list[str]) -> None:
+    """Just behind a wall there must be no cell. If there is, the wall is a crack that would block the flux."""
+    n = cells.shape[1] - 1
+    search, corners = SimplexSearch(points.offsets, cells), facet_points(cells, walls)
+
+    def blocked(weights: Reals, depth: float) -> Indices:
+        on_wall = weights @ points.offsets[corners]
+        behind = on_wall + depth * (on_wall - points.offsets[cells.flat[walls]])
+        return corners[search.find(behind % points.unit_cell.sides)[0] >= 0]
+
+    centre = np.full(n, 1 / n)
+    for weights in (centre, *quadrature_rule(n - 1)):
+        if len(cracks := blocked(weights, _CRACK)):
+            raise InputError(
+                f"near {points.text(cracks[0])} its cells touch or overlap without sharing a face, as at a hanging "
+                f"node or between parts that were meshed apart. Nothing could cross there. {_CONFORM} "
+                "If a thin barrier is meant, mesh it and call it solid."
+            )
+    if len(narrow := blocked(centre, _NARROW)):
+        notes.append(
+            f"Near {points.text(narrow[0])} the mesh has a gap much narrower than its cells, and nothing crosses it. "
+            "If the parts on either side should touch, mesh them together."
+        )

@@ -1,0 +1,130 @@
+"""Reading a mesh file, with one message for whatever is wrong with it."""
+
+from __future__ import annotations
+
+import io
+import re
+import tempfile
+import warnings
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import meshio
+import numpy as np
+
+from driftcell.base.arrays import Indices
+from driftcell.base.errors import InputError, suggestion
+from driftcell.readers.meshes.abaqus import read_abaqus
+from driftcell.readers.meshes.contents import HIGHER_ORDER, SHAPES, Contents, Shape, groups_by_label
+from driftcell.readers.meshes.meshio_workarounds import for_meshio
+from driftcell.readers.meshes.msh import extract_mesh
+
+_FORMATS = {
+    ".msh": "Gmsh",
+    ".xdmf": "XDMF",
+    ".xmf": "XDMF",
+    ".vtu": "VTU",
+    ".vtk": "VTK",
+    ".mesh": "Medit",
+    ".meshb": "Medit",
+    ".inp": "Abaqus",
+}
+_SYNONYMS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+
+
+def read_contents(path: Path) -> Contents:
+    if not path.is_file():
+        hint = suggestion(path.name, [other.name for other in path.parent.glob("*")])
+        raise InputError("it is not a file." if path.exists() else f"there is no such file.{hint}")
+    kind = _FORMATS.get(path.suffix.lower())
+    if kind is None:
+        raise InputError(
+            f"its name must end in one of {', '.join(_FORMATS)}. "
+            "Gmsh meshes a .geo file, and `meshio convert` translates other formats."
+        )
+    try:
+        if kind == "Abaqus":
+            return read_abaqus(path)
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, "mesh" + path.suffix.lower())
+            return _read_gmsh(path, copy) if kind == "Gmsh" else _read_with_cell_data(path, copy, kind)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:  # a parser fails on a damaged file in every way there is
+        detail = " ".join(str(error).split())[:200]
+        if isinstance(error, OSError):
+            raise InputError(f"cannot read it as {kind}: {detail}.") from None
+        raise InputError(
+            f"cannot read it as {kind}: it is damaged, cut short, or of a kind that is not supported"
+            f" ({type(error).__name__}{': ' * bool(detail)}{detail})."
+        ) from None
+
+
+def _read_gmsh(path: Path, copy: Path) -> Contents:
+    physical = extract_mesh(path, copy)
+    contents, arrays = _highest_cells(_parse(copy, "Gmsh"))
+    contents.labellings["physical groups"] = physical.groups(contents.dimension, arrays)
+    return contents
+
+
+def _read_with_cell_data(path: Path, copy: Path, kind: str) -> Contents:
+    curved = False
+    if kind != "XDMF":  # which names other files by their place beside it
+        content, curved = for_meshio(path.read_bytes(), copy.suffix)
+        copy.write_bytes(content)
+        del content
+    mesh = _parse(path if kind == "XDMF" else copy, kind)
+    contents, arrays = _highest_cells(mesh)
+    contents.notes += [HIGHER_ORDER] * curved
+    # Converters keep Gmsh's physical names as (label, dimension).
+    names = {
+        int(entry[0]): name
+        for name, entry in mesh.field_data.items()
+        if np.shape(entry) == (2,) and entry[1] == contents.dimension
+    }
+    if not np.any(arrays.get("gmsh:physical", 1)):
+        del arrays["gmsh:physical"]
+    for name, labels in arrays.items():
+        contents.labellings[name] = groups_by_label(labels, {} if name == "gmsh:geometrical" else names)
+    return contents
+
+
+def _parse(path: Path, kind: str) -> Any:
+    """meshio reports on the terminal, and only there, that it has left cells out."""
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as said, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        mesh = getattr(meshio, kind.lower()).read(str(path))
+    text = " ".join(re.sub(r"\x1b\[[\d;]*m", "", said.getvalue()).split())
+    for number in re.findall(r"cannot handle \(type (\d+)", text):
+        if number not in ("2", "4"):  # sets of points and of lines
+            raise InputError(f"it has cells of VTK type {number}, which meshio cannot read. Save them as simplices.")
+    if "End-of-file" in text:
+        raise InputError("it is cut short.")
+    return mesh
+
+
+def _highest_cells(mesh: Any) -> tuple[Contents, dict[str, Indices]]:
+    """With each array that gives those cells a whole number."""
+    dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
+    kept = [k for k, block in enumerate(mesh.cells) if len(block) and block.dim == dimension > 0]
+    contents = Contents.from_blocks(mesh.points, [_shaped(mesh.cells[k]) for k in kept])
+    arrays = {}
+    for name, blocks in mesh.cell_data.items():
+        values = np.concatenate([np.ravel(blocks[k]) for k in kept])
+        numeric = values.dtype.kind in "biuf" and len(values) == contents.cell_count
+        if numeric and np.all((np.abs(values) < 2**53) & (values == np.rint(values))):
+            arrays[name] = values.astype(np.int64)
+    return contents, arrays
+
+
+def _shaped(block: Any) -> tuple[Shape, Indices]:
+    name = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", block.type.lower())
+    if name == "pixel":
+        return SHAPES["quad"], block.data[:, [0, 1, 3, 2]]
+    if name == "polygon":
+        name = {3: "triangle", 4: "quad"}.get(block.data.shape[1], name)
+    shape = SHAPES.get(_SYNONYMS.get(name, name))
+    if shape is None:
+        raise InputError(f"it has cells of type {name}. Divide them into triangles or tetrahedra.")
+    return shape, block.data

@@ -1,0 +1,84 @@
+"""From the labels and names in a file to the materials of a case."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from driftcell.base.arrays import Indices
+from driftcell.base.errors import InputError, suggestion
+from driftcell.readers.meshes.contents import Contents, Group
+
+# Arrays that by their names hold labels, the likeliest first.
+_LABEL_ARRAYS = (r"materials?([ _]?ids?)?|mat_?id", r"gmsh:physical|medit:ref|CellEntityIds")
+_MOST_LISTED = 12
+
+
+def cell_materials(contents: Contents, keys: Sequence[str], originals: Indices) -> Indices:
+    """The place in `keys` of each cell's material. A repeated cell counts as its entry in `originals`."""
+    if not keys:
+        return np.zeros(len(originals), np.int32)
+    source, groups = _labelling(contents, keys)
+    found = f"Its labels ({source}) are: {_listed(groups)}."
+    materials = np.full(len(originals), -1, np.int32)
+    for index, (key, chosen) in enumerate(zip(keys, _selected(groups, keys), strict=True)):
+        if not chosen:
+            hint = suggestion(key, [group.name for group in groups if group.name])
+            raise InputError(f"the material '{key}' has no {contents.dimension}D cells in it.{hint} {found}")
+        cells = originals[np.concatenate([group.cells for group in chosen])]
+        if (other := materials[cells].max()) >= 0:
+            raise InputError(f"the materials '{keys[other]}' and '{key}' are given to the same cells. Keep one.")
+        materials[cells] = index
+    materials = materials[originals]
+    if (materials < 0).any():
+        bare = [group for group in groups if (materials[group.cells] < 0).all()]
+        if not bare:
+            raise InputError(f"{(materials < 0).sum()} cells have no material, nor a label of their own. {found}")
+        raise InputError(
+            f"there is no material for the label{'s' * (len(bare) > 1)} {_listed(bare)}. "
+            "Under materials, give each label a diffusion, or make it solid."
+        )
+    return materials
+
+
+def _selected(groups: Sequence[Group], keys: Sequence[str]) -> list[list[Group]]:
+    """For each key: the groups of that name, or else of that number, or else of that name in other capitals."""
+    tables: list[dict[str, list[Group]]] = [{}, {}, {}]
+    for group in groups:
+        for table, key in zip(tables, (group.name, group.label, group.name and group.name.upper()), strict=True):
+            if key is not None:
+                table.setdefault(str(key), []).append(group)
+    return [tables[0].get(key) or tables[1].get(key) or tables[2].get(key.upper(), []) for key in keys]
+
+
+def _labelling(contents: Contents, keys: Sequence[str]) -> tuple[str, list[Group]]:
+    """Where a file has several arrays of whole numbers, the one that is meant."""
+    offered = {name: groups for name, groups in contents.labellings.items() if groups}
+    if not offered:
+        raise InputError(
+            "its cells have no labels, so they cannot be given materials. Label them with an array of whole "
+            "numbers, or leave out materials and give one diffusion for the whole mesh."
+        )
+    for pattern in _LABEL_ARRAYS:
+        if named := [name for name in offered if re.fullmatch(pattern, name, re.IGNORECASE)]:
+            offered = {name: offered[name] for name in named}
+            break
+    fitting = [name for name, groups in offered.items() if len(groups) == len(keys) and all(_selected(groups, keys))]
+    names = fitting or list(offered)
+
+    def content(name: str) -> list[tuple[int | None, bytes]]:
+        return [(group.label, group.cells.tobytes()) for group in offered[name]]
+
+    if any(content(name) != content(names[0]) for name in names[1:]):
+        arrays = "; ".join(f"'{name}' has {_listed(offered[name])}" for name in names)
+        raise InputError(
+            f"cannot tell which cell array holds the labels {_listed(keys)}: {arrays}. Name that array 'material'."
+        )
+    return names[0], offered[names[0]]
+
+
+def _listed(items: Sequence[object]) -> str:
+    more = len(items) - _MOST_LISTED
+    return ", ".join(map(str, items[:_MOST_LISTED])) + (f" and {more} more" if more > 0 else "")

@@ -1,0 +1,114 @@
+"""The whole mesh of a file as periodic simplices without the solid. Only the first rank holds it."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from driftcell.base.arrays import Indices
+from driftcell.base.errors import InputError
+from driftcell.readers.meshes.contents import Cells
+from driftcell.readers.meshes.facets import facet_corners, pair_facets
+from driftcell.readers.meshes.formats import read_contents
+from driftcell.readers.meshes.labels import cell_materials
+from driftcell.readers.meshes.points import Points, periodic_points
+from driftcell.readers.meshes.splitting import split
+from driftcell.simplicial.graphs import edge_components
+from driftcell.simplicial.numbering import row_keys, without_gaps
+
+
+@dataclass(frozen=True)
+class Triangulation:
+    points: Points
+    cells: Indices  # with ascending corners
+    materials: Indices
+    pairs: Indices  # of facets that cells share
+    has_holes: bool
+    notes: list[str]
+    _entities: dict[int, Indices] = field(default_factory=dict)
+
+    def entities(self, dimension: int) -> Indices:
+        """The numbers of each cell's vertices (0), edges (1), …, in the order of itertools.combinations.
+
+        Cells share one only where a chain of shared facets round it joins them. So periodic partners are
+        one, and parts that touch only at a vertex or along an edge are not in contact.
+        """
+        if dimension not in self._entities:
+            count, corners = self.cells.shape
+            subsets = list(itertools.combinations(range(corners), dimension + 1))
+            of_facet = np.array(
+                [
+                    [subsets.index(subset) for subset in itertools.combinations(facet, dimension + 1)]
+                    for facet in facet_corners(corners - 1).tolist()
+                ],
+                np.int64,
+            )
+            linked = ((side // corners * len(subsets))[:, None] + of_facet[side % corners] for side in self.pairs.T)
+            self._entities[dimension] = edge_components(count * len(subsets), *map(np.ravel, linked))[1].reshape(
+                count, -1
+            )
+        return self._entities[dimension]
+
+    def unwrapped_entities(self, dimension: int) -> Indices:
+        """The same, but with a number of its own for each periodic partner."""
+        corners = self.cells.shape[1]
+        first = [subset[0] for subset in itertools.combinations(range(corners), dimension + 1)]
+        shifts = self.points.shifts[self.cells[:, first]]
+        return without_gaps(self.entities(dimension).astype(np.int64) << corners - 1 | shifts)
+
+    def digest(self) -> str:
+        # This text is in the fingerprints and the checkpoint names of stored runs.
+        origin, sides = self.points.unit_cell.origin, self.points.unit_cell.sides
+        digest = hashlib.sha256(f"Box(origin={origin!r}, sides={sides!r})".encode())
+        for array in (self.points.offsets, self.cells, self.materials):
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+
+def read_triangulation(path: Path, is_solid: Mapping[str, bool]) -> Triangulation:
+    """`is_solid` has the keys of the case's materials, if it has any."""
+    contents = read_contents(path)
+    notes = contents.notes
+    points, blocks = periodic_points(contents)
+    originals, blocks = _without_repeats(blocks, contents.cell_count)
+    if repeats := len(originals) - sum(len(cells.numbers) for cells in blocks):
+        notes.append(f"The mesh lists {repeats} cells more than once. Each was counted once.")
+    materials = cell_materials(contents, list(is_solid), originals)
+    del contents
+
+    points, cells, parents = split(points, blocks)
+    order = _spatial_order(points, cells)
+    cells, materials = cells[order], materials[parents[order]]
+    pairs, walls = pair_facets(points, cells, notes)
+    corners = cells.shape[1]
+
+    kept = ~np.array(list(is_solid.values()) or [False])[materials]
+    if not kept.any():
+        raise InputError("all its cells are solid, so nothing can diffuse.")
+    pairs = pairs[kept[pairs // corners].all(axis=1)]
+    pairs = (np.cumsum(kept) - 1)[pairs // corners] * corners + pairs % corners
+    return Triangulation(points, cells[kept], materials[kept], pairs, len(walls) > 0, notes)
+
+
+def _without_repeats(blocks: list[Cells], count: int) -> tuple[Indices, list[Cells]]:
+    """Gmsh's format 2 lists a cell once for each of its groups. Also gives the first listing of each cell."""
+    originals, distinct = np.empty(count, np.int64), []
+    for cells in blocks:
+        _, first, inverse = np.unique(row_keys(np.sort(cells.corners, axis=1)), return_index=True, return_inverse=True)
+        originals[cells.numbers] = cells.numbers[first[inverse]]
+        distinct.append(Cells(cells.shape, cells.corners[first], cells.numbers[first]))
+    return originals, distinct
+
+
+def _spatial_order(points: Points, cells: Indices) -> Indices:
+    """Along Morton's curve, so that neighbours are close in memory."""
+    n, bits = cells.shape[1] - 1, 30 // (cells.shape[1] - 1)
+    scaled = points.offsets / points.unit
+    steps = np.minimum(scaled / scaled.max() * 2**bits, 2**bits - 1).astype(np.int64)
+    keys = sum(((steps >> bit & 1) << np.arange(n)).sum(axis=1) << n * bit for bit in range(bits))
+    return np.argsort(np.take(keys, cells[:, 0]), kind="stable")

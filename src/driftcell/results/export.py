@@ -1,0 +1,154 @@
+"""The fields of a finished run, as files for other programs. Needs neither MPI nor PETSc."""
+
+from __future__ import annotations
+
+import io
+import os
+import tempfile
+from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stderr
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from driftcell.base.arrays import Indices, Reals
+from driftcell.base.errors import InputError
+from driftcell.results.export_formats import FORMATS, Format, format_name
+from driftcell.results.fields import Fields
+from driftcell.results.layout import NPZ_VERSION, SLICE_GROUP, belongs_to_a_run, viewer_order
+from driftcell.results.result import Result, load
+from driftcell.simplicial.simplices import kuhn_simplices
+
+_SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
+_BOXES = {2: "quad", 3: "hexahedron"}
+
+
+@dataclass(frozen=True)
+class Exported:
+    files: list[Path]  # some formats come as two
+    warnings: list[str]
+
+
+def export(folder: Path, target: Path, chosen_format: str | None = None) -> Exported:
+    """Raises InputError, and then leaves every file as it was."""
+    name, result = format_name(target, chosen_format), load(folder)
+    fields, warnings = result._fields, []
+    if name == "xdmf" and (":" in target.name or target.suffix == ".h5"):
+        raise InputError(f"cannot write {target}: an XDMF file's name may neither hold a colon nor end in .h5.")
+    if name != "npz" and fields.unit_cell.dimension == 4:
+        warnings.append(f"{target.name} holds the slice y4 = 0. A .npz file holds all four dimensions.")
+    if not FORMATS[name].fields:
+        warnings.append(f"{target.name} holds only the mesh, as {name} is written without fields. Use .vtu for them.")
+    mesh = None if name == "npz" else _mesh(fields, name)
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        # Written aside first: only then is it known which files a format makes.
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".export-") as scratch:
+            draft = Path(scratch, target.name)
+            if mesh is None:
+                _write_arrays(draft, result)
+            else:
+                _write_mesh(draft, mesh, name)
+            files = sorted((target.with_name(path.name) for path in Path(scratch).iterdir()), key=target.__ne__)
+            _refuse_to_clobber(files, target)
+            for path in files:
+                os.replace(Path(scratch, path.name), path)
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror or error}.") from None
+    return Exported(files, warnings)
+
+
+def _refuse_to_clobber(files: Sequence[Path], target: Path) -> None:
+    for path in files:
+        if belongs_to_a_run(path):
+            raise InputError(f"exporting to {target} would replace {path}, a run's own file. Choose another name.")
+        if path.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder.")
+        if path.exists() and not target.exists():  # so it is not left from an earlier export
+            raise InputError(f"exporting to {target} would also replace {path}. Choose another name, or remove it.")
+
+
+def _write_arrays(path: Path, result: Result) -> None:
+    fields = result._fields
+    n, stored = fields.unit_cell.dimension, fields.arrays
+    arrays: dict[str, Any] = {
+        "format_version": NPZ_VERSION,
+        "effective_diffusion": result.effective_diffusion,
+        "effective_drift": result.effective_drift,
+        **{name: fields.attributes[name] for name in ("origin", "sides", "resolution")},
+        "points": stored["mesh/points"][:, :n],
+        "cells": stored["mesh/cells"],
+        "density": stored["fields/density"],
+        "current": stored["fields/current"][:, :n],
+        "corrector": np.stack(fields.by_axis("corrector"), axis=1),
+        "corrector_gradient": np.stack([field[:, :n] for field in fields.by_axis("corrector_gradient")], axis=1),
+    }
+    if "fields/source_solution" in stored:
+        arrays["source_solution"] = stored["fields/source_solution"]
+    if "mesh/materials" in stored:
+        arrays |= {"material": stored["mesh/materials"], "material_labels": list(result.case.get("materials", ()))}
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def _mesh(fields: Fields, name: str) -> Any:
+    import meshio
+
+    format, n = FORMATS[name], min(fields.unit_cell.dimension, 3)
+    prefix = f"{SLICE_GROUP}/" if fields.unit_cell.dimension > 3 else ""
+    stored = {key.removeprefix(prefix): array for key, array in fields.arrays.items() if key.startswith(prefix)}
+    points, cells = np.array(stored["mesh/points"]), np.array(stored["mesh/cells"])
+    box_count = len(cells)
+    kind = _SIMPLICES[n] if cells.shape[1] == n + 1 else _BOXES[n]
+    if kind not in format.cells:
+        if _SIMPLICES[n] not in format.cells:
+            raise InputError(f"the {name} format cannot hold the cells of a {n}D mesh. Use .vtu, .xdmf or .npz.")
+        kind, cells = _SIMPLICES[n], cells[:, viewer_order(2**n, n)[kuhn_simplices(n)]].reshape(-1, n + 1)
+    if kind == _SIMPLICES[n]:
+        _orient(cells, points[:, :n])
+    on_cells = {}
+    if format.materials and ("mesh/materials" in stored or name == "gmsh22"):
+        materials = np.repeat(stored.get("mesh/materials", np.zeros(box_count, np.int32)), len(cells) // box_count)
+        on_cells[format.materials] = [materials + np.int32(format.materials != "material")]  # their tags start at 1
+    if name == "gmsh22":
+        on_cells["gmsh:geometrical"] = on_cells["gmsh:physical"]
+    on_points = _point_data(stored, format, n)
+    return meshio.Mesh(points[:, :n] if format.flat_points else points, [(kind, cells)], on_points, on_cells)
+
+
+def _point_data(stored: dict[str, Any], format: Format, dimension: int) -> dict[str, Reals]:
+    data: dict[str, Reals] = {}
+    for key, values in stored.items() if format.fields else ():
+        group, name = key.split("/", 1)
+        if group == "fields" and values.ndim == 2 and format.fields == "scalars":
+            data |= {f"{name}_y{i + 1}": np.array(values[:, i]) for i in range(dimension)}
+        elif group == "fields":
+            data[name] = np.array(values)
+    return data
+
+
+def _orient(simplices: Indices, points: Reals) -> None:
+    """Other programs take a simplex of negative volume for a broken one."""
+    inverted = np.linalg.det(points[simplices[:, 1:]] - points[simplices[:, :1]]) < 0
+    simplices[inverted, :2] = simplices[inverted, 1::-1]
+
+
+def _write_mesh(path: Path, mesh: Any, name: str) -> None:
+    import meshio
+
+    # Some writers print repr() of NumPy's numbers, which NumPy 2 spells np.float64(1.0).
+    old_numbers: Any = {"legacy": "1.25"}
+    printing = nullcontext() if np.__version__.startswith("1.") else np.printoptions(**old_numbers)
+    try:
+        with printing, redirect_stderr(io.StringIO()):
+            meshio.write(str(path), mesh, file_format=name, **FORMATS[name].options)
+    except ImportError as error:
+        raise InputError(f"the {name} format needs the Python package {error.name}, which is not installed.") from None
+    except (OSError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"meshio cannot write this mesh as {name} ({type(error).__name__}: {error}). Use .vtu, .xdmf or .npz."
+        ) from None

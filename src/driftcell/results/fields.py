@@ -1,0 +1,145 @@
+"""The stored fields of a run, and their values at any point. Needs neither MPI nor PETSc."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from driftcell.base.arrays import Reals
+from driftcell.base.errors import InputError
+from driftcell.formulas.expression import Expression, evaluate
+from driftcell.medium.medium import Material, Medium
+from driftcell.medium.unit_cell import UnitCell
+from driftcell.results.layout import FIELDS_VERSION
+from driftcell.results.location import Location, Locator, locator
+
+_ATTRIBUTES = (
+    "method",
+    "origin",
+    "sides",
+    "resolution",
+    "vertices",
+    "residuals",
+    "effective_diffusion",
+    "effective_drift",
+)
+_DATASETS = ("mesh/points", "mesh/cells", "fields/density", "fields/current", "unknowns/measure")
+
+
+def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    """The attributes and datasets of a file. The arrays are mapped, and read only where they are used."""
+    import h5py
+
+    arrays: dict[str, NDArray[Any]] = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset):
+            offset = item.id.get_offset()
+            arrays[name] = item[...] if offset is None else np.memmap(path, item.dtype, "r", offset, item.shape)
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            attributes = dict(file.attrs)
+            file.visititems(visit)
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"cannot read {path}: {os.strerror(error.errno or 0)}.") from None
+    except (OSError, ValueError, KeyError, RuntimeError, TypeError) as error:  # HDF5 notices a truncated file
+        raise InputError(f"{path} is truncated or damaged: {error}") from None
+    if "format_version" not in attributes:
+        raise InputError(f"{path} is not a file of driftcell's fields.")
+    if attributes["format_version"] != FIELDS_VERSION:
+        raise InputError(
+            f"{path} has format version {attributes['format_version']}; this driftcell reads {FIELDS_VERSION}."
+        )
+    axes = range(1, len(attributes.get("sides", ())) + 1)
+    correctors = [f"fields/{name}_{j}" for name in ("corrector", "corrector_gradient") for j in axes]
+    if lacking := [
+        name for name in (*_ATTRIBUTES, *_DATASETS, *correctors) if name not in attributes and name not in arrays
+    ]:
+        raise InputError(f"{path} is damaged: it lacks {', '.join(lacking)}.")
+    return attributes, arrays
+
+
+class Fields:
+    """`medium` gives the factors w and γ. Without it, values at the vertices are interpolated."""
+
+    def __init__(
+        self, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], medium: Medium | None
+    ) -> None:
+        self.attributes, self.arrays, self.medium = attributes, arrays, medium
+        self.unit_cell = stored_unit_cell(attributes)
+        self._cordes = attributes["method"] == "cordes"
+
+    def density(self, points: ArrayLike) -> Reals:
+        at = self.locate(points)
+        if self.medium is None:
+            return at.values(self.arrays["fields/density"], in_solid=0)
+        return self._weighted(at, self.medium, "measure", 1.0) / self.attributes.get("normalisation", 1.0)
+
+    def source_solution(self, points: ArrayLike) -> Reals:
+        if "unknowns/source" not in self.arrays:
+            raise InputError("the case has no source, so there is no source solution.")
+        at = self.locate(points)
+        if self.medium is None:
+            return at.values(self.arrays["fields/source_solution"], in_solid=0)
+        return self._weighted(at, self.medium, "source", self.attributes.get("source_offset", 0.0))
+
+    def corrector(self, points: ArrayLike) -> Reals:
+        at = self.locate(points)
+        return np.stack([at.values(field) for field in self.by_axis("corrector")], axis=1)
+
+    def corrector_gradient(self, points: ArrayLike) -> Reals:
+        at, n = self.locate(points), self.unit_cell.dimension
+        if self._cordes:
+            return np.stack([at.values(field)[:, :n] for field in self.by_axis("corrector_gradient")], axis=1)
+        return np.stack([at.gradients(field) for field in self.by_axis("corrector")], axis=1)
+
+    def locate(self, points: ArrayLike) -> Location:
+        n = self.unit_cell.dimension
+        try:
+            given = np.asarray(points, dtype=float)
+        except (ValueError, TypeError):
+            raise InputError(f"points must be numbers, in the shape (m, {n}).") from None
+        if given.ndim < 2 and (n == 1 or given.size == n):
+            given = given.reshape(-1, n)
+        if given.ndim != 2 or given.shape[1] != n or not np.isfinite(given).all():
+            raise InputError(f"points must be finite and have the shape (m, {n}); these have {given.shape}.")
+        return self._locator(self.unit_cell.origin + (given - self.unit_cell.origin) % self.unit_cell.sides)
+
+    def coefficient(self, at: Location, of: Callable[[Material], Expression]) -> Reals:
+        """Each point's value in its own material. NaN in solid."""
+        assert self.medium is not None
+        materials = self.arrays["mesh/materials"][at.cells] if "mesh/materials" in self.arrays else 0 * at.cells
+        values, points = np.full(len(materials), np.nan), at.inner_points
+        for index in np.unique(materials[~at.solid]):
+            chosen = (materials == index) & ~at.solid
+            # One material needs no labels, but need not be the first that the case names.
+            material = self.medium.material(index) if "mesh/materials" in self.arrays else self.medium.fluids[0]
+            values[chosen] = evaluate([of(material)], points[chosen])[:, 0]
+        return values
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return locator(self.unit_cell, self.attributes["resolution"], self.arrays)
+
+    def by_axis(self, name: str) -> list[Reals]:
+        return [self.arrays[f"fields/{name}_{j + 1}"] for j in range(self.unit_cell.dimension)]
+
+    def _weighted(self, at: Location, medium: Medium, name: str, offset: float) -> Reals:
+        """wσ, or γ(offset − ∇·σ), for the unknown σ."""
+        unknown = self.arrays[f"unknowns/{name}"]
+        if not self._cordes:
+            weight = medium.boltzmann_weight(self.attributes["least_potential"])
+            return np.where(at.solid, 0, at.values(unknown) * evaluate([weight], at.inner_points)[:, 0])
+        values = offset - np.einsum("mii->m", at.gradients(unknown)[:, :, : self.unit_cell.dimension])
+        return np.where(at.solid, 0, values * self.coefficient(at, lambda material: material.gamma))
+
+
+def stored_unit_cell(attributes: Mapping[str, Any]) -> UnitCell:
+    return UnitCell(tuple(map(float, attributes["origin"])), tuple(map(float, attributes["sides"])))

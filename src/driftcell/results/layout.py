@@ -1,0 +1,42 @@
+"""Names and conventions of fields.h5, shared by its writer and its readers. See docs/files.md."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from driftcell.base.arrays import Indices
+
+RESULT_FILE = "result.json"
+FIELDS_FILE = "fields.h5"
+XDMF_FILE = "fields.xdmf"
+CHECKPOINT_FOLDER = "checkpoints"
+MACRO_FILE, MACRO_XDMF, MACRO_PICTURE = "macro.h5", "macro.xdmf", "macro.png"
+SLICE_GROUP = "slice"  # of a 4D file: the 3D mesh and fields at y4 = 0
+RESULT_VERSION = 1
+FIELDS_VERSION = 1
+NPZ_VERSION = 1
+
+POINT_FILE = "point.json"  # in the folder of each point of a sweep
+SWEEP_FILE = "sweep.json"
+SWEEP_TABLE = "sweep.csv"
+SWEEP_PICTURE = "sweep.png"
+SWEEP_VERSION = 1
+
+_RUN_FILES = (RESULT_FILE, FIELDS_FILE, XDMF_FILE, POINT_FILE, MACRO_FILE, MACRO_XDMF)
+
+
+def belongs_to_a_run(path: Path) -> bool:
+    """Whether `path` names one of the files that a run, finished or not, keeps in its folder."""
+    folder = path.parent.resolve()
+    if folder.name == CHECKPOINT_FOLDER:
+        return path.suffix == ".h5"
+    is_run = (folder / RESULT_FILE).exists() or (folder / CHECKPOINT_FOLDER).is_dir()
+    return is_run and path.name.lower() in _RUN_FILES
+
+
+def viewer_order(corners: int, dimension: int) -> Indices:
+    """Turns the corners of a box from binary order into VTK's, and back. A simplex keeps its order."""
+    order = np.arange(corners)
+    return order if corners == dimension + 1 else order ^ (order >> 1 & 1)

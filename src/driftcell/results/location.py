@@ -1,0 +1,109 @@
+"""Finding the stored simplex that holds a point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from driftcell.base.arrays import Indices, Reals
+from driftcell.medium.unit_cell import UnitCell
+from driftcell.results.layout import viewer_order
+from driftcell.simplicial.numbering import flat_numbers
+from driftcell.simplicial.simplices import hat_gradients
+
+
+@dataclass(frozen=True)
+class Location:
+    """For each of m points. One that is in solid has the data of any cell."""
+
+    solid: NDArray[np.bool_]
+    cells: Indices
+    corners: Indices  # (m, n + 1): rows of mesh/points
+    positions: Reals  # (m, n + 1, n): of those corners
+    hats: Reals  # (m, n + 1): barycentric coordinates
+
+    @property
+    def inner_points(self) -> Reals:
+        """The points moved just inside their simplices, so that a coefficient jumps where the solution does."""
+        return np.einsum("ma,mai->mi", (1 - 1e-9) * self.hats + 1e-9 / self.hats.shape[1], self.positions)
+
+    def values(self, field: Reals, in_solid: float = math.nan) -> Reals:
+        values = np.einsum("ma,ma...->m...", self.hats, field[self.corners])
+        values[self.solid] = in_solid
+        return values
+
+    def gradients(self, field: Reals) -> Reals:
+        """(m, axis, ...)."""
+        gradients = np.einsum("mai,ma...->mi...", hat_gradients(self.positions), field[self.corners])
+        gradients[self.solid] = math.nan
+        return gradients
+
+
+Locator = Callable[[Reals], Location]  # for points inside the box
+
+
+def locator(unit_cell: UnitCell, resolution: Sequence[int], arrays: Mapping[str, NDArray[Any]]) -> Locator:
+    points, cells = arrays["mesh/points"], arrays["mesh/cells"]
+    if cells.shape[1] == unit_cell.dimension + 1 and not _is_even_line(unit_cell, resolution, points, cells):
+        return _SimplexLocator(np.asarray(points[:, : unit_cell.dimension]), np.asarray(cells))
+    return _GridLocator(unit_cell, resolution, points, cells)
+
+
+def _is_even_line(unit_cell: UnitCell, resolution: Sequence[int], points: Reals, cells: Indices) -> bool:
+    """In 1D the boxes of a grid are simplices too."""
+    if unit_cell.dimension > 1 or len(cells) != resolution[0]:
+        return False
+    steps = (points[cells, 0] - unit_cell.origin[0]) / unit_cell.sides[0] * len(cells)
+    return np.allclose(steps, np.arange(len(cells))[:, None] + [0, 1], rtol=1e-14, atol=1e-9)
+
+
+class _SimplexLocator:
+    """For simplices in any order. Where there is none, there is solid."""
+
+    def __init__(self, points: Reals, cells: Indices) -> None:
+        from driftcell.simplicial.search import SimplexSearch
+
+        self._points, self._cells, self._search = points, cells, SimplexSearch(points, cells)
+
+    def __call__(self, points: Reals) -> Location:
+        found, hats = self._search.find(points)
+        cells = np.maximum(found, 0)
+        corners = self._cells[cells]
+        return Location(found < 0, cells, corners, self._points[corners], hats)
+
+
+class _GridLocator:
+    """For boxes of a grid, stored in its order. Those that are missing are solid."""
+
+    def __init__(self, unit_cell: UnitCell, resolution: Sequence[int], points: Reals, cells: Indices) -> None:
+        self._unit_cell, self._resolution, self._points, self._cells = unit_cell, np.array(resolution), points, cells
+        self._present: Indices | None = None
+        if len(cells) < math.prod(resolution):
+            self._present = self._numbers(np.rint(self._in_cells(points[cells[:, 0], : unit_cell.dimension])))
+
+    def __call__(self, points: Reals) -> Location:
+        n, scaled = self._unit_cell.dimension, self._in_cells(points)
+        start = np.minimum(np.floor(scaled), self._resolution - 1)
+        cells = self._numbers(start)
+        solid = np.zeros(len(points), bool)
+        if self._present is not None:
+            wanted, cells = cells, np.searchsorted(self._present, cells).clip(max=len(self._present) - 1)
+            solid = self._present[cells] != wanted
+        # The Kuhn simplex steps along the axes in the order of falling offset.
+        order = np.argsort(start - scaled, axis=1, kind="stable")
+        offsets = np.take_along_axis(scaled - start, order, axis=1)
+        path = np.pad(np.cumsum(1 << order, axis=1), ((0, 0), (1, 0)))
+        corners = self._cells[cells[:, None], viewer_order(2**n, n)[path]]
+        hats = -np.diff(offsets, axis=1, prepend=1, append=0)
+        return Location(solid, cells, corners, self._points[corners][..., :n], hats)
+
+    def _in_cells(self, points: Reals) -> Reals:
+        return (points - self._unit_cell.origin) / self._unit_cell.sides * self._resolution
+
+    def _numbers(self, indices: Reals) -> Indices:
+        return flat_numbers(list(indices.astype(np.int64).T), self._resolution.tolist())

@@ -1,0 +1,121 @@
+"""The parts of a picture: a field on a section, the lines of a current, the ellipse of a matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+
+from driftcell.base.arrays import Reals
+from driftcell.results.pictures.sections import Section
+
+_SOLID_COLOUR = "0.55"
+_MOST_UNEQUAL = 4.0  # beyond this ratio of its sides, a plane is not drawn to scale
+_FIXED_POINT = (-3, 4)  # powers of ten between which ticks are written out
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How the values of one field are shown, on all its sections."""
+
+    low: float
+    high: float
+    colours: str
+    logarithmic: bool = False
+
+    @classmethod
+    def positive(cls, samples: Sequence[Reals]) -> Scale:
+        """Logarithmic where a linear scale would leave a good part of the cell black."""
+        values = finite(samples)
+        if not (values > 0).any():
+            return cls(0.0, 1.0, "viridis")
+        high, positive = float(values.max()), values[values > 0]
+        if high > 200 * np.quantile(positive, 0.25):
+            return cls(float(positive.min()), high, "viridis", True)
+        if values.min() > (1 - 1e-6) * high:  # uniform, but for round-off
+            return cls(0.0, 1.5 * high, "viridis")
+        return cls(float(values.min()), high, "viridis")
+
+    @classmethod
+    def signed(cls, samples: Sequence[Reals], noise: float) -> Scale:
+        """About zero, and never so fine that `noise` looks like a field."""
+        size = max(float(np.abs(finite(samples)).max(initial=0)), 100 * noise) or 1.0
+        return cls(-size, size, "RdBu_r")
+
+
+def finite(samples: Sequence[Reals]) -> Reals:
+    return np.concatenate([values[np.isfinite(values)] for values in samples])
+
+
+def draw_field(axes: Axes, section: Section, values: Reals, scale: Scale, title: str) -> None:
+    axes.set_xlabel(f"$y_{section.axes[0] + 1}$")
+    axes.ticklabel_format(scilimits=_FIXED_POINT)
+    held = ", ".join(f"$y_{axis + 1}$ = {value:.4g}" for axis, value in section.held.items())
+    notes = [held] * bool(held) + ["grey is solid"] * bool(np.isnan(values).any())
+    axes.set_title(title + "\n" * bool(notes) + "; ".join(notes), fontsize=10)
+    if len(section.axes) == 1:
+        _draw_curve(axes, section, values, scale)
+        return
+    left, right, bottom, top = section.extent
+    image = axes.imshow(
+        np.clip(values, scale.low, scale.high),
+        cmap=scale.colours,
+        norm=(LogNorm if scale.logarithmic else Normalize)(scale.low, scale.high),
+        origin="lower",
+        extent=(left, right, bottom, top),
+        aspect="auto",
+        interpolation="nearest",
+    )
+    axes.set(ylabel=f"$y_{section.axes[1] + 1}$", facecolor=_SOLID_COLOUR, xlim=(left, right), ylim=(bottom, top))
+    axes.set_box_aspect(np.clip((top - bottom) / (right - left), 1 / _MOST_UNEQUAL, _MOST_UNEQUAL))
+    axes.locator_params(axis="x", nbins=4 if top - bottom < 2 * (right - left) else 1)
+    bar = axes.figure.colorbar(image, ax=axes, shrink=0.75)
+    if not scale.logarithmic:
+        bar.ax.ticklabel_format(scilimits=_FIXED_POINT, useOffset=False)
+        bar.ax.yaxis.set_offset_position("left")
+
+
+def _draw_curve(axes: Axes, section: Section, values: Reals, scale: Scale) -> None:
+    axes.plot(section.ticks[0], values)
+    axes.set_xlim(section.extent[0], section.extent[1])
+    if scale.logarithmic:
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(1.05 * min(scale.low, 0), 1.05 * scale.high)
+    axes.grid(alpha=0.3)
+
+
+def draw_current(axes: Axes, section: Section, current: Reals, largest: float) -> None:
+    """The lines of its part within the plane, thicker where that is stronger."""
+    u, v = np.ma.masked_invalid(np.moveaxis(current[..., section.axes] / largest, -1, 0))
+    speed = np.hypot(u, v).filled(0)
+    if speed.max() < 1e-3:  # it crosses this plane at right angles
+        return
+    widths = 0.15 + 1.15 * np.sqrt(speed)
+    x, y = section.ticks
+    axes.streamplot(x, y, u, v, density=1.1, color="white", linewidth=widths, arrowsize=0.7)
+
+
+def draw_ellipse(axes: Axes, diffusion: Reals, drift: Reals, plane: Sequence[int]) -> None:
+    """The outline of a spreading cloud as seen on `plane`: its semi-axes are the roots of Ā's eigenvalues there."""
+    eigenvalues, directions = np.linalg.eigh(diffusion[np.ix_(plane, plane)])
+    eigenvalues = np.where(eigenvalues > 1e-12 * np.linalg.norm(diffusion), eigenvalues, 0)
+    semi_axes, angles = directions * np.sqrt(eigenvalues), np.linspace(0, 2 * np.pi, 200)
+    axes.fill(*(semi_axes @ [np.cos(angles), np.sin(angles)]), facecolor="#d3e4f3", edgecolor="C0", linewidth=2)
+    for x, y in semi_axes.T if eigenvalues[0] < 0.99 * eigenvalues[1] else ():  # a circle has no axes
+        axes.plot([-x, x], [-y, y], color="C0", linewidth=0.7)
+    reach = 1.2 * np.sqrt(max(diffusion.diagonal().max(), 0)) or 1.0
+    if drift.any() and np.linalg.norm(tip := 0.8 * reach * drift[list(plane)] / np.linalg.norm(drift)) > 0.05 * reach:
+        axes.annotate("", tuple(tip), (0, 0), arrowprops={"arrowstyle": "-|>", "color": "C3"})
+        axes.text(1.1 * tip[0], 1.1 * tip[1], r"$\bar b$", color="C3", ha="center", va="center")
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), box_aspect=1)
+    axes.set(xlabel=rf"$\sqrt{{\bar A}}$ along $y_{plane[0] + 1}$", ylabel=f"along $y_{plane[1] + 1}$")
+    axes.ticklabel_format(scilimits=_FIXED_POINT)
+    axes.locator_params(nbins=5)
+    axes.grid(alpha=0.3)
+    where = " in this plane" * (len(diffusion) > 2)
+    values = f"eigenvalues {eigenvalues[1]:.3g}, {eigenvalues[0]:.3g}"
+    axes.set_title(f"Effective diffusion $\\bar A${where}\n{values}", fontsize=10)

@@ -1,0 +1,76 @@
+"""The stored fields on a raster: along the line in 1D, and otherwise on planes through the cell."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.formulas.expression import total
+from driftcell.results.fields import Fields
+from driftcell.results.location import Location
+
+_AXES: dict[int, list[tuple[int, ...]]] = {
+    1: [(0,)],
+    2: [(0, 1)],
+    3: [(0, 1), (0, 2), (1, 2)],
+    4: [(0, 1), (1, 2), (2, 3)],
+}
+_SAMPLES = {1: 2048, 2: 384, 3: 256, 4: 128}  # along an axis
+
+
+@dataclass(frozen=True)
+class Section:
+    axes: tuple[int, ...]
+    ticks: list[Reals]  # the centres of the pixels, along each of `axes`
+    extent: tuple[float, ...]  # low and high, along each of `axes`
+    held: dict[int, float]  # the other coordinates
+    location: Location
+
+    def values(self, field: Reals) -> Reals:
+        """By row and column. NaN in solid."""
+        values = self.location.values(field)
+        return values.reshape(*(len(ticks) for ticks in reversed(self.ticks)), *values.shape[1:])
+
+
+def sections(fields: Fields, through: Sequence[float]) -> list[Section]:
+    return [_section(fields, axes, through) for axes in _AXES[fields.unit_cell.dimension]]
+
+
+def _section(fields: Fields, axes: tuple[int, ...], through: Sequence[float]) -> Section:
+    unit_cell, ticks = fields.unit_cell, []
+    for axis in axes:
+        wanted, cells = _SAMPLES[unit_cell.dimension], int(fields.attributes["resolution"][axis])
+        count = min(cells * math.ceil(wanted / cells), 4 * wanted)  # whole pixels to a voxel keep its edges even
+        ticks.append(unit_cell.origin[axis] + (np.arange(count) + 0.5) / count * unit_cell.sides[axis])
+    points = np.tile(np.array(through, float), (math.prod(map(len, ticks)), 1))
+    points[:, axes] = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, len(axes))
+    extent = tuple(unit_cell.origin[axis] + end * unit_cell.sides[axis] for axis in axes for end in (0, 1))
+    held = {axis: value for axis, value in enumerate(through) if axis not in axes}
+    return Section(axes, ticks, extent, held, fields.locate(points))
+
+
+def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:
+    """Roughly the mean current that the mesh's error leaves where drift and diffusion balance exactly.
+
+    It is a fraction of the diffusive flux, of the order of the scheme. The factors were measured on
+    gradient drifts, with a margin; the Cordes scheme on a coarse mesh can still exceed its own.
+    """
+    if fields.medium is None:
+        return 0.0
+    cordes, h = fields.attributes["method"] == "cordes", 1 / min(fields.attributes["resolution"])
+    # The regular scheme treats a potential exactly, so only the rest of the density counts.
+    unknown = fields.arrays["fields/density" if cordes else "unknowns/measure"]
+    fluxes = []
+    for cut in cuts:
+        at = cut.location
+        diffusion = fields.coefficient(at, lambda material: total(row[i] for i, row in enumerate(material.diffusion)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weight = at.values(fields.arrays["fields/density"]) / at.values(unknown)
+            fluxes.append(np.abs(weight * diffusion) * np.linalg.norm(at.gradients(unknown), axis=1))
+    flux = np.concatenate(fluxes) / fields.unit_cell.dimension
+    flux = flux[np.isfinite(flux)]
+    return float(flux.sum() / max(flux.size, 1)) * (min(0.25, 6 * h) if cordes else min(0.1, 30 * h**2))

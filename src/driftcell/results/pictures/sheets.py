@@ -1,0 +1,134 @@
+"""The pictures of a finished run: which panels there are, and the files they go in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from driftcell.base.arrays import Reals
+from driftcell.base.errors import InputError
+from driftcell.case.values import Scope
+from driftcell.formulas.parser import builtin_names
+from driftcell.medium.unit_cell import UnitCell
+from driftcell.results.pictures.figure import new_figure, plain, save
+from driftcell.results.pictures.panels import Scale, draw_current, draw_ellipse, draw_field, finite
+from driftcell.results.pictures.sections import Section, sections, spurious_current
+from driftcell.results.result import Result, load
+
+Panel = Callable[[Axes], None]
+
+_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_WIDEST = 1400  # pixels
+_SOLVER_NOISE = 1e-7  # relative; a little more than the solvers leave
+
+
+def draw_run(folder: Path, output: Path, through: Sequence[str] | None = None) -> list[Path]:
+    """`output` is a folder for a file per subject, or one picture file for everything."""
+    combined, paths = output.suffix.lower() in _FORMATS and not output.is_dir(), []
+    for subject, figure in run_figures(load(folder), through, combined):
+        paths.append(output if combined else output / f"{subject}.png")
+        save(figure, paths[-1], dpi=min(figure.dpi, _WIDEST / figure.get_figwidth()))
+    return paths
+
+
+def run_figures(
+    result: Result, through: Sequence[str] | None = None, combined: bool = False
+) -> Iterator[tuple[str, Figure]]:
+    """Each with the name of its subject."""
+    fields = result._fields
+    cuts = sections(fields, _point(fields.unit_cell, through))
+    noise = max(_least_drift(result), spurious_current(fields, cuts))
+    subjects = {
+        "density": _density(result, cuts, noise),
+        "correctors": _correctors(result, cuts),
+        "ellipse": _ellipses(result, cuts, noise),
+        "source_solution": _source_solution(result, cuts),
+    }
+    if combined:
+        subjects = {"all": [panel for panels in subjects.values() for panel in panels]}
+    for subject, panels in subjects.items():
+        if not panels:
+            continue
+        columns = len(panels) if len(panels) <= 4 else 3
+        rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
+        figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
+        figure.suptitle(plain(f"{result.name}, {result.mesh}"), fontsize=11)
+        for k, panel in enumerate(panels):
+            panel(figure.add_subplot(rows, columns, k + 1))
+        yield subject, figure
+
+
+def _least_drift(result: Result) -> float:
+    return _SOLVER_NOISE * float(np.linalg.norm(result.effective_diffusion)) / max(result.cell)
+
+
+def _point(unit_cell: UnitCell, through: Sequence[str] | None) -> list[float]:
+    n = unit_cell.dimension
+    if through is None:
+        return [start + side / 2 for start, side in zip(unit_cell.origin, unit_cell.sides, strict=True)]
+    if n < 3:
+        raise InputError(f"--through: a {n}D cell is drawn whole, and has no slices.")
+    if len(through) != n:
+        raise InputError(f"--through: expected {n} coordinates, separated by commas, but found {len(through)}.")
+    return [Scope(n, builtin_names(n)).number(text, "--through") for text in through]
+
+
+def _density(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
+    arrays = result._fields.arrays
+    densities = [cut.values(arrays["fields/density"]) for cut in cuts]
+    currents = [cut.values(arrays["fields/current"]) for cut in cuts]
+    speeds = [np.linalg.norm(current, axis=-1) for current in currents]
+    flows = finite(speeds).size > 0 and finite(speeds).mean() > noise
+    largest, values = float(finite(speeds).max(initial=0)), finite(densities)
+    uniform = values.size > 0 and np.ptp(values) < 10 * _SOLVER_NOISE * values.max()
+    shown, title = densities, f"Uniform density {values[0]:.4g}" if uniform else "Density $r$"
+    if len(cuts[0].axes) == 1:  # the current is the same everywhere
+        title += f", with current {result.effective_drift[0]:.3g}" if flows else ", with no current"
+    elif flows and uniform:
+        shown, title = speeds, "Current (the density is uniform)"
+    else:
+        title += f" and current (up to {largest:.2g})" if flows else ", no resolved current"
+    scale = Scale.positive(shown)
+
+    def panel(k: int, axes: Axes) -> None:
+        draw_field(axes, cuts[k], shown[k], scale, title)
+        if flows and len(cuts[k].axes) == 2:
+            draw_current(axes, cuts[k], currents[k], largest)
+
+    return [partial(panel, k) for k in range(len(cuts))]
+
+
+def _correctors(result: Result, cuts: list[Section]) -> list[Panel]:
+    fields = result._fields
+    return [
+        panel
+        for j, corrector in enumerate(fields.by_axis("corrector"))
+        for panel in _signed(corrector, cuts, rf"Corrector $\chi_{j + 1}$", _SOLVER_NOISE * fields.unit_cell.sides[j])
+    ]
+
+
+def _source_solution(result: Result, cuts: list[Section]) -> list[Panel]:
+    solution = result._fields.arrays.get("fields/source_solution")
+    return [] if solution is None else _signed(solution, cuts, "Solution $u$ for the source", 0.0)
+
+
+def _signed(field: Reals, cuts: list[Section], title: str, noise: float) -> list[Panel]:
+    samples = [cut.values(field) for cut in cuts]
+    scale = Scale.signed(samples, noise)
+    return [
+        partial(draw_field, section=cut, values=values, scale=scale, title=title)
+        for cut, values in zip(cuts, samples, strict=True)
+    ]
+
+
+def _ellipses(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
+    diffusion, drift = result.effective_diffusion, result.effective_drift
+    error = result.to_dict().get("convergence", {}).get("drift_error")
+    drift = drift * (np.linalg.norm(drift) > (noise if error is None else max(error, _least_drift(result))))
+    return [partial(draw_ellipse, diffusion=diffusion, drift=drift, plane=c.axes) for c in cuts if len(c.axes) == 2]

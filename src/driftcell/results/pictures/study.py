@@ -1,0 +1,45 @@
+"""Errors against the mesh spacing, on logarithmic axes. Needs neither MPI nor PETSc."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from driftcell.results.pictures.figure import new_figure, plain, save
+
+
+def fitted_order(spacings: Sequence[float], errors: Sequence[float]) -> float:
+    """The slope through the three finest meshes, which come last."""
+    return float(np.polyfit(np.log(spacings[-3:]), np.log(errors[-3:]), 1)[0])
+
+
+def label_spacings(axes: Axes, spacings: Sequence[float]) -> None:
+    axes.set_xticks(spacings, [f"1/{1 / spacing:.0f}" for spacing in spacings])
+    axes.set_xticks([], minor=True)
+    axes.set_xlabel("mesh spacing / side of the cell")
+    axes.grid(alpha=0.3)
+
+
+def draw_study(keys: Mapping[str, Any], path: Path) -> None:
+    rows = [row for row in keys["meshes"] if row["error"]]
+    spacings, errors = [row["spacing"] for row in rows], [row["error"] for row in rows]
+    figure = new_figure()
+    axes = figure.subplots()
+    axes.set(title=plain(keys["name"]), ylabel="relative error of the effective diffusion")
+    if rows:
+        slope = f", slope {fitted_order(spacings, errors):.2f}" if len(rows) > 1 else ""
+        axes.loglog(spacings, errors, "o-", label=f"{keys['method']} scheme{slope}", zorder=3)
+        for order, style in ((1, ":"), (2, "--")):
+            guide = errors[-1] * (np.array(spacings) / spacings[-1]) ** order
+            axes.loglog(spacings, guide / 1.5, style, color="grey", label=f"order {order}")
+        if keys["reference_error"]:
+            axes.axhline(keys["reference_error"], color="tab:red", linewidth=0.8, label="uncertainty of the reference")
+        label_spacings(axes, spacings[:: 1 + len(spacings) // 9])
+        axes.legend(title=f"reference: {keys['reference_source']}")
+    else:
+        axes.text(0.5, 0.5, "every mesh gives the reference", ha="center", transform=axes.transAxes)
+    save(figure, path)

@@ -1,0 +1,78 @@
+"""Choosing the scheme, and refusing what neither covers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from driftcell.base.errors import InputError
+from driftcell.formulas.expression import ONE, apply, entries
+from driftcell.medium.continuity import find_break
+from driftcell.medium.jumps import Break
+from driftcell.medium.medium import Medium
+
+
+@dataclass(frozen=True)
+class Choice:
+    method: str
+    reason: str
+    warnings: tuple[str, ...] = ()
+
+
+def choose_scheme(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice:
+    """`resolution` is the number of cells that the mesh has, or roughly has, along each side."""
+    if len(medium.fluids) < len(medium.materials):
+        refuse_walls(medium, requested, "solid material")
+    choice = _choose(medium, requested, resolution)
+    if choice.method == "cordes":
+        found = find_break([medium.potential], medium.unit_cell, resolution, [ONE])  # V is in units of kT
+        if found and found.certain:
+            raise InputError(
+                f"potential: it {found.description}, but the Cordes scheme needs its gradient ({choice.reason}). "
+                "Smooth the potential, or use form: divergence with the regular scheme."
+            )
+    return choice
+
+
+def refuse_walls(medium: Medium, method: str, walls: str) -> None:
+    """Raises InputError unless the form and the method cover `walls`, which names them."""
+    if not medium.divergence_form:
+        raise InputError(f"form: {walls} needs form: divergence. The nondivergence form has no theory for walls.")
+    if method == "cordes":
+        raise InputError(
+            f"method: cordes does not cover {walls}: its estimates hold only on the whole periodic cell. "
+            "Use method: regular or auto."
+        )
+
+
+def _choose(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice:
+    if medium.divergence_form and requested != "cordes":
+        return Choice("regular", "the divergence form needs no derivative of the diffusion")
+    if requested == "cordes":
+        if medium.divergence_form and (found := _diffusion_break(medium, resolution)):
+            raise InputError(
+                f"method: cordes must differentiate the diffusion of a divergence form, but it {found.description}. "
+                "Use method: regular, which is exact for jumps in this form."
+            )
+        return Choice("cordes", "as requested")
+    found = _diffusion_break(medium, resolution)
+    if found is None:
+        return Choice("regular", "the diffusion is continuous, also across the cell's faces")
+    if requested == "auto":
+        return Choice("cordes", f"the diffusion {found.description}")
+    verdict = "The result is not to be trusted" if found.certain else "If it does, the result is not to be trusted"
+    warning = (
+        f"The regular scheme needs a continuous diffusion, but this one {found.description}. "
+        f"{verdict}: use method auto or cordes."
+    )
+    return Choice("regular", "as requested", (warning,))
+
+
+def _diffusion_break(medium: Medium, resolution: Sequence[int]) -> Break | None:
+    diffusions = {material.diffusion if material else None for material in medium.materials}
+    if len(diffusions) > 1:
+        return Break("jumps between materials")
+    A = medium.fluids[0].diffusion
+    # Each entry beside its own row and column: a strong axis must not hide a jump along a weak one.
+    roots = [apply("sqrt", apply("abs", row[i])) for i, row in enumerate(A)]
+    return find_break(entries(A), medium.unit_cell, resolution, [first * second for first in roots for second in roots])

@@ -1,0 +1,126 @@
+"""Checking the coefficients at every quadrature point, and measuring how hard they are."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from driftcell import _kernels
+from driftcell.base.errors import InputError
+from driftcell.fem.space import Coefficient, Space
+from driftcell.formulas.derivative import derivative
+from driftcell.formulas.expression import ZERO, Evaluator, Vector
+from driftcell.medium.medium import Material, Medium
+from driftcell.medium.validity import check_points
+from driftcell.mesh.uniform import UniformMesh
+from driftcell.parallel.collective import reduced, together
+from driftcell.parallel.petsc import event
+
+
+@dataclass(frozen=True)
+class Survey:
+    resolution: tuple[int, ...] | None  # where the user chooses one
+    cordes_delta: float | None  # None for the regular scheme in divergence form, which has no b
+    cordes_threshold: float  # what δ must exceed for the theory to hold
+    mesh_peclet: float  # the largest |v|h/2A
+    cell_peclet: float  # the largest |v|L/A, with L the longest side
+    force_peclet: Callable[[float], float]  # collective: the largest |∇V|h/2 up to a height above min V
+    contrast: float  # roughly the ratio of the largest eigenvalue of A to the smallest, over the cell
+    least_potential: float
+    barrier: float  # max V − min V
+    wells: int  # local minima of V
+    diffusion_size: float  # the largest mean eigenvalue of A
+    source_size: float  # the largest component of F
+
+    @property
+    def weighted_contrast(self) -> float:
+        """That of exp(−V)A."""
+        return self.contrast * math.exp(min(self.barrier, 100))
+
+
+def survey(space: Space, medium: Medium, method: str) -> Survey:
+    """Raises InputError, naming the key and the point, unless the coefficients are sound."""
+    n = space.dimension
+    has_b = method == "cordes" or not medium.divergence_form
+
+    def drifts(material: Material) -> tuple[Vector, Vector]:
+        b = material.full_drift if has_b else (ZERO,) * n
+        return b, b if method == "cordes" else material.velocity
+
+    def coefficients(index: int) -> Sequence[Coefficient]:
+        material = medium.material(index)
+        return material.diffusion, *drifts(material), medium.potential, medium.source or (ZERO,)
+
+    highest, lowest = np.full(5, -math.inf), np.full(3, math.inf)
+    uniform: set[int] = set()  # constant materials on equal cells, of which one block tells all
+    with event("CellSurvey"), together(space.comm):
+        for block, cells, (A, b, v, V, F) in space.blocks(coefficients):
+            if (
+                block.gradients[0].size == 1
+                and block.cells[..., 0].size > 1
+                and not any(values.ndim for values in (*A, *b, *v, V, *F))
+            ):
+                if block.material in uniform:
+                    continue
+                uniform.add(block.material)
+            found = _kernels.survey(cells, A, b, v, medium.unit_cell.length)
+            if not (found.sound and all(np.isfinite(values).all() for values in (V, *F))):
+                material = medium.material(block.material)
+                points = np.stack(np.broadcast_arrays(*block.points), axis=-1).reshape(-1, n)
+                check_points(medium, material, points, sum(drifts(material), ()))
+                raise InputError(f"{material.diffusion_key}: it or the drift is out of the range of double precision.")
+            source = max(np.abs(component).max() for component in F)
+            highest = np.fmax(highest, [found.mesh_peclet, found.cell_peclet, found.greatest_trace, V.max(), source])
+            lowest = np.fmin(lowest, [found.cordes_ratio, found.least_pivot, V.min()])
+    mesh_peclet, cell_peclet, trace, top, source = reduced(space.comm, highest, MPI.MAX).tolist()
+    ratio, pivot, bottom = reduced(space.comm, lowest, MPI.MIN).tolist()
+    drifts_somewhere = any(entry is not ZERO for material in medium.fluids for entry in drifts(material)[0])
+    return Survey(
+        resolution=space.mesh.resolution if isinstance(space.mesh, UniformMesh) else None,
+        cordes_delta=ratio - (n - 1) if has_b else None,
+        cordes_threshold=n / (n + math.pi**2) if drifts_somewhere else 0.0,
+        mesh_peclet=mesh_peclet,
+        cell_peclet=cell_peclet,
+        force_peclet=partial(_force_peclet, space, medium, bottom),
+        contrast=trace / n / pivot,
+        least_potential=bottom,
+        barrier=top - bottom,
+        wells=_count_wells(medium),
+        diffusion_size=trace / n,
+        source_size=source,
+    )
+
+
+def _force_peclet(space: Space, medium: Medium, bottom: float, height: float) -> float:
+    potential, steepest = medium.potential, 0.0
+    if not potential.axes:
+        return steepest
+    force = tuple(derivative(potential, axis, side) for axis, side in enumerate(medium.unit_cell.sides))
+    for block, _, (V, gradient) in space.blocks(lambda _: (potential, force)):
+        # One over the width of the cells along each axis.
+        slopes = np.abs(block.gradients).reshape(-1, len(force), *block.gradients.shape[1:]).max(axis=0)
+        for component, slope in zip(gradient, slopes, strict=True):
+            steepest = np.fmax(steepest, np.where(bottom + height >= V, np.abs(component) / slope / 2, 0).max())
+    return float(reduced(space.comm, steepest, MPI.MAX))
+
+
+def _count_wells(medium: Medium) -> int:
+    """Local minima on a fixed grid, along the axes on which the potential depends."""
+    unit_cell, axes = medium.unit_cell, medium.potential.axes
+    if not axes:
+        return 0
+    count = round(2 ** (14 / max(len(axes), 1.4)))
+    lines = [
+        origin + (np.arange(count) + 0.37) * side / count
+        for origin, side in zip(unit_cell.origin, unit_cell.sides, strict=True)
+    ]
+    values = Evaluator([medium.potential])(np.ix_(*lines))[0]
+    lowest = values
+    for axis in axes:
+        lowest = np.minimum(lowest, np.minimum(np.roll(lowest, 1, axis), np.roll(lowest, -1, axis)))
+    return int((values == lowest).sum())

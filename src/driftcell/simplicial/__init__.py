@@ -1,0 +1,1 @@
+"""Simplices, graphs and numberings, in plain NumPy."""

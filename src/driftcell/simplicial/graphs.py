@@ -1,0 +1,106 @@
+"""Components and spanning forests of a graph that one rank holds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from driftcell.base.arrays import Indices, Reals
+
+
+def components(count: int, groups: Indices) -> tuple[int, Indices]:
+    """The number of components among `count` nodes, and each node's. Every row of `groups` joins its nodes."""
+    # Joining each node to a lesser one first leaves only a small graph to search.
+    roots = np.arange(count, dtype=groups.dtype)
+    columns = np.ascontiguousarray(groups.T)
+    least: Indices = columns.min(axis=0)
+    for column in columns:
+        roots[column] = np.minimum(least, roots.take(column))
+    while not np.array_equal(roots, above := roots.take(roots)):
+        roots = above
+    is_root = roots == np.arange(count)
+    trees: Indices = (np.cumsum(is_root, dtype=groups.dtype) - 1).take(roots)
+    tails, edges = trees.take(least), []
+    for column in columns:
+        heads = trees.take(column)
+        apart = np.flatnonzero(tails != heads)
+        edges.append(np.stack([tails[apart], heads[apart]]))
+    found, labels = edge_components(int(is_root.sum()), *np.concatenate(edges, axis=1))
+    return found, labels.take(trees)
+
+
+def edge_components(count: int, tails: Indices, heads: Indices) -> tuple[int, Indices]:
+    """The same for edges."""
+    from scipy.sparse import csgraph
+
+    found, labels = csgraph.connected_components(_graph(count, tails, heads), directed=False)
+    return int(found), labels
+
+
+def simple_edges(count: int, tails: Indices, heads: Indices) -> tuple[Indices, Indices]:
+    """The edges without loops and repeats."""
+    proper = np.flatnonzero(tails != heads)
+    graph = _graph(count, tails.take(proper), heads.take(proper)).tocoo()
+    return graph.row, graph.col
+
+
+def _graph(count: int, tails: Indices, heads: Indices, weights: Reals | None = None) -> Any:
+    from scipy.sparse import csr_matrix
+
+    return csr_matrix((np.ones(len(tails)) if weights is None else weights, (tails, heads)), shape=(count, count))
+
+
+class Forest:
+    """A tree in each component of a graph whose edges run from `tails` to `heads`.
+
+    Edges may repeat and be loops. With `costs`, the trees are the cheapest; otherwise they are shallow.
+    """
+
+    def __init__(self, count: int, tails: Indices, heads: Indices, costs: Reals | None = None) -> None:
+        from scipy.sparse import csgraph
+
+        self._edge_count = len(tails)
+        joined = _graph(count + 1, tails, heads, costs)
+        if costs is not None:
+            joined = csgraph.minimum_spanning_tree(joined, overwrite=True)
+        self.labels: Indices = csgraph.connected_components(joined, directed=False)[1][:count]
+        self.count = int(self.labels.max(initial=-1)) + 1
+        roots = np.empty(self.count, np.int64)
+        roots[self.labels] = np.arange(count)
+        # One search reaches all trees from a last node above their roots.
+        joined = joined + _graph(count + 1, np.full_like(roots, count), roots)
+        self._parents = csgraph.breadth_first_order(joined, count, directed=False)[1]
+        self._parents[count] = count
+
+        self._edges, self._signs = np.zeros(count, np.int64), np.zeros(count, np.int8)  # from each node's parent
+        for sign, parents, children in ((1, tails, heads), (-1, heads, tails)):
+            chosen = np.flatnonzero(self._parents.take(children) == parents)
+            self._edges[children[chosen]], self._signs[children[chosen]] = chosen, sign
+
+    def heights(self, rises: Indices) -> Indices:
+        """For each node, the sum of the edges' `rises`, (edges, k), on the way from its root."""
+        heights = np.zeros((len(self._parents), rises.shape[1]), np.int64)
+        inner = np.flatnonzero(self._signs)
+        heights[inner] = self._signs[inner, None] * rises[self._edges[inner]]
+        for ancestors in self._doublings():
+            heights += heights[ancestors]
+        return heights[:-1]
+
+    def flows(self, sources: Reals) -> Reals:
+        """Flows along the edges that carry each node's source away. What a tree has over stays at its root."""
+        below = np.append(sources, 0)
+        for ancestors in self._doublings():
+            below += np.bincount(ancestors, below, len(below))
+            below[-1] = 0
+        flows, inner = np.zeros(self._edge_count), np.flatnonzero(self._signs)
+        flows[self._edges[inner]] = -self._signs[inner] * below[inner]
+        return flows
+
+    def _doublings(self) -> Iterator[Indices]:
+        """The ancestors 1, 2, 4, … steps up, which takes the place of a loop over the nodes."""
+        ancestors = self._parents.astype(np.intp)
+        while ancestors.min() < len(ancestors) - 1:
+            yield ancestors
+            ancestors = ancestors.take(ancestors)

@@ -1,1 +1,0 @@
-"""Singular linear systems, solved by PETSc and verified by their true residual."""

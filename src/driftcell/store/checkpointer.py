@@ -1,0 +1,137 @@
+"""The observer that saves solves, restores them, and stops a run when asked to."""
+
+from __future__ import annotations
+
+import signal
+import time
+from collections.abc import Callable
+from typing import NoReturn
+
+import numpy as np
+from mpi4py import MPI
+
+from driftcell.base.arrays import Reals
+from driftcell.base.errors import Stopped, StoppedUnsaved
+from driftcell.base.signals import received_signal
+from driftcell.linalg.observer import Observer, SolveRecord
+from driftcell.mesh.mesh import Geometry, Mesh
+from driftcell.parallel.collective import reduced, together
+from driftcell.parallel.ordering import Ordering
+from driftcell.parallel.petsc import event
+from driftcell.results.layout import CHECKPOINT_FOLDER
+from driftcell.store.checkpoint import checkpoint_name, write_checkpoint
+from driftcell.store.checksums import Damaged
+from driftcell.store.folder import RunFolder, damage_warning
+
+DEFAULT_INTERVAL = 600.0  # seconds
+_WORTH_A_SYNC = 10.0  # seconds of work; less is sooner done again than waited for on the disk
+_DIVERGING = 1e3  # an iterate whose residual has grown so much must not replace a better one
+
+
+class Checkpointer(Observer):
+    """Passes everything on to `progress`. Without a folder it only stops.
+
+    `deadline` is on the clock of `time.monotonic`. It counts only once something new has been
+    computed, so that a chain of runs advances however short each is.
+    """
+
+    def __init__(
+        self, folder: RunFolder | None, comm: MPI.Comm, progress: Observer, interval: float, deadline: float
+    ) -> None:
+        self._folder, self._comm, self._progress = folder, comm, progress
+        self._interval, self._deadline = interval, deadline
+        self._started = self._last_write = time.monotonic()
+        self._advanced = False
+        self._failure = ""  # of the latest write
+        self._residuals: dict[str, float] = {}  # of what is on disk, by file name
+
+    @property
+    def long_running(self) -> bool:
+        """Collective. Whether enough is at stake to wait for the disk."""
+        return bool(self._comm.bcast(time.monotonic() - self._started > _WORTH_A_SYNC))
+
+    def mesh_built(self, geometry: Geometry, mesh: Mesh) -> None:
+        self._progress.mesh_built(geometry, mesh)
+        if self._folder:
+            self._geometry, self._ordering = geometry, Ordering(mesh.vertex_ids(), mesh.plex.total, self._comm)
+
+    def step(self, description: str) -> None:
+        self.stop_if_asked()
+        self._progress.step(description)
+
+    def stored(self, name: str) -> tuple[Reals, int] | None:
+        self.stop_if_asked()  # the solver's set-up comes next
+        if not self._folder:
+            return None
+        checkpoint = self._folder.checkpoints.get(checkpoint_name(self._geometry, name))
+        if checkpoint is None:
+            return None
+        try:
+            with event("CheckpointRead"):
+                values = checkpoint.values(self._ordering)
+        except (Damaged, OSError) as error:
+            self._folder.warnings.append(damage_warning(checkpoint.path, error))
+            return None
+        self._residuals[checkpoint.path.name] = checkpoint.residual
+        return values, checkpoint.iterations
+
+    def iteration(self, name: str, count: int, residual: float, target: float, iterate: Callable[[], Reals]) -> None:
+        with together(self._comm):  # a rank that left alone would wait inside PETSc for ever
+            self._progress.iteration(name, count, residual, target, iterate)
+        self._advanced |= residual > target  # below it, a restored solve is only being refined
+        cause, due = self._poll()
+        if self._folder and (cause or due):
+            best = min(1.0, self._residuals.get(checkpoint_name(self._geometry, name)) or 1.0)
+            if residual <= _DIVERGING * best:
+                values = iterate()
+                if self._comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
+                    self._save(self._folder, SolveRecord(name, count, residual), values, finished=False)
+        if cause:
+            self._stop(cause, f" in the solve '{name}', after {count} iteration{'s' * (count != 1)}")
+
+    def solved(self, record: SolveRecord, values: Reals) -> None:
+        self._advanced |= not record.restored
+        if self._folder and not record.restored:
+            self._save(self._folder, record, values, finished=True)
+        self._progress.solved(record, values)
+
+    def stop_if_asked(self) -> None:
+        """Collective. For the moments between solves, when all that is known has been saved."""
+        if cause := self._poll()[0]:
+            self._stop(cause, "")
+
+    def _poll(self) -> tuple[str, bool]:
+        """Why to stop, if any rank has cause, and whether a checkpoint is due."""
+        now = time.monotonic()
+        own = [received_signal(), self._advanced and now >= self._deadline, now - self._last_write >= self._interval]
+        number, late, due = reduced(self._comm, own, MPI.MAX)
+        return f"on {signal.Signals(int(number)).name}" if number else "at the wall time" if late else "", bool(due)
+
+    def _save(self, folder: RunFolder, record: SolveRecord, values: Reals, finished: bool) -> None:
+        path = folder.path / CHECKPOINT_FOLDER / checkpoint_name(self._geometry, record.name)
+        state = {"solve": record.name, "iterations": record.iterations, "residual": record.residual}
+        # A file that replaces a good one must not be lost with the node.
+        durable = self.long_running or path.name in folder.checkpoints
+        try:
+            with event("CheckpointWrite"):
+                folder.claim()
+                write_checkpoint(
+                    path, folder.case, self._ordering, values, state | {"finished": int(finished)}, durable
+                )
+            self._failure, self._residuals[path.name] = "", record.residual
+            folder.checkpoints.pop(path.name, None)  # what was found at the start is no longer there
+        except OSError as error:
+            self._failure = error.strerror or str(error)
+            folder.warnings.append(f"A checkpoint could not be written to {path.parent}: {self._failure}.")
+        self._last_write = time.monotonic()
+
+    def _stop(self, cause: str, where: str) -> NoReturn:
+        if not self._folder:
+            raise Stopped(f"stopped {cause}{where}. There is no output folder, so nothing was saved.")
+        if self._failure:
+            raise StoppedUnsaved(
+                f"stopped {cause}{where}, but the checkpoint could not be written to {self._folder.path}: "
+                f"{self._failure}. Make room; --resume then continues from the last one that was."
+            )
+        advice = f"To continue from the checkpoints in {self._folder.path}, run again with --resume."
+        raise Stopped(" ".join([f"stopped {cause}{where}.", *dict.fromkeys(self._folder.warnings), advice]))

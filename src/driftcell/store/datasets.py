@@ -1,0 +1,97 @@
+"""A solution as the datasets of fields.h5, each still distributed over the ranks."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from driftcell.base.arrays import Reals
+from driftcell.mesh.mesh import Unwrapped
+from driftcell.parallel.ordering import Ordering
+from driftcell.results.layout import FIELDS_VERSION, SLICE_GROUP, viewer_order
+from driftcell.schemes.problem import SolvedMesh
+from driftcell.store.hdf5 import Dataset
+
+
+def field_attributes(solved: SolvedMesh, method: str) -> dict[str, Any]:
+    unit_cell = solved.geometry.unit_cell
+    return {
+        "format_version": FIELDS_VERSION,
+        "method": method,
+        "origin": unit_cell.origin,
+        "sides": unit_cell.sides,
+        "resolution": solved.geometry.resolution,
+        "vertices": solved.space.plex.total,
+        "residuals": [record.residual for record in solved.context.records],
+        "effective_diffusion": solved.solution.effective_diffusion,
+        "effective_drift": solved.solution.effective_drift,
+        **solved.solution.constants,
+    }
+
+
+def field_datasets(solved: SolvedMesh) -> dict[str, Dataset]:
+    """Collective."""
+    mesh, n = solved.space.mesh, solved.space.dimension
+    fields, unknowns = solved.solution.vertex_fields(), solved.solution.unknowns
+    unwrapped = mesh.unwrapped()
+    points = Ordering(unwrapped.point_ids, unwrapped.point_count, mesh.comm)
+    cells = Ordering(unwrapped.cell_ids, unwrapped.cell_count, mesh.comm)
+    width = max(n, 3)  # viewers want three components
+
+    def padded(vectors: Reals) -> Reals:
+        return np.pad(vectors, ((0, 0), (0, width - n))) if vectors.ndim == 2 and n < width else vectors
+
+    def at_points(owned: Reals) -> Reals:
+        return padded(mesh.plex.with_ghosts(owned).take(unwrapped.vertices, axis=0))
+
+    on_vertices = {f"fields/{name}": values for name, values in fields.items() if not name.startswith("corrector")}
+    for j in range(n):
+        on_vertices |= {f"fields/{name}_{j + 1}": fields[name][:, j] for name in ("corrector", "corrector_gradient")}
+    on_vertices |= {f"unknowns/{name}": values for name, values in unknowns.items() if name != "correctors"}
+
+    corners, materials = unwrapped.cells.shape[1], unwrapped.materials
+    index_type = np.int32 if unwrapped.point_count < 2**31 else np.int64
+    datasets = {
+        "mesh/points": Dataset(points, (width,), float, lambda: padded(unwrapped.points)),
+        "mesh/cells": Dataset(
+            cells, (corners,), index_type, lambda: unwrapped.cells.take(viewer_order(corners, n), axis=1)
+        ),
+    }
+    if materials is not None:
+        datasets["mesh/materials"] = Dataset(cells, (), np.int32, lambda: materials)
+    for name, values in on_vertices.items():
+        datasets[name] = Dataset(points, (width,) * (values.ndim - 1), float, partial(at_points, values))
+    return datasets | (_first_layer(solved, unwrapped, datasets) if n == 4 else {})
+
+
+def _first_layer(solved: SolvedMesh, unwrapped: Unwrapped, whole: dict[str, Dataset]) -> dict[str, Dataset]:
+    """Collective. The slice y4 = 0 of a 4D grid, for viewers. Its points and cells have the first numbers."""
+    counts, comm = solved.geometry.resolution[:3], solved.space.comm
+    point_count, cell_count = math.prod(count + 1 for count in counts), math.prod(counts)
+    at_points, at_cells = unwrapped.point_ids < point_count, unwrapped.cell_ids < cell_count
+    points = Ordering(unwrapped.point_ids[at_points], point_count, comm)
+    cells = Ordering(unwrapped.cell_ids[at_cells], cell_count, comm)
+
+    def on_points(dataset: Dataset, row_shape: tuple[int, ...], *columns: int | slice) -> Dataset:
+        return Dataset(points, row_shape, float, lambda: dataset.rows()[(at_points, *columns)])
+
+    boxes = whole["mesh/cells"]
+    layer = {
+        "mesh/points": on_points(whole["mesh/points"], (3,), slice(3)),
+        "mesh/cells": Dataset(cells, (8,), boxes.dtype, lambda: unwrapped.cells[at_cells][:, viewer_order(8, 3)]),
+    }
+    for name, dataset in whole.items():
+        if name.startswith("fields/") and dataset.row_shape:
+            layer |= {name: on_points(dataset, (3,), slice(3)), f"{name}_y4": on_points(dataset, (), 3)}
+        elif name.startswith("fields/"):
+            layer[name] = on_points(dataset, ())
+    return {f"{SLICE_GROUP}/{name}": dataset for name, dataset in layer.items()}
+
+
+def gathered(datasets: dict[str, Dataset]) -> dict[str, NDArray[Any]]:
+    """Collective. Whole copies on every rank, for small results that are not written."""
+    return {name: np.concatenate(dataset.ordering.comm.allgather(dataset.slab())) for name, dataset in datasets.items()}

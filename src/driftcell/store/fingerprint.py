@@ -1,0 +1,112 @@
+"""What makes two runs the same case: coefficients, mesh and scheme. It is stored with all that a run writes."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from driftcell.formulas.expression import Expression, entries, evaluate, nodes
+from driftcell.medium.unit_cell import UnitCell
+from driftcell.parallel.collective import on_first_rank
+from driftcell.schemes.problem import Problem
+
+Fingerprint = Mapping[str, Any]
+
+_NOT_COEFFICIENTS = ("dimension", "cell", "form", "method", "mesh", "petsc", "macro")  # compared apart, or not at all
+_COMMUTATIVE = ("add", "multiply", "and", "or", "equal", "not_equal", "min", "max")
+_SAMPLES = 2**14
+_SAME_SAMPLES = 1e-12  # another processor changes the last digits
+
+
+def fingerprint(problem: Problem) -> Fingerprint:
+    """Collective. JSON values."""
+    return on_first_rank(problem.comm, lambda: json.loads(json.dumps(_describe(problem), default=lambda _: None)))
+
+
+def digest(value: Any, length: int) -> str:
+    """Hexadecimal digits that stand for a JSON value."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
+
+
+def short_name(ours: Fingerprint) -> str:
+    """A few characters that are the same for the same case."""
+    return digest({key: value for key, value in ours.items() if key != "spelling"}, 8)
+
+
+def differences(stored: Fingerprint, ours: Fingerprint) -> list[str]:
+    """What differs, in words; nothing for the same case."""
+    found = _changes({"scheme": stored["scheme"], "form": stored["form"]}, {k: ours[k] for k in ("scheme", "form")})
+    if in_mesh := _changes(stored["mesh"], ours["mesh"]):
+        found.append(f"mesh: {', '.join(in_mesh)}")
+    old, new = stored["coefficients"], ours["coefficients"]
+    # Equal text is the same case, also if another release simplifies it differently.
+    same_text = stored["spelling"] == ours["spelling"]
+    changed = [
+        name
+        for name in {**old, **new}
+        if not (_alike(old.get(name), new.get(name)) or (same_text and isinstance(new.get(name), str)))
+    ]
+    if changed:
+        causes = _changes(*(case["spelling"].get("parameters") or {} for case in (stored, ours)))
+        found.append(f"coefficients: {', '.join(changed)}{', with parameter ' * bool(causes)}{', '.join(causes)}")
+    return found
+
+
+def _changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    def shown(value: Any) -> str:
+        return "none" if value is None else text if len(text := str(value)) <= 40 else f"{text[:37]}..."
+
+    return [
+        f"{key} ({shown(old.get(key))} there, {shown(new.get(key))} here)"
+        for key in {**old, **new}
+        if old.get(key) != new.get(key)
+    ]
+
+
+def _alike(old: Any, new: Any) -> bool:
+    if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
+        return bool(old == new)
+    return all(
+        abs(a - b) <= _SAME_SAMPLES * first[0]
+        for first, second in zip(old, new, strict=True)
+        for a, b in zip(first, second, strict=True)
+    )
+
+
+def _describe(problem: Problem) -> dict[str, Any]:
+    medium, document = problem.medium, problem.case.to_mapping()
+    parts: dict[str, Iterable[Expression]] = {"potential": [medium.potential], "source": medium.source or ()}
+    for material in medium.fluids:
+        parts |= {f"{material.key}diffusion": entries(material.diffusion), f"{material.key}drift": material.drift}
+    return {
+        "scheme": problem.choice.method,
+        "form": "divergence" if medium.divergence_form else "nondivergence",
+        "mesh": problem.geometry.identity(),
+        "coefficients": {name: _meaning(list(expressions), medium.unit_cell) for name, expressions in parts.items()},
+        "spelling": {key: value for key, value in document.items() if key not in _NOT_COEFFICIENTS},
+    }
+
+
+def _meaning(expressions: list[Expression], unit_cell: UnitCell) -> str | list[list[float]]:
+    """A digest of formulas, with their parameters put in. Python functions can only be sampled."""
+    digests: dict[Expression, str] = {}
+    for node in nodes(expressions):
+        if node.operation == "opaque":
+            return _sampled(expressions, unit_cell)
+        below = [digests[argument] for argument in node.arguments]
+        value = f"{node.value:.15g}" if node.is_constant else repr(node.value)
+        digests[node] = digest([node.operation, value, sorted(below) if node.operation in _COMMUTATIVE else below], 16)
+    return digest([digests[expression] for expression in expressions], 16)
+
+
+def _sampled(expressions: list[Expression], unit_cell: UnitCell) -> list[list[float]]:
+    """For each expression, its size and two moments, over points that fill the cell evenly."""
+    spread = np.arange(1, _SAMPLES + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13]) % 1
+    values = evaluate(expressions, unit_cell.origin + spread[:, : unit_cell.dimension] * unit_cell.sides).astype(float)
+    values[~np.isfinite(values)] = 0  # a material's function need only hold where that material is
+    moments = (spread[:, 4:] - 0.25).T @ values / _SAMPLES
+    return list(np.vstack([np.abs(values).mean(axis=0), moments]).T.tolist())

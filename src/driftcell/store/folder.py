@@ -1,0 +1,178 @@
+"""The output folder of a run: whose it is, and the order in which its files may change."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from driftcell.base.atomic import replace_file
+from driftcell.base.errors import InputError
+from driftcell.parallel.collective import on_first_rank
+from driftcell.results.layout import (
+    CHECKPOINT_FOLDER,
+    FIELDS_FILE,
+    MACRO_FILE,
+    MACRO_PICTURE,
+    MACRO_XDMF,
+    RESULT_FILE,
+    RESULT_VERSION,
+    XDMF_FILE,
+)
+from driftcell.schemes.problem import Problem
+from driftcell.store import hdf5
+from driftcell.store.checkpoint import Checkpoint, checkpoint_files
+from driftcell.store.checksums import Damaged
+from driftcell.store.fingerprint import Fingerprint, differences, fingerprint, short_name
+from driftcell.store.hdf5 import Dataset
+from driftcell.store.lock import locked_folder, unwritable
+from driftcell.store.xdmf import write_xdmf
+
+_OWNED = (RESULT_FILE, XDMF_FILE, FIELDS_FILE)  # in the order of removal
+_OF_MACRO = (MACRO_XDMF, MACRO_FILE, MACRO_PICTURE)  # go only with the case that they belong to
+_ORPHAN_SECONDS = 3.0  # seconds for which the ranks of a killed launcher may live on
+_ADVICE = "Choose another output folder, or replace what is there with --overwrite."
+
+
+def default_folder(problem: Problem) -> Path:
+    """Collective. The same folder for the same case, and another for any other."""
+    name = re.sub(r"^[.-]+", "", problem.case._name)[:100] or "case"
+    return Path("out", f"{name}-{short_name(fingerprint(problem))}")
+
+
+def holds_finished_run(path: Path, problem: Problem) -> bool:
+    """Collective. Whether the result and the fields of this very case are there."""
+    ours = fingerprint(problem)
+
+    def look() -> bool:
+        stored = _case_of_result(path)
+        return stored is not None and not differences(stored, ours) and (path / FIELDS_FILE).is_file()
+
+    return on_first_rank(problem.comm, look)
+
+
+@dataclass
+class _Contents:
+    """What a folder holds of the case in hand."""
+
+    checkpoints: dict[str, Checkpoint] = field(default_factory=dict)  # by file name
+    warnings: list[str] = field(default_factory=list)
+    doomed: bool = False  # it is to be replaced
+
+
+class RunFolder:
+    """All methods are collective, and raise OSError if the disk fails. Nothing changes before `claim`."""
+
+    def __init__(self, path: Path, comm: MPI.Comm, case: Fingerprint, contents: _Contents) -> None:
+        self.path, self.case, self._comm = path, case, comm
+        self.checkpoints, self.warnings = contents.checkpoints, contents.warnings
+        self._doomed, self._claimed = contents.doomed, False
+
+    @classmethod
+    @contextmanager
+    def open(cls, path: Path, problem: Problem, resume: bool, overwrite: bool) -> Iterator[RunFolder]:
+        """Hold the folder for a run. Raises InputError if it is in use, unwritable, or another case's."""
+        comm, case = problem.comm, fingerprint(problem)
+
+        def examine() -> _Contents:
+            try:
+                return _examine(path, case, resume, overwrite)
+            except OSError as error:
+                raise unwritable(path, error) from None
+
+        on_first_rank(comm, examine)  # so that a refusal does not even touch the lock
+        with locked_folder(path, comm, _ORPHAN_SECONDS if resume else 0.0) as warnings:
+            contents = on_first_rank(comm, examine)
+            contents.warnings += warnings
+            yield cls(path, comm, case, contents)
+
+    def claim(self) -> None:
+        """Make way for the first file. This comes late, so that a run that fails early destroys nothing."""
+
+        def clear() -> None:
+            inner = self.path / CHECKPOINT_FOLDER
+            waste = [*hdf5.leftovers(self.path, FIELDS_FILE), *hdf5.leftovers(inner, "*.h5")]
+            if self._doomed:
+                waste += [*(self.path / name for name in (*_OWNED, *_OF_MACRO)), *checkpoint_files(self.path)]
+            for path in waste:
+                path.unlink(missing_ok=True)
+            inner.mkdir(exist_ok=True)
+
+        if not self._claimed:
+            on_first_rank(self._comm, clear)
+            self._claimed = True
+
+    def store_fields(self, attributes: Mapping[str, Any], datasets: Mapping[str, Dataset], durable: bool) -> None:
+        """An earlier result stands until the new fields are whole, and never beside them."""
+
+        def make_way() -> None:
+            for name in (RESULT_FILE, XDMF_FILE):
+                (self.path / name).unlink(missing_ok=True)
+
+        self.claim()
+        hdf5.write(self.path / FIELDS_FILE, attributes, datasets, self._comm, durable=durable, make_way=make_way)
+        on_first_rank(self._comm, lambda: write_xdmf(self.path))
+
+    def store_result(self, report: Mapping[str, Any]) -> None:
+        text = json.dumps(report, indent=2) + "\n"
+        on_first_rank(self._comm, lambda: replace_file(self.path / RESULT_FILE, text.encode()))
+
+
+def damage_warning(path: Path, error: Damaged | OSError) -> str:
+    fault = f"cannot be read ({error.strerror})" if isinstance(error, OSError) else f"is damaged: it {error}"
+    return f"The checkpoint {path} {fault}. It was not used."
+
+
+def _examine(path: Path, case: Fingerprint, resume: bool, overwrite: bool) -> _Contents:
+    inner = path / CHECKPOINT_FOLDER
+    if os.path.lexists(inner) and not (inner.is_dir() and os.access(inner, os.W_OK | os.X_OK)):
+        raise InputError(f"cannot write to the output folder {path}: {inner} is not a writable folder.")
+    for name in _OWNED:
+        if (path / name).is_dir():
+            raise InputError(f"cannot write to the output folder {path}: {path / name} is a folder.")
+    if overwrite and not resume:
+        return _Contents(doomed=True)
+    try:
+        found = _recognise(path, case, "cannot resume: " * resume)
+    except InputError as error:
+        if overwrite:
+            return _Contents(doomed=True)
+        raise InputError(f"{error} {_ADVICE}") from None
+    return found if resume else _Contents()
+
+
+def _recognise(path: Path, case: Fingerprint, opening: str) -> _Contents:
+    """Raises InputError unless all that is there belongs to `case`."""
+    found = _Contents()
+    for file in checkpoint_files(path):
+        try:
+            found.checkpoints[file.name] = Checkpoint.open(file)
+        except (Damaged, OSError) as error:
+            found.warnings.append(damage_warning(file, error))
+    owners = [("a checkpoint", checkpoint.case) for checkpoint in found.checkpoints.values()]
+    if of_result := _case_of_result(path):
+        owners.insert(0, ("the result", of_result))
+    for what, owner in owners:
+        if changes := differences(owner, case):
+            raise InputError(f"{opening}{path} holds {what} of a different case. It differs in {'; '.join(changes)}.")
+    for name in () if owners else (RESULT_FILE, FIELDS_FILE):
+        if (path / name).exists():
+            raise InputError(f"{opening}{path} holds a {name} that is damaged, or is not from this driftcell.")
+    return found
+
+
+def _case_of_result(path: Path) -> Fingerprint | None:
+    try:
+        report = json.loads((path / RESULT_FILE).read_bytes())
+        stored: Fingerprint = report["fingerprint"]
+        differences(stored, stored)  # that it has the parts of one
+        return stored if report["format_version"] == RESULT_VERSION else None
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return None

@@ -1,0 +1,103 @@
+"""Keeping a folder to one live run. The system releases the lock however the run ends."""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+import os
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from driftcell.base.errors import InputError
+from driftcell.parallel.collective import on_first_rank
+
+LOCK_FILE = ".driftcell.lock"
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+
+_held: set[tuple[int, str]] = set()  # thread and folder
+
+
+@contextmanager
+def locked_folder(path: Path, comm: MPI.Comm, patience: float = 0.0) -> Iterator[list[str]]:
+    """Collective. Make the folder, check that it can be written, and hold it. Yields warnings.
+
+    Raises InputError if another run holds it for `patience` seconds more. Its holder may enter again.
+    After an InputError, folders that were made here and are still empty are removed.
+    """
+    with ExitStack() as stack:
+
+        def take() -> list[str]:
+            try:
+                stack.enter_context(_made(path))
+                warnings = stack.enter_context(_lock(path, patience))
+                with tempfile.TemporaryFile(dir=path, buffering=0) as probe:
+                    probe.write(b"\n")
+            except OSError as error:
+                raise unwritable(path, error) from None
+            return warnings
+
+        warnings = on_first_rank(comm, take)
+        if comm.allreduce(not os.path.exists(path / LOCK_FILE)):
+            raise InputError(f"not every rank sees the output folder {path}. Choose one that the nodes share.")
+        yield warnings
+
+
+def unwritable(path: Path, error: OSError) -> InputError:
+    cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+    return InputError(f"cannot write to the output folder {path}: {cause}.")
+
+
+@contextmanager
+def _made(path: Path) -> Iterator[None]:
+    was_there = path.exists()
+    path.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    except InputError:
+        if not was_there:  # its parents stay: another run may be about to use them
+            with suppress(OSError):
+                path.rmdir()
+        raise
+
+
+@contextmanager
+def _lock(folder: Path, patience: float) -> Iterator[list[str]]:
+    key, path = (threading.get_ident(), os.path.realpath(folder)), folder.absolute() / LOCK_FILE
+    if key in _held:
+        yield []
+        return
+    deadline = time.monotonic() + patience
+    while True:
+        with path.open("ab") as file:
+            warnings = []
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                    continue  # its last holder has just removed it
+            except FileNotFoundError:
+                continue
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise InputError(
+                        f"the output folder {folder} is in use by another run. Wait for it, or choose another folder."
+                    ) from None
+                time.sleep(0.05)
+                continue
+            except OSError as error:
+                if error.errno not in _NO_LOCKS:
+                    raise
+                warnings.append(f"The file system of {folder} has no locks, so a second run there would go unnoticed.")
+            _held.add(key)
+            try:
+                yield warnings
+            finally:
+                _held.remove(key)
+                with suppress(OSError):
+                    path.unlink()
+            return

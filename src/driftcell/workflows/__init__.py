@@ -1,0 +1,1 @@
+"""What the commands and the Python functions do, from a case to a report."""

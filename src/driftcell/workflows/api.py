@@ -1,0 +1,85 @@
+"""`driftcell.solve` and `driftcell.macro`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from driftcell.base.errors import InputError
+from driftcell.case.case import Case
+from driftcell.parallel.launcher import require_own_launcher
+from driftcell.parallel.runtime import start
+from driftcell.results.result import Result
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+def solve(
+    case: Case | Mapping[str, Any] | str | os.PathLike[str],
+    *,
+    resolution: int | Sequence[int] | None = None,
+    tolerance: float | None = None,
+    method: str | None = None,
+    estimate: bool = True,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_interval: float | None = None,
+    wall_time: float | None = None,
+    comm: MPI.Comm | None = None,
+) -> Result:
+    """Solve a cell problem. All ranks of `comm`, by default the world, call this together.
+
+    The keywords are those of `driftcell run`. Times are in seconds. Nothing is printed, no signal is
+    caught, and nothing is written unless `output` names a folder. Raises InputError or SolveError, or
+    Stopped at the wall time, on every rank.
+    """
+    case = as_case(case)._overridden(resolution, method)
+    if output is None and (resume or checkpoint_interval is not None):
+        raise InputError("resume and checkpoint_interval need an output folder for the checkpoints.")
+    comm = started(comm)
+    from driftcell.workflows.run import RunSettings, run
+
+    folder = None if output is None else Path(output)
+    return run(case, comm, RunSettings(folder, estimate, tolerance, resume, overwrite, checkpoint_interval, wall_time))
+
+
+def started(comm: MPI.Comm | None) -> MPI.Comm:
+    """The communicator to work on, with PETSc running. The world must be the one that was launched."""
+    ranks = start(comm)
+    if comm is None:
+        require_own_launcher(ranks)
+    return ranks
+
+
+def as_case(case: Case | Mapping[str, Any] | str | os.PathLike[str]) -> Case:
+    if isinstance(case, Case):
+        return case
+    return Case(case) if isinstance(case, Mapping) else Case.from_file(case)
+
+
+def macro(
+    case: Case | Mapping[str, Any] | str | os.PathLike[str],
+    *,
+    resolution: int | Sequence[int] | None = None,
+    method: str | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    comm: MPI.Comm | None = None,
+) -> Result:
+    """Solve the homogenized problem under the case's `macro` key, and the oscillating one for each ε.
+
+    The keywords are those of `solve`: `resolution` is the cell's. A finished run of the same cell in
+    `output` is reused. The result is the cell's, with `homogenized` and `epsilon` added.
+    """
+    case = as_case(case)._overridden(resolution, method)
+    ranks = started(comm)
+    from driftcell.schemes.problem import Problem
+    from driftcell.workflows.macro.run import run_macro
+    from driftcell.workflows.run import RunSettings
+
+    settings = RunSettings(None if output is None else Path(output), overwrite=overwrite)
+    return run_macro(Problem.prepare(case, ranks), settings)

@@ -1,0 +1,155 @@
+"""One macroscopic run from start to finish: check the input, get the cell run, solve, judge and store."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from driftcell.base.errors import InputError, NotStored
+from driftcell.case.macro import MacroSpec, read_macro
+from driftcell.fem.capacity import require_room
+from driftcell.fem.space import Space
+from driftcell.linalg.context import SolverContext
+from driftcell.parallel.collective import on_first_rank
+from driftcell.parallel.petsc import stage
+from driftcell.results.layout import MACRO_FILE, MACRO_PICTURE
+from driftcell.results.result import Result
+from driftcell.schemes.problem import Problem
+from driftcell.store.folder import RunFolder
+from driftcell.store.lock import unwritable
+from driftcell.workflows.macro.cell import CellRun, cell_run
+from driftcell.workflows.macro.centring import require_centred
+from driftcell.workflows.macro.comparison import Comparison, compare
+from driftcell.workflows.macro.consistency import check_form
+from driftcell.workflows.macro.diagnostics import diagnose, mesh_change
+from driftcell.workflows.macro.domain import BoxGeometry, Domain
+from driftcell.workflows.macro.files import write_fields
+from driftcell.workflows.macro.transformation import transform
+from driftcell.workflows.report import unused_option_warnings
+from driftcell.workflows.run import RunSettings
+
+_ABOUT_AN_OPTION = "The PETSc option -"
+
+
+def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path] = ()) -> Result:
+    """Collective. A finished cell run is looked for in the output folder, and then `elsewhere`."""
+    started, comm = time.monotonic(), problem.comm
+    setting = read_macro(problem.case, problem.medium.unit_cell)
+    _require_no_solid(problem)
+    domains = _domains(setting, problem)
+    with ExitStack() as stack:
+        folder = None
+        if settings.output:
+            folder = stack.enter_context(RunFolder.open(settings.output, problem, True, settings.overwrite))
+        try:
+            cell = cell_run(problem, replace(settings, resume=True), folder, elsewhere)
+        except OSError as error:
+            raise unwritable(settings.output or Path(), error) from None
+        context = SolverContext(problem.options, settings.progress)
+        found = _solve(problem, cell, domains, context)
+        keys = _report(problem, cell, found, context, settings.owns_process)
+        keys["seconds"] = comm.bcast(time.monotonic() - started)
+        result = Result(keys, cell.fields)
+        if folder:
+            settings.progress.step("writing the fields")
+            try:
+                folder.store_result(cell.report)  # earlier macroscopic numbers must not outlast their fields
+                write_fields(folder.path, domains[0], found.fields)
+                on_first_rank(comm, lambda: _draw(folder.path, keys))
+                folder.store_result(keys)
+            except (OSError, InputError) as error:
+                cause = str(getattr(error, "strerror", None) or error).rstrip(".")
+                raise NotStored(f"the result could not be written to {folder.path}: {cause}.", result) from None
+    return result
+
+
+def _require_no_solid(problem: Problem) -> None:
+    medium, key = problem.medium, "materials: one of them is solid"
+    if len(medium.fluids) == len(medium.materials):
+        if problem.case._mesh_kind != "file":
+            return
+        require_room(problem.geometry, problem.choice.method, problem.comm)
+        if Space(problem.geometry.build(problem.comm)).porosity > 1 - 1e-7:
+            return
+        key = "mesh: it has holes, which are solid"
+    raise InputError(
+        f"{key}, so the oscillating problem lives on a perforated box, with walls and perhaps sealed pores, "
+        "and the macroscopic problem does not cover that. Give the solid a small diffusion instead."
+    )
+
+
+def _domains(setting: MacroSpec, problem: Problem) -> list[Domain]:
+    """The mesh that was asked for, and one half as fine, which shows its error."""
+    geometry = BoxGeometry(setting)
+    geometry.vertex_count += geometry.vertex_count * (8 + len(setting.epsilons)) // 32  # the other mesh; kept fields
+    try:
+        require_room(geometry, "regular", problem.comm)
+    except InputError as error:
+        raise InputError(f"macro.resolution: {str(error).removeprefix('mesh: ')}") from None
+    halved = replace(setting, resolution=tuple((count + 1) // 2 for count in setting.resolution))
+    return [Domain(each, problem.comm) for each in (setting, halved)]
+
+
+def _solve(problem: Problem, cell: CellRun, domains: Sequence[Domain], context: SolverContext) -> Comparison:
+    setting, effective = domains[0].setting, np.array(cell.report["effective_diffusion"])
+    unnoticed = require_centred(problem, cell.geometry, cell.fields, cell.report, context.observer)
+    cell_error, transformed = cell.report["error_estimate"] or 0.0, None
+    with stage("Macro"):
+        if setting.epsilons:
+            transformed = transform(cell.fields, problem.medium, cell.geometry, problem.comm, context)
+            cell_error = max(cell_error, check_form(transformed, effective, cell.geometry, domains[0], context))
+        found = compare(domains[0], effective, transformed, context)
+        # These solves only check the others, and are not reported.
+        coarse = compare(domains[1], effective, transformed, SolverContext(context.options, context.observer))
+    found.homogenized["mesh_change"] = mesh_change(found.variation, coarse.variation, found.noise)
+    for row, other in zip(found.epsilon, coarse.epsilon, strict=True):
+        row["mesh_change"] = mesh_change(row["l2_difference"], other["l2_difference"], found.noise)
+    drift_peclet = float((unnoticed * setting.box.sides / effective.diagonal()).max())
+    ten_periods = float(np.divide(setting.box.sides, problem.medium.unit_cell.sides).max()) / 10
+    context.warnings += diagnose(found, cell_error, drift_peclet, ten_periods)
+    return found
+
+
+def _report(
+    problem: Problem, cell: CellRun, found: Comparison, context: SolverContext, owns_options: bool
+) -> dict[str, Any]:
+    """Collective. The keys of the cell run, brought up to date, with ours."""
+    keys, functions = cell.report, []
+
+    def named(function: Any) -> str:
+        functions.append(getattr(function, "__name__", type(function).__name__))
+        return f"Python function {functions[-1]}"
+
+    # Options are judged now that every solve has run; those of the cell had no chance if it was reused.
+    excused = (f"{_ABOUT_AN_OPTION}measure_", f"{_ABOUT_AN_OPTION}corrector_") if cell.reused else ()
+    unused = unused_option_warnings(problem.options, problem.comm, not owns_options)
+    ours = list(dict.fromkeys([*context.warnings, *(text for text in unused if not text.startswith(excused))]))
+    return keys | {
+        "warnings": [*(text for text in keys["warnings"] if not text.startswith(_ABOUT_AN_OPTION)), *ours],
+        "solves": [
+            *(solve | {"restored": solve["restored"] or bool(cell.reused)} for solve in keys["solves"]),
+            *map(vars, context.records),
+        ],
+        "ranks": problem.comm.size,
+        "name": problem.case._name,
+        "case": json.loads(json.dumps(problem.case.to_mapping(), default=named)),
+        "python_functions": functions,
+        "petsc_options": problem.options.given,
+        "solver_options": keys["solver_options"] | context.settings,
+        "reused_cell_run": cell.reused and str(cell.reused),
+        "homogenized": found.homogenized | {"warnings": ours},
+        "epsilon": found.epsilon,
+    }
+
+
+def _draw(folder: Path, keys: dict[str, Any]) -> None:
+    from driftcell.results.pictures.macro import draw
+
+    draw(folder / MACRO_FILE, keys, folder / MACRO_PICTURE)

@@ -1,0 +1,130 @@
+"""One run from start to finish: case → problem → answer → result → storage."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from numbers import Real
+from pathlib import Path
+
+from mpi4py import MPI
+
+from driftcell.accuracy.driver import Answer, find_answer
+from driftcell.base.errors import InputError, NotStored, SolveError
+from driftcell.base.signals import catching_signals
+from driftcell.case.case import Case
+from driftcell.fem.capacity import require_room
+from driftcell.linalg.observer import Observer
+from driftcell.parallel.collective import together
+from driftcell.parallel.petsc import stage
+from driftcell.results.fields import Fields, read_fields
+from driftcell.results.layout import FIELDS_FILE
+from driftcell.results.result import Result
+from driftcell.schemes.problem import Problem
+from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
+from driftcell.store.datasets import field_attributes, field_datasets, gathered
+from driftcell.store.folder import RunFolder
+from driftcell.workflows.report import report
+
+_LARGEST_GATHERED = 300_000  # vertices; the fields of more are never copied to every rank
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    output: Path | None = None
+    estimate: bool = True
+    tolerance: float | None = None
+    resume: bool = False
+    overwrite: bool = False  # with `resume`, only if the folder holds another case
+    checkpoint_interval: float | None = None  # seconds
+    wall_time: float | None = None  # seconds
+    progress: Observer = field(default_factory=Observer)
+    owns_process: bool = False  # so signals and all of PETSc's options are meant for this run
+
+    def __post_init__(self) -> None:
+        _require("tolerance", self.tolerance, lambda x: 0 < x < 1, "a number between 0 and 1")
+        _require("checkpoint interval", self.checkpoint_interval, lambda x: x >= 0, "zero or more seconds")
+        _require("wall time", self.wall_time, lambda x: x > 0, "a positive number of seconds")
+
+
+def run(case: Case, comm: MPI.Comm, settings: RunSettings) -> Result:
+    """Collective. Raises InputError, Stopped, or SolveError, which may carry a result."""
+    started = time.monotonic()
+    with ExitStack() as stack:
+        if settings.owns_process:
+            stack.enter_context(catching_signals())
+        return run_problem(Problem.prepare(case, comm), settings, started)
+
+
+def run_problem(problem: Problem, settings: RunSettings, started: float) -> Result:
+    """Collective. For a caller that has prepared the problem, from the time `started`, and catches signals."""
+    comm = problem.comm
+    if settings.tolerance is None:
+        require_room(problem.geometry, problem.choice.method, comm)
+    interval = DEFAULT_INTERVAL if settings.checkpoint_interval is None else settings.checkpoint_interval
+    deadline = started + (settings.wall_time or math.inf)
+    with ExitStack() as stack:
+        folder = None
+        if settings.output:
+            folder = stack.enter_context(RunFolder.open(settings.output, problem, settings.resume, settings.overwrite))
+        observer = Checkpointer(folder, comm, settings.progress, interval, deadline)
+        observer.stop_if_asked()
+        # A run that resumes is one of a chain, so it need not settle for what fits in its own time.
+        seconds = None if settings.resume or not settings.wall_time else comm.bcast(deadline - time.monotonic())
+        answer = find_answer(problem, observer, settings.estimate, settings.tolerance, seconds)
+
+        with stage("Output"):
+            fields, failure = _fields(problem, answer, folder, observer, settings.progress)
+        keys = report(problem, answer, settings.owns_process) | {"seconds": comm.bcast(time.monotonic() - started)}
+        if folder:
+            keys |= {"warnings": list(dict.fromkeys([*folder.warnings, *keys["warnings"]])), "fingerprint": folder.case}
+            try:
+                if not failure:
+                    folder.store_result(keys)
+            except OSError as error:
+                failure = _not_stored(folder, error)
+    result = Result(keys, fields)
+    if failure:
+        raise NotStored(f"{answer.shortfall} Also, {failure}" if answer.shortfall else failure, result)
+    if answer.shortfall:
+        raise SolveError(answer.shortfall, result)
+    return result
+
+
+def _fields(
+    problem: Problem, answer: Answer, folder: RunFolder | None, observer: Checkpointer, progress: Observer
+) -> tuple[Fields | str, str]:
+    """The fields, stored if there is a folder, or why there are none; and why the storing failed, if it did."""
+    solved, comm = answer.solved, problem.comm
+    small = comm.size == 1 or solved.space.plex.total <= _LARGEST_GATHERED
+    if not (folder or small):
+        return "they are too large to copy to every rank. Give solve() an output folder.", ""
+    observer.mesh_built(solved.geometry, solved.space.mesh)  # the fields may need more solves
+    attributes, datasets = field_attributes(solved, problem.choice.method), field_datasets(solved)
+    failure = ""
+    if folder:
+        progress.step("writing the fields")
+        try:
+            folder.store_fields(attributes, datasets, observer.long_running)
+            with together(comm):
+                return Fields(*read_fields(folder.path / FIELDS_FILE), problem.medium), ""
+        except OSError as error:
+            failure = _not_stored(folder, error)
+        if solved.space.plex.total > _LARGEST_GATHERED:
+            return failure, failure
+    return Fields(attributes, gathered(datasets), problem.medium), failure
+
+
+def _not_stored(folder: RunFolder, error: OSError) -> str:
+    return (
+        f"the result could not be written to {folder.path}: {error.strerror or error}. "
+        "Make room, and run again with --resume."
+    )
+
+
+def _require(name: str, value: object, valid: Callable[[float], bool], wanted: str) -> None:
+    if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not valid(float(value))):
+        raise InputError(f"the {name} must be {wanted}, not {value!r}.")

@@ -1,0 +1,180 @@
+"""A convergence study: the error of Ā on a series of meshes, and the orders between them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from driftcell.accuracy.extrapolation import reference_limit
+from driftcell.accuracy.sampler import Sample, Sampler, inconsistency
+from driftcell.accuracy.trend import distance
+from driftcell.base.arrays import Reals
+from driftcell.base.atomic import replace_file
+from driftcell.base.errors import InputError, SolveError
+from driftcell.case.case import Case
+from driftcell.fem.capacity import require_room
+from driftcell.linalg.observer import Observer
+from driftcell.mesh.mesh import Geometry
+from driftcell.mesh.uniform import UniformGeometry
+from driftcell.results.layout import RESULT_FILE
+from driftcell.schemes.problem import Problem
+from driftcell.workflows.report import unused_option_warnings, versions
+
+STUDY_VERSION = 1
+_DEFAULT_MESHES = 4
+
+
+def study(
+    problem: Problem, observer: Observer, counts: Sequence[int] | None, reference: Reals | None
+) -> dict[str, Any]:
+    """Collective. `counts` are resolutions, or values of `refine` for a mesh file or an image."""
+    sampler = Sampler(problem)
+    meshes = _uniform_meshes(sampler, counts) if sampler.uniform else _nested_meshes(problem.geometry, counts)
+    fewest = 3 if reference is None else 1
+    if len(meshes) < fewest:
+        raise InputError("a study needs three different meshes to find its own reference. Give more, or --reference.")
+    require_room(meshes[-1], problem.choice.method, problem.comm)
+
+    samples: list[Sample] = []
+    warnings = [*problem.geometry.warnings, *problem.choice.warnings]
+    for left, geometry in zip(range(len(meshes) - 1, -1, -1), meshes, strict=True):
+        try:
+            solved = problem.solve(geometry, observer)
+        except SolveError as error:
+            if not left or len(samples) + left < fewest:
+                raise SolveError(f"on {geometry.label}, {error}") from None
+            warnings.append(f"The mesh of {geometry.label} is left out: {error}")
+            continue
+        samples.append(sampler.sample(solved))
+        warnings += [f"On {geometry.label}: {sentence}" for sentence in solved.context.warnings]
+        del solved
+
+    source, uncertainty = "given", None
+    if reference is None:
+        limit = reference_limit(sampler, samples[::-1])
+        reference, source = limit.diffusion, "extrapolated" if limit.extrapolated else "finest mesh"
+        uncertainty = None if inconsistency(problem) else limit.error
+        if uncertainty is None:
+            warnings.append("These meshes do not show how wrong the reference is, so the errors may be far too small.")
+    return {
+        "format_version": STUDY_VERSION,
+        "name": problem.case._name,
+        "method": problem.choice.method,
+        "reference": reference.tolist(),
+        "reference_source": source,
+        "reference_error": uncertainty,
+        "meshes": _rows(samples, reference, source == "finest mesh"),
+        "warnings": warnings + unused_option_warnings(problem.options, problem.comm, False),
+        "versions": versions(),
+    }
+
+
+def write_study(keys: dict[str, Any], folder: Path) -> None:
+    """Raises OSError."""
+    n, table = len(keys["reference"]), io.StringIO()
+    writer = csv.writer(table, lineterminator="\n")
+    entries = [f"A{i + 1}{j + 1}" for i in range(n) for j in range(n)]
+    writer.writerow(["mesh", "spacing", "error", "order", *entries, "format_version"])
+    for row in keys["meshes"]:
+        values = np.ravel(row["effective_diffusion"]).tolist()
+        writer.writerow([row["mesh"], row["spacing"], row["error"], row["order"], *values, STUDY_VERSION])
+    replace_file(folder / "study.csv", table.getvalue().encode())
+    replace_file(folder / "study.json", json.dumps(keys, indent=2).encode() + b"\n")
+
+
+def _rows(samples: Sequence[Sample], reference: Reals, last_is_reference: bool) -> list[dict[str, Any]]:
+    size = distance(reference, 0 * reference) or 1.0
+    errors: list[float | None] = [distance(sample.diffusion, reference) / size for sample in samples]
+    if last_is_reference:
+        errors[-1] = None
+    # Spacings in units of the sides, also for nested meshes, whose own are only relative.
+    first = samples[0]
+    unit = 1 if isinstance(first.geometry, UniformGeometry) else 1 / (max(first.geometry.resolution) * first.spacing)
+    rows = []
+    for k, (sample, error) in enumerate(zip(samples, errors, strict=True)):
+        before, order = errors[k - 1] if k else None, None
+        if before and error and min(before, error) > sample.solver_error / 10:
+            order = math.log(before / error) / math.log(samples[k - 1].spacing / sample.spacing)
+        numbers = {"spacing": unit * sample.spacing, "error": error, "order": order}
+        rows.append(
+            {**sample.report(), **sample.geometry.report(), "effective_drift": sample.drift.tolist(), **numbers}
+        )
+    return rows
+
+
+def _uniform_meshes(sampler: Sampler, counts: Sequence[int] | None) -> list[Geometry]:
+    """In the shape of the case's own mesh, with each count along its finest axis."""
+    own, family = sampler.problem.geometry, sampler.family
+    if counts is None:
+        aligned = not sampler.unresolved.is_cut(own.resolution)
+        series = [own, *family.descent(own, _DEFAULT_MESHES - 1, aligned)]
+        if len(series) < 3:
+            series = [own, *family.descent(own, _DEFAULT_MESHES - 1, False)]
+        factors = [family.count(geometry) / family.own_count for geometry in series]
+        factors += [1.5, 2.0][: max(0, 3 - len(factors))]
+    else:
+        factors = [count / max(own.resolution) for count in counts]
+    resolutions = {tuple(max(3, round(factor * count)) for count in own.resolution) for factor in factors}
+    meshes = {
+        sampler.spacing(mesh): mesh for mesh in (UniformGeometry(own.unit_cell, each) for each in sorted(resolutions))
+    }
+    return list(meshes.values())
+
+
+def _nested_meshes(geometry: Geometry, counts: Sequence[int] | None) -> list[Geometry]:
+    meshes = [geometry]
+    while coarser := meshes[0].coarser():
+        meshes.insert(0, coarser)
+    while len(meshes) <= max(counts or [2]):
+        if (finer := meshes[-1].finer()) is None:
+            raise InputError(f"mesh: {meshes[-1].label} cannot be refined.")
+        meshes.append(finer)
+    return [meshes[count] for count in sorted(set(counts))] if counts else meshes
+
+
+def read_reference(text: str, case: Case, dimension: int) -> Reals:
+    """From a run's folder, a JSON file, or numbers and formulas: one, the diagonal, or all entries by rows."""
+    if os.path.exists(text) or text.endswith(".json"):
+        words = [str(entry) for entry in np.ravel(np.array(_stored(Path(text)), object))]
+    else:
+        words = _split_entries(text)
+    if len(words) not in (1, dimension, dimension**2):
+        counts = " or ".join(map(str, dict.fromkeys((1, dimension, dimension**2))))
+        raise InputError(f"--reference: expected {counts} entries in {dimension}D, but found {len(words)}.")
+    scope = case._scope(dimension)
+    values = np.array([scope.number(word, "--reference") for word in words])
+    matrix = values.reshape(dimension, -1) if len(values) == dimension**2 else values * np.eye(dimension)
+    if not matrix.any():
+        raise InputError("--reference: errors are relative to it, so it cannot be zero.")
+    return matrix
+
+
+def _stored(path: Path) -> Any:
+    path = path / RESULT_FILE if path.is_dir() else path
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        return content["effective_diffusion"] if isinstance(content, dict) else content
+    except OSError as error:
+        raise InputError(f"--reference: cannot read {path}: {error.strerror}.") from None
+    except (ValueError, KeyError):
+        raise InputError(f"--reference: {path} is neither a result nor a matrix in JSON.") from None
+
+
+def _split_entries(text: str) -> list[str]:
+    """At the commas and semicolons outside parentheses."""
+    words, depth = [""], 0
+    for letter in text.replace("[", "").replace("]", ""):
+        depth += (letter == "(") - (letter == ")")
+        if letter in ",;" and not depth:
+            words.append("")
+        else:
+            words[-1] += letter
+    return words

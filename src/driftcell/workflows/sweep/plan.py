@@ -1,0 +1,136 @@
+"""The points of a sweep, and what makes two sweeps the same."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from driftcell.base.errors import InputError, suggestion
+from driftcell.case.case import Case
+from driftcell.case.values import Scope
+from driftcell.formulas.parser import builtin_names
+
+
+@dataclass(frozen=True)
+class Point:
+    index: int
+    parameter: str
+    value: float
+
+    @property
+    def text(self) -> str:
+        """One spelling for each number, so that 0.10 and 1/10 find the work done for 0.1."""
+        return repr(self.value + 0.0).removesuffix(".0")
+
+    @property
+    def name(self) -> str:
+        """Also that of its folder, which therefore outlasts changes to the list of values."""
+        return f"{self.parameter}={self.text}"
+
+
+@dataclass(frozen=True)
+class Sweep:
+    case: Case
+    parameter: str
+    points: tuple[Point, ...]
+    output: Path | None
+
+    @classmethod
+    def plan(cls, case: Case, vary: str, output: Path | None) -> Sweep:
+        """`vary` is NAME=V1,V2,..."""
+        name, equals, listed = (part.strip() for part in vary.partition("="))
+        if not (name and equals and listed):
+            raise InputError(f"--vary takes NAME=V1,V2,..., not '{vary}'.")
+        parameters = case.to_mapping().get("parameters", {})
+        if name not in parameters:
+            hint = suggestion(name, parameters) or f" It has: {', '.join(parameters) or 'none'}."
+            raise InputError(f"--vary: the case has no parameter '{name}'.{hint}")
+        scope, points = Scope(1, builtin_names(1)), dict[float, Point]()
+        for index, text in enumerate(_split(listed)):
+            if not text.strip():
+                raise InputError(f"--vary: value {index + 1} of '{listed}' is empty.")
+            point = Point(index, name, scope.number(text.strip(), f"--vary {name}"))
+            if points.setdefault(point.value, point) is not point:
+                raise InputError(f"--vary: {point.name} is listed twice.")
+        return cls(case, name, tuple(points.values()), output)
+
+    @cached_property
+    def folder(self) -> Path:
+        """By default the same for the same sweep, whatever its values, and another for any other."""
+        mark = hashlib.sha256(json.dumps(self.identity, sort_keys=True).encode()).hexdigest()[:8]
+        return self.output or Path("out", f"{self.case._name.lstrip('.-')[:100]}-sweep-{self.parameter}-{mark}")
+
+    def point(self, index: int) -> Point:
+        if not 0 <= index < len(self.points):
+            raise InputError(f"--index: counts the values from 0 to {len(self.points) - 1}, so it cannot be {index}.")
+        return self.points[index]
+
+    def case_at(self, point: Point) -> Case:
+        return self.case.with_parameters({self.parameter: point.text})
+
+    def is_case_at(self, keys: Mapping[str, Any], point: Point) -> bool:
+        """Whether `keys`, from a result, are those of `point`."""
+        same_value = keys.get("parameters", {}).get(self.parameter) == point.text
+        return same_value and self._shared(keys) == self.identity["case"]
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """What all points have in common, as JSON values."""
+        keys = self.case.to_mapping()
+        source = keys.get("mesh", {}).get(self.case._mesh_kind) if self.case._mesh_kind != "resolution" else None
+        digest = None if source is None else _digest(self.case._folder / Path(str(source)).expanduser())
+        return {"parameter": self.parameter, "case": self._shared(keys), "mesh_sha256": digest}
+
+    def _shared(self, keys: Mapping[str, Any]) -> dict[str, Any]:
+        shared = {key: value for key, value in keys.items() if key not in ("petsc", "macro")}
+        others = {name: value for name, value in keys.get("parameters", {}).items() if name != self.parameter}
+        return {"method": "auto", **shared, "parameters": others}
+
+    def differences(self, other: Mapping[str, Any]) -> list[str]:
+        """From another identity, by names that a user would know."""
+        if other.get("parameter") != self.parameter:
+            return [f"the parameter varied, which was {other.get('parameter')}"]
+        found = _differing_keys(self.identity["case"], other.get("case"), "")
+        return found or ["the contents of the mesh or image"] * (other != self.identity)
+
+
+def _split(listed: str) -> list[str]:
+    """At the commas outside parentheses."""
+    parts, depth = [""], 0
+    for piece in re.split("([(),])", listed):
+        depth += (piece == "(") - (piece == ")")
+        if piece == "," and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    return parts
+
+
+def _differing_keys(ours: Any, theirs: Any, key: str) -> list[str]:
+    if isinstance(ours, Mapping) and isinstance(theirs, Mapping):
+        names = {**ours, **theirs}
+        return [found for name in names for found in _differing_keys(ours.get(name), theirs.get(name), f"{key}.{name}")]
+    return [] if ours == theirs else [key[1:] or "the case"]
+
+
+def _digest(path: Path) -> str | None:
+    """None if it cannot be read; solving then says why."""
+    digest = hashlib.sha256()
+    try:
+        files = sorted(path.iterdir()) if path.is_dir() else [path]
+        if path.suffix.lower() in (".xdmf", ".xmf"):  # its numbers are in other files
+            names = re.findall(r">\s*([^<>:]+):/", path.read_text(encoding="utf-8", errors="replace"))
+            files += sorted({path.parent / name for name in names})
+        for file in filter(Path.is_file, files):
+            with file.open("rb") as stream:
+                while block := stream.read(2**22):
+                    digest.update(block)
+        return digest.hexdigest() if path.exists() else None
+    except OSError:
+        return None

@@ -1,0 +1,111 @@
+"""What became of each point. A point writes only in its own folder, so many can be solved at once."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from driftcell.base.atomic import replace_file
+from driftcell.base.errors import InputError
+from driftcell.results.layout import POINT_FILE, SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION
+from driftcell.results.result import read_report
+from driftcell.workflows.sweep.plan import Point, Sweep
+
+
+@dataclass(frozen=True)
+class Outcome:
+    point: Point
+    status: Literal["done", "failed", "missing"]
+    report: Mapping[str, Any] | None = None  # result.json; a point that has just failed may have its best value
+    message: str = ""  # why it failed
+    request: Mapping[str, Any] | None = None  # the accuracy and the solver options that were asked for
+    bad_input: bool = False
+
+
+def outcome(sweep: Sweep, point: Point) -> Outcome:
+    """As it stands on disk. What another case left counts as missing."""
+    folder = sweep.folder / point.name
+    record = _read(folder / POINT_FILE)
+    if record.get("sweep") != sweep.identity:
+        return Outcome(point, "missing")
+    if record.get("status") == "failed":
+        return Outcome(point, "failed", None, str(record.get("message")), record.get("request"))
+    try:
+        report = read_report(folder)
+    except InputError:
+        return Outcome(point, "missing")
+    if not sweep.is_case_at(report["case"], point):
+        return Outcome(point, "missing")
+    return Outcome(point, "done", report, request=record.get("request"))
+
+
+def record(sweep: Sweep, new: Outcome) -> None:
+    if new.status == "failed":
+        stored = outcome(sweep, new.point)
+        if stored.status == "done" and stored.request == new.request:  # another process was at this point
+            return
+    keys = {"sweep": sweep.identity, "request": new.request, "status": new.status, "message": new.message}
+    write(sweep.folder / new.point.name / POINT_FILE, as_json({"format_version": SWEEP_VERSION, **keys}))
+
+
+def claim_folder(sweep: Sweep, points: Sequence[Point], overwrite: bool) -> None:
+    """Refuse a folder in which `points`, or the table, would take the place of another case's results."""
+    summary = _read(sweep.folder / SWEEP_FILE)
+    if overwrite:
+        if summary.get("sweep", sweep.identity) != sweep.identity:
+            _remove(sweep.folder, (SWEEP_TABLE, SWEEP_PICTURE, SWEEP_FILE))
+        return
+    stored = [_read(sweep.folder / point.name / POINT_FILE) for point in points]
+    finished = [keys for keys in stored if keys.get("status") == "done"]
+    finished += [summary] * any(row.get("status") == "done" for row in summary.get("points", ()))
+    for keys in finished:
+        if differences := sweep.differences(keys.get("sweep", {})):
+            raise InputError(
+                f"{sweep.folder} holds a sweep of a different case; it differs in {', '.join(differences)}. "
+                "Give the same case and options as before, another --output, or --overwrite."
+            )
+
+
+def require_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"cannot write to the output folder {folder}: {cause}.") from None
+
+
+def as_json(keys: Mapping[str, Any]) -> str:
+    return json.dumps(keys, indent=2) + "\n"
+
+
+def write(path: Path, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        replace_file(path, text.encode("utf-8", "replace"))
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}.") from None
+
+
+def _remove(folder: Path, names: Sequence[str]) -> None:
+    try:
+        for name in names:
+            (folder / name).unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot remove {error.filename}: {error.strerror}.") from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """Empty if it is absent or damaged: it can be made again."""
+    try:
+        keys = json.loads(path.read_text(encoding="utf-8"))
+        version = keys["format_version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+    if version != SWEEP_VERSION:
+        raise InputError(f"{path} has format version {version}; this driftcell reads {SWEEP_VERSION}.")
+    return dict(keys)

@@ -1,0 +1,181 @@
+"""Exported files and fields.xdmf, read back by meshio, VTK and Gmsh."""
+
+import importlib.util
+import json
+import math
+import re
+import shutil
+
+import meshio
+import numpy as np
+import pytest
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
+from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
+from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+import driftcell
+from driftcell.results.export import export
+from driftcell.results.export_formats import FORMATS
+from support import command, script
+
+READERS = {".xdmf": vtkXdmfReader, ".vtu": vtkXMLUnstructuredGridReader, ".vtk": vtkUnstructuredGridReader}
+SIMPLEX = {1: "line", 2: "triangle", 3: "tetra"}
+
+
+def read_with_vtk(path):
+    """Points, point data and the signed size of each cell."""
+    reader, sizes = READERS[path.suffix](), vtkCellSizeFilter()
+    reader.SetFileName(str(path))
+    sizes.SetInputConnection(reader.GetOutputPort())
+    sizes.Update()
+    grid = sizes.GetOutputDataObject(0)
+    data = grid.GetPointData()
+    arrays = {data.GetArrayName(k): vtk_to_numpy(data.GetArray(k)) for k in range(data.GetNumberOfArrays())}
+    size = sum(vtk_to_numpy(grid.GetCellData().GetArray(name)) for name in ("Length", "Area", "Volume"))
+    return vtk_to_numpy(grid.GetPoints().GetData()), arrays, size
+
+
+def in_cell(points, n):
+    return np.pad(points, ((0, 0), (0, 4 - points.shape[1])))[:, :n]
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 4])
+@pytest.mark.parametrize("name", ["fields.xdmf", "a b.xdmf", "a.vtu", "a.vtk"])
+def test_vtk_and_meshio_see_the_unwrapped_cell(grids, tmp_path, n, name):
+    result, path = driftcell.load(grids[n]), grids[n] / name
+    if name != "fields.xdmf":
+        path = tmp_path / name
+        assert bool(export(grids[n], path).warnings) == (n == 4)
+    points, arrays, sizes = read_with_vtk(path)
+    cells = math.prod(result.resolution[:3])
+    np.testing.assert_allclose(sizes, np.full(cells, math.prod(result.cell[:3]) / cells), rtol=1e-5)
+
+    mesh = meshio.read(path)
+    np.testing.assert_allclose(points, mesh.points, rtol=1e-6)
+    names = {"density", "current", *(f"{f}_{j + 1}" for f in ("corrector", "corrector_gradient") for j in range(n))}
+    assert names <= arrays.keys() == mesh.point_data.keys()
+    for key, values in arrays.items():
+        np.testing.assert_array_equal(values, mesh.point_data[key].reshape(values.shape))
+    at = in_cell(mesh.points, n)
+    np.testing.assert_allclose(arrays["density"], result.density(at), rtol=1e-7)
+    np.testing.assert_allclose(arrays[f"corrector_{n}"], result.corrector(at)[:, -1], atol=1e-12 * result.cell[0])
+    assert arrays["current"].shape == (len(points), 3)
+
+
+def test_a_4d_slice_is_the_same_from_three_ranks(grids, tmp_path):
+    (tmp_path / "case.json").write_text(json.dumps(driftcell.load(grids[4]).case))
+    done = command("run", tmp_path / "case.json", "--no-estimate", "--output", tmp_path / "run", ranks=3)
+    assert done.returncode == 0, done.stderr
+    one, three = (meshio.read(folder / "fields.xdmf") for folder in (grids[4], tmp_path / "run"))
+    np.testing.assert_array_equal(one.points, three.points)
+    np.testing.assert_array_equal(one.cells[0].data, three.cells[0].data)
+    for name, values in one.point_data.items():
+        np.testing.assert_allclose(three.point_data[name], values, atol=1e-5 * np.abs(values).max())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("n", [1, 2, 3])
+@pytest.mark.parametrize("name", sorted(FORMATS.keys() - {"npz"}))
+def test_every_format_holds_the_whole_mesh_or_refuses(grids, tmp_path, n, name):
+    format = FORMATS[name]
+    path = tmp_path / f"mesh{(*format.extensions, '.msh')[0]}"
+    if SIMPLEX[n] not in format.cells or (name == "exodus" and not importlib.util.find_spec("netCDF4")):
+        with pytest.raises(driftcell.InputError, match=r"cannot hold the cells|needs the Python package netCDF4"):
+            export(grids[n], path, name)
+        assert not list(tmp_path.iterdir())
+        return
+    exported, stored = export(grids[n], path, name), meshio.read(grids[n] / "fields.xdmf")
+    assert sorted(exported.files) == sorted(tmp_path.iterdir())
+    assert any("only the mesh" in text for text in exported.warnings) == (not format.fields)
+    if name in ("svg", "wkt"):  # meshio reads no SVG, and no exponents in WKT
+        assert len(re.findall(r"<path |\(\(", path.read_text())) >= len(stored.cells[0].data)
+        return
+
+    mesh = meshio.read(path, {"gmsh22": "gmsh", "vtk42": "vtk", "vtk51": "vtk"}.get(name, name))
+    (block,) = (block for block in mesh.cells if len(block.data))
+    corners = mesh.points[block.data][..., :n].astype(float)
+    if block.type == SIMPLEX[n]:
+        volumes = np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(n)
+    else:
+        volumes = np.linalg.det(corners[:, [1, 3, 4][:n]] - corners[:, :1])
+    np.testing.assert_allclose(volumes, math.prod(driftcell.load(grids[n]).cell) / len(volumes), rtol=1e-4)
+    if format.fields:
+        np.testing.assert_allclose(mesh.point_data["density"].ravel(), stored.point_data["density"], rtol=1e-6)
+        current = mesh.point_data["current"][:, 0] if format.fields == "vectors" else mesh.point_data["current_y1"]
+        np.testing.assert_allclose(current, stored.point_data["current"][:, 0], rtol=1e-6)
+
+
+def test_no_format_of_meshio_is_left_out():
+    ours = {extension for format in FORMATS.values() for extension in format.extensions}
+    assert ours >= meshio.extension_to_filetypes.keys()
+
+
+@pytest.mark.parametrize("n", [1, 4])
+def test_npz_holds_every_dimension(grids, tmp_path, n):
+    assert export(grids[n], tmp_path / "a.NPZ").warnings == []
+    result, arrays = driftcell.load(grids[n]), np.load(tmp_path / "a.NPZ", allow_pickle=False)
+    points = arrays["points"]
+    assert arrays["format_version"] == 1
+    assert points.shape == arrays["current"].shape == (np.prod(np.add(result.resolution, 1)), n)
+    assert arrays["corrector_gradient"].shape == (len(points), n, n)
+    np.testing.assert_array_equal(arrays["effective_diffusion"], result.effective_diffusion)
+    np.testing.assert_allclose(arrays["corrector"], result.corrector(points), atol=1e-12 * result.cell[0])
+    # The mean of the current is the effective drift.
+    once = (points < 0.999 * arrays["sides"]).all(axis=1)
+    np.testing.assert_allclose(arrays["current"][once].mean(axis=0), result.effective_drift, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("target", "format", "message"),
+    [
+        ("run/fields.xdmf", None, "a run's own file"),
+        ("run/fields.xmf", None, "fields.h5, a run's own file"),
+        ("link/../run/fields.xmf", None, "a run's own file"),
+        ("link/result.json", "vtu", "a run's own file"),
+        ("scan.xdmf", None, "would also replace"),
+        ("a:b.xdmf", None, "colon"),
+        ("a.docx", None, r"These hold the fields: \.vtu"),
+        ("a.vtu", "vtuu", "Did you mean 'vtu'"),
+        ("scan.h5/a.vtu", None, "cannot write"),
+        ("run", "vtu", "it is a folder"),
+    ],
+)
+def test_a_bad_target_is_refused_and_nothing_changes(grids, tmp_path, target, format, message):
+    shutil.copytree(grids[2], tmp_path / "run")
+    (tmp_path / "link").symlink_to(tmp_path / "run")
+    (tmp_path / "scan.h5").write_text("the user's own")
+    before = contents(tmp_path)
+    with pytest.raises(driftcell.InputError, match=message):
+        export(tmp_path / "run", tmp_path / target, format)
+    assert contents(tmp_path) == before
+
+
+def test_an_export_can_be_repeated(grids, tmp_path):
+    for n in (1, 2):
+        assert export(grids[n], tmp_path / "fields.xdmf").files == [tmp_path / "fields.xdmf", tmp_path / "fields.h5"]
+    assert meshio.read(tmp_path / "fields.xdmf").cells[0].type == "quad"
+
+
+def test_under_a_launcher_one_rank_acts(grids, tmp_path):
+    done = command("export", grids[2], tmp_path / "a.vtu", ranks=3)
+    assert (done.returncode, done.stdout.splitlines()) == (0, [str(tmp_path / "a.vtu")]), done.stderr
+    done = command("export", tmp_path, tmp_path / "b.vtu", ranks=3)
+    assert done.returncode == 2
+    assert done.stderr.count("holds no finished run") == 1
+
+
+def test_gmsh_opens_its_file_with_the_fields(grids, tmp_path):
+    export(grids[3], tmp_path / "a.msh")
+    source = """
+import gmsh, json, sys
+gmsh.initialize(readConfigFiles=False)
+gmsh.open(sys.argv[1])
+print(json.dumps([len(gmsh.model.mesh.getElementsByType(5)[0]), len(gmsh.view.getTags())]))
+"""
+    assert script(source, tmp_path / "a.msh") == [6 * 5 * 4, 2 + 2 * 3]

@@ -1,0 +1,59 @@
+"""Files of earlier releases keep working. values.json has what the runs gave in memory when they were made."""
+
+import json
+import shutil
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pytest
+
+import driftcell
+from driftcell.results.export import export
+from support import command
+
+STORED = Path(__file__).with_name("version-1")
+VALUES = json.loads((STORED / "values.json").read_text())
+
+
+@pytest.mark.parametrize("method", ["regular", "cordes"])
+def test_a_version_1_run_loads_and_exports(tmp_path, method):
+    result = driftcell.load(STORED / method)
+    assert (result.format_version, result.method) == (1, method)
+    np.testing.assert_allclose(result.effective_diffusion, VALUES[method]["effective_diffusion"], atol=1e-10)
+    for name in ("density", "corrector", "corrector_gradient", "source_solution"):
+        np.testing.assert_allclose(getattr(result, name)(VALUES["points"]), VALUES[method][name], atol=1e-10)
+    exported = meshio.read(export(STORED / method, tmp_path / "a.vtu").files[0])
+    assert exported.point_data["source_solution"].shape == (7 * 9,)
+
+
+def test_a_version_1_sweep_is_collected(tmp_path):
+    folder = shutil.copytree(STORED / "sweep", tmp_path / "sweep")
+    done = command("sweep", STORED / "case.yaml", "--vary", "push=1,2", "--output", folder, "--collect", "--json")
+    assert done.returncode == 0, done.stderr
+    first, second = json.loads(done.stdout)["points"]
+    np.testing.assert_allclose(first["effective_diffusion"], VALUES["regular"]["effective_diffusion"], atol=1e-10)
+    assert second["effective_drift"][1] == pytest.approx(2 * first["effective_drift"][1], rel=0.01)
+
+
+def test_an_export_holds_all_that_version_1_did(tmp_path):
+    with (
+        np.load(STORED / "regular.npz") as old,
+        np.load(export(STORED / "regular", tmp_path / "a.npz").files[0]) as new,
+    ):
+        assert old["format_version"] == 1
+        for name in old:
+            np.testing.assert_array_equal(new[name], old[name])
+
+
+def test_a_study_holds_all_that_version_1_did(tmp_path):
+    done = command("study", STORED / "case.yaml", "--resolutions", "8,16,32", "--output", tmp_path)
+    assert done.returncode == 0, done.stderr
+    folders = STORED / "study", tmp_path
+    old, new = (json.loads((folder / "study.json").read_text()) for folder in folders)
+    assert old.keys() <= new.keys()
+    for before, now in zip(old["meshes"], new["meshes"], strict=True):
+        assert before.keys() <= now.keys()
+        np.testing.assert_allclose(now["effective_diffusion"], before["effective_diffusion"], atol=1e-8)
+    old_columns, new_columns = ((folder / "study.csv").read_text().splitlines()[0] for folder in folders)
+    assert new_columns.startswith(old_columns)
