@@ -8,11 +8,11 @@ from driftcell.parallel.runtime import start
 
 comm = start()
 
-from driftcell.fem.space import Space  # noqa: E402
-from driftcell.formulas.expression import ONE  # noqa: E402  (PETSc starts first)
+from driftcell.fem.space import Space  # noqa: E402  (PETSc starts first)
+from driftcell.formulas.expression import ONE  # noqa: E402
 from driftcell.schemes.problem import Problem  # noqa: E402
 
-problem = Problem.prepare(Case.from_file(sys.argv[1])._overridden(sys.argv[2]), comm)
+problem = Problem.prepare(Case.from_file(sys.argv[1]).spec.with_options(sys.argv[2]), comm)
 material = problem.medium.material(0)
 matrix = Space(problem.geometry.build(comm)).advection_diffusion(lambda _: (material.diffusion, material.velocity, ONE))
 x, y = matrix.createVecs()

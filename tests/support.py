@@ -59,3 +59,8 @@ def script(source, *words, **options):
 
 def relative_error(got, want):
     return np.linalg.norm(np.subtract(got, want)) / np.linalg.norm(want)
+
+
+def medium_of(case):
+    """Of a case on a grid."""
+    return case.spec.formulas(case.spec.mesh.unit_cell).medium

@@ -13,7 +13,7 @@ from driftcell.base.errors import InputError, suggestion
 from driftcell_cli.commands import COMMANDS
 
 if TYPE_CHECKING:
-    from driftcell.case.case import Case
+    from driftcell.case.spec import Spec
 
 _PETSC_OPTION = re.compile(r"-(?!h$)[A-Za-z][\w-]*($|=)")
 _CASE_FILE = re.compile(r".*\.(ya?ml|json)$", re.IGNORECASE)
@@ -113,18 +113,18 @@ def add_case_arguments(parser: argparse.ArgumentParser, resolution: bool = True)
     parser.add_argument("--method", metavar="M", help="auto, regular or cordes")
 
 
-def read_case(arguments: argparse.Namespace) -> Case:
+def read_case(arguments: argparse.Namespace) -> Spec:
     from driftcell.case.case import Case
 
-    case = Case.from_file(arguments.case)
+    spec = Case.from_file(arguments.case).spec
     values = {}
     for assignment in arguments.set:
         name, equals, value = assignment.partition("=")
         if not equals or re.search(r"[,; ]\s*[^\W\d]\w*=(?!=)", value):
             raise InputError(f"--set takes one NAME=VALUE, not '{assignment}'. Repeat it for each parameter.")
         values[name.strip()] = value
-    case = case.with_parameters(values) if values else case
+    spec = spec.with_parameters(values) if values else spec
     resolution = getattr(arguments, "resolution", None)
     if resolution is not None and len(counts := re.split(r",|(?<=\d) ?[xX×] ?(?=\d)", resolution.strip("[]"))) > 1:
         resolution = counts
-    return case._overridden(resolution, arguments.method)
+    return spec.with_options(resolution, arguments.method)

@@ -6,6 +6,7 @@ import argparse
 import os
 import sys
 import time
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from driftcell_cli import console
@@ -13,7 +14,7 @@ from driftcell_cli import console
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from driftcell.case.case import Case
+    from driftcell.case.spec import Spec
 
 _PATIENCE = 10.0  # seconds for the other ranks to meet the same error
 _LOADED = time.monotonic()
@@ -30,7 +31,7 @@ def prepare_environment() -> None:
         os.environ.setdefault("OMPI_MCA_pml", "ob1")  # on one node, do not search for a network
 
 
-def start(arguments: argparse.Namespace, case: Case | None = None) -> MPI.Comm:
+def start(arguments: argparse.Namespace, spec: Spec | None = None) -> MPI.Comm:
     """Start MPI and PETSc. With --json, what PETSc prints goes to standard error."""
     from driftcell.parallel import runtime
     from driftcell.parallel.launcher import require_own_launcher
@@ -38,7 +39,7 @@ def start(arguments: argparse.Namespace, case: Case | None = None) -> MPI.Comm:
     if getattr(arguments, "json", False):
         console.reserve_standard_output()
     # PETSc reads its profiling options as it starts, before any solver sees the case's.
-    words = case._petsc if case else []
+    words = spec.petsc if spec else ()
     early = [word for k, word in enumerate(words) if word.startswith("-log_") or (k and _is_log_value(words, k))]
     world = runtime.start(None, [*early, *arguments.petsc])
     require_own_launcher(world)
@@ -52,7 +53,7 @@ def time_left(wall_time: float | None) -> float | None:
     return max(wall_time - (time.monotonic() - _LOADED), 1e-9)
 
 
-def _is_log_value(words: list[str], k: int) -> bool:
+def _is_log_value(words: Sequence[str], k: int) -> bool:
     return words[k - 1].startswith("-log_") and not words[k].startswith("-")
 
 

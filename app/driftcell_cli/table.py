@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+
+from driftcell.results.report import Report, drift_error_of
 
 _DIGITS_WITHOUT_ESTIMATE = 6
 _BOUND_PRECISION = 1e-3
 
 
-def result_table(report: Mapping[str, Any]) -> str:
+def result_table(report: Report) -> str:
     ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
     lines = [f"{report['name']}: {report['dimension']}D, {report['mesh']}, {ranks}, {report['seconds']:.1f} s", ""]
     lines += labelled("Scheme", [f"{report['method']} ({report['method_reason']})"])
@@ -26,13 +27,13 @@ def result_table(report: Mapping[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _precision(report: Mapping[str, Any]) -> float | None:
+def _precision(report: Report) -> float | None:
     """The relative error to round at. One end of a bracket is itself exact, however wide the bracket."""
     estimate = report["error_estimate"]
     return min(estimate, _BOUND_PRECISION) if estimate and report.get("lower_bound") else estimate
 
 
-def _effective(report: Mapping[str, Any]) -> list[str]:
+def _effective(report: Report) -> list[str]:
     diffusion, drift, estimate = report["effective_diffusion"], report["effective_drift"], report["error_estimate"]
     size = _norm(diffusion)
     rows = numbers(diffusion, size, _precision(report))
@@ -44,11 +45,11 @@ def _effective(report: Mapping[str, Any]) -> list[str]:
         lines += labelled("Lower bound", [f"{shown}  (on the diagonal; the matrix above is an upper bound)"])
     speed = max(math.hypot(*drift), size / max(report["cell"]))
     if estimate is not None and speed > 0:
-        estimate = max(estimate, (report.get("convergence", {}).get("drift_error") or 0) / speed)
+        estimate = max(estimate, (drift_error_of(report) or 0) / speed)
     return lines + labelled("Effective drift", numbers([drift], speed, estimate))
 
 
-def _pores(report: Mapping[str, Any]) -> list[str]:
+def _pores(report: Report) -> list[str]:
     if "porosity" not in report:
         return []
     diffusion, estimate, porosity = report["effective_diffusion"], _precision(report), report["porosity"]
@@ -70,16 +71,16 @@ def _pores(report: Mapping[str, Any]) -> list[str]:
     return lines + labelled("Tortuosity", [f"{shown}  (mean diffusion in the pores / effective diffusion, by axis)"])
 
 
-def _error(report: Mapping[str, Any]) -> list[str]:
-    estimate, evidence = report["error_estimate"], report.get("convergence", {})
+def _error(report: Report) -> list[str]:
+    estimate, evidence = report["error_estimate"], report.get("convergence")
     if estimate is None:
         return ["none"]
     remarks = ["relative"]
     if "tolerance" in report:
         remarks.append(f"tolerance {report['tolerance']:g}{' not reached' * (estimate > report['tolerance'])}")
-    if evidence.get("extrapolated"):
+    if evidence and evidence["extrapolated"]:
         remarks.append(f"extrapolated from meshes that converge at order {evidence['order']:.1f}")
-    return [f"{estimate:.1e} ({'; '.join(remarks)})", *([evidence["note"]] if "note" in evidence else [])]
+    return [f"{estimate:.1e} ({'; '.join(remarks)})", *([evidence["note"]] if evidence and "note" in evidence else [])]
 
 
 def _norm(rows: Sequence[Sequence[float]]) -> float:

@@ -111,9 +111,11 @@ def test_no_mesh_is_begun_that_the_time_does_not_allow():
     from driftcell.accuracy.driver import find_answer
     from driftcell.schemes.problem import Problem
 
-    answer = find_answer(Problem.prepare(driftcell.Case.from_file(CELLULAR), comm), Observer(), True, 1e-6, seconds=0.0)
+    answer = find_answer(
+        Problem.prepare(driftcell.Case.from_file(CELLULAR).spec, comm), Observer(), True, 1e-6, seconds=0.0
+    )
     assert "time allowed" in answer.shortfall
-    assert answer.level.geometry.resolution == (8, 8)
+    assert answer.solved.geometry.resolution == (8, 8)
 
 
 def test_a_loose_solver_is_named():

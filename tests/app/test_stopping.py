@@ -109,7 +109,7 @@ def test_one_process_in_a_larger_job_is_not_mistaken_for_that(monkeypatch, varia
 
 FAULTY_RANK = """
 import sys
-from driftcell_cli import launch, progress
+from driftcell_cli import console, launch, progress
 from driftcell_cli.main import main
 
 def fault(*_):

@@ -7,7 +7,7 @@ import pytest
 
 from driftcell import Case, InputError
 from driftcell.formulas.expression import entries, evaluate
-from support import INPUT
+from support import INPUT, medium_of
 
 POINTS = np.random.default_rng(2).random((9, 2))
 X, Y = POINTS.T
@@ -47,8 +47,8 @@ def read(tmp_path):
 
 def sampled(case):
     """The entries of A, then of b, at POINTS."""
-    material = case._medium(case._unit_cell).material(0)
-    return evaluate([*entries(material.diffusion), *material.drift], POINTS[:, : case._unit_cell.dimension]).T
+    material = medium_of(case).material(0)
+    return evaluate([*entries(material.diffusion), *material.drift], POINTS[:, : case.spec.mesh.unit_cell.dimension]).T
 
 
 SAVED = {
@@ -92,8 +92,8 @@ def test_the_same_case_however_it_is_saved(read, way):
     for built in (case, Case(json.loads(json.dumps(case.to_mapping())))):
         want = np.broadcast_arrays(2, 0.5, 0.5, 3, np.sin(2 * np.pi * Y), -1)
         np.testing.assert_allclose(sampled(built), want)
-        assert built._resolution == (10, 10)
-        assert built._medium(built._unit_cell).divergence_form
+        assert built.spec.mesh.resolution == (10, 10)
+        assert medium_of(built).divergence_form
 
 
 @pytest.mark.parametrize(
@@ -258,7 +258,7 @@ def test_noise_gives_half_its_square(noise, sigma):
     ],
 )
 def test_petsc_options(read, petsc, words):
-    assert read(f"{CLEAN}petsc: {petsc}")._petsc == words.split()
+    assert read(f"{CLEAN}petsc: {petsc}").spec.petsc == tuple(words.split())
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import driftcell
 from driftcell import Case, InputError
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.medium.validity import check_mesh_lines
+from support import medium_of
 
 
 def refusal(**keys):
@@ -79,7 +80,7 @@ def test_the_key_and_the_point_are_named(keys, start, at_fault):
 )
 def test_hard_but_sound_coefficients_pass(keys):
     case = Case(dimension=2, **keys)
-    assert check_mesh_lines(case._medium(case._unit_cell).material(0)) is None
+    assert check_mesh_lines(medium_of(case).material(0)) is None
 
 
 def test_the_cure_for_a_tilt_is_the_same_problem():
@@ -115,4 +116,4 @@ def test_a_periodic_potential_passes(potential):
 def test_a_tilt_is_refused_on_the_box_of_a_file_too():
     case = Case(form="divergence", mesh={"image": "a.npy"}, materials={0: {"noise": 2}, 1: "solid"}, potential="-y")
     with pytest.raises(InputError, match=r"potential: it jumps by 40 .*'drift: \[0, 2\]'"):
-        case._medium(UnitCell((-5.0, 3.0), (10.0, 40.0)))
+        case.spec.formulas(UnitCell((-5.0, 3.0), (10.0, 40.0)))

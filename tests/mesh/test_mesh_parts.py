@@ -15,7 +15,7 @@ def opened(keys):
     comm = start(None)
     from driftcell.mesh.sources import open_geometry
 
-    return open_geometry(driftcell.Case(keys), comm), comm
+    return open_geometry(driftcell.Case(keys).spec.mesh, comm), comm
 
 
 def test_refined_levels_are_nested_and_keep_their_shapes(tmp_path):

@@ -8,13 +8,14 @@ import pytest
 import driftcell
 from driftcell import Case, InputError
 from driftcell.schemes.choice import choose_scheme
+from support import medium_of
 
 PARAMETERS = {"s": "sin(2*pi*x + 1)", "r": "sqrt((x - 0.313)^2 + (y - 0.577)^2 + (z - 0.731)^2)"}
 
 
 def chosen(diffusion, method="auto", **keys):
     case = Case({"dimension": 3, "parameters": PARAMETERS, "diffusion": diffusion, **keys})
-    return choose_scheme(case._medium(case._unit_cell), method, case._resolution)
+    return choose_scheme(medium_of(case), method, case.spec.mesh.resolution)
 
 
 def radius(y):
@@ -61,7 +62,7 @@ def radius(y):
 )
 def test_a_jump_is_found(diffusion):
     choice = chosen(diffusion, "regular")
-    assert re.search(r"y = \(.*\)\. The result is not to be trusted", choice.warnings[0])
+    assert re.search(r"y = \(.*\)\. The result is not to be trusted", choice.diagnostics[0].text)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +110,7 @@ def test_doubt_is_told_from_certainty():
     tent = "1 + where(x < 0.5, x, 1 - x)"
     assert chosen(tent).method == "cordes"
     assert "may jump" in chosen(tent).reason
-    assert "If it does" in chosen(tent, "regular").warnings[0]
+    assert "If it does" in chosen(tent, "regular").diagnostics[0].text
 
 
 def test_only_the_diffusion_of_the_nondivergence_form_decides():

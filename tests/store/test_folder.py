@@ -143,7 +143,7 @@ def test_other_commands_can_ask_for_a_finished_run(tmp_path):
     from driftcell.schemes.problem import Problem
     from driftcell.store.folder import holds_finished_run
 
-    same, other = (Problem.prepare(driftcell.Case(CASE | changes), MPI.COMM_WORLD) for changes in ({}, OTHER))
+    same, other = (Problem.prepare(driftcell.Case(CASE | changes).spec, MPI.COMM_WORLD) for changes in ({}, OTHER))
     assert holds_finished_run(tmp_path / "out", same)
     assert not holds_finished_run(tmp_path / "out", other) and not holds_finished_run(tmp_path, same)
     (tmp_path / "out/fields.h5").unlink()

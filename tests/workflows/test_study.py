@@ -68,11 +68,11 @@ def test_forms_of_the_reference(tmp_path):
     case = driftcell.Case(dimension=2, parameters={"c": 4}, diffusion=[2, 3], mesh={"resolution": 3})
     driftcell.solve(case, output=tmp_path)
     for text in ("2,3", "sqrt(c), max(1, 3)", "2,0;0,3", "[[2, 0], [0, 3]]", str(tmp_path)):
-        np.testing.assert_allclose(read_reference(text, case, 2), np.diag([2, 3]), atol=1e-12)
-    np.testing.assert_array_equal(read_reference("5", case, 2), 5 * np.eye(2))
+        np.testing.assert_allclose(read_reference(text, case.spec, 2), np.diag([2, 3]), atol=1e-12)
+    np.testing.assert_array_equal(read_reference("5", case.spec, 2), 5 * np.eye(2))
     for text in ("1,2,3", "x", "0", "1/0", str(tmp_path / "missing.json"), str(tmp_path / "fields.h5")):
         with pytest.raises(driftcell.InputError, match="--reference"):
-            read_reference(text, case, 2)
+            read_reference(text, case.spec, 2)
 
 
 @pytest.mark.parametrize(

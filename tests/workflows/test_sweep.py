@@ -137,7 +137,7 @@ def test_diffusion_peaks_at_the_critical_tilt(tmp_path):
 )
 def test_bad_values_are_refused(vary, message):
     with pytest.raises(driftcell.InputError, match=message):
-        Sweep.plan(driftcell.Case.from_file(INPUT / "cellular-2d.yaml"), vary, None)
+        Sweep.plan(driftcell.Case.from_file(INPUT / "cellular-2d.yaml").spec, vary, None)
 
 
 def test_bad_options_are_refused(sweep, tmp_path):
@@ -152,6 +152,6 @@ def test_an_image_that_changed_makes_a_different_sweep(tmp_path):
     case, identities = driftcell.Case(keys, mesh={"image": tmp_path / "scan.npy"}), []
     for label in (0, 1):
         np.save(tmp_path / "scan.npy", np.eye(4, dtype=int) * label)
-        identities.append(Sweep.plan(case, "D=1", None).identity)
-    assert Sweep.plan(case, "D=2,3", None).differences(identities[0]) == ["the contents of the mesh or image"]
-    assert Sweep.plan(case, "D=2,3", None).differences(identities[1]) == []
+        identities.append(Sweep.plan(case.spec, "D=1", None).identity)
+    assert Sweep.plan(case.spec, "D=2,3", None).differences(identities[0]) == ["the contents of the mesh or image"]
+    assert Sweep.plan(case.spec, "D=2,3", None).differences(identities[1]) == []

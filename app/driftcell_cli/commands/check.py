@@ -18,11 +18,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    case = read_case(arguments)
+    spec = read_case(arguments)
     comm = launch.start(arguments)
     from driftcell.workflows.check import check
 
-    found = check(case, comm)
+    found = check(spec, comm)
     console.warn(found["warnings"])
     console.show(json.dumps(found, indent=2) if arguments.json else _table(found))
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import argparse
 import json
-from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 from driftcell.base.errors import NotStored
+from driftcell.results.report import Report
 from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
@@ -43,33 +42,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    case = read_case(arguments)
-    comm = launch.start(arguments, case)
+    spec = read_case(arguments)
+    comm = launch.start(arguments, spec)
     from driftcell.schemes.problem import Problem
     from driftcell.store.folder import default_folder
     from driftcell.workflows.macro.run import run_macro
     from driftcell.workflows.run import RunSettings
 
-    problem = Problem.prepare(case, comm)
+    problem = Problem.prepare(spec, comm)
     default = default_folder(problem)
     output = arguments.output or default
     try:
         with closing(Progress()) as progress:
             settings = RunSettings(output, overwrite=arguments.overwrite, progress=progress, owns_process=True)
-            report = run_macro(problem, settings, [default]).to_dict()
+            report = run_macro(problem, settings, [default]).report
     except NotStored as error:
-        if error.result is not None and "homogenized" in (report := error.result.to_dict()):
+        if error.result is not None and "homogenized" in (report := error.result.report):
             _show(report, arguments.json, "")
         raise
     _show(report, arguments.json, f"\n\nWritten to {output}: result.json, macro.png, and macro.xdmf for ParaView")
 
 
-def _show(report: Mapping[str, Any], as_json: bool, ending: str) -> None:
+def _show(report: Report, as_json: bool, ending: str) -> None:
     console.warn(report["warnings"])
     console.show(json.dumps(report, indent=2) if as_json else f"{result_table(report)}\n\n{_table(report)}{ending}")
 
 
-def _table(report: Mapping[str, Any]) -> str:
+def _table(report: Report) -> str:
     limit, reused = report["homogenized"], report["reused_cell_run"]
     sides, cells = (" x ".join(f"{entry:.10g}" for entry in limit[key]) for key in ("box", "resolution"))
     lines = [

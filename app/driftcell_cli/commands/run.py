@@ -8,9 +8,9 @@ import time
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from driftcell.base.errors import NotStored, SolveError
+from driftcell.results.report import Report
 from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
@@ -27,27 +27,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    case = read_case(arguments)
-    comm = launch.start(arguments, case)
+    spec = read_case(arguments)
+    comm = launch.start(arguments, spec)
     from driftcell.schemes.problem import Problem
     from driftcell.store.folder import default_folder
     from driftcell.workflows.run import run_problem
 
     started, progress = time.monotonic(), Progress()
     settings = run_settings(arguments, arguments.resume, progress)
-    problem = Problem.prepare(case, comm)
+    problem = Problem.prepare(spec, comm)
     output = arguments.output or default_folder(problem)
     try:
         with closing(progress):
             result = run_problem(problem, replace(settings, output=output), started)
     except SolveError as error:
         if error.result is not None:
-            _show(error.result.to_dict(), arguments.json, None if isinstance(error, NotStored) else output)
+            _show(error.result.report, arguments.json, None if isinstance(error, NotStored) else output)
         raise
-    _show(result.to_dict(), arguments.json, output)
+    _show(result.report, arguments.json, output)
 
 
-def _show(report: dict[str, Any], as_json: bool, folder: Path | None) -> None:
+def _show(report: Report, as_json: bool, folder: Path | None) -> None:
     console.warn(report["warnings"])
     where = f"\n\nWritten to {folder}" if folder else ""
     console.show(json.dumps(report, indent=2) if as_json else result_table(report) + where)

@@ -29,25 +29,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    case = read_case(arguments)
-    if case._mesh_kind == "resolution":
+    spec = read_case(arguments)
+    if spec.mesh.path is None:
         if arguments.refine is not None:
             raise InputError("--refine is for a mesh file or an image. Give --resolutions.")
         counts = _counts(arguments.resolutions, "--resolutions", least=3)
     else:
         if arguments.resolutions is not None:
-            raise InputError(f"--resolutions: the mesh comes from the {case._mesh_kind}. Give --refine.")
+            raise InputError("--resolutions: the mesh comes from a file. Give --refine.")
         counts = _counts(arguments.refine, "--refine", least=0)
-    comm = launch.start(arguments, case)
+    comm = launch.start(arguments, spec)
     from driftcell.parallel.collective import on_first_rank
     from driftcell.schemes.problem import Problem
     from driftcell.store.folder import default_folder
     from driftcell.workflows.study import read_reference, study
 
-    problem, reference = Problem.prepare(case, comm), None
+    problem, reference = Problem.prepare(spec, comm), None
     if arguments.reference is not None:
         dimension = problem.geometry.unit_cell.dimension
-        reference = on_first_rank(comm, lambda: read_reference(arguments.reference, case, dimension))
+        reference = on_first_rank(comm, lambda: read_reference(arguments.reference, spec, dimension))
     folder = arguments.output or Path(f"{default_folder(problem)}-study")
     on_first_rank(comm, lambda: _try_writing(folder))
     with closing(Progress()) as progress:

@@ -9,6 +9,7 @@ from contextlib import closing, suppress
 from typing import TYPE_CHECKING
 
 from driftcell.base.errors import InputError, SolveError
+from driftcell.results.report import drift_error_of
 from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
@@ -40,7 +41,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if len(arguments.vary) > 1:
         raise InputError("--vary: a sweep varies one parameter. Fix the others with --set.")
     sweep = Sweep.plan(read_case(arguments), arguments.vary[0], arguments.output)
-    if any(assignment.partition("=")[0].strip() == sweep.parameter for assignment in arguments.set):
+    if any(sweep.spec.parameter(each.partition("=")[0].strip()) == sweep.parameter for each in arguments.set):
         raise InputError(f"{sweep.parameter} is given with both --set and --vary.")
     if arguments.collect:
         return on_first_rank_only(lambda: _collect(sweep, arguments))
@@ -62,7 +63,7 @@ def _collect(sweep: Sweep, arguments: argparse.Namespace) -> None:
 def _solve(sweep: Sweep, arguments: argparse.Namespace) -> None:
     whole = arguments.index is None
     points = sweep.points if whole else (sweep.point(arguments.index),)
-    comm = launch.start(arguments, sweep.case)
+    comm = launch.start(arguments, sweep.spec)
     from driftcell.parallel.collective import on_first_rank
     from driftcell.workflows.sweep.records import outcome
     from driftcell.workflows.sweep.solving import solve_points
@@ -125,7 +126,7 @@ def _table(sweep: Sweep, outcomes: Sequence[Outcome]) -> str:
             size = math.hypot(*(entry for row in diffusion for entry in row))
             cells = numbers([[row[i] for i, row in enumerate(diffusion)]], size, estimate)[0].split()
             speed = max(math.hypot(*drift), size / max(report["cell"]))
-            error = report.get("convergence", {}).get("drift_error")
+            error = drift_error_of(report)
             relative = max(error / speed, 1e-8) if error and speed else estimate  # the solves give no more
             cells += numbers([drift], speed, relative)[0].split()
             cells.append(("none" if estimate is None else f"{estimate:.1e}") + " (failed)" * (found.status != "done"))

@@ -16,6 +16,7 @@ import numpy as np
 
 from driftcell.accuracy.flux_equilibration import FluxEquilibrator
 from driftcell.base.arrays import Reals
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ONE, ZERO, entries
 from driftcell.linalg.observer import Observer
@@ -26,7 +27,6 @@ from driftcell.mesh.image.network import Network
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
-from driftcell.schemes.pores import has_drift
 from driftcell.schemes.problem import Problem, SolvedMesh
 from driftcell.simplicial.simplices import box_corners
 
@@ -39,7 +39,7 @@ _WIDE_GAP = 0.05
 class Bracket:
     lower_bound: list[float]  # on the diagonal of Ā
     error_estimate: float  # a bound on ‖Ā_h − Ā‖/‖Ā‖
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def image_bracket(problem: Problem, solved: SolvedMesh, observer: Observer, estimate: bool) -> Bracket | None:
@@ -50,8 +50,11 @@ def image_bracket(problem: Problem, solved: SolvedMesh, observer: Observer, esti
     if not estimate and math.prod(voxels.resolution) > _ALWAYS_BOUNDED:
         return None
     if varying := [fluid for fluid in problem.medium.fluids if any(a.axes for a in entries(fluid.diffusion))]:
-        solved.context.warnings.append(
-            f"There is no lower bound, because {varying[0].diffusion_key} is not constant within its voxels."
+        solved.context.diagnostics.append(
+            Diagnostic(
+                Code.NO_LOWER_BOUND,
+                f"There is no lower bound, because {varying[0].diffusion_key} is not constant within its voxels.",
+            )
         )
         return None
 
@@ -70,9 +73,10 @@ def image_bracket(problem: Problem, solved: SolvedMesh, observer: Observer, esti
 
     # lower ≤ Ā ≤ upper as quadratic forms, which bounds the Frobenius norm too.
     gap = float(np.linalg.norm(upper - lower) / np.linalg.norm(lower)) if axes else 0.0
-    warning = (
+    warning = Diagnostic(
+        Code.WIDE_BOUNDS,
         f"The effective diffusion is an upper bound, and the lower one is {gap:.0%} away: the voxels are coarse "
-        "for this structure. Raising mesh.refine narrows the gap."
+        "for this structure. Raising mesh.refine narrows the gap.",
     )
     return Bracket(np.clip(lower.diagonal(), 0, upper.diagonal()).tolist(), gap, [warning] * (gap > _WIDE_GAP))
 
@@ -82,7 +86,7 @@ def _is_pure_diffusion(problem: Problem) -> bool:
     return (
         problem.choice.method == "regular"
         and medium.divergence_form
-        and not has_drift(medium)
+        and not medium.has_drift
         and not medium.potential.axes
     )
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from driftcell.accuracy.sampler import Sample, Sampler, aside, inconsistency
+from driftcell.accuracy.sampler import Sample, Sampler, aside
 from driftcell.accuracy.trend import Trend, distance, error_at_order
 from driftcell.base.errors import InputError, SolveError
 from driftcell.linalg.observer import Observer
@@ -30,7 +30,7 @@ class Estimate:
 
 def estimate_error(problem: Problem, solved: SolvedMesh, observer: Observer) -> Estimate:
     """Collective. Solves on further meshes, which it announces to `observer`."""
-    if reason := inconsistency(problem):
+    if reason := problem.choice.inconsistency:
         return Estimate(None, reason)
     observer.step("estimating the error")
     return _Estimator(problem, solved, observer).run()

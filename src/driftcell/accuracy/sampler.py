@@ -6,15 +6,12 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from driftcell.accuracy.trend import Trend, distance, find_trend
 from driftcell.accuracy.unresolved import Unresolved, bottleneck_error
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import entries
 from driftcell.linalg.options import Settings, SolverOptions
 from driftcell.linalg.recipes import DEFAULT_RTOL
-from driftcell.medium.continuity import find_break
 from driftcell.mesh.family import Family
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
@@ -38,9 +35,6 @@ class Sample:
     @property
     def size(self) -> float:
         return distance(self.diffusion, 0 * self.diffusion)
-
-    def report(self) -> dict[str, Any]:
-        return {"mesh": self.geometry.label, "effective_diffusion": self.diffusion.tolist()}
 
 
 class Sampler:
@@ -91,18 +85,6 @@ def solver_error(solved: SolvedMesh) -> float:
     # A solve without iterations had a load of pure round-off.
     residual = max((record.residual for record in solved.context.records if record.iterations), default=0.0)
     return max(LEAST_ERROR, (10 if rtol > DEFAULT_RTOL else 2) * rtol, residual)
-
-
-def inconsistency(problem: Problem) -> str | None:
-    """Why the meshes would agree on a wrong limit, if they would."""
-    if not problem.choice.warnings or problem.choice.method != "regular":
-        return None
-    diffusions = {material.diffusion for material in problem.medium.fluids}
-    if len(diffusions) == 1:
-        found = find_break(entries(*diffusions), problem.medium.unit_cell, problem.geometry.resolution)
-        if not (found and found.certain):
-            return None
-    return "the regular scheme converges to a wrong value where the diffusion jumps"
 
 
 class _Adjusted(SolverOptions):

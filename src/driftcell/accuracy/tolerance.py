@@ -11,7 +11,8 @@ from mpi4py import MPI
 
 from driftcell.accuracy.bounds import Bracket, image_bracket
 from driftcell.accuracy.extrapolation import Limit, best_limit
-from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, inconsistency, tightened
+from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, tightened
+from driftcell.base.diagnostics import Code
 from driftcell.base.errors import SolveError
 from driftcell.fem.capacity import needed_memory, obstacles
 from driftcell.linalg.observer import Observer
@@ -23,6 +24,7 @@ from driftcell.schemes.problem import Problem, SolvedMesh
 _MODEST = 400_000  # simplices: up to here a mesh takes about a second, so no forecast stops the search
 _LARGEST_FAILED = 8_000_000  # simplices: a failure on such a mesh is not blamed on its coarseness
 _MOST_FAILURES = 4  # in a row, of meshes beyond the case's own
+_WANT_A_FINER_MESH = (Code.COARSE_MESH, Code.NEGATIVE_DENSITY)
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class _Search:
 
     def run(self) -> Refinement:
         problem = self._problem
-        if reason := inconsistency(problem):
+        if reason := problem.choice.inconsistency:
             self._solve(problem.geometry)
             self._limits[0] = replace(self._limits[0], error=None)
             return self._outcome(reason)
@@ -74,7 +76,9 @@ class _Search:
                 return self._outcome(f"on {geometry.label}, {str(error).rstrip('.')}")
             failures = 0
             # The fields are those of the last mesh, so a cheap one that earns a warning is not the last.
-            warned = self._solved and any("too coarse" in sentence for sentence in self._solved.context.warnings)
+            warned = self._solved and any(
+                found.code in _WANT_A_FINER_MESH for found in self._solved.context.diagnostics
+            )
             if self._is_reached() and not (warned and _simplices(geometry) < _MODEST):
                 return self._outcome(None)
         if not self._samples:

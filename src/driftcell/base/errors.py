@@ -22,6 +22,17 @@ class InputError(DriftcellError, ValueError):
     exit_status = 2
 
 
+class CaseError(InputError):
+    """A fault in the value of one key. `entry` names the key below it that is at fault, if one is."""
+
+    def __init__(self, key: str, cause: str, entry: str | None = None) -> None:
+        super().__init__(key, cause, entry)  # all of them, so that it can be sent to other ranks
+        self.key, self.cause, self.entry = key, cause, entry
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.cause}"
+
+
 class SolveError(DriftcellError, RuntimeError):
     """The computation gave no trustworthy result, or the result could not be stored.
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.base.errors import InputError
+from driftcell.base.errors import CaseError
 from driftcell.formulas.expression import Expression, coordinate, opaque
 from driftcell.medium.unit_cell import UnitCell, scattered_points
 
@@ -29,20 +29,20 @@ def components(function: Callable[[Reals], Any], key: str, unit_cell: UnitCell, 
         except MemoryError:
             raise
         except Exception as error:
-            raise InputError(f"{key}: the function failed on points of shape {points.shape}: {error!r}") from error
+            raise CaseError(key, f"the function failed on points of shape {points.shape}: {error!r}") from error
 
     trial_points = scattered_points(unit_cell, _TRIAL)
     trial = at_points(trial_points)
     is_constant = trial.shape[:1] != (_TRIAL,)
     shape = trial.shape if is_constant else trial.shape[1:]
     wanted = " or ".join(str(("m", *option)).replace("'", "").replace("-1", "k") for option in shapes)
-    rule = f"{key}: for points of shape (m, {n}) the function must return {wanted}, with a row for each point"
+    rule = f"for points of shape (m, {n}) the function must return {wanted}, with a row for each point"
     if any(len(shape) == len(option) and all(map(_fits, shape, option)) for option in shapes):
         kept = shape
     elif math.prod(shape) == 1 and (() in shapes or n == 1):
         kept = min(shapes, key=len)
     else:
-        raise InputError(f"{rule}; for m = {_TRIAL} it gave {trial.shape}.")
+        raise CaseError(key, f"{rule}; for m = {_TRIAL} it gave {trial.shape}.")
 
     def on_axes(*axes: Reals) -> Reals:
         points = np.stack(np.broadcast_arrays(*axes), axis=-1)
@@ -50,14 +50,16 @@ def components(function: Callable[[Reals], Any], key: str, unit_cell: UnitCell, 
         values = at_points(flat)
         # A function written for one point takes y[0] for a coordinate, and would pass for a constant.
         if not (np.array_equal(values, trial) if is_constant else values.size == len(flat) * math.prod(shape)):
-            raise InputError(f"{rule}; for m = {len(flat)} it gave {values.shape}. The first coordinate is y[:, 0].")
+            raise CaseError(
+                key, f"{rule}; for m = {len(flat)} it gave {values.shape}. The first coordinate is y[:, 0]."
+            )
         values = np.broadcast_to(values, (len(flat), *shape)) if is_constant else values
         return values.reshape(points.shape[:-1] + kept)
 
     again = on_axes(*trial_points[:1:-1].T).reshape(-1, *shape)
     slack = 1e-6 * np.abs(np.nan_to_num(trial)).max(initial=0)
     if not is_constant and not np.allclose(again, trial[:1:-1], rtol=0, atol=slack, equal_nan=True):
-        raise InputError(f"{rule}, but its value at one point depends on the others, or on chance.")
+        raise CaseError(key, f"{rule}, but its value at one point depends on the others, or on chance.")
     whole = opaque(on_axes, *map(coordinate, range(n)))
     parts = np.empty(kept, dtype=Expression)
     for index in np.ndindex(kept):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from driftcell.base import limits
-from driftcell.base.errors import InputError, quoted
+from driftcell.base.errors import CaseError, quoted
 from driftcell.case.source_map import TOP, child
 from driftcell.case.values import choice, mapping
 
@@ -47,15 +47,17 @@ def canonical(given: Any) -> dict[str, Any]:
     if "mesh" in document:
         if not isinstance(document["mesh"], dict):
             found = quoted(document["mesh"])
-            raise InputError(f"mesh: expected {{resolution: N}}, {{file: PATH}} or {{image: PATH}}, but found {found}.")
+            raise CaseError(
+                "mesh", f"expected {{resolution: N}}, {{file: PATH}} or {{image: PATH}}, but found {found}."
+            )
         mesh = document["mesh"] = _section(document["mesh"], "mesh", _ALL_MESH_KEYS)
-        kind = mesh_kind(mesh)
+        kind = mesh_kind(document)
         for name in mesh:
             if name not in (kind, *MESH_KEYS[kind]):
                 takes = ", ".join(MESH_KEYS[kind]) or "no other key"
-                raise InputError(f"mesh: the key '{name}' does not go with '{kind}', which takes {takes}.")
+                raise CaseError("mesh", f"the key '{name}' does not go with '{kind}', which takes {takes}.", name)
         if kind != "resolution" and not (isinstance(mesh[kind], str) and mesh[kind] and "\0" not in mesh[kind]):
-            raise InputError(f"mesh.{kind}: expected the path of a file, but found {quoted(mesh[kind])}.")
+            raise CaseError(f"mesh.{kind}", f"expected the path of a file, but found {quoted(mesh[kind])}.")
         if isinstance(mirror := mesh.get("mirror"), str | list):
             mesh["mirror"] = list(map(_truth, mirror)) if isinstance(mirror, list) else _truth(mirror)
     if "macro" in document:
@@ -66,8 +68,9 @@ def canonical(given: Any) -> dict[str, Any]:
     return document
 
 
-def mesh_kind(mesh: Collection[str]) -> str:
-    return next((kind for kind in ("file", "image") if kind in mesh), "resolution")
+def mesh_kind(keys: Mapping[str, Any]) -> str:
+    """The key under `mesh` that says where the mesh comes from."""
+    return next((kind for kind in ("file", "image") if kind in keys.get("mesh", ())), "resolution")
 
 
 def plain_copy(value: Any) -> Any:
@@ -78,14 +81,14 @@ def plain_copy(value: Any) -> Any:
 def _copy(value: Any, key: str, depth: int, allowance: Iterator[int]) -> Any:
     is_table = isinstance(value, np.ndarray) and value.size > limits.VALUES
     if is_table or depth > limits.NESTING or next(allowance, None) is None:
-        raise InputError(f"{key[:60]}: is too large or too deeply nested. Give a varying coefficient as a function.")
+        raise CaseError(key[:60], "is too large or too deeply nested. Give a varying coefficient as a function.")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
         copy = {}
         for name, entry in value.items():
             if str(name) in copy:
-                raise InputError(f"{key}: the key {quoted(str(name))} is given twice.")
+                raise CaseError(key, f"the key {quoted(str(name))} is given twice.", str(name))
             copy[str(name)] = _copy(entry, child(key, str(name)), depth + 1, allowance)
         return copy
     if isinstance(value, list | tuple | range):
@@ -100,10 +103,10 @@ def _section(value: Any, key: str, allowed: Collection[str]) -> dict[str, Any]:
     for written, entry in mapping(value, key).items():
         name = written.strip().lower()
         if name in section:
-            raise InputError(f"{key}: the key {quoted(written)} is given twice.")
+            raise CaseError(key, f"the key {quoted(written)} is given twice.", written)
         if name not in allowed:
             if hint := _misplaced(name, key, allowed):
-                raise InputError(f"{key}: unknown key {quoted(written)}. {hint}")
+                raise CaseError(key, f"unknown key {quoted(written)}. {hint}", written)
             mapping({written: entry}, key, allowed)
         section[name] = entry
     return {name: entry for name, entry in section.items() if entry not in NOTHING}
@@ -127,5 +130,5 @@ def _material(keys: Any, key: str) -> Any:
     if isinstance(keys, dict):
         return _section(keys, key, MATERIAL_KEYS)
     if str(keys).strip().lower() != "solid":
-        raise InputError(f"{key}: expected 'solid' or keys such as {{diffusion: 1}}, but found {quoted(keys)}.")
+        raise CaseError(key, f"expected 'solid' or keys such as {{diffusion: 1}}, but found {quoted(keys)}.")
     return "solid"

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from driftcell.base.errors import InputError
-from driftcell.case.case import Case
-from driftcell.case.keys import MACRO_KEYS
-from driftcell.case.values import mapping
+from driftcell.base.errors import CaseError
+from driftcell.case.values import Scope
 from driftcell.formulas.expression import Expression, coordinate
 from driftcell.medium.unit_cell import UnitCell
 
-_SIDES = (1e-30, 1e30)  # whose fourth powers are still ordinary numbers
 # Of the default mesh, by dimension.
 _CELLS_PER_PERIOD = {1: 256, 2: 32, 3: 16, 4: 8}
 _LEAST_CELLS = {1: 1024, 2: 128, 3: 32, 4: 12}  # along the longest side
@@ -31,29 +29,21 @@ class MacroSpec:
     epsilons: tuple[float, ...]
 
 
-def read_macro(case: Case, cell: UnitCell) -> MacroSpec:
-    """Raises InputError. `cell` supplies the dimension, which a file may have fixed."""
-    if "macro" not in case._document:
-        raise InputError("macro: is missing. Add it to the case, as in macro: {load: 1, epsilon: [1/4, 1/8]}.")
-    keys, n = mapping(case._document["macro"], "macro", MACRO_KEYS), cell.dimension
-    scope = case._scope(n)
+def read_macro(keys: Mapping[str, Any], cell: UnitCell, scope: Scope) -> MacroSpec:
+    n = cell.dimension
     scope = replace(scope, names={**{f"x{axis + 1}": coordinate(axis) for axis in range(n)}, **scope.names})
-
-    sides = tuple(scope.positive(side, "macro.box") for side in scope.per_axis(keys.get("box", 1), "macro.box"))
-    if not _SIDES[0] <= min(sides) <= max(sides) <= _SIDES[1]:
-        raise InputError(f"macro.box: choose units in which the sides lie between {_SIDES[0]:g} and {_SIDES[1]:g}.")
+    sides = scope.sides(keys.get("box", 1), "macro.box")
     given = keys.get("epsilon", [])
     epsilons = tuple(
         scope.positive(value, "macro.epsilon") for value in (given if isinstance(given, list) else [given])
     )
     for k, epsilon in enumerate(epsilons):
         if any(math.isclose(epsilon, earlier) for earlier in epsilons[:k]):
-            raise InputError(f"macro.epsilon: {epsilon:g} is listed twice.")
+            raise CaseError("macro.epsilon", f"{epsilon:g} is listed twice.")
         if max(side / epsilon / period for side, period in zip(sides, cell.sides, strict=True)) > 1e12:
-            raise InputError(f"macro.epsilon: at {epsilon:g} the box holds more periods than can be told apart.")
+            raise CaseError("macro.epsilon", f"at {epsilon:g} the box holds more periods than can be told apart.")
     if "resolution" in keys:
-        counts = scope.per_axis(keys["resolution"], "macro.resolution")
-        resolution = tuple(scope.integer(count, "macro.resolution", 3) for count in counts)
+        resolution = scope.resolution(keys["resolution"], "macro.resolution")
     else:
         resolution = _default_resolution(sides, cell, epsilons)
     box = UnitCell((0.0,) * n, sides)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from driftcell.base import limits
-from driftcell.base.errors import InputError, quoted
+from driftcell.base.errors import CaseError, quoted
 from driftcell.case.keys import NO, NOTHING, YES
 from driftcell.case.values import mapping
 from driftcell.formulas.lexer import DASHES, decimal_comma_advice
@@ -34,11 +34,11 @@ def petsc_words(value: Any, folder: Path) -> list[str]:
         previous = words[k - 1] if k else ""
         if _OPTION.fullmatch(word) or _TYPE.fullmatch(previous):
             words[k] = word.lower()
-        _check(word, "petsc")
+        _check(word)
         if not _OPTION.fullmatch(word) and not _OPTION.fullmatch(previous):
-            raise InputError(f"petsc: an option is one dash and a name, such as -ksp_rtol, but found {quoted(word)}.")
+            raise CaseError("petsc", f"an option is one dash and a name, such as -ksp_rtol, but found {quoted(word)}.")
         if re.fullmatch(r".*(tol|threshold|omega|scale)", previous) and re.fullmatch(r"\d+,\d+([eE].*)?", word):
-            raise InputError(f"petsc: {decimal_comma_advice(word)}")
+            raise CaseError("petsc", f"{decimal_comma_advice(word)}")
         if previous == "-options_file":
             _check_file(folder / word)
     return words
@@ -48,7 +48,7 @@ def _from_text(text: str) -> list[str]:
     try:
         return shlex.split(text.translate(DASHES))
     except ValueError as error:
-        raise InputError(f"petsc: cannot read the options: {error}.") from None
+        raise CaseError("petsc", f"cannot read the options: {error}.") from None
 
 
 def _from_mapping(value: Any) -> list[str]:
@@ -57,9 +57,9 @@ def _from_mapping(value: Any) -> list[str]:
     for name, setting in mapping(value, "petsc").items():
         option = "-" + name.translate(DASHES).strip().lstrip("-").lower()
         if isinstance(setting, list | dict):
-            raise InputError(f"petsc.{name}: expected one value, but found {quoted(setting)}.")
+            raise CaseError(f"petsc.{name}", f"expected one value, but found {quoted(setting)}.")
         if option in seen:
-            raise InputError(f"petsc: the key {quoted(name)} is given twice.")
+            raise CaseError("petsc", f"the key {quoted(name)} is given twice.", name)
         seen.add(option)
         # A viewer would take `true` or `false` for the name of a file to write.
         text = "" if setting in NOTHING else str(setting).translate(DASHES)
@@ -70,13 +70,14 @@ def _from_mapping(value: Any) -> list[str]:
     return words
 
 
-def _check(word: str, key: str) -> None:
+def _check(word: str, where: str = "") -> None:
     if len(word) > 500:
-        raise InputError(f"{key}: {quoted(word)} is too long for PETSc.")
+        raise CaseError("petsc", f"{where}{quoted(word)} is too long for PETSc.")
     if _FOR_A_SHELL.search(word) or any(map(_RUNS_CODE.fullmatch, word.split())):
-        raise InputError(
-            f"{key}: {quoted(word)} could make PETSc run code, which a case may not do. "
-            "If you mean it, give the option on the command line."
+        raise CaseError(
+            "petsc",
+            f"{where}{quoted(word)} could make PETSc run code, which a case may not do. "
+            "If you mean it, give the option on the command line.",
         )
 
 
@@ -87,10 +88,12 @@ def _check_file(path: Path) -> None:
             text = file.read(limits.FILE_BYTES + 1)
     except OSError:
         return
-    key = f"petsc: in {path}"
+    where = f"in {path}: "
     if len(text) > limits.FILE_BYTES or path.suffix.lower() in (".yaml", ".yml") or re.match(r"%YAML|---", text):
-        raise InputError(f"{key}: a case takes a plain file of options, of at most {limits.FILE_BYTES:,} bytes.")
+        raise CaseError(
+            "petsc", f"{where}a case takes a plain file of options, of at most {limits.FILE_BYTES:,} bytes."
+        )
     for word in re.sub("#.*", "", text).split():
-        _check(word, key)
+        _check(word, where)
         if word.lower() == "-options_file":
-            raise InputError(f"{key}: a file of options that a case names may not name another.")
+            raise CaseError("petsc", f"{where}a file of options that a case names may not name another.")

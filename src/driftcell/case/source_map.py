@@ -1,4 +1,4 @@
-"""Saying where in its file a fault of a case lies, and quoting what the user wrote."""
+"""Saying where in its file a fault of a case lies."""
 
 from __future__ import annotations
 
@@ -7,10 +7,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from driftcell.base.errors import InputError
+from driftcell.base.errors import CaseError, InputError
 
-# A message starts with its key. One about the name of an entry goes on to quote that name.
-_SUBJECT = re.compile(r"(.*?): (?:(?:unknown key|cannot define|the key) '(.*?)')?")
 _LAST_STEP = re.compile(r"(\[\d+\]|\.?[^.]*)$")
 TOP = "the case"
 
@@ -22,29 +20,28 @@ class SourceMap:
     file: str = ""
     lines: Mapping[str, int] = field(default_factory=dict)
 
-    def error(self, message: str) -> InputError:
-        """The error for a message that starts with a key, with the file and line put before it."""
-        if self.file and message.startswith(self.file):
-            return InputError(message)  # it has been placed already
-        subject = _SUBJECT.match(message)
-        key = (child(subject[1], subject[2]) if subject[2] else subject[1]) if subject else ""
-        folded = {path.lower(): line for path, line in self.lines.items()}
-        while key and not (line := self.lines.get(key) or folded.get(key.lower())):
-            key = _LAST_STEP.sub("", key, count=1)
-        place = f"{self.file}, line {line}" if key else self.file
-        return InputError(f"{place}: {message.removeprefix(f'{TOP}: ')}" if place else message)
-
     @contextmanager
     def locating(self) -> Iterator[None]:
+        """Put the file and the line before the message of a CaseError."""
         try:
             yield
-        except InputError as error:
-            raise self.error(str(error)) from error.__cause__
+        except CaseError as error:
+            raise InputError(self._located(error)) from error.__cause__
 
     def without(self, *keys: str) -> SourceMap:
         """For a case in which these top-level keys no longer come from the file."""
         kept = {path: line for path, line in self.lines.items() if re.split(r"[.\[]", path)[0].lower() not in keys}
         return SourceMap(self.file, kept)
+
+    def _located(self, error: CaseError) -> str:
+        if not self.file:
+            return str(error)
+        key = error.key if error.entry is None else child(error.key, error.entry)
+        folded = {path.lower(): line for path, line in self.lines.items()}
+        while key and not (line := self.lines.get(key) or folded.get(key.lower())):
+            key = _LAST_STEP.sub("", key, count=1)
+        place = f"{self.file}, line {line}" if key else self.file
+        return f"{place}: {error.cause if error.key == TOP else error}"
 
 
 def child(key: str, name: str) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from driftcell.base.errors import InputError, quoted, suggestion
+from driftcell.base.errors import CaseError, quoted, suggestion
 from driftcell.case.functions import Shape, components
 from driftcell.formulas.expression import Expression, Matrix, Vector, constant, diagonal, dot
 from driftcell.formulas.lexer import decimal_comma_advice, decimal_comma_in, plain
@@ -17,18 +17,21 @@ from driftcell.formulas.parser import parse
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.medium.validity import NEEDS_NOISE
 
+_SIDES = (1e-30, 1e30)  # volumes and squared gradients must stay within double precision
+
 
 def mapping(value: Any, key: str, allowed: Collection[str] | None = None) -> Mapping[str, Any]:
     """`value`, if it is a mapping with none but the `allowed` keys."""
     if not isinstance(value, Mapping):
-        raise InputError(
-            f"{key}: expected keys with values, such as {{name: value}} with a space after the colon, "
-            f"but found {quoted(value)}."
+        raise CaseError(
+            key,
+            f"expected keys with values, such as {{name: value}} with a space after the colon, "
+            f"but found {quoted(value)}.",
         )
     for name in value if allowed is not None else ():
         if allowed is not None and name not in allowed:
             hint = suggestion(name.lower(), allowed) or f" The keys are: {', '.join(allowed)}."
-            raise InputError(f"{key}: unknown key {quoted(name)}.{hint}")
+            raise CaseError(key, f"unknown key {quoted(name)}.{hint}", name)
     return value
 
 
@@ -38,7 +41,7 @@ def choice(value: Any, key: str, allowed: Collection[str]) -> str:
     for spelling in (word, re.sub(r"[-_\s]", "", word)):
         if spelling in allowed:
             return spelling
-    raise InputError(f"{key}: must be one of {', '.join(allowed)}, not {quoted(value)}.{suggestion(word, allowed)}")
+    raise CaseError(key, f"must be one of {', '.join(allowed)}, not {quoted(value)}.{suggestion(word, allowed)}")
 
 
 @dataclass(frozen=True)
@@ -57,35 +60,44 @@ class Scope:
             return value
         if isinstance(value, Real) and not isinstance(value, bool):
             if not -1e308 < value < 1e308:  # type: ignore[operator]
-                raise InputError(f"{key}: the number is not finite.")
+                raise CaseError(key, "the number is not finite.")
             return constant(float(value))
         if not isinstance(value, str):
-            raise InputError(f"{key}: expected a number or a formula, but found {quoted(value)}.")
+            raise CaseError(key, f"expected a number or a formula, but found {quoted(value)}.")
         return parse(value, self.names, key, self.later)
 
     def number(self, value: Any, key: str) -> float:
         expression = self.scalar(value, key)
         if not expression.is_constant or not math.isfinite(expression.value):
-            raise InputError(f"{key}: must be a finite number that does not depend on position, not {quoted(value)}.")
+            raise CaseError(key, f"must be a finite number that does not depend on position, not {quoted(value)}.")
         return float(expression.value)
 
     def positive(self, value: Any, key: str) -> float:
         number = self.number(value, key)
         if number <= 0:
-            raise InputError(f"{key}: must be positive, not {number:g}.")
+            raise CaseError(key, f"must be positive, not {number:g}.")
         return number
 
     def integer(self, value: Any, key: str, least: int) -> int:
         number = self.number(value, key)
         if number > 1e15:
-            raise InputError(f"{key}: {number:g} is too large for any computer's memory.")
+            raise CaseError(key, f"{number:g} is too large for any computer's memory.")
         if number < least or abs(number - round(number)) > 1e-12 * abs(number):
-            raise InputError(f"{key}: must be a whole number, at least {least}, not {number:.12g}.")
+            raise CaseError(key, f"must be a whole number, at least {least}, not {number:.12g}.")
         return round(number)
 
     def per_axis(self, value: Any, key: str) -> list[Any]:
         """A list with an entry for each axis; a single value stands for all."""
         return self._sized(value, key) if isinstance(value, list) else [value] * self.dimension
+
+    def sides(self, value: Any, key: str) -> tuple[float, ...]:
+        sides = tuple(self.positive(side, key) for side in self.per_axis(value, key))
+        if not _SIDES[0] <= min(sides) <= max(sides) <= _SIDES[1]:
+            raise CaseError(key, f"choose units in which the sides lie between {_SIDES[0]:g} and {_SIDES[1]:g}.")
+        return sides
+
+    def resolution(self, value: Any, key: str) -> tuple[int, ...]:
+        return tuple(self.integer(count, key, 3) for count in self.per_axis(value, key))
 
     def vector(self, value: Any, key: str) -> Vector:
         n = self.dimension
@@ -113,10 +125,10 @@ class Scope:
             sigma = tuple(self._row(row, f"{key}[{i + 1}]") for i, row in enumerate(self._sized(value, key)))
             lengths = [len(row) for row in sigma]
             if min(lengths) < max(lengths):
-                raise InputError(f"{key}: its rows must be equally long, but have {lengths} entries.")
+                raise CaseError(key, f"its rows must be equally long, but have {lengths} entries.")
             if lengths[0] < n:
-                raise InputError(
-                    f"{key}: with {lengths[0]} column(s) in {n} dimensions, A = σσᵀ/2 is singular. {NEEDS_NOISE}"
+                raise CaseError(
+                    key, f"with {lengths[0]} column(s) in {n} dimensions, A = σσᵀ/2 is singular. {NEEDS_NOISE}"
                 )
         else:
             sigma = self.matrix(value, key)
@@ -136,11 +148,23 @@ class Scope:
             hint = " A decimal comma would split a number: write it with a point." if number else ""
         elif number := decimal_comma_in(str(value)):
             hint = f" {decimal_comma_advice(number)}"
-        raise InputError(
-            f"{key}: expected a list of {self.dimension} entries in [ ], one per axis, but found {found}.{hint}"
+        raise CaseError(
+            key, f"expected a list of {self.dimension} entries in [ ], one per axis, but found {found}.{hint}"
         )
 
     def _called(self, function: Any, key: str, shapes: list[Shape]) -> Any:
         return components(
             function, key, self.unit_cell or UnitCell((0.0,) * self.dimension, (1.0,) * self.dimension), shapes
         )
+
+
+def split_entries(text: str, separators: str = ",") -> list[str]:
+    """The formulas of a list on the command line, which a separator inside parentheses does not part."""
+    words, depth = [""], 0
+    for letter in text:
+        depth += (letter == "(") - (letter == ")")
+        if letter in separators and not depth:
+            words.append("")
+        else:
+            words[-1] += letter
+    return words

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Mapping
 from functools import reduce
 
 from driftcell.base import limits
-from driftcell.base.errors import InputError, quoted
+from driftcell.base.errors import CaseError, InputError, quoted
 from driftcell.formulas.expression import ONE, Expression, apply, constant, coordinate
 from driftcell.formulas.lexer import Token, decimal_comma, decimal_comma_advice, plain, tokens
 from driftcell.formulas.operations import FUNCTIONS, SYNONYMS
@@ -57,15 +57,15 @@ def builtin_names(dimension: int) -> dict[str, Expression]:
 def parse(text: str, names: Mapping[str, Expression], key: str, later: Collection[str] = ()) -> Expression:
     """The expression that `text` spells. `key` says where it stands, and `later` names parameters yet to come."""
     if len(text) > limits.FORMULA_LENGTH:
-        raise InputError(f"{key}: a formula may have {limits.FORMULA_LENGTH:,} characters, and this has {len(text):,}.")
+        raise CaseError(key, f"a formula may have {limits.FORMULA_LENGTH:,} characters, and this has {len(text):,}.")
     if not text.strip():
-        raise InputError(f"{key}: has no value; give a number or a formula.")
+        raise CaseError(key, "has no value; give a number or a formula.")
     try:
         expression = _Parser(plain(text), names, later).formula()
         if _is_undefined(expression):
             raise InputError("a number is not finite: it overflows, divides by zero or leaves a function's domain.")
     except InputError as error:
-        raise InputError(f"{key}: in the formula {quoted(text)}, {error}") from None
+        raise CaseError(key, f"in the formula {quoted(text)}, {error}") from None
     return expression
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from driftcell.base.arrays import Reals
+from driftcell.base.diagnostics import Diagnostic
 from driftcell.linalg.observer import Observer, SolveRecord
 from driftcell.linalg.options import ROLES, Settings, SolverOptions
 
@@ -14,7 +15,7 @@ class SolverContext:
     options: SolverOptions
     observer: Observer
     records: list[SolveRecord] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     settings: dict[str, Settings] = field(default_factory=dict)  # the options in force, by solve
     failed_recipes: set[str] = field(default_factory=set)  # not worth trying again on this mesh
     advice: str = ""  # the likely cause, should a solve fail

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError, SolveError
 from driftcell.linalg import recipes
 from driftcell.linalg.context import SolverContext
@@ -216,9 +217,12 @@ class Solver:
             advice = " Change the PETSc options, or leave them out." if self._tuned else ""
             raise SolveError(f"the solve '{name}' failed: {failure}.{advice}{context.advice}")
         context.failed_recipes.add(failed.description)
-        context.warnings.append(
-            f"The solve '{name}' failed with {failed.description} ({failure}), "
-            f"so more robust settings were tried: {self._ladder[0].description}."
+        context.diagnostics.append(
+            Diagnostic(
+                Code.SOLVER_FALLBACK,
+                f"The solve '{name}' failed with {failed.description} ({failure}), "
+                f"so more robust settings were tried: {self._ladder[0].description}.",
+            )
         )
         self._mesh_defaults = {}
         self._release()

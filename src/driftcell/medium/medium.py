@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
-from driftcell.case.source_map import SourceMap
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, apply, dot, entries, total
 from driftcell.medium.unit_cell import UnitCell
@@ -26,7 +25,6 @@ class Material:
     potential: Expression
     diffusion_name: str = "diffusion"  # or noise, if the case gave that
     fills_cell: bool = False  # otherwise its formulas need only hold in a part of it
-    places: SourceMap = field(default_factory=SourceMap, compare=False)
 
     @property
     def diffusion_key(self) -> str:
@@ -75,6 +73,20 @@ class Medium:
     def fluids(self) -> list[Material]:
         """The materials that the particle can enter."""
         return [material for material in self.materials if material is not None]
+
+    @property
+    def has_solid(self) -> bool:
+        return len(self.fluids) < len(self.materials)
+
+    @property
+    def has_drift(self) -> bool:
+        """Beside that of the potential."""
+        return any(entry is not ZERO for material in self.fluids for entry in material.drift)
+
+    @property
+    def is_reversible(self) -> bool:
+        """Whether the formulas show that the invariant measure is exp(−V), with no current."""
+        return all(entry is ZERO for material in self.fluids for entry in material.velocity)
 
     def material(self, index: int) -> Material:
         material = self.materials[index]

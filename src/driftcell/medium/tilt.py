@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from driftcell.base.errors import InputError
+from driftcell.base.errors import CaseError
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ZERO, constant, dot, evaluate
 from driftcell.medium.jumps import seam_gaps, seam_jump
@@ -25,23 +25,24 @@ def refuse_tilt(medium: Medium) -> None:
     scale = constant(min(spread, 10.0) / 10)
     if (found := seam_jump(potential, scale, unit_cell)) is None:
         return
-    cause = f"potential: it {found.description}, so repeated from cell to cell it is a sawtooth."
+    cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
     if all(derivative(potential, axis, side) is ZERO for axis, side in enumerate(unit_cell.sides)):
-        raise InputError(f"potential: it {found.description}. Shift it, so that its steps lie inside the cell.")
+        raise CaseError("potential", f"it {found.description}. Shift it, so that its steps lie inside the cell.")
     forces = []
     for axis, side in enumerate(unit_cell.sides):
         gaps = seam_gaps(potential, scale, unit_cell, axis)[0]
         if not np.ptp(gaps) <= 1e-4 * np.abs(gaps).max():
-            raise InputError(f"{cause} Make it periodic, or leave it out and give the drift −A∇V instead.")
+            raise CaseError("potential", f"{cause} Make it periodic, or leave it out and give the drift −A∇V instead.")
         forces.append(float(f"{gaps.mean() / side:.7g}"))
     terms = " ".join(f"{-force:+.7g}*y{axis + 1}" for axis, force in enumerate(forces) if force)
     drifts = {tuple(dot(row, [*map(constant, forces)]) for row in fluid.diffusion) for fluid in medium.fluids}
     drift = f"the diffusion times the force {_listed(forces)} to the drift"
     if len(drifts) == 1 and all(entry.is_constant for entry in min(drifts)):
         drift = f"'drift: {_listed([entry.value for entry in min(drifts)])}', which is the diffusion times the force"
-    raise InputError(
+    raise CaseError(
+        "potential",
         f"{cause} Write a tilt as a drift: take '{terms}' out of the potential, and add {drift}. "
-        "If no tilt is meant, check that the cell's sides are whole periods."
+        "If no tilt is meant, check that the cell's sides are whole periods.",
     )
 
 

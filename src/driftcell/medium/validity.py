@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.base.errors import InputError
+from driftcell.base.errors import CaseError, InputError
 from driftcell.formulas.expression import Expression, Vector, entries, evaluate, nodes
 from driftcell.formulas.intervals import bounds
 from driftcell.medium.medium import Material, Medium
@@ -20,40 +20,40 @@ _STEADY = 0.11  # the factor from one gap to the next of a square root, and of e
 
 
 def check_points(medium: Medium, material: Material, points: Reals, derived: Vector = ()) -> None:
-    """Raise InputError for the first fault at `points`. `derived` are drifts that involve derivatives."""
-    key = material.diffusion_key
-    for name, expressions in [
-        (f"{key}: is", entries(material.diffusion)),
-        (f"{material.key}drift: is", material.drift),
-        ("potential: is", (medium.potential,)),
-        ("source: is", medium.source),
-        (f"{key}: its derivative, or the potential's, is", derived),
+    """Raise CaseError for the first fault at `points`. `derived` are drifts that involve derivatives."""
+    for key, subject, expressions in [
+        (material.diffusion_key, "is", entries(material.diffusion)),
+        (f"{material.key}drift", "is", material.drift),
+        ("potential", "is", (medium.potential,)),
+        ("source", "is", medium.source),
+        (material.diffusion_key, "its derivative, or the potential's, is", derived),
     ]:
         if expressions and not (finite := np.isfinite(evaluate(expressions, points)).all(axis=1)).all():
-            raise material.places.error(f"{name} not finite at {point_text(points[finite.argmin()])}.")
+            raise CaseError(key, f"{subject} not finite at {point_text(points[finite.argmin()])}.")
     _check_matrix(material, points)
 
 
 def check_mesh_lines(material: Material) -> None:
     """Refuse coefficients that vanish or blow up on a line or at a point, where quadrature never looks."""
+    if not material.fills_cell:  # its formulas need not hold in holes or in other materials
+        return
     unit_cell = material.unit_cell
     lattice = (
         unit_cell.origin
         + np.array(list(itertools.product(np.arange(5) / 4, repeat=unit_cell.dimension))) * unit_cell.sides
     )
     if not _is_dominant(material):
-        lowest = _lowest_points(material) if material.fills_cell else lattice[:0]
-        if len(lowest):
-            _check_matrix(material, _beside(unit_cell, lowest, _GAPS[1]))
+        lowest = _lowest_points(material)
+        _check_matrix(material, _beside(unit_cell, lowest, _GAPS[1]))
         points = np.concatenate([lattice, lowest])
         far, near, nearest = (_least_eigenvalue(material, _beside(unit_cell, points, gap)) for gap in _GAPS)
         # It must fall steadily on the way there, which a jump to a small value does not.
         if (vanishing := (far > 0) & (near < _STEADY * far) & (nearest < _STEADY * np.abs(near))).any():
             raise _singular(material, points[vanishing.argmax()], 0)
     coefficients = {material.diffusion_key: entries(material.diffusion), f"{material.key}drift": material.drift}
-    for key, expressions in coefficients.items() if material.fills_cell else ():
+    for key, expressions in coefficients.items():
         if (pole := _pole(expressions, unit_cell, lattice)) is not None:
-            raise material.places.error(f"{key}: is not finite at {point_text(pole)}.")
+            raise CaseError(key, f"is not finite at {point_text(pole)}.")
 
 
 def _check_matrix(material: Material, points: Reals) -> None:
@@ -61,9 +61,10 @@ def _check_matrix(material: Material, points: Reals) -> None:
     skew = np.abs(A - A.swapaxes(1, 2)) > 1e-10 * np.abs(A.trace(axis1=1, axis2=2))[:, None, None]
     if skew.any():
         k, i, j = np.argwhere(skew)[0]
-        raise material.places.error(
-            f"{material.diffusion_key}: is not symmetric at {point_text(points[k])}: "
-            f"entry ({i + 1}, {j + 1}) is {A[k, i, j]:.6g}, but ({j + 1}, {i + 1}) is {A[k, j, i]:.6g}."
+        raise CaseError(
+            material.diffusion_key,
+            f"is not symmetric at {point_text(points[k])}: "
+            f"entry ({i + 1}, {j + 1}) is {A[k, i, j]:.6g}, but ({j + 1}, {i + 1}) is {A[k, j, i]:.6g}.",
         )
     # Judged with a unit diagonal, so that strong anisotropy along the axes is not taken for singularity.
     sizes = np.sqrt(np.abs(A.diagonal(axis1=1, axis2=2))).clip(1e-150)
@@ -76,9 +77,10 @@ def _check_matrix(material: Material, points: Reals) -> None:
 
 def _singular(material: Material, point: Reals, eigenvalue: float) -> InputError:
     subject = "A = σσᵀ/2 is" if material.diffusion_name == "noise" else "is"
-    return material.places.error(
-        f"{material.diffusion_key}: {subject} not positive definite at {point_text(point)}: "
-        f"its smallest eigenvalue is {eigenvalue:.3g}. {NEEDS_NOISE}"
+    return CaseError(
+        material.diffusion_key,
+        f"{subject} not positive definite at {point_text(point)}: "
+        f"its smallest eigenvalue is {eigenvalue:.3g}. {NEEDS_NOISE}",
     )
 
 

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.base.diagnostics import Diagnostic
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.plex import Plex
 
@@ -101,9 +102,13 @@ class Geometry(ABC):
 
     unit_cell: UnitCell
     resolution: tuple[int, ...]  # cells along each side; for an unstructured mesh, roughly
+    refine: int | None = None  # how often it was refined, where `resolution` is only rough
     vertex_count: int  # exact for a grid, otherwise close
     extra_bytes: float = 0  # more, or less, than a grid of as many vertices needs
-    warnings: Sequence[str] = ()
+    diagnostics: Sequence[Diagnostic] = ()
+    has_holes = False  # parts of the unit cell that have no cells, and that the materials do not call solid
+    is_sample = False  # of a real material, whose porosity and tortuosity are of interest even without solid
+    limitation: str | None = None  # an error that no refinement of it can show
 
     @abstractmethod
     def build(self, comm: MPI.Comm) -> Mesh:
@@ -117,10 +122,6 @@ class Geometry(ABC):
     def label(self) -> str:
         """A few words for the table of results."""
         return " x ".join(map(str, self.resolution)) + " cells"
-
-    def report(self) -> dict[str, Any]:
-        """Its keys in the result."""
-        return {"resolution": list(self.resolution)}
 
     def coarser(self) -> Geometry | None:
         """The same shape with cells twice as large, if that exists."""

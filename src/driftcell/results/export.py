@@ -34,7 +34,7 @@ class Exported:
 def export(folder: Path, target: Path, chosen_format: str | None = None) -> Exported:
     """Raises InputError, and then leaves every file as it was."""
     name, result = format_name(target, chosen_format), load(folder)
-    fields, warnings = result._fields, []
+    fields, warnings = result.fields, []
     if name == "xdmf" and (":" in target.name or target.suffix == ".h5"):
         raise InputError(f"cannot write {target}: an XDMF file's name may neither hold a colon nor end in .h5.")
     if name != "npz" and fields.unit_cell.dimension == 4:
@@ -71,7 +71,7 @@ def _refuse_to_clobber(files: Sequence[Path], target: Path) -> None:
 
 
 def _write_arrays(path: Path, result: Result) -> None:
-    fields = result._fields
+    fields = result.fields
     n, stored = fields.unit_cell.dimension, fields.arrays
     arrays: dict[str, Any] = {
         "format_version": NPZ_VERSION,

@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 import copy
-import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
-from driftcell.case.case import Case
+from driftcell.case.coefficients import stored_medium
 from driftcell.results.fields import Fields, read_fields, stored_unit_cell
-from driftcell.results.layout import FIELDS_FILE, RESULT_FILE, RESULT_VERSION, SWEEP_FILE
+from driftcell.results.layout import FIELDS_FILE, RESULT_FILE
+from driftcell.results.report import (
+    Convergence,
+    Report,
+    Solve,
+    StoredDiagnostic,
+    read_report,
+    stored_diagnostics,
+    warning_keys,
+)
 
 _ARRAYS = ("effective_diffusion", "effective_drift", "effective_conductivity", "lower_bound")
-_NEEDED = {
-    **dict.fromkeys(("effective_diffusion", "effective_drift", "cell", "solves", "python_functions"), list),
-    **dict.fromkeys(("name", "mesh", "method"), str),
-    **dict.fromkeys(("dimension", "vertices"), int),
-    "case": dict,
-}
 
 
 class Result:
@@ -33,48 +35,93 @@ class Result:
     The functions of `points`, of shape (m, n), repeat periodically. Any rank may call them alone.
     """
 
-    def __init__(self, report: Mapping[str, Any], fields: Fields | str) -> None:
-        """`fields` may be the reason that there are none."""
-        self._report, self._stored = report, fields
+    # Every result has these.
+    format_version: int
+    effective_diffusion: Reals
+    effective_drift: Reals
+    error_estimate: float | None
+    method: str
+    method_reason: str
+    cordes_delta: float | None
+    warnings: list[str]
+    solves: list[Solve]
+    dimension: int
+    cell: list[float]
+    mesh: str
+    resolution: list[int] | None
+    vertices: int
+    ranks: int
+    seconds: float
+    versions: dict[str, str]
+    name: str
+    case: dict[str, Any]
+    python_functions: list[str]
+    petsc_options: dict[str, str | None]
+    solver_options: dict[str, dict[str, str | None]]
+    # These raise AttributeError where they do not apply.
+    convergence: Convergence
+    tolerance: float
+    refine: int
+    porosity: float
+    open_porosity: float
+    effective_conductivity: Reals
+    tortuosity: list[float | None]
+    lower_bound: Reals
+    fingerprint: Mapping[str, Any]
+    reused_cell_run: str | None
+    homogenized: dict[str, Any]
+    epsilon: list[dict[str, Any]]
 
-    def __getattr__(self, key: str) -> Any:
-        if key.startswith("_") or key not in self._report:
-            raise AttributeError(f"this result has no '{key}'")
-        value = self._report[key]
-        return np.array(value) if key in _ARRAYS and value is not None else value
+    def __init__(self, report: Report, fields: Fields | str) -> None:
+        """`fields` may be the reason that there are none."""
+        self.report, self._fields = report, fields  # `report` is for the rest of the package
+
+    if not TYPE_CHECKING:  # so that a type checker refuses a misspelt attribute
+
+        def __getattr__(self, key: str) -> Any:
+            if key not in vars(self).get("report", ()):
+                raise AttributeError(f"this result has no '{key}'")
+            value = self.report[key]
+            return np.array(value) if key in _ARRAYS and value is not None else value
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._report]
+        return list({*super().__dir__(), *self.report})
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{key}={self._report[key]!r}" for key in ("effective_diffusion", "error_estimate", "method"))
-        return f"Result({shown})"
+        diffusion = self.report["effective_diffusion"]
+        return f"Result(effective_diffusion={diffusion}, error_estimate={self.error_estimate}, method={self.method!r})"
+
+    @property
+    def diagnostics(self) -> list[StoredDiagnostic]:
+        """Each warning with its code."""
+        return self.report.get("diagnostics") or warning_keys(stored_diagnostics(self.report))["diagnostics"]
 
     def to_dict(self) -> dict[str, Any]:
         """The contents of result.json."""
-        return copy.deepcopy(dict(self._report))
+        return copy.deepcopy(dict(self.report))
 
     def density(self, points: ArrayLike) -> Reals:
         """The invariant measure r, of mean 1 over the cell; (m,). Zero in solid."""
-        return self._fields.density(points)
+        return self.fields.density(points)
 
     def corrector(self, points: ArrayLike) -> Reals:
         """χ_j at point k is [k, j]. NaN in solid."""
-        return self._fields.corrector(points)
+        return self.fields.corrector(points)
 
     def corrector_gradient(self, points: ArrayLike) -> Reals:
         """∂χ_j/∂y_i at point k is [k, j, i]. NaN in solid."""
-        return self._fields.corrector_gradient(points)
+        return self.fields.corrector_gradient(points)
 
     def source_solution(self, points: ArrayLike) -> Reals:
         """The solution of mean zero for the case's `source`; (m,)."""
-        return self._fields.source_solution(points)
+        return self.fields.source_solution(points)
 
     @property
-    def _fields(self) -> Fields:
-        if isinstance(self._stored, str):
-            raise InputError(f"this result has no fields: {self._stored}")
-        return self._stored
+    def fields(self) -> Fields:
+        """For the rest of the package. Raises InputError if there are none."""
+        if isinstance(self._fields, str):
+            raise InputError(f"this result has no fields: {self._fields}")
+        return self._fields
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -87,42 +134,23 @@ def load(folder: str | os.PathLike[str]) -> Result:
         return Result(report, str(error))
 
 
-def read_report(folder: Path) -> dict[str, Any]:
-    """The contents of result.json."""
-    path = folder / RESULT_FILE
-    damaged = InputError(f"{path} is damaged, or is not a result of driftcell.")
-    try:
-        report = json.loads(path.read_text(encoding="utf-8"))
-        version = report["format_version"]
-    except OSError as error:
-        hint = " It holds a sweep, with a folder for each point." * os.path.exists(folder / SWEEP_FILE)
-        raise InputError(
-            f"{folder} holds no finished run: cannot read {RESULT_FILE}: {error.strerror}.{hint}"
-        ) from None
-    except (ValueError, KeyError, TypeError):
-        raise damaged from None
-    if version != RESULT_VERSION:
-        raise InputError(f"{path} has format version {version}; this driftcell reads {RESULT_VERSION}.")
-    if not all(isinstance(report.get(key), kind) for key, kind in _NEEDED.items()):
-        raise damaged
-    return dict(report)
-
-
-def _fields_of(report: Mapping[str, Any], path: Path) -> Fields:
+def _fields_of(report: Report, path: Path) -> Fields:
     attributes, arrays = read_fields(path)
     if not _same_run(report, attributes):
         raise InputError(f"{path} is from another run than the {RESULT_FILE} beside it.")
-    medium = None if report["python_functions"] else Case(report["case"])._medium(stored_unit_cell(attributes))
+    medium = None if report["python_functions"] else stored_medium(report["case"], stored_unit_cell(attributes))
     return Fields(attributes, arrays, medium)
 
 
-def _same_run(report: Mapping[str, Any], attributes: Mapping[str, Any]) -> bool:
+def _same_run(report: Report, attributes: Mapping[str, Any]) -> bool:
     """Both files hold the answer and the residuals of the solves, whose last digits no other problem shares."""
-    repeated = () if report.get("tolerance") else ("effective_diffusion", "effective_drift")  # unless extrapolated
+    same_answer = np.array_equal(attributes["effective_diffusion"], report["effective_diffusion"]) and np.array_equal(
+        attributes["effective_drift"], report["effective_drift"]
+    )
     return (
         attributes["method"] == report["method"]
         and attributes["vertices"] == report["vertices"]
         and list(attributes["sides"]) == report["cell"]
-        and all(np.array_equal(attributes[key], report[key]) for key in repeated)
+        and (same_answer or "tolerance" in report)  # which may be extrapolated
         and set(attributes["residuals"]) <= {solve["residual"] for solve in report["solves"]}
     )

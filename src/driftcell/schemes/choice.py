@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from driftcell.base.errors import InputError
+from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.errors import CaseError
 from driftcell.formulas.expression import ONE, apply, entries
 from driftcell.medium.continuity import find_break
 from driftcell.medium.jumps import Break
@@ -16,20 +17,22 @@ from driftcell.medium.medium import Medium
 class Choice:
     method: str
     reason: str
-    warnings: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
+    inconsistency: str | None = None  # why all meshes would agree on a wrong limit
 
 
 def choose_scheme(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice:
     """`resolution` is the number of cells that the mesh has, or roughly has, along each side."""
-    if len(medium.fluids) < len(medium.materials):
+    if medium.has_solid:
         refuse_walls(medium, requested, "solid material")
     choice = _choose(medium, requested, resolution)
     if choice.method == "cordes":
         found = find_break([medium.potential], medium.unit_cell, resolution, [ONE])  # V is in units of kT
         if found and found.certain:
-            raise InputError(
-                f"potential: it {found.description}, but the Cordes scheme needs its gradient ({choice.reason}). "
-                "Smooth the potential, or use form: divergence with the regular scheme."
+            raise CaseError(
+                "potential",
+                f"it {found.description}, but the Cordes scheme needs its gradient ({choice.reason}). "
+                "Smooth the potential, or use form: divergence with the regular scheme.",
             )
     return choice
 
@@ -37,11 +40,12 @@ def choose_scheme(medium: Medium, requested: str, resolution: Sequence[int]) -> 
 def refuse_walls(medium: Medium, method: str, walls: str) -> None:
     """Raises InputError unless the form and the method cover `walls`, which names them."""
     if not medium.divergence_form:
-        raise InputError(f"form: {walls} needs form: divergence. The nondivergence form has no theory for walls.")
+        raise CaseError("form", f"{walls} needs form: divergence. The nondivergence form has no theory for walls.")
     if method == "cordes":
-        raise InputError(
-            f"method: cordes does not cover {walls}: its estimates hold only on the whole periodic cell. "
-            "Use method: regular or auto."
+        raise CaseError(
+            "method",
+            f"cordes does not cover {walls}: its estimates hold only on the whole periodic cell. "
+            "Use method: regular or auto.",
         )
 
 
@@ -50,9 +54,10 @@ def _choose(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice
         return Choice("regular", "the divergence form needs no derivative of the diffusion")
     if requested == "cordes":
         if medium.divergence_form and (found := _diffusion_break(medium, resolution)):
-            raise InputError(
-                f"method: cordes must differentiate the diffusion of a divergence form, but it {found.description}. "
-                "Use method: regular, which is exact for jumps in this form."
+            raise CaseError(
+                "method",
+                f"cordes must differentiate the diffusion of a divergence form, but it {found.description}. "
+                "Use method: regular, which is exact for jumps in this form.",
             )
         return Choice("cordes", "as requested")
     found = _diffusion_break(medium, resolution)
@@ -61,11 +66,13 @@ def _choose(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice
     if requested == "auto":
         return Choice("cordes", f"the diffusion {found.description}")
     verdict = "The result is not to be trusted" if found.certain else "If it does, the result is not to be trusted"
-    warning = (
+    warning = Diagnostic(
+        Code.DISCONTINUOUS_DIFFUSION,
         f"The regular scheme needs a continuous diffusion, but this one {found.description}. "
-        f"{verdict}: use method auto or cordes."
+        f"{verdict}: use method auto or cordes.",
     )
-    return Choice("regular", "as requested", (warning,))
+    wrong = "the regular scheme converges to a wrong value where the diffusion jumps"
+    return Choice("regular", "as requested", (warning,), wrong if found.certain else None)
 
 
 def _diffusion_break(medium: Medium, resolution: Sequence[int]) -> Break | None:

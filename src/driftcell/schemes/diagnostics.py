@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import SolveError
 from driftcell.linalg.observer import SolveRecord
 from driftcell.schemes.scheme import CellSolution
@@ -22,12 +23,15 @@ _LEAST_DIFFUSION = 1e-22  # Ā/A that the square of the round-off in e + ∇χ c
 _ROUND_OFF_DIFFUSION = 2e-15  # Ā/A below which round-off in one well can outweigh the flux between two
 
 
-def foresee(method: str, survey: Survey) -> list[str]:
+def foresee(method: str, survey: Survey) -> list[Diagnostic]:
     """Warnings that need no solve."""
     if method == "cordes" and survey.cordes_delta is not None and survey.cordes_delta <= survey.cordes_threshold:
         return [
-            f"The Cordes condition fails (delta = {survey.cordes_delta:.3g}, but it must exceed "
-            f"{survey.cordes_threshold:.3g}), so the theory does not cover this result."
+            Diagnostic(
+                Code.CORDES_CONDITION,
+                f"The Cordes condition fails (delta = {survey.cordes_delta:.3g}, but it must exceed "
+                f"{survey.cordes_threshold:.3g}), so the theory does not cover this result.",
+            )
         ]
     return []
 
@@ -48,9 +52,9 @@ def check_density(survey: Survey, density_range: tuple[float, float]) -> None:
         raise SolveError(_negative_density(survey, density_range))
 
 
-def judge(method: str, survey: Survey, solution: CellSolution, solves: Sequence[SolveRecord]) -> list[str]:
+def judge(method: str, survey: Survey, solution: CellSolution, solves: Sequence[SolveRecord]) -> list[Diagnostic]:
     """All warnings about a solution. Raises SolveError where it is worthless."""
-    warnings = foresee(method, survey)
+    diagnostics = foresee(method, survey)
     check_density(survey, solution.density_range)
     low, high = solution.density_range
     eigenvalues = np.linalg.eigvalsh(solution.effective_diffusion)
@@ -58,7 +62,7 @@ def judge(method: str, survey: Survey, solution: CellSolution, solves: Sequence[
         sentence = _negative_density(survey, solution.density_range)
         if eigenvalues[0] <= 0:
             raise SolveError(sentence)
-        warnings.append(sentence[0].upper() + sentence[1:])
+        diagnostics.append(Diagnostic(Code.NEGATIVE_DENSITY, sentence[0].upper() + sentence[1:]))
 
     # A slope of the potential matters only up to the passes, whose height the effective diffusion reveals.
     slowing = max(eigenvalues[0] / survey.diffusion_size, _LEAST_DIFFUSION)
@@ -66,25 +70,37 @@ def judge(method: str, survey: Survey, solution: CellSolution, solves: Sequence[
         max(_shortfall(survey, high / low), survey.force_peclet(_ABOVE_PASSES - math.log(slowing))) if low > 0 else 0
     )
     if factor > 1 and any(record.iterations for record in solves):
-        warnings.append(
-            f"The mesh is too coarse for the drift, so the result may be far off: {_finer_mesh(survey, factor)}."
+        diagnostics.append(
+            Diagnostic(
+                Code.COARSE_MESH,
+                f"The mesh is too coarse for the drift, so the result may be far off: {_finer_mesh(survey, factor)}.",
+            )
         )
     if survey.barrier > 0 and eigenvalues[0] < _LEAST_DIFFUSION * survey.diffusion_size:
-        warnings.append(
-            "The barriers are so high that, in at least one direction, the effective diffusion is round-off. "
-            f"All that can be said of it there is that it is below {_LEAST_DIFFUSION:g} of the diffusion."
+        diagnostics.append(
+            Diagnostic(
+                Code.ROUND_OFF,
+                "The barriers are so high that, in at least one direction, the effective diffusion is round-off. "
+                f"All that can be said of it there is that it is below {_LEAST_DIFFUSION:g} of the diffusion.",
+            )
         )
     elif survey.wells > 1 and eigenvalues[0] < _ROUND_OFF_DIFFUSION * survey.diffusion_size:
-        warnings.append(
-            "The potential has several wells, and barriers so high that round-off may decide the balance "
-            "between them. The result is not to be trusted."
+        diagnostics.append(
+            Diagnostic(
+                Code.ROUND_OFF,
+                "The potential has several wells, and barriers so high that round-off may decide the balance "
+                "between them. The result is not to be trusted.",
+            )
         )
     if loose := [record for record in solves if record.residual > _LOOSE_RESIDUAL]:
-        warnings.append(
-            f"The solve '{loose[0].name}' stopped at a relative residual of {loose[0].residual:.1e}, "
-            "which limits the accuracy of the result. Tighten -ksp_rtol."
+        diagnostics.append(
+            Diagnostic(
+                Code.LOOSE_SOLVE,
+                f"The solve '{loose[0].name}' stopped at a relative residual of {loose[0].residual:.1e}, "
+                "which limits the accuracy of the result. Tighten -ksp_rtol.",
+            )
         )
-    return warnings
+    return diagnostics
 
 
 def _shortfall(survey: Survey, density_ratio: float) -> float:

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from driftcell.base.arrays import Reals
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ZERO
 from driftcell.medium.medium import Medium
 from driftcell.mesh.connectivity import Clusters, find_clusters
 from driftcell.parallel.collective import reduced
-from driftcell.schemes.choice import refuse_walls
 from driftcell.schemes.scheme import CellSolution
-
-_LEAST_HOLE = 1e-7  # of the box; the volume of a mesh that fills it may be off by its file's rounding
 
 
 @dataclass(frozen=True)
@@ -47,18 +44,28 @@ class Pores:
             effective_drift=P @ solution.effective_drift + 0.0,
         )
 
-    def warnings(self, medium: Medium) -> list[str]:
-        warnings, n = [], medium.unit_cell.dimension
+    def diagnostics(self, medium: Medium) -> list[Diagnostic]:
+        diagnostics, n = [], medium.unit_cell.dimension
         if axes := [name for name, blocked in zip("xyzw", self.blocked, strict=False) if blocked]:
-            warnings.append(f"No pores lead through the cell along {', '.join(axes)}, so nothing diffuses that way.")
+            diagnostics.append(
+                Diagnostic(
+                    Code.BLOCKED_DIRECTION,
+                    f"No pores lead through the cell along {', '.join(axes)}, so nothing diffuses that way.",
+                )
+            )
         if len(self.directions) < n - len(axes):
-            warnings.append("The pores lead through the cell only obliquely, so the effective diffusion is singular.")
+            diagnostics.append(
+                Diagnostic(
+                    Code.BLOCKED_DIRECTION,
+                    "The pores lead through the cell only obliquely, so the effective diffusion is singular.",
+                )
+            )
         if self.clusters is None or self.clusters.total == 1:
-            return warnings
+            return diagnostics
         conventions = []
         if medium.potential.axes:
             conventions.append("each has the share of the particles that exp(-V) gives it")
-        if has_drift(medium):
+        if medium.has_drift:
             conventions += [] if medium.potential.axes else ["each has the share of the particles that its volume does"]
             conventions.append(
                 "the effective drift and diffusion are the averages of the clusters' own, which are 0 in closed ones "
@@ -67,33 +74,25 @@ class Pores:
         if medium.source is not None:
             conventions.append("the source solution has mean zero in each")
         if conventions:
-            warnings.append(
-                f"The pores form {self.clusters.total} separate clusters, so the invariant measure is not unique. "
-                f"By convention, {'; '.join(conventions)}."
+            diagnostics.append(
+                Diagnostic(
+                    Code.SEPARATE_CLUSTERS,
+                    f"The pores form {self.clusters.total} separate clusters, so the invariant measure is not unique. "
+                    f"By convention, {'; '.join(conventions)}.",
+                )
             )
-        return warnings
+        return diagnostics
 
-    def report(self, effective_diffusion: Reals) -> dict[str, Any]:
-        """Its keys in the result."""
+    def tortuosity(self, effective_diffusion: Reals) -> list[float | None]:
+        """By axis; None where it is blocked."""
         along = zip(self.mean_diffusion, effective_diffusion.diagonal(), self.blocked, strict=True)
-        return {
-            "porosity": self.porosity,
-            "open_porosity": self.open_porosity,
-            "effective_conductivity": (self.porosity * effective_diffusion).tolist(),
-            "tortuosity": [None if blocked or not slow > 0 else float(free / slow) for free, slow, blocked in along],
-        }
+        return [None if blocked or not slow > 0 else float(free / slow) for free, slow, blocked in along]
 
 
-def has_drift(medium: Medium) -> bool:
-    return any(entry is not ZERO for material in medium.fluids for entry in material.drift)
-
-
-def find_pores(space: Space, medium: Medium, method: str) -> Pores:
-    """Collective. A mesh that does not fill its box has walls, whatever the materials say."""
+def find_pores(space: Space, medium: Medium, has_holes: bool) -> Pores:
+    """Collective. A mesh with holes has walls, whatever the materials say."""
     n, mean_diffusion = space.dimension, _mean_diffusion(space, medium)
-    if space.porosity < 1 - _LEAST_HOLE:
-        refuse_walls(medium, method, f"a mesh with holes (it fills {space.porosity:.6g} of its box)")
-    elif len(medium.fluids) == len(medium.materials) or not getattr(space.mesh, "has_solid", True):
+    if not (has_holes or (medium.has_solid and getattr(space.mesh, "has_solid", True))):
         return Pores(1.0, 1.0, None, np.eye(n), mean_diffusion)
     clusters = find_clusters(space.mesh)
     volumes = clusters.sums(space.mass)[np.flatnonzero(clusters.is_open)]

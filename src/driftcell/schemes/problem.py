@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
+from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import SolveError
-from driftcell.case.case import Case
+from driftcell.case.spec import Spec
 from driftcell.fem.capacity import require_room
 from driftcell.fem.space import Space
 from driftcell.linalg.context import SolverContext
@@ -20,7 +21,7 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.sources import open_geometry
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import collect_garbage, stage
-from driftcell.schemes.choice import Choice, choose_scheme
+from driftcell.schemes.choice import Choice, choose_scheme, refuse_walls
 from driftcell.schemes.clustered import ClusteredScheme
 from driftcell.schemes.cordes import CordesScheme
 from driftcell.schemes.diagnostics import judge
@@ -44,7 +45,7 @@ class SolvedMesh:
 
 @dataclass(frozen=True)
 class Problem:
-    case: Case
+    spec: Spec
     comm: MPI.Comm
     geometry: Geometry  # the mesh that the case asks for
     medium: Medium
@@ -52,18 +53,31 @@ class Problem:
     options: SolverOptions
 
     @classmethod
-    def prepare(cls, case: Case, comm: MPI.Comm) -> Problem:
+    def prepare(cls, spec: Spec, comm: MPI.Comm) -> Problem:
         """Collective. Reads what the geometry needs and chooses the scheme, but builds no mesh."""
-        geometry = open_geometry(case, comm)
-        medium = case._medium(geometry.unit_cell)
 
         def examine() -> Choice:
-            if case._mesh_kind != "file" and not case._materials:  # formulas need not hold in holes or other materials
-                check_mesh_lines(medium.material(0))
-            return choose_scheme(medium, case._method, geometry.resolution)
+            for material in medium.fluids:
+                check_mesh_lines(material)
+            if geometry.has_holes:
+                refuse_walls(medium, spec.method, "a mesh with holes")
+            return choose_scheme(medium, spec.method, geometry.resolution)
 
-        choice = on_first_rank(comm, examine)
-        return cls(case, comm, geometry, medium, choice, SolverOptions(case._petsc, case._folder))
+        with spec.source_map.locating():
+            geometry = open_geometry(spec.mesh, comm)
+            medium = spec.formulas(geometry.unit_cell).medium
+            choice = on_first_rank(comm, examine)
+        return cls(spec, comm, geometry, medium, choice, SolverOptions(spec.petsc, spec.folder))
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        """Those that hold on every mesh."""
+        return [*self.geometry.diagnostics, *self.choice.diagnostics]
+
+    def survey(self, space: Space) -> Survey:
+        """Collective. Raises InputError unless the coefficients are sound."""
+        with self.spec.source_map.locating():
+            return survey(space, self.medium, self.choice.method)
 
     def solve(self, geometry: Geometry, observer: Observer) -> SolvedMesh:
         """Collective. Solves on the case's own mesh or on a relative of it."""
@@ -73,7 +87,7 @@ class Problem:
             space = Space(geometry.build(self.comm))
             observer.mesh_built(geometry, space.mesh)
             observer.step("checking the coefficients")
-            found = survey(space, self.medium, self.choice.method)
+            found = self.survey(space)
             pores = self._pores(space)
         context = SolverContext(self.options, observer)
         observer.step("assembling the invariant measure")
@@ -87,17 +101,15 @@ class Problem:
         judged = solution
         if pores:
             solution = pores.confined(solution)
-            context.warnings += pores.warnings(self.medium)
+            context.diagnostics += pores.diagnostics(self.medium)
             # That nothing passes in a blocked direction is no sign of a bad solution.
             blocked = found.diffusion_size * (np.eye(space.dimension) - pores.projector)
             judged = replace(solution, effective_diffusion=solution.effective_diffusion + blocked)
-        context.warnings += judge(self.choice.method, found, judged, context.records)
+        context.diagnostics += judge(self.choice.method, found, judged, context.records)
         return SolvedMesh(geometry, space, found, solution, context, pores)
 
     def _pores(self, space: Space) -> Pores | None:
-        kind, medium = self.case._mesh_kind, self.medium
-        if kind == "resolution":
-            return None
-        pores = find_pores(space, medium, self.choice.method)
-        may_have_solid = len(medium.fluids) < len(medium.materials) or (kind == "image" and medium.divergence_form)
-        return pores if pores.clusters or may_have_solid else None
+        geometry, medium = self.geometry, self.medium
+        if geometry.has_holes or medium.has_solid or (geometry.is_sample and medium.divergence_form):
+            return find_pores(space, medium, geometry.has_holes)
+        return None

@@ -34,7 +34,7 @@ class RegularScheme:
     def __init__(self, space: Space, medium: Medium, survey: Survey, context: SolverContext) -> None:
         self.space, self.medium, self.survey, self.context = space, medium, survey, context
         self.weight = medium.boltzmann_weight(survey.least_potential)
-        self.reversible = all(v is ZERO for material in medium.fluids for v in material.velocity)
+        self.reversible = medium.is_reversible
         self.contrast = survey.weighted_contrast
         context.advice = failure_advice(survey)
 

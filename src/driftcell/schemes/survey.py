@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell import _kernels
-from driftcell.base.errors import InputError
+from driftcell.base.errors import CaseError
 from driftcell.fem.space import Coefficient, Space
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ZERO, Evaluator, Vector
@@ -73,7 +73,7 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
                 material = medium.material(block.material)
                 points = np.stack(np.broadcast_arrays(*block.points), axis=-1).reshape(-1, n)
                 check_points(medium, material, points, sum(drifts(material), ()))
-                raise InputError(f"{material.diffusion_key}: it or the drift is out of the range of double precision.")
+                raise CaseError(material.diffusion_key, "it or the drift is out of the range of double precision.")
             source = max(np.abs(component).max() for component in F)
             highest = np.fmax(highest, [found.mesh_peclet, found.cell_peclet, found.greatest_trace, V.max(), source])
             lowest = np.fmin(lowest, [found.cordes_ratio, found.least_pivot, V.min()])

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell.base.arrays import Reals
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import Stopped, StoppedUnsaved
 from driftcell.base.signals import received_signal
 from driftcell.linalg.observer import Observer, SolveRecord
@@ -21,7 +22,7 @@ from driftcell.parallel.petsc import event
 from driftcell.results.layout import CHECKPOINT_FOLDER
 from driftcell.store.checkpoint import checkpoint_name, write_checkpoint
 from driftcell.store.checksums import Damaged
-from driftcell.store.folder import RunFolder, damage_warning
+from driftcell.store.folder import RunFolder, damaged_checkpoint
 
 DEFAULT_INTERVAL = 600.0  # seconds
 _WORTH_A_SYNC = 10.0  # seconds of work; less is sooner done again than waited for on the disk
@@ -70,7 +71,7 @@ class Checkpointer(Observer):
             with event("CheckpointRead"):
                 values = checkpoint.values(self._ordering)
         except (Damaged, OSError) as error:
-            self._folder.warnings.append(damage_warning(checkpoint.path, error))
+            self._folder.diagnostics.append(damaged_checkpoint(checkpoint.path, error))
             return None
         self._residuals[checkpoint.path.name] = checkpoint.residual
         return values, checkpoint.iterations
@@ -122,7 +123,11 @@ class Checkpointer(Observer):
             folder.checkpoints.pop(path.name, None)  # what was found at the start is no longer there
         except OSError as error:
             self._failure = error.strerror or str(error)
-            folder.warnings.append(f"A checkpoint could not be written to {path.parent}: {self._failure}.")
+            folder.diagnostics.append(
+                Diagnostic(
+                    Code.CHECKPOINT_NOT_WRITTEN, f"A checkpoint could not be written to {path.parent}: {self._failure}."
+                )
+            )
         self._last_write = time.monotonic()
 
     def _stop(self, cause: str, where: str) -> NoReturn:
@@ -134,4 +139,5 @@ class Checkpointer(Observer):
                 f"{self._failure}. Make room; --resume then continues from the last one that was."
             )
         advice = f"To continue from the checkpoints in {self._folder.path}, run again with --resume."
-        raise Stopped(" ".join([f"stopped {cause}{where}.", *dict.fromkeys(self._folder.warnings), advice]))
+        remarks = dict.fromkeys(diagnostic.text for diagnostic in self._folder.diagnostics)
+        raise Stopped(" ".join([f"stopped {cause}{where}.", *remarks, advice]))

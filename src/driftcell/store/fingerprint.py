@@ -78,7 +78,7 @@ def _alike(old: Any, new: Any) -> bool:
 
 
 def _describe(problem: Problem) -> dict[str, Any]:
-    medium, document = problem.medium, problem.case.to_mapping()
+    medium, document = problem.medium, problem.spec.to_mapping()
     parts: dict[str, Iterable[Expression]] = {"potential": [medium.potential], "source": medium.source or ()}
     for material in medium.fluids:
         parts |= {f"{material.key}diffusion": entries(material.diffusion), f"{material.key}drift": material.drift}

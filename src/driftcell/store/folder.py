@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import re
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from typing import Any
 from mpi4py import MPI
 
 from driftcell.base.atomic import replace_file
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.layout import (
@@ -26,6 +28,7 @@ from driftcell.results.layout import (
     RESULT_VERSION,
     XDMF_FILE,
 )
+from driftcell.results.report import Report
 from driftcell.schemes.problem import Problem
 from driftcell.store import hdf5
 from driftcell.store.checkpoint import Checkpoint, checkpoint_files
@@ -43,7 +46,7 @@ _ADVICE = "Choose another output folder, or replace what is there with --overwri
 
 def default_folder(problem: Problem) -> Path:
     """Collective. The same folder for the same case, and another for any other."""
-    name = re.sub(r"^[.-]+", "", problem.case._name)[:100] or "case"
+    name = re.sub(r"^[.-]+", "", problem.spec.name)[:100] or "case"
     return Path("out", f"{name}-{short_name(fingerprint(problem))}")
 
 
@@ -63,7 +66,7 @@ class _Contents:
     """What a folder holds of the case in hand."""
 
     checkpoints: dict[str, Checkpoint] = field(default_factory=dict)  # by file name
-    warnings: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     doomed: bool = False  # it is to be replaced
 
 
@@ -72,7 +75,7 @@ class RunFolder:
 
     def __init__(self, path: Path, comm: MPI.Comm, case: Fingerprint, contents: _Contents) -> None:
         self.path, self.case, self._comm = path, case, comm
-        self.checkpoints, self.warnings = contents.checkpoints, contents.warnings
+        self.checkpoints, self.diagnostics = contents.checkpoints, contents.diagnostics
         self._doomed, self._claimed = contents.doomed, False
 
     @classmethod
@@ -88,9 +91,9 @@ class RunFolder:
                 raise unwritable(path, error) from None
 
         on_first_rank(comm, examine)  # so that a refusal does not even touch the lock
-        with locked_folder(path, comm, _ORPHAN_SECONDS if resume else 0.0) as warnings:
+        with locked_folder(path, comm, _ORPHAN_SECONDS if resume else 0.0) as diagnostics:
             contents = on_first_rank(comm, examine)
-            contents.warnings += warnings
+            contents.diagnostics += diagnostics
             yield cls(path, comm, case, contents)
 
     def claim(self) -> None:
@@ -112,22 +115,41 @@ class RunFolder:
     def store_fields(self, attributes: Mapping[str, Any], datasets: Mapping[str, Dataset], durable: bool) -> None:
         """An earlier result stands until the new fields are whole, and never beside them."""
 
-        def make_way() -> None:
-            for name in (RESULT_FILE, XDMF_FILE):
-                (self.path / name).unlink(missing_ok=True)
-
         self.claim()
-        hdf5.write(self.path / FIELDS_FILE, attributes, datasets, self._comm, durable=durable, make_way=make_way)
+        hdf5.write(
+            self.path / FIELDS_FILE, attributes, datasets, self._comm, durable=durable, make_way=self._withdraw_result
+        )
         on_first_rank(self._comm, lambda: write_xdmf(self.path))
 
-    def store_result(self, report: Mapping[str, Any]) -> None:
+    def copy_run(self, source: Path, report: Report) -> None:
+        """Take the fields of the finished run in `source`, which `report` describes."""
+
+        def copy() -> None:
+            partial = hdf5.partial_path(self.path / FIELDS_FILE)
+            try:
+                shutil.copyfile(source / FIELDS_FILE, partial)
+                self._withdraw_result()
+                os.replace(partial, self.path / FIELDS_FILE)
+            finally:
+                partial.unlink(missing_ok=True)
+            write_xdmf(self.path)
+
+        self.claim()
+        on_first_rank(self._comm, copy)
+        self.store_result(report)
+
+    def store_result(self, report: Report) -> None:
         text = json.dumps(report, indent=2) + "\n"
         on_first_rank(self._comm, lambda: replace_file(self.path / RESULT_FILE, text.encode()))
 
+    def _withdraw_result(self) -> None:
+        for name in (RESULT_FILE, XDMF_FILE):
+            (self.path / name).unlink(missing_ok=True)
 
-def damage_warning(path: Path, error: Damaged | OSError) -> str:
+
+def damaged_checkpoint(path: Path, error: Damaged | OSError) -> Diagnostic:
     fault = f"cannot be read ({error.strerror})" if isinstance(error, OSError) else f"is damaged: it {error}"
-    return f"The checkpoint {path} {fault}. It was not used."
+    return Diagnostic(Code.DAMAGED_CHECKPOINT, f"The checkpoint {path} {fault}. It was not used.")
 
 
 def _examine(path: Path, case: Fingerprint, resume: bool, overwrite: bool) -> _Contents:
@@ -155,7 +177,7 @@ def _recognise(path: Path, case: Fingerprint, opening: str) -> _Contents:
         try:
             found.checkpoints[file.name] = Checkpoint.open(file)
         except (Damaged, OSError) as error:
-            found.warnings.append(damage_warning(file, error))
+            found.diagnostics.append(damaged_checkpoint(file, error))
     owners = [("a checkpoint", checkpoint.case) for checkpoint in found.checkpoints.values()]
     if of_result := _case_of_result(path):
         owners.insert(0, ("the result", of_result))

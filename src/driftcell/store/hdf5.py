@@ -52,8 +52,7 @@ def write(
     A `checksummed` file ends in checksums. A `durable` one is on the disk itself before it replaces another.
     Rank 0 calls `make_way` once the new file is whole. Raises OSError, and then leaves `path` as it was.
     """
-    # A name of its own, since ranks of a killed run may still be writing to theirs.
-    partial = path.with_name(f".{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
+    partial: Path = comm.bcast(partial_path(path))
     pieces: list[Piece] = []
     try:
         offsets = on_first_rank(comm, lambda: _lay_out(partial, attributes, datasets))
@@ -82,6 +81,11 @@ def write(
             with suppress(OSError):
                 partial.unlink()
         raise
+
+
+def partial_path(path: Path) -> Path:
+    """Where to write `path` until it is whole. Each is new, since ranks of a killed run may still be writing."""
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
 
 
 def leftovers(folder: Path, name: str) -> list[Path]:

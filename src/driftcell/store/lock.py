@@ -14,6 +14,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.parallel.collective import on_first_rank
 
@@ -24,28 +25,28 @@ _held: set[tuple[int, str]] = set()  # thread and folder
 
 
 @contextmanager
-def locked_folder(path: Path, comm: MPI.Comm, patience: float = 0.0) -> Iterator[list[str]]:
-    """Collective. Make the folder, check that it can be written, and hold it. Yields warnings.
+def locked_folder(path: Path, comm: MPI.Comm, patience: float = 0.0) -> Iterator[list[Diagnostic]]:
+    """Collective. Make the folder, check that it can be written, and hold it. Yields diagnostics.
 
     Raises InputError if another run holds it for `patience` seconds more. Its holder may enter again.
     After an InputError, folders that were made here and are still empty are removed.
     """
     with ExitStack() as stack:
 
-        def take() -> list[str]:
+        def take() -> list[Diagnostic]:
             try:
                 stack.enter_context(_made(path))
-                warnings = stack.enter_context(_lock(path, patience))
+                diagnostics = stack.enter_context(_lock(path, patience))
                 with tempfile.TemporaryFile(dir=path, buffering=0) as probe:
                     probe.write(b"\n")
             except OSError as error:
                 raise unwritable(path, error) from None
-            return warnings
+            return diagnostics
 
-        warnings = on_first_rank(comm, take)
+        diagnostics = on_first_rank(comm, take)
         if comm.allreduce(not os.path.exists(path / LOCK_FILE)):
             raise InputError(f"not every rank sees the output folder {path}. Choose one that the nodes share.")
-        yield warnings
+        yield diagnostics
 
 
 def unwritable(path: Path, error: OSError) -> InputError:
@@ -67,7 +68,7 @@ def _made(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _lock(folder: Path, patience: float) -> Iterator[list[str]]:
+def _lock(folder: Path, patience: float) -> Iterator[list[Diagnostic]]:
     key, path = (threading.get_ident(), os.path.realpath(folder)), folder.absolute() / LOCK_FILE
     if key in _held:
         yield []
@@ -75,7 +76,7 @@ def _lock(folder: Path, patience: float) -> Iterator[list[str]]:
     deadline = time.monotonic() + patience
     while True:
         with path.open("ab") as file:
-            warnings = []
+            diagnostics = []
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
@@ -92,10 +93,15 @@ def _lock(folder: Path, patience: float) -> Iterator[list[str]]:
             except OSError as error:
                 if error.errno not in _NO_LOCKS:
                     raise
-                warnings.append(f"The file system of {folder} has no locks, so a second run there would go unnoticed.")
+                diagnostics.append(
+                    Diagnostic(
+                        Code.NO_LOCKS,
+                        f"The file system of {folder} has no locks, so a second run there would go unnoticed.",
+                    )
+                )
             _held.add(key)
             try:
-                yield warnings
+                yield diagnostics
             finally:
                 _held.remove(key)
                 with suppress(OSError):

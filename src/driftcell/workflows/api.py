@@ -37,17 +37,17 @@ def solve(
     caught, and nothing is written unless `output` names a folder. Raises InputError or SolveError, or
     Stopped at the wall time, on every rank.
     """
-    case = as_case(case)._overridden(resolution, method)
+    spec = _as_case(case).spec.with_options(resolution, method)
     if output is None and (resume or checkpoint_interval is not None):
         raise InputError("resume and checkpoint_interval need an output folder for the checkpoints.")
-    comm = started(comm)
+    comm = _started(comm)
     from driftcell.workflows.run import RunSettings, run
 
     folder = None if output is None else Path(output)
-    return run(case, comm, RunSettings(folder, estimate, tolerance, resume, overwrite, checkpoint_interval, wall_time))
+    return run(spec, comm, RunSettings(folder, estimate, tolerance, resume, overwrite, checkpoint_interval, wall_time))
 
 
-def started(comm: MPI.Comm | None) -> MPI.Comm:
+def _started(comm: MPI.Comm | None) -> MPI.Comm:
     """The communicator to work on, with PETSc running. The world must be the one that was launched."""
     ranks = start(comm)
     if comm is None:
@@ -55,7 +55,7 @@ def started(comm: MPI.Comm | None) -> MPI.Comm:
     return ranks
 
 
-def as_case(case: Case | Mapping[str, Any] | str | os.PathLike[str]) -> Case:
+def _as_case(case: Case | Mapping[str, Any] | str | os.PathLike[str]) -> Case:
     if isinstance(case, Case):
         return case
     return Case(case) if isinstance(case, Mapping) else Case.from_file(case)
@@ -75,11 +75,11 @@ def macro(
     The keywords are those of `solve`: `resolution` is the cell's. A finished run of the same cell in
     `output` is reused. The result is the cell's, with `homogenized` and `epsilon` added.
     """
-    case = as_case(case)._overridden(resolution, method)
-    ranks = started(comm)
+    spec = _as_case(case).spec.with_options(resolution, method)
+    ranks = _started(comm)
     from driftcell.schemes.problem import Problem
     from driftcell.workflows.macro.run import run_macro
     from driftcell.workflows.run import RunSettings
 
     settings = RunSettings(None if output is None else Path(output), overwrite=overwrite)
-    return run_macro(Problem.prepare(case, ranks), settings)
+    return run_macro(Problem.prepare(spec, ranks), settings)

@@ -7,37 +7,42 @@ from typing import Any
 
 from mpi4py import MPI
 
-from driftcell.case.case import Case
+from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.case.spec import Spec
 from driftcell.fem.capacity import needed_memory, obstacles, suggested_ranks
 from driftcell.fem.space import Space
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.parallel.memory import available_memory
+from driftcell.results.report import warning_keys
 from driftcell.schemes.diagnostics import foresee
 from driftcell.schemes.problem import Problem
 from driftcell.schemes.regular import ILL_CONDITIONED_CONTRAST
-from driftcell.schemes.survey import survey
+from driftcell.workflows.report import size_keys
 
 _SURVEYED_VERTICES = 300_000  # a larger mesh is checked on a coarser relative
 
 
-def check(case: Case, comm: MPI.Comm) -> dict[str, Any]:
+def check(spec: Spec, comm: MPI.Comm) -> dict[str, Any]:
     """Collective. Raises InputError where a run would."""
-    problem = Problem.prepare(case, comm)
+    problem = Problem.prepare(spec, comm)
     geometry, method = problem.geometry, problem.choice.method
-    warnings, delta, polished = [*geometry.warnings, *problem.choice.warnings], None, False
+    diagnostics, delta, polished = problem.diagnostics, None, False
     sample = _sample(geometry)
     if not obstacles(sample, method, comm):
-        found = survey(Space(sample.build(comm)), problem.medium, method)
-        warnings, delta = warnings + foresee(method, found), found.cordes_delta
+        found = problem.survey(Space(sample.build(comm)))
+        diagnostics, delta = diagnostics + foresee(method, found), found.cordes_delta
         polished = method == "regular" and found.weighted_contrast > ILL_CONDITIONED_CONTRAST
-    warnings += [f"It would not run here: {obstacle}." for obstacle in obstacles(geometry, method, comm)]
+    diagnostics += [
+        Diagnostic(Code.TOO_LARGE, f"It would not run here: {obstacle}.")
+        for obstacle in obstacles(geometry, method, comm)
+    ]
     ranks = suggested_ranks(geometry, method)
     return {
-        "name": case._name,
+        "name": spec.name,
         "dimension": geometry.unit_cell.dimension,
         "mesh": geometry.label,
-        **geometry.report(),
+        **size_keys(geometry),
         "vertices": geometry.vertex_count,
         "method": method,
         "method_reason": problem.choice.reason,
@@ -47,7 +52,7 @@ def check(case: Case, comm: MPI.Comm) -> dict[str, Any]:
         "available_bytes": round(min(available_memory(comm), 2.0**63)),
         "suggested_ranks": ranks,
         "memory_bytes_on_suggested_ranks": round(needed_memory(geometry, method, ranks, polished)),
-        "warnings": warnings,
+        **warning_keys(diagnostics),
     }
 
 

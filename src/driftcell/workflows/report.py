@@ -1,9 +1,10 @@
-"""The keys of result.json."""
+"""Building the report of a run."""
 
 from __future__ import annotations
 
 import json
 import platform
+from collections.abc import Iterable
 from typing import Any
 
 import mpi4py
@@ -13,9 +14,14 @@ from petsc4py import PETSc
 
 from driftcell import __version__
 from driftcell.accuracy.driver import Answer
+from driftcell.accuracy.sampler import Sample
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import suggestion
-from driftcell.linalg.options import ROLES, SolverOptions
+from driftcell.linalg.observer import SolveRecord
+from driftcell.linalg.options import ROLES
+from driftcell.mesh.mesh import Geometry
 from driftcell.results.layout import RESULT_VERSION
+from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys
 from driftcell.schemes.problem import Problem
 
 _COMMON_OPTIONS = (
@@ -36,59 +42,96 @@ def versions() -> dict[str, str]:
     }
 
 
-def unused_option_warnings(options: SolverOptions, comm: MPI.Comm, case_only: bool) -> list[str]:
-    """Collective. A program that calls us may have PETSc options of its own: hence `case_only`."""
-    unused = set.intersection(*map(set, comm.allgather(options.unused(case_only))))
+def unused_options(problem: Problem, owns_options: bool, excused: tuple[str, ...] = ()) -> list[Diagnostic]:
+    """Collective. `owns_options` says that every option in PETSc's database was meant for this run.
+
+    Options that start with one of `excused` are passed over.
+    """
+    unused = set.intersection(*map(set, problem.comm.allgather(problem.options.unused(not owns_options))))
     known = [f"-{role}{name}" for role in ("", *(f"{role}_" for role in ROLES)) for name in _COMMON_OPTIONS.split()]
+
+    def sentence(option: str) -> str:
+        cause = " by any solver that ran." if option in known else f"; it may be misspelt.{suggestion(option, known)}"
+        return f"The PETSc option {option} was not used{cause}"
+
     return [
-        f"The PETSc option -{name} was not used"
-        + (
-            " by any solver that ran."
-            if f"-{name}" in known
-            else f"; it may be misspelt.{suggestion(f'-{name}', known)}"
-        )
-        for name in sorted(unused)
+        Diagnostic(Code.UNUSED_OPTION, sentence(f"-{name}")) for name in sorted(unused) if not name.startswith(excused)
     ]
 
 
-def report(problem: Problem, answer: Answer, owns_options: bool) -> dict[str, Any]:
-    """Collective. `owns_options` says that every option in PETSc's database was meant for this run."""
-    solved, functions = answer.solved, []
+def request_keys(problem: Problem) -> Request:
+    functions = []
 
     def named(function: Any) -> str:
         functions.append(getattr(function, "__name__", type(function).__name__))
         return f"Python function {functions[-1]}"
 
-    case = json.loads(json.dumps(problem.case.to_mapping(), default=named))
-    warnings = [
-        *solved.geometry.warnings,
-        *problem.choice.warnings,
-        *solved.context.warnings,
-        *answer.warnings,
-        *unused_option_warnings(problem.options, problem.comm, not owns_options),
-    ]
     return {
+        "ranks": problem.comm.size,
+        "name": problem.spec.name,
+        "case": json.loads(json.dumps(problem.spec.to_mapping(), default=named)),
+        "python_functions": functions,
+        "petsc_options": problem.options.given,
+    }
+
+
+def solve_keys(records: Iterable[SolveRecord]) -> list[Solve]:
+    return [
+        {"name": solve.name, "iterations": solve.iterations, "residual": solve.residual, "restored": solve.restored}
+        for solve in records
+    ]
+
+
+def mesh_value(sample: Sample) -> MeshValue:
+    return {"mesh": sample.geometry.label, "effective_diffusion": sample.diffusion.tolist()}
+
+
+def size_keys(geometry: Geometry) -> dict[str, Any]:
+    """`resolution`, and `refine` in its place where the cells along each side cannot be counted."""
+    if geometry.refine is None:
+        return {"resolution": list(geometry.resolution)}
+    return {"resolution": None, "refine": geometry.refine}
+
+
+def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnostic], seconds: float) -> Report:
+    solved, limit, geometry = answer.solved, answer.limit, answer.solved.geometry
+    report: Report = {
         "format_version": RESULT_VERSION,
-        "effective_diffusion": answer.effective_diffusion.tolist(),
-        "effective_drift": answer.effective_drift.tolist(),
-        "error_estimate": answer.error_estimate,
-        **(solved.pores.report(answer.effective_diffusion) if solved.pores else {}),
-        **answer.report,
+        "effective_diffusion": limit.diffusion.tolist(),
+        "effective_drift": limit.drift.tolist(),
+        "error_estimate": limit.error,
         "method": problem.choice.method,
         "method_reason": problem.choice.reason,
         "cordes_delta": solved.survey.cordes_delta,
-        "warnings": list(dict.fromkeys(warnings)),
-        "solves": [vars(record) for record in solved.context.records],
-        "dimension": solved.space.dimension,
-        "cell": list(solved.geometry.unit_cell.sides),
-        "mesh": solved.geometry.label,
-        **solved.geometry.report(),
+        **warning_keys(diagnostics),
+        "solves": solve_keys(solved.context.records),
+        "dimension": geometry.unit_cell.dimension,
+        "cell": list(geometry.unit_cell.sides),
+        "mesh": geometry.label,
+        "resolution": size_keys(geometry)["resolution"],
         "vertices": solved.space.plex.total,
-        "ranks": problem.comm.size,
         "versions": versions(),
-        "name": problem.case._name,
-        "case": case,
-        "python_functions": functions,
-        "petsc_options": problem.options.given,
+        **request_keys(problem),
         "solver_options": dict(solved.context.settings),
+        "seconds": seconds,
     }
+    if geometry.refine is not None:
+        report["refine"] = geometry.refine
+    if pores := solved.pores:
+        report["porosity"], report["open_porosity"] = pores.porosity, pores.open_porosity
+        report["effective_conductivity"] = (pores.porosity * limit.diffusion).tolist()
+        report["tortuosity"] = pores.tortuosity(limit.diffusion)
+    if answer.bracket:
+        report["lower_bound"] = answer.bracket.lower_bound
+    if answer.tolerance is not None:
+        report["tolerance"] = answer.tolerance
+    if answer.samples is not None:
+        report["convergence"] = {
+            "meshes": [mesh_value(sample) for sample in answer.samples],
+            "order": limit.order,
+            "extrapolated": limit.extrapolated,
+            "drift_error": limit.drift_error,
+        }
+        if geometry.limitation:
+            report["convergence"]["note"] = geometry.limitation
+    return report

@@ -14,8 +14,7 @@ from mpi4py import MPI
 
 from driftcell.accuracy.driver import Answer, find_answer
 from driftcell.base.errors import InputError, NotStored, SolveError
-from driftcell.base.signals import catching_signals
-from driftcell.case.case import Case
+from driftcell.case.spec import Spec
 from driftcell.fem.capacity import require_room
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import together
@@ -27,7 +26,7 @@ from driftcell.schemes.problem import Problem
 from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from driftcell.store.datasets import field_attributes, field_datasets, gathered
 from driftcell.store.folder import RunFolder
-from driftcell.workflows.report import report
+from driftcell.workflows.report import build_report, unused_options
 
 _LARGEST_GATHERED = 300_000  # vertices; the fields of more are never copied to every rank
 
@@ -42,7 +41,7 @@ class RunSettings:
     checkpoint_interval: float | None = None  # seconds
     wall_time: float | None = None  # seconds
     progress: Observer = field(default_factory=Observer)
-    owns_process: bool = False  # so signals and all of PETSc's options are meant for this run
+    owns_process: bool = False  # so all of PETSc's options are meant for this run
 
     def __post_init__(self) -> None:
         _require("tolerance", self.tolerance, lambda x: 0 < x < 1, "a number between 0 and 1")
@@ -50,17 +49,14 @@ class RunSettings:
         _require("wall time", self.wall_time, lambda x: x > 0, "a positive number of seconds")
 
 
-def run(case: Case, comm: MPI.Comm, settings: RunSettings) -> Result:
+def run(spec: Spec, comm: MPI.Comm, settings: RunSettings) -> Result:
     """Collective. Raises InputError, Stopped, or SolveError, which may carry a result."""
     started = time.monotonic()
-    with ExitStack() as stack:
-        if settings.owns_process:
-            stack.enter_context(catching_signals())
-        return run_problem(Problem.prepare(case, comm), settings, started)
+    return run_problem(Problem.prepare(spec, comm), settings, started)
 
 
 def run_problem(problem: Problem, settings: RunSettings, started: float) -> Result:
-    """Collective. For a caller that has prepared the problem, from the time `started`, and catches signals."""
+    """Collective. For a caller that has prepared the problem, from the time `started`."""
     comm = problem.comm
     if settings.tolerance is None:
         require_room(problem.geometry, problem.choice.method, comm)
@@ -78,15 +74,21 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
 
         with stage("Output"):
             fields, failure = _fields(problem, answer, folder, observer, settings.progress)
-        keys = report(problem, answer, settings.owns_process) | {"seconds": comm.bcast(time.monotonic() - started)}
+        diagnostics = [
+            *(folder.diagnostics if folder else ()),
+            *problem.diagnostics,
+            *answer.diagnostics,
+            *unused_options(problem, settings.owns_process),
+        ]
+        report = build_report(problem, answer, diagnostics, comm.bcast(time.monotonic() - started))
         if folder:
-            keys |= {"warnings": list(dict.fromkeys([*folder.warnings, *keys["warnings"]])), "fingerprint": folder.case}
+            report["fingerprint"] = folder.case
             try:
                 if not failure:
-                    folder.store_result(keys)
+                    folder.store_result(report)
             except OSError as error:
                 failure = _not_stored(folder, error)
-    result = Result(keys, fields)
+    result = Result(report, fields)
     if failure:
         raise NotStored(f"{answer.shortfall} Also, {failure}" if answer.shortfall else failure, result)
     if answer.shortfall:

@@ -8,25 +8,29 @@ import json
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from driftcell.accuracy.extrapolation import reference_limit
-from driftcell.accuracy.sampler import Sample, Sampler, inconsistency
+from driftcell.accuracy.sampler import Sample, Sampler
 from driftcell.accuracy.trend import distance
 from driftcell.base.arrays import Reals
 from driftcell.base.atomic import replace_file
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError, SolveError
-from driftcell.case.case import Case
+from driftcell.case.spec import Spec
+from driftcell.case.values import split_entries
 from driftcell.fem.capacity import require_room
 from driftcell.linalg.observer import Observer
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.results.layout import RESULT_FILE
+from driftcell.results.report import warning_keys
 from driftcell.schemes.problem import Problem
-from driftcell.workflows.report import unused_option_warnings, versions
+from driftcell.workflows.report import mesh_value, size_keys, unused_options, versions
 
 STUDY_VERSION = 1
 _DEFAULT_MESHES = 4
@@ -44,35 +48,42 @@ def study(
     require_room(meshes[-1], problem.choice.method, problem.comm)
 
     samples: list[Sample] = []
-    warnings = [*problem.geometry.warnings, *problem.choice.warnings]
+    diagnostics = problem.diagnostics
     for left, geometry in zip(range(len(meshes) - 1, -1, -1), meshes, strict=True):
         try:
             solved = problem.solve(geometry, observer)
         except SolveError as error:
             if not left or len(samples) + left < fewest:
                 raise SolveError(f"on {geometry.label}, {error}") from None
-            warnings.append(f"The mesh of {geometry.label} is left out: {error}")
+            diagnostics.append(Diagnostic(Code.MESH_LEFT_OUT, f"The mesh of {geometry.label} is left out: {error}"))
             continue
         samples.append(sampler.sample(solved))
-        warnings += [f"On {geometry.label}: {sentence}" for sentence in solved.context.warnings]
+        diagnostics += [
+            replace(found, text=f"On {geometry.label}: {found.text}") for found in solved.context.diagnostics
+        ]
         del solved
 
     source, uncertainty = "given", None
     if reference is None:
         limit = reference_limit(sampler, samples[::-1])
         reference, source = limit.diffusion, "extrapolated" if limit.extrapolated else "finest mesh"
-        uncertainty = None if inconsistency(problem) else limit.error
+        uncertainty = None if problem.choice.inconsistency else limit.error
         if uncertainty is None:
-            warnings.append("These meshes do not show how wrong the reference is, so the errors may be far too small.")
+            diagnostics.append(
+                Diagnostic(
+                    Code.UNCERTAIN_REFERENCE,
+                    "These meshes do not show how wrong the reference is, so the errors may be far too small.",
+                )
+            )
     return {
         "format_version": STUDY_VERSION,
-        "name": problem.case._name,
+        "name": problem.spec.name,
         "method": problem.choice.method,
         "reference": reference.tolist(),
         "reference_source": source,
         "reference_error": uncertainty,
         "meshes": _rows(samples, reference, source == "finest mesh"),
-        "warnings": warnings + unused_option_warnings(problem.options, problem.comm, False),
+        **warning_keys(diagnostics + unused_options(problem, owns_options=True)),
         "versions": versions(),
     }
 
@@ -105,7 +116,7 @@ def _rows(samples: Sequence[Sample], reference: Reals, last_is_reference: bool) 
             order = math.log(before / error) / math.log(samples[k - 1].spacing / sample.spacing)
         numbers = {"spacing": unit * sample.spacing, "error": error, "order": order}
         rows.append(
-            {**sample.report(), **sample.geometry.report(), "effective_drift": sample.drift.tolist(), **numbers}
+            {**mesh_value(sample), **size_keys(sample.geometry), "effective_drift": sample.drift.tolist(), **numbers}
         )
     return rows
 
@@ -140,17 +151,16 @@ def _nested_meshes(geometry: Geometry, counts: Sequence[int] | None) -> list[Geo
     return [meshes[count] for count in sorted(set(counts))] if counts else meshes
 
 
-def read_reference(text: str, case: Case, dimension: int) -> Reals:
+def read_reference(text: str, spec: Spec, dimension: int) -> Reals:
     """From a run's folder, a JSON file, or numbers and formulas: one, the diagonal, or all entries by rows."""
     if os.path.exists(text) or text.endswith(".json"):
         words = [str(entry) for entry in np.ravel(np.array(_stored(Path(text)), object))]
     else:
-        words = _split_entries(text)
+        words = split_entries(text.replace("[", "").replace("]", ""), ",;")
     if len(words) not in (1, dimension, dimension**2):
         counts = " or ".join(map(str, dict.fromkeys((1, dimension, dimension**2))))
         raise InputError(f"--reference: expected {counts} entries in {dimension}D, but found {len(words)}.")
-    scope = case._scope(dimension)
-    values = np.array([scope.number(word, "--reference") for word in words])
+    values = np.array([spec.constants.number(word, "--reference") for word in words])
     matrix = values.reshape(dimension, -1) if len(values) == dimension**2 else values * np.eye(dimension)
     if not matrix.any():
         raise InputError("--reference: errors are relative to it, so it cannot be zero.")
@@ -166,15 +176,3 @@ def _stored(path: Path) -> Any:
         raise InputError(f"--reference: cannot read {path}: {error.strerror}.") from None
     except (ValueError, KeyError):
         raise InputError(f"--reference: {path} is neither a result nor a matrix in JSON.") from None
-
-
-def _split_entries(text: str) -> list[str]:
-    """At the commas and semicolons outside parentheses."""
-    words, depth = [""], 0
-    for letter in text.replace("[", "").replace("]", ""):
-        depth += (letter == "(") - (letter == ")")
-        if letter in ",;" and not depth:
-            words.append("")
-        else:
-            words[-1] += letter
-    return words

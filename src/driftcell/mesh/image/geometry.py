@@ -1,7 +1,8 @@
-"""The `image` keys of a case, checked against the file."""
+"""The geometry of `mesh: {image: ...}`."""
 
 from __future__ import annotations
 
+import hashlib
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,17 +11,16 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell.base.arrays import Indices
-from driftcell.base.errors import InputError
-from driftcell.case.case import Case
-from driftcell.case.values import Scope
+from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.errors import CaseError
 from driftcell.medium.unit_cell import UnitCell
-from driftcell.mesh.agreement import check_cell, check_dimension, read_refine, source_path
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry
-from driftcell.parallel.collective import on_first_rank
+from driftcell.parallel.collective import on_first_rank, reduced, together
 from driftcell.parallel.memory import available_memory, size_text
 from driftcell.readers.images.formats import open_stack
 from driftcell.readers.images.labels import Census, LabelImage
+from driftcell.readers.sources import ImageFile, for_each_axis
 
 _BYTES_PER_VOXEL = 40  # solid ones too, while the mesh is built
 
@@ -50,11 +50,13 @@ class Layout:
 
 
 class ImageGeometry(Geometry):
+    is_sample = True
+
     def __init__(
-        self, image: LabelImage, layout: Layout, census: Census, solid: tuple[bool, ...], warnings: list[str]
+        self, image: LabelImage, layout: Layout, census: Census, solid: tuple[bool, ...], diagnostics: list[Diagnostic]
     ) -> None:
         self._image, self._layout, self._census, self._solid = image, layout, census, solid
-        self.unit_cell, self.resolution, self.warnings = layout.unit_cell, layout.resolution, warnings
+        self.unit_cell, self.resolution, self.diagnostics = layout.unit_cell, layout.resolution, diagnostics
         cells, voxels = math.prod(self.resolution), math.prod(layout.shape)
         # Walls add about half a vertex for each of their faces.
         faces = sum(changes.sum() for changes in census.changes) / 2**layout.refine
@@ -70,7 +72,7 @@ class ImageGeometry(Geometry):
     def identity(self) -> dict[str, Any]:
         layout = self._layout
         return {
-            "image": self._census.digest,
+            "image": hashlib.sha256(self._census.digests).hexdigest(),
             "voxels": list(layout.shape),
             "solid": [label for label, solid in zip(self._image.labels, self._solid, strict=True) if solid],
             "spacing": list(layout.spacing),
@@ -90,92 +92,66 @@ class ImageGeometry(Geometry):
 
     def _refined(self, refine: int) -> ImageGeometry:
         layout = replace(self._layout, refine=refine)
-        return ImageGeometry(self._image, layout, self._census, self._solid, list(self.warnings))
+        return ImageGeometry(self._image, layout, self._census, self._solid, list(self.diagnostics))
 
 
-def open_image(case: Case, comm: MPI.Comm) -> ImageGeometry:
+def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
     """Collective. Passes through the image once, but keeps none of it."""
-    keys = case._mesh
-    path, dataset = source_path(case), None if keys.get("dataset") is None else str(keys["dataset"])
 
     def header() -> tuple[tuple[int, ...], int]:
-        with open_stack(path, dataset) as stack:
+        with open_stack(source.path, source.dataset) as stack:
             return tuple(int(side) for side in reversed(stack.shape)), stack.decoded_bytes
 
+    is_solid = source.is_solid_by_label()
     shape, decoded_bytes = on_first_rank(comm, header)
-    check_dimension(case, len(shape), f"the image ({' x '.join(map(str, shape))} voxels)")
-    scope = case._scope(len(shape))
-    image = LabelImage(path, dataset, _crop(keys.get("crop"), shape, scope), _labels(case))
-    layout = _layout(case, image.shape, scope)
-
+    n = len(shape)
+    source.check_dimension(n, f"the image ({' x '.join(map(str, shape))} voxels)")
+    image = LabelImage(source.path, source.dataset, _crop(source.crop, shape), tuple(is_solid))
+    spacing = for_each_axis(source.spacing, n, "mesh.spacing")
+    mirror = for_each_axis(False if source.mirror is None else source.mirror, n, "mesh.mirror")
+    layout = Layout(image.shape, spacing, mirror, source.refine)
+    advice = "Leave it out, and give the size of a voxel with mesh.spacing."
+    source.check_sides(layout.unit_cell.sides, "the image", advice)
     needed = _BYTES_PER_VOXEL * math.prod(layout.resolution) + comm.size * decoded_bytes
     if needed > (available := available_memory(comm)):
-        raise InputError(
-            f"mesh.image: {' x '.join(map(str, layout.resolution))} voxels is too large: it needs more than "
+        raise CaseError(
+            "mesh.image",
+            f"{' x '.join(map(str, layout.resolution))} voxels is too large: it needs more than "
             f"{size_text(needed)} of memory, and these ranks have {size_text(available)}. "
-            "Crop the image, refine it less, or use more nodes."
+            "Crop the image, refine it less, or use more nodes.",
         )
-
-    solid = tuple(material == "solid" for material in case._materials.values())
-    census = image.census(solid, comm)
+    solid = tuple(is_solid.values())
+    with together(comm):
+        own = image.census(solid, comm.rank, comm.size)
+    changes = [reduced(comm, layers) for layers in own.changes]
+    census = Census(b"".join(comm.allgather(own.digests)), reduced(comm, own.counts), changes)
     if not np.where(solid, 0, census.counts).any():
-        raise InputError("materials: every voxel of the image is solid, so there is nowhere to diffuse.")
-    warnings = [
-        f"The material {label} has no voxels in the image."
+        raise CaseError("materials", "every voxel of the image is solid, so there is nowhere to diffuse.")
+    diagnostics = [
+        Diagnostic(Code.UNUSED_MATERIAL, f"The material {label} has no voxels in the image.")
         for label, count in zip(image.labels, census.counts, strict=True)
         if not count
     ]
-    return ImageGeometry(image, layout, census, solid, warnings + ([] if "mirror" in keys else _seams(census)))
+    return ImageGeometry(image, layout, census, solid, diagnostics + (_seams(census) if source.mirror is None else []))
 
 
-def _labels(case: Case) -> tuple[int, ...]:
-    if not case._materials:
-        raise InputError("materials: an image needs them, as in materials: {0: {diffusion: 1}, 255: solid}.")
-    labels: list[int] = []
-    for text in case._materials:
-        try:
-            label = int(text)
-        except ValueError:
-            raise InputError(f"materials.{text}: the labels of an image are whole numbers.") from None
-        if label in labels:
-            raise InputError(f"materials.{text}: the label {label} is given twice.")
-        labels.append(label)
-    return tuple(labels)
-
-
-def _crop(value: Any, shape: tuple[int, ...], scope: Scope) -> tuple[range, ...]:
-    if value is None:
+def _crop(crop: tuple[range, ...] | None, shape: tuple[int, ...]) -> tuple[range, ...]:
+    if crop is None:
         return tuple(map(range, shape))
-    pairs = isinstance(value, list) and all(isinstance(pair, list) and len(pair) == 2 for pair in value)
-    if not pairs or len(value) != len(shape):
+    if len(crop) != len(shape):
         whole = [[0, side] for side in shape]
-        raise InputError(f"mesh.crop: expected [start, stop] for each axis, within {whole}, but found {value!r}.")
-    crop = tuple(range(*(scope.integer(end, "mesh.crop", 0) for end in pair)) for pair in value)
+        raise CaseError("mesh.crop", f"expected [start, stop] for each axis, within {whole}, but found {len(crop)}.")
     for axis, span, side in zip("xyz", crop, shape, strict=False):
         if not span.start < span.stop <= side:
-            raise InputError(
-                f"mesh.crop: [{span.start}, {span.stop}] along {axis} is empty or outside the image, "
-                f"which has {side} voxels that way. The order is x (column), y (row), z (page)."
+            raise CaseError(
+                "mesh.crop",
+                f"[{span.start}, {span.stop}] along {axis} is empty or outside the image, "
+                f"which has {side} voxels that way. The order is x (column), y (row), z (page).",
             )
     return crop
 
 
-def _layout(case: Case, shape: tuple[int, ...], scope: Scope) -> Layout:
-    keys = case._mesh
-    spacing = [scope.positive(step, "mesh.spacing") for step in scope.per_axis(keys.get("spacing", 1), "mesh.spacing")]
-    mirror = scope.per_axis(keys.get("mirror", False), "mesh.mirror")
-    if not all(isinstance(twice, bool) or twice in ("true", "false") for twice in mirror):
-        raise InputError(f"mesh.mirror: must be true or false, or a list with one per axis, not {keys['mirror']!r}.")
-    layout = Layout(
-        shape, tuple(spacing), tuple(twice in (True, "true") for twice in mirror), read_refine(case, len(shape))
-    )
-    check_cell(
-        case, layout.unit_cell.sides, "the image", "Leave it out, and give the size of a voxel with mesh.spacing."
-    )
-    return layout
-
-
-def _seams(census: Census) -> list[str]:
+def _seams(census: Census) -> list[Diagnostic]:
     """A warning if opposite faces differ much more than any two neighbouring layers do."""
     axes = [
         axis
@@ -186,4 +162,4 @@ def _seams(census: Census) -> list[str]:
         f"The image is taken as periodic, but its opposite faces across {', '.join(axes)} do not match, which adds "
         "resistance there. Set mesh.mirror to true to reflect it, or to false to keep it so without this warning."
     )
-    return [warning] if axes else []
+    return [Diagnostic(Code.IMAGE_NOT_PERIODIC, warning)] if axes else []

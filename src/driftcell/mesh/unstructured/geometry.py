@@ -8,10 +8,9 @@ from typing import Any
 
 from mpi4py import MPI
 
-from driftcell.base.errors import InputError
-from driftcell.case.case import Case
+from driftcell.base.diagnostics import Diagnostic
+from driftcell.base.errors import CaseError, InputError
 from driftcell.medium.unit_cell import UnitCell
-from driftcell.mesh.agreement import check_cell, check_dimension, read_refine, source_path
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.unstructured.distribute import distribute
 from driftcell.mesh.unstructured.mesh import SimplexMesh
@@ -19,7 +18,7 @@ from driftcell.mesh.unstructured.subdivision import Subdivision, point_count
 from driftcell.parallel.collective import together
 from driftcell.parallel.petsc import LARGEST_INDEX
 from driftcell.readers.meshes.triangulation import Triangulation, read_triangulation
-from driftcell.schemes.choice import refuse_walls
+from driftcell.readers.sources import MeshFile
 
 _CELL_NAMES = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
 _BYTES_PER_CELL = {1: 50, 2: 80, 3: 150}
@@ -37,14 +36,17 @@ class _Summary:
     labelled: bool
     has_holes: bool
     digest: str
-    notes: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
 
 
 class FileGeometry(Geometry):
+    limitation = "The estimate does not cover the error with which the mesh file follows a curved shape."
+    refine: int
+
     def __init__(self, summary: _Summary, whole: Triangulation | None, refine: int) -> None:
         """`whole` is on the first rank only."""
         self._summary, self._whole, self.refine = summary, whole, refine
-        self.unit_cell, self.warnings = summary.unit_cell, summary.notes
+        self.unit_cell, self.diagnostics, self.has_holes = summary.unit_cell, summary.diagnostics, summary.has_holes
         self.resolution = tuple(
             max(1, round(side / spacing)) << refine
             for side, spacing in zip(self.unit_cell.sides, summary.spacing, strict=True)
@@ -76,9 +78,6 @@ class FileGeometry(Geometry):
         refined = f", refine {self.refine}" if self.refine else ""
         return f"{self._cell_count} {_CELL_NAMES[self.unit_cell.dimension]} ({self._summary.name}{refined})"
 
-    def report(self) -> dict[str, Any]:
-        return {"resolution": None, "refine": self.refine}
-
     def coarser(self) -> FileGeometry | None:
         return FileGeometry(self._summary, self._whole, self.refine - 1) if self.refine else None
 
@@ -86,24 +85,20 @@ class FileGeometry(Geometry):
         return FileGeometry(self._summary, self._whole, self.refine + 1)
 
 
-def open_mesh_file(case: Case, comm: MPI.Comm) -> FileGeometry:
+def open_mesh_file(source: MeshFile, comm: MPI.Comm) -> FileGeometry:
     """Collective."""
-    path = source_path(case)
     whole = summary = None
     with together(comm):
         if comm.rank == 0:
-            is_solid = {key: material == "solid" for key, material in case._materials.items()}
             try:
-                whole = read_triangulation(path, is_solid)
+                whole = read_triangulation(source.path, source.is_solid)
             except (InputError, OSError) as error:
-                raise InputError(f"mesh.file: {path}: {error}") from None
-            summary = _summarise(path, whole, bool(is_solid))
+                raise CaseError("mesh.file", f"{source.path}: {error}") from None
+            summary = _summarise(source.path, whole, bool(source.is_solid))
     summary = comm.bcast(summary)
-    check_dimension(case, summary.unit_cell.dimension, summary.name)
-    check_cell(case, summary.unit_cell.sides, summary.name)
-    if summary.has_holes:
-        refuse_walls(case._medium(summary.unit_cell), case._method, f"a mesh with holes ({summary.name})")
-    return FileGeometry(summary, whole, read_refine(case, summary.unit_cell.dimension))
+    source.check_dimension(summary.unit_cell.dimension, summary.name)
+    source.check_sides(summary.unit_cell.sides, summary.name)
+    return FileGeometry(summary, whole, source.refine)
 
 
 def _summarise(path: Path, whole: Triangulation, labelled: bool) -> _Summary:
@@ -113,5 +108,12 @@ def _summarise(path: Path, whole: Triangulation, labelled: bool) -> _Summary:
     counts = (vertices, *between, cells)
     spacing = tuple(points.unit.tolist())
     return _Summary(
-        path.name, points.unit_cell, spacing, counts, labelled, whole.has_holes, whole.digest(), tuple(whole.notes)
+        path.name,
+        points.unit_cell,
+        spacing,
+        counts,
+        labelled,
+        whole.has_holes,
+        whole.digest(),
+        tuple(whole.diagnostics),
     )

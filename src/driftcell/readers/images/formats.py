@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from driftcell.base.errors import InputError, suggestion
+from driftcell.base.errors import CaseError, InputError, suggestion
 
 Window = tuple[slice, ...]
 SEGMENT = "Segment it first, into one channel with a whole number for each material."
@@ -40,10 +40,10 @@ def open_stack(path: Path, dataset: str | None) -> Iterator[Stack]:
                 _check(stack)
                 yield stack
     except InputError as error:
-        raise InputError(f"mesh.image: {path}: {error}") from None
+        raise CaseError("mesh.image", f"{path}: {error}") from None
     except Exception as error:  # each library has its own types for a damaged file
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise InputError(f"mesh.image: cannot read {path}: {cause.rstrip('.')}.") from None
+        raise CaseError("mesh.image", f"cannot read {path}: {cause.rstrip('.')}.") from None
 
 
 def one_channel(values: NDArray[Any], colours: int) -> NDArray[Any]:

@@ -10,12 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import InputError
-from driftcell.parallel.collective import reduced, together
 from driftcell.readers.images.formats import SEGMENT, Stack, open_stack
 
 _SLAB_VOXELS = 2**19  # read at once
@@ -26,7 +24,7 @@ _MOST_LABELS = 16  # without a material; more than these are taken for shades of
 class Census:
     """What one pass through the image finds."""
 
-    digest: str
+    digests: bytes  # of each slab in turn
     counts: Reals  # voxels of each material
     changes: list[Reals]  # by axis: voxels of each layer unlike the next one's, which for the last is the first
 
@@ -58,25 +56,24 @@ class LabelImage:
                     parts.append(part)
         return np.concatenate(parts).take(order, axis=0)
 
-    def census(self, solid: Sequence[bool], comm: MPI.Comm) -> Census:
-        """Collective. The ranks share the slabs, whose bounds do not depend on their number."""
+    def census(self, solid: Sequence[bool], part: int, parts: int) -> Census:
+        """Of one of `parts` shares of the slabs, whose bounds do not depend on that number. The shares add up."""
         *across, layers = map(range, self.shape)
         slabs = list(self._slabs(layers))
         digests, counts, changes = [], np.zeros(len(self.labels)), [np.zeros(side) for side in self.shape]
         kinds = np.where(solid, 0, 1 + np.arange(len(solid))).astype(np.min_scalar_type(len(solid)))  # solids are alike
-        with together(comm), open_stack(self.path, self.dataset) as stack:
-            for slab in slabs[len(slabs) * comm.rank // comm.size : len(slabs) * (comm.rank + 1) // comm.size]:
-                part = self._read(stack, [*across, slab])
-                digests.append(hashlib.sha256(part.tobytes()).digest())
-                counts += np.bincount(part.ravel(), minlength=len(counts))
-                part = kinds.take(part)
+        with open_stack(self.path, self.dataset) as stack:
+            for slab in slabs[len(slabs) * part // parts : len(slabs) * (part + 1) // parts]:
+                voxels = self._read(stack, [*across, slab])
+                digests.append(hashlib.sha256(voxels.tobytes()).digest())
+                counts += np.bincount(voxels.ravel(), minlength=len(counts))
+                voxels = kinds.take(voxels)
                 for axis in range(len(across)):
-                    changes[axis] += _by_layer(part != np.roll(part, -1, axis=-1 - axis), -1 - axis)
+                    changes[axis] += _by_layer(voxels != np.roll(voxels, -1, axis=-1 - axis), -1 - axis)
                 beyond = slab.stop % len(layers)
-                following = np.concatenate([part[1:], kinds[self._read(stack, [*across, range(beyond, beyond + 1)])]])
-                changes[-1][slab.start : slab.stop] = _by_layer(part != following, 0)
-        digest = hashlib.sha256(b"".join(comm.allgather(b"".join(digests)))).hexdigest()
-        return Census(digest, reduced(comm, counts), [reduced(comm, layer) for layer in changes])
+                following = np.concatenate([voxels[1:], kinds[self._read(stack, [*across, range(beyond, beyond + 1)])]])
+                changes[-1][slab.start : slab.stop] = _by_layer(voxels != following, 0)
+        return Census(b"".join(digests), counts, changes)
 
     def _slabs(self, layers: range) -> Iterator[range]:
         step = max(1, _SLAB_VOXELS // math.prod(self.shape[:-1]))

@@ -8,9 +8,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 
-HIGHER_ORDER = "The mesh has cells of second order or higher. Only their corners are used, so their sides are straight."
+HIGHER_ORDER = Diagnostic(
+    Code.HIGHER_ORDER_CELLS,
+    "The mesh has cells of second order or higher. Only their corners are used, so their sides are straight.",
+)
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class Contents:
 
     nodes: Reals
     cells: list[Cells]
-    notes: list[str]
+    diagnostics: list[Diagnostic]
     labellings: dict[str, list[Group]] = field(default_factory=dict)  # several where the format does not say which
 
     @classmethod

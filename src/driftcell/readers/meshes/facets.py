@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.readers.meshes.points import AXES, Points
 from driftcell.simplicial.numbering import row_keys
@@ -31,10 +32,10 @@ def facet_points(cells: Indices, facets: Indices) -> Indices:
     return cells[(facets // corners)[:, None], facet_corners(corners - 1)[facets % corners]]
 
 
-def pair_facets(points: Points, cells: Indices, notes: list[str]) -> tuple[Indices, Indices]:
+def pair_facets(points: Points, cells: Indices, diagnostics: list[Diagnostic]) -> tuple[Indices, Indices]:
     """The facets that two cells share, also across the box, as (count, 2); and the walls of holes.
 
-    Paired facets list their corners in the same order. Adds to `notes`.
+    Paired facets list their corners in the same order. Adds to `diagnostics`.
     """
     n = cells.shape[1] - 1
     corners = cells[:, facet_corners(n)].reshape(-1, n)
@@ -56,11 +57,16 @@ def pair_facets(points: Points, cells: Indices, notes: list[str]) -> tuple[Indic
     _check_faces(points, cells, walls)
     filled = float(np.abs(volumes).sum())
     if len(walls):
-        _check_walls(points, cells, walls, notes)
+        _check_walls(points, cells, walls, diagnostics)
     if filled > 1 + 1e-6:
         raise InputError(f"its cells overlap: they fill the box {filled:.6g} times. {_CONFORM}")
     if len(walls):
-        notes.append(f"The mesh has holes, which count as solid: {100 * (1 - filled):.4g} % of its box has no cells.")
+        diagnostics.append(
+            Diagnostic(
+                Code.HOLES,
+                f"The mesh has holes, which count as solid: {100 * (1 - filled):.4g} % of its box has no cells.",
+            )
+        )
     return pairs, walls
 
 
@@ -103,7 +109,7 @@ def _check_faces(points: Points, cells: Indices, walls: Indices) -> None:
     )
 
 
-def _check_walls(points: Points, cells: Indices, walls: Indices, notes: list[str]) -> None:
+def _check_walls(points: Points, cells: Indices, walls: Indices, diagnostics: list[Diagnostic]) -> None:
     """Just behind a wall there must be no cell. If there is, the wall is a crack that would block the flux."""
     n = cells.shape[1] - 1
     search, corners = SimplexSearch(points.offsets, cells), facet_points(cells, walls)
@@ -122,7 +128,10 @@ def _check_walls(points: Points, cells: Indices, walls: Indices, notes: list[str
                 "If a thin barrier is meant, mesh it and call it solid."
             )
     if len(narrow := blocked(centre, _NARROW)):
-        notes.append(
-            f"Near {points.text(narrow[0])} the mesh has a gap much narrower than its cells, and nothing crosses it. "
-            "If the parts on either side should touch, mesh them together."
+        diagnostics.append(
+            Diagnostic(
+                Code.NARROW_GAP,
+                f"Near {points.text(narrow[0])} the mesh has a gap much narrower than its cells, and nothing crosses "
+                "it. If the parts on either side should touch, mesh them together.",
+            )
         )

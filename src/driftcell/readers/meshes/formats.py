@@ -76,7 +76,7 @@ def _read_with_cell_data(path: Path, copy: Path, kind: str) -> Contents:
         del content
     mesh = _parse(path if kind == "XDMF" else copy, kind)
     contents, arrays = _highest_cells(mesh)
-    contents.notes += [HIGHER_ORDER] * curved
+    contents.diagnostics += [HIGHER_ORDER] * curved
     # Converters keep Gmsh's physical names as (label, dimension).
     names = {
         int(entry[0]): name

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.readers.meshes.contents import Cells, Contents
@@ -47,7 +48,7 @@ class Points:
 
 
 def periodic_points(contents: Contents) -> tuple[Points, list[Cells]]:
-    """The points, and the cells in terms of them. Adds to the notes of `contents`.
+    """The points, and the cells in terms of them. Adds to the diagnostics of `contents`.
 
     Points are numbered by position. So opposite faces order their corners alike, whatever the file's numbers.
     """
@@ -56,7 +57,7 @@ def periodic_points(contents: Contents) -> tuple[Points, list[Cells]]:
         used[cells.corners] = True
     number = np.cumsum(used) - 1
     blocks = [replace(cells, corners=number[cells.corners]) for cells in contents.cells]
-    nodes = _own_coordinates(contents.nodes[used], n, contents.notes)
+    nodes = _own_coordinates(contents.nodes[used], n, contents.diagnostics)
     unit, shortest = _cell_sizes(nodes, blocks)
 
     tolerance = _PARTNER_TOLERANCE * shortest[:, None] * unit
@@ -70,9 +71,12 @@ def periodic_points(contents: Contents) -> tuple[Points, list[Cells]]:
     _, first, point_of_node = np.unique(vertices * np.int64(2**n) + shifts, return_index=True, return_inverse=True)
     if len(first) < len(nodes):
         again = np.setdiff1d(np.arange(len(nodes)), first)
-        contents.notes.append(
-            f"The mesh repeats {len(again)} of its nodes, such as the one at {_position_text(nodes[again[0]])}. "
-            "They were merged, so the cells on either side are in contact."
+        contents.diagnostics.append(
+            Diagnostic(
+                Code.MESH_REPAIRED,
+                f"The mesh repeats {len(again)} of its nodes, such as the one at {_position_text(nodes[again[0]])}. "
+                "They were merged, so the cells on either side are in contact.",
+            )
         )
     leaders = np.unique(vertices, return_index=True)[1]
     vertices, shifts = vertices[first], shifts[first]
@@ -89,7 +93,7 @@ def _position_text(position: Reals) -> str:
     return f"({', '.join(f'{x:.8g}' for x in position)})"
 
 
-def _own_coordinates(nodes: Reals, n: int, notes: list[str]) -> Reals:
+def _own_coordinates(nodes: Reals, n: int, diagnostics: list[Diagnostic]) -> Reals:
     """Without the coordinates that are constant, as z is in most files of a 2D mesh."""
     if not np.isfinite(nodes).all():
         raise InputError("a node has a coordinate that is not a finite number.")
@@ -104,9 +108,12 @@ def _own_coordinates(nodes: Reals, n: int, notes: list[str]) -> Reals:
             f"Mesh the {wanted} too. Once there is a physical group, Gmsh saves only the cells that are in one."
         )
     if axes[-1] != n - 1:
-        notes.append(
-            f"The mesh extends along {' and '.join(AXES[k] for k in axes)} in its file, "
-            f"which the case and the result call {' and '.join(AXES[:n])}."
+        diagnostics.append(
+            Diagnostic(
+                Code.AXES_RENAMED,
+                f"The mesh extends along {' and '.join(AXES[k] for k in axes)} in its file, "
+                f"which the case and the result call {' and '.join(AXES[:n])}.",
+            )
         )
     return nodes[:, axes]
 

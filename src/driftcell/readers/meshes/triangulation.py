@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from driftcell.base.arrays import Indices
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.readers.meshes.contents import Cells
 from driftcell.readers.meshes.facets import facet_corners, pair_facets
@@ -29,7 +30,7 @@ class Triangulation:
     materials: Indices
     pairs: Indices  # of facets that cells share
     has_holes: bool
-    notes: list[str]
+    diagnostics: list[Diagnostic]
     _entities: dict[int, Indices] = field(default_factory=dict)
 
     def entities(self, dimension: int) -> Indices:
@@ -73,18 +74,20 @@ class Triangulation:
 def read_triangulation(path: Path, is_solid: Mapping[str, bool]) -> Triangulation:
     """`is_solid` has the keys of the case's materials, if it has any."""
     contents = read_contents(path)
-    notes = contents.notes
+    diagnostics = contents.diagnostics
     points, blocks = periodic_points(contents)
     originals, blocks = _without_repeats(blocks, contents.cell_count)
     if repeats := len(originals) - sum(len(cells.numbers) for cells in blocks):
-        notes.append(f"The mesh lists {repeats} cells more than once. Each was counted once.")
+        diagnostics.append(
+            Diagnostic(Code.MESH_REPAIRED, f"The mesh lists {repeats} cells more than once. Each was counted once.")
+        )
     materials = cell_materials(contents, list(is_solid), originals)
     del contents
 
     points, cells, parents = split(points, blocks)
     order = _spatial_order(points, cells)
     cells, materials = cells[order], materials[parents[order]]
-    pairs, walls = pair_facets(points, cells, notes)
+    pairs, walls = pair_facets(points, cells, diagnostics)
     corners = cells.shape[1]
 
     kept = ~np.array(list(is_solid.values()) or [False])[materials]
@@ -92,7 +95,7 @@ def read_triangulation(path: Path, is_solid: Mapping[str, bool]) -> Triangulatio
         raise InputError("all its cells are solid, so nothing can diffuse.")
     pairs = pairs[kept[pairs // corners].all(axis=1)]
     pairs = (np.cumsum(kept) - 1)[pairs // corners] * corners + pairs % corners
-    return Triangulation(points, cells[kept], materials[kept], pairs, len(walls) > 0, notes)
+    return Triangulation(points, cells[kept], materials[kept], pairs, len(walls) > 0, diagnostics)
 
 
 def _without_repeats(blocks: list[Cells], count: int) -> tuple[Indices, list[Cells]]:

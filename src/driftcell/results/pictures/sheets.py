@@ -19,6 +19,7 @@ from driftcell.medium.unit_cell import UnitCell
 from driftcell.results.pictures.figure import new_figure, plain, save
 from driftcell.results.pictures.panels import Scale, draw_current, draw_ellipse, draw_field, finite
 from driftcell.results.pictures.sections import Section, sections, spurious_current
+from driftcell.results.report import drift_error_of
 from driftcell.results.result import Result, load
 
 Panel = Callable[[Axes], None]
@@ -41,7 +42,7 @@ def run_figures(
     result: Result, through: Sequence[str] | None = None, combined: bool = False
 ) -> Iterator[tuple[str, Figure]]:
     """Each with the name of its subject."""
-    fields = result._fields
+    fields = result.fields
     cuts = sections(fields, _point(fields.unit_cell, through))
     noise = max(_least_drift(result), spurious_current(fields, cuts))
     subjects = {
@@ -80,7 +81,7 @@ def _point(unit_cell: UnitCell, through: Sequence[str] | None) -> list[float]:
 
 
 def _density(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
-    arrays = result._fields.arrays
+    arrays = result.fields.arrays
     densities = [cut.values(arrays["fields/density"]) for cut in cuts]
     currents = [cut.values(arrays["fields/current"]) for cut in cuts]
     speeds = [np.linalg.norm(current, axis=-1) for current in currents]
@@ -105,7 +106,7 @@ def _density(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
 
 
 def _correctors(result: Result, cuts: list[Section]) -> list[Panel]:
-    fields = result._fields
+    fields = result.fields
     return [
         panel
         for j, corrector in enumerate(fields.by_axis("corrector"))
@@ -114,7 +115,7 @@ def _correctors(result: Result, cuts: list[Section]) -> list[Panel]:
 
 
 def _source_solution(result: Result, cuts: list[Section]) -> list[Panel]:
-    solution = result._fields.arrays.get("fields/source_solution")
+    solution = result.fields.arrays.get("fields/source_solution")
     return [] if solution is None else _signed(solution, cuts, "Solution $u$ for the source", 0.0)
 
 
@@ -129,6 +130,6 @@ def _signed(field: Reals, cuts: list[Section], title: str, noise: float) -> list
 
 def _ellipses(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
     diffusion, drift = result.effective_diffusion, result.effective_drift
-    error = result.to_dict().get("convergence", {}).get("drift_error")
+    error = drift_error_of(result.report)
     drift = drift * (np.linalg.norm(drift) > (noise if error is None else max(error, _least_drift(result))))
     return [partial(draw_ellipse, diffusion=diffusion, drift=drift, plane=c.axes) for c in cuts if len(c.axes) == 2]

@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-import os
-import shutil
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from driftcell.base.errors import InputError
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
-from driftcell.parallel.collective import on_first_rank, together
+from driftcell.parallel.collective import together
 from driftcell.results.fields import Fields
-from driftcell.results.layout import FIELDS_FILE, RESULT_FILE
-from driftcell.results.result import Result, load
+from driftcell.results.report import Report, stored_diagnostics, warning_keys
+from driftcell.results.result import load
 from driftcell.schemes.problem import Problem
 from driftcell.store.folder import RunFolder, holds_finished_run
-from driftcell.store.xdmf import write_xdmf
 from driftcell.workflows.run import RunSettings, run_problem
 
 SOLVE_PREFIX = "macro_"
@@ -29,7 +25,7 @@ _LOOSEST_REUSED = 100 * DEFAULT_RTOL  # residual
 
 @dataclass(frozen=True)
 class CellRun:
-    report: dict[str, Any]  # without what an earlier macroscopic run added
+    report: Report  # without what an earlier macroscopic run added
     fields: Fields
     geometry: Geometry  # that of the fields; a run to a tolerance chose its own
     reused: Path | None
@@ -40,11 +36,11 @@ def cell_run(problem: Problem, settings: RunSettings, folder: RunFolder | None, 
     for path in [folder.path, *elsewhere] if folder else []:
         if found := _finished(problem, path):
             if folder and path != folder.path:
-                _copy(found, path, folder, problem)
+                folder.copy_run(path, found.report)
             return found
     result = run_problem(problem, settings, time.monotonic())
-    geometry = _mesh_of(problem, result._fields) or problem.geometry
-    return CellRun(result.to_dict(), result._fields, geometry, None)
+    geometry = _mesh_of(problem, result.fields) or problem.geometry
+    return CellRun(result.report, result.fields, geometry, None)
 
 
 def _finished(problem: Problem, path: Path) -> CellRun | None:
@@ -53,22 +49,23 @@ def _finished(problem: Problem, path: Path) -> CellRun | None:
     try:
         with together(problem.comm):
             result = load(path)
-            fields = Fields(result._fields.attributes, result._fields.arrays, problem.medium)
+            fields = Fields(result.fields.attributes, result.fields.arrays, problem.medium)
     except InputError:  # damaged, so it is solved again
         return None
-    report, geometry = _of_the_cell(result), _mesh_of(problem, fields)
+    report, geometry = _of_the_cell(result.report), _mesh_of(problem, fields)
     if geometry is None or any(solve["residual"] > _LOOSEST_REUSED for solve in report["solves"]):
         return None
     return CellRun(report, fields, geometry, path)
 
 
-def _of_the_cell(result: Result) -> dict[str, Any]:
-    report = result.to_dict()
+def _of_the_cell(stored: Report) -> Report:
+    report = stored.copy()
     added = report.pop("homogenized", {}).get("warnings", [])
     report.pop("epsilon", None)
     report.pop("reused_cell_run", None)
-    return report | {
-        "warnings": [sentence for sentence in report["warnings"] if sentence not in added],
+    return {
+        **report,
+        **warning_keys(found for found in stored_diagnostics(report) if found.text not in added),
         "solves": [solve for solve in report["solves"] if not solve["name"].startswith(SOLVE_PREFIX)],
         "solver_options": {k: v for k, v in report["solver_options"].items() if not k.startswith(SOLVE_PREFIX)},
     }
@@ -76,25 +73,9 @@ def _of_the_cell(result: Result) -> dict[str, Any]:
 
 def _mesh_of(problem: Problem, fields: Fields) -> Geometry | None:
     resolution = tuple(map(int, fields.attributes["resolution"]))
-    if problem.case._mesh_kind == "resolution":
+    if problem.spec.mesh.path is None:
         return UniformGeometry(problem.medium.unit_cell, resolution)
     geometry: Geometry | None = problem.geometry
     while geometry and sum(geometry.resolution) < sum(resolution):
         geometry = geometry.finer()
     return geometry if geometry and tuple(geometry.resolution) == resolution else None
-
-
-def _copy(found: CellRun, path: Path, folder: RunFolder, problem: Problem) -> None:
-    def copy() -> None:
-        partial = folder.path / f".{FIELDS_FILE}.{os.getpid():08x}.partial"
-        try:
-            shutil.copyfile(path / FIELDS_FILE, partial)
-            (folder.path / RESULT_FILE).unlink(missing_ok=True)
-            os.replace(partial, folder.path / FIELDS_FILE)
-        finally:
-            partial.unlink(missing_ok=True)
-        write_xdmf(folder.path)
-
-    folder.claim()
-    on_first_rank(problem.comm, copy)
-    folder.store_result(found.report)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.fields import Fields
+from driftcell.results.report import Report
 from driftcell.schemes.problem import Problem
 from driftcell.workflows.macro.transformation import by_material
 
@@ -28,9 +28,7 @@ _LEAST_RELATIVE_DRIFT = 1e-11
 _PROBES = 2**17
 
 
-def require_centred(
-    problem: Problem, geometry: Geometry, fields: Fields, report: dict[str, Any], observer: Observer
-) -> Reals:
+def require_centred(problem: Problem, geometry: Geometry, fields: Fields, report: Report, observer: Observer) -> Reals:
     """Collective. For each component, a drift too small to have been noticed; raises InputError for a larger one.
 
     `report` and `fields` are those of the cell run on `geometry`.
@@ -83,7 +81,7 @@ def _speed(fields: Fields, medium: Medium, method: str) -> float:
 def _other_meshes(problem: Problem, geometry: Geometry) -> Iterator[Geometry]:
     """Meshes whose results differ from this one's as its own differs from the truth; the finest first."""
     medium, counts = problem.medium, np.array(geometry.resolution)
-    if problem.case._mesh_kind != "resolution":
+    if problem.spec.mesh.path:
         finer, coarser = geometry.finer(), geometry.coarser()
         fine = [finer, finer and finer.finer()][: 1 if coarser else 2]
         coarse = [coarser, coarser and coarser.coarser()]

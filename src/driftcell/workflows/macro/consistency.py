@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from driftcell import _kernels
 from driftcell.base.arrays import Reals
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import SolveError
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ZERO
@@ -25,7 +26,7 @@ from driftcell.mesh.uniform import UniformGeometry
 from driftcell.parallel.collective import on_first_rank, reduced
 from driftcell.workflows.macro.assembly import assemble
 from driftcell.workflows.macro.domain import Domain
-from driftcell.workflows.macro.transformation import Transformation, is_reversible
+from driftcell.workflows.macro.transformation import Transformation
 
 _UNEVEN = 30  # the contrast in r below which the regular scheme's Q is as good as its Ā
 _DOUBTFUL, _WORTHLESS = 0.02, 0.25
@@ -38,7 +39,7 @@ def check_form(
     comm = domain.comm
     density = cell.fields.arrays["fields/density"]
     even = on_first_rank(comm, lambda: density.max() < _UNEVEN * density.min())
-    if cell.fields.attributes["method"] == "regular" and (even or is_reversible(cell.medium)):
+    if cell.fields.attributes["method"] == "regular" and (even or cell.medium.is_reversible):
         return 0.0
     # A finer mesh also sees what happens within the cells, as the mesh of Ω may.
     uniform = isinstance(geometry, UniformGeometry)
@@ -56,7 +57,11 @@ def check_form(
     if not error < _WORTHLESS:
         raise SolveError(f"the cell's {fault} Refine the cell's mesh, or leave out macro.epsilon.")
     if error > _DOUBTFUL:
-        context.warnings.append(f"The cell's {fault} The distances may be far off; refine the cell's mesh.")
+        context.diagnostics.append(
+            Diagnostic(
+                Code.MACRO_COARSE_CELL, f"The cell's {fault} The distances may be far off; refine the cell's mesh."
+            )
+        )
     return error
 
 

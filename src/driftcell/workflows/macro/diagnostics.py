@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.workflows.macro.comparison import Comparison
 
 _LEAST_CELLS = 8  # per period; on fewer, two meshes can miss the medium alike
@@ -18,31 +19,35 @@ def mesh_change(fine: float, coarse: float, noise: float) -> float:
     return abs(fine - coarse) / max(fine, coarse) if max(fine, coarse) > noise else 0.0
 
 
-def diagnose(found: Comparison, cell_error: float, drift_peclet: float, typical_epsilon: float) -> Iterator[str]:
+def diagnose(found: Comparison, cell_error: float, drift_peclet: float, typical_epsilon: float) -> Iterator[Diagnostic]:
     """`cell_error` is relative, in Ā. `drift_peclet` is that across Ω, at ε = 1, of a drift too small to notice."""
     resolution = found.homogenized["resolution"]
     if (change := found.homogenized["mesh_change"]) > _MESH_CHANGE:
-        yield (
+        yield Diagnostic(
+            Code.MACRO_COARSE_MESH,
             f"The macro mesh does not resolve the homogenized solution: its norm differs by {change:.0%} on a mesh "
-            "half as fine. Raise macro.resolution."
+            "half as fine. Raise macro.resolution.",
         )
     for row in found.epsilon:
         epsilon, cells, change = row["epsilon"], row["cells_per_period"], row["mesh_change"]
         if cells < _LEAST_CELLS * (1 - 1e-9) or change > _MESH_CHANGE:
             evidence = f", and the distance differs by {change:.0%} on a mesh half as fine" * (change > _MESH_CHANGE)
             wanted = math.ceil(max(resolution) * max(2, _ENOUGH_CELLS / cells) - 1e-6)
-            yield (
+            yield Diagnostic(
+                Code.MACRO_COARSE_MESH,
                 f"The macro mesh does not resolve epsilon = {epsilon:g}: it has {cells:.3g} cells per period"
-                f"{evidence}. The results for it are not to be trusted; raise macro.resolution to {wanted} or so."
+                f"{evidence}. The results for it are not to be trusted; raise macro.resolution to {wanted} or so.",
             )
         elif found.noise < row["l2_difference"] < cell_error * found.variation / _CELL_SHARE:
-            yield (
+            yield Diagnostic(
+                Code.MACRO_COARSE_CELL,
                 f"At epsilon = {epsilon:g} the distance, {row['l2_difference']:.1e}, may be largely the cell run's "
-                f"error, which is up to {cell_error:.1e} of the effective diffusion. Refine the cell's mesh."
+                f"error, which is up to {cell_error:.1e} of the effective diffusion. Refine the cell's mesh.",
             )
     least = min((row["epsilon"] for row in found.epsilon), default=typical_epsilon)
     if drift_peclet / least > _DRIFT_PECLET:
-        yield (
-            "The effective drift was taken to be zero, but the cell's mesh cannot rule out one that would matter at "
-            f"epsilon = {least:.3g}. Refine the cell's mesh, or put its lines on the jumps."
+        yield Diagnostic(
+            Code.MACRO_COARSE_CELL,
+            "The effective drift was taken to be zero, but the cell's mesh cannot rule out one that would matter "
+            f"at epsilon = {least:.3g}. Refine the cell's mesh, or put its lines on the jumps.",
         )

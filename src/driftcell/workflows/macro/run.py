@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import json
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from driftcell.base.diagnostics import Code
 from driftcell.base.errors import InputError, NotStored
-from driftcell.case.macro import MacroSpec, read_macro
+from driftcell.case.macro import MacroSpec
 from driftcell.fem.capacity import require_room
-from driftcell.fem.space import Space
 from driftcell.linalg.context import SolverContext
+from driftcell.linalg.observer import SolveRecord
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import stage
 from driftcell.results.layout import MACRO_FILE, MACRO_PICTURE
+from driftcell.results.report import Report, stored_diagnostics, warning_keys
 from driftcell.results.result import Result
 from driftcell.schemes.problem import Problem
 from driftcell.store.folder import RunFolder
@@ -32,16 +32,16 @@ from driftcell.workflows.macro.diagnostics import diagnose, mesh_change
 from driftcell.workflows.macro.domain import BoxGeometry, Domain
 from driftcell.workflows.macro.files import write_fields
 from driftcell.workflows.macro.transformation import transform
-from driftcell.workflows.report import unused_option_warnings
+from driftcell.workflows.report import request_keys, solve_keys, unused_options
 from driftcell.workflows.run import RunSettings
-
-_ABOUT_AN_OPTION = "The PETSc option -"
 
 
 def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path] = ()) -> Result:
     """Collective. A finished cell run is looked for in the output folder, and then `elsewhere`."""
     started, comm = time.monotonic(), problem.comm
-    setting = read_macro(problem.case, problem.medium.unit_cell)
+    setting = problem.spec.formulas(problem.medium.unit_cell).macro
+    if setting is None:
+        raise InputError("macro: is missing. Add it to the case, as in macro: {load: 1, epsilon: [1/4, 1/8]}.")
     _require_no_solid(problem)
     domains = _domains(setting, problem)
     with ExitStack() as stack:
@@ -71,14 +71,9 @@ def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path]
 
 
 def _require_no_solid(problem: Problem) -> None:
-    medium, key = problem.medium, "materials: one of them is solid"
-    if len(medium.fluids) == len(medium.materials):
-        if problem.case._mesh_kind != "file":
-            return
-        require_room(problem.geometry, problem.choice.method, problem.comm)
-        if Space(problem.geometry.build(problem.comm)).porosity > 1 - 1e-7:
-            return
-        key = "mesh: it has holes, which are solid"
+    if not (problem.medium.has_solid or problem.geometry.has_holes):
+        return
+    key = "materials: one of them is solid" if problem.medium.has_solid else "mesh: it has holes, which are solid"
     raise InputError(
         f"{key}, so the oscillating problem lives on a perforated box, with walls and perhaps sealed pores, "
         "and the macroscopic problem does not cover that. Give the solid a small diffusion instead."
@@ -113,43 +108,32 @@ def _solve(problem: Problem, cell: CellRun, domains: Sequence[Domain], context: 
         row["mesh_change"] = mesh_change(row["l2_difference"], other["l2_difference"], found.noise)
     drift_peclet = float((unnoticed * setting.box.sides / effective.diagonal()).max())
     ten_periods = float(np.divide(setting.box.sides, problem.medium.unit_cell.sides).max()) / 10
-    context.warnings += diagnose(found, cell_error, drift_peclet, ten_periods)
+    context.diagnostics += diagnose(found, cell_error, drift_peclet, ten_periods)
     return found
 
 
-def _report(
-    problem: Problem, cell: CellRun, found: Comparison, context: SolverContext, owns_options: bool
-) -> dict[str, Any]:
+def _report(problem: Problem, cell: CellRun, found: Comparison, context: SolverContext, owns_options: bool) -> Report:
     """Collective. The keys of the cell run, brought up to date, with ours."""
-    keys, functions = cell.report, []
-
-    def named(function: Any) -> str:
-        functions.append(getattr(function, "__name__", type(function).__name__))
-        return f"Python function {functions[-1]}"
-
     # Options are judged now that every solve has run; those of the cell had no chance if it was reused.
-    excused = (f"{_ABOUT_AN_OPTION}measure_", f"{_ABOUT_AN_OPTION}corrector_") if cell.reused else ()
-    unused = unused_option_warnings(problem.options, problem.comm, not owns_options)
-    ours = list(dict.fromkeys([*context.warnings, *(text for text in unused if not text.startswith(excused))]))
-    return keys | {
-        "warnings": [*(text for text in keys["warnings"] if not text.startswith(_ABOUT_AN_OPTION)), *ours],
-        "solves": [
-            *(solve | {"restored": solve["restored"] or bool(cell.reused)} for solve in keys["solves"]),
-            *map(vars, context.records),
-        ],
-        "ranks": problem.comm.size,
-        "name": problem.case._name,
-        "case": json.loads(json.dumps(problem.case.to_mapping(), default=named)),
-        "python_functions": functions,
-        "petsc_options": problem.options.given,
-        "solver_options": keys["solver_options"] | context.settings,
-        "reused_cell_run": cell.reused and str(cell.reused),
-        "homogenized": found.homogenized | {"warnings": ours},
+    excused = ("measure_", "corrector_") if cell.reused else ()
+    ours = [*context.diagnostics, *unused_options(problem, owns_options, excused)]
+    of_cell = [each for each in stored_diagnostics(cell.report) if each.code is not Code.UNUSED_OPTION]
+    solves = [SolveRecord(**solve) for solve in cell.report["solves"]]
+    if cell.reused:
+        solves = [replace(solve, restored=True) for solve in solves]
+    return {
+        **cell.report,
+        **warning_keys([*of_cell, *ours]),
+        **request_keys(problem),
+        "solves": solve_keys([*solves, *context.records]),
+        "solver_options": cell.report["solver_options"] | context.settings,
+        "reused_cell_run": str(cell.reused) if cell.reused else None,
+        "homogenized": found.homogenized | {"warnings": warning_keys(ours)["warnings"]},
         "epsilon": found.epsilon,
     }
 
 
-def _draw(folder: Path, keys: dict[str, Any]) -> None:
+def _draw(folder: Path, keys: Report) -> None:
     from driftcell.results.pictures.macro import draw
 
     draw(folder / MACRO_FILE, keys, folder / MACRO_PICTURE)

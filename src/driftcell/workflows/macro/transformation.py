@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from driftcell.base.arrays import Reals
 from driftcell.fem.space import Space
-from driftcell.formulas.expression import ZERO, Vector, entries, evaluate
+from driftcell.formulas.expression import Vector, entries, evaluate
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver
@@ -73,7 +73,7 @@ def transform(
     """Collective. `geometry` is the mesh on which `fields` were computed."""
     n = medium.unit_cell.dimension
     regular = fields.attributes["method"] == "regular"
-    if n == 1 or (regular and is_reversible(medium)):
+    if n == 1 or (regular and medium.is_reversible):
         return Transformation(fields, medium, None)
     space = Space(geometry.build(comm))
     context.observer.mesh_built(geometry, space.mesh)
@@ -100,7 +100,3 @@ def transform(
     slab = Ordering(unwrapped.point_ids, unwrapped.point_count, comm).to_slab(rows)
     whole = np.concatenate(comm.allgather(slab))
     return Transformation(fields, medium, lambda at: at.values(whole) if regular else at.gradients(whole))
-
-
-def is_reversible(medium: Medium) -> bool:
-    return all(v is ZERO for material in medium.fluids for v in material.velocity)

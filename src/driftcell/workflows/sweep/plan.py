@@ -11,9 +11,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from driftcell.base.errors import InputError, suggestion
-from driftcell.case.case import Case
-from driftcell.case.values import Scope
+from driftcell.base.errors import InputError
+from driftcell.case.spec import Spec
+from driftcell.case.values import Scope, split_entries
 from driftcell.formulas.parser import builtin_names
 
 
@@ -36,43 +36,40 @@ class Point:
 
 @dataclass(frozen=True)
 class Sweep:
-    case: Case
+    spec: Spec
     parameter: str
     points: tuple[Point, ...]
     output: Path | None
 
     @classmethod
-    def plan(cls, case: Case, vary: str, output: Path | None) -> Sweep:
+    def plan(cls, spec: Spec, vary: str, output: Path | None) -> Sweep:
         """`vary` is NAME=V1,V2,..."""
         name, equals, listed = (part.strip() for part in vary.partition("="))
         if not (name and equals and listed):
             raise InputError(f"--vary takes NAME=V1,V2,..., not '{vary}'.")
-        parameters = case.to_mapping().get("parameters", {})
-        if name not in parameters:
-            hint = suggestion(name, parameters) or f" It has: {', '.join(parameters) or 'none'}."
-            raise InputError(f"--vary: the case has no parameter '{name}'.{hint}")
+        name = spec.parameter(name)
         scope, points = Scope(1, builtin_names(1)), dict[float, Point]()
-        for index, text in enumerate(_split(listed)):
+        for index, text in enumerate(split_entries(listed)):
             if not text.strip():
                 raise InputError(f"--vary: value {index + 1} of '{listed}' is empty.")
             point = Point(index, name, scope.number(text.strip(), f"--vary {name}"))
             if points.setdefault(point.value, point) is not point:
                 raise InputError(f"--vary: {point.name} is listed twice.")
-        return cls(case, name, tuple(points.values()), output)
+        return cls(spec, name, tuple(points.values()), output)
 
     @cached_property
     def folder(self) -> Path:
         """By default the same for the same sweep, whatever its values, and another for any other."""
         mark = hashlib.sha256(json.dumps(self.identity, sort_keys=True).encode()).hexdigest()[:8]
-        return self.output or Path("out", f"{self.case._name.lstrip('.-')[:100]}-sweep-{self.parameter}-{mark}")
+        return self.output or Path("out", f"{self.spec.name.lstrip('.-')[:100]}-sweep-{self.parameter}-{mark}")
 
     def point(self, index: int) -> Point:
         if not 0 <= index < len(self.points):
             raise InputError(f"--index: counts the values from 0 to {len(self.points) - 1}, so it cannot be {index}.")
         return self.points[index]
 
-    def case_at(self, point: Point) -> Case:
-        return self.case.with_parameters({self.parameter: point.text})
+    def case_at(self, point: Point) -> Spec:
+        return self.spec.with_parameters({self.parameter: point.text})
 
     def is_case_at(self, keys: Mapping[str, Any], point: Point) -> bool:
         """Whether `keys`, from a result, are those of `point`."""
@@ -82,9 +79,8 @@ class Sweep:
     @cached_property
     def identity(self) -> dict[str, Any]:
         """What all points have in common, as JSON values."""
-        keys = self.case.to_mapping()
-        source = keys.get("mesh", {}).get(self.case._mesh_kind) if self.case._mesh_kind != "resolution" else None
-        digest = None if source is None else _digest(self.case._folder / Path(str(source)).expanduser())
+        keys = self.spec.to_mapping()
+        digest = self.spec.mesh.path and _digest(self.spec.mesh.path)
         return {"parameter": self.parameter, "case": self._shared(keys), "mesh_sha256": digest}
 
     def _shared(self, keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -98,18 +94,6 @@ class Sweep:
             return [f"the parameter varied, which was {other.get('parameter')}"]
         found = _differing_keys(self.identity["case"], other.get("case"), "")
         return found or ["the contents of the mesh or image"] * (other != self.identity)
-
-
-def _split(listed: str) -> list[str]:
-    """At the commas outside parentheses."""
-    parts, depth = [""], 0
-    for piece in re.split("([(),])", listed):
-        depth += (piece == "(") - (piece == ")")
-        if piece == "," and depth == 0:
-            parts.append("")
-        else:
-            parts[-1] += piece
-    return parts
 
 
 def _differing_keys(ours: Any, theirs: Any, key: str) -> list[str]:

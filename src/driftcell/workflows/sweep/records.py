@@ -12,7 +12,7 @@ from typing import Any, Literal
 from driftcell.base.atomic import replace_file
 from driftcell.base.errors import InputError
 from driftcell.results.layout import POINT_FILE, SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION
-from driftcell.results.result import read_report
+from driftcell.results.report import Report, read_report
 from driftcell.workflows.sweep.plan import Point, Sweep
 
 
@@ -20,7 +20,7 @@ from driftcell.workflows.sweep.plan import Point, Sweep
 class Outcome:
     point: Point
     status: Literal["done", "failed", "missing"]
-    report: Mapping[str, Any] | None = None  # result.json; a point that has just failed may have its best value
+    report: Report | None = None  # result.json; a point that has just failed may have its best value
     message: str = ""  # why it failed
     request: Mapping[str, Any] | None = None  # the accuracy and the solver options that were asked for
     bad_input: bool = False

@@ -22,7 +22,7 @@ from driftcell.workflows.sweep.records import Outcome, claim_folder, outcome, re
 def solve_points(sweep: Sweep, points: Sequence[Point], comm: MPI.Comm, settings: RunSettings) -> Iterator[Outcome]:
     """Collective. Gives each outcome once it is on disk. The wall time is for all the points together."""
     started = time.monotonic()
-    options = SolverOptions(sweep.case._petsc, sweep.case._folder).given
+    options = SolverOptions(sweep.spec.petsc, sweep.spec.folder).given
     request = {"tolerance": settings.tolerance, "estimate": settings.estimate, "petsc_options": options}
     on_first_rank(comm, lambda: claim_folder(sweep, points, settings.overwrite))
     on_first_rank(comm, lambda: require_writable(sweep.folder))
@@ -43,11 +43,11 @@ def solve_points(sweep: Sweep, points: Sequence[Point], comm: MPI.Comm, settings
 
 def _solve(sweep: Sweep, point: Point, comm: MPI.Comm, settings: RunSettings) -> Outcome:
     try:
-        return Outcome(point, "done", run(sweep.case_at(point), comm, settings).to_dict())
+        return Outcome(point, "done", run(sweep.case_at(point), comm, settings).report)
     except InputError as error:
         return Outcome(point, "failed", message=str(error), bad_input=True)
     except SolveError as error:
-        return Outcome(point, "failed", error.result.to_dict() if error.result else None, str(error))
+        return Outcome(point, "failed", error.result.report if error.result else None, str(error))
     except Stopped as error:
         raise Stopped(f"at {point.name}: {error}") from None
     except (MemoryError, PETSc.Error) as error:

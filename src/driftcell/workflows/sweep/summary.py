@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from driftcell.results.layout import SWEEP_FILE, SWEEP_TABLE, SWEEP_VERSION
+from driftcell.results.report import drift_error_of, stored_diagnostics, warning_keys
 from driftcell.workflows.sweep.plan import Sweep
 from driftcell.workflows.sweep.records import Outcome, as_json, write
 
@@ -23,7 +24,7 @@ _NUMBERS = (
     "tortuosity",
     "lower_bound",
 )
-_KEYS = (*_NUMBERS, "method", "cell", "resolution", "mesh", "warnings")
+_KEYS = (*_NUMBERS, "method", "cell", "resolution", "mesh", "warnings", "diagnostics")
 
 
 def summary(sweep: Sweep, outcomes: Sequence[Outcome]) -> dict[str, Any]:
@@ -39,14 +40,15 @@ def summary(sweep: Sweep, outcomes: Sequence[Outcome]) -> dict[str, Any]:
         }
         for outcome in outcomes
     ]
-    keys = {"name": sweep.case._name, "parameter": sweep.parameter, "points": points, "sweep": sweep.identity}
+    keys = {"name": sweep.spec.name, "parameter": sweep.parameter, "points": points, "sweep": sweep.identity}
     return {"format_version": SWEEP_VERSION, **keys}
 
 
 def _results(outcome: Outcome) -> dict[str, Any]:
     if outcome.status != "done" or outcome.report is None:
         return {}
-    keys = {**outcome.report, "drift_error": outcome.report.get("convergence", {}).get("drift_error")}
+    keys = {**outcome.report, **warning_keys(stored_diagnostics(outcome.report))}
+    keys["drift_error"] = drift_error_of(outcome.report)
     return {key: keys[key] for key in _KEYS if key in keys}
 
 

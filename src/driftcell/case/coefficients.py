@@ -1,0 +1,115 @@
+"""Reading `parameters`, the coefficients and `materials`."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from driftcell.base import limits
+from driftcell.base.errors import CaseError, quoted
+from driftcell.case.keys import MATERIAL_KEYS, canonical, mesh_kind
+from driftcell.case.source_map import TOP
+from driftcell.case.values import Scope, mapping
+from driftcell.formulas.expression import ZERO, entries, nodes
+from driftcell.formulas.lexer import plain_name
+from driftcell.formulas.parser import builtin_names
+from driftcell.medium.medium import Material, Medium
+from driftcell.medium.tilt import refuse_tilt
+from driftcell.medium.unit_cell import UnitCell
+
+
+def constants_scope(keys: Mapping[str, Any], dimension: int | None) -> Scope:
+    """For values that do not depend on position. Without a `dimension`, any axis but the first may be absent."""
+    names = builtin_names(dimension or 4)
+    # A Python function cannot be called before the cell is known, and is no constant.
+    parameters = {name: names["x"] if callable(value) else value for name, value in _parameters(keys).items()}
+    if dimension is None:
+        for name in set(map(plain_name, parameters)).difference(builtin_names(1)):
+            names.pop(name or "", None)
+    return _with_parameters(Scope(dimension or 4, names), parameters)
+
+
+def formula_scope(keys: Mapping[str, Any], unit_cell: UnitCell) -> Scope:
+    """For functions of position."""
+    n = unit_cell.dimension
+    return _with_parameters(Scope(n, builtin_names(n), unit_cell=unit_cell), _parameters(keys))
+
+
+def check_materials(keys: Mapping[str, Any]) -> None:
+    """What can be said of them before the cell is known."""
+    if not keys.get("materials"):
+        return
+    if mesh_kind(keys) == "resolution":
+        raise CaseError("materials", "they need labels, from mesh: {file: ...} or mesh: {image: ...}.")
+    if "form" not in keys:
+        raise CaseError(
+            "form",
+            "must be given with materials, since the two forms give very different answers. "
+            "Conduction and diffusion through a composite are 'form: divergence'.",
+        )
+    for key in MATERIAL_KEYS:
+        if key in keys:
+            raise CaseError(key, "with materials, give it for each material instead.")
+
+
+def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> Medium:
+    divergence, fills_cell = keys.get("form") == "divergence", mesh_kind(keys) == "resolution"
+    potential = scope.scalar(keys.get("potential", 0), "potential")
+
+    def material(own: Mapping[str, Any], prefix: str) -> Material:
+        if "diffusion" in own and "noise" in own:
+            raise CaseError(f"{prefix}noise", "give it or the diffusion, not both: the diffusion is σσᵀ/2.")
+        name, read = ("noise", scope.noise) if "noise" in own else ("diffusion", scope.matrix)
+        if name not in own:
+            raise CaseError(f"{prefix}diffusion", "is missing. Give it, or the noise σ of an SDE.")
+        diffusion = read(own[name], prefix + name)
+        drift = scope.vector(own["drift"], f"{prefix}drift") if "drift" in own else (ZERO,) * unit_cell.dimension
+        return Material(prefix, unit_cell, divergence, diffusion, drift, potential, name, fills_cell)
+
+    materials = [
+        None if own == "solid" else material(own, f"materials.{label}.")
+        for label, own in keys.get("materials", {}).items()
+    ]
+    source = scope.vector(keys["source"], "source") if "source" in keys else None
+    medium = Medium(unit_cell, divergence, materials or [material(keys, "")], potential, source)
+    formulas = [entry for fluid in medium.fluids for entry in (*entries(fluid.diffusion), *fluid.drift)]
+    if len(nodes([*formulas, potential, *(source or ())])) > limits.OPERATIONS:
+        raise CaseError(
+            TOP,
+            f"with their parameters put in, the formulas may have {limits.OPERATIONS:,} operations, "
+            "and these have more.",
+        )
+    refuse_tilt(medium)
+    return medium
+
+
+def stored_medium(case: Mapping[str, Any], unit_cell: UnitCell) -> Medium:
+    """From the case of a stored result. Its other keys are not read: a later release may be stricter with them."""
+    keys = canonical(case)
+    return read_medium(keys, unit_cell, formula_scope(keys, unit_cell))
+
+
+def _parameters(keys: Mapping[str, Any]) -> Mapping[str, Any]:
+    return mapping(keys.get("parameters", {}), "parameters")
+
+
+def _with_parameters(builtin: Scope, parameters: Mapping[str, Any]) -> Scope:
+    """Each may use those above it."""
+    names = dict(builtin.names)
+    later: OrderedDict[str, str] = OrderedDict()  # as each is written
+    for written in parameters:
+        name, refusal = plain_name(written), f"cannot define {quoted(written)}"
+        if name is None:
+            raise CaseError("parameters", f"{refusal}: it is not a name.", written)
+        if name in names:
+            raise CaseError("parameters", f"{refusal}: it already names a coordinate or pi.", written)
+        if name in later:
+            raise CaseError("parameters", f"{refusal}: it is the same name as '{later[name]}'.", written)
+        later[name] = written
+    scope = replace(builtin, names=names, later=later)
+    for name, written in list(later.items()):
+        names[name] = scope.scalar(parameters[written], f"parameters.{written}")
+        del later[name]
+    return scope

@@ -1,0 +1,102 @@
+"""A case, parsed and checked once. This is all that the other layers know of it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from driftcell.base.errors import CaseError, InputError, quoted, suggestion
+from driftcell.case.coefficients import check_materials, constants_scope, formula_scope, read_medium
+from driftcell.case.keys import METHODS, canonical, mesh_kind, plain_copy
+from driftcell.case.macro import MacroSpec, read_macro
+from driftcell.case.mesh_keys import read_dimension, read_mesh
+from driftcell.case.petsc_options import petsc_words
+from driftcell.case.source_map import SourceMap
+from driftcell.case.values import Scope, choice
+from driftcell.formulas.lexer import plain_name
+from driftcell.medium.medium import Medium
+from driftcell.medium.unit_cell import UnitCell
+from driftcell.readers.sources import Grid, MeshSource
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """The keys that are functions of position, and so need the unit cell."""
+
+    medium: Medium
+    macro: MacroSpec | None
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    name: str
+    folder: Path  # that relative paths start from
+    source_map: SourceMap
+    method: str
+    petsc: tuple[str, ...]  # as words of a command line
+    mesh: MeshSource
+    constants: Scope  # reads a number, which may use the parameters
+    _keys: Mapping[str, Any]
+    _formulas: dict[UnitCell, Formulas] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, given: Any, name: str, folder: Path, source_map: SourceMap) -> Spec:
+        """Raises InputError. The formulas on a mesh file or an image are checked once that has been opened."""
+        with source_map.locating():
+            keys = canonical(given)
+            petsc = tuple(petsc_words(keys.get("petsc", {}), folder))
+            check_materials(keys)
+            dimension = read_dimension(keys)
+            constants = constants_scope(keys, dimension if mesh_kind(keys) == "resolution" else None)
+            mesh = read_mesh(keys, dimension, constants, folder)
+        spec = cls(name, folder, source_map, keys.get("method", "auto"), petsc, mesh, constants, keys)
+        if isinstance(mesh, Grid):
+            spec.formulas(mesh.unit_cell)
+        return spec
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Expressions are compared by identity, so a copy parses its own.
+        return Spec.read, (self._keys, self.name, self.folder, self.source_map)
+
+    def formulas(self, unit_cell: UnitCell) -> Formulas:
+        """Raises InputError. `unit_cell` is that of `mesh`."""
+        if unit_cell not in self._formulas:
+            with self.source_map.locating():
+                keys, scope = self._keys, formula_scope(self._keys, unit_cell)
+                medium = read_medium(keys, unit_cell, scope)
+                macro = read_macro(keys["macro"], unit_cell, scope) if "macro" in keys else None
+            self._formulas[unit_cell] = Formulas(medium, macro)
+        return self._formulas[unit_cell]
+
+    def to_mapping(self) -> dict[str, Any]:
+        """The keys as they were written, for storing and comparing."""
+        return dict(plain_copy(self._keys))
+
+    def parameter(self, name: str) -> str:
+        """How the case writes the parameter that `name` spells. Raises InputError if it has none."""
+        parameters = self._keys.get("parameters", {})
+        for written in parameters:
+            if plain_name(written) == plain_name(name):
+                return str(written)
+        alike = [other for other in parameters if other.lower() == name.lower()]
+        hint = suggestion(alike[0] if alike else name, parameters) or f" It has: {', '.join(parameters) or 'none'}."
+        raise InputError(f"the case has no parameter {quoted(name)} to set.{hint}")
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Spec:
+        changes = {self.parameter(str(name)): value for name, value in values.items()}
+        return self._changed(parameters={**self._keys.get("parameters", {}), **changes})
+
+    def with_options(self, resolution: Any = None, method: str | None = None) -> Spec:
+        """The case as the options of a run change it."""
+        keys: dict[str, Any] = {} if method is None else {"method": choice(method, "method", METHODS)}
+        if resolution is not None:
+            if (kind := mesh_kind(self._keys)) != "resolution":
+                raise CaseError("resolution", f"the mesh comes from the {kind}; set mesh.refine instead.")
+            self.constants.resolution(plain_copy(resolution), "resolution")  # so that a fault names the option
+            keys["mesh"] = {"resolution": resolution}
+        return self._changed(**keys) if keys else self
+
+    def _changed(self, **keys: Any) -> Spec:
+        return Spec.read({**self._keys, **keys}, self.name, self.folder, self.source_map.without(*keys))

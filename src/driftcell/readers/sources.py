@@ -1,0 +1,89 @@
+"""Where the mesh of a case comes from.
+
+Only a file knows its dimension, so what the case says of it is checked once the file has been opened.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from driftcell.base.errors import CaseError
+from driftcell.medium.unit_cell import UnitCell
+
+T = TypeVar("T")
+
+_SIDE_TOLERANCE = 1e-5  # files often have six digits
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A uniform mesh."""
+
+    unit_cell: UnitCell
+    resolution: tuple[int, ...]
+    path: None = None
+
+
+@dataclass(frozen=True)
+class _File:
+    path: Path
+    refine: int
+    dimension: int | None  # as the case states it
+    sides: float | tuple[float, ...] | None  # likewise
+    is_solid: Mapping[str, bool]  # by the key of each material
+
+    def check_dimension(self, dimension: int, name: str) -> None:
+        if self.dimension not in (None, dimension):
+            raise CaseError("dimension", f"is {self.dimension}, but {name} is {dimension}D. Leave the key out.")
+
+    def check_sides(self, sides: tuple[float, ...], name: str, advice: str = "Leave the key out.") -> None:
+        given = sides if self.sides is None else for_each_axis(self.sides, len(sides), "cell")
+        if not np.allclose(given, sides, rtol=_SIDE_TOLERANCE, atol=0):
+            said, found = (" x ".join(f"{side:.8g}" for side in listed) for listed in (given, sides))
+            raise CaseError("cell", f"is {said}, but {name} spans {found}. {advice}")
+
+
+@dataclass(frozen=True)
+class MeshFile(_File):
+    """Simplices, or cells that can be split into them."""
+
+
+@dataclass(frozen=True)
+class ImageFile(_File):
+    """Labelled voxels."""
+
+    dataset: str | None
+    crop: tuple[range, ...] | None
+    spacing: float | tuple[float, ...]
+    mirror: bool | tuple[bool, ...] | None  # None if the case does not say
+
+    def is_solid_by_label(self) -> dict[int, bool]:
+        if not self.is_solid:
+            raise CaseError("materials", "an image needs them, as in materials: {0: {diffusion: 1}, 255: solid}.")
+        labelled: dict[int, bool] = {}
+        for text, solid in self.is_solid.items():
+            try:
+                label = int(text)
+            except ValueError:
+                raise CaseError(f"materials.{text}", "the labels of an image are whole numbers.") from None
+            if label in labelled:
+                raise CaseError(f"materials.{text}", f"the label {label} is given twice.")
+            labelled[label] = solid
+        return labelled
+
+
+MeshSource = Grid | MeshFile | ImageFile
+
+
+def for_each_axis(value: T | tuple[T, ...], dimension: int, key: str) -> tuple[T, ...]:
+    """A single value stands for all axes."""
+    if not isinstance(value, tuple):
+        return (value,) * dimension
+    if len(value) != dimension:
+        raise CaseError(key, f"expected a list of {dimension} entries in [ ], one per axis, but found {len(value)}.")
+    return value

@@ -1,0 +1,146 @@
+"""The keys of result.json, with their types, and reading them back. docs/files.md says what each means."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypedDict, cast
+
+from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.errors import InputError
+from driftcell.results.layout import RESULT_FILE, RESULT_VERSION, SWEEP_FILE
+
+Rows = list[list[float]]
+
+
+class StoredDiagnostic(TypedDict):
+    code: str
+    text: str
+
+
+class Warnings(TypedDict):
+    warnings: list[str]
+    diagnostics: list[StoredDiagnostic]
+
+
+class Solve(TypedDict):
+    name: str
+    iterations: int
+    residual: float
+    restored: bool
+
+
+class MeshValue(TypedDict):
+    mesh: str
+    effective_diffusion: Rows
+
+
+class _Convergence(TypedDict):
+    meshes: list[MeshValue]
+    order: float | None
+    extrapolated: bool
+    drift_error: float | None
+
+
+class Convergence(_Convergence, total=False):
+    note: str
+
+
+class Request(TypedDict):
+    """What was asked for, and of whom."""
+
+    ranks: int
+    name: str
+    case: dict[str, Any]
+    python_functions: list[str]
+    petsc_options: dict[str, str | None]
+
+
+class _EveryReport(Warnings, Request):
+    format_version: int
+    effective_diffusion: Rows
+    effective_drift: list[float]
+    error_estimate: float | None
+    method: str
+    method_reason: str
+    cordes_delta: float | None
+    solves: list[Solve]
+    dimension: int
+    cell: list[float]
+    mesh: str
+    resolution: list[int] | None
+    vertices: int
+    versions: dict[str, str]
+    solver_options: dict[str, dict[str, str | None]]
+    seconds: float
+
+
+class Report(_EveryReport, total=False):
+    convergence: Convergence
+    tolerance: float
+    refine: int
+    porosity: float
+    open_porosity: float
+    effective_conductivity: Rows
+    tortuosity: list[float | None]
+    lower_bound: list[float]
+    fingerprint: Mapping[str, Any]
+    reused_cell_run: str | None
+    homogenized: dict[str, Any]
+    epsilon: list[dict[str, Any]]
+
+
+_NEEDED = {
+    **dict.fromkeys(("effective_diffusion", "effective_drift", "cell", "solves", "python_functions"), list),
+    **dict.fromkeys(("name", "mesh", "method"), str),
+    **dict.fromkeys(("dimension", "vertices"), int),
+    "case": dict,
+}
+
+
+def warning_keys(diagnostics: Iterable[Diagnostic]) -> Warnings:
+    """Each diagnostic once."""
+    distinct = dict.fromkeys(diagnostics)
+    return {
+        "warnings": [found.text for found in distinct],
+        "diagnostics": [{"code": found.code.value, "text": found.text} for found in distinct],
+    }
+
+
+def stored_diagnostics(report: Report) -> list[Diagnostic]:
+    """Also of a result that has no codes, or has those of a later release."""
+    if "diagnostics" not in report:
+        # Release 0.1.0 stored only sentences. `macro` must still know those that it judges anew.
+        return [
+            Diagnostic(Code.UNUSED_OPTION if text.startswith("The PETSc option -") else Code.UNCLASSIFIED, text)
+            for text in report["warnings"]
+        ]
+    codes = {code.value: code for code in Code}
+    return [Diagnostic(codes.get(found["code"], Code.UNCLASSIFIED), found["text"]) for found in report["diagnostics"]]
+
+
+def read_report(folder: Path) -> Report:
+    """The contents of result.json."""
+    path = folder / RESULT_FILE
+    damaged = InputError(f"{path} is damaged, or is not a result of driftcell.")
+    try:
+        report = json.loads(path.read_text(encoding="utf-8"))
+        version = report["format_version"]
+    except OSError as error:
+        hint = " It holds a sweep, with a folder for each point." * os.path.exists(folder / SWEEP_FILE)
+        raise InputError(
+            f"{folder} holds no finished run: cannot read {RESULT_FILE}: {error.strerror}.{hint}"
+        ) from None
+    except (ValueError, KeyError, TypeError):
+        raise damaged from None
+    if version != RESULT_VERSION:
+        raise InputError(f"{path} has format version {version}; this driftcell reads {RESULT_VERSION}.")
+    if not all(isinstance(report.get(key), kind) for key, kind in _NEEDED.items()):
+        raise damaged
+    return cast(Report, report)
+
+
+def drift_error_of(report: Report) -> float | None:
+    return report["convergence"]["drift_error"] if "convergence" in report else None
