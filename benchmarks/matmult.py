@@ -14,7 +14,8 @@ from driftcell.schemes.problem import Problem  # noqa: E402
 
 problem = Problem.prepare(Case.from_file(sys.argv[1]).spec.with_options(sys.argv[2]), comm)
 material = problem.medium.material(0)
-matrix = Space(problem.geometry.build(comm)).advection_diffusion(lambda _: (material.diffusion, material.velocity, ONE))
+space = Space(problem.geometry.build(comm))
+matrix = space.advection_diffusion(lambda _: (material.diffusion, material.velocity, ONE)).assembled()
 x, y = matrix.createVecs()
 x.set(1)
 times = []

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from driftcell.results.report import Report, drift_error_of
+from driftcell.results.report import Report, cordes_delta_of, drift_error_of
 
 _DIGITS_WITHOUT_ESTIMATE = 6
 _BOUND_PRECISION = 1e-3
@@ -15,8 +15,8 @@ def result_table(report: Report) -> str:
     ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
     lines = [f"{report['name']}: {report['dimension']}D, {report['mesh']}, {ranks}, {report['seconds']:.1f} s", ""]
     lines += labelled("Scheme", [f"{report['method']} ({report['method_reason']})"])
-    if report["method"] == "cordes":
-        lines += labelled("Cordes delta", [f"{report['cordes_delta']:.3g}"])
+    if (delta := cordes_delta_of(report)) is not None:
+        lines += labelled("Cordes delta", [f"{delta:.3g}"])
     lines += _effective(report)
     lines += _pores(report)
     lines += labelled("Error estimate", _error(report))

@@ -45,7 +45,7 @@ def test_a_mesh_beyond_the_memory_or_the_indices_is_refused_before_it_is_built()
 def test_the_looser_tolerance_of_a_large_scan_leaves_its_result_alone(monkeypatch):
     case = driftcell.Case.from_file(INPUT / "grains-3d.yaml")
     tight = driftcell.solve(case, estimate=False)
-    monkeypatch.setattr("driftcell.mesh.image.voxels._SCAN_VOXELS", 1000)
+    monkeypatch.setattr("driftcell.linalg.recipes._SCAN_VOXELS", 1000)
     loose = driftcell.solve(case, estimate=False)
     assert loose.solves[1]["iterations"] < tight.solves[1]["iterations"]
     assert relative_error(loose.effective_diffusion, tight.effective_diffusion) < 1e-8

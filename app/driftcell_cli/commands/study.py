@@ -30,14 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     spec = read_case(arguments)
-    if spec.mesh.path is None:
-        if arguments.refine is not None:
-            raise InputError("--refine is for a mesh file or an image. Give --resolutions.")
-        counts = _counts(arguments.resolutions, "--resolutions", least=3)
-    else:
-        if arguments.resolutions is not None:
-            raise InputError("--resolutions: the mesh comes from a file. Give --refine.")
-        counts = _counts(arguments.refine, "--refine", least=0)
+    resolutions = _counts(arguments.resolutions, "--resolutions", least=3)
+    refinements = _counts(arguments.refine, "--refine", least=0)
     comm = launch.start(arguments, spec)
     from driftcell.parallel.collective import on_first_rank
     from driftcell.schemes.problem import Problem
@@ -51,7 +45,7 @@ def execute(arguments: argparse.Namespace) -> None:
     folder = arguments.output or Path(f"{default_folder(problem)}-study")
     on_first_rank(comm, lambda: _try_writing(folder))
     with closing(Progress()) as progress:
-        keys = study(problem, progress, counts, reference)
+        keys = study(problem, progress, resolutions, refinements, reference)
     console.warn(keys["warnings"])
     console.show(json.dumps(keys, indent=2) if arguments.json else _table(keys))
     on_first_rank(comm, lambda: _write(keys, folder))

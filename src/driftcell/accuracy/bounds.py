@@ -20,11 +20,11 @@ from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ONE, ZERO, entries
 from driftcell.linalg.observer import Observer
+from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver
 from driftcell.medium.medium import Medium
 from driftcell.mesh.image.network import Network
-from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
 from driftcell.schemes.problem import Problem, SolvedMesh
@@ -43,11 +43,11 @@ class Bracket:
 
 
 def image_bracket(problem: Problem, solved: SolvedMesh, observer: Observer, estimate: bool) -> Bracket | None:
-    """Collective. None unless the problem is pure diffusion on an image. Its solves join those of `level`."""
-    voxels, pores = solved.space.mesh, solved.pores
-    if not isinstance(voxels, VoxelMesh) or pores is None or not _is_pure_diffusion(problem):
+    """Collective. None unless the problem is pure diffusion on an image. Its solves join those of `solved`."""
+    mesh, pores = solved.space.mesh, solved.pores
+    if not mesh.voxel_count or pores is None or not _is_pure_diffusion(problem):
         return None
-    if not estimate and math.prod(voxels.resolution) > _ALWAYS_BOUNDED:
+    if not estimate and mesh.voxel_count > _ALWAYS_BOUNDED:
         return None
     if varying := [fluid for fluid in problem.medium.fluids if any(a.axes for a in entries(fluid.diffusion))]:
         solved.context.diagnostics.append(
@@ -58,17 +58,17 @@ def image_bracket(problem: Problem, solved: SolvedMesh, observer: Observer, esti
         )
         return None
 
-    upper, lower = solved.solution.effective_diffusion, np.zeros((voxels.dimension,) * 2)
+    upper, lower = solved.solution.effective_diffusion, np.zeros((mesh.dimension,) * 2)
     if axes := [axis for axis, blocked in enumerate(pores.blocked) if not blocked]:
         observer.step("assembling the lower bound")
         with stage("Bound"):
             resistivity = _resistivity(problem.medium)
-            network = Network(voxels, resistivity.diagonal(axis1=1, axis2=2))
+            network = Network(mesh, resistivity.diagonal(axis1=1, axis2=2))
             observer.mesh_built(solved.geometry, network)
-            driven = [_driven(voxels, network, resistivity, j, solved) for j in axes]
+            driven = [_driven(network, resistivity, j, solved) for j in axes]
             currents = _currents(network, driven, axes, solved)
-            observer.mesh_built(solved.geometry, voxels)
-            lower = pores.projector @ _conductivity(voxels, network, resistivity, currents) @ pores.projector
+            observer.mesh_built(solved.geometry, mesh)
+            lower = pores.projector @ _conductivity(network, resistivity, currents) @ pores.projector
         lower /= pores.porosity
 
     # lower ≤ Ā ≤ upper as quadratic forms, which bounds the Frobenius norm too.
@@ -83,12 +83,7 @@ def image_bracket(problem: Problem, solved: SolvedMesh, observer: Observer, esti
 
 def _is_pure_diffusion(problem: Problem) -> bool:
     medium = problem.medium
-    return (
-        problem.choice.method == "regular"
-        and medium.divergence_form
-        and not medium.has_drift
-        and not medium.potential.axes
-    )
+    return problem.scheme.primal and medium.divergence_form and not medium.has_drift and not medium.potential.axes
 
 
 def _resistivity(medium: Medium) -> Reals:
@@ -101,11 +96,12 @@ def _resistivity(medium: Medium) -> Reals:
     return np.linalg.inv(np.array(diffusions, float))
 
 
-def _driven(voxels: VoxelMesh, network: Network, resistivity: Reals, j: int, solved: SolvedMesh) -> list[Reals]:
+def _driven(network: Network, resistivity: Reals, j: int, solved: SolvedMesh) -> list[Reals]:
     """The currents through the faces across each axis, for a unit gradient along `j` and no other potential.
 
     Resistors know only the diagonal of A⁻¹. The rest acts on the flux of the P1 solution instead.
     """
+    voxels = network.voxels
     n, spacing = voxels.dimension, voxels.grid.spacing
     gradients: list[Any] = list(np.eye(n)[j])
     if (oblique := resistivity * (1 - np.eye(n))).any():
@@ -123,10 +119,8 @@ def _currents(network: Network, driven: list[list[Reals]], axes: list[int], solv
         return driven
     context = solved.context
     space, (tails, heads) = Space(network), network.plex.cells.T
-    matrix = space.advection_diffusion(lambda _: (((ONE,),), (ZERO,), ONE))
-    system = ScalarSystem(
-        space, matrix, "left", True, contrast=solved.survey.contrast, equilibrate=context.equilibrates
-    )
+    operator = space.advection_diffusion(lambda _: (((ONE,),), (ZERO,), ONE))
+    system = ScalarSystem(network, operator, "left", Regime(contrast=solved.survey.contrast), context.equilibrates)
     with closing(system), Solver(system, "corrector", context) as solver:
         potentials = [
             solver.solve(
@@ -146,8 +140,9 @@ def _currents(network: Network, driven: list[list[Reals]], axes: list[int], solv
     return driven
 
 
-def _conductivity(voxels: VoxelMesh, network: Network, resistivity: Reals, currents: list[list[Reals]]) -> Reals:
+def _conductivity(network: Network, resistivity: Reals, currents: list[list[Reals]]) -> Reals:
     """The best bound that combinations of the fluxes give: Q E⁻¹ Qᵀ, with their means Q and energies E."""
+    voxels = network.voxels
     n, here = voxels.dimension, (slice(-1),) * voxels.dimension
     is_open = voxels.is_open[here]
     materials = voxels.materials[here][is_open]

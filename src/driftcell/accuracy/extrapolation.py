@@ -39,19 +39,19 @@ def reference_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     if best.extrapolated or weights is None:
         return best
     values = [sample.diffusion for sample in samples]
-    diffusion, resolution = _combined(weights, values), first.geometry.resolution
+    diffusion = _combined(weights, values)
     error = None if best.error is None else best.error + distance(diffusion, best.diffusion) / first.size
     earlier = _at_observed_order(samples[1:])
-    if error is not None and earlier is not None and not sampler.unresolved.is_cut(resolution):
+    if error is not None and earlier is not None and not sampler.family.cuts(first.geometry):
         pair, spacings = [diffusion, _combined(earlier, values[1:])], [first.spacing, samples[1].spacing]
         change = 3 * error_at_order(pair, spacings, min(1.0, best.order or 1.0)) / first.size
-        error = min(error, change + sampler.unresolved.missed(resolution, first.size) + 10 * first.solver_error)
+        error = min(error, change + sampler.unresolved.missed(first.geometry, first.size) + 10 * first.solver_error)
     return Limit(diffusion, _combined(weights, [sample.drift for sample in samples]), error, best.order, True)
 
 
 def _finest(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     first = samples[0]
-    if sampler.uniform and not sampler.unresolved.features.axes:
+    if sampler.unresolved.is_homogeneous:
         return Limit(first.diffusion, first.drift, first.solver_error, drift_error=0.0, noise=first.solver_error)
     if len(samples) < 3:
         return Limit(first.diffusion, first.drift, None)
@@ -68,7 +68,7 @@ def _finest(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
 def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Limit]:
     """Each rule is applied without the finest mesh and without the two finest too, and judged by the changes."""
     unresolved, first = sampler.unresolved, samples[0]
-    if len(samples) < 4 or unresolved.is_cut(first.geometry.resolution) or (order := _steady_order(samples)) is None:
+    if len(samples) < 4 or sampler.family.cuts(first.geometry) or (order := _steady_order(samples)) is None:
         return
     corners = unresolved.may_have_corners
     rules: list[_Rule] = [_at_observed_order]
@@ -83,7 +83,7 @@ def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Lim
         drifts = [_combined(each, [s.drift for s in samples[k:]]) for k, each in enumerate(weights)]
         spacings = [sample.spacing for sample in samples[:3]]
         noise = float(np.abs(weights[0]).sum()) * max(sample.solver_error for sample in samples[: len(weights[0])])
-        missed = unresolved.missed(first.geometry.resolution, first.size)
+        missed = unresolved.missed(first.geometry, first.size)
         error = _remaining(values, spacings, min(1.0, order) if corners else None) + first.size * (noise + 2 * missed)
         error_of_drift = 2 * distance(drifts[0], drifts[1])
         yield Limit(values[0], drifts[0], relative(error, first.size, error), order, True, error_of_drift, noise)

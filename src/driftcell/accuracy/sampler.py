@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 from driftcell.accuracy.trend import Trend, distance, find_trend
 from driftcell.accuracy.unresolved import Unresolved, bottleneck_error
 from driftcell.base.arrays import Reals
+from driftcell.base.errors import InputError, SolveError
+from driftcell.linalg.observer import Observer
 from driftcell.linalg.options import Settings, SolverOptions
 from driftcell.linalg.recipes import DEFAULT_RTOL
-from driftcell.mesh.family import Family
 from driftcell.mesh.mesh import Geometry
-from driftcell.mesh.uniform import UniformGeometry
 from driftcell.schemes.problem import Problem, SolvedMesh
 
 LEAST_ERROR = 1e-13  # no relative error is claimed to be smaller
@@ -30,6 +30,7 @@ class Sample:
     diffusion: Reals
     drift: Reals
     solver_error: float  # relative
+    measure_residual: float  # relative; the solver's error in the drift is in proportion to it
     bottleneck_error: float = 0.0  # relative; it counts where the order cannot be observed
 
     @property
@@ -38,47 +39,61 @@ class Sample:
 
 
 class Sampler:
-    """What the estimate, the search for a tolerance and a study share. Collective throughout."""
+    """The one cache of solves, for the estimate, a tolerance, a study and `macro`. Collective throughout."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.unresolved = problem, Unresolved(problem)
-        self.family = Family(problem, self.unresolved)
-        self.uniform = isinstance(problem.geometry, UniformGeometry)
+    def __init__(self, problem: Problem, observer: Observer) -> None:
+        self.problem, self._observer, self.unresolved = problem, observer, Unresolved(problem)
+        self.family = self.unresolved.family
+        self.failed: Geometry | None = None  # the last mesh on which `sample` found no solution
+        self._samples: dict[float, Sample | None] = {}  # by spacing
 
-    def sample(self, solved: SolvedMesh) -> Sample:
-        geometry, solution = solved.geometry, solved.solution
-        self.family.idle_cells = max(self.family.idle_cells, math.ceil(solved.survey.cell_peclet))
-        numbers = self.problem.comm.bcast((solution.effective_diffusion, solution.effective_drift))
-        irregular = self.unresolved.may_have_corners and (
-            not self.uniform or self.unresolved.is_cut(geometry.resolution)
-        )
+    @property
+    def samples(self) -> list[Sample]:
+        """The finest first."""
+        return [sample for _, sample in sorted(self._samples.items()) if sample]
+
+    def solve(self, geometry: Geometry) -> SolvedMesh:
+        """Always solves, and keeps the sample."""
+        solved = self.problem.solve(geometry, self._observer)
+        self.keep(solved)
+        return solved
+
+    def sample(self, geometry: Geometry) -> Sample | None:
+        """Solves at most once. None after a failure: a mesh that the user did not ask for must not end the run."""
+        spacing = self.family.spacing(geometry)
+        if spacing not in self._samples:
+            try:
+                self.solve(geometry)
+            except (SolveError, InputError):
+                self._samples[spacing], self.failed = None, geometry
+        return self._samples[spacing]
+
+    def keep(self, solved: SolvedMesh) -> Sample:
+        geometry, solution, family = solved.geometry, solved.solution, self.family
+        family.idle_cells = max(family.idle_cells, math.ceil(solved.survey.cell_peclet))
+        diffusion, drift = self.problem.comm.bcast((solution.effective_diffusion, solution.effective_drift))
+        irregular = self.unresolved.may_have_corners and (family.has_interfaces or family.cuts(geometry))
         bottleneck = bottleneck_error(self.problem, solved) if irregular else 0.0
-        return Sample(geometry, self.spacing(geometry), numbers[0], numbers[1], solver_error(solved), bottleneck)
-
-    def spacing(self, geometry: Geometry) -> float:
-        """Only ratios of spacings mean anything."""
-        if self.uniform:
-            return self.family.spacing(geometry)
-        spacing, coarser = 1.0, geometry.coarser()
-        while coarser is not None:
-            spacing, coarser = spacing / 2, coarser.coarser()
-        return spacing
+        residual, spacing = solved.context.records[0].residual, family.spacing(geometry)
+        sample = Sample(geometry, spacing, diffusion, drift, _solver_error(solved), residual, bottleneck)
+        self._samples[spacing] = sample
+        return sample
 
     def trend(self, chain: Sequence[Sample]) -> Trend:
         """From two or three samples, the finest first, with what that one misses of the coefficients."""
         unresolved, size = self.unresolved, chain[0].size
-        cut = [sample.geometry.resolution for sample in chain if unresolved.is_cut(sample.geometry.resolution)]
+        cut = [sample.geometry for sample in chain if self.family.cuts(sample.geometry)]
         scatter = size * unresolved.cutting_noise(cut[-1], size) if cut else 0.0
         noise = size * max(sample.solver_error for sample in chain)
         values, spacings = [sample.diffusion for sample in chain], [sample.spacing for sample in chain]
         trend = find_trend(values, spacings, noise, unresolved.may_have_corners, scatter)
-        missed = unresolved.missed(chain[0].geometry.resolution, size)
+        missed = unresolved.missed(chain[0].geometry, size)
         if cut or len(chain) < 3:
             missed += chain[0].bottleneck_error
         return replace(trend, error=trend.error + size * (missed + chain[0].solver_error))
 
 
-def solver_error(solved: SolvedMesh) -> float:
+def _solver_error(solved: SolvedMesh) -> float:
     """From the tolerances and not the residuals, which differ with the number of ranks."""
     settings = [solved.context.options.of(role) for role in ("measure", "corrector")]
     rtol = max(float(setting.get("ksp_rtol") or DEFAULT_RTOL) for setting in settings)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 from mpi4py import MPI
 
 from driftcell.accuracy.bounds import Bracket, image_bracket
@@ -14,7 +14,6 @@ from driftcell.accuracy.extrapolation import Limit, best_limit
 from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, tightened
 from driftcell.base.diagnostics import Code
 from driftcell.base.errors import SolveError
-from driftcell.fem.capacity import needed_memory, obstacles
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
@@ -24,6 +23,15 @@ from driftcell.schemes.problem import Problem, SolvedMesh
 _MODEST = 400_000  # simplices: up to here a mesh takes about a second, so no forecast stops the search
 _LARGEST_FAILED = 8_000_000  # simplices: a failure on such a mesh is not blamed on its coarseness
 _MOST_FAILURES = 4  # in a row, of meshes beyond the case's own
+_SMALL = 20_000  # simplices: up to here a feature too narrow to measure does not stop the search
+_SOLVER_SHARE = 5e-4  # of the tolerance; extrapolation magnifies the solver's error some hundred times
+_LARGE_STEP = 1.45  # between spacings, where they do not serve extrapolation
+_TIME_MARGIN = 2  # on the time per vertex of the last mesh
+_PATIENCE = 5  # meshes that do not improve on the best, once that is near round-off
+_NEAR_ROUND_OFF = 1e-8
+_HOPED_ORDER = 10.0  # of an extrapolation through five meshes
+_HOPED_AT_CORNERS = (0.7, 4.0)  # the least and the greatest
+_ORDER_OF_BOUNDS = 2.0  # at best, for the gap between them
 _WANT_A_FINER_MESH = (Code.COARSE_MESH, Code.NEGATIVE_DENSITY)
 
 
@@ -44,14 +52,17 @@ def refine(problem: Problem, observer: Observer, tolerance: float, seconds: floa
 class _Search:
     def __init__(self, problem: Problem, observer: Observer, tolerance: float, seconds: float | None) -> None:
         self._deadline = math.inf if seconds is None else time.monotonic() + seconds
-        # Extrapolation magnifies the solver's error some hundred times.
-        self._problem = tightened(problem, min(DEFAULT_RTOL, max(5e-4 * tolerance, LEAST_ERROR)))
-        self._sampler, self._observer, self._tolerance = Sampler(problem), observer, tolerance
-        self._samples: list[Sample] = []
+        self._problem = tightened(problem, min(DEFAULT_RTOL, max(_SOLVER_SHARE * tolerance, LEAST_ERROR)))
+        self._sampler, self._observer, self._tolerance = Sampler(self._problem, observer), observer, tolerance
+        self._family = self._sampler.family
         self._limits: list[Limit] = []  # one for each sample
         self._solved: SolvedMesh | None = None
         self._bracket: Bracket | None = None
         self._pace = 0.0  # seconds per vertex
+
+    @property
+    def _samples(self) -> list[Sample]:
+        return self._sampler.samples
 
     def run(self) -> Refinement:
         problem = self._problem
@@ -59,8 +70,9 @@ class _Search:
             self._solve(problem.geometry)
             self._limits[0] = replace(self._limits[0], error=None)
             return self._outcome(reason)
-        failures = 0
-        for geometry in self._meshes():
+        failures, ladder = 0, self._family.ladder()
+        while True:
+            geometry = next(ladder)
             if self._samples and self._can_skip(geometry):
                 continue
             if self._samples and (reason := self._obstacle(geometry)):
@@ -68,7 +80,7 @@ class _Search:
             try:
                 self._solve(geometry)
             except SolveError as error:
-                failures += self._sampler.spacing(geometry) <= self._sampler.spacing(problem.geometry)
+                failures += self._family.spacing(geometry) <= self._family.spacing(problem.geometry)
                 if failures < _MOST_FAILURES and _simplices(geometry) < _LARGEST_FAILED and self._time_left() > 0:
                     continue
                 if not self._samples:
@@ -81,9 +93,6 @@ class _Search:
             )
             if self._is_reached() and not (warned and _simplices(geometry) < _MODEST):
                 return self._outcome(None)
-        if not self._samples:
-            self._solve(problem.geometry)
-        return self._outcome("the mesh cannot be refined further")
 
     def _is_reached(self) -> bool:
         error = self._limits[0].error
@@ -91,26 +100,14 @@ class _Search:
 
     def _can_skip(self, geometry: Geometry) -> bool:
         """Close meshes serve extrapolation. Where jumps rule that out and the goal is far, larger steps are cheaper."""
-        sampler, last, error = self._sampler, self._samples[0], self._limits[0].error
-        if not sampler.unresolved.is_cut(last.geometry.resolution) or (error or 1.0) < 2 * self._tolerance:
+        last, error = self._samples[0], self._limits[0].error
+        if not self._family.cuts(last.geometry) or (error or 1.0) < 2 * self._tolerance:
             return False
-        return last.spacing < 1.45 * sampler.spacing(geometry)
-
-    def _meshes(self) -> Iterator[Geometry]:
-        if self._sampler.uniform:
-            yield from self._sampler.family.ladder()
-            return
-        geometry: Geometry | None = self._problem.geometry
-        while geometry and (coarser := geometry.coarser()):
-            geometry = coarser
-        while geometry:
-            yield geometry
-            geometry = geometry.finer()
+        return last.spacing < _LARGE_STEP * self._family.spacing(geometry)
 
     def _solve(self, geometry: Geometry) -> None:
         started, self._solved, self._bracket = time.monotonic(), None, None  # the memory is needed for the next
-        solved = self._problem.solve(geometry, self._observer)
-        self._samples.insert(0, self._sampler.sample(solved))
+        solved = self._sampler.solve(geometry)
         self._solved, self._bracket = solved, image_bracket(self._problem, solved, self._observer, True)
         if self._bracket:
             limit = Limit(self._samples[0].diffusion, self._samples[0].drift, self._bracket.error_estimate)
@@ -125,7 +122,7 @@ class _Search:
             self._bracket = image_bracket(self._problem, self._solved, self._observer, True)
         limit, reason = self._limits[0], None if self._is_reached() else reason
         if reason and limit.error is not None:  # round-off can make the finest mesh the worse one
-            limit = min(self._limits[:6], key=lambda each: each.error or math.inf)
+            limit = min(self._limits[: _PATIENCE + 1], key=lambda each: each.error or math.inf)
         shortfall = reason and f"the tolerance {self._tolerance:g} was not reached: {reason}."
         return Refinement(self._solved, limit, self._samples, self._bracket, shortfall)
 
@@ -135,25 +132,20 @@ class _Search:
     def _obstacle(self, geometry: Geometry) -> str | None:
         """Why not to go on to `geometry`."""
         problem, limit, sample = self._problem, self._limits[0], self._samples[0]
-        comm, method = problem.comm, problem.choice.method
-        if causes := obstacles(geometry, method, comm):
+        comm, footprint = problem.comm, problem.footprint(geometry)
+        if causes := footprint.obstacles(geometry, comm):
             return f"the next mesh, {geometry.label}, is too large: {causes[0]}"
-        if 2 * self._pace * geometry.vertex_count > self._time_left():
+        if _TIME_MARGIN * self._pace * geometry.vertex_count > self._time_left():
             return f"the next mesh, {geometry.label}, would not be solved in the time allowed"
         if self._is_noise(limit):
             loose = any(problem.options.given.get(f"{role}ksp_rtol") for role in ("", "measure_", "corrector_"))
             return "the solver's error is larger. Tighten -ksp_rtol" if loose else "round-off errors are larger"
-        if (
-            self._sampler.unresolved.beyond_sampling(sample.size) > self._tolerance
-            and _simplices(geometry) > _MODEST / 20
-        ):
+        if self._sampler.unresolved.beyond_sampling(sample.size) > self._tolerance and _simplices(geometry) > _SMALL:
             return "the coefficients have a feature too narrow to be measured"
         if _simplices(geometry) <= _MODEST:
             return None
-        growth = self._growth_needed() ** (
-            len(self._sampler.family.axes) if self._sampler.uniform else len(sample.drift)
-        )
-        base = needed_memory(sample.geometry, method, 0)
+        growth = self._growth_needed() ** len(self._family.axes)
+        base = footprint.memory(sample.geometry, 0)
         if base * growth > (available := available_memory(comm)):
             return (
                 f"the error falls so slowly that it would take {size_text(base * growth)} of memory or more, "
@@ -170,25 +162,28 @@ class _Search:
         if limit.noise > max(self._tolerance, limit.error / 2):
             return True
         errors = [each.error or math.inf for each in self._limits]
-        return len(errors) > 5 and min(errors) < 1e-8 and min(errors[:5]) > min(errors[5:])
+        return (
+            len(errors) > _PATIENCE
+            and min(errors) < _NEAR_ROUND_OFF
+            and min(errors[:_PATIENCE]) > min(errors[_PATIENCE:])
+        )
 
     def _growth_needed(self) -> float:
         """The least factor by which the cells must still shrink, at the best rate that can be hoped for."""
         limit, unresolved = self._limits[0], self._sampler.unresolved
         if limit.error is None:
             return 1.0
-        resolution, size = self._samples[0].geometry.resolution, self._samples[0].size
-        if unresolved.is_cut(resolution) and unresolved.missed(resolution, size) > self._tolerance:
+        geometry, size = self._samples[0].geometry, self._samples[0].size
+        if self._family.cuts(geometry) and unresolved.missed(geometry, size) > self._tolerance:
             # First order, once the smooth part of the error is gone.
-            floor = min(limit.error, unresolved.cutting_noise(resolution, size) / 4)
+            floor = min(limit.error, unresolved.cutting_noise(geometry, size) / 4)
             return max(floor / self._tolerance, math.sqrt(limit.error / self._tolerance))
-        hoped = 10.0
+        hoped = _HOPED_ORDER
         if self._bracket:
-            hoped = 2.0
-        elif (
-            unresolved.may_have_corners
-        ):  # extrapolation removes one term of the error, and the next has twice its order
-            hoped = min(4.0, max(0.7, 2 * (limit.order or 2.0)))
+            hoped = _ORDER_OF_BOUNDS
+        elif unresolved.may_have_corners:
+            # Extrapolation removes one term of the error, and the next has twice its order.
+            hoped = float(np.clip(2 * (limit.order or 2.0), *_HOPED_AT_CORNERS))
         if len(self._limits) > 4 and (earlier := self._limits[4].error):
             seen = math.log(earlier / limit.error) / math.log(self._samples[4].spacing / self._samples[0].spacing)
             hoped = max(hoped, seen)

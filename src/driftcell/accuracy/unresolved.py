@@ -8,16 +8,19 @@ from functools import cached_property
 
 import numpy as np
 
-from driftcell.accuracy.features import Features, is_rough, narrow_feature_heights
-from driftcell.accuracy.jumps import find_jumps
 from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import Evaluator, entries
-from driftcell.mesh.uniform import UniformGeometry
+from driftcell.medium.features import Features, is_rough, narrow_feature_heights
+from driftcell.medium.jumps import Jumps, find_jumps
+from driftcell.mesh.cut_cells import worst_defects
+from driftcell.mesh.family import family_of
+from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import reduced, together
 from driftcell.schemes.problem import Problem, SolvedMesh
 
 _MILD_CONTRAST = 8  # below it no corner brings the order far below 1
 _HOT = 25  # times the mean density of energy; the steps in a curved surface stay below it
+_LOWEST_ORDER = 0.125  # at a contrast of 100; beyond it the values do not settle at all
 _BATCH = 2**11  # points
 _ROUGH = 0.02  # a wave of three cells or fewer exceeds it
 _NARROW_FEATURE_VOLUME = 3 / 2**15  # more would hardly have escaped the sample
@@ -27,34 +30,37 @@ class Unresolved:
     """All methods are collective, and give all ranks the same answer. Effects are relative to Ā."""
 
     def __init__(self, problem: Problem) -> None:
-        self._comm, self._uniform = problem.comm, isinstance(problem.geometry, UniformGeometry)
+        self._comm = problem.comm
         with together(self._comm):
-            self.features = Features(problem.medium, problem.choice.method)
+            self.features = Features(problem.medium, problem.scheme.drift)
             jumps = find_jumps(self.features)
-        self.jumps = self._comm.bcast(jumps)
+        self._jumps: Jumps = self._comm.bcast(jumps)
+        axes = {axis for entry in problem.medium.source or () for axis in entry.axes}.union(self.features.axes)
+        self.family = family_of(problem.geometry, axes, self._jumps)
         self._roughness: dict[tuple[int, ...], Reals] = {}
 
-    def is_cut(self, resolution: Sequence[int]) -> bool:
-        """Whether a jump passes through cells. Nothing says that a mesh from a file follows the formulas."""
-        return len(self.jumps) > 0 and not (self._uniform and self.jumps.aligned(resolution))
+    @property
+    def is_homogeneous(self) -> bool:
+        """Then every mesh is exact."""
+        return not (self.family.has_interfaces or self.features.axes)
 
     @property
     def may_have_corners(self) -> bool:
         """At a corner between materials the gradient is singular, and the order can be anything above 0."""
-        return not self._uniform or (len(self.jumps) > 0 and len(self.features.axes) > 1)
+        return self.family.has_interfaces or (len(self._jumps) > 0 and len(self.features.axes) > 1)
 
-    def missed(self, resolution: Sequence[int], size: float) -> float:
+    def missed(self, geometry: Geometry, size: float) -> float:
         """The possible effect, on an Ā of norm `size`, of cut jumps and of what is finer than the cells."""
         if not self.features.columns:
             return 0.0
-        if (key := tuple(resolution)) not in self._roughness:
+        if (key := geometry.resolution) not in self._roughness:
             self._roughness[key] = self._measure_roughness(key)
-        defects = np.maximum(self._roughness[key], self.jumps.defects(resolution, self._uniform))
+        defects = np.maximum(self._roughness[key], self.family.defects(geometry))
         return float(self._comm.bcast(self.features.effect(defects + self._narrow_features, size)))
 
-    def cutting_noise(self, resolution: Sequence[int], size: float) -> float:
+    def cutting_noise(self, geometry: Geometry, size: float) -> float:
         """The most that Ā can depend on where in their cells the jumps lie."""
-        return float(self._comm.bcast(self.features.effect(self.jumps.worst_defects(resolution), size)))
+        return float(self._comm.bcast(self.features.effect(worst_defects(self._jumps, geometry.resolution), size)))
 
     def beyond_sampling(self, size: float) -> float:
         """The part of `missed` that no finer mesh reduces."""
@@ -88,9 +94,9 @@ def _chords(places: Reals, axes: Sequence[int]) -> Reals:
 
 
 def bottleneck_error(problem: Problem, solved: SolvedMesh) -> float:
-    """Collective. Relative to Ā: the share of it that arises at such places, over the order that they allow."""
+    """Collective. Relative to Ā: the share of it that arises in a few hot cells, over the order that they allow."""
     contrast, total = solved.survey.contrast, float(np.trace(solved.solution.effective_diffusion))
-    if problem.choice.method != "regular" or contrast < _MILD_CONTRAST or not total > 0:
+    if not problem.scheme.primal or contrast < _MILD_CONTRAST or not total > 0:
         return 0.0
     space, medium, n = solved.space, problem.medium, solved.space.dimension
     weight = medium.boltzmann_weight(solved.survey.least_potential)
@@ -122,7 +128,7 @@ def bottleneck_error(problem: Problem, solved: SolvedMesh) -> float:
             volumes = _item(block.volumes, k) * len(simplices) / len(chosen)
             share += float((np.where(energy > hot, energy, 0.0) * volumes).sum()) / total
     slowest_order = 8 / math.pi * math.atan(contrast**-0.5)  # that of a checkerboard
-    return float(reduced(space.comm, share)) / max(slowest_order, 0.125)
+    return float(reduced(space.comm, share)) / max(slowest_order, _LOWEST_ORDER)
 
 
 def _item(values: Reals, item: int) -> Reals:

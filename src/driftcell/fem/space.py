@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from driftcell import _kernels
 from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, Matrix, Vector, diagonal, entries
+from driftcell.linalg.operator import Assembled
 from driftcell.mesh.mesh import Block, Mesh
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import event
@@ -97,7 +98,7 @@ class Space:
         values = np.zeros(len(columns) * block_size**2)
         return LocalMatrix(block_size, values, _kernels.Matrix(offsets, columns, values))
 
-    def assemble(self, local: LocalMatrix) -> PETSc.Mat:
+    def assemble(self, local: LocalMatrix) -> Assembled:
         """The sum of all ranks' contributions. Scalar entries that are exactly zero are not stored."""
         with event("CellMatrix"):
             size, (offsets, columns), values = local.block_size, self._pattern, local.values
@@ -115,15 +116,15 @@ class Space:
             add = matrix.setValuesLocalCSR if size == 1 else matrix.setValuesBlockedLocalCSR
             add(offsets.astype(PETSc.IntType), columns, values, PETSc.InsertMode.ADD_VALUES)
             matrix.assemble()
-        return matrix
+        return Assembled(matrix, self.comm)
 
-    def advection_diffusion(self, terms: Callable[[int], tuple[Matrix, Vector, Expression]]) -> PETSc.Mat:
+    def advection_diffusion(self, terms: Callable[[int], tuple[Matrix, Vector, Expression]]) -> Assembled:
         """∫ w (A∇u − uv)·∇φ, with (A, v, w) by material."""
         local = self.local_matrix()
         self.run(_kernels.advection_diffusion, terms, local.target)
         return self.assemble(local)
 
-    def laplacian(self) -> PETSc.Mat:
+    def laplacian(self) -> Assembled:
         n = self.dimension
         return self.advection_diffusion(lambda _: (diagonal([ONE] * n), (ZERO,) * n, ONE))
 

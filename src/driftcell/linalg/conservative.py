@@ -10,13 +10,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
+from driftcell.linalg.operator import Operator, shell
 
 
-def conservative_operator(matrix: PETSc.Mat, scale: Reals) -> PETSc.Mat:
-    """Equal to `matrix` = SKS, for a K whose columns sum to zero. `scale` is S."""
-    operator = PETSc.Mat().createPython(matrix.getSizes(), _EdgeFluxes(matrix, scale), comm=matrix.comm)
-    operator.setUp()
-    return operator
+def conservative_product(operator: Operator, scale: Reals) -> PETSc.Mat:
+    """Equal to `operator` = SKS, for a K whose columns sum to zero. `scale` is S."""
+    return shell(operator, _EdgeFluxes(operator.assembled(), scale).apply)
 
 
 class _EdgeFluxes:
@@ -40,7 +39,7 @@ class _EdgeFluxes:
         wanted = PETSc.IS().createGeneral(neighbours, comm=PETSc.COMM_SELF)
         self._gather = PETSc.Scatter().create(self._values, wanted, self._neighbours, None)
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         values = self._scale * x.array_r
         self._values.setArray(values)
         self._gather.scatter(self._values, self._neighbours)

@@ -4,51 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-import numpy as np
 from petsc4py import PETSc
 
-
-def unit_diagonal(matrix: PETSc.Mat) -> PETSc.Vec:
-    """Scale rows and columns alike so that the diagonal is ±1, and return the factors."""
-    # PETSc would smooth alike rows as one block, which for a whole tiny system or pore is singular.
-    matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
-    scale = matrix.getDiagonal()
-    size = np.abs(scale.array)
-    scale.array[:] = 1 / np.sqrt(np.where(size > 0, size, 1.0))
-    matrix.diagonalScale(scale, scale)
-    return scale
+from driftcell.base.arrays import Reals
+from driftcell.linalg.operator import Operator, unit_diagonal
 
 
 def build_levels(
-    pc: PETSc.PC,
-    matrix: PETSc.Mat,
-    constants: PETSc.Vec,
-    levels: Iterable[PETSc.Mat],
-    is_last: Callable[[int, int], bool],
+    pc: PETSc.PC, finest: Operator, constants: Reals, levels: Iterable[PETSc.Mat], is_last: Callable[[int, int], bool]
 ) -> None:
-    """Give `pc` its levels. `constants` is the function 1 in the scaled unknowns of `matrix`.
+    """Give `pc` its levels. `constants` is the function 1 in the scaled unknowns of `finest`.
 
     `is_last`, of a coarse level's depth and size, may end the hierarchy early.
     """
-    operators, interpolations = [matrix], []
+    operators, interpolations = [finest], []
     for interpolation in levels:
         interpolations.append(interpolation)
         if is_last(len(interpolations), interpolation.size[1]):
             break
     interpolations[-1] = _columns_on_first_rank(interpolations[-1])
     for interpolation in interpolations:
-        interpolation.diagonalScale(constants, None)
-        operators.append(operators[-1].ptap(interpolation, fill=2.0))
-        constants = unit_diagonal(operators[-1])
-        interpolation.diagonalScale(None, constants)
-        constants.reciprocal()
-    if matrix.getTransposeNullSpace().handle:
+        coarse, fine = interpolation.createVecs()
+        fine.setArray(constants)
+        interpolation.diagonalScale(fine, None)
+        operators.append(operators[-1].coarsened(interpolation))
+        coarse.setArray(unit_diagonal(operators[-1]))
+        interpolation.diagonalScale(None, coarse)
+        coarse.reciprocal()
+        constants = coarse.array_r.copy()
+    if finest.mat.getTransposeNullSpace().handle:
         # Krylov vectors drift out of the range as they converge, and the factorisation would magnify that.
-        constants.normalize()
-        operators[-1].setTransposeNullSpace(PETSc.NullSpace().create(vectors=[constants], comm=matrix.comm))
+        coarse.normalize()
+        operators[-1].mat.setTransposeNullSpace(PETSc.NullSpace().create(vectors=[coarse], comm=finest.comm))
     pc.setMGLevels(len(operators))
     for level, operator in enumerate(reversed(operators)):
-        pc.getMGSmoother(level).setOperators(operator)
+        pc.getMGSmoother(level).setOperators(operator.mat, operator.assembled())
         if level:
             pc.setMGInterpolation(level, interpolations[-level])
 

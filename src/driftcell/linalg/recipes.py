@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from petsc4py import PETSc
 
 from driftcell.linalg.options import Settings
+from driftcell.mesh.mesh import Mesh
 from driftcell.parallel.petsc import call, has_package
 
 DEFAULT_RTOL = 1e-8
@@ -19,24 +20,53 @@ _DIRECT_UNKNOWNS = {1: 10**7, 2: 1_200_000, 3: 120_000, 4: 25_000}
 _SMOOTH_PECLET = 50  # above it Gauss-Seidel diverges on the coarse levels
 _ILU_PECLET = 13  # the mesh Péclet number up to which ILU smooths
 _GEOMETRIC_CONTRAST = 1e3  # above it linear interpolation misses the slow modes
+_DIRECT_PECLET = 0.75 * _ILU_PECLET  # from here ILU takes longer than a direct solver
+_FEW_VOXELS = 16  # on which smoothers meet singular blocks
+# A symmetric solve enters Ā squared. On a large image with walls this leaves 1e-10, where the voxels leave 1e-2.
+_SCAN_RTOL, _SCAN_VOXELS, _SCAN_CONTRAST = 1e-5, 10**6, 10
+# Levels lose accuracy at walls, which a second coarse correction makes up for.
+_FOR_WALLS: Settings = {"pc_mg_cycle_type": "w"}
+# GAMG must not aggregate across a jump. Geometric levels do, and converge slowly but surely.
+_FOR_JUMPS: Settings = {"pc_gamg_threshold": "0.002", "ksp_max_it": "600"}
 _TRUE_NORM = ("cg", "gmres", "fgmres", "lgmres", "bcgs", "fbcgs", "bcgsl", "gcr", "tfqmr", "cgs", "richardson")
 _FLEXIBLE = ("fgmres", "gcr", "fbcgs")
 
 
 @dataclass(frozen=True)
-class Traits:
-    """What decides how a system is best solved."""
+class Regime:
+    """What the coefficients make of a system. By default it is a Laplacian."""
+
+    symmetric: bool = True
+    cell_peclet: float = 0.0
+    mesh_peclet: float = 0.0
+    contrast: float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits(Regime):
+    """All that decides how a system is best solved."""
 
     dimension: int
     unknowns: int
     span: float  # the longest side over the smallest spacing
     has_levels: bool
-    symmetric: bool
-    cell_peclet: float = 0.0
-    mesh_peclet: float = 0.0
-    contrast: float = 1.0
-    scan: bool = False  # a large image with walls
+    voxels: int = 0  # as in `Mesh`
+    phases: int = 1
+    voxel_walls: bool = False
     components: int = 1  # several for the Cordes system, whose preconditioner is always the Laplacian's
+
+    @classmethod
+    def of(cls, mesh: Mesh, regime: Regime) -> Traits:
+        return cls(
+            **vars(regime),
+            dimension=mesh.dimension,
+            unknowns=mesh.plex.total,
+            span=mesh.span,
+            has_levels=mesh.interpolations() is not None,
+            voxels=mesh.voxel_count,
+            phases=mesh.voxel_phases,
+            voxel_walls=mesh.voxel_count > 0 and not mesh.fills_cell,
+        )
 
     @property
     def very_fine(self) -> bool:
@@ -65,8 +95,15 @@ _DIRECT = Recipe("a direct solver", "lu", False, 30)
 
 
 def default_rtol(traits: Traits) -> float:
-    """A symmetric solve enters Ā squared, so 1e-5 leaves about 1e-10, where a scan's voxels leave 1e-2."""
-    return 1e-5 if traits.scan and traits.symmetric and traits.contrast <= 10 else DEFAULT_RTOL
+    is_scan = traits.voxel_walls and traits.voxels > _SCAN_VOXELS
+    return _SCAN_RTOL if is_scan and traits.symmetric and traits.contrast <= _SCAN_CONTRAST else DEFAULT_RTOL
+
+
+def first_attempt(traits: Traits) -> Settings:
+    """Options that suit the mesh. They go with the quick recipe, unless the user has chosen a preconditioner."""
+    if 0 < traits.voxels <= _FEW_VOXELS:
+        return {"pc_type": "lu"}
+    return (_FOR_WALLS if traits.voxel_walls else {}) | (_FOR_JUMPS if traits.phases > 1 else {})
 
 
 def ladder(traits: Traits) -> list[Recipe]:
@@ -76,7 +113,7 @@ def ladder(traits: Traits) -> list[Recipe]:
     direct = [_DIRECT] if traits.unknowns <= _DIRECT_UNKNOWNS[traits.dimension] else []
     if traits.components > 1:
         return [replace(quick, patience=600), *direct]
-    if traits.mesh_peclet > 0.75 * _ILU_PECLET and direct:
+    if traits.mesh_peclet > _DIRECT_PECLET and direct:
         return direct
     recipes = [quick] if traits.cell_peclet <= _SMOOTH_PECLET else []
     recipes += [_ROBUST_GEOMETRIC] if geometric else []

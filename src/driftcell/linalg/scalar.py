@@ -2,110 +2,108 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Literal, Protocol
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
-from driftcell.fem.space import Space
-from driftcell.linalg.conservative import conservative_operator
-from driftcell.linalg.multigrid import build_levels, unit_diagonal
+from driftcell.linalg.conservative import conservative_product
+from driftcell.linalg.multigrid import build_levels
+from driftcell.linalg.operator import Operator, shifted, unit_diagonal
 from driftcell.linalg.options import Settings
-from driftcell.linalg.recipes import Traits
-
-SHIFT = 1e-11  # of the diagonal: enough to factorise a singular matrix, too little to slow the iteration
+from driftcell.linalg.recipes import Regime, Traits
+from driftcell.mesh.connectivity import Clusters
+from driftcell.mesh.mesh import Mesh
+from driftcell.parallel.collective import reduced
 
 
 class System(Protocol):
     """Kx = f in the form (SKS)y = Sf, x = Sy. The diagonal S frees it of units, weights and contrasts."""
 
-    space: Space
+    comm: MPI.Comm
     traits: Traits
-    operator: PETSc.Mat  # SKS
+    mat: PETSc.Mat  # SKS
     scale: Reals  # S; broadcasts against the values
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings) -> None:
         """Set up a preconditioner from the options, and give it to `ksp` with the operator."""
 
-    def careful_operator(self) -> PETSc.Mat:
-        """The operator with the least harmful round-off, at any cost."""
+    def careful_product(self) -> PETSc.Mat:
+        """`mat` with the least harmful round-off, at any cost."""
 
     def project_on_range(self, residual: PETSc.Vec) -> None:
         """Remove the round-off that no solution can match."""
 
 
 class ScalarSystem:
-    """Takes over `matrix`. `constants` says on which sides the constants are in its kernel."""
+    """Takes over `operator`. `constants` says on which sides the constants are in its kernel.
+
+    Between walls there is one such constant for each of `clusters`.
+    """
 
     def __init__(
         self,
-        space: Space,
-        matrix: PETSc.Mat,
+        mesh: Mesh,
+        operator: Operator,
         constants: Literal["left", "both", "none"],
-        symmetric: bool,
-        cell_peclet: float = 0.0,
-        contrast: float = 1.0,
+        regime: Regime,
         equilibrate: bool = True,
-        mesh_peclet: float = 0.0,
+        clusters: Clusters | None = None,
     ) -> None:
-        self.space, self.operator = space, matrix
-        has_levels = space.mesh.interpolations() is not None
-        self.traits = Traits(
-            space.dimension,
-            space.plex.total,
-            space.mesh.span,
-            has_levels,
-            symmetric,
-            cell_peclet,
-            mesh_peclet,
-            contrast,
-            space.mesh.is_scan,
-        )
+        self.comm, self.mat, self.traits = mesh.comm, operator.mat, Traits.of(mesh, regime)
+        self._mesh, self._operator, self._conserves = mesh, operator, constants != "none"
         self._preconditioners: dict[frozenset[tuple[str, str | None]], PETSc.PC] = {}
         if equilibrate:
-            self.scale = unit_diagonal(matrix).array.copy()
+            self.scale = unit_diagonal(operator)
         else:
-            largest = matrix.getDiagonal().norm(PETSc.NormType.INFINITY)
-            matrix.scale(1 / largest)
-            self.scale = np.full(len(space.plex.owned), largest**-0.5)
-        self._constants = matrix.createVecRight()
+            largest = float(reduced(self.comm, np.abs(operator.diagonal()).max(initial=0), MPI.MAX))
+            self.scale = np.full(operator.rows, largest**-0.5)
+            operator.rescale(self.scale)
+        self._constants = self.mat.createVecRight()
         self._constants.array[:] = 1 / self.scale
         self._constants.normalize()
-        kernel = PETSc.NullSpace().create(vectors=[self._constants], comm=space.comm)
-        matrix.setNearNullSpace(kernel)
-        if constants != "none":
-            matrix.setTransposeNullSpace(kernel)
-        if constants == "both":
-            matrix.setNullSpace(kernel)
+        self._kernel = PETSc.NullSpace().create(vectors=[self._constants], comm=self.comm)
+        # Between walls we remove the constants ourselves. PETSc would do so in every smoothing step.
+        self._walled = _ClusterConstants(clusters, 1 / self.scale) if clusters and clusters.walled else None
+        if constants != "none" and not self._walled:
+            self.mat.setTransposeNullSpace(self._kernel)
+        if constants == "both" and not self._walled:
+            self.mat.setNullSpace(self._kernel)
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings) -> None:
-        ksp.setPC(self.preconditioner(ksp.getOptionsPrefix(), settings))
+        pc = self.preconditioner(ksp.getOptionsPrefix(), settings)
+        if self._walled and not self.traits.symmetric:
+            pc, inner = PETSc.PC().create(self.comm), pc
+            pc.setOperators(self.mat)
+            pc.setType("python")
+            pc.setPythonContext(_OnRange(inner, self._walled))
+        ksp.setPC(pc)
 
-    def careful_operator(self) -> PETSc.Mat:
-        conserves = self.operator.getTransposeNullSpace().handle
-        return conservative_operator(self.operator, self.scale) if conserves else self.operator
+    def careful_product(self) -> PETSc.Mat:
+        return conservative_product(self._operator, self.scale) if self._conserves else self.mat
 
     def project_on_range(self, residual: PETSc.Vec) -> None:
-        if (kernel := self.operator.getTransposeNullSpace()).handle:
-            kernel.remove(residual)
+        if self._conserves:
+            (self._walled or self._kernel).remove(residual)
 
     def preconditioner(self, prefix: str, settings: Settings) -> PETSc.PC:
         """Set up once for all solves that ask for the same."""
         key = frozenset(item for item in settings.items() if not item[0].startswith("ksp_"))
         if key not in self._preconditioners:
-            pc = PETSc.PC().create(self.space.comm)
+            pc, operator = PETSc.PC().create(self.comm), self._operator
             pc.setOptionsPrefix(prefix)
-            pc.setOperators(self.operator)
-            with shifted(self.operator, self.operator.getDiagonal().array):
+            with shifted(operator, operator.diagonal()):
+                entries = operator.assembled()
+                entries.setNearNullSpace(self._kernel)
+                pc.setOperators(self.mat, entries)
                 if settings["pc_type"] == "mg":
-                    if (levels := self.space.mesh.interpolations()) is None:
+                    if (levels := self._mesh.interpolations()) is None:
                         raise InputError("-pc_type mg needs a uniform mesh; use -pc_type gamg on this one.")
                     pc.setType("mg")
-                    build_levels(pc, self.operator, self._constants, levels, self.traits.is_last_level)
+                    build_levels(pc, operator, self._constants.array_r, levels, self.traits.is_last_level)
                 pc.setFromOptions()
                 pc.setUp()
             pc.setReusePreconditioner(True)
@@ -115,17 +113,31 @@ class ScalarSystem:
     def close(self) -> None:
         for pc in self._preconditioners.values():
             pc.destroy()
-        self.operator.destroy()
+        self._operator.destroy()
 
 
-@contextmanager
-def shifted(matrix: PETSc.Mat, weights: Reals) -> Iterator[None]:
-    """Make `matrix` regular for a while, so that no factorisation below meets a zero pivot."""
-    diagonal = matrix.getDiagonal()
-    raised = diagonal.copy()
-    raised.array[:] += SHIFT * weights
-    matrix.setDiagonal(raised)
-    try:
-        yield
-    finally:
-        matrix.setDiagonal(diagonal)
+class _ClusterConstants:
+    """A null space with a vector for each cluster: `constants` there, and zero elsewhere."""
+
+    def __init__(self, clusters: Clusters, constants: Reals) -> None:
+        self._clusters, self._constants, self._norms = clusters, constants, clusters.sums(constants**2)
+
+    def remove(self, vector: PETSc.Vec) -> None:
+        amounts = self._clusters.sums(self._constants * vector.array_r) / self._norms
+        vector.array[:] -= amounts.take(self._clusters.labels) * self._constants
+        vector.stateIncrease()
+
+
+class _OnRange:
+    """A nearly singular coarse level magnifies the round-off in a Krylov vector, and with a drift that stalls GMRES."""
+
+    def __init__(self, inner: PETSc.PC, kernel: _ClusterConstants) -> None:
+        self._inner, self._kernel, self._work = inner, kernel, inner.getOperators()[0].createVecLeft()
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        x.copy(self._work)
+        self._kernel.remove(self._work)
+        self._inner.apply(self._work, y)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        self._inner.view(viewer)

@@ -25,6 +25,11 @@ _STORAGE_RESIDUAL = 4 * math.ulp(1.0)  # the residual that storing the solution 
 _PASSES = 6  # of the Krylov method, each on the true residual of the one before
 _SETTLED = 1e-7  # the relative size of a correction that ends iterative refinement
 _UNSETTLED = 1e-3  # and of one that may not persist; it enters the effective diffusion squared
+_HIGHEST_FLOOR = 1e-7  # the largest relative residual that may be blamed on round-off
+_FLOOR_SLACK = 10  # a Krylov method stalls a little above the round-off of storage
+_RESTORED_SLACK = 1.5  # another rank count changes the last digits of a residual that was only just small enough
+_STALLED_PASS = 0.5  # a pass that leaves more of the residual has met round-off
+_STALLED_REFINEMENT = 0.3  # likewise for a step of refinement, in the size of its correction
 _BAD_OPTION = {56, 62, 63, 75, 86, 92}  # PETSc's codes for unsupported, wrong or unknown settings
 
 
@@ -45,7 +50,7 @@ class _Attempt:
     @property
     def floor(self) -> float:
         """The residual that round-off explains. Values that blew up must not raise it without limit."""
-        return max(_STORAGE_RESIDUAL * self.size, min(1e-7 * self.reference, _STORAGE_RESIDUAL * self.norm))
+        return max(_STORAGE_RESIDUAL * self.size, min(_HIGHEST_FLOOR * self.reference, _STORAGE_RESIDUAL * self.norm))
 
 
 class Solver:
@@ -58,9 +63,9 @@ class Solver:
         untried = [recipe for recipe in ladder if recipe.description not in context.failed_recipes]
         self._ladder = ladder[:1] if self._tuned else untried or ladder[-1:]
         plain = self._ladder[0] == ladder[0] and not ladder[0].robust and "pc_type" not in self._user
-        self._mesh_defaults = system.space.mesh.solver_defaults if plain else {}
+        self._first_attempt = recipes.first_attempt(system.traits) if plain else {}
         self._krylov: Krylov | None = None
-        self._correction, self._residual = system.operator.createVecs()
+        self._correction, self._residual = system.mat.createVecs()
         try:
             self._rtol = float(self._user.get("ksp_rtol") or recipes.default_rtol(system.traits))
         except ValueError:
@@ -97,8 +102,7 @@ class Solver:
         if stored := self._context.observer.stored(name):
             attempt.values, attempt.iterations = stored[0].reshape(load.shape), stored[1]
             self._measure(attempt)
-        # Another rank count changes the last digits of a residual that was only just small enough.
-        restored = bool(stored) and attempt.residual <= 1.5 * self._acceptable(attempt)
+        restored = bool(stored) and attempt.residual <= _RESTORED_SLACK * self._acceptable(attempt)
         fallback = attempt.values if attempt.residual <= attempt.reference else start
         while not restored and (failure := self._iterate(attempt)):
             self._step_down(name, failure)
@@ -117,7 +121,7 @@ class Solver:
         return max(self._rtol * attempt.reference, attempt.floor)
 
     def _acceptable(self, attempt: _Attempt) -> float:
-        return max(self._target(attempt), 10 * attempt.floor)
+        return max(self._target(attempt), _FLOOR_SLACK * attempt.floor)
 
     def _iterate(self, attempt: _Attempt) -> str | None:
         """Correct the values until the true residual is small. Returns why not, if it is not."""
@@ -130,12 +134,12 @@ class Solver:
                     previous = attempt.residual
                     reason = self._correct(attempt, krylov, min(0.5, (0.3 if count else 1) * target / previous))
                     self._measure(attempt)
-                    if attempt.residual <= target or reason < 0 or not attempt.residual < 0.5 * previous:
+                    if attempt.residual <= target or reason < 0 or not attempt.residual < _STALLED_PASS * previous:
                         break
         except PETSc.Error as error:
             if error.ierr in _BAD_OPTION and self._tuned:
                 raise InputError(f"PETSc refused the solver options: {error_cause(error)}") from None
-            if self._system.space.comm.size > 1:
+            if self._system.comm.size > 1:
                 raise  # the other ranks may not have met it, and would not follow to the next recipe
             return f"PETSc reported: {error_cause(error)}"
         if attempt.residual <= self._acceptable(attempt):
@@ -153,15 +157,15 @@ class Solver:
         mesh, hardly shows in the residual. So the iteration goes on below the residual's round-off.
         """
         system, change = self._system, math.inf
-        operator = system.careful_operator()
+        product = system.careful_product()
         with self._configured(attempt.name) as configured:
-            krylov = Krylov(recipes.refinement_ksp(operator, configured.ksp.getPC()))
+            krylov = Krylov(recipes.refinement_ksp(product, configured.ksp.getPC()))
             for _ in range(_PASSES):
                 before, previous = attempt.values, change
-                self._measure(attempt, operator)
-                reason = self._correct(attempt, krylov, 1e-7)
+                self._measure(attempt, product)
+                reason = self._correct(attempt, krylov, _SETTLED)
                 change = self._norm((attempt.values - before) / system.scale) / max(attempt.size, attempt.norm)
-                if reason < 0 or change <= _SETTLED or _UNSETTLED >= change > 0.3 * previous:
+                if reason < 0 or change <= _SETTLED or _UNSETTLED >= change > _STALLED_REFINEMENT * previous:
                     break
             krylov.destroy()
         self._measure(attempt)
@@ -196,15 +200,13 @@ class Solver:
     @contextmanager
     def _configured(self, name: str) -> Iterator[Krylov]:
         """The KSP of the current recipe, with its options in PETSc's database."""
-        system, user = self._system, {**self._mesh_defaults, **self._user}
-        settings = recipes.settings(
-            self._ladder[0], system.traits, user, len(self._ladder) == 1, system.space.comm.size
-        )
+        system, user = self._system, {**self._first_attempt, **self._user}
+        settings = recipes.settings(self._ladder[0], system.traits, user, len(self._ladder) == 1, system.comm.size)
         self._context.settings[name] = settings
         with self._context.options.applied(self._role, settings):
             if self._krylov is None:
                 with event("SolverSetUp"):
-                    ksp = PETSc.KSP().create(system.space.comm)
+                    ksp = PETSc.KSP().create(system.comm)
                     ksp.setOptionsPrefix(f"{self._role}_")
                     ksp.setFromOptions()
                     system.precondition(ksp, settings)
@@ -224,23 +226,23 @@ class Solver:
                 f"so more robust settings were tried: {self._ladder[0].description}.",
             )
         )
-        self._mesh_defaults = {}
+        self._first_attempt = {}
         self._release()
 
-    def _measure(self, attempt: _Attempt, operator: PETSc.Mat | None = None) -> None:
+    def _measure(self, attempt: _Attempt, product: PETSc.Mat | None = None) -> None:
         """Computes the true residual, in `self._residual`, and its norm."""
         system = self._system
         with np.errstate(all="ignore"):
             self._correction.setArray(attempt.values / system.scale)
             attempt.norm = self._norm(self._correction.array_r)
-            (operator or system.operator).mult(self._correction, self._residual)
+            (product or system.mat).mult(self._correction, self._residual)
             self._correction.setArray(attempt.load * system.scale)
             self._residual.aypx(-1, self._correction)
             system.project_on_range(self._residual)
             attempt.residual = self._norm(self._residual.array_r)
 
     def _norm(self, values: Reals) -> float:
-        return math.sqrt(reduced(self._system.space.comm, np.vdot(values, values)))
+        return math.sqrt(reduced(self._system.comm, np.vdot(values, values)))
 
     def _release(self) -> None:
         if self._krylov is not None:

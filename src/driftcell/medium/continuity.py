@@ -1,4 +1,4 @@
-"""Looking for jumps in a coefficient, which its symbolic derivative would miss.
+"""Whether a coefficient may be differentiated: its symbolic derivative would miss a jump.
 
 Three searches back each other: across the faces, along lines through the cell, and by bounds on ever smaller
 boxes, which find an inclusion that every line misses.
@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import Evaluator, Expression, apply, constant, evaluate, nodes
 from driftcell.formulas.intervals import Bound
 from driftcell.formulas.operations import OPERATIONS
-from driftcell.medium.jumps import FLANK, JUMP, NEAR, Break, finite, jumps_in, seam_jump
+from driftcell.medium.jumps import FLANK, JUMP, NEAR, Break, close_in, finite, jumps_in, seam_jump
 from driftcell.medium.unit_cell import (
     UnitCell,
     grid_axis,
@@ -144,7 +144,8 @@ class _Search:
                 continue
             worst = np.unravel_index(np.argsort(defect, axis=None)[:-65:-1], defect.shape)
             starts = grid_points(grid, worst)
-            if found := self._confirmed(_bisect(self.entries[k], starts, axis, widths[worst[axis]] * side)):
+            suspects, _ = close_in(partial(_values, self.entries[k]), starts, widths[worst[axis]] * side, axis)
+            if found := self._confirmed(suspects):
                 return found
             # What is missed of an oscillation cancels along the line; what is missed of a front stays.
             if np.ptp(missed.cumsum(axis=axis), axis=axis).max() > 2 * _UNRESOLVED * self.sizes[k]:
@@ -176,16 +177,8 @@ def _too_sharp(point: Reals) -> Break:
     return Break(f"changes more sharply than the mesh can follow near {point_text(point)}")
 
 
-def _bisect(expression: Expression, starts: Reals, axis: int, widths: Reals) -> Reals:
-    """Close in on the place in each interval at which `expression` rises most unlike its neighbourhood."""
-    points = np.tile(starts, (9, 1, 1))
-    for _ in range(9):
-        points[..., axis] = starts[:, axis] + np.outer(np.linspace(0, 1, 9), widths)
-        with np.errstate(all="ignore"):
-            rises = np.diff(evaluate([expression], points.reshape(-1, starts.shape[1])).reshape(9, -1), axis=0)
-            oddest = np.abs(rises - np.sort(rises, axis=0)[3]).argmax(axis=0)  # NaN wins: it may be 0/0 on the jump
-        starts, widths = points[oddest, np.arange(len(starts))], widths / 8
-    return starts
+def _values(expression: Expression, points: Reals) -> Reals:
+    return evaluate([expression], points.reshape(-1, points.shape[-1])).reshape(*points.shape[:-1], 1)
 
 
 def _sizes(expressions: Sequence[Expression], points: Reals) -> Reals:

@@ -1,18 +1,30 @@
-"""Telling a jump from a slope or a cusp by sampling, and finding one between opposite faces of the cell."""
+"""Finding where the coefficients jump: inside the cell, and between its opposite faces.
+
+The choice of a scheme, the error estimate and the choice of meshes all rest on these searches.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import Evaluator, Expression
+from driftcell.base.arrays import Indices, Reals
+from driftcell.formulas.expression import Evaluator, Expression, nodes
+from driftcell.formulas.operations import OPERATIONS
+from driftcell.medium.features import Features, is_rough
 from driftcell.medium.unit_cell import UnitCell, grid_axis, grid_lines, grid_points, point_text
 
 NEAR = 1e-9  # how far from a jump, in sides, its one-sided limits are taken
 FLANK = 16  # a jump outweighs the change over this many times that distance; a cusp does not
 JUMP = 1e-5  # of the coefficient's size at that place
+_SEGMENTS = 2**13  # searched along each axis
+_MOST_FOLLOWED = 768  # segments of one axis
+_SUSPECT = 1e-3  # the roughness of a segment that is worth following
+_SMALLEST_JUMP = 1e-6  # in a feature, which is of order 1
+_INSIDE = 1e-7  # the cell's own faces are mesh faces, so a jump there is left out
+_PARTS, _ROUNDS = 8, 9  # of closing in, which leaves 1e-8 of a segment
 
 
 @dataclass(frozen=True)
@@ -21,6 +33,74 @@ class Break:
 
     description: str
     certain: bool = True
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """Points at which lines along the axes cross a jump."""
+
+    points: Reals  # (m, n), as fractions of the sides
+    axes: Indices  # of the line through each
+    sizes: Reals  # (m, columns): the jump times the share of the cell's cross-section that the line stands for
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+
+def find_jumps(features: Features) -> Jumps:
+    """Inside the cell."""
+    operations = {node.operation for node in nodes(feature.expression for feature in features.columns)}
+    possible = any(name == "opaque" or (name in OPERATIONS and OPERATIONS[name].may_jump) for name in operations)
+    found = [(np.empty((0, features.unit_cell.dimension)), np.empty(0, int), np.empty((0, len(features.columns))))]
+    found += [_along(features, axis) for axis in features.axes if possible]
+    return Jumps(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _along(features: Features, axis: int) -> tuple[Reals, Indices, Reals]:
+    lines = {1: 2, 2: 64}.get(len(features.axes), 256)
+    steps = _SEGMENTS // lines
+    starts = features.fractions(lines)
+    # Each line has its own offset, so that what one steps over another meets.
+    places = np.clip((np.arange(4 * steps + 5) / 4 - starts[:, axis, None]) / steps, _INSIDE, 1 - _INSIDE)
+    points = np.repeat(starts[:, None], places.shape[1], axis=1)
+    points[..., axis] = places
+    values = features(points)
+    segments = np.stack([values[:, k : k + 4 * steps + 1 : 4] for k in range(5)])
+    line, segment = np.nonzero(is_rough(segments, _SUSPECT).any(axis=-1))
+    kept = np.argsort(np.arange(len(line)) * np.sqrt(2) % 1)[:_MOST_FOLLOWED]
+    share = len(line) / max(1, len(kept)) / lines
+    line, segment = line[kept], segment[kept]
+    left = points[line, 4 * segment]
+    left, sizes = close_in(features, left, places[line, 4 * segment + 4] - left[:, axis], axis, _SMALLEST_JUMP)
+    # A derivative that is infinite at a cusp is no larger a jump than the values around it.
+    sizes = np.minimum(sizes, 2 * np.nan_to_num(features.high - features.low))
+    real = sizes.max(axis=1, initial=0.0) > _SMALLEST_JUMP
+    return left[real], np.full(real.sum(), axis), share * sizes[real]
+
+
+def close_in(
+    function: Callable[[Reals], Reals], starts: Reals, widths: Reals, axis: int, least: float | None = None
+) -> tuple[Reals, Reals]:
+    """In each segment along `axis`, follow the part whose rise stands out, until only a jump would leave a rise.
+
+    `function` maps points (..., n) to values (..., columns). Returns the places, and the rises by column.
+    With `least`, a segment is given up once no rise exceeds it. Without, a place where the function is not
+    a number is followed too, since it may be 0/0 on the jump.
+    """
+    for _ in range(_ROUNDS):
+        widths = widths / _PARTS
+        points = np.tile(starts, (_PARTS + 1, 1, 1))
+        points[..., axis] += np.outer(np.arange(_PARTS + 1), widths)
+        with np.errstate(all="ignore"):
+            rises = np.diff(function(points), axis=0)
+            rises = rises if least is None else np.nan_to_num(rises)
+            excess = np.abs(rises - np.sort(rises, axis=0)[_PARTS // 2 - 1])
+        chosen = excess.max(axis=-1).argmax(axis=0), np.arange(len(starts))
+        alive = slice(None) if least is None else excess[chosen].max(axis=-1) > least
+        starts, widths, sizes = points[chosen][alive], widths[alive], excess[chosen][alive]
+        if not len(starts):
+            break
+    return starts, sizes
 
 
 def seam_jump(expression: Expression, scale: Expression, unit_cell: UnitCell) -> Break | None:

@@ -14,7 +14,6 @@ from driftcell.parallel.collective import on_first_rank, reduced
 from driftcell.parallel.petsc import event
 from driftcell.simplicial.graphs import Forest, components
 from driftcell.simplicial.numbering import distinct_rows
-from driftcell.simplicial.simplices import quadrature_rule
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,13 @@ class Clusters:
     total: int
     is_open: NDArray[np.bool_]  # for each that all ranks know: whether it winds round the cell. No other does.
     windings: Indices  # (k, n): independent closed paths, in periods, that span all there are
+    walled: bool = True
+
+    @classmethod
+    def whole(cls, mesh: Mesh) -> Clusters:
+        """The one cluster of a mesh without walls."""
+        labels = np.broadcast_to(0, len(mesh.plex.owned))
+        return cls(mesh.comm, labels, 1, 1, np.ones(1, bool), np.eye(mesh.dimension, dtype=np.int64), walled=False)
 
     def sums(self, values: Reals) -> Reals:
         """Collective. For each cluster, the sum of a value at the vertices."""
@@ -36,6 +42,9 @@ class Clusters:
 
     def ratios(self, values: Reals, weights: Reals) -> Reals:
         """Collective. At each vertex, its cluster's sum of `values` over its sum of `weights`."""
+        if not self.walled:  # one number serves all vertices
+            sums = reduced(self.comm, [values.sum(), weights.sum()])
+            return sums[0] / sums[1]
         with np.errstate(divide="ignore", invalid="ignore"):
             return (self.sums(values) / self.sums(weights)).take(self.labels)
 
@@ -44,7 +53,7 @@ def find_clusters(mesh: Mesh) -> Clusters:
     """Collective. Each rank finds its pieces, cut at the seam; only the links between pieces are gathered."""
     plex, comm, n = mesh.plex, mesh.comm, mesh.dimension
     with event("CellClusters"):
-        inner, crossing, shifts = mesh.seam() if hasattr(mesh, "seam") else seam(mesh)
+        inner, crossing, shifts = mesh.seam()
         count, local = components(plex.vertex_count, inner)
         first = comm.exscan(count) or 0
         pieces = first + local.astype(np.int64)
@@ -66,26 +75,6 @@ def find_clusters(mesh: Mesh) -> Clusters:
         numbers[alone] = len(is_open) + np.arange(len(alone))
         total = len(is_open) + comm.allreduce(len(alone))
     return Clusters(comm, numbers[local[plex.owned]], len(is_open) + len(alone), total, is_open, windings)
-
-
-def seam(mesh: Mesh) -> tuple[Indices, Indices, Indices]:
-    """Cells that lie as their vertices do; the other cells; and the periods from each vertex to its corner in those."""
-    n, (_, corners) = mesh.dimension, mesh.plex.cells.shape
-    vertices = mesh.plex.with_ghosts(np.ascontiguousarray(mesh.coordinates()))
-    to_corners = np.linalg.inv(quadrature_rule(n))
-    found: list[tuple[Indices, Indices]] = [(np.empty((0, corners), np.int32), np.empty((0, corners, n), np.int8))]
-    for block in mesh.blocks():
-        cells = block.cells.reshape(-1, corners)
-        shifts = np.zeros((len(cells), corners, n), np.int8)
-        for axis, points in enumerate(block.points):
-            points = np.broadcast_to(points, (mesh.simplices.size, *block.cells.shape[:2]))
-            positions = (to_corners @ points.reshape(*mesh.simplices.shape, -1)).reshape(mesh.simplices.size, -1)
-            apart = positions.T - vertices[cells[:, mesh.simplices.ravel()], axis]
-            shifts[:, mesh.simplices.ravel(), axis] = np.rint(apart / mesh.unit_cell.sides[axis])
-        found.append((cells, shifts))
-    cells, shifts = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    crossing = (shifts != shifts[:, :1]).any(axis=(1, 2))
-    return cells[~crossing], cells[crossing], shifts[crossing]
 
 
 def _join(links: Indices) -> tuple[Indices, Indices, NDArray[np.bool_], Indices]:

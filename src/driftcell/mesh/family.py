@@ -1,77 +1,146 @@
-"""The meshes that a problem can be solved on besides its own."""
+"""The meshes that a problem can be solved on besides its own. Every choice of another mesh is made here."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 
-from driftcell.accuracy.unresolved import Unresolved
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.base.errors import InputError
+from driftcell.medium.jumps import Jumps
+from driftcell.mesh.cut_cells import cut_defects, is_aligned, worst_defects
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
-from driftcell.schemes.problem import Problem
 
 _FEWEST = 3  # cells per side
 _LONGEST_PERIOD = {1: 4000, 2: 200, 3: 40, 4: 12}  # cells per side, by the number of axes that matter
+_HALVED_FROM = (16, 32)  # cells per side, for the first step down and the later ones; fewer would not converge
+_STUDIED = 4  # meshes, by default
+_UNFOLLOWED = 0.25  # of a cell: the mean distance of a jump from the faces of a mesh that ignores it
+# Nested meshes tend to misplace a jump by the same amount, and so agree on a wrong value. These do not nest.
+_UNRELATED = (1.45, 2, 5.3, 23, 0.85, 0.7, 0.6, 0.5)
 
 
-class Family:
-    """Uniform meshes of about the shape of the case's own, named by their cells along the finest axis.
+def family_of(geometry: Geometry, axes: Iterable[int] = (), jumps: Jumps | None = None) -> MeshFamily:
+    """`axes` are those on which the problem depends, by default all. `jumps` are those of its formulas."""
+    kind = _Grids if isinstance(geometry, UniformGeometry) else _Refinements
+    return kind(geometry, axes, jumps)
 
-    Ā on a mesh does not depend on the cells along an axis on which no coefficient depends.
-    """
 
-    def __init__(self, problem: Problem, unresolved: Unresolved) -> None:
-        self._unit_cell, self._own, self._unresolved = (
-            problem.geometry.unit_cell,
-            problem.geometry.resolution,
-            unresolved,
-        )
-        source_axes = {axis for entry in problem.medium.source or () for axis in entry.axes}
-        self.axes = sorted(source_axes.union(unresolved.features.axes)) or list(range(len(self._own)))
-        self.own_count = self.count(problem.geometry)
+class MeshFamily(ABC):
+    """Meshes of the shape of `own`. Lists of them run from the finest to the coarsest, unless they say otherwise."""
+
+    has_interfaces: bool  # the meshes bring materials or walls, which no formula shows
+    key: str  # what a user raises to get a finer one
+
+    def __init__(self, own: Geometry, axes: Iterable[int], jumps: Jumps | None) -> None:
+        self.own, self.jumps = own, jumps
+        # Along the others the cells do not matter. Those of a mesh with interfaces always do.
+        self.axes = sorted(() if self.has_interfaces else axes) or list(range(own.unit_cell.dimension))
         self.idle_cells = 4  # along the other axes; a drift along them needs more
 
-    def count(self, geometry: Geometry) -> int:
-        return max(geometry.resolution[axis] for axis in self.axes)
-
+    @abstractmethod
     def spacing(self, geometry: Geometry) -> float:
         """In units of the sides."""
+
+    @abstractmethod
+    def cuts(self, geometry: Geometry) -> bool:
+        """Whether a jump of the formulas passes through its cells."""
+
+    @abstractmethod
+    def defects(self, geometry: Geometry) -> Reals | float:
+        """By feature, the error in its mean from the cells that jumps cut."""
+
+    @abstractmethod
+    def chains(self, most: int) -> Iterator[list[Geometry]]:
+        """Up to three meshes whose trend bounds the error of the first, the best choice first.
+
+        Those finer than `own` have at most `most` vertices.
+        """
+
+    @abstractmethod
+    def finer(self, geometry: Geometry, most: int) -> Geometry | None:
+        """A clearly finer mesh of at most `most` vertices, which cuts no jump unless `geometry` does."""
+
+    @abstractmethod
+    def closer(self, following: Geometry | None) -> list[Geometry]:
+        """Meshes just below `own`, for when the one `following` it in a chain was too coarse or failed."""
+
+    @abstractmethod
+    def ladder(self) -> Iterator[Geometry]:
+        """Ever finer meshes, without end, for extrapolation."""
+
+    @abstractmethod
+    def series(self, resolutions: Sequence[int] | None, refinements: Sequence[int] | None) -> list[Geometry]:
+        """For a convergence study, the coarsest first. Raises InputError for the kind of list that does not apply."""
+
+    @abstractmethod
+    def contrasting(self) -> list[Geometry]:
+        """Finer and coarser meshes, whose results differ from that on `own` as it differs from the truth."""
+
+    @abstractmethod
+    def with_resolution(self, resolution: tuple[int, ...]) -> Geometry | None:
+        """The member that has these cells along the sides, if there is one."""
+
+    @abstractmethod
+    def at_most(self, vertices: int) -> Geometry:
+        """`own`, made coarser until it is that small or can be no coarser."""
+
+    @abstractmethod
+    def advice(self, factor: float) -> str:
+        """How to ask for cells that are smaller than those of `own` by `factor`, as a clause."""
+
+
+class _Grids(MeshFamily):
+    """Uniform meshes, named by their cells along the finest axis that matters."""
+
+    has_interfaces, key = False, "the resolution"
+
+    def spacing(self, geometry: Geometry) -> float:
         return float(math.prod(geometry.resolution[axis] for axis in self.axes) ** (-1 / len(self.axes)))
 
-    def near(self, count: float, low: float, high: float, aligned: bool) -> Geometry | None:
-        """The mesh nearest to `count` from `low` to `high`; if `aligned`, among those that cut no jump."""
-        reach = _LONGEST_PERIOD[len(self.axes)] if aligned else 2
-        counts = range(math.ceil(max(low, count - reach)), math.floor(min(high, count + reach)) + 1)
-        for candidate in sorted(counts, key=lambda candidate: abs(math.log(candidate / count))):
-            geometry = self._scaled(self._own, candidate / self.own_count)
-            if geometry and not (aligned and self._unresolved.is_cut(geometry.resolution)):
-                return geometry
-        return None
+    def cuts(self, geometry: Geometry) -> bool:
+        return not self._is_aligned(geometry.resolution)
 
-    def descent(self, geometry: Geometry, steps: int, aligned: bool) -> list[Geometry]:
-        """Each half as fine as the last, or two thirds where halving would leave too little to converge."""
-        meshes: list[Geometry] = []
-        for _ in range(steps):
-            count = self.count(geometry)
-            least = min(geometry.resolution[axis] for axis in self.axes)
-            ratio = 0.5 if least >= (32 if meshes else 16) else 0.66
-            coarser = self.near(ratio * count, 0.3 * count, (ratio + 0.15) * count, aligned)
-            if coarser is None:
-                break
-            meshes.append(geometry := coarser)
-        return meshes
+    def defects(self, geometry: Geometry) -> Reals | float:
+        return cut_defects(self.jumps, geometry.resolution) if self.jumps else 0.0
+
+    def chains(self, most: int) -> Iterator[list[Geometry]]:
+        """Meshes that cut no jump are preferred, since only they converge steadily."""
+        own, cut = self.own, self.cuts(self.own)
+        meshes = [own] * (not cut) + self._descent(2 + cut, aligned=True)
+        # Where too few coarser meshes are aligned, finer ones may be cheap.
+        while self.jumps and len(meshes) < 3 and (finer := self._finer((meshes or [own])[0], most, aligned=True)):
+            meshes.insert(0, finer)
+        if len(meshes) == 3:
+            yield meshes
+        yield [own, *self._descent(2, aligned=False)]
+
+    def finer(self, geometry: Geometry, most: int) -> Geometry | None:
+        return self._finer(geometry, most, not self.cuts(geometry))
+
+    def closer(self, following: Geometry | None) -> list[Geometry]:
+        count, aligned = self._count(self.own), not self.cuts(self.own)
+        # One mesh fills the gap to one of about half the resolution. Otherwise two take its place.
+        has_half = following is not None and self._count(following) > 0.4 * count
+        has_gap = following is not None and self.spacing(following) > 1.6 * self.spacing(self.own)
+        ratios = [0.72] if has_half and has_gap else [0.8, 0.64]
+        meshes = (self._near(r * count, (r - 0.07) * count, (r + 0.07) * count, aligned) for r in ratios)
+        return [mesh for mesh in meshes if mesh]
 
     def ladder(self) -> Iterator[Geometry]:
-        """Ever finer meshes of exactly one shape, about a quarter apart, that cut no jump if that can be."""
-        least = min(self._own[axis] for axis in self.axes)
-        shape = [max(1, round(count / least)) for count in self._own]
-        longest = _LONGEST_PERIOD[len(self.axes)]
+        """Of exactly one shape, about a quarter apart, and cutting no jump if that can be."""
+        least = min(self.own.resolution[axis] for axis in self.axes)
+        shape = [max(1, round(count / least)) for count in self.own.resolution]
         units = (
             [period * count for count in candidate]
             for candidate in (shape, [1] * len(shape))
-            for period in range(1, longest + 1)
+            for period in range(1, _LONGEST_PERIOD[len(self.axes)] + 1)
         )
-        unit = next((unit for unit in units if not self._unresolved.is_cut(unit)), shape)
+        unit = next(filter(self._is_aligned, units), shape)
         # Steps of four cells put faces on kinks at halves and quarters too.
         step, least = 2 if len(self.axes) == 4 else 4, min(unit[axis] for axis in self.axes)
         stride = step // least if step % least == 0 else 1
@@ -84,12 +153,139 @@ class Family:
             if multiple == 8 * stride:
                 stride *= 2
 
+    def series(self, resolutions: Sequence[int] | None, refinements: Sequence[int] | None) -> list[Geometry]:
+        if refinements is not None:
+            raise InputError("--refine is for a mesh file or an image. Give --resolutions.")
+        own = self.own
+        if resolutions is None:
+            coarser = self._descent(_STUDIED - 1, not self.cuts(own))
+            coarser = coarser if len(coarser) > 1 else self._descent(_STUDIED - 1, aligned=False)
+            factors = [self._count(geometry) / self._count(own) for geometry in (own, *coarser)]
+            factors += [1.5, 2.0][: max(0, 3 - len(factors))]
+        else:
+            factors = [count / max(own.resolution) for count in resolutions]
+        shapes = {tuple(max(_FEWEST, round(factor * count)) for count in own.resolution) for factor in factors}
+        return list({self.spacing(mesh): mesh for mesh in map(self.with_resolution, sorted(shapes))}.values())
+
+    def contrasting(self) -> list[Geometry]:
+        counts = np.array(self.own.resolution)
+        if self.jumps and not self.cuts(self.own):
+            coarser = [each for each in (counts // 2, counts // 4) if each.min() > _FEWEST and self._is_aligned(each)]
+            shapes = [2 * counts, *(coarser or [3 * counts])]
+        else:
+            shapes = [(factor * counts).astype(int) | 1 for factor in _UNRELATED]
+        kept = [shape for shape in shapes if shape.min() >= _FEWEST and (shape != counts).any()]
+        return [self.with_resolution(tuple(shape.tolist())) for shape in kept]
+
+    def with_resolution(self, resolution: tuple[int, ...]) -> Geometry:
+        return UniformGeometry(self.own.unit_cell, resolution)
+
+    def at_most(self, vertices: int) -> Geometry:
+        resolution = list(self.own.resolution)
+        while math.prod(resolution) > vertices:
+            resolution[resolution.index(max(resolution))] = (max(resolution) + 1) // 2
+        return self.with_resolution(tuple(resolution))
+
+    def advice(self, factor: float) -> str:
+        counts = [8 * math.ceil(factor * count / 8) for count in self.own.resolution]
+        return f"a resolution of {counts[0] if len(set(counts)) == 1 else counts} should do"
+
+    def _is_aligned(self, resolution: Sequence[int]) -> bool:
+        return not self.jumps or is_aligned(self.jumps, resolution)
+
+    def _count(self, geometry: Geometry) -> int:
+        return max(geometry.resolution[axis] for axis in self.axes)
+
+    def _finer(self, geometry: Geometry, most: int, aligned: bool) -> Geometry | None:
+        count, ratios = self._count(geometry), (4, 2, 1.35) if len(self.axes) == 1 else (2, 1.35)
+        meshes = (self._near(ratio * count, 1.25 * count, 4 * count, aligned) for ratio in ratios)
+        return next((mesh for mesh in meshes if mesh and mesh.vertex_count <= most), None)
+
+    def _descent(self, steps: int, aligned: bool) -> list[Geometry]:
+        """From `own`, each half as fine as the last, or two thirds where halving would leave too little."""
+        meshes: list[Geometry] = []
+        geometry = self.own
+        for _ in range(steps):
+            count, least = self._count(geometry), min(geometry.resolution[axis] for axis in self.axes)
+            ratio = 0.5 if least >= _HALVED_FROM[bool(meshes)] else 0.66
+            coarser = self._near(ratio * count, 0.3 * count, (ratio + 0.15) * count, aligned)
+            if coarser is None:
+                break
+            meshes.append(geometry := coarser)
+        return meshes
+
+    def _near(self, count: float, low: float, high: float, aligned: bool) -> Geometry | None:
+        """The mesh nearest to `count` from `low` to `high`; if `aligned`, among those that cut no jump."""
+        reach = _LONGEST_PERIOD[len(self.axes)] if aligned else 2
+        counts = range(math.ceil(max(low, count - reach)), math.floor(min(high, count + reach)) + 1)
+        for candidate in sorted(counts, key=lambda candidate: abs(math.log(candidate / count))):
+            geometry = self._scaled(self.own.resolution, candidate / self._count(self.own))
+            if geometry and not (aligned and self.cuts(geometry)):
+                return geometry
+        return None
+
     def _scaled(self, resolution: Sequence[int], factor: float) -> Geometry | None:
         counts = [round(count * factor) for count in resolution]
         if min(counts[axis] for axis in self.axes) < _FEWEST:
             return None
-        finest = max(counts[axis] for axis in self.axes)
-        idle = max(_FEWEST, min(finest, self.idle_cells))
-        return UniformGeometry(
-            self._unit_cell, [count if axis in self.axes else idle for axis, count in enumerate(counts)]
-        )
+        idle = max(_FEWEST, min(max(counts[axis] for axis in self.axes), self.idle_cells))
+        return self.with_resolution(tuple(count if axis in self.axes else idle for axis, count in enumerate(counts)))
+
+
+class _Refinements(MeshFamily):
+    """A mesh file or an image, with its edges halved any number of times."""
+
+    has_interfaces, key = True, "mesh.refine"
+
+    def spacing(self, geometry: Geometry) -> float:
+        return 1 / max(geometry.resolution)
+
+    def cuts(self, geometry: Geometry) -> bool:
+        """Nothing says that a file follows the formulas."""
+        return bool(self.jumps)
+
+    def defects(self, geometry: Geometry) -> Reals | float:
+        return _UNFOLLOWED * worst_defects(self.jumps, geometry.resolution) if self.jumps else 0.0
+
+    def chains(self, most: int) -> Iterator[list[Geometry]]:
+        yield self._descent()[:3]
+
+    def finer(self, geometry: Geometry, most: int) -> Geometry | None:
+        return finer if (finer := geometry.finer()).vertex_count <= most else None
+
+    def closer(self, following: Geometry | None) -> list[Geometry]:
+        return []
+
+    def ladder(self) -> Iterator[Geometry]:
+        geometry = self._descent()[-1]
+        while True:
+            yield geometry
+            geometry = geometry.finer()
+
+    def series(self, resolutions: Sequence[int] | None, refinements: Sequence[int] | None) -> list[Geometry]:
+        if resolutions is not None:
+            raise InputError("--resolutions: the mesh comes from a file. Give --refine.")
+        wanted = set(refinements or range(max(3, len(self._descent()))))
+        return [mesh for refine, mesh in zip(range(max(wanted) + 1), self.ladder(), strict=False) if refine in wanted]
+
+    def contrasting(self) -> list[Geometry]:
+        finer = self.own.finer()
+        return [finer, *(self._descent()[1:3] or [finer.finer()])]
+
+    def with_resolution(self, resolution: tuple[int, ...]) -> Geometry | None:
+        geometry = next(mesh for mesh in self.ladder() if sum(mesh.resolution) >= sum(resolution))
+        return geometry if geometry.resolution == resolution else None
+
+    def at_most(self, vertices: int) -> Geometry:
+        meshes = self._descent()
+        return next((mesh for mesh in meshes if mesh.vertex_count <= vertices), meshes[-1])
+
+    def advice(self, factor: float) -> str:
+        return f"raise mesh.refine by {math.ceil(math.log2(factor))}"
+
+    def _descent(self) -> list[Geometry]:
+        """From `own` to the file as it was given."""
+        meshes = [self.own]
+        while coarser := meshes[-1].coarser():
+            meshes.append(coarser)
+        return meshes

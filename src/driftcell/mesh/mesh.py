@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -16,6 +16,7 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Diagnostic
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.plex import Plex
+from driftcell.simplicial.simplices import quadrature_rule
 
 BLOCK_POINTS = 2**16  # quadrature points per block: few enough that coefficients stay in cache
 
@@ -54,8 +55,10 @@ class Mesh(ABC):
     unit_cell: UnitCell
     plex: Plex
     simplices: Indices  # (simplices per cell, n + 1): int32 corners of the cell
-    is_scan = False  # large, with walls of voxels, so its own error dwarfs a solver's
-    solver_defaults: Mapping[str, str] = MappingProxyType({})  # PETSc options that suit it, for the first attempt
+    fills_cell = False  # it is known to leave out no part of the unit cell
+    voxel_count = 0  # where it is an image's, with the solid ones
+    voxel_phases = 1  # the materials of that image that are not solid
+    grid_lines: tuple[int, ...] = ()  # cells by axis, where the columns and rows of blocks run along the first two
 
     @property
     def comm(self) -> MPI.Comm:
@@ -79,6 +82,25 @@ class Mesh(ABC):
         small and lies on one rank.
         """
         return None
+
+    def seam(self) -> tuple[Indices, Indices, Indices]:
+        """Cells that lie as their vertices do; the others; and the periods from each vertex to its corner in those."""
+        n, (_, corners) = self.dimension, self.plex.cells.shape
+        vertices = self.plex.with_ghosts(np.ascontiguousarray(self.coordinates()))
+        to_corners = np.linalg.inv(quadrature_rule(n))
+        found: list[tuple[Indices, Indices]] = [(np.empty((0, corners), np.int32), np.empty((0, corners, n), np.int8))]
+        for block in self.blocks():
+            cells = block.cells.reshape(-1, corners)
+            shifts = np.zeros((len(cells), corners, n), np.int8)
+            for axis, points in enumerate(block.points):
+                points = np.broadcast_to(points, (self.simplices.size, *block.cells.shape[:2]))
+                positions = (to_corners @ points.reshape(*self.simplices.shape, -1)).reshape(self.simplices.size, -1)
+                apart = positions.T - vertices[cells[:, self.simplices.ravel()], axis]
+                shifts[:, self.simplices.ravel(), axis] = np.rint(apart / self.unit_cell.sides[axis])
+            found.append((cells, shifts))
+        cells, shifts = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        crossing = (shifts != shifts[:, :1]).any(axis=(1, 2))
+        return cells[~crossing], cells[crossing], shifts[crossing]
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
@@ -124,9 +146,9 @@ class Geometry(ABC):
         return " x ".join(map(str, self.resolution)) + " cells"
 
     def coarser(self) -> Geometry | None:
-        """The same shape with cells twice as large, if that exists."""
+        """The same shape with cells twice as large, if it was refined from that."""
         return None
 
-    def finer(self) -> Geometry | None:
-        """The same shape with cells half as large, if that exists."""
-        return None
+    @abstractmethod
+    def finer(self) -> Geometry:
+        """The same shape with cells half as large."""

@@ -32,12 +32,17 @@ class UniformGeometry(Geometry):
     def identity(self) -> dict[str, Any]:
         return {"cell": list(self.unit_cell.sides), "resolution": list(self.resolution)}
 
+    def finer(self) -> UniformGeometry:
+        return UniformGeometry(self.unit_cell, [2 * count for count in self.resolution])
+
 
 class UniformMesh(Mesh):
     """Each rank owns a block of vertices and the boxes that start at them."""
 
+    fills_cell = True
+
     def __init__(self, unit_cell: UnitCell, resolution: Sequence[int], comm: MPI.Comm, periodic: bool = True) -> None:
-        self.unit_cell, self.resolution = unit_cell, tuple(resolution)
+        self.unit_cell, self.resolution, self.grid_lines = unit_cell, tuple(resolution), tuple(resolution)
         self.grid = grid = Partition.balanced(resolution, np.divide(unit_cell.sides, resolution), comm.size, periodic)
         self._kuhn = KuhnBox(grid.spacing)
         self.simplices = self._kuhn.simplices

@@ -74,7 +74,7 @@ class Fields:
     ) -> None:
         self.attributes, self.arrays, self.medium = attributes, arrays, medium
         self.unit_cell = stored_unit_cell(attributes)
-        self._cordes = attributes["method"] == "cordes"
+        self.primal: bool = attributes["method"] != "cordes"  # as `Scheme.primal`
 
     def density(self, points: ArrayLike) -> Reals:
         at = self.locate(points)
@@ -96,7 +96,7 @@ class Fields:
 
     def corrector_gradient(self, points: ArrayLike) -> Reals:
         at, n = self.locate(points), self.unit_cell.dimension
-        if self._cordes:
+        if not self.primal:
             return np.stack([at.values(field)[:, :n] for field in self.by_axis("corrector_gradient")], axis=1)
         return np.stack([at.gradients(field) for field in self.by_axis("corrector")], axis=1)
 
@@ -134,7 +134,7 @@ class Fields:
     def _weighted(self, at: Location, medium: Medium, name: str, offset: float) -> Reals:
         """wσ, or γ(offset − ∇·σ), for the unknown σ."""
         unknown = self.arrays[f"unknowns/{name}"]
-        if not self._cordes:
+        if self.primal:
             weight = medium.boltzmann_weight(self.attributes["least_potential"])
             return np.where(at.solid, 0, at.values(unknown) * evaluate([weight], at.inner_points)[:, 0])
         values = offset - np.einsum("mii->m", at.gradients(unknown)[:, :, : self.unit_cell.dimension])

@@ -144,3 +144,8 @@ def read_report(folder: Path) -> Report:
 
 def drift_error_of(report: Report) -> float | None:
     return report["convergence"]["drift_error"] if "convergence" in report else None
+
+
+def cordes_delta_of(report: Report) -> float | None:
+    """δ, if the result rests on it."""
+    return report["cordes_delta"] if report["method"] == "cordes" else None

@@ -11,14 +11,23 @@ from driftcell.formulas.expression import ONE, apply, entries
 from driftcell.medium.continuity import find_break
 from driftcell.medium.jumps import Break
 from driftcell.medium.medium import Medium
+from driftcell.schemes.cordes import Cordes
+from driftcell.schemes.regular import Regular
+from driftcell.schemes.scheme import Scheme
+
+SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Regular(), Cordes())}
 
 
 @dataclass(frozen=True)
 class Choice:
-    method: str
+    method: str  # a key of SCHEMES
     reason: str
     diagnostics: tuple[Diagnostic, ...] = ()
     inconsistency: str | None = None  # why all meshes would agree on a wrong limit
+
+    @property
+    def scheme(self) -> Scheme:
+        return SCHEMES[self.method]
 
 
 def choose_scheme(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice:

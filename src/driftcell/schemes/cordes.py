@@ -10,38 +10,69 @@ from mpi4py import MPI
 
 from driftcell import _kernels
 from driftcell.base.arrays import Reals
+from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import Expression, Matrix, Vector
-from driftcell.linalg.context import SolverContext
+from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver
-from driftcell.linalg.vector import MeanZeroSystem, scale_like
-from driftcell.medium.medium import Medium
+from driftcell.linalg.vector import MeanZeroSystem
+from driftcell.medium.medium import Material, Medium
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
-from driftcell.schemes.diagnostics import failure_advice
-from driftcell.schemes.scheme import CellSolution
-from driftcell.schemes.survey import Survey
+from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
+from driftcell.schemes.survey import Survey, survey_coefficients
+
+_BYTES_PER_VERTEX = {1: 1000, 2: 1700, 3: 3300, 4: 10000}
+_OUTSIDE_CONDITION = 4  # times the iterations
 
 
-class CordesScheme:
-    def __init__(self, space: Space, medium: Medium, survey: Survey, context: SolverContext) -> None:
-        self.space, self.medium, self.survey, self.context = space, medium, survey, context
-        context.advice = failure_advice(survey)
+class Cordes(Scheme):
+    name, primal = "cordes", False
 
-    def solve(self) -> CellSolution:
+    def drift(self, material: Material) -> Vector:
+        return material.full_drift
+
+    def survey(self, space: Space, medium: Medium) -> Survey:
+        return survey_coefficients(space, medium, self.drift, has_b=True)
+
+    def foresee(self, survey: Survey) -> list[Diagnostic]:
+        if survey.meets_cordes_condition:
+            return []
+        text = (
+            f"The Cordes condition fails (delta = {survey.cordes_delta:.3g}, but it must exceed "
+            f"{survey.cordes_threshold:.3g}), so the theory does not cover this result."
+        )
+        return [Diagnostic(Code.CORDES_CONDITION, text)]
+
+    def footprint(self, dimension: int, survey: Survey | None) -> Footprint:
+        return Footprint(_BYTES_PER_VERTEX[dimension], dimension)
+
+    def effort(self, dimension: int, survey: Survey) -> int:
+        return dimension * (1 if survey.meets_cordes_condition else _OUTSIDE_CONDITION)
+
+    def solve(self, cell: CellProblem) -> CellSolution:
+        return _Solve(cell).run()
+
+
+class _Solve:
+    def __init__(self, cell: CellProblem) -> None:
+        self.space, self.medium, self.survey, self.context = cell.space, cell.medium, cell.survey, cell.context
+
+    def run(self) -> CellSolution:
         space, n, length = self.space, self.space.dimension, self.medium.unit_cell.length
         with stage("Measure"):
-            self.laplacian = ScalarSystem(space, space.laplacian(), "both", True, equilibrate=self.context.equilibrates)
+            self.laplacian = ScalarSystem(space.mesh, space.laplacian(), "both", Regime(), self.context.equilibrates)
             local, loads, means = space.local_matrix(n), space.local_zeros(n + 2, n), np.zeros(n + 1)
             space.run(_kernels.cordes_system, self._terms, local.target, loads, means)
-            matrix, loads, means = space.assemble(local), space.plex.to_owners(loads), reduced(space.comm, means)
+            operator, loads, means = space.assemble(local), space.plex.to_owners(loads), reduced(space.comm, means)
             del local
-            scale_like(matrix, self.laplacian)
+            operator.rescale(np.repeat(self.laplacian.scale, n))
             # divergences[:, 0] holds ∫γ∇·q, and divergences[:, j] holds ∫γb_j∇·q.
             generator, divergences = loads[:, 0], loads[:, 1:]
 
-            with Solver(MeanZeroSystem(matrix, self.laplacian, False), "measure", self.context) as solver:
+            with Solver(MeanZeroSystem(operator, self.laplacian, space.mass, False), "measure", self.context) as solver:
                 rho = solver.solve("measure", self._admissible(generator), length, self._centred)
                 normalisation, *current = means - self._paired(divergences, rho)
                 drift = np.array(current) / normalisation
@@ -57,11 +88,13 @@ class CordesScheme:
 
         with stage("Correctors"):
             xi = unknowns["correctors"] = np.empty((len(rho), n, n))
-            with Solver(MeanZeroSystem(matrix, self.laplacian, True), "corrector", self.context) as solver:
+            with Solver(
+                MeanZeroSystem(operator, self.laplacian, space.mass, True), "corrector", self.context
+            ) as solver:
                 for j in range(n):
                     load = drift[j] * divergences[:, 0] - divergences[:, j + 1]
                     xi[:, j] = solver.solve(f"corrector_{j + 1}", load, 1.0, self._centred)
-            matrix.destroy()
+            operator.destroy()
 
         with stage("Effective"):
             effective, extremes = np.zeros((n, n)), np.array([np.inf, -np.inf])

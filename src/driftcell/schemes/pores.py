@@ -22,7 +22,7 @@ class Pores:
 
     porosity: float
     open_porosity: float  # of the clusters that wind round the cell
-    clusters: Clusters | None  # None without walls
+    clusters: Clusters
     directions: Reals  # orthonormal rows that span the directions in which a particle gets anywhere
     mean_diffusion: Reals  # the diagonal of A, averaged over the pores
 
@@ -60,7 +60,7 @@ class Pores:
                     "The pores lead through the cell only obliquely, so the effective diffusion is singular.",
                 )
             )
-        if self.clusters is None or self.clusters.total == 1:
+        if self.clusters.total == 1:
             return diagnostics
         conventions = []
         if medium.potential.axes:
@@ -92,8 +92,8 @@ class Pores:
 def find_pores(space: Space, medium: Medium, has_holes: bool) -> Pores:
     """Collective. A mesh with holes has walls, whatever the materials say."""
     n, mean_diffusion = space.dimension, _mean_diffusion(space, medium)
-    if not (has_holes or (medium.has_solid and getattr(space.mesh, "has_solid", True))):
-        return Pores(1.0, 1.0, None, np.eye(n), mean_diffusion)
+    if not (has_holes or (medium.has_solid and not space.mesh.fills_cell)):
+        return Pores(1.0, 1.0, Clusters.whole(space.mesh), np.eye(n), mean_diffusion)
     clusters = find_clusters(space.mesh)
     volumes = clusters.sums(space.mass)[np.flatnonzero(clusters.is_open)]
     porosity = min(1.0, space.porosity)

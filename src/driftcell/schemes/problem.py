@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
@@ -10,25 +10,27 @@ from mpi4py import MPI
 from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import SolveError
 from driftcell.case.spec import Spec
-from driftcell.fem.capacity import require_room
+from driftcell.fem.capacity import REFINEMENT_FACTOR, Footprint
 from driftcell.fem.space import Space
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.options import SolverOptions
 from driftcell.medium.medium import Medium
 from driftcell.medium.validity import check_mesh_lines
+from driftcell.mesh.connectivity import Clusters
+from driftcell.mesh.family import family_of
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.sources import open_geometry
 from driftcell.parallel.collective import on_first_rank
+from driftcell.parallel.memory import available_memory
 from driftcell.parallel.petsc import collect_garbage, stage
 from driftcell.schemes.choice import Choice, choose_scheme, refuse_walls
-from driftcell.schemes.clustered import ClusteredScheme
-from driftcell.schemes.cordes import CordesScheme
-from driftcell.schemes.diagnostics import judge
+from driftcell.schemes.diagnostics import Judge
 from driftcell.schemes.pores import Pores, find_pores
-from driftcell.schemes.regular import RegularScheme
-from driftcell.schemes.scheme import CellSolution
-from driftcell.schemes.survey import Survey, survey
+from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
+from driftcell.schemes.survey import Survey
+
+_PREVIEWED_VERTICES = 300_000  # a survey of as many takes under a second
 
 
 @dataclass(frozen=True)
@@ -74,39 +76,60 @@ class Problem:
         """Those that hold on every mesh."""
         return [*self.geometry.diagnostics, *self.choice.diagnostics]
 
-    def survey(self, space: Space) -> Survey:
-        """Collective. Raises InputError unless the coefficients are sound."""
-        with self.spec.source_map.locating():
-            return survey(space, self.medium, self.choice.method)
+    @property
+    def scheme(self) -> Scheme:
+        return self.choice.scheme
+
+    def preview(self) -> Survey | None:
+        """Collective. A survey of the case's mesh, or of a coarser relative if that is large. None if neither fits."""
+        sample = family_of(self.geometry).at_most(_PREVIEWED_VERTICES)
+        if self.scheme.footprint(sample.unit_cell.dimension, None).obstacles(sample, self.comm):
+            return None
+        return self._survey(Space(sample.build(self.comm)))
+
+    def footprint(self, geometry: Geometry) -> Footprint:
+        """Collective. Hard media need more memory, so they are looked for when `geometry` is near the limit."""
+        n = geometry.unit_cell.dimension
+        easy = self.scheme.footprint(n, None)
+        needed = easy.memory(geometry, self.comm.size)
+        if needed <= available_memory(self.comm) < REFINEMENT_FACTOR * needed:
+            return self.scheme.footprint(n, self.preview())
+        return easy
+
+    def require_room(self, geometry: Geometry) -> None:
+        """Collective. Raises InputError if the problem does not fit on `geometry`."""
+        self.footprint(geometry).require_room(geometry, self.comm)
 
     def solve(self, geometry: Geometry, observer: Observer) -> SolvedMesh:
         """Collective. Solves on the case's own mesh or on a relative of it."""
-        require_room(geometry, self.choice.method, self.comm)
+        self.require_room(geometry)
         collect_garbage(self.comm)
         with stage("Mesh"):
             space = Space(geometry.build(self.comm))
             observer.mesh_built(geometry, space.mesh)
             observer.step("checking the coefficients")
-            found = self.survey(space)
+            survey = self._survey(space)
             pores = self._pores(space)
-        context = SolverContext(self.options, observer)
+        judge = Judge(survey, family_of(geometry).advice)
+        context = SolverContext(self.options, observer, advice=judge.failure_advice())
+        clusters = pores.clusters if pores else Clusters.whole(space.mesh)
         observer.step("assembling the invariant measure")
-        if pores and pores.clusters:
-            solution = ClusteredScheme(space, self.medium, found, context, pores.clusters).solve()
-        else:
-            scheme = CordesScheme if self.choice.method == "cordes" else RegularScheme
-            solution = scheme(space, self.medium, found, context).solve()
+        solution = self.scheme.solve(CellProblem(space, self.medium, survey, clusters, context, judge))
         if not np.isfinite(solution.effective_diffusion).all():
             raise SolveError("the effective diffusion is not finite.")
-        judged = solution
+        judged = solution.effective_diffusion
         if pores:
             solution = pores.confined(solution)
             context.diagnostics += pores.diagnostics(self.medium)
             # That nothing passes in a blocked direction is no sign of a bad solution.
-            blocked = found.diffusion_size * (np.eye(space.dimension) - pores.projector)
-            judged = replace(solution, effective_diffusion=solution.effective_diffusion + blocked)
-        context.diagnostics += judge(self.choice.method, found, judged, context.records)
-        return SolvedMesh(geometry, space, found, solution, context, pores)
+            judged = solution.effective_diffusion + survey.diffusion_size * (np.eye(space.dimension) - pores.projector)
+        context.diagnostics += self.scheme.foresee(survey)
+        context.diagnostics += judge.diagnose(judged, solution.density_range, context.records)
+        return SolvedMesh(geometry, space, survey, solution, context, pores)
+
+    def _survey(self, space: Space) -> Survey:
+        with self.spec.source_map.locating():
+            return self.scheme.survey(space, self.medium)
 
     def _pores(self, space: Space) -> Pores | None:
         geometry, medium = self.geometry, self.medium

@@ -1,51 +1,81 @@
 """The regular scheme, for a diffusion with a weak derivative or a problem in divergence form.
 
 With v = b − div A and w = exp(−V), the density is r = wρ and its current β = w(ρv − A∇ρ).
+
+Between walls, each connected cluster of pores is a cell problem of its own. No particle changes its cluster,
+so each keeps its share of ∫w, and has its own constant in every solution.
 """
 
 from __future__ import annotations
 
 from contextlib import closing
+from typing import Literal
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from driftcell import _kernels
 from driftcell.base.arrays import Reals
+from driftcell.base.diagnostics import Diagnostic
+from driftcell.base.errors import InputError
+from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, evaluate
-from driftcell.linalg.context import SolverContext
+from driftcell.linalg.operator import Operator, zero_column_sums
+from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver
-from driftcell.medium.medium import Medium
+from driftcell.medium.medium import Material, Medium
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
-from driftcell.schemes.diagnostics import check_density, failure_advice
-from driftcell.schemes.scheme import CellSolution
-from driftcell.schemes.survey import Survey
+from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
+from driftcell.schemes.survey import Survey, survey_coefficients
 
 # Beyond these ratios a barrier can hide an error from the residual.
-ILL_CONDITIONED_CONTRAST = 1e7
+_ILL_CONDITIONED_CONTRAST = 1e7
 _ILL_CONDITIONED_DENSITY = 1e3
+_SAME_DRIFT = 1e-6  # relative to the drift, or to the speed A/L of diffusion
 
 
-class RegularScheme:
-    def __init__(self, space: Space, medium: Medium, survey: Survey, context: SolverContext) -> None:
-        self.space, self.medium, self.survey, self.context = space, medium, survey, context
-        self.weight = medium.boltzmann_weight(survey.least_potential)
-        self.reversible = medium.is_reversible
-        self.contrast = survey.weighted_contrast
-        context.advice = failure_advice(survey)
+class Regular(Scheme):
+    name, primal = "regular", True
 
-    def solve(self) -> CellSolution:
+    def drift(self, material: Material) -> Vector:
+        return material.velocity
+
+    def survey(self, space: Space, medium: Medium) -> Survey:
+        return survey_coefficients(space, medium, self.drift, has_b=not medium.divergence_form)
+
+    def foresee(self, survey: Survey) -> list[Diagnostic]:
+        return []
+
+    def footprint(self, dimension: int, survey: Survey | None) -> Footprint:
+        refined = survey is not None and survey.weighted_contrast > _ILL_CONDITIONED_CONTRAST
+        return Footprint.scalar(dimension, refined)
+
+    def effort(self, dimension: int, survey: Survey) -> int:
+        return 1
+
+    def solve(self, cell: CellProblem) -> CellSolution:
+        return _Solve(cell).run()
+
+
+class _Solve:
+    def __init__(self, cell: CellProblem) -> None:
+        self.space, self.medium, self.survey, self.context = cell.space, cell.medium, cell.survey, cell.context
+        self.clusters, self.judge = cell.clusters, cell.judge
+        self.weight = cell.medium.boltzmann_weight(cell.survey.least_potential)
+        self.reversible = cell.medium.is_reversible
+        self.contrast = cell.survey.weighted_contrast
+
+    def run(self) -> CellSolution:
         space, n = self.space, self.space.dimension
         with stage("Measure"):
             unknowns = self._measure()
         rho = unknowns["measure"]
         low, high = self._range(rho)
-        check_density(self.survey, (low, high))
-        self.context.advice = failure_advice(self.survey, low < 0)
+        self.judge.check_density(low, high)
+        self.context.advice = self.judge.failure_advice(low < 0)
         self.contrast *= high / max(low, 1e-20 * high)
         with stage("Correctors"):
             unknowns["correctors"], drift = self._correctors(rho)
@@ -69,28 +99,28 @@ class RegularScheme:
     def _is_ill_conditioned(self, rho: Reals) -> bool:
         low, high = self._range(rho)
         uneven = high > _ILL_CONDITIONED_DENSITY * abs(low)
-        return uneven or self.contrast > ILL_CONDITIONED_CONTRAST
+        return uneven or self.contrast > _ILL_CONDITIONED_CONTRAST
 
-    def _system(self, matrix: PETSc.Mat, constants_both_sides: bool) -> ScalarSystem:
-        survey = self.survey
-        return ScalarSystem(
-            self.space,
-            matrix,
-            "both" if constants_both_sides else "left",
-            symmetric=self.reversible,
-            cell_peclet=survey.cell_peclet,
-            mesh_peclet=survey.mesh_peclet,
-            contrast=self.contrast,
-            equilibrate=self.context.equilibrates,
-        )
-
-    def _ratios(self, values: Reals, weights: Reals) -> Reals:
-        """Collective. The sum of `values` over that of `weights`, in the connected part that each vertex is in."""
-        sums = reduced(self.space.comm, [values.sum(), weights.sum()])
-        return sums[0] / sums[1]
+    def _system(self, operator: Operator, constants_both_sides: bool) -> ScalarSystem:
+        regime = Regime(self.reversible, self.survey.cell_peclet, self.survey.mesh_peclet, self.contrast)
+        constants: Literal["both", "left"] = "both" if constants_both_sides else "left"
+        return ScalarSystem(self.space.mesh, operator, constants, regime, self.context.equilibrates, self.clusters)
 
     def _check_drifts(self, loads: list[Reals], density: Reals) -> None:
-        """Connected parts must share one effective drift, as a single one does."""
+        """Clusters that lead through the cell must share one effective drift."""
+        clusters = self.clusters
+        channels = np.flatnonzero(clusters.is_open)
+        if len(channels) < 2:
+            return
+        drifts = np.stack([clusters.sums(load)[channels] for load in loads]) / clusters.sums(density)[channels]
+        scale = max(np.abs(drifts).max(), self.survey.diffusion_size / self.medium.unit_cell.length)
+        axis = int(np.ptp(drifts, axis=1).argmax())
+        if np.ptp(drifts[axis]) > _SAME_DRIFT * scale:
+            raise InputError(
+                f"drift: the pores form {len(channels)} separate channels, whose mean velocities along y{axis + 1} "
+                f"range from {drifts[axis].min():.6g} to {drifts[axis].max():.6g}. Particles in different channels "
+                "part linearly in time, so no effective diffusion describes them. Solve for one channel at a time."
+            )
 
     def _measure(self) -> dict[str, Reals]:
         """∫w(A∇ρ − ρv)·∇φ = 0 with ∫wρ = 1, and the same form for a source."""
@@ -104,10 +134,10 @@ class RegularScheme:
 
         # The constants are the left kernel only. The right kernel is ρ, so it is scaled and never shifted.
         def scaled(x: Reals) -> Reals:
-            return x / self._ratios(weights * x, level * weights)
+            return x / self.clusters.ratios(weights * x, level * weights)
 
         def centred(x: Reals) -> Reals:
-            return x - self._ratios(weights * x, weights * rho) * rho
+            return x - self.clusters.ratios(weights * x, weights * rho) * rho
 
         system = self._system(space.advection_diffusion(self._terms), self.reversible)
         with closing(system), Solver(system, "measure", self.context) as solver:
@@ -127,20 +157,20 @@ class RegularScheme:
         self.context.observer.step("assembling the corrector problem")
         local, sums, drift = space.local_matrix(), space.local_zeros(n + 1), np.zeros(n)
         space.run(_kernels.regular_correctors, self._terms, space.plex.with_ghosts(rho), local.target, sums, drift)
-        matrix, (*loads, density) = space.assemble(local), space.plex.to_owners(sums).T
+        operator, (*loads, density) = space.assemble(local), space.plex.to_owners(sums).T
         del local, sums
         if not self.reversible:
             self._check_drifts(loads, density)
-            _zero_column_sums(matrix)
+            zero_column_sums(operator)  # they were the residual of the measure
 
         def centred(x: Reals) -> Reals:
-            return x - self._ratios(space.mass * x, space.mass)
+            return x - self.clusters.ratios(space.mass * x, space.mass)
 
-        system, ill_conditioned = self._system(matrix, True), self.contrast > ILL_CONDITIONED_CONTRAST
+        system, ill_conditioned = self._system(operator, True), self.contrast > _ILL_CONDITIONED_CONTRAST
         correctors = np.empty((len(rho), n))
         with closing(system), Solver(system, "corrector", self.context) as solver:
             for j, side in enumerate(self.medium.unit_cell.sides):
-                load = loads[j] - self._ratios(loads[j], density) * density  # the loads sum to ∫β
+                load = loads[j] - self.clusters.ratios(loads[j], density) * density  # the loads sum to ∫β
                 correctors[:, j] = solver.solve(
                     f"corrector_{j + 1}", load, side, centred, ill_conditioned=lambda _: ill_conditioned
                 )
@@ -161,11 +191,3 @@ class RegularScheme:
             "corrector_gradient": averages[:, 1:],
             **({"source_solution": weight * unknowns["source"]} if "source" in unknowns else {}),
         }
-
-
-def _zero_column_sums(matrix: PETSc.Mat) -> None:
-    """The column sums are the residual of the measure. Without them the system is exactly solvable."""
-    sums, ones = matrix.createVecs()
-    ones.set(-1)
-    matrix.multTranspose(ones, sums)
-    matrix.setDiagonal(sums, PETSc.InsertMode.ADD_VALUES)

@@ -1,11 +1,33 @@
-"""What a scheme returns."""
+"""What a scheme is, and what it returns."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 from driftcell.base.arrays import Reals
+from driftcell.base.diagnostics import Diagnostic
+from driftcell.fem.capacity import Footprint
+from driftcell.fem.space import Space
+from driftcell.formulas.expression import Vector
+from driftcell.linalg.context import SolverContext
+from driftcell.medium.medium import Material, Medium
+from driftcell.mesh.connectivity import Clusters
+from driftcell.schemes.diagnostics import Judge
+from driftcell.schemes.survey import Survey
+
+
+@dataclass(frozen=True)
+class CellProblem:
+    """The problem on one mesh."""
+
+    space: Space
+    medium: Medium
+    survey: Survey
+    clusters: Clusters
+    context: SolverContext
+    judge: Judge
 
 
 @dataclass(frozen=True)
@@ -27,3 +49,28 @@ class CellSolution:
     constants: dict[str, float]
     # Collective, and only on demand: density, current, corrector, corrector_gradient, source_solution.
     vertex_fields: Callable[[], dict[str, Reals]]
+
+
+class Scheme(Protocol):
+    """One way to discretise the cell problem. It holds no state; `choice.SCHEMES` lists them all."""
+
+    name: str  # the value of the key `method`
+    primal: bool  # its unknowns are ρ and χ themselves, so for pure diffusion Ā is an energy and an upper bound
+
+    def drift(self, material: Material) -> Vector:
+        """The drift that its forms integrate."""
+
+    def survey(self, space: Space, medium: Medium) -> Survey:
+        """Collective. Raises InputError unless the coefficients that it needs are sound."""
+
+    def foresee(self, survey: Survey) -> list[Diagnostic]:
+        """Warnings that need no solve."""
+
+    def footprint(self, dimension: int, survey: Survey | None) -> Footprint:
+        """Without a survey, that of an easy medium."""
+
+    def effort(self, dimension: int, survey: Survey) -> int:
+        """Roughly how many times longer a vertex takes than in an easy scalar problem."""
+
+    def solve(self, cell: CellProblem) -> CellSolution:
+        """Collective."""

@@ -17,14 +17,12 @@ from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ZERO, Evaluator, Vector
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.validity import check_points
-from driftcell.mesh.uniform import UniformMesh
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import event
 
 
 @dataclass(frozen=True)
 class Survey:
-    resolution: tuple[int, ...] | None  # where the user chooses one
     cordes_delta: float | None  # None for the regular scheme in divergence form, which has no b
     cordes_threshold: float  # what δ must exceed for the theory to hold
     mesh_peclet: float  # the largest |v|h/2A
@@ -38,19 +36,24 @@ class Survey:
     source_size: float  # the largest component of F
 
     @property
+    def meets_cordes_condition(self) -> bool:
+        return self.cordes_delta is not None and self.cordes_delta > self.cordes_threshold
+
+    @property
     def weighted_contrast(self) -> float:
         """That of exp(−V)A."""
         return self.contrast * math.exp(min(self.barrier, 100))
 
 
-def survey(space: Space, medium: Medium, method: str) -> Survey:
-    """Raises InputError, naming the key and the point, unless the coefficients are sound."""
+def survey_coefficients(space: Space, medium: Medium, drift: Callable[[Material], Vector], has_b: bool) -> Survey:
+    """Raises InputError, naming the key and the point, unless the coefficients are sound.
+
+    `drift` is the one that the scheme integrates. `has_b` says that the nondivergence form's must exist too.
+    """
     n = space.dimension
-    has_b = method == "cordes" or not medium.divergence_form
 
     def drifts(material: Material) -> tuple[Vector, Vector]:
-        b = material.full_drift if has_b else (ZERO,) * n
-        return b, b if method == "cordes" else material.velocity
+        return material.full_drift if has_b else (ZERO,) * n, drift(material)
 
     def coefficients(index: int) -> Sequence[Coefficient]:
         material = medium.material(index)
@@ -81,7 +84,6 @@ def survey(space: Space, medium: Medium, method: str) -> Survey:
     ratio, pivot, bottom = reduced(space.comm, lowest, MPI.MIN).tolist()
     drifts_somewhere = any(entry is not ZERO for material in medium.fluids for entry in drifts(material)[0])
     return Survey(
-        resolution=space.mesh.resolution if isinstance(space.mesh, UniformMesh) else None,
         cordes_delta=ratio - (n - 1) if has_b else None,
         cordes_threshold=n / (n + math.pi**2) if drifts_somewhere else 0.0,
         mesh_peclet=mesh_peclet,

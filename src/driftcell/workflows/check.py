@@ -2,66 +2,42 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from mpi4py import MPI
 
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.case.spec import Spec
-from driftcell.fem.capacity import needed_memory, obstacles, suggested_ranks
-from driftcell.fem.space import Space
-from driftcell.mesh.mesh import Geometry
-from driftcell.mesh.uniform import UniformGeometry
 from driftcell.parallel.memory import available_memory
 from driftcell.results.report import warning_keys
-from driftcell.schemes.diagnostics import foresee
 from driftcell.schemes.problem import Problem
-from driftcell.schemes.regular import ILL_CONDITIONED_CONTRAST
 from driftcell.workflows.report import size_keys
-
-_SURVEYED_VERTICES = 300_000  # a larger mesh is checked on a coarser relative
 
 
 def check(spec: Spec, comm: MPI.Comm) -> dict[str, Any]:
     """Collective. Raises InputError where a run would."""
     problem = Problem.prepare(spec, comm)
-    geometry, method = problem.geometry, problem.choice.method
-    diagnostics, delta, polished = problem.diagnostics, None, False
-    sample = _sample(geometry)
-    if not obstacles(sample, method, comm):
-        found = problem.survey(Space(sample.build(comm)))
-        diagnostics, delta = diagnostics + foresee(method, found), found.cordes_delta
-        polished = method == "regular" and found.weighted_contrast > ILL_CONDITIONED_CONTRAST
+    geometry, survey = problem.geometry, problem.preview()
+    footprint = problem.scheme.footprint(geometry.unit_cell.dimension, survey)
+    diagnostics = problem.diagnostics + (problem.scheme.foresee(survey) if survey else [])
     diagnostics += [
         Diagnostic(Code.TOO_LARGE, f"It would not run here: {obstacle}.")
-        for obstacle in obstacles(geometry, method, comm)
+        for obstacle in footprint.obstacles(geometry, comm)
     ]
-    ranks = suggested_ranks(geometry, method)
+    ranks = footprint.suggested_ranks(geometry)
     return {
         "name": spec.name,
         "dimension": geometry.unit_cell.dimension,
         "mesh": geometry.label,
         **size_keys(geometry),
         "vertices": geometry.vertex_count,
-        "method": method,
+        "method": problem.scheme.name,
         "method_reason": problem.choice.reason,
-        "cordes_delta": delta,
+        "cordes_delta": survey.cordes_delta if survey else None,
         "ranks": comm.size,
-        "memory_bytes": round(needed_memory(geometry, method, comm.size, polished)),
+        "memory_bytes": round(footprint.memory(geometry, comm.size)),
         "available_bytes": round(min(available_memory(comm), 2.0**63)),
         "suggested_ranks": ranks,
-        "memory_bytes_on_suggested_ranks": round(needed_memory(geometry, method, ranks, polished)),
+        "memory_bytes_on_suggested_ranks": round(footprint.memory(geometry, ranks)),
         **warning_keys(diagnostics),
     }
-
-
-def _sample(geometry: Geometry) -> Geometry:
-    if isinstance(geometry, UniformGeometry):
-        resolution = list(geometry.resolution)
-        while math.prod(resolution) > _SURVEYED_VERTICES:
-            resolution[resolution.index(max(resolution))] = (max(resolution) + 1) // 2
-        return UniformGeometry(geometry.unit_cell, resolution)
-    while geometry.vertex_count > _SURVEYED_VERTICES and (coarser := geometry.coarser()):
-        geometry = coarser
-    return geometry

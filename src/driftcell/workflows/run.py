@@ -15,7 +15,6 @@ from mpi4py import MPI
 from driftcell.accuracy.driver import Answer, find_answer
 from driftcell.base.errors import InputError, NotStored, SolveError
 from driftcell.case.spec import Spec
-from driftcell.fem.capacity import require_room
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import together
 from driftcell.parallel.petsc import stage
@@ -59,7 +58,7 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
     """Collective. For a caller that has prepared the problem, from the time `started`."""
     comm = problem.comm
     if settings.tolerance is None:
-        require_room(problem.geometry, problem.choice.method, comm)
+        problem.require_room(problem.geometry)
     interval = DEFAULT_INTERVAL if settings.checkpoint_interval is None else settings.checkpoint_interval
     deadline = started + (settings.wall_time or math.inf)
     with ExitStack() as stack:

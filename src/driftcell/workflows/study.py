@@ -23,41 +23,39 @@ from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError, SolveError
 from driftcell.case.spec import Spec
 from driftcell.case.values import split_entries
-from driftcell.fem.capacity import require_room
 from driftcell.linalg.observer import Observer
-from driftcell.mesh.mesh import Geometry
-from driftcell.mesh.uniform import UniformGeometry
 from driftcell.results.layout import RESULT_FILE
 from driftcell.results.report import warning_keys
 from driftcell.schemes.problem import Problem
 from driftcell.workflows.report import mesh_value, size_keys, unused_options, versions
 
 STUDY_VERSION = 1
-_DEFAULT_MESHES = 4
 
 
 def study(
-    problem: Problem, observer: Observer, counts: Sequence[int] | None, reference: Reals | None
+    problem: Problem,
+    observer: Observer,
+    resolutions: Sequence[int] | None,
+    refinements: Sequence[int] | None,
+    reference: Reals | None,
 ) -> dict[str, Any]:
-    """Collective. `counts` are resolutions, or values of `refine` for a mesh file or an image."""
-    sampler = Sampler(problem)
-    meshes = _uniform_meshes(sampler, counts) if sampler.uniform else _nested_meshes(problem.geometry, counts)
+    """Collective. `resolutions` are for a uniform mesh, and `refinements` for a mesh file or an image."""
+    sampler = Sampler(problem, observer)
+    meshes = sampler.family.series(resolutions, refinements)
     fewest = 3 if reference is None else 1
     if len(meshes) < fewest:
         raise InputError("a study needs three different meshes to find its own reference. Give more, or --reference.")
-    require_room(meshes[-1], problem.choice.method, problem.comm)
+    problem.require_room(meshes[-1])
 
-    samples: list[Sample] = []
     diagnostics = problem.diagnostics
     for left, geometry in zip(range(len(meshes) - 1, -1, -1), meshes, strict=True):
         try:
-            solved = problem.solve(geometry, observer)
+            solved = sampler.solve(geometry)
         except SolveError as error:
-            if not left or len(samples) + left < fewest:
+            if not left or len(sampler.samples) + left < fewest:
                 raise SolveError(f"on {geometry.label}, {error}") from None
             diagnostics.append(Diagnostic(Code.MESH_LEFT_OUT, f"The mesh of {geometry.label} is left out: {error}"))
             continue
-        samples.append(sampler.sample(solved))
         diagnostics += [
             replace(found, text=f"On {geometry.label}: {found.text}") for found in solved.context.diagnostics
         ]
@@ -65,7 +63,7 @@ def study(
 
     source, uncertainty = "given", None
     if reference is None:
-        limit = reference_limit(sampler, samples[::-1])
+        limit = reference_limit(sampler, sampler.samples)
         reference, source = limit.diffusion, "extrapolated" if limit.extrapolated else "finest mesh"
         uncertainty = None if problem.choice.inconsistency else limit.error
         if uncertainty is None:
@@ -82,7 +80,7 @@ def study(
         "reference": reference.tolist(),
         "reference_source": source,
         "reference_error": uncertainty,
-        "meshes": _rows(samples, reference, source == "finest mesh"),
+        "meshes": _rows(sampler.samples[::-1], reference, source == "finest mesh"),
         **warning_keys(diagnostics + unused_options(problem, owns_options=True)),
         "versions": versions(),
     }
@@ -106,49 +104,16 @@ def _rows(samples: Sequence[Sample], reference: Reals, last_is_reference: bool) 
     errors: list[float | None] = [distance(sample.diffusion, reference) / size for sample in samples]
     if last_is_reference:
         errors[-1] = None
-    # Spacings in units of the sides, also for nested meshes, whose own are only relative.
-    first = samples[0]
-    unit = 1 if isinstance(first.geometry, UniformGeometry) else 1 / (max(first.geometry.resolution) * first.spacing)
     rows = []
     for k, (sample, error) in enumerate(zip(samples, errors, strict=True)):
         before, order = errors[k - 1] if k else None, None
         if before and error and min(before, error) > sample.solver_error / 10:
             order = math.log(before / error) / math.log(samples[k - 1].spacing / sample.spacing)
-        numbers = {"spacing": unit * sample.spacing, "error": error, "order": order}
+        numbers = {"spacing": sample.spacing, "error": error, "order": order}
         rows.append(
             {**mesh_value(sample), **size_keys(sample.geometry), "effective_drift": sample.drift.tolist(), **numbers}
         )
     return rows
-
-
-def _uniform_meshes(sampler: Sampler, counts: Sequence[int] | None) -> list[Geometry]:
-    """In the shape of the case's own mesh, with each count along its finest axis."""
-    own, family = sampler.problem.geometry, sampler.family
-    if counts is None:
-        aligned = not sampler.unresolved.is_cut(own.resolution)
-        series = [own, *family.descent(own, _DEFAULT_MESHES - 1, aligned)]
-        if len(series) < 3:
-            series = [own, *family.descent(own, _DEFAULT_MESHES - 1, False)]
-        factors = [family.count(geometry) / family.own_count for geometry in series]
-        factors += [1.5, 2.0][: max(0, 3 - len(factors))]
-    else:
-        factors = [count / max(own.resolution) for count in counts]
-    resolutions = {tuple(max(3, round(factor * count)) for count in own.resolution) for factor in factors}
-    meshes = {
-        sampler.spacing(mesh): mesh for mesh in (UniformGeometry(own.unit_cell, each) for each in sorted(resolutions))
-    }
-    return list(meshes.values())
-
-
-def _nested_meshes(geometry: Geometry, counts: Sequence[int] | None) -> list[Geometry]:
-    meshes = [geometry]
-    while coarser := meshes[0].coarser():
-        meshes.insert(0, coarser)
-    while len(meshes) <= max(counts or [2]):
-        if (finer := meshes[-1].finer()) is None:
-            raise InputError(f"mesh: {meshes[-1].label} cannot be refined.")
-        meshes.append(finer)
-    return [meshes[count] for count in sorted(set(counts))] if counts else meshes
 
 
 def read_reference(text: str, spec: Spec, dimension: int) -> Reals:

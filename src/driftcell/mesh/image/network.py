@@ -26,9 +26,14 @@ class Network(Mesh):
     axis of one voxel, a face joins a voxel to itself; such faces have conductances but are not cells.
     """
 
-    def __init__(self, voxels: VoxelMesh, resistivity: Reals) -> None:
-        self.unit_cell, self.simplices, self._voxels = voxels.unit_cell, np.array([[0, 1]], np.int32), voxels
-        self.solver_defaults, self.is_scan = voxels.solver_defaults, voxels.is_scan
+    def __init__(self, voxels: Mesh, resistivity: Reals) -> None:
+        assert isinstance(voxels, VoxelMesh), "only voxels have faces to put resistors on"
+        self.unit_cell, self.simplices, self.voxels = voxels.unit_cell, np.array([[0, 1]], np.int32), voxels
+        self.fills_cell, self.voxel_count, self.voxel_phases = (
+            voxels.fills_cell,
+            voxels.voxel_count,
+            voxels.voxel_phases,
+        )
         n, subdomain = self.dimension, voxels.subdomain
         self.faces: list[NDArray[np.bool_]] = [np.logical_and(*_sides(voxels.is_open, axis)) for axis in range(n)]
         self.conductances: list[Reals] = [
@@ -71,13 +76,13 @@ class Network(Mesh):
 
     def interpolations(self) -> Iterator[PETSc.Mat] | None:
         tails, heads = self.plex.cells.T
-        return self._voxels.levels(lambda: VertexGraph.of(self.plex, positions(self._counts), tails, heads))
+        return self.voxels.levels(lambda: VertexGraph.of(self.plex, positions(self._counts), tails, heads))
 
     def vertex_ids(self) -> Indices:
-        return spread(self._voxels.subdomain.natural_numbers(self._counts, self._voxels.resolution)[0], self._counts)
+        return spread(self.voxels.subdomain.natural_numbers(self._counts, self.voxels.resolution)[0], self._counts)
 
     def coordinates(self) -> Reals:
-        return self._voxels.subdomain.coordinates(self._counts) + self._voxels.grid.spacing / 2
+        return self.voxels.subdomain.coordinates(self._counts) + self.voxels.grid.spacing / 2
 
     def unwrapped(self) -> Unwrapped:
         raise TypeError("a network is solved on, but never stored")

@@ -27,13 +27,6 @@ from driftcell.mesh.plex import Plex
 from driftcell.parallel.collective import together
 from driftcell.simplicial.simplices import KuhnBox, box_corners
 
-# Levels lose accuracy at walls, which a second coarse correction makes up for.
-_FOR_WALLS = {"pc_mg_cycle_type": "w"}
-# GAMG must not aggregate across a jump. Geometric levels do, and converge slowly but surely.
-_FOR_JUMPS = {"pc_gamg_threshold": "0.002", "ksp_max_it": "600"}
-_SCAN_VOXELS = 10**6
-_FEW_VOXELS = 16  # on which smoothers meet singular blocks
-
 
 class VoxelMesh(Mesh):
     """Each rank has a block of voxels, and owns the vertices at their first corners.
@@ -65,11 +58,8 @@ class VoxelMesh(Mesh):
         self._inner = (slice(-1),) * n
         is_open = ~solid[padded]
         self.is_open: NDArray[np.bool_] = is_open[(slice(1, None),) * n]
-        self.has_solid = bool(comm.allreduce(not self.is_open.all(), MPI.LOR))
-        self.is_scan = self.has_solid and math.prod(resolution) > _SCAN_VOXELS
-        self.solver_defaults = (_FOR_WALLS if self.has_solid else {}) | (_FOR_JUMPS if (~solid).sum() > 1 else {})
-        if math.prod(resolution) <= _FEW_VOXELS:
-            self.solver_defaults = {"pc_type": "lu"}
+        self.fills_cell = bool(comm.allreduce(self.is_open.all(), MPI.LAND))
+        self.voxel_count, self.voxel_phases = math.prod(resolution), int((~solid).sum())
 
         # At each point, bit c says that the voxel of which it is corner c is open.
         self._codes = np.zeros(self.materials.shape, np.uint8)
@@ -115,7 +105,6 @@ class VoxelMesh(Mesh):
         return self.subdomain.with_far_layers(grid[self._inner])
 
     def seam(self) -> tuple[Indices, Indices, Indices]:
-        """As `connectivity.seam` gives it for any mesh, but without a loop over the cells."""
         last = np.stack([index == side - 1 for index, side in zip(self._positions, self.resolution, strict=True)], 1)
         crossing = last.any(axis=1)
         shifts = last[crossing, None, :] * box_corners(self.dimension).astype(np.int8)
@@ -126,7 +115,7 @@ class VoxelMesh(Mesh):
 
     def levels(self, graph: Callable[[], VertexGraph]) -> Iterator[PETSc.Mat]:
         """Interpolations for unknowns that, without solid, are one to a voxel. A tiny grid has none of its own."""
-        if self.has_solid or max(self.resolution) <= 2:
+        if not self.fills_cell or max(self.resolution) <= 2:
             return graph_interpolations(graph, self.grid.spacing, self.comm)
         return grid_interpolations(self.grid, self.comm)
 

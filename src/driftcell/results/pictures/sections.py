@@ -61,9 +61,9 @@ def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:
     """
     if fields.medium is None:
         return 0.0
-    cordes, h = fields.attributes["method"] == "cordes", 1 / min(fields.attributes["resolution"])
+    h = 1 / min(fields.attributes["resolution"])
     # The regular scheme treats a potential exactly, so only the rest of the density counts.
-    unknown = fields.arrays["fields/density" if cordes else "unknowns/measure"]
+    unknown = fields.arrays["unknowns/measure" if fields.primal else "fields/density"]
     fluxes = []
     for cut in cuts:
         at = cut.location
@@ -73,4 +73,4 @@ def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:
             fluxes.append(np.abs(weight * diffusion) * np.linalg.norm(at.gradients(unknown), axis=1))
     flux = np.concatenate(fluxes) / fields.unit_cell.dimension
     flux = flux[np.isfinite(flux)]
-    return float(flux.sum() / max(flux.size, 1)) * (min(0.25, 6 * h) if cordes else min(0.1, 30 * h**2))
+    return float(flux.sum() / max(flux.size, 1)) * (min(0.1, 30 * h**2) if fields.primal else min(0.25, 6 * h))

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from driftcell import _kernels
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import SolveError
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import Expression
-from driftcell.mesh.uniform import UniformMesh
+from driftcell.linalg.operator import Assembled
+from driftcell.linalg.recipes import Regime
 from driftcell.parallel.collective import reduced, together
 from driftcell.workflows.macro.transformation import Transformation
 
@@ -27,13 +27,13 @@ def assemble(
     steps: Reals,
     f: Expression,
     add_loads: Callable[[Any, Reals, list[Reals], Reals], None],
-) -> tuple[PETSc.Mat, dict[str, Any]]:
-    """Collective. The matrix, and the keywords that describe it to `ScalarSystem`.
+) -> tuple[Assembled, Regime]:
+    """Collective. The matrix, and what the coefficients make of it.
 
     `steps` are the sides of the mesh's cells, in periods. `add_loads(cells, r, Q, f)` is called on every block.
     """
     n, matrix, greatest = space.dimension, space.local_matrix(), np.full(3, -np.inf)
-    repeats = _repeats(steps, space.mesh.resolution) if isinstance(space.mesh, UniformMesh) else []
+    repeats = _repeats(steps, space.mesh.grid_lines)
     with together(space.comm):
         for block, cells, (load,) in space.blocks(lambda _: [f]):
             points, tiled = _one_repeat(block.points, repeats)
@@ -44,12 +44,9 @@ def assemble(
             add_loads(cells, tiled(r), components, load)
     least, largest, skew = reduced(space.comm, greatest, MPI.MAX) * [-1, 1, 1]
     peclet = 2 * math.pi * skew  # the drift is the derivative of S
-    return space.assemble(matrix), {
-        "symmetric": cell.slopes is None,
-        "contrast": largest / least,
-        "cell_peclet": peclet,
-        "mesh_peclet": peclet * min(steps.max(), 1) / 2,
-    }
+    return space.assemble(matrix), Regime(
+        cell.slopes is None, peclet, peclet * min(steps.max(), 1) / 2, largest / least
+    )
 
 
 def _hardness(Q: Reals) -> list[float]:
@@ -63,10 +60,10 @@ def _hardness(Q: Reals) -> list[float]:
     return [-size.min(), size.max(), (np.abs(Q - Q.swapaxes(1, 2)).max(axis=(1, 2)) / (2 * size)).max()]
 
 
-def _repeats(periods_per_cell: Reals, resolution: Sequence[int]) -> list[int]:
+def _repeats(periods_per_cell: Reals, grid_lines: Sequence[int]) -> list[int]:
     """For each axis, after how many cells the mesh meets the medium in the same way again."""
     repeats = []
-    for step, count in zip(periods_per_cell, resolution, strict=True):
+    for step, count in zip(periods_per_cell, grid_lines, strict=False):
         periods = step * np.arange(1, count + 1)
         whole = np.abs(periods - np.rint(periods)) < 1e-14 * periods
         repeats.append(int(whole.argmax()) + 1 if whole.any() else count)

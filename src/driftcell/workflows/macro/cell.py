@@ -9,8 +9,8 @@ from pathlib import Path
 
 from driftcell.base.errors import InputError
 from driftcell.linalg.recipes import DEFAULT_RTOL
+from driftcell.mesh.family import family_of
 from driftcell.mesh.mesh import Geometry
-from driftcell.mesh.uniform import UniformGeometry
 from driftcell.parallel.collective import together
 from driftcell.results.fields import Fields
 from driftcell.results.report import Report, stored_diagnostics, warning_keys
@@ -72,10 +72,4 @@ def _of_the_cell(stored: Report) -> Report:
 
 
 def _mesh_of(problem: Problem, fields: Fields) -> Geometry | None:
-    resolution = tuple(map(int, fields.attributes["resolution"]))
-    if problem.spec.mesh.path is None:
-        return UniformGeometry(problem.medium.unit_cell, resolution)
-    geometry: Geometry | None = problem.geometry
-    while geometry and sum(geometry.resolution) < sum(resolution):
-        geometry = geometry.finer()
-    return geometry if geometry and tuple(geometry.resolution) == resolution else None
+    return family_of(problem.geometry).with_resolution(tuple(map(int, fields.attributes["resolution"])))

@@ -22,7 +22,6 @@ from driftcell.linalg.context import SolverContext
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver
 from driftcell.mesh.mesh import Geometry
-from driftcell.mesh.uniform import UniformGeometry
 from driftcell.parallel.collective import on_first_rank, reduced
 from driftcell.workflows.macro.assembly import assemble
 from driftcell.workflows.macro.domain import Domain
@@ -39,16 +38,11 @@ def check_form(
     comm = domain.comm
     density = cell.fields.arrays["fields/density"]
     even = on_first_rank(comm, lambda: density.max() < _UNEVEN * density.min())
-    if cell.fields.attributes["method"] == "regular" and (even or cell.medium.is_reversible):
+    if cell.fields.primal and (even or cell.medium.is_reversible):
         return 0.0
     # A finer mesh also sees what happens within the cells, as the mesh of Ω may.
-    uniform = isinstance(geometry, UniformGeometry)
-    finer = (
-        UniformGeometry(geometry.unit_cell, [2 * count for count in geometry.resolution])
-        if uniform
-        else geometry.finer()
-    )
-    chosen = finer if finer and finer.vertex_count < domain.geometry.vertex_count else geometry
+    finer = geometry.finer()
+    chosen = finer if finer.vertex_count < domain.geometry.vertex_count else geometry
     error = _mismatch(cell, effective, chosen, comm, SolverContext(context.options, context.observer))
     fault = (
         "mesh is too coarse to put the oscillating problem in divergence form: the effective diffusion "
@@ -79,8 +73,8 @@ def _mismatch(
             _kernels.load(cells, zero, Q[j * n : (j + 1) * n], rows[j])
             _kernels.load(cells, Q[j * n + j], [zero] * n, diagonal[j])
 
-    matrix, traits = assemble(space, cell, 1.0, 1 / np.array(geometry.resolution), ZERO, add_loads)
-    system, found = ScalarSystem(space, matrix, "both", equilibrate=context.equilibrates, **traits), np.empty(n)
+    operator, regime = assemble(space, cell, 1.0, 1 / np.array(geometry.resolution), ZERO, add_loads)
+    system, found = ScalarSystem(space.mesh, operator, "both", regime, context.equilibrates), np.empty(n)
     with closing(system), Solver(system, "corrector", context) as solver:
         for j, side in enumerate(geometry.unit_cell.sides):
             load = -space.plex.to_owners(columns[j])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from contextlib import closing
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -17,6 +16,8 @@ from driftcell.case.macro import MacroSpec
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import Expression, evaluate
 from driftcell.linalg.context import SolverContext
+from driftcell.linalg.operator import Assembled
+from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver
 from driftcell.mesh.uniform import UniformGeometry, UniformMesh
@@ -62,14 +63,15 @@ class Domain:
     def solve(
         self,
         name: str,
-        matrix: PETSc.Mat,
+        operator: Assembled,
+        regime: Regime,
         load: Reals,
         guess: Reals,
         size: float,
         context: SolverContext,
-        **traits: Any,
     ) -> Reals:
-        """Takes over `matrix`. `guess` has the boundary values; the tolerance applies to what it lacks."""
+        """Takes over `operator`. `guess` has the boundary values; the tolerance applies to what it lacks."""
+        matrix = operator.assembled()
         values, applied = matrix.createVecs()
         values.array[:] = guess
         matrix.mult(values, applied)
@@ -79,7 +81,7 @@ class Domain:
         rows = self.space.plex.first_owned + np.flatnonzero(self.on_boundary)
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
         matrix.setDiagonal(diagonal)
-        system = ScalarSystem(self.space, matrix, "none", equilibrate=context.equilibrates, **traits)
+        system = ScalarSystem(self.mesh, operator, "none", regime, context.equilibrates)
         with closing(system), Solver(system, "macro", context) as solver:
             return guess + solver.solve(name, remainder, size, lambda x: np.where(self.on_boundary, 0, x))
 

@@ -10,6 +10,7 @@ from driftcell import _kernels
 from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import ONE, ZERO, constant
 from driftcell.linalg.context import SolverContext
+from driftcell.linalg.recipes import Regime
 from driftcell.mesh.mesh import BLOCK_POINTS
 from driftcell.parallel.collective import reduced, together
 from driftcell.workflows.macro.assembly import assemble
@@ -21,14 +22,14 @@ def solve_homogenized(domain: Domain, effective: Reals, name: str, context: Solv
     """∫Ā∇ū·∇ψ = ∫fψ."""
     space, n = domain.space, len(effective)
     diffusion = tuple(tuple(map(constant, row)) for row in (effective + effective.T) / 2)
-    matrix = space.advection_diffusion(lambda _: (diffusion, (ZERO,) * n, ONE))
+    operator = space.advection_diffusion(lambda _: (diffusion, (ZERO,) * n, ONE))
     low, high = domain.extremes(domain.boundary_values)
     guess = np.full(len(domain.points), (low + high) / 2)
     guess[domain.on_boundary] = domain.boundary_values
     stiffness = (effective.diagonal() / np.square(domain.setting.box.sides)).sum()
     size = max(-low, high) + float(reduced(space.comm, np.abs(domain.load).sum())) / (8 * stiffness)
-    contrast = float(np.linalg.cond(effective))
-    return domain.solve(name, matrix, domain.load, guess, size, context, symmetric=True, contrast=contrast)
+    regime = Regime(contrast=float(np.linalg.cond(effective)))
+    return domain.solve(name, operator, regime, domain.load, guess, size, context)
 
 
 def solve_oscillating(
@@ -42,9 +43,9 @@ def solve_oscillating(
         _kernels.load(cells, r * f, [np.zeros(())] * space.dimension, load)
 
     steps = domain.mesh.grid.spacing / epsilon / cell.medium.unit_cell.sides
-    matrix, traits = assemble(space, cell, epsilon, steps, domain.setting.load, add_load)
+    operator, regime = assemble(space, cell, epsilon, steps, domain.setting.load, add_load)
     size = max(map(abs, domain.extremes(homogenized)))
-    return domain.solve(name, matrix, space.plex.to_owners(load), homogenized, size, context, **traits)
+    return domain.solve(name, operator, regime, space.plex.to_owners(load), homogenized, size, context)
 
 
 def reconstruct(domain: Domain, cell: Transformation, epsilon: float, homogenized: Reals, gradient: Reals) -> Reals:

@@ -13,7 +13,7 @@ import numpy as np
 from driftcell.base.diagnostics import Code
 from driftcell.base.errors import InputError, NotStored
 from driftcell.case.macro import MacroSpec
-from driftcell.fem.capacity import require_room
+from driftcell.fem.capacity import Footprint
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import SolveRecord
 from driftcell.parallel.collective import on_first_rank
@@ -84,10 +84,7 @@ def _domains(setting: MacroSpec, problem: Problem) -> list[Domain]:
     """The mesh that was asked for, and one half as fine, which shows its error."""
     geometry = BoxGeometry(setting)
     geometry.vertex_count += geometry.vertex_count * (8 + len(setting.epsilons)) // 32  # the other mesh; kept fields
-    try:
-        require_room(geometry, "regular", problem.comm)
-    except InputError as error:
-        raise InputError(f"macro.resolution: {str(error).removeprefix('mesh: ')}") from None
+    Footprint.scalar(setting.box.dimension).require_room(geometry, problem.comm, "macro.resolution")
     halved = replace(setting, resolution=tuple((count + 1) // 2 for count in setting.resolution))
     return [Domain(each, problem.comm) for each in (setting, halved)]
 

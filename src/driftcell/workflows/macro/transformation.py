@@ -16,6 +16,7 @@ from driftcell.base.arrays import Reals
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import Vector, entries, evaluate
 from driftcell.linalg.context import SolverContext
+from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver
 from driftcell.medium.medium import Material, Medium
@@ -72,8 +73,7 @@ def transform(
 ) -> Transformation:
     """Collective. `geometry` is the mesh on which `fields` were computed."""
     n = medium.unit_cell.dimension
-    regular = fields.attributes["method"] == "regular"
-    if n == 1 or (regular and medium.is_reversible):
+    if n == 1 or (fields.primal and medium.is_reversible):
         return Transformation(fields, medium, None)
     space = Space(geometry.build(comm))
     context.observer.mesh_built(geometry, space.mesh)
@@ -86,17 +86,17 @@ def transform(
     current -= space.mean(current)
 
     size = float(reduced(comm, np.abs(current).max(initial=0), MPI.MAX)) * medium.unit_cell.length**2
-    system = ScalarSystem(space, space.laplacian(), "both", True, equilibrate=context.equilibrates)
+    system = ScalarSystem(space.mesh, space.laplacian(), "both", Regime(), context.equilibrates)
     with closing(system), Solver(system, "corrector", context) as solver:
         columns = [
             solver.solve(f"macro_stream_{j + 1}", -space.mass * current[:, j], size, lambda x: x - space.mean(x))
             for j in range(n)
         ]
     # Steps of S from cell to cell would stir the medium where r is small. But S jumps with A in the Cordes scheme.
-    if regular:
+    if fields.primal:
         columns = [vertex_gradient(space, column) for column in columns]
     # A rank's part of Ω spans whole periods, so it needs the whole cell.
     rows = space.plex.with_ghosts(np.stack(columns, axis=-1))[unwrapped.vertices]
     slab = Ordering(unwrapped.point_ids, unwrapped.point_count, comm).to_slab(rows)
     whole = np.concatenate(comm.allgather(slab))
-    return Transformation(fields, medium, lambda at: at.values(whole) if regular else at.gradients(whole))
+    return Transformation(fields, medium, lambda at: at.values(whole) if fields.primal else at.gradients(whole))

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import ONE, Evaluator, Expression, apply, evaluate, nodes
+from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, evaluate, nodes
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import scattered_points
 
@@ -20,6 +20,8 @@ _MOST_GATES = 48
 _COMPARISONS = ("less", "less_equal", "min", "max")
 _SWITCHES_AT_ZERO = ("sign", "heaviside", "exp", "tanh", "erf", "arctan", "cosh")
 _BAND_LIMITED = {"constant", "coordinate", "add", "subtract", "multiply", "negative", "sin", "cos"}
+_DRIFT_EFFECT = 0.4  # a drift enters linearly, so a cut cell is wrong only by the error of the quadrature: 0.3 at most
+_BEYOND_SAMPLE = 0.1  # of a range; the top of a peak that the sample did see is a little higher too
 _CHUNK = 2**13  # points evaluated at once
 
 
@@ -37,7 +39,8 @@ class Feature:
 class Features:
     """Points are given as fractions of the cell's sides. Values are NaN where they are not finite."""
 
-    def __init__(self, medium: Medium, method: str) -> None:
+    def __init__(self, medium: Medium, drift: Callable[[Material], Vector]) -> None:
+        """`drift` is the one that the scheme integrates."""
         self.unit_cell = medium.unit_cell
         terms = [medium.potential]
         for material in medium.fluids:
@@ -49,7 +52,7 @@ class Features:
         self._points = scattered_points(self.unit_cell, 2**11 if self.band_limited else 2**15)
         self.columns: list[Feature] = []
         for material in medium.fluids if self.axes else ():
-            found = self._of(material, method, alone=len(medium.materials) == 1)
+            found = self._of(material, drift(material), alone=len(medium.materials) == 1)
             self.columns += {f.expression: f for f in found if f.expression.axes and 0 < f.scale < math.inf}.values()
         if self.columns:
             values = self(self.fractions(len(self._points)))
@@ -71,7 +74,6 @@ class Features:
 
     def effect(self, defects: Reals, size: float) -> float:
         """The relative change in an Ā of norm `size` that errors in the means of the columns may cause."""
-        # A drift enters linearly, so a cut cell is wrong only by the error of the quadrature: 0.3 of it at most.
         effects = {False: 0.0, True: 0.0}
         for feature, defect in zip(self.columns, defects, strict=True):
             # Ā hardly feels a bound that it is far from, unless the mesh has that bound quite wrong.
@@ -80,11 +82,11 @@ class Features:
                 nearness = size / feature.arithmetic_mean
             elif feature.harmonic_mean:
                 nearness = feature.harmonic_mean / size
-            effect = defect * min(1.0, 2 * max(nearness, defect)) * (0.4 if feature.is_drift else 1.0)
+            effect = defect * min(1.0, 2 * max(nearness, defect)) * (_DRIFT_EFFECT if feature.is_drift else 1.0)
             effects[feature.is_drift] = max(effects[feature.is_drift], effect)
         return float(sum(effects.values()))
 
-    def _of(self, material: Material, method: str, alone: bool) -> Iterator[Feature]:
+    def _of(self, material: Material, drift: Vector, alone: bool) -> Iterator[Feature]:
         """A material that is not `alone` need not be positive outside its own region, so it is not inverted."""
         A, V, length = material.diffusion, material.potential, self.unit_cell.length
         potentials = self._sample(V)
@@ -92,7 +94,6 @@ class Features:
         weight, inverse = apply("exp", -(V - lowest)), apply("exp", V - highest)
         mean_weight = self._mean(weight)
         yield from (Feature(V), Feature(weight, mean_weight))
-        drift = material.full_drift if method == "cordes" else material.velocity
         for i, row in enumerate(A):
             a = row[i]
             conductance = self._mean(weight * a)
@@ -140,8 +141,7 @@ def narrow_feature_heights(features: Features) -> Reals:
         return np.zeros(len(features.columns))
     values = features(np.concatenate([_newton_path(gate, features) for gate in gates[:_MOST_GATES]]))
     beyond = np.fmax(np.fmax.reduce(values) - features.high, features.low - np.fmin.reduce(values))
-    # The top of a peak that the sample did see is a little higher too.
-    return np.nan_to_num(np.where(beyond > 0.1 * (features.high - features.low), beyond, 0.0))
+    return np.nan_to_num(np.where(beyond > _BEYOND_SAMPLE * (features.high - features.low), beyond, 0.0))
 
 
 def _gate(node: Expression) -> Expression | None:

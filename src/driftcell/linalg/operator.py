@@ -1,0 +1,133 @@
+"""A square matrix on the owned vertices, however it is held."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from types import SimpleNamespace
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from driftcell.base.arrays import Reals
+
+_SHIFT = 1e-11  # of the diagonal: enough to factorise a singular matrix, too little to slow the iteration
+
+
+class Operator(ABC):
+    """All methods are collective. With several `components`, those of one vertex are next to each other.
+
+    A kind that stores no entries still gives PETSc's preconditioners a matrix, through `assembled`.
+    """
+
+    def __init__(self, comm: MPI.Comm, rows: int, total: int, components: int = 1) -> None:
+        self.comm, self.rows, self.total, self.components = comm, rows, total, components
+
+    @abstractmethod
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = Kx."""
+
+    @abstractmethod
+    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = Kᵀx."""
+
+    @abstractmethod
+    def diagonal(self) -> Reals:
+        """A copy of the entries in this rank's rows."""
+
+    @abstractmethod
+    def set_diagonal(self, values: Reals) -> None:
+        """Leaves all other entries as they are."""
+
+    @abstractmethod
+    def rescale(self, factors: Reals) -> None:
+        """K becomes SKS, where S has `factors` on its diagonal."""
+
+    @abstractmethod
+    def assembled(self) -> PETSc.Mat:
+        """The entries. Each call returns the same matrix, until the operator is changed."""
+
+    def coarsened(self, interpolation: PETSc.Mat) -> Operator:
+        """The Galerkin operator PᵀKP."""
+        return Assembled(self.assembled().ptap(interpolation, fill=2.0), self.comm)
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:
+        """What a KSP multiplies by. It carries the null spaces."""
+        return shell(self, self.apply)
+
+    def destroy(self) -> None:
+        self.mat.destroy()
+
+
+class Assembled(Operator):
+    """A sparse matrix of PETSc's, which it takes over."""
+
+    def __init__(self, matrix: PETSc.Mat, comm: MPI.Comm) -> None:
+        super().__init__(comm, matrix.local_size[0], matrix.size[0], matrix.block_size)
+        self.mat = matrix
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.mat.mult(x, y)
+
+    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.mat.multTranspose(x, y)
+
+    def diagonal(self) -> Reals:
+        return np.array(self.mat.getDiagonal().array_r)
+
+    def set_diagonal(self, values: Reals) -> None:
+        self.mat.setDiagonal(self._vector(values))
+
+    def rescale(self, factors: Reals) -> None:
+        # PETSc would smooth alike rows as one block, which for a whole tiny system or pore is singular.
+        if self.components == 1:
+            self.mat.setOption(PETSc.Mat.Option.USE_INODES, False)
+        scale = self._vector(factors)
+        self.mat.diagonalScale(scale, scale)
+
+    def assembled(self) -> PETSc.Mat:
+        return self.mat
+
+    def _vector(self, values: Reals) -> PETSc.Vec:
+        vector = self.mat.createVecRight()
+        vector.setArray(values)
+        return vector
+
+
+def shell(like: Operator, apply: Callable[[PETSc.Vec, PETSc.Vec], None]) -> PETSc.Mat:
+    """A PETSc matrix of the sizes of `like`, of which only the product is known."""
+    context = SimpleNamespace(mult=lambda _, x, y: apply(x, y))
+    matrix = PETSc.Mat().createPython([(like.rows, like.total)] * 2, context, comm=like.comm)
+    matrix.setUp()
+    return matrix
+
+
+def unit_diagonal(operator: Operator) -> Reals:
+    """Scale rows and columns alike so that the diagonal is ±1, and return the factors."""
+    size = np.abs(operator.diagonal())
+    factors = 1 / np.sqrt(np.where(size > 0, size, 1.0))
+    operator.rescale(factors)
+    return factors
+
+
+def zero_column_sums(operator: Operator) -> None:
+    """Take the sum of each column off its diagonal entry, so that the constants are exactly a left kernel."""
+    sums, ones = operator.mat.createVecs()
+    ones.set(1)
+    operator.apply_transpose(ones, sums)
+    operator.set_diagonal(operator.diagonal() - sums.array_r)
+
+
+@contextmanager
+def shifted(operator: Operator, weights: Reals) -> Iterator[None]:
+    """Make a singular operator regular for a while, so that no factorisation meets a zero pivot."""
+    diagonal = operator.diagonal()
+    operator.set_diagonal(diagonal + _SHIFT * weights)
+    try:
+        yield
+    finally:
+        operator.set_diagonal(diagonal)
