@@ -73,7 +73,7 @@ def _undo_typography(word: str) -> str:
 
 
 def _check_dashes(ours: Sequence[str], petsc: Sequence[str], parser: argparse.ArgumentParser) -> None:
-    known = parser._option_string_actions
+    known = parser._option_string_actions  # noqa: SLF001  (argparse has no public list of them)
     for word in petsc:
         # PETSc would pass over `-resolution 64`, and the run would use another mesh.
         if f"-{word}" in known:
