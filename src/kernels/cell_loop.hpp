@@ -71,13 +71,15 @@ struct Field {
   void end(const Block&, const Tile&) {}
 
   void sample(const Simplex<N>& s, Lanes (&points)[N + 1][F]) const {
-    FOR(a, N + 1) FOR(f, F) points[a][f] = at[s.corner[a]][f];
+    FOR(a, N + 1)
+      FOR(f, F) points[a][f] = at[s.corner[a]][f];
     mix<N, F>(points);
   }
   // From differences, so that a constant has no gradient at all.
   void gradient(const Simplex<N>& s, int f, Lanes* slope) const {
     FOR(i, N) slope[i] = Lanes{};
-    FOR(a, N) FOR(i, N) slope[i] += s.grad[a + 1][i] * (at[s.corner[a + 1]][f] - at[s.corner[0]][f]);
+    FOR(a, N)
+      FOR(i, N) slope[i] += s.grad[a + 1][i] * (at[s.corner[a + 1]][f] - at[s.corner[0]][f]);
   }
 };
 
@@ -144,7 +146,8 @@ struct Entries {
           const int32_t column = cell[pairs.other[p]];
           int64_t& k = position[p];
           if (k >= width || columns[k] != column) k = std::lower_bound(columns, columns + width, column) - columns;
-          FOR(i, B) FOR(j, B) row[(k * B + i) * B + j] += at[p][i][j][lane];
+          FOR(i, B)
+            FOR(j, B) row[(k * B + i) * B + j] += at[p][i][j][lane];
         }
       }
     }
@@ -164,7 +167,8 @@ void for_each_simplex(const Block& block, Form form, Parts&... parts) {
         for (s.index = 0; s.index < block.simplex_count; ++s.index) {
           s.corner = block.simplices + s.index * (N + 1);
           s.weight = share * block.volumes.load(s.index, s.tile);
-          FOR(a, N + 1) FOR(i, N) s.grad[a][i] = block.gradients.load((s.index * (N + 1) + a) * N + i, s.tile);
+          FOR(a, N + 1)
+            FOR(i, N) s.grad[a][i] = block.gradients.load((s.index * (N + 1) + a) * N + i, s.tile);
           form(s);
         }
         (parts.end(block, s.tile), ...);

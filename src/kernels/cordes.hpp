@@ -18,22 +18,24 @@ struct Normalised {
     }
     mix<N, N>(tested);
     mix<N, 1>(gamma);
-    FOR(a, N + 1) FOR(i, N) tested[a][i] += dot<N>(diffusion + i * N, s.grad[a]);
+    FOR(a, N + 1)
+      FOR(i, N) tested[a][i] += dot<N>(diffusion + i * N, s.grad[a]);
   }
 };
 
 template <int N>
 inline Lanes divergence(const Simplex<N>& s, const Field<N, N>& field) {
   Lanes sum{};
-  FOR(a, N) FOR(i, N) sum += s.grad[a + 1][i] * (field.at[s.corner[a + 1]][i] - field.at[s.corner[0]][i]);
+  FOR(a, N)
+    FOR(i, N) sum += s.grad[a + 1][i] * (field.at[s.corner[a + 1]][i] - field.at[s.corner[0]][i]);
   return sum;
 }
 
 // B(p, q), a row for each q. The loads are ∫γ(A:Dq + b·q), ∫γ∇·q, then ∫γb_j∇·q for each j.
 // Adds ∫γ, then ∫γb, to `means`.
 template <int N>
-void cordes_system(const Block& block, const Strided* A, const Strided* b, Strided gamma, Sparse matrix,
-                   double* loads, double* means) {
+void cordes_system(const Block& block, const Strided* A, const Strided* b, Strided gamma, Sparse matrix, double* loads,
+                   double* means) {
   Entries<N, N> entries(block, matrix);
   Sums<N, (N + 2) * N> sums(loads);
   Lanes mean[N + 1] = {};
@@ -53,7 +55,8 @@ void cordes_system(const Block& block, const Strided* A, const Strided* b, Strid
       for (int c = 0; c <= N; ++c) {
         auto& entry = entries(s, a, c);
         const Lanes laplace = dot<N>(slope, s.grad[c]);
-        FOR(i, N) FOR(k, N) entry[i][k] += scaled.tested[a][i] * s.grad[c][k] - s.grad[c][i] * slope[k];
+        FOR(i, N)
+          FOR(k, N) entry[i][k] += scaled.tested[a][i] * s.grad[c][k] - s.grad[c][i] * slope[k];
         FOR(i, N) entry[i][i] += laplace;
       }
     }
@@ -76,7 +79,8 @@ void cordes_effective(const Block& block, const Strided* A, Strided gamma, const
     for (int q = 0; q <= N; ++q) {
       Lanes a[N * N], g[N][N];
       s.template read<N * N>(A, q, a);
-      FOR(j, N) FOR(i, N) g[j][i] = slopes[q][j * N + i] + double(i == j);
+      FOR(j, N)
+        FOR(i, N) g[j][i] = slopes[q][j * N + i] + double(i == j);
       add_energy<N>(a, g, s.weight * s.at(gamma, q) * density, energy);
     }
   }, rho, xi);
@@ -95,7 +99,8 @@ void cordes_fields(const Block& block, const Strided* A, const Strided* b, Strid
     const Normalised<N> scaled(s, A, b, gamma);
     const Lanes density = 1 - divergence<N>(s, rho);
     Lanes slopes[N * N] = {};
-    FOR(a, N + 1) FOR(k, N * N) slopes[k] += s.weight * xi.at[s.corner[a]][k];
+    FOR(a, N + 1)
+      FOR(k, N * N) slopes[k] += s.weight * xi.at[s.corner[a]][k];
     FOR(a, N + 1) {
       Lanes* moment = sums.at[s.corner[a]];
       moment[0] += density * scaled.gamma[a][0];

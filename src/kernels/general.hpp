@@ -68,5 +68,6 @@ inline void add_energy(const Lanes* A, const Lanes (&g)[N][N], Lanes weight, Lan
 
 template <int N>
 inline void add_symmetric(const Lanes (&upper)[N][N], double* matrix) {
-  FOR(i, N) FOR(j, N) matrix[i * N + j] += total(upper[std::min(i, j)][std::max(i, j)]);
+  FOR(i, N)
+    FOR(j, N) matrix[i * N + j] += total(upper[std::min(i, j)][std::max(i, j)]);
 }

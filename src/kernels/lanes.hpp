@@ -51,7 +51,9 @@ struct Strided {
 
 // Each loop is compiled for the baseline and for AVX2, and the processor decides at run time.
 template <class Loop>
-__attribute__((flatten, noinline)) void run_baseline(Loop& loop) { loop(); }
+__attribute__((flatten, noinline)) void run_baseline(Loop& loop) {
+  loop();
+}
 
 #if defined(__x86_64__)
 inline bool uses_avx2() {
@@ -60,11 +62,17 @@ inline bool uses_avx2() {
   return usable;
 }
 template <class Loop>
-__attribute__((flatten, noinline, target("avx2,fma"))) void run_avx2(Loop& loop) { loop(); }
+__attribute__((flatten, noinline, target("avx2,fma"))) void run_avx2(Loop& loop) {
+  loop();
+}
 template <class Loop>
-void dispatch(Loop loop) { uses_avx2() ? run_avx2(loop) : run_baseline(loop); }
+void dispatch(Loop loop) {
+  uses_avx2() ? run_avx2(loop) : run_baseline(loop);
+}
 #else
 inline bool uses_avx2() { return false; }
 template <class Loop>
-void dispatch(Loop loop) { run_baseline(loop); }
+void dispatch(Loop loop) {
+  run_baseline(loop);
+}
 #endif

@@ -31,7 +31,8 @@ Strided strided(const Coefficient& array, std::ptrdiff_t items, std::ptrdiff_t r
   if (array.ndim() == 0) return {array.data(), 0, 0, 0};
   require(array.ndim() == 3, "a coefficient has no axes or three");
   auto stride = [&](int axis, std::ptrdiff_t extent) -> std::ptrdiff_t {
-    require(array.shape(axis) == 1 || std::ptrdiff_t(array.shape(axis)) == extent, "a coefficient does not fit the block");
+    require(array.shape(axis) == 1 || std::ptrdiff_t(array.shape(axis)) == extent,
+            "a coefficient does not fit the block");
     return array.shape(axis) == 1 ? 0 : array.stride(axis);
   };
   return {array.data(), stride(0, items), stride(1, rows), stride(2, columns)};
@@ -105,10 +106,10 @@ auto by_dimension(const Block& block, Call call) {
 }  // namespace
 
 // Calls kernel<N>(c, ...) with N the dimension of the block `c`.
-#define KERNEL(kernel, ...)                  \
-  by_dimension(c, [&](auto dimension) {      \
-    constexpr int N = dimension();           \
-    return kernel<N>(c, __VA_ARGS__);        \
+#define KERNEL(kernel, ...)             \
+  by_dimension(c, [&](auto dimension) { \
+    constexpr int N = dimension();      \
+    return kernel<N>(c, __VA_ARGS__);   \
   })
 
 NB_MODULE(_kernels, m) {
@@ -152,32 +153,36 @@ NB_MODULE(_kernels, m) {
     KERNEL(interpolate, c.nodal(u, 1), sized(samples, (N + 1) * c.points() * c.rows * c.columns));
   }, in, in, out);
 
-  m.def("regular_correctors", [](const Cells& c, Coefficients A, Coefficients v, Coefficient w, Input rho,
-                                 const Matrix& K, Output loads, Output drift) {
+  m.def("regular_correctors",
+        [](const Cells& c, Coefficients A, Coefficients v, Coefficient w, Input rho, const Matrix& K, Output loads,
+           Output drift) {
     KERNEL(regular_correctors, c.tensor(A, 2).data(), c.tensor(v, 1).data(), c.scalar(w), c.nodal(rho, 1),
            K.blocks(c, 1), c.nodal(loads, N + 1), sized(drift, N));
-  }, in, in, in, in, in, in, out, out);
+  },
+        in, in, in, in, in, in, out, out);
   m.def("regular_effective", [](const Cells& c, Coefficients A, Coefficient w, Input rho, Input chi, Output sum) {
     KERNEL(regular_effective, c.tensor(A, 2).data(), c.scalar(w), c.nodal(rho, 1), c.nodal(chi, N), sized(sum, N * N));
   }, in, in, in, in, in, out);
-  m.def("regular_fields", [](const Cells& c, Coefficients A, Coefficients v, Coefficient w, Input rho, Input chi,
-                             Output moments) {
-    KERNEL(regular_fields, c.tensor(A, 2).data(), c.tensor(v, 1).data(), c.scalar(w), c.nodal(rho, 1),
-           c.nodal(chi, N), c.nodal(moments, N + N * N));
+  m.def("regular_fields",
+        [](const Cells& c, Coefficients A, Coefficients v, Coefficient w, Input rho, Input chi, Output moments) {
+    KERNEL(regular_fields, c.tensor(A, 2).data(), c.tensor(v, 1).data(), c.scalar(w), c.nodal(rho, 1), c.nodal(chi, N),
+           c.nodal(moments, N + N * N));
   }, in, in, in, in, in, in, out);
 
-  m.def("cordes_system", [](const Cells& c, Coefficients A, Coefficients b, Coefficient gamma, const Matrix& K,
-                            Output loads, Output means) {
+  m.def("cordes_system",
+        [](const Cells& c, Coefficients A, Coefficients b, Coefficient gamma, const Matrix& K, Output loads,
+           Output means) {
     KERNEL(cordes_system, c.tensor(A, 2).data(), c.tensor(b, 1).data(), c.scalar(gamma), K.blocks(c, N),
            c.nodal(loads, (N + 2) * N), sized(means, N + 1));
-  }, in, in, in, in, in, out, out);
-  m.def("cordes_effective", [](const Cells& c, Coefficients A, Coefficient gamma, Input rho, Input xi, Output sum,
-                               Output range) {
+  },
+        in, in, in, in, in, out, out);
+  m.def("cordes_effective",
+        [](const Cells& c, Coefficients A, Coefficient gamma, Input rho, Input xi, Output sum, Output range) {
     KERNEL(cordes_effective, c.tensor(A, 2).data(), c.scalar(gamma), c.nodal(rho, N), c.nodal(xi, N * N),
            sized(sum, N * N), sized(range, 2));
   }, in, in, in, in, in, out, out);
-  m.def("cordes_fields", [](const Cells& c, Coefficients A, Coefficients b, Coefficient gamma, Input rho, Input xi,
-                            Output moments) {
+  m.def("cordes_fields",
+        [](const Cells& c, Coefficients A, Coefficients b, Coefficient gamma, Input rho, Input xi, Output moments) {
     KERNEL(cordes_fields, c.tensor(A, 2).data(), c.tensor(b, 1).data(), c.scalar(gamma), c.nodal(rho, N),
            c.nodal(xi, N * N), c.nodal(moments, 1 + 2 * N));
   }, in, in, in, in, in, in, out);

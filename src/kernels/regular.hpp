@@ -49,8 +49,8 @@ void regular_correctors(const Block& block, const Strided* A, const Strided* v, 
 
 // Adds ∫r g_i·A g_j, with g_j = e_j + ∇χ_j, to `effective`.
 template <int N>
-void regular_effective(const Block& block, const Strided* A, Strided w, const double* measure,
-                       const double* correctors, double* effective) {
+void regular_effective(const Block& block, const Strided* A, Strided w, const double* measure, const double* correctors,
+                       double* effective) {
   Field<N, 1> rho(measure);
   Field<N, N> chi(correctors);
   Lanes energy[N][N] = {};

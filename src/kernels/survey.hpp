@@ -5,10 +5,10 @@
 #include "cell_loop.hpp"
 
 struct Survey {
-  bool sound;                   // all finite, and A symmetric and positive definite
-  double cordes_ratio;          // min tr(A)² / (|A|² + length² |b|²)
-  double mesh_peclet;           // max |v| h / 2A, along the altitudes of the simplices
-  double cell_peclet;           // max length |v| / A
+  bool sound;           // all finite, and A symmetric and positive definite
+  double cordes_ratio;  // min tr(A)² / (|A|² + length² |b|²)
+  double mesh_peclet;   // max |v| h / 2A, along the altitudes of the simplices
+  double cell_peclet;   // max length |v| / A
   double least_pivot, greatest_trace;
 };
 
@@ -28,7 +28,8 @@ Survey survey(const Block& block, const Strided* A, const Strided* b, const Stri
       const Lanes size = dot<N * N>(a, a) + length * length * dot<N>(drift, drift), speed = dot<N>(velocity, velocity);
       poison += 0 * (size + speed);  // NaN unless all are finite
       ratio = lesser(ratio, trace * trace / size);
-      FOR(i, N) FOR(j, i) skew = greater(skew, magnitude(a[i * N + j] - a[j * N + i]) - 1e-10 * trace);
+      FOR(i, N)
+        FOR(j, i) skew = greater(skew, magnitude(a[i * N + j] - a[j * N + i]) - 1e-10 * trace);
       // A pivot that is round-off beside its diagonal entry marks a singular matrix.
       Lanes noise[N], pivot = infinity;
       FOR(i, N) noise[i] = 1e-13 * magnitude(a[i * N + i]);
@@ -49,6 +50,10 @@ Survey survey(const Block& block, const Strided* A, const Strided* b, const Stri
     }
   });
   const bool sound = total(poison) == 0 && greatest(skew) <= 0 && least(least_pivot) > 0;
-  return {sound, least(ratio), greatest(mesh_peclet), length * std::sqrt(greatest(cell_peclet)),
-          least(least_pivot), greatest(greatest_trace)};
+  return {sound,
+          least(ratio),
+          greatest(mesh_peclet),
+          length * std::sqrt(greatest(cell_peclet)),
+          least(least_pivot),
+          greatest(greatest_trace)};
 }
