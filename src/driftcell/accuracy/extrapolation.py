@@ -15,6 +15,14 @@ from driftcell.base.arrays import Reals
 
 _Rule = Callable[[Sequence[Sample]], "Reals | None"]  # weights for the first samples, which are the finest
 
+_SAFETY = 2.0  # leaves the error below 0.8 of the estimate on the media of tests/accuracy/families.py
+_IN_LINE = 0.95  # the cosine between two changes above which they have one order
+_ORDERS = (0.3, 4.5)  # outside these an observed order is chance
+_NEAR_TWO, _NEAR_TWO_AT_CORNERS = 0.5, 0.1  # an order that close to 2 admits an expansion in even powers
+_DEGREES = (2, 3, 4)  # of the polynomials in h²
+_CLOSE = 1.6  # meshes whose spacings are closer can share an error by chance
+_SLOWEST = 0.5  # extrapolated values that hardly settle are taken to do so at this order
+
 
 @dataclass(frozen=True)
 class Limit:
@@ -56,7 +64,7 @@ def _finest(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     if len(samples) < 3:
         return Limit(first.diffusion, first.drift, None)
     # Meshes far apart, so that the changes between them stand out from chance.
-    stride = min((len(samples) - 1) // 2, sum(sample.spacing < 1.6 * first.spacing for sample in samples))
+    stride = min((len(samples) - 1) // 2, sum(sample.spacing < _CLOSE * first.spacing for sample in samples))
     chain = samples[: 2 * stride + 1 : stride]
     trend = sampler.trend(chain)
     error = relative(trend.error, first.size, trend.error)
@@ -66,14 +74,17 @@ def _finest(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
 
 
 def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Limit]:
-    """Each rule is applied without the finest mesh and without the two finest too, and judged by the changes."""
+    """Each rule is applied without the finest mesh and without the two finest too.
+
+    Its value changes by as much as the coarser meshes fail to predict the next, so that change judges it.
+    """
     unresolved, first = sampler.unresolved, samples[0]
     if len(samples) < 4 or sampler.family.cuts(first.geometry) or (order := _steady_order(samples)) is None:
         return
     corners = unresolved.may_have_corners
     rules: list[_Rule] = [_at_observed_order]
-    if abs(order - 2) < (0.1 if corners else 0.5):
-        rules += [_even_powers(3), _even_powers(5)]
+    if abs(order - 2) < (_NEAR_TWO_AT_CORNERS if corners else _NEAR_TWO):
+        rules += [_even_powers(degree + 1) for degree in _DEGREES]
     for rule in rules:
         found = [rule(samples[skipped:]) for skipped in range(3)]
         weights = [each for each in found if each is not None]
@@ -84,25 +95,30 @@ def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Lim
         spacings = [sample.spacing for sample in samples[:3]]
         noise = float(np.abs(weights[0]).sum()) * max(sample.solver_error for sample in samples[: len(weights[0])])
         missed = unresolved.missed(first.geometry, first.size)
-        error = _remaining(values, spacings, min(1.0, order) if corners else None) + first.size * (noise + 2 * missed)
-        error_of_drift = 2 * distance(drifts[0], drifts[1])
+        slowest = min(1.0, order) if corners else 1.0
+        error = _remaining(values, spacings, slowest) + first.size * (noise + 2 * missed)
+        error_of_drift = _remaining(drifts, spacings, slowest) + (noise + 2 * missed) * math.hypot(*drifts[0])
         yield Limit(values[0], drifts[0], relative(error, first.size, error), order, True, error_of_drift, noise)
 
 
-def _remaining(values: Sequence[Reals], spacings: Sequence[float], slowest: float | None) -> float:
-    """The error of the first of three extrapolated values. Corners may have left a term of the order `slowest`."""
-    order = observed_order(values, spacings) or 0.0
+def _remaining(values: Sequence[Reals], spacings: Sequence[float], slowest: float) -> float:
+    """The error of the first of three extrapolated values. A term of the order `slowest` may be left in it.
+
+    Before the asymptotic range, values from close meshes swing about the limit and can agree by chance. So the
+    fast convergence that they show earns no credit: both must predict the finest mesh as well as the error claims.
+    """
+    fastest = 1.0 if spacings[1] < _CLOSE * spacings[0] else 2.0
+    order = float(np.clip(observed_order(values, spacings) or 0.0, _SLOWEST, fastest))
     # The last change may be all that shows of a slow term.
-    slow = 2 * error_at_order(values[:2], spacings[:2], slowest or 3)
-    return max(slow, 2 * error_at_order(values, spacings, min(max(order, 0.5), 2.0 if slowest else 8.0)))
+    return _SAFETY * max(error_at_order(values[:2], spacings[:2], slowest), error_at_order(values, spacings, order))
 
 
 def _steady_order(samples: Sequence[Sample]) -> float | None:
     values = [sample.diffusion for sample in samples[:3]]
-    if len(values) < 3 or heading(values) < 0.95:
+    if len(values) < 3 or heading(values) < _IN_LINE:
         return None
     order = observed_order(values, [sample.spacing for sample in samples[:3]])
-    return order if order is not None and 0.3 < order < 4.5 else None
+    return order if order is not None and _ORDERS[0] < order < _ORDERS[1] else None
 
 
 def _at_observed_order(samples: Sequence[Sample]) -> Reals | None:

@@ -1,0 +1,145 @@
+"""Formulas that do not repeat with the cell: a tilt written as a potential, or a cell that is not a period."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.errors import CaseError
+from driftcell.base.text import length_text
+from driftcell.formulas.derivative import derivative
+from driftcell.formulas.expression import ZERO, Expression, constant, dot, entries, evaluate, nodes
+from driftcell.formulas.operations import OPERATIONS
+from driftcell.medium.continuity import find_break
+from driftcell.medium.jumps import finite, seam_gaps, seam_jump
+from driftcell.medium.medium import Medium
+from driftcell.medium.unit_cell import UnitCell, scattered_points
+
+_NOTICEABLE = 1e-3  # of a coefficient's size; a smaller jump is the tail of a bump, unless a period explains it
+_WAVES = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}  # their periods
+_MOST_WAVES = 64  # of the longest in a common period
+
+
+def refuse_tilt(medium: Medium) -> None:
+    potential, unit_cell = medium.potential, medium.unit_cell
+    if not potential.axes:
+        return
+    values = evaluate([potential], scattered_points(unit_cell, 256))
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return  # the survey says where it is not finite
+    # Only differences of V matter, and quartiles ignore a repulsive core.
+    spread = max(float(np.subtract(*np.sort(values)[[3 * values.size // 4, values.size // 4]])), 1e-7 * abs(values[0]))
+    scale = constant(min(spread, 10.0) / 10)
+    if (found := seam_jump(potential, scale, unit_cell)) is None:
+        return
+    cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
+    if periods := _periods([potential], unit_cell, potential.axes):
+        raise CaseError("potential", f"{cause} {_period_advice(periods, medium)}")
+    if all(derivative(potential, axis, side) is ZERO for axis, side in enumerate(unit_cell.sides)):
+        raise CaseError("potential", f"it {found.description}. Shift it, so that its steps lie inside the cell.")
+    forces = []
+    for axis, side in enumerate(unit_cell.sides):
+        gaps = seam_gaps(potential, scale, unit_cell, axis)[0]
+        if not np.ptp(gaps) <= 1e-4 * np.abs(gaps).max():
+            raise CaseError("potential", f"{cause} Make it periodic, or leave it out and give the drift −A∇V instead.")
+        forces.append(float(f"{gaps.mean() / side:.7g}"))
+    terms = " ".join(f"{-force:+.7g}*y{axis + 1}" for axis, force in enumerate(forces) if force)
+    drifts = {tuple(dot(row, [*map(constant, forces)]) for row in fluid.diffusion) for fluid in medium.fluids}
+    drift = f"the diffusion times the force {_listed(forces)} to the drift"
+    if len(drifts) == 1 and all(entry.is_constant for entry in min(drifts)):
+        drift = f"'drift: {_listed([entry.value for entry in min(drifts)])}', which is the diffusion times the force"
+    raise CaseError(
+        "potential",
+        f"{cause} Write a tilt as a drift: take '{terms}' out of the potential, and add {drift}. "
+        "If no tilt is meant, check that the cell's sides are whole periods.",
+    )
+
+
+def jumps_at_faces(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic]:
+    """A warning if a coefficient without steps of its own jumps between opposite faces of the cell."""
+    unit_cell = medium.unit_cell
+    coefficients: dict[str, Sequence[Expression]] = {}
+    for fluid in medium.fluids:
+        coefficients |= {fluid.diffusion_key: entries(fluid.diffusion), f"{fluid.key}drift": fluid.drift}
+    coefficients["source"] = medium.source or ()
+    varying = [(key, entry) for key, parts in coefficients.items() for entry in dict.fromkeys(parts) if entry.axes]
+    jumps = [
+        (key, entry, axis, *found)
+        for key, entry in varying
+        for axis in sorted(entry.axes)
+        if not _has_steps(entry, axis) and (found := _gap(entry, unit_cell, axis))
+    ]
+    periods = _periods([medium.potential, *(entry for _, entry in varying)], unit_cell, {jump[2] for jump in jumps})
+    # With materials or holes a formula need not reach the faces, so only a period that does not fit tells.
+    whole = medium.fluids[0].fills_cell
+    for key, entry, axis, gap, size in jumps:
+        if axis in periods or (whole and gap > _NOTICEABLE * size and not _hides_steps(entry, unit_cell, resolution)):
+            advice = _period_advice(periods, medium) if periods else "Check that the cell's sides are whole periods."
+            text = (
+                f"The {key} jumps by {gap:.3g} across the cell's faces in y{axis + 1}, although it has no step "
+                f"inside the cell. {advice} If the jump is meant, write it with mod, where or another step."
+            )
+            return [Diagnostic(Code.JUMP_AT_FACES, text)]
+    return []
+
+
+def _gap(expression: Expression, unit_cell: UnitCell, axis: int) -> tuple[float, float] | None:
+    """The largest jump between the faces across `axis`, if there is one, and the size of the expression."""
+    size = float(np.nan_to_num(np.abs(finite(evaluate([expression], scattered_points(unit_cell, 256))))).max())
+    gap = float(np.abs(seam_gaps(expression, constant(size), unit_cell, axis)[0]).max())
+    return (gap, size) if gap else None
+
+
+def _has_steps(expression: Expression, axis: int) -> bool:
+    return any(
+        axis in (node.arguments[0] if node.operation == "where" else node).axes
+        for node in nodes([expression])
+        if node.operation in OPERATIONS and OPERATIONS[node.operation].may_jump
+    )
+
+
+def _hides_steps(expression: Expression, unit_cell: UnitCell, resolution: Sequence[int]) -> bool:
+    """A Python function shows its steps only to sampling."""
+    is_function = any(node.operation == "opaque" for node in nodes([expression]))
+    return is_function and find_break([expression], unit_cell, resolution, faces=False) is not None
+
+
+def _periods(expressions: Sequence[Expression], unit_cell: UnitCell, axes: Iterable[int]) -> dict[int, float]:
+    """By axis, the common period of the waves in the formulas, where they repeat with it and not with the cell."""
+    graph, periods = nodes(expressions), {}
+    if any(node.operation == "opaque" for node in graph):  # a function need not exist outside the cell
+        return {}
+    points = scattered_points(unit_cell, 64)
+
+    def repeat(axis: int, length: float) -> bool:
+        here, there = (evaluate(expressions, points + k * length * np.eye(unit_cell.dimension)[axis]) for k in (0, 1))
+        return bool((np.abs(there - here) <= 1e-9 * np.abs(here).max(axis=0)).all())
+
+    for axis in sorted(axes):
+        waves = [node for node in graph if node.operation in _WAVES]
+        rates = ((node, derivative(node.arguments[0], axis, unit_cell.sides[axis])) for node in waves)
+        lengths = [_WAVES[node.operation] / abs(rate.value) for node, rate in rates if rate.is_constant and rate.value]
+        if lengths and np.isfinite(lengths).all() and min(lengths) > 0:
+            ratios = (Fraction(max(lengths) / length).limit_denominator(_MOST_WAVES) for length in lengths)
+            period = max(lengths) * math.lcm(*(ratio.denominator for ratio in ratios))
+            with np.errstate(all="ignore"):
+                if repeat(axis, period) and not repeat(axis, unit_cell.sides[axis]):
+                    periods[axis] = period
+    return periods
+
+
+def _period_advice(periods: Mapping[int, float], medium: Medium) -> str:
+    found = " and ".join(f"{length_text(period)} in y{axis + 1}" for axis, period in periods.items())
+    if not medium.fluids[0].fills_cell:
+        return f"The formulas have the period {found}, which does not fit the mesh."
+    sides = (length_text(periods.get(axis, side)) for axis, side in enumerate(medium.unit_cell.sides))
+    return f"The formulas have the period {found}, so 'cell: [{', '.join(sides)}]' would fit."
+
+
+def _listed(numbers: list[float]) -> str:
+    return f"[{', '.join(f'{number:.7g}' for number in numbers)}]"

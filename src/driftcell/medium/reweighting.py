@@ -1,0 +1,127 @@
+"""Keeping in the potential only the barriers that a tilt has left standing.
+
+The regular scheme writes the density as exp(−V) times a P1 function. Where a tilt has removed a barrier, that
+function must undo the weight, and spans more orders than a mesh or a solver can follow. Any part of V may be
+written as the drift −A∇V instead, without changing the problem. So each term of V keeps the share that best fits
+the quasi-potential: the height, in kT, that a particle must climb to get to a place.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from driftcell.base.arrays import Indices, Reals
+from driftcell.formulas.derivative import derivative
+from driftcell.formulas.expression import ONE, Evaluator, Expression, dot, entries, evaluate, nodes, total
+from driftcell.medium.continuity import find_break
+from driftcell.medium.medium import Material, Medium
+from driftcell.medium.unit_cell import grid_lines, scattered_points
+
+_LEAST_REMOVED = 8.0  # kT; the P1 function follows a smaller range well
+_WHOLE = 0.9  # a larger share counts as 1, so that a repulsive core never becomes a drift
+_REACHED = 60.0  # kT; places above it carry less than round-off
+_HIGHEST_TERM = 1e5  # kT; a term that spans more is a wall
+_LATTICE = 2**14  # points
+_SWEEPS = 200  # of the fit, a term at a time
+
+
+def standing_shares(medium: Medium, resolution: Sequence[int]) -> list[float] | None:
+    """For each term of the potential, the share that should stay in it. None if all of it should."""
+    if not (medium.has_drift and medium.potential.axes):
+        return None
+    unit_cell, axes, terms = medium.unit_cell, sorted(medium.potential.axes), _terms(medium.potential)
+    count = min(2048, round(_LATTICE ** (1 / len(axes))))
+    grid = grid_lines(medium.potential.axes, unit_cell, [count] * unit_cell.dimension)
+    shape = np.broadcast_shapes(*(line.shape for line in grid))
+    values = np.stack([np.broadcast_to(each, shape).ravel() for each in Evaluator(terms)(grid)], axis=1)
+    with np.errstate(all="ignore"):
+        spans, tilt = np.ptp(values, axis=0), _tilt(medium)[axes] * np.take(unit_cell.sides, axes)
+    if not (np.isfinite(tilt).all() and np.abs(tilt).max() > 1 and np.nansum(spans) > _LEAST_REMOVED):
+        return None
+
+    numbers = np.arange(len(values)).reshape(shape)
+    tails = np.tile(numbers.ravel(), len(axes))
+    heads = np.concatenate([np.roll(numbers, -1, axis).ravel() for axis in axes])
+    values = np.nan_to_num(values, nan=_HIGHEST_TERM).clip(-_HIGHEST_TERM, _HIGHEST_TERM)
+    rises = values[heads] - values[tails]
+    heights = _quasi_potential(len(values), tails, heads, rises.sum(axis=1) - np.repeat(tilt / count, len(values)))
+    reached = np.minimum(heights[tails], heights[heads]) < _REACHED
+    free = [k for k, span in enumerate(spans) if span < _HIGHEST_TERM]
+    shares = _fit(rises[reached], (heights[heads] - heights[tails])[reached], free)
+    for k in np.flatnonzero(shares < 1):
+        # A drift cannot stand for a step.
+        if shares[k] > _WHOLE or find_break([terms[k]], unit_cell, resolution, [ONE]):
+            shares[k] = 1
+    return shares.round(2).tolist() if np.ptp(values @ (1 - shares)) > _LEAST_REMOVED else None
+
+
+def reweighted(medium: Medium, shares: Sequence[float]) -> Medium:
+    """The same problem, with `shares` of the terms in its potential and the rest in its drift."""
+    terms = list(zip(_terms(medium.potential), shares, strict=True))
+    kept, moved = total(term * share for term, share in terms), total(term * (1 - share) for term, share in terms)
+    force = [-derivative(moved, axis, side) for axis, side in enumerate(medium.unit_cell.sides)]
+
+    def pushed(material: Material) -> Material:
+        drift = tuple(b + dot(row, force) for b, row in zip(material.drift, material.diffusion, strict=True))
+        return replace(material, drift=drift, potential=kept)
+
+    return replace(medium, materials=[material and pushed(material) for material in medium.materials], potential=kept)
+
+
+def _terms(potential: Expression) -> list[Expression]:
+    """Expressions that add up to `potential`, but for a constant."""
+    factors, terms = defaultdict(float, {potential: 1.0}), []
+    for node in reversed(nodes([potential])):
+        if not (node.axes and (factor := factors.get(node))):
+            continue
+        slopes = _linear_in_arguments(node)
+        for argument, slope in zip(node.arguments, slopes, strict=False):
+            factors[argument] += factor * slope
+        terms += [] if slopes else [node * factor]
+    return terms
+
+
+def _linear_in_arguments(node: Expression) -> Sequence[float]:
+    """Its slope in each argument; nothing unless it is linear."""
+    if node.operation in ("multiply", "divide"):
+        first, second = node.arguments
+        if second.is_constant and second.value:
+            return (second.value if node.operation == "multiply" else 1 / second.value), 0
+        return (0, first.value) if first.is_constant and node.operation == "multiply" else ()
+    return {"add": (1, 1), "subtract": (1, -1), "negative": (-1,)}.get(node.operation, ())
+
+
+def _tilt(medium: Medium) -> Reals:
+    """The mean of the force A⁻¹b, in kT per length. A flow that only stirs has none."""
+    n, points, forces = medium.unit_cell.dimension, scattered_points(medium.unit_cell, 4096), []
+    for fluid in medium.fluids:
+        A, b = evaluate(entries(fluid.diffusion), points).reshape(-1, n, n), evaluate(fluid.drift, points)
+        sound = np.isfinite(b).all(axis=1) & (np.linalg.slogdet(np.nan_to_num(A))[0] > 0)
+        forces.append(np.linalg.solve(np.nan_to_num(A[sound]), b[sound, :, None])[..., 0])
+    return np.concatenate(forces).sum(axis=0) / sum(map(len, forces))
+
+
+def _quasi_potential(count: int, tails: Indices, heads: Indices, rises: Reals) -> Reals:
+    """The least total climb to each point from where a particle without noise ends up: a well, or a running orbit."""
+    from scipy.sparse import csgraph, csr_matrix
+
+    tails, heads, climbs = np.append(tails, heads), np.append(heads, tails), np.append(rises, -rises).clip(0)
+    downhill = climbs == 0
+    slides = csr_matrix((np.ones(downhill.sum()), (tails[downhill], heads[downhill])), (count, count))
+    _, classes = csgraph.connected_components(slides, connection="strong")
+    transient = classes[tails[downhill & (classes[tails] != classes[heads])]]
+    # A tiny cost keeps a free step from being taken for no edge.
+    costs = csr_matrix((climbs + 1e-12, (tails, heads)), (count, count))
+    return csgraph.dijkstra(costs, indices=np.flatnonzero(~np.isin(classes, transient)), min_only=True)
+
+
+def _fit(columns: Reals, target: Reals, free: Sequence[int]) -> Reals:
+    """Least squares, with factors from 0 to 1. Those that are not `free` are 1."""
+    gram, moments, factors = columns.T @ columns, columns.T @ target, np.ones(columns.shape[1])
+    for k in [k for k in free if gram[k, k] > 0] * _SWEEPS:
+        factors[k] = min(1.0, max(0.0, factors[k] + (moments[k] - gram[k] @ factors) / gram[k, k]))
+    return factors
