@@ -1,6 +1,7 @@
 # For `driftcell macro`: the medium of paper-a fills the unit square, in ever smaller periods.
 # The load is that for which the homogenized solution is sin(pi x) sin(pi y).
 dimension: 2
+form: nondivergence
 diffusion:
   - [1 + arcsin(sin(pi*y1)^2), sin(2*pi*y1)/2]
   - [sin(2*pi*y1)/2, 2 + cos(pi*y1)^2]

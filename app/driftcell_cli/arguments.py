@@ -9,7 +9,8 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NoReturn
 
-from driftcell.base.errors import InputError, suggestion
+from driftcell.base.errors import InputError
+from driftcell.base.text import suggestion
 from driftcell_cli.commands import COMMANDS
 
 if TYPE_CHECKING:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import atexit
 import os
 import sys
-from typing import TextIO
+from collections.abc import Mapping
+from typing import Any, TextIO
 
 from driftcell.base.errors import NotStored
 
@@ -51,6 +52,13 @@ def tell(text: str) -> None:
 def warn(sentences: list[str]) -> None:
     for sentence in sentences if is_first_rank() else ():
         tell(f"warning: {sentence}")
+
+
+def diagnose(keys: Mapping[str, Any], prefix: str = "") -> None:
+    """The notes and the warnings of a result."""
+    for note in keys.get("notes", ()) if is_first_rank() else ():
+        tell(f"note: {prefix}{note['text']}")
+    warn([prefix + text for text in keys.get("warnings", ())])
 
 
 def _print(text: str, stream: TextIO) -> OSError | None:

@@ -7,6 +7,7 @@
 
 dimension: 2                  # 1 to 4
 cell: [2*pi, 2*pi]            # the periods; all 1 if left out
+form: nondivergence           # an Ito equation; or divergence, for Fick's and Fourier's laws
 
 parameters:                   # numbers or formulas; later ones may use earlier ones
   D: 0.5
@@ -19,7 +20,6 @@ diffusion: D                  # A: a scalar, a diagonal [a, b], or rows [[a, c],
 drift: [-U*sin(x)*cos(y), U*cos(x)*sin(y)]   # b; zero if left out
 # potential: cos(x) + cos(y)  # a periodic V, in units of kT; it adds -A grad V to the drift
 
-# form: divergence            # for div(A grad u) + b.grad u, as in heat conduction
 # method: auto                # or regular, or cordes
 mesh: {resolution: 64}        # cells per side: one number, or one per axis
 # petsc: {ksp_rtol: 1e-10}    # options of the linear solvers

@@ -3,17 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from driftcell.results.report import Report, cordes_delta_of, drift_error_of
+from driftcell.base.text import length_text, quoted
+from driftcell.results.report import Report, cordes_delta_of, drift_error_of, form_of
 
 _DIGITS_WITHOUT_ESTIMATE = 6
 _BOUND_PRECISION = 1e-3
+_NO_DIGIT = 0.3  # a relative error that leaves the first digit open
+_EQUATIONS = {
+    "nondivergence": "A : D^2 u + b . grad u  (nondivergence form, of an Ito equation)",
+    "divergence": "div(A grad u) + b . grad u  (divergence form, as in Fick's law)",
+}
+_WIDTH = 96  # of the text beside a label
 
 
 def result_table(report: Report) -> str:
     ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
     lines = [f"{report['name']}: {report['dimension']}D, {report['mesh']}, {ranks}, {report['seconds']:.1f} s", ""]
+    lines += problem_lines(form_of(report), report["cell"], report["case"].get("parameters", {}))
     lines += labelled("Scheme", [f"{report['method']} ({report['method_reason']})"])
     if (delta := cordes_delta_of(report)) is not None:
         lines += labelled("Cordes delta", [f"{delta:.3g}"])
@@ -25,6 +34,26 @@ def result_table(report: Report) -> str:
         restored = "  restored" * solve["restored"]
         lines.append(f"{solve['name']:<24}{solve['iterations']:>10}{solve['residual']:>10.1e}{restored}")
     return "\n".join(lines)
+
+
+def problem_lines(form: str, cell: Sequence[float], parameters: Mapping[str, Any]) -> list[str]:
+    """Which question was answered."""
+    lines = labelled("Equation", [_EQUATIONS[form]]) + labelled("Cell", [" x ".join(map(length_text, cell))])
+    rows: list[str] = []
+    for name, value in parameters.items():
+        entry = quoted(" ".join(f"{name} = {value}".split()), _WIDTH)[1:-1]
+        if rows and len(rows[-1]) + len(entry) < _WIDTH - 2:
+            rows[-1] += f", {entry}"
+        else:
+            rows.append(entry)
+    return lines + labelled("Parameters", rows)
+
+
+def uncertain(estimate: float | None) -> list[str]:
+    """A line to put beside numbers of which not even the first digit is known."""
+    if estimate is None:
+        return ["(no digit is certain: there is no error estimate)"]
+    return [f"(no digit is certain: the error may be {estimate:.0%})"] if estimate > _NO_DIGIT else []
 
 
 def _precision(report: Report) -> float | None:
@@ -39,7 +68,7 @@ def _effective(report: Report) -> list[str]:
     rows = numbers(diffusion, size, _precision(report))
     if any(diffusion[i][i] > 1e-12 * size and not float(row.split()[i]) for i, row in enumerate(rows)):
         rows.append("(a diagonal entry is smaller than the error of the whole matrix)")
-    lines = labelled("Effective diffusion", rows)
+    lines = labelled("Effective diffusion", rows + uncertain(estimate))
     if bounds := report.get("lower_bound"):
         shown = "  ".join(f"{_rounded_down(bound):.4g}" for bound in bounds)
         lines += labelled("Lower bound", [f"{shown}  (on the diagonal; the matrix above is an upper bound)"])

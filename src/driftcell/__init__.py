@@ -8,7 +8,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from driftcell.base.errors import DriftcellError, InputError, SolveError, Stopped
+from driftcell.base.errors import AccuracyWarning, DriftcellError, InputError, SolveError, Stopped
 
 if TYPE_CHECKING:
     from driftcell.case.case import Case
@@ -16,7 +16,18 @@ if TYPE_CHECKING:
     from driftcell.workflows.api import macro, solve
 
 __version__ = "0.1.0"
-__all__ = ["Case", "DriftcellError", "InputError", "Result", "SolveError", "Stopped", "load", "macro", "solve"]
+__all__ = [
+    "AccuracyWarning",
+    "Case",
+    "DriftcellError",
+    "InputError",
+    "Result",
+    "SolveError",
+    "Stopped",
+    "load",
+    "macro",
+    "solve",
+]
 
 # Imported on first use, so that the command line can set up threads and MPI before NumPy loads.
 _HOMES = {

@@ -52,3 +52,11 @@ def test_the_page_on_case_files_has_every_key_function_and_limit():
 def test_the_citation_names_this_version():
     assert yaml.safe_load((ROOT / "CITATION.cff").read_bytes())["version"] == driftcell.__version__
     assert f'\nversion = "{driftcell.__version__}"' in (ROOT / "pyproject.toml").read_text()
+
+
+def test_every_code_of_a_diagnostic_is_documented_in_its_group():
+    from driftcell.base.diagnostics import DOUBTS, NOTES, Code
+
+    doubts, others, notes = (ROOT / "docs/diagnostics.md").read_text().split("\n## ")[1:]
+    for code in Code:
+        assert f"`{code.value}`" in (doubts if code in DOUBTS else notes if code in NOTES else others)

@@ -154,7 +154,7 @@ def test_axes_that_do_not_matter_are_not_refined(smooth):
     for family in smooth:
         idle = [axis for axis in range(family.own.unit_cell.dimension) if axis not in family.axes]
         for mesh in [family.finer(family.own, 10**12), *itertools.islice(family.ladder(), 6)]:
-            assert all(3 <= mesh.resolution[axis] <= family.idle_cells for axis in idle)
+            assert all(3 <= mesh.resolution[axis] <= 4 for axis in idle)
             assert not family.cuts(mesh) and family.defects(mesh) == 0
 
 
@@ -168,8 +168,10 @@ def test_the_advised_resolution_is_fine_enough(smooth):
     random = np.random.default_rng(2)
     for family in smooth:
         factor = random.uniform(1, 9)
-        counts = family.advice(factor).removeprefix("a resolution of ").removesuffix(" should do").strip("[]")
-        excess = np.array(counts.split(","), int) - factor * np.array(family.own.resolution)
+        finer, advice = family.refined_by(factor)
+        counts = advice.removeprefix("a resolution of ").removesuffix(" should do").strip("[]")
+        assert (np.array(counts.split(","), int) == finer.resolution).all()
+        excess = finer.resolution - factor * np.array(family.own.resolution)
         assert excess.min() >= 0 and excess.max() < 8
 
 
@@ -197,7 +199,7 @@ def test_a_file_is_only_ever_halved_and_never_made_coarser_than_it_is(files):
         assert resolutions(family.series(None, [4, 0, 2])) == levels[::2]
         assert family.with_resolution(tuple(3 * count for count in levels[0])) is None
         assert resolutions([family.at_most(1), family.at_most(math.inf)]) == [levels[0], levels[refine]]
-        assert family.advice(5) == "raise mesh.refine by 3"
+        assert family.refined_by(5)[1] == "raise mesh.refine by 3"
 
 
 def test_a_study_refuses_the_list_of_the_other_kind(smooth, files):

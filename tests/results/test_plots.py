@@ -13,7 +13,9 @@ from driftcell.results.pictures.figure import new_figure, plain, save
 from driftcell.results.pictures.sheets import run_figures
 from support import INPUT, command, execute
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::RuntimeWarning", "error::UserWarning", "ignore::driftcell.AccuracyWarning"
+)
 
 
 def panels(folder, subject, through=None):

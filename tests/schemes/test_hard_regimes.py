@@ -133,7 +133,8 @@ def test_more_robust_settings_are_tried_and_reported_but_never_over_the_users():
     # Point smoothing fails on diffusion that is this anisotropic, yet within the reach of the first recipe.
     case = {"dimension": 2, "form": "divergence", "diffusion": ["(2 + sin(20*pi*x)*sin(2*pi*y))/1600", 1]}
     rescued, direct = solve(case), solve(case | {"petsc": "-pc_type lu"})
-    assert any("more robust settings were tried" in warning for warning in rescued.warnings)
+    assert {note["code"] for note in rescued.notes} == {"solver_fallback"}
+    assert rescued.warnings == []
     assert rescued.effective_diffusion == pytest.approx(direct.effective_diffusion, rel=1e-7, abs=1e-12)
     with pytest.raises(driftcell.SolveError, match="corrector_1"):
         solve(case | {"petsc": "-ksp_max_it 40"})

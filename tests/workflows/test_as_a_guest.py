@@ -11,7 +11,8 @@ from support import execute, script
 
 CASES = """
 SMOOTH = {"dimension": 2, "diffusion": "2 + cos(2*pi*x)", "drift": ["sin(2*pi*y)", 0], "petsc": {"ksp_rtol": 1e-11}}
-JUMPS = {**SMOOTH, "diffusion": "1 + x", "source": ["sin(2*pi*x)", 0]}
+SMOOTH["form"] = "nondivergence"
+JUMPS = {**SMOOTH, "diffusion": "1 + mod(x, 1)", "source": ["sin(2*pi*x)", 0]}
 """
 
 UNDISTURBED = """

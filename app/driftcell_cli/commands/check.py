@@ -9,7 +9,7 @@ from typing import Any
 
 from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
-from driftcell_cli.table import labelled
+from driftcell_cli.table import labelled, problem_lines
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +23,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from driftcell.workflows.check import check
 
     found = check(spec, comm)
-    console.warn(found["warnings"])
+    console.diagnose(found)
     console.show(json.dumps(found, indent=2) if arguments.json else _table(found))
 
 
@@ -38,5 +38,6 @@ def _table(found: Mapping[str, Any]) -> str:
         "Memory": f"about {size_text(found['memory_bytes'])} on {ranks} rank{'s' * (ranks > 1)}",
         "Suggested ranks": f"{suggested}, with {size_text(found['memory_bytes_on_suggested_ranks'] / suggested)} each",
     }
+    question = problem_lines(found["form"], found["cell"], found["parameters"])
     lines = [line for label, text in rows.items() if text for line in labelled(label, [text])]
-    return "\n".join([f"{found['name']}: the case is valid", "", *lines])
+    return "\n".join([f"{found['name']}: the case is valid", "", *question, *lines])

@@ -64,7 +64,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _show(report: Report, as_json: bool, ending: str) -> None:
-    console.warn(report["warnings"])
+    console.diagnose(report)
     console.show(json.dumps(report, indent=2) if as_json else f"{result_table(report)}\n\n{_table(report)}{ending}")
 
 

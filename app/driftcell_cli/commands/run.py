@@ -48,6 +48,6 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _show(report: Report, as_json: bool, folder: Path | None) -> None:
-    console.warn(report["warnings"])
+    console.diagnose(report)
     where = f"\n\nWritten to {folder}" if folder else ""
     console.show(json.dumps(report, indent=2) if as_json else result_table(report) + where)

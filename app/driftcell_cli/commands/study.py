@@ -15,7 +15,7 @@ from driftcell.base.errors import InputError
 from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
-from driftcell_cli.table import labelled, numbers
+from driftcell_cli.table import labelled, numbers, uncertain
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +46,7 @@ def execute(arguments: argparse.Namespace) -> None:
     on_first_rank(comm, lambda: _try_writing(folder))
     with closing(Progress()) as progress:
         keys = study(problem, progress, resolutions, refinements, reference)
-    console.warn(keys["warnings"])
+    console.diagnose(keys)
     console.show(json.dumps(keys, indent=2) if arguments.json else _table(keys))
     on_first_rank(comm, lambda: _write(keys, folder))
     if not arguments.json:
@@ -90,8 +90,9 @@ def _table(keys: dict[str, Any]) -> str:
     reference, uncertainty = keys["reference"], keys["reference_error"]
     size = math.hypot(*(entry for row in reference for entry in row))
     source = keys["reference_source"] + (f", with a relative error below {uncertainty:.1e}" if uncertainty else "")
-    lines = [f"{keys['name']}: {keys['method']} scheme", ""]
-    lines += labelled("Reference", [*numbers(reference, size, uncertainty), f"({source})"])
+    lines = [f"{keys['name']}: {keys['form']} form, {keys['method']} scheme", ""]
+    doubt = [] if keys["reference_source"] == "given" else uncertain(uncertainty)
+    lines += labelled("Reference", [*numbers(reference, size, uncertainty), f"({source})", *doubt])
     width = max(len(row["mesh"]) for row in keys["meshes"])
     lines += ["", f"{'Mesh':<{width}}{'Relative error':>17}{'Order':>8}"]
     for row in keys["meshes"]:

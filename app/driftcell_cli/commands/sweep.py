@@ -15,7 +15,7 @@ from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.progress import Progress
 from driftcell_cli.run_options import add_run_arguments, run_settings
 from driftcell_cli.serial import on_first_rank_only
-from driftcell_cli.table import numbers
+from driftcell_cli.table import numbers, uncertain
 
 if TYPE_CHECKING:
     from driftcell.workflows.sweep.plan import Sweep
@@ -93,7 +93,8 @@ def _conclude(sweep: Sweep, outcomes: Sequence[Outcome], arguments: argparse.Nam
     from driftcell.workflows.sweep.summary import summary, write_tables
 
     keys = summary(sweep, outcomes)
-    console.warn([f"{point['folder']}: {text}" for point in keys["points"] for text in point.get("warnings", ())])
+    for point in keys["points"]:
+        console.diagnose(point, f"{point['folder']}: ")
     console.show(as_json(keys).rstrip() if arguments.json else _table(sweep, outcomes))
     written = [sweep.folder / (SWEEP_TABLE if arguments.index is None else outcomes[0].point.name)]
     if arguments.index is None:
@@ -118,7 +119,11 @@ def _table(sweep: Sweep, outcomes: Sequence[Outcome]) -> str:
     n = max((found.report["dimension"] for found in outcomes if found.report), default=0)
     axes = range(1, n + 1)
     rows = [[sweep.parameter, *(f"A{i}{i}" for i in axes), *(f"b{i}" for i in axes), "Error estimate"]]
+    remarks = [""]
     for found in outcomes:
+        remarks.append(
+            "".join(f"  {line}" for line in uncertain(found.report["error_estimate"])) if found.report else ""
+        )
         cells = [""] * 2 * n + [found.status]
         if report := found.report:
             diffusion, drift = report["effective_diffusion"], report["effective_drift"]
@@ -132,4 +137,4 @@ def _table(sweep: Sweep, outcomes: Sequence[Outcome]) -> str:
             cells.append(("none" if estimate is None else f"{estimate:.1e}") + " (failed)" * (found.status != "done"))
         rows.append([f"{found.point.value:.10g}", *cells])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+    return "\n".join("  ".join(map(str.rjust, row, widths)) + remark for row, remark in zip(rows, remarks, strict=True))

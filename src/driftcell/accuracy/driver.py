@@ -10,12 +10,13 @@ from driftcell.accuracy.estimate import estimate_error
 from driftcell.accuracy.extrapolation import Limit
 from driftcell.accuracy.sampler import Sample
 from driftcell.accuracy.tolerance import refine
-from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.diagnostics import ABOUT_THE_MESH, Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.linalg.observer import Observer
 from driftcell.schemes.problem import Problem, SolvedMesh
 
 _DOUBTFUL = 0.1  # an estimate that deserves a warning
+_SETTLED = 0.01  # and one that overrules what a single mesh made us fear
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,10 @@ class Answer:
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
-        return [*self.solved.context.diagnostics, *(self.bracket.diagnostics if self.bracket else ()), *self.remarks]
+        found = self.solved.context.diagnostics
+        if self.limit.error is not None and self.limit.error <= _SETTLED:
+            found = _overruled(found, *self.solved.solution.density_range)
+        return [*found, *(self.bracket.diagnostics if self.bracket else ()), *self.remarks]
 
 
 def find_answer(
@@ -63,3 +67,13 @@ def _on_own_mesh(problem: Problem, observer: Observer, estimate: bool) -> Answer
         remarks.append(Diagnostic(Code.LARGE_ERROR, text))
     limit = replace(limit, error=found.error, order=found.order, drift_error=found.drift_error)
     return Answer(solved, limit, found.samples, None, remarks)
+
+
+def _overruled(diagnostics: Sequence[Diagnostic], low: float, high: float) -> list[Diagnostic]:
+    """The diagnostics of a mesh, whose density runs from `low` to `high`, once other meshes have confirmed its Ā."""
+    undershoot = Diagnostic(
+        Code.DENSITY_UNDERSHOOT,
+        f"The density is slightly negative in places (down to {low / high:.1e} of its maximum). "
+        "Other meshes confirm the effective diffusion.",
+    )
+    return [found for found in diagnostics if found.code not in ABOUT_THE_MESH] + [undershoot] * (low < 0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -66,11 +65,14 @@ class Sampler:
                 self.solve(geometry)
             except (SolveError, InputError):
                 self._samples[spacing], self.failed = None, geometry
+            except MemoryError:
+                if self.problem.comm.size > 1:  # the other ranks may not have met it
+                    raise
+                self._samples[spacing], self.failed = None, geometry
         return self._samples[spacing]
 
     def keep(self, solved: SolvedMesh) -> Sample:
         geometry, solution, family = solved.geometry, solved.solution, self.family
-        family.idle_cells = max(family.idle_cells, math.ceil(solved.survey.cell_peclet))
         diffusion, drift = self.problem.comm.bcast((solution.effective_diffusion, solution.effective_drift))
         irregular = self.unresolved.may_have_corners and (family.has_interfaces or family.cuts(geometry))
         bottleneck = bottleneck_error(self.problem, solved) if irregular else 0.0

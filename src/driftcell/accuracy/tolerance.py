@@ -12,7 +12,7 @@ from mpi4py import MPI
 from driftcell.accuracy.bounds import Bracket, image_bracket
 from driftcell.accuracy.extrapolation import Limit, best_limit
 from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, tightened
-from driftcell.base.diagnostics import Code
+from driftcell.base.diagnostics import ABOUT_THE_MESH
 from driftcell.base.errors import SolveError
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
@@ -32,7 +32,6 @@ _NEAR_ROUND_OFF = 1e-8
 _HOPED_ORDER = 10.0  # of an extrapolation through five meshes
 _HOPED_AT_CORNERS = (0.7, 4.0)  # the least and the greatest
 _ORDER_OF_BOUNDS = 2.0  # at best, for the gap between them
-_WANT_A_FINER_MESH = (Code.COARSE_MESH, Code.NEGATIVE_DENSITY)
 
 
 @dataclass(frozen=True)
@@ -79,6 +78,11 @@ class _Search:
                 return self._outcome(reason)
             try:
                 self._solve(geometry)
+            except MemoryError:
+                if problem.comm.size > 1 or not self._samples:  # the other ranks may not have met it
+                    raise
+                shortfall = f"memory ran out on the next mesh, {geometry.label}"
+                break
             except SolveError as error:
                 failures += self._family.spacing(geometry) <= self._family.spacing(problem.geometry)
                 if failures < _MOST_FAILURES and _simplices(geometry) < _LARGEST_FAILED and self._time_left() > 0:
@@ -88,11 +92,10 @@ class _Search:
                 return self._outcome(f"on {geometry.label}, {str(error).rstrip('.')}")
             failures = 0
             # The fields are those of the last mesh, so a cheap one that earns a warning is not the last.
-            warned = self._solved and any(
-                found.code in _WANT_A_FINER_MESH for found in self._solved.context.diagnostics
-            )
+            warned = self._solved and any(found.code in ABOUT_THE_MESH for found in self._solved.context.diagnostics)
             if self._is_reached() and not (warned and _simplices(geometry) < _MODEST):
                 return self._outcome(None)
+        return self._outcome(shortfall)  # only now has the failed solve let go of its memory
 
     def _is_reached(self) -> bool:
         error = self._limits[0].error

@@ -32,11 +32,12 @@ class Unresolved:
     def __init__(self, problem: Problem) -> None:
         self._comm = problem.comm
         with together(self._comm):
-            self.features = Features(problem.medium, problem.scheme.drift)
+            self.features = Features(problem.solved_medium, problem.scheme.drift)
             jumps = find_jumps(self.features)
         self._jumps: Jumps = self._comm.bcast(jumps)
         axes = {axis for entry in problem.medium.source or () for axis in entry.axes}.union(self.features.axes)
-        self.family = family_of(problem.geometry, axes, self._jumps)
+        idle = [peclet for axis, peclet in enumerate(self._comm.bcast(self.features.peclets)) if axis not in axes]
+        self.family = family_of(problem.geometry, axes, self._jumps, max(idle, default=0.0))
         self._roughness: dict[tuple[int, ...], Reals] = {}
 
     @property
@@ -99,7 +100,7 @@ def bottleneck_error(problem: Problem, solved: SolvedMesh) -> float:
     if not problem.scheme.primal or contrast < _MILD_CONTRAST or not total > 0:
         return 0.0
     space, medium, n = solved.space, problem.medium, solved.space.dimension
-    weight = medium.boltzmann_weight(solved.survey.least_potential)
+    weight = medium.boltzmann_weight(solved.solution.constants["least_potential"])
     rho = space.plex.with_ghosts(solved.solution.unknowns["measure"])
     chi = space.plex.with_ghosts(solved.solution.unknowns["correctors"])
     # A layer of a few cells that carries all of the flux is no bottleneck.

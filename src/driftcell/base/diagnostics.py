@@ -18,6 +18,8 @@ class Code(str, Enum):
     UNUSED_MATERIAL = "unused_material"
     IMAGE_NOT_PERIODIC = "image_not_periodic"
     # The medium
+    UNSTATED_FORM = "unstated_form"
+    JUMP_AT_FACES = "jump_at_faces"
     DISCONTINUOUS_DIFFUSION = "discontinuous_diffusion"
     CORDES_CONDITION = "cordes_condition"
     BLOCKED_DIRECTION = "blocked_direction"
@@ -25,6 +27,7 @@ class Code(str, Enum):
     # The accuracy
     COARSE_MESH = "coarse_mesh"
     NEGATIVE_DENSITY = "negative_density"
+    DENSITY_UNDERSHOOT = "density_undershoot"
     ROUND_OFF = "round_off"
     NO_ESTIMATE = "no_estimate"
     LARGE_ERROR = "large_error"
@@ -38,6 +41,7 @@ class Code(str, Enum):
     DAMAGED_CHECKPOINT = "damaged_checkpoint"
     CHECKPOINT_NOT_WRITTEN = "checkpoint_not_written"
     NO_LOCKS = "no_locks"
+    RESULT_REPLACED = "result_replaced"
     # Other commands than `run`
     TOO_LARGE = "too_large"
     MESH_LEFT_OUT = "mesh_left_out"
@@ -46,6 +50,28 @@ class Code(str, Enum):
     MACRO_COARSE_CELL = "macro_coarse_cell"
     # A stored result that has only the sentence
     UNCLASSIFIED = "unclassified"
+
+
+ABOUT_THE_MESH = {Code.COARSE_MESH, Code.NEGATIVE_DENSITY}  # signs, on one mesh, that a finer one is needed
+NOTES = {Code.SOLVER_FALLBACK, Code.DENSITY_UNDERSHOOT}  # they need no action, and so are not warnings
+DOUBTS = {  # they put the numbers themselves in doubt
+    Code.NARROW_GAP,
+    Code.IMAGE_NOT_PERIODIC,
+    Code.UNSTATED_FORM,
+    Code.JUMP_AT_FACES,
+    Code.DISCONTINUOUS_DIFFUSION,
+    Code.CORDES_CONDITION,
+    Code.COARSE_MESH,
+    Code.NEGATIVE_DENSITY,
+    Code.ROUND_OFF,
+    Code.NO_ESTIMATE,
+    Code.LARGE_ERROR,
+    Code.WIDE_BOUNDS,
+    Code.LOOSE_SOLVE,
+    Code.MACRO_COARSE_MESH,
+    Code.MACRO_COARSE_CELL,
+    Code.UNCLASSIFIED,
+}
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,8 @@
-"""The ways a run can end without a result. Each is raised on all ranks together."""
+"""The ways a run can end without a result, or with a doubtful one. Each is raised on all ranks together."""
 
 from __future__ import annotations
 
-import difflib
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from driftcell.results.result import Result
@@ -62,13 +60,5 @@ class StoppedUnsaved(DriftcellError):
     exit_status = 3
 
 
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, to append to a message; empty if none is near."""
-    nearest = difflib.get_close_matches(word, list(choices), n=1)
-    return f" Did you mean '{nearest[0]}'?" if nearest else ""
-
-
-def quoted(value: Any, most: int = 120) -> str:
-    """`value` for a message: on one line, without control characters, and cut short."""
-    text = repr(value)
-    return text if len(text) <= most else f"{text[: most - 20]} ... {text[-15:]}"
+class AccuracyWarning(UserWarning):
+    """A result was returned, but its numbers are in doubt. The message says why."""

@@ -8,7 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from driftcell.base import limits
-from driftcell.base.errors import CaseError, quoted
+from driftcell.base.errors import CaseError
+from driftcell.base.text import quoted
 from driftcell.case.keys import MATERIAL_KEYS, canonical, mesh_kind
 from driftcell.case.source_map import TOP
 from driftcell.case.values import Scope, mapping
@@ -16,7 +17,7 @@ from driftcell.formulas.expression import ZERO, entries, nodes
 from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.parser import builtin_names
 from driftcell.medium.medium import Material, Medium
-from driftcell.medium.tilt import refuse_tilt
+from driftcell.medium.periodicity import refuse_tilt
 from driftcell.medium.unit_cell import UnitCell
 
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from driftcell.base import limits
-from driftcell.base.errors import CaseError, quoted
+from driftcell.base.errors import CaseError
+from driftcell.base.text import quoted
 from driftcell.case.source_map import TOP, child
 from driftcell.case.values import choice, mapping
 

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from driftcell.base.errors import CaseError, quoted
+from driftcell.base.errors import CaseError
+from driftcell.base.text import quoted
 from driftcell.case.keys import mesh_kind
 from driftcell.case.values import Scope
 from driftcell.medium.unit_cell import UnitCell

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from driftcell.base import limits
-from driftcell.base.errors import CaseError, quoted
+from driftcell.base.errors import CaseError
+from driftcell.base.text import quoted
 from driftcell.case.keys import NO, NOTHING, YES
 from driftcell.case.values import mapping
 from driftcell.formulas.lexer import DASHES, decimal_comma_advice

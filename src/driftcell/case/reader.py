@@ -13,7 +13,8 @@ from typing import Any, NoReturn
 import yaml
 
 from driftcell.base import limits
-from driftcell.base.errors import InputError, quoted
+from driftcell.base.errors import InputError
+from driftcell.base.text import quoted
 from driftcell.case.decoding import UNREADABLE, read_text, without_tabs
 from driftcell.case.source_map import TOP, SourceMap, child
 from driftcell.formulas.lexer import decimal_comma, decimal_comma_advice

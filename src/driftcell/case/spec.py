@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from driftcell.base.errors import CaseError, InputError, quoted, suggestion
+from driftcell.base.errors import CaseError, InputError
+from driftcell.base.text import quoted, suggestion
 from driftcell.case.coefficients import check_materials, constants_scope, formula_scope, read_medium
 from driftcell.case.keys import METHODS, canonical, mesh_kind, plain_copy
 from driftcell.case.macro import MacroSpec, read_macro
@@ -35,6 +36,7 @@ class Spec:
     folder: Path  # that relative paths start from
     source_map: SourceMap
     method: str
+    states_form: bool  # otherwise the default holds
     petsc: tuple[str, ...]  # as words of a command line
     mesh: MeshSource
     constants: Scope  # reads a number, which may use the parameters
@@ -51,7 +53,7 @@ class Spec:
             dimension = read_dimension(keys)
             constants = constants_scope(keys, dimension if mesh_kind(keys) == "resolution" else None)
             mesh = read_mesh(keys, dimension, constants, folder)
-        spec = cls(name, folder, source_map, keys.get("method", "auto"), petsc, mesh, constants, keys)
+        spec = cls(name, folder, source_map, keys.get("method", "auto"), "form" in keys, petsc, mesh, constants, keys)
         if isinstance(mesh, Grid):
             spec.formulas(mesh.unit_cell)
         return spec

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from driftcell.base.errors import CaseError, quoted, suggestion
+from driftcell.base.errors import CaseError
+from driftcell.base.text import quoted, suggestion
 from driftcell.case.functions import Shape, components
 from driftcell.formulas.expression import Expression, Matrix, Vector, constant, diagonal, dot
 from driftcell.formulas.lexer import decimal_comma_advice, decimal_comma_in, plain

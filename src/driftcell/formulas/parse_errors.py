@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from driftcell.base.errors import quoted, suggestion
+from driftcell.base.text import quoted, suggestion
 from driftcell.formulas.lexer import Token, decimal_comma_advice, decimal_comma_in
 
 _CURES = {

@@ -11,7 +11,8 @@ from collections.abc import Callable, Collection, Mapping
 from functools import reduce
 
 from driftcell.base import limits
-from driftcell.base.errors import CaseError, InputError, quoted
+from driftcell.base.errors import CaseError, InputError
+from driftcell.base.text import quoted
 from driftcell.formulas.expression import ONE, Expression, apply, constant, coordinate
 from driftcell.formulas.lexer import Token, decimal_comma, decimal_comma_advice, plain, tokens
 from driftcell.formulas.operations import FUNCTIONS, SYNONYMS

@@ -14,6 +14,8 @@ from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
 
+Product = Callable[[PETSc.Vec, PETSc.Vec], None]  # of x, into y
+
 _SHIFT = 1e-11  # of the diagonal: enough to factorise a singular matrix, too little to slow the iteration
 
 
@@ -57,7 +59,7 @@ class Operator(ABC):
     @cached_property
     def mat(self) -> PETSc.Mat:
         """What a KSP multiplies by. It carries the null spaces."""
-        return shell(self, self.apply)
+        return shell(self, self.apply, self.apply_transpose)
 
     def destroy(self) -> None:
         self.mat.destroy()
@@ -98,9 +100,11 @@ class Assembled(Operator):
         return vector
 
 
-def shell(like: Operator, apply: Callable[[PETSc.Vec, PETSc.Vec], None]) -> PETSc.Mat:
-    """A PETSc matrix of the sizes of `like`, of which only the product is known."""
+def shell(like: Operator, apply: Product, apply_transpose: Product | None = None) -> PETSc.Mat:
+    """A PETSc matrix of the sizes of `like`, of which only the products are known."""
     context = SimpleNamespace(mult=lambda _, x, y: apply(x, y))
+    if apply_transpose:
+        context.multTranspose = lambda _, x, y: apply_transpose(x, y)
     matrix = PETSc.Mat().createPython([(like.rows, like.total)] * 2, context, comm=like.comm)
     matrix.setUp()
     return matrix

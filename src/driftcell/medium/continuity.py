@@ -38,12 +38,16 @@ _MOST_PROBES = 2**20  # for a Python function, which has no bounds and so is pro
 
 
 def find_break(
-    expressions: Sequence[Expression], unit_cell: UnitCell, resolution: Sequence[int], scales: Sequence[Expression] = ()
+    expressions: Sequence[Expression],
+    unit_cell: UnitCell,
+    resolution: Sequence[int],
+    scales: Sequence[Expression] = (),
+    faces: bool = True,
 ) -> Break | None:
     """The clearest evidence that one of `expressions`, the entries of one coefficient, is not continuous.
 
     A front so steep that a mesh of `resolution` steps over it counts as a jump. Each entry is judged beside its
-    own one of `scales`, by default the size of the largest.
+    own one of `scales`, by default the size of the largest. Without `faces`, only the inside is searched.
     """
     if not any(expression.axes for expression in expressions):
         return None
@@ -58,7 +62,7 @@ def find_break(
     scales = [apply("max", scale, 1e-9 * size) for scale, size in zip(judged.values(), sizes, strict=True)]
     steps = [min(max(count, _STEPS), 2**16) for count in resolution]
     search = _Search(entries, scales, sizes, unit_cell, steps, math.prod(resolution))
-    seams = (seam_jump(entry, scale, unit_cell) for entry, scale in zip(entries, scales, strict=True))
+    seams = (seam_jump(entry, scale, unit_cell) for entry, scale in zip(entries, scales, strict=True) if faces)
     return next(filter(None, seams), None) or search.along_lines() or search.by_bounds()
 
 

@@ -50,6 +50,10 @@ class Features:
         # Sums and products of waves have no narrow features, so few points see all of them.
         self.band_limited = all(node.operation in _BAND_LIMITED or _is_rescaling(node) for node in self.formulas)
         self._points = scattered_points(self.unit_cell, 2**11 if self.band_limited else 2**15)
+        self.peclets = [  # the largest |v|L/A along each axis
+            max(self._largest(drift(fluid)[i] * side / fluid.diffusion[i][i]) for fluid in medium.fluids)
+            for i, side in enumerate(self.unit_cell.sides)
+        ]
         self.columns: list[Feature] = []
         for material in medium.fluids if self.axes else ():
             found = self._of(material, drift(material), alone=len(medium.materials) == 1)
@@ -114,6 +118,9 @@ class Features:
     def _sample(self, expression: Expression) -> Reals:
         values = evaluate([expression], self._points if expression.axes else self._points[:1])[:, 0]
         return np.where(np.isfinite(values), values, np.nan)
+
+    def _largest(self, expression: Expression) -> float:
+        return float(np.nan_to_num(np.abs(self._sample(expression))).max())
 
     def _mean(self, expression: Expression) -> float:
         return 1.0 if expression is ONE else float(np.nan_to_num(np.abs(self._sample(expression))).mean())

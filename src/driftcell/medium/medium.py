@@ -75,6 +75,10 @@ class Medium:
         return [material for material in self.materials if material is not None]
 
     @property
+    def form(self) -> str:
+        return "divergence" if self.divergence_form else "nondivergence"
+
+    @property
     def has_solid(self) -> bool:
         return len(self.fluids) < len(self.materials)
 

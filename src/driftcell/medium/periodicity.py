@@ -39,7 +39,7 @@ def refuse_tilt(medium: Medium) -> None:
         return
     cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
     if periods := _periods([potential], unit_cell, potential.axes):
-        raise CaseError("potential", f"{cause} {_period_advice(periods, medium)}")
+        raise CaseError("potential", f"{cause} {_period_advice(periods, medium)} A tilt is written as a drift.")
     if all(derivative(potential, axis, side) is ZERO for axis, side in enumerate(unit_cell.sides)):
         raise CaseError("potential", f"it {found.description}. Shift it, so that its steps lie inside the cell.")
     forces = []

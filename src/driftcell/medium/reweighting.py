@@ -10,27 +10,50 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import ONE, Evaluator, Expression, dot, entries, evaluate, nodes, total
+from driftcell.formulas.expression import Evaluator, Expression, apply, dot, entries, evaluate, nodes, total
 from driftcell.medium.continuity import find_break
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import grid_lines, scattered_points
 
 _LEAST_REMOVED = 8.0  # kT; the P1 function follows a smaller range well
 _WHOLE = 0.9  # a larger share counts as 1, so that a repulsive core never becomes a drift
-_REACHED = 60.0  # kT; places above it carry less than round-off
+_REACHED = 55.0  # kT; places above it carry less than round-off
+_CEILING = 60.0  # kT; a little higher, to allow for the fit
 _HIGHEST_TERM = 1e5  # kT; a term that spans more is a wall
 _LATTICE = 2**14  # points
 _SWEEPS = 200  # of the fit, a term at a time
 
 
-def standing_shares(medium: Medium, resolution: Sequence[int]) -> list[float] | None:
-    """For each term of the potential, the share that should stay in it. None if all of it should."""
+@dataclass(frozen=True)
+class Reweighting:
+    """Plain numbers, so that one rank can find them for all."""
+
+    shares: list[float]  # of each term, that stay in the potential
+    ceiling: float | None  # of what stays; no particle gets above it, and there ρ would be left to round-off
+
+    def applied_to(self, medium: Medium) -> Medium:
+        """The same problem, with the rest of the potential in its drift."""
+        terms = list(zip(_terms(medium.potential), self.shares, strict=True))
+        kept, moved = total(term * share for term, share in terms), total(term * (1 - share) for term, share in terms)
+        kept = kept if self.ceiling is None else apply("min", kept, self.ceiling)
+        force = [-derivative(moved, axis, side) for axis, side in enumerate(medium.unit_cell.sides)]
+
+        def pushed(material: Material) -> Material:
+            drift = tuple(b + dot(row, force) for b, row in zip(material.drift, material.diffusion, strict=True))
+            return replace(material, drift=drift, potential=kept)
+
+        materials = [material and pushed(material) for material in medium.materials]
+        return replace(medium, materials=materials, potential=kept)
+
+
+def find_reweighting(medium: Medium, resolution: Sequence[int]) -> Reweighting | None:
+    """None if the whole potential should stay."""
     if not (medium.has_drift and medium.potential.axes):
         return None
     unit_cell, axes, terms = medium.unit_cell, sorted(medium.potential.axes), _terms(medium.potential)
@@ -53,23 +76,21 @@ def standing_shares(medium: Medium, resolution: Sequence[int]) -> list[float] | 
     free = [k for k, span in enumerate(spans) if span < _HIGHEST_TERM]
     shares = _fit(rises[reached], (heights[heads] - heights[tails])[reached], free)
     for k in np.flatnonzero(shares < 1):
-        # A drift cannot stand for a step.
-        if shares[k] > _WHOLE or find_break([terms[k]], unit_cell, resolution, [ONE]):
+        if shares[k] > _WHOLE or _has_step(terms[k], medium, resolution):
             shares[k] = 1
-    return shares.round(2).tolist() if np.ptp(values @ (1 - shares)) > _LEAST_REMOVED else None
+    shares = shares.round(2)
+    if np.ptp(values @ (1 - shares)) <= _LEAST_REMOVED:
+        return None
+    kept = values @ shares
+    ceiling = float(kept.min()) + _CEILING
+    above = heights[kept > ceiling]
+    return Reweighting(shares.tolist(), ceiling if len(above) and above.min() > _REACHED else None)
 
 
-def reweighted(medium: Medium, shares: Sequence[float]) -> Medium:
-    """The same problem, with `shares` of the terms in its potential and the rest in its drift."""
-    terms = list(zip(_terms(medium.potential), shares, strict=True))
-    kept, moved = total(term * share for term, share in terms), total(term * (1 - share) for term, share in terms)
-    force = [-derivative(moved, axis, side) for axis, side in enumerate(medium.unit_cell.sides)]
-
-    def pushed(material: Material) -> Material:
-        drift = tuple(b + dot(row, force) for b, row in zip(material.drift, material.diffusion, strict=True))
-        return replace(material, drift=drift, potential=kept)
-
-    return replace(medium, materials=[material and pushed(material) for material in medium.materials], potential=kept)
+def _has_step(term: Expression, medium: Medium, resolution: Sequence[int]) -> bool:
+    """No drift can stand for one."""
+    found = find_break([term], medium.unit_cell, resolution)
+    return found is not None and found.certain
 
 
 def _terms(potential: Expression) -> list[Expression]:

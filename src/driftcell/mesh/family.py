@@ -16,6 +16,7 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
 
 _FEWEST = 3  # cells per side
+_IDLE = 4  # cells along an axis on which nothing depends, and along which nothing drifts
 _LONGEST_PERIOD = {1: 4000, 2: 200, 3: 40, 4: 12}  # cells per side, by the number of axes that matter
 _HALVED_FROM = (16, 32)  # cells per side, for the first step down and the later ones; fewer would not converge
 _STUDIED = 4  # meshes, by default
@@ -24,10 +25,15 @@ _UNFOLLOWED = 0.25  # of a cell: the mean distance of a jump from the faces of a
 _UNRELATED = (1.45, 2, 5.3, 23, 0.85, 0.7, 0.6, 0.5)
 
 
-def family_of(geometry: Geometry, axes: Iterable[int] = (), jumps: Jumps | None = None) -> MeshFamily:
-    """`axes` are those on which the problem depends, by default all. `jumps` are those of its formulas."""
+def family_of(
+    geometry: Geometry, axes: Iterable[int] = (), jumps: Jumps | None = None, idle_peclet: float = 0.0
+) -> MeshFamily:
+    """`axes` are those on which the problem depends, by default all. `jumps` are those of its formulas.
+
+    `idle_peclet` is the largest |v|L/A along the other axes, whose cells must follow that drift.
+    """
     kind = _Grids if isinstance(geometry, UniformGeometry) else _Refinements
-    return kind(geometry, axes, jumps)
+    return kind(geometry, axes, jumps, idle_peclet)
 
 
 class MeshFamily(ABC):
@@ -36,11 +42,11 @@ class MeshFamily(ABC):
     has_interfaces: bool  # the meshes bring materials or walls, which no formula shows
     key: str  # what a user raises to get a finer one
 
-    def __init__(self, own: Geometry, axes: Iterable[int], jumps: Jumps | None) -> None:
+    def __init__(self, own: Geometry, axes: Iterable[int], jumps: Jumps | None, idle_peclet: float) -> None:
         self.own, self.jumps = own, jumps
         # Along the others the cells do not matter. Those of a mesh with interfaces always do.
         self.axes = sorted(() if self.has_interfaces else axes) or list(range(own.unit_cell.dimension))
-        self.idle_cells = 4  # along the other axes; a drift along them needs more
+        self._idle_cells = max(_IDLE, math.ceil(idle_peclet))
 
     @abstractmethod
     def spacing(self, geometry: Geometry) -> float:
@@ -90,8 +96,8 @@ class MeshFamily(ABC):
         """`own`, made coarser until it is that small or can be no coarser."""
 
     @abstractmethod
-    def advice(self, factor: float) -> str:
-        """How to ask for cells that are smaller than those of `own` by `factor`, as a clause."""
+    def refined_by(self, factor: float) -> tuple[Geometry, str]:
+        """A mesh whose cells are smaller than those of `own` by `factor`, and a clause on how to ask for it."""
 
 
 class _Grids(MeshFamily):
@@ -186,9 +192,10 @@ class _Grids(MeshFamily):
             resolution[resolution.index(max(resolution))] = (max(resolution) + 1) // 2
         return self.with_resolution(tuple(resolution))
 
-    def advice(self, factor: float) -> str:
+    def refined_by(self, factor: float) -> tuple[Geometry, str]:
         counts = [8 * math.ceil(factor * count / 8) for count in self.own.resolution]
-        return f"a resolution of {counts[0] if len(set(counts)) == 1 else counts} should do"
+        advice = f"a resolution of {counts[0] if len(set(counts)) == 1 else counts} should do"
+        return self.with_resolution(tuple(counts)), advice
 
     def _is_aligned(self, resolution: Sequence[int]) -> bool:
         return not self.jumps or is_aligned(self.jumps, resolution)
@@ -228,7 +235,7 @@ class _Grids(MeshFamily):
         counts = [round(count * factor) for count in resolution]
         if min(counts[axis] for axis in self.axes) < _FEWEST:
             return None
-        idle = max(_FEWEST, min(max(counts[axis] for axis in self.axes), self.idle_cells))
+        idle = max(_FEWEST, min(max(counts[axis] for axis in self.axes), self._idle_cells))
         return self.with_resolution(tuple(count if axis in self.axes else idle for axis, count in enumerate(counts)))
 
 
@@ -280,8 +287,11 @@ class _Refinements(MeshFamily):
         meshes = self._descent()
         return next((mesh for mesh in meshes if mesh.vertex_count <= vertices), meshes[-1])
 
-    def advice(self, factor: float) -> str:
-        return f"raise mesh.refine by {math.ceil(math.log2(factor))}"
+    def refined_by(self, factor: float) -> tuple[Geometry, str]:
+        steps, geometry = math.ceil(math.log2(factor)), self.own
+        for _ in range(steps):
+            geometry = geometry.finer()
+        return geometry, f"raise mesh.refine by {steps}"
 
     def _descent(self) -> list[Geometry]:
         """From `own` to the file as it was given."""

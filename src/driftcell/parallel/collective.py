@@ -27,9 +27,15 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
     if first == comm.size:
         return
-    portable = isinstance(error, DriftcellError | OSError) or type(error) is MemoryError
-    shared = comm.bcast(error if portable else RuntimeError(f"on rank {first}: {error!r}"), root=first)
+    shared = comm.bcast(_portable(error, first), root=first)
     raise error if error is not None and comm.rank == first else shared
+
+
+def _portable(error: Exception | None, rank: int) -> Exception:
+    """The error in a form that other ranks can unpickle, and will handle as this one does."""
+    if isinstance(error, MemoryError):
+        return MemoryError()
+    return error if isinstance(error, DriftcellError | OSError) else RuntimeError(f"on rank {rank}: {error!r}")
 
 
 def on_first_rank(comm: MPI.Comm, work: Callable[[], T]) -> T:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from driftcell.base.errors import InputError, suggestion
+from driftcell.base.errors import InputError
+from driftcell.base.text import suggestion
 
 _ALL = ("line", "triangle", "quad", "tetra", "hexahedron")
 _FLAT = ("triangle", "quad")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import errno
+import mmap  # noqa: F401  (NumPy would load it only to map a file, when memory may have run out)
 import os
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -50,6 +52,8 @@ def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"cannot read {path}: {os.strerror(error.errno or 0)}.") from None
     except (OSError, ValueError, KeyError, RuntimeError, TypeError) as error:  # HDF5 notices a truncated file
+        if isinstance(error, OSError) and error.errno == errno.ENOMEM:
+            raise MemoryError from None
         raise InputError(f"{path} is truncated or damaged: {error}") from None
     if "format_version" not in attributes:
         raise InputError(f"{path} is not a file of driftcell's fields.")
@@ -75,10 +79,12 @@ class Fields:
         self.attributes, self.arrays, self.medium = attributes, arrays, medium
         self.unit_cell = stored_unit_cell(attributes)
         self.primal: bool = attributes["method"] != "cordes"  # as `Scheme.primal`
+        # The unknowns of a reweighted potential hold only at the vertices.
+        self.has_own_functions = medium is not None and not attributes.get("reweighted")
 
     def density(self, points: ArrayLike) -> Reals:
         at = self.locate(points)
-        if self.medium is None:
+        if self.medium is None or not self.has_own_functions:
             return at.values(self.arrays["fields/density"], in_solid=0)
         return self._weighted(at, self.medium, "measure", 1.0) / self.attributes.get("normalisation", 1.0)
 
@@ -86,7 +92,7 @@ class Fields:
         if "unknowns/source" not in self.arrays:
             raise InputError("the case has no source, so there is no source solution.")
         at = self.locate(points)
-        if self.medium is None:
+        if self.medium is None or not self.has_own_functions:
             return at.values(self.arrays["fields/source_solution"], in_solid=0)
         return self._weighted(at, self.medium, "source", self.attributes.get("source_offset", 0.0))
 

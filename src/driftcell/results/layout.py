@@ -13,6 +13,7 @@ FIELDS_FILE = "fields.h5"
 XDMF_FILE = "fields.xdmf"
 CHECKPOINT_FOLDER = "checkpoints"
 MACRO_FILE, MACRO_XDMF, MACRO_PICTURE = "macro.h5", "macro.xdmf", "macro.png"
+PICTURES = {subject: f"{subject}.png" for subject in ("density", "correctors", "ellipse", "source_solution")}
 SLICE_GROUP = "slice"  # of a 4D file: the 3D mesh and fields at y4 = 0
 RESULT_VERSION = 1
 FIELDS_VERSION = 1

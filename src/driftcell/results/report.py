@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypedDict, cast
 
-from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.diagnostics import DOUBTS, NOTES, Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.results.layout import RESULT_FILE, RESULT_VERSION, SWEEP_FILE
 
@@ -23,6 +23,7 @@ class StoredDiagnostic(TypedDict):
 class Warnings(TypedDict):
     warnings: list[str]
     diagnostics: list[StoredDiagnostic]
+    notes: list[StoredDiagnostic]
 
 
 class Solve(TypedDict):
@@ -63,6 +64,7 @@ class _EveryReport(Warnings, Request):
     effective_diffusion: Rows
     effective_drift: list[float]
     error_estimate: float | None
+    form: str
     method: str
     method_reason: str
     cordes_delta: float | None
@@ -101,12 +103,16 @@ _NEEDED = {
 
 
 def warning_keys(diagnostics: Iterable[Diagnostic]) -> Warnings:
-    """Each diagnostic once."""
-    distinct = dict.fromkeys(diagnostics)
-    return {
-        "warnings": [found.text for found in distinct],
-        "diagnostics": [{"code": found.code.value, "text": found.text} for found in distinct],
-    }
+    """Each diagnostic once, as a warning or as a note."""
+    keys: Warnings = {"warnings": [], "diagnostics": [], "notes": []}
+    for found in dict.fromkeys(diagnostics):
+        entry: StoredDiagnostic = {"code": found.code.value, "text": found.text}
+        if found.code in NOTES:
+            keys["notes"].append(entry)
+        else:
+            keys["warnings"].append(found.text)
+            keys["diagnostics"].append(entry)
+    return keys
 
 
 def stored_diagnostics(report: Report) -> list[Diagnostic]:
@@ -118,7 +124,18 @@ def stored_diagnostics(report: Report) -> list[Diagnostic]:
             for text in report["warnings"]
         ]
     codes = {code.value: code for code in Code}
-    return [Diagnostic(codes.get(found["code"], Code.UNCLASSIFIED), found["text"]) for found in report["diagnostics"]]
+    entries = [*report["diagnostics"], *report.get("notes", ())]
+    return [Diagnostic(codes.get(found["code"], Code.UNCLASSIFIED), found["text"]) for found in entries]
+
+
+def doubts_of(report: Report) -> list[str]:
+    """The warnings that put the numbers in doubt."""
+    return [found.text for found in stored_diagnostics(report) if found.code in DOUBTS]
+
+
+def form_of(report: Report) -> str:
+    """Also of a result that has it only in its case."""
+    return report["form"] if "form" in report else report["case"].get("form", "nondivergence")
 
 
 def read_report(folder: Path) -> Report:

@@ -21,6 +21,8 @@ from driftcell.results.report import (
     Report,
     Solve,
     StoredDiagnostic,
+    doubts_of,
+    form_of,
     read_report,
     stored_diagnostics,
     warning_keys,
@@ -88,8 +90,19 @@ class Result:
         return list({*super().__dir__(), *self.report})
 
     def __repr__(self) -> str:
-        diffusion = self.report["effective_diffusion"]
-        return f"Result(effective_diffusion={diffusion}, error_estimate={self.error_estimate}, method={self.method!r})"
+        shown = f"effective_diffusion={self.report['effective_diffusion']}, error_estimate={self.error_estimate}"
+        doubts = "".join(f"\n  warning: {text}" for text in doubts_of(self.report))
+        return f"Result({shown}, form={self.form!r}, method={self.method!r}){doubts}"
+
+    @property
+    def form(self) -> str:
+        """The equation that was solved: `nondivergence` or `divergence`."""
+        return form_of(self.report)
+
+    @property
+    def notes(self) -> list[StoredDiagnostic]:
+        """What happened on the way and needs no action, each with its code."""
+        return self.report.get("notes", [])
 
     @property
     def diagnostics(self) -> list[StoredDiagnostic]:
@@ -132,6 +145,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
         return Result(report, _fields_of(report, folder / FIELDS_FILE))
     except InputError as error:
         return Result(report, str(error))
+    except MemoryError:
+        return Result(report, f"there is not enough memory to open {folder / FIELDS_FILE}.")
 
 
 def _fields_of(report: Report, path: Path) -> Fields:

@@ -1,19 +1,24 @@
-"""Choosing the scheme, and refusing what neither covers."""
+"""Choosing the scheme, refusing what neither covers, and noticing where the choice of form matters."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import ONE, apply, entries
+from driftcell.formulas.expression import ONE, apply, entries, evaluate
 from driftcell.medium.continuity import find_break
 from driftcell.medium.jumps import Break
-from driftcell.medium.medium import Medium
+from driftcell.medium.medium import Material, Medium
+from driftcell.medium.unit_cell import scattered_points
 from driftcell.schemes.cordes import Cordes
 from driftcell.schemes.regular import Regular
 from driftcell.schemes.scheme import Scheme
+
+_NO_DIVERGENCE = 1e-6  # of A over the side; above the round-off of a differenced Python function
 
 SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Regular(), Cordes())}
 
@@ -56,6 +61,32 @@ def refuse_walls(medium: Medium, method: str, walls: str) -> None:
             f"cordes does not cover {walls}: its estimates hold only on the whole periodic cell. "
             "Use method: regular or auto.",
         )
+
+
+def unstated_form(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic]:
+    """For a case without `form`. A noise belongs to an Itô equation, so it leaves no doubt."""
+    material = medium.fluids[0]
+    if material.diffusion_name == "noise" or not _has_divergence(material, resolution):
+        return []
+    text = (
+        "The case does not give its form, and this diffusion makes the two forms differ. The default, "
+        "form: nondivergence, is that of an Ito equation; Fick's and Fourier's laws are form: divergence. "
+        "State the one that you mean."
+    )
+    return [Diagnostic(Code.UNSTATED_FORM, text)]
+
+
+def _has_divergence(material: Material, resolution: Sequence[int]) -> bool:
+    """The two forms differ by the drift div A, which a jump gives too."""
+    A, unit_cell = material.diffusion, material.unit_cell
+    differentiated = [entry for row in A for j, entry in enumerate(row) if j in entry.axes]
+    if not differentiated:
+        return False
+    points = scattered_points(unit_cell, 4096)
+    sizes = evaluate([row[i] for i, row in enumerate(A)], points) / unit_cell.sides
+    if (np.abs(evaluate(material.diffusion_divergence, points)) > _NO_DIVERGENCE * sizes).any():
+        return True
+    return find_break(differentiated, unit_cell, resolution) is not None
 
 
 def _choose(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice:

@@ -11,6 +11,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import SolveError
 from driftcell.linalg.observer import SolveRecord
+from driftcell.medium.medium import Medium
 from driftcell.schemes.survey import Survey
 
 _CLEARLY_NEGATIVE = 0.05  # of the largest density
@@ -18,25 +19,41 @@ _UNEVEN = 1.5  # a density that varies less is that of a nearly incompressible f
 _STEEP = 1e3  # a density that varies more has barriers, and Ā follows its value on them
 _TOLERABLE = 0.1  # the error foreseen in the density beyond which we warn
 _SPARE = 1.5  # on the refinement that we advise, so that it is enough
+_HOPELESS = 1e12  # a refinement that fits in no memory, and can still be computed with
 _LOOSE_RESIDUAL = 2e-5  # above every default
 _ABOVE_PASSES = 5.0  # kT
 _LEAST_DIFFUSION = 1e-22  # Ā/A that the square of the round-off in e + ∇χ can reach
 _ROUND_OFF_DIFFUSION = 2e-15  # Ā/A below which round-off in one well can outweigh the flux between two
+_AS_POTENTIAL = "A drift that is a gradient is resolved far better when it is given as a potential."
+_WITHOUT_CORDES = (
+    "A finer mesh may not help. The regular scheme has no such condition: smooth the jumps of the diffusion, "
+    "or set form: divergence if you mean Fick's law."
+)
 
 
 class Judge:
-    """`finer_mesh` says, as a clause, how to get cells that are smaller by a factor."""
+    """`foreseen` says why the scheme's theory does not hold, if it does not.
 
-    def __init__(self, survey: Survey, finer_mesh: Callable[[float], str]) -> None:
-        self._survey, self._finer_mesh = survey, finer_mesh
+    `finer_mesh`, which is collective, says in a clause how to get cells that are smaller by a factor.
+    """
+
+    def __init__(
+        self, medium: Medium, survey: Survey, foreseen: Sequence[Diagnostic], finer_mesh: Callable[[float], str]
+    ) -> None:
+        self._survey, self._finer_mesh, self._has_potential = survey, finer_mesh, bool(medium.potential.axes)
+        self._is_driven = medium.has_drift or self._has_potential
+        # Without a drift of the user's, what the scheme takes for one is div A.
+        self._cause = "the drift" if self._is_driven else "the changes in the diffusion"
+        self._outside_theory = " ".join(found.text for found in foreseen)
 
     def failure_advice(self, negative_density: bool = False) -> str:
-        """What to add to the message of a failed solve."""
+        """Collective. What to add to the message of a failed solve."""
         if negative_density:
             return f" The density is negative in places. {self._negative_density_advice()}"
+        advice = f" {self._outside_theory}" if self._outside_theory else ""
         if self._survey.mesh_peclet > 1:
-            return f" The mesh may be too coarse for the drift: {self._cure(self._survey.mesh_peclet)}."
-        return ""
+            advice += f" The mesh may be too coarse for {self._cause}: {self._cure(self._survey.mesh_peclet)}."
+        return advice
 
     def check_density(self, low: float, high: float) -> None:
         """A clearly negative density makes everything after it worthless."""
@@ -61,7 +78,7 @@ class Judge:
             if (factor := max(self._shortfall(high / low), survey.force_peclet(height))) > 1:
                 yield Diagnostic(
                     Code.COARSE_MESH,
-                    f"The mesh is too coarse for the drift, so the result may be far off: {self._cure(factor)}.",
+                    f"The mesh is too coarse for {self._cause}, so the result may be far off: {self._cure(factor)}.",
                 )
         if survey.barrier > 0 and slowing < _LEAST_DIFFUSION:
             yield Diagnostic(
@@ -95,10 +112,15 @@ class Judge:
 
     def _negative_density_advice(self) -> str:
         steepest = math.exp(min(self._survey.cell_peclet / math.pi, 40))  # the density that such a drift could make
-        advice = f"The mesh is too coarse for the drift: {self._cure(self._shortfall(steepest))}."
-        if self._survey.barrier > 0:
-            return advice
-        return f"{advice} A drift that is a gradient is resolved far better when it is given as a potential."
+        shortfall = self._shortfall(steepest)
+        if shortfall <= 1 and self._outside_theory:
+            return f"{self._outside_theory} {_WITHOUT_CORDES}"
+        advice = [
+            f"The mesh is too coarse for {self._cause if shortfall > 1 else 'this medium'}: {self._cure(shortfall)}.",
+            self._outside_theory,
+            _AS_POTENTIAL * (shortfall > 1 and self._is_driven and not self._has_potential),
+        ]
+        return " ".join(filter(None, advice))
 
     def _negative_density(self, low: float, high: float) -> str:
         return (
@@ -107,4 +129,4 @@ class Judge:
         )
 
     def _cure(self, shortfall: float) -> str:
-        return self._finer_mesh(max(2.0, _SPARE * shortfall))
+        return self._finer_mesh(min(max(2.0, _SPARE * shortfall), _HOPELESS))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -16,6 +18,8 @@ from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.options import SolverOptions
 from driftcell.medium.medium import Medium
+from driftcell.medium.periodicity import jumps_at_faces
+from driftcell.medium.reweighting import Reweighting, find_reweighting
 from driftcell.medium.validity import check_mesh_lines
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.family import family_of
@@ -24,7 +28,7 @@ from driftcell.mesh.sources import open_geometry
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.memory import available_memory
 from driftcell.parallel.petsc import collect_garbage, stage
-from driftcell.schemes.choice import Choice, choose_scheme, refuse_walls
+from driftcell.schemes.choice import Choice, choose_scheme, refuse_walls, unstated_form
 from driftcell.schemes.diagnostics import Judge
 from driftcell.schemes.pores import Pores, find_pores
 from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
@@ -50,31 +54,38 @@ class Problem:
     spec: Spec
     comm: MPI.Comm
     geometry: Geometry  # the mesh that the case asks for
-    medium: Medium
+    medium: Medium  # as the case gives it
+    solved_medium: Medium  # the same problem as the scheme takes it: see `Reweighting`
     choice: Choice
     options: SolverOptions
+    remarks: Sequence[Diagnostic]  # on what the case may not have meant
 
     @classmethod
     def prepare(cls, spec: Spec, comm: MPI.Comm) -> Problem:
         """Collective. Reads what the geometry needs and chooses the scheme, but builds no mesh."""
 
-        def examine() -> Choice:
+        def examine() -> tuple[Choice, Reweighting | None, list[Diagnostic]]:
             for material in medium.fluids:
                 check_mesh_lines(material)
             if geometry.has_holes:
                 refuse_walls(medium, spec.method, "a mesh with holes")
-            return choose_scheme(medium, spec.method, geometry.resolution)
+            resolution = geometry.resolution
+            choice = choose_scheme(medium, spec.method, resolution)
+            reweighting = find_reweighting(medium, resolution) if choice.scheme.primal else None
+            remarks = [] if spec.states_form else unstated_form(medium, resolution)
+            return choice, reweighting, jumps_at_faces(medium, resolution) + remarks
 
         with spec.source_map.locating():
             geometry = open_geometry(spec.mesh, comm)
             medium = spec.formulas(geometry.unit_cell).medium
-            choice = on_first_rank(comm, examine)
-        return cls(spec, comm, geometry, medium, choice, SolverOptions(spec.petsc, spec.folder))
+            choice, reweighting, remarks = on_first_rank(comm, examine)
+        solved_medium = reweighting.applied_to(medium) if reweighting else medium
+        return cls(spec, comm, geometry, medium, solved_medium, choice, SolverOptions(spec.petsc, spec.folder), remarks)
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
         """Those that hold on every mesh."""
-        return [*self.geometry.diagnostics, *self.choice.diagnostics]
+        return [*self.geometry.diagnostics, *self.remarks, *self.choice.diagnostics]
 
     @property
     def scheme(self) -> Scheme:
@@ -110,11 +121,14 @@ class Problem:
             observer.step("checking the coefficients")
             survey = self._survey(space)
             pores = self._pores(space)
-        judge = Judge(survey, family_of(geometry).advice)
+        foreseen = self.scheme.foresee(survey)
+        judge = Judge(self.medium, survey, foreseen, partial(self._finer_mesh, geometry, survey))
         context = SolverContext(self.options, observer, advice=judge.failure_advice())
         clusters = pores.clusters if pores else Clusters.whole(space.mesh)
         observer.step("assembling the invariant measure")
-        solution = self.scheme.solve(CellProblem(space, self.medium, survey, clusters, context, judge))
+        solution = self.scheme.solve(
+            CellProblem(space, self.solved_medium, self.medium, survey, clusters, context, judge)
+        )
         if not np.isfinite(solution.effective_diffusion).all():
             raise SolveError("the effective diffusion is not finite.")
         judged = solution.effective_diffusion
@@ -123,13 +137,20 @@ class Problem:
             context.diagnostics += pores.diagnostics(self.medium)
             # That nothing passes in a blocked direction is no sign of a bad solution.
             judged = solution.effective_diffusion + survey.diffusion_size * (np.eye(space.dimension) - pores.projector)
-        context.diagnostics += self.scheme.foresee(survey)
+        context.diagnostics += foreseen
         context.diagnostics += judge.diagnose(judged, solution.density_range, context.records)
         return SolvedMesh(geometry, space, survey, solution, context, pores)
 
+    def _finer_mesh(self, geometry: Geometry, survey: Survey, factor: float) -> str:
+        """Collective. How to get cells that are smaller by `factor`, as a clause; or why there is no way."""
+        finer, advice = family_of(geometry).refined_by(factor)
+        if causes := self.scheme.footprint(geometry.unit_cell.dimension, survey).obstacles(finer, self.comm):
+            return f"a mesh that is fine enough is too large, since {causes[0]}"
+        return advice
+
     def _survey(self, space: Space) -> Survey:
         with self.spec.source_map.locating():
-            return self.scheme.survey(space, self.medium)
+            return self.scheme.survey(space, self.solved_medium)
 
     def _pores(self, space: Space) -> Pores | None:
         geometry, medium = self.geometry, self.medium

@@ -9,6 +9,7 @@ so each keeps its share of ∫w, and has its own constant in every solution.
 from __future__ import annotations
 
 from contextlib import closing
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -26,7 +27,7 @@ from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver
 from driftcell.medium.medium import Material, Medium
-from driftcell.parallel.collective import reduced
+from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import stage
 from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
 from driftcell.schemes.survey import Survey, survey_coefficients
@@ -63,7 +64,7 @@ class Regular(Scheme):
 class _Solve:
     def __init__(self, cell: CellProblem) -> None:
         self.space, self.medium, self.survey, self.context = cell.space, cell.medium, cell.survey, cell.context
-        self.clusters, self.judge = cell.clusters, cell.judge
+        self.clusters, self.judge, self.given = cell.clusters, cell.judge, cell.given
         self.weight = cell.medium.boltzmann_weight(cell.survey.least_potential)
         self.reversible = cell.medium.is_reversible
         self.contrast = cell.survey.weighted_contrast
@@ -83,10 +84,30 @@ class _Solve:
             effective = np.zeros((n, n))
             local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
             space.run(_kernels.regular_effective, lambda k: self._terms(k)[::2], *local, effective)
-        constants = {"least_potential": self.survey.least_potential}
+        stored, constants = self._for_given_potential(unknowns)
         return CellSolution(
-            reduced(space.comm, effective), drift, (low, high), unknowns, constants, lambda: self._fields(unknowns)
+            reduced(space.comm, effective), drift, (low, high), stored, constants, lambda: self._fields(unknowns)
         )
+
+    @cached_property
+    def _given_weight(self) -> tuple[Expression, float]:
+        """exp(−V) for the case's own potential, and the least V, at which it is 1."""
+        if self.given is self.medium:
+            return self.weight, self.survey.least_potential
+        with together(self.space.comm):
+            values = evaluate([self.given.potential], self.space.mesh.coordinates())
+        least = float(reduced(self.space.comm, values[np.isfinite(values)].min(initial=np.inf), MPI.MIN))
+        return self.given.boltzmann_weight(least), least
+
+    def _for_given_potential(self, unknowns: dict[str, Reals]) -> tuple[dict[str, Reals], dict[str, float]]:
+        """Unknowns and constants with which r = wρ holds for the case's own potential, if only at the vertices."""
+        weight, least = self._given_weight
+        if self.given is self.medium:
+            return unknowns, {"least_potential": least}
+        with together(self.space.comm):
+            ratio = evaluate([self.weight / weight], self.space.mesh.coordinates())[:, 0]
+        weighted = {name: ratio * values for name, values in unknowns.items() if name != "correctors"}
+        return unknowns | weighted, {"least_potential": least, "reweighted": 1}
 
     def _terms(self, index: int) -> tuple[Matrix, Vector, Expression]:
         material = self.medium.material(index)
@@ -132,9 +153,13 @@ class _Solve:
             self.context.known("measure", rho)
             return {"measure": rho}
 
+        # Separate clusters share the particles as the case's own potential does.
+        shares = weights if self.given is self.medium else space.moments(self._given_weight[0])
+        shares = shares * (1 / float(reduced(space.comm, shares.sum())))
+
         # The constants are the left kernel only. The right kernel is ρ, so it is scaled and never shifted.
         def scaled(x: Reals) -> Reals:
-            return x / self.clusters.ratios(weights * x, level * weights)
+            return x / self.clusters.ratios(weights * x, shares)
 
         def centred(x: Reals) -> Reals:
             return x - self.clusters.ratios(weights * x, weights * rho) * rho

@@ -24,6 +24,7 @@ class CellProblem:
 
     space: Space
     medium: Medium
+    given: Medium  # as the case has it; `medium` may have moved a part of its potential into the drift
     survey: Survey
     clusters: Clusters
     context: SolverContext

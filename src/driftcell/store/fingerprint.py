@@ -84,7 +84,7 @@ def _describe(problem: Problem) -> dict[str, Any]:
         parts |= {f"{material.key}diffusion": entries(material.diffusion), f"{material.key}drift": material.drift}
     return {
         "scheme": problem.choice.method,
-        "form": "divergence" if medium.divergence_form else "nondivergence",
+        "form": medium.form,
         "mesh": problem.geometry.identity(),
         "coefficients": {name: _meaning(list(expressions), medium.unit_cell) for name, expressions in parts.items()},
         "spelling": {key: value for key, value in document.items() if key not in _NOT_COEFFICIENTS},

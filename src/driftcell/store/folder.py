@@ -24,6 +24,7 @@ from driftcell.results.layout import (
     MACRO_FILE,
     MACRO_PICTURE,
     MACRO_XDMF,
+    PICTURES,
     RESULT_FILE,
     RESULT_VERSION,
     XDMF_FILE,
@@ -39,7 +40,7 @@ from driftcell.store.lock import locked_folder, unwritable
 from driftcell.store.xdmf import write_xdmf
 
 _OWNED = (RESULT_FILE, XDMF_FILE, FIELDS_FILE)  # in the order of removal
-_OF_MACRO = (MACRO_XDMF, MACRO_FILE, MACRO_PICTURE)  # go only with the case that they belong to
+_DERIVED = (MACRO_XDMF, MACRO_FILE, MACRO_PICTURE, *PICTURES.values())  # go only with the case that they belong to
 _ORPHAN_SECONDS = 3.0  # seconds for which the ranks of a killed launcher may live on
 _ADVICE = "Choose another output folder, or replace what is there with --overwrite."
 
@@ -55,8 +56,8 @@ def holds_finished_run(path: Path, problem: Problem) -> bool:
     ours = fingerprint(problem)
 
     def look() -> bool:
-        stored = _case_of_result(path)
-        return stored is not None and not differences(stored, ours) and (path / FIELDS_FILE).is_file()
+        stored = _stored_result(path)
+        return stored is not None and not differences(stored["fingerprint"], ours) and (path / FIELDS_FILE).is_file()
 
     return on_first_rank(problem.comm, look)
 
@@ -68,15 +69,17 @@ class _Contents:
     checkpoints: dict[str, Checkpoint] = field(default_factory=dict)  # by file name
     diagnostics: list[Diagnostic] = field(default_factory=list)
     doomed: bool = False  # it is to be replaced
+    tolerance: float | None = None  # of its result
 
 
 class RunFolder:
-    """All methods are collective, and raise OSError if the disk fails. Nothing changes before `claim`."""
+    """Methods that write are collective, and raise OSError if the disk fails. Nothing changes before `claim`."""
 
     def __init__(self, path: Path, comm: MPI.Comm, case: Fingerprint, contents: _Contents) -> None:
         self.path, self.case, self._comm = path, case, comm
         self.checkpoints, self.diagnostics = contents.checkpoints, contents.diagnostics
         self._doomed, self._claimed = contents.doomed, False
+        self._tolerance = contents.tolerance
 
     @classmethod
     @contextmanager
@@ -103,7 +106,7 @@ class RunFolder:
             inner = self.path / CHECKPOINT_FOLDER
             waste = [*hdf5.leftovers(self.path, FIELDS_FILE), *hdf5.leftovers(inner, "*.h5")]
             if self._doomed:
-                waste += [*(self.path / name for name in (*_OWNED, *_OF_MACRO)), *checkpoint_files(self.path)]
+                waste += [*(self.path / name for name in (*_OWNED, *_DERIVED)), *checkpoint_files(self.path)]
             for path in waste:
                 path.unlink(missing_ok=True)
             inner.mkdir(exist_ok=True)
@@ -139,8 +142,26 @@ class RunFolder:
         self.store_result(report)
 
     def store_result(self, report: Report) -> None:
-        text = json.dumps(report, indent=2) + "\n"
-        on_first_rank(self._comm, lambda: replace_file(self.path / RESULT_FILE, text.encode()))
+        on_first_rank(self._comm, lambda: self._write_result(report))
+
+    def store_numbers_alone(self, report: Report) -> None:
+        """A result without fields, in place of an earlier one with. Not collective: any rank may call it."""
+        self._write_result(report)
+        for name in (XDMF_FILE, FIELDS_FILE):
+            (self.path / name).unlink(missing_ok=True)
+
+    def replacing(self, tolerance: float | None) -> list[Diagnostic]:
+        """A warning if a run to `tolerance`, or to none, replaces a result that was asked to be more accurate."""
+        if self._tolerance is None or (tolerance is not None and tolerance <= self._tolerance):
+            return []
+        text = (
+            f"This result replaces one of the same case in {self.path}, which was computed with a tolerance of "
+            f"{self._tolerance:g}. Give --output to keep runs apart."
+        )
+        return [Diagnostic(Code.RESULT_REPLACED, text)]
+
+    def _write_result(self, report: Report) -> None:
+        replace_file(self.path / RESULT_FILE, json.dumps(report, indent=2).encode() + b"\n")
 
     def _withdraw_result(self) -> None:
         for name in (RESULT_FILE, XDMF_FILE):
@@ -167,7 +188,7 @@ def _examine(path: Path, case: Fingerprint, resume: bool, overwrite: bool) -> _C
         if overwrite:
             return _Contents(doomed=True)
         raise InputError(f"{error} {_ADVICE}") from None
-    return found if resume else _Contents()
+    return found if resume else _Contents(tolerance=found.tolerance)
 
 
 def _recognise(path: Path, case: Fingerprint, opening: str) -> _Contents:
@@ -179,8 +200,9 @@ def _recognise(path: Path, case: Fingerprint, opening: str) -> _Contents:
         except (Damaged, OSError) as error:
             found.diagnostics.append(damaged_checkpoint(file, error))
     owners = [("a checkpoint", checkpoint.case) for checkpoint in found.checkpoints.values()]
-    if of_result := _case_of_result(path):
-        owners.insert(0, ("the result", of_result))
+    if of_result := _stored_result(path):
+        owners.insert(0, ("the result", of_result["fingerprint"]))
+        found.tolerance = tolerance if isinstance(tolerance := of_result.get("tolerance"), float) else None
     for what, owner in owners:
         if changes := differences(owner, case):
             raise InputError(f"{opening}{path} holds {what} of a different case. It differs in {'; '.join(changes)}.")
@@ -190,11 +212,10 @@ def _recognise(path: Path, case: Fingerprint, opening: str) -> _Contents:
     return found
 
 
-def _case_of_result(path: Path) -> Fingerprint | None:
+def _stored_result(path: Path) -> Report | None:
     try:
-        report = json.loads((path / RESULT_FILE).read_bytes())
-        stored: Fingerprint = report["fingerprint"]
-        differences(stored, stored)  # that it has the parts of one
-        return stored if report["format_version"] == RESULT_VERSION else None
+        report: Report = json.loads((path / RESULT_FILE).read_bytes())
+        differences(report["fingerprint"], report["fingerprint"])  # that it has the parts of one
+        return report if report["format_version"] == RESULT_VERSION else None
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return None

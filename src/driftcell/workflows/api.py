@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from driftcell.base.errors import InputError
+from driftcell.base.errors import AccuracyWarning, InputError
 from driftcell.case.case import Case
 from driftcell.parallel.launcher import require_own_launcher
 from driftcell.parallel.runtime import start
+from driftcell.results.report import doubts_of
 from driftcell.results.result import Result
 
 if TYPE_CHECKING:
@@ -35,7 +37,7 @@ def solve(
 
     The keywords are those of `driftcell run`. Times are in seconds. Nothing is printed, no signal is
     caught, and nothing is written unless `output` names a folder. Raises InputError or SolveError, or
-    Stopped at the wall time, on every rank.
+    Stopped at the wall time, on every rank. Issues an AccuracyWarning if the numbers are in doubt.
     """
     spec = _as_case(case).spec.with_options(resolution, method)
     if output is None and (resume or checkpoint_interval is not None):
@@ -44,7 +46,15 @@ def solve(
     from driftcell.workflows.run import RunSettings, run
 
     folder = None if output is None else Path(output)
-    return run(spec, comm, RunSettings(folder, estimate, tolerance, resume, overwrite, checkpoint_interval, wall_time))
+    settings = RunSettings(folder, estimate, tolerance, resume, overwrite, checkpoint_interval, wall_time)
+    return _with_warnings(run(spec, comm, settings))
+
+
+def _with_warnings(result: Result) -> Result:
+    """On every rank, so that a filter which turns them into errors leaves no rank behind."""
+    for text in doubts_of(result.report):
+        warnings.warn(text, AccuracyWarning, stacklevel=3)
+    return result
 
 
 def _started(comm: MPI.Comm | None) -> MPI.Comm:
@@ -82,4 +92,4 @@ def macro(
     from driftcell.workflows.run import RunSettings
 
     settings = RunSettings(None if output is None else Path(output), overwrite=overwrite)
-    return run_macro(Problem.prepare(spec, ranks), settings)
+    return _with_warnings(run_macro(Problem.prepare(spec, ranks), settings))

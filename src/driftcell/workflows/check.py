@@ -11,7 +11,7 @@ from driftcell.case.spec import Spec
 from driftcell.parallel.memory import available_memory
 from driftcell.results.report import warning_keys
 from driftcell.schemes.problem import Problem
-from driftcell.workflows.report import size_keys
+from driftcell.workflows.report import request_keys, size_keys
 
 
 def check(spec: Spec, comm: MPI.Comm) -> dict[str, Any]:
@@ -28,6 +28,9 @@ def check(spec: Spec, comm: MPI.Comm) -> dict[str, Any]:
     return {
         "name": spec.name,
         "dimension": geometry.unit_cell.dimension,
+        "form": problem.medium.form,
+        "cell": list(geometry.unit_cell.sides),
+        "parameters": request_keys(problem)["case"].get("parameters", {}),
         "mesh": geometry.label,
         **size_keys(geometry),
         "vertices": geometry.vertex_count,

@@ -16,7 +16,7 @@ from driftcell import __version__
 from driftcell.accuracy.driver import Answer
 from driftcell.accuracy.sampler import Sample
 from driftcell.base.diagnostics import Code, Diagnostic
-from driftcell.base.errors import suggestion
+from driftcell.base.text import suggestion
 from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import ROLES
 from driftcell.mesh.mesh import Geometry
@@ -100,6 +100,7 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
         "effective_diffusion": limit.diffusion.tolist(),
         "effective_drift": limit.drift.tolist(),
         "error_estimate": limit.error,
+        "form": problem.medium.form,
         "method": problem.choice.method,
         "method_reason": problem.choice.reason,
         "cordes_delta": solved.survey.cordes_delta,

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from pathlib import Path
 
@@ -19,7 +20,8 @@ from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import together
 from driftcell.parallel.petsc import stage
 from driftcell.results.fields import Fields, read_fields
-from driftcell.results.layout import FIELDS_FILE
+from driftcell.results.layout import FIELDS_FILE, RESULT_FILE
+from driftcell.results.report import Report
 from driftcell.results.result import Result
 from driftcell.schemes.problem import Problem
 from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
@@ -71,52 +73,83 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
         seconds = None if settings.resume or not settings.wall_time else comm.bcast(deadline - time.monotonic())
         answer = find_answer(problem, observer, settings.estimate, settings.tolerance, seconds)
 
-        with stage("Output"):
-            fields, failure = _fields(problem, answer, folder, observer, settings.progress)
-        diagnostics = [
-            *(folder.diagnostics if folder else ()),
-            *problem.diagnostics,
-            *answer.diagnostics,
-            *unused_options(problem, settings.owns_process),
-        ]
-        report = build_report(problem, answer, diagnostics, comm.bcast(time.monotonic() - started))
-        if folder:
-            report["fingerprint"] = folder.case
-            try:
-                if not failure:
-                    folder.store_result(report)
-            except OSError as error:
-                failure = _not_stored(folder, error)
-    result = Result(report, fields)
-    if failure:
+        report = partial(_report, problem, answer, folder, settings, started)
+        numbers = report()  # now, while all ranks are sure to be in step
+        try:
+            with stage("Output"):
+                fields, disk_error = _fields(problem, answer, folder, observer, settings.progress)
+        except (SolveError, MemoryError) as error:
+            raise _without_fields(numbers, folder, comm, error) from None
+        result = Result(report(), fields)
+        try:
+            if folder and not disk_error:
+                folder.store_result(result.report)
+        except OSError as error:
+            disk_error = error
+    if folder and disk_error:
+        failure = _not_stored(folder, disk_error)
         raise NotStored(f"{answer.shortfall} Also, {failure}" if answer.shortfall else failure, result)
     if answer.shortfall:
         raise SolveError(answer.shortfall, result)
     return result
 
 
+def _report(
+    problem: Problem, answer: Answer, folder: RunFolder | None, settings: RunSettings, started: float
+) -> Report:
+    """Collective."""
+    diagnostics = [
+        *((*folder.diagnostics, *folder.replacing(settings.tolerance)) if folder else ()),
+        *problem.diagnostics,
+        *answer.diagnostics,
+        *unused_options(problem, settings.owns_process),
+    ]
+    report = build_report(problem, answer, diagnostics, problem.comm.bcast(time.monotonic() - started))
+    if folder:
+        report["fingerprint"] = folder.case
+    return report
+
+
+def _without_fields(report: Report, folder: RunFolder | None, comm: MPI.Comm, error: Exception) -> SolveError:
+    """Stores the numbers alone. Memory can run out on any one rank, so this does not communicate."""
+    alone = isinstance(error, MemoryError)
+    cause = f"the fields could not be made: {'out of memory.' if alone else error}"
+    result = Result(report, cause)
+    if folder is None:
+        return SolveError(cause, result)
+    try:
+        if alone or comm.rank == 0:
+            folder.store_numbers_alone(report)
+    except OSError as failure:
+        return NotStored(f"{cause} Also, {_not_stored(folder, failure)}", result)
+    return SolveError(f"{cause} The numbers are in {folder.path / RESULT_FILE}.", result)
+
+
 def _fields(
     problem: Problem, answer: Answer, folder: RunFolder | None, observer: Checkpointer, progress: Observer
-) -> tuple[Fields | str, str]:
-    """The fields, stored if there is a folder, or why there are none; and why the storing failed, if it did."""
+) -> tuple[Fields | str, OSError | None]:
+    """The fields, stored if there is a folder, or why there are none; and the disk's error, if it failed."""
     solved, comm = answer.solved, problem.comm
-    small = comm.size == 1 or solved.space.plex.total <= _LARGEST_GATHERED
-    if not (folder or small):
-        return "they are too large to copy to every rank. Give solve() an output folder.", ""
+    small = solved.space.plex.total <= _LARGEST_GATHERED
+    if not (folder or small or comm.size == 1):
+        return "they are too large to copy to every rank. Give solve() an output folder.", None
     observer.mesh_built(solved.geometry, solved.space.mesh)  # the fields may need more solves
     attributes, datasets = field_attributes(solved, problem.choice.method), field_datasets(solved)
-    failure = ""
-    if folder:
-        progress.step("writing the fields")
-        try:
-            folder.store_fields(attributes, datasets, observer.long_running)
-            with together(comm):
-                return Fields(*read_fields(folder.path / FIELDS_FILE), problem.medium), ""
-        except OSError as error:
-            failure = _not_stored(folder, error)
-        if solved.space.plex.total > _LARGEST_GATHERED:
-            return failure, failure
-    return Fields(attributes, gathered(datasets), problem.medium), failure
+    if not folder:
+        return Fields(attributes, gathered(datasets), problem.medium), None
+    progress.step("writing the fields")
+    try:
+        folder.store_fields(attributes, datasets, observer.long_running)
+    except OSError as error:
+        return Fields(attributes, gathered(datasets), problem.medium) if small else _not_stored(folder, error), error
+    path = folder.path / FIELDS_FILE
+    try:
+        with together(comm):
+            return Fields(*read_fields(path), problem.medium), None
+    except MemoryError:  # the file is whole, so the run has not failed
+        return f"there was not enough memory to open {path}. Load the folder in another process.", None
+    except InputError as error:
+        return str(error), None
 
 
 def _not_stored(folder: RunFolder, error: OSError) -> str:

@@ -76,6 +76,7 @@ def study(
     return {
         "format_version": STUDY_VERSION,
         "name": problem.spec.name,
+        "form": problem.medium.form,
         "method": problem.choice.method,
         "reference": reference.tolist(),
         "reference_source": source,

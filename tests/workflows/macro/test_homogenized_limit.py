@@ -111,7 +111,7 @@ def test_an_image_and_a_mesh_file_give_the_numbers_of_the_same_formula(form, tmp
 
 
 def test_python_functions_serve_as_load_and_boundary():
-    cell = {"dimension": 1, "diffusion": "2 + cos(2*pi*x)"}
+    cell = {"dimension": 1, "form": "nondivergence", "diffusion": "2 + cos(2*pi*x)"}
     functions = {"load": lambda x: x[:, 0] ** 2, "boundary": lambda x: 1 - x[:, 0], "epsilon": 0.25}
     formulas = {"load": "x^2", "boundary": "1 - x", "epsilon": 0.25}
     np.testing.assert_allclose(

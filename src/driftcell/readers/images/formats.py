@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from driftcell.base.errors import CaseError, InputError, suggestion
+from driftcell.base.errors import CaseError, InputError
+from driftcell.base.text import suggestion
 
 Window = tuple[slice, ...]
 SEGMENT = "Segment it first, into one channel with a whole number for each material."

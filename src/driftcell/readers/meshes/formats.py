@@ -14,7 +14,8 @@ import meshio
 import numpy as np
 
 from driftcell.base.arrays import Indices
-from driftcell.base.errors import InputError, suggestion
+from driftcell.base.errors import InputError
+from driftcell.base.text import suggestion
 from driftcell.readers.meshes.abaqus import read_abaqus
 from driftcell.readers.meshes.contents import HIGHER_ORDER, SHAPES, Contents, Shape, groups_by_label
 from driftcell.readers.meshes.meshio_workarounds import for_meshio

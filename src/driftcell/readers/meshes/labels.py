@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from driftcell.base.arrays import Indices
-from driftcell.base.errors import InputError, suggestion
+from driftcell.base.errors import InputError
+from driftcell.base.text import suggestion
 from driftcell.readers.meshes.contents import Contents, Group
 
 # Arrays that by their names hold labels, the likeliest first.

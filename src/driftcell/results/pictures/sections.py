@@ -63,7 +63,7 @@ def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:
         return 0.0
     h = 1 / min(fields.attributes["resolution"])
     # The regular scheme treats a potential exactly, so only the rest of the density counts.
-    unknown = fields.arrays["unknowns/measure" if fields.primal else "fields/density"]
+    unknown = fields.arrays["unknowns/measure" if fields.primal and fields.has_own_functions else "fields/density"]
     fluxes = []
     for cut in cuts:
         at = cut.location

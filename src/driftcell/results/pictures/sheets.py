@@ -16,6 +16,7 @@ from driftcell.base.errors import InputError
 from driftcell.case.values import Scope
 from driftcell.formulas.parser import builtin_names
 from driftcell.medium.unit_cell import UnitCell
+from driftcell.results.layout import PICTURES
 from driftcell.results.pictures.figure import new_figure, plain, save
 from driftcell.results.pictures.panels import Scale, draw_current, draw_ellipse, draw_field, finite
 from driftcell.results.pictures.sections import Section, sections, spurious_current
@@ -33,7 +34,7 @@ def draw_run(folder: Path, output: Path, through: Sequence[str] | None = None) -
     """`output` is a folder for a file per subject, or one picture file for everything."""
     combined, paths = output.suffix.lower() in _FORMATS and not output.is_dir(), []
     for subject, figure in run_figures(load(folder), through, combined):
-        paths.append(output if combined else output / f"{subject}.png")
+        paths.append(output if combined else output / PICTURES[subject])
         save(figure, paths[-1], dpi=min(figure.dpi, _WIDEST / figure.get_figwidth()))
     return paths
 

@@ -13,7 +13,7 @@ from driftcell.mesh.family import family_of
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import together
 from driftcell.results.fields import Fields
-from driftcell.results.report import Report, stored_diagnostics, warning_keys
+from driftcell.results.report import Report, form_of, stored_diagnostics, warning_keys
 from driftcell.results.result import load
 from driftcell.schemes.problem import Problem
 from driftcell.store.folder import RunFolder, holds_finished_run
@@ -60,11 +60,13 @@ def _finished(problem: Problem, path: Path) -> CellRun | None:
 
 def _of_the_cell(stored: Report) -> Report:
     report = stored.copy()
-    added = report.pop("homogenized", {}).get("warnings", [])
+    homogenized = report.pop("homogenized", {})
+    added = [*homogenized.get("warnings", ()), *(note["text"] for note in homogenized.get("notes", ()))]
     report.pop("epsilon", None)
     report.pop("reused_cell_run", None)
     return {
         **report,
+        "form": form_of(report),
         **warning_keys(found for found in stored_diagnostics(report) if found.text not in added),
         "solves": [solve for solve in report["solves"] if not solve["name"].startswith(SOLVE_PREFIX)],
         "solver_options": {k: v for k, v in report["solver_options"].items() if not k.startswith(SOLVE_PREFIX)},

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.workflows.macro.comparison import Comparison
@@ -19,8 +19,13 @@ def mesh_change(fine: float, coarse: float, noise: float) -> float:
     return abs(fine - coarse) / max(fine, coarse) if max(fine, coarse) > noise else 0.0
 
 
-def diagnose(found: Comparison, cell_error: float, drift_peclet: float, typical_epsilon: float) -> Iterator[Diagnostic]:
-    """`cell_error` is relative, in Ā. `drift_peclet` is that across Ω, at ε = 1, of a drift too small to notice."""
+def diagnose(
+    found: Comparison, cell_error: float, drift_peclet: float, typical_epsilon: float, fits: Callable[[int], bool]
+) -> Iterator[Diagnostic]:
+    """`cell_error` is relative, in Ā. `drift_peclet` is that across Ω, at ε = 1, of a drift too small to notice.
+
+    `fits` says whether the ranks have room for a resolution of the box.
+    """
     resolution = found.homogenized["resolution"]
     if (change := found.homogenized["mesh_change"]) > _MESH_CHANGE:
         yield Diagnostic(
@@ -33,10 +38,12 @@ def diagnose(found: Comparison, cell_error: float, drift_peclet: float, typical_
         if cells < _LEAST_CELLS * (1 - 1e-9) or change > _MESH_CHANGE:
             evidence = f", and the distance differs by {change:.0%} on a mesh half as fine" * (change > _MESH_CHANGE)
             wanted = math.ceil(max(resolution) * max(2, _ENOUGH_CELLS / cells) - 1e-6)
+            cure = f"raise macro.resolution to {wanted} or so"
+            cure = cure if fits(wanted) else "a mesh that is fine enough needs more nodes"
             yield Diagnostic(
                 Code.MACRO_COARSE_MESH,
                 f"The macro mesh does not resolve epsilon = {epsilon:g}: it has {cells:.3g} cells per period"
-                f"{evidence}. The results for it are not to be trusted; raise macro.resolution to {wanted} or so.",
+                f"{evidence}. The results for it are not to be trusted; {cure}.",
             )
         elif found.noise < row["l2_difference"] < cell_error * found.variation / _CELL_SHARE:
             yield Diagnostic(

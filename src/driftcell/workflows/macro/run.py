@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -80,11 +81,22 @@ def _require_no_solid(problem: Problem) -> None:
     )
 
 
+def _all_meshes(setting: MacroSpec) -> BoxGeometry:
+    """The mesh of the box, counted with what the coarser one and the kept fields add to its memory."""
+    geometry = BoxGeometry(setting)
+    geometry.vertex_count += geometry.vertex_count * (8 + len(setting.epsilons)) // 32
+    return geometry
+
+
+def _fits(setting: MacroSpec, problem: Problem, resolution: int) -> bool:
+    """Collective."""
+    n = setting.box.dimension
+    return not Footprint.scalar(n).obstacles(_all_meshes(replace(setting, resolution=(resolution,) * n)), problem.comm)
+
+
 def _domains(setting: MacroSpec, problem: Problem) -> list[Domain]:
     """The mesh that was asked for, and one half as fine, which shows its error."""
-    geometry = BoxGeometry(setting)
-    geometry.vertex_count += geometry.vertex_count * (8 + len(setting.epsilons)) // 32  # the other mesh; kept fields
-    Footprint.scalar(setting.box.dimension).require_room(geometry, problem.comm, "macro.resolution")
+    Footprint.scalar(setting.box.dimension).require_room(_all_meshes(setting), problem.comm, "macro.resolution")
     halved = replace(setting, resolution=tuple((count + 1) // 2 for count in setting.resolution))
     return [Domain(each, problem.comm) for each in (setting, halved)]
 
@@ -105,7 +117,7 @@ def _solve(problem: Problem, cell: CellRun, domains: Sequence[Domain], context: 
         row["mesh_change"] = mesh_change(row["l2_difference"], other["l2_difference"], found.noise)
     drift_peclet = float((unnoticed * setting.box.sides / effective.diagonal()).max())
     ten_periods = float(np.divide(setting.box.sides, problem.medium.unit_cell.sides).max()) / 10
-    context.diagnostics += diagnose(found, cell_error, drift_peclet, ten_periods)
+    context.diagnostics += diagnose(found, cell_error, drift_peclet, ten_periods, partial(_fits, setting, problem))
     return found
 
 
@@ -114,7 +126,10 @@ def _report(problem: Problem, cell: CellRun, found: Comparison, context: SolverC
     # Options are judged now that every solve has run; those of the cell had no chance if it was reused.
     excused = ("measure_", "corrector_") if cell.reused else ()
     ours = [*context.diagnostics, *unused_options(problem, owns_options, excused)]
-    of_cell = [each for each in stored_diagnostics(cell.report) if each.code is not Code.UNUSED_OPTION]
+    own_keys = warning_keys(ours)
+    # A reused run may have been of a case that left `form` out, or be older than that warning.
+    anew = (Code.UNUSED_OPTION, Code.UNSTATED_FORM)
+    of_cell = [*problem.diagnostics, *(each for each in stored_diagnostics(cell.report) if each.code not in anew)]
     solves = [SolveRecord(**solve) for solve in cell.report["solves"]]
     if cell.reused:
         solves = [replace(solve, restored=True) for solve in solves]
@@ -125,7 +140,7 @@ def _report(problem: Problem, cell: CellRun, found: Comparison, context: SolverC
         "solves": solve_keys([*solves, *context.records]),
         "solver_options": cell.report["solver_options"] | context.settings,
         "reused_cell_run": str(cell.reused) if cell.reused else None,
-        "homogenized": found.homogenized | {"warnings": warning_keys(ours)["warnings"]},
+        "homogenized": found.homogenized | {"warnings": own_keys["warnings"], "notes": own_keys["notes"]},
         "epsilon": found.epsilon,
     }
 

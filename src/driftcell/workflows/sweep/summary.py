@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from driftcell.results.layout import SWEEP_FILE, SWEEP_TABLE, SWEEP_VERSION
-from driftcell.results.report import drift_error_of, stored_diagnostics, warning_keys
+from driftcell.results.report import drift_error_of, form_of, stored_diagnostics, warning_keys
 from driftcell.workflows.sweep.plan import Sweep
 from driftcell.workflows.sweep.records import Outcome, as_json, write
 
@@ -24,7 +24,7 @@ _NUMBERS = (
     "tortuosity",
     "lower_bound",
 )
-_KEYS = (*_NUMBERS, "method", "cell", "resolution", "mesh", "warnings", "diagnostics")
+_KEYS = (*_NUMBERS, "form", "method", "cell", "resolution", "mesh", "warnings", "diagnostics", "notes")
 
 
 def summary(sweep: Sweep, outcomes: Sequence[Outcome]) -> dict[str, Any]:
@@ -47,7 +47,7 @@ def summary(sweep: Sweep, outcomes: Sequence[Outcome]) -> dict[str, Any]:
 def _results(outcome: Outcome) -> dict[str, Any]:
     if outcome.status != "done" or outcome.report is None:
         return {}
-    keys = {**outcome.report, **warning_keys(stored_diagnostics(outcome.report))}
+    keys = {**outcome.report, **warning_keys(stored_diagnostics(outcome.report)), "form": form_of(outcome.report)}
     keys["drift_error"] = drift_error_of(outcome.report)
     return {key: keys[key] for key in _KEYS if key in keys}
 
