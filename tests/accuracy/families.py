@@ -99,7 +99,12 @@ def tilted(rng, width):
     return line._replace(drift=f"{_between(rng, 0.1, 5)}*({line.diffusion})")
 
 
-KINDS = (channel, neck, front, barrier, spike, tilted)
+def ratchet(rng, width):
+    force = _between(rng, 1, 15 if width == 1 else 6)
+    return Line(drift=f"{force}*tanh({_between(rng, 1.5, 40 / width)}*{_wave(rng)}) + {rng.uniform(-3, 3):.4f}")
+
+
+KINDS = (channel, neck, front, barrier, spike, tilted, ratchet)
 
 
 def random_case(seed):

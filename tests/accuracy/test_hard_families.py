@@ -39,9 +39,10 @@ def test_entropic_channels():
         ([Line(drift="2", potential="-log(1.0003 + sin(2*pi*t))")], 1e-3),
         ([Line(diffusion="1 + 0.9*tanh(50*sin(2*pi*t))")], 1e-4),
         ([Line(diffusion="1.01 + cos(2*pi*t)"), Line()], 1e-4),
+        ([Line(potential="-2.0114*exp((cos(4*pi*t) - 1)*20.4205)")], 1e-2),  # three meshes line up, the others do not
     ],
 )
-def test_a_tilted_channel_a_front_and_a_neck(lines, tolerance):
+def test_media_that_mislead_the_first_meshes(lines, tolerance):
     assert_covered(*product_case(*lines), tolerance)
 
 

@@ -14,6 +14,7 @@ from driftcell.schemes.problem import Problem, SolvedMesh
 
 _CHEAP = {1: 2**15, 2: 2**16, 3: 2**15, 4: 10**4}  # unknowns: a mesh finer than the user's may have this many
 _MARGIN = 1.25  # on the distance from a better value, which would otherwise be the error to the last digit
+_DRIFT_SAFETY = 3  # on the drift's error, which is taken to fall at the order that Ā shows
 _VAGUE = 0.1  # a relative error above which finer meshes are worth asking
 _SHARP_ENOUGH = 1e-6  # a relative error that is not worth another mesh to lower
 _USELESS = 0.7  # above it, not even the size of Ā is known
@@ -44,7 +45,7 @@ def relative(error: float, size: float, uncertainty: float) -> float | None:
 def drift_error(sample: Sample, chain: Sequence[Sample], trend: Trend) -> float:
     order = min(2.0, max(1.0, trend.order or 1.0)) if trend.steady else 1.0
     remaining = error_at_order([link.drift for link in chain], [link.spacing for link in chain], order)
-    return distance(sample.drift, chain[0].drift) + 2 * remaining
+    return distance(sample.drift, chain[0].drift) + _DRIFT_SAFETY * remaining
 
 
 class _Estimator:

@@ -20,7 +20,10 @@ _IN_LINE = 0.95  # the cosine between two changes above which they have one orde
 _ORDERS = (0.3, 4.5)  # outside these an observed order is chance
 _NEAR_TWO, _NEAR_TWO_AT_CORNERS = 0.5, 0.1  # an order that close to 2 admits an expansion in even powers
 _DEGREES = (2, 3, 4)  # of the polynomials in h²
-_CLOSE = 1.6  # meshes whose spacings are closer can share an error by chance
+_CLOSE = 1.6  # between meshes whose spacings are closer, a change can be small by chance
+_THIRD_ORDER = 4.0  # the credit for the third value back, which a healthy extrapolation easily earns
+_BETWEEN = 3.0  # the safety factor for the meshes between those of a trend
+_ONE_CHANGE = 3.0  # and for an extrapolation that has only one other to compare with
 _SLOWEST = 0.5  # extrapolated values that hardly settle are taken to do so at this order
 
 
@@ -49,10 +52,11 @@ def reference_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     values = [sample.diffusion for sample in samples]
     diffusion = _combined(weights, values)
     error = None if best.error is None else best.error + distance(diffusion, best.diffusion) / first.size
-    earlier = _at_observed_order(samples[1:])
-    if error is not None and earlier is not None and not sampler.family.cuts(first.geometry):
+    # At corners there is no other rule, and four meshes are all that a study usually has.
+    at_corners = sampler.unresolved.may_have_corners and not sampler.family.cuts(first.geometry)
+    if error is not None and at_corners and (earlier := _at_observed_order(samples[1:])) is not None:
         pair, spacings = [diffusion, _combined(earlier, values[1:])], [first.spacing, samples[1].spacing]
-        change = 3 * error_at_order(pair, spacings, min(1.0, best.order or 1.0)) / first.size
+        change = _ONE_CHANGE * error_at_order(pair, spacings, min(1.0, best.order or 1.0)) / first.size
         error = min(error, change + sampler.unresolved.missed(first.geometry, first.size) + 10 * first.solver_error)
     return Limit(diffusion, _combined(weights, [sample.drift for sample in samples]), error, best.order, True)
 
@@ -65,16 +69,19 @@ def _finest(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
         return Limit(first.diffusion, first.drift, None)
     # Meshes far apart, so that the changes between them stand out from chance.
     stride = min((len(samples) - 1) // 2, sum(sample.spacing < _CLOSE * first.spacing for sample in samples))
-    chain = samples[: 2 * stride + 1 : stride]
-    trend = sampler.trend(chain)
-    error = relative(trend.error, first.size, trend.error)
-    return Limit(
-        first.diffusion, first.drift, error, trend.order, False, drift_error(first, chain, trend), first.solver_error
-    )
+    spanned = samples[: 2 * stride + 1]
+    trend = sampler.trend(spanned[::stride])
+    error, error_of_drift = trend.error, drift_error(first, spanned[::stride], trend)
+    if stride > 1 and not sampler.family.cuts(first.geometry):
+        # Three values can line up by chance. The meshes between them must then have changed as little.
+        between = _BETWEEN * error_at_order([s.diffusion for s in spanned], [s.spacing for s in spanned], 2)
+        error, error_of_drift = max(error, between), max(error_of_drift, drift_error(first, spanned, trend))
+    error_or_none = relative(error, first.size, error)
+    return Limit(first.diffusion, first.drift, error_or_none, trend.order, False, error_of_drift, first.solver_error)
 
 
 def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Limit]:
-    """Each rule is applied without the finest mesh and without the two finest too.
+    """Each rule is applied again without the finest mesh, without the two finest, and without three if it can be.
 
     Its value changes by as much as the coarser meshes fail to predict the next, so that change judges it.
     """
@@ -86,13 +93,14 @@ def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Lim
     if abs(order - 2) < (_NEAR_TWO_AT_CORNERS if corners else _NEAR_TWO):
         rules += [_even_powers(degree + 1) for degree in _DEGREES]
     for rule in rules:
-        found = [rule(samples[skipped:]) for skipped in range(3)]
-        weights = [each for each in found if each is not None]
+        weights: list[Reals] = []
+        while len(weights) < 4 and (found := rule(samples[len(weights) :])) is not None:
+            weights.append(found)
         if len(weights) < 3:
             continue
         values = [_combined(each, [s.diffusion for s in samples[k:]]) for k, each in enumerate(weights)]
         drifts = [_combined(each, [s.drift for s in samples[k:]]) for k, each in enumerate(weights)]
-        spacings = [sample.spacing for sample in samples[:3]]
+        spacings = [sample.spacing for sample in samples[: len(weights)]]
         noise = float(np.abs(weights[0]).sum()) * max(sample.solver_error for sample in samples[: len(weights[0])])
         missed = unresolved.missed(first.geometry, first.size)
         slowest = min(1.0, order) if corners else 1.0
@@ -102,15 +110,16 @@ def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Lim
 
 
 def _remaining(values: Sequence[Reals], spacings: Sequence[float], slowest: float) -> float:
-    """The error of the first of three extrapolated values. A term of the order `slowest` may be left in it.
+    """The error of the first of three or four extrapolated values. A term of the order `slowest` may be left in it.
 
-    Before the asymptotic range, values from close meshes swing about the limit and can agree by chance. So the
-    fast convergence that they show earns no credit: both must predict the finest mesh as well as the error claims.
+    Before the asymptotic range the values swing about the limit, and neighbours can agree by chance. So each
+    earlier one must predict the first as well as the error claims, with little credit for fast convergence.
     """
-    fastest = 1.0 if spacings[1] < _CLOSE * spacings[0] else 2.0
-    order = float(np.clip(observed_order(values, spacings) or 0.0, _SLOWEST, fastest))
-    # The last change may be all that shows of a slow term.
-    return _SAFETY * max(error_at_order(values[:2], spacings[:2], slowest), error_at_order(values, spacings, order))
+    second = float(np.clip(observed_order(values, spacings) or 0.0, _SLOWEST, 1.0))
+    orders = (slowest, second, _THIRD_ORDER)[: len(values) - 1]
+    return _SAFETY * max(
+        error_at_order([values[0], values[k]], [spacings[0], spacings[k]], order) for k, order in enumerate(orders, 1)
+    )
 
 
 def _steady_order(samples: Sequence[Sample]) -> float | None:
