@@ -114,6 +114,32 @@ def test_closed_pores_keep_the_share_that_the_potential_gives_them(tmp_path):
     assert found == pytest.approx(open_share * diffusion[0, 0], rel=2e-3)
 
 
+def test_what_the_potential_does_inside_solid_does_not_matter(tmp_path):
+    np.save(tmp_path / "channel.npy", (np.arange(32)[:, None] < 8) * np.ones(32, np.uint8))
+
+    def solved(potential, push):
+        mesh = {"image": str(tmp_path / "channel.npy"), "spacing": "2*pi/32", "mirror": False}
+        materials = {0: "solid", 1: {"diffusion": 0.2, "drift": [f"1 + 0.5*cos(2*y) + {push}", 0]}}
+        case = {"form": "divergence", "mesh": mesh, "potential": potential, "materials": materials}
+        return driftcell.solve(case, estimate=False).effective_diffusion[0, 0]
+
+    # Its lowest point lies in the solid, 68 kT and more below the channel.
+    assert solved("5*cos(x) + 40*sin(y + 0.8)", 0) == pytest.approx(solved("40*sin(y + 0.8)", "sin(x)"), rel=0.02)
+
+
+def test_a_result_that_rests_on_the_ceiling_is_refused():
+    with pytest.raises(driftcell.SolveError):
+        driftcell.solve(product_case(washboard(0.008, 0.3))[0], resolution=4096)  # a barrier of 145 kT is left
+
+
+def test_a_shear_that_crosses_the_barriers_is_solved_as_a_drift():
+    case = {"dimension": 2, "cell": "2*pi", "diffusion": 0.04, "mesh": {"resolution": 96}}
+    weighted = driftcell.solve(case | {"potential": "cos(x)/0.04", "drift": ["2*sin(y)", 0]}, estimate=False)
+    as_drift = driftcell.solve(case | {"drift": ["2*sin(y) + sin(x)", 0]}, estimate=False)
+    assert relative_error(weighted.effective_diffusion, as_drift.effective_diffusion) < 1e-6
+    assert "as a drift" in weighted.notes[-1]["text"]
+
+
 def test_ranks_agree(tmp_path):
     (tmp_path / "case.yaml").write_text(str(COLD))
     assert run(tmp_path / "case.yaml", tmp_path / "out", ranks=3)["effective_diffusion"][0][0] == pytest.approx(

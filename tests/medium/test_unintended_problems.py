@@ -46,6 +46,7 @@ def test_a_form_that_matters_must_be_stated(diffusion):
         [1, "where(x < 0.5, 1, 3)"],
         [["3 + cos(2*pi*(x + y))", "-cos(2*pi*(x + y))"], ["-cos(2*pi*(x + y))", "3 + cos(2*pi*(x + y))"]],
         lambda y: np.stack([2 + np.sin(2 * np.pi * y[:, 1]), np.ones(len(y))], axis=1),
+        lambda y: np.stack([1 + 2.0 * (y[:, 1] < 0.5), np.ones(len(y))], axis=1),
     ],
 )
 def test_forms_that_agree_need_no_word(diffusion):
@@ -66,14 +67,14 @@ def test_the_advised_cell_fits_any_sum_of_waves():
         wave = f"sin({k}*{unit}*x + 0.3) + 0.5*cos({m}*{unit}*x - y)"
         keys = rng.choice([{"drift": [wave, 0]}, {"diffusion": f"3 + {wave}"}, {"source": [0, wave]}])
         case = {"diffusion": 1, "form": "divergence", **keys}
-        (text,) = said(case, "jump_at_faces")
+        (text,) = said(case, "cell_not_a_period")
         sides = re.search(r"'cell: \[(.*)\]' would fit", text)[1].split(", ")
-        assert said(case | {"cell": sides}, "jump_at_faces") == []
+        assert said(case | {"cell": sides}, "cell_not_a_period") == []
 
 
 @pytest.mark.parametrize("cell", [1, 6.28, ["2*pi", 3]])
 def test_the_period_is_named_as_a_user_would_write_it(cell):
-    assert "'cell: [2*pi, 2*pi]'" in said(EDDIES | {"cell": cell}, "jump_at_faces")[0]
+    assert "'cell: [2*pi, 2*pi]'" in said(EDDIES | {"cell": cell}, "cell_not_a_period")[0]
     with pytest.raises(driftcell.InputError, match=r"cell: \[2\*pi, 2\*pi\]"):
         driftcell.Case(dimension=2, cell=cell, diffusion=1, potential="cos(x) + cos(y)")
 
@@ -84,6 +85,8 @@ def test_the_period_is_named_as_a_user_would_write_it(cell):
         (["y", 0], True),
         (["where(x < 0.5, sin(y), 0)", 0], True),
         (lambda y: np.sin(y[:, ::-1]), True),
+        (["sign(sin(y))", 0], True),
+        (["sign(cos(pi*y))", 0], False),
         (["mod(y, 1)", 0], False),
         (["where(y < 0.5, 1, -1)", 0], False),
         (["sin(pi*y)", "x*(1 - x)"], False),
@@ -92,7 +95,18 @@ def test_the_period_is_named_as_a_user_would_write_it(cell):
     ],
 )
 def test_only_a_jump_without_steps_is_suspect(drift, warned):
-    assert bool(said({"diffusion": 1, "drift": drift}, "jump_at_faces")) == warned
+    assert bool(said({"diffusion": 1, "drift": drift}, "cell_not_a_period")) == warned
+
+
+def test_a_material_that_does_not_reach_the_faces_need_not_fit_them(tmp_path):
+    image = np.zeros((8, 8), np.uint8)
+    image[2:6, 2:6] = 1
+    np.save(tmp_path / "inclusion.npy", image)
+    case = {"form": "divergence", "mesh": {"image": str(tmp_path / "inclusion.npy"), "spacing": 1 / 8}}
+    wave = {"diffusion": "2 + sin(5*x)"}
+    for outside, warned in (({"diffusion": 1}, False), ("solid", False), (wave, True)):
+        result = driftcell.solve(case | {"materials": {0: outside, 1: wave}}, estimate=False)
+        assert any(found["code"] == "cell_not_a_period" for found in result.diagnostics) == warned
 
 
 def test_python_is_warned_and_the_repr_shows_it(tmp_path):

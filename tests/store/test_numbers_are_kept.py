@@ -68,6 +68,9 @@ def test_replacing_a_more_accurate_result_is_said(tmp_path):
     assert codes(tolerance=1e-3) == codes(tolerance=1e-4) == []
     assert codes(tolerance=1e-2) == codes() == ["result_replaced"]
     assert codes() == []
+    assert codes(tolerance=1e-2) + codes() == ["result_replaced"]
+    case = driftcell.Case.from_file(CELLULAR).to_mapping() | {"macro": {"resolution": 32}}
+    assert "result_replaced" not in [found["code"] for found in driftcell.macro(case, output=tmp_path).diagnostics]
 
 
 def test_the_default_folder_says_it_too(tmp_path):

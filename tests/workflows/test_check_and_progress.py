@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import driftcell
-from support import ENVIRONMENT, INPUT, command, execute, relative_error
+from support import ENVIRONMENT, INPUT, command, execute, relative_error, script
 
 
 def checked(name, *words):
@@ -80,3 +80,34 @@ def test_progress_is_a_bar_on_a_terminal(tmp_path):
     os.close(screen)
     assert process.returncode == 0
     assert b"100%|" in shown and b"\n" not in shown
+
+
+NEAR_THE_LIMIT = """
+import json, resource, sys
+from driftcell import Case, InputError
+from driftcell.parallel.runtime import start
+comm = start(None)
+from driftcell.schemes.problem import Problem
+from driftcell.workflows.check import check
+
+def barrier(height):
+    return Case(dimension=2, diffusion=1, potential=f"{height}*cos(2*pi*x)", mesh={"resolution": 1500}).spec
+
+low, high = (check(barrier(height), comm)["memory_bytes"] for height in (1, 12))
+resource.setrlimit(resource.RLIMIT_AS, ((low + high) // 2, resource.getrlimit(resource.RLIMIT_AS)[1]))
+refusals = []
+for height in (1, 12):
+    problem = Problem.prepare(barrier(height), comm)
+    try:
+        refusals.append(problem.require_room(problem.geometry))
+    except InputError as error:
+        refusals.append(str(error))
+print(json.dumps([high / low, *refusals]))
+"""
+
+
+def test_a_run_counts_the_memory_of_iterative_refinement_as_check_does():
+    ratio, low, high = script(NEAR_THE_LIMIT)
+    assert ratio > 2
+    assert low is None
+    assert "is too large: it needs about" in high

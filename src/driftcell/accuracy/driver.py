@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from driftcell.accuracy.bounds import Bracket, image_bracket
@@ -11,7 +13,7 @@ from driftcell.accuracy.extrapolation import Limit
 from driftcell.accuracy.sampler import Sample
 from driftcell.accuracy.tolerance import refine
 from driftcell.base.diagnostics import ABOUT_THE_MESH, Code, Diagnostic
-from driftcell.base.errors import InputError
+from driftcell.base.errors import InputError, SolveError
 from driftcell.linalg.observer import Observer
 from driftcell.schemes.problem import Problem, SolvedMesh
 
@@ -41,6 +43,23 @@ def find_answer(
     problem: Problem, observer: Observer, estimate: bool, tolerance: float | None, seconds: float | None
 ) -> Answer:
     """Collective. `seconds` is the time left to the run, if it is limited."""
+    started = time.monotonic()
+    try:
+        return _answer(problem, observer, estimate, tolerance, seconds)
+    except SolveError as error:
+        failure = error.with_traceback(None)  # which would keep the memory of the failed solve
+    if other := problem.without_weight():
+        with suppress(SolveError, InputError):
+            left = None if seconds is None else seconds - (time.monotonic() - started)
+            answer = _answer(other, observer, estimate, tolerance, left)
+            note = "The solve failed with the potential as a weight, so its force was taken as a drift."
+            return replace(answer, remarks=[*answer.remarks, Diagnostic(Code.SOLVER_FALLBACK, note)])
+    raise failure
+
+
+def _answer(
+    problem: Problem, observer: Observer, estimate: bool, tolerance: float | None, seconds: float | None
+) -> Answer:
     if tolerance is None:
         return _on_own_mesh(problem, observer, estimate)
     if not estimate:

@@ -19,7 +19,7 @@ class Code(str, Enum):
     IMAGE_NOT_PERIODIC = "image_not_periodic"
     # The medium
     UNSTATED_FORM = "unstated_form"
-    JUMP_AT_FACES = "jump_at_faces"
+    CELL_NOT_A_PERIOD = "cell_not_a_period"
     DISCONTINUOUS_DIFFUSION = "discontinuous_diffusion"
     CORDES_CONDITION = "cordes_condition"
     BLOCKED_DIRECTION = "blocked_direction"
@@ -58,7 +58,7 @@ DOUBTS = {  # they put the numbers themselves in doubt
     Code.NARROW_GAP,
     Code.IMAGE_NOT_PERIODIC,
     Code.UNSTATED_FORM,
-    Code.JUMP_AT_FACES,
+    Code.CELL_NOT_A_PERIOD,
     Code.DISCONTINUOUS_DIFFUSION,
     Code.CORDES_CONDITION,
     Code.COARSE_MESH,

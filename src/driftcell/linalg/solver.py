@@ -28,6 +28,7 @@ _UNSETTLED = 1e-3  # and of one that may not persist; it enters the effective di
 _HIGHEST_FLOOR = 1e-7  # the largest relative residual that may be blamed on round-off
 _FLOOR_SLACK = 10  # a Krylov method stalls a little above the round-off of storage
 _RESTORED_SLACK = 1.5  # another rank count changes the last digits of a residual that was only just small enough
+_FOREIGN = 1e3  # stored values with a residual this much above the first are those of other unknowns
 _STALLED_PASS = 0.5  # a pass that leaves more of the residual has met round-off
 _STALLED_REFINEMENT = 0.3  # likewise for a step of refinement, in the size of its correction
 _BAD_OPTION = {56, 62, 63, 75, 86, 92}  # PETSc's codes for unsupported, wrong or unknown settings
@@ -102,6 +103,9 @@ class Solver:
         if stored := self._context.observer.stored(name):
             attempt.values, attempt.iterations = stored[0].reshape(load.shape), stored[1]
             self._measure(attempt)
+            if not attempt.residual <= _FOREIGN * attempt.reference:
+                stored, attempt.values, attempt.iterations = None, start, 0
+                self._measure(attempt)
         restored = bool(stored) and attempt.residual <= _RESTORED_SLACK * self._acceptable(attempt)
         fallback = attempt.values if attempt.residual <= attempt.reference else start
         while not restored and (failure := self._iterate(attempt)):

@@ -10,8 +10,6 @@ from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, apply, dot, entries, total
 from driftcell.medium.unit_cell import UnitCell
 
-_HIGHEST_POTENTIAL = 200.0  # as good as a wall
-
 
 @dataclass(frozen=True)
 class Material:
@@ -68,6 +66,7 @@ class Medium:
     materials: Sequence[Material | None]
     potential: Expression
     source: Vector | None
+    ceiling: float = 200.0  # kT above its least value, at which the potential is as good as a wall
 
     @property
     def fluids(self) -> list[Material]:
@@ -99,4 +98,4 @@ class Medium:
 
     def boltzmann_weight(self, least_potential: float) -> Expression:
         """w = exp(−V), with V shifted and capped so that w can neither overflow nor vanish."""
-        return apply("exp", -apply("min", self.potential - least_potential, _HIGHEST_POTENTIAL))
+        return apply("exp", -apply("min", self.potential - least_potential, self.ceiling))

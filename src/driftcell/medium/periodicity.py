@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -20,6 +21,7 @@ from driftcell.medium.medium import Medium
 from driftcell.medium.unit_cell import UnitCell, scattered_points
 
 _NOTICEABLE = 1e-3  # of a coefficient's size; a smaller jump is the tail of a bump, unless a period explains it
+_SIMPLE_RATIO = 12  # the largest denominator of a part of a wave that a user would choose
 _WAVES = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}  # their periods
 _MOST_WAVES = 64  # of the longest in a common period
 
@@ -60,39 +62,50 @@ def refuse_tilt(medium: Medium) -> None:
     )
 
 
-def jumps_at_faces(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic]:
-    """A warning if a coefficient without steps of its own jumps between opposite faces of the cell."""
-    unit_cell = medium.unit_cell
-    coefficients: dict[str, Sequence[Expression]] = {}
-    for fluid in medium.fluids:
-        coefficients |= {fluid.diffusion_key: entries(fluid.diffusion), f"{fluid.key}drift": fluid.drift}
-    coefficients["source"] = medium.source or ()
-    varying = [(key, entry) for key, parts in coefficients.items() for entry in dict.fromkeys(parts) if entry.axes]
-    jumps = [
-        (key, entry, axis, *found)
-        for key, entry in varying
-        for axis in sorted(entry.axes)
-        if not _has_steps(entry, axis) and (found := _gap(entry, unit_cell, axis))
-    ]
-    periods = _periods([medium.potential, *(entry for _, entry in varying)], unit_cell, {jump[2] for jump in jumps})
-    # With materials or holes a formula need not reach the faces, so only a period that does not fit tells.
-    whole = medium.fluids[0].fills_cell
-    for key, entry, axis, gap, size in jumps:
-        if axis in periods or (whole and gap > _NOTICEABLE * size and not _hides_steps(entry, unit_cell, resolution)):
-            advice = _period_advice(periods, medium) if periods else "Check that the cell's sides are whole periods."
-            text = (
-                f"The {key} jumps by {gap:.3g} across the cell's faces in y{axis + 1}, although it has no step "
-                f"inside the cell. {advice} If the jump is meant, write it with mod, where or another step."
-            )
-            return [Diagnostic(Code.JUMP_AT_FACES, text)]
+def misfit_of_cell(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic]:
+    """A warning if a coefficient does not seem made for the cell. The mesh must have no holes."""
+    unit_cell, varying = medium.unit_cell, _reaching_the_faces(medium)
+    periods = _periods([medium.potential, *varying], unit_cell, range(unit_cell.dimension))
+    advice = _period_advice(periods, medium) if periods else "Check that the cell's sides are whole periods."
+    for entry, key in varying.items():
+        for axis in sorted(entry.axes):
+            gap, size = (0.0, 0.0) if _has_steps(entry, axis) else _gap(entry, unit_cell, axis)
+            if gap > (0 if axis in periods else _NOTICEABLE * size) and not _hides_steps(entry, unit_cell, resolution):
+                text = (
+                    f"The {key} jumps by {gap:.3g} across the cell's faces in y{axis + 1}, although it has no step "
+                    f"inside the cell. {advice} If the jump is meant, write it with mod, where or another step."
+                )
+                return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
+    # Steps explain a jump, and half a wave may be meant. A side that has no simple ratio to the period is not.
+    for axis, period in periods.items():
+        ratio = unit_cell.sides[axis] / period
+        if not math.isclose(Fraction(ratio).limit_denominator(_SIMPLE_RATIO), ratio, rel_tol=_NOTICEABLE):
+            text = f"The formulas do not repeat from one of the cell's faces in y{axis + 1} to the other. {advice}"
+            return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
     return []
 
 
-def _gap(expression: Expression, unit_cell: UnitCell, axis: int) -> tuple[float, float] | None:
-    """The largest jump between the faces across `axis`, if there is one, and the size of the expression."""
+def _reaching_the_faces(medium: Medium) -> dict[Expression, str]:
+    """The varying entries that hold in the whole cell, with their keys. That of one material may lie inside."""
+    by_material = [
+        {
+            **dict.fromkeys(fluid.drift, f"{fluid.key}drift"),
+            **dict.fromkeys(entries(fluid.diffusion), fluid.diffusion_key),
+        }
+        if fluid
+        else {}
+        for fluid in medium.materials
+    ]
+    shared = {entry: key for entry, key in by_material[0].items() if all(entry in other for other in by_material)}
+    shared |= dict.fromkeys(() if medium.has_solid else medium.source or (), "source")
+    return {entry: key for entry, key in shared.items() if entry.axes}
+
+
+def _gap(expression: Expression, unit_cell: UnitCell, axis: int) -> tuple[float, float]:
+    """The largest jump between the faces across `axis`, or 0, and the size of the expression."""
     size = float(np.nan_to_num(np.abs(finite(evaluate([expression], scattered_points(unit_cell, 256))))).max())
     gap = float(np.abs(seam_gaps(expression, constant(size), unit_cell, axis)[0]).max())
-    return (gap, size) if gap else None
+    return gap, size
 
 
 def _has_steps(expression: Expression, axis: int) -> bool:
@@ -114,21 +127,23 @@ def _periods(expressions: Sequence[Expression], unit_cell: UnitCell, axes: Itera
     graph, periods = nodes(expressions), {}
     if any(node.operation == "opaque" for node in graph):  # a function need not exist outside the cell
         return {}
-    points = scattered_points(unit_cell, 64)
 
-    def repeat(axis: int, length: float) -> bool:
+    def repeat(axis: int, length: float, period: float) -> bool:
+        """Judged over a whole period, since a step may be constant on less."""
+        sides = tuple(period if k == axis else side for k, side in enumerate(unit_cell.sides))
+        points = scattered_points(replace(unit_cell, sides=sides), 64)
         here, there = (evaluate(expressions, points + k * length * np.eye(unit_cell.dimension)[axis]) for k in (0, 1))
         return bool((np.abs(there - here) <= 1e-9 * np.abs(here).max(axis=0)).all())
 
     for axis in sorted(axes):
-        waves = [node for node in graph if node.operation in _WAVES]
+        waves = [node for node in graph if node.operation in _WAVES and axis in node.axes]
         rates = ((node, derivative(node.arguments[0], axis, unit_cell.sides[axis])) for node in waves)
         lengths = [_WAVES[node.operation] / abs(rate.value) for node, rate in rates if rate.is_constant and rate.value]
         if lengths and np.isfinite(lengths).all() and min(lengths) > 0:
             ratios = (Fraction(max(lengths) / length).limit_denominator(_MOST_WAVES) for length in lengths)
             period = max(lengths) * math.lcm(*(ratio.denominator for ratio in ratios))
             with np.errstate(all="ignore"):
-                if repeat(axis, period) and not repeat(axis, unit_cell.sides[axis]):
+                if repeat(axis, period, period) and not repeat(axis, unit_cell.sides[axis], period):
                     periods[axis] = period
     return periods
 

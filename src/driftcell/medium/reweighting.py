@@ -16,7 +16,7 @@ import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import Evaluator, Expression, apply, dot, entries, evaluate, nodes, total
+from driftcell.formulas.expression import Evaluator, Expression, dot, entries, evaluate, nodes, total
 from driftcell.medium.continuity import find_break
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import grid_lines, scattered_points
@@ -24,7 +24,7 @@ from driftcell.medium.unit_cell import grid_lines, scattered_points
 _LEAST_REMOVED = 8.0  # kT; the P1 function follows a smaller range well
 _WHOLE = 0.9  # a larger share counts as 1, so that a repulsive core never becomes a drift
 _REACHED = 55.0  # kT; places above it carry less than round-off
-_CEILING = 60.0  # kT; a little higher, to allow for the fit
+_CEILING = 60.0  # kT; higher up, ρ would be left to round-off. The scheme checks that no particle gets there
 _HIGHEST_TERM = 1e5  # kT; a term that spans more is a wall
 _LATTICE = 2**14  # points
 _SWEEPS = 200  # of the fit, a term at a time
@@ -35,13 +35,11 @@ class Reweighting:
     """Plain numbers, so that one rank can find them for all."""
 
     shares: list[float]  # of each term, that stay in the potential
-    ceiling: float | None  # of what stays; no particle gets above it, and there ρ would be left to round-off
 
     def applied_to(self, medium: Medium) -> Medium:
         """The same problem, with the rest of the potential in its drift."""
         terms = list(zip(_terms(medium.potential), self.shares, strict=True))
         kept, moved = total(term * share for term, share in terms), total(term * (1 - share) for term, share in terms)
-        kept = kept if self.ceiling is None else apply("min", kept, self.ceiling)
         force = [-derivative(moved, axis, side) for axis, side in enumerate(medium.unit_cell.sides)]
 
         def pushed(material: Material) -> Material:
@@ -49,7 +47,7 @@ class Reweighting:
             return replace(material, drift=drift, potential=kept)
 
         materials = [material and pushed(material) for material in medium.materials]
-        return replace(medium, materials=materials, potential=kept)
+        return replace(medium, materials=materials, potential=kept, ceiling=_CEILING)
 
 
 def find_reweighting(medium: Medium, resolution: Sequence[int]) -> Reweighting | None:
@@ -79,12 +77,18 @@ def find_reweighting(medium: Medium, resolution: Sequence[int]) -> Reweighting |
         if shares[k] > _WHOLE or _has_step(terms[k], medium, resolution):
             shares[k] = 1
     shares = shares.round(2)
-    if np.ptp(values @ (1 - shares)) <= _LEAST_REMOVED:
+    return Reweighting(shares.tolist()) if np.ptp(values @ (1 - shares)) > _LEAST_REMOVED else None
+
+
+def without_weight(medium: Medium, resolution: Sequence[int]) -> Reweighting | None:
+    """All of the potential as a drift, but for its steps. None where the weight can do no harm.
+
+    This is the last resort for a drift that crosses barriers without a mean tilt, as a shear flow does.
+    """
+    values = evaluate([medium.potential], scattered_points(medium.unit_cell, _LATTICE))
+    if not (medium.has_drift and np.isfinite(values).all() and _LEAST_REMOVED < np.ptp(values) < _HIGHEST_TERM):
         return None
-    kept = values @ shares
-    ceiling = float(kept.min()) + _CEILING
-    above = heights[kept > ceiling]
-    return Reweighting(shares.tolist(), ceiling if len(above) and above.min() > _REACHED else None)
+    return Reweighting([float(_has_step(term, medium, resolution)) for term in _terms(medium.potential)])
 
 
 def _has_step(term: Expression, medium: Medium, resolution: Sequence[int]) -> bool:

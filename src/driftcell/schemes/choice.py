@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import ONE, apply, entries, evaluate
+from driftcell.formulas.expression import ONE, Expression, apply, entries, evaluate, nodes
 from driftcell.medium.continuity import find_break
 from driftcell.medium.jumps import Break
 from driftcell.medium.medium import Material, Medium
@@ -79,14 +80,22 @@ def unstated_form(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic]
 def _has_divergence(material: Material, resolution: Sequence[int]) -> bool:
     """The two forms differ by the drift div A, which a jump gives too."""
     A, unit_cell = material.diffusion, material.unit_cell
-    differentiated = [entry for row in A for j, entry in enumerate(row) if j in entry.axes]
+    points = scattered_points(unit_cell, 4096)
+    differentiated = [entry for row in A for j, entry in enumerate(row) if _depends_on(entry, j, points)]
     if not differentiated:
         return False
-    points = scattered_points(unit_cell, 4096)
     sizes = evaluate([row[i] for i, row in enumerate(A)], points) / unit_cell.sides
     if (np.abs(evaluate(material.diffusion_divergence, points)) > _NO_DIVERGENCE * sizes).any():
         return True
     return find_break(differentiated, unit_cell, resolution) is not None
+
+
+def _depends_on(entry: Expression, axis: int, points: Reals) -> bool:
+    if axis not in entry.axes or all(node.operation != "opaque" for node in nodes([entry])):
+        return axis in entry.axes
+    moved = points.copy()  # a Python function takes all coordinates, and shows only to sampling which it uses
+    moved[:, axis] = points[::-1, axis]
+    return not np.array_equal(evaluate([entry], points), evaluate([entry], moved))
 
 
 def _choose(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice:

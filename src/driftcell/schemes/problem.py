@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,8 +18,8 @@ from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.options import SolverOptions
 from driftcell.medium.medium import Medium
-from driftcell.medium.periodicity import jumps_at_faces
-from driftcell.medium.reweighting import Reweighting, find_reweighting
+from driftcell.medium.periodicity import misfit_of_cell
+from driftcell.medium.reweighting import Reweighting, find_reweighting, without_weight
 from driftcell.medium.validity import check_mesh_lines
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.family import family_of
@@ -73,7 +73,8 @@ class Problem:
             choice = choose_scheme(medium, spec.method, resolution)
             reweighting = find_reweighting(medium, resolution) if choice.scheme.primal else None
             remarks = [] if spec.states_form else unstated_form(medium, resolution)
-            return choice, reweighting, jumps_at_faces(medium, resolution) + remarks
+            misfit = [] if geometry.has_holes else misfit_of_cell(medium, resolution)
+            return choice, reweighting, misfit + remarks
 
         with spec.source_map.locating():
             geometry = open_geometry(spec.mesh, comm)
@@ -90,6 +91,14 @@ class Problem:
     @property
     def scheme(self) -> Scheme:
         return self.choice.scheme
+
+    def without_weight(self) -> Problem | None:
+        """Collective. The same problem with its potential as a drift, if that is another way to solve it."""
+        if not self.scheme.primal:
+            return None
+        found = on_first_rank(self.comm, lambda: without_weight(self.medium, self.geometry.resolution))
+        other = found.applied_to(self.medium) if found else self.solved_medium
+        return None if other.potential is self.solved_medium.potential else replace(self, solved_medium=other)
 
     def preview(self) -> Survey | None:
         """Collective. A survey of the case's mesh, or of a coarser relative if that is large. None if neither fits."""

@@ -8,6 +8,7 @@ so each keeps its share of ∫w, and has its own constant in every solution.
 
 from __future__ import annotations
 
+import math
 from contextlib import closing
 from functools import cached_property
 from typing import Literal
@@ -18,7 +19,7 @@ from mpi4py import MPI
 from driftcell import _kernels
 from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Diagnostic
-from driftcell.base.errors import InputError
+from driftcell.base.errors import InputError, SolveError
 from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, evaluate
@@ -35,6 +36,7 @@ from driftcell.schemes.survey import Survey, survey_coefficients
 # Beyond these ratios a barrier can hide an error from the residual.
 _ILL_CONDITIONED_CONTRAST = 1e7
 _ILL_CONDITIONED_DENSITY = 1e3
+_NEGLIGIBLE = 1e-9  # of Ā
 _SAME_DRIFT = 1e-6  # relative to the drift, or to the speed A/L of diffusion
 
 
@@ -84,10 +86,10 @@ class _Solve:
             effective = np.zeros((n, n))
             local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
             space.run(_kernels.regular_effective, lambda k: self._terms(k)[::2], *local, effective)
+        effective = reduced(space.comm, effective)
+        self._check_ceiling(rho, effective)
         stored, constants = self._for_given_potential(unknowns)
-        return CellSolution(
-            reduced(space.comm, effective), drift, (low, high), stored, constants, lambda: self._fields(unknowns)
-        )
+        return CellSolution(effective, drift, (low, high), stored, constants, lambda: self._fields(unknowns))
 
     @cached_property
     def _given_weight(self) -> tuple[Expression, float]:
@@ -98,6 +100,20 @@ class _Solve:
             values = evaluate([self.given.potential], self.space.mesh.coordinates())
         least = float(reduced(self.space.comm, values[np.isfinite(values)].min(initial=np.inf), MPI.MIN))
         return self.given.boltzmann_weight(least), least
+
+    def _check_ceiling(self, rho: Reals, effective: Reals) -> None:
+        """Above its ceiling the potential is cut off, which is harmless only if next to no particle gets there."""
+        survey, ceiling = self.survey, self.medium.ceiling
+        if self.reversible or survey.barrier <= ceiling:
+            return
+        with together(self.space.comm):
+            heights = evaluate([self.medium.potential], self.space.mesh.coordinates())[:, 0] - survey.least_potential
+        density = math.exp(-ceiling) * reduced(self.space.comm, np.abs(rho[heights > ceiling]).max(initial=0), MPI.MAX)
+        # What particles of that density could add to Ā, by Taylor dispersion.
+        if density * survey.diffusion_size * max(1.0, survey.cell_peclet) ** 2 > _NEGLIGIBLE * np.trace(effective):
+            raise SolveError(
+                f"the result depends on barriers of more than {ceiling:g} kT, which are beyond double precision."
+            )
 
     def _for_given_potential(self, unknowns: dict[str, Reals]) -> tuple[dict[str, Reals], dict[str, float]]:
         """Unknowns and constants with which r = wρ holds for the case's own potential, if only at the vertices."""

@@ -127,8 +127,8 @@ def _report(problem: Problem, cell: CellRun, found: Comparison, context: SolverC
     excused = ("measure_", "corrector_") if cell.reused else ()
     ours = [*context.diagnostics, *unused_options(problem, owns_options, excused)]
     own_keys = warning_keys(ours)
-    # A reused run may have been of a case that left `form` out, or be older than that warning.
-    anew = (Code.UNUSED_OPTION, Code.UNSTATED_FORM)
+    # What a reused run said of its own case file and of its folder need not hold for this one.
+    anew = (Code.UNUSED_OPTION, *((Code.UNSTATED_FORM, Code.RESULT_REPLACED) if cell.reused else ()))
     of_cell = [*problem.diagnostics, *(each for each in stored_diagnostics(cell.report) if each.code not in anew)]
     solves = [SolveRecord(**solve) for solve in cell.report["solves"]]
     if cell.reused:
