@@ -14,6 +14,7 @@ from driftcell.mesh.partition import Partition
 from driftcell.simplicial.numbering import open_grid
 
 _COARSEST = {1: 2000, 2: 1100, 3: 600, 4: 300}  # vertices that one rank factorises in milliseconds
+ALIKE_SPACING = 1.5  # axes whose cells differ by less are halved together; a smoother needs them about equal
 _LEAST_SHARE = 400  # vertices per rank below which a level moves to fewer ranks
 
 
@@ -33,7 +34,7 @@ def _is_coarsest(shape: tuple[int, ...]) -> bool:
 def _coarsened(grid: Partition, ranks: int) -> tuple[Partition, list[bool]]:
     """Halve the axes with the shortest cells; the others wait until their cells are as short."""
     divisible = np.array(grid.shape) > 2
-    halved = list(divisible & (grid.spacing < 1.5 * grid.spacing[divisible].min(initial=np.inf)))
+    halved = list(divisible & (grid.spacing < ALIKE_SPACING * grid.spacing[divisible].min(initial=np.inf)))
     cuts = tuple((cuts + 1) // 2 if halve else cuts.copy() for cuts, halve in zip(grid.cuts, halved, strict=True))
     for axis_cuts, size, halve in zip(cuts, grid.shape, halved, strict=True):
         axis_cuts[-1] += halve and not grid.periodic and size % 2 == 0  # the far face stays a grid line

@@ -19,6 +19,10 @@ _FEWEST = 3  # cells per side
 _IDLE = 4  # cells along an axis on which nothing depends, and along which nothing drifts
 _LONGEST_PERIOD = {1: 4000, 2: 200, 3: 40, 4: 12}  # cells per side, by the number of axes that matter
 _HALVED_FROM = (16, 32)  # cells per side, for the first step down and the later ones; fewer would not converge
+_CLEARLY_FINER = 1.25  # the least ratio of resolutions whose difference in Ā stands out from chance
+_FINER_RATIOS = (4, 2, 1.35)  # tried in turn, until one is cheap; the first only across layers
+_ABOUT_HALF = (0.4, 0.625)  # of the resolution; one more mesh then fills the gap, and otherwise two are needed
+_ONE_BETWEEN, _TWO_BETWEEN, _LEEWAY = (0.72,), (0.8, 0.64), 0.07  # their resolutions, evenly spaced in ratio
 _STUDIED = 4  # meshes, by default
 _UNFOLLOWED = 0.25  # of a cell: the mean distance of a jump from the faces of a mesh that ignores it
 # Nested meshes tend to misplace a jump by the same amount, and so agree on a wrong value. These do not nest.
@@ -130,11 +134,9 @@ class _Grids(MeshFamily):
 
     def closer(self, following: Geometry | None) -> list[Geometry]:
         count, aligned = self._count(self.own), not self.cuts(self.own)
-        # One mesh fills the gap to one of about half the resolution. Otherwise two take its place.
-        has_half = following is not None and self._count(following) > 0.4 * count
-        has_gap = following is not None and self.spacing(following) > 1.6 * self.spacing(self.own)
-        ratios = [0.72] if has_half and has_gap else [0.8, 0.64]
-        meshes = (self._near(r * count, (r - 0.07) * count, (r + 0.07) * count, aligned) for r in ratios)
+        has_half = following is not None and _ABOUT_HALF[0] < self._count(following) / count < _ABOUT_HALF[1]
+        ratios = _ONE_BETWEEN if has_half else _TWO_BETWEEN
+        meshes = (self._near(r * count, (r - _LEEWAY) * count, (r + _LEEWAY) * count, aligned) for r in ratios)
         return [mesh for mesh in meshes if mesh]
 
     def ladder(self) -> Iterator[Geometry]:
@@ -204,8 +206,10 @@ class _Grids(MeshFamily):
         return max(geometry.resolution[axis] for axis in self.axes)
 
     def _finer(self, geometry: Geometry, most: int, aligned: bool) -> Geometry | None:
-        count, ratios = self._count(geometry), (4, 2, 1.35) if len(self.axes) == 1 else (2, 1.35)
-        meshes = (self._near(ratio * count, 1.25 * count, 4 * count, aligned) for ratio in ratios)
+        count, ratios = self._count(geometry), _FINER_RATIOS[len(self.axes) > 1 :]
+        meshes = (
+            self._near(ratio * count, _CLEARLY_FINER * count, _FINER_RATIOS[0] * count, aligned) for ratio in ratios
+        )
         return next((mesh for mesh in meshes if mesh and mesh.vertex_count <= most), None)
 
     def _descent(self, steps: int, aligned: bool) -> list[Geometry]:

@@ -18,6 +18,7 @@ _CLEARLY_NEGATIVE = 0.05  # of the largest density
 _UNEVEN = 1.5  # a density that varies less is that of a nearly incompressible flow
 _STEEP = 1e3  # a density that varies more has barriers, and Ā follows its value on them
 _TOLERABLE = 0.1  # the error foreseen in the density beyond which we warn
+_LAYER_WIDTHS = 4  # brings the mesh Péclet number to 1 where a boundary layer has two cells
 _SPARE = 1.5  # on the refinement that we advise, so that it is enough
 _HOPELESS = 1e12  # a refinement that fits in no memory, and can still be computed with
 _LOOSE_RESIDUAL = 2e-5  # above every default
@@ -107,7 +108,7 @@ class Judge:
             peclet *= max(1.0, math.sqrt(math.log(density_ratio) / 3 / _TOLERABLE))
         elif density_ratio < _UNEVEN and survey.cell_peclet:
             # An incompressible flow only needs its boundary layers resolved, and they are L/√Pe wide.
-            peclet *= min(1.0, 4 / math.sqrt(survey.cell_peclet))
+            peclet *= min(1.0, _LAYER_WIDTHS / math.sqrt(survey.cell_peclet))
         return peclet
 
     def _negative_density_advice(self) -> str:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.mesh.coarsening import ALIKE_SPACING
 from driftcell.mesh.plex import Plex
 from driftcell.parallel.petsc import event
 from driftcell.simplicial.graphs import edge_components, simple_edges
@@ -24,6 +25,7 @@ _COARSEST = 3000  # vertices that one rank factorises in milliseconds
 # Once levels stop shrinking, mostly small pores are left. They factorise with little fill, while
 # every further level would double the cost of a W-cycle.
 _COARSEST_STALLED = 100_000
+_LEAST_SHRINKING = 0.3  # a level has stalled if each halved axis divides its size by less than 2 to this power
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def _next_level(fine: VertexGraph, spacing: Reals, comm: MPI.Comm) -> tuple[Vert
     while True:
         # Axes with long cells wait until the others have caught up.
         wide = np.array([comm.allreduce(bool(index.any()), MPI.LOR) for index in fine.positions])
-        halved = (wide & (spacing < 1.5 * spacing[wide].min(initial=np.inf))).tolist()
+        halved = (wide & (spacing < ALIKE_SPACING * spacing[wide].min(initial=np.inf))).tolist()
         (coarse, ends), spacing = _coarsened(fine, halved), spacing * np.where(halved, 2, 1)
         if comm.allreduce(fine.count - coarse.count):
             break
@@ -83,7 +85,7 @@ def _next_level(fine: VertexGraph, spacing: Reals, comm: MPI.Comm) -> tuple[Vert
     needed = coarse.tied.copy()
     needed[coarse.tails] = needed[coarse.heads] = True
     left = comm.allreduce(int(needed.sum()))
-    stalled = left * 2 ** (0.3 * sum(halved)) > comm.allreduce(fine.count)
+    stalled = left * 2 ** (_LEAST_SHRINKING * sum(halved)) > comm.allreduce(fine.count)
     last = not any(halved) or left <= (_COARSEST_STALLED if stalled else _COARSEST)
     needed |= last
     numbers = (np.cumsum(needed) - 1).astype(np.int32)

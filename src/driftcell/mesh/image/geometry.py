@@ -23,6 +23,8 @@ from driftcell.readers.images.labels import Census, LabelImage
 from driftcell.readers.sources import ImageFile, for_each_axis
 
 _BYTES_PER_VOXEL = 40  # solid ones too, while the mesh is built
+_MISMATCH = 1.5  # times the largest change between two layers; the seam of a periodic image is like any other
+_STRAY_VOXELS = 2  # so that chance does not decide on a tiny image
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +158,7 @@ def _seams(census: Census) -> list[Diagnostic]:
     axes = [
         axis
         for axis, changes in zip("xyz", census.changes, strict=False)
-        if changes[-1] > 1.5 * changes[:-1].max(initial=0) + 2
+        if changes[-1] > _MISMATCH * changes[:-1].max(initial=0) + _STRAY_VOXELS
     ]
     warning = (
         f"The image is taken as periodic, but its opposite faces across {', '.join(axes)} do not match, which adds "
