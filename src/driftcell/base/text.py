@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Iterable
-from fractions import Fraction
 from typing import Any
 
 
@@ -23,11 +22,13 @@ def quoted(value: Any, most: int = 120) -> str:
 
 def length_text(length: float) -> str:
     """As a case would write it: a simple multiple of pi, or else a number."""
-    multiple = Fraction(length / math.pi).limit_denominator(12)
-    if not 0 < multiple.numerator < 100 or not math.isclose(multiple * math.pi, length, rel_tol=1e-12):
+    parts = denominator(length / math.pi, 12, 1e-12)
+    if parts is None or (count := round(parts * length / math.pi)) >= 100:
         return f"{length:.12g}"
-    return (
-        f"{multiple.numerator}*" * (multiple.numerator > 1)
-        + "pi"
-        + f"/{multiple.denominator}" * (multiple.denominator > 1)
-    )
+    return f"{count}*" * (count > 1) + "pi" + f"/{parts}" * (parts > 1)
+
+
+def denominator(ratio: float, most: int, tolerance: float) -> int | None:
+    """The least, up to `most`, with which a positive `ratio` is a fraction within a relative `tolerance`."""
+    fitting = (k for k in range(1, most + 1) if math.isclose(k * ratio, round(k * ratio), rel_tol=tolerance))
+    return next(fitting, None) if math.isfinite(most * ratio) else None

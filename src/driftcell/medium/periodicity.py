@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
-from driftcell.base.text import length_text
+from driftcell.base.text import denominator, length_text
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ZERO, Expression, constant, dot, entries, evaluate, nodes
 from driftcell.formulas.operations import OPERATIONS
@@ -78,8 +77,7 @@ def misfit_of_cell(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic
                 return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
     # Steps explain a jump, and half a wave may be meant. A side that has no simple ratio to the period is not.
     for axis, period in periods.items():
-        ratio = unit_cell.sides[axis] / period
-        if not math.isclose(Fraction(ratio).limit_denominator(_SIMPLE_RATIO), ratio, rel_tol=_NOTICEABLE):
+        if denominator(unit_cell.sides[axis] / period, _SIMPLE_RATIO, _NOTICEABLE) is None:
             text = f"The formulas do not repeat from one of the cell's faces in y{axis + 1} to the other. {advice}"
             return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
     return []
@@ -140,10 +138,10 @@ def _periods(expressions: Sequence[Expression], unit_cell: UnitCell, axes: Itera
         rates = ((node, derivative(node.arguments[0], axis, unit_cell.sides[axis])) for node in waves)
         lengths = [_WAVES[node.operation] / abs(rate.value) for node, rate in rates if rate.is_constant and rate.value]
         if lengths and np.isfinite(lengths).all() and min(lengths) > 0:
-            ratios = (Fraction(max(lengths) / length).limit_denominator(_MOST_WAVES) for length in lengths)
-            period = max(lengths) * math.lcm(*(ratio.denominator for ratio in ratios))
+            counts = (denominator(max(lengths) / length, _MOST_WAVES, 1e-12) or 1 for length in lengths)
+            period = max(lengths) * math.lcm(*counts)
             with np.errstate(all="ignore"):
-                if repeat(axis, period, period) and not repeat(axis, unit_cell.sides[axis], period):
+                if not repeat(axis, unit_cell.sides[axis], period) and repeat(axis, period, period):
                     periods[axis] = period
     return periods
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import platform
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import mpi4py
 import numpy as np
@@ -13,8 +13,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell import __version__
-from driftcell.accuracy.driver import Answer
-from driftcell.accuracy.sampler import Sample
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.text import suggestion
 from driftcell.linalg.observer import SolveRecord
@@ -23,6 +21,10 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.results.layout import RESULT_VERSION
 from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys
 from driftcell.schemes.problem import Problem
+
+if TYPE_CHECKING:  # `check` builds a report too, and should not wait for them
+    from driftcell.accuracy.driver import Answer
+    from driftcell.accuracy.sampler import Sample
 
 _COMMON_OPTIONS = (
     "ksp_type ksp_rtol ksp_atol ksp_max_it ksp_monitor ksp_monitor_true_residual ksp_view ksp_converged_reason "
