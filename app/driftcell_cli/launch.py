@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
 import time
@@ -43,6 +44,7 @@ def start(arguments: argparse.Namespace, spec: Spec | None = None) -> MPI.Comm:
     early = [word for k, word in enumerate(words) if word.startswith("-log_") or (k and _is_log_value(words, k))]
     world = runtime.start(None, [*early, *arguments.petsc])
     require_own_launcher(world)
+    gc.freeze()  # the libraries stay loaded, so no search for garbage need go through them again
     return world
 
 

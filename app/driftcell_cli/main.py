@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import atexit
-import gc
 import signal
 import sys
 import traceback
@@ -28,7 +27,6 @@ def main() -> int:
 
 def _execute() -> int:
     launch.prepare_environment()
-    atexit.register(gc.freeze)  # the process is ending, so a last search for garbage would only delay it
     try:
         arguments = parse(sys.argv[1:])
         return int(arguments.execute(arguments) or 0)

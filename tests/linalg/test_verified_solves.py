@@ -86,7 +86,8 @@ def test_wrong_stored_values_are_only_a_start(kind):
         (values,) = solved(matrix, PLANE, kind, [load], context)
         assert relative_error(values, exact) < 1e-5 and not context.records[0].restored
         iterations.append(context.records[0].iterations)
-    assert 17 < iterations[0] < min(iterations[1:])
+    assert 17 < iterations[0] < iterations[1]
+    assert iterations[2] < 17  # values that far off are dropped, with their count
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)

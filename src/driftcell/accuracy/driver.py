@@ -95,4 +95,4 @@ def _overruled(diagnostics: Sequence[Diagnostic], low: float, high: float) -> li
         f"The density is slightly negative in places (down to {low / high:.1e} of its maximum). "
         "Other meshes confirm the effective diffusion.",
     )
-    return [found for found in diagnostics if found.code not in ABOUT_THE_MESH] + [undershoot] * (low < 0)
+    return [found for found in diagnostics if found.code not in ABOUT_THE_MESH] + ([undershoot] if low < 0 else [])

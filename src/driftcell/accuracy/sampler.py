@@ -73,6 +73,7 @@ class Sampler:
 
     def keep(self, solved: SolvedMesh) -> Sample:
         geometry, solution, family = solved.geometry, solved.solution, self.family
+        family.allow_for(solved.survey.cell_peclet)
         diffusion, drift = self.problem.comm.bcast((solution.effective_diffusion, solution.effective_drift))
         irregular = self.unresolved.may_have_corners and (family.has_interfaces or family.cuts(geometry))
         bottleneck = bottleneck_error(self.problem, solved) if irregular else 0.0

@@ -17,6 +17,7 @@ from driftcell.mesh.uniform import UniformGeometry
 
 _FEWEST = 3  # cells per side
 _IDLE = 4  # cells along an axis on which nothing depends, and along which nothing drifts
+_IDLE_SECTION = 64  # cells across all such axes together, at most
 _LONGEST_PERIOD = {1: 4000, 2: 200, 3: 40, 4: 12}  # cells per side, by the number of axes that matter
 _HALVED_FROM = (16, 32)  # cells per side, for the first step down and the later ones; fewer would not converge
 _CLEARLY_FINER = 1.25  # the least ratio of resolutions whose difference in Ā stands out from chance
@@ -51,6 +52,12 @@ class MeshFamily(ABC):
         # Along the others the cells do not matter. Those of a mesh with interfaces always do.
         self.axes = sorted(() if self.has_interfaces else axes) or list(range(own.unit_cell.dimension))
         self._idle_cells = max(_IDLE, math.ceil(idle_peclet))
+
+    def allow_for(self, cell_peclet: float) -> None:
+        """Stretched cells slow the solver under a strong drift, so idle axes get more of them while that is cheap."""
+        idle_axes = self.own.unit_cell.dimension - len(self.axes)
+        most = round(_IDLE_SECTION ** (1 / max(1, idle_axes)))
+        self._idle_cells = max(self._idle_cells, math.ceil(min(cell_peclet, most)))
 
     @abstractmethod
     def spacing(self, geometry: Geometry) -> float:
