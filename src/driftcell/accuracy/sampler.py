@@ -63,11 +63,9 @@ class Sampler:
         if spacing not in self._samples:
             try:
                 self.solve(geometry)
-            except (SolveError, InputError):
-                self._samples[spacing], self.failed = None, geometry
-            except MemoryError:
-                if self.problem.comm.size > 1:  # the other ranks may not have met it
-                    raise
+            except (SolveError, InputError, MemoryError) as error:
+                if isinstance(error, MemoryError) and self.problem.comm.size > 1:
+                    raise  # the other ranks may not have met it
                 self._samples[spacing], self.failed = None, geometry
         return self._samples[spacing]
 

@@ -11,7 +11,7 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import Evaluator, entries
 from driftcell.medium.features import Features, is_rough, narrow_feature_heights
-from driftcell.medium.jumps import Jumps, find_jumps
+from driftcell.medium.jumps import find_jumps
 from driftcell.mesh.cut_cells import worst_defects
 from driftcell.mesh.family import family_of
 from driftcell.mesh.mesh import Geometry
@@ -33,11 +33,11 @@ class Unresolved:
         self._comm = problem.comm
         with together(self._comm):
             self.features = Features(problem.solved_medium, problem.scheme.drift)
-            jumps = find_jumps(self.features)
-        self._jumps: Jumps = self._comm.bcast(jumps)
-        axes = {axis for entry in problem.medium.source or () for axis in entry.axes}.union(self.features.axes)
-        idle = [peclet for axis, peclet in enumerate(self._comm.bcast(self.features.peclets)) if axis not in axes]
-        self.family = family_of(problem.geometry, axes, self._jumps, max(idle, default=0.0))
+            axes = {axis for entry in problem.medium.source or () for axis in entry.axes}.union(self.features.axes)
+            idle = set(range(problem.geometry.unit_cell.dimension)) - axes
+            found = find_jumps(self.features), max(map(self.features.peclet, idle), default=0.0)
+        self._jumps, idle_peclet = self._comm.bcast(found)
+        self.family = family_of(problem.geometry, axes, self._jumps, idle_peclet)
         self._roughness: dict[tuple[int, ...], Reals] = {}
 
     @property

@@ -126,6 +126,11 @@ def nodes(expressions: Iterable[Expression]) -> list[Expression]:
     return list(ordered)
 
 
+def has_function(expressions: Iterable[Expression]) -> bool:
+    """Whether a Python function is among their nodes. It can only be sampled."""
+    return any(node.operation == "opaque" for node in nodes(expressions))
+
+
 class Evaluator:
     """Evaluates expressions on coordinate arrays that broadcast against each other.
 

@@ -70,3 +70,8 @@ OPERATIONS: dict[str, Operation] = {
     # For the chain rule: an argument that stands still contributes nothing, even at an infinite slope.
     "chain": Operation(lambda slope, rate: np.where(rate == 0, 0.0, slope * rate), 2),
 }
+
+
+def may_jump(operation: str) -> bool:
+    """False for the nodes that are no operation: constants, coordinates and Python functions."""
+    return operation in OPERATIONS and OPERATIONS[operation].may_jump

@@ -17,8 +17,8 @@ from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import Evaluator, Expression, apply, constant, evaluate, nodes
 from driftcell.formulas.intervals import Bound
-from driftcell.formulas.operations import OPERATIONS
-from driftcell.medium.jumps import FLANK, JUMP, NEAR, Break, close_in, finite, jumps_in, seam_jump
+from driftcell.formulas.operations import may_jump
+from driftcell.medium.jumps import FLANK, JUMP, NEAR, Break, close_in, finite, greatest_sizes, jumps_in, seam_jump
 from driftcell.medium.unit_cell import (
     UnitCell,
     grid_axis,
@@ -52,12 +52,12 @@ def find_break(
     if not any(expression.axes for expression in expressions):
         return None
     points = scattered_points(unit_cell, 256)
-    scales = scales or [constant(_sizes(expressions, points).max())] * len(expressions)
+    scales = scales or [constant(greatest_sizes(expressions, points).max())] * len(expressions)
     judged: dict[Expression, Expression] = {}
     for entry, scale in zip(expressions, scales, strict=True):
         if entry.axes:
             judged[entry] = apply("min", judged[entry], scale) if entry in judged else scale
-    entries, sizes = list(judged), _sizes(list(judged.values()), points)
+    entries, sizes = list(judged), greatest_sizes(list(judged.values()), points)
     # Where a scale all but vanishes, round-off would pass for a jump.
     scales = [apply("max", scale, 1e-9 * size) for scale, size in zip(judged.values(), sizes, strict=True)]
     steps = [min(max(count, _STEPS), 2**16) for count in resolution]
@@ -103,7 +103,7 @@ class _Search:
         )
         if found := self._confirmed(left.points):
             return found
-        switches = any(name in OPERATIONS and OPERATIONS[name].may_jump for name in self.operations)
+        switches = any(map(may_jump, self.operations))
         if len(left.points) or (switches and not left.complete):
             cause = "switches between cases" if switches else "divides by zero"
             place = f" near {point_text(left.points[0])}" if len(left.points) else ""
@@ -183,7 +183,3 @@ def _too_sharp(point: Reals) -> Break:
 
 def _values(expression: Expression, points: Reals) -> Reals:
     return evaluate([expression], points.reshape(-1, points.shape[-1])).reshape(*points.shape[:-1], 1)
-
-
-def _sizes(expressions: Sequence[Expression], points: Reals) -> Reals:
-    return np.nan_to_num(np.abs(finite(evaluate(expressions, points)))).max(axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, evaluate, nodes
+from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, evaluate, has_function, nodes
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import scattered_points
 
@@ -41,7 +41,7 @@ class Features:
 
     def __init__(self, medium: Medium, drift: Callable[[Material], Vector]) -> None:
         """`drift` is the one that the scheme integrates."""
-        self.unit_cell = medium.unit_cell
+        self.unit_cell, self._fluids, self._drift = medium.unit_cell, medium.fluids, drift
         terms = [medium.potential]
         for material in medium.fluids:
             terms += [*sum(material.diffusion, ()), *material.drift]
@@ -50,10 +50,6 @@ class Features:
         # Sums and products of waves have no narrow features, so few points see all of them.
         self.band_limited = all(node.operation in _BAND_LIMITED or _is_rescaling(node) for node in self.formulas)
         self._points = scattered_points(self.unit_cell, 2**11 if self.band_limited else 2**15)
-        self.peclets = [  # the largest |v|L/A along each axis
-            max(self._largest(drift(fluid)[i] * side / fluid.diffusion[i][i]) for fluid in medium.fluids)
-            for i, side in enumerate(self.unit_cell.sides)
-        ]
         self.columns: list[Feature] = []
         for material in medium.fluids if self.axes else ():
             found = self._of(material, drift(material), alone=len(medium.materials) == 1)
@@ -75,6 +71,14 @@ class Features:
                 values[first : first + _CHUNK] = evaluate(expressions, points[first : first + _CHUNK]) / scales
         values[np.isinf(values)] = np.nan
         return values.reshape(*fractions.shape[:-1], len(expressions))
+
+    def peclet(self, axis: int) -> float:
+        """The largest |v|L/A along an axis."""
+        side = self.unit_cell.sides[axis]
+        numbers = (
+            self._sample(self._drift(fluid)[axis] * side / fluid.diffusion[axis][axis]) for fluid in self._fluids
+        )
+        return max(float(np.nan_to_num(np.abs(values)).max()) for values in numbers)
 
     def effect(self, defects: Reals, size: float) -> float:
         """The relative change in an Ā of norm `size` that errors in the means of the columns may cause."""
@@ -119,9 +123,6 @@ class Features:
         values = evaluate([expression], self._points if expression.axes else self._points[:1])[:, 0]
         return np.where(np.isfinite(values), values, np.nan)
 
-    def _largest(self, expression: Expression) -> float:
-        return float(np.nan_to_num(np.abs(self._sample(expression))).max())
-
     def _mean(self, expression: Expression) -> float:
         return 1.0 if expression is ONE else float(np.nan_to_num(np.abs(self._sample(expression))).mean())
 
@@ -143,7 +144,7 @@ def _is_rescaling(node: Expression) -> bool:
 def narrow_feature_heights(features: Features) -> Reals:
     """By column, how far it goes beyond all that the sample of points saw."""
     gates = [gate for gate in dict.fromkeys(map(_gate, features.formulas)) if gate is not None and gate.axes]
-    gates = [gate for gate in gates if all(node.operation != "opaque" for node in nodes([gate]))]
+    gates = [gate for gate in gates if not has_function([gate])]
     if not gates or not features.columns:
         return np.zeros(len(features.columns))
     values = features(np.concatenate([_newton_path(gate, features) for gate in gates[:_MOST_GATES]]))

@@ -5,14 +5,14 @@ The choice of a scheme, the error estimate and the choice of meshes all rest on 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.formulas.expression import Evaluator, Expression, nodes
-from driftcell.formulas.operations import OPERATIONS
+from driftcell.formulas.expression import Evaluator, Expression, evaluate, nodes
+from driftcell.formulas.operations import may_jump
 from driftcell.medium.features import Features, is_rough
 from driftcell.medium.unit_cell import UnitCell, grid_axis, grid_lines, grid_points, point_text
 
@@ -50,7 +50,7 @@ class Jumps:
 def find_jumps(features: Features) -> Jumps:
     """Inside the cell."""
     operations = {node.operation for node in nodes(feature.expression for feature in features.columns)}
-    possible = any(name == "opaque" or (name in OPERATIONS and OPERATIONS[name].may_jump) for name in operations)
+    possible = any(name == "opaque" or may_jump(name) for name in operations)
     found = [(np.empty((0, features.unit_cell.dimension)), np.empty(0, int), np.empty((0, len(features.columns))))]
     found += [_along(features, axis) for axis in features.axes if possible]
     return Jumps(*map(np.concatenate, zip(*found, strict=True)))
@@ -132,3 +132,8 @@ def jumps_in(values: Reals, scales: Reals) -> Reals:
 
 def finite(values: Reals) -> Reals:
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def greatest_sizes(expressions: Sequence[Expression], points: Reals) -> Reals:
+    """Of each expression, among the `points` at which it is finite."""
+    return np.nan_to_num(np.abs(finite(evaluate(expressions, points)))).max(axis=0)

@@ -12,10 +12,10 @@ from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
 from driftcell.base.text import denominator, length_text
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import ZERO, Expression, constant, dot, entries, evaluate, nodes
-from driftcell.formulas.operations import OPERATIONS
+from driftcell.formulas.expression import ZERO, Expression, constant, dot, entries, evaluate, has_function, nodes
+from driftcell.formulas.operations import may_jump
 from driftcell.medium.continuity import find_break
-from driftcell.medium.jumps import finite, seam_gaps, seam_jump
+from driftcell.medium.jumps import greatest_sizes, seam_gaps, seam_jump
 from driftcell.medium.medium import Medium
 from driftcell.medium.unit_cell import UnitCell, scattered_points
 
@@ -101,7 +101,7 @@ def _reaching_the_faces(medium: Medium) -> dict[Expression, str]:
 
 def _gap(expression: Expression, unit_cell: UnitCell, axis: int) -> tuple[float, float]:
     """The largest jump between the faces across `axis`, or 0, and the size of the expression."""
-    size = float(np.nan_to_num(np.abs(finite(evaluate([expression], scattered_points(unit_cell, 256))))).max())
+    size = float(greatest_sizes([expression], scattered_points(unit_cell, 256))[0])
     gap = float(np.abs(seam_gaps(expression, constant(size), unit_cell, axis)[0]).max())
     return gap, size
 
@@ -110,21 +110,20 @@ def _has_steps(expression: Expression, axis: int) -> bool:
     return any(
         axis in (node.arguments[0] if node.operation == "where" else node).axes
         for node in nodes([expression])
-        if node.operation in OPERATIONS and OPERATIONS[node.operation].may_jump
+        if may_jump(node.operation)
     )
 
 
 def _hides_steps(expression: Expression, unit_cell: UnitCell, resolution: Sequence[int]) -> bool:
     """A Python function shows its steps only to sampling."""
-    is_function = any(node.operation == "opaque" for node in nodes([expression]))
-    return is_function and find_break([expression], unit_cell, resolution, faces=False) is not None
+    return has_function([expression]) and find_break([expression], unit_cell, resolution, faces=False) is not None
 
 
 def _periods(expressions: Sequence[Expression], unit_cell: UnitCell, axes: Iterable[int]) -> dict[int, float]:
     """By axis, the common period of the waves in the formulas, where they repeat with it and not with the cell."""
-    graph, periods = nodes(expressions), {}
-    if any(node.operation == "opaque" for node in graph):  # a function need not exist outside the cell
+    if has_function(expressions):  # which need not exist outside the cell
         return {}
+    graph, periods = nodes(expressions), {}
 
     def repeat(axis: int, length: float, period: float) -> bool:
         """Judged over a whole period, since a step may be constant on less."""

@@ -85,8 +85,10 @@ def without_weight(medium: Medium, resolution: Sequence[int]) -> Reweighting | N
 
     This is the last resort for a drift that crosses barriers without a mean tilt, as a shear flow does.
     """
+    if not medium.has_drift:
+        return None
     values = evaluate([medium.potential], scattered_points(medium.unit_cell, _LATTICE))
-    if not (medium.has_drift and np.isfinite(values).all() and _LEAST_REMOVED < np.ptp(values) < _HIGHEST_TERM):
+    if not (np.isfinite(values).all() and _LEAST_REMOVED < np.ptp(values) < _HIGHEST_TERM):
         return None
     return Reweighting([float(_has_step(term, medium, resolution)) for term in _terms(medium.potential)])
 

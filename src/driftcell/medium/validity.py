@@ -9,7 +9,7 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError, InputError
-from driftcell.formulas.expression import Expression, Vector, entries, evaluate, nodes
+from driftcell.formulas.expression import Expression, Vector, entries, evaluate, has_function, nodes
 from driftcell.formulas.intervals import bounds
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import UnitCell, narrow, point_text, scattered_points
@@ -122,7 +122,7 @@ def _lowest_points(material: Material) -> Reals:
 def _pole(expressions: Sequence[Expression], unit_cell: UnitCell, lattice: Reals) -> Reals | None:
     """A point towards which one of `expressions` grows steadily."""
     points = lattice
-    if all(node.operation != "opaque" for node in nodes(expressions)):
+    if not has_function(expressions):
         *_, left = narrow(expressions, unit_cell, lambda found: sum(bound.size > 1e300 for bound in found) > 0, 1e-9)
         points = np.concatenate([lattice, left.points])
     far, near, nearest = (np.abs(evaluate(expressions, _beside(unit_cell, points, gap))).max(axis=1) for gap in _GAPS)

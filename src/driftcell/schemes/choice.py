@@ -10,7 +10,7 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import ONE, Expression, apply, entries, evaluate, nodes
+from driftcell.formulas.expression import ONE, Expression, apply, entries, evaluate, has_function
 from driftcell.medium.continuity import find_break
 from driftcell.medium.jumps import Break
 from driftcell.medium.medium import Material, Medium
@@ -91,7 +91,7 @@ def _has_divergence(material: Material, resolution: Sequence[int]) -> bool:
 
 
 def _depends_on(entry: Expression, axis: int, points: Reals) -> bool:
-    if axis not in entry.axes or all(node.operation != "opaque" for node in nodes([entry])):
+    if axis not in entry.axes or not has_function([entry]):
         return axis in entry.axes
     moved = points.copy()  # a Python function takes all coordinates, and shows only to sampling which it uses
     moved[:, axis] = points[::-1, axis]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -113,8 +113,13 @@ class Problem:
         easy = self.scheme.footprint(n, None)
         needed = easy.memory(geometry, self.comm.size)
         if needed <= available_memory(self.comm) < REFINEMENT_FACTOR * needed:
-            return self.scheme.footprint(n, self.preview())
+            return self._previewed_footprint
         return easy
+
+    @cached_property
+    def _previewed_footprint(self) -> Footprint:
+        """Collective the first time. It is the same for every mesh, and a preview builds one."""
+        return self.scheme.footprint(self.geometry.unit_cell.dimension, self.preview())
 
     def require_room(self, geometry: Geometry) -> None:
         """Collective. Raises InputError if the problem does not fit on `geometry`."""

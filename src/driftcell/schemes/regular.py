@@ -93,9 +93,7 @@ class _Solve:
 
     @cached_property
     def _given_weight(self) -> tuple[Expression, float]:
-        """exp(−V) for the case's own potential, and the least V, at which it is 1."""
-        if self.given is self.medium:
-            return self.weight, self.survey.least_potential
+        """exp(−V) for the case's own potential, and the least V, at which it is 1. Only after a reweighting."""
         with together(self.space.comm):
             values = evaluate([self.given.potential], self.space.mesh.coordinates())
         least = float(reduced(self.space.comm, values[np.isfinite(values)].min(initial=np.inf), MPI.MIN))
@@ -117,9 +115,9 @@ class _Solve:
 
     def _for_given_potential(self, unknowns: dict[str, Reals]) -> tuple[dict[str, Reals], dict[str, float]]:
         """Unknowns and constants with which r = wρ holds for the case's own potential, if only at the vertices."""
-        weight, least = self._given_weight
         if self.given is self.medium:
-            return unknowns, {"least_potential": least}
+            return unknowns, {"least_potential": self.survey.least_potential}
+        weight, least = self._given_weight
         with together(self.space.comm):
             ratio = evaluate([self.weight / weight], self.space.mesh.coordinates())[:, 0]
         weighted = {name: ratio * values for name, values in unknowns.items() if name != "correctors"}
