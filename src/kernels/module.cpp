@@ -1,31 +1,19 @@
-// Python bindings. Shapes are checked here, so that the loops need not.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/vector.h>
-
-#include <stdexcept>
+// Python bindings of the element loops. Shapes are checked here, so that the loops need not.
 #include <type_traits>
 
+#include "arrays.hpp"
 #include "cordes.hpp"
 #include "pattern.hpp"
 #include "regular.hpp"
 #include "survey.hpp"
 
-namespace nb = nanobind;
-
 namespace {
 
-template <class T, class... More>
-using Dense = nb::ndarray<T, nb::c_contig, nb::device::cpu, More...>;
 using Input = Dense<const double>;
 using Output = Dense<double>;
 using Table = Dense<const int32_t, nb::ndim<2>>;
 using Coefficient = nb::ndarray<const double, nb::device::cpu>;  // a scalar, or broadcast to (item, row, cell)
 using Coefficients = std::vector<Coefficient>;
-
-void require(bool holds, const char* what) {
-  if (!holds) throw std::invalid_argument(what);
-}
 
 Strided strided(const Coefficient& array, std::ptrdiff_t items, std::ptrdiff_t rows, std::ptrdiff_t columns) {
   if (array.ndim() == 0) return {array.data(), 0, 0, 0};
@@ -88,11 +76,6 @@ struct Matrix {
   }
 };
 
-double* sized(const Output& array, size_t size) {
-  require(array.size() == size, "an output has the wrong size");
-  return array.data();
-}
-
 template <class Call>
 auto by_dimension(const Block& block, Call call) {
   switch (block.dimension) {
@@ -128,16 +111,14 @@ NB_MODULE(_kernels, m) {
       .def_ro("least_pivot", &Survey::least_pivot)
       .def_ro("greatest_trace", &Survey::greatest_trace);
 
+  bind_scans(m);
   m.def("uses_avx2", &uses_avx2);
   m.def("pattern", [](Table cells, Table simplices, Dense<int64_t, nb::ndim<1>> offsets) {
     const int64_t vertices = int64_t(offsets.size()) - 1;
     const int corners = int(cells.shape(1));
     check_cells(simplices, corners, cells.data(), cells.size(), vertices);
     const Couplings pairs(simplices.data(), int(simplices.shape(0)), int(simplices.shape(1)) - 1, corners);
-    using Columns = std::vector<int32_t>;
-    auto* columns = new Columns(pattern(cells.data(), cells.shape(0), corners, pairs, vertices, offsets.data()));
-    nb::capsule owner(columns, [](void* kept) noexcept { delete static_cast<Columns*>(kept); });
-    return nb::ndarray<nb::numpy, int32_t, nb::ndim<1>>(columns->data(), {columns->size()}, owner);
+    return as_array(pattern(cells.data(), cells.shape(0), corners, pairs, vertices, offsets.data()));
   }, in, in, out);
 
   m.def("survey", [](const Cells& c, Coefficients A, Coefficients b, Coefficients v, double length) {
