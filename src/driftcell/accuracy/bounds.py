@@ -45,6 +45,8 @@ class Bracket:
 def image_bracket(problem: Problem, solved: SolvedMesh, observer: Observer, estimate: bool) -> Bracket | None:
     """Collective. None unless the problem is pure diffusion on an image. Its solves join those of `solved`."""
     mesh, pores = solved.space.mesh, solved.pores
+    if solved.geometry.fixed_ends:
+        return None
     if not mesh.voxel_count or pores is None or not _is_pure_diffusion(problem):
         return None
     if not estimate and mesh.voxel_count > _ALWAYS_BOUNDED:

@@ -10,7 +10,8 @@ from typing import Any
 from driftcell.base import limits
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
-from driftcell.case.keys import MATERIAL_KEYS, canonical, mesh_kind
+from driftcell.case.ends import check_fixed_ends
+from driftcell.case.keys import MATERIAL_KEYS, canonical, has_fixed_ends, mesh_kind
 from driftcell.case.source_map import TOP
 from driftcell.case.values import Scope, mapping
 from driftcell.formulas.expression import ZERO, entries, nodes
@@ -82,6 +83,8 @@ def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> M
             f"with their parameters put in, the formulas may have {limits.OPERATIONS:,} operations, "
             "and these have more.",
         )
+    if has_fixed_ends(keys):
+        check_fixed_ends(keys, medium)
     refuse_tilt(medium)
     return medium
 

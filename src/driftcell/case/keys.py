@@ -17,8 +17,13 @@ from driftcell.case.values import choice, mapping
 
 METHODS = ("auto", "regular", "cordes")
 FORMS = ("nondivergence", "divergence")
+ENDS = ("periodic", "fixed")
 MATERIAL_KEYS = ("diffusion", "noise", "drift")
-MESH_KEYS = {"resolution": (), "file": ("refine",), "image": ("spacing", "crop", "refine", "mirror", "dataset")}
+MESH_KEYS = {
+    "resolution": (),
+    "file": ("refine", "ends"),
+    "image": ("spacing", "crop", "refine", "mirror", "dataset", "ends"),
+}
 MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
 _SECTIONS = ("parameters", "mesh", "materials", "petsc", "macro")
 KEYS = ("dimension", "cell", *MATERIAL_KEYS, "potential", "form", "source", "method", *_SECTIONS)
@@ -53,6 +58,12 @@ def canonical(given: Any) -> dict[str, Any]:
             )
         mesh = document["mesh"] = _section(document["mesh"], "mesh", _ALL_MESH_KEYS)
         kind = mesh_kind(document)
+        if "ends" in mesh:
+            if kind == "resolution":
+                raise CaseError(
+                    "mesh.ends", "a uniform grid is always periodic. Leave it out, or give a file or an image."
+                )
+            mesh["ends"] = choice(mesh["ends"], "mesh.ends", ENDS)
         for name in mesh:
             if name not in (kind, *MESH_KEYS[kind]):
                 takes = ", ".join(MESH_KEYS[kind]) or "no other key"
@@ -72,6 +83,10 @@ def canonical(given: Any) -> dict[str, Any]:
 def mesh_kind(keys: Mapping[str, Any]) -> str:
     """The key under `mesh` that says where the mesh comes from."""
     return next((kind for kind in ("file", "image") if kind in keys.get("mesh", ())), "resolution")
+
+
+def has_fixed_ends(keys: Mapping[str, Any]) -> bool:
+    return bool(keys.get("mesh", {}).get("ends") == "fixed")
 
 
 def plain_copy(value: Any) -> Any:

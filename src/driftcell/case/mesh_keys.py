@@ -9,7 +9,7 @@ from typing import Any
 
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
-from driftcell.case.keys import mesh_kind
+from driftcell.case.keys import has_fixed_ends, mesh_kind
 from driftcell.case.values import Scope
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.readers.sources import Grid, ImageFile, MeshFile, MeshSource
@@ -45,13 +45,14 @@ def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, fold
     sides = _lengths(keys["cell"], "cell", scope) if "cell" in keys else None
     is_solid = {label: material == "solid" for label, material in keys.get("materials", {}).items()}
     if kind == "file":
-        return MeshFile(path, refine, dimension, sides, is_solid)
+        return MeshFile(path, refine, dimension, sides, is_solid, has_fixed_ends(keys))
     return ImageFile(
         path,
         refine,
         dimension,
         sides,
         is_solid,
+        has_fixed_ends(keys),
         dataset=str(mesh["dataset"]) if "dataset" in mesh else None,
         crop=_crop(mesh["crop"], scope) if "crop" in mesh else None,
         spacing=_lengths(mesh.get("spacing", 1), "mesh.spacing", scope),

@@ -1,4 +1,4 @@
-"""The connected clusters of any mesh, and the directions in which they wind round the periodic cell."""
+"""The connected clusters of any mesh, and the directions in which they lead through the cell."""
 
 from __future__ import annotations
 
@@ -24,15 +24,28 @@ class Clusters:
     labels: Indices  # of the owned vertices
     local_count: int
     total: int
-    is_open: NDArray[np.bool_]  # for each that all ranks know: whether it winds round the cell. No other does.
+    is_open: NDArray[np.bool_]  # for each that all ranks know: whether it leads through the cell. No other does.
     windings: Indices  # (k, n): independent closed paths, in periods, that span all there are
     walled: bool = True
+    # With fixed ends: (cluster that all ranks know, axis, near or far), whether it touches that face. No other does.
+    # A cluster is then open if it joins two opposite faces, and `windings` are the axes along which one does.
+    touches: NDArray[np.bool_] | None = None
 
     @classmethod
     def whole(cls, mesh: Mesh) -> Clusters:
         """The one cluster of a mesh without walls."""
         labels = np.broadcast_to(0, len(mesh.plex.owned))
         return cls(mesh.comm, labels, 1, 1, np.ones(1, bool), np.eye(mesh.dimension, dtype=np.int64), walled=False)
+
+    @property
+    def passable(self) -> NDArray[np.bool_]:
+        """By axis, whether any cluster leads through the cell that way."""
+        return np.any(self.windings, axis=0)
+
+    def touching(self, axis: int) -> NDArray[np.bool_]:
+        """(near or far, vertex): whether the cluster of the vertex touches that face across `axis`."""
+        assert self.touches is not None, "a periodic cell has no faces"
+        return np.pad(self.touches[:, axis].T, ((0, 0), (0, self.local_count - len(self.touches))))[:, self.labels]
 
     def sums(self, values: Reals) -> Reals:
         """Collective. For each cluster, the sum of a value at the vertices."""
@@ -50,31 +63,57 @@ class Clusters:
 
 
 def find_clusters(mesh: Mesh) -> Clusters:
-    """Collective. Each rank finds its pieces, cut at the seam; only the links between pieces are gathered."""
+    """Collective. Each rank finds its pieces, cut at the seam, and the links between them."""
     plex, comm, n = mesh.plex, mesh.comm, mesh.dimension
     with event("CellClusters"):
         inner, crossing, shifts = mesh.seam()
         count, local = components(plex.vertex_count, inner)
-        first = comm.exscan(count) or 0
-        pieces = first + local.astype(np.int64)
+        pieces = (comm.exscan(count) or 0) + local.astype(np.int64)
 
-        # A link is a piece, another piece, and the periods from the one to the other.
         at_owner = plex.with_ghosts(pieces[plex.owned].astype(float)).astype(np.int64)
         ghosts = np.flatnonzero(at_owner != pieces)
         links = [np.column_stack([pieces[ghosts], at_owner[ghosts], np.zeros((len(ghosts), n), np.int64)])]
         for corner in range(1, crossing.shape[1]):
             ends = pieces[crossing[:, 0]], pieces[crossing[:, corner]]
             links.append(np.column_stack([*ends, shifts[:, corner] - shifts[:, 0]]))
-        gathered = comm.gather(distinct_rows(np.concatenate(links)))
-        linked, joined, is_open, windings = on_first_rank(comm, lambda: _join(np.concatenate(gathered)))
 
-        numbers = np.full(count, -1)
-        mine = slice(*np.searchsorted(linked, [first, first + count]))
-        numbers[linked[mine] - first] = joined[mine]
-        alone = np.flatnonzero(numbers < 0)
-        numbers[alone] = len(is_open) + np.arange(len(alone))
-        total = len(is_open) + comm.allreduce(len(alone))
-    return Clusters(comm, numbers[local[plex.owned]], len(is_open) + len(alone), total, is_open, windings)
+        labels, touches = local[plex.owned], None
+        if mesh.fixed_ends:
+            vertices, axes, sides = np.nonzero(mesh.on_faces)
+            touches = np.zeros((count, n, 2), bool)
+            touches[labels[vertices], axes, sides] = True
+        return join_pieces(comm, labels, count, np.concatenate(links), touches)
+
+
+def join_pieces(
+    comm: MPI.Comm, labels: Indices, count: int, links: Indices, touches: NDArray[np.bool_] | None = None
+) -> Clusters:
+    """Collective. This rank has `count` pieces, and `labels` gives that of each vertex. Only links are gathered.
+
+    A row of `links` is a piece, another piece, and the periods from the one to the other. There the pieces are
+    numbered through all ranks in turn. Fixed ends have `touches`: (piece of this rank, axis, near or far).
+    """
+    first, n = comm.exscan(count) or 0, links.shape[1] - 2
+    # A piece that touches a face is linked to itself, so that all ranks know its cluster.
+    outer = np.flatnonzero(touches.any(axis=(1, 2))) if touches is not None else np.arange(0)
+    loops = np.column_stack([first + outer, first + outer, np.zeros((len(outer), n), np.int64)])
+    gathered = comm.gather(distinct_rows(np.concatenate([links, loops])))
+    linked, joined, is_open, windings = on_first_rank(comm, lambda: _join(np.concatenate(gathered)))
+
+    numbers = np.full(count, -1)
+    mine = slice(*np.searchsorted(linked, [first, first + count]))
+    numbers[linked[mine] - first] = joined[mine]
+    alone = np.flatnonzero(numbers < 0)
+    numbers[alone] = len(is_open) + np.arange(len(alone))
+    total = len(is_open) + comm.allreduce(len(alone))
+
+    if touches is not None:
+        contacts = np.zeros((len(is_open), n, 2))
+        np.add.at(contacts, numbers[outer], touches[outer])
+        touches = reduced(comm, contacts) > 0
+        spans = np.all(touches, axis=2)
+        is_open, windings = spans.any(axis=1), np.eye(n, dtype=np.int64)[spans.any(axis=0)]
+    return Clusters(comm, numbers[labels], len(is_open) + len(alone), total, is_open, windings, touches=touches)
 
 
 def _join(links: Indices) -> tuple[Indices, Indices, NDArray[np.bool_], Indices]:

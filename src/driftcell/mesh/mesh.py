@@ -6,10 +6,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices, Reals
@@ -19,6 +21,7 @@ from driftcell.mesh.plex import Plex
 from driftcell.simplicial.simplices import quadrature_rule
 
 BLOCK_POINTS = 2**16  # quadrature points per block: few enough that coefficients stay in cache
+_ON_FACE = 8  # units in the last place of a coordinate; readers put the nodes of a face exactly on it
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ class Mesh(ABC):
     unit_cell: UnitCell
     plex: Plex
     simplices: Indices  # (simplices per cell, n + 1): int32 corners of the cell
+    fixed_ends = False  # opposite faces are not joined, and each has vertices of its own
     fills_cell = False  # it is known to leave out no part of the unit cell
     voxel_count = 0  # where it is an image's, with the solid ones
     voxel_phases = 1  # the materials of that image that are not solid
@@ -82,6 +86,23 @@ class Mesh(ABC):
         small and lies on one rank.
         """
         return None
+
+    @cached_property
+    def on_faces(self) -> NDArray[np.bool_]:
+        """Collective, and for fixed ends. (owned vertex, axis, near or far): whether it is in contact with that face.
+
+        As between cells, contact takes a whole facet: a mere corner or edge on the face has none.
+        """
+        n, plex, unit_cell = self.dimension, self.plex, self.unit_cell
+        faces = np.column_stack([unit_cell.origin, np.add(unit_cell.origin, unit_cell.sides)])
+        positions = plex.with_ghosts(np.ascontiguousarray(self.coordinates()))
+        contact = np.empty((len(plex.owned), n, 2), bool)
+        for axis, end in np.ndindex(n, 2):
+            at = np.abs(positions[:, axis] - faces[axis, end]) <= _ON_FACE * np.spacing(np.abs(faces[axis]).max())
+            in_contact = np.zeros(plex.vertex_count)
+            in_contact[plex.cells[at[plex.cells].sum(axis=1) >= n]] = 1
+            contact[:, axis, end] = plex.to_owners(in_contact * at) > 0
+        return contact
 
     def seam(self) -> tuple[Indices, Indices, Indices]:
         """Cells that lie as their vertices do; the others; and the periods from each vertex to its corner in those."""
@@ -128,6 +149,7 @@ class Geometry(ABC):
     vertex_count: int  # exact for a grid, otherwise close
     extra_bytes: float = 0  # more, or less, than a grid of as many vertices needs
     diagnostics: Sequence[Diagnostic] = ()
+    fixed_ends = False  # each axis has fixed values on its two faces and no flux through the others
     has_holes = False  # parts of the unit cell that have no cells, and that the materials do not call solid
     is_sample = False  # of a real material, whose porosity and tortuosity are of interest even without solid
     limitation: str | None = None  # an error that no refinement of it can show
@@ -144,6 +166,10 @@ class Geometry(ABC):
     def label(self) -> str:
         """A few words for the table of results."""
         return " x ".join(map(str, self.resolution)) + " cells"
+
+    def cut_at_seam(self) -> Geometry:
+        """The same shape with fixed ends, and without refinement. Not for a uniform grid."""
+        raise TypeError("only a mesh file or an image can have fixed ends")
 
     def coarser(self) -> Geometry | None:
         """The same shape with cells twice as large, if it was refined from that."""

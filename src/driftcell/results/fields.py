@@ -17,7 +17,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.formulas.expression import Expression, evaluate
 from driftcell.medium.medium import Material, Medium
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.medium.unit_cell import UnitCell, point_text
 from driftcell.results.layout import FIELDS_VERSION
 from driftcell.results.location import Location, Locator, locator
 
@@ -31,6 +31,7 @@ _ATTRIBUTES = (
     "effective_diffusion",
     "effective_drift",
 )
+_ON_FACE = 1e-6  # of a side; a mesh file may hold its box in single precision
 _DATASETS = ("mesh/points", "mesh/cells", "fields/density", "fields/current", "unknowns/measure")
 
 
@@ -116,7 +117,7 @@ class Fields:
             given = given.reshape(-1, n)
         if given.ndim != 2 or given.shape[1] != n or not np.isfinite(given).all():
             raise InputError(f"points must be finite and have the shape (m, {n}); these have {given.shape}.")
-        return self._locator(self.unit_cell.origin + (given - self.unit_cell.origin) % self.unit_cell.sides)
+        return self._locator(self._in_cell(given))
 
     def coefficient(self, at: Location, of: Callable[[Material], Expression]) -> Reals:
         """Each point's value in its own material. NaN in solid."""
@@ -129,6 +130,19 @@ class Fields:
             material = self.medium.material(index) if "mesh/materials" in self.arrays else self.medium.fluids[0]
             values[chosen] = evaluate([of(material)], points[chosen])[:, 0]
         return values
+
+    def _in_cell(self, points: Reals) -> Reals:
+        """A periodic cell repeats. One with fixed ends has its far faces, and nothing beyond them."""
+        origin, sides = np.array(self.unit_cell.origin), np.array(self.unit_cell.sides)
+        if self.attributes.get("ends") != "fixed":
+            return origin + (points - origin) % sides
+        inside = points.clip(origin, origin + sides)
+        if (outside := (np.abs(points - inside) > _ON_FACE * sides).any(axis=1)).any():
+            raise InputError(
+                f"the point {point_text(points[outside.argmax()])} lies outside the cell, which has fixed ends and "
+                f"does not repeat. It reaches from {point_text(origin)} to {point_text(origin + sides)}."
+            )
+        return inside
 
     @cached_property
     def _locator(self) -> Locator:

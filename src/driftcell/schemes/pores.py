@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ZERO
 from driftcell.medium.medium import Medium
+from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.connectivity import Clusters, find_clusters
+from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import reduced
 from driftcell.schemes.scheme import CellSolution
 
@@ -21,10 +25,11 @@ class Pores:
     """The part of the box that is not solid."""
 
     porosity: float
-    open_porosity: float  # of the clusters that wind round the cell
+    open_porosity: float  # of the clusters that lead through the cell
     clusters: Clusters
     directions: Reals  # orthonormal rows that span the directions in which a particle gets anywhere
     mean_diffusion: Reals  # the diagonal of A, averaged over the pores
+    blocked_at_seam: NDArray[np.bool_]  # by axis: it is blocked, and would not be with fixed ends
 
     @property
     def blocked(self) -> list[bool]:
@@ -46,14 +51,24 @@ class Pores:
 
     def diagnostics(self, medium: Medium) -> list[Diagnostic]:
         diagnostics, n = [], medium.unit_cell.dimension
-        if axes := [name for name, blocked in zip("xyzw", self.blocked, strict=False) if blocked]:
+        names = np.array(list("xyzw"[:n]))
+        if axes := ", ".join(names[self.blocked & ~self.blocked_at_seam]):
             diagnostics.append(
                 Diagnostic(
                     Code.BLOCKED_DIRECTION,
-                    f"No pores lead through the cell along {', '.join(axes)}, so nothing diffuses that way.",
+                    f"No pores lead through the cell along {axes}, so nothing diffuses that way.",
                 )
             )
-        if len(self.directions) < n - len(axes):
+        if axes := ", ".join(names[self.blocked_at_seam]):
+            diagnostics.append(
+                Diagnostic(
+                    Code.BLOCKED_DIRECTION,
+                    f"Along {axes} the cell is blocked only at the seam: pores join its two faces, but do not meet "
+                    "those that lead through the next period, so nothing diffuses that way. "
+                    "For a sample that is no period, set mesh.ends: fixed.",
+                )
+            )
+        if len(self.directions) < n - sum(self.blocked):
             diagnostics.append(
                 Diagnostic(
                     Code.BLOCKED_DIRECTION,
@@ -89,21 +104,43 @@ class Pores:
         return [None if blocked or not slow > 0 else float(free / slow) for free, slow, blocked in along]
 
 
-def find_pores(space: Space, medium: Medium, has_holes: bool) -> Pores:
-    """Collective. A mesh with holes has walls, whatever the materials say."""
-    n, mean_diffusion = space.dimension, _mean_diffusion(space, medium)
-    if not (has_holes or (medium.has_solid and not space.mesh.fills_cell)):
-        return Pores(1.0, 1.0, Clusters.whole(space.mesh), np.eye(n), mean_diffusion)
-    clusters = find_clusters(space.mesh)
-    volumes = clusters.sums(space.mass)[np.flatnonzero(clusters.is_open)]
-    porosity = min(1.0, space.porosity)
-    open_porosity = porosity if len(volumes) == clusters.total else float(volumes.sum())
+def pores_of(
+    clusters: Clusters,
+    volumes: Reals,
+    porosity: float,
+    mean_diffusion: Reals,
+    unit_cell: UnitCell,
+    joins_faces: Callable[[], NDArray[np.bool_]],
+) -> Pores:
+    """`volumes` are by cluster, as fractions of the cell; only those that all ranks know are read.
 
-    passable = clusters.windings.any(axis=0)
-    directions = np.eye(n)[passable]
+    `joins_faces` says by axis whether pores join the two faces inside the cell. It may be collective, and is
+    asked only if a periodic cell is blocked.
+    """
+    volumes = volumes[np.flatnonzero(clusters.is_open)]
+    open_porosity = porosity if len(volumes) == clusters.total else float(volumes.sum())
+    passable = clusters.passable
+    directions = np.eye(unit_cell.dimension)[passable]
     if len(clusters.windings) < len(directions):
-        directions = np.linalg.qr((clusters.windings * medium.unit_cell.sides).T)[0].T * passable
-    return Pores(porosity, open_porosity, clusters, directions, mean_diffusion)
+        directions = np.linalg.qr((clusters.windings * unit_cell.sides).T)[0].T * passable
+    at_seam = ~passable & (clusters.touches is None and not passable.all() and joins_faces())
+    return Pores(porosity, open_porosity, clusters, directions, mean_diffusion, at_seam)
+
+
+def find_pores(space: Space, medium: Medium, geometry: Geometry) -> Pores:
+    """Collective. A mesh with holes has walls, whatever the materials say."""
+
+    def joins_faces() -> NDArray[np.bool_]:
+        return find_clusters(geometry.cut_at_seam().build(space.comm)).passable
+
+    has_walls = geometry.has_holes or (medium.has_solid and not space.mesh.fills_cell)
+    if has_walls or geometry.fixed_ends:
+        clusters = find_clusters(space.mesh)
+        volumes = clusters.sums(space.mass)
+    else:
+        clusters, volumes = Clusters.whole(space.mesh), np.ones(1)
+    porosity = min(1.0, space.porosity) if has_walls else 1.0
+    return pores_of(clusters, volumes, porosity, _mean_diffusion(space, medium), medium.unit_cell, joins_faces)
 
 
 def _mean_diffusion(space: Space, medium: Medium) -> Reals:

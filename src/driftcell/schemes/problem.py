@@ -46,7 +46,7 @@ class SolvedMesh:
     survey: Survey
     solution: CellSolution
     context: SolverContext  # with the solves and the warnings
-    pores: Pores | None = None  # for an image in divergence form, and wherever there is solid
+    pores: Pores | None = None  # for an image in divergence form, for fixed ends, and wherever there is solid
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Problem:
             choice = choose_scheme(medium, spec.method, resolution)
             reweighting = find_reweighting(medium, resolution) if choice.scheme.primal else None
             remarks = [] if spec.states_form else unstated_form(medium, resolution)
-            misfit = [] if geometry.has_holes else misfit_of_cell(medium, resolution)
+            misfit = [] if geometry.has_holes or geometry.fixed_ends else misfit_of_cell(medium, resolution)
             return choice, reweighting, misfit + remarks
 
         with spec.source_map.locating():
@@ -168,6 +168,7 @@ class Problem:
 
     def _pores(self, space: Space) -> Pores | None:
         geometry, medium = self.geometry, self.medium
-        if geometry.has_holes or medium.has_solid or (geometry.is_sample and medium.divergence_form):
-            return find_pores(space, medium, geometry.has_holes)
+        is_sample = geometry.fixed_ends or (geometry.is_sample and medium.divergence_form)
+        if geometry.has_holes or medium.has_solid or is_sample:
+            return find_pores(space, medium, geometry)
         return None

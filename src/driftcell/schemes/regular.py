@@ -30,6 +30,7 @@ from driftcell.linalg.solver import Solver
 from driftcell.medium.medium import Material, Medium
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import stage
+from driftcell.schemes.fixed_ends import correctors_between_ends
 from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
 from driftcell.schemes.survey import Survey, survey_coefficients
 
@@ -66,7 +67,7 @@ class Regular(Scheme):
 class _Solve:
     def __init__(self, cell: CellProblem) -> None:
         self.space, self.medium, self.survey, self.context = cell.space, cell.medium, cell.survey, cell.context
-        self.clusters, self.judge, self.given = cell.clusters, cell.judge, cell.given
+        self.cell, self.clusters, self.judge, self.given = cell, cell.clusters, cell.judge, cell.given
         self.weight = cell.medium.boltzmann_weight(cell.survey.least_potential)
         self.reversible = cell.medium.is_reversible
         self.contrast = cell.survey.weighted_contrast
@@ -81,12 +82,18 @@ class _Solve:
         self.context.advice = self.judge.failure_advice(low < 0)
         self.contrast *= high / max(low, 1e-20 * high)
         with stage("Correctors"):
-            unknowns["correctors"], drift = self._correctors(rho)
+            if space.mesh.fixed_ends:
+                ill_conditioned = self.contrast > _ILL_CONDITIONED_CONTRAST
+                unknowns["correctors"], drift = correctors_between_ends(self.cell, ill_conditioned), np.zeros(n)
+            else:
+                unknowns["correctors"], drift = self._correctors(rho)
         with stage("Effective"):
             effective = np.zeros((n, n))
             local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
             space.run(_kernels.regular_effective, lambda k: self._terms(k)[::2], *local, effective)
         effective = reduced(space.comm, effective)
+        if space.mesh.fixed_ends:  # each axis is an experiment of its own
+            effective = np.diag(effective.diagonal())
         self._check_ceiling(rho, effective)
         stored, constants = self._for_given_potential(unknowns)
         return CellSolution(effective, drift, (low, high), stored, constants, lambda: self._fields(unknowns))

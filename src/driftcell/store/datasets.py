@@ -29,6 +29,7 @@ def field_attributes(solved: SolvedMesh, method: str) -> dict[str, Any]:
         "residuals": [record.residual for record in solved.context.records],
         "effective_diffusion": solved.solution.effective_diffusion,
         "effective_drift": solved.solution.effective_drift,
+        **({"ends": "fixed"} if solved.geometry.fixed_ends else {}),
         **solved.solution.constants,
     }
 

@@ -29,12 +29,13 @@ _STRAY_VOXELS = 2  # so that chance does not decide on a tiny image
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """How the voxels of a image fill the periodic cell."""
+    """How the voxels of an image fill the cell."""
 
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
     mirror: tuple[bool, ...]
     refine: int
+    fixed_ends: bool
 
     @property
     def resolution(self) -> tuple[int, ...]:
@@ -59,17 +60,18 @@ class ImageGeometry(Geometry):
     ) -> None:
         self._image, self._layout, self._census, self._solid = image, layout, census, solid
         self.unit_cell, self.resolution, self.diagnostics = layout.unit_cell, layout.resolution, diagnostics
-        cells, voxels = math.prod(self.resolution), math.prod(layout.shape)
+        self.fixed_ends = layout.fixed_ends
+        points, voxels = math.prod(side + self.fixed_ends for side in self.resolution), math.prod(layout.shape)
         # Walls add about half a vertex for each of their faces.
         faces = sum(changes.sum() for changes in census.changes) / 2**layout.refine
-        self.vertex_count = int(cells * min(1, (np.where(solid, 0, census.counts).sum() + faces / 2) / voxels))
+        self.vertex_count = int(points * min(1, (np.where(solid, 0, census.counts).sum() + faces / 2) / voxels))
         self.extra_bytes = -0.25e3 * self.vertex_count  # most materials are isotropic, which halves the stencil
 
     def build(self, comm: MPI.Comm) -> VoxelMesh:
         def materials(cells: list[Indices]) -> Indices:
             return self._image.materials([self._layout.voxels(axis, indices) for axis, indices in enumerate(cells)])
 
-        return VoxelMesh(self.unit_cell, self.resolution, materials, np.array(self._solid), comm)
+        return VoxelMesh(self.unit_cell, self.resolution, materials, np.array(self._solid), comm, self.fixed_ends)
 
     def identity(self) -> dict[str, Any]:
         layout = self._layout
@@ -80,20 +82,23 @@ class ImageGeometry(Geometry):
             "spacing": list(layout.spacing),
             "mirror": list(layout.mirror),
             "refine": layout.refine,
-        }
+        } | ({"ends": "fixed"} if self.fixed_ends else {})
 
     @property
     def label(self) -> str:
         return " x ".join(map(str, self.resolution)) + " voxels"
 
+    def cut_at_seam(self) -> ImageGeometry:
+        return self._laid_out(refine=0, fixed_ends=True)
+
     def coarser(self) -> ImageGeometry | None:
-        return self._refined(self._layout.refine - 1) if self._layout.refine else None
+        return self._laid_out(refine=self._layout.refine - 1) if self._layout.refine else None
 
     def finer(self) -> ImageGeometry:
-        return self._refined(self._layout.refine + 1)
+        return self._laid_out(refine=self._layout.refine + 1)
 
-    def _refined(self, refine: int) -> ImageGeometry:
-        layout = replace(self._layout, refine=refine)
+    def _laid_out(self, **changes: Any) -> ImageGeometry:
+        layout = replace(self._layout, **changes)
         return ImageGeometry(self._image, layout, self._census, self._solid, list(self.diagnostics))
 
 
@@ -111,7 +116,7 @@ def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
     image = LabelImage(source.path, source.dataset, _crop(source.crop, shape), tuple(is_solid))
     spacing = for_each_axis(source.spacing, n, "mesh.spacing")
     mirror = for_each_axis(False if source.mirror is None else source.mirror, n, "mesh.mirror")
-    layout = Layout(image.shape, spacing, mirror, source.refine)
+    layout = Layout(image.shape, spacing, mirror, source.refine, source.fixed_ends)
     advice = "Leave it out, and give the size of a voxel with mesh.spacing."
     source.check_sides(layout.unit_cell.sides, "the image", advice)
     needed = _BYTES_PER_VOXEL * math.prod(layout.resolution) + comm.size * decoded_bytes
@@ -134,7 +139,9 @@ def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
         for label, count in zip(image.labels, census.counts, strict=True)
         if not count
     ]
-    return ImageGeometry(image, layout, census, solid, diagnostics + (_seams(census) if source.mirror is None else []))
+    if source.mirror is None and not source.fixed_ends:
+        diagnostics += _seams(census)
+    return ImageGeometry(image, layout, census, solid, diagnostics)
 
 
 def _crop(crop: tuple[range, ...] | None, shape: tuple[int, ...]) -> tuple[range, ...]:
@@ -162,6 +169,7 @@ def _seams(census: Census) -> list[Diagnostic]:
     ]
     warning = (
         f"The image is taken as periodic, but its opposite faces across {', '.join(axes)} do not match, which adds "
-        "resistance there. Set mesh.mirror to true to reflect it, or to false to keep it so without this warning."
+        "resistance there. Set mesh.ends: fixed to measure it between its faces. Or set mesh.mirror to true to "
+        "reflect it, or to false to keep it so without this warning."
     )
     return [Diagnostic(Code.IMAGE_NOT_PERIODIC, warning)] if axes else []

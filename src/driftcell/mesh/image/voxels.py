@@ -32,6 +32,7 @@ class VoxelMesh(Mesh):
     """Each rank has a block of voxels, and owns the vertices at their first corners.
 
     `read` gives the materials on a grid of voxel indices, and `solid` says which materials have no cells.
+    With fixed ends, `grid` has one more layer along each axis than `resolution`. It is solid, so nothing wraps.
     """
 
     def __init__(
@@ -41,22 +42,26 @@ class VoxelMesh(Mesh):
         read: Callable[[list[Indices]], Indices],
         solid: NDArray[np.bool_],
         comm: MPI.Comm,
+        fixed_ends: bool = False,
     ) -> None:
         n = unit_cell.dimension
-        self.unit_cell, self.resolution = unit_cell, tuple(resolution)
-        self.grid = Partition.balanced(resolution, np.divide(unit_cell.sides, resolution), comm.size)
+        self.unit_cell, self.resolution, self.fixed_ends = unit_cell, tuple(resolution), fixed_ends
+        shape = [side + fixed_ends for side in resolution]
+        self.grid = Partition.balanced(shape, np.divide(unit_cell.sides, resolution), comm.size)
         self.subdomain = subdomain = Subdomain(self.grid, comm)
         self._kuhn = KuhnBox(self.grid.spacing)
         self.simplices = self._kuhn.simplices
+        around = [
+            np.arange(start - 1, start + len(indices) + 1) % side
+            for start, indices, side in zip(subdomain.start, subdomain.indices, shape, strict=True)
+        ]
         with together(comm):
-            padded = (
-                np.zeros((1,) * n, np.uint8)
-                if subdomain.idle
-                else read([np.arange(indices[0] - 1, indices[-1] + 2) for indices in subdomain.indices])
-            )
+            padded = np.zeros((1,) * n, np.uint8) if subdomain.idle else read(around)
         self.materials: Indices = padded[(slice(1, None),) * n]  # of the block's voxels, and a far layer
         self._inner = (slice(-1),) * n
         is_open = ~solid[padded]
+        for axis, indices in enumerate(around if fixed_ends and not subdomain.idle else ()):
+            np.moveaxis(is_open, -1 - axis, 0)[indices == resolution[axis]] = False
         self.is_open: NDArray[np.bool_] = is_open[(slice(1, None),) * n]
         self.fills_cell = bool(comm.allreduce(self.is_open.all(), MPI.LAND))
         self.voxel_count, self.voxel_phases = math.prod(resolution), int((~solid).sum())
@@ -105,7 +110,7 @@ class VoxelMesh(Mesh):
         return self.subdomain.with_far_layers(grid[self._inner])
 
     def seam(self) -> tuple[Indices, Indices, Indices]:
-        last = np.stack([index == side - 1 for index, side in zip(self._positions, self.resolution, strict=True)], 1)
+        last = np.stack([index == side - 1 for index, side in zip(self._positions, self.grid.shape, strict=True)], 1)
         crossing = last.any(axis=1)
         shifts = last[crossing, None, :] * box_corners(self.dimension).astype(np.int8)
         return self.plex.cells.compress(~crossing, axis=0), self.plex.cells[crossing], shifts
@@ -121,19 +126,23 @@ class VoxelMesh(Mesh):
 
     def vertex_ids(self) -> Indices:
         counts = self._counts[self._inner]
-        return spread(self.subdomain.natural_numbers(counts, self.resolution)[0], counts)
+        return spread(self.subdomain.natural_numbers(counts, self.grid.shape)[0], counts)
 
     def coordinates(self) -> Reals:
         return self.subdomain.coordinates(self._counts[self._inner])
 
     def unwrapped(self) -> Unwrapped:
-        subdomain = self.subdomain
+        subdomain, shape = self.subdomain, self.grid.shape
         # Each point once: the far layer of a block is the next rank's, unless it is the box's own face.
-        ends = [side - 1 in indices[-1:] for side, indices in zip(self.resolution, subdomain.indices, strict=True)]
+        # With fixed ends that face lies within the grid, and the layer beyond it only fills up the array.
+        ends = [
+            not self.fixed_ends and side - 1 in indices[-1:]
+            for side, indices in zip(shape, subdomain.indices, strict=True)
+        ]
         kept = tuple(slice(None if end else -1) for end in reversed(ends))
         counts = np.ascontiguousarray(self._counts[kept])
         first, point_count = subdomain.natural_numbers(counts, [side + 1 for side in self.resolution])
-        numbers, cell_count = subdomain.natural_numbers(self.is_open[self._inner].astype(np.uint8), self.resolution)
+        numbers, cell_count = subdomain.natural_numbers(self.is_open[self._inner].astype(np.uint8), shape)
         order = np.argsort(self._places, kind="stable")  # the grid's own, which is the cheapest to store
         return Unwrapped(
             point_ids=spread(first, counts),
@@ -142,7 +151,7 @@ class VoxelMesh(Mesh):
             vertices=spread(self._first[kept], counts),
             cell_ids=numbers[self.is_open[self._inner]],
             cell_count=cell_count,
-            cells=self._corners(subdomain.with_far_layers(first, wrap=False), self._places[order]),
+            cells=self._corners(subdomain.with_far_layers(first, wrap=self.fixed_ends), self._places[order]),
             materials=self.materials.take(self._places[order]),
         )
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +35,7 @@ class _Summary:
     counts: tuple[int, ...]  # of its vertices, edges, …, cells; those between are estimates
     labelled: bool
     has_holes: bool
+    fixed_ends: bool
     digest: str
     diagnostics: tuple[Diagnostic, ...]
 
@@ -47,6 +48,7 @@ class FileGeometry(Geometry):
         """`whole` is on the first rank only."""
         self._summary, self._whole, self.refine = summary, whole, refine
         self.unit_cell, self.diagnostics, self.has_holes = summary.unit_cell, summary.diagnostics, summary.has_holes
+        self.fixed_ends = summary.fixed_ends
         self.resolution = tuple(
             max(1, round(side / spacing)) << refine
             for side, spacing in zip(self.unit_cell.sides, summary.spacing, strict=True)
@@ -66,17 +68,21 @@ class FileGeometry(Geometry):
             )
         with together(comm):
             subdivision = Subdivision(n, parts)
-        return SimplexMesh(
-            self.unit_cell, distribute(self._whole, subdivision.depth, comm), subdivision, self._summary.labelled, comm
-        )
+        share = distribute(self._whole, subdivision.depth, comm)
+        return SimplexMesh(self.unit_cell, share, subdivision, self._summary.labelled, self.fixed_ends, comm)
 
     def identity(self) -> dict[str, Any]:
-        return {"mesh file": self._summary.digest, "refine": self.refine}
+        return {"mesh file": self._summary.digest, "refine": self.refine} | (
+            {"ends": "fixed"} if self.fixed_ends else {}
+        )
 
     @property
     def label(self) -> str:
         refined = f", refine {self.refine}" if self.refine else ""
         return f"{self._cell_count} {_CELL_NAMES[self.unit_cell.dimension]} ({self._summary.name}{refined})"
+
+    def cut_at_seam(self) -> FileGeometry:
+        return FileGeometry(replace(self._summary, fixed_ends=True), self._whole and self._whole.cut_at_seam(), 0)
 
     def coarser(self) -> FileGeometry | None:
         return FileGeometry(self._summary, self._whole, self.refine - 1) if self.refine else None
@@ -91,7 +97,7 @@ def open_mesh_file(source: MeshFile, comm: MPI.Comm) -> FileGeometry:
     with together(comm):
         if comm.rank == 0:
             try:
-                whole = read_triangulation(source.path, source.is_solid)
+                whole = read_triangulation(source.path, source.is_solid, not source.fixed_ends)
             except (InputError, OSError) as error:
                 raise CaseError("mesh.file", f"{source.path}: {error}") from None
             summary = _summarise(source.path, whole, bool(source.is_solid))
@@ -114,6 +120,7 @@ def _summarise(path: Path, whole: Triangulation, labelled: bool) -> _Summary:
         counts,
         labelled,
         whole.has_holes,
+        not points.periodic,
         whole.digest(),
         tuple(whole.diagnostics),
     )

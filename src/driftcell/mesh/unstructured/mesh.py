@@ -43,10 +43,17 @@ class SimplexMesh(Mesh):
     """Only the file's cells have a geometry of their own; that of the refined ones follows from the lattice."""
 
     def __init__(
-        self, unit_cell: UnitCell, share: Share, subdivision: Subdivision, labelled: bool, comm: MPI.Comm
+        self,
+        unit_cell: UnitCell,
+        share: Share,
+        subdivision: Subdivision,
+        labelled: bool,
+        fixed_ends: bool,
+        comm: MPI.Comm,
     ) -> None:
         n = unit_cell.dimension
         self.unit_cell, self._share, self._subdivision, self._labelled = unit_cell, share, subdivision, labelled
+        self.fixed_ends = fixed_ends
         self.simplices = np.arange(n + 1, dtype=np.int32)[None]
         with together(comm):
             self._pieces = list(self._cut())
@@ -81,7 +88,8 @@ class SimplexMesh(Mesh):
 
     def coordinates(self) -> Reals:
         offsets = self._offsets(self._first_use[self.plex.owned])
-        return self.unit_cell.origin + np.where(offsets < np.multiply(self.unit_cell.sides, 1 - 1e-14), offsets, 0)
+        far = self.unit_cell.sides if self.fixed_ends else 0
+        return self.unit_cell.origin + np.where(offsets < np.multiply(self.unit_cell.sides, 1 - 1e-14), offsets, far)
 
     def unwrapped(self) -> Unwrapped:
         share, subdivision = self._share, self._subdivision

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
@@ -33,7 +34,7 @@ def facet_points(cells: Indices, facets: Indices) -> Indices:
 
 
 def pair_facets(points: Points, cells: Indices, diagnostics: list[Diagnostic]) -> tuple[Indices, Indices]:
-    """The facets that two cells share, also across the box, as (count, 2); and the walls of holes.
+    """The facets that two cells share, also across a periodic box, as (count, 2); and the walls of holes.
 
     Paired facets list their corners in the same order. Adds to `diagnostics`.
     """
@@ -54,7 +55,11 @@ def pair_facets(points: Points, cells: Indices, diagnostics: list[Diagnostic]) -
     folded = (uses[pairs[:, 0]] > 1) | (sides.flat[pairs[:, 0]] == sides.flat[pairs[:, 1]])
     if folded.any():
         raise InputError(f"its cells overlap near {points.text(facet_points(cells, pairs[folded][0]))}. {_CONFORM}")
-    _check_faces(points, cells, walls)
+    _check_box(points, cells)
+    on_faces = _on_faces(points, facet_points(cells, walls))
+    if points.periodic:
+        _check_partners(points, facet_points(cells, walls), on_faces)
+    walls = walls[~on_faces.any(axis=1)]
     filled = float(np.abs(volumes).sum())
     if len(walls):
         _check_walls(points, cells, walls, diagnostics)
@@ -70,10 +75,14 @@ def pair_facets(points: Points, cells: Indices, diagnostics: list[Diagnostic]) -
     return pairs, walls
 
 
-def _check_faces(points: Points, cells: Indices, walls: Indices) -> None:
-    """Every face of the box must be meshed, and just as the opposite one is."""
-    unit_cell, n, lone = points.unit_cell, cells.shape[1] - 1, facet_points(cells, walls)
-    unmatched: dict[int, Indices] = {}
+def _on_faces(points: Points, corners: Indices) -> NDArray[np.bool_]:
+    """(facet, axis): whether the facet with those corners lies in one of the two faces across the axis."""
+    return (points.offsets == 0)[corners].all(axis=1) | (points.offsets == points.unit_cell.sides)[corners].all(axis=1)
+
+
+def _check_box(points: Points, cells: Indices) -> None:
+    """Every face of the box must be meshed, at least in part."""
+    unit_cell, n = points.unit_cell, cells.shape[1] - 1
     for axis in range(n):
         ends = points.offsets[:, axis] == 0, points.offsets[:, axis] == unit_cell.sides[axis]
         for end, position in zip(
@@ -82,10 +91,14 @@ def _check_faces(points: Points, cells: Indices, walls: Indices) -> None:
             if not (end[cells].sum(axis=1) == n).any():
                 raise InputError(
                     f"it is not a box with sides along the axes: it has no flat face at {AXES[axis]} = {position:.8g}. "
-                    "Mesh a rectangular periodic cell. If solid covers a whole face, mesh it too and call it solid."
+                    "Mesh a rectangular cell. If solid covers a whole face, mesh it too and call it solid."
                 )
-        if (on_face := ends[0][lone].all(axis=1) | ends[1][lone].all(axis=1)).any():
-            unmatched[axis] = lone[on_face]
+
+
+def _check_partners(points: Points, lone: Indices, on_faces: NDArray[np.bool_]) -> None:
+    """Opposite faces must be meshed alike. `lone` are the corners of the facets that have no pair."""
+    unit_cell, n = points.unit_cell, points.unit_cell.dimension
+    unmatched = {axis: lone[on_face] for axis, on_face in enumerate(on_faces.T) if on_face.any()}
     if not unmatched:
         return
     axis, facets = next(iter(unmatched.items()))
@@ -105,7 +118,8 @@ def _check_faces(points: Points, cells: Indices, walls: Indices) -> None:
         f"it is not periodic, since opposite faces do not match: {faces}. For example, {example}. "
         f"To make Gmsh match them, give each pair a line like `Periodic {'Surface' if n == 3 else 'Curve'} "
         f"{{upper}} = {{lower}} Translate {{{shift}}};`, or call gmsh.model.mesh.setPeriodic. "
-        "A hole that cuts one face must cut the opposite one alike."
+        "A hole that cuts one face must cut the opposite one alike. "
+        "For a sample that is no period, set mesh.ends: fixed, and the faces need not match."
     )
 
 
@@ -114,10 +128,13 @@ def _check_walls(points: Points, cells: Indices, walls: Indices, diagnostics: li
     n = cells.shape[1] - 1
     search, corners = SimplexSearch(points.offsets, cells), facet_points(cells, walls)
 
-    def blocked(weights: Reals, depth: float) -> Indices:
+    def behind(weights: Reals, depth: float) -> Reals:
         on_wall = weights @ points.offsets[corners]
-        behind = on_wall + depth * (on_wall - points.offsets[cells.flat[walls]])
-        return corners[search.find(behind % points.unit_cell.sides)[0] >= 0]
+        positions: Reals = on_wall + depth * (on_wall - points.offsets[cells.flat[walls]])
+        return positions % points.unit_cell.sides if points.periodic else positions
+
+    def blocked(weights: Reals, depth: float) -> Indices:
+        return corners[search.find(behind(weights, depth))[0] >= 0]
 
     centre = np.full(n, 1 / n)
     for weights in (centre, *quadrature_rule(n - 1)):
@@ -133,5 +150,15 @@ def _check_walls(points: Points, cells: Indices, walls: Indices, diagnostics: li
                 Code.NARROW_GAP,
                 f"Near {points.text(narrow[0])} the mesh has a gap much narrower than its cells, and nothing crosses "
                 "it. If the parts on either side should touch, mesh them together.",
+            )
+        )
+    # A face that is not quite flat would touch its electrode only in part.
+    beyond = behind(centre, _NARROW)
+    if len(uneven := corners[((beyond < 0) | (beyond > points.unit_cell.sides)).any(axis=1)]):
+        diagnostics.append(
+            Diagnostic(
+                Code.NARROW_GAP,
+                f"Near {points.text(uneven[0])} the mesh ends just short of a face of its box, and nothing crosses "
+                "the gap. If it should reach the face, move its nodes there.",
             )
         )

@@ -32,6 +32,7 @@ class Points:
     offsets: Reals  # from the origin of the box
     vertices: Indices
     shifts: Indices  # bit k is set on the upper face of axis k
+    periodic: bool  # otherwise there are no partners, and no shifts
 
     def with_inner(self, offsets: Reals) -> Points:
         """With more points, none of them on a face."""
@@ -42,12 +43,15 @@ class Points:
             shifts=np.pad(self.shifts, (0, len(offsets))),
         )
 
+    def without_partners(self) -> Points:
+        return replace(self, vertices=np.arange(len(self.offsets)), shifts=np.zeros_like(self.shifts), periodic=False)
+
     def text(self, corners: Indices) -> str:
         """The centre of some points, in the file's coordinates."""
         return _position_text(self.unit_cell.origin + self.offsets[corners].reshape(-1, len(self.unit)).mean(axis=0))
 
 
-def periodic_points(contents: Contents) -> tuple[Points, list[Cells]]:
+def box_points(contents: Contents, periodic: bool) -> tuple[Points, list[Cells]]:
     """The points, and the cells in terms of them. Adds to the diagnostics of `contents`.
 
     Points are numbered by position. So opposite faces order their corners alike, whatever the file's numbers.
@@ -63,10 +67,10 @@ def periodic_points(contents: Contents) -> tuple[Points, list[Cells]]:
     tolerance = _PARTNER_TOLERANCE * shortest[:, None] * unit
     lower, upper = nodes - nodes.min(axis=0) <= tolerance, nodes.max(axis=0) - nodes <= tolerance
     origin, end = (np.array([np.median(nodes[face[:, k], k]) for k in range(n)]) for face in (lower, upper))
-    wrapped = np.where(lower | upper, 0, nodes - origin)
-    on_face = (lower | upper).any(axis=1)
-    vertices = _clusters(wrapped / unit, shortest * np.where(on_face, _PARTNER_TOLERANCE, _DUPLICATE_TOLERANCE))
-    shifts = upper @ (1 << np.arange(n))
+    wrapped = np.select([lower, upper], [0, 0 if periodic else end - origin], nodes - origin)
+    on_seam = (lower | upper).any(axis=1) & periodic
+    vertices = _clusters(wrapped / unit, shortest * np.where(on_seam, _PARTNER_TOLERANCE, _DUPLICATE_TOLERANCE))
+    shifts = (upper & periodic) @ (1 << np.arange(n))
 
     _, first, point_of_node = np.unique(vertices * np.int64(2**n) + shifts, return_index=True, return_inverse=True)
     if len(first) < len(nodes):
@@ -85,7 +89,9 @@ def periodic_points(contents: Contents) -> tuple[Points, list[Cells]]:
     order = np.lexsort([shifts, vertices, *np.rint(offsets / (end - origin) * 2**22).T])
     point_of_node = np.argsort(order)[point_of_node]
     unit_cell = UnitCell(tuple(origin.tolist()), tuple((end - origin).tolist()))
-    points = Points(unit_cell, unit, offsets[order], without_gaps(vertices[order]), shifts[order].astype(np.int8))
+    points = Points(
+        unit_cell, unit, offsets[order], without_gaps(vertices[order]), shifts[order].astype(np.int8), periodic
+    )
     return points, [replace(cells, corners=point_of_node[cells.corners].astype(np.int32)) for cells in blocks]
 
 

@@ -1,11 +1,11 @@
-"""The whole mesh of a file as periodic simplices without the solid. Only the first rank holds it."""
+"""The whole mesh of a file as simplices without the solid. Only the first rank holds it."""
 
 from __future__ import annotations
 
 import hashlib
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +14,10 @@ from driftcell.base.arrays import Indices
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.readers.meshes.contents import Cells
-from driftcell.readers.meshes.facets import facet_corners, pair_facets
+from driftcell.readers.meshes.facets import facet_corners, facet_points, pair_facets
 from driftcell.readers.meshes.formats import read_contents
 from driftcell.readers.meshes.labels import cell_materials
-from driftcell.readers.meshes.points import Points, periodic_points
+from driftcell.readers.meshes.points import Points, box_points
 from driftcell.readers.meshes.splitting import split
 from driftcell.simplicial.graphs import edge_components
 from driftcell.simplicial.numbering import row_keys, without_gaps
@@ -62,6 +62,12 @@ class Triangulation:
         shifts = self.points.shifts[self.cells[:, first]]
         return without_gaps(self.entities(dimension).astype(np.int64) << corners - 1 | shifts)
 
+    def cut_at_seam(self) -> Triangulation:
+        """The same cells, with nothing joined across the box."""
+        first, second = (facet_points(self.cells, side) for side in self.pairs.T)
+        inside = self.pairs[(first == second).all(axis=1)]
+        return replace(self, points=self.points.without_partners(), pairs=inside, _entities={})
+
     def digest(self) -> str:
         # This text is in the fingerprints and the checkpoint names of stored runs.
         origin, sides = self.points.unit_cell.origin, self.points.unit_cell.sides
@@ -71,11 +77,11 @@ class Triangulation:
         return digest.hexdigest()
 
 
-def read_triangulation(path: Path, is_solid: Mapping[str, bool]) -> Triangulation:
+def read_triangulation(path: Path, is_solid: Mapping[str, bool], periodic: bool) -> Triangulation:
     """`is_solid` has the keys of the case's materials, if it has any."""
     contents = read_contents(path)
     diagnostics = contents.diagnostics
-    points, blocks = periodic_points(contents)
+    points, blocks = box_points(contents, periodic)
     originals, blocks = _without_repeats(blocks, contents.cell_count)
     if repeats := len(originals) - sum(len(cells.numbers) for cells in blocks):
         diagnostics.append(

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from driftcell.base.diagnostics import Code
-from driftcell.base.errors import InputError, NotStored
+from driftcell.base.errors import CaseError, InputError, NotStored
 from driftcell.case.macro import MacroSpec
 from driftcell.fem.capacity import Footprint
 from driftcell.linalg.context import SolverContext
@@ -41,6 +41,8 @@ def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path]
     """Collective. A finished cell run is looked for in the output folder, and then `elsewhere`."""
     started, comm = time.monotonic(), problem.comm
     setting = problem.spec.formulas(problem.medium.unit_cell).macro
+    if problem.geometry.fixed_ends:
+        raise CaseError("mesh.ends", "the macroscopic problem repeats the cell, so it needs mesh.ends: periodic.")
     if setting is None:
         raise InputError("macro: is missing. Add it to the case, as in macro: {load: 1, epsilon: [1/4, 1/8]}.")
     _require_no_solid(problem)
