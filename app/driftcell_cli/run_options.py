@@ -20,6 +20,7 @@ _CLOCK = re.compile(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d)")  # as SLURM write
 def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tolerance", metavar="T", type=float, help="choose the meshes to reach this relative error")
     parser.add_argument("--no-estimate", action="store_true", help="skip the error estimate")
+    parser.add_argument("--no-fields", action="store_true", help="write the numbers and checkpoints, but no fields.h5")
     parser.add_argument("--output", metavar="DIR", type=Path, help="where to write; by default a folder under out/")
     parser.add_argument(
         "--wall-time",
@@ -46,6 +47,7 @@ def run_settings(arguments: argparse.Namespace, resume: bool, progress: Observer
         overwrite=arguments.overwrite,
         checkpoint_interval=arguments.checkpoint_interval,
         wall_time=launch.time_left(arguments.wall_time),
+        fields=not arguments.no_fields,
         progress=progress,
         owns_process=True,
     )

@@ -14,6 +14,7 @@ from driftcell_cli.table import labelled, problem_lines
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser)
+    parser.add_argument("--no-fields", action="store_true", help="foresee the memory of a run with --no-fields")
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
 
 
@@ -22,7 +23,7 @@ def execute(arguments: argparse.Namespace) -> None:
     comm = launch.start(arguments)
     from driftcell.workflows.check import check
 
-    found = check(spec, comm)
+    found = check(spec, comm, fields=not arguments.no_fields)
     console.diagnose(found)
     console.show(json.dumps(found, indent=2) if arguments.json else _table(found))
 

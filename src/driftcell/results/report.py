@@ -88,6 +88,7 @@ class Report(_EveryReport, total=False):
     effective_conductivity: Rows
     tortuosity: list[float | None]
     lower_bound: list[float]
+    no_fields: bool
     fingerprint: Mapping[str, Any]
     reused_cell_run: str | None
     homogenized: dict[str, Any]

@@ -69,6 +69,7 @@ class Result:
     effective_conductivity: Reals
     tortuosity: list[float | None]
     lower_bound: Reals
+    no_fields: bool
     fingerprint: Mapping[str, Any]
     reused_cell_run: str | None
     homogenized: dict[str, Any]
@@ -141,12 +142,24 @@ def load(folder: str | os.PathLike[str]) -> Result:
     """The result that a run left in `folder`. If only its fields are lost, asking for them raises InputError."""
     folder = Path(folder)
     report = read_report(folder)
+    if report.get("no_fields"):
+        return Result(report, omitted_fields(folder))
     try:
         return Result(report, _fields_of(report, folder / FIELDS_FILE))
     except InputError as error:
         return Result(report, str(error))
     except MemoryError:
         return Result(report, f"there is not enough memory to open {folder / FIELDS_FILE}.")
+
+
+def omitted_fields(folder: Path | None) -> str:
+    """Why a run that was asked for no fields has none, and how to get them."""
+    if folder is None:
+        return "it was solved with fields=False. Solve it again without that."
+    return (
+        f"the run in {folder} was made with --no-fields. Run it again with --resume and without --no-fields "
+        "(in Python, resume=True and fields=True), which restores its solves from the checkpoints."
+    )
 
 
 def _fields_of(report: Report, path: Path) -> Fields:

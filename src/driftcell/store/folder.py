@@ -142,13 +142,18 @@ class RunFolder:
         self.store_result(report)
 
     def store_result(self, report: Report) -> None:
-        on_first_rank(self._comm, lambda: self._write_result(report))
+        """Its fields have been stored before, unless it is to have none."""
+        if report.get("no_fields"):
+            self.claim()
+            on_first_rank(self._comm, lambda: self.store_numbers_alone(report))
+        else:
+            on_first_rank(self._comm, lambda: self._write_result(report))
 
     def store_numbers_alone(self, report: Report) -> None:
         """A result without fields, in place of an earlier one with. Not collective: any rank may call it."""
-        self._write_result(report)
-        for name in (XDMF_FILE, FIELDS_FILE):
+        for name in (XDMF_FILE, FIELDS_FILE):  # first, so that they never stand beside it
             (self.path / name).unlink(missing_ok=True)
+        self._write_result(report)
 
     def replacing(self, tolerance: float | None) -> list[Diagnostic]:
         """A warning if a run to `tolerance`, or to none, replaces a result that was asked to be more accurate."""

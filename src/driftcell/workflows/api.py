@@ -26,6 +26,7 @@ def solve(
     tolerance: float | None = None,
     method: str | None = None,
     estimate: bool = True,
+    fields: bool = True,
     output: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -46,7 +47,7 @@ def solve(
     from driftcell.workflows.run import RunSettings, run
 
     folder = None if output is None else Path(output)
-    settings = RunSettings(folder, estimate, tolerance, resume, overwrite, checkpoint_interval, wall_time)
+    settings = RunSettings(folder, estimate, tolerance, resume, overwrite, checkpoint_interval, wall_time, fields)
     return _with_warnings(run(spec, comm, settings))
 
 

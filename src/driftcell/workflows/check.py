@@ -14,8 +14,8 @@ from driftcell.schemes.problem import Problem
 from driftcell.workflows.report import request_keys, size_keys
 
 
-def check(spec: Spec, comm: MPI.Comm) -> dict[str, Any]:
-    """Collective. Raises InputError where a run would."""
+def check(spec: Spec, comm: MPI.Comm, fields: bool = True) -> dict[str, Any]:
+    """Collective. Raises InputError where a run would. `fields` says whether that run would make them."""
     problem = Problem.prepare(spec, comm)
     geometry, survey = problem.geometry, problem.preview()
     footprint = problem.scheme.footprint(geometry.unit_cell.dimension, survey)

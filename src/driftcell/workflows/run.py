@@ -22,7 +22,7 @@ from driftcell.parallel.petsc import stage
 from driftcell.results.fields import Fields, read_fields
 from driftcell.results.layout import FIELDS_FILE, RESULT_FILE
 from driftcell.results.report import Report
-from driftcell.results.result import Result
+from driftcell.results.result import Result, omitted_fields
 from driftcell.schemes.problem import Problem
 from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from driftcell.store.datasets import field_attributes, field_datasets, gathered
@@ -41,6 +41,7 @@ class RunSettings:
     overwrite: bool = False  # with `resume`, only if the folder holds another case
     checkpoint_interval: float | None = None  # seconds
     wall_time: float | None = None  # seconds
+    fields: bool = True  # whether they are computed at all
     progress: Observer = field(default_factory=Observer)
     owns_process: bool = False  # so all of PETSc's options are meant for this run
 
@@ -77,7 +78,7 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
         numbers = report()  # now, while all ranks are sure to be in step
         try:
             with stage("Output"):
-                fields, disk_error = _fields(problem, answer, folder, observer, settings.progress)
+                fields, disk_error = _fields(problem, answer, folder, observer, settings)
         except (SolveError, MemoryError) as error:
             raise _without_fields(numbers, folder, comm, error) from None
         result = Result(report(), fields)
@@ -107,6 +108,8 @@ def _report(
     report = build_report(problem, answer, diagnostics, problem.comm.bcast(time.monotonic() - started))
     if folder:
         report["fingerprint"] = folder.case
+    if not settings.fields:
+        report["no_fields"] = True
     return report
 
 
@@ -126,9 +129,11 @@ def _without_fields(report: Report, folder: RunFolder | None, comm: MPI.Comm, er
 
 
 def _fields(
-    problem: Problem, answer: Answer, folder: RunFolder | None, observer: Checkpointer, progress: Observer
+    problem: Problem, answer: Answer, folder: RunFolder | None, observer: Checkpointer, settings: RunSettings
 ) -> tuple[Fields | str, OSError | None]:
     """The fields, stored if there is a folder, or why there are none; and the disk's error, if it failed."""
+    if not settings.fields:
+        return omitted_fields(folder.path if folder else None), None
     solved, comm = answer.solved, problem.comm
     small = solved.space.plex.total <= _LARGEST_GATHERED
     if not (folder or small or comm.size == 1):
@@ -137,7 +142,7 @@ def _fields(
     attributes, datasets = field_attributes(solved, problem.choice.method), field_datasets(solved)
     if not folder:
         return Fields(attributes, gathered(datasets), problem.medium), None
-    progress.step("writing the fields")
+    settings.progress.step("writing the fields")
     try:
         folder.store_fields(attributes, datasets, observer.long_running)
     except OSError as error:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -28,7 +29,7 @@ def solve_points(sweep: Sweep, points: Sequence[Point], comm: MPI.Comm, settings
     on_first_rank(comm, lambda: require_writable(sweep.folder))
     for point in points:
         found = on_first_rank(comm, partial(outcome, sweep, point))
-        if not (settings.resume and found.status == "done" and found.request == request):
+        if not (settings.resume and _meets(found, request, settings.fields)):
             left = None if settings.wall_time is None else comm.bcast(settings.wall_time + started - time.monotonic())
             if left is not None and left <= 0:
                 raise Stopped(f"the wall time ran out before {point.name}. The same command continues from there.")
@@ -39,6 +40,13 @@ def solve_points(sweep: Sweep, points: Sequence[Point], comm: MPI.Comm, settings
             except InputError as error:
                 found = replace(found, status="failed", message=found.message or str(error))
         yield found
+
+
+def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:
+    """Whether a point needs no more work. Fields that were not asked for are no reason to solve it again."""
+    if found.status != "done" or found.report is None or found.request != request:
+        return False
+    return not (fields and found.report.get("no_fields"))
 
 
 def _solve(sweep: Sweep, point: Point, comm: MPI.Comm, settings: RunSettings) -> Outcome:
