@@ -7,15 +7,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from driftcell.base.text import length_text, quoted
-from driftcell.results.report import Report, cordes_delta_of, drift_error_of, form_of
+from driftcell.results.report import Report, cordes_delta_of, diagonal_of, drift_error_of, form_of
+from driftcell_cli.bracket_table import CONDUCTIVITY, TORTUOSITY, bracket_rows
 
 _DIGITS_WITHOUT_ESTIMATE = 6
-_BOUND_PRECISION = 1e-3
+_BOUND_PRECISION = 1e-4
 _NO_DIGIT = 0.3  # a relative error that leaves the first digit open
 _EQUATIONS = {
     "nondivergence": "A : D^2 u + b . grad u  (nondivergence form, of an Ito equation)",
     "divergence": "div(A grad u) + b . grad u  (divergence form, as in Fick's law)",
 }
+_FIXED_ENDS = "fixed: for each axis, fixed values on its two faces and no flux through the others"
+_LEGEND = "(the exact value for these voxels lies between the bounds; the estimate is their geometric mean)"
 _WIDTH = 96  # of the text beside a label
 
 
@@ -23,11 +26,15 @@ def result_table(report: Report) -> str:
     ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
     lines = [f"{report['name']}: {report['dimension']}D, {report['mesh']}, {ranks}, {report['seconds']:.1f} s", ""]
     lines += problem_lines(form_of(report), report["cell"], report["case"].get("parameters", {}))
+    if _has_fixed_ends(report):
+        lines += labelled("Ends", [_FIXED_ENDS])
     lines += labelled("Scheme", [f"{report['method']} ({report['method_reason']})"])
     if (delta := cordes_delta_of(report)) is not None:
         lines += labelled("Cordes delta", [f"{delta:.3g}"])
-    lines += _effective(report)
-    lines += _pores(report)
+    if "lower_bound" in report:
+        lines += _bounded(report)
+    else:
+        lines += _diffusion(report) + _drift(report) + _porosity(report) + _pores(report)
     lines += labelled("Error estimate", _error(report))
     lines += ["", f"{'Solve':<24}{'Iterations':>10}{'Residual':>10}"]
     for solve in report["solves"]:
@@ -56,39 +63,64 @@ def uncertain(estimate: float | None) -> list[str]:
     return [f"(no digit is certain: the error may be {estimate:.0%})"] if estimate > _NO_DIGIT else []
 
 
-def _precision(report: Report) -> float | None:
-    """The relative error to round at. One end of a bracket is itself exact, however wide the bracket."""
-    estimate = report["error_estimate"]
-    return min(estimate, _BOUND_PRECISION) if estimate and report.get("lower_bound") else estimate
+def _has_fixed_ends(report: Report) -> bool:
+    return report.get("ends") == "fixed"
 
 
-def _effective(report: Report) -> list[str]:
-    diffusion, drift, estimate = report["effective_diffusion"], report["effective_drift"], report["error_estimate"]
-    size = _norm(diffusion)
-    rows = numbers(diffusion, size, _precision(report))
-    if any(diffusion[i][i] > 1e-12 * size and not float(row.split()[i]) for i, row in enumerate(rows)):
+def _bounded(report: Report) -> list[str]:
+    lines = [line for label, rows in bracket_rows(report).items() for line in labelled(label, rows)]
+    lines = ["", *lines, *labelled("", [_LEGEND]), ""]
+    if not _has_fixed_ends(report):  # or else the diagonal is all there is
+        upper = report["effective_diffusion"]
+        # One end of a bracket is itself exact, however wide the bracket.
+        rows = numbers(upper, _norm(upper), min(report["error_estimate"] or _BOUND_PRECISION, _BOUND_PRECISION))
+        rows[0] += "  (on the whole matrix of the effective diffusion)"
+        lines += labelled("Upper bound", rows)
+    return lines + _drift(report) + _porosity(report)
+
+
+def _matrix(report: Report, matrix: Sequence[Sequence[float]]) -> list[str]:
+    """With fixed ends only its diagonal is computed, which takes one line."""
+    rows = [[row[i] for i, row in enumerate(matrix)]] if _has_fixed_ends(report) else matrix
+    return numbers(rows, _norm(matrix), report["error_estimate"])
+
+
+def _diffusion(report: Report) -> list[str]:
+    diffusion = report["effective_diffusion"]
+    rows, noise = _matrix(report, diffusion), 1e-12 * _norm(diffusion)
+    shown = rows[0].split() if _has_fixed_ends(report) else [row.split()[i] for i, row in enumerate(rows)]
+    rows[0] += "  (by axis)" * _has_fixed_ends(report)
+    if any(entry > noise and not float(text) for entry, text in zip(diagonal_of(report), shown, strict=True)):
         rows.append("(a diagonal entry is smaller than the error of the whole matrix)")
-    lines = labelled("Effective diffusion", rows + uncertain(estimate))
-    if bounds := report.get("lower_bound"):
-        shown = "  ".join(f"{_rounded_down(bound):.4g}" for bound in bounds)
-        lines += labelled("Lower bound", [f"{shown}  (on the diagonal; the matrix above is an upper bound)"])
-    speed = max(math.hypot(*drift), size / max(report["cell"]))
+    return labelled("Effective diffusion", rows + uncertain(report["error_estimate"]))
+
+
+def _drift(report: Report) -> list[str]:
+    if _has_fixed_ends(report):
+        return []
+    drift, estimate = report["effective_drift"], report["error_estimate"]
+    speed = max(math.hypot(*drift), _norm(report["effective_diffusion"]) / max(report["cell"]))
     if estimate is not None and speed > 0:
         estimate = max(estimate, (drift_error_of(report) or 0) / speed)
-    return lines + labelled("Effective drift", numbers([drift], speed, estimate))
+    return labelled("Effective drift", numbers([drift], speed, estimate))
+
+
+def _porosity(report: Report) -> list[str]:
+    if "porosity" not in report:
+        return []
+    porosity, share = report["porosity"], "the share of the cell that is not solid"
+    if not math.isclose(report.get("open_porosity", porosity), porosity):
+        share += f"; {report['open_porosity']:.4g} without closed pores"
+    return labelled("Porosity", [f"{porosity:.4g}  ({share})"])
 
 
 def _pores(report: Report) -> list[str]:
     if "porosity" not in report:
         return []
-    diffusion, estimate, porosity = report["effective_diffusion"], _precision(report), report["porosity"]
-    share = "the share of the cell that is not solid"
-    if not math.isclose(report.get("open_porosity", porosity), porosity):
-        share += f"; {report['open_porosity']:.4g} without closed pores"
-    lines = labelled("Porosity", [f"{porosity:.4g}  ({share})"])
-    conductivity = numbers(report["effective_conductivity"], porosity * _norm(diffusion), estimate)
-    conductivity[0] += "  (porosity x effective diffusion)"
-    lines += labelled("Effective conductivity", conductivity)
+    diffusion, estimate = report["effective_diffusion"], report["error_estimate"]
+    conductivity = _matrix(report, report["effective_conductivity"])
+    conductivity[0] += f"  {CONDUCTIVITY}"
+    lines = labelled("Effective conductivity", conductivity)
 
     def tortuosity(axis: int, value: float | None) -> str:
         if value is None:
@@ -97,14 +129,14 @@ def _pores(report: Report) -> list[str]:
         return numbers([[value]], value, error)[0]
 
     shown = "  ".join(tortuosity(axis, value) for axis, value in enumerate(report["tortuosity"]))
-    return lines + labelled("Tortuosity", [f"{shown}  (mean diffusion in the pores / effective diffusion, by axis)"])
+    return lines + labelled("Tortuosity", [f"{shown}  {TORTUOSITY}"])
 
 
 def _error(report: Report) -> list[str]:
     estimate, evidence = report["error_estimate"], report.get("convergence")
     if estimate is None:
-        return ["none"]
-    remarks = ["relative"]
+        return ["none but the bounds" if "lower_bound" in report else "none"]
+    remarks = ["relative gap between the bounds" if "lower_bound" in report else "relative"]
     if "tolerance" in report:
         remarks.append(f"tolerance {report['tolerance']:g}{' not reached' * (estimate > report['tolerance'])}")
     if evidence and evidence["extrapolated"]:
@@ -114,12 +146,6 @@ def _error(report: Report) -> list[str]:
 
 def _norm(rows: Sequence[Sequence[float]]) -> float:
     return math.hypot(*(entry for row in rows for entry in row))
-
-
-def _rounded_down(value: float) -> float:
-    """To four digits, so that a lower bound stays one."""
-    unit = 10.0 ** (math.floor(math.log10(value)) - 3) if value > 0 else 1.0
-    return unit * math.floor(value / unit)
 
 
 def labelled(label: str, lines: Sequence[str]) -> list[str]:

@@ -34,7 +34,13 @@ def test_result_declares_exactly_the_keys_of_a_report():
     assert all(isinstance(getattr(driftcell.Result, key), property) for key in derived)
     assert declared.keys() == stored.keys() - derived
     arrays = {key for key in declared if declared[key] != stored[key]}
-    assert arrays == {"effective_diffusion", "effective_drift", "effective_conductivity", "lower_bound"}
+    assert arrays == {
+        "effective_diffusion",
+        "effective_drift",
+        "effective_conductivity",
+        "lower_bound",
+        "central_estimate",
+    }
 
 
 def test_a_fresh_result_has_a_code_for_each_warning(tmp_path):

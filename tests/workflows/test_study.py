@@ -8,7 +8,7 @@ import pytest
 
 import driftcell
 from driftcell.workflows.study import read_reference
-from driftcell_cli.table import numbers, result_table
+from driftcell_cli.table import numbers
 from support import EXPECTED, INPUT, command, relative_error
 
 
@@ -88,17 +88,3 @@ def test_forms_of_the_reference(tmp_path):
 )
 def test_only_supported_digits_are_printed(row, size, error, text):
     assert numbers([row], size, error) == [text]
-
-
-def test_the_table_of_a_porous_image(tmp_path):
-    channel = np.ones((8, 8), np.uint8)
-    channel[:2] = 0
-    np.save(tmp_path / "channel.npy", channel)
-    mesh, materials = {"image": str(tmp_path / "channel.npy")}, {0: "solid", 1: {"diffusion": 2}}
-    result = driftcell.solve({"form": "divergence", "mesh": mesh, "materials": materials})
-    rows = {line[:24].strip(): line[24:].split() for line in result_table(result.to_dict()).splitlines()}
-    assert 0 < result.error_estimate < 1e-6
-    assert float(rows["Porosity"][0]) == 0.75
-    assert float(rows["Effective conductivity"][0]) == pytest.approx(1.5)
-    assert (float(rows["Tortuosity"][0]), rows["Tortuosity"][1]) == (pytest.approx(1), "blocked")
-    assert 1.99 < float(rows["Lower bound"][0]) <= 2

@@ -9,9 +9,10 @@ from contextlib import closing, suppress
 from typing import TYPE_CHECKING
 
 from driftcell.base.errors import InputError, SolveError
-from driftcell.results.report import drift_error_of
+from driftcell.results.report import Report, diagonal_of, drift_error_of
 from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
+from driftcell_cli.bracket_table import bracketed
 from driftcell_cli.progress import Progress
 from driftcell_cli.run_options import add_run_arguments, run_settings
 from driftcell_cli.serial import on_first_rank_only
@@ -115,10 +116,17 @@ def _conclude(sweep: Sweep, outcomes: Sequence[Outcome], arguments: argparse.Nam
         raise SolveError(f"no result for {len(lacking)} of the {len(sweep.points)} points:{''.join(lines)}")
 
 
+def _central(report: Report) -> list[str]:
+    pairs = zip(report["lower_bound"], diagonal_of(report), strict=True)
+    return [bracketed(low, high)[0] if high > 0 else "0" for low, high in pairs]
+
+
 def _table(sweep: Sweep, outcomes: Sequence[Outcome]) -> str:
     n = max((found.report["dimension"] for found in outcomes if found.report), default=0)
     axes = range(1, n + 1)
     rows = [[sweep.parameter, *(f"A{i}{i}" for i in axes), *(f"b{i}" for i in axes), "Error estimate"]]
+    bounded = any(found.report and "central_estimate" in found.report for found in outcomes)
+    rows[0] += [f"Central A{i}{i}" for i in axes if bounded]
     remarks = [""]
     for found in outcomes:
         remarks.append(
@@ -135,6 +143,8 @@ def _table(sweep: Sweep, outcomes: Sequence[Outcome]) -> str:
             relative = max(error / speed, 1e-8) if error and speed else estimate  # the solves give no more
             cells += numbers([drift], speed, relative)[0].split()
             cells.append(("none" if estimate is None else f"{estimate:.1e}") + " (failed)" * (found.status != "done"))
+        if bounded:
+            cells += _central(report) if report and "central_estimate" in report else [""] * n
         rows.append([f"{found.point.value:.10g}", *cells])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) + remark for row, remark in zip(rows, remarks, strict=True))

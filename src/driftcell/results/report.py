@@ -10,6 +10,7 @@ from typing import Any, TypedDict, cast
 
 from driftcell.base.diagnostics import DOUBTS, NOTES, Code, Diagnostic
 from driftcell.base.errors import InputError
+from driftcell.results.bracket import central_estimate, tortuosity_bounds
 from driftcell.results.layout import RESULT_FILE, RESULT_VERSION, SWEEP_FILE
 
 Rows = list[list[float]]
@@ -83,11 +84,14 @@ class Report(_EveryReport, total=False):
     convergence: Convergence
     tolerance: float
     refine: int
+    ends: str
     porosity: float
     open_porosity: float
     effective_conductivity: Rows
     tortuosity: list[float | None]
     lower_bound: list[float]
+    central_estimate: list[float]
+    tortuosity_bounds: list[list[float | None] | None]
     no_fields: bool
     fingerprint: Mapping[str, Any]
     reused_cell_run: str | None
@@ -140,7 +144,7 @@ def form_of(report: Report) -> str:
 
 
 def read_report(folder: Path) -> Report:
-    """The contents of result.json."""
+    """The contents of result.json, with the keys that follow from its bounds if it is too old to have them."""
     path = folder / RESULT_FILE
     damaged = InputError(f"{path} is damaged, or is not a result of driftcell.")
     try:
@@ -157,7 +161,27 @@ def read_report(folder: Path) -> Report:
         raise InputError(f"{path} has format version {version}; this driftcell reads {RESULT_VERSION}.")
     if not all(isinstance(report.get(key), kind) for key, kind in _NEEDED.items()):
         raise damaged
-    return cast(Report, report)
+    try:
+        return cast(Report, report if "central_estimate" in report else with_bracket_keys(report))
+    except (ValueError, LookupError, TypeError):
+        raise damaged from None
+
+
+def with_bracket_keys(report: Report) -> Report:
+    """With the keys that follow from a lower bound, if it has one."""
+    if not (lower := report.get("lower_bound")):
+        return report
+    upper = diagonal_of(report)
+    return {
+        **report,
+        "central_estimate": central_estimate(lower, upper),
+        "tortuosity_bounds": tortuosity_bounds(lower, upper, report["tortuosity"]),
+    }
+
+
+def diagonal_of(report: Report) -> list[float]:
+    """Of the effective diffusion."""
+    return [row[axis] for axis, row in enumerate(report["effective_diffusion"])]
 
 
 def drift_error_of(report: Report) -> float | None:

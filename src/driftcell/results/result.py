@@ -28,7 +28,7 @@ from driftcell.results.report import (
     warning_keys,
 )
 
-_ARRAYS = ("effective_diffusion", "effective_drift", "effective_conductivity", "lower_bound")
+_ARRAYS = ("effective_diffusion", "effective_drift", "effective_conductivity", "lower_bound", "central_estimate")
 
 
 class Result:
@@ -64,11 +64,14 @@ class Result:
     convergence: Convergence
     tolerance: float
     refine: int
+    ends: str
     porosity: float
     open_porosity: float
     effective_conductivity: Reals
     tortuosity: list[float | None]
     lower_bound: Reals
+    central_estimate: Reals
+    tortuosity_bounds: list[list[float | None] | None]
     no_fields: bool
     fingerprint: Mapping[str, Any]
     reused_cell_run: str | None
@@ -92,6 +95,8 @@ class Result:
 
     def __repr__(self) -> str:
         shown = f"effective_diffusion={self.report['effective_diffusion']}, error_estimate={self.error_estimate}"
+        if "central_estimate" in self.report:
+            shown = f"central_estimate={self.report['central_estimate']}, {shown}"
         doubts = "".join(f"\n  warning: {text}" for text in doubts_of(self.report))
         return f"Result({shown}, form={self.form!r}, method={self.method!r}){doubts}"
 

@@ -19,7 +19,7 @@ from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import ROLES
 from driftcell.mesh.mesh import Geometry
 from driftcell.results.layout import RESULT_VERSION
-from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys
+from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys, with_bracket_keys
 from driftcell.schemes.problem import Problem
 
 if TYPE_CHECKING:  # `check` builds a report too, and should not wait for them
@@ -137,4 +137,4 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
         }
         if geometry.limitation:
             report["convergence"]["note"] = geometry.limitation
-    return report
+    return with_bracket_keys(report)

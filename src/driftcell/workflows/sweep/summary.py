@@ -24,7 +24,20 @@ _NUMBERS = (
     "tortuosity",
     "lower_bound",
 )
-_KEYS = (*_NUMBERS, "form", "method", "cell", "resolution", "mesh", "warnings", "diagnostics", "notes")
+_BRACKET = ("central_estimate", "tortuosity_bounds")
+_KEYS = (
+    *_NUMBERS,
+    *_BRACKET,
+    "form",
+    "ends",
+    "method",
+    "cell",
+    "resolution",
+    "mesh",
+    "warnings",
+    "diagnostics",
+    "notes",
+)
 
 
 def summary(sweep: Sweep, outcomes: Sequence[Outcome]) -> dict[str, Any]:
@@ -78,4 +91,12 @@ def _row(point: Mapping[str, Any]) -> dict[str, Any]:
         "method": point.get("method"),
         "mesh": point.get("mesh"),
         "message": "'" * message.startswith(tuple("=+-@")) + message,  # a spreadsheet would run it as a formula
+        **_bracket_columns(point),  # last, so that the columns of earlier releases keep their places
     }
+
+
+def _bracket_columns(point: Mapping[str, Any]) -> dict[str, float | None]:
+    columns = {f"central_estimate_{i}": value for i, value in enumerate(point.get("central_estimate", ()), 1)}
+    for i, ends in enumerate(point.get("tortuosity_bounds", ()), 1):
+        columns[f"tortuosity_low_{i}"], columns[f"tortuosity_high_{i}"] = ends or (None, None)
+    return columns
