@@ -1,4 +1,4 @@
-"""Cases from arrays, and a slow oracle for pure diffusion on voxels."""
+"""Cases from arrays, and slow oracles for pure diffusion on voxels."""
 
 import itertools
 import math
@@ -32,7 +32,28 @@ def noise(shape, seed, solid=0.4, fluids=1):
 
 
 def dense_conductivity(image, diffusions, spacing):
-    """P1 elements, where each voxel has corners of its own that are glued across open faces. Label 0 is solid."""
+    """Of the periodic image. Label 0 is solid."""
+    n, (energy, _) = image.ndim, _dense_energy(image, diffusions, spacing, periodic=True)
+    inner, mixed = energy[:-n, :-n], energy[:-n, -n:]
+    return energy[-n:, -n:] - mixed.T @ np.linalg.pinv(inner, 1e-11, hermitian=True) @ mixed
+
+
+def dense_fixed_conductivity(image, diffusions, spacing):
+    """The diagonal matrix for fixed ends. It knows no clusters: the least energy leaves their constants open."""
+    n, (energy, points) = image.ndim, _dense_energy(image, diffusions, spacing, periodic=False)
+    along = []
+    for j, side in enumerate(image.shape[::-1]):
+        free = np.flatnonzero(points[:, j] % side)
+        inner, mixed = energy[np.ix_(free, free)], energy[free, j - n]
+        along.append(energy[j - n, j - n] - mixed @ np.linalg.pinv(inner, 1e-11, hermitian=True) @ mixed)
+    return np.diag(along)
+
+
+def _dense_energy(image, diffusions, spacing, periodic):
+    """P1 elements, where each voxel has corners of its own that are glued across open faces.
+
+    Returns the energy in the values at the vertices and then the mean gradient, and the grid point of each vertex.
+    """
     labels, n = image.T, image.ndim
     voxels = [voxel for voxel in np.ndindex(labels.shape) if labels[voxel]]
     corners = list(itertools.product((0, 1), repeat=n))
@@ -42,13 +63,14 @@ def dense_conductivity(image, diffusions, spacing):
         return key if leader[key] == key else find(leader[key])
 
     for voxel, step in itertools.product(voxels, np.eye(n, dtype=int)):
-        if labels[beyond := tuple((voxel + step) % labels.shape)]:
+        beyond = tuple((voxel + step) % labels.shape)
+        if labels[beyond] and (periodic or step @ beyond):
             for corner in corners:
                 if step @ corner:
                     leader[find((voxel, corner))] = find((beyond, tuple(corner - step)))
     numbers = {key: k for k, key in enumerate({find(key) for key in leader})}
 
-    energy = np.zeros((len(numbers) + n,) * 2)  # in the values at the vertices, and then the mean gradient
+    energy = np.zeros((len(numbers) + n,) * 2)
     for voxel, order in itertools.product(voxels, itertools.permutations(range(n))):
         gradient, corner = np.hstack([np.zeros((n, len(numbers))), np.eye(n)]), [0] * n
         for axis in order:
@@ -56,5 +78,4 @@ def dense_conductivity(image, diffusions, spacing):
             corner[axis] = 1
             gradient[axis, numbers[find((voxel, tuple(corner)))]] += 1 / spacing[axis]
         energy += gradient.T @ diffusions[labels[voxel]] @ gradient / (math.factorial(n) * labels.size)
-    inner, mixed = energy[:-n, :-n], energy[:-n, -n:]
-    return energy[-n:, -n:] - mixed.T @ np.linalg.pinv(inner, 1e-11, hermitian=True) @ mixed
+    return energy, np.array([np.add(*key) for key in numbers])
