@@ -126,6 +126,16 @@ def test_a_corner_on_a_face_is_no_contact(tmp_path, refine):
     assert solved_file(path, {1: {"diffusion": 1}, 2: "solid"}, refine).tortuosity == [None, None]
 
 
+@pytest.mark.parametrize("ends", ["fixed", "periodic"])
+@pytest.mark.parametrize("tolerance", [None, 1e-3])
+def test_a_cell_that_is_blocked_every_way_has_no_error(tmp_path, ends, tolerance):
+    path = making.write(tmp_path / "a.vtu", *making.grid(3, 3), label=lambda x, y: np.hypot(x - 0.5, y - 0.5) < 0.1)
+    case = making.case(path, PORES) | {"mesh": {"file": str(path), "ends": ends}}
+    result = driftcell.solve(case, tolerance=tolerance)
+    assert result.error_estimate == 0 and not result.effective_diffusion.any()
+    assert [found["code"] for found in result.diagnostics] == ["blocked_direction"]
+
+
 def test_a_face_that_is_not_flat_is_in_doubt(tmp_path):
     nodes, boxes = making.grid(4, 4)
     nodes[(nodes == [1, 0.5]).all(axis=1), 0] -= 0.002

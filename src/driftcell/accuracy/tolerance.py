@@ -114,6 +114,8 @@ class _Search:
         self._solved, self._bracket = solved, image_bracket(self._problem, solved, self._observer, True)
         if self._bracket:
             limit = Limit(self._samples[0].diffusion, self._samples[0].drift, self._bracket.error_estimate)
+        elif solved.is_sealed:
+            limit = Limit(self._samples[0].diffusion, self._samples[0].drift, 0.0)
         else:
             limit = best_limit(self._sampler, self._samples)
         self._limits.insert(0, limit)

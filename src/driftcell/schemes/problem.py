@@ -48,6 +48,11 @@ class SolvedMesh:
     context: SolverContext  # with the solves and the warnings
     pores: Pores | None = None  # for an image in divergence form, for fixed ends, and wherever there is solid
 
+    @property
+    def is_sealed(self) -> bool:
+        """Every axis is blocked, so Ā is exactly 0 on this mesh and on every other."""
+        return self.pores is not None and all(self.pores.blocked)
+
 
 @dataclass(frozen=True)
 class Problem:
