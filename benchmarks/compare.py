@@ -6,42 +6,19 @@ import argparse
 import json
 import re
 import sys
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import ArrayLike
-from timing import ROOT, Timing, driftcell, in_turn, timed
+from figures import agree, describe, figure, last_line
+from scans import SCANS
+from timing import PEER_PYTHON, PEERS, ROOT, Timing, driftcell, foreseen_memory, in_turn, timed
 
-PEERS = ROOT / "benchmarks" / "peers"
-PEER_PYTHON = ROOT / ".venv-peers" / "bin" / "python"
 EXPECTED = json.loads((ROOT / "tests" / "expected.json").read_text())
 
 
 def plain(case: str, resolution: int, *words: object, ranks: int = 2) -> Callable[[], Timing]:
     return partial(driftcell, case, "--resolution", resolution, "--no-estimate", *words, ranks=ranks)
-
-
-def describe(label: str, timing: Timing) -> None:
-    stages = ", ".join(f"{name.lower()} {seconds:.2f}" for name, seconds in timing.stages.items())
-    print(f"  {label:<34}{timing.seconds:8.2f} s{timing.memory / 1e6:8.0f} MB  {stages}", flush=True)
-
-
-def figure(label: str, value: float) -> None:
-    print(f"  => {label}: {value:.3g}", flush=True)
-
-
-def agree(ours: ArrayLike, theirs: ArrayLike, tolerance: float) -> None:
-    difference = np.linalg.norm(np.subtract(ours, theirs)) / np.linalg.norm(theirs)
-    figure("relative difference of the answers", float(difference))
-    if not difference <= tolerance:
-        raise SystemExit(f"the answers differ by more than {tolerance:g}")
-
-
-def last_line(timing: Timing) -> dict:
-    return json.loads(timing.printed.splitlines()[-1])
 
 
 def per_vertex(timing: Timing) -> float:
@@ -88,30 +65,6 @@ def tolerance(options: argparse.Namespace) -> None:
     agree(ours.result["effective_diffusion"], EXPECTED["smooth-3d"]["effective_diffusion"], 1e-6)
     agree(ours.result["effective_diffusion"], last_line(theirs)["effective_diffusion"], 5e-6)
     figure("times faster", theirs.seconds / ours.seconds)
-
-
-def taufactor(options: argparse.Namespace) -> None:
-    """128³ voxels of --image against TauFactor."""
-    if options.image is None:
-        print("  skipped: it needs --image")
-        return
-    import tifffile
-
-    image = options.image.resolve()
-    labels = np.unique(tifffile.imread(image)[:128, :128, :128])
-    materials = {str(label): "solid" if label else {"diffusion": 1} for label in labels}
-    keys = {"form": "divergence", "mesh": {"image": str(image), "crop": [[0, 128]] * 3}, "materials": materials}
-    with tempfile.TemporaryDirectory() as scratch:
-        case = Path(scratch, "image.json")
-        case.write_text(json.dumps(keys))
-        peer = partial(timed, [PEER_PYTHON, PEERS / "image_taufactor.py", image])
-        theirs, ours = in_turn(options.repeats, peer, partial(driftcell, case, "--no-estimate"))
-    describe("TauFactor, whole process", theirs)
-    describe("driftcell", ours)
-    # TauFactor fixes two faces, which spares it the mismatch at the seam, and it bounds from below.
-    agree(np.diag(ours.result["effective_conductivity"]), last_line(theirs)["conductivity"], 0.2)
-    figure("TauFactor's own seconds", last_line(theirs)["seconds"])
-    figure("times faster than those", last_line(theirs)["seconds"] / ours.seconds)
 
 
 def cordes(options: argparse.Namespace) -> None:
@@ -169,7 +122,6 @@ def checkpoints(options: argparse.Namespace) -> None:
 
 def forecast(options: argparse.Namespace) -> None:
     """The memory that `driftcell check` foresees, over the peak of a run with its estimate."""
-    program = Path(sys.executable).with_name("driftcell")
     for case, resolution in (
         ("paper-a", 16),
         ("paper-a", 1024),
@@ -182,8 +134,7 @@ def forecast(options: argparse.Namespace) -> None:
         ("smooth-4d", 24),
     ):
         words = "--resolution", resolution
-        foreseen = json.loads(timed([program, "check", ROOT / "input" / f"{case}.yaml", *words, "--json"], 2).printed)
-        figure(f"{case} at {resolution}", foreseen["memory_bytes"] / driftcell(case, *words).memory)
+        figure(f"{case} at {resolution}", foreseen_memory(case, *words) / driftcell(case, *words).memory)
 
 
 def large(options: argparse.Namespace) -> None:
@@ -225,7 +176,6 @@ BENCHMARKS = {
         freefem,
         freefem_1024,
         tolerance,
-        taufactor,
         cordes,
         growth,
         two_ranks,
@@ -235,6 +185,7 @@ BENCHMARKS = {
         forecast,
         large,
         many_ranks,
+        *SCANS,
     )
 }
 
@@ -245,14 +196,20 @@ def main() -> None:
         "benchmarks/run", description=__doc__, epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("names", nargs="*", metavar="NAME", help="of those below; by default all")
-    parser.add_argument("--image", type=Path, help="a segmented TIFF stack of 128³ or more; grey value 0 conducts")
+    parser.add_argument("--image", type=Path, help="a TIFF stack of 256³ or more, with the grey values 0, 85 and 170")
+    parser.add_argument("--shrink", type=int, choices=(1, 2, 4, 8), default=1, help="divides the sides of the scans")
     parser.add_argument("--repeats", type=int, default=3, help="runs of which the median is taken")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {unknown.pop()}")
+    if options.image and not options.image.is_file():
+        parser.error(f"there is no image {options.image}")
     for name in options.names or BENCHMARKS:
         print(f"{name}: {BENCHMARKS[name].__doc__}", flush=True)
-        BENCHMARKS[name](options)
+        if BENCHMARKS[name] in SCANS and options.image is None:
+            print("  skipped: it needs --image")
+        else:
+            BENCHMARKS[name](options)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,9 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
+PEERS = ROOT / "benchmarks" / "peers"
+PEER_PYTHON = ROOT / ".venv-peers" / "bin" / "python"
+_PROGRAM = Path(sys.executable).with_name("driftcell")
 _ENVIRONMENT = {**os.environ, "OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
 
 
@@ -50,13 +53,20 @@ def timed(words: Sequence[object], ranks: int = 1) -> Timing:
 
 def driftcell(case: str | Path, *words: object, ranks: int = 2) -> Timing:
     """A whole `driftcell run`, with its output, of a case file or of the case in input/ with that name."""
-    path = ROOT / "input" / f"{case}.yaml" if isinstance(case, str) else case
     with tempfile.TemporaryDirectory() as scratch:
         output, log = Path(scratch, "out"), Path(scratch, "log")
-        program = Path(sys.executable).with_name("driftcell")
-        timing = timed([program, "run", path, "--output", output, *words, "-log_view", f":{log}"], ranks)
+        timing = timed([_PROGRAM, "run", _case_file(case), "--output", output, *words, "-log_view", f":{log}"], ranks)
         timing.result, timing.log = json.loads((output / "result.json").read_text()), log.read_text()
     return timing
+
+
+def foreseen_memory(case: str | Path, *words: object) -> int:
+    """The bytes that `driftcell check` foresees on two ranks."""
+    return json.loads(timed([_PROGRAM, "check", _case_file(case), *words, "--json"], 2).printed)["memory_bytes"]
+
+
+def _case_file(case: str | Path) -> Path:
+    return ROOT / "input" / f"{case}.yaml" if isinstance(case, str) else case
 
 
 def in_turn(repeats: int, *runs: Callable[[], Timing]) -> list[Timing]:
