@@ -6,15 +6,14 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from driftcell.base.arrays import Reals
-from driftcell.linalg.observer import Observer, SolveRecord
+from driftcell.linalg.observer import Iterate, Observer, SolveRecord
 from driftcell_cli import console
 
 if TYPE_CHECKING:
-    from driftcell.mesh.mesh import Geometry, Mesh
+    from driftcell.mesh.mesh import Geometry, Vertices
 
 _QUIET_START = 2.0  # seconds
 _LINE_INTERVAL = 15.0  # seconds between lines about one solve
@@ -27,16 +26,18 @@ class Progress(Observer):
         self._mesh = ""
         self._bar: Any = None
 
-    def mesh_built(self, geometry: Geometry, mesh: Mesh) -> None:
+    def mesh_built(self, geometry: Geometry, mesh: Vertices) -> None:
         self._mesh = f"{geometry.label}: "
 
     def step(self, description: str) -> None:
         self._show(description, 0.0)
 
-    def iteration(self, name: str, count: int, residual: float, target: float, iterate: Callable[[], Reals]) -> None:
+    def iteration(self, *solves: Iterate) -> None:
         if self._terminal or time.monotonic() - self._last_line > _LINE_INTERVAL:
+            solve = max(solves, key=lambda solve: solve.count)
+            residual, target = solve.residual, solve.target
             done = math.log(residual) / math.log(target) if 0 < residual < 1 and 0 < target < 1 else 0.0
-            self._show(f"{name}, iteration {count}, residual {residual:.1e}", min(done, 1.0))
+            self._show(f"{solve.name}, iteration {solve.count}, residual {residual:.1e}", min(done, 1.0))
 
     def solved(self, record: SolveRecord, values: Reals) -> None:
         how = (

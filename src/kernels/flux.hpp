@@ -45,7 +45,8 @@ void for_each_voxel(const Voxels& voxels, const Lanes* losses, const Faces* curr
 inline void find_outflows(const Voxels& voxels, const Faces* currents, Inflows inflows, Triple* outflows) {
   for_each_voxel(voxels, nullptr, currents, inflows, [&](Place p, auto near, auto far) {
     if (!voxels.nodes_at(p)) return;
-    FOR(j, 3) outflows[voxels.first(p)][j] = (far[0][j] - near[0][j]) + (far[1][j] - near[1][j]) + (far[2][j] - near[2][j]);
+    FOR(j, 3)
+      outflows[voxels.first(p)][j] = (far[0][j] - near[0][j]) + (far[1][j] - near[1][j]) + (far[2][j] - near[2][j]);
   }, [] {});
 }
 
@@ -109,7 +110,7 @@ class SpanningForest {
         links_[leaf].degree = 0, links_[next].toggle(leaf, way ^ BACK, -1);
         FOR(j, 3) {
           const double excess = outflows[leaf][j];
-          way & BACK ? currents[next][way ^ BACK][j] += excess : currents[leaf][way][j] -= excess;
+          way& BACK ? currents[next][way ^ BACK][j] += excess : currents[leaf][way][j] -= excess;
           outflows[next][j] += excess;
         }
         leaf = next;

@@ -86,7 +86,9 @@ class Graph {
   // After the last edge.
   void finish() {
     merge_spills();
-    const auto raise = [&](int32_t node, T weight) { FOR(lane, DIAGONALS) rows_[node].inverse[lane] += weight; };
+    const auto raise = [&](int32_t node, T weight) {
+      FOR(lane, DIAGONALS) rows_[node].inverse[lane] += weight;
+    };
     for (const Edge& edge : spills_) raise(edge.tail, T(edge.weight)), raise(edge.head, T(edge.weight));
     for (const End& end : border_) raise(end.node, end.weight);
     if constexpr (ELECTRODES)
@@ -110,7 +112,8 @@ class Graph {
   template <class Visit>
   void for_each_edge(Visit visit) const {
     for (int32_t i = 0; i < count_; ++i)
-      FOR(k, SLOTS) if (rows_[i].heads[k] != i) visit(Edge{i, rows_[i].heads[k], rows_[i].weights[k], stages_[i][k]}, k);
+      FOR(k, SLOTS)
+        if (rows_[i].heads[k] != i) visit(Edge{i, rows_[i].heads[k], rows_[i].weights[k], stages_[i][k]}, k);
     for (const Edge& edge : spills_) visit(edge, 0);
   }
 
@@ -130,7 +133,8 @@ class Graph {
       if (std::max(share(tail, weight), share(head, weight)) >= LEANING) weak.push_back({tail, head, weight, 0});
     };
     for (int32_t i = 0; i < count_; ++i)
-      FOR(k, SLOTS) if (stages_[i][k] <= stage) consider(i, rows_[i].heads[k], rows_[i].weights[k]);
+      FOR(k, SLOTS)
+        if (stages_[i][k] <= stage) consider(i, rows_[i].heads[k], rows_[i].weights[k]);
     for (const Edge& edge : spills_)
       if (edge.stage <= stage) consider(edge.tail, edge.head, edge.weight);
     // A poor conductor that is left alone follows one good neighbour, and so never bridges two.

@@ -124,8 +124,8 @@ void bind_graph(nb::module_& m, const char* name) {
   });
   graph.def_static("of_voxels", [](const Block& block) {
     G g(block.count());
-    const auto crossing = fill_graph(block, block.stages, g);
-    return nb::make_tuple(std::move(g), edge_arrays(crossing));
+    fill_graph(block, block.stages, g);
+    return g;
   });
   graph.def("add_edges", [](G& g, Numbers tails, Numbers heads, Weights weights, Bytes stages) {
     const size_t size = tails.size();
@@ -173,8 +173,7 @@ void bind_graph(nb::module_& m, const char* name) {
             [=](const G& g, Four alpha, Values p, Values x, Values r, Values y, Values sums, nb::handle border) {
     return listed(
         g.advance(packed<T>(alpha), fine(g, p), fine(g, x), fine(g, r), fine(g, y), coarse(g, sums), halo(g, border)));
-  },
-            in, exact, exact, exact, exact, exact, in);
+  }, in, exact, exact, exact, exact, exact, in);
   graph.def("postsmooth", [=](const G& g, Values b, Values y, Values c, double boost, nb::handle border) {
     return listed(g.postsmooth(fine(g, b), fine(g, y), coarse(g, c), T(boost), halo(g, border)));
   }, exact, exact, exact, in, in);
@@ -216,6 +215,8 @@ void bind_scans(nb::module_& m) {
     return std::array<int32_t, 4>{b.ghost_start(0), b.ghost_start(1), b.ghost_start(2), b.ghost_start(3)};
   });
   voxels.def("layer", [](const Block& b, int axis, int k) { return as_array(b.layer(axis, k)); });
+  voxels.def("crossing",
+             [](const Block& b, int axis) { return edge_arrays(crossing_edges(b, b.stages, checked(axis, 3))); });
   voxels.def("counts", [](const Block& b, Dense<uint8_t> counts) {
     const Index sides = b.sides();
     uint8_t* next = sized(counts, size_t(sides[0]) * sides[1] * sides[2]);
@@ -236,11 +237,11 @@ void bind_scans(nb::module_& m) {
   }, exact, in, in);
 
   nb::class_<SpanningForest> forest(m, "SpanningForest");
-  forest.def("__init__",
-             [](SpanningForest* self, const Block& b, std::vector<std::pair<double, int>> passes, Dense<int32_t> labels) {
+  forest.def(
+      "__init__",
+      [](SpanningForest* self, const Block& b, std::vector<std::pair<double, int>> passes, Dense<int32_t> labels) {
     new (self) SpanningForest(b, b.stages, passes, sized(labels, b.with_ghosts()));
-  },
-             in, in, exact);
+  }, in, in, exact);
   forest.def_prop_ro("pieces", &SpanningForest::pieces);
   forest.def("drain", [](SpanningForest& f, const Block& b, Dense<double> outflows, Dense<double> currents) {
     require(f.count() == b.with_ghosts(), "the forest is of other voxels");

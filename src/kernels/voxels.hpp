@@ -94,18 +94,18 @@ class Voxels {
     for_each_point({0, 0, 0}, side_, visit, [] {});
   }
 
-  // Calls node(number), and then edge(tail, axis, head, weight, place, index) for its edges to the next points.
-  // One that is missing may come as a loop of no weight, which saves the processor from guessing.
+  // Calls node(number), and then edge(tail, axis, head, weight, place, index) for its edges to the next points, from
+  // `start` on. One that is missing may come as a loop of no weight, which saves the processor from guessing.
   template <class Node, class Visit, class AfterLine>
-  void for_each_edge(Node node, Visit edge, AfterLine after_line) const {
+  void for_each_edge(Index start, Node node, Visit edge, AfterLine after_line) const {
     if (nodes_ == CORNERS)
-      for_each_point({0, 0, 0}, side_, [&](Place p, Index at) { corner_edges(p, at, node, edge); }, after_line);
+      for_each_point(start, side_, [&](Place p, Index at) { corner_edges(p, at, node, edge); }, after_line);
     else
-      for_each_point({0, 0, 0}, side_, [&](Place p, Index at) { face_edges(p, at, node, edge); }, after_line);
+      for_each_point(start, side_, [&](Place p, Index at) { face_edges(p, at, node, edge); }, after_line);
   }
   template <class Visit>
-  void for_each_edge(Visit edge) const {
-    for_each_edge([](int32_t) {}, edge, [] {});
+  void for_each_edge(Visit edge, Index start = {}) const {
+    for_each_edge(start, [](int32_t) {}, edge, [] {});
   }
 
  private:
@@ -202,20 +202,24 @@ inline Lanes drive(const Voxels& voxels, const Lanes* losses, Place p, int axis)
   return losses ? gradient - (losses[3 * p + axis] + losses[3 * (p + voxels.stride(axis)) + axis]) / 2 : gradient;
 }
 
-// Gives `graph` the edges among the owned nodes, and returns those to ghosts.
+// Gives `graph` the edges among the owned nodes.
 template <class Graph>
-std::vector<Edge> fill_graph(const Voxels& voxels, Stages stages, Graph& graph) {
-  std::vector<Edge> crossing;
+void fill_graph(const Voxels& voxels, Stages stages, Graph& graph) {
   const int32_t count = voxels.count();
-  dispatch([&] {
-    voxels.for_each_edge([&](int32_t node) { graph.clear(node); },
-                         [&](int32_t tail, int axis, int32_t head, double weight, Place, Index at) {
-      const uint8_t stage = stages[axis][at[axis]];
-      head < count ? graph.set(tail, axis, head, weight, stage) : crossing.push_back({tail, head, weight, stage});
-    },
-                         [] {});
-  });
-  return crossing;
+  const auto set = [&](int32_t tail, int axis, int32_t head, double weight, Place, Index at) {
+    if (head < count) graph.set(tail, axis, head, weight, stages[axis][at[axis]]);
+  };
+  dispatch([&] { voxels.for_each_edge({}, [&](int32_t node) { graph.clear(node); }, set, [] {}); });
+}
+
+// The edges to the ghosts along one axis.
+inline std::vector<Edge> crossing_edges(const Voxels& voxels, Stages stages, int along) {
+  std::vector<Edge> edges;
+  const auto keep = [&](int32_t tail, int axis, int32_t head, double weight, Place, Index at) {
+    if (axis == along && head >= voxels.count()) edges.push_back({tail, head, weight, stages[axis][at[axis]]});
+  };
+  voxels.for_each_edge(keep, voxels.layer_start(along, voxels.sides()[along] - 1));
+  return edges;
 }
 
 // Adds the net outflow of each node for the potentials x, and returns the energies of the pairs of lanes. Both come
@@ -227,7 +231,7 @@ std::array<std::array<double, 3>, 3> balance(const Voxels& voxels, const Lanes* 
   std::array<std::array<double, 3>, 3> energies{};
   dispatch([&] {
     Lanes line[3] = {};
-    voxels.for_each_edge([](int32_t) {}, [&](int32_t tail, int axis, int32_t head, double weight, Place p, Index) {
+    voxels.for_each_edge({}, [](int32_t) {}, [&](int32_t tail, int axis, int32_t head, double weight, Place p, Index) {
       Lanes drop = drive(voxels, losses, p, axis);
       if (x.owned) drop += widened(x[head]) - widened(x.owned[tail]);
       const Lanes current = weight * drop;

@@ -24,11 +24,11 @@ from support import relative_error
 def matrix_free(matrix, shape):
     """It keeps a weight for each neighbour, and implements only the abstract methods."""
     comm = start()
-    from driftcell.linalg.operator import Operator
+    from driftcell.linalg.operator import Adjustable
 
     rows, columns = np.arange(len(matrix)), neighbours(shape)
 
-    class Stencil(Operator):
+    class Stencil(Adjustable):
         def __init__(self, centre, weights):
             super().__init__(comm, len(rows), len(rows))
             self.centre, self.weights, self.entries = centre, weights, None

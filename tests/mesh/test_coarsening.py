@@ -18,6 +18,7 @@ import numpy as np
 from driftcell.parallel.runtime import start
 comm = start()
 from driftcell.medium.unit_cell import UnitCell
+from driftcell.mesh.image.block import VoxelBlock
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.uniform import UniformMesh
 
@@ -27,7 +28,8 @@ def grid(resolution, sides, periodic):
 def voxels(image, sides):
     def read(cells):
         return image[np.ix_(*(indices % count for indices, count in zip(cells[::-1], image.shape)))]
-    return VoxelMesh(UnitCell((0.0,) * len(sides), sides), image.shape[::-1], read, np.array([True, False]), comm)
+    unit_cell = UnitCell((0.0,) * len(sides), sides)
+    return VoxelMesh(VoxelBlock(unit_cell, image.shape[::-1], read, np.array([True, False]), comm))
 
 def gathered(mesh):
     numbers = np.arange(len(mesh.plex.owned), dtype=float) + (comm.exscan(len(mesh.plex.owned)) or 0)

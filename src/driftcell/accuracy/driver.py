@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from driftcell.accuracy.bounds import Bracket, image_bracket
+from driftcell.accuracy.bounds import Bracket, solve_bracketed
 from driftcell.accuracy.estimate import estimate_error
 from driftcell.accuracy.extrapolation import Limit
 from driftcell.accuracy.sampler import Sample
@@ -69,15 +69,14 @@ def _answer(
 
 
 def _on_own_mesh(problem: Problem, observer: Observer, estimate: bool) -> Answer:
-    solved = problem.solve(problem.geometry, observer)
-    bracket = image_bracket(problem, solved, observer, estimate)
+    solved, bracket = solve_bracketed(problem, problem.geometry, observer, estimate)
     limit = Limit(solved.solution.effective_diffusion, solved.solution.effective_drift, None)
     if not estimate:
         return Answer(solved, limit, bracket=bracket)
     if bracket:
         return Answer(solved, replace(limit, error=bracket.error_estimate), bracket=bracket)
     found = estimate_error(problem, solved, observer)
-    observer.mesh_built(solved.geometry, solved.space.mesh)
+    observer.mesh_built(solved.geometry, solved.vertices)
     remarks = []
     if found.error is None:
         remarks.append(Diagnostic(Code.NO_ESTIMATE, f"There is no error estimate: {found.obstacle}."))

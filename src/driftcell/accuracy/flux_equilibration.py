@@ -1,50 +1,115 @@
-"""Making the currents in a network balance at every vertex, however inexactly they were solved for."""
+"""Currents through the faces of the voxels that balance exactly, however inexactly they were solved for."""
 
 from __future__ import annotations
 
-import numpy as np
+import itertools
+import math
 
-from driftcell.base.arrays import Reals
-from driftcell.mesh.image.network import Network
+import numpy as np
+from mpi4py import MPI
+
+from driftcell import _kernels
+from driftcell.base.arrays import Indices, Reals, Values
+from driftcell.mesh.image.graph import VoxelGraph
+from driftcell.parallel.collective import reduced, together
 from driftcell.simplicial.graphs import Forest
 
-_EVEN = 100  # a ratio of conductances up to which any path will do
+_EVEN = 100.0  # a ratio of conductances up to which any path will do
+_NEAR, _ANYWHERE = 1, 254  # stages of the coarsening: blocks of four voxels a side, and the whole cell
 
 
-class FluxEquilibrator:
-    """Carries the excess along spanning trees: between the pieces that ranks hold, and then within each."""
+class Flux:
+    """The currents of `potentials` on a graph of centres, as [node, axis, direction], through the far faces."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, graph: VoxelGraph, potentials: Values) -> None:
         """Collective."""
-        self._network, plex, comm = network, network.plex, network.comm
-        conductances = network.cell_conductances
-        uneven = conductances.max(initial=0) > _EVEN * conductances.min(initial=np.inf)
-        tails, heads = plex.cells.T
-        self._within = Forest(plex.vertex_count, tails, heads, 1 / conductances if uneven else None)
+        self._graph, self._crossings = graph, {axis: graph.crossing(axis) for axis in graph.axes}
+        with together(graph.comm):
+            self._currents = np.empty((graph.count, 3, 3))
+        graph.kernel.currents(potentials, graph.at_ghosts(potentials), self._currents)
+        self._at_electrodes = [electrode.weights * electrode.drops(potentials) for electrode in graph.electrodes]
 
-        # Two pieces are linked through one vertex that they share, the best conducting.
-        pieces = (comm.exscan(self._within.count) or 0) + self._within.labels.astype(np.int64)
-        total = comm.allreduce(self._within.count)
-        at_owner = plex.with_ghosts(pieces[plex.owned].astype(float)).astype(np.int64)
-        shared = np.flatnonzero(at_owner != pieces)
-        strength = np.bincount(heads, conductances, plex.vertex_count)
-        shared = shared[np.argsort(-strength[shared], kind="stable")]
-        self._links = shared[np.unique(pieces[shared] * total + at_owner[shared], return_index=True)[1]]
-        links = comm.gather(np.stack([pieces[self._links], at_owner[self._links]]))
-        if comm.rank == 0:
-            self._between = Forest(total, *np.concatenate(links, axis=1))
-            self._cuts = np.cumsum([ends.shape[1] for ends in links])[:-1]
+    def equilibrate(self) -> None:
+        """Collective. Carries each node's excess along spanning trees: between pieces, and then within each."""
+        graph, count = self._graph, self._graph.count
+        classes = math.ceil(math.log(1 / graph.least_weight, _EVEN) - 1e-9)
+        least_weights = [*(_EVEN**-k for k in range(1, classes)), 0.0]
+        with together(graph.comm):
+            pieces, excess = np.empty(count + graph.ghost_count, np.int32), np.zeros((count + graph.ghost_count, 3))
+            passes = list(itertools.product(least_weights, (_NEAR, _ANYWHERE)))
+            forest = _kernels.SpanningForest(graph.kernel, passes, pieces)
+        graph.kernel.outflows(self._currents, self._inflows(), excess[:count])
+        self._balance_pieces(pieces, forest.pieces, excess)
+        forest.drain(graph.kernel, excess, self._currents)
 
-    def correction(self, currents: Reals) -> Reals:
-        """Collective. What to add to the current in each cell."""
-        plex, comm = self._network.plex, self._network.comm
-        sources = np.zeros(plex.vertex_count)
-        sources[plex.owned] = -self._network.outflow(currents)
-        totals = comm.gather(np.bincount(self._within.labels, sources, self._within.count))
-        passed = np.zeros_like(sources)
-        passed[self._links] = comm.scatter(
-            np.split(self._between.flows(np.concatenate(totals)), self._cuts) if comm.rank == 0 else None
-        )
-        sources -= passed
-        sources[plex.owned] += plex.to_owners(passed)
-        return self._within.flows(sources)
+    def moments(self, resistances: Reals) -> tuple[Reals, Reals]:
+        """Collective. Its sums as [axis, direction], and those of q·Rq for each pair of directions."""
+        graph = self._graph
+        sums = reduced(graph.comm, graph.kernel.flux_moments(self._currents, self._inflows(), resistances))
+        return sums[:3], sums[3:]
+
+    def _inflows(self) -> list[Reals]:
+        """By axis, the currents into the first layer of the block. Also enters those into the far electrodes."""
+        graph, inflows = self._graph, [np.empty((0, 3))] * 3
+        for axis in graph.axes:
+            leaving = np.zeros((graph.ghost_count, 3))[graph.ghosts(axis)]
+            crossing = self._crossings[axis]
+            leaving[crossing.heads] = self._currents[crossing.tails, axis]
+            inflows[axis] = graph.block.subdomain.passed(leaving, axis, 1)
+        for electrode, currents in zip(graph.electrodes, self._at_electrodes, strict=True):
+            if electrode.sign > 0:
+                inflows[electrode.axis][:, electrode.axis] = currents
+            else:
+                self._currents[electrode.nodes, electrode.axis, electrode.axis] = currents
+        return inflows
+
+    def _balance_pieces(self, pieces: Indices, count: int, excess: Reals) -> None:
+        """Moves `excess` to other pieces and into electrodes, until it has no sum in any piece."""
+        graph, comm = self._graph, self._graph.comm
+        first = comm.exscan(count) or 0
+        own = np.int64(first) + pieces[graph.count :]
+        others = graph.at_ghosts(pieces) + graph.at_ghosts(np.broadcast_to(np.int64(first), graph.count))
+        # Two pieces are linked through one ghost, and a piece to an electrode through one face: the best conducting.
+        strengths = np.zeros(graph.ghost_count)
+        for axis in graph.axes:
+            strengths[graph.ghosts(axis)][self._crossings[axis].heads] = self._crossings[axis].weights
+        earth = comm.allreduce(count)
+        ghosts = _strongest(own * earth + others, strengths)
+        passed = np.zeros((graph.ghost_count, 3))
+        for lane in range(graph.dimension):
+            outlets = [
+                (electrode, currents, _strongest(pieces[electrode.nodes], electrode.weights))
+                for electrode, currents in zip(graph.electrodes, self._at_electrodes, strict=True)
+                if electrode.axis == lane
+            ]
+            earthed = [np.int64(first) + pieces[electrode.nodes[faces]] for electrode, _, faces in outlets]
+            tails = np.concatenate([own[ghosts], *earthed])
+            heads = np.pad(others[ghosts], (0, len(tails) - len(ghosts)), constant_values=earth)
+            flows = _flows(comm, tails, heads, np.bincount(pieces, excess[:, lane], count).astype(float))
+            passed[ghosts, lane], *drained = np.split(flows, np.cumsum([len(ghosts), *map(len, earthed)])[:-1])
+            for (electrode, currents, faces), flow in zip(outlets, drained, strict=True):
+                excess[electrode.nodes[faces], lane] -= flow
+                currents[faces] += electrode.sign * flow
+        excess[graph.count :] -= passed
+        graph.add_to_owners(passed, excess)
+
+
+def _strongest(keys: Indices, strengths: Reals) -> Indices:
+    """Where each key has its greatest strength, if that is not 0."""
+    order = np.argsort(-strengths, kind="stable")[: np.count_nonzero(strengths)]
+    return order[np.unique(keys[order], return_index=True)[1]]
+
+
+def _flows(comm: MPI.Comm, tails: Indices, heads: Indices, sources: Reals) -> Reals:
+    """Collective. Along this rank's links, flows that carry away the `sources` of all ranks' pieces.
+
+    The piece after the last is the earth, which takes what the others have over.
+    """
+    gathered, flows = comm.gather((tails, heads, sources)), None
+    if gathered:
+        tails, heads, sources = map(np.concatenate, zip(*gathered, strict=True))
+        forest = Forest(len(sources) + 1, tails, heads)
+        earthed = forest.labels[:-1] == forest.labels[-1]
+        cuts = np.cumsum([len(links) for links, _, _ in gathered])[:-1]
+        flows = np.split(forest.flows(np.append(sources, -sources[earthed].sum())), cuts)
+    return comm.scatter(flows)

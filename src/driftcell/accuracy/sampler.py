@@ -74,7 +74,7 @@ class Sampler:
         family.allow_for(solved.survey.cell_peclet)
         diffusion, drift = self.problem.comm.bcast((solution.effective_diffusion, solution.effective_drift))
         irregular = self.unresolved.may_have_corners and (family.has_interfaces or family.cuts(geometry))
-        bottleneck = bottleneck_error(self.problem, solved) if irregular else 0.0
+        bottleneck = bottleneck_error(self.problem, solved) if irregular and not self.problem.scan else 0.0
         residual, spacing = solved.context.records[0].residual, family.spacing(geometry)
         sample = Sample(geometry, spacing, diffusion, drift, _solver_error(solved), residual, bottleneck)
         self._samples[spacing] = sample
@@ -99,7 +99,8 @@ def _solver_error(solved: SolvedMesh) -> float:
     settings = [solved.context.options.of(role) for role in ("measure", "corrector")]
     rtol = max(float(setting.get("ksp_rtol") or DEFAULT_RTOL) for setting in settings)
     # A solve without iterations had a load of pure round-off.
-    residual = max((record.residual for record in solved.context.records if record.iterations), default=0.0)
+    errors = (record.energy_error or record.residual for record in solved.context.records if record.iterations)
+    residual = max(errors, default=0.0)
     return max(LEAST_ERROR, (10 if rtol > DEFAULT_RTOL else 2) * rtol, residual)
 
 

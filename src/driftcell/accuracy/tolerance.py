@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from driftcell.accuracy.bounds import Bracket, image_bracket
+from driftcell.accuracy.bounds import Bracket, solve_bracketed
 from driftcell.accuracy.extrapolation import Limit, best_limit
 from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, tightened
 from driftcell.base.diagnostics import ABOUT_THE_MESH
@@ -51,7 +51,9 @@ def refine(problem: Problem, observer: Observer, tolerance: float, seconds: floa
 class _Search:
     def __init__(self, problem: Problem, observer: Observer, tolerance: float, seconds: float | None) -> None:
         self._deadline = math.inf if seconds is None else time.monotonic() + seconds
-        self._problem = tightened(problem, min(DEFAULT_RTOL, max(_SOLVER_SHARE * tolerance, LEAST_ERROR)))
+        # The bounds of a scan include the solver's error, and tighten it themselves.
+        rtol = min(DEFAULT_RTOL, max(_SOLVER_SHARE * tolerance, LEAST_ERROR))
+        self._problem = problem if problem.scan else tightened(problem, rtol)
         self._sampler, self._observer, self._tolerance = Sampler(self._problem, observer), observer, tolerance
         self._family = self._sampler.family
         self._limits: list[Limit] = []  # one for each sample
@@ -110,11 +112,11 @@ class _Search:
 
     def _solve(self, geometry: Geometry) -> None:
         started, self._solved, self._bracket = time.monotonic(), None, None  # the memory is needed for the next
-        solved = self._sampler.solve(geometry)
-        self._solved, self._bracket = solved, image_bracket(self._problem, solved, self._observer, True)
+        self._solved, self._bracket = solve_bracketed(self._problem, geometry, self._observer, True)
+        self._sampler.keep(self._solved)
         if self._bracket:
             limit = Limit(self._samples[0].diffusion, self._samples[0].drift, self._bracket.error_estimate)
-        elif solved.is_sealed:
+        elif self._solved.is_sealed:
             limit = Limit(self._samples[0].diffusion, self._samples[0].drift, 0.0)
         else:
             limit = best_limit(self._sampler, self._samples)
@@ -123,8 +125,9 @@ class _Search:
 
     def _outcome(self, reason: str | None) -> Refinement:
         if self._solved is None:  # the last attempt failed
-            self._solved = self._problem.solve(self._samples[0].geometry, self._observer)
-            self._bracket = image_bracket(self._problem, self._solved, self._observer, True)
+            self._solved, self._bracket = solve_bracketed(
+                self._problem, self._samples[0].geometry, self._observer, True
+            )
         limit, reason = self._limits[0], None if self._is_reached() else reason
         if reason and limit.error is not None:  # round-off can make the finest mesh the worse one
             limit = min(self._limits[: _PATIENCE + 1], key=lambda each: each.error or math.inf)

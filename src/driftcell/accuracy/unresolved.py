@@ -101,8 +101,8 @@ def bottleneck_error(problem: Problem, solved: SolvedMesh) -> float:
         return 0.0
     space, medium, n = solved.space, problem.medium, solved.space.dimension
     weight = medium.boltzmann_weight(solved.solution.constants["least_potential"])
-    rho = space.plex.with_ghosts(solved.solution.unknowns["measure"])
-    chi = space.plex.with_ghosts(solved.solution.unknowns["correctors"])
+    rho = space.plex.with_ghosts(solved.solution.unknowns()["measure"])
+    chi = space.plex.with_ghosts(solved.solution.unknowns()["correctors"])
     # A layer of a few cells that carries all of the flux is no bottleneck.
     hot, share = total * max(_HOT, max(solved.geometry.resolution) / 4), 0.0
     evaluators = {

@@ -5,13 +5,19 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
 from mpi4py import MPI
 
+from driftcell.base.arrays import Precision
 from driftcell.base.errors import CaseError
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.memory import available_memory, size_text
 from driftcell.parallel.petsc import LARGEST_INDEX
 
+_SMALLER = "Lower the resolution, or use more nodes."
+_GRAPH_BYTES = {np.float32: 140, np.float64: 240}  # per vertex
+_GRAPH_VOXEL_BYTES, _ELECTRODES_FACTOR = 12, 1.1
+_FIELDS_BYTES, _FIELDS_VOXEL_BYTES = 600, 40
 BYTES_PER_RANK = 110e6  # Python, MPI, PETSc and HDF5
 _BYTES_WORTH_A_RANK = 150e6  # about 100,000 vertices of a scalar problem in 3D
 _SCALAR_BYTES = {1: 1000, 2: 1150, 3: 1300, 4: 1900}  # per vertex, by dimension
@@ -33,14 +39,17 @@ class Footprint:
         """Peak bytes of all ranks together."""
         return ranks * BYTES_PER_RANK + geometry.vertex_count * self.bytes_per_vertex + geometry.extra_bytes
 
+    def entries(self, geometry: Geometry) -> int:
+        """Of the assembled matrix."""
+        return geometry.vertex_count * (2 ** (geometry.unit_cell.dimension + 1) - 1) * self.components**2
+
     def suggested_ranks(self, geometry: Geometry) -> int:
         """A power of two that leaves each rank enough work to outweigh its messages."""
         return 2 ** max(0, round(math.log2(max(self.memory(geometry, 0) / _BYTES_WORTH_A_RANK, 1))))
 
     def obstacles(self, geometry: Geometry, comm: MPI.Comm) -> list[str]:
         """Collective. The reasons, if any, that the mesh is too large for these ranks."""
-        neighbours = 2 ** (geometry.unit_cell.dimension + 1) - 1
-        entries_per_rank = geometry.vertex_count * neighbours * self.components**2 // comm.size
+        entries_per_rank = self.entries(geometry) // comm.size
         needed, available = self.memory(geometry, comm.size), available_memory(comm)
         causes = []
         if needed > available:
@@ -51,8 +60,29 @@ class Footprint:
             causes.append("each rank has more matrix entries than PETSc's 32-bit indices can count")
         return causes
 
-    def require_room(self, geometry: Geometry, comm: MPI.Comm, key: str = "mesh") -> None:
+    def require_room(self, geometry: Geometry, comm: MPI.Comm, key: str = "mesh", advice: str = _SMALLER) -> None:
         """Collective. Raises InputError, which blames `key`, if the mesh is too large."""
         if causes := self.obstacles(geometry, comm):
-            advice = "Lower the resolution, or use more nodes."
             raise CaseError(key, f"{geometry.label} is too large: {', and '.join(causes)}. {advice}")
+
+
+@dataclass(frozen=True)
+class ScanFootprint(Footprint):
+    """What the graph of an image needs, with both bounds."""
+
+    bytes_per_voxel: float = 0.0  # solid ones too
+    fields: bool = False  # they need the mesh, and more memory than the solves
+
+    @classmethod
+    def of(cls, precision: Precision, fixed_ends: bool, fields: bool) -> ScanFootprint:
+        solves = _GRAPH_BYTES[precision] * (_ELECTRODES_FACTOR if fixed_ends else 1)
+        per_vertex, per_voxel = (_FIELDS_BYTES, _FIELDS_VOXEL_BYTES) if fields else (solves, _GRAPH_VOXEL_BYTES)
+        return cls(per_vertex, bytes_per_voxel=per_voxel, fields=fields)
+
+    def memory(self, geometry: Geometry, ranks: int) -> float:
+        voxels = math.prod(geometry.resolution)
+        return ranks * BYTES_PER_RANK + geometry.vertex_count * self.bytes_per_vertex + voxels * self.bytes_per_voxel
+
+    def entries(self, geometry: Geometry) -> int:
+        """There is no matrix, but the fields need the corners of the cells."""
+        return geometry.vertex_count * 2**geometry.unit_cell.dimension * self.fields

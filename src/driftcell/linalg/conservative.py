@@ -10,10 +10,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
-from driftcell.linalg.operator import Operator, shell
+from driftcell.linalg.operator import Adjustable, shell
 
 
-def conservative_product(operator: Operator, scale: Reals) -> PETSc.Mat:
+def conservative_product(operator: Adjustable, scale: Reals) -> PETSc.Mat:
     """Equal to `operator` = SKS, for a K whose columns sum to zero. `scale` is S."""
     return shell(operator, _EdgeFluxes(operator.assembled(), scale).apply)
 

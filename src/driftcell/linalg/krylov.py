@@ -1,10 +1,14 @@
-"""A PETSc KSP whose iterations can be watched and interrupted from Python."""
+"""PETSc's KSP from Python: one whose iterations can be watched and interrupted, and one that runs our own method."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from types import SimpleNamespace
 
+import numpy as np
 from petsc4py import PETSc
+
+from driftcell.linalg.operator import Operator, shell
 
 Watcher = Callable[[int, float], None]  # of the iteration count and the residual norm
 
@@ -43,6 +47,44 @@ class Krylov:
         except BaseException as error:
             self._interruption = error
             ksp.setTolerances(max_it=count)
+
+
+def run_as_ksp(operator: Operator, role: str, description: str, method: Callable[[Watcher], bool]) -> bool:
+    """Collective. Runs `method` as the solve of a KSP, so that monitors, viewers and the log see it.
+
+    It gets the KSP's monitors and returns whether it converged. It keeps its own vectors, in its own precision.
+    """
+    errors: list[BaseException] = []
+
+    def solve(ksp: PETSc.KSP, *_: PETSc.Vec) -> None:
+        def monitor(count: int, norm: float) -> None:
+            ksp.setIterationNumber(count)
+            ksp.setResidualNorm(norm)
+            ksp.monitor(count, norm)
+
+        reasons = PETSc.KSP.ConvergedReason
+        ksp.setConvergedReason(reasons.DIVERGED_BREAKDOWN)
+        try:
+            if method(monitor):
+                ksp.setConvergedReason(reasons.CONVERGED_RTOL)
+        except BaseException as error:  # which should not cross PETSc
+            errors.append(error)
+
+    ksp = PETSc.KSP().create(operator.comm)
+    ksp.setOptionsPrefix(f"{role}_")
+    ksp.setOperators(shell(operator, operator.apply))
+    ksp.setFromOptions()
+    ksp.setPythonContext(SimpleNamespace(solve=solve, view=lambda _, viewer: viewer.printfASCII(f"  {description}\n")))
+    ksp.setInitialGuessNonzero(True)
+    # Nothing writes to these, so they take no memory.
+    sizes = operator.rows, operator.total
+    ksp.solve(*(PETSc.Vec().createWithArray(np.zeros(operator.rows), sizes, comm=operator.comm) for _ in range(2)))
+    if errors:
+        raise errors.pop()
+    converged = ksp.getConvergedReason() > 0
+    ksp.getOperators()[0].destroy()
+    ksp.destroy()
+    return bool(converged)
 
 
 def reason_name(reason: int) -> str:

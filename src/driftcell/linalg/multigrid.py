@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
-from driftcell.linalg.operator import Operator, unit_diagonal
+from driftcell.linalg.operator import Adjustable, unit_diagonal
 
 
 def build_levels(
-    pc: PETSc.PC, finest: Operator, constants: Reals, levels: Iterable[PETSc.Mat], is_last: Callable[[int, int], bool]
+    pc: PETSc.PC, finest: Adjustable, constants: Reals, levels: Iterable[PETSc.Mat], is_last: Callable[[int, int], bool]
 ) -> None:
     """Give `pc` its levels. `constants` is the function 1 in the scaled unknowns of `finest`.
 

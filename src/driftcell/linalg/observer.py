@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from driftcell.base.arrays import Reals
 
 if TYPE_CHECKING:
-    from driftcell.mesh.mesh import Geometry, Mesh
+    from driftcell.mesh.mesh import Geometry, Vertices
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,18 @@ class SolveRecord:
     iterations: int
     residual: float  # true and relative
     restored: bool = False
+    energy_error: float | None = None  # relative and by estimate, if this ended the solve and not the residual
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A solve on its way."""
+
+    name: str
+    count: int  # of its iterations
+    residual: float  # relative
+    target: float  # likewise
+    values: Callable[[], Reals]  # collective
 
 
 class Observer:
@@ -26,7 +38,7 @@ class Observer:
     Values have a row for each owned vertex of the latest mesh. Names of solves are unique on a mesh.
     """
 
-    def mesh_built(self, geometry: Geometry, mesh: Mesh) -> None:
+    def mesh_built(self, geometry: Geometry, mesh: Vertices) -> None:
         """What follows happens on `mesh`. A run may go through several meshes, and return to one."""
 
     def step(self, description: str) -> None:
@@ -36,8 +48,8 @@ class Observer:
         """Values to start the solve `name` from, with the iterations that they took."""
         return None
 
-    def iteration(self, name: str, count: int, residual: float, target: float, iterate: Callable[[], Reals]) -> None:
-        """`residual` and `target` are relative. `iterate()`, which is collective, gives the current values."""
+    def iteration(self, *solves: Iterate) -> None:
+        """Solves that share their passes over the matrix have made one more."""
 
     def solved(self, record: SolveRecord, values: Reals) -> None:
         """A solve has been verified."""

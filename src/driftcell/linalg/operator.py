@@ -37,22 +37,10 @@ class Operator(ABC):
         """y = Kᵀx."""
 
     @abstractmethod
-    def diagonal(self) -> Reals:
-        """A copy of the entries in this rank's rows."""
-
-    @abstractmethod
-    def set_diagonal(self, values: Reals) -> None:
-        """Leaves all other entries as they are."""
-
-    @abstractmethod
-    def rescale(self, factors: Reals) -> None:
-        """K becomes SKS, where S has `factors` on its diagonal."""
-
-    @abstractmethod
     def assembled(self) -> PETSc.Mat:
         """The entries. Each call returns the same matrix, until the operator is changed."""
 
-    def coarsened(self, interpolation: PETSc.Mat) -> Operator:
+    def coarsened(self, interpolation: PETSc.Mat) -> Assembled:
         """The Galerkin operator PᵀKP."""
         return Assembled(self.assembled().ptap(interpolation, fill=2.0), self.comm)
 
@@ -65,7 +53,23 @@ class Operator(ABC):
         self.mat.destroy()
 
 
-class Assembled(Operator):
+class Adjustable(Operator):
+    """One whose diagonal and scale can be changed, as the set-up of PETSc's preconditioners needs."""
+
+    @abstractmethod
+    def diagonal(self) -> Reals:
+        """A copy of the entries in this rank's rows."""
+
+    @abstractmethod
+    def set_diagonal(self, values: Reals) -> None:
+        """Leaves all other entries as they are."""
+
+    @abstractmethod
+    def rescale(self, factors: Reals) -> None:
+        """K becomes SKS, where S has `factors` on its diagonal."""
+
+
+class Assembled(Adjustable):
     """A sparse matrix of PETSc's, which it takes over."""
 
     def __init__(self, matrix: PETSc.Mat, comm: MPI.Comm) -> None:
@@ -110,7 +114,7 @@ def shell(like: Operator, apply: Product, apply_transpose: Product | None = None
     return matrix
 
 
-def unit_diagonal(operator: Operator) -> Reals:
+def unit_diagonal(operator: Adjustable) -> Reals:
     """Scale rows and columns alike so that the diagonal is ±1, and return the factors."""
     size = np.abs(operator.diagonal())
     factors = 1 / np.sqrt(np.where(size > 0, size, 1.0))
@@ -118,7 +122,7 @@ def unit_diagonal(operator: Operator) -> Reals:
     return factors
 
 
-def zero_column_sums(operator: Operator) -> None:
+def zero_column_sums(operator: Adjustable) -> None:
     """Take the sum of each column off its diagonal entry, so that the constants are exactly a left kernel."""
     sums, ones = operator.mat.createVecs()
     ones.set(1)
@@ -127,7 +131,7 @@ def zero_column_sums(operator: Operator) -> None:
 
 
 @contextmanager
-def shifted(operator: Operator, weights: Reals) -> Iterator[None]:
+def shifted(operator: Adjustable, weights: Reals) -> Iterator[None]:
     """Make a singular operator regular for a while, so that no factorisation meets a zero pivot."""
     diagonal = operator.diagonal()
     operator.set_diagonal(diagonal + _SHIFT * weights)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,8 +17,8 @@ from driftcell.parallel.petsc import error_cause, option_was_used
 Settings = dict[str, str | None]
 
 ROLES = ("measure", "corrector", "macro")
+SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "redundant_")
 _PROGRAM_WIDE = re.compile(r"(log_|options_|malloc|memory_view|citations|objects_dump|no_signal_handler|use_gpu_aware)")
-_CHOOSES_METHOD = re.compile(r"(ksp|pc|mg|sub|redundant)_")
 _ONLY_WATCHES = re.compile(r"ksp_rtol$|.*(monitor|view|converged_reason|converged_rate)")
 
 
@@ -48,7 +49,7 @@ class SolverOptions:
 
     def chooses_method(self, role: str) -> bool:
         """Whether the user has set more than a tolerance and what to print."""
-        return any(_CHOOSES_METHOD.match(name) and not _ONLY_WATCHES.match(name) for name in self.of(role))
+        return any(name.startswith(SOLVER_PREFIXES) and not _ONLY_WATCHES.match(name) for name in self.of(role))
 
     @contextmanager
     def applied(self, role: str, settings: Mapping[str, str | None]) -> Iterator[None]:
@@ -102,3 +103,14 @@ def _case_settings(words: Sequence[str], folder: Path) -> Settings:
         return _parsed(" ".join(f'"{word}"' if " " in word else word for word in words))
     except PETSc.Error as error:
         raise InputError(f"petsc: {error_cause(error)}") from None
+
+
+def relative_tolerance(user: Settings, default: float) -> float:
+    """Raises InputError."""
+    try:
+        rtol = float(user.get("ksp_rtol") or default)
+    except ValueError:
+        rtol = math.nan
+    if not 0 <= rtol < 1:
+        raise InputError(f"-ksp_rtol must be a number from 0 to below 1, not '{user['ksp_rtol']}'.")
+    return rtol

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 from petsc4py import PETSc
 
 from driftcell.linalg.options import Settings
-from driftcell.mesh.mesh import Mesh
+from driftcell.mesh.mesh import Vertices
 from driftcell.parallel.petsc import call, has_package
 
 DEFAULT_RTOL = 1e-8
@@ -50,17 +50,17 @@ class Traits(Regime):
     unknowns: int
     span: float  # the longest side over the smallest spacing
     has_levels: bool
-    voxels: int = 0  # as in `Mesh`
+    voxels: int = 0  # as in `Vertices`
     phases: int = 1
     voxel_walls: bool = False
     components: int = 1  # several for the Cordes system, whose preconditioner is always the Laplacian's
 
     @classmethod
-    def of(cls, mesh: Mesh, regime: Regime) -> Traits:
+    def of(cls, mesh: Vertices, regime: Regime) -> Traits:
         return cls(
             **vars(regime),
             dimension=mesh.dimension,
-            unknowns=mesh.plex.total,
+            unknowns=mesh.total,
             span=mesh.span,
             has_levels=mesh.interpolations() is not None,
             voxels=mesh.voxel_count,

@@ -12,11 +12,11 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.linalg.conservative import conservative_product
 from driftcell.linalg.multigrid import build_levels
-from driftcell.linalg.operator import Operator, shifted, unit_diagonal
+from driftcell.linalg.operator import Adjustable, shifted, unit_diagonal
 from driftcell.linalg.options import Settings
 from driftcell.linalg.recipes import Regime, Traits
 from driftcell.mesh.connectivity import Clusters
-from driftcell.mesh.mesh import Mesh
+from driftcell.mesh.mesh import Vertices
 from driftcell.parallel.collective import reduced
 
 
@@ -46,8 +46,8 @@ class ScalarSystem:
 
     def __init__(
         self,
-        mesh: Mesh,
-        operator: Operator,
+        mesh: Vertices,
+        operator: Adjustable,
         constants: Literal["left", "both", "none"],
         regime: Regime,
         equilibrate: bool = True,

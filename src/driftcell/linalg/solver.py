@@ -16,18 +16,19 @@ from driftcell.base.errors import InputError, SolveError
 from driftcell.linalg import recipes
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.krylov import Krylov, reason_name
-from driftcell.linalg.observer import SolveRecord
+from driftcell.linalg.observer import Iterate, SolveRecord
+from driftcell.linalg.options import relative_tolerance
 from driftcell.linalg.scalar import System
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import error_cause, event
 
-_STORAGE_RESIDUAL = 4 * math.ulp(1.0)  # the residual that storing the solution leaves, relative to it
+STORAGE_RESIDUAL = 4 * math.ulp(1.0)  # the residual that storing the solution leaves, relative to it
 _PASSES = 6  # of the Krylov method, each on the true residual of the one before
 _SETTLED = 1e-7  # the relative size of a correction that ends iterative refinement
 _UNSETTLED = 1e-3  # and of one that may not persist; it enters the effective diffusion squared
 _HIGHEST_FLOOR = 1e-7  # the largest relative residual that may be blamed on round-off
-_FLOOR_SLACK = 10  # a Krylov method stalls a little above the round-off of storage
-_RESTORED_SLACK = 1.5  # another rank count changes the last digits of a residual that was only just small enough
+FLOOR_SLACK = 10  # a Krylov method stalls a little above the round-off of storage
+RESTORED_SLACK = 1.5  # another rank count changes the last digits of a residual that was only just small enough
 _FOREIGN = 1e3  # stored values with a residual this much above the first are those of other unknowns
 _STALLED_PASS = 0.5  # a pass that leaves more of the residual has met round-off
 _STALLED_REFINEMENT = 0.3  # likewise for a step of refinement, in the size of its correction
@@ -51,7 +52,7 @@ class _Attempt:
     @property
     def floor(self) -> float:
         """The residual that round-off explains. Values that blew up must not raise it without limit."""
-        return max(_STORAGE_RESIDUAL * self.size, min(_HIGHEST_FLOOR * self.reference, _STORAGE_RESIDUAL * self.norm))
+        return max(STORAGE_RESIDUAL * self.size, min(_HIGHEST_FLOOR * self.reference, STORAGE_RESIDUAL * self.norm))
 
 
 class Solver:
@@ -67,12 +68,7 @@ class Solver:
         self._first_attempt = recipes.first_attempt(system.traits) if plain else {}
         self._krylov: Krylov | None = None
         self._correction, self._residual = system.mat.createVecs()
-        try:
-            self._rtol = float(self._user.get("ksp_rtol") or recipes.default_rtol(system.traits))
-        except ValueError:
-            self._rtol = math.nan
-        if not 0 <= self._rtol < 1:
-            raise InputError(f"-ksp_rtol must be a number from 0 to below 1, not '{self._user['ksp_rtol']}'.")
+        self._rtol = relative_tolerance(self._user, recipes.default_rtol(system.traits))
 
     def __enter__(self) -> Solver:
         return self
@@ -101,12 +97,13 @@ class Solver:
         self._measure(attempt)
         attempt.reference = max(attempt.residual, attempt.floor / recipes.DEFAULT_RTOL)
         if stored := self._context.observer.stored(name):
-            attempt.values, attempt.iterations = stored[0].reshape(load.shape), stored[1]
+            with np.errstate(all="ignore"):
+                attempt.values, attempt.iterations = normalise(stored[0].reshape(load.shape)), stored[1]
             self._measure(attempt)
             if not attempt.residual <= _FOREIGN * attempt.reference:
                 stored, attempt.values, attempt.iterations = None, start, 0
                 self._measure(attempt)
-        restored = bool(stored) and attempt.residual <= _RESTORED_SLACK * self._acceptable(attempt)
+        restored = bool(stored) and attempt.residual <= RESTORED_SLACK * self._acceptable(attempt)
         fallback = attempt.values if attempt.residual <= attempt.reference else start
         while not restored and (failure := self._iterate(attempt)):
             self._step_down(name, failure)
@@ -125,7 +122,7 @@ class Solver:
         return max(self._rtol * attempt.reference, attempt.floor)
 
     def _acceptable(self, attempt: _Attempt) -> float:
-        return max(self._target(attempt), _FLOOR_SLACK * attempt.floor)
+        return max(self._target(attempt), FLOOR_SLACK * attempt.floor)
 
     def _iterate(self, attempt: _Attempt) -> str | None:
         """Correct the values until the true residual is small. Returns why not, if it is not."""
@@ -189,11 +186,13 @@ class Solver:
 
         def watch(count: int, norm: float) -> None:
             self._context.observer.iteration(
-                attempt.name,
-                attempt.iterations + count,
-                norm / attempt.reference,
-                self._target(attempt) / attempt.reference,
-                lambda: corrected(krylov.ksp.buildSolution(self._correction.duplicate())),
+                Iterate(
+                    attempt.name,
+                    attempt.iterations + count,
+                    norm / attempt.reference,
+                    self._target(attempt) / attempt.reference,
+                    lambda: corrected(krylov.ksp.buildSolution(self._correction.duplicate())),
+                )
             )
 
         reason, iterations = krylov.solve(self._residual, self._correction, rtol, watch)

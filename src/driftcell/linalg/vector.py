@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
-from driftcell.linalg.operator import Assembled, Operator, shell, shifted
+from driftcell.linalg.operator import Adjustable, Assembled, Operator, shell, shifted
 from driftcell.linalg.options import Settings
 from driftcell.linalg.recipes import DIRECT
 from driftcell.linalg.scalar import ScalarSystem
@@ -22,7 +22,7 @@ class MeanZeroSystem:
     solution. `operator` is SKS, with the S of `laplacian`.
     """
 
-    def __init__(self, operator: Operator, laplacian: ScalarSystem, mass: Reals, transposed: bool) -> None:
+    def __init__(self, operator: Adjustable, laplacian: ScalarSystem, mass: Reals, transposed: bool) -> None:
         self.comm, self.scale = operator.comm, laplacian.scale[:, None]
         self.traits = replace(
             laplacian.traits, unknowns=operator.total, symmetric=False, components=operator.components
@@ -75,7 +75,7 @@ def _project(vector: PETSc.Vec, measured: Reals, removed: Reals, operator: Opera
 class _ProjectedProduct:
     """KP = K, which leaves one projection to each product."""
 
-    def __init__(self, operator: Operator, constants: Reals, mass: Reals, transposed: bool) -> None:
+    def __init__(self, operator: Adjustable, constants: Reals, mass: Reals, transposed: bool) -> None:
         self._operator, self._constants, self._mass, self._transposed = operator, constants, mass, transposed
         self._work = operator.mat.createVecRight()
 

@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, apply, dot, entries, total
 from driftcell.medium.unit_cell import UnitCell
@@ -90,6 +93,19 @@ class Medium:
     def is_reversible(self) -> bool:
         """Whether the formulas show that the invariant measure is exp(−V), with no current."""
         return all(entry is ZERO for material in self.fluids for entry in material.velocity)
+
+    @property
+    def is_pure_diffusion(self) -> bool:
+        """Fick's law and nothing else, so that Ā is a least energy."""
+        return self.divergence_form and not self.has_drift and not self.potential.axes
+
+    def constant_diffusions(self) -> Reals | None:
+        """A by material, and 0 in solid. None if any depends on the position."""
+        if any(entry.axes for material in self.fluids for entry in entries(material.diffusion)):
+            return None
+        zero = [[ZERO] * self.unit_cell.dimension] * self.unit_cell.dimension
+        matrices = [material.diffusion if material else zero for material in self.materials]
+        return np.array([[[entry.value for entry in row] for row in matrix] for matrix in matrices], float)
 
     def material(self, index: int) -> Material:
         material = self.materials[index]

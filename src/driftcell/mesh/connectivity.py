@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.mesh.mesh import Mesh
+from driftcell.mesh.mesh import Mesh, Vertices
 from driftcell.parallel.collective import on_first_rank, reduced
 from driftcell.parallel.petsc import event
 from driftcell.simplicial.graphs import Forest, components
@@ -32,9 +32,9 @@ class Clusters:
     touches: NDArray[np.bool_] | None = None
 
     @classmethod
-    def whole(cls, mesh: Mesh) -> Clusters:
-        """The one cluster of a mesh without walls."""
-        labels = np.broadcast_to(0, len(mesh.plex.owned))
+    def whole(cls, mesh: Vertices, count: int) -> Clusters:
+        """The one cluster of a mesh without walls, of which this rank owns `count` vertices."""
+        labels = np.broadcast_to(0, count)
         return cls(mesh.comm, labels, 1, 1, np.ones(1, bool), np.eye(mesh.dimension, dtype=np.int64), walled=False)
 
     @property

@@ -52,21 +52,24 @@ class Unwrapped:
     materials: Indices | None = None  # for each cell, where there are several
 
 
-class Mesh(ABC):
-    """This rank's cells. A cell is one simplex, or a box that `simplices` splits. Solid has no cells."""
+class Vertices(ABC):
+    """Where the unknowns of a system sit. This is all that solvers and checkpoints know of a mesh."""
 
     unit_cell: UnitCell
-    plex: Plex
-    simplices: Indices  # (simplices per cell, n + 1): int32 corners of the cell
     fixed_ends = False  # opposite faces are not joined, and each has vertices of its own
-    fills_cell = False  # it is known to leave out no part of the unit cell
-    voxel_count = 0  # where it is an image's, with the solid ones
+    fills_cell = False  # they are known to leave out no part of the unit cell
+    voxel_count = 0  # where they are an image's, with the solid ones
     voxel_phases = 1  # the materials of that image that are not solid
-    grid_lines: tuple[int, ...] = ()  # cells by axis, where the columns and rows of blocks run along the first two
 
     @property
+    @abstractmethod
     def comm(self) -> MPI.Comm:
-        return self.plex.comm
+        """The ranks that share them."""
+
+    @property
+    @abstractmethod
+    def total(self) -> int:
+        """How many there are on all ranks."""
 
     @property
     def dimension(self) -> int:
@@ -76,7 +79,7 @@ class Mesh(ABC):
     def span(self) -> float:
         """The longest side over the smallest spacing; by default as if all cells were equal and round."""
         return float(
-            self.unit_cell.length / (math.prod(self.unit_cell.sides) / max(self.plex.total, 1)) ** (1 / self.dimension)
+            self.unit_cell.length / (math.prod(self.unit_cell.sides) / max(self.total, 1)) ** (1 / self.dimension)
         )
 
     def interpolations(self) -> Iterator[PETSc.Mat] | None:
@@ -86,6 +89,26 @@ class Mesh(ABC):
         small and lies on one rank.
         """
         return None
+
+    @abstractmethod
+    def vertex_ids(self) -> Indices:
+        """Numbers of the owned vertices, from 0 to `total`, that do not depend on the partition."""
+
+
+class Mesh(Vertices):
+    """This rank's cells. A cell is one simplex, or a box that `simplices` splits. Solid has no cells."""
+
+    plex: Plex
+    simplices: Indices  # (simplices per cell, n + 1): int32 corners of the cell
+    grid_lines: tuple[int, ...] = ()  # cells by axis, where the columns and rows of blocks run along the first two
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.plex.comm
+
+    @property
+    def total(self) -> int:
+        return self.plex.total
 
     @cached_property
     def on_faces(self) -> NDArray[np.bool_]:
@@ -126,10 +149,6 @@ class Mesh(ABC):
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
         """Every cell of this rank, once."""
-
-    @abstractmethod
-    def vertex_ids(self) -> Indices:
-        """Numbers of the owned vertices, from 0 to `plex.total`, that do not depend on the partition."""
 
     @abstractmethod
     def coordinates(self) -> Reals:

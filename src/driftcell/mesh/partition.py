@@ -46,6 +46,13 @@ class Partition:
             axis_cuts[-1] += not periodic
         return cls(cuts, spacing, periodic)
 
+    @classmethod
+    def slabs(cls, cells: Sequence[int], spacing: Reals, ranks: int) -> Partition:
+        """Cut only across the last axis, which has at least one cell for each rank."""
+        return cls(
+            (*(np.array([0, count]) for count in cells[:-1]), np.arange(ranks + 1) * cells[-1] // ranks), spacing
+        )
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(int(cuts[-1]) for cuts in self.cuts)

@@ -105,7 +105,7 @@ class _Solve:
             reduced(space.comm, effective) / normalisation,
             drift,
             (min(low, high), max(low, high)),
-            unknowns,
+            lambda: unknowns,
             constants,
             lambda: self._fields(unknowns, constants),
         )

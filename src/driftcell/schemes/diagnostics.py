@@ -93,7 +93,7 @@ class Judge:
                 "The potential has several wells, and barriers so high that round-off may decide the balance "
                 "between them. The result is not to be trusted.",
             )
-        if loose := [record for record in solves if record.residual > _LOOSE_RESIDUAL]:
+        if loose := [record for record in solves if record.energy_error is None and record.residual > _LOOSE_RESIDUAL]:
             yield Diagnostic(
                 Code.LOOSE_SOLVE,
                 f"The solve '{loose[0].name}' stopped at a relative residual of {loose[0].residual:.1e}, "

@@ -138,7 +138,7 @@ def find_pores(space: Space, medium: Medium, geometry: Geometry) -> Pores:
         clusters = find_clusters(space.mesh)
         volumes = clusters.sums(space.mass)
     else:
-        clusters, volumes = Clusters.whole(space.mesh), np.ones(1)
+        clusters, volumes = Clusters.whole(space.mesh, len(space.plex.owned)), np.ones(1)
     porosity = min(1.0, space.porosity) if has_walls else 1.0
     return pores_of(clusters, volumes, porosity, _mean_diffusion(space, medium), medium.unit_cell, joins_faces)
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -12,9 +13,10 @@ from mpi4py import MPI
 from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import SolveError
 from driftcell.case.spec import Spec
-from driftcell.fem.capacity import REFINEMENT_FACTOR, Footprint
+from driftcell.fem.capacity import REFINEMENT_FACTOR, Footprint, ScanFootprint
 from driftcell.fem.space import Space
 from driftcell.linalg.context import SolverContext
+from driftcell.linalg.graph.solver import Goal, Stalled
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.options import SolverOptions
 from driftcell.medium.medium import Medium
@@ -23,7 +25,8 @@ from driftcell.medium.reweighting import Reweighting, find_reweighting, without_
 from driftcell.medium.validity import check_mesh_lines
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.family import family_of
-from driftcell.mesh.mesh import Geometry
+from driftcell.mesh.image.voxels import VoxelMesh
+from driftcell.mesh.mesh import Geometry, Vertices
 from driftcell.mesh.sources import open_geometry
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.memory import available_memory
@@ -31,6 +34,7 @@ from driftcell.parallel.petsc import collect_garbage, stage
 from driftcell.schemes.choice import Choice, choose_scheme, refuse_walls, unstated_form
 from driftcell.schemes.diagnostics import Judge
 from driftcell.schemes.pores import Pores, find_pores
+from driftcell.schemes.scan import Scan
 from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
 from driftcell.schemes.survey import Survey
 
@@ -42,11 +46,16 @@ class SolvedMesh:
     """The solution on one mesh."""
 
     geometry: Geometry
-    space: Space
+    vertices: Vertices
+    build_space: Callable[[], Space]  # collective, and always the same; a scan needs one only for its fields
     survey: Survey
     solution: CellSolution
     context: SolverContext  # with the solves and the warnings
     pores: Pores | None = None  # for an image in divergence form, for fixed ends, and wherever there is solid
+
+    @property
+    def space(self) -> Space:
+        return self.build_space()
 
     @property
     def is_sealed(self) -> bool:
@@ -64,6 +73,8 @@ class Problem:
     choice: Choice
     options: SolverOptions
     remarks: Sequence[Diagnostic]  # on what the case may not have meant
+    scan: Scan | None  # if the graph of an image can take the place of its mesh
+    fields: bool = True  # whether there must be room for them
 
     @classmethod
     def prepare(cls, spec: Spec, comm: MPI.Comm) -> Problem:
@@ -86,7 +97,10 @@ class Problem:
             medium = spec.formulas(geometry.unit_cell).medium
             choice, reweighting, remarks = on_first_rank(comm, examine)
         solved_medium = reweighting.applied_to(medium) if reweighting else medium
-        return cls(spec, comm, geometry, medium, solved_medium, choice, SolverOptions(spec.petsc, spec.folder), remarks)
+        scan = Scan.of(geometry, medium) if choice.scheme.primal else None
+        return cls(
+            spec, comm, geometry, medium, solved_medium, choice, SolverOptions(spec.petsc, spec.folder), remarks, scan
+        )
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
@@ -107,14 +121,24 @@ class Problem:
 
     def preview(self) -> Survey | None:
         """Collective. A survey of the case's mesh, or of a coarser relative if that is large. None if neither fits."""
+        if self.scan:
+            return self.scan.survey
         sample = family_of(self.geometry).at_most(_PREVIEWED_VERTICES)
         if self.scheme.footprint(sample.unit_cell.dimension, None).obstacles(sample, self.comm):
             return None
         return self._survey(Space(sample.build(self.comm)))
 
-    def footprint(self, geometry: Geometry) -> Footprint:
-        """Collective. Hard media need more memory, so they are looked for when `geometry` is near the limit."""
+    def goal(self, geometry: Geometry) -> Goal | None:
+        """How closely the graph of a scan is solved. None if the assembled matrix is, in its place."""
+        return Goal.of(self.options, math.prod(geometry.resolution), self.scan.contrast) if self.scan else None
+
+    def footprint(self, geometry: Geometry, survey: Survey | None = None) -> Footprint:
+        """Collective. Hard media need more memory, so without `survey` they are looked for near the limit."""
         n = geometry.unit_cell.dimension
+        if goal := self.goal(geometry):
+            return ScanFootprint.of(goal.precision, geometry.fixed_ends, self.fields)
+        if survey:
+            return self.scheme.footprint(n, survey)
         easy = self.scheme.footprint(n, None)
         needed = easy.memory(geometry, self.comm.size)
         if needed <= available_memory(self.comm) < REFINEMENT_FACTOR * needed:
@@ -128,26 +152,59 @@ class Problem:
 
     def require_room(self, geometry: Geometry) -> None:
         """Collective. Raises InputError if the problem does not fit on `geometry`."""
-        self.footprint(geometry).require_room(geometry, self.comm)
+        footprint, numbers_alone = self.footprint(geometry), replace(self, fields=False)
+        if self.scan and self.fields and not numbers_alone.footprint(geometry).obstacles(geometry, self.comm):
+            footprint.require_room(geometry, self.comm, advice="It fits without its fields: add --no-fields.")
+        footprint.require_room(geometry, self.comm)
 
     def solve(self, geometry: Geometry, observer: Observer) -> SolvedMesh:
         """Collective. Solves on the case's own mesh or on a relative of it."""
         self.require_room(geometry)
         collect_garbage(self.comm)
+        if not (self.scan and (goal := self.goal(geometry))):
+            return self._solve_on_mesh(geometry, observer)
+        try:
+            return self._solve_on_graph(self.scan, goal, geometry, observer)
+        except Stalled as error:
+            failure = str(error)
+        assembled = replace(self, scan=None)
+        if causes := assembled.footprint(geometry).obstacles(geometry, self.comm):
+            raise SolveError(f"{failure[0].lower()}{failure[1:]}, and the assembled matrix is too large: {causes[0]}.")
+        solved = assembled.solve(geometry, observer)
+        solved.context.diagnostics.append(Stalled.note(failure))
+        return solved
+
+    def _solve_on_graph(self, scan: Scan, goal: Goal, geometry: Geometry, observer: Observer) -> SolvedMesh:
+        with stage("Mesh"):
+            graph = scan.graph(geometry, self.comm)
+            observer.mesh_built(geometry, graph)
+            pores = scan.pores(graph, geometry)
+        space, context = cache(lambda: Space(VoxelMesh(graph.block))), SolverContext(self.options, observer)
+        solution = scan.solve(graph, space, pores, goal, context)
+        return self._judged(SolvedMesh(geometry, graph, space, scan.survey, solution, context, pores))
+
+    def _solve_on_mesh(self, geometry: Geometry, observer: Observer) -> SolvedMesh:
         with stage("Mesh"):
             space = Space(geometry.build(self.comm))
             observer.mesh_built(geometry, space.mesh)
             observer.step("checking the coefficients")
             survey = self._survey(space)
             pores = self._pores(space)
-        foreseen = self.scheme.foresee(survey)
-        judge = Judge(self.medium, survey, foreseen, partial(self._finer_mesh, geometry, survey))
+        judge = self._judge(geometry, survey)
         context = SolverContext(self.options, observer, advice=judge.failure_advice())
-        clusters = pores.clusters if pores else Clusters.whole(space.mesh)
+        clusters = pores.clusters if pores else Clusters.whole(space.mesh, len(space.plex.owned))
         observer.step("assembling the invariant measure")
         solution = self.scheme.solve(
             CellProblem(space, self.solved_medium, self.medium, survey, clusters, context, judge)
         )
+        return self._judged(SolvedMesh(geometry, space.mesh, lambda: space, survey, solution, context, pores))
+
+    def _judge(self, geometry: Geometry, survey: Survey) -> Judge:
+        return Judge(self.medium, survey, self.scheme.foresee(survey), partial(self._finer_mesh, geometry, survey))
+
+    def _judged(self, solved: SolvedMesh) -> SolvedMesh:
+        """With its warnings, and confined to its pores. Raises SolveError if it is worthless."""
+        solution, survey, context, pores = solved.solution, solved.survey, solved.context, solved.pores
         if not np.isfinite(solution.effective_diffusion).all():
             raise SolveError("the effective diffusion is not finite.")
         judged = solution.effective_diffusion
@@ -155,15 +212,16 @@ class Problem:
             solution = pores.confined(solution)
             context.diagnostics += pores.diagnostics(self.medium)
             # That nothing passes in a blocked direction is no sign of a bad solution.
-            judged = solution.effective_diffusion + survey.diffusion_size * (np.eye(space.dimension) - pores.projector)
-        context.diagnostics += foreseen
+            judged = solution.effective_diffusion + survey.diffusion_size * (np.eye(len(judged)) - pores.projector)
+        context.diagnostics += self.scheme.foresee(survey)
+        judge = self._judge(solved.geometry, survey)
         context.diagnostics += judge.diagnose(judged, solution.density_range, context.records)
-        return SolvedMesh(geometry, space, survey, solution, context, pores)
+        return replace(solved, solution=solution)
 
     def _finer_mesh(self, geometry: Geometry, survey: Survey, factor: float) -> str:
         """Collective. How to get cells that are smaller by `factor`, as a clause; or why there is no way."""
         finer, advice = family_of(geometry).refined_by(factor)
-        if causes := self.scheme.footprint(geometry.unit_cell.dimension, survey).obstacles(finer, self.comm):
+        if causes := self.footprint(finer, survey).obstacles(finer, self.comm):
             return f"a mesh that is fine enough is too large, since {causes[0]}"
         return advice
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from contextlib import closing
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -23,7 +23,7 @@ from driftcell.base.errors import InputError, SolveError
 from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, evaluate
-from driftcell.linalg.operator import Operator, zero_column_sums
+from driftcell.linalg.operator import Adjustable, zero_column_sums
 from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver
@@ -35,7 +35,7 @@ from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
 from driftcell.schemes.survey import Survey, survey_coefficients
 
 # Beyond these ratios a barrier can hide an error from the residual.
-_ILL_CONDITIONED_CONTRAST = 1e7
+ILL_CONDITIONED_CONTRAST = 1e7
 _ILL_CONDITIONED_DENSITY = 1e3
 _NEGLIGIBLE = 1e-9  # of Ā
 _SAME_DRIFT = 1e-6  # relative to the drift, or to the speed A/L of diffusion
@@ -54,7 +54,7 @@ class Regular(Scheme):
         return []
 
     def footprint(self, dimension: int, survey: Survey | None) -> Footprint:
-        refined = survey is not None and survey.weighted_contrast > _ILL_CONDITIONED_CONTRAST
+        refined = survey is not None and survey.weighted_contrast > ILL_CONDITIONED_CONTRAST
         return Footprint.scalar(dimension, refined)
 
     def effort(self, dimension: int, survey: Survey) -> int:
@@ -83,7 +83,7 @@ class _Solve:
         self.contrast *= high / max(low, 1e-20 * high)
         with stage("Correctors"):
             if space.mesh.fixed_ends:
-                ill_conditioned = self.contrast > _ILL_CONDITIONED_CONTRAST
+                ill_conditioned = self.contrast > ILL_CONDITIONED_CONTRAST
                 unknowns["correctors"], drift = correctors_between_ends(self.cell, ill_conditioned), np.zeros(n)
             else:
                 unknowns["correctors"], drift = self._correctors(rho)
@@ -96,7 +96,8 @@ class _Solve:
             effective = np.diag(effective.diagonal())
         self._check_ceiling(rho, effective)
         stored, constants = self._for_given_potential(unknowns)
-        return CellSolution(effective, drift, (low, high), stored, constants, lambda: self._fields(unknowns))
+        fields = partial(vertex_fields, space, self.medium, self.weight, unknowns)
+        return CellSolution(effective, drift, (low, high), lambda: stored, constants, fields)
 
     @cached_property
     def _given_weight(self) -> tuple[Expression, float]:
@@ -141,9 +142,9 @@ class _Solve:
     def _is_ill_conditioned(self, rho: Reals) -> bool:
         low, high = self._range(rho)
         uneven = high > _ILL_CONDITIONED_DENSITY * abs(low)
-        return uneven or self.contrast > _ILL_CONDITIONED_CONTRAST
+        return uneven or self.contrast > ILL_CONDITIONED_CONTRAST
 
-    def _system(self, operator: Operator, constants_both_sides: bool) -> ScalarSystem:
+    def _system(self, operator: Adjustable, constants_both_sides: bool) -> ScalarSystem:
         regime = Regime(self.reversible, self.survey.cell_peclet, self.survey.mesh_peclet, self.contrast)
         constants: Literal["both", "left"] = "both" if constants_both_sides else "left"
         return ScalarSystem(self.space.mesh, operator, constants, regime, self.context.equilibrates, self.clusters)
@@ -212,7 +213,7 @@ class _Solve:
         def centred(x: Reals) -> Reals:
             return x - self.clusters.ratios(space.mass * x, space.mass)
 
-        system, ill_conditioned = self._system(operator, True), self.contrast > _ILL_CONDITIONED_CONTRAST
+        system, ill_conditioned = self._system(operator, True), self.contrast > ILL_CONDITIONED_CONTRAST
         correctors = np.empty((len(rho), n))
         with closing(system), Solver(system, "corrector", self.context) as solver:
             for j, side in enumerate(self.medium.unit_cell.sides):
@@ -222,18 +223,23 @@ class _Solve:
                 )
         return correctors, reduced(space.comm, drift)
 
-    def _fields(self, unknowns: dict[str, Reals]) -> dict[str, Reals]:
-        space, n = self.space, self.space.dimension
-        moments = space.local_zeros(n + 1, n)
-        local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
-        space.run(_kernels.regular_fields, self._terms, *local, moments)
-        averages = space.plex.to_owners(moments)
-        averages /= space.mass[:, None, None]
-        weight = evaluate([self.weight], space.mesh.coordinates())[:, 0] if self.weight.axes else 1.0
-        return {
-            "density": weight * unknowns["measure"],
-            "current": averages[:, 0],
-            "corrector": unknowns["correctors"],
-            "corrector_gradient": averages[:, 1:],
-            **({"source_solution": weight * unknowns["source"]} if "source" in unknowns else {}),
-        }
+
+def vertex_fields(space: Space, medium: Medium, weight: Expression, unknowns: dict[str, Reals]) -> dict[str, Reals]:
+    """Collective. `weight` is w."""
+
+    def terms(index: int) -> tuple[Matrix, Vector, Expression]:
+        return medium.material(index).diffusion, medium.material(index).velocity, weight
+
+    moments = space.local_zeros(space.dimension + 1, space.dimension)
+    local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
+    space.run(_kernels.regular_fields, terms, *local, moments)
+    averages = space.plex.to_owners(moments)
+    averages /= space.mass[:, None, None]
+    weights = evaluate([weight], space.mesh.coordinates())[:, 0] if weight.axes else 1.0
+    return {
+        "density": weights * unknowns["measure"],
+        "current": averages[:, 0],
+        "corrector": unknowns["correctors"],
+        "corrector_gradient": averages[:, 1:],
+        **({"source_solution": weights * unknowns["source"]} if "source" in unknowns else {}),
+    }

@@ -46,7 +46,7 @@ class CellSolution:
     effective_diffusion: Reals
     effective_drift: Reals
     density_range: tuple[float, float]  # of r without its positive factor w or γ
-    unknowns: dict[str, Reals]
+    unknowns: Callable[[], dict[str, Reals]]  # collective, and on demand
     constants: dict[str, float]
     # Collective, and only on demand: density, current, corrector, corrector_gradient, source_solution.
     vertex_fields: Callable[[], dict[str, Reals]]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import signal
 import time
-from collections.abc import Callable
 from typing import NoReturn
 
 import numpy as np
@@ -14,8 +13,8 @@ from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import Stopped, StoppedUnsaved
 from driftcell.base.signals import received_signal
-from driftcell.linalg.observer import Observer, SolveRecord
-from driftcell.mesh.mesh import Geometry, Mesh
+from driftcell.linalg.observer import Iterate, Observer, SolveRecord
+from driftcell.mesh.mesh import Geometry, Vertices
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.ordering import Ordering
 from driftcell.parallel.petsc import event
@@ -51,10 +50,10 @@ class Checkpointer(Observer):
         """Collective. Whether enough is at stake to wait for the disk."""
         return bool(self._comm.bcast(time.monotonic() - self._started > _WORTH_A_SYNC))
 
-    def mesh_built(self, geometry: Geometry, mesh: Mesh) -> None:
+    def mesh_built(self, geometry: Geometry, mesh: Vertices) -> None:
         self._progress.mesh_built(geometry, mesh)
         if self._folder:
-            self._geometry, self._ordering = geometry, Ordering(mesh.vertex_ids(), mesh.plex.total, self._comm)
+            self._geometry, self._ordering = geometry, Ordering(mesh.vertex_ids(), mesh.total, self._comm)
 
     def step(self, description: str) -> None:
         self.stop_if_asked()
@@ -76,18 +75,17 @@ class Checkpointer(Observer):
         self._residuals[checkpoint.path.name] = checkpoint.residual
         return values, checkpoint.iterations
 
-    def iteration(self, name: str, count: int, residual: float, target: float, iterate: Callable[[], Reals]) -> None:
+    def iteration(self, *solves: Iterate) -> None:
         with together(self._comm):  # a rank that left alone would wait inside PETSc for ever
-            self._progress.iteration(name, count, residual, target, iterate)
-        self._advanced |= residual > target  # below it, a restored solve is only being refined
+            self._progress.iteration(*solves)
+        # Below its target, a restored solve is only being refined.
+        self._advanced |= any(solve.residual > solve.target for solve in solves)
         cause, due = self._poll()
         if self._folder and (cause or due):
-            best = min(1.0, self._residuals.get(checkpoint_name(self._geometry, name)) or 1.0)
-            if residual <= _DIVERGING * best:
-                values = iterate()
-                if self._comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
-                    self._save(self._folder, SolveRecord(name, count, residual), values, finished=False)
+            for solve in solves:
+                self._save_unless_diverging(self._folder, solve)
         if cause:
+            name, count = solves[0].name, solves[0].count
             self._stop(cause, f" in the solve '{name}', after {count} iteration{'s' * (count != 1)}")
 
     def solved(self, record: SolveRecord, values: Reals) -> None:
@@ -107,6 +105,13 @@ class Checkpointer(Observer):
         own = [received_signal(), self._advanced and now >= self._deadline, now - self._last_write >= self._interval]
         number, late, due = reduced(self._comm, own, MPI.MAX)
         return f"on {signal.Signals(int(number)).name}" if number else "at the wall time" if late else "", bool(due)
+
+    def _save_unless_diverging(self, folder: RunFolder, solve: Iterate) -> None:
+        best = min(1.0, self._residuals.get(checkpoint_name(self._geometry, solve.name)) or 1.0)
+        if solve.residual <= _DIVERGING * best:
+            values = solve.values()
+            if self._comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
+                self._save(folder, SolveRecord(solve.name, solve.count, solve.residual), values, finished=False)
 
     def _save(self, folder: RunFolder, record: SolveRecord, values: Reals, finished: bool) -> None:
         path = folder.path / CHECKPOINT_FOLDER / checkpoint_name(self._geometry, record.name)

@@ -25,7 +25,7 @@ def field_attributes(solved: SolvedMesh, method: str) -> dict[str, Any]:
         "origin": unit_cell.origin,
         "sides": unit_cell.sides,
         "resolution": solved.geometry.resolution,
-        "vertices": solved.space.plex.total,
+        "vertices": solved.vertices.total,
         "residuals": [record.residual for record in solved.context.records],
         "effective_diffusion": solved.solution.effective_diffusion,
         "effective_drift": solved.solution.effective_drift,
@@ -37,7 +37,7 @@ def field_attributes(solved: SolvedMesh, method: str) -> dict[str, Any]:
 def field_datasets(solved: SolvedMesh) -> dict[str, Dataset]:
     """Collective."""
     mesh, n = solved.space.mesh, solved.space.dimension
-    fields, unknowns = solved.solution.vertex_fields(), solved.solution.unknowns
+    fields, unknowns = solved.solution.vertex_fields(), solved.solution.unknowns()
     unwrapped = mesh.unwrapped()
     points = Ordering(unwrapped.point_ids, unwrapped.point_count, mesh.comm)
     cells = Ordering(unwrapped.cell_ids, unwrapped.cell_count, mesh.comm)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -16,9 +17,9 @@ from driftcell.workflows.report import request_keys, size_keys
 
 def check(spec: Spec, comm: MPI.Comm, fields: bool = True) -> dict[str, Any]:
     """Collective. Raises InputError where a run would. `fields` says whether that run would make them."""
-    problem = Problem.prepare(spec, comm)
+    problem = replace(Problem.prepare(spec, comm), fields=fields)
     geometry, survey = problem.geometry, problem.preview()
-    footprint = problem.scheme.footprint(geometry.unit_cell.dimension, survey)
+    footprint = problem.footprint(geometry, survey)
     diagnostics = problem.diagnostics + (problem.scheme.foresee(survey) if survey else [])
     diagnostics += [
         Diagnostic(Code.TOO_LARGE, f"It would not run here: {obstacle}.")

@@ -112,12 +112,14 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
         "cell": list(geometry.unit_cell.sides),
         "mesh": geometry.label,
         "resolution": size_keys(geometry)["resolution"],
-        "vertices": solved.space.plex.total,
+        "vertices": solved.vertices.total,
         "versions": versions(),
         **request_keys(problem),
         "solver_options": dict(solved.context.settings),
         "seconds": seconds,
     }
+    if geometry.fixed_ends:
+        report["ends"] = "fixed"
     if geometry.refine is not None:
         report["refine"] = geometry.refine
     if pores := solved.pores:

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -60,6 +60,8 @@ def run(spec: Spec, comm: MPI.Comm, settings: RunSettings) -> Result:
 def run_problem(problem: Problem, settings: RunSettings, started: float) -> Result:
     """Collective. For a caller that has prepared the problem, from the time `started`."""
     comm = problem.comm
+    # Without a folder, large fields are made only on a single rank.
+    problem = replace(problem, fields=settings.fields and bool(settings.output or comm.size == 1))
     if settings.tolerance is None:
         problem.require_room(problem.geometry)
     interval = DEFAULT_INTERVAL if settings.checkpoint_interval is None else settings.checkpoint_interval
@@ -135,10 +137,10 @@ def _fields(
     if not settings.fields:
         return omitted_fields(folder.path if folder else None), None
     solved, comm = answer.solved, problem.comm
-    small = solved.space.plex.total <= _LARGEST_GATHERED
+    small = solved.vertices.total <= _LARGEST_GATHERED
     if not (folder or small or comm.size == 1):
         return "they are too large to copy to every rank. Give solve() an output folder.", None
-    observer.mesh_built(solved.geometry, solved.space.mesh)  # the fields may need more solves
+    observer.mesh_built(solved.geometry, solved.vertices)  # the fields may need more solves
     attributes, datasets = field_attributes(solved, problem.choice.method), field_datasets(solved)
     if not folder:
         return Fields(attributes, gathered(datasets), problem.medium), None

@@ -40,6 +40,7 @@ def study(
     reference: Reals | None,
 ) -> dict[str, Any]:
     """Collective. `resolutions` are for a uniform mesh, and `refinements` for a mesh file or an image."""
+    problem = replace(problem, fields=False)
     sampler = Sampler(problem, observer)
     meshes = sampler.family.series(resolutions, refinements)
     fewest = 3 if reference is None else 1

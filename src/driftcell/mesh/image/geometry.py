@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from driftcell.base.arrays import Indices
+from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
 from driftcell.medium.unit_cell import UnitCell
+from driftcell.mesh.image.block import VoxelBlock
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import on_first_rank, reduced, together
@@ -22,7 +23,7 @@ from driftcell.readers.images.formats import open_stack
 from driftcell.readers.images.labels import Census, LabelImage
 from driftcell.readers.sources import ImageFile, for_each_axis
 
-_BYTES_PER_VOXEL = 40  # solid ones too, while the mesh is built
+_BYTES_PER_VOXEL = 10  # solid ones too; the least that any solver needs
 _MISMATCH = 1.5  # times the largest change between two layers; the seam of a periodic image is like any other
 _STRAY_VOXELS = 2  # so that chance does not decide on a tiny image
 
@@ -67,11 +68,21 @@ class ImageGeometry(Geometry):
         self.vertex_count = int(points * min(1, (np.where(solid, 0, census.counts).sum() + faces / 2) / voxels))
         self.extra_bytes = -0.25e3 * self.vertex_count  # most materials are isotropic, which halves the stencil
 
+    @property
+    def shares(self) -> Reals:
+        """The fraction of the voxels that each material has."""
+        return self._census.counts / self._census.counts.sum()
+
     def build(self, comm: MPI.Comm) -> VoxelMesh:
+        return VoxelMesh(self.block(comm))
+
+    def block(self, comm: MPI.Comm) -> VoxelBlock:
+        """Collective."""
+
         def materials(cells: list[Indices]) -> Indices:
             return self._image.materials([self._layout.voxels(axis, indices) for axis, indices in enumerate(cells)])
 
-        return VoxelMesh(self.unit_cell, self.resolution, materials, np.array(self._solid), comm, self.fixed_ends)
+        return VoxelBlock(self.unit_cell, self.resolution, materials, np.array(self._solid), comm, self.fixed_ends)
 
     def identity(self) -> dict[str, Any]:
         layout = self._layout

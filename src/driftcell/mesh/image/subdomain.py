@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from driftcell.base.arrays import Indices, Reals
 from driftcell.mesh.partition import Partition
 from driftcell.simplicial.numbering import flat_numbers, open_grid
+
+T = TypeVar("T")
 
 
 class Subdomain:
@@ -32,20 +34,16 @@ class Subdomain:
     def with_far_layers(self, values: NDArray[Any], wrap: bool = True) -> NDArray[Any]:
         """Collective. Appends the next block's first layer along each axis; at the box's face only if `wrap`."""
         for axis, parts in enumerate(() if self.idle else self.grid.parts):
-            before, after = (self._neighbour(axis, step) for step in (-1, 1))
-            layer = self.comm.sendrecv(values.take([0], axis=-1 - axis), before, source=after)
+            layer = self.passed(values.take([0], axis=-1 - axis), axis, -1)
             if wrap or self._place[axis] < parts - 1:
                 values = np.concatenate([values, layer], axis=-1 - axis)
         return values
 
-    def previous(self, values: NDArray[Any], axis: int) -> NDArray[Any]:
-        """Collective. At each point of the block, the value one step back along an axis."""
+    def passed(self, values: T, axis: int, step: int) -> T:
+        """Collective. Sends `values` one block on (1) or back (−1) along an axis, and returns those that arrive."""
         if self.idle:
             return values
-        rolled = np.roll(values, 1, axis=-1 - axis)
-        first = np.moveaxis(rolled, -1 - axis, 0)[:1]
-        first[:] = self.comm.sendrecv(first.copy(), self._neighbour(axis, 1), source=self._neighbour(axis, -1))
-        return rolled
+        return self.comm.sendrecv(values, self.neighbour(axis, step), source=self.neighbour(axis, -step))
 
     def natural_numbers(self, counts: Indices, shape: Sequence[int]) -> tuple[Indices, int]:
         """Collective. Counts things through a grid of `shape`, x fastest: the first at each point, and the total.
@@ -80,7 +78,7 @@ class Subdomain:
         first[foreign] = (owned + np.cumsum(sizes) - sizes)[places]
         return first, owned, np.repeat(keys >> 32, sizes), spread(keys & 0xFFFFFFFF, sizes)
 
-    def _neighbour(self, axis: int, step: int) -> int:
+    def neighbour(self, axis: int, step: int) -> int:
         place = [k + step * (along == axis) for along, k in enumerate(self._place)]
         return int(np.ravel_multi_index(place, self.grid.parts, mode="wrap", order="F"))
 

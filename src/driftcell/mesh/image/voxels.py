@@ -7,90 +7,61 @@ between voxels which share only an edge or a corner.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.medium.unit_cell import UnitCell
-from driftcell.mesh.coarsening import grid_interpolations
-from driftcell.mesh.image.coarsening import VertexGraph, graph_interpolations
-from driftcell.mesh.image.subdomain import Subdomain, positions, spread
+from driftcell.mesh.image.block import OnVoxels, VoxelBlock
+from driftcell.mesh.image.coarsening import VertexGraph
+from driftcell.mesh.image.subdomain import positions, spread
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
-from driftcell.mesh.partition import Partition
 from driftcell.mesh.plex import Plex
-from driftcell.parallel.collective import together
 from driftcell.simplicial.simplices import KuhnBox, box_corners
 
 
-class VoxelMesh(Mesh):
-    """Each rank has a block of voxels, and owns the vertices at their first corners.
+class VoxelMesh(OnVoxels, Mesh):
+    """Each rank has a block of voxels, and owns the vertices at their first corners."""
 
-    `read` gives the materials on a grid of voxel indices, and `solid` says which materials have no cells.
-    With fixed ends, `grid` has one more layer along each axis than `resolution`. It is solid, so nothing wraps.
-    """
-
-    def __init__(
-        self,
-        unit_cell: UnitCell,
-        resolution: Sequence[int],
-        read: Callable[[list[Indices]], Indices],
-        solid: NDArray[np.bool_],
-        comm: MPI.Comm,
-        fixed_ends: bool = False,
-    ) -> None:
-        n = unit_cell.dimension
-        self.unit_cell, self.resolution, self.fixed_ends = unit_cell, tuple(resolution), fixed_ends
-        shape = [side + fixed_ends for side in resolution]
-        self.grid = Partition.balanced(shape, np.divide(unit_cell.sides, resolution), comm.size)
-        self.subdomain = subdomain = Subdomain(self.grid, comm)
-        self._kuhn = KuhnBox(self.grid.spacing)
+    def __init__(self, block: VoxelBlock) -> None:
+        """Collective."""
+        super().__init__(block)
+        n, subdomain = self.dimension, block.subdomain
+        self._kuhn = KuhnBox(block.grid.spacing)
         self.simplices = self._kuhn.simplices
-        around = [
-            np.arange(start - 1, start + len(indices) + 1) % side
-            for start, indices, side in zip(subdomain.start, subdomain.indices, shape, strict=True)
-        ]
-        with together(comm):
-            padded = np.zeros((1,) * n, np.uint8) if subdomain.idle else read(around)
-        self.materials: Indices = padded[(slice(1, None),) * n]  # of the block's voxels, and a far layer
+        self._materials = block.padded[(slice(1, -1),) * n].copy()  # of the block's voxels, and a far layer
         self._inner = (slice(-1),) * n
-        is_open = ~solid[padded]
-        for axis, indices in enumerate(around if fixed_ends and not subdomain.idle else ()):
-            np.moveaxis(is_open, -1 - axis, 0)[indices == resolution[axis]] = False
-        self.is_open: NDArray[np.bool_] = is_open[(slice(1, None),) * n]
-        self.fills_cell = bool(comm.allreduce(self.is_open.all(), MPI.LAND))
-        self.voxel_count, self.voxel_phases = math.prod(resolution), int((~solid).sum())
+        is_open = ~block.solid[block.padded[self._inner]]
+        self._is_open = is_open[(slice(1, None),) * n]
 
         # At each point, bit c says that the voxel of which it is corner c is open.
-        self._codes = np.zeros(self.materials.shape, np.uint8)
+        self._codes = np.zeros(self._materials.shape, np.uint8)
         for corner, offsets in enumerate(box_corners(n)):
             window = tuple(slice(-1) if offset else slice(1, None) for offset in reversed(offsets))
             self._codes |= is_open[window].view(np.uint8) * np.uint8(2**corner)
         self._counts = _groups(n)[1][self._codes]
 
         # Cells are sorted by material, and known by the place of their first corner among the block's points.
-        listed = np.zeros_like(self.is_open)
-        listed[self._inner] = self.is_open[self._inner]
+        listed = np.zeros_like(self._is_open)
+        listed[self._inner] = self._is_open[self._inner]
         places = np.flatnonzero(listed)
-        self._places = places[np.argsort(self.materials.take(places), kind="stable")]
-        self._starts = np.searchsorted(self.cell_materials, np.arange(len(solid) + 1))
+        self._places = places[np.argsort(self._materials.take(places), kind="stable")]
+        self._starts = np.searchsorted(self.cell_materials, np.arange(len(block.solid)))
         within = np.unravel_index(self._places, listed.shape)[::-1]
         self._positions = [
             (index + start).astype(np.int32) for index, start in zip(within, subdomain.start, strict=True)
         ]
 
-        self._first, owned, owners, remote = subdomain.local_numbers(self._counts[self._inner])
+        self._first, owned, owners, remote = subdomain.local_numbers(self.counts())
         ghosts = owned + np.arange(len(owners))
-        self.plex = Plex(comm, n, self._corners(self._first), owned + len(ghosts), ghosts, owners, remote)
+        self.plex = Plex(self.comm, n, self._corners(self._first), owned + len(ghosts), ghosts, owners, remote)
 
     def blocks(self) -> Iterator[Block]:
-        kuhn, spacing = self._kuhn, self.grid.spacing
-        volume = np.array(1 / (math.prod(self.resolution) * len(self.simplices)))
+        kuhn, spacing = self._kuhn, self.block.grid.spacing
+        volume = np.array(1 / (math.prod(self.block.resolution) * len(self.simplices)))
         size = BLOCK_POINTS // kuhn.simplices.size
         for material in np.flatnonzero(np.diff(self._starts)):
             first, last = self._starts[material : material + 2]
@@ -101,38 +72,30 @@ class VoxelMesh(Mesh):
 
     @property
     def cell_materials(self) -> Indices:
-        return self.materials.take(self._places)
+        return self._materials.take(self._places)
 
     def on_grid(self, values: Reals) -> Reals:
-        """Collective. A value for each cell, laid out like `materials`."""
-        grid = np.zeros(self.materials.shape)
+        """Collective. A value for each cell, laid out on the block and its far layers."""
+        grid = np.zeros(self._materials.shape)
         grid.put(self._places, values)
-        return self.subdomain.with_far_layers(grid[self._inner])
+        return self.block.subdomain.with_far_layers(grid[self._inner])
 
     def seam(self) -> tuple[Indices, Indices, Indices]:
-        last = np.stack([index == side - 1 for index, side in zip(self._positions, self.grid.shape, strict=True)], 1)
+        last = np.stack(
+            [index == side - 1 for index, side in zip(self._positions, self.block.grid.shape, strict=True)], 1
+        )
         crossing = last.any(axis=1)
         shifts = last[crossing, None, :] * box_corners(self.dimension).astype(np.int8)
         return self.plex.cells.compress(~crossing, axis=0), self.plex.cells[crossing], shifts
 
-    def interpolations(self) -> Iterator[PETSc.Mat] | None:
-        return self.levels(self._vertex_graph)
-
-    def levels(self, graph: Callable[[], VertexGraph]) -> Iterator[PETSc.Mat]:
-        """Interpolations for unknowns that, without solid, are one to a voxel. A tiny grid has none of its own."""
-        if not self.fills_cell or max(self.resolution) <= 2:
-            return graph_interpolations(graph, self.grid.spacing, self.comm)
-        return grid_interpolations(self.grid, self.comm)
-
-    def vertex_ids(self) -> Indices:
-        counts = self._counts[self._inner]
-        return spread(self.subdomain.natural_numbers(counts, self.grid.shape)[0], counts)
+    def counts(self) -> Indices:
+        return self._counts[self._inner]
 
     def coordinates(self) -> Reals:
-        return self.subdomain.coordinates(self._counts[self._inner])
+        return self.block.subdomain.coordinates(self.counts())
 
     def unwrapped(self) -> Unwrapped:
-        subdomain, shape = self.subdomain, self.grid.shape
+        subdomain, shape = self.block.subdomain, self.block.grid.shape
         # Each point once: the far layer of a block is the next rank's, unless it is the box's own face.
         # With fixed ends that face lies within the grid, and the layer beyond it only fills up the array.
         ends = [
@@ -141,21 +104,21 @@ class VoxelMesh(Mesh):
         ]
         kept = tuple(slice(None if end else -1) for end in reversed(ends))
         counts = np.ascontiguousarray(self._counts[kept])
-        first, point_count = subdomain.natural_numbers(counts, [side + 1 for side in self.resolution])
-        numbers, cell_count = subdomain.natural_numbers(self.is_open[self._inner].astype(np.uint8), shape)
+        first, point_count = subdomain.natural_numbers(counts, [side + 1 for side in self.block.resolution])
+        numbers, cell_count = subdomain.natural_numbers(self._is_open[self._inner].astype(np.uint8), shape)
         order = np.argsort(self._places, kind="stable")  # the grid's own, which is the cheapest to store
         return Unwrapped(
             point_ids=spread(first, counts),
             point_count=point_count,
             points=subdomain.coordinates(counts),
             vertices=spread(self._first[kept], counts),
-            cell_ids=numbers[self.is_open[self._inner]],
+            cell_ids=numbers[self._is_open[self._inner]],
             cell_count=cell_count,
             cells=self._corners(subdomain.with_far_layers(first, wrap=self.fixed_ends), self._places[order]),
-            materials=self.materials.take(self._places[order]),
+            materials=self._materials.take(self._places[order]),
         )
 
-    def _vertex_graph(self) -> VertexGraph:
+    def vertex_graph(self) -> VertexGraph:
         """With one edge from each vertex along each axis; the rare second one adds little."""
         corners, ends = np.ascontiguousarray(self.plex.cells.T), []
         for axis, offsets in enumerate(box_corners(self.dimension).T):
@@ -165,7 +128,7 @@ class VoxelMesh(Mesh):
             tails = np.flatnonzero(following >= 0).astype(np.int32)
             ends.append((tails, following.take(tails)))
         tails, heads = map(np.concatenate, zip(*ends, strict=True))
-        return VertexGraph.of(self.plex, positions(self._counts[self._inner]), tails, heads)
+        return VertexGraph.of(self.plex, positions(self.counts()), tails, heads)
 
     def _corners(self, first: Indices, places: Indices | None = None) -> Indices:
         """The vertices of each cell, given the number of the first vertex at each point."""
