@@ -11,9 +11,12 @@ using Inflows = std::array<const Triple*, 3>;
 template <class V>
 void find_currents(const Voxels& voxels, const Lanes* losses, WithGhosts<const V> x, Faces* currents) {
   dispatch([&] {
-    voxels.for_each_edge([&](int32_t tail, int axis, int32_t head, double weight, Place p, Index) {
-      const Lanes current = weight * (drive(voxels, losses, p, axis) + (widened(x[head]) - widened(x.owned[tail])));
-      FOR(j, 3) currents[tail][axis][j] = current[j];
+    voxels.for_each_star([&](const Star& star) {
+      const Lanes here = widened(x.owned[star.tail]);
+      FOR(a, 3) {
+        const Lanes drop = drive(voxels, losses, star.place, a) + (widened(x[star.heads[a]]) - here);
+        FOR(j, 3) currents[star.tail][a][j] = star.weights[a] * drop[j];
+      }
     });
   });
 }
@@ -29,7 +32,7 @@ void for_each_voxel(const Voxels& voxels, const Lanes* losses, const Faces* curr
     Triple looped[3];
     FOR(a, 3) {
       if (voxels.is_thin(a)) {  // even a voxel without a node conducts that way
-        const Lanes current = voxels.conductance(p, a) * drive(voxels, losses, p, a);
+        const Lanes current = voxels.conductances(p)[a] * drive(voxels, losses, p, a);
         FOR(j, 3) looped[a][j] = current[j];
         near[a] = far[a] = looped[a];
       } else if (voxels.nodes_at(p)) {
@@ -91,9 +94,12 @@ class SpanningForest {
     DisjointSets sets(labels, count_);
     for (const auto& pass : passes)
       dispatch([&] {
-        voxels.for_each_edge([&](int32_t tail, int axis, int32_t head, double weight, Place, Index at) {
-          if (stages[axis][at[axis]] <= pass.second && weight >= pass.first && sets.join(tail, head))
-            links_[tail].toggle(head, axis, 1), links_[head].toggle(tail, axis | BACK, 1);
+        voxels.for_each_star([&](const Star& star) {
+          FOR(a, 3) {
+            const int32_t tail = star.tail, head = star.heads[a];
+            if (stages[a][star.at[a]] <= pass.second && star.weights[a] >= pass.first && sets.join(tail, head))
+              links_[tail].toggle(head, a, 1), links_[head].toggle(tail, a | BACK, 1);
+          }
         });
       });
     pieces_ = sets.number();

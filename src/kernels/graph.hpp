@@ -53,16 +53,21 @@ class Graph {
   int32_t aggregate_count() const { return aggregates_; }
   int32_t parent(int32_t node) const { return rows_[node].parent; }
 
-  // Building. Each node is cleared before it gets edges.
+  // Building. Each node is cleared or started before it gets further edges. Loops are dropped.
 
   void clear(int32_t node) { rows_[node] = {{node, node, node}, 0, {}, {}}, stages_[node] = {NEVER, NEVER, NEVER}; }
 
-  // For a head that is not before the tail. Loops are dropped.
-  void set(int32_t tail, int slot, int32_t head, T weight, uint8_t stage) {
-    Row& row = rows_[tail];
-    if (row.heads[slot] != tail) return add({tail, head, weight, stage}, slot);
-    row.heads[slot] = head, row.weights[slot] = head == tail ? 0 : weight;
-    stages_[tail][slot] = head == tail ? NEVER : stage;
+  // With edges from one tail to later heads.
+  void start(const std::array<Edge, SLOTS>& edges) {
+    const int32_t node = edges[0].tail;
+    Row& row = rows_[node];
+    auto& stages = stages_[node];
+    row.parent = 0, std::fill_n(row.inverse, DIAGONALS, 0);
+    FOR(k, SLOTS) {
+      const bool proper = edges[k].head != node;
+      row.heads[k] = edges[k].head, row.weights[k] = T(proper) * T(edges[k].weight);
+      stages[k] = edges[k].stage | (proper - 1);
+    }
   }
 
   // Parallel edges become one.

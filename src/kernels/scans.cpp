@@ -35,7 +35,7 @@ int32_t checked(int32_t node, int32_t count) {
 // Voxels, with the arrays that they point into.
 struct Block : Voxels {
   using Materials = Dense<const uint16_t, nb::ndim<3>>;
-  using Conductances = Dense<const double, nb::shape<-1, 3>>;
+  using Conductances = Dense<const double, nb::shape<-1, LANES>>;
   Materials kept_materials;
   Conductances kept_conductances;
   std::array<Bytes, 3> kept_stages;
@@ -52,7 +52,7 @@ struct Block : Voxels {
   }
 
   Block(Nodes nodes, Materials m, Conductances c, std::array<Bytes, 3> s, std::optional<Dense<const double>> l)
-      : Voxels(nodes, m.data(), shape_of(m, c.shape(0)), c.data(), int(c.shape(0))),
+      : Voxels(nodes, m.data(), shape_of(m, c.shape(0)), reinterpret_cast<const Lanes*>(c.data())),
         kept_materials(m),
         kept_conductances(c),
         kept_stages(s),
@@ -232,7 +232,7 @@ void bind_scans(nb::module_& m) {
     find_outflows(b, b.faces(currents), b.inflows(inflows), rows);
   }, exact, in, exact);
   voxels.def("flux_moments", [](const Block& b, Dense<double> currents, Planes inflows, Dense<const double> R) {
-    const auto* resistances = reinterpret_cast<const Faces*>(sized(R, b.material_count() * 9));
+    const auto* resistances = reinterpret_cast<const Faces*>(sized(R, b.kept_conductances.shape(0) * 9));
     return flux_moments(b, b.losses, b.faces(currents), b.inflows(inflows), resistances);
   }, exact, in, in);
 

@@ -2,6 +2,7 @@
 #pragma once
 #include <sys/mman.h>
 
+#include <algorithm>
 #include <cstdint>
 #include <cstdlib>
 #include <memory>
@@ -42,6 +43,13 @@ class DisjointSets {
     i = root(i), j = root(j);
     above_[i < j ? j : i] = i < j ? i : j;
     return i != j;
+  }
+  void join_all(int32_t i, const int32_t (&others)[3]) {
+    int32_t least = root(i);
+    for (const int32_t other : others) {
+      const int32_t found = root(above_[other]);
+      above_[std::max(least, found)] = above_[other] = std::min(least, found), least = std::min(least, found);
+    }
   }
   // Leaves in the array the number of each member's set, and returns the next free number.
   template <class Skip>

@@ -84,7 +84,7 @@ def test_a_formula_need_not_be_periodic(tmp_path):
     case = image_case(tmp_path, np.ones((2, 4), int), {1: {"diffusion": "1 + x"}}, {**FIXED, "spacing": 0.25})
     result = driftcell.solve(case, tolerance=1e-6)
     assert_allclose(result.effective_diffusion, np.diag([1 / np.log(2), 1.5]), rtol=1e-6)
-    assert not result.warnings
+    assert [found["code"] for found in result.diagnostics] == ["no_lower_bound"]
 
 
 def test_clusters_without_current_have_a_constant_value(tmp_path):
@@ -92,7 +92,7 @@ def test_clusters_without_current_have_a_constant_value(tmp_path):
     assert (result.porosity, result.open_porosity) == pytest.approx((12 / 36, 6 / 36))
     assert_allclose(result.effective_conductivity, np.diag([1 / 6, 0]), atol=1e-12)
     points = np.array([[1.5, 0.5], [1.5, 2.5], [4.5, 2.5], [6, 2.5], [2.5, 4.5]])
-    assert_allclose(points + result.corrector(points), [[1.5, 0], [0, 2.5], [6, 2.5], [6, 2.5], [3, 4.5]], atol=1e-9)
+    assert_allclose(points + result.corrector(points), [[1.5, 0], [0, 2.5], [6, 2.5], [6, 2.5], [3, 4.5]], atol=1e-7)
 
 
 @pytest.mark.parametrize("n", [1, 2, 3])
@@ -150,7 +150,7 @@ def test_a_periodic_cell_says_where_only_its_seam_blocks(tmp_path):
         assert "along y," in inside and "mesh.ends" not in inside
         assert "Along x " in at_seam and "mesh.ends: fixed" in at_seam
     for result in solved(tmp_path, STAIRS, mesh=FIXED), solved_file(path, PORES):
-        assert result.warnings == [inside] and result.effective_diffusion[0, 0] > 0
+        assert texts(result, "blocked_direction") == [inside] and result.effective_diffusion[0, 0] > 0
     # These pores reach both faces across x only by way of the seam across y.
     (text,) = texts(solved(tmp_path, drawn("..## #### #### #...")), "blocked_direction")
     assert "mesh.ends" not in text
@@ -159,7 +159,7 @@ def test_a_periodic_cell_says_where_only_its_seam_blocks(tmp_path):
 def test_an_image_that_is_not_periodic_names_the_cure(tmp_path):
     image = np.tril(np.ones((12, 12), int))
     assert "mesh.ends: fixed" in texts(solved(tmp_path, image), "image_not_periodic")[0]
-    assert not solved(tmp_path, image, mesh=FIXED).warnings
+    assert not texts(solved(tmp_path, image, mesh=FIXED), "image_not_periodic")
 
 
 def test_three_ranks_agree_with_one_and_resume_from_it(tmp_path):

@@ -91,7 +91,7 @@ class Vertices(ABC):
         return None
 
     @abstractmethod
-    def vertex_ids(self) -> Indices:
+    def vertex_ids(self) -> Indices | range:
         """Numbers of the owned vertices, from 0 to `total`, that do not depend on the partition."""
 
 

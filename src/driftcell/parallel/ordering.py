@@ -17,10 +17,11 @@ class Ordering:
     Each rank is given one contiguous slab of the numbers, `start` to `stop`, which is what files want.
     """
 
-    def __init__(self, ids: Indices, total: int, comm: MPI.Comm) -> None:
+    def __init__(self, ids: Indices | range, total: int, comm: MPI.Comm) -> None:
         self.total, self.comm = int(total), comm
         start = comm.exscan(len(ids)) or 0
-        in_place = np.array_equal(ids, np.arange(start, start + len(ids)))
+        run = range(start, start + len(ids))
+        in_place = ids == run if isinstance(ids, range) else np.array_equal(ids, np.arange(run.start, run.stop))
         self._in_place = comm.allreduce(in_place, op=MPI.LAND) and comm.allreduce(len(ids)) == total
         if self._in_place:
             self.start, self.stop = start, start + len(ids)

@@ -16,6 +16,7 @@ from driftcell.mesh.image.graph import LANES, Edges, VoxelGraph
 
 Grounds = list[tuple[Indices, Reals]]  # by lane: the nodes that have an edge to the value 0, and its weights
 
+_STAGGER, _PAGE_ROWS = 44, 256
 _KERNELS = {
     (np.float32, False): _kernels.SingleGraph,
     (np.float64, False): _kernels.DoubleGraph,
@@ -67,6 +68,7 @@ class GraphLaplacian(Operator):
         """Collective. Finishes `kernel`."""
         super().__init__(comm, kernel.count, comm.allreduce(kernel.count))
         self.kernel, self.border, self.precision, self.lane, self._grounds = kernel, border, precision, 0, grounds
+        self._offset = 0
         kernel.add_border(border.edges.tails, border.edges.weights)
         for lane, (nodes, weights) in enumerate(grounds or ()):
             kernel.add_grounds(lane, nodes, weights)
@@ -83,18 +85,21 @@ class GraphLaplacian(Operator):
         return laplacian
 
     def zeros(self) -> Values:
-        return np.zeros((self.rows, LANES), self.precision)
+        """Each starts at another place in its page, since the sweeps slow down if their vectors share cache sets."""
+        self._offset = (self._offset + _STAGGER) % _PAGE_ROWS
+        memory: Values = np.empty((self._offset + self.rows, LANES), self.precision)  # np.zeros asks for no huge pages
+        memory.view(np.uint8).fill(0)
+        return memory[self._offset :]
 
-    def times(self, values: Values) -> Values:
-        """Collective."""
-        product = values.copy()
-        self.kernel.multiply([0.0] * LANES, self.zeros(), product, self.border)
-        return product
+    def multiply(self, values: Values, scratch: Values) -> Values:
+        """Collective, and in place."""
+        self.kernel.multiply([0.0] * LANES, scratch, values, self.border)
+        return values
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         values = self.zeros()
         values[:, self.lane] = x.array_r
-        y.setArray(self.times(values)[:, self.lane])
+        y.setArray(self.multiply(values, self.zeros())[:, self.lane])
 
     apply_transpose = apply
 
@@ -132,7 +137,7 @@ class GraphLaplacian(Operator):
             sums: Values = np.ones((count, LANES), self.precision)
             free = self.zeros()
             self.kernel.prolong(sums, free)
-            self.kernel.restrict(self.times(free), sums)
+            self.kernel.restrict(self.multiply(free, self.zeros()), sums)
             sums[0] = 0
             found = [np.flatnonzero(sums[:, lane]).astype(np.int32) for lane in range(len(self._grounds))]
             grounds = [(nodes, sums[nodes, lane].astype(float)) for lane, nodes in enumerate(found)]

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -39,7 +40,7 @@ class _Level(Protocol):
         """The nodes of this level and of those below."""
 
     def solve(self, load: Values) -> Values:
-        """Roughly, and by a symmetric linear map."""
+        """Roughly, and by a symmetric linear map. The next call may overwrite the result."""
 
     def settle(self, load: Values, depth: int) -> Values:
         """Closely, but only among the functions of the level that is `depth` below."""
@@ -73,9 +74,11 @@ class Multigrid(_Level):
         return laplacian.kernel.postsmooth(load, values, self._below.solve(self.sums), _BOOST, laplacian.border)
 
     def solve(self, load: Values) -> Values:
-        values = self._cycle(load)
+        values = self._cycle(load, self._values)
         if self._depth >= _W:  # a W-cycle, except where it would cost the most
-            values += self._cycle(load - self.laplacian.times(values))
+            rest, more = self._spare
+            rest[:] = values
+            values += self._cycle(np.subtract(load, self.laplacian.multiply(rest, more), out=rest), more)
         return values
 
     def settle(self, load: Values, depth: int) -> Values:
@@ -97,11 +100,18 @@ class Multigrid(_Level):
         self.laplacian.kernel.restrict(residual, self.sums)
         self.laplacian.kernel.prolong(self._below.settle(self.sums, depth - 1), values)
 
-    def _cycle(self, load: Values) -> Values:
-        values = self.laplacian.zeros()
+    def _cycle(self, load: Values, values: Values) -> Values:
         self.laplacian.kernel.presmooth(load, values, self.sums, self.laplacian.border)
         self.finish_cycle(load, values)
         return values
+
+    @cached_property
+    def _values(self) -> Values:
+        return self.laplacian.zeros()
+
+    @cached_property
+    def _spare(self) -> tuple[Values, Values]:
+        return self.laplacian.zeros(), self.laplacian.zeros()
 
 
 class ConjugateGradients:

@@ -82,13 +82,13 @@ class OnVoxels(Vertices):
     def comm(self) -> MPI.Comm:
         return self.block.comm
 
-    def vertex_ids(self) -> Indices:
+    def vertex_ids(self) -> Indices | range:
         grid, counts = self.block.grid, self.counts()
         if max(grid.parts[:-1], default=1) > 1:
             return spread(self.block.subdomain.natural_numbers(counts, grid.shape)[0], counts)
         count = int(counts.sum())
         first = self.comm.exscan(count) or 0
-        return np.arange(first, first + count)
+        return range(first, first + count)
 
     def interpolations(self) -> Iterator[PETSc.Mat] | None:
         """Without solid the vertices are one to a voxel, as on a grid. A tiny grid has no levels of its own."""

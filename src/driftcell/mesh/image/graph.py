@@ -68,7 +68,8 @@ class VoxelGraph(OnVoxels):
         self.spacing = block.grid.spacing
         weights = diffusions * (self.spacing.min() / self.spacing) ** 2
         self.unit = weights.max() / self.spacing.min() ** 2  # of the weights, which must suit single precision
-        self._weights = np.pad(np.pad(weights / weights.max(), ((0, 1), (0, 0))), ((0, 0), (0, 3 - n)), "edge")
+        self._weights = np.zeros((len(block.solid), LANES))
+        self._weights[:-1, :3] = np.pad(weights / weights.max(), ((0, 0), (0, 3 - n)), "edge")
         open_weights = self._weights[self._weights[:, 0] > 0, :n]
         self.least_weight = float(open_weights.min())
         self._losses = None if losses is None else self._in_kernel_order(losses)
@@ -169,7 +170,7 @@ class VoxelGraph(OnVoxels):
         Those are sums over the edges in double precision, for each pair of the first three lanes. None is x = 0.
         """
         with event("CellEnergy"):
-            outflows.fill(0)
+            outflows.view(np.uint8).fill(0)
             sent = np.zeros((self.ghost_count, LANES), outflows.dtype)
             if x is None:
                 energies = np.array(self.kernel.load(outflows, sent))
