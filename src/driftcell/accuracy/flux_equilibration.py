@@ -67,8 +67,7 @@ class Flux:
         """Moves `excess` to other pieces and into electrodes, until it has no sum in any piece."""
         graph, comm = self._graph, self._graph.comm
         first = comm.exscan(count) or 0
-        own = np.int64(first) + pieces[graph.count :]
-        others = graph.at_ghosts(pieces) + graph.at_ghosts(np.broadcast_to(np.int64(first), graph.count))
+        own, others = graph.across(pieces, first)
         # Two pieces are linked through one ghost, and a piece to an electrode through one face: the best conducting.
         strengths = np.zeros(graph.ghost_count)
         for axis in graph.axes:
@@ -82,7 +81,7 @@ class Flux:
                 for electrode, currents in zip(graph.electrodes, self._at_electrodes, strict=True)
                 if electrode.axis == lane
             ]
-            earthed = [np.int64(first) + pieces[electrode.nodes[faces]] for electrode, _, faces in outlets]
+            earthed = [first + pieces[electrode.nodes[faces]].astype(np.int64) for electrode, _, faces in outlets]
             tails = np.concatenate([own[ghosts], *earthed])
             heads = np.pad(others[ghosts], (0, len(tails) - len(ghosts)), constant_values=earth)
             flows = _flows(comm, tails, heads, np.bincount(pieces, excess[:, lane], count).astype(float))

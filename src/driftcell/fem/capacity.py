@@ -15,9 +15,9 @@ from driftcell.parallel.memory import available_memory, size_text
 from driftcell.parallel.petsc import LARGEST_INDEX
 
 _SMALLER = "Lower the resolution, or use more nodes."
-_GRAPH_BYTES = {np.float32: 140, np.float64: 240}  # per vertex
-_GRAPH_VOXEL_BYTES, _ELECTRODES_FACTOR = 12, 1.1
-_FIELDS_BYTES, _FIELDS_VOXEL_BYTES = 600, 40
+_GRAPH_BYTES = {np.float32: 115, np.float64: 210}  # per vertex
+_GRAPH_VOXEL_BYTES, _ELECTRODES_FACTOR = 14, 1.15
+_FIELDS_BYTES, _FIELDS_VOXEL_BYTES = 560, 30
 BYTES_PER_RANK = 110e6  # Python, MPI, PETSc and HDF5
 _BYTES_WORTH_A_RANK = 150e6  # about 100,000 vertices of a scalar problem in 3D
 _SCALAR_BYTES = {1: 1000, 2: 1150, 3: 1300, 4: 1900}  # per vertex, by dimension

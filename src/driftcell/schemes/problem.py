@@ -74,7 +74,7 @@ class Problem:
     options: SolverOptions
     remarks: Sequence[Diagnostic]  # on what the case may not have meant
     scan: Scan | None  # if the graph of an image can take the place of its mesh
-    fields: bool = True  # whether there must be room for them
+    fields: bool = True  # whether they may be asked for
 
     @classmethod
     def prepare(cls, spec: Spec, comm: MPI.Comm) -> Problem:
@@ -154,7 +154,9 @@ class Problem:
         """Collective. Raises InputError if the problem does not fit on `geometry`."""
         footprint, numbers_alone = self.footprint(geometry), replace(self, fields=False)
         if self.scan and self.fields and not numbers_alone.footprint(geometry).obstacles(geometry, self.comm):
-            footprint.require_room(geometry, self.comm, advice="It fits without its fields: add --no-fields.")
+            footprint.require_room(
+                geometry, self.comm, advice="It fits without its fields: add --no-fields, or fields=False in Python."
+            )
         footprint.require_room(geometry, self.comm)
 
     def solve(self, geometry: Geometry, observer: Observer) -> SolvedMesh:
@@ -180,7 +182,7 @@ class Problem:
             observer.mesh_built(geometry, graph)
             pores = scan.pores(graph, geometry)
         space, context = cache(lambda: Space(VoxelMesh(graph.block))), SolverContext(self.options, observer)
-        solution = scan.solve(graph, space, pores, goal, context)
+        solution = scan.solve(graph, space if self.fields else None, pores, goal, context)
         return self._judged(SolvedMesh(geometry, graph, space, scan.survey, solution, context, pores))
 
     def _solve_on_mesh(self, geometry: Geometry, observer: Observer) -> SolvedMesh:

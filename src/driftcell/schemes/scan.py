@@ -23,6 +23,7 @@ from driftcell.linalg.graph.solver import Goal, solve_graph
 from driftcell.linalg.observer import SolveRecord
 from driftcell.medium.medium import Medium
 from driftcell.mesh.connectivity import Clusters
+from driftcell.mesh.image.clusters import graph_clusters
 from driftcell.mesh.image.geometry import ImageGeometry
 from driftcell.mesh.image.graph import VoxelGraph
 from driftcell.mesh.mesh import Geometry
@@ -93,39 +94,46 @@ class Scan:
         """Collective."""
 
         def joins_faces() -> NDArray[np.bool_]:
-            return self.graph(geometry.cut_at_seam(), graph.comm).clusters()[0].passable
+            return graph_clusters(self.graph(geometry.cut_at_seam(), graph.comm))[0].passable
 
         fluid = self.diffusions[:, 0] > 0
         porosity = float(self.shares[fluid].sum() / self.shares[self.shares > 0].sum())
-        clusters, volumes = (Clusters.whole(graph, graph.count), np.ones(1)) if graph.fills_cell else graph.clusters()
+        clusters, volumes = (
+            (Clusters.whole(graph, graph.count), np.ones(1)) if graph.fills_cell else graph_clusters(graph)
+        )
         mean = self.shares @ self.diffusions / porosity
         return pores_of(clusters, volumes, porosity, mean, graph.unit_cell, joins_faces)
 
     def solve(
-        self, graph: VoxelGraph, space: Callable[[], Space], pores: Pores, goal: Goal, context: SolverContext
+        self, graph: VoxelGraph, space: Callable[[], Space] | None, pores: Pores, goal: Goal, context: SolverContext
     ) -> CellSolution:
-        """Collective. Raises Stalled. Only the fields need `space`."""
-        n, clusters, level = graph.dimension, pores.clusters, 1 / pores.porosity
-        names = {j: f"corrector_{j + 1}" for j in range(n)}
+        """Collective. Raises Stalled. Only the fields need `space`, and without it the correctors are not kept."""
+        n, level, passable = graph.dimension, 1 / pores.porosity, pores.clusters.passable.tolist()
         with stage("Correctors"):
-            values, energies = solve_graph(graph, names, clusters.passable.tolist(), goal, context)
+            values, energies = solve_graph(graph, {j: f"corrector_{j + 1}" for j in range(n)}, passable, goal, context)
         # The measure is a constant, which is not worth a checkpoint.
         context.records.insert(0, SolveRecord("measure", 0, 0.0, any(record.restored for record in context.records)))
         effective = level * graph.conductivity(energies)
+        if graph.fixed_ends:  # each axis is an experiment of its own
+            effective = np.diag(effective.diagonal())
+        constants = {"least_potential": self.survey.least_potential}
+        if space is None:
+            return CellSolution(effective, np.zeros(n), (level, level), dict, constants, dict)
 
         @cache
         def unknowns() -> dict[str, Reals]:
-            correctors, mass = values[:, :n] * graph.spacing, space().mass
-            for j, corrector in enumerate(correctors.T):
-                means = clusters.ratios(mass * corrector, mass)
-                corrector -= np.where(clusters.touching(j).any(axis=0), 0, means) if graph.fixed_ends else means
+            correctors = _centred(values[:, :n] * graph.spacing, space(), pores.clusters)
             return {"measure": np.full(graph.count, level), "correctors": correctors}
 
-        return CellSolution(
-            np.diag(effective.diagonal()) if graph.fixed_ends else effective,
-            np.zeros(n),
-            (level, level),
-            unknowns,
-            {"least_potential": self.survey.least_potential},
-            lambda: vertex_fields(space(), self.medium, ONE, unknowns()),
-        )
+        def fields() -> dict[str, Reals]:
+            return vertex_fields(space(), self.medium, ONE, unknowns())
+
+        return CellSolution(effective, np.zeros(n), (level, level), unknowns, constants, fields)
+
+
+def _centred(correctors: Reals, space: Space, clusters: Clusters) -> Reals:
+    """With mean zero in each cluster whose constant no electrode fixes."""
+    for j, corrector in enumerate(correctors.T):
+        means = clusters.ratios(space.mass * corrector, space.mass)
+        corrector -= np.where(clusters.touching(j).any(axis=0), 0, means) if space.mesh.fixed_ends else means
+    return correctors

@@ -60,8 +60,7 @@ def run(spec: Spec, comm: MPI.Comm, settings: RunSettings) -> Result:
 def run_problem(problem: Problem, settings: RunSettings, started: float) -> Result:
     """Collective. For a caller that has prepared the problem, from the time `started`."""
     comm = problem.comm
-    # Without a folder, large fields are made only on a single rank.
-    problem = replace(problem, fields=settings.fields and bool(settings.output or comm.size == 1))
+    problem = replace(problem, fields=settings.fields)
     if settings.tolerance is None:
         problem.require_room(problem.geometry)
     interval = DEFAULT_INTERVAL if settings.checkpoint_interval is None else settings.checkpoint_interval

@@ -5,7 +5,6 @@ An aggregate is a part of a block of 2 × 2 × 2 nodes that strong edges connect
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
@@ -18,14 +17,9 @@ from driftcell.linalg.graph.laplacian import GraphLaplacian
 from driftcell.mesh.image.graph import LANES
 from driftcell.parallel.collective import reduced
 
-_BOOST = float(
-    os.environ.get("BOOST", 1.7)
-)  # constants on aggregates make a coarse level about twice too stiff; from 2 on a W-cycle is indefinite
-_STRONG = float(
-    os.environ.get("STRONG", 0.01)
-)  # the least share that an edge within an aggregate has in the diagonal of its nodes
-_LEAST_SHRINKING = float(os.environ.get("SHRINK", 1.7))  # of a level; less would make the W-cycle dear
-_W = int(os.environ.get("WFROM", 2))
+_BOOST = 1.8  # constants on aggregates make a coarse level about twice too stiff; from 2 on a W-cycle is indefinite
+_STRONG = 0.03  # the least share that an edge within an aggregate has in the diagonal of its nodes
+_LEAST_SHRINKING = 1.7  # of a level; less would make the W-cycle dear
 _GATHERED = 4000  # nodes that every rank would rather solve for alone than exchange values of
 _DENSE = 200  # nodes
 _SINGULAR = 1e-13  # an eigenvalue of the coarsest level, with a unit diagonal, that is round-off
@@ -49,8 +43,8 @@ class _Level(Protocol):
 class Multigrid(_Level):
     """The blocks of its aggregates are those of `stage`, or of a later one if these are too small to help."""
 
-    def __init__(self, laplacian: GraphLaplacian, last_stage: int, stage: int = 0, depth: int = 0) -> None:
-        self.laplacian, self._depth, comm = laplacian, depth, laplacian.comm
+    def __init__(self, laplacian: GraphLaplacian, last_stage: int, stage: int = 0) -> None:
+        self.laplacian, comm = laplacian, laplacian.comm
         while True:
             count = laplacian.kernel.aggregate(min(stage, last_stage), _STRONG if stage <= last_stage + 1 else 0.0)
             shrinks = _LEAST_SHRINKING * comm.allreduce(count - 1) <= laplacian.total
@@ -60,9 +54,9 @@ class Multigrid(_Level):
         coarse = laplacian.aggregated(count)
         self.sums = coarse.zeros()
         if comm.size > 1 and (coarse.total - comm.size <= _GATHERED or not shrinks):
-            self._below: _Level = _Gathered(coarse, lambda whole: _level(whole, last_stage, stage + 1, depth + 1))
+            self._below: _Level = _Gathered(coarse, lambda whole: _level(whole, last_stage, stage + 1))
         else:
-            self._below = _level(coarse, last_stage, stage + 1, depth + 1)
+            self._below = _level(coarse, last_stage, stage + 1)
 
     @property
     def sizes(self) -> list[int]:
@@ -74,11 +68,10 @@ class Multigrid(_Level):
         return laplacian.kernel.postsmooth(load, values, self._below.solve(self.sums), _BOOST, laplacian.border)
 
     def solve(self, load: Values) -> Values:
-        values = self._cycle(load, self._values)
-        if self._depth >= _W:  # a W-cycle, except where it would cost the most
-            rest, more = self._spare
-            rest[:] = values
-            values += self._cycle(np.subtract(load, self.laplacian.multiply(rest, more), out=rest), more)
+        """By two cycles, which makes those of the level above W-cycles."""
+        values, rest, more = self._vectors
+        rest[:] = self._cycle(load, values)
+        values += self._cycle(np.subtract(load, self.laplacian.multiply(rest, more), out=rest), more)
         return values
 
     def settle(self, load: Values, depth: int) -> Values:
@@ -106,12 +99,9 @@ class Multigrid(_Level):
         return values
 
     @cached_property
-    def _values(self) -> Values:
-        return self.laplacian.zeros()
-
-    @cached_property
-    def _spare(self) -> tuple[Values, Values]:
-        return self.laplacian.zeros(), self.laplacian.zeros()
+    def _vectors(self) -> list[Values]:
+        """Never made on the finest level, where conjugate gradients bring their own."""
+        return [self.laplacian.zeros() for _ in range(3)]
 
 
 class ConjugateGradients:
@@ -152,10 +142,10 @@ def _ratio(above: Reals, below: Reals) -> Reals:
     return np.divide(above, below, out=np.zeros(LANES), where=(above > 0) & (below > 0))
 
 
-def _level(laplacian: GraphLaplacian, last_stage: int, stage: int, depth: int) -> _Level:
+def _level(laplacian: GraphLaplacian, last_stage: int, stage: int) -> _Level:
     if laplacian.comm.size == 1 and laplacian.total <= _DENSE:
         return _Dense(laplacian)
-    return Multigrid(laplacian, last_stage, stage, depth)
+    return Multigrid(laplacian, last_stage, stage)
 
 
 class _Gathered(_Level):

@@ -66,7 +66,7 @@ class Goal:
     def of(cls, options: SolverOptions, voxels: int, contrast: float) -> Goal | None:
         """None if the options ask for something that only an assembled matrix has."""
         user = options.of(_ROLE)
-        if any(name.startswith(SOLVER_PREFIXES) and not _UNDERSTOOD.fullmatch(name) for name in user):
+        if any(name.startswith((*SOLVER_PREFIXES, "mat_")) and not _UNDERSTOOD.fullmatch(name) for name in user):
             return None
         if "ksp_rtol" in user or voxels <= _SMALL:
             return cls(np.float64, rtol=relative_tolerance(user, DEFAULT_RTOL))
@@ -136,11 +136,13 @@ class _Solve:
             self._measure(laplacian, residual)
         else:
             self._start(laplacian, residual)
+        stop = "" if self._goal.rtol is not None else f", to a relative error of {self._goal.energy:g} in the energy"
         description = (
             f"conjugate gradients on the graph of the voxels, in {'single' if precision is np.float32 else 'double'} "
-            f"precision, with aggregation multigrid on {', '.join(map(str, multigrid.sizes))} nodes"
+            f"precision{stop}, with aggregation multigrid on {', '.join(map(str, multigrid.sizes))} nodes"
         )
-        settings: Settings = {"ksp_type": "python", "pc_type": "none", **context.options.of(_ROLE)}
+        settings: Settings = {"ksp_type": "python", "ksp_rtol": str(self._goal.rtol or 0), "pc_type": "none"}
+        settings |= context.options.of(_ROLE)
         context.settings |= dict.fromkeys(self._names.values(), settings)
         with context.options.applied(_ROLE, settings):
             converged = run_as_ksp(laplacian, _ROLE, description, partial(self._passes, multigrid, residual))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from driftcell import _kernels
 from driftcell.base.arrays import Indices, Reals, Values
-from driftcell.mesh.connectivity import Clusters, join_pieces
 from driftcell.mesh.image.block import OnVoxels, VoxelBlock
 from driftcell.mesh.image.coarsening import VertexGraph
 from driftcell.mesh.image.subdomain import positions
@@ -91,7 +90,7 @@ class VoxelGraph(OnVoxels):
         self._total = self.comm.allreduce(self.count)
         # An axis of one voxel has only loops, and so no ghosts.
         self.axes = [axis for axis, side in enumerate(block.grid.shape) if side > 1]
-        self.first_layers = {axis: self._layer(axis, block.subdomain.start[axis]) for axis in self.axes}
+        self.first_layers = {axis: self.layer(axis, block.subdomain.start[axis]) for axis in self.axes}
 
     @property
     def total(self) -> int:
@@ -108,6 +107,13 @@ class VoxelGraph(OnVoxels):
         tied[border.tails] = True
         return VertexGraph([index.astype(np.int32) for index in positions(self.counts())], *kernel.edges()[:2], tied)
 
+    def layer(self, axis: int, index: int) -> Indices:
+        """This rank's nodes in one layer of the whole grid."""
+        subdomain = self.block.subdomain
+        if index not in subdomain.indices[axis]:
+            return np.empty(0, np.int32)
+        return self.kernel.layer(axis, index - subdomain.start[axis])
+
     def ghosts(self, axis: int) -> slice:
         """Where the nodes in the next block's first layer are among the ghosts."""
         return slice(self._starts[axis] - self.count, self._starts[axis + 1] - self.count)
@@ -121,6 +127,11 @@ class VoxelGraph(OnVoxels):
         """Collective."""
         for axis, nodes in self.first_layers.items():
             values[nodes] += self.block.subdomain.passed(at_ghosts[self.ghosts(axis)], axis, 1)
+
+    def across(self, pieces: Indices, first: int) -> tuple[Indices, Indices]:
+        """Collective. The piece of each ghost on this rank and on its owner, where each rank counts from `first`."""
+        firsts = self.at_ghosts(np.broadcast_to(np.int64(first), self.count))
+        return first + pieces[self.count :].astype(np.int64), firsts + self.at_ghosts(pieces)
 
     def crossing(self, axis: int) -> Edges:
         """The edges to the next block along an axis. Their heads count from the first node of its first layer."""
@@ -147,7 +158,7 @@ class VoxelGraph(OnVoxels):
     def held(self, axis: int) -> Indices:
         """The vertices whose values are fixed in the lane of `axis`."""
         layers = (0, self.block.resolution[axis]) if self.fixed_ends and not self.centres else ()
-        return np.concatenate([np.empty(0, np.int32), *(self._layer(axis, k) for k in layers)])
+        return np.concatenate([np.empty(0, np.int32), *(self.layer(axis, k) for k in layers)])
 
     @cached_property
     def electrodes(self) -> list[Electrode]:
@@ -155,7 +166,7 @@ class VoxelGraph(OnVoxels):
         found, block = [], self.block
         for axis, side in enumerate(block.resolution if self.fixed_ends and self.centres else ()):
             for sign, k in ((1, 0), (-1, side - 1)):
-                if not len(nodes := self._layer(axis, k)):
+                if not len(nodes := self.layer(axis, k)):
                     continue
                 window = [slice(1, -2)] * self.dimension
                 window[-1 - axis] = slice(first := k - block.subdomain.start[axis] + 1, first + 1)
@@ -187,39 +198,6 @@ class VoxelGraph(OnVoxels):
         """Of sums such as those of `balance`: their means over the cell, in the units of the case."""
         n = self.dimension
         return energies[:n, :n] * np.outer(self.unit * self.spacing, self.spacing) / self.voxel_count
-
-    def clusters(self) -> tuple[Clusters, Reals]:
-        """Collective. With the fraction of the cell in each that all ranks know."""
-        n, comm, block = self.dimension, self.comm, self.block
-        with event("CellClusters"):
-            labels = np.empty(self.count + self.ghost_count, np.int32)
-            volumes = self.kernel.pieces(labels)
-            labels, of_ghosts = labels[: self.count], labels[self.count :]
-            first = comm.exscan(len(volumes)) or 0
-            firsts = [block.subdomain.passed(first, axis, -1) for axis in self.axes]
-            at_owners, links = self.at_ghosts(labels), [np.empty((0, 2 + n), np.int64)]
-            for axis, theirs in zip(self.axes, firsts, strict=True):
-                ends = [np.int64(first) + of_ghosts[self.ghosts(axis)], np.int64(theirs) + at_owners[self.ghosts(axis)]]
-                wraps = block.grid.shape[axis] - 1 in block.subdomain.indices[axis][-1:]
-                links.append(np.column_stack([*ends, np.tile(wraps * (np.arange(n) == axis), (len(ends[0]), 1))]))
-            for axis in set(range(n)) - set(self.axes):  # every voxel is its own neighbour that way
-                pieces = first + np.arange(len(volumes))
-                links.append(np.column_stack([pieces, pieces, np.tile(np.arange(n) == axis, (len(pieces), 1))]))
-            touches = None
-            if self.fixed_ends:
-                touches = np.zeros((len(volumes), n, 2), bool)
-                for axis, end in np.ndindex(n, 2):
-                    touches[labels[self._layer(axis, end * block.resolution[axis])], axis, end] = True
-            of_pieces = join_pieces(comm, np.arange(len(volumes)), len(volumes), np.concatenate(links), touches)
-            clusters = replace(of_pieces, labels=of_pieces.labels.astype(np.int32)[labels])
-            return clusters, of_pieces.sums(volumes / self.voxel_count)
-
-    def _layer(self, axis: int, index: int) -> Indices:
-        """This rank's nodes in one layer of the whole grid."""
-        subdomain = self.block.subdomain
-        if index not in subdomain.indices[axis]:
-            return np.empty(0, np.int32)
-        return self.kernel.layer(axis, index - subdomain.start[axis])
 
     def _in_kernel_order(self, losses: Reals) -> Reals:
         n = self.dimension
