@@ -15,6 +15,7 @@ class Code(str, Enum):
     AXES_RENAMED = "axes_renamed"
     HOLES = "holes"
     NARROW_GAP = "narrow_gap"
+    ORIENTATION_IGNORED = "orientation_ignored"
     UNUSED_MATERIAL = "unused_material"
     IMAGE_NOT_PERIODIC = "image_not_periodic"
     # The medium
@@ -56,6 +57,7 @@ ABOUT_THE_MESH = {Code.COARSE_MESH, Code.NEGATIVE_DENSITY}  # signs, on one mesh
 NOTES = {Code.SOLVER_FALLBACK, Code.DENSITY_UNDERSHOOT}  # they need no action, and so are not warnings
 DOUBTS = {  # they put the numbers themselves in doubt
     Code.NARROW_GAP,
+    Code.ORIENTATION_IGNORED,
     Code.IMAGE_NOT_PERIODIC,
     Code.UNSTATED_FORM,
     Code.CELL_NOT_A_PERIOD,

@@ -34,7 +34,8 @@ _ARRAYS = ("effective_diffusion", "effective_drift", "effective_conductivity", "
 class Result:
     """Every key of result.json is an attribute; vectors and matrices are NumPy arrays.
 
-    The functions of `points`, of shape (m, n), repeat periodically, unless the ends are fixed. Any rank may call them alone.
+    The functions of `points`, of shape (m, n), repeat periodically, unless the ends are fixed. Any rank may call
+    them alone.
     """
 
     # Every result has these.
