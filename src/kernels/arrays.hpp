@@ -29,4 +29,9 @@ nb::ndarray<nb::numpy, T, nb::ndim<1>> as_array(std::vector<T> values) {
   return {kept->data(), {kept->size()}, owner};
 }
 
+// An implicit conversion would make a kernel write to a copy.
+inline const auto in = nb::arg();
+inline const auto exact = nb::arg().noconvert();
+
 void bind_scans(nb::module_& module);
+void bind_stencils(nb::module_& module);

@@ -5,6 +5,7 @@
 #include <cstdint>
 
 #include "lanes.hpp"
+#include "lattice.hpp"
 
 struct Block {
   int dimension, corners, simplex_count;
@@ -33,7 +34,7 @@ struct Simplex {
   int index;
   const int32_t* corner;
   Lanes grad[N + 1][N];
-  Lanes weight;  // of each quadrature point; zero in lanes that hold no cell
+  Lanes weight;  // of each quadrature point; zero in lanes that repeat a cell
 
   Lanes at(const Strided& coefficient, int q) const { return coefficient.load(index * (N + 1) + q, tile); }
 
@@ -116,11 +117,13 @@ struct Couplings {
   }
 };
 
-// Compressed rows with sorted columns; each entry is a B×B block.
+// A matrix of B×B blocks. It has compressed rows with sorted columns, or else it is a stencil.
 struct Sparse {
   const int64_t* offsets;
   const int32_t* columns;
   double* values;
+  const Lattice* lattice;  // of a stencil
+  const int* shape;        // and of the grid that numbers the cells' vertices
 };
 
 // Adds to a matrix of B×B blocks.
@@ -135,6 +138,33 @@ struct Entries {
   auto& operator()(const Simplex<N>& s, int test, int trial) { return at[pairs.slot[s.corner[test]][s.corner[trial]]]; }
   void begin(const Block& block, const Tile&) { std::memset(at, 0, pairs.start[block.corners] * sizeof at[0]); }
   void end(const Block& block, const Tile& tile) {
+    matrix.lattice ? add_to_stencil(block, tile) : add_to_rows(block, tile);
+  }
+
+  void add_to_stencil(const Block& block, const Tile& tile) {
+    constexpr int CORNERS = 1 << N, SLOTS = 2 * CORNERS - 1;
+    const Lattice& lattice = *matrix.lattice;
+    const std::ptrdiff_t pitch = lattice.pitch;
+    int vertex = block.cell(tile, 0)[0];
+    const int x = vertex % matrix.shape[0] + 1;
+    std::ptrdiff_t first_line = 0;
+    for (int axis = 1; axis < N; ++axis)
+      vertex /= matrix.shape[axis - 1], first_line += (vertex % matrix.shape[axis] + 1) * lattice.lines[axis];
+    // The corners at one x come first: those at the next overlap their stores, and would have to wait for them.
+    for (int k = 0; k < CORNERS; ++k) {
+      const int a = (2 * k) % CORNERS + 2 * k / CORNERS;
+      std::ptrdiff_t line = first_line;
+      for (int axis = 1; axis < N; ++axis) line += (a >> axis & 1) * lattice.lines[axis];
+      double* row = matrix.values + line * SLOTS * B * B * pitch + x + (a & 1);
+      for (int p = pairs.start[a]; p < pairs.start[a + 1]; ++p) {
+        const int b = pairs.other[p], slot = b >= a ? b - a : CORNERS - 1 + a - b;
+        FOR(i, B)
+          FOR(j, B) *reinterpret_cast<Lanes*>(row + ((slot * B + i) * B + j) * pitch) += at[p][i][j];
+      }
+    }
+  }
+
+  void add_to_rows(const Block& block, const Tile& tile) {
     for (int lane = 0; lane < tile.count; ++lane) {
       const int32_t* cell = block.cell(tile, lane);
       for (int a = 0; a < block.corners; ++a) {
@@ -161,8 +191,11 @@ void for_each_simplex(const Block& block, Form form, Parts&... parts) {
     Simplex<N> s;
     for (std::ptrdiff_t row = 0; row < block.rows; ++row)
       for (std::ptrdiff_t first = 0; first < block.columns; first += LANES) {
-        s.tile = {row, first, int(std::min<std::ptrdiff_t>(LANES, block.columns - first))};
-        const Lanes share = Lanes{0, 1, 2, 3} < double(s.tile.count) ? splat(1.0 / (N + 1)) : Lanes{};
+        // The last tile of a row overlaps the one before, so that no load has to test for the end.
+        const int count = int(std::min<std::ptrdiff_t>(LANES, block.columns));
+        s.tile = {row, std::min(first, block.columns - count), count};
+        const Lanes column = Lanes{0, 1, 2, 3} + double(s.tile.first);
+        const Lanes share = column >= double(first) && column < double(block.columns) ? splat(1.0 / (N + 1)) : Lanes{};
         (parts.begin(block, s.tile), ...);
         for (s.index = 0; s.index < block.simplex_count; ++s.index) {
           s.corner = block.simplices + s.index * (N + 1);

@@ -26,26 +26,19 @@ inline Lanes dot(const Lanes* a, const Lanes* b) {
   return sum;
 }
 
-// Consecutive cells of one row of a block. Lanes past `count` repeat the last cell.
+// Consecutive cells of one row of a block. Only a row shorter than the lanes has fewer, and repeats its last cell.
 struct Tile {
   std::ptrdiff_t row, first;
   int count;
 };
 
-// An array over (item, row, cell). A stride of zero broadcasts, so a constant costs no memory.
+// An array over (item, row, cell) that holds whole lanes. A stride of zero broadcasts, and that of cells is 0 or 1.
 struct Strided {
   const double* data;
   std::ptrdiff_t item, row, cell;
 
   Lanes load(int index, const Tile& tile) const {
-    const double* start = data + index * item + tile.row * row + tile.first * cell;
-    if (cell == 0) return splat(*start);
-    Lanes value;
-    if (cell == 1 && tile.count == LANES)
-      std::memcpy(&value, start, sizeof value);
-    else
-      for (int lane = 0; lane < LANES; ++lane) value[lane] = start[std::min(lane, tile.count - 1) * cell];
-    return value;
+    return *reinterpret_cast<const Lanes*>(data + tile.row * row + tile.first * cell + index * item);
   }
 };
 

@@ -13,10 +13,6 @@ using Weights = Dense<const double, nb::ndim<1>>;
 using Bytes = Dense<const uint8_t, nb::ndim<1>>;
 using Four = std::array<double, LANES>;
 
-// An implicit conversion would make a kernel write to a copy.
-const auto in = nb::arg();
-const auto exact = nb::arg().noconvert();
-
 template <class T>
 typename Simd<T>::type* lanes(const Dense<T>& array, size_t count) {
   return reinterpret_cast<typename Simd<T>::type*>(sized(array, count * LANES));

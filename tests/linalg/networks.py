@@ -84,11 +84,11 @@ def solve(operator, shape, kind, loads, context, normalise, **keywords):
     """The solution for each of `loads`, from solves that are named load_1, load_2 and so on."""
     from driftcell.linalg.recipes import Regime
     from driftcell.linalg.scalar import ScalarSystem
-    from driftcell.linalg.solver import Solver
+    from driftcell.linalg.solver import Solver, Task
     from driftcell.mesh.uniform import UniformMesh
 
     constants, symmetric = kind
     mesh = UniformMesh(UnitCell((0.0,) * len(shape), tuple(map(float, shape))), shape, operator.comm)
     system = ScalarSystem(mesh, operator, constants, Regime(symmetric))
     with closing(system), Solver(system, "corrector", context) as solver:
-        return [solver.solve(f"load_{k}", load, 1.0, normalise, **keywords) for k, load in enumerate(loads, 1)]
+        return solver.solve(*(Task(f"load_{k}", load, 1.0, normalise, **keywords) for k, load in enumerate(loads, 1)))

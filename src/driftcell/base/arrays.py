@@ -1,4 +1,4 @@
-"""Names for the array types."""
+"""Names for the array types, and large arrays."""
 
 from typing import Any
 
@@ -9,3 +9,10 @@ Reals = NDArray[np.float64]
 Values = NDArray[np.floating[Any]]  # in single or double precision
 Precision = type[np.float32] | type[np.float64]
 Indices = NDArray[np.integer[Any]]
+
+
+def zeros(shape: tuple[int, ...], precision: type[Any]) -> NDArray[Any]:
+    """On huge pages, which np.zeros does not ask for. Faults on small ones cost as much as several passes."""
+    values = np.empty(shape, precision)
+    values.view(np.uint8).fill(0)
+    return values

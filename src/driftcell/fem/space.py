@@ -11,9 +11,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from driftcell import _kernels
-from driftcell.base.arrays import Indices, Reals
+from driftcell.base.arrays import Indices, Reals, zeros
 from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, Matrix, Vector, diagonal, entries
-from driftcell.linalg.operator import Assembled
+from driftcell.linalg.operator import Adjustable, Assembled
+from driftcell.linalg.stencil.operator import Stencil, kuhn_offsets
+from driftcell.mesh.lattice import Lattice, by_slot
 from driftcell.mesh.mesh import Block, Mesh
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import event
@@ -29,6 +31,7 @@ class LocalMatrix:
     block_size: int
     values: Reals
     target: Any  # as the kernels take it
+    lattice: Lattice | None = None  # if it is a stencil
 
 
 class Space:
@@ -58,7 +61,7 @@ class Space:
                 kernel(cells, *values, *arguments)
 
     def local_zeros(self, *shape: int) -> Reals:
-        return np.zeros((self.plex.vertex_count, *shape))
+        return zeros((self.plex.vertex_count, *shape), np.float64)
 
     def load(self, terms: Callable[[int], tuple[Expression, Vector]]) -> Reals:
         """∫ fφ + F·∇φ, with (f, F) by material."""
@@ -73,6 +76,8 @@ class Space:
     @cached_property
     def mass(self) -> Reals:
         """∫φ, with ∫ the average over the box, solid included."""
+        if lattice := self.mesh.lattice:
+            return np.full(lattice.count, 1 / self.plex.total)
         return self.moments(ONE)
 
     @cached_property
@@ -93,13 +98,22 @@ class Space:
         _kernels.interpolate(cells, local, samples)
         return samples
 
-    def local_matrix(self, block_size: int = 1) -> LocalMatrix:
+    def local_matrix(self, block_size: int = 1, stencil: bool = False) -> LocalMatrix:
+        if stencil and (lattice := self.mesh.lattice):
+            values = lattice.entries(len(kuhn_offsets(self.dimension)) * block_size**2, np.float64)
+            # The local vertices are those of the block, and a layer of ghosts along each axis that is cut.
+            shape = [width + (parts > 1) for width, parts in zip(lattice.widths, lattice.grid.parts, strict=True)]
+            return LocalMatrix(block_size, values, _kernels.Matrix(lattice.kernel, shape, values), lattice)
         offsets, columns = self._pattern
         values = np.zeros(len(columns) * block_size**2)
         return LocalMatrix(block_size, values, _kernels.Matrix(offsets, columns, values))
 
-    def assemble(self, local: LocalMatrix) -> Assembled:
+    def assemble(self, local: LocalMatrix) -> Adjustable:
         """The sum of all ranks' contributions. Scalar entries that are exactly zero are not stored."""
+        if local.lattice:
+            with event("CellMatrix"):
+                local.lattice.add_halo(by_slot(local.values))
+                return Stencil(local.lattice, kuhn_offsets(self.dimension), local.values, local.block_size)
         with event("CellMatrix"):
             size, (offsets, columns), values = local.block_size, self._pattern, local.values
             if size == 1 and not values.all():
@@ -118,15 +132,17 @@ class Space:
             matrix.assemble()
         return Assembled(matrix, self.comm)
 
-    def advection_diffusion(self, terms: Callable[[int], tuple[Matrix, Vector, Expression]]) -> Assembled:
+    def advection_diffusion(
+        self, terms: Callable[[int], tuple[Matrix, Vector, Expression]], stencil: bool = False
+    ) -> Adjustable:
         """∫ w (A∇u − uv)·∇φ, with (A, v, w) by material."""
-        local = self.local_matrix()
+        local = self.local_matrix(stencil=stencil)
         self.run(_kernels.advection_diffusion, terms, local.target)
         return self.assemble(local)
 
-    def laplacian(self) -> Assembled:
+    def laplacian(self, stencil: bool = False) -> Adjustable:
         n = self.dimension
-        return self.advection_diffusion(lambda _: (diagonal([ONE] * n), (ZERO,) * n, ONE))
+        return self.advection_diffusion(lambda _: (diagonal([ONE] * n), (ZERO,) * n, ONE), stencil)
 
     @cached_property
     def _pattern(self) -> tuple[Indices, Indices]:

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 from petsc4py import PETSc
 
+from driftcell.base.arrays import Reals
 from driftcell.linalg.operator import Operator, shell
 
 Watcher = Callable[[int, float], None]  # of the iteration count and the residual norm
@@ -32,6 +33,12 @@ class Krylov:
         if self._interruption:
             raise self._interruption
         return int(self.ksp.getConvergedReason()), self.ksp.getIterationNumber()
+
+    def iterate(self, solution: PETSc.Vec) -> Reals:
+        """The current values during a solve. Some methods keep them apart from `solution` until the end."""
+        if self.ksp.getType() == "fbcgs":  # PETSc would apply the preconditioner to them once more
+            return solution.array_r
+        return np.array(self.ksp.buildSolution(solution.duplicate()).array_r)
 
     def destroy(self) -> None:
         self.ksp.monitorCancel()

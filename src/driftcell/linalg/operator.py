@@ -104,14 +104,23 @@ class Assembled(Adjustable):
         return vector
 
 
-def shell(like: Operator, apply: Product, apply_transpose: Product | None = None) -> PETSc.Mat:
-    """A PETSc matrix of the sizes of `like`, of which only the products are known."""
+def shell(like: Operator, apply: Product, apply_transpose: Product | None = None, copies: int = 1) -> PETSc.Mat:
+    """A PETSc matrix of `copies` times the sizes of `like`, of which only the products are known."""
     context = SimpleNamespace(mult=lambda _, x, y: apply(x, y))
     if apply_transpose:
         context.multTranspose = lambda _, x, y: apply_transpose(x, y)
-    matrix = PETSc.Mat().createPython([(like.rows, like.total)] * 2, context, comm=like.comm)
+    matrix = PETSc.Mat().createPython([(copies * like.rows, copies * like.total)] * 2, context, comm=like.comm)
     matrix.setUp()
     return matrix
+
+
+def python_pc(matrix: PETSc.Mat, context: object) -> PETSc.PC:
+    """A preconditioner of `matrix` that calls the methods `apply` and `view` of `context`."""
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOperators(matrix)
+    pc.setType("python")
+    pc.setPythonContext(context)
+    return pc
 
 
 def unit_diagonal(operator: Adjustable) -> Reals:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 from petsc4py import PETSc
 
 from driftcell.linalg.options import Settings
-from driftcell.mesh.mesh import Vertices
+from driftcell.mesh.mesh import Mesh, Vertices
 from driftcell.parallel.petsc import call, has_package
 
 DEFAULT_RTOL = 1e-8
@@ -21,6 +22,8 @@ _SMOOTH_PECLET = 50  # above it Gauss-Seidel diverges on the coarse levels
 _ILU_PECLET = 13  # the mesh Péclet number up to which ILU smooths
 _GEOMETRIC_CONTRAST = 1e3  # above it linear interpolation misses the slow modes
 _DIRECT_PECLET = 0.75 * _ILU_PECLET  # from here ILU takes longer than a direct solver
+_SINGLE_SPAN = 4500  # cells along a side; beyond it single precision loses the smoothest modes
+_NEEDS_ENTRIES = re.compile(r"(pc|mg|sub|redundant|mat)_|ksp_(view_|diagonal_scale)")
 _FEW_VOXELS = 16  # on which smoothers meet singular blocks
 # A symmetric solve enters Ā squared. On a large image with walls this leaves 1e-10, where the voxels leave 1e-2.
 _SCAN_RTOL, _SCAN_VOXELS, _SCAN_CONTRAST = 1e-5, 10**6, 10
@@ -53,10 +56,11 @@ class Traits(Regime):
     voxels: int = 0  # as in `Vertices`
     phases: int = 1
     voxel_walls: bool = False
+    stencil: bool = False  # the matrix is held as one
     components: int = 1  # several for the Cordes system, whose preconditioner is always the Laplacian's
 
     @classmethod
-    def of(cls, mesh: Vertices, regime: Regime) -> Traits:
+    def of(cls, mesh: Vertices, regime: Regime, stencil: bool = False) -> Traits:
         return cls(
             **vars(regime),
             dimension=mesh.dimension,
@@ -66,6 +70,7 @@ class Traits(Regime):
             voxels=mesh.voxel_count,
             phases=mesh.voxel_phases,
             voxel_walls=mesh.voxel_count > 0 and not mesh.fills_cell,
+            stencil=stencil,
         )
 
     @property
@@ -87,11 +92,21 @@ class Recipe:
     patience: int  # iterations before the next recipe is tried
 
 
+STENCILS = Recipe("geometric multigrid on stencils", "python", False, 40)
 _GEOMETRIC = Recipe("geometric multigrid", "mg", False, 60)
 _ALGEBRAIC = Recipe("GAMG", "gamg", False, 300)
 _ROBUST_GEOMETRIC = Recipe("geometric multigrid with ILU smoothing", "mg", True, 40)
 _ROBUST_ALGEBRAIC = Recipe("GAMG with ILU smoothing", "gamg", True, 500)
 _DIRECT = Recipe("a direct solver", "lu", False, 30)
+
+
+def suits_stencils(mesh: Mesh, regime: Regime, *options: Settings) -> bool:
+    """Whether their multigrid can be expected to converge, and none of the user's `options` needs the entries."""
+    easy = regime.cell_peclet <= _SMOOTH_PECLET and regime.contrast <= _GEOMETRIC_CONTRAST
+    easy &= regime.mesh_peclet <= _DIRECT_PECLET and mesh.span <= _SINGLE_SPAN
+    known_method = all(user.get("ksp_type", "cg") in _TRUE_NORM for user in options)
+    needs_entries = any(_NEEDS_ENTRIES.match(name) for user in options for name in user)
+    return mesh.lattice is not None and easy and known_method and not needs_entries
 
 
 def default_rtol(traits: Traits) -> float:
@@ -112,10 +127,10 @@ def ladder(traits: Traits) -> list[Recipe]:
     quick = _GEOMETRIC if geometric else _ALGEBRAIC
     direct = [_DIRECT] if traits.unknowns <= _DIRECT_UNKNOWNS[traits.dimension] else []
     if traits.components > 1:
-        return [replace(quick, patience=600), *direct]
+        return [replace(STENCILS if traits.stencil else quick, patience=600), *direct]
     if traits.mesh_peclet > _DIRECT_PECLET and direct:
         return direct
-    recipes = [quick] if traits.cell_peclet <= _SMOOTH_PECLET else []
+    recipes = [STENCILS] * traits.stencil + ([quick] if traits.cell_peclet <= _SMOOTH_PECLET else [])
     recipes += [_ROBUST_GEOMETRIC] if geometric else []
     # In the plane LU is cheap, and quicker than GAMG wherever geometric multigrid has failed.
     return recipes + (direct if geometric and direct and traits.dimension <= 2 else [_ROBUST_ALGEBRAIC, *direct])
@@ -140,8 +155,12 @@ def settings(recipe: Recipe, traits: Traits, user: Settings, last: bool, ranks: 
     """The recipe as PETSc options, with the user's on top. The `last` recipe gets all the time it needs."""
     pc = user.get("pc_type") or recipe.preconditioner
     chose_smoother = any(name.startswith("mg_levels_") for name in user)
-    conjugate = traits.symmetric and not recipe.robust and pc in ("mg", "gamg", "hypre") and not chose_smoother
-    ksp = user.get("ksp_type") or ("cg" if conjugate else "fgmres")
+    conjugate = (
+        traits.symmetric and not recipe.robust and pc in ("mg", "gamg", "hypre", "python") and not chose_smoother
+    )
+    # With all correctors in one vector, the basis of GMRES would take more memory than all the rest.
+    short = recipe == STENCILS and not last
+    ksp = user.get("ksp_type") or ("cg" if conjugate else "fbcgs" if short else "fgmres")
     ours: Settings = {"ksp_type": ksp, "ksp_rtol": str(default_rtol(traits)), "pc_type": pc}
     if not last or pc in DIRECT:
         ours["ksp_max_it"] = str(recipe.patience)

@@ -12,9 +12,11 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.linalg.conservative import conservative_product
 from driftcell.linalg.multigrid import build_levels
-from driftcell.linalg.operator import Adjustable, shifted, unit_diagonal
+from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, unit_diagonal
 from driftcell.linalg.options import Settings
-from driftcell.linalg.recipes import Regime, Traits
+from driftcell.linalg.recipes import STENCILS, Regime, Traits
+from driftcell.linalg.stencil.multigrid import StencilMultigrid
+from driftcell.linalg.stencil.operator import Stencil
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.mesh import Vertices
 from driftcell.parallel.collective import reduced
@@ -28,8 +30,11 @@ class System(Protocol):
     mat: PETSc.Mat  # SKS
     scale: Reals  # S; broadcasts against the values
 
-    def precondition(self, ksp: PETSc.KSP, settings: Settings) -> None:
-        """Set up a preconditioner from the options, and give it to `ksp` with the operator."""
+    def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
+        """Set up a preconditioner from the options, and give it to `ksp` with the operator.
+
+        Only a scalar stencil takes several `copies`: that many vectors in one, which share each pass over it.
+        """
 
     def careful_product(self) -> PETSc.Mat:
         """`mat` with the least harmful round-off, at any cost."""
@@ -53,9 +58,14 @@ class ScalarSystem:
         equilibrate: bool = True,
         clusters: Clusters | None = None,
     ) -> None:
-        self.comm, self.mat, self.traits = mesh.comm, operator.mat, Traits.of(mesh, regime)
+        self.comm, self.mat, self.traits = (
+            mesh.comm,
+            operator.mat,
+            Traits.of(mesh, regime, isinstance(operator, Stencil)),
+        )
         self._mesh, self._operator, self._conserves = mesh, operator, constants != "none"
         self._preconditioners: dict[frozenset[tuple[str, str | None]], PETSc.PC] = {}
+        self._multigrid: StencilMultigrid | None = None
         if equilibrate:
             self.scale = unit_diagonal(operator)
         else:
@@ -73,13 +83,13 @@ class ScalarSystem:
         if constants == "both" and not self._walled:
             self.mat.setNullSpace(self._kernel)
 
-    def precondition(self, ksp: PETSc.KSP, settings: Settings) -> None:
+    def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
+        if multigrid := self.stencil_multigrid(settings):
+            ksp.setPC(python_pc(self._stacked(copies), multigrid))
+            return
         pc = self.preconditioner(ksp.getOptionsPrefix(), settings)
         if self._walled and not self.traits.symmetric:
-            pc, inner = PETSc.PC().create(self.comm), pc
-            pc.setOperators(self.mat)
-            pc.setType("python")
-            pc.setPythonContext(_OnRange(inner, self._walled))
+            pc = python_pc(self.mat, _OnRange(pc, self._walled))
         ksp.setPC(pc)
 
     def careful_product(self) -> PETSc.Mat:
@@ -88,6 +98,13 @@ class ScalarSystem:
     def project_on_range(self, residual: PETSc.Vec) -> None:
         if self._conserves:
             (self._walled or self._kernel).remove(residual)
+
+    def stencil_multigrid(self, settings: Settings) -> StencilMultigrid | None:
+        """If that is the preconditioner of `settings`. It is set up once."""
+        if not isinstance(self._operator, Stencil) or settings["pc_type"] != STENCILS.preconditioner:
+            return None
+        self._multigrid = self._multigrid or StencilMultigrid(self._operator)
+        return self._multigrid
 
     def preconditioner(self, prefix: str, settings: Settings) -> PETSc.PC:
         """Set up once for all solves that ask for the same."""
@@ -114,6 +131,25 @@ class ScalarSystem:
         for pc in self._preconditioners.values():
             pc.destroy()
         self._operator.destroy()
+        self._multigrid = None
+
+    def _stacked(self, copies: int) -> PETSc.Mat:
+        """The matrix that has `copies` of this one on its diagonal."""
+        if copies == 1:
+            return self.mat
+        constants, matrix = self._constants.array_r, shell(self._operator, self._operator.apply, copies=copies)
+
+        def remove(_: PETSc.NullSpace, vector: PETSc.Vec) -> None:
+            with vector as array:
+                parts = array.reshape(copies, len(constants))
+                for part, amount in zip(parts, reduced(self.comm, parts @ constants), strict=True):
+                    part -= amount * constants
+
+        if self.mat.getNullSpace().handle:
+            kernel = PETSc.NullSpace().create(comm=self.comm)
+            kernel.setFunction(remove)
+            matrix.setNullSpace(kernel)
+        return matrix
 
 
 class _ClusterConstants:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -35,19 +35,35 @@ _STALLED_REFINEMENT = 0.3  # likewise for a step of refinement, in the size of i
 _BAD_OPTION = {56, 62, 63, 75, 86, 92}  # PETSc's codes for unsupported, wrong or unknown settings
 
 
-@dataclass
-class _Attempt:
-    """One right-hand side on its way to a solution. Norms are those of the scaled system."""
+@dataclass(frozen=True)
+class Task:
+    """To find values with K·values = load. `normalise` picks the one solution wanted of a singular system.
+
+    `size` is a natural size of the unknown; a load that is round-off beside it counts as zero.
+    `ill_conditioned` says that a small residual does not prove a solution accurate: see `_refine_iteratively`.
+    """
 
     name: str
     load: Reals
+    size: float
+    normalise: Callable[[Reals], Reals] = lambda values: values
+    start: Reals | None = None
+    ill_conditioned: Callable[[Reals], bool] = lambda values: False
+
+
+@dataclass
+class _Attempt:
+    """A task on its way to a solution. Norms are those of the scaled system."""
+
+    task: Task
     values: Reals
-    normalise: Callable[[Reals], Reals]
     size: float  # the natural norm of the solution
     reference: float = 0.0  # what residuals are relative to
     residual: float = 0.0
     iterations: int = 0
     norm: float = 0.0  # of the values
+    restored: bool = False
+    defect: Reals | None = None  # the residual itself, until a correction uses it up
 
     @property
     def floor(self) -> float:
@@ -67,7 +83,8 @@ class Solver:
         plain = self._ladder[0] == ladder[0] and not ladder[0].robust and "pc_type" not in self._user
         self._first_attempt = recipes.first_attempt(system.traits) if plain else {}
         self._krylov: Krylov | None = None
-        self._correction, self._residual = system.mat.createVecs()
+        self._copies = 0  # vectors in one of `_krylov`
+        self._norm_of_ones = self._norm(1 / system.scale) * math.sqrt(system.traits.components)
         self._rtol = relative_tolerance(self._user, recipes.default_rtol(system.traits))
 
     def __enter__(self) -> Solver:
@@ -77,46 +94,59 @@ class Solver:
         if error is None:  # destroying is collective, and an error may not be
             self._release()
 
-    def solve(
-        self,
-        name: str,
-        load: Reals,
-        size: float,
-        normalise: Callable[[Reals], Reals] = lambda values: values,
-        start: Reals | None = None,
-        ill_conditioned: Callable[[Reals], bool] = lambda values: False,
-    ) -> Reals:
-        """Values with K·values = load. `normalise` picks the one solution wanted of a singular system.
+    def solve(self, *tasks: Task) -> list[Reals]:
+        """The values for each task. On a stencil they share each pass over it, and otherwise they take turns."""
+        batches = [tasks] if self._stacks else [(task,) for task in tasks]
+        return [values for batch in batches for values in self._solve_batch(batch)]
 
-        `size` is a natural size of the unknown; a load that is round-off beside it counts as zero.
-        `ill_conditioned` says that a small residual does not prove a solution accurate: see `_refine_iteratively`.
-        """
-        start = np.zeros_like(load) if start is None else start
-        ones = self._norm(1 / self._system.scale) * math.sqrt(self._system.traits.components)
-        attempt = _Attempt(name, load, start, normalise, size * ones)
+    @property
+    def _on_stencils(self) -> bool:
+        return self._ladder[0].preconditioner == recipes.STENCILS.preconditioner
+
+    @property
+    def _stacks(self) -> bool:
+        return self._on_stencils and not self._tuned and self._system.traits.components == 1
+
+    def _solve_batch(self, tasks: Sequence[Task]) -> list[Reals]:
+        attempts = [self._begin(task) for task in tasks]
+        pending = [
+            (a, a.values if a.residual <= a.reference else self._start(a.task)) for a in attempts if not a.restored
+        ]
+        while pending:
+            group = pending if self._stacks else pending[:1]
+            if failure := self._iterate([attempt for attempt, _ in group]):
+                self._step_down(*failure)
+                for attempt, fallback in group:
+                    attempt.values = fallback
+                    self._measure(attempt)
+            else:
+                pending = pending[len(group) :]
+        for attempt in attempts:
+            task = attempt.task
+            if attempt.reference and (task.ill_conditioned(attempt.values) or self._system.traits.very_fine):
+                self._refine_iteratively(attempt)
+            residual = attempt.residual and attempt.residual / attempt.reference
+            self._context.records.append(SolveRecord(task.name, attempt.iterations, residual, attempt.restored))
+            self._context.observer.solved(self._context.records[-1], attempt.values)
+        return [np.ascontiguousarray(attempt.values) for attempt in attempts]
+
+    def _start(self, task: Task) -> Reals:
+        return np.broadcast_to(0.0, task.load.shape) if task.start is None else task.start
+
+    def _begin(self, task: Task) -> _Attempt:
+        """From stored values, if there are any that belong to these unknowns."""
+        attempt = _Attempt(task, self._start(task), task.size * self._norm_of_ones)
         self._measure(attempt)
         attempt.reference = max(attempt.residual, attempt.floor / recipes.DEFAULT_RTOL)
-        if stored := self._context.observer.stored(name):
+        if stored := self._context.observer.stored(task.name):
             with np.errstate(all="ignore"):
-                attempt.values, attempt.iterations = normalise(stored[0].reshape(load.shape)), stored[1]
-            self._measure(attempt)
-            if not attempt.residual <= _FOREIGN * attempt.reference:
-                stored, attempt.values, attempt.iterations = None, start, 0
-                self._measure(attempt)
-        restored = bool(stored) and attempt.residual <= RESTORED_SLACK * self._acceptable(attempt)
-        fallback = attempt.values if attempt.residual <= attempt.reference else start
-        while not restored and (failure := self._iterate(attempt)):
-            self._step_down(name, failure)
-            attempt.values = fallback
-            self._measure(attempt)
-        if attempt.reference and (ill_conditioned(attempt.values) or self._system.traits.very_fine):
-            self._refine_iteratively(attempt)
-        record = SolveRecord(
-            name, attempt.iterations, attempt.residual and attempt.residual / attempt.reference, restored
-        )
-        self._context.records.append(record)
-        self._context.observer.solved(record, attempt.values)
-        return attempt.values
+                resumed = replace(
+                    attempt, values=task.normalise(stored[0].reshape(task.load.shape)), iterations=stored[1]
+                )
+            self._measure(resumed)
+            if resumed.residual <= _FOREIGN * attempt.reference:
+                return replace(resumed, restored=resumed.residual <= RESTORED_SLACK * self._acceptable(resumed))
+        return attempt
 
     def _target(self, attempt: _Attempt) -> float:
         return max(self._rtol * attempt.reference, attempt.floor)
@@ -124,32 +154,38 @@ class Solver:
     def _acceptable(self, attempt: _Attempt) -> float:
         return max(self._target(attempt), FLOOR_SLACK * attempt.floor)
 
-    def _iterate(self, attempt: _Attempt) -> str | None:
-        """Correct the values until the true residual is small. Returns why not, if it is not."""
-        target, reason = self._target(attempt), 0
-        if attempt.residual <= target:
+    def _iterate(self, attempts: list[_Attempt]) -> tuple[str, str] | None:
+        """Correct the values until the true residuals are small. Returns the name of one that is not, and why."""
+        attempts = [attempt for attempt in attempts if not attempt.residual <= self._target(attempt)]
+        if not attempts:
             return None
+        targets, reason = np.array([self._target(attempt) for attempt in attempts]), 0
+        # Vectors that are solved as one must weigh alike, and single precision has no room for their units.
+        weights = targets[0] / attempts[0].reference / targets if self._on_stencils else np.ones(1)
         try:
-            with self._configured(attempt.name) as krylov:
+            with self._configured(attempts) as krylov:
                 for count in range(_PASSES):
-                    previous = attempt.residual
-                    reason = self._correct(attempt, krylov, min(0.5, (0.3 if count else 1) * target / previous))
-                    self._measure(attempt)
-                    if attempt.residual <= target or reason < 0 or not attempt.residual < _STALLED_PASS * previous:
+                    previous = math.hypot(*([attempt.residual for attempt in attempts] / targets))
+                    reason = self._correct(attempts, weights, krylov, min(0.5, (0.3 if count else 1) / previous))
+                    for attempt in attempts:
+                        self._measure(attempt)
+                    excess = [attempt.residual for attempt in attempts] / targets
+                    if excess.max() <= 1 or reason < 0 or not math.hypot(*excess) < _STALLED_PASS * previous:
                         break
         except PETSc.Error as error:
             if error.ierr in _BAD_OPTION and self._tuned:
                 raise InputError(f"PETSc refused the solver options: {error_cause(error)}") from None
             if self._system.comm.size > 1:
                 raise  # the other ranks may not have met it, and would not follow to the next recipe
-            return f"PETSc reported: {error_cause(error)}"
-        if attempt.residual <= self._acceptable(attempt):
-            return None
-        return (
-            f"{reason_name(reason) if reason < 0 else 'PETSc reported convergence'} after {attempt.iterations} "
-            f"iterations, with a true relative residual of {attempt.residual / attempt.reference:.1e} "
-            f"where {target / attempt.reference:.1e} is needed"
-        )
+            return attempts[0].task.name, f"PETSc reported: {error_cause(error)}"
+        for attempt, target in zip(attempts, targets, strict=True):
+            if not attempt.residual <= self._acceptable(attempt):
+                return attempt.task.name, (
+                    f"{reason_name(reason) if reason < 0 else 'PETSc reported convergence'} after {attempt.iterations} "
+                    f"iterations, with a true relative residual of {attempt.residual / attempt.reference:.1e} "
+                    f"where {target / attempt.reference:.1e} is needed"
+                )
+        return None
 
     def _refine_iteratively(self, attempt: _Attempt) -> None:
         """Correct until the values stop changing.
@@ -158,13 +194,16 @@ class Solver:
         mesh, hardly shows in the residual. So the iteration goes on below the residual's round-off.
         """
         system, change = self._system, math.inf
+        if self._on_stencils:  # single precision cannot see that balance either
+            self._ladder = [recipes.ladder(replace(system.traits, stencil=False))[0]]
+            self._release()
         product = system.careful_product()
-        with self._configured(attempt.name) as configured:
+        with self._configured([attempt]) as configured:
             krylov = Krylov(recipes.refinement_ksp(product, configured.ksp.getPC()))
             for _ in range(_PASSES):
                 before, previous = attempt.values, change
                 self._measure(attempt, product)
-                reason = self._correct(attempt, krylov, _SETTLED)
+                reason = self._correct([attempt], np.ones(1), krylov, _SETTLED)
                 change = self._norm((attempt.values - before) / system.scale) / max(attempt.size, attempt.norm)
                 if reason < 0 or change <= _SETTLED or _UNSETTLED >= change > _STALLED_REFINEMENT * previous:
                     break
@@ -172,48 +211,57 @@ class Solver:
         self._measure(attempt)
         if reason < 0 or not (change <= _UNSETTLED and attempt.residual <= self._acceptable(attempt)):
             raise SolveError(
-                f"the solve '{attempt.name}' failed: parts of the cell are so weakly connected that round-off "
+                f"the solve '{attempt.task.name}' failed: parts of the cell are so weakly connected that round-off "
                 f"decides their balance.{self._context.advice}"
             )
 
-    def _correct(self, attempt: _Attempt, krylov: Krylov, rtol: float) -> int:
-        """One run of the Krylov method on the current residual. Returns its converged reason."""
+    def _correct(self, attempts: list[_Attempt], weights: Reals, krylov: Krylov, rtol: float) -> int:
+        """One run of the Krylov method on the current residuals, times `weights`. Returns its converged reason."""
+        correction, defects = krylov.ksp.getOperators()[0].createVecs()
+        shape = len(attempts), *attempts[0].values.shape
+        with defects as array:
+            for part, attempt, weight in zip(array.reshape(shape), attempts, weights, strict=True):
+                assert attempt.defect is not None, "each correction follows a measurement"
+                part[...], attempt.defect = weight * attempt.defect, None
 
-        def corrected(correction: PETSc.Vec) -> Reals:
+        def corrected(k: int, steps: Reals) -> Reals:
             with np.errstate(all="ignore"):  # a solve that blew up is caught by its residual
-                step = self._system.scale * correction.array_r.reshape(attempt.load.shape)
-                return attempt.normalise(attempt.values + step)
+                step = self._system.scale / weights[k] * steps.reshape(shape)[k]
+                return attempts[k].task.normalise(attempts[k].values + step)
+
+        def state(k: int, count: int, norm: float) -> Iterate:
+            attempt = attempts[k]
+            residual, target = norm / weights[k] / attempt.reference, self._target(attempt) / attempt.reference
+            name, count = attempt.task.name, attempt.iterations + count
+            return Iterate(name, count, residual, target, lambda: corrected(k, krylov.iterate(correction)))
 
         def watch(count: int, norm: float) -> None:
-            self._context.observer.iteration(
-                Iterate(
-                    attempt.name,
-                    attempt.iterations + count,
-                    norm / attempt.reference,
-                    self._target(attempt) / attempt.reference,
-                    lambda: corrected(krylov.ksp.buildSolution(self._correction.duplicate())),
-                )
-            )
+            self._context.observer.iteration(*(state(k, count, norm) for k in range(len(attempts))))
 
-        reason, iterations = krylov.solve(self._residual, self._correction, rtol, watch)
-        attempt.iterations += iterations
-        attempt.values = corrected(self._correction)
+        reason, iterations = krylov.solve(defects, correction, rtol, watch)
+        defects.destroy()
+        for k, attempt in enumerate(attempts):
+            attempt.iterations += iterations
+            attempt.values = corrected(k, correction.array_r)
+        correction.destroy()
         return reason
 
     @contextmanager
-    def _configured(self, name: str) -> Iterator[Krylov]:
+    def _configured(self, attempts: list[_Attempt]) -> Iterator[Krylov]:
         """The KSP of the current recipe, with its options in PETSc's database."""
         system, user = self._system, {**self._first_attempt, **self._user}
         settings = recipes.settings(self._ladder[0], system.traits, user, len(self._ladder) == 1, system.comm.size)
-        self._context.settings[name] = settings
+        self._context.settings |= {attempt.task.name: settings for attempt in attempts}
+        if self._copies != len(attempts):
+            self._release()
         with self._context.options.applied(self._role, settings):
             if self._krylov is None:
                 with event("SolverSetUp"):
                     ksp = PETSc.KSP().create(system.comm)
                     ksp.setOptionsPrefix(f"{self._role}_")
                     ksp.setFromOptions()
-                    system.precondition(ksp, settings)
-                self._krylov = Krylov(ksp)
+                    system.precondition(ksp, settings, len(attempts))
+                self._krylov, self._copies = Krylov(ksp), len(attempts)
             yield self._krylov
 
     def _step_down(self, name: str, failure: str) -> None:
@@ -233,16 +281,28 @@ class Solver:
         self._release()
 
     def _measure(self, attempt: _Attempt, product: PETSc.Mat | None = None) -> None:
-        """Computes the true residual, in `self._residual`, and its norm."""
+        """Computes the true residual, and its norm."""
         system = self._system
         with np.errstate(all="ignore"):
-            self._correction.setArray(attempt.values / system.scale)
-            attempt.norm = self._norm(self._correction.array_r)
-            (product or system.mat).mult(self._correction, self._residual)
-            self._correction.setArray(attempt.load * system.scale)
-            self._residual.aypx(-1, self._correction)
-            system.project_on_range(self._residual)
-            attempt.residual = self._norm(self._residual.array_r)
+            scaled = np.divide(attempt.values, system.scale, order="C")
+            attempt.defect = np.multiply(attempt.task.load, system.scale, order="C")
+            attempt.norm = self._norm(scaled)
+            with self._wrapped(attempt.defect) as defect:
+                if attempt.norm:
+                    with self._wrapped(scaled) as values, self._wrapped(np.empty_like(scaled)) as image:
+                        (product or system.mat).mult(values, image)
+                        defect.axpy(-1, image)
+                system.project_on_range(defect)
+            attempt.residual = self._norm(attempt.defect)
+
+    @contextmanager
+    def _wrapped(self, values: Reals) -> Iterator[PETSc.Vec]:
+        """A vector of PETSc's in the memory of `values`."""
+        assert values.flags.c_contiguous, "a copy would not see the changes"
+        matrix = self._system.mat
+        vector = PETSc.Vec().createWithArray(values.reshape(-1), matrix.sizes[0], matrix.block_size, self._system.comm)
+        yield vector
+        vector.destroy()
 
     def _norm(self, values: Reals) -> float:
         return math.sqrt(reduced(self._system.comm, np.vdot(values, values)))

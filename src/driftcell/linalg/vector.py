@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
-from driftcell.linalg.operator import Adjustable, Assembled, Operator, shell, shifted
+from driftcell.linalg.operator import Adjustable, Assembled, Operator, python_pc, shell, shifted
 from driftcell.linalg.options import Settings
 from driftcell.linalg.recipes import DIRECT
 from driftcell.linalg.scalar import ScalarSystem
+from driftcell.linalg.stencil.multigrid import StencilMultigrid
 from driftcell.parallel.collective import reduced
 
 
@@ -31,17 +33,16 @@ class MeanZeroSystem:
         self._constants, self._mass = 1 / laplacian.scale, mass * laplacian.scale / reduced(self.comm, mass.sum())
         self.mat = shell(operator, _ProjectedProduct(operator, self._constants, self._mass, transposed).apply)
 
-    def precondition(self, ksp: PETSc.KSP, settings: Settings) -> None:
-        pc, prefix = PETSc.PC().create(self.comm), ksp.getOptionsPrefix()
+    def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
+        prefix = ksp.getOptionsPrefix()
         if settings.get("redundant_pc_type", settings["pc_type"]) in DIRECT:
-            self._factorise(pc, prefix)
-        else:
-            # Only a norm of the preconditioned residual would see the constants that round-off adds.
-            centred = settings.get("ksp_norm_type") != "unpreconditioned"
-            pc.setOperators(self.mat)
-            pc.setType("python")
-            pc.setPythonContext(_ByComponent(self._laplacian.preconditioner(prefix, settings), centred))
-        ksp.setPC(pc)
+            ksp.setPC(self._factorised(prefix))
+            return
+        scalar = self._laplacian.stencil_multigrid(settings) or self._laplacian.preconditioner(prefix, settings)
+        # Only a norm of the preconditioned residual would see the constants that round-off adds.
+        centred = settings.get("ksp_norm_type") != "unpreconditioned"
+        constants = self._constants / math.sqrt(reduced(self.comm, np.vdot(self._constants, self._constants)))
+        ksp.setPC(python_pc(self.mat, _ByComponent(scalar, self._operator, constants if centred else None)))
 
     def careful_product(self) -> PETSc.Mat:
         return self.mat
@@ -49,19 +50,21 @@ class MeanZeroSystem:
     def project_on_range(self, residual: PETSc.Vec) -> None:
         _project(residual, self._constants, self._mass, self._operator)
 
-    def _factorise(self, pc: PETSc.PC, prefix: str) -> None:
+    def _factorised(self, prefix: str) -> PETSc.PC:
         """As ε → 0, solving with K + ε·mass inverts the projected system, up to constants."""
         matrix = self._operator.assembled().convert("aij", PETSc.Mat())
         if self._transposed:
             matrix.transpose()
         scaled_mass = self._mass * self._laplacian.scale
         mean = reduced(self.comm, np.vdot(self._mass, self._mass))
+        pc = PETSc.PC().create(self.comm)
         pc.setOptionsPrefix(prefix)
         pc.setOperators(self.mat, matrix)
         with shifted(Assembled(matrix, self.comm), np.repeat(scaled_mass / mean, self._operator.components)):
             pc.setFromOptions()
             pc.setUp()
         pc.setReusePreconditioner(True)
+        return pc
 
 
 def _project(vector: PETSc.Vec, measured: Reals, removed: Reals, operator: Operator) -> None:
@@ -90,20 +93,28 @@ class _ProjectedProduct:
 
 
 class _ByComponent:
-    def __init__(self, scalar: PETSc.PC, centred: bool) -> None:
-        self._scalar = scalar
-        self._kernel = scalar.getOperators()[0].getNullSpace() if centred else None
-        self._source, self._image = scalar.getOperators()[0].createVecs()
+    """Takes `constants`, of norm 1, out of each component of the result."""
 
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        n = x.size // self._source.size
-        for component in range(n):
-            self._source.setArray(x.array_r[component::n])
-            self._scalar.apply(self._source, self._image)
-            if self._kernel is not None:
-                self._kernel.remove(self._image)
-            y.array[component::n] = self._image.array_r
+    def __init__(self, scalar: PETSc.PC | StencilMultigrid, operator: Operator, constants: Reals | None) -> None:
+        self._scalar, self._operator, self._constants = scalar, operator, constants
 
-    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if isinstance(self._scalar, StencilMultigrid):
+            self._scalar.apply(pc, x, y, interleaved=True)
+        else:
+            n, (source, image) = self._operator.components, self._scalar.getOperators()[0].createVecs()
+            for component in range(n):
+                source.setArray(x.array_r[component::n])
+                self._scalar.apply(source, image)
+                y.array[component::n] = image.array_r
+            source.destroy()
+            image.destroy()
+        if self._constants is not None:
+            _project(y, self._constants, self._constants, self._operator)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII("applied to each component, for the scalar Laplacian:\n")
-        self._scalar.view(viewer)
+        if isinstance(self._scalar, StencilMultigrid):
+            self._scalar.view(pc, viewer)
+        else:
+            self._scalar.view(viewer)

@@ -22,26 +22,30 @@ def grid_interpolations(grid: Partition, comm: MPI.Comm) -> Iterator[PETSc.Mat]:
     while True:
         coarse, halved = _coarsened(grid, comm.size)
         yield _interpolation(grid, coarse, halved, comm)
-        if _is_coarsest(coarse.shape):
+        if is_coarsest(coarse.shape):
             return
         grid = coarse
 
 
-def _is_coarsest(shape: tuple[int, ...]) -> bool:
+def is_coarsest(shape: tuple[int, ...]) -> bool:
     return math.prod(shape) <= _COARSEST[len(shape)]
 
 
-def _coarsened(grid: Partition, ranks: int) -> tuple[Partition, list[bool]]:
+def halved_grid(grid: Partition) -> tuple[Partition, list[bool]]:
     """Halve the axes with the shortest cells; the others wait until their cells are as short."""
     divisible = np.array(grid.shape) > 2
     halved = list(divisible & (grid.spacing < ALIKE_SPACING * grid.spacing[divisible].min(initial=np.inf)))
     cuts = tuple((cuts + 1) // 2 if halve else cuts.copy() for cuts, halve in zip(grid.cuts, halved, strict=True))
     for axis_cuts, size, halve in zip(cuts, grid.shape, halved, strict=True):
         axis_cuts[-1] += halve and not grid.periodic and size % 2 == 0  # the far face stays a grid line
-    coarse = Partition(cuts, grid.spacing * np.where(halved, 2, 1), grid.periodic)
+    return Partition(cuts, grid.spacing * np.where(halved, 2, 1), grid.periodic), halved
+
+
+def _coarsened(grid: Partition, ranks: int) -> tuple[Partition, list[bool]]:
+    coarse, halved = halved_grid(grid)
     total = math.prod(coarse.shape)
-    if _is_coarsest(coarse.shape) or total < _LEAST_SHARE * math.prod(coarse.parts):
-        fewer = 1 if _is_coarsest(coarse.shape) else max(1, min(ranks, total // (4 * _LEAST_SHARE)))
+    if is_coarsest(coarse.shape) or total < _LEAST_SHARE * math.prod(coarse.parts):
+        fewer = 1 if is_coarsest(coarse.shape) else max(1, min(ranks, total // (4 * _LEAST_SHARE)))
         cells = [size - (not grid.periodic) for size in coarse.shape]
         coarse = Partition.balanced(cells, coarse.spacing, fewer, grid.periodic)
     return coarse, halved

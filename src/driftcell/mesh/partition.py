@@ -68,6 +68,11 @@ class Partition:
         place = np.unravel_index(rank, self.parts, order="F")
         return [np.arange(cuts[k], cuts[k + 1]) for cuts, k in zip(self.cuts, place, strict=True)]
 
+    def neighbour(self, rank: int, axis: int, step: int) -> int:
+        """The rank with the next (1) or the previous (−1) part along an axis, round the cell."""
+        place = np.unravel_index(rank, self.parts, order="F") + step * (np.arange(len(self.cuts)) == axis)
+        return int(np.ravel_multi_index(tuple(place), self.parts, mode="wrap", order="F"))
+
     def locate(self, indices: Sequence[Indices], margins: Sequence[int] | None = None) -> tuple[Indices, Indices]:
         """The owner of each vertex, and its number there. `margins` are extra layers in that numbering."""
         rank = number = np.zeros((), np.int64)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -49,7 +50,14 @@ class Plex:
         self.global_numbers: Indices = np.where(numbering >= 0, numbering, -(numbering + 1))
         self.total = int(comm.allreduce(len(self.owned)))
         self.first_owned = int(comm.exscan(len(self.owned)) or 0)
-        self.cells: Indices = (self._cones(count, corners) - count).astype(np.int32, copy=False)
+        self.cones = self._cones(count, corners)  # the plex's own memory
+
+    @cached_property
+    def cells(self) -> Indices:
+        return self.vertices_of(self.cones)
+
+    def vertices_of(self, cones: Indices) -> Indices:
+        return (cones - len(self.cones)).astype(np.int32, copy=False)
 
     def with_ghosts(self, owned: Reals) -> Reals:
         """Values at all local vertices, from those at the owned ones."""

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from driftcell.base.arrays import Indices, Reals
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.coarsening import grid_interpolations
+from driftcell.mesh.lattice import Lattice
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Geometry, Mesh, Unwrapped
 from driftcell.mesh.partition import Partition
 from driftcell.mesh.plex import Plex
@@ -61,16 +62,18 @@ class UniformMesh(Mesh):
         self._vertex_at = flat_numbers(open_grid(wrapped), shape).astype(np.int32)
         owners, numbers = (array.ravel() for array in grid.locate(open_grid(local), margins))
         ghosts = np.flatnonzero(owners != comm.rank)
+        if periodic and min(resolution) > 2:  # so that a vertex and its neighbours are all different
+            self.lattice = Lattice(grid, comm)
         cells = _corner_values(self._vertex_at)
         self.plex = Plex(comm, unit_cell.dimension, cells, math.prod(shape), ghosts, owners[ghosts], numbers[ghosts])
 
     def blocks(self) -> Iterator[Block]:
-        if not len(self.plex.cells):
+        if not len(self.plex.cones):
             return
         kuhn, n = self._kuhn, self.dimension
         volume = np.array(1 / (math.prod(self.resolution) * len(self.simplices)))
         boxes = self._boxes + [np.arange(1)] * (n == 1)
-        cells = self.plex.cells.reshape(*(len(indices) for indices in reversed(boxes)), -1)
+        cones = self.plex.cones.reshape(*(len(indices) for indices in reversed(boxes)), -1)
 
         def positions(axis: int, indices: Indices) -> Reals:
             return self.unit_cell.origin[axis] + (indices + kuhn.offsets[axis]) * self.grid.spacing[axis]
@@ -83,9 +86,9 @@ class UniformMesh(Mesh):
             for rows in _slices(len(boxes[1]), max(1, per_block // x.shape[-1])):
                 plane = [x, positions(1, boxes[1][rows, None])] if n > 1 else [x]
                 for layer in itertools.product(*layers):
-                    chosen = cells[(*(k for k, _ in layer), rows, columns)]
+                    chosen = self.plex.vertices_of(cones[(*(k for k, _ in layer), rows, columns)])
                     points = plane + [position for _, position in reversed(layer)]
-                    yield Block(np.ascontiguousarray(chosen), points, kuhn.gradients, volume)
+                    yield Block(chosen, points, kuhn.gradients, volume)
 
     @property
     def span(self) -> float:
@@ -94,7 +97,9 @@ class UniformMesh(Mesh):
     def interpolations(self) -> Iterator[PETSc.Mat]:
         return grid_interpolations(self.grid, self.comm)
 
-    def vertex_ids(self) -> Indices:
+    def vertex_ids(self) -> Indices | range:
+        if self.lattice and max(self.grid.parts[:-1], default=1) == 1:
+            return range(self.plex.first_owned, self.plex.first_owned + self.lattice.count)
         return flat_numbers(open_grid(self._owned), self.grid.shape).ravel()
 
     def coordinates(self) -> Reals:

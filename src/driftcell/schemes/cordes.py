@@ -14,9 +14,9 @@ from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import Expression, Matrix, Vector
-from driftcell.linalg.recipes import Regime
+from driftcell.linalg.recipes import Regime, suits_stencils
 from driftcell.linalg.scalar import ScalarSystem
-from driftcell.linalg.solver import Solver
+from driftcell.linalg.solver import Solver, Task
 from driftcell.linalg.vector import MeanZeroSystem
 from driftcell.medium.medium import Material, Medium
 from driftcell.parallel.collective import reduced
@@ -63,8 +63,11 @@ class _Solve:
     def run(self) -> CellSolution:
         space, n, length = self.space, self.space.dimension, self.medium.unit_cell.length
         with stage("Measure"):
-            self.laplacian = ScalarSystem(space.mesh, space.laplacian(), "both", Regime(), self.context.equilibrates)
-            local, loads, means = space.local_matrix(n), space.local_zeros(n + 2, n), np.zeros(n + 1)
+            stencil = suits_stencils(space.mesh, Regime(), *map(self.context.options.of, ("measure", "corrector")))
+            self.laplacian = ScalarSystem(
+                space.mesh, space.laplacian(stencil), "both", Regime(), self.context.equilibrates
+            )
+            local, loads, means = space.local_matrix(n, stencil), space.local_zeros(n + 2, n), np.zeros(n + 1)
             space.run(_kernels.cordes_system, self._terms, local.target, loads, means)
             operator, loads, means = space.assemble(local), space.plex.to_owners(loads), reduced(space.comm, means)
             del local
@@ -73,15 +76,14 @@ class _Solve:
             generator, divergences = loads[:, 0], loads[:, 1:]
 
             with Solver(MeanZeroSystem(operator, self.laplacian, space.mass, False), "measure", self.context) as solver:
-                rho = solver.solve("measure", self._admissible(generator), length, self._centred)
+                (rho,) = solver.solve(Task("measure", self._admissible(generator), length, self._centred))
                 normalisation, *current = means - self._paired(divergences, rho)
                 drift = np.array(current) / normalisation
                 unknowns, constants = {"measure": rho}, {"normalisation": float(normalisation)}
                 if self.medium.source is not None:
                     load = -np.stack([space.moments(component) for component in self.medium.source], axis=1)
-                    sigma = solver.solve(
-                        "source", self._admissible(load), self.survey.source_size * length**2, self._centred
-                    )
+                    size = self.survey.source_size * length**2
+                    (sigma,) = solver.solve(Task("source", self._admissible(load), size, self._centred))
                     # Add the multiple of r that gives mean zero.
                     constants["source_offset"] = float(self._paired(divergences, sigma)[0] / normalisation)
                     unknowns["source"] = sigma + constants["source_offset"] * rho
@@ -93,7 +95,7 @@ class _Solve:
             ) as solver:
                 for j in range(n):
                     load = drift[j] * divergences[:, 0] - divergences[:, j + 1]
-                    xi[:, j] = solver.solve(f"corrector_{j + 1}", load, 1.0, self._centred)
+                    (xi[:, j],) = solver.solve(Task(f"corrector_{j + 1}", load, 1.0, self._centred))
             operator.destroy()
 
         with stage("Effective"):
@@ -133,11 +135,12 @@ class _Solve:
         moments = space.plex.to_owners(moments)
         averages = moments[:, : 1 + n] / (constants["normalisation"] * space.mass[:, None])
         # ∫∇χ_j·∇φ = ∫ξ_j·∇φ
+        tasks = [
+            Task(f"corrector_potential_{j + 1}", moments[:, 1 + n + j], side, self._centred)
+            for j, side in enumerate(self.medium.unit_cell.sides)
+        ]
         with Solver(self.laplacian, "corrector", self.context) as solver:
-            correctors = [
-                solver.solve(f"corrector_potential_{j + 1}", moments[:, 1 + n + j], side, self._centred)
-                for j, side in enumerate(self.medium.unit_cell.sides)
-            ]
+            correctors = solver.solve(*tasks)
         fields = {
             "density": averages[:, 0],
             "current": averages[:, 1:],

@@ -14,7 +14,7 @@ from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import ONE, ZERO
 from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
-from driftcell.linalg.solver import Solver
+from driftcell.linalg.solver import Solver, Task
 from driftcell.schemes.scheme import CellProblem
 
 
@@ -48,10 +48,12 @@ def _solve(cell: CellProblem, j: int, held: NDArray[np.bool_], start: Reals, ill
     system = ScalarSystem(space.mesh, operator, "none", Regime(contrast=cell.survey.contrast), context.equilibrates)
     with closing(system), Solver(system, "corrector", context) as solver:
         return solver.solve(
-            f"corrector_{j + 1}",
-            load,
-            medium.unit_cell.sides[j],
-            lambda values: np.where(held, start, values),
-            start,
-            lambda _: ill_conditioned,
-        )
+            Task(
+                f"corrector_{j + 1}",
+                load,
+                medium.unit_cell.sides[j],
+                lambda values: np.where(held, start, values),
+                start,
+                lambda _: ill_conditioned,
+            )
+        )[0]

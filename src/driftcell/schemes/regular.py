@@ -24,9 +24,9 @@ from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, evaluate
 from driftcell.linalg.operator import Adjustable, zero_column_sums
-from driftcell.linalg.recipes import Regime
+from driftcell.linalg.recipes import Regime, suits_stencils
 from driftcell.linalg.scalar import ScalarSystem
-from driftcell.linalg.solver import Solver
+from driftcell.linalg.solver import Solver, Task
 from driftcell.medium.medium import Material, Medium
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import stage
@@ -144,10 +144,18 @@ class _Solve:
         uneven = high > _ILL_CONDITIONED_DENSITY * abs(low)
         return uneven or self.contrast > ILL_CONDITIONED_CONTRAST
 
+    @property
+    def _regime(self) -> Regime:
+        return Regime(self.reversible, self.survey.cell_peclet, self.survey.mesh_peclet, self.contrast)
+
+    def _on_stencils(self, role: str) -> bool:
+        return suits_stencils(self.space.mesh, self._regime, self.context.options.of(role))
+
     def _system(self, operator: Adjustable, constants_both_sides: bool) -> ScalarSystem:
-        regime = Regime(self.reversible, self.survey.cell_peclet, self.survey.mesh_peclet, self.contrast)
         constants: Literal["both", "left"] = "both" if constants_both_sides else "left"
-        return ScalarSystem(self.space.mesh, operator, constants, regime, self.context.equilibrates, self.clusters)
+        return ScalarSystem(
+            self.space.mesh, operator, constants, self._regime, self.context.equilibrates, self.clusters
+        )
 
     def _check_drifts(self, loads: list[Reals], density: Reals) -> None:
         """Clusters that lead through the cell must share one effective drift."""
@@ -186,23 +194,26 @@ class _Solve:
         def centred(x: Reals) -> Reals:
             return x - self.clusters.ratios(weights * x, weights * rho) * rho
 
-        system = self._system(space.advection_diffusion(self._terms), self.reversible)
+        system = self._system(space.advection_diffusion(self._terms, self._on_stencils("measure")), self.reversible)
         with closing(system), Solver(system, "measure", self.context) as solver:
-            rho = solver.solve("measure", 0 * rho, level, scaled, rho, self._is_ill_conditioned)
+            (rho,) = solver.solve(Task("measure", 0 * rho, level, scaled, rho, self._is_ill_conditioned))
             unknowns = {"measure": rho}
             if source is not None:
                 load = -space.load(lambda _: (ZERO, source))
                 size = self.survey.source_size * self.medium.unit_cell.length / self.survey.diffusion_size
-                unknowns["source"] = solver.solve(
-                    "source", load, size, centred, ill_conditioned=lambda _: self._is_ill_conditioned(rho)
-                )
+                task = Task("source", load, size, centred, ill_conditioned=lambda _: self._is_ill_conditioned(rho))
+                (unknowns["source"],) = solver.solve(task)
         return unknowns
 
     def _correctors(self, rho: Reals) -> tuple[Reals, Reals]:
         """∫rA g_j·∇φ − ∫φβ·g_j = −b̄_j ∫rφ, with g_j = e_j + ∇χ_j and b̄ = ∫β."""
         space, n = self.space, self.space.dimension
         self.context.observer.step("assembling the corrector problem")
-        local, sums, drift = space.local_matrix(), space.local_zeros(n + 1), np.zeros(n)
+        local, sums, drift = (
+            space.local_matrix(stencil=self._on_stencils("corrector")),
+            space.local_zeros(n + 1),
+            np.zeros(n),
+        )
         space.run(_kernels.regular_correctors, self._terms, space.plex.with_ghosts(rho), local.target, sums, drift)
         operator, (*loads, density) = space.assemble(local), space.plex.to_owners(sums).T
         del local, sums
@@ -213,15 +224,17 @@ class _Solve:
         def centred(x: Reals) -> Reals:
             return x - self.clusters.ratios(space.mass * x, space.mass)
 
-        system, ill_conditioned = self._system(operator, True), self.contrast > ILL_CONDITIONED_CONTRAST
-        correctors = np.empty((len(rho), n))
-        with closing(system), Solver(system, "corrector", self.context) as solver:
-            for j, side in enumerate(self.medium.unit_cell.sides):
-                load = loads[j] - self.clusters.ratios(loads[j], density) * density  # the loads sum to ∫β
-                correctors[:, j] = solver.solve(
-                    f"corrector_{j + 1}", load, side, centred, ill_conditioned=lambda _: ill_conditioned
-                )
-        return correctors, reduced(space.comm, drift)
+        def ill_conditioned(_: Reals) -> bool:
+            return self.contrast > ILL_CONDITIONED_CONTRAST
+
+        # The loads sum to ∫β.
+        loads = [load - self.clusters.ratios(load, density) * density for load in loads]
+        sides = self.medium.unit_cell.sides
+        tasks = [Task(f"corrector_{j + 1}", loads[j], sides[j], centred, None, ill_conditioned) for j in range(n)]
+        del density
+        with closing(self._system(operator, True)) as system, Solver(system, "corrector", self.context) as solver:
+            correctors = solver.solve(*tasks)
+        return np.stack(correctors, axis=1), reduced(space.comm, drift)
 
 
 def vertex_fields(space: Space, medium: Medium, weight: Expression, unknowns: dict[str, Reals]) -> dict[str, Reals]:

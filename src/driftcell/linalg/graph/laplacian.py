@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from driftcell import _kernels
-from driftcell.base.arrays import Indices, Precision, Reals, Values
+from driftcell.base.arrays import Indices, Precision, Reals, Values, zeros
 from driftcell.linalg.operator import Operator
 from driftcell.mesh.image.graph import LANES, Edges, VoxelGraph
 
@@ -87,9 +87,7 @@ class GraphLaplacian(Operator):
     def zeros(self) -> Values:
         """Each starts at another place in its page, since the sweeps slow down if their vectors share cache sets."""
         self._offset = (self._offset + _STAGGER) % _PAGE_ROWS
-        memory: Values = np.empty((self._offset + self.rows, LANES), self.precision)  # np.zeros asks for no huge pages
-        memory.view(np.uint8).fill(0)
-        return memory[self._offset :]
+        return zeros((self._offset + self.rows, LANES), self.precision)[self._offset :]
 
     def multiply(self, values: Values, scratch: Values) -> Values:
         """Collective, and in place."""

@@ -28,7 +28,7 @@ from driftcell.linalg.operator import Assembled
 from driftcell.linalg.options import SOLVER_PREFIXES, Settings, SolverOptions, relative_tolerance
 from driftcell.linalg.recipes import DEFAULT_RTOL, Regime
 from driftcell.linalg.scalar import ScalarSystem
-from driftcell.linalg.solver import FLOOR_SLACK, RESTORED_SLACK, STORAGE_RESIDUAL, Solver
+from driftcell.linalg.solver import FLOOR_SLACK, RESTORED_SLACK, STORAGE_RESIDUAL, Solver, Task
 from driftcell.mesh.image.graph import LANES, VoxelGraph
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import event
@@ -106,7 +106,7 @@ def solve_assembled(graph: VoxelGraph, names: dict[int, str], contrast: float, c
         with closing(system), Solver(system, _ROLE, context) as solver:
             for axis in axes:
                 spacing, side = graph.spacing[axis], graph.unit_cell.sides[axis]
-                values[:, axis] = solver.solve(names[axis], spacing * loads[:, axis], side) / spacing
+                values[:, axis] = solver.solve(Task(names[axis], spacing * loads[:, axis], side))[0] / spacing
     return values
 
 

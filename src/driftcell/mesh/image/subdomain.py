@@ -79,8 +79,7 @@ class Subdomain:
         return first, owned, np.repeat(keys >> 32, sizes), spread(keys & 0xFFFFFFFF, sizes)
 
     def neighbour(self, axis: int, step: int) -> int:
-        place = [k + step * (along == axis) for along, k in enumerate(self._place)]
-        return int(np.ravel_multi_index(place, self.grid.parts, mode="wrap", order="F"))
+        return self.grid.neighbour(self.comm.rank, axis, step)
 
 
 def spread(first: Indices, counts: Indices) -> Indices:

@@ -14,7 +14,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import SolveError
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import Expression
-from driftcell.linalg.operator import Assembled
+from driftcell.linalg.operator import Adjustable
 from driftcell.linalg.recipes import Regime
 from driftcell.parallel.collective import reduced, together
 from driftcell.workflows.macro.transformation import Transformation
@@ -27,7 +27,7 @@ def assemble(
     steps: Reals,
     f: Expression,
     add_loads: Callable[[Any, Reals, list[Reals], Reals], None],
-) -> tuple[Assembled, Regime]:
+) -> tuple[Adjustable, Regime]:
     """Collective. The matrix, and what the coefficients make of it.
 
     `steps` are the sides of the mesh's cells, in periods. `add_loads(cells, r, Q, f)` is called on every block.

@@ -20,7 +20,7 @@ from driftcell.fem.space import Space
 from driftcell.formulas.expression import ZERO
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.scalar import ScalarSystem
-from driftcell.linalg.solver import Solver
+from driftcell.linalg.solver import Solver, Task
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import on_first_rank, reduced
 from driftcell.workflows.macro.assembly import assemble
@@ -78,6 +78,6 @@ def _mismatch(
     with closing(system), Solver(system, "corrector", context) as solver:
         for j, side in enumerate(geometry.unit_cell.sides):
             load = -space.plex.to_owners(columns[j])
-            chi = solver.solve(f"macro_check_{j + 1}", load, side, lambda x: x - space.mean(x))
+            (chi,) = solver.solve(Task(f"macro_check_{j + 1}", load, side, lambda x: x - space.mean(x)))
             found[j] = reduced(comm, diagonal[j].sum()) + space.dot(space.plex.to_owners(rows[j]), chi)
     return float(np.abs(found / effective.diagonal() - 1).max())

@@ -16,10 +16,10 @@ from driftcell.case.macro import MacroSpec
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import Expression, evaluate
 from driftcell.linalg.context import SolverContext
-from driftcell.linalg.operator import Assembled
+from driftcell.linalg.operator import Assembled, Operator
 from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
-from driftcell.linalg.solver import Solver
+from driftcell.linalg.solver import Solver, Task
 from driftcell.mesh.uniform import UniformGeometry, UniformMesh
 from driftcell.parallel.collective import reduced, together
 
@@ -63,7 +63,7 @@ class Domain:
     def solve(
         self,
         name: str,
-        operator: Assembled,
+        operator: Operator,
         regime: Regime,
         load: Reals,
         guess: Reals,
@@ -81,9 +81,9 @@ class Domain:
         rows = self.space.plex.first_owned + np.flatnonzero(self.on_boundary)
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
         matrix.setDiagonal(diagonal)
-        system = ScalarSystem(self.mesh, operator, "none", regime, context.equilibrates)
+        system = ScalarSystem(self.mesh, Assembled(matrix, self.comm), "none", regime, context.equilibrates)
         with closing(system), Solver(system, "macro", context) as solver:
-            return guess + solver.solve(name, remainder, size, lambda x: np.where(self.on_boundary, 0, x))
+            return guess + solver.solve(Task(name, remainder, size, lambda x: np.where(self.on_boundary, 0, x)))[0]
 
     def extremes(self, values: Reals) -> tuple[float, float]:
         low, high = reduced(self.comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)], MPI.MAX)

@@ -47,7 +47,9 @@ def _datasets(domain: Domain, fields: Mapping[str, Reals], axes: int) -> dict[st
         rows = np.flatnonzero(ids // total == layer)
         return rows, Ordering(ids[rows] - layer * total, total, domain.comm)
 
-    point_rows, points = chosen(domain.mesh.vertex_ids(), math.prod(count + 1 for count in resolution[:axes]))
+    point_rows, points = chosen(
+        np.asarray(domain.mesh.vertex_ids()), math.prod(count + 1 for count in resolution[:axes])
+    )
     cell_rows, cells = chosen(unwrapped.cell_ids, math.prod(resolution[:axes]))
 
     def at_points(values: Reals) -> Reals:

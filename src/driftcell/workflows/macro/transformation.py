@@ -18,7 +18,7 @@ from driftcell.formulas.expression import Vector, entries, evaluate
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
-from driftcell.linalg.solver import Solver
+from driftcell.linalg.solver import Solver, Task
 from driftcell.medium.medium import Material, Medium
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import reduced
@@ -87,11 +87,11 @@ def transform(
 
     size = float(reduced(comm, np.abs(current).max(initial=0), MPI.MAX)) * medium.unit_cell.length**2
     system = ScalarSystem(space.mesh, space.laplacian(), "both", Regime(), context.equilibrates)
+    tasks = [
+        Task(f"macro_stream_{j + 1}", -space.mass * current[:, j], size, lambda x: x - space.mean(x)) for j in range(n)
+    ]
     with closing(system), Solver(system, "corrector", context) as solver:
-        columns = [
-            solver.solve(f"macro_stream_{j + 1}", -space.mass * current[:, j], size, lambda x: x - space.mean(x))
-            for j in range(n)
-        ]
+        columns = solver.solve(*tasks)
     # Steps of S from cell to cell would stir the medium where r is small. But S jumps with A in the Cordes scheme.
     if fields.primal:
         columns = [vertex_gradient(space, column) for column in columns]

@@ -1,0 +1,1 @@
+"""Matrices on a uniform grid that keep no indices, and their multigrid."""

@@ -1,0 +1,147 @@
+"""A V-cycle on Galerkin stencils, in single precision, for up to four vectors in each pass.
+
+The levels are those of `mesh/coarsening.py`. It works on the unscaled matrix, whose smooth functions are those of the
+grid, and sweeps once each way with Gauss–Seidel.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from driftcell import _kernels
+from driftcell.base.arrays import Reals, Values
+from driftcell.linalg.stencil.operator import Offsets, Stencil, used_slots, vectors_of
+from driftcell.mesh.coarsening import halved_grid, is_coarsest
+from driftcell.mesh.lattice import Lattice, by_slot
+from driftcell.mesh.partition import Partition
+from driftcell.parallel.collective import reduced
+from driftcell.parallel.petsc import event
+
+_GATHERED = 8000  # vertices that every rank would rather solve for alone than exchange halos of
+_NARROW = 3  # a block with fewer layers across a cut would be smoothed as by Jacobi, which is not at all
+
+
+class StencilMultigrid:
+    """The context of a PETSc preconditioner."""
+
+    def __init__(self, operator: Stencil) -> None:
+        """Collective."""
+        lattice, self._total = operator.lattice, operator.total
+        # Single precision has no room for the units of the case.
+        size = float(reduced(lattice.comm, np.abs(lattice.inner(by_slot(operator.entries)[0])).max(initial=0), MPI.MAX))
+        self._factors = 1 / (math.sqrt(size) * operator.factors)
+        self._finest = _Level(lattice, operator.offsets, operator.entries, operator.used, 1 / size)
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, interleaved: bool = False) -> None:
+        """To vectors that follow each other, or else to the components of a field."""
+        level, count = self._finest, x.size // self._total
+        loads, values = level.vectors(count)
+        with event("StencilCycle"), y as image:
+            level.lattice.kernel.copy_in(vectors_of(x.array_r, count, interleaved), self._factors, loads)
+            level.solve(loads, values)
+            level.lattice.kernel.copy_out(values, self._factors, vectors_of(image, count, interleaved))
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        levels = ", ".join(" x ".join(map(str, shape)) for shape in self._finest.shapes)
+        viewer.printfASCII(f"  multigrid on stencils, in single precision, with the levels {levels}\n")
+
+
+class _Grid(ABC):
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice, self.shapes, self._vectors = lattice, [lattice.grid.shape], [np.empty(0)] * 2
+
+    def vectors(self, count: int) -> list[Values]:
+        """For the loads and the values."""
+        if len(self._vectors[0]) < count:
+            self._vectors = [self.lattice.vectors(count, np.float32) for _ in range(2)]
+        return [vectors[:count] for vectors in self._vectors]
+
+    @abstractmethod
+    def solve(self, loads: Values, values: Values) -> None:
+        """Collective. Sets the values at the owned vertices."""
+
+
+class _Level(_Grid):
+    def __init__(self, lattice: Lattice, offsets: Offsets, entries: Reals, used: list[int], scale: float = 1.0) -> None:
+        super().__init__(lattice)
+        used = sorted(used, key=lambda slot: any(offsets[slot]))  # the diagonal first
+        self._entries = lattice.entries(len(used), np.float32)
+        for plane, slot in zip(by_slot(self._entries), used, strict=True):
+            np.multiply(by_slot(entries)[slot], scale, out=plane, casting="same_kind")
+        self._kernel = _kernels.Stencil(lattice.kernel, [offsets[slot] for slot in used], 1)
+
+        grid, halved = halved_grid(lattice.grid)
+        narrow = any(len(cuts) > 2 and np.diff(cuts).min() < _NARROW for cuts in grid.cuts)
+        self._gathers = lattice.comm.size > 1 and (narrow or math.prod(grid.shape) <= _GATHERED)
+        if self._gathers:
+            coarse = Lattice(Partition.slabs(grid.shape, grid.spacing, 1), MPI.COMM_SELF)
+        else:
+            coarse = Lattice(grid, lattice.comm)
+        self._transfer = _kernels.Transfer(self._kernel, coarse.kernel, _ends(lattice, coarse, halved))
+        offsets = [list(offset[::-1]) for offset in itertools.product((-1, 0, 1), repeat=len(halved))]
+        sums = coarse.entries(len(offsets), np.float64)
+        self._transfer.galerkin(self._entries, sums)
+        self._add_up(coarse, sums, by_slot(sums))
+        if is_coarsest(grid.shape):
+            self._below: _Grid = _Coarsest(coarse, offsets, sums)
+        else:
+            self._below = _Level(coarse, offsets, sums, used_slots(coarse, sums))
+        self.shapes += self._below.shapes
+
+    def solve(self, loads: Values, values: Values) -> None:
+        below, (sums, corrections) = self._below, self._below.vectors(len(loads))
+        values.view(np.uint8).fill(0)
+        self._kernel.sweep(self._entries, loads, values, False)
+        self.lattice.fill_halo(values)
+        sums.view(np.uint8).fill(0)
+        self._transfer.restrict(self._entries, loads, values, sums)
+        self._add_up(below.lattice, sums, sums)
+        below.solve(sums, corrections)
+        below.lattice.fill_halo(corrections)
+        self._transfer.prolong(corrections, values)
+        self.lattice.fill_halo(values)
+        self._kernel.sweep(self._entries, loads, values, True)
+
+    def _add_up(self, coarse: Lattice, memory: Values, sums: Values) -> None:
+        coarse.add_halo(sums)
+        if self._gathers:
+            self.lattice.comm.Allreduce(MPI.IN_PLACE, memory)
+
+
+class _Coarsest(_Grid):
+    """Factorised by each rank alone. Doubling one diagonal entry picks the solution that is 0 there."""
+
+    def __init__(self, lattice: Lattice, offsets: Offsets, entries: Reals) -> None:
+        super().__init__(lattice)
+        entries[(*[1] * (len(lattice.widths) - 1), len(offsets) // 2, 1)] *= 2
+        order = sorted(range(len(offsets)), key=lambda slot: any(offsets[slot]))
+        matrix = Stencil(lattice, [offsets[slot] for slot in order], entries.take(order, axis=-2)).assembled()
+        self._factors = PETSc.PC().create(MPI.COMM_SELF)
+        self._factors.setType("lu")
+        self._factors.setFactorShift(PETSc.Mat.FactorShiftType.NONZERO)
+        self._factors.setOperators(matrix)
+        self._factors.setUp()
+        self._load, self._solution = matrix.createVecs()
+
+    def solve(self, loads: Values, values: Values) -> None:
+        for load, solution in zip(self.lattice.inner(loads), self.lattice.inner(values), strict=True):
+            self._load.setArray(load.ravel())
+            self._factors.apply(self._load, self._solution)
+            solution[...] = self._solution.array_r.reshape(solution.shape)
+
+
+def _ends(fine: Lattice, coarse: Lattice, halved: list[bool]) -> list[list[list[int]]]:
+    """As [end][axis][index], counted from the halos. An odd axis ends in one narrow coarse cell."""
+    ends: list[list[list[int]]] = [[], []]
+    for axis, (owned, halve) in enumerate(zip(fine.owned, halved, strict=True)):
+        periods, indices = np.divmod(np.arange(-1, len(owned) + 1) + owned[:1].sum(), fine.grid.shape[axis])
+        start = periods * coarse.grid.shape[axis] - coarse.owned[axis][:1].sum() + 1
+        for end, listed in enumerate(ends):
+            listed.append((start + ((indices + end) // 2 if halve else indices)).tolist())
+    return ends

@@ -1,0 +1,116 @@
+// Python bindings of the loops over stencils. Shapes are checked here, so that the loops need not.
+#include <nanobind/stl/array.h>
+
+#include "arrays.hpp"
+#include "transfer.hpp"
+
+namespace {
+
+using Factors = Dense<const double>;
+template <class T>
+using Rows = nb::ndarray<T, nb::ndim<2>, nb::device::cpu>;
+
+Lattice::Index padded(const std::vector<int>& numbers, int filler) {
+  require(numbers.size() >= 1 && numbers.size() <= Lattice::AXES, "a lattice has 1 to 4 axes");
+  Lattice::Index index{filler, filler, filler, filler};
+  std::copy(numbers.begin(), numbers.end(), index.begin());
+  return index;
+}
+
+template <class T>
+Plain<T> plain(const Lattice& lattice, const Rows<T>& array) {
+  require(array.shape(0) >= 1 && array.shape(0) <= 4, "a pass takes 1 to 4 vectors");
+  require(std::ptrdiff_t(array.shape(1)) == lattice.vertices(), "a vector does not fit the lattice");
+  return {array.data(), array.stride(0), array.stride(1), int(array.shape(0))};
+}
+
+int vectors_in(const Dense<float>& array) {
+  require(array.ndim() > 1 && array.shape(0) >= 1 && array.shape(0) <= 4, "a pass takes 1 to 4 vectors");
+  return int(array.shape(0));
+}
+
+template <class T>
+T* entries_of(const Stencil& stencil, const Dense<T>& array) {
+  return sized(array, stencil.slots * stencil.lattice.size());
+}
+
+template <class T>
+void bind_copy_in(nb::class_<Lattice>& lattice) {
+  lattice.def("copy_in", [](const Lattice& l, Rows<const double> from, Factors factors, Dense<T> to) {
+    copy_in(l, plain(l, from), sized(factors, l.vertices()), sized(to, from.shape(0) * l.size()));
+  }, in, in, exact);
+}
+
+}  // namespace
+
+void bind_stencils(nb::module_& m) {
+  nb::class_<Lattice> lattice(m, "Lattice");
+  lattice.def("__init__", [](Lattice* self, std::vector<int> widths) {
+    for (const int width : widths) require(width >= 0, "a width is negative");
+    new (self) Lattice(int(widths.size()), padded(widths, 1));
+  });
+  lattice.def_ro("pitch", &Lattice::pitch);
+  bind_copy_in<float>(lattice);
+  bind_copy_in<double>(lattice);
+  lattice.def("copy_out", [](const Lattice& l, Dense<float> from, Factors factors, Rows<double> to) {
+    copy_out(l, sized(from, to.shape(0) * l.size()), sized(factors, l.vertices()), plain(l, to));
+  }, exact, in, exact);
+
+  nb::class_<Stencil> stencil(m, "Stencil");
+  stencil.def("__init__", [](Stencil* self, const Lattice& l, std::vector<std::vector<int>> offsets, int components) {
+    Stencil::Offsets indices;
+    for (const auto& offset : offsets) {
+      for (const int step : offset) require(std::abs(step) <= 1, "an offset reaches beyond the halo");
+      indices.push_back(padded(offset, 0));
+    }
+    require(!indices.empty() && indices[0] == Lattice::Index{} && components >= 1, "a stencil starts at its diagonal");
+    new (self) Stencil(l, indices, components);
+  });
+  stencil.def("multiply",
+              [](const Stencil& s, Dense<double> entries, std::vector<int> used, bool transposed, Dense<double> u,
+                 Factors factors, Rows<double> y) {
+    for (const int slot : used) require(slot >= 0 && slot < s.slots, "no such slot");
+    require(s.components == 1 || int(y.shape(0)) == s.components, "a field has the wrong components");
+    s.multiply(entries_of(s, entries), used, transposed, sized(u, y.shape(0) * s.lattice.size()),
+               sized(factors, s.lattice.vertices()), plain(s.lattice, y));
+  },
+              exact, in, in, exact, in, exact);
+  stencil.def("sweep", [](const Stencil& s, Dense<float> entries, Dense<float> b, Dense<float> u, bool backwards) {
+    const int vectors = vectors_in(u);
+    s.sweep(entries_of(s, entries), sized(b, u.size()), sized(u, vectors * s.lattice.size()), vectors, backwards);
+  }, exact, exact, exact, in);
+
+  nb::class_<Transfer> transfer(m, "Transfer");
+  transfer.def("__init__", [](Transfer* self, const Stencil& fine, const Lattice& coarse,
+                              std::array<std::vector<std::vector<int>>, 2> given) {
+    Transfer::Ends ends;
+    require(fine.components == 1 && coarse.dimension == fine.lattice.dimension, "the levels do not match");
+    FOR(e, 2)
+      for (int axis = 0; axis < coarse.dimension; ++axis) {
+        ends[e][axis] = given[e].at(axis);
+        require(int(ends[e][axis].size()) == fine.lattice.widths[axis] + 2, "the ends do not fit the lattice");
+        for (int k = 1; k <= fine.lattice.widths[axis]; ++k) {
+          const int index = ends[e][axis][k];
+          require(index >= 0 && index < coarse.widths[axis] + 2, "an end lies beyond the halo");
+          FOR(other, 6)
+            require(std::abs(given[other % 2].at(axis).at(k + other / 2 - 1) - index) <= 1, "ends lie far apart");
+        }
+      }
+    new (self) Transfer{fine, coarse, ends};
+  });
+  transfer.def("restrict",
+               [](const Transfer& t, Dense<float> entries, Dense<float> b, Dense<float> u, Dense<float> sums) {
+    const int vectors = vectors_in(u);
+    t.restrict(entries_of(t.fine, entries), sized(b, u.size()), sized(u, vectors * t.fine.lattice.size()), vectors,
+               sized(sums, vectors * t.coarse.size()));
+  }, exact, exact, exact, exact);
+  transfer.def("prolong", [](const Transfer& t, Dense<float> values, Dense<float> u) {
+    const int vectors = vectors_in(u);
+    t.prolong(sized(values, vectors * t.coarse.size()), vectors, sized(u, vectors * t.fine.lattice.size()));
+  }, exact, exact);
+  transfer.def("galerkin", [](const Transfer& t, Dense<float> entries, Dense<double> sums) {
+    size_t size = t.coarse.size();
+    for (int axis = 0; axis < t.coarse.dimension; ++axis) size *= 3;
+    t.galerkin(entries_of(t.fine, entries), sized(sums, size));
+  }, exact, exact);
+}
