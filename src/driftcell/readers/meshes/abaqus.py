@@ -15,7 +15,7 @@ import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import InputError
-from driftcell.readers.meshes.contents import SHAPES, Contents, Group, Shape
+from driftcell.readers.meshes.contents import SHAPES, Contents, Group, Places, Shape
 
 # A family of element types, and its shapes by the number in the type's name: (shape, nodes).
 _FAMILIES = {
@@ -71,9 +71,9 @@ def read_abaqus(path: Path) -> Contents:
     dimension = max((shape.dimension for shape, _ in blocks), default=0)
     blocks = [(shape, rows) for shape, rows in blocks if shape.dimension == dimension]
     table = np.concatenate([np.empty((0, 4)), *nodes])
-    node_at = _Places(table[:, 0].astype(np.int64), "nodes")
+    node_at = _places(table[:, 0].astype(np.int64), "nodes")
     contents = Contents.from_blocks(table[:, 1:] + shift, [(shape, node_at(rows[:, 1:])) for shape, rows in blocks])
-    cell_at = _Places(np.concatenate([rows[:, 0] for _, rows in blocks]), "elements")
+    cell_at = _places(np.concatenate([rows[:, 0] for _, rows in blocks]), "elements")
     groups = contents.labellings["element sets"] = []
     for key, members in sets.items():
         cells = cell_at(np.concatenate([np.empty(0, np.int64), *members]))
@@ -83,17 +83,11 @@ def read_abaqus(path: Path) -> Contents:
     return contents
 
 
-class _Places:
-    """From the numbers that the file gives its nodes or elements to their places; −1 for an unknown one."""
-
-    def __init__(self, numbers: Indices, what: str) -> None:
-        self._numbers, self._places = np.unique(numbers, return_index=True)
-        if len(self._numbers) < len(numbers):
-            raise InputError(f"two of its {what} have the same number. If it has several parts, merge them into one.")
-
-    def __call__(self, numbers: Indices) -> Indices:
-        found = np.searchsorted(self._numbers, numbers)
-        return np.where(np.append(self._numbers, -1)[found] == numbers, np.append(self._places, -1)[found], -1)
+def _places(numbers: Indices, what: str) -> Places:
+    places = Places(numbers)
+    if places.repeats:
+        raise InputError(f"two of its {what} have the same number. If it has several parts, merge them into one.")
+    return places
 
 
 def _text(path: Path, depth: int = 0) -> str:

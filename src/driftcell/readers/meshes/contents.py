@@ -26,6 +26,7 @@ class Shape:
     faces: tuple[tuple[int, ...], ...] = ()
 
 
+POINT = Shape(0, 1)
 SHAPES = {
     "line": Shape(1, 2),
     "triangle": Shape(2, 3),
@@ -66,6 +67,7 @@ class Contents:
     cells: list[Cells]
     diagnostics: list[Diagnostic]
     labellings: dict[str, list[Group]] = field(default_factory=dict)  # several where the format does not say which
+    lost_labels: str | None = None  # why the labels are not those that were meant; no matter without materials
 
     @classmethod
     def from_blocks(cls, nodes: Reals, blocks: Sequence[tuple[Shape, Indices]]) -> Contents:
@@ -92,6 +94,23 @@ class Contents:
     @property
     def cell_count(self) -> int:
         return sum(len(cells.numbers) for cells in self.cells)
+
+
+class Places:
+    """From the numbers that a file gives its nodes or elements to their first places; −1 for an unknown one."""
+
+    def __init__(self, numbers: Indices) -> None:
+        distinct, places = np.unique(numbers, return_index=True)
+        self._numbers, self._places = np.append(distinct, -1), np.append(places, -1)
+        self.repeats = len(distinct) < len(numbers)
+        self._consecutive = len(distinct) > 0 and distinct[-1] - distinct[0] == len(distinct) - 1
+
+    def __call__(self, numbers: Indices) -> Indices:
+        if self._consecutive:  # as in most files, and many times faster
+            found = np.clip(numbers - self._numbers[0], 0, len(self._numbers) - 1)
+        else:
+            found = np.searchsorted(self._numbers[:-1], numbers)
+        return np.where(self._numbers[found] == numbers, self._places[found], -1)
 
 
 def groups_by_label(labels: Indices, names: Mapping[int, str]) -> list[Group]:

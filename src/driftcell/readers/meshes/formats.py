@@ -17,9 +17,11 @@ from driftcell.base.arrays import Indices
 from driftcell.base.errors import InputError
 from driftcell.base.text import suggestion
 from driftcell.readers.meshes.abaqus import read_abaqus
-from driftcell.readers.meshes.contents import HIGHER_ORDER, SHAPES, Contents, Shape, groups_by_label
+from driftcell.readers.meshes.cell_data import label_groups
+from driftcell.readers.meshes.contents import HIGHER_ORDER, SHAPES, Contents, Shape
 from driftcell.readers.meshes.meshio_workarounds import for_meshio
-from driftcell.readers.meshes.msh import extract_mesh
+from driftcell.readers.meshes.msh import read_gmsh
+from driftcell.readers.meshes.xdmf import read_xdmf
 
 _FORMATS = {
     ".msh": "Gmsh",
@@ -31,6 +33,7 @@ _FORMATS = {
     ".meshb": "Medit",
     ".inp": "Abaqus",
 }
+_OWN_READERS = {"Gmsh": read_gmsh, "XDMF": read_xdmf, "Abaqus": read_abaqus}
 _SYNONYMS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 
 
@@ -42,14 +45,12 @@ def read_contents(path: Path) -> Contents:
     if kind is None:
         raise InputError(
             f"its name must end in one of {', '.join(_FORMATS)}. "
-            "Gmsh meshes a .geo file, and `meshio convert` translates other formats."
+            "Gmsh meshes a .geo file, and `meshio convert` translates other formats to .vtu."
         )
     try:
-        if kind == "Abaqus":
-            return read_abaqus(path)
-        with tempfile.TemporaryDirectory() as folder:
-            copy = Path(folder, "mesh" + path.suffix.lower())
-            return _read_gmsh(path, copy) if kind == "Gmsh" else _read_with_cell_data(path, copy, kind)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _OWN_READERS[kind](path) if kind in _OWN_READERS else _read_with_meshio(path, kind)
     except InputError:
         raise
     except (Exception, SystemExit) as error:  # a parser fails on a damaged file in every way there is
@@ -62,21 +63,16 @@ def read_contents(path: Path) -> Contents:
         ) from None
 
 
-def _read_gmsh(path: Path, copy: Path) -> Contents:
-    physical = extract_mesh(path, copy)
-    contents, arrays = _highest_cells(_parse(copy, "Gmsh"))
-    contents.labellings["physical groups"] = physical.groups(contents.dimension, arrays)
-    return contents
-
-
-def _read_with_cell_data(path: Path, copy: Path, kind: str) -> Contents:
-    curved = False
-    if kind != "XDMF":  # which names other files by their place beside it
+def _read_with_meshio(path: Path, kind: str) -> Contents:
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "mesh" + path.suffix.lower())
         content, curved = for_meshio(path.read_bytes(), copy.suffix)
         copy.write_bytes(content)
         del content
-    mesh = _parse(path if kind == "XDMF" else copy, kind)
-    contents, arrays = _highest_cells(mesh)
+        mesh = _parse(copy, kind)
+    dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
+    kept = [k for k, block in enumerate(mesh.cells) if len(block) and block.dim == dimension > 0]
+    contents = Contents.from_blocks(mesh.points, [_shaped(mesh.cells[k]) for k in kept])
     contents.diagnostics += [HIGHER_ORDER] * curved
     # Converters keep Gmsh's physical names as (label, dimension).
     names = {
@@ -84,17 +80,15 @@ def _read_with_cell_data(path: Path, copy: Path, kind: str) -> Contents:
         for name, entry in mesh.field_data.items()
         if np.shape(entry) == (2,) and entry[1] == contents.dimension
     }
-    if not np.any(arrays.get("gmsh:physical", 1)):
-        del arrays["gmsh:physical"]
-    for name, labels in arrays.items():
-        contents.labellings[name] = groups_by_label(labels, {} if name == "gmsh:geometrical" else names)
+    for name, blocks in mesh.cell_data.items():
+        values = np.concatenate([np.ravel(blocks[k]) for k in kept])
+        contents.labellings[name] = label_groups(name, values, np.arange(contents.cell_count), names)
     return contents
 
 
 def _parse(path: Path, kind: str) -> Any:
     """meshio reports on the terminal, and only there, that it has left cells out."""
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as said, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as said:
         mesh = getattr(meshio, kind.lower()).read(str(path))
     text = " ".join(re.sub(r"\x1b\[[\d;]*m", "", said.getvalue()).split())
     for number in re.findall(r"cannot handle \(type (\d+)", text):
@@ -103,20 +97,6 @@ def _parse(path: Path, kind: str) -> Any:
     if "End-of-file" in text:
         raise InputError("it is cut short.")
     return mesh
-
-
-def _highest_cells(mesh: Any) -> tuple[Contents, dict[str, Indices]]:
-    """With each array that gives those cells a whole number."""
-    dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
-    kept = [k for k, block in enumerate(mesh.cells) if len(block) and block.dim == dimension > 0]
-    contents = Contents.from_blocks(mesh.points, [_shaped(mesh.cells[k]) for k in kept])
-    arrays = {}
-    for name, blocks in mesh.cell_data.items():
-        values = np.concatenate([np.ravel(blocks[k]) for k in kept])
-        numeric = values.dtype.kind in "biuf" and len(values) == contents.cell_count
-        if numeric and np.all((np.abs(values) < 2**53) & (values == np.rint(values))):
-            arrays[name] = values.astype(np.int64)
-    return contents, arrays
 
 
 def _shaped(block: Any) -> tuple[Shape, Indices]:

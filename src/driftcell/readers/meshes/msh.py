@@ -1,100 +1,151 @@
-"""The physical groups of a Gmsh file.
+"""The mesh and physical groups of a Gmsh file of format 2 or 4.1.
 
-meshio reads the nodes and elements. It cannot be given the groups: it fails when only some entities
-have one, keeps one group per entity, and confuses a curve and a surface of the same name.
+meshio's reader is not used: it fails when only some entities have a group, keeps one group per entity,
+confuses a curve and a surface of the same name, and takes many sound files for damaged.
 """
 
 from __future__ import annotations
 
-import mmap
 import re
-import struct
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from meshio.gmsh import gmsh_to_meshio_type
 
-from driftcell.base.arrays import Indices
+from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import InputError
-from driftcell.readers.meshes.contents import Group, groups_by_label
-
-ByDimension = dict[tuple[int, int], list[int]]
+from driftcell.readers.meshes.contents import POINT, SHAPES, Contents, Group, Places, Shape, groups_by_label
+from driftcell.readers.meshes.msh_sections import Numbers, Sections
+from driftcell.readers.meshes.records import alike_records
 
 
 @dataclass(frozen=True)
-class PhysicalGroups:
-    names: dict[tuple[int, int], str]  # by dimension and label
-    of_entity: ByDimension  # empty in format 2, where each element carries its label
-
-    def groups(self, dimension: int, arrays: Mapping[str, Indices]) -> list[Group]:
-        """Without physical groups, the labels are the numbers of the surfaces or volumes."""
-        names = {label: name for (other, label), name in self.names.items() if other == dimension}
-        if np.any(arrays.get("gmsh:physical", 0)):
-            return groups_by_label(arrays["gmsh:physical"], names)
-        entities = groups_by_label(arrays["gmsh:geometrical"], {}) if "gmsh:geometrical" in arrays else []
-        members = defaultdict(list)
-        for entity in entities:
-            for label in self.of_entity.get((dimension, entity.label or 0), []):
-                members[abs(label)].append(entity.cells)  # the sign is an orientation
-        return [Group(label, names.get(label), np.concatenate(members[label])) for label in sorted(members)] or entities
+class _Elements:
+    shape: Shape
+    nodes: Indices  # by the file's numbers
+    tags: Indices  # of each element: its physical group, which only format 2 gives here, and its entity
 
 
-def extract_mesh(path: Path, target: Path) -> PhysicalGroups:
-    """Copy the nodes and elements of `path` to `target`, and return the rest."""
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        header = _section(data, "MeshFormat")
-        if not header:
-            raise InputError("it is not a Gmsh mesh: it has no complete $MeshFormat section.")
-        version, binary, size = header.split()[:3]
-        if not version.startswith((b"2", b"4.1")):
-            raise InputError(f"it has Gmsh's format {float(version):.1f}. Save it as 4.1 or 2.2.")
-        if _section(data, "ParametricNodes"):
-            raise InputError("it has parametric nodes. Save it with Mesh.SaveParametric = 0.")
-        if _section(data, "PartitionedEntities"):
-            raise InputError("Gmsh has partitioned it. Save it whole: driftcell divides it among the ranks itself.")
-        with target.open("wb") as copy:
-            for name in ("MeshFormat", "Nodes", "Elements"):
-                if not (body := _section(data, name)):
-                    raise InputError(f"its ${name} section is missing or cut short.")
-                copy.writelines([f"${name}\n".encode(), body, f"\n$End{name}\n".encode()])
-        listed = re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', _section(data, "PhysicalNames").decode(errors="replace"))
-        entities = _section(data, "Entities")
-    names = {(int(dimension), int(label)): name for dimension, label, name in listed}
-    return PhysicalGroups(names, _entity_groups(_numbers(entities, binary == b"1", int(size))) if entities else {})
+def read_gmsh(path: Path) -> Contents:
+    file = Sections(path.read_bytes())
+    if file.bodies["PartitionedEntities"]:
+        raise InputError("Gmsh has partitioned it. Save it whole: driftcell divides it among the ranks itself.")
+    if file.bodies["ParametricNodes"]:
+        raise InputError("it has parametric nodes in format 2. Save it as 4.1, or with Mesh.SaveParametric = 0.")
+    for name in ("Nodes", "Elements"):
+        if not file.bodies[name]:
+            raise InputError(f"it has no ${name} section. In Gmsh, mesh the model and save the mesh.")
+    read_nodes, read_elements = (_nodes_2, _elements_2) if file.version < 3 else (_nodes_4, _elements_4)
+    node_at, nodes = _joined([block for numbers in file.numbers("Nodes") for block in read_nodes(numbers)])
+    blocks = [block for numbers in file.numbers("Elements") for block in read_elements(numbers) if len(block.nodes)]
+    untagged = file.version < 3 and not any(block.tags[:, 0].any() for block in blocks)
+    dimension = max((block.shape.dimension for block in blocks), default=0)
+    blocks = [block for block in blocks if block.shape.dimension == dimension > 0]
+    contents = Contents.from_blocks(nodes, [(block.shape, node_at(block.nodes)) for block in blocks])
+
+    physical, entities = np.concatenate([block.tags for block in blocks]).T
+    names = _names(file, dimension)
+    groups = groups_by_label(physical, names) if physical.any() else _of_entities(file, dimension, entities, names)
+    # Where groups were dropped, the numbers of the entities would pass for theirs. If only boundaries have names,
+    # the cells may still have been in groups without one.
+    lost = names or (_names(file, None) if untagged and np.ptp(entities) else {})
+    if lost and not groups:
+        contents.lost_labels = (
+            f"it names physical groups ({', '.join(map(repr, lost.values()))}), but none of its cells is in one. "
+            "Gmsh drops the groups when it writes format 2 with Mesh.SaveAll = 1 or -save_all. "
+            "Mesh the model again, and save it without that option or in format 4.1."
+        )
+    contents.labellings["physical groups"] = groups or groups_by_label(entities, {})
+    return contents
 
 
-def _section(data: mmap.mmap, name: str) -> bytes:
-    start = data.find(f"${name}".encode(), 0)
-    end = data.find(f"\n$End{name}".encode(), max(start, 0))
-    return data[data.find(b"\n", start) + 1 : end] if 0 <= start < end else b""
+def _nodes_2(numbers: Numbers) -> Iterator[list[Reals]]:
+    yield numbers.table(numbers.count(), ("int", 1), ("real", 3))
 
 
-def _entity_groups(take: Callable[[str, int], list[int]]) -> ByDimension:
-    groups = {}
-    for dimension, count in enumerate(take("size", 4)):
-        for _ in range(count):
-            (tag,) = take("int", 1)
-            take("double", 6 if dimension else 3)  # its bounding box
-            groups[dimension, tag] = take("int", *take("size", 1))
-            if dimension:
-                take("int", *take("size", 1))  # its boundary
-    return groups
+def _nodes_4(numbers: Numbers) -> Iterator[list[Reals]]:
+    for _ in range(numbers.take("size", 4)[0]):
+        dimension, _, parametric = numbers.take("int", 3)
+        (count,) = numbers.take("size")
+        (tags,) = numbers.table(count, ("size", 1))
+        yield [tags, numbers.table(count, ("real", 3 + dimension * parametric))[0][:, :3]]
 
 
-def _numbers(body: bytes, binary: bool, size: int) -> Callable[[str, int], list[int]]:
-    """A function that gives the next numbers of a section, of a C type. Doubles are only skipped."""
-    words, position = [] if binary else body.split(), 0
+def _joined(blocks: list[list[Reals]]) -> tuple[Places, Reals]:
+    if not blocks:
+        raise InputError("it has no nodes. In Gmsh, mesh the model before you save it.")
+    tags, nodes = (np.concatenate(part) for part in zip(*blocks, strict=True))
+    node_at = Places(tags.ravel())
+    if node_at.repeats and not np.array_equal(nodes[node_at(tags.ravel())], nodes):
+        raise InputError("two of its nodes have the same number. If it holds several meshes, save one alone.")
+    return node_at, nodes
 
-    def take(kind: str, count: int) -> list[int]:
-        nonlocal position
-        start = position
-        if not binary:
-            position += count
-            return [int(words[k]) for k in range(start, position) if kind != "double"]
-        layout = f"={count}" + {"int": "i", "double": "d", "size": "Q" if size == 8 else "I"}[kind]
-        position += struct.calcsize(layout)
-        return list(struct.unpack_from(layout, body, start))
 
-    return take
+def _elements_2(numbers: Numbers) -> Iterator[_Elements]:
+    missing, rest = numbers.count(), numbers.remaining_ints()
+    while len(rest):
+        if numbers.binary:  # type, count, number of tags; then for each element its number, tags and nodes
+            kind, count, tag_count = rest[:3].tolist()
+            shape, size = _element_type(kind)
+            records = alike_records(rest, 3 + count * (1 + tag_count + size), slice(3))
+            rows = records[:, 3:].reshape(-1, 1 + tag_count + size)[:, 1:]
+        else:  # number, type, number of tags, tags, nodes
+            kind, tag_count = rest[1:3].tolist()
+            shape, size = _element_type(kind)
+            records = alike_records(rest, 3 + tag_count + size, slice(1, 3))
+            rows = records[:, 3:]
+        tags = np.zeros((len(rows), 2), np.int64)
+        tags[:, :tag_count] = rows[:, : min(tag_count, 2)]
+        yield _Elements(shape, rows[:, tag_count:], tags)
+        missing, rest = missing - len(rows), rest[records.size :]
+    if missing:
+        raise ValueError("$Elements does not hold as many elements as it announces")
+
+
+def _elements_4(numbers: Numbers) -> Iterator[_Elements]:
+    for _ in range(numbers.take("size", 4)[0]):
+        _, entity, kind = numbers.take("int", 3)
+        (count,) = numbers.take("size")
+        shape, size = _element_type(kind)
+        _, nodes = numbers.table(count, ("size", 1), ("size", size))
+        yield _Elements(shape, nodes, np.broadcast_to([0, entity], (count, 2)))
+
+
+def _element_type(kind: int) -> tuple[Shape, int]:
+    """With its number of nodes."""
+    if kind not in gmsh_to_meshio_type:
+        raise InputError(
+            f"it has elements of Gmsh's type {kind}, which is not supported. Mesh it with Mesh.ElementOrder = 1."
+        )
+    name = gmsh_to_meshio_type[kind]  # such as tetra or tetra10
+    stem = name.rstrip("0123456789")
+    shape = POINT if stem == "vertex" else SHAPES[stem]
+    return shape, int(name.removeprefix(stem) or shape.corners)
+
+
+def _names(file: Sections, dimension: int | None) -> dict[int, str]:
+    """Of the groups of one dimension, or of all. Format 2.0 does not give the dimension."""
+    text = b"\n".join(file.bodies["PhysicalNames"]).decode(errors="replace")
+    listed = re.findall(r'(?:(\d+)[ \t]+)?(\d+)[ \t]+"([^\r\n]*)"', text)
+    return {int(label): name for other, label, name in listed if dimension is None or other in ("", str(dimension))}
+
+
+def _of_entities(file: Sections, dimension: int, entities: Indices, names: dict[int, str]) -> list[Group]:
+    """The groups of format 4, which lists them for each surface or volume."""
+    labels = {}
+    for numbers in file.numbers("Entities") if file.version > 4 else ():
+        for other, count in enumerate(numbers.take("size", 4)):
+            for _ in range(count):
+                (tag,) = numbers.take("int")
+                numbers.take("real", 6 if other else 3)  # its bounding box
+                labels[other, tag] = numbers.take("int", *numbers.take("size"))
+                if other:
+                    numbers.take("int", *numbers.take("size"))  # its boundary
+    members = defaultdict(list)
+    for entity in groups_by_label(entities, {}):
+        for label in labels.get((dimension, entity.label), []):
+            members[abs(label)].append(entity.cells)  # the sign is an orientation
+    return [Group(label, names.get(label), np.concatenate(members[label])) for label in sorted(members)]

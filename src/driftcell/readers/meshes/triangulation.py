@@ -80,6 +80,8 @@ class Triangulation:
 def read_triangulation(path: Path, is_solid: Mapping[str, bool], periodic: bool) -> Triangulation:
     """`is_solid` has the keys of the case's materials, if it has any."""
     contents = read_contents(path)
+    if is_solid and contents.lost_labels:
+        raise InputError(contents.lost_labels)
     diagnostics = contents.diagnostics
     points, blocks = box_points(contents, periodic)
     originals, blocks = _without_repeats(blocks, contents.cell_count)
