@@ -156,6 +156,19 @@ def test_abaqus_sets_sections_and_includes(tmp_path):
     assert "loop" in refusal(path, materials)
 
 
+def test_abaqus_orientations_draw_a_warning(tmp_path):
+    path = gmsh_layers(tmp_path / "a.inp", 2)
+    mesh = path.read_text()
+    path.write_text(mesh + "** *Orientation, name=Old\n")
+    assert solve(path).warnings == []
+    section = "*Solid Section, elset=PhysicalSurface2, orientation=Ply, material=Fibre\n"
+    path.write_text(mesh + "*Orientation, name=Ply\n1., 1., 0., -1., 1., 0.\n3, 0.\n" + section)
+    result = solve(path)
+    assert_layers(result)
+    (warning,) = result.warnings
+    assert "*Orientation" in warning
+
+
 @pytest.mark.parametrize("suffix", ["msh", "binary.msh", "vtk", "mesh", "inp", "vtu", "xdmf", "meshb"])
 def test_a_file_cut_short_is_refused_quietly(tmp_path, capfd, suffix):
     path = tmp_path / f"a.{suffix}"

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.readers.meshes.contents import SHAPES, Contents, Group, Places, Shape
 
@@ -33,6 +34,12 @@ _FAMILIES = {
     r"B[23](\d)": {1: ("line", 2), 2: ("line", 3), 3: ("line", 2)},
 }
 _MOST_INCLUDES = 10  # levels
+_ORIENTATION = Diagnostic(
+    Code.ORIENTATION_IGNORED,
+    "The mesh file has *Orientation, which is not read. Each diffusion and drift is taken in the axes x, y and z of "
+    "the file, not in those of the material. If a material is anisotropic, give its tensor rotated into the file's "
+    "axes, with an element set for each orientation.",
+)
 
 
 def read_abaqus(path: Path) -> Contents:
@@ -40,7 +47,7 @@ def read_abaqus(path: Path) -> Contents:
     blocks: list[tuple[Shape, Indices]] = []  # each row starts with the element's number
     sets: dict[str, list[Indices]] = defaultdict(list)  # by the name in capitals: Abaqus ignores case
     spelling: dict[str, str] = {}
-    instances, shift = 0, np.zeros(3)
+    instances, shift, oriented = 0, np.zeros(3), False
 
     def add(name: str, members: list[Indices]) -> None:
         sets[name.upper()] += members
@@ -59,6 +66,8 @@ def read_abaqus(path: Path) -> Contents:
             add(options["ELSET"], _members(data, "GENERATE" in options, sets))
         elif keyword == "SOLID SECTION" and "MATERIAL" in options:
             add(options["MATERIAL"], _members(options["ELSET"], False, sets))
+        elif keyword == "ORIENTATION":
+            oriented = True
         elif keyword == "INSTANCE":
             instances += 1
             placement = np.array(data.replace(",", " ").split(), float)
@@ -73,6 +82,7 @@ def read_abaqus(path: Path) -> Contents:
     table = np.concatenate([np.empty((0, 4)), *nodes])
     node_at = _places(table[:, 0].astype(np.int64), "nodes")
     contents = Contents.from_blocks(table[:, 1:] + shift, [(shape, node_at(rows[:, 1:])) for shape, rows in blocks])
+    contents.diagnostics += [_ORIENTATION] * oriented
     cell_at = _places(np.concatenate([rows[:, 0] for _, rows in blocks]), "elements")
     groups = contents.labellings["element sets"] = []
     for key, members in sets.items():
