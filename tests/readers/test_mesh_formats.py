@@ -190,6 +190,8 @@ def test_files_that_are_no_mesh(tmp_path):
     assert "no such file. Did you mean 'cell.msh'?" in refusal(tmp_path / "cel.msh")
     assert "not a file" in refusal(tmp_path)
     (tmp_path / "cell.geo").write_text("")
+    (tmp_path / "cell.xdmf").write_text("")
+    assert "it is empty" in refusal(tmp_path / "cell.xdmf")
     assert "must end in" in refusal(tmp_path / "cell.geo")
 
 

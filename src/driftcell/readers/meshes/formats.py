@@ -47,6 +47,8 @@ def read_contents(path: Path) -> Contents:
             f"its name must end in one of {', '.join(_FORMATS)}. "
             "Gmsh meshes a .geo file, and `meshio convert` translates other formats to .vtu."
         )
+    if not path.stat().st_size:
+        raise InputError("it is empty.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
