@@ -37,6 +37,19 @@ void load(const Block& block, Strided f, const Strided* F, double* vector) {
   }, sums);
 }
 
+// ∫φ∇u_j, for a field u of N components.
+template <int N>
+void gradient_moments(const Block& block, const double* field, double* moments) {
+  Field<N, N> u(field);
+  Sums<N, N * N> sums(moments);
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
+    Lanes slopes[N * N];
+    FOR(j, N) u.gradient(s, j, slopes + j * N);
+    FOR(a, N + 1)
+      FOR(k, N * N) sums.at[s.corner[a]][k] += s.weight * slopes[k];
+  }, u, sums);
+}
+
 // A P1 function and its gradient at the quadrature points, as (1 + N, point, row, cell).
 template <int N>
 void interpolate(const Block& block, const double* function, double* samples) {

@@ -133,6 +133,7 @@ NB_MODULE(_kernels, m) {
       .def_ro("least_pivot", &Survey::least_pivot)
       .def_ro("greatest_trace", &Survey::greatest_trace);
 
+  nb::set_leak_warnings(false);  // PETSc may still hold its preconditioners when Python ends
   bind_scans(m);
   bind_stencils(m);
   m.def("uses_avx2", &uses_avx2);
@@ -157,21 +158,18 @@ NB_MODULE(_kernels, m) {
     KERNEL(interpolate, c.nodal(u, 1), sized(samples, (N + 1) * c.points() * c.rows * c.columns));
   }, in, in, exact);
 
+  m.def("gradient_moments", [](const Cells& c, Input u, Output moments) {
+    KERNEL(gradient_moments, c.nodal(u, N), c.nodal(moments, N * N));
+  }, in, in, exact);
+
   m.def("regular_correctors",
-        [](const Cells& c, Coefficients A, Coefficients v, Coefficient w, Input rho, const Matrix& K, Output loads,
-           Output drift) {
+        [](const Cells& c, Coefficients A, Coefficients v, Coefficient w, Input rho, const Matrix& K, Output loads) {
     KERNEL(regular_correctors, c.tensor(A, 2).data(), c.tensor(v, 1).data(), c.scalar(w), c.nodal(rho, 1),
-           K.blocks(c, 1), c.nodal(loads, N + 1), sized(drift, N));
-  },
-        in, in, in, in, in, in, exact, exact);
+           K.blocks(c, 1), c.nodal(loads, 2 * N + 1));
+  }, in, in, in, in, in, in, exact);
   m.def("regular_effective", [](const Cells& c, Coefficients A, Coefficient w, Input rho, Input chi, Output sum) {
     KERNEL(regular_effective, c.tensor(A, 2).data(), c.scalar(w), c.nodal(rho, 1), c.nodal(chi, N), sized(sum, N * N));
   }, in, in, in, in, in, exact);
-  m.def("regular_fields",
-        [](const Cells& c, Coefficients A, Coefficients v, Coefficient w, Input rho, Input chi, Output moments) {
-    KERNEL(regular_fields, c.tensor(A, 2).data(), c.tensor(v, 1).data(), c.scalar(w), c.nodal(rho, 1), c.nodal(chi, N),
-           c.nodal(moments, N + N * N));
-  }, in, in, in, in, in, in, exact);
 
   m.def("cordes_system",
         [](const Cells& c, Coefficients A, Coefficients b, Coefficient gamma, const Matrix& K, Output loads,

@@ -24,19 +24,29 @@ struct Plain {
   int count;
 };
 
+// The entries to ask for in good time, since the processor sees no stream in the short rows of a line.
+struct Ahead {
+  std::ptrdiff_t distance;  // to the same place in the next line
+  bool in_order;            // the terms read a run of rows from there on, which memory delivers fastest as it lies
+};
+
 // Calls use(x, r, Σ entry·value) for each word of a line and each of R vectors that lie `apart`.
 template <class V, int R, class T, class Use>
-inline void line_sums(const Terms& terms, const T* entries, const T* values, std::ptrdiff_t apart, int width, Use use) {
+inline void line_sums(const Terms& terms, const T* entries, Ahead ahead, const T* values, std::ptrdiff_t apart,
+                      int width, Use use) {
+  constexpr int WORD = sizeof(V) / sizeof(T), WORDS = Lattice::ROUND / WORD;
   const Term *const first = terms.data(), *const last = first + terms.size();
-  constexpr int WORD = sizeof(V) / sizeof(T);
-  for (int x = 0; x<width; x += 2 * WORD> Lattice::ROUND ? WORD : 2 * WORD) {
-    constexpr int WORDS = 2 * WORD > Lattice::ROUND ? 1 : 2;
+  const T* next = entries + ahead.distance;
+  for (int x = 0; x < width; x += Lattice::ROUND) {
     V sums[WORDS][R] = {};
-    for (const Term* term = first; term != last; ++term)
+    for (const Term* term = first; term != last; ++term, next += Lattice::ROUND) {
+      const T* row = entries + term->entry + x;
+      __builtin_prefetch(ahead.in_order ? next : row + ahead.distance);
       FOR(w, WORDS) {
-        const V entry = *reinterpret_cast<const V*>(entries + term->entry + x + w * WORD);
+        const V entry = *reinterpret_cast<const V*>(row + w * WORD);
         FOR(r, R) sums[w][r] += entry * *reinterpret_cast<const V*>(values + term->value + r * apart + x + w * WORD);
       }
+    }
     FOR(w, WORDS)
       FOR(r, R) use(x + w * WORD, r, sums[w][r]);
   }
@@ -103,6 +113,7 @@ class Stencil {
       if (in_line) beside_[dx > 0] = term.entry;
       if (!in_line && shift(k, lattice.pitch) < 0) earlier_lines_.push_back(term);
       if (!in_line || dx < 0) all_but_next_.push_back(term);
+      if (!in_line || dx > 0) all_but_previous_.push_back(term);
       all_.push_back(term);
     }
     all_.push_back({1, 1});
@@ -127,13 +138,15 @@ class Stencil {
       else
         terms[i].push_back({slot * pitch + 1, j * size + 1 + shift(k, pitch)});
     }
+    const bool in_order = !transposed && std::ptrdiff_t(used.size()) == slots;
+    const auto ahead = [&](int i) { return Ahead{(slots + in_order * i * slots / B) * pitch, in_order}; };
     std::vector<double> buffer(y.count * pitch);
     by_count(B > 1 ? 1 : y.count, [&](auto count) {
       dispatch([&] {
         lattice.for_each_line([&](std::ptrdiff_t line, auto, std::ptrdiff_t first) {
           for (int i = 0; i < B; ++i)
-            line_sums<Lanes, count()>(terms[i], entries + line * slots * pitch, u + line * pitch, size, width(),
-                                      [&, out = buffer.data() + i * pitch](int x, int r, Lanes sum) {
+            line_sums<Lanes, count()>(terms[i], entries + line * slots * pitch, ahead(i), u + line * pitch, size,
+                                      width(), [&, out = buffer.data() + i * pitch](int x, int r, Lanes sum) {
               *reinterpret_cast<Lanes*>(out + r * pitch + x) = sum;
             });
           for (int r = 0; r < y.count; ++r)
@@ -144,13 +157,16 @@ class Stencil {
     });
   }
 
-  // A Gauss-Seidel sweep for Ku = b: forwards from u = 0, or backwards. The halo keeps its values.
-  void sweep(const float* entries, const float* b, float* u, int vectors, bool backwards) const {
+  // A sweep of over-relaxed Gauss-Seidel for Ku = b. The halo keeps its values. A forward one from u = 0 skips the
+  // later neighbours, and is fastest if the slots of the earlier ones come first.
+  void sweep(const float* entries, const float* b, float* u, int vectors, bool backwards, bool from_zero,
+             float omega) const {
+    const Terms& terms = backwards ? all_but_next_ : from_zero ? earlier_lines_ : all_but_previous_;
     const std::ptrdiff_t pitch = lattice.pitch, size = lattice.size();
     std::vector<float> buffer((vectors + 2) * pitch);
     float *const inverse = buffer.data(), *const pull = inverse + pitch, *const rest = pull + pitch;
     const int step = backwards ? -1 : 1, start = backwards ? width() - 1 : 0, w = width();
-    const std::ptrdiff_t beside = beside_[backwards];
+    const std::ptrdiff_t beside = beside_[backwards], next_line = step * slots * pitch;
     by_count(vectors, [&](auto count) {
       constexpr int R = count();
       dispatch([&] {
@@ -158,12 +174,14 @@ class Stencil {
           const float *row = entries + line * slots * pitch, *load = b + line * pitch + 1;
           float* values = u + line * pitch + 1;
           for (int x = 0; x < w; x += 8) {
-            word(inverse + x) = 1 / word(row + 1 + x);
+            __builtin_prefetch(row + next_line + 2 * x);
+            word(inverse + x) = omega / word(row + 1 + x);
             word(pull + x) = beside ? word(row + beside + x) * word(inverse + x) : Eight{};
           }
-          line_sums<Eight, R>(backwards ? all_but_next_ : earlier_lines_, row, values - 1, size, w,
+          line_sums<Eight, R>(terms, row, {next_line + 2 * pitch, true}, values - 1, size, w,
                               [=](int x, int r, Eight sum) {
-            word(rest + r * pitch + x) = (word(load + r * size + x) - sum) * word(inverse + x);
+            word(rest + r * pitch + x) =
+                (word(load + r * size + x) - sum) * word(inverse + x) + (1 - omega) * word(values + r * size + x);
           });
           // Only the neighbour that was solved last is left, and that makes a recurrence.
           float last[R];
@@ -185,7 +203,8 @@ class Stencil {
     by_count(vectors, [&](auto count) {
       dispatch([&] {
         lattice.for_each_line([&](std::ptrdiff_t line, const Lattice::Index& at, auto) {
-          line_sums<Eight, count()>(all_, entries + line * slots * pitch, u + line * pitch, size, width(),
+          line_sums<Eight, count()>(all_, entries + line * slots * pitch, {slots * pitch, true}, u + line * pitch, size,
+                                    width(),
                                     [=, out = buffer.data(), load = b + line * pitch + 1](int x, int r, Eight sum) {
             word(out + r * pitch + x) = word(load + r * size + x) - sum;
           });
@@ -204,6 +223,6 @@ class Stencil {
     return lattice.line(offsets[k]) * line_length + offsets[k][0];
   }
 
-  Terms all_, earlier_lines_, all_but_next_;
+  Terms all_, earlier_lines_, all_but_next_, all_but_previous_;
   std::ptrdiff_t beside_[2] = {};  // the entries of x − 1 and x + 1; 0 if there is none
 };

@@ -75,10 +75,14 @@ void bind_stencils(nb::module_& m) {
                sized(factors, s.lattice.vertices()), plain(s.lattice, y));
   },
               exact, in, in, exact, in, exact);
-  stencil.def("sweep", [](const Stencil& s, Dense<float> entries, Dense<float> b, Dense<float> u, bool backwards) {
+  stencil.def("sweep",
+              [](const Stencil& s, Dense<float> entries, Dense<float> b, Dense<float> u, bool backwards, bool from_zero,
+                 float omega) {
     const int vectors = vectors_in(u);
-    s.sweep(entries_of(s, entries), sized(b, u.size()), sized(u, vectors * s.lattice.size()), vectors, backwards);
-  }, exact, exact, exact, in);
+    s.sweep(entries_of(s, entries), sized(b, u.size()), sized(u, vectors * s.lattice.size()), vectors, backwards,
+            from_zero, omega);
+  },
+              exact, exact, exact, in, in, in);
 
   nb::class_<Transfer> transfer(m, "Transfer");
   transfer.def("__init__", [](Transfer* self, const Stencil& fine, const Lattice& coarse,

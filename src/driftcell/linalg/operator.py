@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -47,7 +48,8 @@ class Operator(ABC):
     @cached_property
     def mat(self) -> PETSc.Mat:
         """What a KSP multiplies by. It carries the null spaces."""
-        return shell(self, self.apply, self.apply_transpose)
+        own = weakref.proxy(self)  # Python cannot collect a cycle through PETSc
+        return shell(self, lambda x, y: own.apply(x, y), lambda x, y: own.apply_transpose(x, y))
 
     def destroy(self) -> None:
         self.mat.destroy()

@@ -131,7 +131,8 @@ class ScalarSystem:
         for pc in self._preconditioners.values():
             pc.destroy()
         self._operator.destroy()
-        self._multigrid = None
+        if self._multigrid:
+            self._multigrid.release()
 
     def _stacked(self, copies: int) -> PETSc.Mat:
         """The matrix that has `copies` of this one on its diagonal."""

@@ -84,9 +84,9 @@ class _Solve:
         with stage("Correctors"):
             if space.mesh.fixed_ends:
                 ill_conditioned = self.contrast > ILL_CONDITIONED_CONTRAST
-                unknowns["correctors"], drift = correctors_between_ends(self.cell, ill_conditioned), np.zeros(n)
+                unknowns["correctors"], current = correctors_between_ends(self.cell, ill_conditioned), None
             else:
-                unknowns["correctors"], drift = self._correctors(rho)
+                unknowns["correctors"], current = self._correctors(rho)
         with stage("Effective"):
             effective = np.zeros((n, n))
             local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
@@ -96,7 +96,8 @@ class _Solve:
             effective = np.diag(effective.diagonal())
         self._check_ceiling(rho, effective)
         stored, constants = self._for_given_potential(unknowns)
-        fields = partial(vertex_fields, space, self.medium, self.weight, unknowns)
+        fields = partial(vertex_fields, space, self.weight, unknowns, current)
+        drift = np.zeros(n) if current is None else reduced(space.comm, [part.sum() for part in current.T])
         return CellSolution(effective, drift, (low, high), lambda: stored, constants, fields)
 
     @cached_property
@@ -205,21 +206,20 @@ class _Solve:
                 (unknowns["source"],) = solver.solve(task)
         return unknowns
 
-    def _correctors(self, rho: Reals) -> tuple[Reals, Reals]:
-        """∫rA g_j·∇φ − ∫φβ·g_j = −b̄_j ∫rφ, with g_j = e_j + ∇χ_j and b̄ = ∫β."""
+    def _correctors(self, rho: Reals) -> tuple[Reals, Reals | None]:
+        """∫rA g_j·∇φ − ∫φβ·g_j = −b̄_j ∫rφ, with g_j = e_j + ∇χ_j and b̄ = ∫β. Also gives ∫φβ, unless that vanishes."""
         space, n = self.space, self.space.dimension
         self.context.observer.step("assembling the corrector problem")
-        local, sums, drift = (
-            space.local_matrix(stencil=self._on_stencils("corrector")),
-            space.local_zeros(n + 1),
-            np.zeros(n),
-        )
-        space.run(_kernels.regular_correctors, self._terms, space.plex.with_ghosts(rho), local.target, sums, drift)
-        operator, (*loads, density) = space.assemble(local), space.plex.to_owners(sums).T
-        del local, sums
+        local, sums = space.local_matrix(stencil=self._on_stencils("corrector")), space.local_zeros(2 * n + 1)
+        space.run(_kernels.regular_correctors, self._terms, space.plex.with_ghosts(rho), local.target, sums)
+        operator, sums = space.assemble(local), space.plex.to_owners(sums)
+        loads, density, current = list(sums[:, :n].T), sums[:, -1], None
         if not self.reversible:
+            current = sums[:, n:-1].copy()
             self._check_drifts(loads, density)
             zero_column_sums(operator)  # they were the residual of the measure
+        loads = [load - self.clusters.ratios(load, density) * density for load in loads]  # they summed to ∫β
+        del local, sums, density
 
         def centred(x: Reals) -> Reals:
             return x - self.clusters.ratios(space.mass * x, space.mass)
@@ -227,32 +227,27 @@ class _Solve:
         def ill_conditioned(_: Reals) -> bool:
             return self.contrast > ILL_CONDITIONED_CONTRAST
 
-        # The loads sum to ∫β.
-        loads = [load - self.clusters.ratios(load, density) * density for load in loads]
         sides = self.medium.unit_cell.sides
         tasks = [Task(f"corrector_{j + 1}", loads[j], sides[j], centred, None, ill_conditioned) for j in range(n)]
-        del density
         with closing(self._system(operator, True)) as system, Solver(system, "corrector", self.context) as solver:
             correctors = solver.solve(*tasks)
-        return np.stack(correctors, axis=1), reduced(space.comm, drift)
+        return np.stack(correctors, axis=1), current
 
 
-def vertex_fields(space: Space, medium: Medium, weight: Expression, unknowns: dict[str, Reals]) -> dict[str, Reals]:
-    """Collective. `weight` is w."""
-
-    def terms(index: int) -> tuple[Matrix, Vector, Expression]:
-        return medium.material(index).diffusion, medium.material(index).velocity, weight
-
-    moments = space.local_zeros(space.dimension + 1, space.dimension)
-    local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
-    space.run(_kernels.regular_fields, terms, *local, moments)
-    averages = space.plex.to_owners(moments)
-    averages /= space.mass[:, None, None]
+def vertex_fields(
+    space: Space, weight: Expression, unknowns: dict[str, Reals], current: Reals | None = None
+) -> dict[str, Reals]:
+    """Collective. `weight` is w, and `current` has ∫φβ unless that vanishes."""
+    n, correctors = space.dimension, unknowns["correctors"]
+    gradients = space.local_zeros(n, n)
+    space.run(_kernels.gradient_moments, lambda _: (), space.plex.with_ghosts(correctors), gradients)
+    gradients = space.plex.to_owners(gradients)
+    gradients /= space.mass[:, None, None]
     weights = evaluate([weight], space.mesh.coordinates())[:, 0] if weight.axes else 1.0
     return {
         "density": weights * unknowns["measure"],
-        "current": averages[:, 0],
-        "corrector": unknowns["correctors"],
-        "corrector_gradient": averages[:, 1:],
+        "current": np.zeros_like(correctors) if current is None else current / space.mass[:, None],
+        "corrector": correctors,
+        "corrector_gradient": gradients,
         **({"source_solution": weights * unknowns["source"]} if "source" in unknowns else {}),
     }

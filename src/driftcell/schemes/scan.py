@@ -126,7 +126,7 @@ class Scan:
             return {"measure": np.full(graph.count, level), "correctors": correctors}
 
         def fields() -> dict[str, Reals]:
-            return vertex_fields(space(), self.medium, ONE, unknowns())
+            return vertex_fields(space(), ONE, unknowns())
 
         return CellSolution(effective, np.zeros(n), (level, level), unknowns, constants, fields)
 

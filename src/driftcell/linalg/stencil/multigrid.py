@@ -1,7 +1,7 @@
 """A V-cycle on Galerkin stencils, in single precision, for up to four vectors in each pass.
 
 The levels are those of `mesh/coarsening.py`. It works on the unscaled matrix, whose smooth functions are those of the
-grid, and sweeps once each way with Gauss–Seidel.
+grid, and smooths with Gauss–Seidel.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from driftcell.mesh.partition import Partition
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import event
 
+_SWEEPS, _OVERRELAXATION = 2, 1.1  # each way; they cost less than the products in double precision that they save
 _GATHERED = 8000  # vertices that every rank would rather solve for alone than exchange halos of
 _NARROW = 3  # a block with fewer layers across a cut would be smoothed as by Jacobi, which is not at all
 
@@ -51,6 +52,10 @@ class StencilMultigrid:
         levels = ", ".join(" x ".join(map(str, shape)) for shape in self._finest.shapes)
         viewer.printfASCII(f"  multigrid on stencils, in single precision, with the levels {levels}\n")
 
+    def release(self) -> None:
+        """PETSc may hold on to its preconditioners for a while, but need not keep the levels."""
+        del self._finest
+
 
 class _Grid(ABC):
     def __init__(self, lattice: Lattice) -> None:
@@ -70,7 +75,7 @@ class _Grid(ABC):
 class _Level(_Grid):
     def __init__(self, lattice: Lattice, offsets: Offsets, entries: Reals, used: list[int], scale: float = 1.0) -> None:
         super().__init__(lattice)
-        used = sorted(used, key=lambda slot: any(offsets[slot]))  # the diagonal first
+        used = sorted(used, key=lambda slot: _place(offsets[slot]))
         self._entries = lattice.entries(len(used), np.float32)
         for plane, slot in zip(by_slot(self._entries), used, strict=True):
             np.multiply(by_slot(entries)[slot], scale, out=plane, casting="same_kind")
@@ -97,16 +102,18 @@ class _Level(_Grid):
     def solve(self, loads: Values, values: Values) -> None:
         below, (sums, corrections) = self._below, self._below.vectors(len(loads))
         values.view(np.uint8).fill(0)
-        self._kernel.sweep(self._entries, loads, values, False)
-        self.lattice.fill_halo(values)
+        for k in range(_SWEEPS):
+            self._kernel.sweep(self._entries, loads, values, False, k == 0, _OVERRELAXATION)
+            self.lattice.fill_halo(values)
         sums.view(np.uint8).fill(0)
         self._transfer.restrict(self._entries, loads, values, sums)
         self._add_up(below.lattice, sums, sums)
         below.solve(sums, corrections)
         below.lattice.fill_halo(corrections)
         self._transfer.prolong(corrections, values)
-        self.lattice.fill_halo(values)
-        self._kernel.sweep(self._entries, loads, values, True)
+        for _ in range(_SWEEPS):
+            self.lattice.fill_halo(values)
+            self._kernel.sweep(self._entries, loads, values, True, False, _OVERRELAXATION)
 
     def _add_up(self, coarse: Lattice, memory: Values, sums: Values) -> None:
         coarse.add_halo(sums)
@@ -120,7 +127,7 @@ class _Coarsest(_Grid):
     def __init__(self, lattice: Lattice, offsets: Offsets, entries: Reals) -> None:
         super().__init__(lattice)
         entries[(*[1] * (len(lattice.widths) - 1), len(offsets) // 2, 1)] *= 2
-        order = sorted(range(len(offsets)), key=lambda slot: any(offsets[slot]))
+        order = sorted(range(len(offsets)), key=lambda slot: _place(offsets[slot]))
         matrix = Stencil(lattice, [offsets[slot] for slot in order], entries.take(order, axis=-2)).assembled()
         self._factors = PETSc.PC().create(MPI.COMM_SELF)
         self._factors.setType("lu")
@@ -134,6 +141,11 @@ class _Coarsest(_Grid):
             self._load.setArray(load.ravel())
             self._factors.apply(self._load, self._solution)
             solution[...] = self._solution.array_r.reshape(solution.shape)
+
+
+def _place(offset: list[int]) -> tuple[bool, bool, bool]:
+    """The order of the slots: the diagonal, and then the earlier neighbours, from the one along x."""
+    return any(offset), offset[::-1] > [0] * len(offset), any(offset[1:])
 
 
 def _ends(fine: Lattice, coarse: Lattice, halved: list[bool]) -> list[list[list[int]]]:
