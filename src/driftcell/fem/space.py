@@ -77,7 +77,7 @@ class Space:
     def mass(self) -> Reals:
         """∫φ, with ∫ the average over the box, solid included."""
         if lattice := self.mesh.lattice:
-            return np.full(lattice.count, 1 / self.plex.total)
+            return np.broadcast_to(1 / self.plex.total, lattice.count)
         return self.moments(ONE)
 
     @cached_property

@@ -36,9 +36,10 @@ class Krylov:
 
     def iterate(self, solution: PETSc.Vec) -> Reals:
         """The current values during a solve. Some methods keep them apart from `solution` until the end."""
-        if self.ksp.getType() == "fbcgs":  # PETSc would apply the preconditioner to them once more
-            return solution.array_r
-        return np.array(self.ksp.buildSolution(solution.duplicate()).array_r)
+        copy = self.ksp.buildSolution(solution.duplicate())
+        values = np.array(copy.array_r)
+        copy.destroy()
+        return values
 
     def destroy(self) -> None:
         self.ksp.monitorCancel()

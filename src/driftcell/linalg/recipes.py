@@ -22,6 +22,7 @@ _SMOOTH_PECLET = 50  # above it Gauss-Seidel diverges on the coarse levels
 _ILU_PECLET = 13  # the mesh Péclet number up to which ILU smooths
 _GEOMETRIC_CONTRAST = 1e3  # above it linear interpolation misses the slow modes
 _DIRECT_PECLET = 0.75 * _ILU_PECLET  # from here ILU takes longer than a direct solver
+_KEPT_DIRECTIONS = 6
 _SINGLE_SPAN = 4500  # cells along a side; beyond it single precision loses the smoothest modes
 _NEEDS_ENTRIES = re.compile(r"(pc|mg|sub|redundant|mat)_|ksp_(view_|diagonal_scale)")
 _FEW_VOXELS = 16  # on which smoothers meet singular blocks
@@ -92,7 +93,7 @@ class Recipe:
     patience: int  # iterations before the next recipe is tried
 
 
-STENCILS = Recipe("geometric multigrid on stencils", "python", False, 40)
+STENCILS = Recipe("geometric multigrid on stencils", "python", False, 80)
 _GEOMETRIC = Recipe("geometric multigrid", "mg", False, 60)
 _ALGEBRAIC = Recipe("GAMG", "gamg", False, 300)
 _ROBUST_GEOMETRIC = Recipe("geometric multigrid with ILU smoothing", "mg", True, 40)
@@ -151,21 +152,22 @@ def refinement_ksp(operator: PETSc.Mat, preconditioner: PETSc.PC) -> PETSc.KSP:
     return ksp
 
 
-def settings(recipe: Recipe, traits: Traits, user: Settings, last: bool, ranks: int) -> Settings:
+def settings(recipe: Recipe, traits: Traits, user: Settings, last: bool, ranks: int, copies: int = 1) -> Settings:
     """The recipe as PETSc options, with the user's on top. The `last` recipe gets all the time it needs."""
     pc = user.get("pc_type") or recipe.preconditioner
     chose_smoother = any(name.startswith("mg_levels_") for name in user)
     conjugate = (
         traits.symmetric and not recipe.robust and pc in ("mg", "gamg", "hypre", "python") and not chose_smoother
     )
-    # With all correctors in one vector, the basis of GMRES would take more memory than all the rest.
     short = recipe == STENCILS and not last
-    ksp = user.get("ksp_type") or ("cg" if conjugate else "fbcgs" if short else "fgmres")
+    ksp = user.get("ksp_type") or ("cg" if conjugate else "gcr" if short else "fgmres")
     ours: Settings = {"ksp_type": ksp, "ksp_rtol": str(default_rtol(traits)), "pc_type": pc}
     if not last or pc in DIRECT:
         ours["ksp_max_it"] = str(recipe.patience)
     if ksp in _TRUE_NORM and "ksp_pc_side" not in user:
         ours["ksp_norm_type"] = "unpreconditioned"
+    if ksp == "gcr" and short:  # with all correctors in one vector, a long basis would outweigh all else
+        ours["ksp_gcr_restart"] = str(max(2, _KEPT_DIRECTIONS // copies))
     if "gmres" in ksp:
         ours["ksp_gmres_restart"] = "100"
     if pc in ("mg", "gamg"):

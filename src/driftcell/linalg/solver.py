@@ -20,6 +20,7 @@ from driftcell.linalg.observer import Iterate, SolveRecord
 from driftcell.linalg.options import relative_tolerance
 from driftcell.linalg.scalar import System
 from driftcell.parallel.collective import reduced
+from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.petsc import error_cause, event
 
 STORAGE_RESIDUAL = 4 * math.ulp(1.0)  # the residual that storing the solution leaves, relative to it
@@ -163,15 +164,15 @@ class Solver:
         # Vectors that are solved as one must weigh alike, and single precision has no room for their units.
         weights = targets[0] / attempts[0].reference / targets if self._on_stencils else np.ones(1)
         try:
-            with self._configured(attempts) as krylov:
-                for count in range(_PASSES):
-                    previous = math.hypot(*([attempt.residual for attempt in attempts] / targets))
+            for count in range(_PASSES):
+                previous = math.hypot(*([attempt.residual for attempt in attempts] / targets))
+                with self._configured(attempts) as krylov:
                     reason = self._correct(attempts, weights, krylov, min(0.5, (0.3 if count else 1) / previous))
-                    for attempt in attempts:
-                        self._measure(attempt)
-                    excess = [attempt.residual for attempt in attempts] / targets
-                    if excess.max() <= 1 or reason < 0 or not math.hypot(*excess) < _STALLED_PASS * previous:
-                        break
+                for attempt in attempts:
+                    self._measure(attempt)
+                excess = [attempt.residual for attempt in attempts] / targets
+                if excess.max() <= 1 or reason < 0 or not math.hypot(*excess) < _STALLED_PASS * previous:
+                    break
         except PETSc.Error as error:
             if error.ierr in _BAD_OPTION and self._tuned:
                 raise InputError(f"PETSc refused the solver options: {error_cause(error)}") from None
@@ -238,8 +239,12 @@ class Solver:
         def watch(count: int, norm: float) -> None:
             self._context.observer.iteration(*(state(k, count, norm) for k in range(len(attempts))))
 
+        if len(attempts) > 1:  # the peak of a run's memory comes now
+            return_free_memory()
         reason, iterations = krylov.solve(defects, correction, rtol, watch)
         defects.destroy()
+        if len(attempts) > 1:
+            self._release()
         for k, attempt in enumerate(attempts):
             attempt.iterations += iterations
             attempt.values = corrected(k, correction.array_r)
@@ -250,7 +255,9 @@ class Solver:
     def _configured(self, attempts: list[_Attempt]) -> Iterator[Krylov]:
         """The KSP of the current recipe, with its options in PETSc's database."""
         system, user = self._system, {**self._first_attempt, **self._user}
-        settings = recipes.settings(self._ladder[0], system.traits, user, len(self._ladder) == 1, system.comm.size)
+        settings = recipes.settings(
+            self._ladder[0], system.traits, user, len(self._ladder) == 1, system.comm.size, len(attempts)
+        )
         self._context.settings |= {attempt.task.name: settings for attempt in attempts}
         if self._copies != len(attempts):
             self._release()

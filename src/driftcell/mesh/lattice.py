@@ -23,6 +23,7 @@ class Lattice:
         self.widths = [len(indices) for indices in self.owned]
         self.count, self.kernel = math.prod(self.widths), _kernels.Lattice(self.widths)
         self._shape = (*(width + 2 for width in self.widths[:0:-1]), self.kernel.pitch)
+        self._scratch = np.empty(0, np.uint8)
         # By axis: the ranks before and after, or None where the block is its own neighbour.
         self._neighbours = [
             (grid.neighbour(comm.rank, axis, -1), grid.neighbour(comm.rank, axis, 1)) if parts > 1 else None
@@ -31,6 +32,13 @@ class Lattice:
 
     def vectors(self, count: int, precision: type[Any]) -> NDArray[Any]:
         return zeros((count, *self._shape), precision)
+
+    def scratch(self, count: int, precision: type[Any]) -> NDArray[Any]:
+        """Vectors that hold anything, and are gone at the next call. Products and cycles take turns with them."""
+        size = count * math.prod(self._shape) * np.dtype(precision).itemsize
+        if len(self._scratch) < size:
+            self._scratch = zeros((size,), np.uint8)
+        return self._scratch[:size].view(precision).reshape(count, *self._shape)
 
     def entries(self, slots: int, precision: type[Any]) -> NDArray[Any]:
         """For a stencil, whose slots lie together for each line. `by_slot` gives them as an array on the lattice."""

@@ -46,7 +46,7 @@ class Plex:
         self._vertex_forest = _star_forest(comm, vertex_count, ghosts, owners, remote)
 
         numbering = self.dm.getVertexNumbering().getIndices()  # a ghost of vertex k has −(k + 1)
-        self.owned: Indices = np.flatnonzero(numbering >= 0)
+        self.owned: Indices = np.flatnonzero(numbering >= 0).astype(np.int32)
         self.global_numbers: Indices = np.where(numbering >= 0, numbering, -(numbering + 1))
         self.total = int(comm.allreduce(len(self.owned)))
         self.first_owned = int(comm.exscan(len(self.owned)) or 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import resource
 from pathlib import Path
@@ -44,3 +45,9 @@ def _text(path: Path) -> str:
         return path.read_text()
     except OSError:
         return ""
+
+
+def return_free_memory() -> None:
+    """Give the gaps in the heap back to the system. Some of PETSc's libraries tell glibc never to do so."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

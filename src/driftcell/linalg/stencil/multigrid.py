@@ -42,7 +42,7 @@ class StencilMultigrid:
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, interleaved: bool = False) -> None:
         """To vectors that follow each other, or else to the components of a field."""
         level, count = self._finest, x.size // self._total
-        loads, values = level.vectors(count)
+        loads, values = np.split(level.lattice.scratch(2 * count, np.float32), 2)
         with event("StencilCycle"), y as image:
             level.lattice.kernel.copy_in(vectors_of(x.array_r, count, interleaved), self._factors, loads)
             level.solve(loads, values)
@@ -59,13 +59,7 @@ class StencilMultigrid:
 
 class _Grid(ABC):
     def __init__(self, lattice: Lattice) -> None:
-        self.lattice, self.shapes, self._vectors = lattice, [lattice.grid.shape], [np.empty(0)] * 2
-
-    def vectors(self, count: int) -> list[Values]:
-        """For the loads and the values."""
-        if len(self._vectors[0]) < count:
-            self._vectors = [self.lattice.vectors(count, np.float32) for _ in range(2)]
-        return [vectors[:count] for vectors in self._vectors]
+        self.lattice, self.shapes = lattice, [lattice.grid.shape]
 
     @abstractmethod
     def solve(self, loads: Values, values: Values) -> None:
@@ -100,7 +94,8 @@ class _Level(_Grid):
         self.shapes += self._below.shapes
 
     def solve(self, loads: Values, values: Values) -> None:
-        below, (sums, corrections) = self._below, self._below.vectors(len(loads))
+        below = self._below
+        sums, corrections = np.split(below.lattice.scratch(2 * len(loads), np.float32), 2)
         values.view(np.uint8).fill(0)
         for k in range(_SWEEPS):
             self._kernel.sweep(self._entries, loads, values, False, k == 0, _OVERRELAXATION)

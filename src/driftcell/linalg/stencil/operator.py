@@ -32,10 +32,14 @@ class Stencil(Adjustable):
         super().__init__(
             lattice.comm, lattice.count * components, math.prod(lattice.grid.shape) * components, components
         )
-        self.lattice, self.offsets, self.entries, self.factors = lattice, offsets, entries, np.ones(lattice.count)
+        self.lattice, self.offsets, self.entries, self.factors = (
+            lattice,
+            offsets,
+            entries,
+            np.broadcast_to(1.0, lattice.count),
+        )
         self.used = used_slots(lattice, entries)
         self._kernel = _kernels.Stencil(lattice.kernel, offsets, components)
-        self._padded = lattice.vectors(components, np.float64)
         self._assembled: PETSc.Mat | None = None
         self._has_halo = False  # of the entries, which only the transpose reads
 
@@ -58,7 +62,8 @@ class Stencil(Adjustable):
 
     def rescale(self, factors: Reals) -> None:
         """The components of a vertex share one factor."""
-        self.factors, self._assembled = self.factors * factors[:: self.components], None
+        factors, self._assembled = np.ascontiguousarray(factors[:: self.components]), None
+        self.factors = factors if self.factors.strides == (0,) else self.factors * factors  # at first it needs no copy
 
     def assembled(self) -> PETSc.Mat:
         if self._assembled is None:
@@ -70,7 +75,7 @@ class Stencil(Adjustable):
     def destroy(self) -> None:
         """Lets go of the entries at once: PETSc's objects refer back to this one until they are collected."""
         super().destroy()
-        self.entries = self._padded = np.empty(0)
+        self.entries = np.empty(0)
         self._assembled = None
 
     def _diagonal(self) -> Reals:
@@ -78,9 +83,7 @@ class Stencil(Adjustable):
 
     def _multiply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
         lattice, count = self.lattice, x.size * self.components // self.total
-        if len(self._padded) < count:
-            self._padded = lattice.vectors(count, np.float64)
-        padded = self._padded[:count]
+        padded = lattice.scratch(count, np.float64)
         with event("StencilMult"), y as product:
             lattice.kernel.copy_in(vectors_of(x.array_r, count, self.components > 1), self.factors, padded)
             lattice.fill_halo(padded)
