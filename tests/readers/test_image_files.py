@@ -204,3 +204,18 @@ def test_a_changed_image_does_not_resume(tmp_path):
     np.save(case["mesh"]["image"], FLAT[::-1])
     with pytest.raises(InputError, match="image"):
         driftcell.solve(case, output=tmp_path / "out", resume=True)
+
+
+def test_the_size_of_a_voxel_is_taken_from_the_file_on_request(tmp_path):
+    def codes(result):
+        return [found["code"] for found in result.diagnostics]
+
+    metadata = {"axes": "ZYX", "spacing": 2, "unit": "um"}
+    tifffile.imwrite(path := tmp_path / "a.tif", STACK, imagej=True, resolution=(2, 2), metadata=metadata)
+    assert "voxels_not_cubes" in codes(solve_file(path))
+    result, expected = solve_file(path, spacing="File"), solve_file(path, spacing=[0.5, 0.5, 2])
+    assert "voxels_not_cubes" not in codes(result) + codes(expected)
+    assert_allclose(result.effective_diffusion, expected.effective_diffusion)
+    tifffile.imwrite(path, STACK)
+    with pytest.raises(InputError, match=r"mesh\.spacing: a\.tif does not give the size of a voxel along z"):
+        solve_file(path, spacing="file")

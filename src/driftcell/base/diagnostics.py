@@ -18,6 +18,9 @@ class Code(str, Enum):
     ORIENTATION_IGNORED = "orientation_ignored"
     UNUSED_MATERIAL = "unused_material"
     IMAGE_NOT_PERIODIC = "image_not_periodic"
+    AMBIGUOUS_AXES = "ambiguous_axes"
+    VOXELS_NOT_CUBES = "voxels_not_cubes"
+    SLICES_LEFT_OUT = "slices_left_out"
     # The medium
     UNSTATED_FORM = "unstated_form"
     CELL_NOT_A_PERIOD = "cell_not_a_period"
@@ -59,6 +62,8 @@ DOUBTS = {  # they put the numbers themselves in doubt
     Code.NARROW_GAP,
     Code.ORIENTATION_IGNORED,
     Code.IMAGE_NOT_PERIODIC,
+    Code.AMBIGUOUS_AXES,
+    Code.VOXELS_NOT_CUBES,
     Code.UNSTATED_FORM,
     Code.CELL_NOT_A_PERIOD,
     Code.DISCONTINUOUS_DIFFUSION,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 
@@ -18,6 +18,11 @@ def quoted(value: Any, most: int = 120) -> str:
     """`value` for a message: on one line, without control characters, and cut short."""
     text = repr(value)
     return text if len(text) <= most else f"{text[: most - 20]} ... {text[-15:]}"
+
+
+def listed(items: Sequence[object], most: int = 12) -> str:
+    more = len(items) - most
+    return ", ".join(map(str, items[:most])) + (f" and {more} more" if more > 0 else "")
 
 
 def length_text(length: float) -> str:

@@ -56,6 +56,22 @@ def check_materials(keys: Mapping[str, Any]) -> None:
             raise CaseError(key, "with materials, give it for each material instead.")
 
 
+def is_solid(material: Any, scope: Scope) -> bool:
+    """Whether it says so, or nothing moves in it: a diffusion of 0 is how other programs write solid."""
+
+    def vanishes(value: Any) -> bool:
+        if isinstance(value, list):
+            return bool(value) and all(map(vanishes, value))
+        try:
+            return not callable(value) and scope.number(value, TOP) == 0
+        except CaseError:  # it varies, or has a fault that is named when the material is read
+            return False
+
+    return material == "solid" or (
+        ("diffusion" in material) != ("noise" in material) and all(map(vanishes, material.values()))
+    )
+
+
 def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> Medium:
     divergence, fills_cell = keys.get("form") == "divergence", mesh_kind(keys) == "resolution"
     potential = scope.scalar(keys.get("potential", 0), "potential")
@@ -71,7 +87,7 @@ def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> M
         return Material(prefix, unit_cell, divergence, diffusion, drift, potential, name, fills_cell)
 
     materials = [
-        None if own == "solid" else material(own, f"materials.{label}.")
+        None if is_solid(own, scope) else material(own, f"materials.{label}.")
         for label, own in keys.get("materials", {}).items()
     ]
     source = scope.vector(keys["source"], "source") if "source" in keys else None

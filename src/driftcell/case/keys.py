@@ -22,7 +22,7 @@ MATERIAL_KEYS = ("diffusion", "noise", "drift")
 MESH_KEYS = {
     "resolution": (),
     "file": ("refine", "ends"),
-    "image": ("spacing", "crop", "refine", "mirror", "dataset", "ends"),
+    "image": ("spacing", "crop", "refine", "mirror", "dataset", "channel", "shape", "dtype", "ends"),
 }
 MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
 _SECTIONS = ("parameters", "mesh", "materials", "petsc", "macro")
@@ -70,6 +70,8 @@ def canonical(given: Any) -> dict[str, Any]:
                 raise CaseError("mesh", f"the key '{name}' does not go with '{kind}', which takes {takes}.", name)
         if kind != "resolution" and not (isinstance(mesh[kind], str) and mesh[kind] and "\0" not in mesh[kind]):
             raise CaseError(f"mesh.{kind}", f"expected the path of a file, but found {quoted(mesh[kind])}.")
+        if isinstance(spacing := mesh.get("spacing"), str) and spacing.strip().lower() == "file":
+            mesh["spacing"] = "file"
         if isinstance(mirror := mesh.get("mirror"), str | list):
             mesh["mirror"] = list(map(_truth, mirror)) if isinstance(mirror, list) else _truth(mirror)
     if "macro" in document:
@@ -100,6 +102,8 @@ def _copy(value: Any, key: str, depth: int, allowance: Iterator[int]) -> Any:
         raise CaseError(key[:60], "is too large or too deeply nested. Give a varying coefficient as a function.")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, np.dtype) or (isinstance(value, type) and issubclass(value, np.number | np.bool_)):
+        return str(np.dtype(value))
     if isinstance(value, Mapping):
         copy = {}
         for name, entry in value.items():

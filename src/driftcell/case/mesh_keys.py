@@ -5,10 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
+from driftcell.case.array_file import read_array_file
+from driftcell.case.coefficients import is_solid
 from driftcell.case.keys import has_fixed_ends, mesh_kind
 from driftcell.case.values import Scope
 from driftcell.medium.unit_cell import UnitCell
@@ -43,19 +45,19 @@ def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, fold
         raise CaseError("mesh.refine", f"{refine:g} is too large for any memory. Each step halves every edge.")
     path = folder / os.path.expanduser(mesh[kind])
     sides = _lengths(keys["cell"], "cell", scope) if "cell" in keys else None
-    is_solid = {label: material == "solid" for label, material in keys.get("materials", {}).items()}
+    solids = {label: is_solid(material, scope) for label, material in keys.get("materials", {}).items()}
     if kind == "file":
-        return MeshFile(path, refine, dimension, sides, is_solid, has_fixed_ends(keys))
+        return MeshFile(path, refine, dimension, sides, solids, has_fixed_ends(keys))
     return ImageFile(
         path,
         refine,
         dimension,
         sides,
-        is_solid,
+        solids,
         has_fixed_ends(keys),
-        dataset=str(mesh["dataset"]) if "dataset" in mesh else None,
+        array=read_array_file(mesh, path, "mesh.image", dimension, scope),
         crop=_crop(mesh["crop"], scope) if "crop" in mesh else None,
-        spacing=_lengths(mesh.get("spacing", 1), "mesh.spacing", scope),
+        spacing=_spacing(mesh["spacing"], scope) if "spacing" in mesh else None,
         mirror=_mirror(mesh["mirror"]) if "mirror" in mesh else None,
     )
 
@@ -64,6 +66,11 @@ def _lengths(value: Any, key: str, scope: Scope) -> float | tuple[float, ...]:
     if isinstance(value, list):
         return tuple(scope.positive(entry, key) for entry in value)
     return scope.positive(value, key)
+
+
+def _spacing(value: Any, scope: Scope) -> float | tuple[float, ...] | Literal["file"]:
+    # A case with a parameter of that name keeps its meaning.
+    return "file" if value == "file" and "file" not in scope.names else _lengths(value, "mesh.spacing", scope)
 
 
 def _crop(value: Any, scope: Scope) -> tuple[range, ...]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -55,27 +55,29 @@ class MeshFile(_File):
 
 
 @dataclass(frozen=True)
+class ArrayFile:
+    """An array in a file, or in a folder or a pattern of slices, and what the case says about reading it."""
+
+    path: Path
+    key: str = "mesh.image"  # that gives the path; the keys of the other fields are beside it
+    dataset: str | None = None
+    channel: int | None = None
+    shape: tuple[int, ...] | None = None  # of raw values: x, y, z
+    dtype: str | None = None  # likewise, as NumPy writes it
+    dimension: int | None = None  # the axes that the case expects; it settles what the file leaves open
+
+    def option(self, name: str) -> str:
+        return f"{self.key.rpartition('.')[0]}.{name}"
+
+
+@dataclass(frozen=True)
 class ImageFile(_File):
     """Labelled voxels."""
 
-    dataset: str | None
+    array: ArrayFile
     crop: tuple[range, ...] | None
-    spacing: float | tuple[float, ...]
-    mirror: bool | tuple[bool, ...] | None  # None if the case does not say
-
-    def is_solid_by_label(self) -> dict[int, bool]:
-        if not self.is_solid:
-            raise CaseError("materials", "an image needs them, as in materials: {0: {diffusion: 1}, 255: solid}.")
-        labelled: dict[int, bool] = {}
-        for text, solid in self.is_solid.items():
-            try:
-                label = int(text)
-            except ValueError:
-                raise CaseError(f"materials.{text}", "the labels of an image are whole numbers.") from None
-            if label in labelled:
-                raise CaseError(f"materials.{text}", f"the label {label} is given twice.")
-            labelled[label] = solid
-        return labelled
+    spacing: float | tuple[float, ...] | Literal["file"] | None  # None if the case does not say
+    mirror: bool | tuple[bool, ...] | None  # likewise
 
 
 MeshSource = Grid | MeshFile | ImageFile

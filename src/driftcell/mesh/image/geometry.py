@@ -19,12 +19,13 @@ from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import on_first_rank, reduced, together
 from driftcell.parallel.memory import available_memory, size_text
-from driftcell.readers.images.formats import open_stack
-from driftcell.readers.images.labels import Census, LabelImage
+from driftcell.readers.images.labels import Census, Header, LabelImage, read_header
+from driftcell.readers.label_keys import image_spans, unused_materials
 from driftcell.readers.sources import ImageFile, for_each_axis
 
 _BYTES_PER_VOXEL = 10  # solid ones too; the least that any solver needs
 _MISMATCH = 1.5  # times the largest change between two layers; the seam of a periodic image is like any other
+_CUBE_TOLERANCE = 1e-3  # files round the sides of a voxel
 _STRAY_VOXELS = 2  # so that chance does not decide on a tiny image
 
 
@@ -115,22 +116,18 @@ class ImageGeometry(Geometry):
 
 def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
     """Collective. Passes through the image once, but keeps none of it."""
-
-    def header() -> tuple[tuple[int, ...], int]:
-        with open_stack(source.path, source.dataset) as stack:
-            return tuple(int(side) for side in reversed(stack.shape)), stack.decoded_bytes
-
-    is_solid = source.is_solid_by_label()
-    shape, decoded_bytes = on_first_rank(comm, header)
+    spans = image_spans(source.is_solid)
+    header = on_first_rank(comm, lambda: read_header(source.array))
+    shape = header.shape
     n = len(shape)
     source.check_dimension(n, f"the image ({' x '.join(map(str, shape))} voxels)")
-    image = LabelImage(source.path, source.dataset, _crop(source.crop, shape), tuple(is_solid))
-    spacing = for_each_axis(source.spacing, n, "mesh.spacing")
+    image = LabelImage(source.array, _crop(source.crop, shape), spans)
+    spacing = _spacing(source, header)
     mirror = for_each_axis(False if source.mirror is None else source.mirror, n, "mesh.mirror")
     layout = Layout(image.shape, spacing, mirror, source.refine, source.fixed_ends)
     advice = "Leave it out, and give the size of a voxel with mesh.spacing."
     source.check_sides(layout.unit_cell.sides, "the image", advice)
-    needed = _BYTES_PER_VOXEL * math.prod(layout.resolution) + comm.size * decoded_bytes
+    needed = _BYTES_PER_VOXEL * math.prod(layout.resolution) + comm.size * header.decoded_bytes
     if needed > (available := available_memory(comm)):
         raise CaseError(
             "mesh.image",
@@ -138,21 +135,47 @@ def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
             f"{size_text(needed)} of memory, and these ranks have {size_text(available)}. "
             "Crop the image, refine it less, or use more nodes.",
         )
-    solid = tuple(is_solid.values())
+    solid = tuple(source.is_solid.values())
     with together(comm):
         own = image.census(solid, comm.rank, comm.size)
     changes = [reduced(comm, layers) for layers in own.changes]
     census = Census(b"".join(comm.allgather(own.digests)), reduced(comm, own.counts), changes)
     if not np.where(solid, 0, census.counts).any():
         raise CaseError("materials", "every voxel of the image is solid, so there is nowhere to diffuse.")
-    diagnostics = [
-        Diagnostic(Code.UNUSED_MATERIAL, f"The material {label} has no voxels in the image.")
-        for label, count in zip(image.labels, census.counts, strict=True)
-        if not count
-    ]
+    absent = [key for key, count in zip(source.is_solid, census.counts, strict=True) if not count]
+    diagnostics = [*header.diagnostics, *unused_materials(absent, "voxels in the image")]
+    if source.spacing is None:
+        diagnostics += _uneven_sides(header)
     if source.mirror is None and not source.fixed_ends:
         diagnostics += _seams(census)
     return ImageGeometry(image, layout, census, solid, diagnostics)
+
+
+def _spacing(source: ImageFile, header: Header) -> tuple[float, ...]:
+    axes = "xyz"[: len(header.shape)]
+    if not isinstance(source.spacing, str):
+        return for_each_axis(source.spacing or 1.0, len(axes), "mesh.spacing")
+    if missing := [axis for axis in axes if axis not in header.spacing]:
+        raise CaseError(
+            "mesh.spacing",
+            f"{source.path.name} does not give the size of a voxel along {', '.join(missing)}. "
+            "Give it as a number, or one for each axis.",
+        )
+    return tuple(header.spacing[axis] for axis in axes)
+
+
+def _uneven_sides(header: Header) -> list[Diagnostic]:
+    """A warning if the file says that its voxels are not the cubes that they are taken for."""
+    sides = header.spacing.values()
+    if not sides or max(sides) <= (1 + _CUBE_TOLERANCE) * min(sides):
+        return []
+    found = ", ".join(f"{side:.6g} along {axis}" for axis, side in header.spacing.items())
+    cure = "file to use its sizes" if len(sides) == len(header.shape) else "a list with the size along each axis"
+    warning = (
+        f"The voxels are taken as cubes, but the file says that they measure {found}. "
+        f"Set mesh.spacing to {cure}, or to 1 to keep cubes without this warning."
+    )
+    return [Diagnostic(Code.VOXELS_NOT_CUBES, warning)]
 
 
 def _crop(crop: tuple[range, ...] | None, shape: tuple[int, ...]) -> tuple[range, ...]:

@@ -4,20 +4,61 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
-from driftcell.readers.images.formats import SEGMENT, Stack, open_stack
+from driftcell.base.text import listed
+from driftcell.readers.images.formats import open_stack
+from driftcell.readers.images.stack import SEGMENT, Stack
+from driftcell.readers.label_keys import Span
+from driftcell.readers.sources import ArrayFile
 
 _SLAB_VOXELS = 2**19  # read at once
 _MOST_LABELS = 16  # without a material; more than these are taken for shades of grey
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file says of its image."""
+
+    shape: tuple[int, ...]  # x, y, z
+    spacing: Mapping[str, float]  # along the axes for which it gives one
+    decoded_bytes: int
+    diagnostics: tuple[Diagnostic, ...]
+
+
+def read_header(file: ArrayFile) -> Header:
+    """Refuses an array that is no image."""
+    with open_stack(file) as stack:
+        shape, diagnostics = stack.shape, stack.diagnostics
+        if "t" in stack.axes:
+            layers = " If they are the layers of a volume, give dimension: 3." * (len(shape) == 3)
+            raise InputError(f"it has {shape[stack.axes.index('t')]} times, or frames. Save one of them alone.{layers}")
+        if not 1 <= len(shape) <= 3:
+            raise InputError(
+                f"it has {len(shape)} axes, of lengths {shape}, but a segmented image has one to three. "
+                "If the last holds channels, pick one with mesh.channel."
+            )
+    may_be_picture = len(shape) == 3 and stack.axes[-1] == "?" and shape[-1] in (1, 3, 4) and shape[-1] < min(shape[:2])
+    if may_be_picture and file.dimension is None:
+        warning = (
+            f"The array of shape {shape} is read as a volume with {shape[-1]} along x, but its last axis may hold the "
+            "channels of a picture, such as RGB. If so, give dimension: 2, or pick one with mesh.channel. "
+            "If not, give dimension: 3."
+        )
+        diagnostics += (Diagnostic(Code.AMBIGUOUS_AXES, warning),)
+    # Axes keep their order but not their names, so a section along x and z becomes one along x and y.
+    stored = [name if letter == "?" else letter for name, letter in zip("xyz", stack.axes[::-1], strict=False)]
+    sides = {name: stack.spacing.get(letter, 0) for name, letter in zip("xyz", stored, strict=False)}
+    spacing = {name: side for name, side in sides.items() if 0 < side < math.inf}
+    return Header(shape[::-1], spacing, stack.decoded_bytes, diagnostics)
 
 
 @dataclass(frozen=True)
@@ -33,10 +74,16 @@ class Census:
 class LabelImage:
     """Lists run x, y, z, and the axes of arrays the other way."""
 
-    path: Path
-    dataset: str | None
+    file: ArrayFile
     crop: tuple[range, ...]
-    labels: tuple[int, ...]  # of each material
+    spans: tuple[Span | None, ...]  # the labels of each material; None takes all that are left
+
+    @property
+    def labels(self) -> list[int | str]:
+        """Of each material, in one spelling."""
+        return [
+            "others" if not span else span[0] if span[0] == span[1] else f"{span[0]}..{span[1]}" for span in self.spans
+        ]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,7 +94,7 @@ class LabelImage:
         layers, order = np.unique(indices[-1], return_inverse=True)
         across = [range(index.min(), index.max() + 1) for index in indices[:-1]]
         parts = []
-        with open_stack(self.path, self.dataset) as stack:
+        with open_stack(self.file) as stack:
             for run in np.split(layers, np.flatnonzero(np.diff(layers) > 1) + 1):
                 for slab in self._slabs(range(run[0], run[-1] + 1)):
                     part = self._read(stack, [*across, slab])
@@ -60,19 +107,25 @@ class LabelImage:
         """Of one of `parts` shares of the slabs, whose bounds do not depend on that number. The shares add up."""
         *across, layers = map(range, self.shape)
         slabs = list(self._slabs(layers))
-        digests, counts, changes = [], np.zeros(len(self.labels)), [np.zeros(side) for side in self.shape]
+        digests, counts, changes = [], np.zeros(len(self.spans)), [np.zeros(side) for side in self.shape]
         kinds = np.where(solid, 0, 1 + np.arange(len(solid))).astype(np.min_scalar_type(len(solid)))  # solids are alike
-        with open_stack(self.path, self.dataset) as stack:
-            for slab in slabs[len(slabs) * part // parts : len(slabs) * (part + 1) // parts]:
+        with open_stack(self.file) as stack:
+            own, above = slabs[len(slabs) * part // parts : len(slabs) * (part + 1) // parts], None
+            for slab in own:  # each is read once and in order, since compressed data cannot be read backwards
                 voxels = self._read(stack, [*across, slab])
                 digests.append(hashlib.sha256(voxels.tobytes()).digest())
                 counts += np.bincount(voxels.ravel(), minlength=len(counts))
-                voxels = kinds.take(voxels)
+                voxels = _mapped(kinds, voxels)
                 for axis in range(len(across)):
                     changes[axis] += _by_layer(voxels != np.roll(voxels, -1, axis=-1 - axis), -1 - axis)
-                beyond = slab.stop % len(layers)
-                following = np.concatenate([voxels[1:], kinds[self._read(stack, [*across, range(beyond, beyond + 1)])]])
-                changes[-1][slab.start : slab.stop] = _by_layer(voxels != following, 0)
+                changes[-1][slab.start : slab.stop - 1] = _by_layer(voxels[:-1] != voxels[1:], 0)
+                if above is not None:
+                    changes[-1][slab.start - 1] = np.count_nonzero(above != voxels[0])
+                above = voxels[-1]
+            if own:
+                beyond = own[-1].stop % len(layers)
+                following = kinds[self._read(stack, [*across, range(beyond, beyond + 1)])]
+                changes[-1][beyond - 1] = np.count_nonzero(above != following[0])
         return Census(b"".join(digests), counts, changes)
 
     def _slabs(self, layers: range) -> Iterator[range]:
@@ -85,18 +138,20 @@ class LabelImage:
         ]
         values = _whole_numbers(stack.read(tuple(reversed(window))))
         limits = np.iinfo(values.dtype)
-        known = sorted((label, k) for k, label in enumerate(self.labels) if limits.min <= label <= limits.max)
-        labels = np.array([label for label, _ in known], values.dtype)
-        none = len(self.labels)
-        materials = np.array([*(k for _, k in known), none], np.min_scalar_type(none))
+        clipped = {k: (max(span[0], limits.min), min(span[1], limits.max)) for k, span in enumerate(self.spans) if span}
+        known = sorted((low, high, k) for k, (low, high) in clipped.items() if low <= high)
+        lows, highs = (np.array([entry[end] for entry in known], values.dtype) for end in (0, 1))
+        none = len(self.spans)
+        others = self.spans.index(None) if None in self.spans else none
+        materials = np.array([*(k for *_, k in known), others], np.min_scalar_type(none))
 
         def look_up(wanted: Indices) -> Indices:
-            places = np.searchsorted(labels, wanted)
-            return materials[np.where(np.append(labels, labels.dtype.type(0))[places] == wanted, places, -1)]
+            places = np.searchsorted(highs, wanted)
+            return materials[np.where(np.append(lows, lows.dtype.type(0))[places] <= wanted, places, -1)]
 
         # A table of all values is several times faster than a search for each voxel.
         tabled = values.dtype.kind == "u" and values.itemsize <= 2
-        found = look_up(np.arange(limits.max + 1).astype(values.dtype)).take(values) if tabled else look_up(values)
+        found = _mapped(look_up(np.arange(limits.max + 1).astype(values.dtype)), values) if tabled else look_up(values)
         if found.max() == none:
             raise InputError(self._unknown(np.unique(values[found == none]).tolist()))
         return found
@@ -105,13 +160,21 @@ class LabelImage:
         if len(labels) > _MOST_LABELS:
             return (
                 f"it has at least {len(labels)} grey values with no material, from {labels[0]} to {labels[-1]}, "
-                f"so it is not segmented. {SEGMENT}"
+                "so it is not segmented. Give each material a range of them, as in 0..127, or segment it first."
             )
         subject = f"its label {labels[0]} has" if len(labels) == 1 else f"its labels {', '.join(map(str, labels))} have"
         return (
-            f"{subject} no material; 'materials' lists {', '.join(map(str, self.labels)) or 'none'}. Give each "
-            "label a diffusion, or 'solid'. If these are shades of grey, the image is not segmented yet."
+            f"{subject} no material; 'materials' lists {listed(self.labels)}. Give each "
+            "label a diffusion, or 'solid'. 'others' takes all that are left, and 0..127 a range of grey values."
         )
+
+
+def _mapped(table: Indices, values: Indices) -> Indices:
+    """table[values]. For bytes, Python does that several times faster than NumPy."""
+    if table.itemsize > 1 or values.itemsize > 1:
+        return table.take(values)
+    translated = values.tobytes().translate(table.tobytes().ljust(256))
+    return np.frombuffer(translated, table.dtype).reshape(values.shape)
 
 
 def _whole_numbers(values: NDArray[Any]) -> Indices:

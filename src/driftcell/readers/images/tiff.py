@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,16 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
-from driftcell.readers.images.formats import Stack, Window, one_channel
+from driftcell.base.text import listed
+from driftcell.readers.images.stack import Stack, Window, from_planes, sliced
+from driftcell.readers.images.tiff_spacing import voxel_sides
+from driftcell.readers.sources import ArrayFile
+
+_JPEG = (6, 7, 33007, 34892)  # values of the tag Compression
+_FAX = (2, 3, 4)
+_MOST_CHANNELS = 4
 
 
 class _Complaints(logging.Handler):
@@ -35,73 +44,146 @@ class _Complaints(logging.Handler):
             raise InputError(f"it is damaged or cut short ({self._faults[0]}).")
 
 
-@contextmanager
-def open_tiff(path: Path) -> Iterator[Stack]:
+def open_tiff(file: ArrayFile, resources: ExitStack) -> Stack:
     complaints, logger = _Complaints(), logging.getLogger("tifffile")
     logger.addHandler(complaints)
+    resources.callback(logger.removeHandler, complaints)
+    resources.push(lambda fault, *_: None if fault else complaints.check())
+    tiff = _opened(file.path, resources)
+    images = [series for series in tiff.series if not _is_accessory(series.keyframe)] or tiff.series[:1]
+    complaints.check()
+    if not images:
+        raise InputError("it is damaged or cut short: it has no pages.")
+    if file.dataset is not None:
+        images = [_chosen(images, file)]
+    stack = _series(images[0]) if len(images) == 1 else _joined(images, file)
+    complaints.check()
+    if stack.axes == "cyx" and stack.shape[0] > _MOST_CHANNELS and file.channel is None and file.dimension is None:
+        stack = _as_layers(stack, file)
+    others = {Path(page.parent.filehandle.path) for page in images[0].pages if page} if tiff.is_ome else set()
+    return replace(
+        stack,
+        spacing=voxel_sides(tiff, images[0].keyframe, tiff.series.index(images[0])),
+        other_files=tuple(sorted(others - {Path(tiff.filehandle.path)})),
+    )
+
+
+def _opened(path: Path, resources: ExitStack) -> Any:
+    """tifffile takes pages to be like the first, and fails if one has other strips. Then all are read in full."""
+    tiff = resources.enter_context(tifffile.TiffFile(path))
     try:
-        with tifffile.TiffFile(path) as file:
-            stack = _stack(file, path)
-            complaints.check()
-            yield stack
-            complaints.check()
-    finally:
-        logger.removeHandler(complaints)
+        _ = tiff.series
+    except RuntimeError:
+        tiff = resources.enter_context(tifffile.TiffFile(path, is_uniform=False))
+        tiff.pages.cache = True
+        _ = tiff.pages[:]
+    return tiff
 
 
-def _stack(file: Any, path: Path) -> Stack:
-    series = file.series[0]
-    key, shape, pages = series.keyframe, tuple(series.shape), series.pages
-    if len(file.series) > 1:  # written a page at a time, or with thumbnails
-        pages = [page for part in file.series if not part.keyframe.is_reduced for page in part.pages]
-        if len({page.shape for page in pages}) > 1:
-            raise InputError("its pages differ in size.")
-        shape = (len(pages),) * (len(pages) > 1) + tuple(key.shape)
-    colour = key.samplesperpixel > 1
-    if colour:
-        sides = tuple(side for side, axis in zip(key.shape, key.axes, strict=True) if axis != "S")
-        shape = (len(pages),) * (len(pages) > 1) + sides
-    elif len(file.series) == 1 and series.dataoffset is not None:  # ImageJ's large stacks list only one page
-        values = np.memmap(path, series.dtype.newbyteorder(file.byteorder), "r", series.dataoffset, shape)
-        return Stack(shape, series.dtype, lambda window: np.array(values[window]))
+def _is_accessory(page: Any) -> bool:
+    """A thumbnail or a mask."""
+    return bool(page.is_reduced or page.is_mask or page.is_subifd)
+
+
+def _chosen(images: list[Any], file: ArrayFile) -> Any:
+    named = [image for image in images if image.name == file.dataset]
+    numbered = [image for number, image in enumerate(images) if str(number) == file.dataset]
+    if len(named) != 1 and not numbered:
+        raise InputError(f"it has no single image '{file.dataset}'. It has: {_listed(images)}.")
+    return (numbered or named)[0]
+
+
+def _listed(images: list[Any]) -> str:
+    return listed([f"{number} '{image.name}'" if image.name else number for number, image in enumerate(images)])
+
+
+def _series(series: Any) -> Stack:
+    shape, key = tuple(series.shape), series.keyframe
+    axes = "".join(letter.lower() if letter in "XYZTCS" else "?" for letter in series.axes)
+    if series.kind == "shaped" and axes.endswith("?"):  # tifffile's own guess at an array whose last side is 1
+        axes = axes.replace("y", "?").replace("x", "?")
+    if series.dataoffset is not None:  # ImageJ's large stacks list only one page
+        dtype = series.dtype.newbyteorder(key.parent.byteorder)
+        return replace(sliced(np.memmap(key.parent.filehandle.path, dtype, "r", series.dataoffset, shape)), axes=axes)
+    return _paged(series.pages, key, shape, axes)
+
+
+def _joined(images: list[Any], file: ArrayFile) -> Stack:
+    """tifffile makes a series of each write, or of each kind of page. The layers are the pages in the file's order."""
+    key, pick = images[0].keyframe, f"Pick one with {file.option('dataset')}, by number or name: {_listed(images)}."
+    depths = {image.axes.removesuffix(image.keyframe.axes) for image in images}
+    is_stack = depths <= {"", "I", "Q", "Z"} and not any(image.is_truncated for image in images)
+    if images[0].kind not in ("generic", "shaped") and not (depths == {""} and file.dimension == 3):
+        layers = " If they are the layers of a volume, give dimension: 3." * (depths == {""})
+        raise InputError(f"it holds {len(images)} images, as separate series. {pick}{layers}")
+    if not is_stack:
+        raise InputError(f"it holds {len(images)} images, as separate series. {pick}")
+    pages = sorted((page for image in images for page in image.pages), key=lambda page: page.index)
+    for page in pages:
+        _check_size(page.keyframe, key, page.index)
+    stack = _paged(pages, key, (len(pages), *key.shape), "?" + key.axes.lower())
+    if images[0].kind == "shaped" and depths != {""}:
+        warning = f"The file holds {len(images)} stacks, which were joined along z. Are they separate images? {pick}"
+        return replace(stack, diagnostics=(Diagnostic(Code.AMBIGUOUS_AXES, warning),))
+    return stack
+
+
+def _as_layers(stack: Stack, file: ArrayFile) -> Stack:
+    """For ImageJ and OME, tifffile declares the layers of a volume as channels unless it is given the axes."""
+    warning = (
+        f"The file declares {stack.shape[0]} channels and no depth. They are so many that they were taken as layers "
+        f"along z. If they are, give dimension: 3. If not, pick one with {file.option('channel')}."
+    )
+    return replace(stack, axes="zyx", diagnostics=(Diagnostic(Code.AMBIGUOUS_AXES, warning),))
+
+
+def _paged(pages: Sequence[Any], key: Any, shape: tuple[int, ...], axes: str) -> Stack:
+    size = math.prod(key.shape)
+    if len(pages) * size != math.prod(shape) or None in pages:
+        found = sum(page is not None for page in pages)
+        raise InputError(f"it is damaged or cut short: it has {found} of its {math.prod(shape) // size} pages.")
+    leading = next(axis for axis in range(len(shape)) if math.prod(shape[axis:]) <= size)
+    strides = [math.prod(shape[axis + 1 : leading]) for axis in range(leading)]
 
     @lru_cache(maxsize=1)
-    def page(index: int) -> NDArray[Any]:
-        pixels = _decoded(pages[index], path)
-        return _grey(pixels, key) if colour else pixels
+    def pixels(index: tuple[int, ...]) -> NDArray[Any]:
+        page = pages[sum(k * stride for k, stride in zip(index, strides, strict=True))]
+        # tifffile gives a page the tags of the first, which is safe only in the stacks that it writes itself.
+        if not (key.is_shaped or getattr(page, "is_virtual", False)):
+            page = page.aspage()
+        _check_size(page, key, page.index)
+        return _decoded(page).reshape(shape[leading:])
 
-    def read(window: Window) -> NDArray[Any]:
-        if len(pages) == 1:
-            return page(0).reshape(shape)[window]
-        return np.stack([page(k).reshape(shape[1:])[window[1:]].copy() for k in range(len(pages))[window[0]]])
+    def plane(index: tuple[int, ...], window: Window) -> NDArray[Any]:
+        return pixels(index)[window]
 
-    if len(shape) <= 3 and len(pages) not in (1, shape[0]):
-        raise InputError(f"it is damaged or cut short: it has {len(pages)} of its {shape[0]} pages.")
-    return Stack(shape, series.dtype, read, 2 * math.prod(key.shape) * series.dtype.itemsize)
-
-
-def _grey(pixels: NDArray[Any], key: Any) -> NDArray[Any]:
-    try:
-        return one_channel(np.moveaxis(pixels, key.axes.index("S"), -1), 3 if key.samplesperpixel > 2 else 1)
-    except InputError as error:
-        raise InputError(
-            f"{error} (tifffile writes an axis of 3 or 4 voxels as colour, unless given photometric='minisblack'.)"
-        ) from None
+    return Stack(shape, key.dtype, from_planes(leading, plane), axes, 2 * size * key.dtype.itemsize)
 
 
-def _decoded(page: Any, path: Path) -> NDArray[Any]:
-    key = page.keyframe
-    if key.compression in (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG):
+def _check_size(page: Any, first: Any, index: int) -> None:
+    if page.shape != first.shape:
+        found, expected = (" x ".join(map(str, each.shape[::-1])) for each in (page, first))
+        raise InputError(f"its pages differ in size: page {index + 1} has {found} values, and the first {expected}.")
+
+
+def _decoded(page: Any) -> NDArray[Any]:
+    compression = page.keyframe.compression
+    if compression in _JPEG:
         raise InputError("its JPEG compression changes the values of pixels, so it cannot hold labels.")
-    if key.compression in tifffile.TIFF.DECOMPRESSORS or key.bitspersample not in (1, 8, 16, 32):
+    if compression == 1 or compression in tifffile.TIFF.DECOMPRESSORS:
         return np.asarray(page.asarray())
-    # LZW and the fax codes are common, and tifffile needs a further package for them.
-    from PIL.TiffImagePlugin import TiffImageFile
+    if compression in _FAX:
+        return _fax(page)
+    name = getattr(compression, "name", f"number {compression}")
+    raise InputError(f"its compression ({name}) is not read. Save it with Deflate, LZW or none.")
 
-    with TiffImageFile(page.parent.filehandle.path or path) as picture:
-        picture.seek(page.index)
-        pixels = np.asarray(picture).astype(key.dtype)
-    if pixels.ndim == 3:
-        pixels = np.moveaxis(pixels, -1, key.axes.index("S"))
-    inverted = key.photometric == tifffile.PHOTOMETRIC.MINISWHITE and key.bitspersample <= 8
-    return ~pixels if inverted else pixels  # Pillow gives brightness, and labels are the stored values
+
+def _fax(page: Any) -> NDArray[Any]:
+    """The imagecodecs for NumPy 1 has the fax codes only within libtiff, which gives a page as it is shown."""
+    import imagecodecs
+
+    content = np.memmap(page.parent.filehandle.path, mode="c")  # changes stay in memory
+    if orientation := page.tags.get("Orientation"):
+        content[orientation.valueoffset :][:2].view(f"{page.parent.byteorder}u2")[0] = 1
+    is_white = imagecodecs.tiff_decode(content, index=page.index, asrgb=True)[..., 0] > 0
+    return np.asarray(is_white != (page.photometric == tifffile.PHOTOMETRIC.MINISWHITE))

@@ -1,0 +1,92 @@
+"""An array in a file, known by its header and read a part at a time."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.errors import InputError
+from driftcell.base.text import listed, suggestion
+from driftcell.readers.sources import ArrayFile
+
+Window = tuple[slice, ...]  # each with a start and a stop
+Read = Callable[[Window], NDArray[Any]]
+SEGMENT = "Segment it first, into one channel with a whole number for each material."
+
+
+@dataclass(frozen=True)
+class Stack:
+    """An open file.
+
+    `axes` has a letter for each axis: x, y or z, t for time, c for channels, s for the samples of a colour, and ? where
+    the file does not say.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    read: Read
+    axes: str
+    decoded_bytes: int = 0  # held at once, however little is read
+    spacing: Mapping[str, float] = field(default_factory=dict)  # along those of x, y and z that the file gives
+    diagnostics: tuple[Diagnostic, ...] = ()
+    palette: bytes = b""  # the colours of the values, if they have any
+    other_files: tuple[Path, ...] = ()  # that hold its values
+
+
+def sliced(values: Any) -> Stack:
+    """Of anything that is indexed like an array."""
+    shape = values.shape or ()
+    return Stack(shape, values.dtype, lambda window: np.array(values[window]), "?" * len(shape))
+
+
+def decoded_whole(shape: tuple[int, ...], dtype: np.dtype[Any], decode: Callable[[], NDArray[Any]]) -> Stack:
+    """For a format that has no parts. Nothing is decoded until the memory has been checked."""
+    values = cache(decode)
+    return Stack(shape, dtype, lambda window: values()[window], "?" * len(shape), 2 * math.prod(shape) * dtype.itemsize)
+
+
+def from_planes(leading: int, plane: Callable[[tuple[int, ...], Window], NDArray[Any]]) -> Read:
+    """Reads an array that has a plane for each index of its `leading` axes."""
+
+    def read(window: Window) -> NDArray[Any]:
+        spans = [range(span.start, span.stop) for span in window[:leading]]
+        # The copy lets go of the rest of the plane.
+        values = np.stack([plane(index, window[leading:]).copy() for index in itertools.product(*spans)])
+        return values.reshape(*map(len, spans), *values.shape[1:])
+
+    return read
+
+
+def chosen_dataset(names: Sequence[str], file: ArrayFile) -> str:
+    """Of the arrays in a file: the one that the case names, in full or by its last part, or else the only one."""
+    wanted, found = file.dataset, f"It has: {listed(names) or 'none'}."
+    if wanted in names:
+        return str(wanted)
+    fitting = [name for name in names if wanted is None or name.endswith(f"/{wanted}")]
+    if len(fitting) == 1:
+        return fitting[0]
+    if wanted is None:
+        raise InputError(f"name one of its datasets with {file.option('dataset')}. {found}")
+    raise InputError(f"it has no dataset '{wanted}'.{suggestion(wanted, fitting or names)} {found}")
+
+
+def turned_axes(directions: ArrayLike) -> tuple[Diagnostic, ...]:
+    """A warning unless the steps along the stored axes, which are the rows, point along x, y and z."""
+    steps = np.asarray(directions, float)
+    lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+    if (np.abs(steps - lengths * np.eye(len(steps), steps.shape[1])) <= 1e-4 * lengths).all():
+        return ()
+    warning = (
+        "The file turns or reflects the image in space, which is not applied: x, y and z are the axes along which "
+        "the voxels are stored, the fastest first. Give tensors and drifts in those axes, and read the result in them."
+    )
+    return (Diagnostic(Code.ORIENTATION_IGNORED, warning),)

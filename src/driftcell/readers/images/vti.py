@@ -1,0 +1,173 @@
+"""VTK's XML image data. Each cell is a voxel, or each point if the array is on the points."""
+
+from __future__ import annotations
+
+import base64
+import lzma
+import math
+import mmap
+import re
+import zlib
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import Any
+from xml.parsers import expat
+
+import numpy as np
+
+from driftcell.base.errors import InputError
+from driftcell.readers.images.stack import Stack, chosen_dataset, sliced, turned_axes
+from driftcell.readers.images.streams import CHUNK, Chunks, Stream, file_chunks, parsed, streamed
+from driftcell.readers.sources import ArrayFile
+
+
+@dataclass
+class _Element:
+    tag: str
+    parent: str
+    attributes: dict[str, str] = field(default_factory=dict)
+    text: int | None = None  # where in the file its text starts
+
+
+def open_vti(file: ArrayFile, resources: ExitStack) -> Stack:
+    content = resources.enter_context(
+        mmap.mmap(resources.enter_context(file.path.open("rb")).fileno(), 0, prot=mmap.PROT_READ)
+    )
+    elements = _elements(content)
+    tags = {element.tag: element for element in elements}
+    if "ImageData" not in tags or "Piece" not in tags:
+        raise InputError("it is not VTK image data. Resample it to an image, and save that as .vti.")
+    image, extent = tags["ImageData"].attributes, list(map(int, tags["Piece"].attributes["Extent"].split()))
+    if any(
+        element.attributes["Extent"].split() != image["WholeExtent"].split()
+        for element in elements
+        if element.tag == "Piece"
+    ):
+        raise InputError("it holds the image in pieces, which are not read. Save it as one piece.")
+    array = _chosen(elements, file)
+    sides = [
+        max(1, high - low + (array.parent == "PointData")) for low, high in zip(extent[::2], extent[1::2], strict=True)
+    ]
+    n = max((axis + 1 for axis in range(3) if extent[2 * axis + 1] > extent[2 * axis]), default=1)
+    shape = (*sides[:n][::-1], int(array.attributes.get("NumberOfComponents", 1)))
+    spacing = np.array(image.get("Spacing", "1 1 1").split(), float)
+    directions = np.array(image.get("Direction", "1 0 0 0 1 0 0 0 1").split(), float).reshape(3, 3)
+    return replace(
+        _values(file, content, tags, array, shape),
+        axes="zyx"[-n:] + "c",
+        spacing=dict(zip("xyz", np.abs(spacing).tolist(), strict=False)) if "Spacing" in image else {},
+        diagnostics=turned_axes((directions * spacing).T[:n]),
+    )
+
+
+def _elements(content: mmap.mmap) -> list[_Element]:
+    """Without their text, which may be the whole image. Appended data are not XML, so the reading ends there."""
+    parser, elements, path = expat.ParserCreate(), [], [_Element("", "")]
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        elements.append(_Element(tag, path[-1].tag, attributes))
+        path.append(elements[-1])
+        if tag == "AppendedData":
+            path[-1].text = content.find(b"_", content.find(b">", parser.CurrentByteIndex)) + 1
+            raise StopIteration
+
+    def text(letters: str) -> None:
+        if path[-1].text is None and not letters.isspace():
+            path[-1].text = parser.CurrentByteIndex
+
+    def document_type(*_: Any) -> None:
+        raise InputError("it has a DOCTYPE, which VTK does not write and which could include other files. Remove it.")
+
+    parser.StartElementHandler, parser.EndElementHandler = start, lambda _: path.pop()
+    parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = text, document_type
+    try:
+        for offset in range(0, len(content), CHUNK):
+            parser.Parse(content[offset : offset + CHUNK], offset + CHUNK >= len(content))
+    except StopIteration:
+        pass
+    except expat.ExpatError as error:
+        raise InputError(f"it is damaged or cut short, or is not VTK's XML ({error}).") from None
+    return elements
+
+
+def _chosen(elements: list[_Element], file: ArrayFile) -> _Element:
+    arrays = {
+        element.attributes.get("Name", ""): element
+        for place in ("PointData", "CellData")  # of two with one name, the cells' is kept
+        for element in elements
+        if (element.tag, element.parent) == ("DataArray", place)
+    }
+    names = [name for name in arrays if not name.startswith("vtk")]  # VTK's own masks
+    is_damask = file.dataset is None and "material" in arrays
+    return arrays["material" if is_damask else chosen_dataset(names, file)]
+
+
+def _values(
+    file: ArrayFile, content: mmap.mmap, tags: dict[str, _Element], array: _Element, shape: tuple[int, ...]
+) -> Stack:
+    settings, kind = tags["VTKFile"].attributes, array.attributes["type"]
+    order = ">" if settings.get("byte_order") == "BigEndian" else "<"
+    if not re.fullmatch(r"U?Int(8|16|32|64)|Float(32|64)", kind):
+        raise InputError(f"its values are of type {kind}, which is not read. Save them as UInt8 or another number.")
+    dtype = np.dtype(order + kind[0].lower() + str(int(re.sub(r"\D", "", kind)) // 8))
+    count_type = np.dtype(order + ("u8" if settings.get("header_type") == "UInt64" else "u4"))
+    format, compressor = array.attributes.get("format", "ascii"), settings.get("compressor")
+    holder = tags.get("AppendedData") if format == "appended" else array
+    if holder is None or not holder.text:
+        raise InputError("it is damaged or cut short: its array has no values.")
+    start = holder.text + (int(array.attributes["offset"]) if format == "appended" else 0)
+    is_raw = format == "appended" and holder.attributes.get("encoding") == "raw"
+    stop = None if is_raw or (end := content.find(b"<", start)) < 0 else end
+    size = math.prod(shape) * dtype.itemsize
+
+    def check(declared: int) -> None:
+        if declared != size:
+            raise InputError(f"it is damaged: its array has {declared} bytes, but its extent needs {size}.")
+
+    def chunks() -> Chunks:
+        stored = file_chunks(file.path, start, stop)
+        if format == "ascii":
+            yield from parsed(stored, dtype)
+            return
+        stream = Stream(stored if is_raw else _from_base64(stored))
+
+        def counts(number: int) -> list[int]:
+            return list(np.frombuffer(stream.take(number * count_type.itemsize), count_type).tolist())
+
+        if not compressor:
+            check(*counts(1))
+            yield from stream.chunks(size)
+            return
+        blocks, full, last = counts(3)
+        check((blocks - 1) * full + (last or full))
+        for length in counts(blocks):
+            yield _decompressed(stream.take(length), compressor, full)
+
+    if is_raw and not compressor:
+        check(int(np.frombuffer(content[start : start + count_type.itemsize], count_type)[0]))
+        if start + count_type.itemsize + size > len(content):
+            raise InputError(f"it is cut short: it ends within the {size} bytes of its array.")
+        return sliced(np.memmap(file.path, dtype, "r", start + count_type.itemsize, shape))
+    return streamed(chunks, shape, dtype)
+
+
+def _from_base64(chunks: Chunks) -> Chunks:
+    """A header and its data may be encoded apart, so padding can come anywhere."""
+    rest = b""
+    for chunk in chunks:
+        letters = rest + b"".join(chunk.split())
+        whole = len(letters) // 4 * 4
+        rest = letters[whole:]
+        yield from (base64.b64decode(run[0], validate=True) for run in re.finditer(rb"[^=]+=*", letters[:whole]))
+
+
+def _decompressed(block: bytes, compressor: str, size: int) -> bytes:
+    if compressor == "vtkZLibDataCompressor":
+        return zlib.decompress(block)
+    if compressor == "vtkLZMADataCompressor":
+        return lzma.decompress(block)
+    if compressor == "vtkLZ4DataCompressor":
+        import imagecodecs
+
+        return bytes(imagecodecs.lz4_decode(block, out=size))
+    raise InputError(f"its compressor {compressor} is not read. Save it with ZLib, LZ4 or LZMA.")
