@@ -9,22 +9,32 @@ import numpy as np
 
 from driftcell.base.arrays import Indices
 from driftcell.base.errors import InputError
-from driftcell.base.text import suggestion
+from driftcell.base.text import listed, suggestion
+from driftcell.readers.label_keys import is_others, span, unused_materials
 from driftcell.readers.meshes.contents import Contents, Group
 
 # Arrays that by their names hold labels, the likeliest first.
 _LABEL_ARRAYS = (r"materials?([ _]?ids?)?|mat_?id", r"gmsh:physical|medit:ref|CellEntityIds")
-_MOST_LISTED = 12
 
 
 def cell_materials(contents: Contents, keys: Sequence[str], originals: Indices) -> Indices:
-    """The place in `keys` of each cell's material. A repeated cell counts as its entry in `originals`."""
+    """The place in `keys` of each cell's material. A repeated cell counts as its entry in `originals`.
+
+    Numbers that no cell has are added to the diagnostics of `contents`.
+    """
     if not keys:
         return np.zeros(len(originals), np.int32)
     source, groups = _labelling(contents, keys)
-    found = f"Its labels ({source}) are: {_listed(groups)}."
+    found = f"Its labels ({source}) are: {listed(groups)}."
     materials = np.full(len(originals), -1, np.int32)
+    absent, others = [], []
     for index, (key, chosen) in enumerate(zip(keys, _selected(groups, keys), strict=True)):
+        if not chosen and is_others(key):
+            others.append(index)
+            continue
+        if not chosen and span(key):
+            absent.append(key)
+            continue
         if not chosen:
             hint = suggestion(key, [group.name for group in groups if group.name])
             raise InputError(f"the material '{key}' has no {contents.dimension}D cells in it.{hint} {found}")
@@ -32,26 +42,45 @@ def cell_materials(contents: Contents, keys: Sequence[str], originals: Indices) 
         if (other := materials[cells].max()) >= 0:
             raise InputError(f"the materials '{keys[other]}' and '{key}' are given to the same cells. Keep one.")
         materials[cells] = index
+    if len(others) > 1:
+        raise InputError("the material 'others' is given twice.")
     materials = materials[originals]
+    if others:
+        materials[materials < 0] = others[0]
+    if absent and len(absent) + len(others) == len(keys):
+        raise InputError(f"the material '{absent[0]}' has no {contents.dimension}D cells in it. {found}")
+    contents.diagnostics.extend(unused_materials(absent, f"{contents.dimension}D cells in the mesh"))
     if (materials < 0).any():
         bare = [group for group in groups if (materials[group.cells] < 0).all()]
         if not bare:
             raise InputError(f"{(materials < 0).sum()} cells have no material, nor a label of their own. {found}")
         raise InputError(
-            f"there is no material for the label{'s' * (len(bare) > 1)} {_listed(bare)}. "
+            f"there is no material for the label{'s' * (len(bare) > 1)} {listed(bare)}. "
             "Under materials, give each label a diffusion, or make it solid."
         )
     return materials
 
 
 def _selected(groups: Sequence[Group], keys: Sequence[str]) -> list[list[Group]]:
-    """For each key: the groups of that name, or else of that number, or else of that name in other capitals."""
+    """For each key: the groups of that name, or else that number, that name in other capitals, or that range."""
     tables: list[dict[str, list[Group]]] = [{}, {}, {}]
     for group in groups:
         for table, key in zip(tables, (group.name, group.label, group.name and group.name.upper()), strict=True):
             if key is not None:
                 table.setdefault(str(key), []).append(group)
-    return [tables[0].get(key) or tables[1].get(key) or tables[2].get(key.upper(), []) for key in keys]
+
+    def within(key: str) -> list[Group]:
+        low, high = span(key) or (1, 0)
+        return [group for group in groups if group.label is not None and low <= group.label <= high]
+
+    return [tables[0].get(key) or tables[1].get(key) or tables[2].get(key.upper()) or within(key) for key in keys]
+
+
+def _fits(groups: Sequence[Group], keys: Sequence[str]) -> bool:
+    """Whether each key has a group, and each group a key."""
+    selected = dict(zip(keys, _selected(groups, keys), strict=True))
+    unmatched = [key for key, chosen in selected.items() if not chosen]
+    return all(map(is_others, unmatched)) and (bool(unmatched) or sum(map(len, selected.values())) == len(groups))
 
 
 def _labelling(contents: Contents, keys: Sequence[str]) -> tuple[str, list[Group]]:
@@ -66,20 +95,15 @@ def _labelling(contents: Contents, keys: Sequence[str]) -> tuple[str, list[Group
         if named := [name for name in offered if re.fullmatch(pattern, name, re.IGNORECASE)]:
             offered = {name: offered[name] for name in named}
             break
-    fitting = [name for name, groups in offered.items() if len(groups) == len(keys) and all(_selected(groups, keys))]
+    fitting = [name for name, groups in offered.items() if _fits(groups, keys)]
     names = fitting or list(offered)
 
     def content(name: str) -> list[tuple[int | None, bytes]]:
         return [(group.label, group.cells.tobytes()) for group in offered[name]]
 
     if any(content(name) != content(names[0]) for name in names[1:]):
-        arrays = "; ".join(f"'{name}' has {_listed(offered[name])}" for name in names)
+        arrays = "; ".join(f"'{name}' has {listed(offered[name])}" for name in names)
         raise InputError(
-            f"cannot tell which cell array holds the labels {_listed(keys)}: {arrays}. Name that array 'material'."
+            f"cannot tell which cell array holds the labels {listed(keys)}: {arrays}. Name that array 'material'."
         )
     return names[0], offered[names[0]]
-
-
-def _listed(items: Sequence[object]) -> str:
-    more = len(items) - _MOST_LISTED
-    return ", ".join(map(str, items[:_MOST_LISTED])) + (f" and {more} more" if more > 0 else "")
