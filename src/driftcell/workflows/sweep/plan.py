@@ -15,6 +15,8 @@ from driftcell.base.errors import InputError
 from driftcell.case.spec import Spec
 from driftcell.case.values import Scope, split_entries
 from driftcell.formulas.parser import builtin_names
+from driftcell.readers.images.formats import open_stack
+from driftcell.readers.sources import ImageFile, MeshSource
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class Sweep:
     def identity(self) -> dict[str, Any]:
         """What all points have in common, as JSON values."""
         keys = self.spec.to_mapping()
-        digest = self.spec.mesh.path and _digest(self.spec.mesh.path)
+        digest = self.spec.mesh.path and _digest(self.spec.mesh.path, _other_files(self.spec.mesh))
         return {"parameter": self.parameter, "case": self._shared(keys), "mesh_sha256": digest}
 
     def _shared(self, keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -103,11 +105,22 @@ def _differing_keys(ours: Any, theirs: Any, key: str) -> list[str]:
     return [] if ours == theirs else [key[1:] or "the case"]
 
 
-def _digest(path: Path) -> str | None:
+def _other_files(source: MeshSource) -> tuple[Path, ...]:
+    """The slices of an image, or the data that its header names."""
+    if not isinstance(source, ImageFile):
+        return ()
+    try:
+        with open_stack(source.array) as stack:
+            return stack.other_files
+    except InputError:  # solving says why
+        return ()
+
+
+def _digest(path: Path, other_files: tuple[Path, ...]) -> str | None:
     """None if it cannot be read; solving then says why."""
     digest = hashlib.sha256()
     try:
-        files = sorted(path.iterdir()) if path.is_dir() else [path]
+        files = [path, *other_files]
         if path.suffix.lower() in (".xdmf", ".xmf"):  # its numbers are in other files
             names = re.findall(r">\s*([^<>:]+):/", path.read_text(encoding="utf-8", errors="replace"))
             files += sorted({path.parent / name for name in names})
@@ -115,6 +128,6 @@ def _digest(path: Path) -> str | None:
             with file.open("rb") as stream:
                 while block := stream.read(2**22):
                     digest.update(block)
-        return digest.hexdigest() if path.exists() else None
+        return digest.hexdigest() if other_files or path.exists() else None
     except OSError:
         return None
