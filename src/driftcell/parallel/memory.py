@@ -3,48 +3,19 @@
 from __future__ import annotations
 
 import ctypes
-import math
-import resource
-from pathlib import Path
 
 from mpi4py import MPI
+
+from driftcell.base.memory import memory_of_a_rank
+from driftcell.base.memory import size_text as size_text
 
 
 def available_memory(comm: MPI.Comm) -> float:
     """Collective. Bytes that the ranks may use together: each node's memory, or its job's limit."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = _node_memory() / node.size
+    share = memory_of_a_rank(node.size)
     node.Free()
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return float(comm.allreduce(min(share, address_space) if address_space > 0 else share))
-
-
-def size_text(count: float) -> str:
-    return f"{count / 1e6:.0f} MB" if count < 1e9 else f"{count / 1e9:.3g} GB"
-
-
-def _node_memory() -> float:
-    limits = [math.inf]
-    files = [Path("/proc/meminfo")]
-    for line in _text(Path("/proc/self/cgroup")).splitlines():
-        _, controllers, group = line.split(":", 2)
-        for folder in (Path(group), *Path(group).parents) if controllers in ("", "memory") else ():
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            files.append(Path(f"/sys/fs/cgroup/{controllers}{folder}", name))
-    for file in files:
-        words = _text(file).split()
-        if words[:1] == ["MemTotal:"]:
-            limits.append(1024 * int(words[1]))
-        elif words and words[0].isdigit():
-            limits.append(int(words[0]))
-    return min(limits)
-
-
-def _text(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""
+    return float(comm.allreduce(share))
 
 
 def return_free_memory() -> None:

@@ -1,0 +1,48 @@
+"""The memory of this node and this process, as far as it can be known without MPI."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import resource
+from pathlib import Path
+
+_RANKS_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE")
+
+
+def memory_of_a_rank(ranks_on_node: int | None = None) -> float:
+    """Bytes: its share of the node's memory, or of the job's limit. By default the launcher says how many share it."""
+    if ranks_on_node is None:
+        said = re.search(r"[1-9]\d*", " ".join(os.environ.get(name, "") for name in _RANKS_ON_NODE))
+        ranks_on_node = int(said[0]) if said else 1
+    share, address_space = _node_memory() / ranks_on_node, resource.getrlimit(resource.RLIMIT_AS)[0]
+    return min(share, address_space) if address_space > 0 else share
+
+
+def size_text(count: float) -> str:
+    return f"{count / 1e6:.0f} MB" if count < 1e9 else f"{count / 1e9:.3g} GB"
+
+
+def _node_memory() -> float:
+    limits = [math.inf]
+    files = [Path("/proc/meminfo")]
+    for line in _text(Path("/proc/self/cgroup")).splitlines():
+        _, controllers, group = line.split(":", 2)
+        for folder in (Path(group), *Path(group).parents) if controllers in ("", "memory") else ():
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            files.append(Path(f"/sys/fs/cgroup/{controllers}{folder}", name))
+    for file in files:
+        words = _text(file).split()
+        if words[:1] == ["MemTotal:"]:
+            limits.append(1024 * int(words[1]))
+        elif words and words[0].isdigit():
+            limits.append(int(words[0]))
+    return min(limits)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
