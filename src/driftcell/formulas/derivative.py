@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from driftcell.formulas.expression import ONE, ZERO, Expression, apply, coordinate, nodes, opaque, total
+from driftcell.formulas.expression import ONE, ZERO, Expression, apply, coordinate, nodes, substituted, total
 
 _Partials = Callable[..., tuple[Expression | float, ...]]
 
@@ -52,7 +52,8 @@ def derivative(expression: Expression, axis: int, length: float) -> Expression:
     graph = nodes([expression])
     if any(node.operation == "opaque" for node in graph):
         step = 1e-6 * length
-        return (_shifted(graph, axis, step) - _shifted(graph, axis, -step)) / (2 * step)
+        ahead, behind = (substituted(expression, {coordinate(axis): coordinate(axis) + s}) for s in (step, -step))
+        return (ahead - behind) / (2 * step)
     rates: dict[Expression, Expression] = {}
     for node in graph:
         rates[node] = _rate(node, [rates[argument] for argument in node.arguments]) if axis in node.axes else ZERO
@@ -70,16 +71,5 @@ def _rate(node: Expression, rates: list[Expression]) -> Expression:
     if operation in ("min", "max"):
         return apply("where", apply("equal", node, arguments[0]), *rates)
     product = "chain" if operation in _STEEP else "multiply"
-    slopes = _PARTIALS[operation](node, *arguments)
+    slopes = node.value.partials(*arguments) if operation == "table" else _PARTIALS[operation](node, *arguments)
     return total(apply(product, slope, rate) for slope, rate in zip(slopes, rates, strict=True) if rate is not ZERO)
-
-
-def _shifted(graph: list[Expression], axis: int, step: float) -> Expression:
-    moved = {coordinate(axis): coordinate(axis) + step}
-    for node in graph:
-        if node.arguments:
-            arguments = [moved.get(argument, argument) for argument in node.arguments]
-            moved[node] = (
-                opaque(node.value, *arguments) if node.operation == "opaque" else apply(node.operation, *arguments)
-            )
-    return moved[graph[-1]]

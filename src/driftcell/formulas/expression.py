@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from driftcell.formulas.operations import OPERATIONS
 
 
 class Expression:
-    """A node: a constant, a coordinate, a user's function, or an operation on other nodes.
+    """A node: a constant, a coordinate, a user's function, a table, or an operation on other nodes.
 
     Make them with the functions below, which return the existing node where there is one.
     """
@@ -71,6 +71,11 @@ def opaque(function: Callable[..., Any], *arguments: Expression) -> Expression:
     return _node("opaque", arguments, function)
 
 
+def lookup(function: Callable[..., Any], *positions: Expression) -> Expression:
+    """Gridded data at `positions`. `function` is a `Lookup` of tables.py."""
+    return _node("table", positions, function)
+
+
 ZERO, ONE = constant(0), constant(1)
 
 
@@ -126,6 +131,16 @@ def nodes(expressions: Iterable[Expression]) -> list[Expression]:
     return list(ordered)
 
 
+def substituted(expression: Expression, replacements: Mapping[Expression, Expression]) -> Expression:
+    new = dict(replacements)
+    for node in nodes([expression]):
+        if node not in new and any(argument in new for argument in node.arguments):
+            arguments = tuple(new.get(argument, argument) for argument in node.arguments)
+            is_listed = node.operation in OPERATIONS
+            new[node] = apply(node.operation, *arguments) if is_listed else _node(node.operation, arguments, node.value)
+    return new.get(expression, expression)
+
+
 def has_function(expressions: Iterable[Expression]) -> bool:
     """Whether a Python function is among their nodes. It can only be sampled."""
     return any(node.operation == "opaque" for node in nodes(expressions))
@@ -166,7 +181,7 @@ class Evaluator:
             return np.float64(node.value)
         if node.operation == "coordinate":
             return coordinates[node.value]
-        function = node.value if node.operation == "opaque" else OPERATIONS[node.operation].function
+        function = OPERATIONS[node.operation].function if node.value is None else node.value
         return function(*(self._values[argument] for argument in node.arguments))
 
 

@@ -52,7 +52,10 @@ def bounds(graph: Sequence[Expression], low: Reals, high: Reals) -> dict[Express
                 found[node] = Bound(np.float64(-math.inf), np.float64(math.inf))
             else:
                 arguments = [found[argument] for argument in node.arguments]
-                least, most, broken = _bound(node.operation, *arguments)
+                if node.operation == "table":
+                    least, most, broken = Bound(*node.value.bound(*zip(*(each[:2] for each in arguments), strict=True)))
+                else:
+                    least, most, broken = _bound(node.operation, *arguments)
                 if node.operation != "where":
                     broken = reduce(np.logical_or, (argument.broken for argument in arguments), broken)
                 least, most = np.fmax(least, -math.inf), np.fmin(most, math.inf)  # NaN bounds nothing
