@@ -24,6 +24,8 @@ class Code(str, Enum):
     # The medium
     UNSTATED_FORM = "unstated_form"
     CELL_NOT_A_PERIOD = "cell_not_a_period"
+    DATA_REPEATS_LAYER = "data_repeats_layer"
+    DATA_NOT_PERIODIC = "data_not_periodic"
     DISCONTINUOUS_DIFFUSION = "discontinuous_diffusion"
     CORDES_CONDITION = "cordes_condition"
     BLOCKED_DIRECTION = "blocked_direction"
@@ -35,6 +37,7 @@ class Code(str, Enum):
     ROUND_OFF = "round_off"
     NO_ESTIMATE = "no_estimate"
     LARGE_ERROR = "large_error"
+    DATA_SAMPLING = "data_sampling"
     NO_LOWER_BOUND = "no_lower_bound"
     WIDE_BOUNDS = "wide_bounds"
     # The solver
@@ -57,7 +60,11 @@ class Code(str, Enum):
 
 
 ABOUT_THE_MESH = {Code.COARSE_MESH, Code.NEGATIVE_DENSITY}  # signs, on one mesh, that a finer one is needed
-NOTES = {Code.SOLVER_FALLBACK, Code.DENSITY_UNDERSHOOT}  # they need no action, and so are not warnings
+NOTES = {
+    Code.SOLVER_FALLBACK,
+    Code.DENSITY_UNDERSHOOT,
+    Code.DATA_SAMPLING,
+}  # no warnings: they need no action
 DOUBTS = {  # they put the numbers themselves in doubt
     Code.NARROW_GAP,
     Code.ORIENTATION_IGNORED,
@@ -66,6 +73,8 @@ DOUBTS = {  # they put the numbers themselves in doubt
     Code.VOXELS_NOT_CUBES,
     Code.UNSTATED_FORM,
     Code.CELL_NOT_A_PERIOD,
+    Code.DATA_REPEATS_LAYER,
+    Code.DATA_NOT_PERIODIC,
     Code.DISCONTINUOUS_DIFFUSION,
     Code.CORDES_CONDITION,
     Code.COARSE_MESH,

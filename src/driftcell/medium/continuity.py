@@ -18,6 +18,7 @@ from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import Evaluator, Expression, apply, constant, evaluate, nodes
 from driftcell.formulas.intervals import Bound
 from driftcell.formulas.operations import may_jump
+from driftcell.medium.data_points import step_points, stepped_tables
 from driftcell.medium.jumps import FLANK, JUMP, NEAR, Break, close_in, finite, greatest_sizes, jumps_in, seam_jump
 from driftcell.medium.unit_cell import (
     UnitCell,
@@ -63,7 +64,7 @@ def find_break(
     steps = [min(max(count, _STEPS), 2**16) for count in resolution]
     search = _Search(entries, scales, sizes, unit_cell, steps, math.prod(resolution))
     seams = (seam_jump(entry, scale, unit_cell) for entry, scale in zip(entries, scales, strict=True) if faces)
-    return next(filter(None, seams), None) or search.along_lines() or search.by_bounds()
+    return next(filter(None, seams), None) or search.at_steps() or search.along_lines() or search.by_bounds()
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,16 @@ class _Search:
     @property
     def operations(self) -> set[str]:
         return {node.operation for node in nodes(self.entries)}
+
+    def at_steps(self) -> Break | None:
+        """Those of gridded data, which need no search."""
+        unit_cell = self.unit_cell
+        for table in stepped_tables(self.entries).values():
+            for axis in table.axes:
+                fractions, _ = step_points(table, axis, unit_cell.dimension)
+                if found := self._confirmed(unit_cell.origin + fractions * unit_cell.sides):
+                    return found
+        return None
 
     def along_lines(self) -> Break | None:
         opaque = "opaque" in self.operations

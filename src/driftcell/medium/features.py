@@ -11,6 +11,8 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, evaluate, has_function, nodes
+from driftcell.formulas.tables import tables_in
+from driftcell.medium.data_points import peak_points
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import scattered_points
 
@@ -145,9 +147,12 @@ def narrow_feature_heights(features: Features) -> Reals:
     """By column, how far it goes beyond all that the sample of points saw."""
     gates = [gate for gate in dict.fromkeys(map(_gate, features.formulas)) if gate is not None and gate.axes]
     gates = [gate for gate in gates if not has_function([gate])]
-    if not gates or not features.columns:
+    # The jumps account for data with steps.
+    splines = [table for table in tables_in(features.formulas).values() if not table.stepped]
+    if not (gates or splines) or not features.columns:
         return np.zeros(len(features.columns))
-    values = features(np.concatenate([_newton_path(gate, features) for gate in gates[:_MOST_GATES]]))
+    peaks = [peak_points(table, features.unit_cell.dimension) for table in splines]
+    values = features(np.concatenate([*peaks, *(_newton_path(gate, features) for gate in gates[:_MOST_GATES])]))
     beyond = np.fmax(np.fmax.reduce(values) - features.high, features.low - np.fmin.reduce(values))
     return np.nan_to_num(np.where(beyond > _BEYOND_SAMPLE * (features.high - features.low), beyond, 0.0))
 

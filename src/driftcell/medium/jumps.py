@@ -13,6 +13,7 @@ import numpy as np
 from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.expression import Evaluator, Expression, evaluate, nodes
 from driftcell.formulas.operations import may_jump
+from driftcell.medium.data_points import fitting_resolution, step_points, stepped_tables
 from driftcell.medium.features import Features, is_rough
 from driftcell.medium.unit_cell import UnitCell, grid_axis, grid_lines, grid_points, point_text
 
@@ -42,6 +43,7 @@ class Jumps:
     points: Reals  # (m, n), as fractions of the sides
     axes: Indices  # of the line through each
     sizes: Reals  # (m, columns): the jump times the share of the cell's cross-section that the line stands for
+    fitting: tuple[int, ...] | None = None  # the fewest cells along each side that put faces on the steps of data
 
     def __len__(self) -> int:
         return len(self.points)
@@ -53,7 +55,28 @@ def find_jumps(features: Features) -> Jumps:
     possible = any(name == "opaque" or may_jump(name) for name in operations)
     found = [(np.empty((0, features.unit_cell.dimension)), np.empty(0, int), np.empty((0, len(features.columns))))]
     found += [_along(features, axis) for axis in features.axes if possible]
-    return Jumps(*map(np.concatenate, zip(*found, strict=True)))
+    n, tables = features.unit_cell.dimension, stepped_tables(feature.expression for feature in features.columns)
+    for node, table in tables.items():
+        # Its own list is complete, so it replaces whatever was found on its steps.
+        found = [_off_steps(node, features.unit_cell, *part) for part in found]
+        for axis in table.axes:
+            points, shares = step_points(table, axis, n)
+            before, after = (features(points + side * NEAR * np.eye(n)[axis]) for side in (-1, 1))
+            sizes = np.nan_to_num(np.abs(after - before))
+            real = sizes.max(axis=1) > _SMALLEST_JUMP
+            found.append((points[real], np.full(real.sum(), axis), (shares[:, None] * sizes)[real]))
+    points, axes, sizes = map(np.concatenate, zip(*found, strict=True))
+    return Jumps(points, axes, sizes, fitting_resolution(tables.values(), n) if tables else None)
+
+
+def _off_steps(
+    data: Expression, unit_cell: UnitCell, points: Reals, axes: Indices, sizes: Reals
+) -> tuple[Reals, Indices, Reals]:
+    """The jumps across which `data` stays the same."""
+    shifts = _INSIDE / 2 * np.eye(unit_cell.dimension)[axes]
+    before, after = (evaluate([data], unit_cell.origin + (points + s) * unit_cell.sides) for s in (-shifts, shifts))
+    kept = (before == after)[:, 0]
+    return points[kept], axes[kept], sizes[kept]
 
 
 def _along(features: Features, axis: int) -> tuple[Reals, Indices, Reals]:

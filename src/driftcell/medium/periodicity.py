@@ -12,9 +12,20 @@ from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
 from driftcell.base.text import denominator, length_text
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import ZERO, Expression, constant, dot, entries, evaluate, has_function, nodes
+from driftcell.formulas.expression import (
+    ZERO,
+    Expression,
+    constant,
+    dot,
+    entries,
+    evaluate,
+    has_function,
+    nodes,
+    substituted,
+)
 from driftcell.formulas.operations import may_jump
 from driftcell.medium.continuity import find_break
+from driftcell.medium.data_points import stepped_tables
 from driftcell.medium.jumps import greatest_sizes, seam_gaps, seam_jump
 from driftcell.medium.medium import Medium
 from driftcell.medium.unit_cell import UnitCell, scattered_points
@@ -26,7 +37,9 @@ _MOST_WAVES = 64  # of the longest in a common period
 
 
 def refuse_tilt(medium: Medium) -> None:
-    potential, unit_cell = medium.potential, medium.unit_cell
+    # Data repeat by their nature, also where one of their steps lies on the faces.
+    levels = {node: constant(table.mean) for node, table in stepped_tables([medium.potential]).items()}
+    potential, unit_cell = substituted(medium.potential, levels), medium.unit_cell
     if not potential.axes:
         return
     values = evaluate([potential], scattered_points(unit_cell, 256))

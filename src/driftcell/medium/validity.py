@@ -11,6 +11,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError, InputError
 from driftcell.formulas.expression import Expression, Vector, entries, evaluate, has_function, nodes
 from driftcell.formulas.intervals import bounds
+from driftcell.formulas.tables import tables_in
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import UnitCell, narrow, point_text, scattered_points
 
@@ -77,10 +78,12 @@ def _check_matrix(material: Material, points: Reals) -> None:
 
 def _singular(material: Material, point: Reals, eigenvalue: float) -> InputError:
     subject = "A = σσᵀ/2 is" if material.diffusion_name == "noise" else "is"
+    overshoot = " A spline overshoots where its data are steep: give their logarithm, or set interpolation: nearest."
+    has_spline = any(not table.stepped for table in tables_in(entries(material.diffusion)).values())
     return CaseError(
         material.diffusion_key,
         f"{subject} not positive definite at {point_text(point)}: "
-        f"its smallest eigenvalue is {eigenvalue:.3g}. {NEEDS_NOISE}",
+        f"its smallest eigenvalue is {eigenvalue:.3g}. {NEEDS_NOISE}{overshoot * has_spline}",
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,6 +20,7 @@ _FEWEST = 3  # cells per side
 _IDLE = 4  # cells along an axis on which nothing depends, and along which nothing drifts
 _IDLE_SECTION = 64  # cells across all such axes together, at most
 _LONGEST_PERIOD = {1: 4000, 2: 200, 3: 40, 4: 12}  # cells per side, by the number of axes that matter
+_LARGEST_UNIT = 2**20  # cells of a first mesh that follows the steps of data
 _HALVED_FROM = (16, 32)  # cells per side, for the first step down and the later ones; fewer would not converge
 _CLEARLY_FINER = 1.25  # the least ratio of resolutions whose difference in Ā stands out from chance
 _FINER_RATIOS = (4, 2, 1.35)  # tried in turn, until one is cheap; the first only across layers
@@ -155,7 +157,7 @@ class _Grids(MeshFamily):
             for candidate in (shape, [1] * len(shape))
             for period in range(1, _LONGEST_PERIOD[len(self.axes)] + 1)
         )
-        unit = next(filter(self._is_aligned, units), shape)
+        unit = next(filter(self._is_aligned, itertools.chain(units, self._units_of_data())), shape)
         # Steps of four cells put faces on kinks at halves and quarters too.
         step, least = 2 if len(self.axes) == 4 else 4, min(unit[axis] for axis in self.axes)
         stride = step // least if step % least == 0 else 1
@@ -205,6 +207,14 @@ class _Grids(MeshFamily):
         counts = [8 * math.ceil(factor * count / 8) for count in self.own.resolution]
         advice = f"a resolution of {counts[0] if len(set(counts)) == 1 else counts} should do"
         return self.with_resolution(tuple(counts)), advice
+
+    def _units_of_data(self) -> Iterator[list[int]]:
+        """Meshes on the steps of gridded data, which may be finer than any that is searched for."""
+        if fitting := self.jumps and self.jumps.fitting:
+            unit = [count * max(1, round(max(fitting) / count)) for count in fitting]  # cells of about equal sides
+            for period in range(1, _LONGEST_PERIOD[4] + 1):  # formulas may add jumps of their own
+                if math.prod(period * unit[axis] for axis in self.axes) <= _LARGEST_UNIT:
+                    yield [period * count for count in unit]
 
     def _is_aligned(self, resolution: Sequence[int]) -> bool:
         return not self.jumps or is_aligned(self.jumps, resolution)
