@@ -16,6 +16,7 @@ class Case:
     """A cell problem, given by the keys of a case file as a mapping or as keywords.
 
     `diffusion`, `noise`, `drift`, `potential` and `source` may also be functions of points of shape (m, n).
+    The entries of `data` may be arrays, which are copied.
     """
 
     spec: Spec  # for the rest of the package; it may change

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from driftcell.base import limits
@@ -14,9 +15,9 @@ from driftcell.case.ends import check_fixed_ends
 from driftcell.case.keys import MATERIAL_KEYS, canonical, has_fixed_ends, mesh_kind
 from driftcell.case.source_map import TOP
 from driftcell.case.values import Scope, mapping
-from driftcell.formulas.expression import ZERO, entries, nodes
+from driftcell.formulas.expression import ZERO, Expression, entries, nodes, opaque
 from driftcell.formulas.lexer import plain_name
-from driftcell.formulas.parser import builtin_names
+from driftcell.formulas.parser import FUNCTION_NAMES, builtin_names
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.periodicity import refuse_tilt
 from driftcell.medium.unit_cell import UnitCell
@@ -27,16 +28,17 @@ def constants_scope(keys: Mapping[str, Any], dimension: int | None) -> Scope:
     names = builtin_names(dimension or 4)
     # A Python function cannot be called before the cell is known, and is no constant.
     parameters = {name: names["x"] if callable(value) else value for name, value in _parameters(keys).items()}
+    data = {name: opaque(partial(str, name), names["x"]) for name in keys.get("data", {})}  # nor are data
     if dimension is None:
-        for name in set(map(plain_name, parameters)).difference(builtin_names(1)):
+        for name in set(map(plain_name, (*data, *parameters))).difference(builtin_names(1)):
             names.pop(name or "", None)
-    return _with_parameters(Scope(dimension or 4, names), parameters)
+    return _with_parameters(Scope(dimension or 4, names), data, parameters)
 
 
-def formula_scope(keys: Mapping[str, Any], unit_cell: UnitCell) -> Scope:
+def formula_scope(keys: Mapping[str, Any], unit_cell: UnitCell, data: Mapping[str, Expression]) -> Scope:
     """For functions of position."""
     n = unit_cell.dimension
-    return _with_parameters(Scope(n, builtin_names(n), unit_cell=unit_cell), _parameters(keys))
+    return _with_parameters(Scope(n, builtin_names(n), unit_cell=unit_cell), data, _parameters(keys))
 
 
 def check_materials(keys: Mapping[str, Any]) -> None:
@@ -108,28 +110,31 @@ def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> M
 def stored_medium(case: Mapping[str, Any], unit_cell: UnitCell) -> Medium:
     """From the case of a stored result. Its other keys are not read: a later release may be stricter with them."""
     keys = canonical(case)
-    return read_medium(keys, unit_cell, formula_scope(keys, unit_cell))
+    return read_medium(keys, unit_cell, formula_scope(keys, unit_cell, {}))
 
 
 def _parameters(keys: Mapping[str, Any]) -> Mapping[str, Any]:
     return mapping(keys.get("parameters", {}), "parameters")
 
 
-def _with_parameters(builtin: Scope, parameters: Mapping[str, Any]) -> Scope:
-    """Each may use those above it."""
+def _with_parameters(builtin: Scope, data: Mapping[str, Expression], parameters: Mapping[str, Any]) -> Scope:
+    """Each may use the data, and the parameters above it."""
     names = dict(builtin.names)
     later: OrderedDict[str, str] = OrderedDict()  # as each is written
-    for written in parameters:
+    for key, written in [*(("data", name) for name in data), *(("parameters", name) for name in parameters)]:
         name, refusal = plain_name(written), f"cannot define {quoted(written)}"
         if name is None:
-            raise CaseError("parameters", f"{refusal}: it is not a name.", written)
+            raise CaseError(key, f"{refusal}: it is not a name.", written)
         if name in names:
-            raise CaseError("parameters", f"{refusal}: it already names a coordinate or pi.", written)
+            raise CaseError(key, f"{refusal}: it already names a coordinate or pi.", written)
+        if key == "data" and name.lower() in FUNCTION_NAMES:
+            raise CaseError(key, f"{refusal}: it already names a function.", written)
         if name in later:
-            raise CaseError("parameters", f"{refusal}: it is the same name as '{later[name]}'.", written)
+            place = " under data" * (later[name] in data)
+            raise CaseError(key, f"{refusal}: it is the same name as '{later[name]}'{place}.", written)
         later[name] = written
     scope = replace(builtin, names=names, later=later)
     for name, written in list(later.items()):
-        names[name] = scope.scalar(parameters[written], f"parameters.{written}")
+        names[name] = data[written] if written in data else scope.scalar(parameters[written], f"parameters.{written}")
         del later[name]
     return scope

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Collection, Iterator, Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from driftcell.base import limits
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
+from driftcell.case.arrays import frozen_array
 from driftcell.case.source_map import TOP, child
 from driftcell.case.values import choice, mapping
 
@@ -25,7 +27,9 @@ MESH_KEYS = {
     "image": ("spacing", "crop", "refine", "mirror", "dataset", "channel", "shape", "dtype", "ends"),
 }
 MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
-_SECTIONS = ("parameters", "mesh", "materials", "petsc", "macro")
+_FILE_KEYS = ("dataset", "channel", "shape", "dtype")
+DATA_KEYS = ("file", "values", "at", "interpolation", *_FILE_KEYS)
+_SECTIONS = ("parameters", "data", "mesh", "materials", "petsc", "macro")
 KEYS = ("dimension", "cell", *MATERIAL_KEYS, "potential", "form", "source", "method", *_SECTIONS)
 
 _ALL_MESH_KEYS = tuple(dict.fromkeys(name for kind, names in MESH_KEYS.items() for name in (kind, *names)))
@@ -76,6 +80,9 @@ def canonical(given: Any) -> dict[str, Any]:
             mesh["mirror"] = list(map(_truth, mirror)) if isinstance(mirror, list) else _truth(mirror)
     if "macro" in document:
         document["macro"] = _section(document["macro"], "macro", MACRO_KEYS)
+    if "data" in document:
+        data = mapping(document["data"], "data")
+        document["data"] = {name: _data(entry, f"data.{name}") for name, entry in data.items()}
     if "materials" in document:
         materials = mapping(document["materials"], "materials")
         document["materials"] = {label: _material(keys, f"materials.{label}") for label, keys in materials.items()}
@@ -92,14 +99,16 @@ def has_fixed_ends(keys: Mapping[str, Any]) -> bool:
 
 
 def plain_copy(value: Any) -> Any:
-    """A copy made of dicts with text keys, lists and Python scalars."""
+    """A copy made of dicts with text keys, lists and Python scalars. The arrays of `data` are frozen."""
     return _copy(value, TOP, 0, iter(range(limits.VALUES)))
 
 
 def _copy(value: Any, key: str, depth: int, allowance: Iterator[int]) -> Any:
+    if hasattr(value, "__array__") and np.ndim(value) and re.fullmatch(r"(?i)data\.[^.]+(\.file|\.values)?", key):
+        return frozen_array(value, key)
     is_table = isinstance(value, np.ndarray) and value.size > limits.VALUES
     if is_table or depth > limits.NESTING or next(allowance, None) is None:
-        raise CaseError(key[:60], "is too large or too deeply nested. Give a varying coefficient as a function.")
+        raise CaseError(key[:60], "is too large or too deeply nested. Give an array under data, and use its name.")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, np.dtype) or (isinstance(value, type) and issubclass(value, np.number | np.bool_)):
@@ -129,7 +138,7 @@ def _section(value: Any, key: str, allowed: Collection[str]) -> dict[str, Any]:
                 raise CaseError(key, f"unknown key {quoted(written)}. {hint}", written)
             mapping({written: entry}, key, allowed)
         section[name] = entry
-    return {name: entry for name, entry in section.items() if entry not in NOTHING}
+    return {name: entry for name, entry in section.items() if isinstance(entry, np.ndarray) or entry not in NOTHING}
 
 
 def _misplaced(name: str, key: str, allowed: Collection[str]) -> str | None:
@@ -144,6 +153,32 @@ def _misplaced(name: str, key: str, allowed: Collection[str]) -> str | None:
 def _truth(value: Any) -> Any:
     word = value.lower() if isinstance(value, str) else None
     return "true" if word in YES else "false" if word in NO else value
+
+
+def _data(entry: Any, key: str) -> Any:
+    if not isinstance(entry, dict):
+        return _path_or_array(entry, key)
+    keys = _section(entry, key, DATA_KEYS)
+    sources = [name for name in ("file", "values") if name in keys]
+    if len(sources) != 1:
+        raise CaseError(key, "give either file, with a path, or values, with an array.")
+    keys[sources[0]] = source = _path_or_array(keys[sources[0]], f"{key}.{sources[0]}")
+    for name, given in keys.items():
+        if name in _FILE_KEYS and not isinstance(source, str):
+            raise CaseError(key, f"the key '{name}' is for a file, and does not go with an array.", name)
+        if name == "at":
+            keys[name] = choice(str(given).lower().replace("centers", "centres"), f"{key}.at", ("nodes", "centres"))
+        if name == "interpolation":
+            keys[name] = choice(given, f"{key}.interpolation", ("cubic", "nearest"))
+    return keys
+
+
+def _path_or_array(value: Any, key: str) -> Any:
+    if isinstance(value, list | np.ndarray):
+        return frozen_array(value, key)
+    if not (isinstance(value, str) and value and "\0" not in value):
+        raise CaseError(key, f"expected the path of a file, or an array, but found {quoted(value)}.")
+    return value
 
 
 def _material(keys: Any, key: str) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from driftcell.base.errors import CaseError
 from driftcell.case.values import Scope
 from driftcell.formulas.expression import Expression, coordinate
+from driftcell.formulas.tables import tables_in
 from driftcell.medium.unit_cell import UnitCell
 
 # Of the default mesh, by dimension.
@@ -51,6 +52,9 @@ def read_macro(keys: Mapping[str, Any], cell: UnitCell, scope: Scope) -> MacroSp
         replace(scope, unit_cell=box).scalar(keys.get(key, default), f"macro.{key}")
         for key, default in (("load", 1), ("boundary", 0))
     )
+    for key, formula in (("load", load), ("boundary", boundary)):
+        if tables_in([formula]):
+            raise CaseError(f"macro.{key}", "it cannot use data, which lie over the cell and not over the box.")
     return MacroSpec(box, load, boundary, resolution, epsilons)
 
 

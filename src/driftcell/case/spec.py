@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import json
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import CaseError, InputError
 from driftcell.base.text import quoted, suggestion
+from driftcell.case.arrays import array_text
 from driftcell.case.coefficients import check_materials, constants_scope, formula_scope, read_medium
+from driftcell.case.data import DataReader, data_diagnostics
 from driftcell.case.keys import METHODS, canonical, mesh_kind, plain_copy
 from driftcell.case.macro import MacroSpec, read_macro
 from driftcell.case.mesh_keys import read_dimension, read_mesh
@@ -19,7 +25,7 @@ from driftcell.case.values import Scope, choice
 from driftcell.formulas.lexer import plain_name
 from driftcell.medium.medium import Medium
 from driftcell.medium.unit_cell import UnitCell
-from driftcell.readers.sources import Grid, MeshSource
+from driftcell.readers.sources import ArrayFile, Grid, MeshSource
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,8 @@ class Formulas:
 
     medium: Medium
     macro: MacroSpec | None
+    data_digests: Mapping[str, str]  # of the contents, by name
+    diagnostics: list[Diagnostic]  # on the data
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +49,11 @@ class Spec:
     mesh: MeshSource
     constants: Scope  # reads a number, which may use the parameters
     _keys: Mapping[str, Any]
+    _data: DataReader
     _formulas: dict[UnitCell, Formulas] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, given: Any, name: str, folder: Path, source_map: SourceMap) -> Spec:
+    def read(cls, given: Any, name: str, folder: Path, source_map: SourceMap, data: DataReader | None = None) -> Spec:
         """Raises InputError. The formulas on a mesh file or an image are checked once that has been opened."""
         with source_map.locating():
             keys = canonical(given)
@@ -53,7 +62,8 @@ class Spec:
             dimension = read_dimension(keys)
             constants = constants_scope(keys, dimension if mesh_kind(keys) == "resolution" else None)
             mesh = read_mesh(keys, dimension, constants, folder)
-        spec = cls(name, folder, source_map, keys.get("method", "auto"), "form" in keys, petsc, mesh, constants, keys)
+        method, data = keys.get("method", "auto"), data or DataReader(keys, folder)
+        spec = cls(name, folder, source_map, method, "form" in keys, petsc, mesh, constants, keys, data)
         if isinstance(mesh, Grid):
             spec.formulas(mesh.unit_cell)
         return spec
@@ -66,15 +76,31 @@ class Spec:
         """Raises InputError. `unit_cell` is that of `mesh`."""
         if unit_cell not in self._formulas:
             with self.source_map.locating():
-                keys, scope = self._keys, formula_scope(self._keys, unit_cell)
+                keys, data = self._keys, self._data(unit_cell.dimension, self.constants)
+                scope = formula_scope(
+                    keys, unit_cell, {name: each.expression(unit_cell) for name, each in data.items()}
+                )
                 medium = read_medium(keys, unit_cell, scope)
                 macro = read_macro(keys["macro"], unit_cell, scope) if "macro" in keys else None
-            self._formulas[unit_cell] = Formulas(medium, macro)
+            digests = {name: each.table.digest for name, each in data.items()}
+            self._formulas[unit_cell] = Formulas(medium, macro, digests, data_diagnostics(data))
         return self._formulas[unit_cell]
 
     def to_mapping(self) -> dict[str, Any]:
         """The keys as they were written, for storing and comparing."""
         return dict(plain_copy(self._keys))
+
+    def to_json(self, named: Callable[[Any], str] = repr) -> dict[str, Any]:
+        """Likewise, as JSON values. A short text stands for an array, and `named` gives one for a Python function."""
+
+        def text(value: Any) -> str:
+            return array_text(value) if isinstance(value, np.ndarray) else named(value)
+
+        return dict(json.loads(json.dumps(self._keys, default=text)))
+
+    def data_files(self) -> list[ArrayFile]:
+        dimension = self.mesh.unit_cell.dimension if isinstance(self.mesh, Grid) else self.mesh.dimension
+        return self._data.files(dimension, self.constants)
 
     def parameter(self, name: str) -> str:
         """How the case writes the parameter that `name` spells. Raises InputError if it has none."""
@@ -101,4 +127,4 @@ class Spec:
         return self._changed(**keys) if keys else self
 
     def _changed(self, **keys: Any) -> Spec:
-        return Spec.read({**self._keys, **keys}, self.name, self.folder, self.source_map.without(*keys))
+        return Spec.read({**self._keys, **keys}, self.name, self.folder, self.source_map.without(*keys), self._data)

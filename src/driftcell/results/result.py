@@ -172,7 +172,9 @@ def _fields_of(report: Report, path: Path) -> Fields:
     attributes, arrays = read_fields(path)
     if not _same_run(report, attributes):
         raise InputError(f"{path} is from another run than the {RESULT_FILE} beside it.")
-    medium = None if report["python_functions"] else stored_medium(report["case"], stored_unit_cell(attributes))
+    # Data are not read again: their files may have moved or changed since.
+    is_complete = not (report["python_functions"] or report["case"].get("data"))
+    medium = stored_medium(report["case"], stored_unit_cell(attributes)) if is_complete else None
     return Fields(attributes, arrays, medium)
 
 

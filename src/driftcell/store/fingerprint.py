@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from driftcell.formulas.expression import Expression, entries, evaluate, nodes
+from driftcell.formulas.tables import tables_in
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.parallel.collective import on_first_rank
 from driftcell.schemes.problem import Problem
@@ -82,11 +83,17 @@ def _describe(problem: Problem) -> dict[str, Any]:
     parts: dict[str, Iterable[Expression]] = {"potential": [medium.potential], "source": medium.source or ()}
     for material in medium.fluids:
         parts |= {f"{material.key}diffusion": entries(material.diffusion), f"{material.key}drift": material.drift}
+    coefficients = {name: _meaning(list(expressions), medium.unit_cell) for name, expressions in parts.items()}
+    # Sampling, as of a Python function beside them, could miss a change in one value.
+    if tables := tables_in(entry for expressions in parts.values() for entry in expressions):
+        coefficients["data"] = digest(sorted({table.digest for table in tables.values()}), 16)
+    if "data" in document:  # equal paths need not be the same case, nor other paths another
+        document["data"] = problem.spec.formulas(medium.unit_cell).data_digests
     return {
         "scheme": problem.choice.method,
         "form": medium.form,
         "mesh": problem.geometry.identity(),
-        "coefficients": {name: _meaning(list(expressions), medium.unit_cell) for name, expressions in parts.items()},
+        "coefficients": coefficients,
         "spelling": {key: value for key, value in document.items() if key not in _NOT_COEFFICIENTS},
     }
 

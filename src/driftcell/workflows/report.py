@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import platform
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -71,7 +70,7 @@ def request_keys(problem: Problem) -> Request:
     return {
         "ranks": problem.comm.size,
         "name": problem.spec.name,
-        "case": json.loads(json.dumps(problem.spec.to_mapping(), default=named)),
+        "case": problem.spec.to_json(named),
         "python_functions": functions,
         "petsc_options": problem.options.given,
     }

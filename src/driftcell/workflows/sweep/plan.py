@@ -16,7 +16,7 @@ from driftcell.case.spec import Spec
 from driftcell.case.values import Scope, split_entries
 from driftcell.formulas.parser import builtin_names
 from driftcell.readers.images.formats import open_stack
-from driftcell.readers.sources import ImageFile, MeshSource
+from driftcell.readers.sources import ArrayFile, ImageFile
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,11 @@ class Sweep:
     @cached_property
     def identity(self) -> dict[str, Any]:
         """What all points have in common, as JSON values."""
-        keys = self.spec.to_mapping()
-        digest = self.spec.mesh.path and _digest(self.spec.mesh.path, _other_files(self.spec.mesh))
-        return {"parameter": self.parameter, "case": self._shared(keys), "mesh_sha256": digest}
+        mesh = self.spec.mesh
+        digest = mesh.path and _digest(mesh.path, _other_files(mesh.array) if isinstance(mesh, ImageFile) else ())
+        identity = {"parameter": self.parameter, "case": self._shared(self.spec.to_json()), "mesh_sha256": digest}
+        data = [_digest(file.path, _other_files(file)) for file in self.spec.data_files()]
+        return identity | ({"data_sha256": data} if data else {})
 
     def _shared(self, keys: Mapping[str, Any]) -> dict[str, Any]:
         shared = {key: value for key, value in keys.items() if key not in ("petsc", "macro")}
@@ -95,7 +97,8 @@ class Sweep:
         if other.get("parameter") != self.parameter:
             return [f"the parameter varied, which was {other.get('parameter')}"]
         found = _differing_keys(self.identity["case"], other.get("case"), "")
-        return found or ["the contents of the mesh or image"] * (other != self.identity)
+        same_data = other.get("data_sha256") == self.identity.get("data_sha256")
+        return found or [f"the contents of the {'mesh or image' if same_data else 'data'}"] * (other != self.identity)
 
 
 def _differing_keys(ours: Any, theirs: Any, key: str) -> list[str]:
@@ -105,12 +108,10 @@ def _differing_keys(ours: Any, theirs: Any, key: str) -> list[str]:
     return [] if ours == theirs else [key[1:] or "the case"]
 
 
-def _other_files(source: MeshSource) -> tuple[Path, ...]:
+def _other_files(file: ArrayFile) -> tuple[Path, ...]:
     """The slices of an image, or the data that its header names."""
-    if not isinstance(source, ImageFile):
-        return ()
     try:
-        with open_stack(source.array) as stack:
+        with open_stack(file) as stack:
             return stack.other_files
     except InputError:  # solving says why
         return ()
