@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell.base.diagnostics import Diagnostic
-from driftcell.base.errors import SolveError
+from driftcell.base.errors import CaseError, SolveError
 from driftcell.case.spec import Spec
 from driftcell.fem.capacity import REFINEMENT_FACTOR, Footprint, ScanFootprint
 from driftcell.fem.space import Space
@@ -28,7 +28,7 @@ from driftcell.mesh.family import family_of
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry, Vertices
 from driftcell.mesh.sources import open_geometry
-from driftcell.parallel.collective import on_first_rank
+from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.memory import available_memory
 from driftcell.parallel.petsc import collect_garbage, stage
 from driftcell.schemes.choice import Choice, choose_scheme, refuse_walls, unstated_form
@@ -90,11 +90,15 @@ class Problem:
             reweighting = find_reweighting(medium, resolution) if choice.scheme.primal else None
             remarks = [] if spec.states_form else unstated_form(medium, resolution)
             misfit = [] if geometry.has_holes or geometry.fixed_ends else misfit_of_cell(medium, resolution)
-            return choice, reweighting, misfit + remarks
+            return choice, reweighting, formulas.diagnostics + misfit + remarks
 
         with spec.source_map.locating():
             geometry = open_geometry(spec.mesh, comm)
-            medium = spec.formulas(geometry.unit_cell).medium
+            with together(comm):  # each rank reads the data
+                formulas = spec.formulas(geometry.unit_cell)
+            if any(digests != formulas.data_digests for digests in comm.allgather(formulas.data_digests)):
+                raise CaseError("data", "the ranks hold different values. Each needs the same, whole arrays.")
+            medium = formulas.medium
             choice, reweighting, remarks = on_first_rank(comm, examine)
         solved_medium = reweighting.applied_to(medium) if reweighting else medium
         scan = Scan.of(geometry, medium) if choice.scheme.primal else None
