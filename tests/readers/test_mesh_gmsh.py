@@ -135,3 +135,15 @@ def test_partitions(tmp_path):
 def test_what_meshio_converts_to_msh_is_recognised(tmp_path):
     message = refusal(write(tmp_path / "a.msh", *grid(2, 2, 2), label=left_and_right))
     assert "ANSYS" in message and ".vtu" in message
+
+
+@pytest.mark.parametrize("save_all", [0, 1])
+def test_numbers_of_surfaces_draw_a_warning(tmp_path, save_all):
+    def unnamed(add, left, right):
+        add([left], 3)
+        add([right], 2)
+
+    path = gmsh_layers(tmp_path / "a.msh", 2, unnamed, MshFileVersion=2.2, SaveAll=save_all)
+    found = solve(path, {2: TWO[1], 3: TWO[2]}).diagnostics
+    assert [each["code"] for each in found if "surfaces: 2" in each["text"]] == ["elementary_labels"] * save_all
+    assert "elementary_labels" not in [each["code"] for each in solve(path, None).diagnostics]

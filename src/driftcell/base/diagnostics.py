@@ -16,6 +16,7 @@ class Code(str, Enum):
     HOLES = "holes"
     NARROW_GAP = "narrow_gap"
     ORIENTATION_IGNORED = "orientation_ignored"
+    ELEMENTARY_LABELS = "elementary_labels"
     UNUSED_MATERIAL = "unused_material"
     IMAGE_NOT_PERIODIC = "image_not_periodic"
     AMBIGUOUS_AXES = "ambiguous_axes"

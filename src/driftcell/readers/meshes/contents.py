@@ -68,6 +68,7 @@ class Contents:
     diagnostics: list[Diagnostic]
     labellings: dict[str, list[Group]] = field(default_factory=dict)  # several where the format does not say which
     lost_labels: str | None = None  # why the labels are not those that were meant; no matter without materials
+    label_warnings: list[Diagnostic] = field(default_factory=list)  # likewise only with materials
 
     @classmethod
     def from_blocks(cls, nodes: Reals, blocks: Sequence[tuple[Shape, Indices]]) -> Contents:

@@ -16,7 +16,9 @@ import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
+from driftcell.base.text import listed
 from driftcell.readers.meshes.contents import POINT, SHAPES, Contents, Group, Places, Shape, groups_by_label
 from driftcell.readers.meshes.msh_sections import Numbers, Sections
 from driftcell.readers.meshes.records import alike_records
@@ -58,6 +60,14 @@ def read_gmsh(path: Path) -> Contents:
             "Gmsh drops the groups when it writes format 2 with Mesh.SaveAll = 1 or -save_all. "
             "Mesh the model again, and save it without that option or in format 4.1."
         )
+    if not groups and np.ptp(entities):  # a single number cannot be mistaken
+        kind = ("curves", "surfaces", "volumes")[dimension - 1]
+        text = (
+            f"The mesh has no physical groups, so the materials were matched with the numbers of its {kind}: "
+            f"{listed(groups_by_label(entities, {}))}. If the model had groups, Mesh.SaveAll has dropped them, and "
+            "their numbers may differ. Then save it without that option, or in format 4.1."
+        )
+        contents.label_warnings.append(Diagnostic(Code.ELEMENTARY_LABELS, text))
     contents.labellings["physical groups"] = groups or groups_by_label(entities, {})
     return contents
 

@@ -83,6 +83,7 @@ def read_triangulation(path: Path, is_solid: Mapping[str, bool], periodic: bool)
     if is_solid and contents.lost_labels:
         raise InputError(contents.lost_labels)
     diagnostics = contents.diagnostics
+    diagnostics += contents.label_warnings if is_solid else []
     points, blocks = box_points(contents, periodic)
     originals, blocks = _without_repeats(blocks, contents.cell_count)
     if repeats := len(originals) - sum(len(cells.numbers) for cells in blocks):
