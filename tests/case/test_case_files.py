@@ -280,6 +280,7 @@ def test_a_case_cannot_have_petsc_run_code(read, tmp_path, options):
 
 
 @pytest.mark.parametrize("path", sorted(INPUT.glob("*.yaml")), ids=lambda path: path.stem)
-def test_an_example_survives_json(path):
+def test_an_example_survives_json(path, monkeypatch):
+    monkeypatch.chdir(path.parent)  # the paths of a mapping start from the working folder
     keys = Case.from_file(path).to_mapping()
     assert Case(json.loads(json.dumps(keys))).to_mapping() == keys
