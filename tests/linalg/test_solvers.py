@@ -122,7 +122,7 @@ def test_petsc_can_view_and_profile_beside_json(name, tmp_path):
     words = "--json", "--no-estimate", "-ksp_monitor", "-ksp_view", "-log_view"
     done = command("run", INPUT / f"{name}.yaml", "--output", tmp_path, *words)
     assert json.loads(done.stdout)["warnings"] == []
-    for text in ("KSP Residual norm", "type: mg", "Correctors", "CellKernels"):
+    for text in ("KSP Residual norm", "multigrid on stencils", "Correctors", "CellKernels"):
         assert text in done.stderr
     assert re.search(r"^SolverSetUp +1 ", re.split(r"Event Stage \d+: Correctors", done.stderr)[1], re.MULTILINE)
 

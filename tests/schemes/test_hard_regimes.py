@@ -132,6 +132,7 @@ def test_a_mesh_too_coarse_for_the_drift_names_one_that_would_do(case, resolutio
 def test_more_robust_settings_are_tried_and_reported_but_never_over_the_users():
     # Point smoothing fails on diffusion that is this anisotropic, yet within the reach of the first recipe.
     case = {"dimension": 2, "form": "divergence", "diffusion": ["(2 + sin(20*pi*x)*sin(2*pi*y))/1600", 1]}
+    case["mesh"] = {"resolution": 256}
     rescued, direct = solve(case), solve(case | {"petsc": "-pc_type lu"})
     assert {note["code"] for note in rescued.notes} == {"solver_fallback"}
     assert rescued.warnings == []

@@ -29,7 +29,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _table(found: Mapping[str, Any]) -> str:
-    from driftcell.parallel.memory import size_text
+    from driftcell.base.memory import size_text
 
     ranks, suggested = found["ranks"], found["suggested_ranks"]
     rows = {

@@ -14,10 +14,11 @@ from driftcell.accuracy.extrapolation import Limit, best_limit
 from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, tightened
 from driftcell.base.diagnostics import ABOUT_THE_MESH
 from driftcell.base.errors import SolveError
+from driftcell.base.memory import size_text
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
-from driftcell.parallel.memory import available_memory, size_text
+from driftcell.parallel.memory import available_memory
 from driftcell.schemes.problem import Problem, SolvedMesh
 
 _MODEST = 400_000  # simplices: up to here a mesh takes about a second, so no forecast stops the search

@@ -10,8 +10,9 @@ from mpi4py import MPI
 
 from driftcell.base.arrays import Precision
 from driftcell.base.errors import CaseError
+from driftcell.base.memory import size_text
 from driftcell.mesh.mesh import Geometry
-from driftcell.parallel.memory import available_memory, size_text
+from driftcell.parallel.memory import available_memory
 from driftcell.parallel.petsc import LARGEST_INDEX
 
 _SMALLER = "Lower the resolution, or use more nodes."

@@ -13,6 +13,8 @@ from driftcell.linalg.operator import Operator, shell
 
 Watcher = Callable[[int, float], None]  # of the iteration count and the residual norm
 
+_DIVERGED_MAX_IT = -3
+
 
 class Krylov:
     def __init__(self, ksp: PETSc.KSP) -> None:
@@ -32,7 +34,9 @@ class Krylov:
             self._watcher = None
         if self._interruption:
             raise self._interruption
-        return int(self.ksp.getConvergedReason()), self.ksp.getIterationNumber()
+        reason, count = int(self.ksp.getConvergedReason()), self.ksp.getIterationNumber()
+        gave_up = self.ksp.getType() == "gcr" and count >= self.ksp.getTolerances()[3]  # which it calls convergence
+        return _DIVERGED_MAX_IT if gave_up else reason, count
 
     def iterate(self, solution: PETSc.Vec) -> Reals:
         """The current values during a solve. Some methods keep them apart from `solution` until the end."""

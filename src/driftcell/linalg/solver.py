@@ -140,10 +140,7 @@ class Solver:
         self._measure(attempt)
         attempt.reference = max(attempt.residual, attempt.floor / recipes.DEFAULT_RTOL)
         if stored := self._context.observer.stored(task.name):
-            with np.errstate(all="ignore"):
-                resumed = replace(
-                    attempt, values=task.normalise(stored[0].reshape(task.load.shape)), iterations=stored[1]
-                )
+            resumed = replace(attempt, values=stored[0].reshape(task.load.shape), iterations=stored[1])
             self._measure(resumed)
             if resumed.residual <= _FOREIGN * attempt.reference:
                 return replace(resumed, restored=resumed.residual <= RESTORED_SLACK * self._acceptable(resumed))

@@ -28,7 +28,7 @@ def correctors_between_ends(cell: CellProblem, ill_conditioned: bool) -> Reals:
         u = np.select([near & far, near, far], [y, 0.0, side], clusters.ratios(space.mass * y, space.mass))
         held = on_faces[:, j].any(axis=1) | ~(near & far)
         if clusters.passable[j]:
-            correctors[:, j] = _solve(cell, j, held, u - y, ill_conditioned)
+            correctors[:, j] = np.where(held, u - y, _solve(cell, j, held, u - y, ill_conditioned))
         else:
             correctors[:, j] = u - y
             cell.context.known(f"corrector_{j + 1}", u - y)

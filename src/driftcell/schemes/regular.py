@@ -231,6 +231,8 @@ class _Solve:
         tasks = [Task(f"corrector_{j + 1}", loads[j], sides[j], centred, None, ill_conditioned) for j in range(n)]
         with closing(self._system(operator, True)) as system, Solver(system, "corrector", self.context) as solver:
             correctors = solver.solve(*tasks)
+        if space.mesh.voxel_count:  # the checkpoints of a scan's graph have any constant in each cluster
+            correctors = list(map(centred, correctors))
         return np.stack(correctors, axis=1), current
 
 

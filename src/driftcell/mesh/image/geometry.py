@@ -13,12 +13,13 @@ from mpi4py import MPI
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
+from driftcell.base.memory import size_text
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.image.block import VoxelBlock
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import on_first_rank, reduced, together
-from driftcell.parallel.memory import available_memory, size_text
+from driftcell.parallel.memory import available_memory
 from driftcell.readers.images.labels import Census, Header, LabelImage, read_header
 from driftcell.readers.label_keys import image_spans, unused_materials
 from driftcell.readers.sources import ImageFile, for_each_axis

@@ -146,7 +146,7 @@ class VoxelGraph(OnVoxels):
         for axis, layer in self.first_layers.items():
             onward = self.crossing(axis)
             onward = onward._replace(heads=subdomain.passed(layer, axis, -1)[onward.heads])
-            if self.block.grid.parts[axis] == 1:
+            if self.block.grid.parts[axis] == 1 or subdomain.idle:
                 kernel.add_edges(*onward)
                 continue
             back = subdomain.passed(onward._replace(tails=onward.heads, heads=onward.tails), axis, 1)
