@@ -56,6 +56,21 @@ void bind_stencils(nb::module_& m) {
     copy_out(l, sized(from, to.shape(0) * l.size()), sized(factors, l.vertices()), plain(l, to));
   }, exact, in, exact);
 
+  m.def("round_entries", [](Dense<double> from, std::vector<int> slots, double scale, Dense<float> to) {
+    require(from.ndim() > 1 && from.size() > 0, "entries have slots and lines");
+    const size_t pitch = from.shape(from.ndim() - 1), given = from.shape(from.ndim() - 2);
+    const size_t lines = from.size() / (given * pitch);
+    for (const int slot : slots) require(size_t(slot) < given, "no such slot");
+    const std::vector<double> factors(pitch, scale);
+    float* next = sized(to, lines * slots.size() * pitch);
+    dispatch([&] {
+      for (size_t line = 0; line < lines; ++line)
+        for (const int slot : slots)
+          scale_line(from.data() + (line * given + slot) * pitch, 1, factors.data(), next, 1, int(pitch)),
+              next += pitch;
+    });
+  }, exact, in, in, exact);
+
   nb::class_<Stencil> stencil(m, "Stencil");
   stencil.def("__init__", [](Stencil* self, const Lattice& l, std::vector<std::vector<int>> offsets, int components) {
     Stencil::Offsets indices;

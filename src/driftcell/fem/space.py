@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from driftcell import _kernels
 from driftcell.base.arrays import Indices, Reals, zeros
-from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, Matrix, Vector, diagonal, entries
+from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, Matrix, Vector, diagonal, entries, regrouped
 from driftcell.linalg.operator import Adjustable, Assembled
 from driftcell.linalg.stencil.operator import Stencil, kuhn_offsets
 from driftcell.mesh.lattice import Lattice, by_slot
@@ -175,7 +175,7 @@ def _grouped_evaluator(coefficients: Sequence[Coefficient]) -> Callable[[Sequenc
             parts = parts if isinstance(parts[0], Expression) else entries(parts)
             places.append(slice(len(flat), len(flat) + len(parts)))
             flat += parts
-    evaluator = Evaluator(flat)
+    evaluator = Evaluator([regrouped(expression) for expression in flat])
 
     def grouped(points: Sequence[Reals]) -> list[Any]:
         values = evaluator(points)

@@ -77,6 +77,7 @@ def lookup(function: Callable[..., Any], *positions: Expression) -> Expression:
 
 
 ZERO, ONE = constant(0), constant(1)
+_MOST_TERMS = 64  # of a sum that is written out; shared parts could make them countless
 
 
 def apply(operation: str, *operands: Expression | float) -> Expression:
@@ -104,6 +105,29 @@ def apply(operation: str, *operands: Expression | float) -> Expression:
 def total(terms: Iterable[Expression]) -> Expression:
     """A sum that adds terms on few axes first, as their arrays are small."""
     return sum(sorted(terms, key=lambda term: (len(term.axes), sorted(term.axes))), ZERO)
+
+
+def regrouped(expression: Expression) -> Expression:
+    """The same sum, with the terms on like axes added first. On a grid, few of its arrays then span all axes."""
+    terms: list[tuple[Expression, bool]] = []  # and whether each is subtracted
+    pending = [(expression, False)]
+    while pending and len(terms) + len(pending) <= _MOST_TERMS:
+        node, minus = pending.pop()
+        if node.operation in ("add", "subtract", "negative"):
+            *first, last = node.arguments
+            pending += [*((term, minus) for term in first), (last, minus != (node.operation != "add"))]
+        else:
+            terms.append((node, minus))
+    if pending or len(expression.axes) < 3:
+        return expression
+    groups: dict[frozenset[int], list[tuple[Expression, bool]]] = {}
+    for term in sorted(terms, key=lambda term: (-len(term[0].axes), sorted(term[0].axes))):
+        groups.setdefault(next((axes for axes in groups if term[0].axes <= axes), term[0].axes), []).append(term)
+    sums = [ZERO] * len(groups)
+    for k, group in enumerate(groups.values()):
+        for node, minus in reversed(group):
+            sums[k] = sums[k] - node if minus else sums[k] + node
+    return total(sums)
 
 
 def dot(first: Sequence[Expression], second: Sequence[Expression]) -> Expression:

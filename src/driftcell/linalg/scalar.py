@@ -103,7 +103,7 @@ class ScalarSystem:
         """If that is the preconditioner of `settings`. It is set up once."""
         if not isinstance(self._operator, Stencil) or settings["pc_type"] != STENCILS.preconditioner:
             return None
-        self._multigrid = self._multigrid or StencilMultigrid(self._operator)
+        self._multigrid = self._multigrid or StencilMultigrid(self._operator, self._constants.array_r)
         return self._multigrid
 
     def preconditioner(self, prefix: str, settings: Settings) -> PETSc.PC:

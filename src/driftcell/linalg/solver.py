@@ -36,10 +36,11 @@ _STALLED_REFINEMENT = 0.3  # likewise for a step of refinement, in the size of i
 _BAD_OPTION = {56, 62, 63, 75, 86, 92}  # PETSc's codes for unsupported, wrong or unknown settings
 
 
-@dataclass(frozen=True)
+@dataclass
 class Task:
     """To find values with K·values = load. `normalise` picks the one solution wanted of a singular system.
 
+    The solver takes it over, and may replace its load so that a large one is not held twice.
     `size` is a natural size of the unknown; a load that is round-off beside it counts as zero.
     `ill_conditioned` says that a small residual does not prove a solution accurate: see `_refine_iteratively`.
     """
@@ -59,6 +60,7 @@ class _Attempt:
     task: Task
     values: Reals
     size: float  # the natural norm of the solution
+    load_factor: Reals | float  # takes the task's load to that of the scaled system
     reference: float = 0.0  # what residuals are relative to
     residual: float = 0.0
     iterations: int = 0
@@ -136,7 +138,7 @@ class Solver:
 
     def _begin(self, task: Task) -> _Attempt:
         """From stored values, if there are any that belong to these unknowns."""
-        attempt = _Attempt(task, self._start(task), task.size * self._norm_of_ones)
+        attempt = _Attempt(task, self._start(task), task.size * self._norm_of_ones, self._system.scale)
         self._measure(attempt)
         attempt.reference = max(attempt.residual, attempt.floor / recipes.DEFAULT_RTOL)
         if stored := self._context.observer.stored(task.name):
@@ -215,12 +217,14 @@ class Solver:
 
     def _correct(self, attempts: list[_Attempt], weights: Reals, krylov: Krylov, rtol: float) -> int:
         """One run of the Krylov method on the current residuals, times `weights`. Returns its converged reason."""
-        correction, defects = krylov.ksp.getOperators()[0].createVecs()
-        shape = len(attempts), *attempts[0].values.shape
-        with defects as array:
-            for part, attempt, weight in zip(array.reshape(shape), attempts, weights, strict=True):
-                assert attempt.defect is not None, "each correction follows a measurement"
-                part[...], attempt.defect = weight * attempt.defect, None
+        shape, matrix = (len(attempts), *attempts[0].values.shape), krylov.ksp.getOperators()[0]
+        correction, defects = matrix.createVecRight(), np.empty(shape)
+        for part, attempt, weight in zip(defects, attempts, weights, strict=True):
+            assert attempt.defect is not None, "each correction follows a measurement"
+            np.multiply(attempt.defect, weight, out=part)
+            attempt.defect = None
+            if len(attempts) > 1 and not attempt.norm:  # the residual of 0 is the load
+                attempt.task.load, attempt.load_factor = part, 1 / weight
 
         def corrected(k: int, steps: Reals) -> Reals:
             with np.errstate(all="ignore"):  # a solve that blew up is caught by its residual
@@ -238,10 +242,11 @@ class Solver:
 
         if len(attempts) > 1:  # the peak of a run's memory comes now
             return_free_memory()
-        reason, iterations = krylov.solve(defects, correction, rtol, watch)
-        defects.destroy()
+        with self._wrapped(defects, matrix) as load:
+            reason, iterations = krylov.solve(load, correction, rtol, watch)
         if len(attempts) > 1:
             self._release()
+            return_free_memory()
         for k, attempt in enumerate(attempts):
             attempt.iterations += iterations
             attempt.values = corrected(k, correction.array_r)
@@ -289,7 +294,7 @@ class Solver:
         system = self._system
         with np.errstate(all="ignore"):
             scaled = np.divide(attempt.values, system.scale, order="C")
-            attempt.defect = np.multiply(attempt.task.load, system.scale, order="C")
+            attempt.defect = np.multiply(attempt.task.load, attempt.load_factor, order="C")
             attempt.norm = self._norm(scaled)
             with self._wrapped(attempt.defect) as defect:
                 if attempt.norm:
@@ -300,10 +305,10 @@ class Solver:
             attempt.residual = self._norm(attempt.defect)
 
     @contextmanager
-    def _wrapped(self, values: Reals) -> Iterator[PETSc.Vec]:
-        """A vector of PETSc's in the memory of `values`."""
+    def _wrapped(self, values: Reals, matrix: PETSc.Mat | None = None) -> Iterator[PETSc.Vec]:
+        """A vector of PETSc's in the memory of `values`, for `matrix` or that of the system."""
         assert values.flags.c_contiguous, "a copy would not see the changes"
-        matrix = self._system.mat
+        matrix = matrix or self._system.mat
         vector = PETSc.Vec().createWithArray(values.reshape(-1), matrix.sizes[0], matrix.block_size, self._system.comm)
         yield vector
         vector.destroy()

@@ -45,9 +45,9 @@ class Plex:
         self.dm.setPointSF(points)
         self._vertex_forest = _star_forest(comm, vertex_count, ghosts, owners, remote)
 
-        numbering = self.dm.getVertexNumbering().getIndices()  # a ghost of vertex k has −(k + 1)
+        numbering = self.dm.getVertexNumbering().getIndices()
         self.owned: Indices = np.flatnonzero(numbering >= 0).astype(np.int32)
-        self.global_numbers: Indices = np.where(numbering >= 0, numbering, -(numbering + 1))
+        self._owned_first = not len(self.owned) or self.owned[-1] == len(self.owned) - 1
         self.total = int(comm.allreduce(len(self.owned)))
         self.first_owned = int(comm.exscan(len(self.owned)) or 0)
         self.cones = self._cones(count, corners)  # the plex's own memory
@@ -56,24 +56,29 @@ class Plex:
     def cells(self) -> Indices:
         return self.vertices_of(self.cones)
 
+    @property
+    def global_numbers(self) -> Indices:
+        numbering = self.dm.getVertexNumbering().getIndices()  # a ghost of vertex k has −(k + 1)
+        return np.where(numbering >= 0, numbering, -(numbering + 1))
+
     def vertices_of(self, cones: Indices) -> Indices:
         return (cones - len(self.cones)).astype(np.int32, copy=False)
 
     def with_ghosts(self, owned: Reals) -> Reals:
         """Values at all local vertices, from those at the owned ones."""
         local = np.empty((self.vertex_count, *owned.shape[1:]), owned.dtype)
-        local[self.owned] = owned
+        local[slice(len(owned)) if self._owned_first else self.owned] = owned
         with _row_type(local) as unit:
             self._vertex_forest.bcastBegin(unit, local, local, MPI.REPLACE)
             self._vertex_forest.bcastEnd(unit, local, local, MPI.REPLACE)
         return local
 
     def to_owners(self, local: Reals, op: MPI.Op = MPI.SUM) -> Reals:
-        """Values at the owned vertices, combined over the ranks that share them. Overwrites `local`."""
+        """Values at the owned vertices, combined over the ranks that share them. Uses up `local`."""
         with _row_type(local) as unit:
             self._vertex_forest.reduceBegin(unit, local, local, op)
             self._vertex_forest.reduceEnd(unit, local, local, op)
-        return local.take(self.owned, axis=0)
+        return local[: len(self.owned)] if self._owned_first else local.take(self.owned, axis=0)
 
     def _cones(self, count: int, corners: int) -> Indices:
         if count == 0:

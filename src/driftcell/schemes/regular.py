@@ -229,6 +229,7 @@ class _Solve:
 
         sides = self.medium.unit_cell.sides
         tasks = [Task(f"corrector_{j + 1}", loads[j], sides[j], centred, None, ill_conditioned) for j in range(n)]
+        del loads
         with closing(self._system(operator, True)) as system, Solver(system, "corrector", self.context) as solver:
             correctors = solver.solve(*tasks)
         if space.mesh.voxel_count:  # the checkpoints of a scan's graph have any constant in each cluster

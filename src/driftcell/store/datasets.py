@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from driftcell.base.arrays import Reals
 from driftcell.mesh.mesh import Unwrapped
+from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.ordering import Ordering
 from driftcell.results.layout import FIELDS_VERSION, SLICE_GROUP, viewer_order
 from driftcell.schemes.problem import SolvedMesh
@@ -38,6 +39,7 @@ def field_datasets(solved: SolvedMesh) -> dict[str, Dataset]:
     """Collective."""
     mesh, n = solved.space.mesh, solved.space.dimension
     fields, unknowns = solved.solution.vertex_fields(), solved.solution.unknowns()
+    return_free_memory()  # what follows does not fit the gaps that the solves have left
     unwrapped = mesh.unwrapped()
     points = Ordering(unwrapped.point_ids, unwrapped.point_count, mesh.comm)
     cells = Ordering(unwrapped.cell_ids, unwrapped.cell_count, mesh.comm)

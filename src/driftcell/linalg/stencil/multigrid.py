@@ -31,13 +31,12 @@ _NARROW = 3  # a block with fewer layers across a cut would be smoothed as by Ja
 class StencilMultigrid:
     """The context of a PETSc preconditioner."""
 
-    def __init__(self, operator: Stencil) -> None:
-        """Collective."""
-        lattice, self._total = operator.lattice, operator.total
-        # Single precision has no room for the units of the case.
-        size = float(reduced(lattice.comm, np.abs(lattice.inner(by_slot(operator.entries)[0])).max(initial=0), MPI.MAX))
-        self._factors = 1 / (math.sqrt(size) * operator.factors)
-        self._finest = _Level(lattice, operator.offsets, operator.entries, operator.used, 1 / size)
+    def __init__(self, operator: Stencil, constants: Reals) -> None:
+        """Collective. `constants` is the function 1 in the scaled unknowns, at the norm 1."""
+        self._total, self._factors = operator.total, constants
+        # They undo the scaling but for one factor, which also frees the entries of their units.
+        scale = float(reduced(operator.comm, (constants[:1] * operator.factors[:1]).sum(), MPI.MAX)) ** 2
+        self._finest = _Level(operator.lattice, operator.offsets, operator.entries, operator.used, scale)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, interleaved: bool = False) -> None:
         """To vectors that follow each other, or else to the components of a field."""
@@ -71,8 +70,7 @@ class _Level(_Grid):
         super().__init__(lattice)
         used = sorted(used, key=lambda slot: _place(offsets[slot]))
         self._entries = lattice.entries(len(used), np.float32)
-        for plane, slot in zip(by_slot(self._entries), used, strict=True):
-            np.multiply(by_slot(entries)[slot], scale, out=plane, casting="same_kind")
+        _kernels.round_entries(entries, used, scale, self._entries)
         self._kernel = _kernels.Stencil(lattice.kernel, [offsets[slot] for slot in used], 1)
 
         grid, halved = halved_grid(lattice.grid)
