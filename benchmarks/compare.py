@@ -17,7 +17,7 @@ from timing import PEER_PYTHON, PEERS, ROOT, Timing, driftcell, foreseen_memory,
 EXPECTED = json.loads((ROOT / "tests" / "expected.json").read_text())
 
 
-def plain(case: str, resolution: int, *words: object, ranks: int = 2) -> Callable[[], Timing]:
+def plain(case: str, resolution: int, *words: object, ranks: int = 2) -> Callable[..., Timing]:
     return partial(driftcell, case, "--resolution", resolution, "--no-estimate", *words, ranks=ranks)
 
 
@@ -75,6 +75,20 @@ def cordes(options: argparse.Namespace) -> None:
     figure("times the time", jumps.seconds / regular.seconds)
 
 
+def baseline(options: argparse.Namespace) -> None:
+    """Four grids against the checkout that --baseline names."""
+    if options.baseline is None:
+        print("  skipped: it needs --baseline")
+        return
+    for case, resolution in (("smooth-3d", 128), ("smooth-4d", 32), ("jumps-3d", 96), ("paper-a", 1024)):
+        other = partial(plain(case, resolution), program=options.baseline / ".venv" / "bin" / "driftcell")
+        theirs, ours = in_turn(options.repeats, other, plain(case, resolution))
+        describe(f"baseline, {case} at {resolution}", theirs)
+        describe(f"driftcell, {case} at {resolution}", ours)
+        agree(ours.result["effective_diffusion"], theirs.result["effective_diffusion"], 1e-8)
+        figure("times faster", theirs.seconds / ours.seconds)
+        figure("peak bytes a vertex", ours.memory / ours.result["vertices"])
+
 def growth(options: argparse.Namespace) -> None:
     """smooth-3d from 60³ to 128³, and at awkward resolutions."""
     resolutions = 60, 61, 96, 97, 128
@@ -88,8 +102,8 @@ def growth(options: argparse.Namespace) -> None:
 
 
 def two_ranks(options: argparse.Namespace) -> None:
-    """smooth-3d at 96³ on one rank and on two."""
-    one, two = in_turn(options.repeats, plain("smooth-3d", 96, ranks=1), plain("smooth-3d", 96))
+    """smooth-3d at 128³ without fields, on one rank and on two."""
+    one, two = in_turn(options.repeats, *(plain("smooth-3d", 128, "--no-fields", ranks=ranks) for ranks in (1, 2)))
     describe("1 rank", one)
     describe("2 ranks", two)
     figure("speed-up", one.seconds / two.seconds)
@@ -138,12 +152,11 @@ def forecast(options: argparse.Namespace) -> None:
 
 
 def large(options: argparse.Namespace) -> None:
-    """smooth-3d at 192³ and smooth-4d at 32⁴, once each."""
-    for case, resolution, error in (("smooth-3d", 192, 5e-5), ("smooth-4d", 32, 2e-4)):
+    """smooth-3d at 256³ and smooth-4d at 32⁴, once each."""
+    for case, resolution, error in (("smooth-3d", 256, 3e-5), ("smooth-4d", 32, 2e-4)):
         timing = plain(case, resolution)()
         describe(f"{case} at {resolution}", timing)
         agree(timing.result["effective_diffusion"], EXPECTED[case]["effective_diffusion"], error)
-        figure("MatMults for the whole run", timing.seconds / matmult(case, resolution))
 
 
 def many_ranks(options: argparse.Namespace) -> None:
@@ -151,17 +164,8 @@ def many_ranks(options: argparse.Namespace) -> None:
     for side in (1, 2, 3):
         timing = plain("smooth-3d", 32 * side, ranks=side**3)()
         iterations = [record["iterations"] for record in timing.result["solves"]]
-        # Columns of -log_view: count, time and flops, each with its ratio; messages, their length, reductions.
-        line = re.findall(r"^KSPSolve .*", timing.log, re.MULTILINE)[-1].split()
-        imbalance, messages, length, reductions = map(float, line[6:10])
-        steps = sum(iterations[1:])
-        print(
-            f"  {side**3:>2} ranks: iterations {iterations}, {min(timing.peaks) / 1e6:.0f} to "
-            f"{max(timing.peaks) / 1e6:.0f} MB a rank, flops max/min {imbalance}; for each rank and iteration "
-            f"{messages / steps / side**3:.0f} messages, {messages * length / steps / side**3 / 1e3:.0f} kB, "
-            f"{reductions / steps:.1f} reductions",
-            flush=True,
-        )
+        peaks = f"{min(timing.peaks) / 1e6:.0f} to {max(timing.peaks) / 1e6:.0f} MB a rank"
+        print(f"  {side**3:>2} ranks: iterations {iterations}, {peaks}", flush=True)
 
 
 def matmult(case: str, resolution: int) -> float:
@@ -177,6 +181,7 @@ BENCHMARKS = {
         freefem_1024,
         tolerance,
         cordes,
+        baseline,
         growth,
         two_ranks,
         start_up,
@@ -198,6 +203,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help="of those below; by default all")
     parser.add_argument("--image", type=Path, help="a TIFF stack of 256³ or more, with the grey values 0, 85 and 170")
     parser.add_argument("--shrink", type=int, choices=(1, 2, 4, 8), default=1, help="divides the sides of the scans")
+    parser.add_argument("--baseline", type=Path, help="another checkout of driftcell that has been set up")
     parser.add_argument("--repeats", type=int, default=3, help="runs of which the median is taken")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):

@@ -22,7 +22,8 @@ _FIELDS_BYTES, _FIELDS_VOXEL_BYTES = 560, 30
 BYTES_PER_RANK = 110e6  # Python, MPI, PETSc and HDF5
 _BYTES_WORTH_A_RANK = 150e6  # about 100,000 vertices of a scalar problem in 3D
 _SCALAR_BYTES = {1: 1000, 2: 1150, 3: 1300, 4: 1900}  # per vertex, by dimension
-REFINEMENT_FACTOR = 2.2  # on the bytes per vertex, where the solves need iterative refinement
+_REFINEMENT_FACTOR = 2.2  # on the bytes per vertex, where the solves need iterative refinement
+HARDEST_FACTOR = 6.0  # the most by which a medium raises them: from a stencil to a matrix with refinement
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Footprint:
 
     @classmethod
     def scalar(cls, dimension: int, refined: bool = False) -> Footprint:
-        return cls(_SCALAR_BYTES[dimension] * (REFINEMENT_FACTOR if refined else 1))
+        return cls(_SCALAR_BYTES[dimension] * (_REFINEMENT_FACTOR if refined else 1))
 
     def memory(self, geometry: Geometry, ranks: int) -> float:
         """Peak bytes of all ranks together."""

@@ -101,13 +101,12 @@ _ROBUST_ALGEBRAIC = Recipe("GAMG with ILU smoothing", "gamg", True, 500)
 _DIRECT = Recipe("a direct solver", "lu", False, 30)
 
 
-def suits_stencils(mesh: Mesh, regime: Regime, *options: Settings) -> bool:
+def suits_stencils(regime: Regime, span: float, *options: Settings) -> bool:
     """Whether their multigrid can be expected to converge, and none of the user's `options` needs the entries."""
     easy = regime.cell_peclet <= _SMOOTH_PECLET and regime.contrast <= _GEOMETRIC_CONTRAST
-    easy &= regime.mesh_peclet <= _DIRECT_PECLET and mesh.span <= _SINGLE_SPAN
+    easy &= regime.mesh_peclet <= _DIRECT_PECLET and span <= _SINGLE_SPAN
     known_method = all(user.get("ksp_type", "cg") in _TRUE_NORM for user in options)
-    needs_entries = any(_NEEDS_ENTRIES.match(name) for user in options for name in user)
-    return mesh.lattice is not None and easy and known_method and not needs_entries
+    return easy and known_method and not any(_NEEDS_ENTRIES.match(name) for user in options for name in user)
 
 
 def default_rtol(traits: Traits) -> float:

@@ -171,6 +171,7 @@ class Geometry(ABC):
     extra_bytes: float = 0  # more, or less, than a grid of as many vertices needs
     diagnostics: Sequence[Diagnostic] = ()
     fixed_ends = False  # each axis has fixed values on its two faces and no flux through the others
+    has_lattice = False  # its mesh has one
     has_holes = False  # parts of the unit cell that have no cells, and that the materials do not call solid
     is_sample = False  # of a real material, whose porosity and tortuosity are of interest even without solid
     limitation: str | None = None  # an error that no refinement of it can show

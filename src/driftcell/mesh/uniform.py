@@ -21,11 +21,13 @@ from driftcell.mesh.plex import Plex
 from driftcell.simplicial.numbering import flat_numbers, open_grid
 from driftcell.simplicial.simplices import KuhnBox, box_corners
 
+_LATTICE_CELLS = 3  # along each side, so that a vertex and its neighbours are all different
+
 
 class UniformGeometry(Geometry):
     def __init__(self, unit_cell: UnitCell, resolution: Sequence[int]) -> None:
         self.unit_cell, self.resolution = unit_cell, tuple(resolution)
-        self.vertex_count = math.prod(self.resolution)
+        self.vertex_count, self.has_lattice = math.prod(self.resolution), min(resolution) >= _LATTICE_CELLS
 
     def build(self, comm: MPI.Comm) -> UniformMesh:
         return UniformMesh(self.unit_cell, self.resolution, comm)
@@ -62,7 +64,7 @@ class UniformMesh(Mesh):
         self._vertex_at = flat_numbers(open_grid(wrapped), shape).astype(np.int32)
         owners, numbers = (array.ravel() for array in grid.locate(open_grid(local), margins))
         ghosts = np.flatnonzero(owners != comm.rank)
-        if periodic and min(resolution) > 2:  # so that a vertex and its neighbours are all different
+        if periodic and min(resolution) >= _LATTICE_CELLS:
             self.lattice = Lattice(grid, comm)
         cells = _corner_values(self._vertex_at)
         self.plex = Plex(comm, unit_cell.dimension, cells, math.prod(shape), ghosts, owners[ghosts], numbers[ghosts])

@@ -25,6 +25,7 @@ from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
 from driftcell.schemes.survey import Survey, survey_coefficients
 
 _BYTES_PER_VERTEX = {1: 1000, 2: 1700, 3: 3300, 4: 10000}
+_STENCIL_BYTES = {1: 700, 2: 1250, 3: 2700, 4: 8500}
 _OUTSIDE_CONDITION = 4  # times the iterations
 
 
@@ -46,8 +47,8 @@ class Cordes(Scheme):
         )
         return [Diagnostic(Code.CORDES_CONDITION, text)]
 
-    def footprint(self, dimension: int, survey: Survey | None) -> Footprint:
-        return Footprint(_BYTES_PER_VERTEX[dimension], dimension)
+    def footprint(self, dimension: int, survey: Survey | None, on_stencils: Callable[[Regime], bool]) -> Footprint:
+        return Footprint((_STENCIL_BYTES if on_stencils(Regime()) else _BYTES_PER_VERTEX)[dimension], dimension)
 
     def effort(self, dimension: int, survey: Survey) -> int:
         return dimension * (1 if survey.meets_cordes_condition else _OUTSIDE_CONDITION)
@@ -63,7 +64,7 @@ class _Solve:
     def run(self) -> CellSolution:
         space, n, length = self.space, self.space.dimension, self.medium.unit_cell.length
         with stage("Measure"):
-            stencil = suits_stencils(space.mesh, Regime(), *map(self.context.options.of, ("measure", "corrector")))
+            stencil = suits_stencils(Regime(), space.mesh.span, *map(self.context.options.of, ("measure", "corrector")))
             self.laplacian = ScalarSystem(
                 space.mesh, space.laplacian(stencil), "both", Regime(), self.context.equilibrates
             )

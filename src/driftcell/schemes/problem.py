@@ -128,7 +128,7 @@ class Problem:
         if self.scan:
             return self.scan.survey
         sample = family_of(self.geometry).at_most(_PREVIEWED_VERTICES)
-        if self.scheme.footprint(sample.unit_cell.dimension, None).obstacles(sample, self.comm):
+        if self._scheme_footprint(sample, None).obstacles(sample, self.comm):
             return None
         return self._survey(Space(sample.build(self.comm)))
 
@@ -138,21 +138,25 @@ class Problem:
 
     def footprint(self, geometry: Geometry, survey: Survey | None = None) -> Footprint:
         """Collective. Hard media need more memory, so without `survey` they are looked for near the limit."""
-        n = geometry.unit_cell.dimension
         if goal := self.goal(geometry):
             return ScanFootprint.of(goal.precision, geometry.fixed_ends, self.fields)
-        if survey:
-            return self.scheme.footprint(n, survey)
-        easy = self.scheme.footprint(n, None)
-        needed = easy.memory(geometry, self.comm.size)
-        if needed <= available_memory(self.comm) < REFINEMENT_FACTOR * needed:
-            return self._previewed_footprint
-        return easy
+        footprint = self._scheme_footprint(geometry, survey)
+        needed = footprint.memory(geometry, self.comm.size)
+        if survey is None and needed <= available_memory(self.comm) < HARDEST_FACTOR * needed:
+            return self._scheme_footprint(geometry, self._preview)
+        return footprint
+
+    def _scheme_footprint(self, geometry: Geometry, survey: Survey | None) -> Footprint:
+        def on_stencils(regime: Regime) -> bool:
+            span = geometry.unit_cell.length / np.divide(geometry.unit_cell.sides, geometry.resolution).min()
+            return geometry.has_lattice and suits_stencils(regime, span, *map(self.options.of, ("measure", "corrector")))
+
+        return self.scheme.footprint(geometry.unit_cell.dimension, survey, on_stencils)
 
     @cached_property
-    def _previewed_footprint(self) -> Footprint:
+    def _preview(self) -> Survey | None:
         """Collective the first time. It is the same for every mesh, and a preview builds one."""
-        return self.scheme.footprint(self.geometry.unit_cell.dimension, self.preview())
+        return self.preview()
 
     def require_room(self, geometry: Geometry) -> None:
         """Collective. Raises InputError if the problem does not fit on `geometry`."""

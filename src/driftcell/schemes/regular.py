@@ -37,6 +37,7 @@ from driftcell.schemes.survey import Survey, survey_coefficients
 # Beyond these ratios a barrier can hide an error from the residual.
 ILL_CONDITIONED_CONTRAST = 1e7
 _ILL_CONDITIONED_DENSITY = 1e3
+_STENCIL_BYTES = {1: 400, 2: 430, 3: 650, 4: 1200}  # per vertex, by dimension
 _NEGLIGIBLE = 1e-9  # of Ā
 _SAME_DRIFT = 1e-6  # relative to the drift, or to the speed A/L of diffusion
 
@@ -53,9 +54,11 @@ class Regular(Scheme):
     def foresee(self, survey: Survey) -> list[Diagnostic]:
         return []
 
-    def footprint(self, dimension: int, survey: Survey | None) -> Footprint:
-        refined = survey is not None and survey.weighted_contrast > ILL_CONDITIONED_CONTRAST
-        return Footprint.scalar(dimension, refined)
+    def footprint(self, dimension: int, survey: Survey | None, on_stencils: Callable[[Regime], bool]) -> Footprint:
+        regime = Regime(cell_peclet=survey.cell_peclet, contrast=survey.weighted_contrast) if survey else Regime()
+        if on_stencils(regime):
+            return Footprint(_STENCIL_BYTES[dimension])
+        return Footprint.scalar(dimension, regime.contrast > ILL_CONDITIONED_CONTRAST)
 
     def effort(self, dimension: int, survey: Survey) -> int:
         return 1
@@ -150,7 +153,7 @@ class _Solve:
         return Regime(self.reversible, self.survey.cell_peclet, self.survey.mesh_peclet, self.contrast)
 
     def _on_stencils(self, role: str) -> bool:
-        return suits_stencils(self.space.mesh, self._regime, self.context.options.of(role))
+        return suits_stencils(self._regime, self.space.mesh.span, self.context.options.of(role))
 
     def _system(self, operator: Adjustable, constants_both_sides: bool) -> ScalarSystem:
         constants: Literal["both", "left"] = "both" if constants_both_sides else "left"

@@ -67,8 +67,8 @@ class Scheme(Protocol):
     def foresee(self, survey: Survey) -> list[Diagnostic]:
         """Warnings that need no solve."""
 
-    def footprint(self, dimension: int, survey: Survey | None) -> Footprint:
-        """Without a survey, that of an easy medium."""
+    def footprint(self, dimension: int, survey: Survey | None, on_stencils: Callable[[Regime], bool]) -> Footprint:
+        """Without a survey, that of an easy medium. `on_stencils` says whether a system would be held as one."""
 
     def effort(self, dimension: int, survey: Survey) -> int:
         """Roughly how many times longer a vertex takes than in an easy scalar problem."""
