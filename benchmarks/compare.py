@@ -89,6 +89,7 @@ def baseline(options: argparse.Namespace) -> None:
         figure("times faster", theirs.seconds / ours.seconds)
         figure("peak bytes a vertex", ours.memory / ours.result["vertices"])
 
+
 def growth(options: argparse.Namespace) -> None:
     """smooth-3d from 60³ to 128³, and at awkward resolutions."""
     resolutions = 60, 61, 96, 97, 128

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 from petsc4py import PETSc
 
 from driftcell.linalg.options import Settings
-from driftcell.mesh.mesh import Mesh, Vertices
+from driftcell.mesh.mesh import Vertices
 from driftcell.parallel.petsc import call, has_package
 
 DEFAULT_RTOL = 1e-8

@@ -5,6 +5,8 @@ On vector fields of mean zero, B(p, q) = ∫(∇·p) γ(A:Dq + b·q) + ½∫(Dp 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from mpi4py import MPI
 

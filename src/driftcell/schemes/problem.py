@@ -13,12 +13,13 @@ from mpi4py import MPI
 from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import CaseError, SolveError
 from driftcell.case.spec import Spec
-from driftcell.fem.capacity import REFINEMENT_FACTOR, Footprint, ScanFootprint
+from driftcell.fem.capacity import HARDEST_FACTOR, Footprint, ScanFootprint
 from driftcell.fem.space import Space
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.graph.solver import Goal, Stalled
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.options import SolverOptions
+from driftcell.linalg.recipes import Regime, suits_stencils
 from driftcell.medium.medium import Medium
 from driftcell.medium.periodicity import misfit_of_cell
 from driftcell.medium.reweighting import Reweighting, find_reweighting, without_weight
@@ -149,7 +150,9 @@ class Problem:
     def _scheme_footprint(self, geometry: Geometry, survey: Survey | None) -> Footprint:
         def on_stencils(regime: Regime) -> bool:
             span = geometry.unit_cell.length / np.divide(geometry.unit_cell.sides, geometry.resolution).min()
-            return geometry.has_lattice and suits_stencils(regime, span, *map(self.options.of, ("measure", "corrector")))
+            return geometry.has_lattice and suits_stencils(
+                regime, span, *map(self.options.of, ("measure", "corrector"))
+            )
 
         return self.scheme.footprint(geometry.unit_cell.dimension, survey, on_stencils)
 

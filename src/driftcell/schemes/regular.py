@@ -9,6 +9,7 @@ so each keeps its share of ∫w, and has its own constant in every solution.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import closing
 from functools import cached_property, partial
 from typing import Literal

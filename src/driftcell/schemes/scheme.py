@@ -12,6 +12,7 @@ from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import Vector
 from driftcell.linalg.context import SolverContext
+from driftcell.linalg.recipes import Regime
 from driftcell.medium.medium import Material, Medium
 from driftcell.mesh.connectivity import Clusters
 from driftcell.schemes.diagnostics import Judge
