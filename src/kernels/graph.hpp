@@ -131,7 +131,12 @@ class Graph {
     DisjointSets sets(labels.data(), count_);
     std::vector<uint8_t> joined(count_);
     std::vector<Edge> weak;
-    const auto share = [&](int32_t node, double weight) { return weight * rows_[node].inverse[DIAGONALS - 1]; };
+    const auto share = [&](int32_t node, double weight) {  // in the lane where an electrode adds the most
+      T least = rows_[node].inverse[DIAGONALS - 1];
+      FOR(lane, DIAGONALS - 1)
+        least = rows_[node].inverse[lane] > 0 ? std::min(least, rows_[node].inverse[lane]) : least;
+      return weight * least;
+    };
     const auto join = [&](int32_t tail, int32_t head) { sets.join(tail, head), joined[tail] = joined[head] = 1; };
     const auto consider = [&](int32_t tail, int32_t head, double weight) {
       if (std::min(share(tail, weight), share(head, weight)) >= strong) return join(tail, head);

@@ -133,3 +133,16 @@ def test_a_stop_saves_every_corrector(tmp_path):
     assert len(list(tmp_path.glob("out/checkpoints/*corrector*"))) == 3
     resumed, whole = run(path, tmp_path / "out", "--resume", "--no-estimate", ranks=3), driftcell.solve(path)
     assert relative_error(resumed["effective_diffusion"], whole.effective_diffusion) < 1e-10
+
+
+@pytest.mark.parametrize("method", ["gmres", "bcgs"])
+def test_a_method_that_single_precision_defeats_gets_the_assembled_matrix(method):
+    wells = {"dimension": 2, "drift": ["30*sin(2*pi*x + 0.25)", "30*sin(2*pi*y + 0.29)"], "mesh": {"resolution": 33}}
+    line = {"dimension": 1, "potential": "3*sin(2*pi*x + 0.44)", "mesh": {"resolution": 4000}}
+    for keys in (wells, line):
+        case = {"form": "divergence", "diffusion": 1, **keys}
+        result, direct = (
+            driftcell.solve(case | {"petsc": petsc}, estimate=False) for petsc in (f"-ksp_type {method}", "-pc_type lu")
+        )
+        assert relative_error(result.effective_diffusion, direct.effective_diffusion) < 1e-6
+        assert {options["ksp_type"] for options in result.solver_options.values()} == {method}

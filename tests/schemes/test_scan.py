@@ -195,3 +195,13 @@ def test_a_scan_that_fits_only_without_its_fields_says_so(tmp_path):
     case = image_case(tmp_path, np.ones((side, side), np.uint8), mesh={"refine": 8})
     with pytest.raises(driftcell.InputError, match="It fits without its fields: add --no-fields"):
         driftcell.solve(case)
+
+
+def test_electrodes_do_not_slow_the_solver_at_a_high_contrast(tmp_path):
+    materials = {0: {"diffusion": 2e-7}, 1: {"diffusion": 1}}
+    periodic, fixed = (
+        driftcell.solve(image_case(tmp_path, noise((150, 150), 0, 0.5), materials, {"ends": ends}), fields=False)
+        for ends in ("periodic", "fixed")
+    )
+    most = [max(solve["iterations"] for solve in result.solves) for result in (periodic, fixed)]
+    assert most[1] <= 1.5 * most[0] and not fixed.notes

@@ -43,7 +43,8 @@ def test_a_mesh_beyond_the_memory_or_the_indices_is_refused_before_it_is_built()
 
 
 def test_the_looser_tolerance_of_a_large_scan_leaves_its_result_alone(monkeypatch):
-    case = driftcell.Case.from_file(INPUT / "grains-3d.yaml")
+    case = driftcell.Case.from_file(INPUT / "grains-3d.yaml").to_mapping()
+    case |= {"mesh": {"image": INPUT / "grains-3d.tiff"}, "petsc": "-pc_type mg"}  # on the assembled matrix
     tight = driftcell.solve(case, estimate=False)
     monkeypatch.setattr("driftcell.linalg.recipes._SCAN_VOXELS", 1000)
     loose = driftcell.solve(case, estimate=False)

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
-from driftcell.linalg.operator import Operator, shell
+from driftcell.linalg.operator import Operator, describe, shell, weakly
 
 Watcher = Callable[[int, float], None]  # of the iteration count and the residual norm
 
@@ -84,9 +84,9 @@ def run_as_ksp(operator: Operator, role: str, description: str, method: Callable
 
     ksp = PETSc.KSP().create(operator.comm)
     ksp.setOptionsPrefix(f"{role}_")
-    ksp.setOperators(shell(operator, operator.apply))
+    ksp.setOperators(shell(operator, weakly(operator.apply)))
     ksp.setFromOptions()
-    ksp.setPythonContext(SimpleNamespace(solve=solve, view=lambda _, viewer: viewer.printfASCII(f"  {description}\n")))
+    ksp.setPythonContext(SimpleNamespace(solve=solve, view=lambda _, viewer: describe(viewer, description)))
     ksp.setInitialGuessNonzero(True)
     # Nothing writes to these, so they take no memory.
     sizes = operator.rows, operator.total

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -48,8 +49,7 @@ class Operator(ABC):
     @cached_property
     def mat(self) -> PETSc.Mat:
         """What a KSP multiplies by. It carries the null spaces."""
-        own = weakref.proxy(self)  # Python cannot collect a cycle through PETSc
-        return shell(self, lambda x, y: own.apply(x, y), lambda x, y: own.apply_transpose(x, y))
+        return shell(self, weakly(self.apply), weakly(self.apply_transpose))
 
     def destroy(self) -> None:
         self.mat.destroy()
@@ -106,6 +106,18 @@ class Assembled(Adjustable):
         return vector
 
 
+def weakly(method: Callable[..., None]) -> Callable[..., None]:
+    """For PETSc to call. It frees its objects late, unseen by Python, so they must keep nothing alive."""
+    reference = weakref.WeakMethod(method)
+
+    def call(*arguments: Any) -> None:
+        bound = reference()
+        assert bound, "its owner keeps it for as long as PETSc uses it"
+        bound(*arguments)
+
+    return call
+
+
 def shell(like: Operator, apply: Product, apply_transpose: Product | None = None, copies: int = 1) -> PETSc.Mat:
     """A PETSc matrix of `copies` times the sizes of `like`, of which only the products are known."""
     context = SimpleNamespace(mult=lambda _, x, y: apply(x, y))
@@ -116,12 +128,12 @@ def shell(like: Operator, apply: Product, apply_transpose: Product | None = None
     return matrix
 
 
-def python_pc(matrix: PETSc.Mat, context: object) -> PETSc.PC:
-    """A preconditioner of `matrix` that calls the methods `apply` and `view` of `context`."""
+def python_pc(matrix: PETSc.Mat, context: Any) -> PETSc.PC:
+    """A preconditioner of `matrix` that calls the methods `apply` and `view` of `context`, which the caller keeps."""
     pc = PETSc.PC().create(matrix.comm)
     pc.setOperators(matrix)
     pc.setType("python")
-    pc.setPythonContext(context)
+    pc.setPythonContext(SimpleNamespace(apply=weakly(context.apply), view=weakly(context.view)))
     return pc
 
 
@@ -150,3 +162,9 @@ def shifted(operator: Adjustable, weights: Reals) -> Iterator[None]:
         yield
     finally:
         operator.set_diagonal(diagonal)
+
+
+def describe(viewer: PETSc.Viewer, text: str) -> None:
+    """A line for -ksp_view, unless that writes binary or draws."""
+    if viewer.getType() == "ascii":
+        viewer.printfASCII(f"  {text}\n")

@@ -158,7 +158,7 @@ def settings(recipe: Recipe, traits: Traits, user: Settings, last: bool, ranks: 
     conjugate = (
         traits.symmetric and not recipe.robust and pc in ("mg", "gamg", "hypre", "python") and not chose_smoother
     )
-    short = recipe == STENCILS and not last
+    short = recipe == STENCILS and not any("gmres" in name for name in user)
     ksp = user.get("ksp_type") or ("cg" if conjugate else "gcr" if short else "fgmres")
     ours: Settings = {"ksp_type": ksp, "ksp_rtol": str(default_rtol(traits)), "pc_type": pc}
     if not last or pc in DIRECT:

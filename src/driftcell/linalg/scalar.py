@@ -12,7 +12,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.linalg.conservative import conservative_product
 from driftcell.linalg.multigrid import build_levels
-from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, unit_diagonal
+from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, unit_diagonal, weakly
 from driftcell.linalg.options import Settings
 from driftcell.linalg.recipes import STENCILS, Regime, Traits
 from driftcell.linalg.stencil.multigrid import StencilMultigrid
@@ -89,7 +89,8 @@ class ScalarSystem:
             return
         pc = self.preconditioner(ksp.getOptionsPrefix(), settings)
         if self._walled and not self.traits.symmetric:
-            pc = python_pc(self.mat, _OnRange(pc, self._walled))
+            self._on_range = _OnRange(pc, self._walled)
+            pc = python_pc(self.mat, self._on_range)
         ksp.setPC(pc)
 
     def careful_product(self) -> PETSc.Mat:
@@ -131,26 +132,25 @@ class ScalarSystem:
         for pc in self._preconditioners.values():
             pc.destroy()
         self._operator.destroy()
-        if self._multigrid:
-            self._multigrid.release()
+        self._multigrid = None
 
     def _stacked(self, copies: int) -> PETSc.Mat:
         """The matrix that has `copies` of this one on its diagonal."""
         if copies == 1:
             return self.mat
-        constants, matrix = self._constants.array_r, shell(self._operator, self._operator.apply, copies=copies)
-
-        def remove(_: PETSc.NullSpace, vector: PETSc.Vec) -> None:
-            with vector as array:
-                parts = array.reshape(copies, len(constants))
-                for part, amount in zip(parts, reduced(self.comm, parts @ constants), strict=True):
-                    part -= amount * constants
-
+        matrix = shell(self._operator, weakly(self._operator.apply), copies=copies)
         if self.mat.getNullSpace().handle:
             kernel = PETSc.NullSpace().create(comm=self.comm)
-            kernel.setFunction(remove)
+            kernel.setFunction(weakly(self._remove_constants))
             matrix.setNullSpace(kernel)
         return matrix
+
+    def _remove_constants(self, _: PETSc.NullSpace, stacked: PETSc.Vec) -> None:
+        constants = self._constants.array_r
+        with stacked as array:
+            parts = array.reshape(stacked.size // self._operator.total, len(constants))
+            for part, amount in zip(parts, reduced(self.comm, parts @ constants), strict=True):
+                part -= amount * constants
 
 
 class _ClusterConstants:

@@ -82,7 +82,9 @@ class Solver:
         self._user, self._tuned = context.options.of(role), context.options.chooses_method(role)
         ladder = recipes.ladder(system.traits)
         untried = [recipe for recipe in ladder if recipe.description not in context.failed_recipes]
-        self._ladder = ladder[:1] if self._tuned else untried or ladder[-1:]
+        self._ladder = untried or ladder[-1:]
+        if self._tuned:  # the user's method stands, but the stencil was our choice
+            self._ladder = [*ladder[: system.traits.stencil], self._first_assembled]
         plain = self._ladder[0] == ladder[0] and not ladder[0].robust and "pc_type" not in self._user
         self._first_attempt = recipes.first_attempt(system.traits) if plain else {}
         self._krylov: Krylov | None = None
@@ -101,6 +103,10 @@ class Solver:
         """The values for each task. On a stencil they share each pass over it, and otherwise they take turns."""
         batches = [tasks] if self._stacks else [(task,) for task in tasks]
         return [values for batch in batches for values in self._solve_batch(batch)]
+
+    @property
+    def _first_assembled(self) -> recipes.Recipe:
+        return recipes.ladder(replace(self._system.traits, stencil=False))[0]
 
     @property
     def _on_stencils(self) -> bool:
@@ -195,7 +201,7 @@ class Solver:
         """
         system, change = self._system, math.inf
         if self._on_stencils:  # single precision cannot see that balance either
-            self._ladder = [recipes.ladder(replace(system.traits, stencil=False))[0]]
+            self._ladder = [self._first_assembled]
             self._release()
         product = system.careful_product()
         with self._configured([attempt]) as configured:

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
-from driftcell.linalg.operator import Adjustable, Assembled, Operator, python_pc, shell, shifted
+from driftcell.linalg.operator import Adjustable, Assembled, Operator, describe, python_pc, shell, shifted, weakly
 from driftcell.linalg.options import Settings
 from driftcell.linalg.recipes import DIRECT
 from driftcell.linalg.scalar import ScalarSystem
@@ -31,7 +31,8 @@ class MeanZeroSystem:
         )
         self._operator, self._laplacian, self._transposed = operator, laplacian, transposed
         self._constants, self._mass = 1 / laplacian.scale, mass * laplacian.scale / reduced(self.comm, mass.sum())
-        self.mat = shell(operator, _ProjectedProduct(operator, self._constants, self._mass, transposed).apply)
+        self._product = _ProjectedProduct(operator, self._constants, self._mass, transposed)
+        self.mat = shell(operator, weakly(self._product.apply))
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
         prefix = ksp.getOptionsPrefix()
@@ -42,7 +43,8 @@ class MeanZeroSystem:
         # Only a norm of the preconditioned residual would see the constants that round-off adds.
         centred = settings.get("ksp_norm_type") != "unpreconditioned"
         constants = self._constants / math.sqrt(reduced(self.comm, np.vdot(self._constants, self._constants)))
-        ksp.setPC(python_pc(self.mat, _ByComponent(scalar, self._operator, constants if centred else None)))
+        self._by_component = _ByComponent(scalar, self._operator, constants if centred else None)
+        ksp.setPC(python_pc(self.mat, self._by_component))
 
     def careful_product(self) -> PETSc.Mat:
         return self.mat
@@ -113,7 +115,7 @@ class _ByComponent:
             _project(y, self._constants, self._constants, self._operator)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII("applied to each component, for the scalar Laplacian:\n")
+        describe(viewer, "applied to each component, for the scalar Laplacian:")
         if isinstance(self._scalar, StencilMultigrid):
             self._scalar.view(pc, viewer)
         else:

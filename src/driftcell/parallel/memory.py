@@ -9,6 +9,8 @@ from mpi4py import MPI
 from driftcell.base.memory import memory_of_a_rank
 from driftcell.base.memory import size_text as size_text
 
+_C_LIBRARY = ctypes.CDLL(None)
+
 
 def available_memory(comm: MPI.Comm) -> float:
     """Collective. Bytes that the ranks may use together: each node's memory, or its job's limit."""
@@ -20,5 +22,5 @@ def available_memory(comm: MPI.Comm) -> float:
 
 def return_free_memory() -> None:
     """Give the gaps in the heap back to the system. Some of PETSc's libraries tell glibc never to do so."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+    if trim := getattr(_C_LIBRARY, "malloc_trim", None):
         trim(0)

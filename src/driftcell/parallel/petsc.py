@@ -71,3 +71,4 @@ def event(name: str) -> Iterator[None]:
 def collect_garbage(comm: Any) -> None:
     """Free the parallel objects that Python has dropped, which PETSc keeps until all ranks agree."""
     PETSc.garbage_cleanup(comm)
+    PETSc.garbage_cleanup(PETSc.COMM_SELF)

@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 from driftcell import _kernels
 from driftcell.base.arrays import Reals, Values
+from driftcell.linalg.operator import describe
 from driftcell.linalg.stencil.operator import Offsets, Stencil, used_slots, vectors_of
 from driftcell.mesh.coarsening import halved_grid, is_coarsest
 from driftcell.mesh.lattice import Lattice, by_slot
@@ -49,11 +50,7 @@ class StencilMultigrid:
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         levels = ", ".join(" x ".join(map(str, shape)) for shape in self._finest.shapes)
-        viewer.printfASCII(f"  multigrid on stencils, in single precision, with the levels {levels}\n")
-
-    def release(self) -> None:
-        """PETSc may hold on to its preconditioners for a while, but need not keep the levels."""
-        del self._finest
+        describe(viewer, f"multigrid on stencils, in single precision, with the levels {levels}")
 
 
 class _Grid(ABC):

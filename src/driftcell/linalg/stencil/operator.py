@@ -73,7 +73,7 @@ class Stencil(Adjustable):
         return self._assembled
 
     def destroy(self) -> None:
-        """Lets go of the entries at once: PETSc's objects refer back to this one until they are collected."""
+        """Lets go of the entries at once."""
         super().destroy()
         self.entries = np.empty(0)
         self._assembled = None
