@@ -15,5 +15,5 @@ find_package(nanobind CONFIG REQUIRED)
 
 # Neither PETSc nor MPI is linked, and there is no -march: one build serves a whole cluster.
 nanobind_add_module(_kernels NOMINSIZE src/kernels/module.cpp src/kernels/scans.cpp src/kernels/stencils.cpp)
-target_compile_options(_kernels PRIVATE -O2 -ffp-contract=fast -Wall -Wextra -Wno-psabi)
+target_compile_options(_kernels PRIVATE -O3 -ffp-contract=fast -Wall -Wextra -Wno-psabi)
 install(TARGETS _kernels LIBRARY DESTINATION driftcell)

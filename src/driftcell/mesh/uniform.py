@@ -109,6 +109,7 @@ class UniformMesh(Mesh):
 
     def unwrapped(self) -> Unwrapped:
         shape = [count + 1 for count in self.resolution]
+        number_type = np.int32 if math.prod(shape) < 2**31 else np.int64
         # Each point once: the far layer of a block is the next rank's, unless it is the box's own face.
         kept = [
             reach[(reach < reach[-1:]) | (reach == count)]
@@ -121,12 +122,15 @@ class UniformMesh(Mesh):
             vertices=self._vertex_at[tuple(slice(len(indices)) for indices in reversed(kept))].ravel(),
             cell_ids=flat_numbers(open_grid(self._boxes), self.resolution).ravel(),
             cell_count=math.prod(self.resolution),
-            cells=_corner_values(flat_numbers(open_grid(self._reach), shape)),
+            cells=_corner_values(flat_numbers(open_grid(self._reach), shape).astype(number_type)),
         )
 
     def _positions(self, axes: Sequence[Indices]) -> Reals:
-        indices = np.stack(np.broadcast_arrays(*open_grid(axes)), axis=-1).reshape(-1, self.dimension)
-        return self.unit_cell.origin + indices * self.grid.spacing
+        lines = [
+            start + indices * step
+            for start, indices, step in zip(self.unit_cell.origin, axes, self.grid.spacing, strict=True)
+        ]
+        return np.stack(np.broadcast_arrays(*open_grid(lines)), axis=-1).reshape(-1, self.dimension)
 
 
 def _corner_values(at_points: Indices) -> Indices:
@@ -135,7 +139,10 @@ def _corner_values(at_points: Indices) -> Indices:
         at_points[tuple(slice(1, None) if offset else slice(-1) for offset in reversed(corner))]
         for corner in box_corners(at_points.ndim)
     ]
-    return np.stack(corners, axis=-1).reshape(-1, len(corners))
+    values = np.empty((*corners[0].shape, len(corners)), at_points.dtype)
+    for k in range(len(values)) if at_points.ndim > 2 else [slice(None)]:  # a layer at a time stays in cache
+        np.stack([corner[k] for corner in corners], axis=-1, out=values[k])
+    return values.reshape(-1, len(corners))
 
 
 def _slices(count: int, most: int) -> list[slice]:

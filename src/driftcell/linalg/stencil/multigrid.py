@@ -24,7 +24,7 @@ from driftcell.mesh.partition import Partition
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import event
 
-_SWEEPS, _OVERRELAXATION = 2, 1.1  # each way; they cost less than the products in double precision that they save
+_SWEEPS, _OVERRELAXATION = 2, 1.15  # each way; they cost less than the products in double precision that they save
 _GATHERED = 8000  # vertices that every rank would rather solve for alone than exchange halos of
 _NARROW = 3  # a block with fewer layers across a cut would be smoothed as by Jacobi, which is not at all
 
