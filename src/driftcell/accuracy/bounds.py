@@ -24,6 +24,7 @@ from driftcell.mesh.image.geometry import ImageGeometry
 from driftcell.mesh.image.graph import LANES, VoxelGraph
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry
+from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.petsc import event, stage
 from driftcell.schemes.problem import Problem, SolvedMesh
 from driftcell.schemes.regular import ILL_CONDITIONED_CONTRAST
@@ -97,6 +98,7 @@ def _lower_conductivity(solved: SolvedMesh, mesh: OnVoxels, diffusions: Reals, a
     observer.mesh_built(solved.geometry, network)
     potentials = _potentials(network, axes, solved)
     observer.mesh_built(solved.geometry, mesh)
+    return_free_memory()  # the currents do not fit the gaps that the solver has left
     with event("CellFlux"):
         flux = Flux(network, potentials)
         del potentials

@@ -16,7 +16,7 @@ from driftcell.parallel.memory import available_memory
 from driftcell.parallel.petsc import LARGEST_INDEX
 
 _SMALLER = "Lower the resolution, or use more nodes."
-_GRAPH_BYTES = {np.float32: 115, np.float64: 210}  # per vertex
+_GRAPH_BYTES = {np.float32: 132, np.float64: 225}  # per vertex
 _GRAPH_VOXEL_BYTES, _ELECTRODES_FACTOR = 14, 1.15
 _FIELDS_BYTES, _FIELDS_VOXEL_BYTES = 560, 30
 BYTES_PER_RANK = 110e6  # Python, MPI, PETSc and HDF5

@@ -21,7 +21,7 @@ from driftcell.linalg.options import relative_tolerance
 from driftcell.linalg.scalar import System
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.memory import return_free_memory
-from driftcell.parallel.petsc import error_cause, event
+from driftcell.parallel.petsc import LARGEST_INDEX, error_cause, event
 
 STORAGE_RESIDUAL = 4 * math.ulp(1.0)  # the residual that storing the solution leaves, relative to it
 _PASSES = 6  # of the Krylov method, each on the true residual of the one before
@@ -114,7 +114,9 @@ class Solver:
 
     @property
     def _stacks(self) -> bool:
-        return self._on_stencils and not self._tuned and self._system.traits.components == 1
+        traits = self._system.traits
+        countable = traits.dimension * traits.unknowns <= LARGEST_INDEX
+        return self._on_stencils and not self._tuned and traits.components == 1 and countable
 
     def _solve_batch(self, tasks: Sequence[Task]) -> list[Reals]:
         attempts = [self._begin(task) for task in tasks]
