@@ -70,9 +70,10 @@ class _Level(_Grid):
         _kernels.round_entries(entries, used, scale, self._entries)
         self._kernel = _kernels.Stencil(lattice.kernel, [offsets[slot] for slot in used], 1)
 
+        self._relaxation = 1.0 if _is_narrow(lattice.grid) else _OVERRELAXATION
+
         grid, halved = halved_grid(lattice.grid)
-        narrow = any(len(cuts) > 2 and np.diff(cuts).min() < _NARROW for cuts in grid.cuts)
-        self._gathers = lattice.comm.size > 1 and (narrow or math.prod(grid.shape) <= _GATHERED)
+        self._gathers = lattice.comm.size > 1 and (_is_narrow(grid) or math.prod(grid.shape) <= _GATHERED)
         if self._gathers:
             coarse = Lattice(Partition.slabs(grid.shape, grid.spacing, 1), MPI.COMM_SELF)
         else:
@@ -93,7 +94,7 @@ class _Level(_Grid):
         sums, corrections = np.split(below.lattice.scratch(2 * len(loads), np.float32), 2)
         values.view(np.uint8).fill(0)
         for k in range(_SWEEPS):
-            self._kernel.sweep(self._entries, loads, values, False, k == 0, _OVERRELAXATION)
+            self._kernel.sweep(self._entries, loads, values, False, k == 0, self._relaxation)
             self.lattice.fill_halo(values)
         sums.view(np.uint8).fill(0)
         self._transfer.restrict(self._entries, loads, values, sums)
@@ -103,7 +104,7 @@ class _Level(_Grid):
         self._transfer.prolong(corrections, values)
         for _ in range(_SWEEPS):
             self.lattice.fill_halo(values)
-            self._kernel.sweep(self._entries, loads, values, True, False, _OVERRELAXATION)
+            self._kernel.sweep(self._entries, loads, values, True, False, self._relaxation)
 
     def _add_up(self, coarse: Lattice, memory: Values, sums: Values) -> None:
         coarse.add_halo(sums)
@@ -131,6 +132,10 @@ class _Coarsest(_Grid):
             self._load.setArray(load.ravel())
             self._factors.apply(self._load, self._solution)
             solution[...] = self._solution.array_r.reshape(solution.shape)
+
+
+def _is_narrow(grid: Partition) -> bool:
+    return any(len(cuts) > 2 and np.diff(cuts).min() < _NARROW for cuts in grid.cuts)
 
 
 def _place(offset: list[int]) -> tuple[bool, bool, bool]:
