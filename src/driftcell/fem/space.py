@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from driftcell import _kernels
 from driftcell.base.arrays import Indices, Reals, zeros
 from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, Matrix, Vector, diagonal, entries, regrouped
-from driftcell.linalg.operator import Adjustable, Assembled
+from driftcell.linalg.operator import Adjustable, Assembled, preallocated
 from driftcell.linalg.stencil.operator import Stencil, kuhn_offsets
 from driftcell.mesh.lattice import Lattice, by_slot
 from driftcell.mesh.mesh import Block, Mesh
@@ -119,12 +119,8 @@ class Space:
             if size == 1 and not values.all():
                 kept = np.flatnonzero(values)
                 offsets, columns, values = np.searchsorted(kept, offsets), columns[kept], values[kept]
-            matrix = PETSc.Mat().create(self.comm)
-            matrix.setSizes([(size * len(self.plex.owned), size * self.plex.total)] * 2, bsize=size)
-            matrix.setType("aij" if size == 1 else "baij")
-            matrix.setPreallocationNNZ(self._row_lengths(offsets, columns))
-            # Preallocation sets this only on ranks that have rows, and ranks that disagree on it hang.
-            matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+            kind, rows, total = "aij" if size == 1 else "baij", size * len(self.plex.owned), size * self.plex.total
+            matrix = preallocated(self.comm, kind, rows, total, size, self._row_lengths(offsets, columns))
             numbers = PETSc.LGMap().create(self.plex.global_numbers, bsize=size, comm=self.comm)
             matrix.setLGMap(numbers, numbers)
             add = matrix.setValuesLocalCSR if size == 1 else matrix.setValuesBlockedLocalCSR

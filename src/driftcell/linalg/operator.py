@@ -106,6 +106,17 @@ class Assembled(Adjustable):
         return vector
 
 
+def preallocated(comm: MPI.Comm, kind: str, rows: int, total: int, block_size: int, lengths: Any) -> PETSc.Mat:
+    """An empty square matrix. `lengths` counts each row's entries in this rank's columns, and in the others."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes([(rows, total)] * 2, bsize=block_size)
+    matrix.setType(kind)
+    matrix.setPreallocationNNZ(lengths)
+    # Preallocation sets this only on ranks that have rows, and ranks that disagree on it hang.
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+    return matrix
+
+
 def weakly(method: Callable[..., None]) -> Callable[..., None]:
     """For PETSc to call. It frees its objects late, unseen by Python, so they must keep nothing alive."""
     reference = weakref.WeakMethod(method)

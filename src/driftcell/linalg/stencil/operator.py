@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from driftcell import _kernels
 from driftcell.base.arrays import Reals
-from driftcell.linalg.operator import Adjustable, Assembled
+from driftcell.linalg.operator import Adjustable, Assembled, preallocated
 from driftcell.mesh.lattice import Lattice, by_slot
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import event
@@ -108,12 +108,7 @@ class Stencil(Adjustable):
         outside = (kept & ((columns < first) | (columns >= first + self.rows))).sum(axis=(2, 3)).ravel()
         lengths = np.minimum(np.diff(starts) - outside, self.rows), np.minimum(outside, self.total - self.rows)
 
-        matrix = PETSc.Mat().create(self.comm)
-        matrix.setSizes([(self.rows, self.total)] * 2, bsize=size)
-        matrix.setType("aij")
-        matrix.setPreallocationNNZ([length.astype(PETSc.IntType) for length in lengths])
-        # Preallocation sets this only on ranks that have rows, and ranks that disagree on it hang.
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+        matrix = preallocated(self.comm, "aij", self.rows, self.total, size, [n.astype(PETSc.IntType) for n in lengths])
         matrix.setValuesCSR(starts, columns[kept], values[kept], PETSc.InsertMode.ADD_VALUES)
         matrix.assemble()
         return matrix
