@@ -26,7 +26,7 @@ _WIDTH = 96  # of the text beside a label
 def result_table(report: Report) -> str:
     ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
     lines = [f"{report['name']}: {report['dimension']}D, {report['mesh']}, {ranks}, {report['seconds']:.1f} s", ""]
-    lines += problem_lines(form_of(report), report["cell"], report["case"].get("parameters", {}))
+    lines += problem_lines(form_of(report), report["cell"], report.get("period"), report["case"].get("parameters", {}))
     if _has_fixed_ends(report):
         lines += labelled("Ends", [_FIXED_ENDS])
     lines += labelled("Scheme", [f"{report['method']} ({report['method_reason']})"])
@@ -38,7 +38,7 @@ def result_table(report: Report) -> str:
         lines += _bounded(report)
     else:
         lines += _diffusion(report) + _drift(report) + _porosity(report) + _pores(report)
-    lines += labelled("Error estimate", _error(report))
+    lines += labelled("Error estimate", _error(report)) + labelled("Error of the drift", _error_of_drift(report))
     lines += ["", f"{'Solve':<24}{'Iterations':>10}{'Residual':>10}"]
     for solve in report["solves"]:
         restored = "  restored" * solve["restored"]
@@ -46,9 +46,10 @@ def result_table(report: Report) -> str:
     return "\n".join(lines)
 
 
-def problem_lines(form: str, cell: Sequence[float], parameters: Mapping[str, Any]) -> list[str]:
+def problem_lines(form: str, cell: Sequence[float], period: float | None, parameters: Mapping[str, Any]) -> list[str]:
     """Which question was answered."""
     lines = labelled("Equation", [_EQUATIONS[form]]) + labelled("Cell", [" x ".join(map(length_text, cell))])
+    lines += labelled("Period in time", [length_text(period)] if period else [])
     rows: list[str] = []
     for name, value in parameters.items():
         entry = quoted(" ".join(f"{name} = {value}".split()), _WIDTH)[1:-1]
@@ -103,9 +104,24 @@ def _drift(report: Report) -> list[str]:
         return []
     drift, estimate = report["effective_drift"], report["error_estimate"]
     speed = max(math.hypot(*drift), _norm(report["effective_diffusion"]) / max(report["cell"]))
-    if estimate is not None and speed > 0:
-        estimate = max(estimate, (drift_error_of(report) or 0) / speed)
+    error = drift_error_of(report)
+    if "steps" in report and "convergence" in report:  # a ratchet's drift has the digits of its own error
+        if error is None:
+            return labelled("Effective drift", numbers([drift], speed, None) + uncertain(None))
+        estimate = error / (speed or 1)
+    elif estimate is not None and speed > 0:
+        estimate = max(estimate, (error or 0) / speed)
     return labelled("Effective drift", numbers([drift], speed, estimate))
+
+
+def _error_of_drift(report: Report) -> list[str]:
+    if "steps" not in report or "convergence" not in report:
+        return []
+    error, size = drift_error_of(report), math.hypot(*report["effective_drift"])
+    if error is None:
+        return ["no estimate"]
+    beside = f"{error / size:.1e} of the drift" if size > error else "the drift cannot be told from zero"
+    return [f"{error:.1e} (absolute; {beside})"]
 
 
 def _porosity(report: Report) -> list[str]:

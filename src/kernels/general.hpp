@@ -22,6 +22,20 @@ void advection_diffusion(const Block& block, const Strided* A, const Strided* v,
   }, entries);
 }
 
+// ∫ w u φ.
+template <int N>
+void mass(const Block& block, Strided w, Sparse matrix) {
+  Entries<N, 1> entries(block, matrix);
+  for_each_simplex<N>(block, [&](const Simplex<N>& s) {
+    FOR(b, N + 1) {
+      Lanes tested[N + 1][1];
+      FOR(q, N + 1) tested[q][0] = s.weight * s.at(w, q) * (Rule<N>::far + (q == b ? Rule<N>::extra : 0));
+      mix<N, 1>(tested);
+      FOR(a, N + 1) entries(s, a, b)[0][0] += tested[a][0];
+    }
+  }, entries);
+}
+
 // ∫ f φ + F·∇φ.
 template <int N>
 void load(const Block& block, Strided f, const Strided* F, double* vector) {

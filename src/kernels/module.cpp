@@ -151,6 +151,7 @@ NB_MODULE(_kernels, m) {
   m.def("advection_diffusion", [](const Cells& c, Coefficients A, Coefficients v, Coefficient w, const Matrix& K) {
     KERNEL(advection_diffusion, c.tensor(A, 2).data(), c.tensor(v, 1).data(), c.scalar(w), K.blocks(c, 1));
   });
+  m.def("mass", [](const Cells& c, Coefficient w, const Matrix& M) { KERNEL(mass, c.scalar(w), M.blocks(c, 1)); });
   m.def("load", [](const Cells& c, Coefficient f, Coefficients F, Output vector) {
     KERNEL(load, c.scalar(f), c.tensor(F, 1).data(), c.nodal(vector, 1));
   }, in, in, in, exact);

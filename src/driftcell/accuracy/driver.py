@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -82,7 +81,8 @@ def _to_tolerance(
     if spectral and search.is_final:
         return spectral, []
     found = refine(problem, observer, tolerance, None if seconds is None else seconds - (time.monotonic() - started))
-    if found.shortfall and spectral and (spectral.limit.error or math.inf) < (found.limit.error or math.inf):
+    medium = problem.medium
+    if found.shortfall and spectral and spectral.limit.worst_error(medium) < found.limit.worst_error(medium):
         return spectral, []
     text = f"P1 elements were used, since the Fourier basis does not suit this case: {search.obstacle}."
     return found, [Diagnostic(Code.BASIS_FALLBACK, text)] * bool(search.obstacle)
@@ -103,6 +103,9 @@ def _on_own_mesh(problem: Problem, observer: Observer, estimate: bool) -> Answer
     elif found.error > _DOUBTFUL:
         text = f"The error may be as large as {100 * found.error:.0f} %. Use a finer mesh."
         remarks.append(Diagnostic(Code.LARGE_ERROR, text))
+    if found.error is not None and found.drift_error is None:
+        text = "There is no error estimate for the drift: its values on other meshes do not settle. Use a finer mesh."
+        remarks.append(Diagnostic(Code.NO_ESTIMATE, text))
     limit = replace(limit, error=found.error, order=found.order, drift_error=found.drift_error)
     return Answer(solved, limit, found.samples, None, remarks)
 

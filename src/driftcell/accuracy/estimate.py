@@ -44,10 +44,17 @@ def relative(error: float, size: float, uncertainty: float) -> float | None:
     return error / (size - uncertainty) if uncertainty < _USELESS * size else None
 
 
-def drift_error(sample: Sample, chain: Sequence[Sample], trend: Trend) -> float:
+def drift_error(sampler: Sampler, sample: Sample, chain: Sequence[Sample], trend: Trend) -> float:
+    """Absolute. With a period in time the drift is a result in its own right, and must settle by itself."""
     order = min(2.0, max(1.0, trend.order or 1.0)) if trend.steady else 1.0
-    remaining = error_at_order([link.drift for link in chain], [link.spacing for link in chain], order)
-    return distance(sample.drift, chain[0].drift) + _DRIFT_SAFETY * remaining
+    remaining = _DRIFT_SAFETY * error_at_order([link.drift for link in chain], [link.spacing for link in chain], order)
+    if sample.geometry.steps:
+        remaining = max(remaining, sampler.drift_trend(chain).error)
+    return distance(sample.drift, chain[0].drift) + remaining
+
+
+def if_finite(error: float) -> float | None:
+    return error if error < math.inf else None
 
 
 class _Estimator:
@@ -68,10 +75,10 @@ class _Estimator:
             return Estimate(own.solver_error, drift_error=0.0, samples=[own])
         chain = self._first_chain()
         trend = self._trend(chain)
-        while self._needs_more(chain[0], trend) and (finer := self._finer(chain[0])):
+        while (self._needs_more(chain[0], trend) or self._drift_wanders(chain)) and (finer := self._finer(chain[0])):
             chain = [finer, *chain[:2]]
             trend = self._trend(chain)
-        if not trend.steady and chain[0] is own and (closer := self._closer(chain)):
+        if (not trend.steady or self._drift_wanders(chain)) and chain[0] is own and (closer := self._closer(chain)):
             other = self._trend(closer)
             if other.steady or trend.error == math.inf:
                 chain, trend = closer, other
@@ -82,10 +89,13 @@ class _Estimator:
         )
         if error is None:
             return Estimate(None, self._obstacle(chain), trend.order, samples=samples)
-        return Estimate(error, None, trend.order, drift_error(own, chain, trend), samples)
+        return Estimate(error, None, trend.order, if_finite(drift_error(self._sampler, own, chain, trend)), samples)
 
     def _trend(self, chain: Sequence[Sample]) -> Trend:
         return self._sampler.trend(chain) if len(chain) > 1 else Trend(math.inf)
+
+    def _drift_wanders(self, chain: Sequence[Sample]) -> bool:
+        return bool(self._own.geometry.steps) and self._sampler.drift_trend(chain).error == math.inf
 
     def _needs_more(self, finest: Sample, trend: Trend) -> bool:
         if self._unresolved.beyond_sampling(finest.size) > _USELESS:
@@ -98,6 +108,7 @@ class _Estimator:
         return len(self._family.axes) == 1 and missed > max(seen, _SHARP_ENOUGH * finest.size)
 
     def _first_chain(self) -> list[Sample]:
+        chain: list[Sample] = []
         for meshes in self._family.chains(self._cheap):
             if len(chain := self._solve_all(meshes)) == 3:
                 break

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from driftcell.accuracy.estimate import drift_error, relative
+from driftcell.accuracy.estimate import drift_error, if_finite, relative
 from driftcell.accuracy.sampler import Sample, Sampler
 from driftcell.accuracy.trend import distance, error_at_order, heading, observed_order
 from driftcell.base.arrays import Reals
+from driftcell.medium.medium import Medium
 
 _Rule = Callable[[Sequence[Sample]], "Reals | None"]  # weights for the first samples, which are the finest
 
@@ -25,6 +26,7 @@ _THIRD_ORDER = 4.0  # the credit for the third value back, which a healthy extra
 _BETWEEN = 3.0  # the safety factor for the meshes between those of a trend
 _ONE_CHANGE = 3.0  # and for an extrapolation that has only one other to compare with
 _SLOWEST = 0.5  # extrapolated values that hardly settle are taken to do so at this order
+_FAINT_DRIFT, _NO_DRIFT, _DRIFT_ROUND_OFF = 1e-4, 0.1, 1e-11  # times Ā over the longest side
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,24 @@ class Limit:
     drift_error: float | None = None
     noise: float = 0.0  # the part of the error that is the solver's
 
+    def worst_error(self, medium: Medium) -> float:
+        """What a tolerance applies to: the relative error of Ā, and with a period in time that of the drift too.
+
+        A drift that cannot be told from zero has no relative error. It is judged beside the speed of diffusion.
+        """
+        if self.error is None or not medium.period:
+            return math.inf if self.error is None else self.error
+        if self.drift_error is None:
+            return math.inf
+        drift, speed = math.hypot(*self.drift), float(np.linalg.norm(self.diffusion)) / medium.unit_cell.length
+        scale = max(drift, _FAINT_DRIFT * speed) if drift > self.drift_error else _NO_DRIFT * speed
+        return self.error if self.drift_error <= _DRIFT_ROUND_OFF * speed else max(self.error, self.drift_error / scale)
+
 
 def best_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     """`samples` run from the finest to the coarsest."""
     limits = [_finest(sampler, samples), *_extrapolations(sampler, samples)]
-    return min(limits, key=lambda limit: math.inf if limit.error is None else limit.error)
+    return min(limits, key=lambda limit: (limit.worst_error(sampler.problem.medium), limit.error or math.inf))
 
 
 def reference_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
@@ -71,13 +86,13 @@ def _finest(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     stride = min((len(samples) - 1) // 2, sum(sample.spacing < _CLOSE * first.spacing for sample in samples))
     spanned = samples[: 2 * stride + 1]
     trend = sampler.trend(spanned[::stride])
-    error, error_of_drift = trend.error, drift_error(first, spanned[::stride], trend)
+    error, error_of_drift = trend.error, drift_error(sampler, first, spanned[::stride], trend)
     if stride > 1 and not sampler.family.cuts(first.geometry):
         # Three values can line up by chance. The meshes between them must then have changed as little.
         between = _BETWEEN * error_at_order([s.diffusion for s in spanned], [s.spacing for s in spanned], 2)
-        error, error_of_drift = max(error, between), max(error_of_drift, drift_error(first, spanned, trend))
-    error_or_none = relative(error, first.size, error)
-    return Limit(first.diffusion, first.drift, error_or_none, trend.order, False, error_of_drift, first.solver_error)
+        error, error_of_drift = max(error, between), max(error_of_drift, drift_error(sampler, first, spanned, trend))
+    errors = relative(error, first.size, error), if_finite(error_of_drift)
+    return Limit(first.diffusion, first.drift, errors[0], trend.order, False, errors[1], first.solver_error)
 
 
 def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Limit]:
@@ -106,6 +121,7 @@ def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Lim
         slowest = min(1.0, order) if corners else 1.0
         error = _remaining(values, spacings, slowest) + first.size * (noise + 2 * missed)
         error_of_drift = _remaining(drifts, spacings, slowest) + (noise + 2 * missed) * math.hypot(*drifts[0])
+        error_of_drift += sampler.hidden_drift(first) if first.geometry.steps else 0.0
         yield Limit(values[0], drifts[0], relative(error, first.size, error), order, True, error_of_drift, noise)
 
 

@@ -9,14 +9,13 @@ from mpi4py import MPI
 
 from driftcell.accuracy.extrapolation import Limit
 from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, tightened
-from driftcell.accuracy.tolerance import Refinement
+from driftcell.accuracy.tolerance import Refinement, shortfall_text
 from driftcell.accuracy.truncation import Truncation
 from driftcell.base.diagnostics import Code
 from driftcell.base.errors import NegativeDensity, SolveError
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
-from driftcell.mesh.modes import FourierGeometry
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.schemes.problem import Problem, SolvedMesh
 
@@ -47,7 +46,8 @@ def may_take_fourier(problem: Problem) -> bool:
         return True
     is_free = problem.spec.basis == "auto" and not (problem.matrix_options or "dm_view" in problem.options.given)
     is_regular = problem.choice.method == "regular" and not problem.choice.diagnostics
-    return is_free and is_regular and isinstance(problem.geometry, UniformGeometry)
+    has_switches = problem.geometry.steps and problem.geometry.steps.switches
+    return is_free and is_regular and isinstance(problem.geometry, UniformGeometry) and not has_switches
 
 
 class FourierSearch:
@@ -89,10 +89,10 @@ class FourierSearch:
                 if is_hopeless or self._time_left() < 0:
                     obstacle = f"on {geometry.label}, {str(error).partition('. ')[0].rstrip('.')}"
                     break
-                geometry = truncation.finer(geometry.resolution, None, wanted)
+                geometry = truncation.finer(geometry.counts, None, wanted)
                 continue
-            geometry = truncation.finer(geometry.resolution, self._samples[0], wanted)
-            if self._solved and self._limit and self._limit.error is not None and self._limit.error <= self._tolerance:
+            geometry = truncation.finer(geometry.counts, self._samples[0], max(self._aim, LEAST_ERROR))
+            if self._solved and self._limit and self._limit.worst_error(self._problem.medium) <= self._tolerance:
                 reached = Refinement(self._solved, self._limit, [*self._samples], None, None)
             if reached and not (reached.solved is self._solved and self._wants_density(geometry)):
                 break
@@ -101,15 +101,15 @@ class FourierSearch:
             return reached
         self.obstacle = obstacle
         if self._solved and self._limit:
-            shortfall = f"the tolerance {self._tolerance:g} was not reached: {obstacle}."
+            shortfall = shortfall_text(self._limit, self._tolerance, obstacle)
             return Refinement(self._solved, self._limit, self._samples, None, shortfall)
         if self._forced:
             raise SolveError(f"the Fourier basis gave no result: {obstacle}. Use basis: p1.")
         return None
 
-    def _solve(self, geometry: FourierGeometry) -> None:
+    def _solve(self, geometry: Geometry) -> None:
         # As loosely as the tolerance allows, or as the error that this grid will have in any case.
-        started, last, amplification, error = time.monotonic(), None, _AMPLIFICATION, self._tolerance
+        started, last, amplification, error = time.monotonic(), None, _AMPLIFICATION, self._aim
         if self._samples and (last := self._samples[0]).spectrum:
             amplification, hoped = max(last.spectrum.amplification, 1.0), _HOPED_FALL * self._tail
             error = hoped if hoped > _SURELY_NOT_LAST * error else error
@@ -124,7 +124,14 @@ class FourierSearch:
         self._solved, self._limit = solved, self._truncation.limit(sample, last)
         self._samples.insert(0, sample)
         self._stalls = self._stalls + 1 if sample.solver_error > max(error, self._tail) else 0
-        self._pace = problem.comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.vertex_count
+        self._pace = problem.comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.unknowns
+
+    @property
+    def _aim(self) -> float:
+        """The error of Ā at which the drift meets the tolerance too."""
+        if self._limit is None or self._limit.error is None:
+            return self._tolerance
+        return self._tolerance * self._limit.error / self._limit.worst_error(self._problem.medium)
 
     @property
     def _tail(self) -> float:
@@ -134,7 +141,7 @@ class FourierSearch:
     def _user_sets_rtol(self) -> bool:
         return any(name.endswith(("ksp_rtol", "ksp_atol")) for name in self._problem.options.given)
 
-    def _wants_density(self, geometry: FourierGeometry) -> bool:
+    def _wants_density(self, geometry: Geometry) -> bool:
         """Ā has the square of the density's error. While that costs little, the density meets the tolerance too."""
         spectrum = self._samples[0].spectrum
         last = math.sqrt(sum(powers[-2:].sum() for powers in spectrum.density_powers.values())) if spectrum else 0
@@ -146,12 +153,12 @@ class FourierSearch:
     def _is_beyond_trial(self, geometry: Geometry) -> bool:
         n = len(self._truncation.axes)
         points = _LONG_TRIAL_POINTS if self._forced or n > 2 else _TRIAL_POINTS
-        return self._truncation.points(geometry) > points or max(geometry.resolution) > _SMOOTH_POINTS[n]
+        return self._truncation.points(geometry) > points or max(geometry.counts) > _SMOOTH_POINTS[n]
 
     def _time_left(self) -> float:
         return float(self._problem.comm.allreduce(self._deadline - time.monotonic(), MPI.MIN))
 
-    def _obstacle(self, geometry: FourierGeometry) -> str:
+    def _obstacle(self, geometry: Geometry) -> str:
         """Why not to go on to `geometry`."""
         problem, solved, n = self._problem, self._solved, len(self._truncation.axes)
         if causes := problem.footprint(geometry).obstacles(geometry, problem.comm):
@@ -163,7 +170,7 @@ class FourierSearch:
             return "the barriers or the contrast are too high"
         if solved is None:
             return ""
-        if _TIME_MARGIN * self._pace * geometry.vertex_count > self._time_left():
+        if _TIME_MARGIN * self._pace * geometry.unknowns > self._time_left():
             self.is_final = True
             return f"the next grid, {geometry.label}, would not be solved in the time allowed"
         if low <= 0 and (-low < _FAINT * high or self._is_beyond_trial(solved.geometry)):
@@ -179,7 +186,7 @@ class FourierSearch:
             None in self._needed.values()
             or self._sampler.unresolved.beyond_sampling(self._samples[0].size) > self._tolerance
         )
-        if max(geometry.resolution) > _MOST_POINTS[n] or (is_endless and len(self._samples) > 1):
+        if max(geometry.counts) > _MOST_POINTS[n] or (is_endless and len(self._samples) > 1):
             return "the spectrum does not fall fast enough"
         work = self._truncation.points(geometry) * sum(record.iterations for record in solved.context.records)
         if not self._forced and n <= 2 and work > _PLANE_WORK:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -36,6 +37,11 @@ class Sample:
     @property
     def size(self) -> float:
         return distance(self.diffusion, 0 * self.diffusion)
+
+    @property
+    def speed(self) -> float:
+        """Of the drift and of diffusion across the cell. A relative error of Ā goes with this much in the drift."""
+        return math.hypot(*self.drift) + self.size / min(self.geometry.unit_cell.sides)
 
 
 class Sampler:
@@ -95,6 +101,22 @@ class Sampler:
         if cut or len(chain) < 3:
             missed += chain[0].bottleneck_error
         return replace(trend, error=trend.error + size * (missed + chain[0].solver_error))
+
+    def drift_trend(self, chain: Sequence[Sample]) -> Trend:
+        """The same for the drift, where there is a period in time."""
+        if len(chain) < 2:
+            return Trend(math.inf)
+        first, unresolved = chain[0], self.unresolved
+        cut = [sample.geometry for sample in chain if self.family.cuts(sample.geometry)]
+        scatter = first.speed * unresolved.cutting_noise(cut[-1], first.size) if cut else 0.0
+        noise = first.speed * max(sample.solver_error for sample in chain)
+        drifts, spacings = [sample.drift for sample in chain], [sample.spacing for sample in chain]
+        trend = find_trend(drifts, spacings, noise, unresolved.may_have_corners, scatter)
+        return replace(trend, error=trend.error + self.hidden_drift(first))
+
+    def hidden_drift(self, sample: Sample) -> float:
+        """The error of the drift that no other mesh shows: from what they all miss, and from round-off."""
+        return sample.speed * (self.unresolved.missed(sample.geometry, sample.size) + LEAST_ERROR)
 
 
 def _solver_error(solved: SolvedMesh) -> float:

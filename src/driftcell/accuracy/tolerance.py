@@ -49,6 +49,11 @@ def refine(problem: Problem, observer: Observer, tolerance: float, seconds: floa
     return _Search(problem, observer, tolerance, seconds).run()
 
 
+def shortfall_text(limit: Limit, tolerance: float, reason: str) -> str:
+    subject = " for the drift" * (limit.error is not None and limit.error <= tolerance)
+    return f"the tolerance {tolerance:g} was not reached{subject}: {reason}."
+
+
 class _Search:
     def __init__(self, problem: Problem, observer: Observer, tolerance: float, seconds: float | None) -> None:
         self._deadline = math.inf if seconds is None else time.monotonic() + seconds
@@ -101,8 +106,10 @@ class _Search:
         return self._outcome(shortfall)  # only now has the failed solve let go of its memory
 
     def _is_reached(self) -> bool:
-        error = self._limits[0].error
-        return error is not None and error <= self._tolerance
+        return self._worst_error(self._limits[0]) <= self._tolerance
+
+    def _worst_error(self, limit: Limit) -> float:
+        return limit.worst_error(self._problem.medium)
 
     def _can_skip(self, geometry: Geometry) -> bool:
         """Close meshes serve extrapolation. Where jumps rule that out and the goal is far, larger steps are cheaper."""
@@ -118,11 +125,11 @@ class _Search:
         if self._bracket:
             limit = Limit(self._samples[0].diffusion, self._samples[0].drift, self._bracket.error_estimate)
         elif self._solved.is_sealed:
-            limit = Limit(self._samples[0].diffusion, self._samples[0].drift, 0.0)
+            limit = Limit(self._samples[0].diffusion, self._samples[0].drift, 0.0, drift_error=0.0)
         else:
             limit = best_limit(self._sampler, self._samples)
         self._limits.insert(0, limit)
-        self._pace = self._problem.comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.vertex_count
+        self._pace = self._problem.comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.unknowns
 
     def _outcome(self, reason: str | None) -> Refinement:
         if self._solved is None:  # the last attempt failed
@@ -131,8 +138,8 @@ class _Search:
             )
         limit, reason = self._limits[0], None if self._is_reached() else reason
         if reason and limit.error is not None:  # round-off can make the finest mesh the worse one
-            limit = min(self._limits[: _PATIENCE + 1], key=lambda each: each.error or math.inf)
-        shortfall = reason and f"the tolerance {self._tolerance:g} was not reached: {reason}."
+            limit = min(self._limits[: _PATIENCE + 1], key=self._worst_error)
+        shortfall = reason and shortfall_text(limit, self._tolerance, reason)
         return Refinement(self._solved, limit, self._samples, self._bracket, shortfall)
 
     def _time_left(self) -> float:
@@ -144,7 +151,7 @@ class _Search:
         comm, footprint = problem.comm, problem.footprint(geometry)
         if causes := footprint.obstacles(geometry, comm):
             return f"the next mesh, {geometry.label}, is too large: {causes[0]}"
-        if _TIME_MARGIN * self._pace * geometry.vertex_count > self._time_left():
+        if _TIME_MARGIN * self._pace * geometry.unknowns > self._time_left():
             return f"the next mesh, {geometry.label}, would not be solved in the time allowed"
         if self._is_noise(limit):
             loose = any(problem.options.given.get(f"{role}ksp_rtol") for role in ("", "measure_", "corrector_"))
@@ -160,7 +167,7 @@ class _Search:
                 f"the error falls so slowly that it would take {size_text(base * growth)} of memory or more, "
                 f"and these ranks can use {size_text(available)}"
             )
-        if limit.error is None and _simplices(geometry) > _LARGEST_FAILED and len(self._samples) > 3:
+        if self._worst_error(limit) == math.inf and _simplices(geometry) > _LARGEST_FAILED and len(self._samples) > 3:
             return "the values do not settle as the mesh is refined"
         return None
 
@@ -170,7 +177,7 @@ class _Search:
             return False
         if limit.noise > max(self._tolerance, limit.error / 2):
             return True
-        errors = [each.error or math.inf for each in self._limits]
+        errors = [self._worst_error(each) or math.inf for each in self._limits]
         return (
             len(errors) > _PATIENCE
             and min(errors) < _NEAR_ROUND_OFF
@@ -180,24 +187,24 @@ class _Search:
     def _growth_needed(self) -> float:
         """The least factor by which the cells must still shrink, at the best rate that can be hoped for."""
         limit, unresolved = self._limits[0], self._sampler.unresolved
-        if limit.error is None:
+        if (error := self._worst_error(limit)) == math.inf:
             return 1.0
         geometry, size = self._samples[0].geometry, self._samples[0].size
         if self._family.cuts(geometry) and unresolved.missed(geometry, size) > self._tolerance:
             # First order, once the smooth part of the error is gone.
-            floor = min(limit.error, unresolved.cutting_noise(geometry, size) / 4)
-            return max(floor / self._tolerance, math.sqrt(limit.error / self._tolerance))
+            floor = min(error, unresolved.cutting_noise(geometry, size) / 4)
+            return max(floor / self._tolerance, math.sqrt(error / self._tolerance))
         hoped = _HOPED_ORDER
         if self._bracket:
             hoped = _ORDER_OF_BOUNDS
         elif unresolved.may_have_corners:
             # Extrapolation removes one term of the error, and the next has twice its order.
             hoped = float(np.clip(2 * (limit.order or 2.0), *_HOPED_AT_CORNERS))
-        if len(self._limits) > 4 and (earlier := self._limits[4].error):
-            seen = math.log(earlier / limit.error) / math.log(self._samples[4].spacing / self._samples[0].spacing)
+        if len(self._limits) > 4 and 0 < (earlier := self._worst_error(self._limits[4])) < math.inf:
+            seen = math.log(earlier / error) / math.log(self._samples[4].spacing / self._samples[0].spacing)
             hoped = max(hoped, seen)
-        return float((limit.error / self._tolerance) ** (1 / hoped))
+        return float((error / self._tolerance) ** (1 / hoped))
 
 
 def _simplices(geometry: Geometry) -> int:
-    return geometry.vertex_count * math.factorial(geometry.unit_cell.dimension)
+    return geometry.unknowns * math.factorial(geometry.unit_cell.dimension)

@@ -21,7 +21,6 @@ from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import SPECTRAL_RTOL
 from driftcell.medium.spectra import axis_spectra
 from driftcell.mesh.mesh import Geometry
-from driftcell.mesh.modes import FourierGeometry
 from driftcell.parallel.collective import on_first_rank
 from driftcell.schemes.problem import Problem, SolvedMesh
 
@@ -43,7 +42,7 @@ class Truncation:
 
     def __init__(self, sampler: Sampler) -> None:
         problem, self._unresolved = sampler.problem, sampler.unresolved
-        self._unit_cell, self.axes = problem.geometry.unit_cell, problem.fourier_axes
+        self._problem, self.axes = problem, problem.fourier_axes
         features, medium = self._unresolved.features, problem.solved_medium
         self._spectra = on_first_rank(problem.comm, lambda: axis_spectra(features, medium, self.axes))
 
@@ -78,11 +77,10 @@ class Truncation:
         factor = 1.0
         if before > max(coarse.solver_error, LEAST_ERROR):
             factor = float(np.clip(_CHANGE_SAFETY * tail / max(before - tail, 1e-300), 1, _SLOWEST))
-        missed = sum(self.missed(axis, fine.geometry.resolution[axis], fine.size) for axis in self.axes)
+        missed = sum(self.missed(axis, fine.geometry.counts[axis], fine.size) for axis in self.axes)
         rest = tail + missed + self._unresolved.beyond_sampling(fine.size) + fine.solver_error
         error = factor * distance(fine.diffusion, coarse.diffusion) + rest * fine.size
-        speed = math.hypot(*fine.drift) + fine.size / min(self._unit_cell.sides)
-        drift_error = factor * distance(fine.drift, coarse.drift) + error / fine.size * speed
+        drift_error = factor * distance(fine.drift, coarse.drift) + error / fine.size * fine.speed
         return Limit(
             fine.diffusion, fine.drift, relative(error, fine.size, error), None, False, drift_error, fine.solver_error
         )
@@ -94,21 +92,22 @@ class Truncation:
             axis: next((count for count in counts if self.missed(axis, count) <= error), None) for axis in self.axes
         }
 
-    def grid(self, counts: dict[int, int]) -> FourierGeometry:
-        return FourierGeometry(self._unit_cell, [counts.get(axis, _IDLE) for axis in range(self._unit_cell.dimension)])
+    def grid(self, counts: dict[int, int]) -> Geometry:
+        dimension = self._problem.medium.domain.dimension
+        return self._problem.fourier_geometry([counts.get(axis, _IDLE) for axis in range(dimension)])
 
     def points(self, geometry: Geometry) -> int:
         """Those that are computed with, which leaves out the axes on which nothing depends."""
-        return math.prod(geometry.resolution[axis] for axis in self.axes)
+        return math.prod(geometry.counts[axis] for axis in self.axes)
 
-    def before(self, counts: dict[int, int]) -> FourierGeometry:
+    def before(self, counts: dict[int, int]) -> Geometry:
         """The grid from which `finer` goes on to about `counts`."""
         smaller = list(itertools.takewhile(lambda count: count <= max(counts.values()), _quick_counts(_FEWEST)))
         return self.grid(
             {axis: max(c for c in smaller if c <= max(count / _GROWTH, _FEWEST)) for axis, count in counts.items()}
         )
 
-    def finer(self, resolution: Sequence[int], sample: Sample | None, tolerance: float) -> FourierGeometry:
+    def finer(self, resolution: Sequence[int], sample: Sample | None, tolerance: float) -> Geometry:
         """More points along the axes on which `sample` has an error that matters. Without one, along all."""
         errors = dict.fromkeys(self.axes, math.inf)
         if sample:
@@ -121,7 +120,7 @@ class Truncation:
                 counts[axis] = next(_quick_counts(math.ceil(least)))
         return self.grid(counts)
 
-    def coarser(self, resolution: Sequence[int]) -> FourierGeometry | None:
+    def coarser(self, resolution: Sequence[int]) -> Geometry | None:
         counts = {axis: resolution[axis] for axis in self.axes}
         for axis, count in counts.items():
             counts[axis] = min(int(_COARSER * count), count - 2 * self._spectra[axis].gap(count // 2))
@@ -132,7 +131,7 @@ def estimate_truncation(problem: Problem, solved: SolvedMesh, observer: Observer
     """Collective. Solves on one other grid, which it announces to `observer`: a finer one if that is cheap."""
     observer.step("estimating the error")
     sampler = Sampler(aside(problem, SPECTRAL_RTOL), observer)
-    truncation, own, resolution = Truncation(sampler), sampler.keep(solved), solved.geometry.resolution
+    truncation, own, resolution = Truncation(sampler), sampler.keep(solved), solved.geometry.counts
     finer, coarser = truncation.finer(resolution, None, 0), truncation.coarser(resolution)
     if (coarser is None or truncation.points(finer) <= _CHEAP) and (best := sampler.sample(finer, solved)):
         limit = truncation.limit(best, own)

@@ -12,6 +12,8 @@ from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import Evaluator, entries
 from driftcell.medium.features import Features, is_rough, narrow_feature_heights
 from driftcell.medium.jumps import find_jumps
+from driftcell.medium.medium import Medium
+from driftcell.medium.switches import off_switches
 from driftcell.mesh.cut_cells import worst_defects
 from driftcell.mesh.family import family_of
 from driftcell.mesh.mesh import Geometry
@@ -21,6 +23,7 @@ from driftcell.schemes.problem import Problem, SolvedMesh
 _MILD_CONTRAST = 8  # below it no corner brings the order far below 1
 _HOT = 25  # times the mean density of energy; the steps in a curved surface stay below it
 _LOWEST_ORDER = 0.125  # at a contrast of 100; beyond it the values do not settle at all
+_INSTANTS = 4  # of a period, at which bottlenecks are looked for
 _BATCH = 2**11  # points
 _ROUGH = 0.02  # a wave of three cells or fewer exceeds it
 _NARROW_FEATURE_VOLUME = 3 / 2**15  # more would hardly have escaped the sample
@@ -35,9 +38,13 @@ class Unresolved:
             self.features = Features(problem.solved_medium, problem.scheme.drift)
             axes = problem.solved_medium.axes
             idle = set(range(problem.geometry.unit_cell.dimension)) - axes
-            found = find_jumps(self.features), max(map(self.features.peclet, idle), default=0.0)
+            jumps = find_jumps(self.features)
+            if steps := problem.geometry.steps:
+                jumps = off_switches(jumps, steps.switches, steps.period)
+            found = jumps, max(map(self.features.peclet, idle), default=0.0)
         self._jumps, idle_peclet = self._comm.bcast(found)
         self.family = family_of(problem.geometry, axes, self._jumps, idle_peclet)
+        self._space_axes = set(self.features.axes).intersection(self.features.unit_cell.space_axes)
         self._roughness: dict[tuple[int, ...], Reals] = {}
 
     @property
@@ -48,20 +55,20 @@ class Unresolved:
     @property
     def may_have_corners(self) -> bool:
         """At a corner between materials the gradient is singular, and the order can be anything above 0."""
-        return self.family.has_interfaces or (len(self._jumps) > 0 and len(self.features.axes) > 1)
+        return self.family.has_interfaces or (len(self._jumps) > 0 and len(self._space_axes) > 1)
 
     def missed(self, geometry: Geometry, size: float) -> float:
         """The possible effect, on an Ā of norm `size`, of cut jumps and of what is finer than the cells."""
         if not self.features.columns:
             return 0.0
-        if (key := geometry.resolution) not in self._roughness:
-            self._roughness[key] = self._measure_roughness(key)
+        if (key := geometry.counts) not in self._roughness:
+            self._roughness[key] = self._measure_roughness(geometry)
         defects = np.maximum(self._roughness[key], self.family.defects(geometry))
         return float(self._comm.bcast(self.features.effect(defects + self._narrow_features, size)))
 
     def cutting_noise(self, geometry: Geometry, size: float) -> float:
         """The most that Ā can depend on where in their cells the jumps lie."""
-        return float(self._comm.bcast(self.features.effect(worst_defects(self._jumps, geometry.resolution), size)))
+        return float(self._comm.bcast(self.features.effect(worst_defects(self._jumps, geometry.counts), size)))
 
     def beyond_sampling(self, size: float) -> float:
         """The part of `missed` that no finer mesh reduces."""
@@ -71,16 +78,23 @@ class Unresolved:
     def _narrow_features(self) -> Reals:
         return _NARROW_FEATURE_VOLUME * narrow_feature_heights(self.features)
 
-    def _measure_roughness(self, resolution: tuple[int, ...]) -> Reals:
+    def _measure_roughness(self, geometry: Geometry) -> Reals:
         """The mean distance of each column from its local average, where it is not smooth within a simplex."""
-        features, counts = self.features, np.array(resolution)
-        wanted = min(max(math.prod(resolution) // 8, 2**14), 2**18)
+        features, counts, steps = self.features, np.array(geometry.counts), geometry.steps
+        wanted = min(max(math.prod(geometry.counts) // 8, 2**14), 2**18)
         batches = 1 if features.band_limited else wanted // _BATCH
         points = features.fractions(batches * _BATCH).reshape(batches, _BATCH, -1)
         total = np.zeros(len(features.columns))
         with together(self._comm):
             for batch in points[self._comm.rank :: self._comm.size]:
-                values = features(_chords(batch * counts, features.axes) / counts)
+                places = batch * counts
+                if steps:  # which need not be equal
+                    ends, numbers = steps.ends / steps.period, np.arange(len(steps) + 1)
+                    places[:, -1] = np.interp(ends[0] + batch[:, -1], ends, numbers)
+                chords = _chords(places, features.axes) / counts
+                if steps:
+                    chords[..., -1] = np.interp(chords[..., -1] * len(steps), numbers, ends) % 1
+                values = features(chords)
                 total += np.where(is_rough(values, _ROUGH), np.abs(values[0] - values.mean(axis=0)), 0.0).sum(axis=0)
         return 2 * reduced(self._comm, total) / (batches * _BATCH)
 
@@ -99,10 +113,19 @@ def bottleneck_error(problem: Problem, solved: SolvedMesh) -> float:
     contrast, total = solved.survey.contrast, float(np.trace(solved.solution.effective_diffusion))
     if not problem.scheme.primal or contrast < _MILD_CONTRAST or not total > 0:
         return 0.0
-    space, medium, n = solved.space, problem.medium, solved.space.dimension
+    if frames := solved.solution.frames:
+        fields, chosen = frames.fields(), np.unique(np.arange(_INSTANTS) * len(frames.times) // _INSTANTS)
+        states = [(fields["measure"][k], fields["corrector"][k], [np.array(frames.times[k])]) for k in chosen]
+    else:
+        states = [(solved.solution.unknowns()["measure"], solved.solution.unknowns()["correctors"], [])]
+    slowest_order = 8 / math.pi * math.atan(contrast**-0.5)  # that of a checkerboard
+    return max(_hot_share(problem.medium, solved, *state) for state in states) / max(slowest_order, _LOWEST_ORDER)
+
+
+def _hot_share(medium: Medium, solved: SolvedMesh, rho: Reals, chi: Reals, time: list[Reals]) -> float:
+    space, n, total = solved.space, solved.space.dimension, float(np.trace(solved.solution.effective_diffusion))
     weight = medium.boltzmann_weight(solved.solution.constants["least_potential"])
-    rho = space.plex.with_ghosts(solved.solution.unknowns()["measure"])
-    chi = space.plex.with_ghosts(solved.solution.unknowns()["correctors"])
+    rho, chi = space.plex.with_ghosts(rho), space.plex.with_ghosts(chi)
     # A layer of a few cells that carries all of the flux is no bottleneck.
     hot, share = total * max(_HOT, max(solved.geometry.resolution) / 4), 0.0
     evaluators = {
@@ -115,7 +138,7 @@ def bottleneck_error(problem: Problem, solved: SolvedMesh) -> float:
     chosen = sorted({0, len(simplices) - 1})
     with together(space.comm):
         for block, k in ((block, k) for block in space.mesh.blocks() for k in chosen):
-            w, *A = evaluators[block.material]([_item(axis, k * (n + 1)) for axis in block.points])
+            w, *A = evaluators[block.material]([_item(axis, k * (n + 1)) for axis in block.points] + time)
             corners = [block.cells[..., corner] for corner in simplices[k]]
             values = [chi[corner].transpose(2, 0, 1) for corner in corners]
             g = [
@@ -128,8 +151,7 @@ def bottleneck_error(problem: Problem, solved: SolvedMesh) -> float:
             )
             volumes = _item(block.volumes, k) * len(simplices) / len(chosen)
             share += float((np.where(energy > hot, energy, 0.0) * volumes).sum()) / total
-    slowest_order = 8 / math.pi * math.atan(contrast**-0.5)  # that of a checkerboard
-    return float(reduced(space.comm, share)) / max(slowest_order, _LOWEST_ORDER)
+    return float(reduced(space.comm, share))
 
 
 def _item(values: Reals, item: int) -> Reals:

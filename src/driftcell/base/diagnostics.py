@@ -25,6 +25,7 @@ class Code(str, Enum):
     # The medium
     UNSTATED_FORM = "unstated_form"
     CELL_NOT_A_PERIOD = "cell_not_a_period"
+    NOTHING_DEPENDS_ON_TIME = "nothing_depends_on_time"
     DATA_REPEATS_LAYER = "data_repeats_layer"
     DATA_NOT_PERIODIC = "data_not_periodic"
     DISCONTINUOUS_DIFFUSION = "discontinuous_diffusion"
@@ -67,6 +68,7 @@ NOTES = {
     Code.DENSITY_UNDERSHOOT,
     Code.DATA_SAMPLING,
     Code.BASIS_FALLBACK,
+    Code.NOTHING_DEPENDS_ON_TIME,
 }  # no warnings: they need no action
 DOUBTS = {  # they put the numbers themselves in doubt
     Code.NARROW_GAP,

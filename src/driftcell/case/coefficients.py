@@ -15,30 +15,37 @@ from driftcell.case.ends import check_fixed_ends
 from driftcell.case.keys import MATERIAL_KEYS, canonical, has_fixed_ends, mesh_kind
 from driftcell.case.source_map import TOP
 from driftcell.case.values import Scope, mapping
-from driftcell.formulas.expression import ZERO, Expression, entries, nodes, opaque
+from driftcell.formulas.expression import ZERO, Expression, nodes, opaque
 from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.parser import FUNCTION_NAMES, builtin_names
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.periodicity import refuse_tilt
+from driftcell.medium.reweighting import with_steady_potential
 from driftcell.medium.unit_cell import UnitCell
 
 
 def constants_scope(keys: Mapping[str, Any], dimension: int | None) -> Scope:
     """For values that do not depend on position. Without a `dimension`, any axis but the first may be absent."""
-    names = builtin_names(dimension or 4)
+    time = "period" in keys
+    names = builtin_names(dimension or 4, time)
     # A Python function cannot be called before the cell is known, and is no constant.
     parameters = {name: names["x"] if callable(value) else value for name, value in _parameters(keys).items()}
     data = {name: opaque(partial(str, name), names["x"]) for name in keys.get("data", {})}  # nor are data
     if dimension is None:
-        for name in set(map(plain_name, (*data, *parameters))).difference(builtin_names(1)):
+        for name in set(map(plain_name, (*data, *parameters))).difference(builtin_names(1, time)):
             names.pop(name or "", None)
     return _with_parameters(Scope(dimension or 4, names), data, parameters)
 
 
-def formula_scope(keys: Mapping[str, Any], unit_cell: UnitCell, data: Mapping[str, Expression]) -> Scope:
-    """For functions of position."""
+def formula_scope(
+    keys: Mapping[str, Any], unit_cell: UnitCell, period: float | None, data: Mapping[str, Expression]
+) -> Scope:
+    """For functions of position, and of time if there is a period."""
     n = unit_cell.dimension
-    return _with_parameters(Scope(n, builtin_names(n), unit_cell=unit_cell), data, _parameters(keys))
+    if period and n > 3:
+        raise CaseError("period", "a period in time needs 1 to 3 dimensions of space, and this case has 4.")
+    names = builtin_names(n, period is not None)
+    return _with_parameters(Scope(n, names, domain=unit_cell.over(period)), data, _parameters(keys))
 
 
 def check_materials(keys: Mapping[str, Any]) -> None:
@@ -74,7 +81,7 @@ def is_solid(material: Any, scope: Scope) -> bool:
     )
 
 
-def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> Medium:
+def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | None, scope: Scope) -> Medium:
     divergence, fills_cell = keys.get("form") == "divergence", mesh_kind(keys) == "resolution"
     potential = scope.scalar(keys.get("potential", 0), "potential")
 
@@ -94,8 +101,10 @@ def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> M
     ]
     source = scope.vector(keys["source"], "source") if "source" in keys else None
     medium = Medium(unit_cell, divergence, materials or [material(keys, "")], potential, source)
-    formulas = [entry for fluid in medium.fluids for entry in (*entries(fluid.diffusion), *fluid.drift)]
-    if len(nodes([*formulas, potential, *(source or ())])) > limits.OPERATIONS:
+    if unit_cell.dimension in medium.axes:
+        materials = [fluid and replace(fluid, domain=unit_cell.over(period)) for fluid in medium.materials]
+        medium = replace(medium, materials=materials, period=period)
+    if len(nodes(medium.formulas)) > limits.OPERATIONS:
         raise CaseError(
             TOP,
             f"with their parameters put in, the formulas may have {limits.OPERATIONS:,} operations, "
@@ -104,13 +113,13 @@ def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> M
     if has_fixed_ends(keys):
         check_fixed_ends(keys, medium)
     refuse_tilt(medium)
-    return medium
+    return with_steady_potential(medium)
 
 
-def stored_medium(case: Mapping[str, Any], unit_cell: UnitCell) -> Medium:
+def stored_medium(case: Mapping[str, Any], unit_cell: UnitCell, period: float | None) -> Medium:
     """From the case of a stored result. Its other keys are not read: a later release may be stricter with them."""
     keys = canonical(case)
-    return read_medium(keys, unit_cell, formula_scope(keys, unit_cell, {}))
+    return read_medium(keys, unit_cell, period, formula_scope(keys, unit_cell, period, {}))
 
 
 def _parameters(keys: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable
 from operator import itemgetter
@@ -18,20 +19,24 @@ Shape = tuple[int, ...]
 _TRIAL = 7  # points, so that their axis cannot be taken for one of at most four components
 
 
-def components(function: Callable[[Reals], Any], key: str, unit_cell: UnitCell, shapes: list[Shape]) -> Any:
-    """Nested lists of expressions, for a function whose value at a point has one of `shapes`; -1 is any length."""
-    n = unit_cell.dimension
+def components(function: Callable[..., Any], key: str, domain: UnitCell, shapes: list[Shape]) -> Any:
+    """Nested lists of expressions, for a function whose value at a point has one of `shapes`; -1 is any length.
+
+    If the domain has time, a function of two arguments gets the time of each point as its second.
+    """
+    n = len(domain.space_axes)
+    width = domain.dimension if _takes_time(function) else n
 
     def at_points(points: Reals) -> Reals:
         try:
-            values = np.asarray(function(points.copy()))
+            values = np.asarray(function(points[:, :n].copy(), *points[:, n:].T.copy()))
             return values.astype(float, casting="same_kind", copy=False)
         except MemoryError:
             raise
         except Exception as error:
-            raise CaseError(key, f"the function failed on points of shape {points.shape}: {error!r}") from error
+            raise CaseError(key, f"the function failed on points of shape {points[:, :n].shape}: {error!r}") from error
 
-    trial_points = scattered_points(unit_cell, _TRIAL)
+    trial_points = scattered_points(domain, _TRIAL)[:, :width]
     trial = at_points(trial_points)
     is_constant = trial.shape[:1] != (_TRIAL,)
     shape = trial.shape if is_constant else trial.shape[1:]
@@ -46,7 +51,7 @@ def components(function: Callable[[Reals], Any], key: str, unit_cell: UnitCell, 
 
     def on_axes(*axes: Reals) -> Reals:
         points = np.stack(np.broadcast_arrays(*axes), axis=-1)
-        flat = points.reshape(-1, n)
+        flat = points.reshape(-1, width)
         values = at_points(flat)
         # A function written for one point takes y[0] for a coordinate, and would pass for a constant.
         if not (np.array_equal(values, trial) if is_constant else values.size == len(flat) * math.prod(shape)):
@@ -60,11 +65,21 @@ def components(function: Callable[[Reals], Any], key: str, unit_cell: UnitCell, 
     slack = 1e-6 * np.abs(np.nan_to_num(trial)).max(initial=0)
     if not is_constant and not np.allclose(again, trial[:1:-1], rtol=0, atol=slack, equal_nan=True):
         raise CaseError(key, f"{rule}, but its value at one point depends on the others, or on chance.")
-    whole = opaque(on_axes, *map(coordinate, range(n)))
+    whole = opaque(on_axes, *map(coordinate, range(width)))
     parts = np.empty(kept, dtype=Expression)
     for index in np.ndindex(kept):
         parts[index] = opaque(itemgetter((..., *index)), whole)
     return parts.tolist()
+
+
+def _takes_time(function: Callable[..., Any]) -> bool:
+    """Whether it has a second argument that is required, or is called t."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    positional = [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
+    return any(second.default is second.empty or second.name == "t" for second in positional[1:2])
 
 
 def _fits(length: int, wanted: int) -> bool:

@@ -23,15 +23,15 @@ FORMS = ("nondivergence", "divergence")
 ENDS = ("periodic", "fixed")
 MATERIAL_KEYS = ("diffusion", "noise", "drift")
 MESH_KEYS = {
-    "resolution": (),
-    "file": ("refine", "ends"),
-    "image": ("spacing", "crop", "refine", "mirror", "dataset", "channel", "shape", "dtype", "ends"),
+    "resolution": ("steps",),
+    "file": ("refine", "ends", "steps"),
+    "image": ("spacing", "crop", "refine", "mirror", "dataset", "channel", "shape", "dtype", "ends", "steps"),
 }
 MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
 _FILE_KEYS = ("dataset", "channel", "shape", "dtype")
 DATA_KEYS = ("file", "values", "at", "interpolation", *_FILE_KEYS)
 _SECTIONS = ("parameters", "data", "mesh", "materials", "petsc", "macro")
-KEYS = ("dimension", "cell", *MATERIAL_KEYS, "potential", "form", "source", "method", "basis", *_SECTIONS)
+KEYS = ("dimension", "cell", "period", *MATERIAL_KEYS, "potential", "form", "source", "method", "basis", *_SECTIONS)
 
 _ALL_MESH_KEYS = tuple(dict.fromkeys(name for kind, names in MESH_KEYS.items() for name in (kind, *names)))
 _OTHER_WORDS = {"a": "diffusion", "d": "diffusion", "conductivity": "diffusion", "sigma": "noise", "σ": "noise"} | {
@@ -39,7 +39,6 @@ _OTHER_WORDS = {"a": "diffusion", "d": "diffusion", "conductivity": "diffusion",
     "velocity": "drift",
     "force": "drift",
     "dim": "dimension",
-    "period": "cell",
     "scheme": "method",
 }
 NOTHING = (None, "null", "Null", "NULL", "~")
@@ -71,7 +70,7 @@ def canonical(given: Any) -> dict[str, Any]:
             mesh["ends"] = choice(mesh["ends"], "mesh.ends", ENDS)
         for name in mesh:
             if name not in (kind, *MESH_KEYS[kind]):
-                takes = ", ".join(MESH_KEYS[kind]) or "no other key"
+                takes = ", ".join(MESH_KEYS[kind])
                 raise CaseError("mesh", f"the key '{name}' does not go with '{kind}', which takes {takes}.", name)
         if kind != "resolution" and not (isinstance(mesh[kind], str) and mesh[kind] and "\0" not in mesh[kind]):
             raise CaseError(f"mesh.{kind}", f"expected the path of a file, but found {quoted(mesh[kind])}.")

@@ -49,7 +49,7 @@ def read_macro(keys: Mapping[str, Any], cell: UnitCell, scope: Scope) -> MacroSp
         resolution = _default_resolution(sides, cell, epsilons)
     box = UnitCell((0.0,) * n, sides)
     load, boundary = (
-        replace(scope, unit_cell=box).scalar(keys.get(key, default), f"macro.{key}")
+        replace(scope, domain=box).scalar(keys.get(key, default), f"macro.{key}")
         for key, default in (("load", 1), ("boundary", 0))
     )
     for key, formula in (("load", load), ("boundary", boundary)):

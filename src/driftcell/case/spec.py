@@ -19,6 +19,7 @@ from driftcell.case.data import DataReader, data_diagnostics
 from driftcell.case.keys import BASES, METHODS, canonical, mesh_kind, plain_copy
 from driftcell.case.macro import MacroSpec, read_macro
 from driftcell.case.mesh_keys import read_dimension, read_mesh
+from driftcell.case.period import read_period
 from driftcell.case.petsc_options import petsc_words
 from driftcell.case.source_map import SourceMap
 from driftcell.case.values import Scope, choice
@@ -48,6 +49,8 @@ class Spec:
     states_form: bool  # otherwise the default holds
     petsc: tuple[str, ...]  # as words of a command line
     mesh: MeshSource
+    period: float | None  # in time
+    steps: int | None  # in the period, if the case gives them
     constants: Scope  # reads a number, which may use the parameters
     _keys: Mapping[str, Any]
     _data: DataReader
@@ -63,8 +66,9 @@ class Spec:
             dimension = read_dimension(keys)
             constants = constants_scope(keys, dimension if mesh_kind(keys) == "resolution" else None)
             mesh = read_mesh(keys, dimension, constants, folder)
+            time = read_period(keys, constants)
         method, basis, data = keys.get("method", "auto"), keys.get("basis", "auto"), data or DataReader(keys, folder)
-        spec = cls(name, folder, source_map, method, basis, "form" in keys, petsc, mesh, constants, keys, data)
+        spec = cls(name, folder, source_map, method, basis, "form" in keys, petsc, mesh, *time, constants, keys, data)
         if isinstance(mesh, Grid):
             spec.formulas(mesh.unit_cell)
         return spec
@@ -78,10 +82,9 @@ class Spec:
         if unit_cell not in self._formulas:
             with self.source_map.locating():
                 keys, data = self._keys, self._data(unit_cell.dimension, self.constants)
-                scope = formula_scope(
-                    keys, unit_cell, {name: each.expression(unit_cell) for name, each in data.items()}
-                )
-                medium = read_medium(keys, unit_cell, scope)
+                tables = {name: each.expression(unit_cell) for name, each in data.items()}
+                scope = formula_scope(keys, unit_cell, self.period, tables)
+                medium = read_medium(keys, unit_cell, self.period, scope)
                 macro = read_macro(keys["macro"], unit_cell, scope) if "macro" in keys else None
             digests = {name: each.table.digest for name, each in data.items()}
             self._formulas[unit_cell] = Formulas(medium, macro, digests, data_diagnostics(data))
@@ -125,7 +128,7 @@ class Spec:
             if (kind := mesh_kind(self._keys)) != "resolution":
                 raise CaseError("resolution", f"the mesh comes from the {kind}; set mesh.refine instead.")
             self.constants.resolution(plain_copy(resolution), "resolution")  # so that a fault names the option
-            keys["mesh"] = {"resolution": resolution}
+            keys["mesh"] = {**self._keys.get("mesh", {}), "resolution": resolution}
         return self._changed(**keys) if keys else self
 
     def _changed(self, **keys: Any) -> Spec:

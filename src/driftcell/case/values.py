@@ -18,7 +18,7 @@ from driftcell.formulas.parser import parse
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.medium.validity import NEEDS_NOISE
 
-_SIDES = (1e-30, 1e30)  # volumes and squared gradients must stay within double precision
+SIDES = (1e-30, 1e30)  # volumes and squared gradients must stay within double precision
 
 
 def mapping(value: Any, key: str, allowed: Collection[str] | None = None) -> Mapping[str, Any]:
@@ -52,7 +52,7 @@ class Scope:
     dimension: int
     names: Mapping[str, Expression]
     later: Collection[str] = ()  # parameters that are not defined yet
-    unit_cell: UnitCell | None = None  # where a Python function may be called; by default the unit cube
+    domain: UnitCell | None = None  # where a Python function may be called; by default the unit cube
 
     def scalar(self, value: Any, key: str) -> Expression:
         if callable(value):
@@ -70,7 +70,9 @@ class Scope:
     def number(self, value: Any, key: str) -> float:
         expression = self.scalar(value, key)
         if not expression.is_constant or not math.isfinite(expression.value):
-            raise CaseError(key, f"must be a finite number that does not depend on position, not {quoted(value)}.")
+            raise CaseError(
+                key, f"must be a finite number that does not depend on position or time, not {quoted(value)}."
+            )
         return float(expression.value)
 
     def positive(self, value: Any, key: str) -> float:
@@ -93,8 +95,8 @@ class Scope:
 
     def sides(self, value: Any, key: str) -> tuple[float, ...]:
         sides = tuple(self.positive(side, key) for side in self.per_axis(value, key))
-        if not _SIDES[0] <= min(sides) <= max(sides) <= _SIDES[1]:
-            raise CaseError(key, f"choose units in which the sides lie between {_SIDES[0]:g} and {_SIDES[1]:g}.")
+        if not SIDES[0] <= min(sides) <= max(sides) <= SIDES[1]:
+            raise CaseError(key, f"choose units in which the sides lie between {SIDES[0]:g} and {SIDES[1]:g}.")
         return sides
 
     def resolution(self, value: Any, key: str) -> tuple[int, ...]:
@@ -155,7 +157,7 @@ class Scope:
 
     def _called(self, function: Any, key: str, shapes: list[Shape]) -> Any:
         return components(
-            function, key, self.unit_cell or UnitCell((0.0,) * self.dimension, (1.0,) * self.dimension), shapes
+            function, key, self.domain or UnitCell((0.0,) * self.dimension, (1.0,) * self.dimension), shapes
         )
 
 

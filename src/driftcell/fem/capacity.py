@@ -23,13 +23,14 @@ BYTES_PER_RANK = 110e6  # Python, MPI, PETSc and HDF5
 _BYTES_WORTH_A_RANK = 150e6  # about 100,000 vertices of a scalar problem in 3D
 _SCALAR_BYTES = {1: 1000, 2: 1150, 3: 1300, 4: 1900}  # per vertex, by dimension
 _FOURIER_BYTES = {1: 1100, 2: 1200, 3: 1300, 4: 1600}  # likewise; most of it is the basis of GMRES
+_IN_TIME_BYTES = {1: 1000, 2: 1400, 3: 1900}  # per vertex and step
 _REFINEMENT_FACTOR = 2.2  # on the bytes per vertex, where the solves need iterative refinement
 HARDEST_FACTOR = 6.0  # the most by which a medium raises them: from a stencil to a matrix with refinement
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """What a discretisation needs at each vertex."""
+    """What a discretisation needs at each vertex, and at each step if there are any."""
 
     bytes_per_vertex: float  # at the peak
     components: int = 1  # unknowns
@@ -38,13 +39,18 @@ class Footprint:
     def scalar(cls, dimension: int, refined: bool = False) -> Footprint:
         return cls(_SCALAR_BYTES[dimension] * (_REFINEMENT_FACTOR if refined else 1))
 
+    @classmethod
+    def in_time(cls, dimension: int, refined: bool) -> Footprint:
+        return cls(_IN_TIME_BYTES[dimension] * (_REFINEMENT_FACTOR if refined else 1))
+
     def memory(self, geometry: Geometry, ranks: int) -> float:
         """Peak bytes of all ranks together."""
-        return ranks * BYTES_PER_RANK + geometry.vertex_count * self.bytes_per_vertex + geometry.extra_bytes
+        return ranks * BYTES_PER_RANK + geometry.unknowns * self.bytes_per_vertex + geometry.extra_bytes
 
     def entries(self, geometry: Geometry) -> int:
         """Of the assembled matrix."""
-        return geometry.vertex_count * (2 ** (geometry.unit_cell.dimension + 1) - 1) * self.components**2
+        per_row = (2 ** (geometry.unit_cell.dimension + 1) - 1) * (2 if geometry.steps else 1)
+        return geometry.unknowns * per_row * self.components**2
 
     def suggested_ranks(self, geometry: Geometry) -> int:
         """A power of two that leaves each rank enough work to outweigh its messages."""
@@ -59,7 +65,7 @@ class Footprint:
             causes.append(
                 f"it needs about {size_text(needed)} of memory, and these ranks can use {size_text(available)}"
             )
-        if geometry.vertex_count * self.components > LARGEST_INDEX:
+        if geometry.unknowns * self.components > LARGEST_INDEX:
             causes.append("it has more unknowns than PETSc's 32-bit indices can count (build it --with-64-bit-indices)")
         elif entries_per_rank > LARGEST_INDEX:
             causes.append("each rank has more matrix entries than PETSc's 32-bit indices can count")

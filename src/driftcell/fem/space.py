@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,7 @@ from driftcell.linalg.operator import Adjustable, Assembled, preallocated
 from driftcell.linalg.stencil.operator import Stencil, kuhn_offsets
 from driftcell.mesh.lattice import Lattice, by_slot
 from driftcell.mesh.mesh import Block, Mesh
+from driftcell.mesh.steps import Steps
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import event
 
@@ -37,8 +39,19 @@ class LocalMatrix:
 class Space:
     """Arrays of values have a row per vertex: per *owned* vertex, unless they are called local."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, steps: Steps | None = None) -> None:
         self.mesh, self.plex, self.comm, self.dimension = mesh, mesh.plex, mesh.comm, mesh.dimension
+        self.steps = steps
+        self._time: list[Reals] = []  # the coordinate that follows those of the mesh, if there is one
+
+    def instants(self) -> Iterator[tuple[float, Space]]:
+        """For each step, its share of the period and the space in which coefficients have their values of then."""
+        for time, share in zip(self.steps.times, self.steps.shares, strict=True) if self.steps else ():
+            instant = copy.copy(self)
+            vars(instant)["_time"] = [np.array(time)]
+            yield float(share), instant
+        if not self.steps:
+            yield 1.0, self
 
     def blocks(self, coefficients: Coefficients) -> Iterator[tuple[Block, Any, list[Any]]]:
         """For each block: itself, its form for the kernels, and the coefficients at its quadrature points.
@@ -47,6 +60,7 @@ class Space:
         """
         evaluators: dict[int, Callable[[Sequence[Reals]], list[Any]]] = {}
         for block in self.mesh.blocks():
+            block = replace(block, points=[*block.points, *self._time]) if self._time else block
             if block.material not in evaluators:
                 evaluators[block.material] = _grouped_evaluator(coefficients(block.material))
             cells = _kernels.Cells(
@@ -126,6 +140,22 @@ class Space:
             add = matrix.setValuesLocalCSR if size == 1 else matrix.setValuesBlockedLocalCSR
             add(offsets.astype(PETSc.IntType), columns, values, PETSc.InsertMode.ADD_VALUES)
             matrix.assemble()
+        return Assembled(matrix, self.comm)
+
+    def assemble_in_time(self, blocks: Iterable[tuple[int, int, Reals]], count: int) -> Assembled:
+        """A matrix on the vertices at `count` times each, from its blocks: (row's time, column's time, local values).
+
+        There are two in each row of blocks.
+        """
+        (offsets, columns), plex = self._pattern, self.plex
+        lengths = tuple(2 * each.repeat(count) for each in self._row_lengths(offsets, columns))
+        matrix = preallocated(self.comm, "aij", count * len(plex.owned), count * plex.total, 1, lengths)
+        rows = plex.global_numbers.astype(PETSc.IntType) * count
+        offsets, columns = offsets.astype(PETSc.IntType), rows[columns]
+        for row, column, values in blocks:
+            with event("CellMatrix"):
+                matrix.setValuesIJV(offsets, columns + column, values, PETSc.InsertMode.ADD_VALUES, rows + row)
+        matrix.assemble()
         return Assembled(matrix, self.comm)
 
     def advection_diffusion(

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -39,9 +39,15 @@ class Bound(NamedTuple):
         return (self.low <= 0) & (self.high >= 0)
 
 
-def bounds(graph: Sequence[Expression], low: Reals, high: Reals) -> dict[Expression, Bound]:
-    """Of each node of `graph`, arguments first, on boxes with corners of shape (m, n)."""
+def bounds(
+    graph: Sequence[Expression], low: Reals, high: Reals, across: Collection[int] | None = None
+) -> dict[Expression, Bound]:
+    """Of each node of `graph`, arguments first, on boxes with corners of shape (m, n).
+
+    With `across`, a step that depends on none of these axes does not count as a break.
+    """
     found: dict[Expression, Bound] = {}
+    across = range(low.shape[1]) if across is None else across
     with np.errstate(all="ignore"):
         for node in graph:
             if node.is_constant:
@@ -58,6 +64,9 @@ def bounds(graph: Sequence[Expression], low: Reals, high: Reals) -> dict[Express
                     least, most, broken = _bound(node.operation, *arguments)
                 if node.operation != "where":
                     broken = reduce(np.logical_or, (argument.broken for argument in arguments), broken)
+                elif node.arguments[0].axes.isdisjoint(across):
+                    broken = np.logical_or(arguments[1].broken, arguments[2].broken)
+                broken = broken & (not node.axes.isdisjoint(across))
                 least, most = np.fmax(least, -math.inf), np.fmin(most, math.inf)  # NaN bounds nothing
                 found[node] = Bound(least, most, broken & (least != most))
     return found

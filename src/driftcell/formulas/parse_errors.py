@@ -67,6 +67,8 @@ class ParseErrors:
             return f"the function {quoted(name)} is unknown. {hint.strip()}".rstrip()
         if re.fullmatch("[yzw]|y[2-9]", name):
             return f"the name '{name}' is unknown: it is no parameter, and the cell has no such axis."
+        if name == "t":
+            return "the name 't' is unknown. If it is the time, give the period with which it repeats: 'period: 2*pi'."
         if self._factors(name):
             return f"the name {quoted(name)} is unknown. For a product, write {quoted(self._with_products(), 400)}."
         alike = [

@@ -47,9 +47,9 @@ _COMPOSITE: dict[str, tuple[int, Callable[..., Expression]]] = {
 FUNCTION_NAMES = frozenset((*FUNCTIONS, *_COMPOSITE, *SYNONYMS))
 
 
-def builtin_names(dimension: int) -> dict[str, Expression]:
-    """The coordinates, under both their names, and pi."""
-    names = {"pi": constant(math.pi)}
+def builtin_names(dimension: int, time: bool = False) -> dict[str, Expression]:
+    """The coordinates, under both their names, and pi. With `time`, t is the coordinate after the last."""
+    names = {"pi": constant(math.pi), **({"t": coordinate(dimension)} if time else {})}
     for axis in range(dimension):
         names[f"y{axis + 1}"] = names["xyzw"[axis]] = coordinate(axis)
     return names

@@ -54,7 +54,9 @@ class Collocation(Operator):
         )
         if barrier:
             plain = mean_symbol({pair: factor / weight for pair, factor in terms.items()})
-            longest = reduced(self.comm, np.where(solved, plain.real, np.inf).min(initial=np.inf), MPI.MIN)
+            longest = reduced(
+                self.comm, np.where(solved * plain.real > 0, plain.real, np.inf).min(initial=np.inf), MPI.MIN
+            )
             inverse = modes.kept / (plain + longest * (1 + barrier**2 / 32))  # the mean of |∇V|²/4 for one wave
             self._liouville = _Liouville(modes, weight, inverse, solved * scale * symbol, solved / scale)
 

@@ -100,6 +100,15 @@ class Assembled(Adjustable):
     def assembled(self) -> PETSc.Mat:
         return self.mat
 
+    def transposed(self) -> Assembled:
+        """A copy."""
+        return Assembled(self.mat.transpose(PETSc.Mat()), self.comm)
+
+    def transposed_product(self, values: Reals) -> Reals:
+        image = self.mat.createVecRight()
+        self.apply_transpose(self._vector(values), image)
+        return np.array(image.array_r)
+
     def _vector(self, values: Reals) -> PETSc.Vec:
         vector = self.mat.createVecRight()
         vector.setArray(values)

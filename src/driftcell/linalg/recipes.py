@@ -16,12 +16,13 @@ from driftcell.parallel.petsc import call, has_package
 DEFAULT_RTOL = 1e-8
 SPECTRAL_RTOL = 1e-12  # the Fourier basis has as many digits to give
 DIRECT = ("lu", "cholesky")
+COARSEST_IN_TIME = 150  # vertices, which are factorised with all their steps
 
 # Sparse LU beyond these sizes takes minutes and gigabytes.
 _DIRECT_UNKNOWNS = {1: 10**7, 2: 1_200_000, 3: 120_000, 4: 25_000}
 _SMOOTH_PECLET = 50  # above it Gauss-Seidel diverges on the coarse levels
 _ILU_PECLET = 13  # the mesh Péclet number up to which ILU smooths
-_GEOMETRIC_CONTRAST = 1e3  # above it linear interpolation misses the slow modes
+GEOMETRIC_CONTRAST = 1e3  # above it linear interpolation misses the slow modes
 _DIRECT_PECLET = 0.75 * _ILU_PECLET  # from here ILU takes longer than a direct solver
 _LSQR_PECLET = 50  # over the contrast, which LSQR feels as GMRES feels its square
 _LOW_BARRIER = 4.0  # kT; in the Fourier basis, a lower one is not worth a preconditioner
@@ -35,7 +36,8 @@ _SCAN_RTOL, _SCAN_VOXELS, _SCAN_CONTRAST = 1e-5, 10**6, 10
 # Levels lose accuracy at walls, which a second coarse correction makes up for.
 _FOR_WALLS: Settings = {"pc_mg_cycle_type": "w"}
 # GAMG must not aggregate across a jump. Geometric levels do, and converge slowly but surely.
-_FOR_JUMPS: Settings = {"pc_gamg_threshold": "0.002", "ksp_max_it": "600"}
+_JUMP = "0.002"
+_FOR_JUMPS: Settings = {"pc_gamg_threshold": _JUMP, "ksp_max_it": "600"}
 # Not bcgsl: preconditioned from the right, it returns the solution without applying the preconditioner to it.
 _TRUE_NORM = ("cg", "gmres", "fgmres", "lgmres", "bcgs", "fbcgs", "gcr", "tfqmr", "cgs", "richardson")
 _FLEXIBLE = ("fgmres", "gcr", "fbcgs")
@@ -63,6 +65,7 @@ class Traits(Regime):
     phases: int = 1
     voxel_walls: bool = False
     stencil: bool = False  # the matrix is held as one
+    steps: int = 0  # as in `Vertices`
     spectral: bool = False  # it is that of the Fourier basis
     barrier: float = 0.0  # of the potential, in kT, for that basis
     components: int = 1  # several for the Cordes system, whose preconditioner is always the Laplacian's
@@ -79,6 +82,7 @@ class Traits(Regime):
             phases=mesh.voxel_phases,
             voxel_walls=mesh.voxel_count > 0 and not mesh.fills_cell,
             stencil=stencil,
+            steps=mesh.steps,
         )
 
     @property
@@ -99,6 +103,7 @@ class Recipe:
     robust: bool  # smooth by GMRES with ILU, which survives drift
     patience: int  # iterations before the next recipe is tried
     method: str | None = None  # of the KSP, unless it follows from the rest
+    lines: bool = False  # the robust smoother solves for all times of a vertex, in place of ILU
 
 
 STENCILS = Recipe("geometric multigrid on stencils", "python", False, 80)
@@ -106,12 +111,15 @@ _GEOMETRIC = Recipe("geometric multigrid", "mg", False, 60)
 _ALGEBRAIC = Recipe("GAMG", "gamg", False, 300)
 _ROBUST_GEOMETRIC = Recipe("geometric multigrid with ILU smoothing", "mg", True, 40)
 _ROBUST_ALGEBRAIC = Recipe("GAMG with ILU smoothing", "gamg", True, 500)
+_TIME_LINES = Recipe("multigrid in space", "mg", True, 100, lines=True)
+_TIME_ILU = Recipe("multigrid in space with ILU smoothing", "mg", True, 300)
+_LINE_SMOOTHER: Settings = {"mg_levels_sub_pc_type": "lu", "mg_levels_sub_pc_factor_mat_ordering_type": "natural"}
 _DIRECT = Recipe("a direct solver", "lu", False, 30)
 
 
 def suits_stencils(regime: Regime, span: float, *options: Settings) -> bool:
     """Whether their multigrid can be expected to converge, and none of the user's `options` needs the entries."""
-    easy = regime.cell_peclet <= _SMOOTH_PECLET and regime.contrast <= _GEOMETRIC_CONTRAST
+    easy = regime.cell_peclet <= _SMOOTH_PECLET and regime.contrast <= GEOMETRIC_CONTRAST
     easy &= regime.mesh_peclet <= _DIRECT_PECLET and span <= _SINGLE_SPAN
     known_method = all(user.get("ksp_type", "cg") in _TRUE_NORM for user in options)
     return easy and known_method and not any(map(needing_entries, options))
@@ -140,7 +148,9 @@ def ladder(traits: Traits) -> list[Recipe]:
     """The recipes to try in turn."""
     if traits.spectral:
         return _spectral_ladder(traits)
-    geometric = traits.has_levels and traits.contrast <= _GEOMETRIC_CONTRAST
+    if traits.steps:
+        return _ladder_in_time(traits)
+    geometric = traits.has_levels and traits.contrast <= GEOMETRIC_CONTRAST
     quick = _GEOMETRIC if geometric else _ALGEBRAIC
     direct = [_DIRECT] if traits.unknowns <= _DIRECT_UNKNOWNS[traits.dimension] else []
     if traits.components > 1:
@@ -151,6 +161,23 @@ def ladder(traits: Traits) -> list[Recipe]:
     recipes += [_ROBUST_GEOMETRIC] if geometric else []
     # In the plane LU is cheap, and quicker than GAMG wherever geometric multigrid has failed.
     return recipes + (direct if geometric and direct and traits.dimension <= 2 else [_ROBUST_ALGEBRAIC, *direct])
+
+
+def _ladder_in_time(traits: Traits) -> list[Recipe]:
+    direct = [_DIRECT] if traits.unknowns <= _DIRECT_UNKNOWNS[traits.dimension + 1] else []
+    if direct and (traits.unknowns <= COARSEST_IN_TIME * traits.steps or traits.mesh_peclet > _DIRECT_PECLET / 2):
+        return direct
+    return [_TIME_LINES, _TIME_ILU, *direct]
+
+
+def algebraic_levels() -> Settings:
+    """For GAMG, where only its interpolations are wanted."""
+    return {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": str(COARSEST_IN_TIME), "pc_gamg_threshold": _JUMP}
+
+
+def is_line_smoother(settings: Settings) -> bool:
+    """Whether the smoother is still ours, and so is to get only the entries along the lines in time."""
+    return settings.get("mg_levels_pc_type") == "bjacobi" and _LINE_SMOOTHER.items() <= settings.items()
 
 
 def _spectral_ladder(traits: Traits) -> list[Recipe]:
@@ -204,6 +231,10 @@ def settings(recipe: Recipe, traits: Traits, user: Settings, last: bool, ranks: 
     if pc in ("mg", "gamg"):
         ours |= _smoother(recipe.robust, ksp in _FLEXIBLE)
         ours |= {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "bjacobi", "mg_coarse_sub_pc_type": "lu"}
+    if pc == "mg" and traits.steps:
+        ours |= _factorisation_in_time("mg_coarse_sub_")
+    if pc == "mg" and recipe.lines and not any(re.match("mg_levels_(sub_)?pc_", name) for name in user):
+        ours |= _LINE_SMOOTHER
     if pc == "gamg":
         ours["pc_gamg_coarse_eq_limit"] = "300"  # smaller levels are dense, and ILU breaks on them
     if pc == "hypre":
@@ -221,6 +252,13 @@ def settings(recipe: Recipe, traits: Traits, user: Settings, last: bool, ranks: 
         elif ranks > 1:  # PETSc's own factorisation is serial
             merged |= {"pc_type": "redundant", "redundant_pc_type": pc}
     return merged
+
+
+def _factorisation_in_time(prefix: str) -> Settings:
+    """The pattern is not symmetric, and PETSc's nested dissection would leave it all but dense."""
+    if has_package("mumps"):
+        return {f"{prefix}pc_factor_mat_solver_type": "mumps"}
+    return {f"{prefix}pc_factor_mat_ordering_type": "rcm"}
 
 
 def _smoother(robust: bool, flexible: bool) -> Settings:

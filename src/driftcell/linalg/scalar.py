@@ -49,6 +49,11 @@ class System(Protocol):
         """Remove the round-off that no solution can match."""
 
 
+class Kernel(Protocol):
+    def remove(self, vector: PETSc.Vec, /) -> None:
+        """Collective. Leaves the part that is orthogonal to the kernel."""
+
+
 class ScalarSystem:
     """Takes over `operator`. `constants` says on which sides the constants are in its kernel.
 
@@ -84,7 +89,7 @@ class ScalarSystem:
         self._constants.normalize()
         self._kernel = PETSc.NullSpace().create(vectors=[self._constants], comm=self.comm)
         # Between walls we remove the constants ourselves. PETSc would do so in every smoothing step.
-        self._walled = _ClusterConstants(clusters, 1 / self.scale) if clusters and clusters.walled else None
+        self._walled = ClusterConstants(clusters, 1 / self.scale) if clusters and clusters.walled else None
         if constants != "none" and not self._walled:
             self.mat.setTransposeNullSpace(self._kernel)
         if constants == "both" and not self._walled:
@@ -97,7 +102,8 @@ class ScalarSystem:
         pc = self.preconditioner(ksp.getOptionsPrefix(), settings)
         inexact = self._constants_are_inexact()
         if inexact or (self._walled and not self.traits.symmetric):
-            self._on_range = _OnRange(pc, self._walled or self._kernel, inexact)
+            kernel = self._walled or self._kernel
+            self._on_range = OnRange(pc, kernel, kernel if inexact else None)
             pc = python_pc(pc.getOperators()[0], self._on_range)
         ksp.setPC(pc)
 
@@ -128,11 +134,8 @@ class ScalarSystem:
                 entries.setNearNullSpace(self._kernel)
                 pc.setOperators(products, storage.for_preconditioner(entries))
                 if settings["pc_type"] == "mg":
-                    if (levels := self._mesh.interpolations()) is None:
-                        raise InputError("-pc_type mg needs a uniform mesh; use -pc_type gamg on this one.")
                     pc.setType("mg")
-                    interpolations = chosen_levels(levels, self.traits.is_last_level, count)
-                    build_levels(pc, operator, self._constants.array_r, interpolations, storage)
+                    self._add_levels(pc, settings, storage)
                 pc.setFromOptions()
                 if count and pc.getType() == "gamg":
                     pc.setGAMGLevels(count)
@@ -146,6 +149,12 @@ class ScalarSystem:
             pc.destroy()
         self._operator.destroy()
         self._multigrid = None
+
+    def _add_levels(self, pc: PETSc.PC, settings: Settings, storage: Storage) -> None:
+        if (levels := self._mesh.interpolations()) is None:
+            raise InputError("-pc_type mg needs a uniform mesh; use -pc_type gamg on this one.")
+        interpolations = chosen_levels(levels, self.traits.is_last_level, level_count(settings))
+        build_levels(pc, self._operator, self._constants.array_r, interpolations, storage)
 
     def _constants_are_inexact(self) -> bool:
         """The matrix of the correctors sends them to the residual of the measure, which may be a loose one."""
@@ -174,7 +183,7 @@ class ScalarSystem:
                 part -= amount * constants
 
 
-class _ClusterConstants:
+class ClusterConstants:
     """A null space with a vector for each cluster: `constants` there, and zero elsewhere."""
 
     def __init__(self, clusters: Clusters, constants: Reals) -> None:
@@ -186,22 +195,23 @@ class _ClusterConstants:
         vector.stateIncrease()
 
 
-class _OnRange:
+class OnRange:
     """A nearly singular coarse level magnifies the round-off in a Krylov vector, and with a drift that stalls GMRES.
 
-    It also adds a large constant, which must go if the matrix would notice it.
+    So the `left` kernel is removed first. The level also adds much of the `right` kernel, which must go if the
+    matrix would notice it.
     """
 
-    def __init__(self, inner: PETSc.PC, kernel: _ClusterConstants | PETSc.NullSpace, centres: bool) -> None:
-        self._inner, self._kernel, self._centres = inner, kernel, centres
+    def __init__(self, inner: PETSc.PC, left: Kernel, right: Kernel | None) -> None:
+        self._inner, self._left, self._right = inner, left, right
         self._work = inner.getOperators()[0].createVecLeft()
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         x.copy(self._work)
-        self._kernel.remove(self._work)
+        self._left.remove(self._work)
         self._inner.apply(self._work, y)
-        if self._centres:
-            self._kernel.remove(y)
+        if self._right:
+            self._right.remove(y)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         self._inner.view(viewer)

@@ -26,10 +26,10 @@ from driftcell.medium.unit_cell import (
     grid_lines,
     grid_points,
     narrow,
-    point_text,
     scattered_points,
 )
 
+FINEST = 2**16  # cells along a side; a front that even these step over is as good as a jump
 _UNRESOLVED = 0.02  # of its greatest size, missed by quadrature of its derivative along a line
 _STEEP = 4  # a slope that would change it by this many times its greatest size within a cell
 _THIN = 64  # a front is looked for on a length this many times less than a cell
@@ -49,19 +49,21 @@ def find_break(
 
     A front so steep that a mesh of `resolution` steps over it counts as a jump. Each entry is judged beside its
     own one of `scales`, by default the size of the largest. Without `faces`, only the inside is searched.
+    A jump in time does not count.
     """
-    if not any(expression.axes for expression in expressions):
+    if all(expression.axes.isdisjoint(unit_cell.space_axes) for expression in expressions):
         return None
     points = scattered_points(unit_cell, 256)
     scales = scales or [constant(greatest_sizes(expressions, points).max())] * len(expressions)
     judged: dict[Expression, Expression] = {}
     for entry, scale in zip(expressions, scales, strict=True):
-        if entry.axes:
+        if not entry.axes.isdisjoint(unit_cell.space_axes):
             judged[entry] = apply("min", judged[entry], scale) if entry in judged else scale
     entries, sizes = list(judged), greatest_sizes(list(judged.values()), points)
     # Where a scale all but vanishes, round-off would pass for a jump.
     scales = [apply("max", scale, 1e-9 * size) for scale, size in zip(judged.values(), sizes, strict=True)]
-    steps = [min(max(count, _STEPS), 2**16) for count in resolution]
+    steps = [min(max(count, _STEPS), FINEST) for count in resolution]
+    steps += [_STEPS] * (unit_cell.dimension - len(steps))
     search = _Search(entries, scales, sizes, unit_cell, steps, math.prod(resolution))
     seams = (seam_jump(entry, scale, unit_cell) for entry, scale in zip(entries, scales, strict=True) if faces)
     return next(filter(None, seams), None) or search.at_steps() or search.along_lines() or search.by_bounds()
@@ -78,7 +80,8 @@ class _Search:
 
     @property
     def axes(self) -> frozenset[int]:
-        return frozenset().union(*(entry.axes for entry in self.entries))
+        """Those of space that matter."""
+        return frozenset().union(*(entry.axes for entry in self.entries)).intersection(self.unit_cell.space_axes)
 
     @property
     def operations(self) -> set[str]:
@@ -98,7 +101,7 @@ class _Search:
         opaque = "opaque" in self.operations
         probes = min(max(_PROBES, 8 * self.cells), _MOST_PROBES) if opaque else _PROBES
         for axes in dict.fromkeys(entry.axes for entry in self.entries):
-            for axis in sorted(axes):
+            for axis in sorted(axes & self.axes):
                 if found := self._lines_break(axes, axis, self.steps[axis], probes):
                     return found
                 # A function has no bounds to reveal a thin layer, so a few lines are sampled finely.
@@ -117,12 +120,12 @@ class _Search:
         switches = any(map(may_jump, self.operations))
         if len(left.points) or (switches and not left.complete):
             cause = "switches between cases" if switches else "divides by zero"
-            place = f" near {point_text(left.points[0])}" if len(left.points) else ""
+            place = f" near {self.unit_cell.point_text(left.points[0])}" if len(left.points) else ""
             return Break(f"may jump, as its formula {cause}{place}", certain=False)
         rises = [
             derivative(entry, axis, self.unit_cell.sides[axis]) * (self.unit_cell.sides[axis] / self.steps[axis] / size)
             for entry, size in zip(self.entries, self.sizes.clip(1e-300), strict=True)
-            for axis in entry.axes
+            for axis in entry.axes & self.axes
         ]
 
         def steep(found: list[Bound]) -> Reals:
@@ -164,7 +167,7 @@ class _Search:
                 return found
             # What is missed of an oscillation cancels along the line; what is missed of a front stays.
             if np.ptp(missed.cumsum(axis=axis), axis=axis).max() > 2 * _UNRESOLVED * self.sizes[k]:
-                unresolved = _too_sharp(starts[0])
+                unresolved = _too_sharp(unit_cell.point_text(starts[0]))
         return unresolved
 
     def _confirmed(self, points: Reals) -> Break | None:
@@ -183,13 +186,13 @@ class _Search:
                 # The other side of a thin layer may lie on a flank, so a large enough rise counts by itself.
                 steep = 0 if is_jump else np.abs(row[2] - row[1]) > np.fmax(self.sizes, scales[1]) * 2 * _STEEP / _THIN
                 if (jumps := (np.abs(jumps_in(row, scales)) + steep).max(axis=1)).any():
-                    point = points[jumps.argmax()]
-                    return Break(f"jumps by {jumps.max():.3g} at {point_text(point)}") if is_jump else _too_sharp(point)
+                    place = unit_cell.point_text(points[jumps.argmax()])
+                    return Break(f"jumps by {jumps.max():.3g} at {place}") if is_jump else _too_sharp(place)
         return None
 
 
-def _too_sharp(point: Reals) -> Break:
-    return Break(f"changes more sharply than the mesh can follow near {point_text(point)}")
+def _too_sharp(place: str) -> Break:
+    return Break(f"changes more sharply than the mesh can follow near {place}")
 
 
 def _values(expression: Expression, points: Reals) -> Reals:

@@ -43,7 +43,7 @@ class Features:
 
     def __init__(self, medium: Medium, drift: Callable[[Material], Vector]) -> None:
         """`drift` is the one that the scheme integrates."""
-        self.unit_cell, self._fluids, self._drift = medium.unit_cell, medium.fluids, drift
+        self.unit_cell, self._fluids, self._drift = medium.domain, medium.fluids, drift
         terms = [medium.potential]
         for material in medium.fluids:
             terms += [*sum(material.diffusion, ()), *material.drift]

@@ -9,13 +9,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.expression import Evaluator, Expression, evaluate, nodes
 from driftcell.formulas.operations import may_jump
 from driftcell.medium.data_points import fitting_resolution, step_points, stepped_tables
 from driftcell.medium.features import Features, is_rough
-from driftcell.medium.unit_cell import UnitCell, grid_axis, grid_lines, grid_points, point_text
+from driftcell.medium.unit_cell import UnitCell, grid_axis, grid_lines, grid_points
 
 NEAR = 1e-9  # how far from a jump, in sides, its one-sided limits are taken
 FLANK = 16  # a jump outweighs the change over this many times that distance; a cusp does not
@@ -47,6 +48,9 @@ class Jumps:
 
     def __len__(self) -> int:
         return len(self.points)
+
+    def where(self, chosen: NDArray[np.bool_]) -> Jumps:
+        return Jumps(self.points[chosen], self.axes[chosen], self.sizes[chosen], self.fitting)
 
 
 def find_jumps(features: Features) -> Jumps:
@@ -128,12 +132,13 @@ def close_in(
 
 def seam_jump(expression: Expression, scale: Expression, unit_cell: UnitCell) -> Break | None:
     """A difference between opposite faces of the cell, judged beside `scale`."""
-    for axis in sorted(expression.axes):
+    for axis in sorted(expression.axes.intersection(unit_cell.space_axes)):
         gaps, grid = seam_gaps(expression, scale, unit_cell, axis)
         if largest := np.abs(gaps).max():
             point = grid_points(grid, np.unravel_index([np.abs(gaps).argmax()], gaps.shape))[0]
             point[axis] = unit_cell.origin[axis]
-            return Break(f"jumps by {largest:.3g} across the cell's faces in y{axis + 1}, at {point_text(point)}")
+            place = unit_cell.point_text(point)
+            return Break(f"jumps by {largest:.3g} across the cell's faces in y{axis + 1}, at {place}")
     return None
 
 

@@ -19,7 +19,7 @@ class Material:
     """The coefficients in one part of the cell, and what the schemes derive from them."""
 
     key: str  # what to put before a key in messages
-    unit_cell: UnitCell
+    domain: UnitCell  # as in `Medium`
     divergence_form: bool
     diffusion: Matrix
     drift: Vector
@@ -33,7 +33,7 @@ class Material:
 
     @cached_property
     def diffusion_divergence(self) -> Vector:
-        sides = self.unit_cell.sides
+        sides = self.domain.sides
         return tuple(total(derivative(a, j, sides[j]) for j, a in enumerate(row)) for row in self.diffusion)
 
     @cached_property
@@ -46,7 +46,7 @@ class Material:
     @cached_property
     def full_drift(self) -> Vector:
         """The drift b of the nondivergence form, with the potential's part."""
-        force = [-derivative(self.potential, j, side) for j, side in enumerate(self.unit_cell.sides)]
+        force = [-derivative(self.potential, j, self.domain.sides[j]) for j in self.domain.space_axes]
         spurious = self.diffusion_divergence if self.divergence_form else [ZERO] * len(force)
         return tuple(
             b + div + dot(row, force) for b, div, row in zip(self.drift, spurious, self.diffusion, strict=True)
@@ -57,12 +57,12 @@ class Material:
         """Cordes' factor, with lengths in units of the longest side so that it has no choice of units."""
         A, b = entries(self.diffusion), self.full_drift
         trace = total(row[i] for i, row in enumerate(self.diffusion))
-        return trace / (dot(A, A) + dot(b, b) * self.unit_cell.length**2)
+        return trace / (dot(A, A) + dot(b, b) * self.domain.length**2)
 
     def relative_contrast(self) -> float:
         """Roughly the greatest ratio of A to its mean, in any direction, over the least."""
-        n = self.unit_cell.dimension
-        A = evaluate(entries(self.diffusion), scattered_points(self.unit_cell, 2**10)).reshape(-1, n, n)
+        n = len(self.diffusion)
+        A = evaluate(entries(self.diffusion), scattered_points(self.domain, 2**10)).reshape(-1, n, n)
         A = A[np.isfinite(A).all(axis=(1, 2))]
         whitening = np.linalg.inv(np.linalg.cholesky(A.mean(axis=0)))
         ratios = np.linalg.eigvalsh(whitening @ A @ whitening.T)
@@ -79,6 +79,13 @@ class Medium:
     potential: Expression
     source: Vector | None
     ceiling: float = 200.0  # kT above its least value, at which the potential is as good as a wall
+    period: float | None = None  # in time, if any coefficient depends on it
+    moving_potential: Expression = ZERO  # the terms that depend on time. They are in the drift, and not in `potential`
+
+    @property
+    def domain(self) -> UnitCell:
+        """On which the coefficients are examined: the cell, with time as its last axis if there is a period."""
+        return self.unit_cell.over(self.period)
 
     @property
     def fluids(self) -> list[Material]:
@@ -100,20 +107,24 @@ class Medium:
 
     @property
     def is_reversible(self) -> bool:
-        """Whether the formulas show that the invariant measure is exp(−V), with no current."""
-        return all(entry is ZERO for material in self.fluids for entry in material.velocity)
+        """Whether the formulas show that the invariant measure is exp(−V), with no current, and steady."""
+        return not self.period and all(entry is ZERO for material in self.fluids for entry in material.velocity)
+
+    @property
+    def formulas(self) -> list[Expression]:
+        """The entries of all the coefficients."""
+        own = [entry for material in self.fluids for entry in (*entries(material.diffusion), *material.drift)]
+        return [self.potential, *(self.source or ()), *own]
 
     @property
     def axes(self) -> frozenset[int]:
         """Those on which any coefficient depends."""
-        formulas = [self.potential, *(self.source or ())]
-        formulas += [entry for material in self.fluids for entry in (*entries(material.diffusion), *material.drift)]
-        return frozenset().union(*(formula.axes for formula in formulas))
+        return frozenset().union(*(formula.axes for formula in self.formulas))
 
     @property
     def is_pure_diffusion(self) -> bool:
         """Fick's law and nothing else, so that Ā is a least energy."""
-        return self.divergence_form and not self.has_drift and not self.potential.axes
+        return self.divergence_form and not (self.has_drift or self.potential.axes or self.period)
 
     def constant_diffusions(self) -> Reals | None:
         """A by material, and 0 in solid. None if any depends on the position."""

@@ -27,7 +27,7 @@ from driftcell.formulas.operations import may_jump
 from driftcell.medium.continuity import find_break
 from driftcell.medium.data_points import stepped_tables
 from driftcell.medium.jumps import greatest_sizes, seam_gaps, seam_jump
-from driftcell.medium.medium import Medium
+from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import UnitCell, scattered_points
 
 _NOTICEABLE = 1e-3  # of a coefficient's size; a smaller jump is the tail of a bump, unless a period explains it
@@ -39,7 +39,7 @@ _MOST_WAVES = 64  # of the longest in a common period
 def refuse_tilt(medium: Medium) -> None:
     # Data repeat by their nature, also where one of their steps lies on the faces.
     levels = {node: constant(table.mean) for node, table in stepped_tables([medium.potential]).items()}
-    potential, unit_cell = substituted(medium.potential, levels), medium.unit_cell
+    potential, unit_cell = substituted(medium.potential, levels), medium.domain
     if not potential.axes:
         return
     values = evaluate([potential], scattered_points(unit_cell, 256))
@@ -52,12 +52,12 @@ def refuse_tilt(medium: Medium) -> None:
     if (found := seam_jump(potential, scale, unit_cell)) is None:
         return
     cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
-    if periods := _periods([potential], unit_cell, potential.axes):
+    if periods := _periods([potential], unit_cell, unit_cell.space_axes):
         raise CaseError("potential", f"{cause} {_period_advice(periods, medium)} A tilt is written as a drift.")
-    if all(derivative(potential, axis, side) is ZERO for axis, side in enumerate(unit_cell.sides)):
+    if all(derivative(potential, axis, side) is ZERO for axis, side in enumerate(medium.unit_cell.sides)):
         raise CaseError("potential", f"it {found.description}. Shift it, so that its steps lie inside the cell.")
     forces = []
-    for axis, side in enumerate(unit_cell.sides):
+    for axis, side in enumerate(medium.unit_cell.sides):
         gaps = seam_gaps(potential, scale, unit_cell, axis)[0]
         if not np.ptp(gaps) <= 1e-4 * np.abs(gaps).max():
             raise CaseError("potential", f"{cause} Make it periodic, or leave it out and give the drift −A∇V instead.")
@@ -76,11 +76,11 @@ def refuse_tilt(medium: Medium) -> None:
 
 def misfit_of_cell(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic]:
     """A warning if a coefficient does not seem made for the cell. The mesh must have no holes."""
-    unit_cell, varying = medium.unit_cell, _reaching_the_faces(medium)
-    periods = _periods([medium.potential, *varying], unit_cell, range(unit_cell.dimension))
+    unit_cell, varying = medium.domain, _reaching_the_faces(medium)
+    periods = _periods([medium.potential, *varying], unit_cell, unit_cell.space_axes)
     advice = _period_advice(periods, medium) if periods else "Check that the cell's sides are whole periods."
     for entry, key in varying.items():
-        for axis in sorted(entry.axes):
+        for axis in sorted(entry.axes.intersection(unit_cell.space_axes)):
             gap, size = (0.0, 0.0) if _has_steps(entry, axis) else _gap(entry, unit_cell, axis)
             if gap > (0 if axis in periods else _NOTICEABLE * size) and not _hides_steps(entry, unit_cell, resolution):
                 text = (
@@ -96,17 +96,41 @@ def misfit_of_cell(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic
     return []
 
 
+def misfit_of_period(medium: Medium, switches: Sequence[float]) -> list[Diagnostic]:
+    """The same warning for the period in time, in which the coefficients jump at `switches`."""
+    domain, time = medium.domain, medium.unit_cell.dimension
+    named = {medium.moving_potential: "potential"}
+    for fluid in medium.fluids:
+        named |= {entry: key for entry, key in _named_entries(fluid).items() if entry not in named}
+    varying = {entry: key for entry, key in named.items() if time in entry.axes}
+    period = _periods(list(varying), domain, [time]).get(time)
+    advice = "Check that the period is a whole period of the formulas."
+    if period:
+        advice = (
+            f"The formulas have the period {length_text(period)} in t, so 'period: {length_text(period)}' would fit."
+        )
+    for entry, key in varying.items():
+        has_steps = _has_steps(entry, time) or (has_function([entry]) and any(switches))
+        gap, size = (0.0, 0.0) if has_steps else _gap(entry, domain, time)
+        if gap > (0 if period else _NOTICEABLE * size):
+            text = (
+                f"The {key} jumps by {gap:.3g} from the end of the period to its start, although it has no switch "
+                f"inside the period. {advice} If the jump is meant, write it with mod, where or another step."
+            )
+            return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
+    if period and denominator(domain.sides[time] / period, _SIMPLE_RATIO, _NOTICEABLE) is None:
+        return [Diagnostic(Code.CELL_NOT_A_PERIOD, f"The formulas do not repeat with the period. {advice}")]
+    return []
+
+
+def _named_entries(fluid: Material) -> dict[Expression, str]:
+    drift = dict.fromkeys(fluid.drift, f"{fluid.key}drift")
+    return drift | dict.fromkeys(entries(fluid.diffusion), fluid.diffusion_key)
+
+
 def _reaching_the_faces(medium: Medium) -> dict[Expression, str]:
     """The varying entries that hold in the whole cell, with their keys. That of one material may lie inside."""
-    by_material = [
-        {
-            **dict.fromkeys(fluid.drift, f"{fluid.key}drift"),
-            **dict.fromkeys(entries(fluid.diffusion), fluid.diffusion_key),
-        }
-        if fluid
-        else {}
-        for fluid in medium.materials
-    ]
+    by_material = [_named_entries(fluid) if fluid else {} for fluid in medium.materials]
     shared = {entry: key for entry, key in by_material[0].items() if all(entry in other for other in by_material)}
     shared |= dict.fromkeys(() if medium.has_solid else medium.source or (), "source")
     return {entry: key for entry, key in shared.items() if entry.axes}

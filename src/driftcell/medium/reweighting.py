@@ -15,9 +15,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.base.errors import CaseError
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import Evaluator, Expression, dot, entries, evaluate, nodes, total
-from driftcell.medium.continuity import find_break
+from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, dot, entries, evaluate, nodes, total
+from driftcell.medium.continuity import FINEST, find_break
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import grid_lines, scattered_points
 
@@ -27,6 +28,7 @@ _REACHED = 55.0  # kT; places above it carry less than round-off
 _CEILING = 60.0  # kT; higher up, ρ would be left to round-off. The scheme checks that no particle gets there
 _HIGHEST_TERM = 1e5  # kT; a term that spans more is a wall
 _LATTICE = 2**14  # points
+_INSTANTS = 16  # of a period, at which the tilt is measured
 _SWEEPS = 200  # of the fit, a term at a time
 
 
@@ -40,14 +42,34 @@ class Reweighting:
         """The same problem, with the rest of the potential in its drift."""
         terms = list(zip(_terms(medium.potential), self.shares, strict=True))
         kept, moved = total(term * share for term, share in terms), total(term * (1 - share) for term, share in terms)
-        force = [-derivative(moved, axis, side) for axis, side in enumerate(medium.unit_cell.sides)]
+        return replace(_as_drift(medium, kept, moved), ceiling=_CEILING)
 
-        def pushed(material: Material) -> Material:
-            drift = tuple(b + dot(row, force) for b, row in zip(material.drift, material.diffusion, strict=True))
-            return replace(material, drift=drift, potential=kept)
 
-        materials = [material and pushed(material) for material in medium.materials]
-        return replace(medium, materials=materials, potential=kept, ceiling=_CEILING)
+def with_steady_potential(medium: Medium) -> Medium:
+    """The same problem, with the terms of its potential that depend on time in its drift. Raises CaseError."""
+    terms, time = _terms(medium.potential), medium.unit_cell.dimension
+    if (moving := total(term for term in terms if time in term.axes)) is ZERO:
+        return medium
+    found = find_break([moving], medium.domain, [FINEST] * time, [ONE])
+    if found and found.certain:
+        raise CaseError(
+            "potential",
+            f"a term that depends on t {found.description}. Such a term acts through its force, so it must be "
+            "continuous in space: smooth its step, for example with tanh.",
+        )
+    steady = total(term for term in terms if time not in term.axes)
+    return replace(_as_drift(medium, steady, moving), moving_potential=moving)
+
+
+def _as_drift(medium: Medium, kept: Expression, moved: Expression) -> Medium:
+    """Its potential is the sum of the two."""
+    force = [-derivative(moved, axis, side) for axis, side in enumerate(medium.unit_cell.sides)]
+
+    def pushed(material: Material) -> Material:
+        drift = tuple(b + dot(row, force) for b, row in zip(material.drift, material.diffusion, strict=True))
+        return replace(material, drift=drift, potential=kept)
+
+    return replace(medium, materials=[material and pushed(material) for material in medium.materials], potential=kept)
 
 
 def find_reweighting(medium: Medium, resolution: Sequence[int]) -> Reweighting | None:
@@ -123,8 +145,17 @@ def _linear_in_arguments(node: Expression) -> Sequence[float]:
 
 
 def _tilt(medium: Medium) -> Reals:
-    """The mean of the force A⁻¹b, in kT per length. A flow that only stirs has none."""
-    n, points, forces = medium.unit_cell.dimension, scattered_points(medium.unit_cell, 4096), []
+    """The mean of the force A⁻¹b, in kT per length, at the time when it is largest. A flow that only stirs has none."""
+    points = scattered_points(medium.unit_cell, 4096)
+    if not medium.period:
+        return _mean_force(medium, points)
+    times = (np.arange(_INSTANTS) + 0.37) / _INSTANTS * medium.period
+    forces = (_mean_force(medium, np.column_stack([points, np.full(len(points), time)])) for time in times)
+    return max(forces, key=lambda force: float(force @ force))
+
+
+def _mean_force(medium: Medium, points: Reals) -> Reals:
+    n, forces = medium.unit_cell.dimension, []
     for fluid in medium.fluids:
         A, b = evaluate(entries(fluid.diffusion), points).reshape(-1, n, n), evaluate(fluid.drift, points)
         sound = np.isfinite(b).all(axis=1) & (np.linalg.slogdet(np.nan_to_num(A))[0] > 0)

@@ -77,6 +77,8 @@ def axis_spectra(features: Features, medium: Medium, axes: list[int]) -> dict[in
 
 def _shears(medium: Medium, axis: int) -> Vector:
     """The drift, so scaled that the square of a wave along `axis` is at least its Taylor dispersion, relative to A."""
+    if axis not in medium.domain.space_axes:  # a wave in time disperses only by those in space
+        axis = int(np.argmax(medium.unit_cell.sides))
     fluid, side = medium.fluids[0], medium.unit_cell.sides[axis]
     roots = [apply("sqrt", row[i]) for i, row in enumerate(fluid.diffusion)]
     return tuple(v * (side / math.tau) / (root * roots[axis]) for v, root in zip(fluid.velocity, roots, strict=True))

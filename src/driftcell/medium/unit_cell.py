@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -30,8 +30,28 @@ class UnitCell:
         return len(self.sides)
 
     @property
+    def space_axes(self) -> range:
+        return range(self.dimension)
+
+    @property
     def length(self) -> float:
-        return max(self.sides)
+        return max(self.sides[axis] for axis in self.space_axes)
+
+    def over(self, period: float | None) -> UnitCell:
+        """With time as one more axis, if there is a period."""
+        return self if period is None else SpaceTime((*self.origin, 0.0), (*self.sides, period))
+
+    def point_text(self, point: Sequence[float] | Reals) -> str:
+        place = f"y = ({', '.join(f'{point[axis]:.6g}' for axis in self.space_axes)})"
+        return place + "".join(f", t = {time:.6g}" for time in point[len(self.space_axes) :])
+
+
+class SpaceTime(UnitCell):
+    """The cell over one period of time, which is its last axis."""
+
+    @property
+    def space_axes(self) -> range:
+        return range(self.dimension - 1)
 
 
 class Suspects(NamedTuple):
@@ -46,10 +66,6 @@ def scattered_points(unit_cell: UnitCell, count: int) -> Reals:
     """Points that fill the cell evenly and lie on no simple fraction of it."""
     steps = np.sqrt([2.0, 3.0, 5.0, 7.0][: unit_cell.dimension])
     return unit_cell.origin + np.outer(np.arange(1, count + 1), steps) % 1 * unit_cell.sides
-
-
-def point_text(point: Iterable[float]) -> str:
-    return f"y = ({', '.join(f'{x:.6g}' for x in point)})"
 
 
 def grid_lines(axes: frozenset[int], unit_cell: UnitCell, counts: Sequence[int]) -> list[Reals]:
@@ -82,7 +98,7 @@ def narrow(
         low, high = (
             unit_cell.origin + (centres + side * width).clip(1e-10, 1 - 1e-10) * unit_cell.sides for side in (-0.5, 0.5)
         )
-        found = bounds(graph, low, high)
+        found = bounds(graph, low, high, unit_cell.space_axes)
         centres = centres[np.broadcast_to(suspect([found[expression] for expression in expressions]), len(centres))]
         yield Suspects(unit_cell.origin + centres * unit_cell.sides, width, complete)
         if not len(centres) or width <= finest:

@@ -13,9 +13,12 @@ from driftcell.formulas.expression import Expression, Vector, entries, evaluate,
 from driftcell.formulas.intervals import bounds
 from driftcell.formulas.tables import tables_in
 from driftcell.medium.medium import Material, Medium
-from driftcell.medium.unit_cell import UnitCell, narrow, point_text, scattered_points
+from driftcell.medium.unit_cell import UnitCell, narrow, scattered_points
 
-NEEDS_NOISE = "The method needs noise in every direction, everywhere."
+NEEDS_NOISE = (
+    "The method needs noise in every direction, everywhere. Where a direction has none, as the position of an "
+    "underdamped particle, give it a small diffusion such as 1e-6, and check that a smaller one changes nothing."
+)
 _GAPS = (1e-3, 1e-5, 1e-7)  # in sides, on the way to a point
 _STEADY = 0.11  # the factor from one gap to the next of a square root, and of every higher power
 
@@ -24,13 +27,13 @@ def check_points(medium: Medium, material: Material, points: Reals, derived: Vec
     """Raise CaseError for the first fault at `points`. `derived` are drifts that involve derivatives."""
     for key, subject, expressions in [
         (material.diffusion_key, "is", entries(material.diffusion)),
+        ("potential", "is", (medium.potential, medium.moving_potential)),
         (f"{material.key}drift", "is", material.drift),
-        ("potential", "is", (medium.potential,)),
         ("source", "is", medium.source),
         (material.diffusion_key, "its derivative, or the potential's, is", derived),
     ]:
         if expressions and not (finite := np.isfinite(evaluate(expressions, points)).all(axis=1)).all():
-            raise CaseError(key, f"{subject} not finite at {point_text(points[finite.argmin()])}.")
+            raise CaseError(key, f"{subject} not finite at {material.domain.point_text(points[finite.argmin()])}.")
     _check_matrix(material, points)
 
 
@@ -38,7 +41,7 @@ def check_mesh_lines(material: Material) -> None:
     """Refuse coefficients that vanish or blow up on a line or at a point, where quadrature never looks."""
     if not material.fills_cell:  # its formulas need not hold in holes or in other materials
         return
-    unit_cell = material.unit_cell
+    unit_cell = material.domain
     lattice = (
         unit_cell.origin
         + np.array(list(itertools.product(np.arange(5) / 4, repeat=unit_cell.dimension))) * unit_cell.sides
@@ -54,7 +57,7 @@ def check_mesh_lines(material: Material) -> None:
     coefficients = {material.diffusion_key: entries(material.diffusion), f"{material.key}drift": material.drift}
     for key, expressions in coefficients.items():
         if (pole := _pole(expressions, unit_cell, lattice)) is not None:
-            raise CaseError(key, f"is not finite at {point_text(pole)}.")
+            raise CaseError(key, f"is not finite at {material.domain.point_text(pole)}.")
 
 
 def _check_matrix(material: Material, points: Reals) -> None:
@@ -64,7 +67,7 @@ def _check_matrix(material: Material, points: Reals) -> None:
         k, i, j = np.argwhere(skew)[0]
         raise CaseError(
             material.diffusion_key,
-            f"is not symmetric at {point_text(points[k])}: "
+            f"is not symmetric at {material.domain.point_text(points[k])}: "
             f"entry ({i + 1}, {j + 1}) is {A[k, i, j]:.6g}, but ({j + 1}, {i + 1}) is {A[k, j, i]:.6g}.",
         )
     # Judged with a unit diagonal, so that strong anisotropy along the axes is not taken for singularity.
@@ -82,14 +85,14 @@ def _singular(material: Material, point: Reals, eigenvalue: float) -> InputError
     has_spline = any(not table.stepped for table in tables_in(entries(material.diffusion)).values())
     return CaseError(
         material.diffusion_key,
-        f"{subject} not positive definite at {point_text(point)}: "
+        f"{subject} not positive definite at {material.domain.point_text(point)}: "
         f"its smallest eigenvalue is {eigenvalue:.3g}. {NEEDS_NOISE}{overshoot * has_spline}",
     )
 
 
 def _is_dominant(material: Material) -> bool:
     """Whether bounds over the whole cell show, by Gershgorin's discs, that A is positive definite."""
-    unit_cell = material.unit_cell
+    unit_cell = material.domain
     found = bounds(
         nodes(entries(material.diffusion)), np.array([unit_cell.origin]), np.add([unit_cell.origin], unit_cell.sides)
     )
@@ -102,7 +105,7 @@ def _is_dominant(material: Material) -> bool:
 
 def _lowest_points(material: Material) -> Reals:
     """Local minima of A's least eigenvalue, by a pattern search from the lowest of many samples."""
-    unit_cell = material.unit_cell
+    unit_cell = material.domain
     samples = scattered_points(unit_cell, 1024)
     A = _diffusion(material, samples)
     units = np.sqrt(np.abs(A.diagonal(axis1=1, axis2=2)).max(axis=0)).clip(1e-150)
@@ -145,6 +148,6 @@ def _least_eigenvalue(material: Material, points: Reals) -> Reals:
 
 def _diffusion(material: Material, points: Reals) -> Reals:
     """With the identity where A is not finite, which is a fault of another name."""
-    n = material.unit_cell.dimension
+    n = len(material.diffusion)
     A = evaluate(entries(material.diffusion), points).reshape(-1, n, n)
     return np.where((np.abs(A) < 1e300).all(axis=(1, 2), keepdims=True), A, np.eye(n))

@@ -18,17 +18,17 @@ ALIKE_SPACING = 1.5  # axes whose cells differ by less are halved together; a sm
 _LEAST_SHARE = 400  # vertices per rank below which a level moves to fewer ranks
 
 
-def grid_interpolations(grid: Partition, comm: MPI.Comm) -> Iterator[PETSc.Mat]:
+def grid_interpolations(grid: Partition, comm: MPI.Comm, coarsest: int | None = None) -> Iterator[PETSc.Mat]:
     while True:
-        coarse, halved = _coarsened(grid, comm.size)
+        coarse, halved = _coarsened(grid, comm.size, coarsest)
         yield _interpolation(grid, coarse, halved, comm)
-        if is_coarsest(coarse.shape):
+        if is_coarsest(coarse.shape, coarsest):
             return
         grid = coarse
 
 
-def is_coarsest(shape: tuple[int, ...]) -> bool:
-    return math.prod(shape) <= _COARSEST[len(shape)]
+def is_coarsest(shape: tuple[int, ...], most: int | None = None) -> bool:
+    return math.prod(shape) <= (most or _COARSEST[len(shape)])
 
 
 def halved_grid(grid: Partition) -> tuple[Partition, list[bool]]:
@@ -41,11 +41,11 @@ def halved_grid(grid: Partition) -> tuple[Partition, list[bool]]:
     return Partition(cuts, grid.spacing * np.where(halved, 2, 1), grid.periodic), halved
 
 
-def _coarsened(grid: Partition, ranks: int) -> tuple[Partition, list[bool]]:
+def _coarsened(grid: Partition, ranks: int, coarsest: int | None) -> tuple[Partition, list[bool]]:
     coarse, halved = halved_grid(grid)
     total = math.prod(coarse.shape)
-    if is_coarsest(coarse.shape) or total < _LEAST_SHARE * math.prod(coarse.parts):
-        fewer = 1 if is_coarsest(coarse.shape) else max(1, min(ranks, total // (4 * _LEAST_SHARE)))
+    if is_coarsest(coarse.shape, coarsest) or total < _LEAST_SHARE * math.prod(coarse.parts):
+        fewer = 1 if is_coarsest(coarse.shape, coarsest) else max(1, min(ranks, total // (4 * _LEAST_SHARE)))
         cells = [size - (not grid.periodic) for size in coarse.shape]
         coarse = Partition.balanced(cells, coarse.spacing, fewer, grid.periodic)
     return coarse, halved

@@ -6,11 +6,13 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
+from driftcell.base.text import denominator
 from driftcell.medium.jumps import Jumps
 from driftcell.mesh.cut_cells import cut_defects, is_aligned, worst_defects
 from driftcell.mesh.mesh import Geometry
@@ -30,6 +32,8 @@ _STUDIED = 4  # meshes, by default
 _UNFOLLOWED = 0.25  # of a cell: the mean distance of a jump from the faces of a mesh that ignores it
 # Nested meshes tend to misplace a jump by the same amount, and so agree on a wrong value. These do not nest.
 _UNRELATED = (1.45, 2, 5.3, 23, 0.85, 0.7, 0.6, 0.5)
+_FIRST_STEPS = 4  # of a ladder, from one switch to the next
+_WITH_STEPS = 8  # times the unknowns of a cheap steady mesh, which a mesh with steps may have
 
 
 def family_of(
@@ -39,7 +43,7 @@ def family_of(
 
     `idle_peclet` is the largest |v|L/A along the other axes, whose cells must follow that drift.
     """
-    kind = _Grids if isinstance(geometry, UniformGeometry) else _Refinements
+    kind = _InTime if geometry.steps else _Grids if isinstance(geometry, UniformGeometry) else _Refinements
     return kind(geometry, axes, jumps, idle_peclet)
 
 
@@ -321,3 +325,93 @@ class _Refinements(MeshFamily):
         while coarser := meshes[-1].coarser():
             meshes.append(coarser)
         return meshes
+
+
+class _InTime(MeshFamily):
+    """The meshes of another family, with steps in proportion to their cells, so that both errors fall alike."""
+
+    def __init__(self, own: Geometry, axes: Iterable[int], jumps: Jumps | None, idle_peclet: float) -> None:
+        assert own.steps
+        time, in_space, self._steps, self._moving = own.unit_cell.dimension, None, own.steps, None
+        if jumps is not None:
+            in_space, self._moving = jumps.where(jumps.axes < time), jumps.where(jumps.axes == time)
+            in_space = replace(
+                in_space, points=in_space.points[:, :time], fitting=jumps.fitting and jumps.fitting[:time]
+            )
+        self._space = space = family_of(own.with_steps(None), set(axes) - {time}, in_space, idle_peclet)
+        self.own, self.jumps, self.axes = own, jumps, [*space.axes, time]
+        self.has_interfaces, self.key = space.has_interfaces, f"mesh.steps and {space.key}"
+
+    def allow_for(self, cell_peclet: float) -> None:
+        self._space.allow_for(cell_peclet)
+
+    def spacing(self, geometry: Geometry) -> float:
+        return self._space.spacing(geometry)
+
+    def cuts(self, geometry: Geometry) -> bool:
+        return bool(self._moving) or self._space.cuts(geometry)
+
+    def defects(self, geometry: Geometry) -> Reals | float:
+        moving = _UNFOLLOWED * worst_defects(self._moving, geometry.counts) if self._moving else 0.0
+        return self._space.defects(geometry) + moving
+
+    def chains(self, most: int) -> Iterator[list[Geometry]]:
+        for chain in self._space.chains(most):
+            meshes = self._all_timed(chain)
+            if all(mesh.unknowns <= max(_WITH_STEPS * most, self.own.unknowns) for mesh in meshes):
+                yield meshes
+
+    def finer(self, geometry: Geometry, most: int) -> Geometry | None:
+        while finer := self._space.finer(geometry.with_steps(None), most):
+            if (timed := self._timed(finer)) and timed.unknowns <= _WITH_STEPS * most:
+                return timed
+            most = finer.vertex_count - 1
+        return None
+
+    def closer(self, following: Geometry | None) -> list[Geometry]:
+        return self._all_timed(self._space.closer(following))
+
+    def ladder(self) -> Iterator[Geometry]:
+        """The steps of the first are such that those of all others are in exact proportion."""
+        meshes = self._space.ladder()
+        first, second = next(meshes), next(meshes)
+        unit = denominator(self.spacing(first) / self.spacing(second), 8, 1e-9) or 1
+        factor = max(self._factor(first), _FIRST_STEPS * len(self._steps.counts) / len(self._steps))
+        counts = tuple(unit * math.ceil(factor * count / unit - 1e-9) for count in self._steps.counts)
+        for mesh in itertools.chain([first, second], meshes):
+            yield mesh.with_steps(replace(self._steps, counts=counts).scaled(self.spacing(first) / self.spacing(mesh)))
+
+    def series(self, resolutions: Sequence[int] | None, refinements: Sequence[int] | None) -> list[Geometry]:
+        meshes = self._space.series(resolutions, refinements)
+        if len(timed := self._all_timed(meshes)) < len(meshes) and (resolutions or refinements or len(timed) < 3):
+            raise InputError(
+                f"the steps go in proportion to the cells, which leaves too few for {meshes[0].label}. "
+                "Raise mesh.steps."
+            )
+        return timed
+
+    def contrasting(self) -> list[Geometry]:
+        return self._all_timed(self._space.contrasting())
+
+    def with_resolution(self, resolution: tuple[int, ...]) -> Geometry | None:
+        mesh = self._space.with_resolution(resolution)
+        return mesh and self._timed(mesh)
+
+    def at_most(self, vertices: int) -> Geometry:
+        least = 4**self.own.unit_cell.dimension
+        return self._space.at_most(max(least, vertices // len(self._steps))).with_steps(self._steps)
+
+    def refined_by(self, factor: float) -> tuple[Geometry, str]:
+        mesh, advice = self._space.refined_by(factor)
+        finer = self._timed(mesh) or mesh.with_steps(self._steps)
+        return finer, f"with mesh.steps: {finer.counts[-1]}, {advice}"
+
+    def _factor(self, mesh: Geometry) -> float:
+        return self.spacing(self.own) / self.spacing(mesh)
+
+    def _timed(self, mesh: Geometry) -> Geometry | None:
+        steps = self._steps.scaled(self._factor(mesh))
+        return mesh.with_steps(steps) if steps else None
+
+    def _all_timed(self, meshes: Iterable[Geometry]) -> list[Geometry]:
+        return [timed for mesh in meshes if (timed := self._timed(mesh))]

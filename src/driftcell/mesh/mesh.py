@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
@@ -20,6 +21,9 @@ from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.lattice import Lattice
 from driftcell.mesh.plex import Plex
 from driftcell.simplicial.simplices import quadrature_rule
+
+if TYPE_CHECKING:
+    from driftcell.mesh.steps import Steps
 
 BLOCK_POINTS = 2**16  # quadrature points per block: few enough that coefficients stay in cache
 _ON_FACE = 8  # units in the last place of a coordinate; readers put the nodes of a face exactly on it
@@ -61,6 +65,7 @@ class Vertices(ABC):
     fills_cell = False  # they are known to leave out no part of the unit cell
     voxel_count = 0  # where they are an image's, with the solid ones
     voxel_phases = 1  # the materials of that image that are not solid
+    steps = 0  # in time, if each vertex is there once for each
 
     @property
     @abstractmethod
@@ -83,11 +88,11 @@ class Vertices(ABC):
             self.unit_cell.length / (math.prod(self.unit_cell.sides) / max(self.total, 1)) ** (1 / self.dimension)
         )
 
-    def interpolations(self) -> Iterator[PETSc.Mat] | None:
+    def interpolations(self, coarsest: int | None = None) -> Iterator[PETSc.Mat] | None:
         """Collective, and lazy. For geometric multigrid, if the mesh has levels: finest first.
 
-        Each maps the next coarser level to the one before, and keeps constants. The last level is
-        small and lies on one rank.
+        Each maps the next coarser level to the one before, and keeps constants. The last level lies on one rank.
+        It is small enough to factorise, or has about `coarsest` vertices at most.
         """
         return None
 
@@ -176,18 +181,43 @@ class Geometry(ABC):
     has_holes = False  # parts of the unit cell that have no cells, and that the materials do not call solid
     is_sample = False  # of a real material, whose porosity and tortuosity are of interest even without solid
     limitation: str | None = None  # an error that no refinement of it can show
+    steps: Steps | None = None  # if the coefficients depend on time. Its relatives below have none
 
     @abstractmethod
     def build(self, comm: MPI.Comm) -> Mesh:
         """Collective."""
 
-    @abstractmethod
+    def with_steps(self, steps: Steps | None) -> Geometry:
+        other = copy.copy(self)
+        other.steps = steps
+        return other
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """The resolution, and then the steps if there are any."""
+        return (*self.resolution, len(self.steps)) if self.steps else self.resolution
+
+    @property
+    def unknowns(self) -> int:
+        """Of one scalar field."""
+        return self.vertex_count * (len(self.steps) if self.steps else 1)
+
     def identity(self) -> dict[str, Any]:
         """JSON values that differ between any two different meshes, by names a user would know."""
+        in_time = {"period": self.steps.period, "steps": list(self.steps.counts)} if self.steps else {}
+        return self.identity_in_space() | in_time
+
+    @abstractmethod
+    def identity_in_space(self) -> dict[str, Any]:
+        """Without the steps."""
 
     @property
     def label(self) -> str:
         """A few words for the table of results."""
+        return self.label_in_space + (f", {len(self.steps)} steps" if self.steps else "")
+
+    @property
+    def label_in_space(self) -> str:
         return " x ".join(map(str, self.resolution)) + " cells"
 
     def cut_at_seam(self) -> Geometry:

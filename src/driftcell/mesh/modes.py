@@ -30,11 +30,11 @@ class FourierGeometry(UniformGeometry):
 
     basis = "fourier"
 
-    def identity(self) -> dict[str, Any]:
-        return {**super().identity(), "basis": self.basis}
+    def identity_in_space(self) -> dict[str, Any]:
+        return {**super().identity_in_space(), "basis": self.basis}
 
     @property
-    def label(self) -> str:
+    def label_in_space(self) -> str:
         return " x ".join(map(str, self.resolution)) + " Fourier points"
 
 

@@ -32,7 +32,7 @@ class UniformGeometry(Geometry):
     def build(self, comm: MPI.Comm) -> UniformMesh:
         return UniformMesh(self.unit_cell, self.resolution, comm)
 
-    def identity(self) -> dict[str, Any]:
+    def identity_in_space(self) -> dict[str, Any]:
         return {"cell": list(self.unit_cell.sides), "resolution": list(self.resolution)}
 
     def finer(self) -> UniformGeometry:
@@ -96,8 +96,8 @@ class UniformMesh(Mesh):
     def span(self) -> float:
         return float(self.unit_cell.length / self.grid.spacing.min())
 
-    def interpolations(self) -> Iterator[PETSc.Mat]:
-        return grid_interpolations(self.grid, self.comm)
+    def interpolations(self, coarsest: int | None = None) -> Iterator[PETSc.Mat]:
+        return grid_interpolations(self.grid, self.comm, coarsest)
 
     def vertex_ids(self) -> Indices | range:
         if self.lattice and max(self.grid.parts[:-1], default=1) == 1:

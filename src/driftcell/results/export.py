@@ -17,7 +17,7 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import InputError
 from driftcell.results.export_formats import FORMATS, Format, format_name
 from driftcell.results.fields import Fields
-from driftcell.results.layout import NPZ_VERSION, SLICE_GROUP, belongs_to_a_run, viewer_order
+from driftcell.results.layout import NPZ_VERSION, SERIES_FILE, SLICE_GROUP, belongs_to_a_run, viewer_order
 from driftcell.results.result import Result, load
 from driftcell.simplicial.simplices import kuhn_simplices
 
@@ -41,6 +41,8 @@ def export(folder: Path, target: Path, chosen_format: str | None = None) -> Expo
         raise InputError(f"cannot write {target}: an XDMF file's name may neither hold a colon nor end in .h5.")
     if name != "npz" and fields.unit_cell.dimension == 4:
         warnings.append(f"{target.name} holds the slice y4 = 0. A .npz file holds all four dimensions.")
+    if name != "npz" and len(fields.times):
+        warnings.append(f"{target.name} holds the means over the period. {SERIES_FILE} and a .npz file hold all times.")
     if not FORMATS[name].fields:
         warnings.append(f"{target.name} holds only the mesh, as {name} is written without fields. Use .vtu for them.")
     mesh = None if name == "npz" else _mesh(fields, name)
@@ -89,6 +91,14 @@ def _write_arrays(path: Path, result: Result) -> None:
     }
     if "fields/source_solution" in stored:
         arrays["source_solution"] = stored["fields/source_solution"]
+    if len(fields.times):
+        correctors = [fields.frames(f"fields/corrector_{j + 1}") for j in range(n)]
+        arrays |= {
+            "times": fields.times,
+            "density_series": fields.frames("fields/density"),
+            "current_series": np.array(fields.frames("fields/current"))[..., :n],
+            "corrector_series": np.stack(correctors, axis=-1),
+        }
     if "mesh/materials" in stored:
         arrays |= {"material": stored["mesh/materials"], "material_labels": list(result.case.get("materials", ()))}
     with path.open("wb") as file:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import errno
+import math
 import mmap  # noqa: F401  (NumPy would load it only to map a file, when memory may have run out)
 import os
 from collections.abc import Callable, Mapping
@@ -17,8 +19,8 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.formulas.expression import Expression, evaluate
 from driftcell.medium.medium import Material, Medium
-from driftcell.medium.unit_cell import UnitCell, point_text
-from driftcell.results.layout import FIELDS_VERSION
+from driftcell.medium.unit_cell import UnitCell
+from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP
 from driftcell.results.location import Location, Locator, locator
 from driftcell.results.series import SeriesLocation
 
@@ -45,11 +47,12 @@ def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     def visit(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset):
             offset = item.id.get_offset()
-            arrays[name] = item[...] if offset is None else np.memmap(path, item.dtype, "r", offset, item.shape)
+            arrays[name] = item[...] if offset is None else np.ndarray(item.shape, item.dtype, mapped, offset)
 
     try:
         with h5py.File(path, "r", locking=False) as file:
-            attributes = dict(file.attrs)
+            # One map for all, since each holds a file descriptor and a period may have thousands of datasets.
+            attributes, mapped = dict(file.attrs), np.memmap(path, np.uint8, "r")
             file.visititems(visit)
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"cannot read {path}: {os.strerror(error.errno or 0)}.") from None
@@ -84,6 +87,41 @@ class Fields:
         self.is_series: bool = attributes.get("basis") == "fourier"
         # The unknowns of a reweighted potential hold only at the vertices.
         self.has_own_functions = medium is not None and not attributes.get("reweighted")
+
+    @property
+    def times(self) -> Reals:
+        """Those in the period at which fields are stored. There are none if nothing depends on time."""
+        return self.arrays.get(f"{SERIES_GROUP}/times", np.empty(0))
+
+    def frames(self, name: str) -> list[Reals]:
+        """A dataset such as fields/density, at each of the `times`."""
+        return [self.arrays[f"{SERIES_GROUP}/{k}/{name}"] for k in range(len(self.times))]
+
+    def frame_weights(self, time: float) -> Reals:
+        """With which the frames add up to a field at `time`: two neighbours, or all in the Fourier basis."""
+        times, period = self.times, self.attributes["period"]
+        if self.is_series:
+            wavenumbers = np.arange(1, (len(times) + 1) // 2)
+            return (1 + 2 * np.cos(math.tau / period * np.outer(time % period - times, wavenumbers)).sum(1)) / len(
+                times
+            )
+        ends = np.append(times, times[0] + period)
+        place = np.interp((time - times[0]) % period + times[0], ends, np.arange(len(ends)))
+        hats = np.maximum(1 - np.abs(np.arange(len(ends)) - place), 0)
+        return np.append(hats[0] + hats[-1], hats[1:-1])
+
+    def at(self, time: float) -> Fields:
+        """The fields at one time, in place of their means over the period."""
+        if not len(self.times):
+            return self
+        weights, first = self.frame_weights(time), f"{SERIES_GROUP}/0/"
+        blended = {
+            name: sum(weight * frame for weight, frame in zip(weights, self.frames(name), strict=True) if weight)
+            for name in (key.removeprefix(first) for key in self.arrays if key.startswith(first))
+        }
+        instant = copy.copy(self)
+        vars(instant).update(arrays={**self.arrays, **blended}, _locator=self._locator)
+        return instant
 
     def density(self, points: ArrayLike) -> Reals:
         at = self.locate(points)
@@ -122,10 +160,11 @@ class Fields:
         return self._locator(self._in_cell(given))
 
     def coefficient(self, at: Location, of: Callable[[Material], Expression]) -> Reals:
-        """Each point's value in its own material. NaN in solid."""
+        """Each point's value in its own material, at the first of the `times`. NaN in solid."""
         assert self.medium is not None
         materials = self.arrays["mesh/materials"][at.cells] if "mesh/materials" in self.arrays else 0 * at.cells
         values, points = np.full(len(materials), np.nan), at.inner_points
+        points = np.column_stack([points, np.full(len(points), self.times[0])]) if self.medium.period else points
         for index in np.unique(materials[~at.solid]):
             chosen = (materials == index) & ~at.solid
             # One material needs no labels, but need not be the first that the case names.
@@ -140,9 +179,10 @@ class Fields:
             return origin + (points - origin) % sides
         inside = points.clip(origin, origin + sides)
         if (outside := (np.abs(points - inside) > _ON_FACE * sides).any(axis=1)).any():
+            point, first, last = map(self.unit_cell.point_text, (points[outside.argmax()], origin, origin + sides))
             raise InputError(
-                f"the point {point_text(points[outside.argmax()])} lies outside the cell, which has fixed ends and "
-                f"does not repeat. It reaches from {point_text(origin)} to {point_text(origin + sides)}."
+                f"the point {point} lies outside the cell, which has fixed ends and does not repeat. "
+                f"It reaches from {first} to {last}."
             )
         return inside
 

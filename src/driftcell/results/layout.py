@@ -12,10 +12,12 @@ RESULT_FILE = "result.json"
 FIELDS_FILE = "fields.h5"
 XDMF_FILE = "fields.xdmf"
 PIECES_FILE = "fields-pieces.xdmf"
+SERIES_FILE = "fields-series.xdmf"
 CHECKPOINT_FOLDER = "checkpoints"
 MACRO_FILE, MACRO_XDMF, MACRO_PICTURE = "macro.h5", "macro.xdmf", "macro.png"
-PICTURES = {subject: f"{subject}.png" for subject in ("density", "correctors", "ellipse", "source_solution")}
+PICTURES = {subject: f"{subject}.png" for subject in ("density", "period", "correctors", "ellipse", "source_solution")}
 SLICE_GROUP = "slice"  # of a 4D file: the 3D mesh and fields at y4 = 0
+SERIES_GROUP = "series"  # with a period in time: the times, and a group of fields for each
 RESULT_VERSION = 1
 FIELDS_VERSION = 1
 NPZ_VERSION = 1
@@ -26,7 +28,7 @@ SWEEP_TABLE = "sweep.csv"
 SWEEP_PICTURE = "sweep.png"
 SWEEP_VERSION = 1
 
-_RUN_FILES = (RESULT_FILE, FIELDS_FILE, XDMF_FILE, PIECES_FILE, POINT_FILE, MACRO_FILE, MACRO_XDMF)
+_RUN_FILES = (RESULT_FILE, FIELDS_FILE, XDMF_FILE, PIECES_FILE, SERIES_FILE, POINT_FILE, MACRO_FILE, MACRO_XDMF)
 
 
 def belongs_to_a_run(path: Path) -> bool:

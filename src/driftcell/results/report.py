@@ -85,6 +85,8 @@ class Report(_EveryReport, total=False):
     convergence: Convergence
     tolerance: float
     refine: int
+    period: float
+    steps: int
     ends: str
     porosity: float
     open_porosity: float

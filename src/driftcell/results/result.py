@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
+from driftcell.base.text import quoted
 from driftcell.case.coefficients import stored_medium
 from driftcell.results.fields import Fields, read_fields, stored_unit_cell
 from driftcell.results.layout import FIELDS_FILE, RESULT_FILE
@@ -35,7 +36,7 @@ class Result:
     """Every key of result.json is an attribute; vectors and matrices are NumPy arrays.
 
     The functions of `points`, of shape (m, n), repeat periodically, unless the ends are fixed. Any rank may call
-    them alone.
+    them alone. With a period in time they give the values at `t`, and without `t` the means over the period.
     """
 
     # Every result has these.
@@ -65,6 +66,8 @@ class Result:
     convergence: Convergence
     tolerance: float
     refine: int
+    period: float
+    steps: int
     ends: str
     porosity: float
     open_porosity: float
@@ -125,17 +128,17 @@ class Result:
         """The contents of result.json."""
         return copy.deepcopy(dict(self.report))
 
-    def density(self, points: ArrayLike) -> Reals:
+    def density(self, points: ArrayLike, t: float | None = None) -> Reals:
         """The invariant measure r, of mean 1 over the cell; (m,). Zero in solid."""
-        return self.fields.density(points)
+        return self._at(t).density(points)
 
-    def corrector(self, points: ArrayLike) -> Reals:
+    def corrector(self, points: ArrayLike, t: float | None = None) -> Reals:
         """χ_j at point k is [k, j]. NaN in solid."""
-        return self.fields.corrector(points)
+        return self._at(t).corrector(points)
 
-    def corrector_gradient(self, points: ArrayLike) -> Reals:
+    def corrector_gradient(self, points: ArrayLike, t: float | None = None) -> Reals:
         """∂χ_j/∂y_i at point k is [k, j, i]. NaN in solid."""
-        return self.fields.corrector_gradient(points)
+        return self._at(t).corrector_gradient(points)
 
     def source_solution(self, points: ArrayLike) -> Reals:
         """The solution of mean zero for the case's `source`; (m,)."""
@@ -147,6 +150,15 @@ class Result:
         if isinstance(self._fields, str):
             raise InputError(f"this result has no fields: {self._fields}")
         return self._fields
+
+    def _at(self, t: float | None) -> Fields:
+        if t is None:
+            return self.fields
+        if "period" not in self.report:
+            raise InputError("the case has no period in time, so its fields take no t. Leave it out.")
+        if np.ndim(t) or np.asarray(t).dtype.kind not in "iuf" or not np.isfinite(t):
+            raise InputError(f"t must be one finite number, not {quoted(t)}.")
+        return self.fields.at(float(t))
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -179,7 +191,7 @@ def _fields_of(report: Report, path: Path) -> Fields:
         raise InputError(f"{path} is from another run than the {RESULT_FILE} beside it.")
     # Data are not read again: their files may have moved or changed since.
     is_complete = not (report["python_functions"] or report["case"].get("data"))
-    medium = stored_medium(report["case"], stored_unit_cell(attributes)) if is_complete else None
+    medium = stored_medium(report["case"], stored_unit_cell(attributes), report.get("period")) if is_complete else None
     return Fields(attributes, arrays, medium)
 
 

@@ -11,7 +11,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
 from driftcell.formulas.expression import ONE, Expression, apply, entries, evaluate, has_function
-from driftcell.medium.continuity import find_break
+from driftcell.medium.continuity import FINEST, find_break
 from driftcell.medium.jumps import Break
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import scattered_points
@@ -20,7 +20,6 @@ from driftcell.schemes.regular import Regular
 from driftcell.schemes.scheme import Scheme
 
 _NO_DIVERGENCE = 1e-6  # of A over the side; above the round-off of a differenced Python function
-_FINEST = 2**16  # cells along a side; a front that even these step over is as good as a jump
 
 SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Regular(), Cordes())}
 
@@ -42,6 +41,13 @@ def choose_scheme(medium: Medium, requested: str, resolution: Sequence[int]) -> 
     if medium.has_solid:
         refuse_walls(medium, requested, "solid material")
     choice = _choose(medium, requested, resolution)
+    if choice.method == "cordes" and medium.period:
+        raise CaseError(
+            medium.fluids[0].diffusion_key,
+            f"{choice.reason}. In the nondivergence form that needs the Cordes scheme, which has no theory for a "
+            "period in time. Smooth the jump, or set form: divergence if you mean Fick's law. "
+            "If the formula is continuous, set method: regular.",
+        )
     if choice.method == "cordes":
         found = find_break([medium.potential], medium.unit_cell, resolution, [ONE])  # V is in units of kT
         if found and found.certain:
@@ -53,7 +59,7 @@ def choose_scheme(medium: Medium, requested: str, resolution: Sequence[int]) -> 
     return choice
 
 
-def choose_fourier(medium: Medium, requested: str, on_grid: bool) -> Choice:
+def choose_fourier(medium: Medium, requested: str, on_grid: bool, switches: Sequence[float]) -> Choice:
     """For a case that asks for that basis. Raises CaseError where it cannot converge to the right value quickly."""
     if not on_grid:
         raise CaseError(
@@ -61,10 +67,14 @@ def choose_fourier(medium: Medium, requested: str, on_grid: bool) -> Choice:
         )
     if requested == "cordes":
         raise CaseError("basis", "fourier belongs to the regular scheme. Leave out method: cordes, or use basis: p1.")
-    material, fine = medium.fluids[0], [_FINEST] * medium.unit_cell.dimension
+    if switches:
+        raise CaseError(
+            "basis", f"fourier needs smooth coefficients, but they switch at t = {switches[-1]:.6g}. Use basis: p1."
+        )
+    material, fine = medium.fluids[0], [FINEST] * medium.unit_cell.dimension
     for name, found in {
         material.diffusion_name: _diffusion_break(medium, fine),
-        "drift": find_break(material.drift, medium.unit_cell, fine),
+        "drift": find_break(material.drift, medium.domain, fine),
         "potential": find_break([medium.potential], medium.unit_cell, fine, [ONE]),
         "source": find_break(medium.source or (), medium.unit_cell, fine),
     }.items():
@@ -102,12 +112,12 @@ def unstated_form(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic]
 
 def _has_divergence(material: Material, resolution: Sequence[int]) -> bool:
     """The two forms differ by the drift div A, which a jump gives too."""
-    A, unit_cell = material.diffusion, material.unit_cell
+    A, unit_cell = material.diffusion, material.domain
     points = scattered_points(unit_cell, 4096)
     differentiated = [entry for row in A for j, entry in enumerate(row) if _depends_on(entry, j, points)]
     if not differentiated:
         return False
-    sizes = evaluate([row[i] for i, row in enumerate(A)], points) / unit_cell.sides
+    sizes = evaluate([row[i] for i, row in enumerate(A)], points) / unit_cell.sides[: len(A)]
     if (np.abs(evaluate(material.diffusion_divergence, points)) > _NO_DIVERGENCE * sizes).any():
         return True
     return find_break(differentiated, unit_cell, resolution) is not None
@@ -154,4 +164,4 @@ def _diffusion_break(medium: Medium, resolution: Sequence[int]) -> Break | None:
     A = medium.fluids[0].diffusion
     # Each entry beside its own row and column: a strong axis must not hide a jump along a weak one.
     roots = [apply("sqrt", apply("abs", row[i])) for i, row in enumerate(A)]
-    return find_break(entries(A), medium.unit_cell, resolution, [first * second for first in roots for second in roots])
+    return find_break(entries(A), medium.domain, resolution, [first * second for first in roots for second in roots])

@@ -1,7 +1,7 @@
 """The regular scheme with trigonometric polynomials for its functions, and the trapezoidal rule for its integrals.
 
 The names are those of regular.py. The correctors take the transpose of the measure's matrix, which does not need
-a positive density.
+a positive density. A period in time is one more axis of the modes, which adds the term ∫φw∂ₜρ to that matrix.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,7 +28,7 @@ from driftcell.mesh.modes import Modes, Terms
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import stage
 from driftcell.schemes.regular import Regular
-from driftcell.schemes.scheme import CellProblem, CellSolution, Spectrum
+from driftcell.schemes.scheme import CellProblem, CellSolution, Frames, Spectrum
 from driftcell.schemes.survey import Survey
 
 _ROUND_OFF = 4e-16  # of a transform, relative to the values
@@ -48,14 +49,15 @@ class _Solve:
 
     def __init__(self, cell: CellProblem) -> None:
         assert isinstance(cell.vertices, Modes)
-        self.cell, self.modes, self.n = cell, cell.vertices, cell.vertices.dimension
+        self.cell, self.modes, self.n = cell, cell.vertices, cell.medium.unit_cell.dimension
+        self.axes = [axis for axis in self.modes.axes if axis < self.n]  # those of space
         medium, material, n = cell.medium, cell.medium.fluids[0], self.n
         self.weight = w = medium.boltzmann_weight(cell.survey.least_potential)
         factors = [w * entry for entry in (*entries(material.diffusion), *material.velocity)]
         with together(self.modes.comm):
             self.w, *values = Evaluator([w, *factors, *(medium.source or ())])(self.modes.points())
             if not all(np.isfinite(each).all() for each in values):
-                points = np.stack(np.broadcast_arrays(*self.modes.points()), axis=-1).reshape(-1, n)
+                points = np.stack(np.broadcast_arrays(*self.modes.points()), axis=-1).reshape(-1, self.modes.dimension)
                 check_points(medium, material, points, material.velocity)
         self.A = [values[i * n : (i + 1) * n] for i in range(n)]
         self.v, self.F = values[n * n : n * n + n], values[n * n + n :]
@@ -63,8 +65,10 @@ class _Solve:
         self.load_norms: dict[str, float] = {}  # in the norm of the solver's residuals, which is that of an energy
 
     def run(self) -> CellSolution:
-        modes, axes = self.modes, self.modes.axes
+        modes, axes = self.modes, self.axes
         terms: Terms = {(i, j): self.A[i][j] for i in axes for j in axes} | {(i, None): -self.v[i] for i in axes}
+        if self.cell.medium.period:
+            terms = {**terms, (None, self.n): self.w}
         terms = {pair: factor for pair, factor in terms.items() if factor.ndim or factor}
         with stage("Measure"):
             loads = {} if self.cell.medium.is_reversible else {"measure": self.v}
@@ -91,15 +95,18 @@ class _Solve:
         if sum(energies[-max(1, len(energies) // 4) :].sum() for energies in spectrum.energies.values()) > _UNRESOLVED:
             text = "There are too few Fourier points for this solution, so the result may be far off. Use more."
             self.cell.context.diagnostics.append(Diagnostic(Code.COARSE_MESH, text))
-        unknowns, constants = self._stored(level)
-        fields = partial(self._vertex_fields, rho, level)
-        return CellSolution(effective, drift, (low, high), unknowns, constants, fields, spectrum, self._series_in)
+        ratio, constants = self._for_given_potential()
+        unknowns, fields = partial(self._measures, level, ratio), partial(self._vertex_fields, rho, level)
+        solution = CellSolution(effective, drift, (low, high), unknowns, constants, fields, spectrum, self._series_in)
+        if steps := self.cell.geometry.steps:
+            solution = replace(solution, frames=Frames(steps.ends[:-1], partial(self._frames, rho, level, ratio)))
+        return solution
 
     def _solve(self, role: str, terms: Terms, loads: dict[str, tuple[Reals, list[Reals]]]) -> None:
         """For each load (f, F), finds the u without a constant for which the form equals ∫fφ + F·∇φ."""
         modes, survey, before = self.modes, self.cell.survey, self.cell.before
         regime = Regime(self.cell.medium.is_reversible, survey.cell_peclet, 0.0, survey.weighted_contrast)
-        length, least = modes.unit_cell.length, min(modes.mean(self.A[i][i]) for i in modes.axes)
+        length, least = modes.unit_cell.length, min(modes.mean(self.A[i][i]) for i in self.axes or [0])
         with (
             closing(Collocation(modes, terms, regime, self.w)) as system,
             Solver(system, role, self.cell.context) as solver,
@@ -108,18 +115,18 @@ class _Solve:
             ones = math.sqrt(reduced(modes.comm, (system.scale**-2).sum()))
             for name, (f, F) in loads.items():
                 moments = modes.forward(f)
-                for i in (i for i in modes.axes if F[i].ndim):
+                for i in (i for i in self.axes if F[i].ndim):
                     moments -= modes.derivatives[i] * modes.forward(F[i])
                 load = system.load(moments)
                 self.load_norms[name] = math.sqrt(reduced(modes.comm, ((system.scale * load) ** 2).sum()))
                 # The norm that the load would have if its terms did not cancel.
-                size = math.sqrt(modes.mean((f * length / math.tau) ** 2 + sum(F[i] ** 2 for i in modes.axes)) / least)
+                size = math.sqrt(modes.mean((f * length / math.tau) ** 2 + sum(F[i] ** 2 for i in self.axes)) / least)
                 guess = as_pairs(before.series(modes, name)) if before and before.series else None
                 (values,) = solver.solve(Task(name, load, max(noise * size, 1e-300) / ones, guess=guess))
                 self.series[name] = values.view(complex).reshape(modes.shape)
 
     def _gradient(self, name: str) -> dict[int, Reals]:
-        return {i: self.modes.backward(symbol * self.series[name]) for i, symbol in self.modes.derivatives.items()}
+        return {i: self.modes.backward(self.modes.derivatives[i] * self.series[name]) for i in self.axes}
 
     def _current(self, rho: Reals, level: float) -> list[Reals]:
         slopes = self._gradient("measure")
@@ -144,7 +151,7 @@ class _Solve:
         if not 0 < size < math.inf:
             raise SolveError("the effective diffusion is not finite.")
         powers = {name: modes.multiplicity * np.abs(series) ** 2 for name, series in self.series.items()}
-        stiffness = sum(abs(modes.mean(rho * self.A[i][i])) * np.abs(d) ** 2 for i, d in modes.derivatives.items())
+        stiffness = sum(abs(modes.mean(rho * self.A[i][i])) * np.abs(modes.derivatives[i]) ** 2 for i in self.axes)
         correctors = [name for name in powers if name.startswith("corrector")]
         energy = stiffness * sum(powers[name] for name in correctors) / size
         energy += unevenness * powers["measure"] * sum(k**2 for k in modes.wavenumbers.values())
@@ -176,29 +183,47 @@ class _Solve:
         return modes.taken_from(self.modes, self.series[name])
 
     def _at_vertices(self, *series: Complexes) -> Reals:
-        return self.modes.at_vertices(series, self.cell.space.mesh.vertex_ids())
+        """A column for each. With a period, of its mean over that."""
+        steady = self.modes.wavenumbers.get(self.n, 0) == 0
+        return self.modes.at_vertices([steady * each for each in series], self.cell.space.mesh.vertex_ids())
+
+    def _at_all_times(self, *series: Complexes) -> Reals:
+        """(time, vertex, column)."""
+        mesh, count = self.cell.space.mesh, self.modes.resolution[-1]
+        ids = np.add.outer(np.arange(count) * mesh.total, np.asarray(mesh.vertex_ids(), np.int64))
+        return self.modes.at_vertices(series, ids.ravel()).reshape(*ids.shape, len(series))
+
+    def _vertex_values(self, weight: Expression) -> Reals:
+        with together(self.modes.comm):
+            return evaluate([weight], self.cell.space.mesh.coordinates())[:, 0]
 
     def _measures(self, level: float, weight: Expression) -> dict[str, Reals]:
         """At the vertices, `weight` times ρ and σ. That of σ has mean zero with w."""
-        modes, space = self.modes, self.cell.space
-        with together(modes.comm):
-            weights: Reals = evaluate([weight], space.mesh.coordinates())[:, 0]
+        modes, weights = self.modes, self._vertex_values(weight)
         found: dict[str, Reals] = {"measure": weights * (self._at_vertices(self.series["measure"])[:, 0] + 1.0) * level}
         if "source" in self.series:
             mean = modes.mean(self.w * modes.backward(self.series["source"].copy()))
             found["source"] = weights * self._at_vertices(self.series["source"])[:, 0] - mean * found["measure"]
         return found
 
-    def _stored(self, level: float) -> tuple[Callable[[], dict[str, Reals]], dict[str, float]]:
-        """The unknowns and constants with which r = wρ holds for the case's own potential."""
+    def _for_given_potential(self) -> tuple[Expression, dict[str, float]]:
+        """The factor on the unknowns, and the constants, with which r = wρ holds for the case's own potential."""
         cell = self.cell
         if cell.given is cell.medium:
-            return partial(self._measures, level, ONE), {"least_potential": cell.survey.least_potential}
+            return ONE, {"least_potential": cell.survey.least_potential}
         with together(self.modes.comm):
             (values,) = Evaluator([cell.given.potential])(self.modes.points())
         least = float(reduced(self.modes.comm, values.min(initial=np.inf), MPI.MIN))
-        ratio = self.weight / cell.given.boltzmann_weight(least)
-        return partial(self._measures, level, ratio), {"least_potential": least, "reweighted": 1}
+        return self.weight / cell.given.boltzmann_weight(least), {"least_potential": least, "reweighted": 1}
+
+    def _frames(self, rho: Reals, level: float, ratio: Expression) -> dict[str, Reals]:
+        measure = (self._at_all_times(self.series["measure"])[..., 0] + 1.0) * level
+        return {
+            "measure": self._vertex_values(ratio) * measure,
+            "density": self._vertex_values(self.weight) * measure,
+            "current": self._at_all_times(*map(self.modes.forward, self._current(rho, level))),
+            "corrector": self._at_all_times(*(self.series[f"corrector_{j + 1}"] for j in range(self.n))),
+        }
 
     def _vertex_fields(self, rho: Reals, level: float) -> dict[str, Reals]:
         modes, n = self.modes, self.n

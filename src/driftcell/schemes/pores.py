@@ -151,6 +151,7 @@ def _mean_diffusion(space: Space, medium: Medium) -> Reals:
         if first.is_constant and not others:
             means[entries] = float(first.value)
         else:
-            moments = space.load(lambda k, entries=entries: (entries[k], (ZERO,) * n))  # type: ignore[misc]
-            means[entries] = float(reduced(space.comm, moments.sum())) / space.porosity
+            terms = [(entry or ZERO, (ZERO,) * n) for entry in entries]
+            mean = sum(share * instant.load(terms.__getitem__).sum() for share, instant in space.instants())
+            means[entries] = float(reduced(space.comm, mean)) / space.porosity
     return np.array([means[entries] for entries in by_axis])

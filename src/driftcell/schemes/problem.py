@@ -10,7 +10,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 from mpi4py import MPI
 
-from driftcell.base.diagnostics import Diagnostic
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError, InputError, SolveError
 from driftcell.case.spec import Spec
 from driftcell.fem.capacity import HARDEST_FACTOR, Footprint, ScanFootprint
@@ -21,8 +21,9 @@ from driftcell.linalg.observer import Observer
 from driftcell.linalg.options import SolverOptions
 from driftcell.linalg.recipes import Regime, needing_entries, suits_stencils
 from driftcell.medium.medium import Medium
-from driftcell.medium.periodicity import misfit_of_cell
+from driftcell.medium.periodicity import misfit_of_cell, misfit_of_period
 from driftcell.medium.reweighting import Reweighting, find_reweighting, without_weight
+from driftcell.medium.switches import find_switches
 from driftcell.medium.validity import check_mesh_lines
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.family import family_of
@@ -30,6 +31,7 @@ from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry, Vertices
 from driftcell.mesh.modes import FourierGeometry, Modes
 from driftcell.mesh.sources import open_geometry
+from driftcell.mesh.steps import Steps
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.memory import available_memory
@@ -37,6 +39,7 @@ from driftcell.parallel.petsc import collect_garbage, stage
 from driftcell.schemes.choice import Choice, choose_fourier, choose_scheme, refuse_walls, unstated_form
 from driftcell.schemes.diagnostics import Judge
 from driftcell.schemes.fourier import Fourier
+from driftcell.schemes.midpoint import Midpoint
 from driftcell.schemes.pores import Pores, find_pores
 from driftcell.schemes.scan import Scan
 from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
@@ -44,6 +47,10 @@ from driftcell.schemes.survey import Survey
 
 _PREVIEWED_VERTICES = 300_000  # a survey of as many takes under a second
 _SMOOTH_SAMPLE = 2**15  # quadrature points that show how hard smooth coefficients are
+_STEADY = Diagnostic(
+    Code.NOTHING_DEPENDS_ON_TIME,
+    "No coefficient depends on t, so the steady problem was solved. The periods in space are given with the key cell.",
+)
 
 
 @dataclass(frozen=True)
@@ -92,20 +99,21 @@ class Problem:
     def prepare(cls, spec: Spec, comm: MPI.Comm) -> Problem:
         """Collective. Reads what the geometry needs and chooses the scheme, but builds no mesh."""
 
-        def examine() -> tuple[Choice, Reweighting | None, list[Diagnostic]]:
+        def examine() -> tuple[Choice, Reweighting | None, tuple[float, ...], list[Diagnostic]]:
             for material in medium.fluids:
                 check_mesh_lines(material)
             if geometry.has_holes:
                 refuse_walls(medium, spec.method, "a mesh with holes")
-            resolution = geometry.resolution
+            resolution, switches = geometry.resolution, find_switches(medium) if medium.period else ()
             if spec.basis == "fourier":
-                choice = choose_fourier(medium, spec.method, isinstance(geometry, UniformGeometry))
+                choice = choose_fourier(medium, spec.method, isinstance(geometry, UniformGeometry), switches)
             else:
                 choice = choose_scheme(medium, spec.method, resolution)
             reweighting = find_reweighting(medium, resolution) if choice.scheme.primal else None
             remarks = [] if spec.states_form else unstated_form(medium, resolution)
             misfit = [] if geometry.has_holes or geometry.fixed_ends else misfit_of_cell(medium, resolution)
-            return choice, reweighting, formulas.diagnostics + misfit + remarks
+            misfit += misfit_of_period(medium, switches) if medium.period else [_STEADY] * bool(spec.period)
+            return choice, reweighting, switches, formulas.diagnostics + misfit + remarks
 
         with spec.source_map.locating():
             geometry = open_geometry(spec.mesh, comm)
@@ -114,7 +122,10 @@ class Problem:
             if any(digests != formulas.data_digests for digests in comm.allgather(formulas.data_digests)):
                 raise CaseError("data", "the ranks hold different values. Each needs the same, whole arrays.")
             medium = formulas.medium
-            choice, reweighting, remarks = on_first_rank(comm, examine)
+            choice, reweighting, switches, remarks = on_first_rank(comm, examine)
+            if medium.period:
+                steps = Steps.planned(medium.period, switches, spec.steps, medium.unit_cell.dimension)
+                geometry = geometry.with_steps(steps)
         solved_medium = reweighting.applied_to(medium) if reweighting else medium
         scan = Scan.of(geometry, medium) if choice.scheme.primal else None
         options = SolverOptions(spec.petsc, spec.folder)
@@ -130,18 +141,25 @@ class Problem:
 
     def in_fourier_basis(self) -> Problem:
         """Collective, and for a uniform grid. The same problem, with a point for each cell."""
-        unit_cell, axes = self.geometry.unit_cell, self.fourier_axes
+        unit_cell, steps = self.geometry.unit_cell, self.geometry.steps
+        axes = [axis for axis in self.fourier_axes if axis in unit_cell.space_axes] or [0]
         cells = _SMOOTH_SAMPLE / math.factorial(unit_cell.dimension + 1) / 3 ** (unit_cell.dimension - len(axes))
         counts = [round(cells ** (1 / len(axes))) if axis in axes else 3 for axis in range(unit_cell.dimension)]
-        survey = self._survey(Space(UniformGeometry(unit_cell, counts).build(self.comm)))
+        survey = self._survey(self._space(UniformGeometry(unit_cell, counts).with_steps(steps)))
         # There are no cells, and an anisotropy that is the same everywhere does no harm.
         contrast = on_first_rank(self.comm, self.solved_medium.fluids[0].relative_contrast)
         survey = replace(survey, mesh_peclet=0.0, force_peclet=lambda _: 0.0, contrast=contrast)
-        return replace(self, geometry=FourierGeometry(unit_cell, self.geometry.resolution), smooth_survey=survey)
+        return replace(self, geometry=self.fourier_geometry(self.geometry.counts), smooth_survey=survey)
+
+    def fourier_geometry(self, counts: Sequence[int]) -> Geometry:
+        """With so many points along each axis of the medium's domain."""
+        unit_cell, period = self.medium.unit_cell, self.medium.period
+        steps = Steps(period, (counts[-1],)) if period else None
+        return FourierGeometry(unit_cell, counts[: unit_cell.dimension]).with_steps(steps)
 
     def in_p1(self) -> Problem:
         """For a uniform grid. The same problem, with a cell for each point."""
-        geometry = UniformGeometry(self.geometry.unit_cell, self.geometry.resolution)
+        geometry = UniformGeometry(self.geometry.unit_cell, self.geometry.resolution).with_steps(self.geometry.steps)
         return replace(self, geometry=geometry, smooth_survey=None)
 
     @property
@@ -162,7 +180,9 @@ class Problem:
 
     @property
     def scheme(self) -> Scheme:
-        return Fourier() if self.geometry.basis == "fourier" else self.choice.scheme
+        if self.geometry.basis == "fourier":
+            return Fourier()
+        return Midpoint() if self.medium.period else self.choice.scheme
 
     def without_weight(self) -> Problem | None:
         """Collective. The same problem with its potential as a drift, if that is another way to solve it."""
@@ -184,7 +204,7 @@ class Problem:
         sample = family_of(self.geometry).at_most(_PREVIEWED_VERTICES)
         if self._scheme_footprint(sample, None).obstacles(sample, self.comm):
             return None
-        return self._survey(Space(sample.build(self.comm)))
+        return self._survey(self._space(sample))
 
     def goal(self, geometry: Geometry) -> Goal | None:
         """How closely the graph of a scan is solved. None if the assembled matrix is, in its place."""
@@ -254,7 +274,7 @@ class Problem:
     def _solve_on_mesh(self, geometry: Geometry, observer: Observer) -> SolvedMesh:
         with stage("Mesh"):
             with self.options.for_mesh(self.comm):
-                space = Space(geometry.build(self.comm))
+                space = self._space(geometry)
                 space.plex.view_if_asked()
             observer.mesh_built(geometry, space.mesh)
             observer.step("checking the coefficients")
@@ -265,7 +285,9 @@ class Problem:
         clusters = pores.clusters if pores else Clusters.whole(space.mesh, len(space.plex.owned))
         observer.step("assembling the invariant measure")
         solution = self.scheme.solve(
-            CellProblem(space.mesh, lambda: space, self.solved_medium, self.medium, survey, clusters, context, judge)
+            CellProblem(
+                geometry, space.mesh, lambda: space, self.solved_medium, self.medium, survey, clusters, context, judge
+            )
         )
         return self._judged(SolvedMesh(geometry, space.mesh, lambda: space, survey, solution, context, pores))
 
@@ -274,13 +296,16 @@ class Problem:
     ) -> SolvedMesh:
         medium = self.solved_medium
         with stage("Mesh"):
-            modes = Modes(geometry.unit_cell, geometry.resolution, self.fourier_axes, self.comm)
+            modes = Modes(medium.domain, geometry.counts, self.fourier_axes, self.comm)
             observer.mesh_built(geometry, modes)
-        space, context = cache(lambda: Space(geometry.build(self.comm))), SolverContext(self.options, observer)
+        space, context = cache(partial(self._space, geometry)), SolverContext(self.options, observer)
         context.advice = " The Fourier basis does not suit every medium: try more points, or basis: p1."
         clusters, judge = Clusters.whole(modes, 0), self._judge(geometry, survey)
-        cell = CellProblem(modes, space, medium, self.medium, survey, clusters, context, judge, before)
+        cell = CellProblem(geometry, modes, space, medium, self.medium, survey, clusters, context, judge, before)
         return self._judged(SolvedMesh(geometry, modes, space, survey, self.scheme.solve(cell), context))
+
+    def _space(self, geometry: Geometry) -> Space:
+        return Space(geometry.build(self.comm), geometry.steps)
 
     def _judge(self, geometry: Geometry, survey: Survey) -> Judge:
         return Judge(self.medium, survey, self.scheme.foresee(survey), partial(self._finer_mesh, geometry, survey))

@@ -9,7 +9,7 @@ so each keeps its share of ∫w, and has its own constant in every solution.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from functools import cached_property, partial
 from typing import Literal
@@ -65,10 +65,12 @@ class Regular(Scheme):
         return 1
 
     def solve(self, cell: CellProblem) -> CellSolution:
-        return _Solve(cell).run()
+        return RegularSolve(cell).run()
 
 
-class _Solve:
+class RegularSolve:
+    """On one mesh. Its steps are also those of a problem with a period in time."""
+
     def __init__(self, cell: CellProblem) -> None:
         self.space, self.medium, self.survey, self.context = cell.space, cell.medium, cell.survey, cell.context
         self.cell, self.clusters, self.judge, self.given = cell, cell.clusters, cell.judge, cell.given
@@ -81,10 +83,7 @@ class _Solve:
         with stage("Measure"):
             unknowns = self._measure()
         rho = unknowns["measure"]
-        low, high = self._range(rho)
-        self.judge.check_density(low, high)
-        self.context.advice = self.judge.failure_advice(low < 0)
-        self.contrast *= high / max(low, 1e-20 * high)
+        density_range = self._accept(rho)
         with stage("Correctors"):
             if space.mesh.fixed_ends:
                 ill_conditioned = self.contrast > ILL_CONDITIONED_CONTRAST
@@ -102,7 +101,15 @@ class _Solve:
         stored, constants = self._for_given_potential(unknowns)
         fields = partial(vertex_fields, space, self.weight, unknowns, current)
         drift = np.zeros(n) if current is None else reduced(space.comm, [part.sum() for part in current.T])
-        return CellSolution(effective, drift, (low, high), lambda: stored, constants, fields)
+        return CellSolution(effective, drift, density_range, lambda: stored, constants, fields)
+
+    def _accept(self, rho: Reals) -> tuple[float, float]:
+        """Its range, which makes the correctors harder. Raises SolveError if it is clearly negative."""
+        low, high = self._range(rho)
+        self.judge.check_density(low, high)
+        self.context.advice = self.judge.failure_advice(low < 0)
+        self.contrast *= high / max(low, 1e-20 * high)
+        return low, high
 
     @cached_property
     def _given_weight(self) -> tuple[Expression, float]:
@@ -162,7 +169,7 @@ class _Solve:
             self.space.mesh, operator, constants, self._regime, self.context.equilibrates, self.clusters
         )
 
-    def _check_drifts(self, loads: list[Reals], density: Reals) -> None:
+    def _check_drifts(self, loads: Iterable[Reals], density: Reals) -> None:
         """Clusters that lead through the cell must share one effective drift."""
         clusters = self.clusters
         channels = np.flatnonzero(clusters.is_open)
@@ -178,6 +185,11 @@ class _Solve:
                 "part linearly in time, so no effective diffusion describes them. Solve for one channel at a time."
             )
 
+    def _shares(self, weights: Reals) -> Reals:
+        """Separate clusters share the particles as the case's own potential does. `weights` are ∫wφ."""
+        shares = weights if self.given is self.medium else self.space.moments(self._given_weight[0])
+        return shares * (1 / float(reduced(self.space.comm, shares.sum())))
+
     def _measure(self) -> dict[str, Reals]:
         """∫w(A∇ρ − ρv)·∇φ = 0 with ∫wρ = 1, and the same form for a source."""
         space, source = self.space, self.medium.source
@@ -188,9 +200,7 @@ class _Solve:
             self.context.known("measure", rho)
             return {"measure": rho}
 
-        # Separate clusters share the particles as the case's own potential does.
-        shares = weights if self.given is self.medium else space.moments(self._given_weight[0])
-        shares = shares * (1 / float(reduced(space.comm, shares.sum())))
+        shares = self._shares(weights)
 
         # The constants are the left kernel only. The right kernel is ρ, so it is scaled and never shifted.
         def scaled(x: Reals) -> Reals:

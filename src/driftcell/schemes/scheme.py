@@ -15,7 +15,7 @@ from driftcell.linalg.context import SolverContext
 from driftcell.linalg.recipes import Regime
 from driftcell.medium.medium import Material, Medium
 from driftcell.mesh.connectivity import Clusters
-from driftcell.mesh.mesh import Vertices
+from driftcell.mesh.mesh import Geometry, Vertices
 from driftcell.mesh.modes import Modes
 from driftcell.schemes.diagnostics import Judge
 from driftcell.schemes.survey import Survey
@@ -25,6 +25,7 @@ from driftcell.schemes.survey import Survey
 class CellProblem:
     """The problem on one mesh."""
 
+    geometry: Geometry
     vertices: Vertices
     build_space: Callable[[], Space]  # collective, and always the same
     medium: Medium
@@ -51,8 +52,18 @@ class Spectrum:
 
 
 @dataclass(frozen=True)
+class Frames:
+    """A solution through its period."""
+
+    times: Reals
+    fields: Callable[
+        [], dict[str, Reals]
+    ]  # collective: measure, density, current and corrector, as (time, owned vertex, ...)
+
+
+@dataclass(frozen=True)
 class CellSolution:
-    """Fields have a row for each owned vertex.
+    """Fields have a row for each owned vertex. With a period in time, they are the means over it.
 
     The unknowns, by scheme (w and γ are as in `Medium` and `Material`):
 
@@ -72,6 +83,7 @@ class CellSolution:
     # In the Fourier basis: how it falls off, and its coefficients in any other modes, by solve. That is collective.
     spectrum: Spectrum | None = None
     series: Callable[[Modes, str], Complexes] | None = None
+    frames: Frames | None = None  # if the coefficients depend on time
 
 
 class Scheme(Protocol):

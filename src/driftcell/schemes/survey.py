@@ -62,7 +62,8 @@ def survey_coefficients(space: Space, medium: Medium, drift: Callable[[Material]
     highest, lowest = np.full(5, -math.inf), np.full(3, math.inf)
     uniform: set[int] = set()  # constant materials on equal cells, of which one block tells all
     with event("CellSurvey"), together(space.comm):
-        for block, cells, (A, b, v, V, F) in space.blocks(coefficients):
+        blocks = (each for _, instant in space.instants() for each in instant.blocks(coefficients))
+        for block, cells, (A, b, v, V, F) in blocks:
             if (
                 block.gradients[0].size == 1
                 and block.cells[..., 0].size > 1
@@ -74,7 +75,7 @@ def survey_coefficients(space: Space, medium: Medium, drift: Callable[[Material]
             found = _kernels.survey(cells, A, b, v, medium.unit_cell.length)
             if not (found.sound and all(np.isfinite(values).all() for values in (V, *F))):
                 material = medium.material(block.material)
-                points = np.stack(np.broadcast_arrays(*block.points), axis=-1).reshape(-1, n)
+                points = np.stack(np.broadcast_arrays(*block.points), axis=-1).reshape(-1, len(block.points))
                 check_points(medium, material, points, sum(drifts(material), ()))
                 raise CaseError(material.diffusion_key, "it or the drift is out of the range of double precision.")
             source = max(np.abs(component).max() for component in F)

@@ -13,8 +13,9 @@ from driftcell.base.arrays import Reals
 from driftcell.mesh.mesh import Unwrapped
 from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.ordering import Ordering
-from driftcell.results.layout import FIELDS_VERSION, SLICE_GROUP, viewer_order
+from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP, SLICE_GROUP, viewer_order
 from driftcell.schemes.problem import SolvedMesh
+from driftcell.schemes.scheme import Frames
 from driftcell.store.hdf5 import Dataset
 
 
@@ -32,6 +33,7 @@ def field_attributes(solved: SolvedMesh, method: str) -> dict[str, Any]:
         "effective_drift": solved.solution.effective_drift,
         **({"basis": "fourier"} if solved.geometry.basis == "fourier" else {}),
         **({"ends": "fixed"} if solved.geometry.fixed_ends else {}),
+        **({"period": solved.geometry.steps.period} if solved.geometry.steps else {}),
         **solved.solution.constants,
     }
 
@@ -57,6 +59,9 @@ def field_datasets(solved: SolvedMesh) -> dict[str, Dataset]:
         on_vertices |= {f"fields/{name}_{j + 1}": fields[name][:, j] for name in ("corrector", "corrector_gradient")}
     on_vertices |= {f"unknowns/{name}": values for name, values in unknowns.items() if name != "correctors"}
 
+    if frames := solved.solution.frames:
+        on_vertices |= _through_the_period(frames)
+
     corners, materials = unwrapped.cells.shape[1], unwrapped.materials
     index_type = np.int32 if unwrapped.point_count < 2**31 else np.int64
     datasets = {
@@ -69,7 +74,22 @@ def field_datasets(solved: SolvedMesh) -> dict[str, Dataset]:
         datasets["mesh/materials"] = Dataset(cells, (), np.int32, lambda: materials)
     for name, values in on_vertices.items():
         datasets[name] = Dataset(points, (width,) * (values.ndim - 1), float, partial(at_points, values))
+    if frames:
+        times = frames.times[: len(frames.times) * (mesh.comm.rank == 0)]
+        ordering = Ordering(range(len(times)), len(frames.times), mesh.comm)
+        datasets[f"{SERIES_GROUP}/times"] = Dataset(ordering, (), float, lambda: times)
     return datasets | (_first_layer(solved, unwrapped, datasets) if n == 4 else {})
+
+
+def _through_the_period(frames: Frames) -> dict[str, Reals]:
+    """Collective."""
+    series, found = frames.fields(), dict[str, Reals]()
+    for k, correctors in enumerate(series["corrector"]):
+        frame = {f"fields/{name}": series[name][k] for name in ("density", "current")}
+        frame |= {f"fields/corrector_{j + 1}": values for j, values in enumerate(correctors.T)}
+        frame["unknowns/measure"] = series["measure"][k]
+        found |= {f"{SERIES_GROUP}/{k}/{name}": values for name, values in frame.items()}
+    return found
 
 
 def _first_layer(solved: SolvedMesh, unwrapped: Unwrapped, whole: dict[str, Dataset]) -> dict[str, Dataset]:

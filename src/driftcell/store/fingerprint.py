@@ -84,7 +84,7 @@ def _describe(problem: Problem) -> dict[str, Any]:
     parts: dict[str, Iterable[Expression]] = {"potential": [medium.potential], "source": medium.source or ()}
     for material in medium.fluids:
         parts |= {f"{material.key}diffusion": entries(material.diffusion), f"{material.key}drift": material.drift}
-    coefficients = {name: _meaning(list(expressions), medium.unit_cell) for name, expressions in parts.items()}
+    coefficients = {name: _meaning(list(expressions), medium.domain) for name, expressions in parts.items()}
     # Sampling, as of a Python function beside them, could miss a change in one value.
     if tables := tables_in(entry for expressions in parts.values() for entry in expressions):
         coefficients["data"] = digest(sorted({table.digest for table in tables.values()}), 16)

@@ -28,6 +28,7 @@ from driftcell.results.layout import (
     PIECES_FILE,
     RESULT_FILE,
     RESULT_VERSION,
+    SERIES_FILE,
     XDMF_FILE,
 )
 from driftcell.results.report import Report
@@ -40,7 +41,7 @@ from driftcell.store.hdf5 import Dataset
 from driftcell.store.lock import locked_folder, unwritable
 from driftcell.store.xdmf import write_xdmf
 
-_DESCRIPTIONS = (XDMF_FILE, PIECES_FILE)  # of the fields
+_DESCRIPTIONS = (XDMF_FILE, PIECES_FILE, SERIES_FILE)  # of the fields
 _OWNED = (RESULT_FILE, *_DESCRIPTIONS, FIELDS_FILE)  # in the order of removal
 _DERIVED = (MACRO_XDMF, MACRO_FILE, MACRO_PICTURE, *PICTURES.values())  # go only with the case that they belong to
 _ORPHAN_SECONDS = 3.0  # seconds for which the ranks of a killed launcher may live on

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import h5py
 
 from driftcell.base.atomic import replace_file
-from driftcell.results.layout import FIELDS_FILE, PIECES_FILE, SLICE_GROUP, XDMF_FILE
+from driftcell.results.layout import FIELDS_FILE, PIECES_FILE, SERIES_FILE, SERIES_GROUP, SLICE_GROUP, XDMF_FILE
 
 _TOPOLOGIES = {  # by dimension and corners
     (1, 2): "Polyline",
@@ -24,11 +24,13 @@ _PIECE_LAYERS = 8  # at least, on average: neighbours both read the points betwe
 
 
 def write_xdmf(folder: Path) -> None:
-    """Describe the fields.h5 of a run in fields.xdmf, and a large grid or image in pieces too. Raises OSError."""
+    """Describe the fields.h5 of a run in fields.xdmf, and in pieces or through its period too. Raises OSError."""
     with h5py.File(folder / FIELDS_FILE, "r", locking=False) as file:
         resolution = file.attrs["resolution"]
         n, top = min(len(resolution), 3), file[SLICE_GROUP if len(resolution) > 3 else "/"]
         _save(_grid("cell", top, n), folder / XDMF_FILE)
+        if SERIES_GROUP in file:
+            _save(_series(file, n), folder / SERIES_FILE)
         cells, corners = top["mesh/cells"].shape
         count = min(cells // _PIECE_CELLS, int(resolution[n - 1]) // _PIECE_LAYERS)
         # The simplices of a mesh file are in no order, and VTK keeps a piece's first point in 32 bits.
@@ -61,6 +63,15 @@ def _pieces(top: Any, dimension: int, count: int) -> ElementTree.Element:
         # Boxes and points are both in the order of the grid, so the first box and the last bound the points.
         points = range(int(cells[start].min()), int(cells[stop - 1].max()) + 1)
         collection.append(_grid(f"piece {k}", top, dimension, range(start, stop), points))
+    return collection
+
+
+def _series(top: Any, dimension: int) -> ElementTree.Element:
+    collection = ElementTree.Element("Grid", Name="period", GridType="Collection", CollectionType="Temporal")
+    for k, time in enumerate(top[f"{SERIES_GROUP}/times"][...].tolist()):
+        grid = _grid(f"step {k}", {"mesh": top["mesh"], "fields": top[f"{SERIES_GROUP}/{k}/fields"]}, dimension)
+        ElementTree.SubElement(grid, "Time", Value=repr(time))
+        collection.append(grid)
     return collection
 
 

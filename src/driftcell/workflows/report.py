@@ -91,10 +91,11 @@ def mesh_value(sample: Sample) -> MeshValue:
 
 
 def size_keys(geometry: Geometry) -> dict[str, Any]:
-    """`resolution`, and `refine` in its place where the cells along each side cannot be counted."""
+    """`resolution`, and `refine` in its place where the cells along each side cannot be counted. And any `steps`."""
+    steps = {"steps": len(geometry.steps)} if geometry.steps else {}
     if geometry.refine is None:
-        return {"resolution": list(geometry.resolution)}
-    return {"resolution": None, "refine": geometry.refine}
+        return {"resolution": list(geometry.resolution), **steps}
+    return {"resolution": None, "refine": geometry.refine, **steps}
 
 
 def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnostic], seconds: float) -> Report:
@@ -121,6 +122,10 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
         "solver_options": dict(solved.context.settings),
         "seconds": seconds,
     }
+    if problem.spec.period:
+        report["period"] = problem.spec.period
+    if geometry.steps:
+        report["steps"] = len(geometry.steps)
     if geometry.fixed_ends:
         report["ends"] = "fixed"
     if geometry.refine is not None:

@@ -90,11 +90,11 @@ class OnVoxels(Vertices):
         first = self.comm.exscan(count) or 0
         return range(first, first + count)
 
-    def interpolations(self) -> Iterator[PETSc.Mat] | None:
+    def interpolations(self, coarsest: int | None = None) -> Iterator[PETSc.Mat] | None:
         """Without solid the vertices are one to a voxel, as on a grid. A tiny grid has no levels of its own."""
         if not self.fills_cell or max(self.block.resolution) <= 2:
-            return graph_interpolations(self.vertex_graph, self.block.grid.spacing, self.comm)
-        return grid_interpolations(self.block.grid, self.comm)
+            return graph_interpolations(self.vertex_graph, self.block.grid.spacing, self.comm, coarsest)
+        return grid_interpolations(self.block.grid, self.comm, coarsest)
 
     @abstractmethod
     def counts(self) -> Indices:

@@ -52,19 +52,23 @@ class VertexGraph:
         return len(self.tied)
 
 
-def graph_interpolations(finest: Callable[[], VertexGraph], spacing: Reals, comm: MPI.Comm) -> Iterator[PETSc.Mat]:
+def graph_interpolations(
+    finest: Callable[[], VertexGraph], spacing: Reals, comm: MPI.Comm, coarsest: int | None = None
+) -> Iterator[PETSc.Mat]:
     with event("CellLevels"):
         graph = finest()
     last = False
     while not last:
         with event("CellLevels"):
-            graph, spacing, ends, last = _next_level(graph, spacing, comm)
+            graph, spacing, ends, last = _next_level(graph, spacing, comm, coarsest or _COARSEST)
             # The last level lies on the first rank.
             interpolation = _interpolation(ends, (comm.reduce(graph.count) or 0) if last else graph.count, comm)
         yield interpolation
 
 
-def _next_level(fine: VertexGraph, spacing: Reals, comm: MPI.Comm) -> tuple[VertexGraph, Reals, list[Indices], bool]:
+def _next_level(
+    fine: VertexGraph, spacing: Reals, comm: MPI.Comm, coarsest: int
+) -> tuple[VertexGraph, Reals, list[Indices], bool]:
     """A smaller graph, its spacing, the global numbers of each vertex's ends, and whether it is the last.
 
     It must be smaller, since PETSc tells an interpolation from its transpose by the shape.
@@ -86,7 +90,7 @@ def _next_level(fine: VertexGraph, spacing: Reals, comm: MPI.Comm) -> tuple[Vert
     needed[coarse.tails] = needed[coarse.heads] = True
     left = comm.allreduce(int(needed.sum()))
     stalled = left * 2 ** (_LEAST_SHRINKING * sum(halved)) > comm.allreduce(fine.count)
-    last = not any(halved) or left <= (_COARSEST_STALLED if stalled else _COARSEST)
+    last = not any(halved) or left <= (_COARSEST_STALLED if stalled else coarsest)
     needed |= last
     numbers = (np.cumsum(needed) - 1).astype(np.int32)
     positions = [index[needed] for index in coarse.positions]

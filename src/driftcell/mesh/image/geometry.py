@@ -86,7 +86,7 @@ class ImageGeometry(Geometry):
 
         return VoxelBlock(self.unit_cell, self.resolution, materials, np.array(self._solid), comm, self.fixed_ends)
 
-    def identity(self) -> dict[str, Any]:
+    def identity_in_space(self) -> dict[str, Any]:
         layout = self._layout
         return {
             "image": hashlib.sha256(self._census.digests).hexdigest(),
@@ -98,7 +98,7 @@ class ImageGeometry(Geometry):
         } | ({"ends": "fixed"} if self.fixed_ends else {})
 
     @property
-    def label(self) -> str:
+    def label_in_space(self) -> str:
         return " x ".join(map(str, self.resolution)) + " voxels"
 
     def cut_at_seam(self) -> ImageGeometry:

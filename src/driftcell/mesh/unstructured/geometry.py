@@ -71,13 +71,13 @@ class FileGeometry(Geometry):
         share = distribute(self._whole, subdivision.depth, comm)
         return SimplexMesh(self.unit_cell, share, subdivision, self._summary.labelled, self.fixed_ends, comm)
 
-    def identity(self) -> dict[str, Any]:
+    def identity_in_space(self) -> dict[str, Any]:
         return {"mesh file": self._summary.digest, "refine": self.refine} | (
             {"ends": "fixed"} if self.fixed_ends else {}
         )
 
     @property
-    def label(self) -> str:
+    def label_in_space(self) -> str:
         refined = f", refine {self.refine}" if self.refine else ""
         return f"{self._cell_count} {_CELL_NAMES[self.unit_cell.dimension]} ({self._summary.name}{refined})"
 

@@ -27,14 +27,14 @@ class Scale:
     logarithmic: bool = False
 
     @classmethod
-    def positive(cls, samples: Sequence[Reals]) -> Scale:
-        """Logarithmic where a linear scale would leave a good part of the cell black."""
+    def positive(cls, samples: Sequence[Reals], faintest: float = 0.0) -> Scale:
+        """Logarithmic where a linear scale would leave much of the cell black, down to `faintest` of the peak."""
         values = finite(samples)
         if not (values > 0).any():
             return cls(0.0, 1.0, "viridis")
         high, positive = float(values.max()), values[values > 0]
         if high > 200 * np.quantile(positive, 0.25):
-            return cls(float(positive.min()), high, "viridis", True)
+            return cls(max(float(positive.min()), faintest * high), high, "viridis", True)
         if values.min() > (1 - 1e-6) * high:  # uniform, but for round-off
             return cls(0.0, 1.5 * high, "viridis")
         return cls(float(values.min()), high, "viridis")
@@ -53,7 +53,8 @@ def finite(samples: Sequence[Reals]) -> Reals:
 def draw_field(axes: Axes, section: Section, values: Reals, scale: Scale, title: str) -> None:
     axes.set_xlabel(f"$y_{section.axes[0] + 1}$")
     axes.ticklabel_format(scilimits=_FIXED_POINT)
-    held = ", ".join(f"$y_{axis + 1}$ = {value:.4g}" for axis, value in section.held.items())
+    fixed = {f"y_{axis + 1}": value for axis, value in section.held.items()} | {"t": section.time}
+    held = ", ".join(f"${name}$ = {value:.4g}" for name, value in fixed.items() if value is not None)
     notes = [held] * bool(held) + ["grey is solid"] * bool(np.isnan(values).any())
     axes.set_title(title + "\n" * bool(notes) + "; ".join(notes), fontsize=10)
     if len(section.axes) == 1:

@@ -29,6 +29,7 @@ class Section:
     extent: tuple[float, ...]  # low and high, along each of `axes`
     held: dict[int, float]  # the other coordinates
     location: Location
+    time: float | None = None  # of the fields that are shown on it
 
     def values(self, field: Reals) -> Reals:
         """By row and column. NaN in solid."""

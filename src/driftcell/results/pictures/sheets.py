@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from driftcell.base.errors import InputError
 from driftcell.case.values import Scope
 from driftcell.formulas.parser import builtin_names
 from driftcell.medium.unit_cell import UnitCell
+from driftcell.results.fields import Fields
 from driftcell.results.layout import PICTURES
 from driftcell.results.pictures.figure import new_figure, plain, save
 from driftcell.results.pictures.panels import Scale, draw_current, draw_ellipse, draw_field, finite
@@ -27,6 +29,8 @@ Panel = Callable[[Axes], None]
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _WIDEST = 1400  # pixels
+_INSTANTS, _ROWS = 6, 256  # of a period: in a panel each, or in 1D as the rows of one
+_FAINTEST = 1e-4  # of the peak; where the density moves, less is the error of the steps
 _SOLVER_NOISE = 1e-7  # relative; a little more than the solvers leave
 
 
@@ -48,6 +52,7 @@ def run_figures(
     noise = max(_least_drift(result), spurious_current(fields, cuts))
     subjects = {
         "density": _density(result, cuts, noise),
+        "period": _through_the_period(fields, cuts[0], noise),
         "correctors": _correctors(result, cuts),
         "ellipse": _ellipses(result, cuts, noise),
         "source_solution": _source_solution(result, cuts),
@@ -60,7 +65,8 @@ def run_figures(
         columns = len(panels) if len(panels) <= 4 else 3
         rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
         figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
-        figure.suptitle(plain(f"{result.name}, {result.mesh}"), fontsize=11)
+        means = ": means over the period" * (len(fields.times) > 0 and subject in ("density", "correctors"))
+        figure.suptitle(plain(f"{result.name}, {result.mesh}{means}"), fontsize=11)
         for k, panel in enumerate(panels):
             panel(figure.add_subplot(rows, columns, k + 1))
         yield subject, figure
@@ -82,28 +88,53 @@ def _point(unit_cell: UnitCell, through: Sequence[str] | None) -> list[float]:
 
 
 def _density(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
-    arrays = result.fields.arrays
-    densities = [cut.values(arrays["fields/density"]) for cut in cuts]
-    currents = [cut.values(arrays["fields/current"]) for cut in cuts]
+    error, remark = drift_error_of(result.report), None
+    if result.dimension == 1:  # the current is the same everywhere
+        least = error if error is not None and "steps" in result.report else noise
+        current = result.effective_drift[0]
+        remark = f", with current {current:.3g}" if abs(current) > least else ", with no current"
+    return _densities([(result.fields, cut) for cut in cuts], noise, remark)
+
+
+def _through_the_period(fields: Fields, cut: Section, noise: float) -> list[Panel]:
+    if not len(fields.times):
+        return []
+    period = fields.attributes["period"]
+    if len(cut.axes) > 1:
+        times = (np.arange(_INSTANTS) + 0.5) / _INSTANTS * period
+        return _densities([(fields.at(time), replace(cut, time=time)) for time in times], noise)
+    times = (np.arange(_ROWS) + 0.5) / _ROWS * period
+    values = np.array([*map(fields.frame_weights, times)]) @ [*map(cut.values, fields.frames("fields/density"))]
+    plane = replace(cut, axes=(0, 1), ticks=[*cut.ticks, times], extent=(*cut.extent, 0, period))
+
+    def panel(axes: Axes) -> None:
+        draw_field(axes, plane, values, Scale.positive([values], _FAINTEST), "Density $r$ over the period")
+        axes.set(ylabel="$t$", box_aspect=0.8)
+
+    return [panel]
+
+
+def _densities(views: list[tuple[Fields, Section]], noise: float, remark: str | None = None) -> list[Panel]:
+    """With their currents, all on one scale."""
+    densities = [cut.values(fields.arrays["fields/density"]) for fields, cut in views]
+    currents = [cut.values(fields.arrays["fields/current"]) for fields, cut in views]
     speeds = [np.linalg.norm(current, axis=-1) for current in currents]
-    flows = finite(speeds).size > 0 and finite(speeds).mean() > noise
+    flows = remark is None and finite(speeds).size > 0 and finite(speeds).mean() > noise
     largest, values = float(finite(speeds).max(initial=0)), finite(densities)
     uniform = values.size > 0 and np.ptp(values) < 10 * _SOLVER_NOISE * values.max()
     shown, title = densities, f"Uniform density {values[0]:.4g}" if uniform else "Density $r$"
-    if len(cuts[0].axes) == 1:  # the current is the same everywhere
-        title += f", with current {result.effective_drift[0]:.3g}" if flows else ", with no current"
-    elif flows and uniform:
+    if flows and uniform:
         shown, title = speeds, "Current (the density is uniform)"
     else:
-        title += f" and current (up to {largest:.2g})" if flows else ", no resolved current"
-    scale = Scale.positive(shown)
+        title += remark or (f" and current (up to {largest:.2g})" if flows else ", no resolved current")
+    scale = Scale.positive(shown, _FAINTEST if len(views[0][0].times) else 0.0)
 
     def panel(k: int, axes: Axes) -> None:
-        draw_field(axes, cuts[k], shown[k], scale, title)
-        if flows and len(cuts[k].axes) == 2:
-            draw_current(axes, cuts[k], currents[k], largest)
+        draw_field(axes, views[k][1], shown[k], scale, title)
+        if flows:
+            draw_current(axes, views[k][1], currents[k], largest)
 
-    return [partial(panel, k) for k in range(len(cuts))]
+    return [partial(panel, k) for k in range(len(views))]
 
 
 def _correctors(result: Result, cuts: list[Section]) -> list[Panel]:

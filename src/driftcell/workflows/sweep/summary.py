@@ -33,6 +33,8 @@ _KEYS = (
     "method",
     "basis",
     "cell",
+    "period",
+    "steps",
     "resolution",
     "mesh",
     "warnings",

@@ -1,0 +1,146 @@
+"""A system over all the steps of a period, and its multigrid.
+
+The levels are coarser in space only, and the smoother solves for all times of one vertex at once. Each frequency
+then sees a steady problem with a multiple of the mass matrix added, so the length of the period hardly matters.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from driftcell.base.arrays import Reals
+from driftcell.linalg.multigrid import build_levels, chosen_levels
+from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, weakly
+from driftcell.linalg.options import Settings, SolverOptions, level_count
+from driftcell.linalg.recipes import COARSEST_IN_TIME, GEOMETRIC_CONTRAST, Regime, algebraic_levels, is_line_smoother
+from driftcell.linalg.scalar import ClusterConstants, OnRange, ScalarSystem
+from driftcell.linalg.storage import Storage
+from driftcell.mesh.connectivity import Clusters
+from driftcell.mesh.mesh import Mesh
+from driftcell.mesh.steps import SpaceTimeVertices
+
+
+@dataclass
+class SpaceLevels:
+    """The interpolations in space, which the measure and the correctors share."""
+
+    mesh: Mesh
+    contrast: float
+    diffusion: Callable[[], Adjustable]  # collective: its matrix, averaged over the period
+    options: SolverOptions
+
+    @cached_property
+    def interpolations(self) -> list[PETSc.Mat]:
+        """Collective. The mesh's own, or else those that GAMG finds for the diffusion."""
+        geometric = self.mesh.interpolations(COARSEST_IN_TIME) if self.contrast <= GEOMETRIC_CONTRAST else None
+        if geometric is not None:
+            return list(geometric)
+        operator, pc = self.diffusion(), PETSc.PC().create(self.mesh.comm)
+        pc.setOptionsPrefix("levels_")
+        with self.options.applied("levels", algebraic_levels(), self.mesh.comm), shifted(operator, operator.diagonal()):
+            pc.setOperators(operator.mat)
+            pc.setFromOptions()
+            pc.setUp()
+        found = [pc.getMGInterpolation(level).copy() for level in range(pc.getMGLevels() - 1, 0, -1)]
+        pc.destroy()
+        operator.destroy()
+        _keep_constants(found)
+        return found
+
+
+def _keep_constants(interpolations: list[PETSc.Mat]) -> None:
+    """GAMG's coarse unknowns have scales of their own. This rescales them, so that 1 is interpolated to 1."""
+    for interpolation, following in itertools.zip_longest(interpolations, interpolations[1:]):
+        (constants, ones), moments = interpolation.createVecs(), interpolation.createVecRight()
+        ones.set(1)
+        interpolation.multTranspose(ones, moments)
+        ksp = PETSc.KSP().create(interpolation.comm)
+        ksp.setOperators(interpolation.transposeMatMult(interpolation))
+        ksp.setType("cg")
+        ksp.getPC().setType("jacobi")
+        ksp.setTolerances(rtol=1e-13, max_it=500)
+        ksp.solve(moments, constants)
+        ksp.destroy()
+        interpolation.diagonalScale(None, constants)
+        if following:
+            constants.reciprocal()
+            following.diagonalScale(constants, None)
+
+
+class PeriodicSystem(ScalarSystem):
+    """That of the measure, whose left kernel is the constants; or, given the `measure`, its transpose."""
+
+    def __init__(
+        self,
+        vertices: SpaceTimeVertices,
+        operator: Adjustable,
+        levels: SpaceLevels,
+        regime: Regime,
+        equilibrate: bool,
+        clusters: Clusters,
+        measure: Reals | None,
+    ) -> None:
+        super().__init__(vertices, operator, "left" if measure is None else "none", regime, equilibrate, clusters)
+        self._levels = levels
+        self._measure = None if measure is None else ClusterConstants(clusters, measure / self.scale)
+
+    def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
+        if self._measure is None:
+            super().precondition(ksp, settings, copies)
+            return
+        pc = self.preconditioner(ksp.getOptionsPrefix(), settings)
+        self._on_range = OnRange(pc, self._measure, self._walled or self._kernel)
+        projected = self.careful_product()
+        projected.setVecType(pc.getOperators()[0].getVecType())
+        ksp.setPC(python_pc(projected, self._on_range))
+
+    def careful_product(self) -> PETSc.Mat:
+        """The measure is the left kernel only as closely as it was solved for, so each product is made to agree."""
+        return super().careful_product() if self._measure is None else shell(self._operator, weakly(self._projected))
+
+    def project_on_range(self, residual: PETSc.Vec) -> None:
+        if self._measure is None:
+            super().project_on_range(residual)
+        else:
+            self._measure.remove(residual)
+
+    def _projected(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.mat.mult(x, y)
+        self.project_on_range(y)
+
+    def _add_levels(self, pc: PETSc.PC, settings: Settings, storage: Storage) -> None:
+        steps = self.traits.steps
+        levels = (_at_each_time(interpolation, steps) for interpolation in self._levels.interpolations)
+        interpolations = chosen_levels(levels, lambda *_: False, level_count(settings))
+        build_levels(pc, self._operator, self._constants.array_r, interpolations, storage)
+        for level in range(1, len(interpolations) + 1) if is_line_smoother(settings) else ():
+            smoother = pc.getMGSmoother(level)
+            products, entries = smoother.getOperators()
+            smoother.setOperators(products, storage.for_preconditioner(_time_lines(entries, steps)))
+
+
+def _at_each_time(interpolation: PETSc.Mat, steps: int) -> PETSc.Mat:
+    """Its Kronecker product with the identity."""
+    offsets, columns, weights = interpolation.getValuesCSR()
+    lengths = np.diff(offsets).repeat(steps)
+    starts = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
+    sources = np.arange(starts[-1]) + (offsets[:-1].repeat(steps) - starts[:-1]).repeat(lengths)
+    times = np.tile(np.arange(steps, dtype=PETSc.IntType), len(offsets) - 1).repeat(lengths)
+    sizes = tuple((own * steps, total * steps) for own, total in interpolation.sizes)
+    csr = starts, columns[sources] * steps + times, weights[sources]
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=interpolation.comm)
+
+
+def _time_lines(matrix: PETSc.Mat, steps: int) -> PETSc.Mat:
+    """The entries that join the times of one vertex. Each such block is a cyclic band, whose LU is as sparse."""
+    offsets, columns, values = matrix.getValuesCSR()
+    vertices = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType) // steps
+    kept = np.flatnonzero(columns // steps == vertices.repeat(np.diff(offsets)))
+    csr = np.searchsorted(kept, offsets).astype(PETSc.IntType), columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(matrix.sizes, csr=csr, comm=matrix.comm)

@@ -1,0 +1,81 @@
+"""The times at which coefficients with a period jump, everywhere at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.base.errors import CaseError
+from driftcell.formulas.expression import Expression, apply, constant, evaluate, has_function, nodes
+from driftcell.formulas.operations import may_jump
+from driftcell.medium.features import Features
+from driftcell.medium.jumps import FLANK, NEAR, Jumps, close_in, find_jumps, greatest_sizes, jumps_in, seam_gaps
+from driftcell.medium.medium import Medium
+from driftcell.medium.unit_cell import UnitCell, narrow, scattered_points
+
+_SAME_TIME = 2e-9  # of the period; times are found ten times as closely
+_MOST_SWITCHES = 1000
+
+
+def find_switches(medium: Medium) -> tuple[float, ...]:
+    """In order, from 0 to below the period. Raises CaseError if there are too many."""
+    time, domain = medium.unit_cell.dimension, medium.domain
+    formulas = [formula for formula in medium.formulas if time in formula.axes]
+    steps = [node for node in nodes(formulas) if may_jump(node.operation)]
+    tests = [apply("not", step.arguments[0]) if step.operation == "where" else step for step in steps]
+    found = [_steps_of(test, domain) for test in tests if test.axes == {time} and not has_function([test])]
+    if has_function(formulas) or any(test.axes > {time} for test in tests):
+        found.append(_on_several_lines(medium))
+    fractions = np.sort(np.concatenate([*found, [0.0] * any(_jumps_at_start(each, domain) for each in formulas)]))
+    fractions = fractions[np.diff(fractions, prepend=-1) > _SAME_TIME]
+    if len(fractions) > _MOST_SWITCHES:
+        raise _too_many()
+    return tuple((fractions * domain.sides[time]).tolist())
+
+
+def off_switches(jumps: Jumps, switches: Sequence[float], period: float) -> Jumps:
+    """Those that no time step ends on: the jumps in space, and those that move."""
+    gaps = np.abs(jumps.points[:, -1:] - np.divide(switches, period)).min(axis=1, initial=1.0)
+    return jumps.where((jumps.axes < jumps.points.shape[1] - 1) | (gaps > _SAME_TIME))
+
+
+def _steps_of(test: Expression, domain: UnitCell) -> Reals:
+    """Of a function of time alone, as fractions of the period. Bounds find a pulse that any sample would miss."""
+    time, period = domain.dimension - 1, domain.sides[-1]
+    box = UnitCell(domain.origin, domain.sides)  # in which a step in time counts as a break
+
+    def values(points: Reals) -> Reals:
+        return evaluate([test], points.reshape(-1, time + 1)).reshape(*points.shape[:-1], 1)
+
+    *_, left = narrow([test], box, lambda found: found[0].broken, _SAME_TIME / 2)
+    if not left.complete:
+        raise _too_many()
+    if not len(left.points):
+        return np.empty(0)
+    # Twice a box, and shifted, so that a step on the end of one lies inside.
+    starts = left.points - np.eye(time + 1)[time] * 0.93 * left.width * period
+    places, _ = close_in(values, starts, np.full(len(starts), 2 * left.width * period), time)
+    around = places + np.multiply.outer([-FLANK, -1, 1, FLANK], np.eye(time + 1)[time:]) * NEAR * period
+    sampled = values(around)[..., 0]
+    fractions = places[jumps_in(sampled, np.abs(sampled)) != 0, time] / period
+    return fractions[(fractions > FLANK * NEAR) & (fractions < 1 - FLANK * NEAR)].round(14)
+
+
+def _on_several_lines(medium: Medium) -> Reals:
+    """By sampling, as fractions of the period. A jump that moves passes each place at another time."""
+    jumps = find_jumps(Features(medium, lambda material: material.drift))
+    fractions = np.sort(jumps.points[jumps.axes == medium.unit_cell.dimension, -1])
+    return fractions[1:][np.diff(fractions) < _SAME_TIME / 2]
+
+
+def _jumps_at_start(formula: Expression, domain: UnitCell) -> bool:
+    size = constant(greatest_sizes([formula], scattered_points(domain, 256))[0])
+    return bool(seam_gaps(formula, size, domain, domain.dimension - 1)[0].any())
+
+
+def _too_many() -> CaseError:
+    return CaseError(
+        "period", f"the formulas switch more than {_MOST_SWITCHES} times within it. Give their shortest period."
+    )

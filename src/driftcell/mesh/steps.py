@@ -1,0 +1,118 @@
+"""The time steps of one period, and a mesh's vertices at all of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from mpi4py import MPI
+
+from driftcell.base.arrays import Indices, Reals
+from driftcell.base.errors import CaseError
+from driftcell.mesh.mesh import Vertices
+
+FEWEST_STEPS = 3
+_DEFAULT_STEPS = {1: 128, 2: 32, 3: 16}  # by dimension
+_DEFAULT_BETWEEN, _FEWEST_BETWEEN = 8, 2  # from one switch to the next
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Arrays have an entry for each step, in the order of their middles.
+
+    Without switches the steps are equal. A switch leaves a thin layer in time after it in the density, and before it
+    in the correctors. So there the steps shrink as Chebyshev's points do, and the nearest is fully implicit: the
+    midpoint rule would not damp what is faster than a step. That step is so short that the order is still 2.
+    """
+
+    period: float
+    counts: tuple[int, ...]  # from each switch to the next; one number if there is no switch
+    switches: tuple[float, ...] = ()
+
+    @classmethod
+    def planned(cls, period: float, switches: tuple[float, ...], total: int | None, dimension: int) -> Steps:
+        """Raises CaseError. A short pulse may matter as much as a long rest, so half the steps are shared equally."""
+        total = total or max(_DEFAULT_STEPS[dimension], _DEFAULT_BETWEEN * len(switches))
+        if not switches:
+            return cls(period, (total,))
+        if total < (least := _FEWEST_BETWEEN * len(switches)):
+            raise CaseError(
+                "mesh.steps", f"the formulas switch {len(switches)} times in a period, so give at least {least}."
+            )
+        wanted = total * (np.diff([*switches, switches[0] + period]) / period + 1 / len(switches)) / 2
+        counts = np.floor(wanted + 1e-6).astype(int)
+        counts[np.argsort((counts - wanted).round(6), kind="stable")[: total - counts.sum()]] += 1
+        return cls(period, tuple(counts.tolist()), switches)
+
+    def __len__(self) -> int:
+        return sum(self.counts)
+
+    def scaled(self, factor: float) -> Steps | None:
+        """None unless each count changes with it: steps that two meshes share would hide their error."""
+        counts = tuple(math.ceil(factor * c - 1e-9) if factor > 1 else round(factor * c) for c in self.counts)
+        if math.isclose(factor, 1):
+            return self
+        changes = all(0 < new != old for new, old in zip(counts, self.counts, strict=True))
+        return replace(self, counts=counts) if changes and sum(counts) >= FEWEST_STEPS else None
+
+    @cached_property
+    def ends(self) -> Reals:
+        """The start of the first step, and the end of each. The first or the last may lie outside the period."""
+        if not self.switches:
+            return np.linspace(0, self.period, len(self) + 1)
+        starts = np.concatenate(
+            [
+                start + (end - start) * np.sin(np.pi / 2 * np.arange(count) / count) ** 2
+                for (start, end), count in zip(
+                    pairwise([*self.switches, self.switches[0] + self.period]), self.counts, strict=True
+                )
+            ]
+        )
+        wrapped = starts + np.diff(starts, append=starts[0] + self.period) / 2 >= self.period
+        starts = np.concatenate([starts[wrapped] - self.period, starts[~wrapped]])
+        return np.append(starts, starts[0] + self.period)
+
+    @cached_property
+    def times(self) -> Reals:
+        """The middles, at which the coefficients are evaluated."""
+        return ((self.ends[1:] + self.ends[:-1]) / 2).clip(0, self.period)
+
+    @cached_property
+    def shares(self) -> Reals:
+        """Of the period."""
+        return np.diff(self.ends) / self.period
+
+    @cached_property
+    def implicitness(self) -> Reals:
+        """θ: the weight of a step's end in the value that stands for the whole step."""
+        turns = np.subtract.outer(self.ends, self.switches) / self.period
+        on_switch = (np.abs(turns - np.rint(turns)) < 1e-14).any(axis=1)
+        return np.where(on_switch[1:] | on_switch[:-1], 1.0, 0.5)
+
+
+class SpaceTimeVertices(Vertices):
+    """Each vertex of `mesh` at `count` times, which lie next to each other."""
+
+    def __init__(self, mesh: Vertices, count: int) -> None:
+        self.mesh, self.steps, self.unit_cell = mesh, count, mesh.unit_cell
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.mesh.comm
+
+    @property
+    def total(self) -> int:
+        return self.mesh.total * self.steps
+
+    @property
+    def span(self) -> float:
+        return self.mesh.span
+
+    def vertex_ids(self) -> Indices | range:
+        ids = self.mesh.vertex_ids()
+        if isinstance(ids, range):
+            return range(ids.start * self.steps, ids.stop * self.steps)
+        return np.add.outer(ids.astype(np.int64) * self.steps, np.arange(self.steps)).ravel()
