@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import json
 import re
 import sys
+import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import yaml
 from figures import agree, describe, figure, last_line
 from scans import SCANS
 from timing import PEER_PYTHON, PEERS, ROOT, Timing, driftcell, foreseen_memory, in_turn, timed
@@ -118,6 +121,33 @@ def cordes(options: argparse.Namespace) -> None:
     figure("times the time", jumps.seconds / regular.seconds)
 
 
+def period(options: argparse.Namespace) -> None:
+    """oscillating-cells at 64² with 32 steps, against the steady flow that has z in place of t."""
+    keys = yaml.safe_load((ROOT / "input" / "oscillating-cells-2d.yaml").read_text())
+    drift = [entry.replace("omega*t", "z") for entry in keys["drift"]]
+    keys |= {"dimension": 3, "period": None, "drift": [*drift, 0], "mesh": {"resolution": [64, 64, 32]}}
+    with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
+        file.write(json.dumps(keys))
+        file.flush()
+        for label, words in (("without", ["--no-estimate"]), ("with", [])):
+            runs = (partial(driftcell, case, *words) for case in (Path(file.name), "oscillating-cells-2d"))
+            steady, moving = in_turn(options.repeats, *runs)
+            describe(f"steady 3D, {label} the estimate", steady)
+            describe(f"with a period, {label} the estimate", moving)
+            figure("times the time", moving.seconds / steady.seconds)
+
+
+def steps(options: argparse.Namespace) -> None:
+    """The memory of oscillating-cells at 64² as its steps double, and its iterations as its period grows."""
+    runs = {count: plain("oscillating-cells-2d", 64, "--set", f"steps={count}")() for count in (32, 64, 128, 256)}
+    for fewer, more in itertools.pairwise(runs):
+        added = (runs[more].memory - runs[fewer].memory) / (more - fewer) / 64**2
+        figure(f"bytes for each vertex and step added, from {fewer} steps to {more}", added)
+    for frequency in (1000, 10, 1, 0.1, 0.001):
+        solves = plain("oscillating-cells-2d", 64, "--set", f"omega={frequency}")().result["solves"]
+        figure(f"most iterations at the frequency {frequency}", max(solve["iterations"] for solve in solves))
+
+
 def baseline(options: argparse.Namespace) -> None:
     """Four grids against the checkout that --baseline names."""
     if options.baseline is None:
@@ -190,6 +220,8 @@ def forecast(options: argparse.Namespace) -> None:
         ("abc-3d", 80),
         ("jumps-3d", 64),
         ("smooth-4d", 24),
+        ("flashing-ratchet-1d", 4096),
+        ("oscillating-cells-2d", 128),
     ):
         words = "--resolution", resolution
         figure(f"{case} at {resolution}", foreseen_memory(case, *words) / driftcell(case, *words).memory)
@@ -229,6 +261,8 @@ BENCHMARKS = {
         ten_digits,
         weak_diffusion,
         cordes,
+        period,
+        steps,
         baseline,
         growth,
         two_ranks,

@@ -30,6 +30,13 @@ def test_a_version_1_run_loads_and_exports(tmp_path, kind, method, basis):
     assert exported.point_data["source_solution"].shape == (7 * 9,)
 
 
+def test_a_version_1_run_with_a_period_loads():
+    result, want = driftcell.load(STORED / "period"), VALUES["period"]
+    assert (result.period, result.steps) == (2, 6)
+    for name in ("density", "corrector", "corrector_gradient"):
+        np.testing.assert_allclose(getattr(result, name)(want["points"], t=want["t"]), want[name], atol=1e-10)
+
+
 def test_a_version_1_sweep_is_collected(tmp_path):
     folder = shutil.copytree(STORED / "sweep", tmp_path / "sweep")
     done = command("sweep", STORED / "case.yaml", "--vary", "push=1,2", "--output", folder, "--collect", "--json")

@@ -15,6 +15,7 @@ from driftcell.schemes.problem import Problem, SolvedMesh
 _CHEAP = {1: 2**15, 2: 2**16, 3: 2**15, 4: 10**4}  # unknowns: a mesh finer than the user's may have this many
 _MARGIN = 1.25  # on the distance from a better value, which would otherwise be the error to the last digit
 _DRIFT_SAFETY = 3  # on the drift's error, which is taken to fall at the order that Ā shows
+_SLIGHT, _STALLED = 0.01, 10  # of the speed, a change in the drift that need not shrink; and the factor on it
 _VAGUE = 0.1  # a relative error above which finer meshes are worth asking
 _SHARP_ENOUGH = 1e-6  # a relative error that is not worth another mesh to lower
 _USELESS = 0.7  # above it, not even the size of Ā is known
@@ -49,8 +50,12 @@ def drift_error(sampler: Sampler, sample: Sample, chain: Sequence[Sample], trend
     order = min(2.0, max(1.0, trend.order or 1.0)) if trend.steady else 1.0
     remaining = _DRIFT_SAFETY * error_at_order([link.drift for link in chain], [link.spacing for link in chain], order)
     if sample.geometry.steps:
-        remaining = max(remaining, sampler.drift_trend(chain).error)
-    return distance(sample.drift, chain[0].drift) + remaining
+        own = sampler.drift_trend(chain).error
+        if own == math.inf:  # as where the errors in space and in time cancel; harmless while the changes are slight
+            change = max(distance(chain[0].drift, link.drift) for link in chain)
+            own = _STALLED * change + sampler.hidden_drift(chain[0]) if change < _SLIGHT * sample.speed else math.inf
+        remaining = max(remaining, own)
+    return _MARGIN * distance(sample.drift, chain[0].drift) + remaining
 
 
 def if_finite(error: float) -> float | None:

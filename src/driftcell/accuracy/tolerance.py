@@ -207,4 +207,5 @@ class _Search:
 
 
 def _simplices(geometry: Geometry) -> int:
-    return geometry.unknowns * math.factorial(geometry.unit_cell.dimension)
+    """Or, with steps in time, as many as take as long."""
+    return geometry.unknowns * math.factorial(geometry.unit_cell.dimension) * (4 if geometry.steps else 1)

@@ -11,6 +11,7 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, evaluate, has_function, nodes
+from driftcell.formulas.operations import may_jump
 from driftcell.formulas.tables import tables_in
 from driftcell.medium.data_points import peak_points
 from driftcell.medium.medium import Material, Medium
@@ -19,6 +20,7 @@ from driftcell.medium.unit_cell import scattered_points
 _STARTS = 32
 _STEPS = 20
 _MOST_GATES = 48
+_OFF_THE_GATE = 1.37e-13  # of a side; on it, x < a and x > a would both be false, which they are nowhere else
 _COMPARISONS = ("less", "less_equal", "min", "max")
 _SWITCHES_AT_ZERO = ("sign", "heaviside", "exp", "tanh", "erf", "arctan", "cosh")
 _BAND_LIMITED = {"constant", "coordinate", "add", "subtract", "multiply", "negative", "sin", "cos"}
@@ -159,9 +161,12 @@ def narrow_feature_heights(features: Features) -> Reals:
 
 def paths_to_gates(features: Features) -> list[Reals]:
     """For each place where a formula may change abruptly, points that close in on it, as (step, path, axis)."""
-    gates = [gate for gate in dict.fromkeys(map(_gate, features.formulas)) if gate is not None and gate.axes]
+    space = features.unit_cell.space_axes
+    # Time steps end on a switch, so they miss no pulse, however short.
+    abrupt = [node for node in features.formulas if not (may_jump(node.operation) and node.axes.isdisjoint(space))]
+    gates = [gate for gate in dict.fromkeys(map(_gate, abrupt)) if gate is not None and gate.axes]
     gates = [gate for gate in gates if not has_function([gate])]
-    return [_newton_path(gate, features) for gate in gates[:_MOST_GATES]]
+    return [(_newton_path(gate, features) + _OFF_THE_GATE) % 1 for gate in gates[:_MOST_GATES]]
 
 
 def _gate(node: Expression) -> Expression | None:

@@ -118,7 +118,7 @@ def misfit_of_period(medium: Medium, switches: Sequence[float]) -> list[Diagnost
                 f"inside the period. {advice} If the jump is meant, write it with mod, where or another step."
             )
             return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
-    if period and denominator(domain.sides[time] / period, _SIMPLE_RATIO, _NOTICEABLE) is None:
+    if period and denominator(domain.sides[time] / period, 2, _NOTICEABLE) is None:  # half a wave may be meant
         return [Diagnostic(Code.CELL_NOT_A_PERIOD, f"The formulas do not repeat with the period. {advice}")]
     return []
 

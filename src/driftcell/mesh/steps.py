@@ -24,8 +24,7 @@ class Steps:
     """Arrays have an entry for each step, in the order of their middles.
 
     Without switches the steps are equal. A switch leaves a thin layer in time after it in the density, and before it
-    in the correctors. So there the steps shrink as Chebyshev's points do, and the nearest is fully implicit: the
-    midpoint rule would not damp what is faster than a step. That step is so short that the order is still 2.
+    in the correctors. So towards a switch the steps shrink as Chebyshev's points do.
     """
 
     period: float
@@ -85,12 +84,16 @@ class Steps:
         """Of the period."""
         return np.diff(self.ends) / self.period
 
-    @cached_property
-    def implicitness(self) -> Reals:
-        """θ: the weight of a step's end in the value that stands for the whole step."""
+    def implicitness(self, rate: float) -> Reals:
+        """θ: the weight of a step's end in the value that stands for the whole step.
+
+        It is ½, but beside a switch it makes the step exact for a decay at `rate`. That step is so short that the order
+        is still 2. If even it is far longer than the decay, θ is 1, which ends the decay where ½ would swing for ever.
+        """
         turns = np.subtract.outer(self.ends, self.switches) / self.period
         on_switch = (np.abs(turns - np.rint(turns)) < 1e-14).any(axis=1)
-        return np.where(on_switch[1:] | on_switch[:-1], 1.0, 0.5)
+        decay = np.maximum(rate * np.diff(self.ends), 1e-5)  # below it the formula would cancel
+        return np.where(on_switch[1:] | on_switch[:-1], -1 / np.expm1(-decay) - 1 / decay, 0.5)
 
 
 class SpaceTimeVertices(Vertices):

@@ -50,9 +50,10 @@ def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
             arrays[name] = item[...] if offset is None else np.ndarray(item.shape, item.dtype, mapped, offset)
 
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Given a path, HDF5 would refuse a file that the program has open with other settings.
+        with path.open("rb") as raw, h5py.File(raw, "r") as file:
             # One map for all, since each holds a file descriptor and a period may have thousands of datasets.
-            attributes, mapped = dict(file.attrs), np.memmap(path, np.uint8, "r")
+            attributes, mapped = dict(file.attrs), np.memmap(raw, np.uint8, "r")
             file.visititems(visit)
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"cannot read {path}: {os.strerror(error.errno or 0)}.") from None
@@ -102,9 +103,8 @@ class Fields:
         times, period = self.times, self.attributes["period"]
         if self.is_series:
             wavenumbers = np.arange(1, (len(times) + 1) // 2)
-            return (1 + 2 * np.cos(math.tau / period * np.outer(time % period - times, wavenumbers)).sum(1)) / len(
-                times
-            )
+            waves = np.cos(math.tau / period * np.outer(time % period - times, wavenumbers))
+            return (1 + 2 * waves.sum(axis=1)) / len(times)
         ends = np.append(times, times[0] + period)
         place = np.interp((time - times[0]) % period + times[0], ends, np.arange(len(ends)))
         hats = np.maximum(1 - np.abs(np.arange(len(ends)) - place), 0)

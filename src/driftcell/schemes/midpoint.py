@@ -8,6 +8,7 @@ constant in each step, take the transpose of that system. Values are indexed by 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -48,6 +49,11 @@ class _Solve(RegularSolve):
         self.vertices = SpaceTimeVertices(self.space.mesh, len(self.steps))
         self.in_time = replace(self.clusters, labels=self.clusters.labels.repeat(len(self.steps)))
         self.weights = self.space.moments(self.weight)
+        # The rate at which diffusion and drift relax the longest wave.
+        length, survey = self.medium.unit_cell.length, self.survey
+        self.theta = self.steps.implicitness(
+            survey.diffusion_size * math.tau * (math.tau + survey.cell_peclet) / length**2
+        )
 
     def run(self) -> CellSolution:
         self.context.observer.mesh_built(self.cell.geometry, self.vertices)
@@ -74,12 +80,12 @@ class _Solve(RegularSolve):
 
     def _in_steps(self, rho: Reals) -> Reals:
         """The u of each step, from the flat unknowns."""
-        rho, theta = rho.reshape(-1, len(self.steps)), self.steps.implicitness
+        rho, theta = rho.reshape(-1, len(self.steps)), self.theta
         return theta * rho + (1 - theta) * np.roll(rho, 1, axis=1)
 
     def _at_ends(self, moments: Reals) -> Reals:
         """Flat factors of ρ, whose sum with it is the mean over the period of `moments` times u."""
-        theta, shares = self.steps.implicitness, self.steps.shares
+        theta, shares = self.theta, self.steps.shares
         weighted: Reals = moments * shares
         return np.ravel(theta * weighted + np.roll((1 - theta) * weighted, -1, axis=1))
 
@@ -91,7 +97,7 @@ class _Solve(RegularSolve):
         rate = mass.values / steps.period
 
         def blocks() -> Iterator[tuple[int, int, Reals]]:
-            for k, ((share, instant), theta) in enumerate(zip(space.instants(), steps.implicitness, strict=True)):
+            for k, ((share, instant), theta) in enumerate(zip(space.instants(), self.theta, strict=True)):
                 local, sums = space.local_matrix(), space.local_zeros(2 * n + 1)
                 instant.run(_kernels.regular_correctors, self._terms, ones, local.target, sums)
                 loads[..., k] = sums[:, :n]

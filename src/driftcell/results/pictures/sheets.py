@@ -31,6 +31,9 @@ _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _WIDEST = 1400  # pixels
 _INSTANTS, _ROWS = 6, 256  # of a period: in a panel each, or in 1D as the rows of one
 _FAINTEST = 1e-4  # of the peak; where the density moves, less is the error of the steps
+_MEANS = dict.fromkeys(("density", "correctors"), "\nmeans over the period") | {
+    "all": "\nmeans over the period, unless t is shown"
+}
 _SOLVER_NOISE = 1e-7  # relative; a little more than the solvers leave
 
 
@@ -65,7 +68,7 @@ def run_figures(
         columns = len(panels) if len(panels) <= 4 else 3
         rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
         figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
-        means = ": means over the period" * (len(fields.times) > 0 and subject in ("density", "correctors"))
+        means = _MEANS.get(subject, "") if len(fields.times) else ""
         figure.suptitle(plain(f"{result.name}, {result.mesh}{means}"), fontsize=11)
         for k, panel in enumerate(panels):
             panel(figure.add_subplot(rows, columns, k + 1))
