@@ -26,7 +26,7 @@ _WIDTH = 96  # of the text beside a label
 def result_table(report: Report) -> str:
     ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
     lines = [f"{report['name']}: {report['dimension']}D, {report['mesh']}, {ranks}, {report['seconds']:.1f} s", ""]
-    lines += problem_lines(form_of(report), report["cell"], report.get("period"), report["case"].get("parameters", {}))
+    lines += problem_lines(form_of(report), report, report["case"].get("parameters", {}))
     if _has_fixed_ends(report):
         lines += labelled("Ends", [_FIXED_ENDS])
     lines += labelled("Scheme", [f"{report['method']} ({report['method_reason']})"])
@@ -46,9 +46,12 @@ def result_table(report: Report) -> str:
     return "\n".join(lines)
 
 
-def problem_lines(form: str, cell: Sequence[float], period: float | None, parameters: Mapping[str, Any]) -> list[str]:
-    """Which question was answered."""
-    lines = labelled("Equation", [_EQUATIONS[form]]) + labelled("Cell", [" x ".join(map(length_text, cell))])
+def problem_lines(form: str, keys: Mapping[str, Any], parameters: Mapping[str, Any]) -> list[str]:
+    """Which question was answered. `keys` are those of a result or of a check."""
+    cell, period = " x ".join(map(length_text, keys["cell"])), keys.get("period")
+    if "lattice" in keys:
+        cell = "spanned by " + ", ".join(f"({', '.join(f'{x:.7g}' for x in row)})" for row in keys["lattice"])
+    lines = labelled("Equation", [_EQUATIONS[form]]) + labelled("Cell", [cell])
     lines += labelled("Period in time", [length_text(period)] if period else [])
     rows: list[str] = []
     for name, value in parameters.items():

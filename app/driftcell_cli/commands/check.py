@@ -40,6 +40,6 @@ def _table(found: Mapping[str, Any]) -> str:
         "Memory": f"about {size_text(found['memory_bytes'])} on {ranks} rank{'s' * (ranks > 1)}",
         "Suggested ranks": f"{suggested}, with {size_text(found['memory_bytes_on_suggested_ranks'] / suggested)} each",
     }
-    question = problem_lines(found["form"], found["cell"], found.get("period"), found["parameters"])
+    question = problem_lines(found["form"], found, found["parameters"])
     lines = [line for label, text in rows.items() if text for line in labelled(label, [text])]
     return "\n".join([f"{found['name']}: the case is valid", "", *question, *lines])

@@ -137,7 +137,7 @@ def _hot_share(medium: Medium, solved: SolvedMesh, rho: Reals, chi: Reals, time:
     simplices = space.mesh.simplices
     chosen = sorted({0, len(simplices) - 1})
     with together(space.comm):
-        for block, k in ((block, k) for block in space.mesh.blocks() for k in chosen):
+        for block, k in ((block, k) for block in space.bare_blocks() for k in chosen):
             w, *A = evaluators[block.material]([_item(axis, k * (n + 1)) for axis in block.points] + time)
             corners = [block.cells[..., corner] for corner in simplices[k]]
             values = [chi[corner].transpose(2, 0, 1) for corner in corners]

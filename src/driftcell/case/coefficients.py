@@ -15,7 +15,7 @@ from driftcell.case.ends import check_fixed_ends
 from driftcell.case.keys import MATERIAL_KEYS, canonical, has_fixed_ends, mesh_kind
 from driftcell.case.source_map import TOP
 from driftcell.case.values import Scope, mapping
-from driftcell.formulas.expression import ZERO, Expression, nodes, opaque
+from driftcell.formulas.expression import ZERO, Expression, coordinate, nodes, opaque
 from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.parser import FUNCTION_NAMES, builtin_names
 from driftcell.medium.medium import Material, Medium
@@ -44,8 +44,10 @@ def formula_scope(
     n = unit_cell.dimension
     if period and n > 3:
         raise CaseError("period", "a period in time needs 1 to 3 dimensions of space, and this case has 4.")
-    names = builtin_names(n, period is not None)
-    return _with_parameters(Scope(n, names, domain=unit_cell.over(period)), data, _parameters(keys))
+    domain = unit_cell.over(period)
+    cartesian = {coordinate(axis): position for axis, position in enumerate(domain.cartesian_coordinates())}
+    names = {name: cartesian.get(value, value) for name, value in builtin_names(n, period is not None).items()}
+    return _with_parameters(Scope(n, names, domain=domain), data, _parameters(keys))
 
 
 def check_materials(keys: Mapping[str, Any]) -> None:

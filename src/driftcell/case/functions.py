@@ -12,7 +12,7 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import Expression, coordinate, opaque
+from driftcell.formulas.expression import Expression, opaque
 from driftcell.medium.unit_cell import UnitCell, scattered_points
 
 Shape = tuple[int, ...]
@@ -36,7 +36,7 @@ def components(function: Callable[..., Any], key: str, domain: UnitCell, shapes:
         except Exception as error:
             raise CaseError(key, f"the function failed on points of shape {points[:, :n].shape}: {error!r}") from error
 
-    trial_points = scattered_points(domain, _TRIAL)[:, :width]
+    trial_points = domain.to_cartesian(scattered_points(domain, _TRIAL))[:, :width]
     trial = at_points(trial_points)
     is_constant = trial.shape[:1] != (_TRIAL,)
     shape = trial.shape if is_constant else trial.shape[1:]
@@ -65,7 +65,7 @@ def components(function: Callable[..., Any], key: str, domain: UnitCell, shapes:
     slack = 1e-6 * np.abs(np.nan_to_num(trial)).max(initial=0)
     if not is_constant and not np.allclose(again, trial[:1:-1], rtol=0, atol=slack, equal_nan=True):
         raise CaseError(key, f"{rule}, but its value at one point depends on the others, or on chance.")
-    whole = opaque(on_axes, *map(coordinate, range(width)))
+    whole = opaque(on_axes, *domain.cartesian_coordinates()[:width])
     parts = np.empty(kept, dtype=Expression)
     for index in np.ndindex(kept):
         parts[index] = opaque(itemgetter((..., *index)), whole)

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
+
+import numpy as np
 
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
@@ -17,6 +21,7 @@ from driftcell.medium.unit_cell import UnitCell
 from driftcell.readers.sources import Grid, ImageFile, MeshFile, MeshSource
 
 _DEFAULT_RESOLUTION = {1: 1024, 2: 128, 3: 32, 4: 12}
+_FLATTEST = 1e-4  # the volume of a cell whose edges have length 1
 _MOST_REFINE = 40  # far beyond any memory, and still a number that can be computed with
 
 
@@ -36,18 +41,27 @@ def read_dimension(keys: Mapping[str, Any]) -> int | None:
 def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, folder: Path) -> MeshSource:
     """Opens no file."""
     mesh, kind = keys.get("mesh", {}), mesh_kind(keys)
+    spanned = _spanned_cell(keys, dimension, scope)
     if kind == "resolution":
         n = scope.dimension
-        unit_cell = UnitCell((0.0,) * n, scope.sides(keys.get("cell", 1), "cell"))
+        unit_cell = spanned or UnitCell((0.0,) * n, scope.sides(keys.get("cell", 1), "cell"))
         return Grid(unit_cell, scope.resolution(mesh.get("resolution", _DEFAULT_RESOLUTION[n]), "mesh.resolution"))
     refine = scope.integer(mesh.get("refine", 0), "mesh.refine", 0)
     if refine > _MOST_REFINE:
         raise CaseError("mesh.refine", f"{refine:g} is too large for any memory. Each step halves every edge.")
     path = folder / os.path.expanduser(mesh[kind])
-    sides = _lengths(keys["cell"], "cell", scope) if "cell" in keys else None
+    sides = spanned.sides if spanned else _lengths(keys["cell"], "cell", scope) if "cell" in keys else None
     solids = {label: is_solid(material, scope) for label, material in keys.get("materials", {}).items()}
     if kind == "file":
-        return MeshFile(path, refine, dimension, sides, solids, has_fixed_ends(keys))
+        return MeshFile(
+            path,
+            refine,
+            dimension,
+            sides,
+            solids,
+            has_fixed_ends(keys),
+            spanned if spanned and spanned.lattice else None,
+        )
     return ImageFile(
         path,
         refine,
@@ -60,6 +74,35 @@ def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, fold
         spacing=_spacing(mesh["spacing"], scope) if "spacing" in mesh else None,
         mirror=_mirror(mesh["mirror"]) if "mirror" in mesh else None,
     )
+
+
+def _spanned_cell(keys: Mapping[str, Any], dimension: int | None, scope: Scope) -> UnitCell | None:
+    """If `cell` lists lattice vectors."""
+    rows = keys.get("cell")
+    if not (isinstance(rows, list) and any(isinstance(row, list) for row in rows)):
+        return None
+    n = dimension or min(len(rows), 4)
+    if len(rows) != n or not all(isinstance(row, list) and len(row) == n for row in rows):
+        raise CaseError("cell", f"expected {n} lattice vectors of {n} entries each, but found {quoted(rows)}.")
+    vectors = np.array([[scope.number(entry, "cell") for entry in row] for row in rows]) + 0.0
+    lengths = [math.hypot(*vector) for vector in vectors]
+    if not min(lengths) or abs(np.linalg.det(vectors / np.array(lengths)[:, None])) < _FLATTEST:
+        raise CaseError(
+            "cell",
+            "its rows are lattice vectors, and these are parallel or nearly so: they span no cell. "
+            "For a box, give the lengths of its sides, as in [1, 2]. It starts at the origin.",
+        )
+    replace(scope, dimension=n).sides(lengths, "cell")
+    unit_cell = UnitCell.spanned_by(vectors, may_reverse="data" not in keys)  # data run along the lattice vectors
+    refusals = {
+        "mesh.image": (mesh_kind(keys) == "image", "voxels are boxes"),
+        "mesh.ends": (has_fixed_ends(keys), "fixed ends are faces across the axes"),
+        "macro": ("macro" in keys, "the macroscopic problem fits whole cells into a box"),
+    }
+    for key, (is_given, reason) in refusals.items() if unit_cell.lattice else ():
+        if is_given:
+            raise CaseError(key, f"does not go with an oblique cell, since {reason}. Give a rectangular cell.")
+    return unit_cell
 
 
 def _lengths(value: Any, key: str, scope: Scope) -> float | tuple[float, ...]:

@@ -53,14 +53,24 @@ class Space:
         if not self.steps:
             yield 1.0, self
 
+    def bare_blocks(self) -> Iterator[Block]:
+        """Those of the mesh, with Cartesian gradients, and with the time among their points at an instant."""
+        unit_cell = self.mesh.unit_cell
+        for block in self.mesh.blocks():
+            if unit_cell.lattice:
+                slopes = block.gradients.reshape(-1, self.dimension, *block.gradients.shape[1:])
+                block = replace(
+                    block, gradients=unit_cell.cartesian_gradients(slopes, 1).reshape(block.gradients.shape)
+                )
+            yield replace(block, points=[*block.points, *self._time]) if self._time else block
+
     def blocks(self, coefficients: Coefficients) -> Iterator[tuple[Block, Any, list[Any]]]:
         """For each block: itself, its form for the kernels, and the coefficients at its quadrature points.
 
         A scalar comes as an array, and a vector or a matrix as a flat list of them.
         """
         evaluators: dict[int, Callable[[Sequence[Reals]], list[Any]]] = {}
-        for block in self.mesh.blocks():
-            block = replace(block, points=[*block.points, *self._time]) if self._time else block
+        for block in self.bare_blocks():
             if block.material not in evaluators:
                 evaluators[block.material] = _grouped_evaluator(coefficients(block.material))
             cells = _kernels.Cells(

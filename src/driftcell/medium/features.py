@@ -45,7 +45,8 @@ class Features:
 
     def __init__(self, medium: Medium, drift: Callable[[Material], Vector]) -> None:
         """`drift` is the one that the scheme integrates."""
-        self.unit_cell, self._fluids, self._drift = medium.domain, medium.fluids, drift
+        self.unit_cell, self._fluids = medium.domain, medium.fluids
+        self._drift = lambda material: material.domain.along_edges(drift(material))
         terms = [medium.potential]
         for material in medium.fluids:
             terms += [*sum(material.diffusion, ()), *material.drift]
@@ -56,7 +57,7 @@ class Features:
         self._points = scattered_points(self.unit_cell, 2**11 if self.band_limited else 2**15)
         self.columns: list[Feature] = []
         for material in medium.fluids if self.axes else ():
-            found = self._of(material, drift(material), alone=len(medium.materials) == 1)
+            found = self._of(material, self._drift(material), alone=len(medium.materials) == 1)
             self.columns += {f.expression: f for f in found if f.expression.axes and 0 < f.scale < math.inf}.values()
         if self.columns:
             values = self(self.fractions(len(self._points)))
@@ -80,7 +81,8 @@ class Features:
         """The largest |v|L/A along an axis."""
         side = self.unit_cell.sides[axis]
         numbers = (
-            self._sample(self._drift(fluid)[axis] * side / fluid.diffusion[axis][axis]) for fluid in self._fluids
+            self._sample(self._drift(fluid)[axis] * side / fluid.diffusion_along_edges[axis][axis])
+            for fluid in self._fluids
         )
         return max(float(np.nan_to_num(np.abs(values)).max()) for values in numbers)
 
@@ -100,7 +102,7 @@ class Features:
 
     def _of(self, material: Material, drift: Vector, alone: bool) -> Iterator[Feature]:
         """A material that is not `alone` need not be positive outside its own region, so it is not inverted."""
-        A, V, length = material.diffusion, material.potential, self.unit_cell.length
+        A, V, length = material.diffusion_along_edges, material.potential, self.unit_cell.length
         potentials = self._sample(V)
         lowest, highest = np.fmin.reduce(potentials), np.fmax.reduce(potentials)
         weight, inverse = apply("exp", -(V - lowest)), apply("exp", V - highest)

@@ -138,7 +138,7 @@ def seam_jump(expression: Expression, scale: Expression, unit_cell: UnitCell) ->
             point = grid_points(grid, np.unravel_index([np.abs(gaps).argmax()], gaps.shape))[0]
             point[axis] = unit_cell.origin[axis]
             place = unit_cell.point_text(point)
-            return Break(f"jumps by {largest:.3g} across the cell's faces in y{axis + 1}, at {place}")
+            return Break(f"jumps by {largest:.3g} across the cell's faces {unit_cell.axis_text(axis)}, at {place}")
     return None
 
 

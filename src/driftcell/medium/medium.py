@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, apply, dot, entries, evaluate, total
 from driftcell.medium.unit_cell import UnitCell, scattered_points
 
@@ -33,8 +32,13 @@ class Material:
 
     @cached_property
     def diffusion_divergence(self) -> Vector:
-        sides = self.domain.sides
-        return tuple(total(derivative(a, j, sides[j]) for j, a in enumerate(row)) for row in self.diffusion)
+        return tuple(total(self.domain.gradient(a)[j] for j, a in enumerate(row)) for row in self.diffusion)
+
+    @cached_property
+    def diffusion_along_edges(self) -> Matrix:
+        """That of the cell's own coordinates."""
+        columns = zip(*map(self.domain.along_edges, self.diffusion), strict=True)
+        return tuple(map(self.domain.along_edges, columns))
 
     @cached_property
     def velocity(self) -> Vector:
@@ -46,7 +50,7 @@ class Material:
     @cached_property
     def full_drift(self) -> Vector:
         """The drift b of the nondivergence form, with the potential's part."""
-        force = [-derivative(self.potential, j, self.domain.sides[j]) for j in self.domain.space_axes]
+        force = [-slope for slope in self.domain.gradient(self.potential)]
         spurious = self.diffusion_divergence if self.divergence_form else [ZERO] * len(force)
         return tuple(
             b + div + dot(row, force) for b, div, row in zip(self.drift, spurious, self.diffusion, strict=True)

@@ -54,14 +54,16 @@ def refuse_tilt(medium: Medium) -> None:
     cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
     if periods := _periods([potential], unit_cell, unit_cell.space_axes):
         raise CaseError("potential", f"{cause} {_period_advice(periods, medium)} A tilt is written as a drift.")
-    if all(derivative(potential, axis, side) is ZERO for axis, side in enumerate(medium.unit_cell.sides)):
+    if all(slope is ZERO for slope in unit_cell.gradient(potential)):
         raise CaseError("potential", f"it {found.description}. Shift it, so that its steps lie inside the cell.")
-    forces = []
+    slopes = []
     for axis, side in enumerate(medium.unit_cell.sides):
         gaps = seam_gaps(potential, scale, unit_cell, axis)[0]
         if not np.ptp(gaps) <= 1e-4 * np.abs(gaps).max():
             raise CaseError("potential", f"{cause} Make it periodic, or leave it out and give the drift −A∇V instead.")
-        forces.append(float(f"{gaps.mean() / side:.7g}"))
+        slopes.append(gaps.mean() / side)
+    cartesian = medium.unit_cell.cartesian_gradients(np.array(slopes), 0)
+    forces = [float(f"{force:.7g}") if abs(force) > 1e-7 * np.abs(cartesian).max() else 0.0 for force in cartesian]
     terms = " ".join(f"{-force:+.7g}*y{axis + 1}" for axis, force in enumerate(forces) if force)
     drifts = {tuple(dot(row, [*map(constant, forces)]) for row in fluid.diffusion) for fluid in medium.fluids}
     drift = f"the diffusion times the force {_listed(forces)} to the drift"
@@ -84,14 +86,16 @@ def misfit_of_cell(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic
             gap, size = (0.0, 0.0) if _has_steps(entry, axis) else _gap(entry, unit_cell, axis)
             if gap > (0 if axis in periods else _NOTICEABLE * size) and not _hides_steps(entry, unit_cell, resolution):
                 text = (
-                    f"The {key} jumps by {gap:.3g} across the cell's faces in y{axis + 1}, although it has no step "
-                    f"inside the cell. {advice} If the jump is meant, write it with mod, where or another step."
+                    f"The {key} jumps by {gap:.3g} across the cell's faces {unit_cell.axis_text(axis)}, although it "
+                    f"has no step inside the cell. {advice} If the jump is meant, write it with mod, where or "
+                    "another step."
                 )
                 return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
     # Steps explain a jump, and half a wave may be meant. A side that has no simple ratio to the period is not.
     for axis, period in periods.items():
         if denominator(unit_cell.sides[axis] / period, _SIMPLE_RATIO, _NOTICEABLE) is None:
-            text = f"The formulas do not repeat from one of the cell's faces in y{axis + 1} to the other. {advice}"
+            across = unit_cell.axis_text(axis)
+            text = f"The formulas do not repeat from one of the cell's faces {across} to the other. {advice}"
             return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
     return []
 
@@ -183,7 +187,9 @@ def _periods(expressions: Sequence[Expression], unit_cell: UnitCell, axes: Itera
 
 
 def _period_advice(periods: Mapping[int, float], medium: Medium) -> str:
-    found = " and ".join(f"{length_text(period)} in y{axis + 1}" for axis, period in periods.items())
+    found = " and ".join(f"{length_text(length)} {medium.unit_cell.axis_text(k)}" for k, length in periods.items())
+    if medium.unit_cell.lattice:
+        return f"The formulas have the period {found}, which does not fit the lattice."
     if not medium.fluids[0].fills_cell:
         return f"The formulas have the period {found}, which does not fit the mesh."
     sides = (length_text(periods.get(axis, side)) for axis, side in enumerate(medium.unit_cell.sides))

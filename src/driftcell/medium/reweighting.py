@@ -16,7 +16,6 @@ import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import CaseError
-from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, dot, entries, evaluate, nodes, total
 from driftcell.medium.continuity import FINEST, find_break
 from driftcell.medium.medium import Material, Medium
@@ -63,7 +62,7 @@ def with_steady_potential(medium: Medium) -> Medium:
 
 def _as_drift(medium: Medium, kept: Expression, moved: Expression) -> Medium:
     """Its potential is the sum of the two."""
-    force = [-derivative(moved, axis, side) for axis, side in enumerate(medium.unit_cell.sides)]
+    force = [-slope for slope in medium.unit_cell.gradient(moved)]
 
     def pushed(material: Material) -> Material:
         drift = tuple(b + dot(row, force) for b, row in zip(material.drift, material.diffusion, strict=True))
@@ -82,7 +81,7 @@ def find_reweighting(medium: Medium, resolution: Sequence[int]) -> Reweighting |
     shape = np.broadcast_shapes(*(line.shape for line in grid))
     values = np.stack([np.broadcast_to(each, shape).ravel() for each in Evaluator(terms)(grid)], axis=1)
     with np.errstate(all="ignore"):
-        spans, tilt = np.ptp(values, axis=0), _tilt(medium)[axes] * np.take(unit_cell.sides, axes)
+        spans, tilt = np.ptp(values, axis=0), (unit_cell.directions @ _tilt(medium) * unit_cell.sides)[axes]
     if not (np.isfinite(tilt).all() and np.abs(tilt).max() > 1 and np.nansum(spans) > _LEAST_REMOVED):
         return None
 

@@ -80,8 +80,9 @@ def _shears(medium: Medium, axis: int) -> Vector:
     if axis not in medium.domain.space_axes:  # a wave in time disperses only by those in space
         axis = int(np.argmax(medium.unit_cell.sides))
     fluid, side = medium.fluids[0], medium.unit_cell.sides[axis]
-    roots = [apply("sqrt", row[i]) for i, row in enumerate(fluid.diffusion)]
-    return tuple(v * (side / math.tau) / (root * roots[axis]) for v, root in zip(fluid.velocity, roots, strict=True))
+    roots = [apply("sqrt", row[i]) for i, row in enumerate(fluid.diffusion_along_edges)]
+    velocity = fluid.domain.along_edges(fluid.velocity)
+    return tuple(v * (side / math.tau) / (root * roots[axis]) for v, root in zip(velocity, roots, strict=True))
 
 
 def _along(columns: Callable[[Reals], Reals], starts: Reals, axis: int, count: int, most: int) -> AxisSpectrum:

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.formulas.expression import Expression, nodes
+from driftcell.formulas.derivative import derivative
+from driftcell.formulas.expression import Expression, Vector, constant, coordinate, dot, nodes
 from driftcell.formulas.intervals import Bound, bounds
 
+Rows = tuple[tuple[float, ...], ...]
+
+_NO_COMPONENT = 1e-15  # round-off of an inverse, which would make a formula depend on one more axis
 _MOST_BOXES = 8192
 _MOST_BOUNDS = 4_000_000  # boxes times nodes
 _FOLLOWED = 64  # boxes, once there are too many to follow them all
@@ -20,10 +26,32 @@ _FOLLOWED = 64  # boxes, once there are too many to follow them all
 
 @dataclass(frozen=True)
 class UnitCell:
-    """The periodic cell."""
+    """The periodic cell, which is a box in the coordinates that meshes and expressions use.
+
+    On an oblique cell these measure lengths along its edges, and are not Cartesian. Vectors, matrices and gradients
+    are Cartesian everywhere, so only derivatives, and points on their way in or out, need converting.
+    """
 
     origin: tuple[float, ...]
     sides: tuple[float, ...]
+    lattice: Rows | None = None  # the vectors of an oblique cell, as the case gives them
+    backwards: tuple[int, ...] = ()  # the axes that run against their lattice vectors
+
+    @classmethod
+    def spanned_by(cls, vectors: Reals, may_reverse: bool) -> UnitCell:
+        """From independent rows. Boxes are split along their main diagonal, so the axes run to make that short."""
+        n, lengths = len(vectors), np.linalg.norm(vectors, axis=1)
+        if np.array_equal(vectors, np.diag(lengths)):
+            return cls((0.0,) * n, tuple(lengths.tolist()))
+        directions = vectors / lengths[:, None]
+
+        def badness(signs: tuple[int, ...]) -> tuple[float, bool]:
+            is_inside_out = np.linalg.det(directions) * math.prod(signs) < 0  # to a viewer
+            return round(float(np.linalg.norm(signs @ directions)), 9), bool(is_inside_out)
+
+        backwards = np.less(min(itertools.product((1, -1) if may_reverse else (1,), repeat=n), key=badness), 0)
+        origin, rows = np.where(backwards, -lengths, 0.0), tuple(map(tuple, vectors.tolist()))
+        return cls(tuple(origin.tolist()), tuple(lengths.tolist()), rows, tuple(np.flatnonzero(backwards).tolist()))
 
     @property
     def dimension(self) -> int:
@@ -37,13 +65,62 @@ class UnitCell:
     def length(self) -> float:
         return max(self.sides[axis] for axis in self.space_axes)
 
+    @cached_property
+    def directions(self) -> Reals:
+        """Row k is the Cartesian unit vector along axis k."""
+        directions = np.eye(self.dimension)
+        if self.lattice:
+            n = len(self.lattice)
+            directions[:n, :n] = self.lattice / np.linalg.norm(self.lattice, axis=1, keepdims=True)
+            directions[list(self.backwards)] *= -1
+        return directions
+
+    @cached_property
+    def duals(self) -> Reals:
+        """Column k is the Cartesian gradient of coordinate k."""
+        duals = np.linalg.inv(self.directions)
+        return np.where(np.abs(duals) > _NO_COMPONENT, duals, 0.0)
+
     def over(self, period: float | None) -> UnitCell:
         """With time as one more axis, if there is a period."""
-        return self if period is None else SpaceTime((*self.origin, 0.0), (*self.sides, period))
+        if period is None:
+            return self
+        return SpaceTime((*self.origin, 0.0), (*self.sides, period), self.lattice, self.backwards)
+
+    def to_cartesian(self, points: Reals) -> Reals:
+        return points @ self.directions if self.lattice else points
+
+    def from_cartesian(self, points: Reals) -> Reals:
+        return points @ self.duals if self.lattice else points
+
+    def cartesian_gradients(self, slopes: Reals, axis: int) -> Reals:
+        """From derivatives by the coordinates, which `axis` of the array lists."""
+        return np.moveaxis(np.tensordot(self.duals, slopes, (1, axis)), 0, axis) if self.lattice else slopes
+
+    def cartesian_coordinates(self) -> Vector:
+        return _combined(self.directions.T, [coordinate(axis) for axis in range(self.dimension)])
+
+    def gradient(self, expression: Expression) -> Vector:
+        """In space."""
+        return _combined(self.duals, [derivative(expression, k, self.sides[k]) for k in self.space_axes])
+
+    def along_edges(self, vector: Sequence[Expression]) -> Vector:
+        """The components of a Cartesian vector: the rates at which it changes the coordinates."""
+        return _combined(self.duals.T, vector)
+
+    def axis_text(self, axis: int) -> str:
+        return f"along lattice vector {axis + 1}" if self.lattice else f"in y{axis + 1}"
 
     def point_text(self, point: Sequence[float] | Reals) -> str:
+        point = self.to_cartesian(np.asarray(point))
         place = f"y = ({', '.join(f'{point[axis]:.6g}' for axis in self.space_axes)})"
         return place + "".join(f", t = {time:.6g}" for time in point[len(self.space_axes) :])
+
+
+def _combined(matrix: Reals, vector: Sequence[Expression]) -> Vector:
+    """The product, with as many rows of the matrix as the vector has entries."""
+    n = len(vector)
+    return tuple(dot([*map(constant, row[:n])], vector) for row in matrix[:n])
 
 
 class SpaceTime(UnitCell):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -83,8 +84,10 @@ class Modes(Vertices):
         return (wavenumbers + count // 2) % count - count // 2
 
     def derivatives_at(self, wavenumbers: Mapping[int, Indices]) -> dict[int, Complexes]:
-        """By axis, the symbol of the derivative."""
-        return {axis: 2j * math.pi / self.unit_cell.sides[axis] * k for axis, k in wavenumbers.items()}
+        """By Cartesian axis, the symbol of the derivative, unless that vanishes."""
+        symbols = {axis: 2j * math.pi / self.unit_cell.sides[axis] * k for axis, k in wavenumbers.items()}
+        terms = ([row[axis] * symbols[axis] for axis in symbols if row[axis]] for row in self.unit_cell.duals)
+        return {axis: reduce(np.add, parts) for axis, parts in enumerate(terms) if parts}
 
     def global_numbers(self, wavenumbers: Mapping[int, Indices]) -> Indices:
         """PETSc's numbers of modes that are held: by rank, and then as they lie there."""

@@ -33,7 +33,8 @@ class UniformGeometry(Geometry):
         return UniformMesh(self.unit_cell, self.resolution, comm)
 
     def identity_in_space(self) -> dict[str, Any]:
-        return {"cell": list(self.unit_cell.sides), "resolution": list(self.resolution)}
+        cell = [*map(list, self.unit_cell.lattice)] if self.unit_cell.lattice else list(self.unit_cell.sides)
+        return {"cell": cell, "resolution": list(self.resolution)}
 
     def finer(self) -> UniformGeometry:
         return type(self)(self.unit_cell, [2 * count for count in self.resolution])

@@ -53,6 +53,8 @@ class _File:
 class MeshFile(_File):
     """Simplices, or cells that can be split into them."""
 
+    oblique: UnitCell | None = None  # the cell that the case's lattice vectors span, wherever the mesh lies
+
 
 @dataclass(frozen=True)
 class ArrayFile:

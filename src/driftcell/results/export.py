@@ -22,6 +22,7 @@ from driftcell.results.result import Result, load
 from driftcell.simplicial.simplices import kuhn_simplices
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
+_CELL_ATTRIBUTES = ("origin", "sides", "resolution", "lattice", "edges")
 _BOXES = {2: "quad", 3: "hexahedron"}
 
 
@@ -40,7 +41,8 @@ def export(folder: Path, target: Path, chosen_format: str | None = None) -> Expo
     if name == "xdmf" and (":" in target.name or target.suffix == ".h5"):
         raise InputError(f"cannot write {target}: an XDMF file's name may neither hold a colon nor end in .h5.")
     if name != "npz" and fields.unit_cell.dimension == 4:
-        warnings.append(f"{target.name} holds the slice y4 = 0. A .npz file holds all four dimensions.")
+        part = "the face that the first three lattice vectors span" if fields.unit_cell.lattice else "the slice y4 = 0"
+        warnings.append(f"{target.name} holds {part}. A .npz file holds all four dimensions.")
     if name != "npz" and len(fields.times):
         warnings.append(f"{target.name} holds the means over the period. {SERIES_FILE} and a .npz file hold all times.")
     if not FORMATS[name].fields:
@@ -81,7 +83,7 @@ def _write_arrays(path: Path, result: Result) -> None:
         "format_version": NPZ_VERSION,
         "effective_diffusion": result.effective_diffusion,
         "effective_drift": result.effective_drift,
-        **{name: fields.attributes[name] for name in ("origin", "sides", "resolution")},
+        **{name: fields.attributes[name] for name in _CELL_ATTRIBUTES if name in fields.attributes},
         "points": stored["mesh/points"][:, :n],
         "cells": stored["mesh/cells"],
         "density": stored["fields/density"],

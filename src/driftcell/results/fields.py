@@ -8,6 +8,7 @@ import math
 import mmap  # noqa: F401  (NumPy would load it only to map a file, when memory may have run out)
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -157,7 +158,7 @@ class Fields:
             given = given.reshape(-1, n)
         if given.ndim != 2 or given.shape[1] != n or not np.isfinite(given).all():
             raise InputError(f"points must be finite and have the shape (m, {n}); these have {given.shape}.")
-        return self._locator(self._in_cell(given))
+        return self._locator(self._in_cell(self.unit_cell.from_cartesian(given)))
 
     def coefficient(self, at: Location, of: Callable[[Material], Expression]) -> Reals:
         """Each point's value in its own material, at the first of the `times`. NaN in solid."""
@@ -205,5 +206,19 @@ class Fields:
         return np.where(at.solid, 0, values * self.coefficient(at, lambda material: material.gamma))
 
 
+def cell_attributes(unit_cell: UnitCell) -> dict[str, Any]:
+    """In Cartesian terms. The points of a grid run from `origin` along the `edges`."""
+    attributes = {"origin": unit_cell.to_cartesian(np.array(unit_cell.origin)), "sides": unit_cell.sides}
+    if not unit_cell.lattice:
+        return attributes
+    return attributes | {"lattice": unit_cell.lattice, "edges": unit_cell.to_cartesian(np.diag(unit_cell.sides))}
+
+
 def stored_unit_cell(attributes: Mapping[str, Any]) -> UnitCell:
-    return UnitCell(tuple(map(float, attributes["origin"])), tuple(map(float, attributes["sides"])))
+    unit_cell = UnitCell(tuple(map(float, attributes["origin"])), tuple(map(float, attributes["sides"])))
+    if "lattice" not in attributes:
+        return unit_cell
+    vectors = np.array(attributes["lattice"])
+    backwards = np.flatnonzero((vectors * attributes["edges"]).sum(axis=1) < 0)
+    unit_cell = replace(unit_cell, lattice=tuple(map(tuple, vectors.tolist())), backwards=tuple(backwards.tolist()))
+    return replace(unit_cell, origin=tuple(unit_cell.from_cartesian(np.array(unit_cell.origin)).tolist()))

@@ -35,13 +35,14 @@ class Location(ABC):
 
     @abstractmethod
     def gradients(self, field: Reals) -> Reals:
-        """(m, axis, ...)."""
+        """(m, Cartesian axis, ...)."""
 
 
 @dataclass(frozen=True)
 class _InSimplices(Location):
     """A point that is in solid has the data of any cell."""
 
+    unit_cell: UnitCell
     solid: NDArray[np.bool_]
     cells: Indices
     corners: Indices  # (m, n + 1): rows of mesh/points
@@ -61,16 +62,16 @@ class _InSimplices(Location):
     def gradients(self, field: Reals) -> Reals:
         gradients = np.einsum("mai,ma...->mi...", hat_gradients(self.positions), field[self.corners])
         gradients[self.solid] = math.nan
-        return gradients
+        return self.unit_cell.cartesian_gradients(gradients, 1)
 
 
-Locator = Callable[[Reals], Location]  # for points inside the box
+Locator = Callable[[Reals], Location]  # for points inside the box of the cell's own coordinates
 
 
 def locator(unit_cell: UnitCell, resolution: Sequence[int], arrays: Mapping[str, NDArray[Any]]) -> Locator:
-    points, cells = arrays["mesh/points"], arrays["mesh/cells"]
+    points, cells = unit_cell.from_cartesian(arrays["mesh/points"][:, : unit_cell.dimension]), arrays["mesh/cells"]
     if cells.shape[1] == unit_cell.dimension + 1 and not _is_even_line(unit_cell, resolution, points, cells):
-        return _SimplexLocator(np.asarray(points[:, : unit_cell.dimension]), np.asarray(cells))
+        return _SimplexLocator(unit_cell, np.asarray(points), np.asarray(cells))
     return _GridLocator(unit_cell, resolution, points, cells)
 
 
@@ -85,16 +86,17 @@ def _is_even_line(unit_cell: UnitCell, resolution: Sequence[int], points: Reals,
 class _SimplexLocator:
     """For simplices in any order. Where there is none, there is solid."""
 
-    def __init__(self, points: Reals, cells: Indices) -> None:
+    def __init__(self, unit_cell: UnitCell, points: Reals, cells: Indices) -> None:
         from driftcell.simplicial.search import SimplexSearch
 
+        self._unit_cell = unit_cell
         self._points, self._cells, self._search = points, cells, SimplexSearch(points, cells)
 
     def __call__(self, points: Reals) -> Location:
         found, hats = self._search.find(points)
         cells = np.maximum(found, 0)
         corners = self._cells[cells]
-        return _InSimplices(found < 0, cells, corners, self._points[corners], hats)
+        return _InSimplices(self._unit_cell, found < 0, cells, corners, self._points[corners], hats)
 
 
 class _GridLocator:
@@ -104,7 +106,7 @@ class _GridLocator:
         self._unit_cell, self._resolution, self._points, self._cells = unit_cell, np.array(resolution), points, cells
         self._present: Indices | None = None
         if len(cells) < math.prod(resolution):
-            self._present = self._numbers(np.rint(self._in_cells(points[cells[:, 0], : unit_cell.dimension])))
+            self._present = self._numbers(np.rint(self._in_cells(points[cells[:, 0]])))
 
     def __call__(self, points: Reals) -> Location:
         n, scaled = self._unit_cell.dimension, self._in_cells(points)
@@ -120,7 +122,7 @@ class _GridLocator:
         path = np.pad(np.cumsum(1 << order, axis=1), ((0, 0), (1, 0)))
         corners = self._cells[cells[:, None], viewer_order(2**n, n)[path]]
         hats = -np.diff(offsets, axis=1, prepend=1, append=0)
-        return _InSimplices(solid, cells, corners, self._points[corners][..., :n], hats)
+        return _InSimplices(self._unit_cell, solid, cells, corners, self._points[corners], hats)
 
     def _in_cells(self, points: Reals) -> Reals:
         return (points - self._unit_cell.origin) / self._unit_cell.sides * self._resolution

@@ -85,6 +85,7 @@ class Report(_EveryReport, total=False):
     convergence: Convergence
     tolerance: float
     refine: int
+    lattice: Rows
     period: float
     steps: int
     ends: str

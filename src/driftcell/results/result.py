@@ -66,6 +66,7 @@ class Result:
     convergence: Convergence
     tolerance: float
     refine: int
+    lattice: list[list[float]]
     period: float
     steps: int
     ends: str

@@ -32,7 +32,7 @@ class SeriesLocation(Location):
     def gradients(self, field: Reals) -> Reals:
         coefficients, n = self._coefficients(field), self._unit_cell.dimension
         slopes = [self._sum(coefficients, differentiated=axis) for axis in range(n)]
-        return np.stack(slopes, axis=1).reshape(-1, n, *field.shape[1:])
+        return self._unit_cell.cartesian_gradients(np.stack(slopes, axis=1).reshape(-1, n, *field.shape[1:]), 1)
 
     def _coefficients(self, field: Reals) -> Complexes:
         """By axis and then component. The first axis has half of its modes, each counted for its mirror image too."""

@@ -114,7 +114,12 @@ def _has_divergence(material: Material, resolution: Sequence[int]) -> bool:
     """The two forms differ by the drift div A, which a jump gives too."""
     A, unit_cell = material.diffusion, material.domain
     points = scattered_points(unit_cell, 4096)
-    differentiated = [entry for row in A for j, entry in enumerate(row) if _depends_on(entry, j, points)]
+    differentiated = [
+        entry
+        for row in A
+        for j, entry in enumerate(row)
+        if any(_depends_on(entry, k, points) for k in np.flatnonzero(unit_cell.duals[j]))
+    ]
     if not differentiated:
         return False
     sizes = evaluate([row[i] for i, row in enumerate(A)], points) / unit_cell.sides[: len(A)]

@@ -50,7 +50,7 @@ class _Solve:
     def __init__(self, cell: CellProblem) -> None:
         assert isinstance(cell.vertices, Modes)
         self.cell, self.modes, self.n = cell, cell.vertices, cell.medium.unit_cell.dimension
-        self.axes = [axis for axis in self.modes.axes if axis < self.n]  # those of space
+        self.axes = [axis for axis in self.modes.derivatives if axis < self.n]  # of space, and Cartesian
         medium, material, n = cell.medium, cell.medium.fluids[0], self.n
         self.weight = w = medium.boltzmann_weight(cell.survey.least_potential)
         factors = [w * entry for entry in (*entries(material.diffusion), *material.velocity)]

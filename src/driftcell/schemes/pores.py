@@ -19,6 +19,8 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import reduced
 from driftcell.schemes.scheme import CellSolution
 
+_ACROSS = 1e-12  # of a side; a path with less along an axis runs across it, but for round-off
+
 
 @dataclass(frozen=True)
 class Pores:
@@ -121,9 +123,12 @@ def pores_of(
     open_porosity = porosity if len(volumes) == clusters.total else float(volumes.sum())
     passable = clusters.passable
     directions = np.eye(unit_cell.dimension)[passable]
-    if len(clusters.windings) < len(directions):
-        directions = np.linalg.qr((clusters.windings * unit_cell.sides).T)[0].T * passable
-    at_seam = ~passable & (clusters.touches is None and not passable.all() and joins_faces())
+    if len(clusters.windings) < (unit_cell.dimension if unit_cell.lattice else len(directions)):
+        paths = unit_cell.to_cartesian(clusters.windings * unit_cell.sides)
+        passable = (np.abs(paths) > _ACROSS * min(unit_cell.sides)).any(axis=0)
+        directions = np.linalg.qr(paths.T)[0].T * passable
+    is_box = clusters.touches is None and not unit_cell.lattice  # which could be given fixed ends
+    at_seam = ~passable & (is_box and not passable.all() and joins_faces())
     return Pores(porosity, open_porosity, clusters, directions, mean_diffusion, at_seam)
 
 

@@ -13,7 +13,6 @@ from mpi4py import MPI
 from driftcell import _kernels
 from driftcell.base.errors import CaseError
 from driftcell.fem.space import Coefficient, Space
-from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ZERO, Evaluator, Vector
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.validity import check_points
@@ -103,7 +102,7 @@ def _force_peclet(space: Space, medium: Medium, bottom: float, height: float) ->
     potential, steepest = medium.potential, 0.0
     if not potential.axes:
         return steepest
-    force = tuple(derivative(potential, axis, side) for axis, side in enumerate(medium.unit_cell.sides))
+    force = medium.unit_cell.gradient(potential)
     for block, _, (V, gradient) in space.blocks(lambda _: (potential, force)):
         # One over the width of the cells along each axis.
         slopes = np.abs(block.gradients).reshape(-1, len(force), *block.gradients.shape[1:]).max(axis=0)

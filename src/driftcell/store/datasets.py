@@ -13,6 +13,7 @@ from driftcell.base.arrays import Reals
 from driftcell.mesh.mesh import Unwrapped
 from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.ordering import Ordering
+from driftcell.results.fields import cell_attributes
 from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP, SLICE_GROUP, viewer_order
 from driftcell.schemes.problem import SolvedMesh
 from driftcell.schemes.scheme import Frames
@@ -24,8 +25,7 @@ def field_attributes(solved: SolvedMesh, method: str) -> dict[str, Any]:
     return {
         "format_version": FIELDS_VERSION,
         "method": method,
-        "origin": unit_cell.origin,
-        "sides": unit_cell.sides,
+        **cell_attributes(unit_cell),
         "resolution": solved.geometry.resolution,
         "vertices": solved.vertex_count,
         "residuals": [record.residual for record in solved.context.records],
@@ -65,7 +65,7 @@ def field_datasets(solved: SolvedMesh) -> dict[str, Dataset]:
     corners, materials = unwrapped.cells.shape[1], unwrapped.materials
     index_type = np.int32 if unwrapped.point_count < 2**31 else np.int64
     datasets = {
-        "mesh/points": Dataset(points, (width,), float, lambda: padded(unwrapped.points)),
+        "mesh/points": Dataset(points, (width,), float, lambda: padded(mesh.unit_cell.to_cartesian(unwrapped.points))),
         "mesh/cells": Dataset(
             cells, (corners,), index_type, lambda: unwrapped.cells.take(viewer_order(corners, n), axis=1)
         ),

@@ -31,6 +31,7 @@ def check(spec: Spec, comm: MPI.Comm, fields: bool = True) -> dict[str, Any]:
         "dimension": geometry.unit_cell.dimension,
         "form": problem.medium.form,
         "cell": list(geometry.unit_cell.sides),
+        **({"lattice": geometry.unit_cell.lattice} if geometry.unit_cell.lattice else {}),
         **({"period": spec.period} if spec.period else {}),
         "parameters": request_keys(problem)["case"].get("parameters", {}),
         "mesh": geometry.label,

@@ -122,6 +122,8 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
         "solver_options": dict(solved.context.settings),
         "seconds": seconds,
     }
+    if lattice := geometry.unit_cell.lattice:
+        report["lattice"] = [*map(list, lattice)]
     if problem.spec.period:
         report["period"] = problem.spec.period
     if geometry.steps:

@@ -97,7 +97,7 @@ def open_mesh_file(source: MeshFile, comm: MPI.Comm) -> FileGeometry:
     with together(comm):
         if comm.rank == 0:
             try:
-                whole = read_triangulation(source.path, source.is_solid, not source.fixed_ends)
+                whole = read_triangulation(source.path, source.is_solid, not source.fixed_ends, source.oblique)
             except (InputError, OSError) as error:
                 raise CaseError("mesh.file", f"{source.path}: {error}") from None
             summary = _summarise(source.path, whole, bool(source.is_solid))

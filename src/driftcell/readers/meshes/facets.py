@@ -88,11 +88,16 @@ def _check_box(points: Points, cells: Indices) -> None:
         for end, position in zip(
             ends, (unit_cell.origin[axis], unit_cell.origin[axis] + unit_cell.sides[axis]), strict=True
         ):
-            if not (end[cells].sum(axis=1) == n).any():
-                raise InputError(
-                    f"it is not a box with sides along the axes: it has no flat face at {AXES[axis]} = {position:.8g}. "
-                    "Mesh a rectangular cell. If solid covers a whole face, mesh it too and call it solid."
-                )
+            if (end[cells].sum(axis=1) == n).any():
+                continue
+            fault = (
+                f"it is not the cell that the lattice vectors span: it has no flat face at an end of vector "
+                f"{axis + 1}. Give the vectors along its edges."
+                if unit_cell.lattice
+                else f"it is not a box with sides along the axes: it has no flat face at {AXES[axis]} = "
+                f"{position:.8g}. Mesh a rectangular cell, or give the lattice vectors of an oblique one as its cell."
+            )
+            raise InputError(f"{fault} If solid covers a whole face, mesh it too and call it solid.")
 
 
 def _check_partners(points: Points, lone: Indices, on_faces: NDArray[np.bool_]) -> None:
@@ -104,16 +109,21 @@ def _check_partners(points: Points, lone: Indices, on_faces: NDArray[np.bool_]) 
     axis, facets = next(iter(unmatched.items()))
     codes = points.vertices.astype(np.int64) << n | points.shifts
     single = facets[~np.isin(codes[facets] ^ 1 << axis, codes)]
+    face = "face" if unit_cell.lattice else f"{AXES[axis]} face"
     example = (
-        f"the node at {points.text(single[0])} has no partner on the opposite {AXES[axis]} face"
+        f"the node at {points.text(single[0])} has no partner on the opposite {face}"
         if len(single)
         else f"the nodes round {points.text(facets[0])} have partners, but are joined into other cells there"
     )
     faces = "; ".join(
-        f"{AXES[k]} = {unit_cell.origin[k]:.8g} and {AXES[k]} = {unit_cell.origin[k] + unit_cell.sides[k]:.8g}"
+        f"those at the ends of lattice vector {k + 1}"
+        if unit_cell.lattice
+        else f"{AXES[k]} = {unit_cell.origin[k]:.8g} and {AXES[k]} = {unit_cell.origin[k] + unit_cell.sides[k]:.8g}"
         for k in unmatched
     )
-    shift = ", ".join(f"{unit_cell.sides[k] if k == axis else 0:.8g}" for k in range(3))
+    shift = ", ".join(
+        f"{step + 0:.8g}" for step in np.pad(unit_cell.sides[axis] * unit_cell.directions[axis], (0, 3 - n))
+    )
     raise InputError(
         f"it is not periodic, since opposite faces do not match: {faces}. For example, {example}. "
         f"To make Gmsh match them, give each pair a line like `Periodic {'Surface' if n == 3 else 'Curve'} "

@@ -48,10 +48,11 @@ class Points:
 
     def text(self, corners: Indices) -> str:
         """The centre of some points, in the file's coordinates."""
-        return _position_text(self.unit_cell.origin + self.offsets[corners].reshape(-1, len(self.unit)).mean(axis=0))
+        centre = self.unit_cell.origin + self.offsets[corners].reshape(-1, len(self.unit)).mean(axis=0)
+        return _position_text(self.unit_cell.to_cartesian(centre))
 
 
-def box_points(contents: Contents, periodic: bool) -> tuple[Points, list[Cells]]:
+def box_points(contents: Contents, periodic: bool, oblique: UnitCell | None) -> tuple[Points, list[Cells]]:
     """The points, and the cells in terms of them. Adds to the diagnostics of `contents`.
 
     Points are numbered by position. So opposite faces order their corners alike, whatever the file's numbers.
@@ -62,6 +63,10 @@ def box_points(contents: Contents, periodic: bool) -> tuple[Points, list[Cells]]
     number = np.cumsum(used) - 1
     blocks = [replace(cells, corners=number[cells.corners]) for cells in contents.cells]
     nodes = _own_coordinates(contents.nodes[used], n, contents.diagnostics)
+    axes = oblique or UnitCell((0.0,) * n, (1.0,) * n)
+    if axes.dimension != n:
+        raise InputError(f"it is {n}D, but the cell has {axes.dimension} lattice vectors.")
+    nodes = axes.from_cartesian(nodes)
     unit, shortest = _cell_sizes(nodes, blocks)
 
     tolerance = _PARTNER_TOLERANCE * shortest[:, None] * unit
@@ -75,10 +80,11 @@ def box_points(contents: Contents, periodic: bool) -> tuple[Points, list[Cells]]
     _, first, point_of_node = np.unique(vertices * np.int64(2**n) + shifts, return_index=True, return_inverse=True)
     if len(first) < len(nodes):
         again = np.setdiff1d(np.arange(len(nodes)), first)
+        place = _position_text(axes.to_cartesian(nodes[again[0]]))
         contents.diagnostics.append(
             Diagnostic(
                 Code.MESH_REPAIRED,
-                f"The mesh repeats {len(again)} of its nodes, such as the one at {_position_text(nodes[again[0]])}. "
+                f"The mesh repeats {len(again)} of its nodes, such as the one at {place}. "
                 "They were merged, so the cells on either side are in contact.",
             )
         )
@@ -88,7 +94,7 @@ def box_points(contents: Contents, periodic: bool) -> tuple[Points, list[Cells]]
     # Rounded, so that noise does not shuffle the rows of a grid.
     order = np.lexsort([shifts, vertices, *np.rint(offsets / (end - origin) * 2**22).T])
     point_of_node = np.argsort(order)[point_of_node]
-    unit_cell = UnitCell(tuple(origin.tolist()), tuple((end - origin).tolist()))
+    unit_cell = replace(axes, origin=tuple(origin.tolist()), sides=tuple((end - origin).tolist()))
     points = Points(
         unit_cell, unit, offsets[order], without_gaps(vertices[order]), shifts[order].astype(np.int8), periodic
     )

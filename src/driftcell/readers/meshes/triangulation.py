@@ -13,6 +13,7 @@ import numpy as np
 from driftcell.base.arrays import Indices
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
+from driftcell.medium.unit_cell import UnitCell
 from driftcell.readers.meshes.contents import Cells
 from driftcell.readers.meshes.facets import facet_corners, facet_points, pair_facets
 from driftcell.readers.meshes.formats import read_contents
@@ -72,19 +73,23 @@ class Triangulation:
         # This text is in the fingerprints and the checkpoint names of stored runs.
         origin, sides = self.points.unit_cell.origin, self.points.unit_cell.sides
         digest = hashlib.sha256(f"Box(origin={origin!r}, sides={sides!r})".encode())
+        if self.points.unit_cell.lattice:
+            digest.update(repr(self.points.unit_cell.lattice).encode())
         for array in (self.points.offsets, self.cells, self.materials):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
 
-def read_triangulation(path: Path, is_solid: Mapping[str, bool], periodic: bool) -> Triangulation:
-    """`is_solid` has the keys of the case's materials, if it has any."""
+def read_triangulation(
+    path: Path, is_solid: Mapping[str, bool], periodic: bool, oblique: UnitCell | None = None
+) -> Triangulation:
+    """`is_solid` has the keys of the case's materials, if it has any. `oblique` gives the directions of the axes."""
     contents = read_contents(path)
     if is_solid and contents.lost_labels:
         raise InputError(contents.lost_labels)
     diagnostics = contents.diagnostics
     diagnostics += contents.label_warnings if is_solid else []
-    points, blocks = box_points(contents, periodic)
+    points, blocks = box_points(contents, periodic, oblique)
     originals, blocks = _without_repeats(blocks, contents.cell_count)
     if repeats := len(originals) - sum(len(cells.numbers) for cells in blocks):
         diagnostics.append(

@@ -70,6 +70,8 @@ def draw_field(axes: Axes, section: Section, values: Reals, scale: Scale, title:
         aspect="auto",
         interpolation="nearest",
     )
+    if section.outline is not None:
+        axes.plot(*section.outline.T, color="black", linewidth=1, linestyle="--", zorder=3)
     axes.set(ylabel=f"$y_{section.axes[1] + 1}$", facecolor=_SOLID_COLOUR, xlim=(left, right), ylim=(bottom, top))
     axes.set_box_aspect(np.clip((top - bottom) / (right - left), 1 / _MOST_UNEQUAL, _MOST_UNEQUAL))
     axes.locator_params(axis="x", nbins=4 if top - bottom < 2 * (right - left) else 1)

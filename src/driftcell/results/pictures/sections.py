@@ -12,6 +12,7 @@ from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import total
 from driftcell.results.fields import Fields
 from driftcell.results.location import Location
+from driftcell.simplicial.simplices import box_corners
 
 _AXES: dict[int, list[tuple[int, ...]]] = {
     1: [(0,)],
@@ -29,6 +30,7 @@ class Section:
     extent: tuple[float, ...]  # low and high, along each of `axes`
     held: dict[int, float]  # the other coordinates
     location: Location
+    outline: Reals | None = None  # of an oblique cell in the plane
     time: float | None = None  # of the fields that are shown on it
 
     def values(self, field: Reals) -> Reals:
@@ -42,16 +44,20 @@ def sections(fields: Fields, through: Sequence[float]) -> list[Section]:
 
 
 def _section(fields: Fields, axes: tuple[int, ...], through: Sequence[float]) -> Section:
+    """On an oblique cell it covers the box round it, over which the fields repeat."""
     unit_cell, ticks = fields.unit_cell, []
+    corners = unit_cell.to_cartesian(unit_cell.origin + box_corners(unit_cell.dimension) * unit_cell.sides)
+    low, high = corners.min(axis=0), corners.max(axis=0)
     for axis in axes:
         wanted, cells = _SAMPLES[unit_cell.dimension], int(fields.attributes["resolution"][axis])
         count = min(cells * math.ceil(wanted / cells), 4 * wanted)  # whole pixels to a voxel keep its edges even
-        ticks.append(unit_cell.origin[axis] + (np.arange(count) + 0.5) / count * unit_cell.sides[axis])
+        ticks.append(low[axis] + (np.arange(count) + 0.5) / count * (high - low)[axis])
     points = np.tile(np.array(through, float), (math.prod(map(len, ticks)), 1))
     points[:, axes] = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, len(axes))
-    extent = tuple(unit_cell.origin[axis] + end * unit_cell.sides[axis] for axis in axes for end in (0, 1))
+    extent = tuple(end[axis] for axis in axes for end in (low, high))
     held = {axis: value for axis, value in enumerate(through) if axis not in axes}
-    return Section(axes, ticks, extent, held, fields.locate(points))
+    outline = corners[[0, 1, 3, 2, 0]] if unit_cell.lattice and unit_cell.dimension == 2 else None
+    return Section(axes, ticks, extent, held, fields.locate(points), outline)
 
 
 def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:

@@ -82,7 +82,7 @@ def _least_drift(result: Result) -> float:
 def _point(unit_cell: UnitCell, through: Sequence[str] | None) -> list[float]:
     n = unit_cell.dimension
     if through is None:
-        return [start + side / 2 for start, side in zip(unit_cell.origin, unit_cell.sides, strict=True)]
+        return list(unit_cell.to_cartesian(unit_cell.origin + np.divide(unit_cell.sides, 2)))
     if n < 3:
         raise InputError(f"--through: a {n}D cell is drawn whole, and has no slices.")
     if len(through) != n:

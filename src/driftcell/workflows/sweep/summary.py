@@ -33,6 +33,7 @@ _KEYS = (
     "method",
     "basis",
     "cell",
+    "lattice",
     "period",
     "steps",
     "resolution",
