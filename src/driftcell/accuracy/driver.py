@@ -14,6 +14,7 @@ from driftcell.accuracy.fourier_search import FourierSearch, may_take_fourier
 from driftcell.accuracy.sampler import Sample
 from driftcell.accuracy.tolerance import Refinement, refine
 from driftcell.accuracy.truncation import estimate_truncation
+from driftcell.accuracy.unresolved import better_fitted
 from driftcell.base.diagnostics import ABOUT_THE_MESH, Code, Diagnostic
 from driftcell.base.errors import InputError, SolveError
 from driftcell.linalg.observer import Observer
@@ -21,6 +22,7 @@ from driftcell.schemes.problem import Problem, SolvedMesh
 
 _DOUBTFUL = 0.1  # an estimate that deserves a warning
 _SETTLED = 0.01  # and one that overrules what a single mesh made us fear
+_FIT = "The formulas jump inside the cells of the mesh. Set mesh.fit: true, so that the mesh follows the jumps."
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ def _to_tolerance(
     problem: Problem, observer: Observer, tolerance: float, seconds: float | None
 ) -> tuple[Refinement, list[Diagnostic]]:
     """In the Fourier basis if that suits the case. Otherwise with P1 elements, and a note if it was tried."""
+    problem = better_fitted(problem) or problem
     if not may_take_fourier(problem):
         return refine(problem, observer, tolerance, seconds), []
     started, search = time.monotonic(), FourierSearch(problem, observer, tolerance, seconds)
@@ -97,12 +100,14 @@ def _on_own_mesh(problem: Problem, observer: Observer, estimate: bool) -> Answer
         return Answer(solved, replace(limit, error=bracket.error_estimate), bracket=bracket)
     found = (estimate_truncation if solved.solution.spectrum else estimate_error)(problem, solved, observer)
     observer.mesh_built(solved.geometry, solved.vertices)
-    remarks = []
+    remarks, cure = [], f" {_FIT}" * found.needs_fit
     if found.error is None:
-        remarks.append(Diagnostic(Code.NO_ESTIMATE, f"There is no error estimate: {found.obstacle}."))
+        remarks.append(Diagnostic(Code.NO_ESTIMATE, f"There is no error estimate: {found.obstacle}.{cure}"))
     elif found.error > _DOUBTFUL:
-        text = f"The error may be as large as {100 * found.error:.0f} %. Use a finer mesh."
+        text = f"The error may be as large as {100 * found.error:.0f} %.{cure or ' Use a finer mesh.'}"
         remarks.append(Diagnostic(Code.LARGE_ERROR, text))
+    elif found.needs_fit:
+        remarks.append(Diagnostic(Code.CUT_JUMPS, _FIT))
     if found.error is not None and found.drift_error is None:
         text = "There is no error estimate for the drift: its values on other meshes do not settle. Use a finer mesh."
         remarks.append(Diagnostic(Code.NO_ESTIMATE, text))

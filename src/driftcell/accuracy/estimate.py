@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from driftcell.accuracy.sampler import Sample, Sampler, aside
 from driftcell.accuracy.trend import Trend, distance, error_at_order
+from driftcell.accuracy.unresolved import Unresolved
 from driftcell.linalg.observer import Observer
 from driftcell.mesh.mesh import Geometry
 from driftcell.schemes.problem import Problem, SolvedMesh
@@ -28,6 +29,7 @@ class Estimate:
     order: float | None = None
     drift_error: float | None = None  # absolute
     samples: Sequence[Sample] = field(default_factory=list)
+    needs_fit: bool = False  # the mesh cuts or misses jumps that a fitted one would follow
 
 
 def estimate_error(problem: Problem, solved: SolvedMesh, observer: Observer) -> Estimate:
@@ -37,7 +39,11 @@ def estimate_error(problem: Problem, solved: SolvedMesh, observer: Observer) -> 
     if solved.is_sealed:
         return Estimate(0.0, drift_error=0.0)
     observer.step("estimating the error")
-    return _Estimator(problem, solved, observer).run()
+    estimator = _Estimator(problem, solved, observer)
+    found, fitted = estimator.run(), problem.fitted()
+    return replace(
+        found, needs_fit=bool(fitted and Unresolved(fitted).follows_more_than(estimator.unresolved, solved.geometry))
+    )
 
 
 def relative(error: float, size: float, uncertainty: float) -> float | None:
@@ -70,13 +76,13 @@ class _Estimator:
 
     def __init__(self, problem: Problem, solved: SolvedMesh, observer: Observer) -> None:
         self._sampler = Sampler(aside(problem), observer)
-        self._family, self._unresolved = self._sampler.family, self._sampler.unresolved
+        self._family, self.unresolved = self._sampler.family, self._sampler.unresolved
         self._own, n = self._sampler.keep(solved), solved.space.dimension
         self._cheap = _CHEAP[n] // problem.scheme.effort(n, solved.survey)  # in vertices
 
     def run(self) -> Estimate:
         own = self._own
-        if self._unresolved.is_homogeneous:
+        if self.unresolved.is_homogeneous:
             return Estimate(own.solver_error, drift_error=0.0, samples=[own])
         chain = self._first_chain()
         trend = self._trend(chain)
@@ -89,9 +95,9 @@ class _Estimator:
                 chain, trend = closer, other
 
         samples = self._sampler.samples[::-1]
-        error = relative(
-            _MARGIN * distance(own.diffusion, chain[0].diffusion) + trend.error, chain[0].size, trend.error
-        )
+        best = chain[0]
+        apart = distance(own.diffusion, best.diffusion) + best.size * abs(own.porosity / best.porosity - 1)
+        error = relative(_MARGIN * apart + trend.error, best.size, trend.error)
         if error is None:
             return Estimate(None, self._obstacle(chain), trend.order, samples=samples)
         return Estimate(error, None, trend.order, if_finite(drift_error(self._sampler, own, chain, trend)), samples)
@@ -103,12 +109,12 @@ class _Estimator:
         return bool(self._own.geometry.steps) and self._sampler.drift_trend(chain).error == math.inf
 
     def _needs_more(self, finest: Sample, trend: Trend) -> bool:
-        if self._unresolved.beyond_sampling(finest.size) > _USELESS:
+        if self.unresolved.beyond_sampling(finest.size) > _USELESS:
             return False
         if not trend.steady or trend.error > _VAGUE * finest.size:
             return True
         # Across layers a far finer mesh costs little, and is sharper than any bound on what was missed.
-        missed = self._unresolved.missed(finest.geometry, finest.size) * finest.size
+        missed = self.unresolved.missed(finest.geometry, finest.size) * finest.size
         seen = max(trend.error - missed, 2 * distance(self._own.diffusion, finest.diffusion))
         return len(self._family.axes) == 1 and missed > max(seen, _SHARP_ENOUGH * finest.size)
 
@@ -135,12 +141,12 @@ class _Estimator:
 
     def _obstacle(self, chain: Sequence[Sample]) -> str:
         advice = f"Raise {self._family.key}"
-        if self._unresolved.beyond_sampling(chain[0].size) > _VAGUE:
+        if self.unresolved.beyond_sampling(chain[0].size) > _VAGUE:
             return "the coefficients have a feature so narrow that the mesh does not see it"
         if len(chain) < 2 and self._sampler.failed:
             return f"the problem could not be solved on {self._sampler.failed.label}, to compare with. {advice}"
         if len(chain) < 2:
             return f"there is no coarser mesh to compare with. {advice}" + " to 1 or 2" * self._family.has_interfaces
-        if self._unresolved.missed(chain[0].geometry, chain[0].size) > 2 * _VAGUE:
+        if self.unresolved.missed(chain[0].geometry, chain[0].size) > 2 * _VAGUE:
             return f"the coefficients have detail that is finer than the mesh, so the result may be far off. {advice}"
         return f"the values on other meshes do not settle, so the result may be far off. {advice}"

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from driftcell.accuracy.estimate import drift_error, if_finite, relative
-from driftcell.accuracy.sampler import Sample, Sampler
+from driftcell.accuracy.sampler import Sample, Sampler, porosity_error
 from driftcell.accuracy.trend import distance, error_at_order, heading, observed_order
 from driftcell.base.arrays import Reals
 from driftcell.medium.medium import Medium
@@ -68,7 +68,7 @@ def reference_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     diffusion = _combined(weights, values)
     error = None if best.error is None else best.error + distance(diffusion, best.diffusion) / first.size
     # At corners there is no other rule, and four meshes are all that a study usually has.
-    at_corners = sampler.unresolved.may_have_corners and not sampler.family.cuts(first.geometry)
+    at_corners = sampler.unresolved.may_have_corners and sampler.family.is_regular(first.geometry)
     if error is not None and at_corners and (earlier := _at_observed_order(samples[1:])) is not None:
         pair, spacings = [diffusion, _combined(earlier, values[1:])], [first.spacing, samples[1].spacing]
         change = _ONE_CHANGE * error_at_order(pair, spacings, min(1.0, best.order or 1.0)) / first.size
@@ -101,7 +101,7 @@ def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Lim
     Its value changes by as much as the coarser meshes fail to predict the next, so that change judges it.
     """
     unresolved, first = sampler.unresolved, samples[0]
-    if len(samples) < 4 or sampler.family.cuts(first.geometry) or (order := _steady_order(samples)) is None:
+    if len(samples) < 4 or not sampler.family.is_regular(first.geometry) or (order := _steady_order(samples)) is None:
         return
     corners = unresolved.may_have_corners
     rules: list[_Rule] = [_at_observed_order]
@@ -119,7 +119,7 @@ def _extrapolations(sampler: Sampler, samples: Sequence[Sample]) -> Iterator[Lim
         noise = float(np.abs(weights[0]).sum()) * max(sample.solver_error for sample in samples[: len(weights[0])])
         missed = unresolved.missed(first.geometry, first.size)
         slowest = min(1.0, order) if corners else 1.0
-        error = _remaining(values, spacings, slowest) + first.size * (noise + 2 * missed)
+        error = _remaining(values, spacings, slowest) + first.size * (noise + 2 * missed + porosity_error(samples[:3]))
         error_of_drift = _remaining(drifts, spacings, slowest) + (noise + 2 * missed) * math.hypot(*drifts[0])
         error_of_drift += sampler.hidden_drift(first) if first.geometry.steps else 0.0
         yield Limit(values[0], drifts[0], relative(error, first.size, error), order, True, error_of_drift, noise)

@@ -46,8 +46,9 @@ def may_take_fourier(problem: Problem) -> bool:
         return True
     is_free = problem.spec.basis == "auto" and not (problem.matrix_options or "dm_view" in problem.options.given)
     is_regular = problem.choice.method == "regular" and not problem.choice.diagnostics
-    has_switches = problem.geometry.steps and problem.geometry.steps.switches
-    return is_free and is_regular and isinstance(problem.geometry, UniformGeometry) and not has_switches
+    geometry = problem.geometry
+    has_jumps = geometry.is_fitted or (geometry.steps and geometry.steps.switches)
+    return is_free and is_regular and isinstance(geometry, UniformGeometry) and not has_jumps
 
 
 class FourierSearch:

@@ -6,7 +6,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from driftcell.accuracy.trend import Trend, distance, find_trend
+import numpy as np
+
+from driftcell.accuracy.trend import Trend, distance, error_at_order, find_trend
 from driftcell.accuracy.unresolved import Unresolved, bottleneck_error
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError, SolveError
@@ -19,6 +21,7 @@ from driftcell.schemes.problem import Problem, SolvedMesh
 from driftcell.schemes.scheme import Spectrum
 
 LEAST_ERROR = 1e-13  # no relative error is claimed to be smaller
+_POROSITY_SAFETY = 1.5  # its order is 2, also at corners
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Sample:
     measure_residual: float  # relative; the solver's error in the drift is in proportion to it
     bottleneck_error: float = 0.0  # relative; it counts where the order cannot be observed
     spectrum: Spectrum | None = None  # in the Fourier basis
+    porosity: float = 1.0  # of a fitted mesh, in which it has an error too
 
     @property
     def size(self) -> float:
@@ -83,8 +87,17 @@ class Sampler:
         irregular = self.unresolved.may_have_corners and (family.has_interfaces or family.cuts(geometry))
         bottleneck = bottleneck_error(self.problem, solved) if irregular and not self.problem.scan else 0.0
         residual, spacing = solved.context.records[0].residual, family.spacing(geometry)
+        porosity = solved.pores.porosity if solved.pores and geometry.is_fitted else 1.0
         sample = Sample(
-            geometry, spacing, diffusion, drift, _solver_error(solved), residual, bottleneck, solution.spectrum
+            geometry,
+            spacing,
+            diffusion,
+            drift,
+            _solver_error(solved),
+            residual,
+            bottleneck,
+            solution.spectrum,
+            porosity,
         )
         self._samples[spacing] = sample
         return sample
@@ -97,7 +110,9 @@ class Sampler:
         noise = size * max(sample.solver_error for sample in chain)
         values, spacings = [sample.diffusion for sample in chain], [sample.spacing for sample in chain]
         trend = find_trend(values, spacings, noise, unresolved.may_have_corners, scatter)
-        missed = unresolved.missed(chain[0].geometry, size)
+        missed = unresolved.missed(chain[0].geometry, size) + porosity_error(chain)
+        if missed == math.inf:
+            return Trend(math.inf)
         if cut or len(chain) < 3:
             missed += chain[0].bottleneck_error
         return replace(trend, error=trend.error + size * (missed + chain[0].solver_error))
@@ -117,6 +132,13 @@ class Sampler:
     def hidden_drift(self, sample: Sample) -> float:
         """The error of the drift that no other mesh shows: from what they all miss, and from round-off."""
         return sample.speed * (self.unresolved.missed(sample.geometry, sample.size) + LEAST_ERROR)
+
+
+def porosity_error(chain: Sequence[Sample]) -> float:
+    """Of the first, and relative. It is added to the error of Ā, so that the estimate covers the conductivity too."""
+    porosities = [np.array(link.porosity) for link in chain]
+    remaining = _POROSITY_SAFETY * error_at_order(porosities, [link.spacing for link in chain], 2)
+    return remaining / chain[0].porosity
 
 
 def _solver_error(solved: SolvedMesh) -> float:

@@ -17,6 +17,7 @@ from driftcell.base.errors import SolveError
 from driftcell.base.memory import size_text
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
+from driftcell.mesh.fitted.mesh import NoPores
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.memory import available_memory
 from driftcell.schemes.problem import Problem, SolvedMesh
@@ -32,7 +33,7 @@ _PATIENCE = 5  # meshes that do not improve on the best, once that is near round
 _NEAR_ROUND_OFF = 1e-8
 _HOPED_ORDER = 10.0  # of an extrapolation through five meshes
 _HOPED_AT_CORNERS = (0.7, 4.0)  # the least and the greatest
-_ORDER_OF_BOUNDS = 2.0  # at best, for the gap between them
+_PLAIN_ORDER = 2.0  # at best, for the gap between two bounds and for values that are not extrapolated
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class _Search:
                     raise
                 shortfall = f"memory ran out on the next mesh, {geometry.label}"
                 break
-            except SolveError as error:
+            except (SolveError, NoPores) as error:
                 failures += self._family.spacing(geometry) <= self._family.spacing(problem.geometry)
                 if failures < _MOST_FAILURES and _simplices(geometry) < _LARGEST_FAILED and self._time_left() > 0:
                     continue
@@ -124,7 +125,7 @@ class _Search:
         self._sampler.keep(self._solved)
         if self._bracket:
             limit = Limit(self._samples[0].diffusion, self._samples[0].drift, self._bracket.error_estimate)
-        elif self._solved.is_sealed:
+        elif self._solved.is_sealed and not (geometry.is_fitted and len(self._samples) < 3):
             limit = Limit(self._samples[0].diffusion, self._samples[0].drift, 0.0, drift_error=0.0)
         else:
             limit = best_limit(self._sampler, self._samples)
@@ -195,8 +196,8 @@ class _Search:
             floor = min(error, unresolved.cutting_noise(geometry, size) / 4)
             return max(floor / self._tolerance, math.sqrt(error / self._tolerance))
         hoped = _HOPED_ORDER
-        if self._bracket:
-            hoped = _ORDER_OF_BOUNDS
+        if self._bracket or (geometry.is_fitted and not self._family.is_regular(geometry)):
+            hoped = _PLAIN_ORDER
         elif unresolved.may_have_corners:
             # Extrapolation removes one term of the error, and the next has twice its order.
             hoped = float(np.clip(2 * (limit.order or 2.0), *_HOPED_AT_CORNERS))

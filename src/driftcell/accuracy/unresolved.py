@@ -16,6 +16,7 @@ from driftcell.medium.medium import Medium
 from driftcell.medium.switches import off_switches
 from driftcell.mesh.cut_cells import worst_defects
 from driftcell.mesh.family import family_of
+from driftcell.mesh.fitted.geometry import FittedGeometry
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import reduced, together
 from driftcell.schemes.problem import Problem, SolvedMesh
@@ -24,6 +25,7 @@ _MILD_CONTRAST = 8  # below it no corner brings the order far below 1
 _HOT = 25  # times the mean density of energy; the steps in a curved surface stay below it
 _LOWEST_ORDER = 0.125  # at a contrast of 100; beyond it the values do not settle at all
 _INSTANTS = 4  # of a period, at which bottlenecks are looked for
+_NO_BOUND = 1e30
 _BATCH = 2**11  # points
 _ROUGH = 0.02  # a wave of three cells or fewer exceeds it
 _NARROW_FEATURE_VOLUME = 3 / 2**15  # more would hardly have escaped the sample
@@ -33,38 +35,55 @@ class Unresolved:
     """All methods are collective, and give all ranks the same answer. Effects are relative to Ā."""
 
     def __init__(self, problem: Problem) -> None:
-        self._comm = problem.comm
+        self._comm, own = problem.comm, problem.geometry
         with together(self._comm):
             self.features = Features(problem.solved_medium, problem.scheme.drift)
             axes = problem.solved_medium.axes
-            idle = set(range(problem.geometry.unit_cell.dimension)) - axes
+            idle = set(range(own.unit_cell.dimension)) - axes
             jumps = find_jumps(self.features)
-            if steps := problem.geometry.steps:
+            if isinstance(own, FittedGeometry):
+                jumps = jumps.where(
+                    ~own.follows(jumps.points[:, : own.unit_cell.dimension]) | (jumps.axes == own.unit_cell.dimension)
+                )
+            if steps := own.steps:
                 jumps = off_switches(jumps, steps.switches, steps.period)
             found = jumps, max(map(self.features.peclet, idle), default=0.0)
         self._jumps, idle_peclet = self._comm.bcast(found)
-        self.family = family_of(problem.geometry, axes, self._jumps, idle_peclet)
-        self._space_axes = set(self.features.axes).intersection(self.features.unit_cell.space_axes)
+        self.family = family_of(own, axes, self._jumps, idle_peclet)
+        self._space_axes = (set(self.features.axes) | problem.medium.solid.axes).intersection(own.unit_cell.space_axes)
         self._roughness: dict[tuple[int, ...], Reals] = {}
 
     @property
     def is_homogeneous(self) -> bool:
         """Then every mesh is exact."""
-        return not (self.family.has_interfaces or self.features.axes)
+        return not (self.family.has_interfaces or self.family.own.has_holes or self.features.axes)
 
     @property
     def may_have_corners(self) -> bool:
         """At a corner between materials the gradient is singular, and the order can be anything above 0."""
-        return self.family.has_interfaces or (len(self._jumps) > 0 and len(self._space_axes) > 1)
+        own = self.family.own
+        may_cross = len(self._jumps) > 0 or (isinstance(own, FittedGeometry) and len(own.interfaces.level_sets) > 1)
+        return self.family.has_interfaces or (may_cross and len(self._space_axes) > 1)
 
     def missed(self, geometry: Geometry, size: float) -> float:
         """The possible effect, on an Ā of norm `size`, of cut jumps and of what is finer than the cells."""
+        unseen = geometry.unseen(self._comm) if isinstance(geometry, FittedGeometry) else None
+        if unseen and unseen.is_solid:
+            return math.inf
         if not self.features.columns:
             return 0.0
         if (key := geometry.counts) not in self._roughness:
             self._roughness[key] = self._measure_roughness(geometry)
         defects = np.maximum(self._roughness[key], self.family.defects(geometry))
+        defects += (
+            np.nan_to_num(unseen.volume * self.features.spans(), nan=_NO_BOUND, posinf=_NO_BOUND) if unseen else 0.0
+        )
         return float(self._comm.bcast(self.features.effect(defects + self._narrow_features, size)))
+
+    def follows_more_than(self, plain: Unresolved, grid: Geometry) -> bool:
+        """Whether these fitted meshes follow jumps that `grid`, of the `plain` family, cuts or does not see."""
+        cuts_more = plain.family.cuts(grid) and len(self.family.jumps or ()) < len(plain.family.jumps or ())
+        return cuts_more or self.beyond_sampling(1.0) < plain.beyond_sampling(1.0)
 
     def cutting_noise(self, geometry: Geometry, size: float) -> float:
         """The most that Ā can depend on where in their cells the jumps lie."""
@@ -76,7 +95,7 @@ class Unresolved:
 
     @cached_property
     def _narrow_features(self) -> Reals:
-        return _NARROW_FEATURE_VOLUME * narrow_feature_heights(self.features)
+        return _NARROW_FEATURE_VOLUME * narrow_feature_heights(self.features, self.family.own.is_fitted)
 
     def _measure_roughness(self, geometry: Geometry) -> Reals:
         """The mean distance of each column from its local average, where it is not smooth within a simplex."""
@@ -95,6 +114,8 @@ class Unresolved:
                 if steps:
                     chords[..., -1] = np.interp(chords[..., -1] * len(steps), numbers, ends) % 1
                 values = features(chords)
+                if isinstance(geometry, FittedGeometry):
+                    values[:, geometry.separates(chords[..., : len(geometry.resolution)])] = 0
                 total += np.where(is_rough(values, _ROUGH), np.abs(values[0] - values.mean(axis=0)), 0.0).sum(axis=0)
         return 2 * reduced(self._comm, total) / (batches * _BATCH)
 
@@ -106,6 +127,14 @@ def _chords(places: Reals, axes: Sequence[int]) -> Reals:
     reaches = (inside[:, None] >= thresholds[..., None]) - inside[:, None]
     farthest = (reaches[..., axes] ** 2).sum(axis=-1).argmax(axis=1)
     return boxes + inside + np.linspace(0, 0.98, 5)[:, None, None] * reaches[np.arange(len(places)), farthest]
+
+
+def better_fitted(problem: Problem) -> Problem | None:
+    """Collective. The problem on a fitted mesh, if that follows what the meshes of a plain ladder would cut or miss."""
+    if not (fitted := problem.fitted()):
+        return None
+    plain = Unresolved(problem)
+    return fitted if Unresolved(fitted).follows_more_than(plain, next(plain.family.ladder())) else None
 
 
 def bottleneck_error(problem: Problem, solved: SolvedMesh) -> float:
@@ -134,10 +163,9 @@ def _hot_share(medium: Medium, solved: SolvedMesh, rho: Reals, chi: Reals, time:
         if material
     }
     # One point in each of two simplices stands for a box, which is close enough and much quicker.
-    simplices = space.mesh.simplices
-    chosen = sorted({0, len(simplices) - 1})
+    splits = ((block, space.mesh.simplices_of(block)) for block in space.bare_blocks())
     with together(space.comm):
-        for block, k in ((block, k) for block in space.bare_blocks() for k in chosen):
+        for block, simplices, k in ((block, split, k) for block, split in splits for k in sorted({0, len(split) - 1})):
             w, *A = evaluators[block.material]([_item(axis, k * (n + 1)) for axis in block.points] + time)
             corners = [block.cells[..., corner] for corner in simplices[k]]
             values = [chi[corner].transpose(2, 0, 1) for corner in corners]
@@ -149,7 +177,7 @@ def _hot_share(medium: Medium, solved: SolvedMesh, rho: Reals, chi: Reals, time:
             energy = (
                 w * rho[corners[0]] * sum(a * (g[m // n] * g[m % n]).sum(axis=0) for m, a in enumerate(A) if a.any())
             )
-            volumes = _item(block.volumes, k) * len(simplices) / len(chosen)
+            volumes = _item(block.volumes, k) * len(simplices) / min(2, len(simplices))
             share += float((np.where(energy > hot, energy, 0.0) * volumes).sum()) / total
     return float(reduced(space.comm, share))
 

@@ -34,6 +34,8 @@ class Code(str, Enum):
     SEPARATE_CLUSTERS = "separate_clusters"
     # The accuracy
     COARSE_MESH = "coarse_mesh"
+    UNSEEN_FEATURE = "unseen_feature"
+    CUT_JUMPS = "cut_jumps"
     NEGATIVE_DENSITY = "negative_density"
     DENSITY_UNDERSHOOT = "density_undershoot"
     ROUND_OFF = "round_off"
@@ -62,12 +64,14 @@ class Code(str, Enum):
     UNCLASSIFIED = "unclassified"
 
 
-ABOUT_THE_MESH = {Code.COARSE_MESH, Code.NEGATIVE_DENSITY}  # signs, on one mesh, that a finer one is needed
+# Signs, on one mesh, that a finer one is needed.
+ABOUT_THE_MESH = {Code.COARSE_MESH, Code.NEGATIVE_DENSITY, Code.UNSEEN_FEATURE}
 NOTES = {
     Code.SOLVER_FALLBACK,
     Code.DENSITY_UNDERSHOOT,
     Code.DATA_SAMPLING,
     Code.BASIS_FALLBACK,
+    Code.CUT_JUMPS,
     Code.NOTHING_DEPENDS_ON_TIME,
 }  # no warnings: they need no action
 DOUBTS = {  # they put the numbers themselves in doubt
@@ -83,6 +87,7 @@ DOUBTS = {  # they put the numbers themselves in doubt
     Code.DISCONTINUOUS_DIFFUSION,
     Code.CORDES_CONDITION,
     Code.COARSE_MESH,
+    Code.UNSEEN_FEATURE,
     Code.NEGATIVE_DENSITY,
     Code.ROUND_OFF,
     Code.NO_ESTIMATE,

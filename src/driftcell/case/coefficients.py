@@ -15,9 +15,11 @@ from driftcell.case.ends import check_fixed_ends
 from driftcell.case.keys import MATERIAL_KEYS, canonical, has_fixed_ends, mesh_kind
 from driftcell.case.source_map import TOP
 from driftcell.case.values import Scope, mapping
-from driftcell.formulas.expression import ZERO, Expression, coordinate, nodes, opaque
+from driftcell.formulas.expression import ZERO, Expression, coordinate, has_function, nodes, opaque
 from driftcell.formulas.lexer import plain_name
+from driftcell.formulas.operations import may_jump
 from driftcell.formulas.parser import FUNCTION_NAMES, builtin_names
+from driftcell.medium.data_points import stepped_tables
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.periodicity import refuse_tilt
 from driftcell.medium.reweighting import with_steady_potential
@@ -84,7 +86,8 @@ def is_solid(material: Any, scope: Scope) -> bool:
 
 
 def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | None, scope: Scope) -> Medium:
-    divergence, fills_cell = keys.get("form") == "divergence", mesh_kind(keys) == "resolution"
+    solid = _solid(keys, unit_cell, scope)
+    divergence, fills_cell = keys.get("form") == "divergence", mesh_kind(keys) == "resolution" and solid is ZERO
     potential = scope.scalar(keys.get("potential", 0), "potential")
 
     def material(own: Mapping[str, Any], prefix: str) -> Material:
@@ -102,11 +105,11 @@ def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | No
         for label, own in keys.get("materials", {}).items()
     ]
     source = scope.vector(keys["source"], "source") if "source" in keys else None
-    medium = Medium(unit_cell, divergence, materials or [material(keys, "")], potential, source)
+    medium = Medium(unit_cell, divergence, materials or [material(keys, "")], potential, source, solid=solid)
     if unit_cell.dimension in medium.axes:
         materials = [fluid and replace(fluid, domain=unit_cell.over(period)) for fluid in medium.materials]
         medium = replace(medium, materials=materials, period=period)
-    if len(nodes(medium.formulas)) > limits.OPERATIONS:
+    if len(nodes([*medium.formulas, solid])) > limits.OPERATIONS:
         raise CaseError(
             TOP,
             f"with their parameters put in, the formulas may have {limits.OPERATIONS:,} operations, "
@@ -116,6 +119,17 @@ def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | No
         check_fixed_ends(keys, medium)
     refuse_tilt(medium)
     return with_steady_potential(medium)
+
+
+def _solid(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> Expression:
+    solid = scope.scalar(keys.get("solid", 0), "solid")
+    if unit_cell.dimension in solid.axes:
+        raise CaseError("solid", "it may not depend on t: there is no theory here for walls that move.")
+    if stepped_tables([solid]):
+        raise CaseError("solid", "data with steps are voxels. Give them as mesh.image, or use interpolation: cubic.")
+    if solid.axes and not has_function([solid]) and not any(may_jump(node.operation) for node in nodes([solid])):
+        raise CaseError("solid", "must be a test that is true inside the solid, such as x^2 + y^2 < 0.1.")
+    return solid
 
 
 def stored_medium(case: Mapping[str, Any], unit_cell: UnitCell, period: float | None) -> Medium:

@@ -23,7 +23,7 @@ FORMS = ("nondivergence", "divergence")
 ENDS = ("periodic", "fixed")
 MATERIAL_KEYS = ("diffusion", "noise", "drift")
 MESH_KEYS = {
-    "resolution": ("steps",),
+    "resolution": ("fit", "steps"),
     "file": ("refine", "ends", "steps"),
     "image": ("spacing", "crop", "refine", "mirror", "dataset", "channel", "shape", "dtype", "ends", "steps"),
 }
@@ -31,7 +31,19 @@ MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
 _FILE_KEYS = ("dataset", "channel", "shape", "dtype")
 DATA_KEYS = ("file", "values", "at", "interpolation", *_FILE_KEYS)
 _SECTIONS = ("parameters", "data", "mesh", "materials", "petsc", "macro")
-KEYS = ("dimension", "cell", "period", *MATERIAL_KEYS, "potential", "form", "source", "method", "basis", *_SECTIONS)
+KEYS = (
+    "dimension",
+    "cell",
+    "period",
+    *MATERIAL_KEYS,
+    "potential",
+    "form",
+    "source",
+    "solid",
+    "method",
+    "basis",
+    *_SECTIONS,
+)
 
 _ALL_MESH_KEYS = tuple(dict.fromkeys(name for kind, names in MESH_KEYS.items() for name in (kind, *names)))
 _OTHER_WORDS = {"a": "diffusion", "d": "diffusion", "conductivity": "diffusion", "sigma": "noise", "σ": "noise"} | {
@@ -78,6 +90,8 @@ def canonical(given: Any) -> dict[str, Any]:
             mesh["spacing"] = "file"
         if isinstance(mirror := mesh.get("mirror"), str | list):
             mesh["mirror"] = list(map(_truth, mirror)) if isinstance(mirror, list) else _truth(mirror)
+        if "fit" in mesh:
+            mesh["fit"] = _truth(mesh["fit"])
     if "macro" in document:
         document["macro"] = _section(document["macro"], "macro", MACRO_KEYS)
     if "data" in document:

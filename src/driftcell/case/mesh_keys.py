@@ -45,7 +45,10 @@ def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, fold
     if kind == "resolution":
         n = scope.dimension
         unit_cell = spanned or UnitCell((0.0,) * n, scope.sides(keys.get("cell", 1), "cell"))
-        return Grid(unit_cell, scope.resolution(mesh.get("resolution", _DEFAULT_RESOLUTION[n]), "mesh.resolution"))
+        resolution = scope.resolution(mesh.get("resolution", _DEFAULT_RESOLUTION[n]), "mesh.resolution")
+        return Grid(unit_cell, resolution, fit=_fit(keys, n))
+    if "solid" in keys:
+        raise CaseError("solid", f"needs a uniform grid. With mesh.{kind}, name the solid under materials.")
     refine = scope.integer(mesh.get("refine", 0), "mesh.refine", 0)
     if refine > _MOST_REFINE:
         raise CaseError("mesh.refine", f"{refine:g} is too large for any memory. Each step halves every edge.")
@@ -103,6 +106,20 @@ def _spanned_cell(keys: Mapping[str, Any], dimension: int | None, scope: Scope) 
         if is_given:
             raise CaseError(key, f"does not go with an oblique cell, since {reason}. Give a rectangular cell.")
     return unit_cell
+
+
+def _fit(keys: Mapping[str, Any], dimension: int) -> bool | None:
+    value = keys.get("mesh", {}).get("fit", True if "solid" in keys else None)
+    if value is not None and not isinstance(value, bool) and value not in ("true", "false"):
+        raise CaseError("mesh.fit", f"must be true or false, not {quoted(value)}.")
+    fit, key = None if value is None else value in (True, "true"), "solid" if "solid" in keys else "mesh.fit"
+    if "solid" in keys and not fit:
+        raise CaseError("mesh.fit", "solid needs a fitted mesh. Leave the key out.")
+    if fit and dimension > 3:
+        raise CaseError(key, "a mesh can follow interfaces only in 1 to 3 dimensions. Leave the key out.")
+    if fit and keys.get("basis") == "fourier":
+        raise CaseError("basis", f"fourier does not go with {key}, which needs finite elements. Use basis: p1.")
+    return fit
 
 
 def _lengths(value: Any, key: str, scope: Scope) -> float | tuple[float, ...]:

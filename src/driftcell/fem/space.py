@@ -74,7 +74,7 @@ class Space:
             if block.material not in evaluators:
                 evaluators[block.material] = _grouped_evaluator(coefficients(block.material))
             cells = _kernels.Cells(
-                block.cells, self.mesh.simplices, block.gradients, block.volumes, self.plex.vertex_count
+                block.cells, self.mesh.simplices_of(block), block.gradients, block.volumes, self.plex.vertex_count
             )
             yield block, cells, evaluators[block.material](block.points)
 
@@ -118,7 +118,7 @@ class Space:
 
     def sample(self, block: Block, cells: Any, local: Reals) -> Reals:
         """A P1 function and then its gradient at the quadrature points of a block, stacked."""
-        samples = np.empty((1 + self.dimension, self.mesh.simplices.size, *block.cells.shape[:2]))
+        samples = np.empty((1 + self.dimension, self.mesh.simplices_of(block).size, *block.cells.shape[:2]))
         _kernels.interpolate(cells, local, samples)
         return samples
 

@@ -69,7 +69,7 @@ def _rate(node: Expression, rates: list[Expression]) -> Expression:
     if operation == "where":
         return apply("where", arguments[0], *rates[1:])
     if operation in ("min", "max"):
-        return apply("where", apply("equal", node, arguments[0]), *rates)
+        return apply("where", apply("less_equal", *(arguments if operation == "min" else arguments[::-1])), *rates)
     product = "chain" if operation in _STEEP else "multiply"
     slopes = node.value.partials(*arguments) if operation == "table" else _PARTIALS[operation](node, *arguments)
     return total(apply(product, slope, rate) for slope, rate in zip(slopes, rates, strict=True) if rate is not ZERO)

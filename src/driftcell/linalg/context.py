@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Diagnostic
 from driftcell.linalg.observer import Observer, SolveRecord
-from driftcell.linalg.options import ROLES, Settings, SolverOptions
+from driftcell.linalg.options import Settings, SolverOptions
 
 
 @dataclass
@@ -24,8 +24,3 @@ class SolverContext:
         """Record a solve whose solution needs no iteration."""
         self.records.append(SolveRecord(name, 0, 0.0, restored=self.observer.stored(name) is not None))
         self.observer.solved(self.records[-1], values)
-
-    @property
-    def equilibrates(self) -> bool:
-        """hypre takes the constants for the smoothest function, so its unknowns are scaled uniformly."""
-        return all(self.options.of(role).get("pc_type") != "hypre" for role in ROLES)

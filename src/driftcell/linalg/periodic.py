@@ -82,11 +82,10 @@ class PeriodicSystem(ScalarSystem):
         operator: Adjustable,
         levels: SpaceLevels,
         regime: Regime,
-        equilibrate: bool,
         clusters: Clusters,
         measure: Reals | None,
     ) -> None:
-        super().__init__(vertices, operator, "left" if measure is None else "none", regime, equilibrate, clusters)
+        super().__init__(vertices, operator, "left" if measure is None else "none", regime, clusters)
         self._levels = levels
         self._measure = None if measure is None else ClusterConstants(clusters, measure / self.scale)
 

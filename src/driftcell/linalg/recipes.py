@@ -64,6 +64,7 @@ class Traits(Regime):
     voxels: int = 0  # as in `Vertices`
     phases: int = 1
     voxel_walls: bool = False
+    slivers: bool = False
     stencil: bool = False  # the matrix is held as one
     steps: int = 0  # as in `Vertices`
     spectral: bool = False  # it is that of the Fourier basis
@@ -81,6 +82,7 @@ class Traits(Regime):
             voxels=mesh.voxel_count,
             phases=mesh.voxel_phases,
             voxel_walls=mesh.voxel_count > 0 and not mesh.fills_cell,
+            slivers=mesh.has_slivers,
             stencil=stencil,
             steps=mesh.steps,
         )
@@ -109,6 +111,8 @@ class Recipe:
 STENCILS = Recipe("geometric multigrid on stencils", "python", False, 80)
 _GEOMETRIC = Recipe("geometric multigrid", "mg", False, 60)
 _ALGEBRAIC = Recipe("GAMG", "gamg", False, 300)
+# Only classical coarsening finds the modes in which the vertices that a sliver ties together move as one.
+_CLASSICAL = Recipe("BoomerAMG", "hypre", False, 100)
 _ROBUST_GEOMETRIC = Recipe("geometric multigrid with ILU smoothing", "mg", True, 40)
 _ROBUST_ALGEBRAIC = Recipe("GAMG with ILU smoothing", "gamg", True, 500)
 _TIME_LINES = Recipe("multigrid in space", "mg", True, 100, lines=True)
@@ -141,6 +145,8 @@ def first_attempt(traits: Traits) -> Settings:
     """Options that suit the mesh. They go with the quick recipe, unless the user has chosen a preconditioner."""
     if 0 < traits.voxels <= _FEW_VOXELS:
         return {"pc_type": "lu"}
+    if traits.slivers:
+        return {"pc_gamg_threshold": _JUMP}
     return (_FOR_WALLS if traits.voxel_walls else {}) | (_FOR_JUMPS if traits.phases > 1 else {})
 
 
@@ -151,7 +157,7 @@ def ladder(traits: Traits) -> list[Recipe]:
     if traits.steps:
         return _ladder_in_time(traits)
     geometric = traits.has_levels and traits.contrast <= GEOMETRIC_CONTRAST
-    quick = _GEOMETRIC if geometric else _ALGEBRAIC
+    quick = _CLASSICAL if traits.slivers and has_package("hypre") else _GEOMETRIC if geometric else _ALGEBRAIC
     direct = [_DIRECT] if traits.unknowns <= _DIRECT_UNKNOWNS[traits.dimension] else []
     if traits.components > 1:
         return [replace(STENCILS if traits.stencil else quick, patience=600), *direct]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Literal, Protocol
 
-import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -12,7 +11,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.linalg.conservative import conservative_product
 from driftcell.linalg.multigrid import build_levels, chosen_levels
-from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, unit_diagonal, weakly
+from driftcell.linalg.operator import Adjustable, Product, python_pc, shell, shifted, unit_diagonal, weakly
 from driftcell.linalg.options import Settings, level_count
 from driftcell.linalg.recipes import STENCILS, Regime, Traits
 from driftcell.linalg.stencil.multigrid import StencilMultigrid
@@ -66,7 +65,6 @@ class ScalarSystem:
         operator: Adjustable,
         constants: Literal["left", "both", "none"],
         regime: Regime,
-        equilibrate: bool = True,
         clusters: Clusters | None = None,
     ) -> None:
         self.comm, self.mat, self.traits = (
@@ -78,12 +76,8 @@ class ScalarSystem:
         self._kills_constants = constants == "both"
         self._preconditioners: dict[frozenset[tuple[str, str | None]], PETSc.PC] = {}
         self._multigrid: StencilMultigrid | None = None
-        if equilibrate:
-            self.scale = unit_diagonal(operator)
-        else:
-            largest = float(reduced(self.comm, np.abs(operator.diagonal()).max(initial=0), MPI.MAX))
-            self.scale = np.full(operator.rows, largest**-0.5)
-            operator.rescale(self.scale)
+        self._unscaled: list[_Unscaled] = []
+        self.scale = unit_diagonal(operator)
         self._constants = self.mat.createVecRight()
         self._constants.array[:] = 1 / self.scale
         self._constants.normalize()
@@ -100,7 +94,7 @@ class ScalarSystem:
             ksp.setPC(python_pc(self._stacked(copies), multigrid))
             return
         pc = self.preconditioner(ksp.getOptionsPrefix(), settings)
-        inexact = self._constants_are_inexact()
+        inexact = self._constants_are_inexact() or (self._kills_constants and self.traits.slivers)  # by round-off
         if inexact or (self._walled and not self.traits.symmetric):
             kernel = self._walled or self._kernel
             self._on_range = OnRange(pc, kernel, kernel if inexact else None)
@@ -132,6 +126,9 @@ class ScalarSystem:
             with shifted(operator, operator.diagonal()):
                 entries = operator.assembled()
                 entries.setNearNullSpace(self._kernel)
+                if settings["pc_type"] == "hypre":
+                    entries = entries.copy()
+                    entries.diagonalScale(self._constants, self._constants)
                 pc.setOperators(products, storage.for_preconditioner(entries))
                 if settings["pc_type"] == "mg":
                     pc.setType("mg")
@@ -141,11 +138,14 @@ class ScalarSystem:
                     pc.setGAMGLevels(count)
                 pc.setUp()
             pc.setReusePreconditioner(True)
+            if settings["pc_type"] == "hypre":
+                self._unscaled.append(_Unscaled(pc, self._constants))
+                pc = python_pc(products, self._unscaled[-1])
             self._preconditioners[key] = pc
         return self._preconditioners[key]
 
     def close(self) -> None:
-        for pc in self._preconditioners.values():
+        for pc in (*self._preconditioners.values(), *(each.inner for each in self._unscaled)):
             pc.destroy()
         self._operator.destroy()
         self._multigrid = None
@@ -193,6 +193,28 @@ class ClusterConstants:
         amounts = self._clusters.sums(self._constants * vector.array_r) / self._norms
         vector.array[:] -= amounts.take(self._clusters.labels) * self._constants
         vector.stateIncrease()
+
+
+class _Unscaled:
+    """hypre takes the constants for the smoothest function, so it works in unknowns in which they are."""
+
+    def __init__(self, inner: PETSc.PC, constants: PETSc.Vec) -> None:
+        self.inner, self._constants = inner, constants
+        self._work = inner.getOperators()[0].createVecLeft()
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._scaled(self.inner.apply, x, y)
+
+    def apply_transpose(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._scaled(self.inner.applyTranspose, x, y)
+
+    def _scaled(self, apply: Product, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._work.pointwiseMult(x, self._constants)
+        apply(self._work, y)
+        y.pointwiseMult(y, self._constants)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        self.inner.view(viewer)
 
 
 class OnRange:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,12 +12,14 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, evaluate, has_function, nodes
+from driftcell.formulas.intervals import bounds
 from driftcell.formulas.operations import may_jump
 from driftcell.formulas.tables import tables_in
 from driftcell.medium.data_points import peak_points
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import scattered_points
 
+_BOXES = 8  # along a side, on which bounds are taken
 _STARTS = 32
 _STEPS = 20
 _MOST_GATES = 48
@@ -41,11 +44,11 @@ class Feature:
 
 
 class Features:
-    """Points are given as fractions of the cell's sides. Values are NaN where they are not finite."""
+    """Points are given as fractions of the cell's sides. Values are NaN in solid, and where they are not finite."""
 
     def __init__(self, medium: Medium, drift: Callable[[Material], Vector]) -> None:
         """`drift` is the one that the scheme integrates."""
-        self.unit_cell, self._fluids = medium.domain, medium.fluids
+        self.unit_cell, self._fluids, self._in_pores = medium.domain, medium.fluids, medium.in_pores
         self._drift = lambda material: material.domain.along_edges(drift(material))
         terms = [medium.potential]
         for material in medium.fluids:
@@ -55,6 +58,8 @@ class Features:
         # Sums and products of waves have no narrow features, so few points see all of them.
         self.band_limited = all(node.operation in _BAND_LIMITED or _is_rescaling(node) for node in self.formulas)
         self._points = scattered_points(self.unit_cell, 2**11 if self.band_limited else 2**15)
+        if evaluate([medium.solid], self._points).all():  # there would be nothing to measure
+            self._in_pores = lambda expression: expression
         self.columns: list[Feature] = []
         for material in medium.fluids if self.axes else ():
             found = self._of(material, self._drift(material), alone=len(medium.materials) == 1)
@@ -69,7 +74,7 @@ class Features:
     def __call__(self, fractions: Reals) -> Reals:
         """From (..., n) to (..., columns)."""
         points = (self.unit_cell.origin + fractions * self.unit_cell.sides).reshape(-1, self.unit_cell.dimension)
-        expressions, scales = [f.expression for f in self.columns], [f.scale for f in self.columns]
+        expressions, scales = [self._in_pores(f.expression) for f in self.columns], [f.scale for f in self.columns]
         values = np.empty((len(points), len(expressions)))
         with np.errstate(all="ignore"):
             for first in range(0, len(points), _CHUNK):
@@ -86,9 +91,18 @@ class Features:
         )
         return max(float(np.nan_to_num(np.abs(values)).max()) for values in numbers)
 
+    def spans(self) -> Reals:
+        """By column, a bound on its range, which holds in the smallest inclusion too."""
+        cell, expressions = self.unit_cell, [f.expression for f in self.columns]
+        corners = np.array(list(itertools.product(range(_BOXES), repeat=cell.dimension)))
+        found = bounds(nodes(expressions), *(cell.origin + (corners + end) / _BOXES * cell.sides for end in (0, 1)))
+        return np.array(
+            [(np.max(found[f.expression].high) - np.min(found[f.expression].low)) / f.scale for f in self.columns]
+        )
+
     def effect(self, defects: Reals, size: float) -> float:
         """The relative change in an Ā of norm `size` that errors in the means of the columns may cause."""
-        effects = {False: 0.0, True: 0.0}
+        effects, size = {False: 0.0, True: 0.0}, max(size, 1e-300)  # closed pores leave 0
         for feature, defect in zip(self.columns, defects, strict=True):
             # Ā hardly feels a bound that it is far from, unless the mesh has that bound quite wrong.
             nearness = 1.0
@@ -126,7 +140,7 @@ class Features:
             yield Feature(peclet, max(1.0, self._mean(peclet) / 2) if shear else 1.0, is_drift=True)
 
     def _sample(self, expression: Expression) -> Reals:
-        values = evaluate([expression], self._points if expression.axes else self._points[:1])[:, 0]
+        values = evaluate([self._in_pores(expression)], self._points if expression.axes else self._points[:1])[:, 0]
         return np.where(np.isfinite(values), values, np.nan)
 
     def _mean(self, expression: Expression) -> float:
@@ -147,9 +161,9 @@ def _is_rescaling(node: Expression) -> bool:
     return node.operation == "divide" and node.arguments[1].is_constant
 
 
-def narrow_feature_heights(features: Features) -> Reals:
-    """By column, how far it goes beyond all that the sample of points saw."""
-    paths = paths_to_gates(features)
+def narrow_feature_heights(features: Features, fitted: bool = False) -> Reals:
+    """By column, how far it goes beyond all that the sample of points saw. A `fitted` mesh looks after its steps."""
+    paths = paths_to_gates(features, fitted)
     # The jumps account for data with steps.
     splines = [table for table in tables_in(features.formulas).values() if not table.stepped]
     if not (paths or splines) or not features.columns:
@@ -161,11 +175,15 @@ def narrow_feature_heights(features: Features) -> Reals:
     return np.nan_to_num(np.where(beyond > _BEYOND_SAMPLE * (features.high - features.low), beyond, 0.0))
 
 
-def paths_to_gates(features: Features) -> list[Reals]:
+def paths_to_gates(features: Features, fitted: bool = False) -> list[Reals]:
     """For each place where a formula may change abruptly, points that close in on it, as (step, path, axis)."""
-    space = features.unit_cell.space_axes
-    # Time steps end on a switch, so they miss no pulse, however short.
-    abrupt = [node for node in features.formulas if not (may_jump(node.operation) and node.axes.isdisjoint(space))]
+    space = frozenset(features.unit_cell.space_axes)
+
+    def is_followed(node: Expression) -> bool:
+        """Time steps end on a switch, so they miss no pulse, however short."""
+        return may_jump(node.operation) and (node.axes.isdisjoint(space) or (fitted and node.axes <= space))
+
+    abrupt = [node for node in features.formulas if not is_followed(node)]
     gates = [gate for gate in dict.fromkeys(map(_gate, abrupt)) if gate is not None and gate.axes]
     gates = [gate for gate in gates if not has_function([gate])]
     return [(_newton_path(gate, features) + _OFF_THE_GATE) % 1 for gate in gates[:_MOST_GATES]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -83,6 +84,7 @@ class Medium:
     potential: Expression
     source: Vector | None
     ceiling: float = 200.0  # kT above its least value, at which the potential is as good as a wall
+    solid: Expression = ZERO  # a test; the mesh leaves out where it holds
     period: float | None = None  # in time, if any coefficient depends on it
     moving_potential: Expression = ZERO  # the terms that depend on time. They are in the drift, and not in `potential`
 
@@ -116,14 +118,14 @@ class Medium:
 
     @property
     def formulas(self) -> list[Expression]:
-        """The entries of all the coefficients."""
-        own = [entry for material in self.fluids for entry in (*entries(material.diffusion), *material.drift)]
-        return [self.potential, *(self.source or ()), *own]
+        """Every entry of every coefficient."""
+        formulas = [entry for material in self.fluids for entry in (*entries(material.diffusion), *material.drift)]
+        return [*formulas, self.potential, *(self.source or ())]
 
     @property
     def axes(self) -> frozenset[int]:
-        """Those on which any coefficient depends."""
-        return frozenset().union(*(formula.axes for formula in self.formulas))
+        """Those on which any coefficient, or the solid, depends."""
+        return self.solid.axes.union(*(formula.axes for formula in self.formulas))
 
     @property
     def is_pure_diffusion(self) -> bool:
@@ -137,6 +139,10 @@ class Medium:
         zero = [[ZERO] * self.unit_cell.dimension] * self.unit_cell.dimension
         matrices = [material.diffusion if material else zero for material in self.materials]
         return np.array([[[entry.value for entry in row] for row in matrix] for matrix in matrices], float)
+
+    def in_pores(self, expression: Expression) -> Expression:
+        """With no value in the solid, where a formula need not make sense."""
+        return apply("where", self.solid, math.nan, expression) if expression.axes else expression
 
     def material(self, index: int) -> Material:
         material = self.materials[index]

@@ -39,7 +39,7 @@ _MOST_WAVES = 64  # of the longest in a common period
 def refuse_tilt(medium: Medium) -> None:
     # Data repeat by their nature, also where one of their steps lies on the faces.
     levels = {node: constant(table.mean) for node, table in stepped_tables([medium.potential]).items()}
-    potential, unit_cell = substituted(medium.potential, levels), medium.domain
+    potential, unit_cell = medium.in_pores(substituted(medium.potential, levels)), medium.domain
     if not potential.axes:
         return
     values = evaluate([potential], scattered_points(unit_cell, 256))
@@ -52,7 +52,7 @@ def refuse_tilt(medium: Medium) -> None:
     if (found := seam_jump(potential, scale, unit_cell)) is None:
         return
     cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
-    if periods := _periods([potential], unit_cell, unit_cell.space_axes):
+    if periods := _periods([medium.potential], unit_cell, unit_cell.space_axes):
         raise CaseError("potential", f"{cause} {_period_advice(periods, medium)} A tilt is written as a drift.")
     if all(slope is ZERO for slope in unit_cell.gradient(potential)):
         raise CaseError("potential", f"it {found.description}. Shift it, so that its steps lie inside the cell.")
@@ -77,11 +77,11 @@ def refuse_tilt(medium: Medium) -> None:
 
 
 def misfit_of_cell(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic]:
-    """A warning if a coefficient does not seem made for the cell. The mesh must have no holes."""
+    """A warning if a coefficient does not seem made for the cell. A mesh file must have no holes."""
     unit_cell, varying = medium.domain, _reaching_the_faces(medium)
-    periods = _periods([medium.potential, *varying], unit_cell, unit_cell.space_axes)
+    periods = _periods([medium.potential, medium.solid, *varying], unit_cell, unit_cell.space_axes)
     advice = _period_advice(periods, medium) if periods else "Check that the cell's sides are whole periods."
-    for entry, key in varying.items():
+    for entry, key in () if medium.solid.axes else varying.items():  # which may jump in the solid
         for axis in sorted(entry.axes.intersection(unit_cell.space_axes)):
             gap, size = (0.0, 0.0) if _has_steps(entry, axis) else _gap(entry, unit_cell, axis)
             if gap > (0 if axis in periods else _NOTICEABLE * size) and not _hides_steps(entry, unit_cell, resolution):
@@ -190,7 +190,7 @@ def _period_advice(periods: Mapping[int, float], medium: Medium) -> str:
     found = " and ".join(f"{length_text(length)} {medium.unit_cell.axis_text(k)}" for k, length in periods.items())
     if medium.unit_cell.lattice:
         return f"The formulas have the period {found}, which does not fit the lattice."
-    if not medium.fluids[0].fills_cell:
+    if not (medium.fluids[0].fills_cell or medium.solid.axes):
         return f"The formulas have the period {found}, which does not fit the mesh."
     sides = (length_text(periods.get(axis, side)) for axis, side in enumerate(medium.unit_cell.sides))
     return f"The formulas have the period {found}, so 'cell: [{', '.join(sides)}]' would fit."

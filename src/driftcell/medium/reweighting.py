@@ -16,7 +16,18 @@ import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, dot, entries, evaluate, nodes, total
+from driftcell.formulas.expression import (
+    ONE,
+    ZERO,
+    Evaluator,
+    Expression,
+    dot,
+    entries,
+    evaluate,
+    linear_in_arguments,
+    nodes,
+    total,
+)
 from driftcell.medium.continuity import FINEST, find_break
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import grid_lines, scattered_points
@@ -49,7 +60,7 @@ def with_steady_potential(medium: Medium) -> Medium:
     terms, time = _terms(medium.potential), medium.unit_cell.dimension
     if (moving := total(term for term in terms if time in term.axes)) is ZERO:
         return medium
-    found = find_break([moving], medium.domain, [FINEST] * time, [ONE])
+    found = find_break([medium.in_pores(moving)], medium.domain, [FINEST] * time, [ONE])
     if found and found.certain:
         raise CaseError(
             "potential",
@@ -126,21 +137,11 @@ def _terms(potential: Expression) -> list[Expression]:
     for node in reversed(nodes([potential])):
         if not (node.axes and (factor := factors.get(node))):
             continue
-        slopes = _linear_in_arguments(node)
+        slopes = linear_in_arguments(node)
         for argument, slope in zip(node.arguments, slopes, strict=False):
             factors[argument] += factor * slope
         terms += [] if slopes else [node * factor]
     return terms
-
-
-def _linear_in_arguments(node: Expression) -> Sequence[float]:
-    """Its slope in each argument; nothing unless it is linear."""
-    if node.operation in ("multiply", "divide"):
-        first, second = node.arguments
-        if second.is_constant and second.value:
-            return (second.value if node.operation == "multiply" else 1 / second.value), 0
-        return (0, first.value) if first.is_constant and node.operation == "multiply" else ()
-    return {"add": (1, 1), "subtract": (1, -1), "negative": (-1,)}.get(node.operation, ())
 
 
 def _tilt(medium: Medium) -> Reals:

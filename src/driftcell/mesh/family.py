@@ -32,6 +32,7 @@ _STUDIED = 4  # meshes, by default
 _UNFOLLOWED = 0.25  # of a cell: the mean distance of a jump from the faces of a mesh that ignores it
 # Nested meshes tend to misplace a jump by the same amount, and so agree on a wrong value. These do not nest.
 _UNRELATED = (1.45, 2, 5.3, 23, 0.85, 0.7, 0.6, 0.5)
+_FIRST_FITTED = {2: 32, 3: 8}  # cells of a ladder, by the axes that matter; its third mesh has the default resolution
 _FIRST_STEPS = 4  # of a ladder, from one switch to the next
 _WITH_STEPS = 8  # times the unknowns of a cheap steady mesh, which a mesh with steps may have
 
@@ -43,8 +44,8 @@ def family_of(
 
     `idle_peclet` is the largest |v|L/A along the other axes, whose cells must follow that drift.
     """
-    kind = _InTime if geometry.steps else _Grids if isinstance(geometry, UniformGeometry) else _Refinements
-    return kind(geometry, axes, jumps, idle_peclet)
+    kind = _FittedGrids if geometry.is_fitted else _Grids if isinstance(geometry, UniformGeometry) else _Refinements
+    return (_InTime if geometry.steps else kind)(geometry, axes, jumps, idle_peclet)
 
 
 class MeshFamily(ABC):
@@ -72,6 +73,10 @@ class MeshFamily(ABC):
     @abstractmethod
     def cuts(self, geometry: Geometry) -> bool:
         """Whether a jump of the formulas passes through its cells."""
+
+    def is_regular(self, geometry: Geometry) -> bool:
+        """Whether its error is a series in the spacing, so that it can be extrapolated."""
+        return not self.cuts(geometry)
 
     @abstractmethod
     def defects(self, geometry: Geometry) -> Reals | float:
@@ -200,7 +205,7 @@ class _Grids(MeshFamily):
 
     def with_resolution(self, resolution: tuple[int, ...]) -> Geometry:
         assert isinstance(self.own, UniformGeometry)
-        return type(self.own)(self.own.unit_cell, resolution)
+        return self.own.with_resolution(resolution)
 
     def at_most(self, vertices: int) -> Geometry:
         resolution = list(self.own.resolution)
@@ -263,6 +268,24 @@ class _Grids(MeshFamily):
             return None
         idle = max(_FEWEST, min(max(counts[axis] for axis in self.axes), self._idle_cells))
         return self.with_resolution(tuple(count if axis in self.axes else idle for axis, count in enumerate(counts)))
+
+
+class _FittedGrids(_Grids):
+    """Their jumps are only those that they do not follow."""
+
+    def is_regular(self, geometry: Geometry) -> bool:
+        """Where a surface passes through the cells changes the error by about a tenth. A point does not."""
+        return len(self.axes) == 1 and super().is_regular(geometry)
+
+    def ladder(self) -> Iterator[Geometry]:
+        """Coarser ones could all miss that two shapes overlap slightly."""
+        if len(self.axes) == 1:
+            yield from super().ladder()
+        first = _FIRST_FITTED[len(self.axes)]
+        later = (first * factor << doubling for doubling in itertools.count() for factor in (4, 6))
+        for count in itertools.chain([first, 2 * first], later):
+            if geometry := self._scaled(self.own.resolution, count / self._count(self.own)):
+                yield geometry
 
 
 class _Refinements(MeshFamily):
@@ -350,6 +373,9 @@ class _InTime(MeshFamily):
 
     def cuts(self, geometry: Geometry) -> bool:
         return bool(self._moving) or self._space.cuts(geometry)
+
+    def is_regular(self, geometry: Geometry) -> bool:
+        return not self._moving and self._space.is_regular(geometry)
 
     def defects(self, geometry: Geometry) -> Reals | float:
         moving = _UNFOLLOWED * worst_defects(self._moving, geometry.counts) if self._moving else 0.0

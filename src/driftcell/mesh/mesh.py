@@ -38,6 +38,7 @@ class Block:
     gradients: Reals  # of the hat functions; items are (simplex, corner, axis)
     volumes: Reals  # as fractions of the box; items are simplices
     material: int = 0  # its place in Medium.materials
+    simplices: Indices | None = None  # where its cells are not split as those of the mesh are
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class Vertices(ABC):
     unit_cell: UnitCell
     fixed_ends = False  # opposite faces are not joined, and each has vertices of its own
     fills_cell = False  # they are known to leave out no part of the unit cell
+    has_slivers = False  # some of its simplices are far thinner than its cells
     voxel_count = 0  # where they are an image's, with the solid ones
     voxel_phases = 1  # the materials of that image that are not solid
     steps = 0  # in time, if each vertex is there once for each
@@ -116,6 +118,9 @@ class Mesh(Vertices):
     @property
     def total(self) -> int:
         return self.plex.total
+
+    def simplices_of(self, block: Block) -> Indices:
+        return self.simplices if block.simplices is None else block.simplices
 
     @cached_property
     def on_faces(self) -> NDArray[np.bool_]:
@@ -177,6 +182,7 @@ class Geometry(ABC):
     diagnostics: Sequence[Diagnostic] = ()
     basis = "p1"  # of the functions on it
     fixed_ends = False  # each axis has fixed values on its two faces and no flux through the others
+    is_fitted = False  # its simplices are split along the interfaces of the formulas
     has_lattice = False  # its mesh has one
     has_holes = False  # parts of the unit cell that have no cells, and that the materials do not call solid
     is_sample = False  # of a real material, whose porosity and tortuosity are of interest even without solid

@@ -36,8 +36,11 @@ class UniformGeometry(Geometry):
         cell = [*map(list, self.unit_cell.lattice)] if self.unit_cell.lattice else list(self.unit_cell.sides)
         return {"cell": cell, "resolution": list(self.resolution)}
 
+    def with_resolution(self, resolution: Sequence[int]) -> UniformGeometry:
+        return type(self)(self.unit_cell, resolution)
+
     def finer(self) -> UniformGeometry:
-        return type(self)(self.unit_cell, [2 * count for count in self.resolution])
+        return self.with_resolution([2 * count for count in self.resolution])
 
 
 class UniformMesh(Mesh):

@@ -27,6 +27,7 @@ class Grid:
     unit_cell: UnitCell
     resolution: tuple[int, ...]
     path: None = None
+    fit: bool | None = None  # its simplices are split along the interfaces of the formulas; None if that is left open
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,7 @@ class Report(_EveryReport, total=False):
     tolerance: float
     refine: int
     lattice: Rows
+    fitted: bool
     period: float
     steps: int
     ends: str

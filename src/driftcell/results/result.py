@@ -67,6 +67,7 @@ class Result:
     tolerance: float
     refine: int
     lattice: list[list[float]]
+    fitted: bool
     period: float
     steps: int
     ends: str

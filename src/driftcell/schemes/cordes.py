@@ -67,9 +67,7 @@ class _Solve:
         space, n, length = self.space, self.space.dimension, self.medium.unit_cell.length
         with stage("Measure"):
             stencil = suits_stencils(Regime(), space.mesh.span, *map(self.context.options.of, ("measure", "corrector")))
-            self.laplacian = ScalarSystem(
-                space.mesh, space.laplacian(stencil), "both", Regime(), self.context.equilibrates
-            )
+            self.laplacian = ScalarSystem(space.mesh, space.laplacian(stencil), "both", Regime())
             local, loads, means = space.local_matrix(n, stencil), space.local_zeros(n + 2, n), np.zeros(n + 1)
             space.run(_kernels.cordes_system, self._terms, local.target, loads, means)
             operator, loads, means = space.assemble(local), space.plex.to_owners(loads), reduced(space.comm, means)

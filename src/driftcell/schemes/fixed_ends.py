@@ -45,7 +45,7 @@ def _solve(cell: CellProblem, j: int, held: NDArray[np.bool_], start: Reals, ill
     operator.set_diagonal(diagonal)  # a held row keeps its size, for the coarse levels to weigh it rightly
     load = np.where(held, diagonal * start, -space.load(lambda k: (ZERO, medium.material(k).diffusion[j])))
 
-    system = ScalarSystem(space.mesh, operator, "none", Regime(contrast=cell.survey.contrast), context.equilibrates)
+    system = ScalarSystem(space.mesh, operator, "none", Regime(contrast=cell.survey.contrast))
     with closing(system), Solver(system, "corrector", context) as solver:
         return solver.solve(
             Task(

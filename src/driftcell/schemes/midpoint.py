@@ -119,8 +119,7 @@ class _Solve(RegularSolve):
         return self.space.assemble(local)
 
     def _periodic_system(self, operator: Adjustable, levels: SpaceLevels, measure: Reals | None = None) -> ScalarSystem:
-        equilibrates = self.context.equilibrates
-        return PeriodicSystem(self.vertices, operator, levels, self._regime, equilibrates, self.in_time, measure)
+        return PeriodicSystem(self.vertices, operator, levels, self._regime, self.in_time, measure)
 
     def _periodic_measure(self, operator: Adjustable, levels: SpaceLevels) -> Reals:
         weights, shares = (self._at_ends(each[:, None]) for each in (self.weights, self._shares(self.weights)))

@@ -136,6 +136,8 @@ def find_pores(space: Space, medium: Medium, geometry: Geometry) -> Pores:
     """Collective. A mesh with holes has walls, whatever the materials say."""
 
     def joins_faces() -> NDArray[np.bool_]:
+        if geometry.is_fitted:  # a grid cannot have fixed ends
+            return np.zeros(space.dimension, bool)
         return find_clusters(geometry.cut_at_seam().build(space.comm)).passable
 
     has_walls = geometry.has_holes or (medium.has_solid and not space.mesh.fills_cell)

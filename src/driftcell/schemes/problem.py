@@ -20,6 +20,7 @@ from driftcell.linalg.graph.solver import Goal, Stalled
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.options import SolverOptions
 from driftcell.linalg.recipes import Regime, needing_entries, suits_stencils
+from driftcell.medium.interfaces import find_interfaces
 from driftcell.medium.medium import Medium
 from driftcell.medium.periodicity import misfit_of_cell, misfit_of_period
 from driftcell.medium.reweighting import Reweighting, find_reweighting, without_weight
@@ -27,6 +28,7 @@ from driftcell.medium.switches import find_switches
 from driftcell.medium.validity import check_mesh_lines
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.family import family_of
+from driftcell.mesh.fitted.geometry import FittedGeometry
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry, Vertices
 from driftcell.mesh.modes import FourierGeometry, Modes
@@ -36,6 +38,7 @@ from driftcell.mesh.uniform import UniformGeometry
 from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.memory import available_memory
 from driftcell.parallel.petsc import collect_garbage, stage
+from driftcell.readers.sources import Grid
 from driftcell.schemes.choice import Choice, choose_fourier, choose_scheme, refuse_walls, unstated_form
 from driftcell.schemes.diagnostics import Judge
 from driftcell.schemes.fourier import Fourier
@@ -78,7 +81,8 @@ class SolvedMesh:
     @property
     def is_sealed(self) -> bool:
         """Every axis is blocked, so Ā is exactly 0 on this mesh and on every other."""
-        return self.pores is not None and all(self.pores.blocked)
+        may_open = any(found.code == Code.UNSEEN_FEATURE for found in self.context.diagnostics)
+        return self.pores is not None and all(self.pores.blocked) and not may_open
 
 
 @dataclass(frozen=True)
@@ -103,7 +107,7 @@ class Problem:
             for material in medium.fluids:
                 check_mesh_lines(material)
             if geometry.has_holes:
-                refuse_walls(medium, spec.method, "a mesh with holes")
+                refuse_walls(medium, spec.method, "solid" if geometry.is_fitted else "a mesh with holes")
             resolution, switches = geometry.resolution, find_switches(medium) if medium.period else ()
             if spec.basis == "fourier":
                 choice = choose_fourier(medium, spec.method, isinstance(geometry, UniformGeometry), switches)
@@ -111,7 +115,8 @@ class Problem:
                 choice = choose_scheme(medium, spec.method, resolution)
             reweighting = find_reweighting(medium, resolution) if choice.scheme.primal else None
             remarks = [] if spec.states_form else unstated_form(medium, resolution)
-            misfit = [] if geometry.has_holes or geometry.fixed_ends else misfit_of_cell(medium, resolution)
+            need_not_repeat = geometry.fixed_ends or (geometry.has_holes and not geometry.is_fitted)
+            misfit = [] if need_not_repeat else misfit_of_cell(medium, resolution)
             misfit += misfit_of_period(medium, switches) if medium.period else [_STEADY] * bool(spec.period)
             return choice, reweighting, switches, formulas.diagnostics + misfit + remarks
 
@@ -122,6 +127,7 @@ class Problem:
             if any(digests != formulas.data_digests for digests in comm.allgather(formulas.data_digests)):
                 raise CaseError("data", "the ranks hold different values. Each needs the same, whole arrays.")
             medium = formulas.medium
+            geometry = _fitted(geometry, medium) if isinstance(spec.mesh, Grid) and spec.mesh.fit else geometry
             choice, reweighting, switches, remarks = on_first_rank(comm, examine)
             if medium.period:
                 steps = Steps.planned(medium.period, switches, spec.steps, medium.unit_cell.dimension)
@@ -156,6 +162,18 @@ class Problem:
         unit_cell, period = self.medium.unit_cell, self.medium.period
         steps = Steps(period, (counts[-1],)) if period else None
         return FourierGeometry(unit_cell, counts[: unit_cell.dimension]).with_steps(steps)
+
+    def fitted(self) -> Problem | None:
+        """The same problem on a grid that follows its interfaces, if it has any and the case leaves that open."""
+        source = self.spec.mesh
+        if not (isinstance(source, Grid) and source.fit is None and source.unit_cell.dimension < 4):
+            return None
+        if self.geometry.basis == "fourier" or not self.scheme.primal or self.choice.diagnostics:
+            return None
+        geometry = _fitted(self.geometry, self.medium)
+        return (
+            replace(self, geometry=geometry.with_steps(self.geometry.steps)) if geometry.interfaces.level_sets else None
+        )
 
     def in_p1(self) -> Problem:
         """For a uniform grid. The same problem, with a cell for each point."""
@@ -282,6 +300,8 @@ class Problem:
             pores = self._pores(space)
         judge = self._judge(geometry, survey)
         context = SolverContext(self.options, observer, advice=judge.failure_advice())
+        if isinstance(geometry, FittedGeometry) and (unseen := geometry.unseen(self.comm)):
+            context.diagnostics.append(unseen.diagnostic(geometry.unit_cell))
         clusters = pores.clusters if pores else Clusters.whole(space.mesh, len(space.plex.owned))
         observer.step("assembling the invariant measure")
         solution = self.scheme.solve(
@@ -343,3 +363,8 @@ class Problem:
         if geometry.has_holes or medium.has_solid or is_sample:
             return find_pores(space, medium, geometry)
         return None
+
+
+def _fitted(grid: Geometry, medium: Medium) -> FittedGeometry:
+    interfaces = find_interfaces(medium.formulas, medium.unit_cell.dimension, medium.solid)
+    return FittedGeometry(grid.unit_cell, grid.resolution, interfaces)

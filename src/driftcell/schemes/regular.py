@@ -165,9 +165,7 @@ class RegularSolve:
 
     def _system(self, operator: Adjustable, constants_both_sides: bool) -> ScalarSystem:
         constants: Literal["both", "left"] = "both" if constants_both_sides else "left"
-        return ScalarSystem(
-            self.space.mesh, operator, constants, self._regime, self.context.equilibrates, self.clusters
-        )
+        return ScalarSystem(self.space.mesh, operator, constants, self._regime, self.clusters)
 
     def _check_drifts(self, loads: Iterable[Reals], density: Reals) -> None:
         """Clusters that lead through the cell must share one effective drift."""

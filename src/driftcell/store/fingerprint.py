@@ -82,6 +82,7 @@ def _alike(old: Any, new: Any) -> bool:
 def _describe(problem: Problem) -> dict[str, Any]:
     medium, document = problem.medium, problem.spec.to_mapping()
     parts: dict[str, Iterable[Expression]] = {"potential": [medium.potential], "source": medium.source or ()}
+    parts |= {"solid": [medium.solid]} if medium.solid.axes else {}
     for material in medium.fluids:
         parts |= {f"{material.key}diffusion": entries(material.diffusion), f"{material.key}drift": material.drift}
     coefficients = {name: _meaning(list(expressions), medium.domain) for name, expressions in parts.items()}

@@ -32,6 +32,7 @@ def check(spec: Spec, comm: MPI.Comm, fields: bool = True) -> dict[str, Any]:
         "form": problem.medium.form,
         "cell": list(geometry.unit_cell.sides),
         **({"lattice": geometry.unit_cell.lattice} if geometry.unit_cell.lattice else {}),
+        **({"fitted": True} if geometry.is_fitted else {}),
         **({"period": spec.period} if spec.period else {}),
         "parameters": request_keys(problem)["case"].get("parameters", {}),
         "mesh": geometry.label,

@@ -122,6 +122,8 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
         "solver_options": dict(solved.context.settings),
         "seconds": seconds,
     }
+    if geometry.is_fitted:
+        report["fitted"] = True
     if lattice := geometry.unit_cell.lattice:
         report["lattice"] = [*map(list, lattice)]
     if problem.spec.period:

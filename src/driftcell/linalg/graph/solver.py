@@ -105,7 +105,7 @@ def solve_assembled(graph: VoxelGraph, names: dict[int, str], contrast: float, c
     for axes in [[axis] for axis in names] if graph.fixed_ends else [list(names)]:
         laplacian.lane = axes[0]
         operator, regime = Assembled(laplacian.assembled(), graph.comm), Regime(contrast=contrast)
-        system = ScalarSystem(graph, operator, "none" if graph.fixed_ends else "left", regime, context.equilibrates)
+        system = ScalarSystem(graph, operator, "none" if graph.fixed_ends else "left", regime)
         with closing(system), Solver(system, _ROLE, context) as solver:
             for axis in axes:
                 spacing, side = graph.spacing[axis], graph.unit_cell.sides[axis]

@@ -67,7 +67,9 @@ def _finished(problem: Problem, path: Path) -> CellRun | None:
     report, geometry = _of_the_cell(result.report), _mesh_of(problem, fields)
     # In the Fourier basis, a run to a tolerance chooses its residuals and counts them in its estimate.
     is_counted = report.get("basis") == "fourier" and "tolerance" in report
-    if geometry is None or (not is_counted and any(solve["residual"] > _LOOSEST_REUSED for solve in report["solves"])):
+    if geometry is None or geometry.is_fitted != report.get("fitted", False):  # a tolerance may have fitted it
+        return None
+    if not is_counted and any(solve["residual"] > _LOOSEST_REUSED for solve in report["solves"]):
         return None
     return CellRun(report, fields, geometry, path)
 

@@ -74,7 +74,7 @@ def _mismatch(
             _kernels.load(cells, Q[j * n + j], [zero] * n, diagonal[j])
 
     operator, regime = assemble(space, cell, 1.0, 1 / np.array(geometry.resolution), ZERO, add_loads)
-    system, found = ScalarSystem(space.mesh, operator, "both", regime, context.equilibrates), np.empty(n)
+    system, found = ScalarSystem(space.mesh, operator, "both", regime), np.empty(n)
     with closing(system), Solver(system, "corrector", context) as solver:
         for j, side in enumerate(geometry.unit_cell.sides):
             load = -space.plex.to_owners(columns[j])

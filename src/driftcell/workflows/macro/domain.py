@@ -81,7 +81,7 @@ class Domain:
         rows = self.space.plex.first_owned + np.flatnonzero(self.on_boundary)
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
         matrix.setDiagonal(diagonal)
-        system = ScalarSystem(self.mesh, Assembled(matrix, self.comm), "none", regime, context.equilibrates)
+        system = ScalarSystem(self.mesh, Assembled(matrix, self.comm), "none", regime)
         with closing(system), Solver(system, "macro", context) as solver:
             return guess + solver.solve(Task(name, remainder, size, lambda x: np.where(self.on_boundary, 0, x)))[0]
 

@@ -78,6 +78,7 @@ def _require_no_solid(problem: Problem) -> None:
     if not (problem.medium.has_solid or problem.geometry.has_holes):
         return
     key = "materials: one of them is solid" if problem.medium.has_solid else "mesh: it has holes, which are solid"
+    key = "solid: the cell has some" if problem.geometry.is_fitted else key
     raise InputError(
         f"{key}, so the oscillating problem lives on a perforated box, with walls and perhaps sealed pores, "
         "and the macroscopic problem does not cover that. Give the solid a small diffusion instead."

@@ -86,7 +86,7 @@ def transform(
     current -= space.mean(current)
 
     size = float(reduced(comm, np.abs(current).max(initial=0), MPI.MAX)) * medium.unit_cell.length**2
-    system = ScalarSystem(space.mesh, space.laplacian(), "both", Regime(), context.equilibrates)
+    system = ScalarSystem(space.mesh, space.laplacian(), "both", Regime())
     tasks = [
         Task(f"macro_stream_{j + 1}", -space.mass * current[:, j], size, lambda x: x - space.mean(x)) for j in range(n)
     ]

@@ -34,6 +34,7 @@ _KEYS = (
     "basis",
     "cell",
     "lattice",
+    "fitted",
     "period",
     "steps",
     "resolution",

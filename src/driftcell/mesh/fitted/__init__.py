@@ -1,0 +1,1 @@
+"""The uniform grid, fitted to the interfaces of the formulas."""

@@ -1,0 +1,80 @@
+"""The geometry of `mesh: {fit: true}` and of `solid`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from driftcell.base.arrays import Reals
+from driftcell.formulas.expression import ZERO
+from driftcell.medium.interfaces import Interfaces
+from driftcell.medium.unit_cell import UnitCell, scattered_points
+from driftcell.mesh.fitted.level_set import Chart, LevelSet, Mask
+from driftcell.mesh.fitted.mesh import FittedMesh, block_of
+from driftcell.mesh.fitted.unseen import Unseen, find_unseen
+from driftcell.mesh.partition import Partition
+from driftcell.mesh.uniform import UniformGeometry
+
+_SAMPLES, _SAMPLED_CELLS = 2**11, 32  # edges of each direction, on a grid that coarse, to count those that are cut
+_BYTES_PER_ROOT = {1: 500, 2: 1500, 3: 4000}  # for the pieces round it
+
+
+class FittedGeometry(UniformGeometry):
+    is_fitted = True
+
+    def __init__(self, unit_cell: UnitCell, resolution: Sequence[int], interfaces: Interfaces) -> None:
+        super().__init__(unit_cell, resolution)
+        self.interfaces, self.has_holes, self.has_lattice = interfaces, interfaces.solid is not ZERO, False
+        self._chart = Chart(unit_cell, resolution)
+        self._level_sets = [LevelSet(expression, self._chart) for expression in interfaces.level_sets]
+        self._unseen: list[Unseen | None] = []
+        roots = self._root_count()
+        self.vertex_count += roots
+        self.extra_bytes = roots * _BYTES_PER_ROOT[unit_cell.dimension]
+
+    def build(self, comm: MPI.Comm) -> FittedMesh:  # type: ignore[override]
+        return FittedMesh(self._chart, self._level_sets, self.interfaces.solid, comm)
+
+    def with_resolution(self, resolution: Sequence[int]) -> FittedGeometry:
+        return FittedGeometry(self.unit_cell, resolution, self.interfaces)
+
+    def identity_in_space(self) -> dict[str, Any]:
+        return super().identity_in_space() | {"fit": True}
+
+    @property
+    def label_in_space(self) -> str:
+        return f"{super().label_in_space}, fitted"
+
+    def unseen(self, comm: MPI.Comm) -> Unseen | None:
+        """Collective, and builds no mesh. The features of the level sets that are finer than the grid, if any."""
+        if not self._unseen:
+            grid = Partition.balanced(self.resolution, self._chart.spacing, comm.size)
+            self._unseen.append(find_unseen(self.interfaces, self._chart, *block_of(grid, comm.rank), comm))
+        return self._unseen[0]
+
+    def separates(self, fractions: Reals) -> Mask:
+        """Whether a level set passes between the points along the first axis, which are in fractions of the sides."""
+        places, found = fractions * self.resolution, np.zeros(fractions.shape[1], bool)
+        for level_set in self._level_sets:
+            negative = level_set.is_negative(places)
+            found |= (negative != negative[0]).any(axis=0)
+        return found
+
+    def follows(self, fractions: Reals) -> Mask:
+        """Whether each point, given in fractions of the sides, lies on a level set. The same at any resolution."""
+        chart, found = Chart(self.unit_cell, [1] * self.unit_cell.dimension), np.zeros(len(fractions), bool)
+        for expression in self.interfaces.level_sets:
+            found |= LevelSet(expression, chart).sides(fractions) == 0
+        return found
+
+    def _root_count(self) -> int:
+        """Roughly, the edges that are cut."""
+        chart, stretch = self._chart, max(1.0, min(self.resolution) / _SAMPLED_CELLS)
+        starts = (scattered_points(self.unit_cell, _SAMPLES) - self.unit_cell.origin) / chart.spacing
+        signs = (each.is_negative(starts + stretch * chart.corners[:, None]) for each in self._level_sets)
+        cut = sum(int((negative != negative[0]).sum()) for negative in signs)
+        return round(math.prod(self.resolution) * cut / _SAMPLES / stretch)

@@ -1,0 +1,104 @@
+"""A level set as a grid sees it. Places are positions in cells, from 0 to the resolution, with the axes last."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from driftcell.base.arrays import Indices, Reals
+from driftcell.formulas.expression import Evaluator, Expression, nodes
+from driftcell.formulas.intervals import Bound, bounds
+from driftcell.medium.unit_cell import UnitCell
+from driftcell.simplicial.simplices import box_corners
+
+Mask = NDArray[np.bool_]
+
+TOLERANCE = 1e-6  # cells; a point that near is on the surface. Thinner simplices would bring round-off
+WARP = 0.1  # cells; how far a vertex of the grid may move along each axis. Below 1/6 no simplex can become flat
+SKEW = np.array([0.9871, 0.9137, 0.8419])  # factors by axis, so that no symmetry of a shape makes a tie
+_INSIDE = TOLERANCE / 64  # cells; a formula is read inside the unit cell
+_HALVINGS = 44  # which leave round-off
+
+
+class Chart:
+    """From places to points of the unit cell."""
+
+    def __init__(self, unit_cell: UnitCell, resolution: Sequence[int]) -> None:
+        self.unit_cell, self.resolution = unit_cell, np.array(resolution)
+        self.spacing, self.corners = np.divide(unit_cell.sides, resolution), box_corners(len(resolution))
+        self.probes = TOLERANCE * SKEW[: len(resolution)] * (2 * self.corners - 1)  # steps to all sides of a place
+
+    def points(self, places: Reals) -> Reals:
+        return self.unit_cell.origin + places * self.spacing
+
+    def inner_points(self, places: Reals) -> list[Reals]:
+        """By axis. Those on a face or beyond it are moved just inside."""
+        axes = zip(np.moveaxis(places, -1, 0), self.unit_cell.origin, self.resolution, self.spacing, strict=True)
+        return [start + step * along.clip(_INSIDE, count - _INSIDE) for along, start, count, step in axes]
+
+    def values(self, expression: Expression, places: Reals) -> Reals:
+        return np.broadcast_to(Evaluator([expression])(self.inner_points(places))[0], places.shape[:-1])
+
+    def bounds(self, expressions: Sequence[Expression], low: Reals, high: Reals) -> list[Bound]:
+        found = bounds(nodes(expressions), *(np.array(self.inner_points(end)).T for end in (low, high)))
+        return [Bound(*(np.broadcast_to(part, len(low)) for part in found[each])) for each in expressions]
+
+    def on_faces(self, places: Reals) -> Mask:
+        """By axis."""
+        return (places == 0) | (places == self.resolution)
+
+    def image(self, places: Reals, faces: Mask, corner: Indices) -> Reals:
+        """Their periodic images across `faces`, towards one corner of the unit cell."""
+        return np.where(faces, corner * self.resolution, places)
+
+
+class LevelSet:
+    """Only its sign is used, so it need be neither smooth nor well scaled."""
+
+    def __init__(self, expression: Expression, chart: Chart) -> None:
+        self.expression, self.chart = expression, chart
+
+    def is_negative(self, places: Reals) -> Mask:
+        return self.chart.values(self.expression, places) < 0
+
+    def sides(self, places: Reals) -> NDArray[np.int8]:
+        """−1 or 1, and 0 on the surface."""
+        negative = self.is_negative(places[..., None, :] + self.chart.probes)
+        return (~negative).all(axis=-1).astype(np.int8) - negative.all(axis=-1)
+
+    def may_vanish(self, low: Reals, high: Reals) -> Mask:
+        return self.chart.bounds([self.expression], low, high)[0].holds_zero
+
+    def crossings(self, starts: Reals, ends: Reals) -> tuple[Indices, Reals]:
+        """The segments whose ends differ in sign, and the fraction of each at which that changes."""
+        negative = self.is_negative(starts)
+        crossed = np.flatnonzero(negative != self.is_negative(ends))
+        # The bounds miss where a formula ceases to be defined, and nothing may be cut outside `near_boxes`.
+        low, high = np.sort([starts[crossed], ends[crossed]], axis=0)
+        crossed = crossed[self.may_vanish(low - TOLERANCE, high + TOLERANCE)]
+        starts, steps, negative = starts[crossed].T.copy(), (ends - starts)[crossed].T.copy(), negative[crossed]
+        fractions = np.full(len(crossed), 0.5)
+        for halving in range(2, _HALVINGS + 1) if len(crossed) else ():
+            fractions += np.where(self.is_negative((starts + fractions * steps).T) == negative, 1, -1) / 2**halving
+        return crossed, fractions
+
+    def near_boxes(self, first: Indices, last: Indices) -> Indices:
+        """The first corners of those boxes between two vertices whose simplices the surface may change."""
+        boxes, width = first[None], 1 << int((last - first).max()).bit_length()
+        while width > 1:
+            width //= 2
+            boxes = (boxes[:, None] + width * self.chart.corners).reshape(-1, len(first))
+            boxes = boxes[(boxes < last).all(axis=1)]
+            boxes = boxes[self._is_near(boxes, np.minimum(boxes + width, last))]
+        return boxes[(boxes < last).all(axis=1)]
+
+    def _is_near(self, low: Indices, high: Indices) -> Mask:
+        """A face of the unit cell is also cut by the surface on its other side."""
+        resolution, axes, margin = self.chart.resolution, self.chart.corners > 0, WARP + 2 * TOLERANCE
+        touches = (low == 0) | (high == resolution)
+        boxes, images = np.nonzero((touches[:, None] >= axes).all(axis=2))
+        opposite = (low[boxes] == 0) * resolution
+        ends = (np.where(axes[images], opposite, end) for end in (low[boxes] - margin, high[boxes] + margin))
+        return np.bincount(boxes[self.may_vanish(*ends)], minlength=len(low)) > 0

@@ -1,0 +1,126 @@
+"""Finding the features that are too thin or too small for a grid.
+
+The signs at the vertices tell the shape in a box if the surface turns by less than a right angle within it. Then no
+wall or inclusion lies between them, and an edge that is crossed twice only grazes the surface.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from driftcell.base.arrays import Indices, Reals
+from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.formulas.derivative import derivative
+from driftcell.formulas.expression import Vector, has_function
+from driftcell.medium.interfaces import Interfaces
+from driftcell.medium.unit_cell import UnitCell
+from driftcell.mesh.fitted.level_set import SKEW, TOLERANCE, WARP, Chart, LevelSet
+from driftcell.parallel.collective import together
+from driftcell.simplicial.simplices import chunks
+
+_HALVINGS = {1: 12, 2: 5, 3: 3}  # of a box, to sharpen its bounds
+_BOXES = 2**9  # that are halved together
+_ROUND_OFF = 1e-12  # cells
+_REACH = 2.5  # cells; a layer is thin if a tangent crosses it within that distance
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """What a mesh may miss or misshape."""
+
+    point: tuple[float, ...]  # within a cell of it; of a solid one if there is any
+    volume: float  # of the boxes that hold it, as a fraction of the unit cell
+    is_solid: bool  # a wall may leak or a throat be closed, so `volume` does not bound the effect
+
+    def diagnostic(self, unit_cell: UnitCell) -> Diagnostic:
+        subject = "The solid has a wall or a gap" if self.is_solid else "The formulas have a layer or an inclusion"
+        effect = "A wall may leak there, or a throat be closed" if self.is_solid else "The result may be far off"
+        return Diagnostic(
+            Code.UNSEEN_FEATURE,
+            f"{subject} near {unit_cell.point_text(self.point)} that is too fine for the mesh. {effect}. Raise the "
+            "resolution. A thin wall is followed exactly if it is written as abs(...) < width.",
+        )
+
+
+def find_unseen(interfaces: Interfaces, chart: Chart, first: Indices, last: Indices, comm: MPI.Comm) -> Unseen | None:
+    """Collective. Each rank searches its boxes, from the vertex `first` to `last`."""
+    n = len(first)
+    found = [np.empty((0, n + 1))]
+    with together(comm):
+        # A Python function has no bounds, and can only be sampled.
+        for level_set in (LevelSet(each, chart) for each in interfaces.level_sets if not has_function([each])):
+            boxes, sides = level_set.near_boxes(first, last), chart.unit_cell.sides
+            slopes = tuple(derivative(level_set.expression, k, sides[k]) * chart.spacing[k] for k in range(n))
+            found += [_turning(level_set, slopes, interfaces, part) for part in chunks(boxes, _BOXES)]
+            found += [_thin_layers(level_set, slopes, interfaces, boxes)] if len(interfaces.level_sets) > 1 else []
+    rows = np.concatenate(found)
+    count = comm.allreduce(len(np.unique(np.floor(rows[:, 1:]), axis=0)))
+    if not count:
+        return None
+    is_fluid, *place = min(row for own in comm.allgather(sorted(rows.tolist())[:1]) for row in own)
+    return Unseen(tuple(chart.points(np.array(place)).tolist()), count / int(chart.resolution.prod()), not is_fluid)
+
+
+def _turning(level_set: LevelSet, slopes: Vector, interfaces: Interfaces, boxes: Indices) -> Reals:
+    """Where bounds cannot show that any two normals in a box make an acute angle. Rows of (not solid, place)."""
+    chart, n = level_set.chart, boxes.shape[1]
+    owners, low, width = np.arange(len(boxes)), boxes - WARP, 1 + 2 * WARP
+    for halving in range(_HALVINGS[n] + 1):
+        if halving:
+            width /= 2
+            owners, low = np.repeat(owners, 2**n), (low[:, None] + width * chart.corners).reshape(-1, n)
+        value, solid, *rest = chart.bounds(
+            [level_set.expression, interfaces.solid, *slopes, *interfaces.switches], low, low + width
+        )
+        matters = solid.broken | (solid.holds_zero & np.any([each.broken for each in rest[n:]], axis=0))
+        # A level set has no normal where it jumps.
+        kept = np.flatnonzero(value.holds_zero & ~value.broken.astype(bool) & matters)
+        least, most = np.full((len(boxes), n), np.inf), np.full((len(boxes), n), -np.inf)
+        np.minimum.at(least, owners[kept], np.transpose([each.low[kept] for each in rest[:n]]))
+        np.maximum.at(most, owners[kept], np.transpose([each.high[kept] for each in rest[:n]]))
+        with np.errstate(all="ignore"):
+            is_acute = np.minimum(least * most, np.minimum(least**2, most**2)).sum(axis=1) > 0
+        kept = kept[~is_acute[owners[kept]]]
+        owners, low, is_solid = owners[kept], low[kept], solid.broken[kept]
+        if not len(kept):
+            break
+    return np.column_stack([~is_solid, (low + width / 2).clip(boxes[owners], boxes[owners] + 1 - TOLERANCE)])
+
+
+def _thin_layers(level_set: LevelSet, slopes: Vector, interfaces: Interfaces, boxes: Indices) -> Reals:
+    """Layers beside the surface that are lost in the tolerance, or between the surface and its chords. Rows as above.
+
+    Chords give a curved membrane the wrong thickness, and Ā an erratic error. They do a solid wall no harm.
+    """
+    chart, n = level_set.chart, boxes.shape[1]
+
+    def states(places: Reals) -> Reals:
+        is_solid = chart.values(interfaces.solid, places) != 0
+        return np.array(
+            [is_solid, *(np.where(is_solid, 0, chart.values(each, places)) for each in interfaces.switches)]
+        )
+
+    steps = np.tile(np.eye(n), (len(boxes), 1))
+    starts = np.repeat(boxes, n, axis=0) + (1 - steps) * SKEW[:n] ** 8
+    crossed, fractions = level_set.crossings(starts, starts + steps)
+    roots = starts[crossed] + fractions[:, None] * steps[crossed]
+    gradients = np.transpose([chart.values(slope, roots) for slope in slopes])
+    lengths = np.linalg.norm(gradients, axis=1)
+    regular = (lengths > 0) & (lengths < np.inf)
+    roots, lengths, normals = roots[regular], lengths[regular], gradients[regular] / lengths[regular, None]
+    ways = np.array([-1.0, 1.0])[:, None, None, None]
+    tangents = _REACH * ways * (np.eye(n)[:, None] - normals * normals.T[..., None])  # (way, axis, root, n)
+    rises = np.nan_to_num(chart.values(level_set.expression, roots + tangents).mean(axis=0) / lengths)
+    is_thin = np.zeros(len(roots), bool)
+    for side in (-1, 1):
+        beside, clear = states(roots + side * _ROUND_OFF * normals), 3 * TOLERANCE * side * normals
+        across = side * normals * np.where(beside[0], 0, (side * rises).clip(0, 1))[..., None]
+        # A layer ends in all these directions. At a corner, one of the tangents stays beside the surface.
+        around = states(roots + clear + np.array([*tangents, across, np.broadcast_to(-2 * clear, across.shape)]))
+        ends = (around != beside[:, None, None]).any(axis=0).all(axis=0)
+        is_thin |= (ends & (side * rises > -TOLERANCE)).any(axis=0)
+    (solid,) = chart.bounds([interfaces.solid], roots[is_thin] - WARP, roots[is_thin] + WARP)
+    return np.column_stack([solid.broken == 0, roots[is_thin]])
