@@ -8,10 +8,13 @@ import json
 import re
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import yaml
 from figures import agree, describe, figure, last_line
 from scans import SCANS
@@ -26,6 +29,23 @@ def plain(case: str, resolution: int, *words: object, ranks: int = 2) -> Callabl
 
 def per_vertex(timing: Timing) -> float:
     return timing.seconds / timing.result["vertices"]
+
+
+@contextmanager
+def case_file(keys: dict[str, Any]) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "case.json")).write_text(json.dumps(keys))
+        yield path
+
+
+def compared(options: argparse.Namespace, cases: dict[str, str | Path]) -> list[Timing]:
+    """The second of two cases over the first, without the estimate and with it."""
+    for label, words in (("without", ["--no-estimate"]), ("with", [])):
+        timings = in_turn(options.repeats, *(partial(driftcell, case, *words) for case in cases.values()))
+        for name, timing in zip(cases, timings, strict=True):
+            describe(f"{name}, {label} the estimate", timing)
+        figure("times the time", timings[1].seconds / timings[0].seconds)
+    return timings
 
 
 def ngsolve(options: argparse.Namespace) -> None:
@@ -126,15 +146,8 @@ def period(options: argparse.Namespace) -> None:
     keys = yaml.safe_load((ROOT / "input" / "oscillating-cells-2d.yaml").read_text())
     drift = [entry.replace("omega*t", "z") for entry in keys["drift"]]
     keys |= {"dimension": 3, "period": None, "drift": [*drift, 0], "mesh": {"resolution": [64, 64, 32]}}
-    with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
-        file.write(json.dumps(keys))
-        file.flush()
-        for label, words in (("without", ["--no-estimate"]), ("with", [])):
-            runs = (partial(driftcell, case, *words) for case in (Path(file.name), "oscillating-cells-2d"))
-            steady, moving = in_turn(options.repeats, *runs)
-            describe(f"steady 3D, {label} the estimate", steady)
-            describe(f"with a period, {label} the estimate", moving)
-            figure("times the time", moving.seconds / steady.seconds)
+    with case_file(keys) as steady:
+        compared(options, {"steady 3D": steady, "with a period": "oscillating-cells-2d"})
 
 
 def steps(options: argparse.Namespace) -> None:
@@ -146,6 +159,18 @@ def steps(options: argparse.Namespace) -> None:
     for frequency in (1000, 10, 1, 0.1, 0.001):
         solves = plain("oscillating-cells-2d", 64, "--set", f"omega={frequency}")().result["solves"]
         figure(f"most iterations at the frequency {frequency}", max(solve["iterations"] for solve in solves))
+
+
+def fitted(options: argparse.Namespace) -> None:
+    """An array of spheres at 64³, on a fitted mesh and on the plain one."""
+    sphere = "(x - 0.5)^2 + (y - 0.5)^2 + (z - 0.5)^2 < (0.9/(4*pi))^(2/3)"
+    keys = {"dimension": 3, "form": "divergence", "diffusion": f"where({sphere}, 10, 1)"}
+    with (
+        case_file(keys | {"mesh": {"resolution": 64}}) as cut,
+        case_file(keys | {"mesh": {"resolution": 64, "fit": True}}) as followed,
+    ):
+        timings = compared(options, {"plain": cut, "fitted": followed})
+    agree(timings[1].result["effective_diffusion"], 1.88767 * np.eye(3), 1e-3)  # the series of Sangani and Acrivos
 
 
 def baseline(options: argparse.Namespace) -> None:
@@ -222,6 +247,8 @@ def forecast(options: argparse.Namespace) -> None:
         ("smooth-4d", 24),
         ("flashing-ratchet-1d", 4096),
         ("oscillating-cells-2d", 128),
+        ("hexagonal-discs-2d", 768),
+        ("gyroid-3d", 64),
     ):
         words = "--resolution", resolution
         figure(f"{case} at {resolution}", foreseen_memory(case, *words) / driftcell(case, *words).memory)
@@ -261,6 +288,7 @@ BENCHMARKS = {
         ten_digits,
         weak_diffusion,
         cordes,
+        fitted,
         period,
         steps,
         baseline,

@@ -40,10 +40,10 @@ def estimate_error(problem: Problem, solved: SolvedMesh, observer: Observer) -> 
         return Estimate(0.0, drift_error=0.0)
     observer.step("estimating the error")
     estimator = _Estimator(problem, solved, observer)
-    found, fitted = estimator.run(), problem.fitted()
-    return replace(
-        found, needs_fit=bool(fitted and Unresolved(fitted).follows_more_than(estimator.unresolved, solved.geometry))
-    )
+    found, plain = estimator.run(), estimator.unresolved
+    if not (fitted := problem.fitted()):
+        return found
+    return replace(found, needs_fit=Unresolved(fitted).follows_more_than(plain, plain.family.cuts(solved.geometry)))
 
 
 def relative(error: float, size: float, uncertainty: float) -> float | None:

@@ -25,6 +25,7 @@ _MILD_CONTRAST = 8  # below it no corner brings the order far below 1
 _HOT = 25  # times the mean density of energy; the steps in a curved surface stay below it
 _LOWEST_ORDER = 0.125  # at a contrast of 100; beyond it the values do not settle at all
 _INSTANTS = 4  # of a period, at which bottlenecks are looked for
+_AWKWARD_SPACING = 1 / 32  # of the first mesh of a ladder
 _NO_BOUND = 1e30
 _BATCH = 2**11  # points
 _ROUGH = 0.02  # a wave of three cells or fewer exceeds it
@@ -50,7 +51,7 @@ class Unresolved:
             found = jumps, max(map(self.features.peclet, idle), default=0.0)
         self._jumps, idle_peclet = self._comm.bcast(found)
         self.family = family_of(own, axes, self._jumps, idle_peclet)
-        self._space_axes = (set(self.features.axes) | problem.medium.solid.axes).intersection(own.unit_cell.space_axes)
+        self.space_axes = (set(self.features.axes) | problem.medium.solid.axes).intersection(own.unit_cell.space_axes)
         self._roughness: dict[tuple[int, ...], Reals] = {}
 
     @property
@@ -63,7 +64,7 @@ class Unresolved:
         """At a corner between materials the gradient is singular, and the order can be anything above 0."""
         own = self.family.own
         may_cross = len(self._jumps) > 0 or (isinstance(own, FittedGeometry) and len(own.interfaces.level_sets) > 1)
-        return self.family.has_interfaces or (may_cross and len(self._space_axes) > 1)
+        return self.family.has_interfaces or (may_cross and len(self.space_axes) > 1)
 
     def missed(self, geometry: Geometry, size: float) -> float:
         """The possible effect, on an Ā of norm `size`, of cut jumps and of what is finer than the cells."""
@@ -80,9 +81,9 @@ class Unresolved:
         )
         return float(self._comm.bcast(self.features.effect(defects + self._narrow_features, size)))
 
-    def follows_more_than(self, plain: Unresolved, grid: Geometry) -> bool:
-        """Whether these fitted meshes follow jumps that `grid`, of the `plain` family, cuts or does not see."""
-        cuts_more = plain.family.cuts(grid) and len(self.family.jumps or ()) < len(plain.family.jumps or ())
+    def follows_more_than(self, plain: Unresolved, is_cut: bool) -> bool:
+        """Whether these fitted meshes follow jumps that a `plain` one does not see, or by which it `is_cut`."""
+        cuts_more = is_cut and len(self.family.jumps or ()) < len(plain.family.jumps or ())
         return cuts_more or self.beyond_sampling(1.0) < plain.beyond_sampling(1.0)
 
     def cutting_noise(self, geometry: Geometry, size: float) -> float:
@@ -134,7 +135,10 @@ def better_fitted(problem: Problem) -> Problem | None:
     if not (fitted := problem.fitted()):
         return None
     plain = Unresolved(problem)
-    return fitted if Unresolved(fitted).follows_more_than(plain, next(plain.family.ladder())) else None
+    first = next(plain.family.ladder())
+    # Across layers nothing is lost by fitting, and a grid that happens to follow them may be needlessly fine.
+    is_awkward = len(plain.space_axes) == 1 and plain.family.spacing(first) < _AWKWARD_SPACING
+    return fitted if Unresolved(fitted).follows_more_than(plain, is_awkward or plain.family.cuts(first)) else None
 
 
 def bottleneck_error(problem: Problem, solved: SolvedMesh) -> float:

@@ -149,14 +149,11 @@ def shell(like: Operator, apply: Product, apply_transpose: Product | None = None
 
 
 def python_pc(matrix: PETSc.Mat, context: Any) -> PETSc.PC:
-    """A preconditioner that calls `apply`, `view` and any `apply_transpose` of `context`, which the caller keeps."""
+    """A preconditioner of `matrix` that calls the methods `apply` and `view` of `context`, which the caller keeps."""
     pc = PETSc.PC().create(matrix.comm)
     pc.setOperators(matrix)
     pc.setType("python")
-    methods = SimpleNamespace(apply=weakly(context.apply), view=weakly(context.view))
-    if hasattr(context, "apply_transpose"):
-        methods.applyTranspose = weakly(context.apply_transpose)
-    pc.setPythonContext(methods)
+    pc.setPythonContext(SimpleNamespace(apply=weakly(context.apply), view=weakly(context.view)))
     return pc
 
 

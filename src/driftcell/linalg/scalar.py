@@ -11,7 +11,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.linalg.conservative import conservative_product
 from driftcell.linalg.multigrid import build_levels, chosen_levels
-from driftcell.linalg.operator import Adjustable, Product, python_pc, shell, shifted, unit_diagonal, weakly
+from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, unit_diagonal, weakly
 from driftcell.linalg.options import Settings, level_count
 from driftcell.linalg.recipes import STENCILS, Regime, Traits
 from driftcell.linalg.stencil.multigrid import StencilMultigrid
@@ -203,14 +203,8 @@ class _Unscaled:
         self._work = inner.getOperators()[0].createVecLeft()
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._scaled(self.inner.apply, x, y)
-
-    def apply_transpose(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._scaled(self.inner.applyTranspose, x, y)
-
-    def _scaled(self, apply: Product, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._work.pointwiseMult(x, self._constants)
-        apply(self._work, y)
+        self.inner.apply(self._work, y)
         y.pointwiseMult(y, self._constants)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:

@@ -59,6 +59,7 @@ def refuse_tilt(medium: Medium) -> None:
     slopes = []
     for axis, side in enumerate(medium.unit_cell.sides):
         gaps = seam_gaps(potential, scale, unit_cell, axis)[0]
+        gaps = gaps[gaps != 0] if medium.solid.axes and gaps.any() else gaps  # there are none in the solid
         if not np.ptp(gaps) <= 1e-4 * np.abs(gaps).max():
             raise CaseError("potential", f"{cause} Make it periodic, or leave it out and give the drift −A∇V instead.")
         slopes.append(gaps.mean() / side)

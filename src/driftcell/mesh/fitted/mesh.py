@@ -79,6 +79,8 @@ class FittedMesh(Mesh):
         parts = zip(chunks(self._pieces, BLOCK_POINTS // (n + 1)), fluid, strict=True)
         self._piece_blocks = [self._block(pieces, points[:, chosen]) for pieces, chosen in parts if len(pieces)]
         self.has_slivers = comm.allreduce(max(map(self._stiffness, self._piece_blocks), default=0), MPI.MAX) > _SLIVER
+        # Without the grid's levels, which halve the short sides first, stretched boxes are as bad.
+        self.has_slivers |= not self.fills_cell and (chart.spacing.max() / chart.spacing.min()) ** 2 > _SLIVER
 
     def blocks(self) -> Iterator[Block]:
         chart, kuhn = self._chart, self._kuhn
