@@ -1,5 +1,7 @@
 """Time in formulas: its switches, its steps, and what is refused or warned of."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -56,12 +58,17 @@ def test_steps_fill_the_period_and_end_on_random_switches():
         ({"macro": {}}, "macro: does not go with a period"),
         ({"diffusion": "1 + (1 < x < 2)*(1 < t < 1.01)"}, "needs the Cordes scheme"),
         ({"potential": "(1 < x < 3)*sin(pi*t/2)"}, "must be continuous in space"),
-        ({"potential": "cos(x) - x*sin(pi*t/2)"}, "sawtooth"),
+        ({"potential": "cos(x) - x*sin(pi*t/2)"}, "rocking force as a drift"),
         ({"potential": "cos(x)*sqrt(t - 1)"}, "potential: is not finite at y = .*, t = "),
         ({"diffusion": "1 + cos(pi*t/2)"}, "not positive definite at y = .*, t = 2"),
         ({"drift": "t < 1", "basis": "fourier"}, "switch at t = 1"),
         ({"drift": "sign(sin(8*pi*t))"}, "switch 32 times .* at least 64"),
         ({"drift": "sign(sin(1e5*t))"}, "more than 1000 times"),
+        ({"potential": "2*(x < 2) + sin(x)*sin(pi*t/2)"}, "Shift it"),
+        ({"drift": "1e8*(t < 1e-8)"}, "pulse at t = .* Make the pulse longer"),
+        ({"drift": "sin(x) + 1e8*(t > 4 - 1e-8)"}, "pulse at t ="),
+        ({"drift": "1e9*(0.3 < t < 0.3 + 1e-9)"}, "pulse at t = 0.3"),
+        ({"diffusion": "1 + 1e12*(abs(t - 1) < 1e-12)"}, "pulse at t = 1"),
         ({"dimension": 4}, "1 to 3 dimensions"),
         ({"parameters": {"t": 1}}, "already names a coordinate"),
         ({"period": 0}, "period: must be positive"),
@@ -78,6 +85,16 @@ def test_refusals_give_their_reason(keys, words):
         solve(**keys)
 
 
+def test_a_kick_of_any_length_is_followed_or_refused():
+    for start, width in itertools.product((0, 1.3), 10.0 ** np.arange(-10, -3, 0.25)):
+        try:
+            drift = solve(drift=f"({start} <= t < {start} + {width})/{width}").effective_drift
+        except driftcell.InputError:
+            assert width < 4e-7
+        else:
+            assert drift == pytest.approx([1 / 4], rel=1e-5)
+
+
 def test_without_a_period_t_is_a_free_name():
     assert solve(period=None, mesh={}, parameters={"t": 3}, drift="t").effective_drift == pytest.approx([3])
 
@@ -90,6 +107,9 @@ def test_without_a_period_t_is_a_free_name():
         ({"diffusion": "1 + t"}, "Check that the period"),
         ({"drift": "sign(sin(t))"}, "'period: 2*pi' would fit"),
         ({"drift": "cos(x/2)*cos(x/3)*sin(pi*t/2)"}, "'cell: [12*pi]' would fit"),
+        ({"drift": "sin(pi*t/4)"}, "'period: 8' would fit"),
+        ({"drift": "mod(t, 3) < 1"}, "'period: 3' would fit"),
+        ({"drift": "(t <= 0) + (t >= 4)*sin(x)"}, None),
         ({"drift": "mod(t, 4)/4"}, None),
         ({"drift": "sin(x - pi*t)"}, None),
         ({"diffusion": "where(t < 1, 2 + sin(x), 2 + cos(x))"}, None),

@@ -73,6 +73,17 @@ def test_a_few_steps_carry_a_flashing_ratchet_through_a_very_long_period():
     assert solve(case, 4096, 16).effective_drift[0] == pytest.approx(drift / 10, rel=0.005)
 
 
+@pytest.mark.parametrize("period", [300, 1700, 1e4])
+def test_steps_far_longer_than_the_relaxation_lose_none_of_its_dispersion(period):
+    drift = f"where(t < {period / 2}, -0.3 + 1.6*sin(x), 0.1 + 3*sin(x + 3.2))"
+    case, exact = LINE | {"period": period, "diffusion": 1, "drift": drift}, floquet(1, drift, period, [period / 2])[1]
+    assert (
+        abs(solve(case, 512, 16).effective_diffusion[0, 0] / exact - 1) < 0.5 / period
+    )  # the layers add about 12/period
+    result = solve(case, estimate=True, tolerance=5e-4)
+    assert abs(result.effective_diffusion[0, 0] / exact - 1) < result.error_estimate
+
+
 def test_a_short_kick_is_not_missed():
     drift = "1e5*sin(x)*(1 < t < 1.00001) + cos(x)/2"
     result = solve(LINE | {"drift": drift}, 256, 64, estimate=True)
@@ -160,6 +171,18 @@ def test_pores_with_a_pulsing_diffusion_have_its_mean(tmp_path):
     np.testing.assert_allclose(pulsing.tortuosity, steady.tortuosity, rtol=1e-6)
 
 
+def test_closed_pores_keep_their_share_when_the_potential_begins_to_move(tmp_path):
+    image = np.zeros((16, 16), np.uint8)
+    image[4:14, 2:14], image[6:12, 4:8] = 1, 0
+    np.save(tmp_path / "pore.npy", image)
+    case = {"form": "divergence", "period": 1, "materials": {0: {"diffusion": 1}, 1: "solid"}}
+    case |= {"mesh": {"image": str(tmp_path / "pore.npy"), "spacing": "2*pi/16", "refine": 1}}
+    steady, moving = (
+        solve(case | {"potential": f"3*cos(x)*sin(y/2)^2*(1 + {size}*sin(2*pi*t))"}, steps=4) for size in (0, 1e-9)
+    )
+    assert relative_error(moving.effective_diffusion, steady.effective_diffusion) < 0.02
+
+
 def test_channels_that_pump_at_different_speeds_are_refused(tmp_path):
     np.save(tmp_path / "two.npy", np.repeat(np.arange(8)[:, None] // 2 % 2, 4, axis=1).astype(np.uint8))
     materials = {0: {"diffusion": 1, "drift": ["sin(pi*y/4)*sin(t)^2", 0]}, 1: "solid"}
@@ -226,6 +249,7 @@ def test_a_python_function_takes_the_time_as_its_second_argument():
     np.testing.assert_allclose(
         numbers(given), numbers(solve(ROCKED | {"drift": "sin(x)*(t < 1.5) + cos(2*x)"}, 48, 12))
     )
+    assert "steps" in solve(ROCKED | {"drift": lambda y, size=2, *, t=0: np.sin(y[:, 0] - t)}, 48, 8).report
     assert "steps" not in solve(ROCKED | {"drift": lambda y, size=2: size * np.sin(y)}, 48).report
 
 

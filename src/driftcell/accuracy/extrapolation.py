@@ -44,13 +44,14 @@ class Limit:
 
         A drift that cannot be told from zero has no relative error. It is judged beside the speed of diffusion.
         """
-        if self.error is None or not medium.period:
-            return math.inf if self.error is None else self.error
-        if self.drift_error is None:
+        if self.error is not None and not medium.period:
+            return self.error
+        if self.error is None or self.drift_error is None:
             return math.inf
         drift, speed = math.hypot(*self.drift), float(np.linalg.norm(self.diffusion)) / medium.unit_cell.length
         scale = max(drift, _FAINT_DRIFT * speed) if drift > self.drift_error else _NO_DRIFT * speed
-        return self.error if self.drift_error <= _DRIFT_ROUND_OFF * speed else max(self.error, self.drift_error / scale)
+        is_round_off = self.drift_error <= _DRIFT_ROUND_OFF * speed
+        return max(self.error, 0.0 if is_round_off else self.drift_error / scale)
 
 
 def best_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:

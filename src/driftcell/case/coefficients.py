@@ -117,8 +117,9 @@ def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | No
         )
     if has_fixed_ends(keys):
         check_fixed_ends(keys, medium)
+    medium = with_steady_potential(medium)
     refuse_tilt(medium)
-    return with_steady_potential(medium)
+    return medium
 
 
 def _solid(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> Expression:

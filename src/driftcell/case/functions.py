@@ -22,10 +22,11 @@ _TRIAL = 7  # points, so that their axis cannot be taken for one of at most four
 def components(function: Callable[..., Any], key: str, domain: UnitCell, shapes: list[Shape]) -> Any:
     """Nested lists of expressions, for a function whose value at a point has one of `shapes`; -1 is any length.
 
-    If the domain has time, a function of two arguments gets the time of each point as its second.
+    If the domain has time, a function that takes it also gets the time of each point.
     """
     n = len(domain.space_axes)
-    width = domain.dimension if _takes_time(function) else n
+    with_time = _with_time(function) if domain.dimension > n else None
+    function, width = (with_time, n + 1) if with_time else (function, n)
 
     def at_points(points: Reals) -> Reals:
         try:
@@ -72,14 +73,16 @@ def components(function: Callable[..., Any], key: str, domain: UnitCell, shapes:
     return parts.tolist()
 
 
-def _takes_time(function: Callable[..., Any]) -> bool:
-    """Whether it has a second argument that is required, or is called t."""
+def _with_time(function: Callable[..., Any]) -> Callable[[Reals, Reals], Any] | None:
+    """As a function of points and times, if it has a later argument called t, or a second one that is required."""
     try:
-        parameters = list(inspect.signature(function).parameters.values())
+        later = list(inspect.signature(function).parameters.values())[1:]
     except (TypeError, ValueError):
-        return False
-    positional = [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
-    return any(second.default is second.empty or second.name == "t" for second in positional[1:2])
+        return None
+    if any(each.name == "t" and each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY) for each in later):
+        return lambda points, times: function(points, t=times)
+    positional = (each for each in later[:1] if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD))
+    return function if any(each.default is each.empty for each in positional) else None
 
 
 def _fits(length: int, wanted: int) -> bool:

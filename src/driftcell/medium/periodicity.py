@@ -39,7 +39,7 @@ _MOST_WAVES = 64  # of the longest in a common period
 def refuse_tilt(medium: Medium) -> None:
     # Data repeat by their nature, also where one of their steps lies on the faces.
     levels = {node: constant(table.mean) for node, table in stepped_tables([medium.potential]).items()}
-    potential, unit_cell = medium.in_pores(substituted(medium.potential, levels)), medium.domain
+    potential, unit_cell = medium.in_pores(substituted(medium.potential, levels)), medium.unit_cell
     if not potential.axes:
         return
     values = evaluate([potential], scattered_points(unit_cell, 256))
@@ -52,18 +52,18 @@ def refuse_tilt(medium: Medium) -> None:
     if (found := seam_jump(potential, scale, unit_cell)) is None:
         return
     cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
-    if periods := _periods([medium.potential], unit_cell, unit_cell.space_axes):
+    if periods := _periods([medium.potential], unit_cell, medium.potential.axes):
         raise CaseError("potential", f"{cause} {_period_advice(periods, medium)} A tilt is written as a drift.")
     if all(slope is ZERO for slope in unit_cell.gradient(potential)):
         raise CaseError("potential", f"it {found.description}. Shift it, so that its steps lie inside the cell.")
     slopes = []
-    for axis, side in enumerate(medium.unit_cell.sides):
+    for axis, side in enumerate(unit_cell.sides):
         gaps = seam_gaps(potential, scale, unit_cell, axis)[0]
         gaps = gaps[gaps != 0] if medium.solid.axes and gaps.any() else gaps  # there are none in the solid
         if not np.ptp(gaps) <= 1e-4 * np.abs(gaps).max():
             raise CaseError("potential", f"{cause} Make it periodic, or leave it out and give the drift −A∇V instead.")
         slopes.append(gaps.mean() / side)
-    cartesian = medium.unit_cell.cartesian_gradients(np.array(slopes), 0)
+    cartesian = unit_cell.cartesian_gradients(np.array(slopes), 0)
     forces = [float(f"{force:.7g}") if abs(force) > 1e-7 * np.abs(cartesian).max() else 0.0 for force in cartesian]
     terms = " ".join(f"{-force:+.7g}*y{axis + 1}" for axis, force in enumerate(forces) if force)
     drifts = {tuple(dot(row, [*map(constant, forces)]) for row in fluid.diffusion) for fluid in medium.fluids}
@@ -123,7 +123,7 @@ def misfit_of_period(medium: Medium, switches: Sequence[float]) -> list[Diagnost
                 f"inside the period. {advice} If the jump is meant, write it with mod, where or another step."
             )
             return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
-    if period and denominator(domain.sides[time] / period, 2, _NOTICEABLE) is None:  # half a wave may be meant
+    if period:
         return [Diagnostic(Code.CELL_NOT_A_PERIOD, f"The formulas do not repeat with the period. {advice}")]
     return []
 
@@ -175,9 +175,12 @@ def _periods(expressions: Sequence[Expression], unit_cell: UnitCell, axes: Itera
         return bool((np.abs(there - here) <= 1e-9 * np.abs(here).max(axis=0)).all())
 
     for axis in sorted(axes):
-        waves = [node for node in graph if node.operation in _WAVES and axis in node.axes]
+        waves = {node: _WAVES[node.operation] for node in graph if node.operation in _WAVES and axis in node.axes}
+        if axis not in unit_cell.space_axes:  # in space, mod is the way to say that a jump is meant
+            teeth = (node for node in graph if node.operation == "mod" and node.arguments[1].is_constant)
+            waves |= {node: abs(node.arguments[1].value) for node in teeth if axis in node.axes}
         rates = ((node, derivative(node.arguments[0], axis, unit_cell.sides[axis])) for node in waves)
-        lengths = [_WAVES[node.operation] / abs(rate.value) for node, rate in rates if rate.is_constant and rate.value]
+        lengths = [waves[node] / abs(rate.value) for node, rate in rates if rate.is_constant and rate.value]
         if lengths and np.isfinite(lengths).all() and min(lengths) > 0:
             counts = (denominator(max(lengths) / length, _MOST_WAVES, 1e-12) or 1 for length in lengths)
             period = max(lengths) * math.lcm(*counts)

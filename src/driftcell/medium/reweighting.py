@@ -65,7 +65,8 @@ def with_steady_potential(medium: Medium) -> Medium:
         raise CaseError(
             "potential",
             f"a term that depends on t {found.description}. Such a term acts through its force, so it must be "
-            "continuous in space: smooth its step, for example with tanh.",
+            "continuous in space. Write a rocking force as a drift, smooth a step with tanh, and check that the "
+            "cell's sides are whole periods.",
         )
     steady = total(term for term in terms if time not in term.axes)
     return replace(_as_drift(medium, steady, moving), moving_potential=moving)

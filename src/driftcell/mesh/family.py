@@ -355,7 +355,8 @@ class _InTime(MeshFamily):
 
     def __init__(self, own: Geometry, axes: Iterable[int], jumps: Jumps | None, idle_peclet: float) -> None:
         assert own.steps
-        time, in_space, self._steps, self._moving = own.unit_cell.dimension, None, own.steps, None
+        time, self._steps = own.unit_cell.dimension, own.steps
+        in_space = self._moving = None
         if jumps is not None:
             in_space, self._moving = jumps.where(jumps.axes < time), jumps.where(jumps.axes == time)
             in_space = replace(

@@ -14,7 +14,7 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import CaseError
 from driftcell.mesh.mesh import Vertices
 
-FEWEST_STEPS = 3
+_FEWEST_STEPS = 3  # in a period; and between two switches, for a mesh to compare with
 _DEFAULT_STEPS = {1: 128, 2: 32, 3: 16}  # by dimension
 _DEFAULT_BETWEEN, _FEWEST_BETWEEN = 8, 2  # from one switch to the next
 
@@ -51,11 +51,11 @@ class Steps:
 
     def scaled(self, factor: float) -> Steps | None:
         """None unless each count changes with it: steps that two meshes share would hide their error."""
-        counts = tuple(math.ceil(factor * c - 1e-9) if factor > 1 else round(factor * c) for c in self.counts)
         if math.isclose(factor, 1):
             return self
-        changes = all(0 < new != old for new, old in zip(counts, self.counts, strict=True))
-        return replace(self, counts=counts) if changes and sum(counts) >= FEWEST_STEPS else None
+        counts = tuple(math.ceil(factor * c - 1e-9) if factor > 1 else round(factor * c) for c in self.counts)
+        changes = all(new != old for new, old in zip(counts, self.counts, strict=True))
+        return replace(self, counts=counts) if changes and (factor > 1 or min(counts) >= _FEWEST_STEPS) else None
 
     @cached_property
     def ends(self) -> Reals:

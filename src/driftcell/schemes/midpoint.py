@@ -9,6 +9,7 @@ constant in each step, take the transpose of that system. Values are indexed by 
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -19,7 +20,17 @@ import numpy as np
 from driftcell import _kernels
 from driftcell.base.arrays import Reals
 from driftcell.fem.capacity import Footprint
-from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, evaluate
+from driftcell.formulas.expression import (
+    ZERO,
+    Expression,
+    Matrix,
+    Vector,
+    constant,
+    coordinate,
+    evaluate,
+    substituted,
+    total,
+)
 from driftcell.linalg.operator import Adjustable, Assembled
 from driftcell.linalg.periodic import PeriodicSystem, SpaceLevels
 from driftcell.linalg.recipes import Regime
@@ -66,7 +77,7 @@ class _Solve(RegularSolve):
         with stage("Correctors"):
             chi, drift = self._periodic_correctors(transposed, levels, loads, rho)
         with stage("Effective"):
-            effective = self._effective(u, chi)
+            effective = self._effective(u, chi) + self._damped_energy(u, chi)
         self._check_ceiling(np.abs(u).max(axis=1), effective)
         means = {"measure": u @ self.steps.shares, "correctors": self.steps.shares @ chi}
         stored, constants = self._for_given_potential(means)
@@ -77,6 +88,16 @@ class _Solve(RegularSolve):
 
         frames = Frames(self.steps.times, lambda: self._frames(u, chi, currents()))
         return CellSolution(effective, drift, density_range, lambda: stored, constants, mean_fields, frames=frames)
+
+    def _shares(self, weights: Reals) -> Reals:
+        """As the mean of the potential does, so that they do not jump as a term begins to move."""
+        moving, time = self.given.moving_potential, coordinate(self.space.dimension)
+        if moving is ZERO or self.clusters.total == 1:
+            return super()._shares(weights)
+        instants = zip(self.steps.times.tolist(), self.steps.shares.tolist(), strict=True)
+        mean = total(substituted(moving, {time: constant(t)}) * share for t, share in instants)
+        shares = self.space.moments(self._weight_of(replace(self.given, potential=self.given.potential + mean))[0])
+        return shares / reduced(self.space.comm, shares.sum())
 
     def _in_steps(self, rho: Reals) -> Reals:
         """The u of each step, from the flat unknowns."""
@@ -173,6 +194,33 @@ class _Solve(RegularSolve):
             local = share * u[:, k], np.ascontiguousarray(chi[:, k])
             instant.run(_kernels.regular_effective, lambda index: self._terms(index)[::2], *local, effective)
         return reduced(space.comm, effective)
+
+    def _damped_energy(self, u: Reals, chi: Reals) -> Reals:
+        """What the steps with θ > ½ damp within themselves. It is a part of Ā that no gradient of χ shows.
+
+        Before a switch the correctors relax in a thin layer. All steps that are longer than it would miss its energy
+        alike, and agree on a wrong value.
+        """
+        n, theta = self.space.dimension, self.theta
+        energy = np.zeros((n, n))
+        if not self.steps.switches:
+            return energy
+
+        def at_starts(end: Reals) -> Iterator[tuple[int, Reals, Reals]]:
+            """Backwards through the steps, in each of which χ is θ times its start and 1 − θ times its end."""
+            for k in reversed(range(len(theta))):
+                start = (chi[:, k] - (1 - theta[k]) * end) / theta[k]
+                yield k, start, start - end
+                end = start
+
+        ((_, from_zero, _),) = deque(at_starts(0 * chi[:, 0]), maxlen=1)
+        for k, _, change in at_starts(from_zero / (1 - np.prod(1 - 1 / theta))):
+            if theta[k] > 0.5:
+                density = self.weights * u[:, k]
+                # A change that is the same everywhere is the drift of the moment, and no relaxation.
+                uneven = np.array([each - self.clusters.ratios(density * each, density) for each in change.T])
+                energy += (theta[k] - 0.5) * (density * uneven) @ uneven.T
+        return reduced(self.space.comm, energy + energy.T) / (2 * self.steps.period)
 
     def _currents(self, u: Reals) -> Reals:
         """∫φβ as (vertex, step, axis)."""

@@ -79,11 +79,12 @@ class Pores:
             )
         if self.clusters.total == 1:
             return diagnostics
-        conventions = []
-        if medium.potential.axes:
-            conventions.append("each has the share of the particles that exp(-V) gives it")
+        conventions, has_potential = [], medium.potential.axes or medium.moving_potential.axes
+        if has_potential:
+            mean = ", with V averaged over the period" * bool(medium.moving_potential.axes)
+            conventions.append(f"each has the share of the particles that exp(-V) gives it{mean}")
         if medium.has_drift:
-            conventions += [] if medium.potential.axes else ["each has the share of the particles that its volume does"]
+            conventions += [] if has_potential else ["each has the share of the particles that its volume does"]
             conventions.append(
                 "the effective drift and diffusion are the averages of the clusters' own, which are 0 in closed ones "
                 f"({1 - self.open_porosity / self.porosity:.2%} of the pore volume)"

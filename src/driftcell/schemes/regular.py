@@ -113,11 +113,15 @@ class RegularSolve:
 
     @cached_property
     def _given_weight(self) -> tuple[Expression, float]:
-        """exp(−V) for the case's own potential, and the least V, at which it is 1. Only after a reweighting."""
+        """Only after a reweighting."""
+        return self._weight_of(self.given)
+
+    def _weight_of(self, medium: Medium) -> tuple[Expression, float]:
+        """exp(−V) for its potential, and the least V, at which that is 1."""
         with together(self.space.comm):
-            values = evaluate([self.given.potential], self.space.mesh.coordinates())
+            values = evaluate([medium.potential], self.space.mesh.coordinates())
         least = float(reduced(self.space.comm, values[np.isfinite(values)].min(initial=np.inf), MPI.MIN))
-        return self.given.boltzmann_weight(least), least
+        return medium.boltzmann_weight(least), least
 
     def _check_ceiling(self, rho: Reals, effective: Reals) -> None:
         """Above its ceiling the potential is cut off, which is harmless only if next to no particle gets there."""
