@@ -45,6 +45,15 @@ def test_smooth_random_ratchets_take_the_fourier_basis(seed):
     assert abs(plain.effective_drift - result.effective_drift) < plain.convergence["drift_error"]
 
 
+def test_the_fourier_basis_does_not_mind_a_rocking_force():
+    def iterations(force, frequency):
+        drift = f"-(cos(x) + cos(2*x)/2) + {force}*sin({frequency}*t)"
+        result = solve(LINE | {"period": f"2*pi/{frequency}", "drift": drift}, 32, 96, basis="fourier")
+        return max(record["iterations"] for record in result.solves)
+
+    assert max(iterations(1.5, frequency) for frequency in (1e3, 1, 1e-3)) < 150 and iterations(300, 100) < 30
+
+
 def test_a_tolerance_applies_to_a_drift_far_below_the_speed_of_diffusion():
     case = ROCKED | {"drift": "-(cos(x) + cos(2*x)/2) + 0.4*sin(t)"}
     exact = solve(case, 64, 48, basis="fourier").effective_drift[0]
@@ -222,10 +231,11 @@ def test_petsc_options_get_the_assembled_matrix(options):
 
 def test_any_number_of_ranks_gives_the_same_numbers_and_fields(tmp_path):
     cube = {"dimension": 3, "cell": "2*pi", "period": 2, "form": "divergence", "diffusion": 0.7}
-    cube |= {"drift": ["sin(z + sin(pi*t))", "sin(x)", 0], "potential": "cos(y - pi*t)/2"}
+    cube |= {"drift": ["sin(z + sin(pi*t))", "sin(x)", "cos(pi*t)"], "potential": "cos(y - pi*t)/2"}
     cases = [
         ROCKED | {"drift": "sin(x)*(t < 1) + cos(2*x)", "mesh": {"resolution": 300, "steps": 9}},
         ROCKED | {"mesh": {"resolution": 4, "steps": 3}, "diffusion": 3},
+        ROCKED | {"mesh": {"resolution": 3, "steps": 8}, "basis": "fourier", "diffusion": 3},
         cube | {"mesh": {"resolution": 8, "steps": 5}},
         cube | {"mesh": {"resolution": [6, 8, 7], "steps": 9}, "basis": "fourier"},
         *(case | {"mesh": case["mesh"] | {"steps": 6}} for case in (channel(k, tmp_path) for k in ("image", "file"))),

@@ -15,6 +15,7 @@ from driftcell.linalg.convolution import convolution
 from driftcell.linalg.operator import Operator, describe, python_pc, shell
 from driftcell.linalg.options import Settings
 from driftcell.linalg.recipes import Regime, Traits
+from driftcell.linalg.rocking import Rocking, harmonics_of, rest_of_drift, uniform_parts
 from driftcell.mesh.modes import Derivative, Modes, Terms
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import event
@@ -24,7 +25,8 @@ class Collocation(Operator):
     """The sum of the `terms` ∫factor·∂φ·∂u, on the waves other than the constant. It is its own `System`.
 
     With the means of the factors it is diagonal. It is scaled so that this part is the identity, and needs a
-    preconditioner only for the barriers of a potential. Values are the real and imaginary parts of the coefficients.
+    preconditioner only for the barriers of a potential and for a rocking force. Values are the real and imaginary
+    parts of the coefficients.
     """
 
     def __init__(self, modes: Modes, terms: Terms, regime: Regime, weight: Reals) -> None:
@@ -49,8 +51,16 @@ class Collocation(Operator):
         self._adjoints: tuple[dict[Derivative, Complexes], ...] = ()
 
         barrier = -math.log(reduced(self.comm, weight.min(initial=1), MPI.MIN))
+        parts = uniform_parts(modes, self._terms)
+        self._harmonics = harmonics_of(modes, parts, self._tests, self._trials)
         self.traits = Traits(
-            **vars(regime), dimension=modes.dimension, unknowns=self.total, span=1, spectral=True, barrier=barrier
+            **vars(regime),
+            dimension=modes.dimension,
+            unknowns=self.total,
+            span=1,
+            spectral=True,
+            barrier=barrier,
+            beside_rocking=rest_of_drift(modes, self._terms, parts) if self._harmonics else None,
         )
         if barrier:
             plain = mean_symbol({pair: factor / weight for pair, factor in terms.items()})
@@ -80,7 +90,8 @@ class Collocation(Operator):
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
         if settings["pc_type"] == "python":
-            ksp.setPC(python_pc(self.mat, self._liouville))
+            self._preconditioner = self._liouville if self.traits.is_weighted else Rocking(self._modes, self._harmonics)
+            ksp.setPC(python_pc(self.mat, self._preconditioner))
         elif settings["ksp_type"] == "lsqr" and (sparse := self._convolution()):
             # For its thousands of products. The true residual still comes from the transforms.
             ksp.setOperators(

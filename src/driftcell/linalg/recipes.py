@@ -69,6 +69,8 @@ class Traits(Regime):
     steps: int = 0  # as in `Vertices`
     spectral: bool = False  # it is that of the Fourier basis
     barrier: float = 0.0  # of the potential, in kT, for that basis
+    # In that basis, if the means of the coefficients over the cell change in time: the share of the drift beside them.
+    beside_rocking: float | None = None
     components: int = 1  # several for the Cordes system, whose preconditioner is always the Laplacian's
 
     @classmethod
@@ -91,6 +93,11 @@ class Traits(Regime):
     def very_fine(self) -> bool:
         """Whether the condition number, times round-off, exceeds the default tolerance."""
         return self.span**2 * math.ulp(1.0) > DEFAULT_RTOL
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the Fourier basis needs a preconditioner for its barriers."""
+        return self.barrier > _LOW_BARRIER
 
     def is_last_level(self, depth: int, unknowns: int) -> bool:
         """Whether a coarse level is past the point where a drift can be smoothed, and LU can afford it."""
@@ -188,14 +195,18 @@ def is_line_smoother(settings: Settings) -> bool:
 
 def _spectral_ladder(traits: Traits) -> list[Recipe]:
     """A strong flow adds a large skew part to the identity. LSQR is then as good as GMRES that never restarts."""
-    weighted = traits.barrier > _LOW_BARRIER
+    weighted, rocks = traits.is_weighted, traits.beside_rocking is not None
     contrast = traits.contrast / math.exp(min(traits.barrier, 100) * weighted)
-    pc, patience = "python" if weighted else "none", round(1000 + 30 * math.sqrt(min(contrast, _SPECTRAL_CONTRAST)))
+    pc, patience = (
+        "python" if weighted or rocks else "none",
+        round(1000 + 30 * math.sqrt(min(contrast, _SPECTRAL_CONTRAST))),
+    )
     if traits.symmetric:
         return [Recipe("conjugate gradients", pc, False, patience, "cg")]
     gmres = Recipe("GMRES", pc, False, patience, "gmres")
     lsqr = Recipe("LSQR", "none", False, round(min(2000 + 2 * traits.cell_peclet, 10**6)), "lsqr")
-    return [lsqr, gmres] if traits.cell_peclet > _LSQR_PECLET * traits.contrast else [gmres, lsqr]
+    peclet = traits.cell_peclet * (1 if weighted or traits.beside_rocking is None else traits.beside_rocking)
+    return [lsqr, gmres] if peclet > _LSQR_PECLET * traits.contrast else [gmres, lsqr]
 
 
 def refinement_ksp(operator: PETSc.Mat, preconditioner: PETSc.PC) -> PETSc.KSP:
