@@ -23,7 +23,7 @@ BYTES_PER_RANK = 110e6  # Python, MPI, PETSc and HDF5
 _BYTES_WORTH_A_RANK = 150e6  # about 100,000 vertices of a scalar problem in 3D
 _SCALAR_BYTES = {1: 1000, 2: 1150, 3: 1300, 4: 1900}  # per vertex, by dimension
 _FOURIER_BYTES = {1: 1100, 2: 1200, 3: 1300, 4: 1600}  # likewise; most of it is the basis of GMRES
-_IN_TIME_BYTES = {1: 1000, 2: 1400, 3: 1900}  # per vertex and step
+_IN_TIME_BYTES = {1: 2900, 2: 1600, 3: 1900}  # per vertex and step; on a line, deep wells mostly call for refinement
 _REFINEMENT_FACTOR = 2.2  # on the bytes per vertex, where the solves need iterative refinement
 HARDEST_FACTOR = 6.0  # the most by which a medium raises them: from a stencil to a matrix with refinement
 

@@ -21,6 +21,7 @@ from driftcell.mesh.uniform import UniformGeometry
 
 _SAMPLES, _SAMPLED_CELLS = 2**11, 32  # edges of each direction, on a grid that coarse, to count those that are cut
 _BYTES_PER_ROOT = {1: 500, 2: 1500, 3: 4000}  # for the pieces round it
+_BYTES_PER_VERTEX = {1: 0, 2: 380, 3: 0}  # measured, beyond those of an assembled grid
 
 
 class FittedGeometry(UniformGeometry):
@@ -32,9 +33,9 @@ class FittedGeometry(UniformGeometry):
         self._chart = Chart(unit_cell, resolution)
         self._level_sets = [LevelSet(expression, self._chart) for expression in interfaces.level_sets]
         self._unseen: list[Unseen | None] = []
-        roots = self._root_count()
+        n, roots = unit_cell.dimension, self._root_count()
         self.vertex_count += roots
-        self.extra_bytes = roots * _BYTES_PER_ROOT[unit_cell.dimension]
+        self.extra_bytes = roots * _BYTES_PER_ROOT[n] + self.vertex_count * _BYTES_PER_VERTEX[n]
 
     def build(self, comm: MPI.Comm) -> FittedMesh:  # type: ignore[override]
         return FittedMesh(self._chart, self._level_sets, self.interfaces.solid, comm)
