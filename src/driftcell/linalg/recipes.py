@@ -36,8 +36,8 @@ _SCAN_RTOL, _SCAN_VOXELS, _SCAN_CONTRAST = 1e-5, 10**6, 10
 # Levels lose accuracy at walls, which a second coarse correction makes up for.
 _FOR_WALLS: Settings = {"pc_mg_cycle_type": "w"}
 # GAMG must not aggregate across a jump. Geometric levels do, and converge slowly but surely.
-_JUMP = "0.002"
-_FOR_JUMPS: Settings = {"pc_gamg_threshold": _JUMP, "ksp_max_it": "600"}
+_GAMG_THRESHOLD = "0.002"
+_FOR_JUMPS: Settings = {"pc_gamg_threshold": _GAMG_THRESHOLD, "ksp_max_it": "600"}
 # Not bcgsl: preconditioned from the right, it returns the solution without applying the preconditioner to it.
 _TRUE_NORM = ("cg", "gmres", "fgmres", "lgmres", "bcgs", "fbcgs", "gcr", "tfqmr", "cgs", "richardson")
 _FLEXIBLE = ("fgmres", "gcr", "fbcgs")
@@ -153,7 +153,7 @@ def first_attempt(traits: Traits) -> Settings:
     if 0 < traits.voxels <= _FEW_VOXELS:
         return {"pc_type": "lu"}
     if traits.slivers:
-        return {"pc_gamg_threshold": _JUMP}
+        return {"pc_gamg_threshold": _GAMG_THRESHOLD}
     return (_FOR_WALLS if traits.voxel_walls else {}) | (_FOR_JUMPS if traits.phases > 1 else {})
 
 
@@ -185,7 +185,7 @@ def _ladder_in_time(traits: Traits) -> list[Recipe]:
 
 def algebraic_levels() -> Settings:
     """For GAMG, where only its interpolations are wanted."""
-    return {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": str(COARSEST_IN_TIME), "pc_gamg_threshold": _JUMP}
+    return {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": str(COARSEST_IN_TIME), "pc_gamg_threshold": _GAMG_THRESHOLD}
 
 
 def is_line_smoother(settings: Settings) -> bool:
@@ -197,10 +197,8 @@ def _spectral_ladder(traits: Traits) -> list[Recipe]:
     """A strong flow adds a large skew part to the identity. LSQR is then as good as GMRES that never restarts."""
     weighted, rocks = traits.is_weighted, traits.beside_rocking is not None
     contrast = traits.contrast / math.exp(min(traits.barrier, 100) * weighted)
-    pc, patience = (
-        "python" if weighted or rocks else "none",
-        round(1000 + 30 * math.sqrt(min(contrast, _SPECTRAL_CONTRAST))),
-    )
+    pc = "python" if weighted or rocks else "none"
+    patience = round(1000 + 30 * math.sqrt(min(contrast, _SPECTRAL_CONTRAST)))
     if traits.symmetric:
         return [Recipe("conjugate gradients", pc, False, patience, "cg")]
     gmres = Recipe("GMRES", pc, False, patience, "gmres")

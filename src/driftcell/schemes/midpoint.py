@@ -58,13 +58,12 @@ class _Solve(RegularSolve):
         assert cell.geometry.steps
         self.steps = cell.geometry.steps
         self.vertices = SpaceTimeVertices(self.space.mesh, len(self.steps))
-        self.in_time = replace(self.clusters, labels=self.clusters.labels.repeat(len(self.steps)))
+        self.clusters_in_time = replace(self.clusters, labels=self.clusters.labels.repeat(len(self.steps)))
         self.weights = self.space.moments(self.weight)
-        # The rate at which diffusion and drift relax the longest wave.
         length, survey = self.medium.unit_cell.length, self.survey
-        self.theta = self.steps.implicitness(
-            survey.diffusion_size * math.tau * (math.tau + survey.cell_peclet) / length**2
-        )
+        # The rate at which diffusion and drift relax the longest wave.
+        rate = survey.diffusion_size * math.tau * (math.tau + survey.cell_peclet) / length**2
+        self.theta = self.steps.implicitness(rate)
 
     def run(self) -> CellSolution:
         self.context.observer.mesh_built(self.cell.geometry, self.vertices)
@@ -140,14 +139,14 @@ class _Solve(RegularSolve):
         return self.space.assemble(local)
 
     def _periodic_system(self, operator: Adjustable, levels: SpaceLevels, measure: Reals | None = None) -> ScalarSystem:
-        return PeriodicSystem(self.vertices, operator, levels, self._regime, self.in_time, measure)
+        return PeriodicSystem(self.vertices, operator, levels, self._regime, self.clusters_in_time, measure)
 
     def _periodic_measure(self, operator: Adjustable, levels: SpaceLevels) -> Reals:
         weights, shares = (self._at_ends(each[:, None]) for each in (self.weights, self._shares(self.weights)))
         level = 1 / float(reduced(self.space.comm, self.weights.sum()))
 
         def scaled(x: Reals) -> Reals:
-            return x / self.in_time.ratios(weights * x, shares)
+            return x / self.clusters_in_time.ratios(weights * x, shares)
 
         def ill_conditioned(x: Reals) -> bool:
             return self._is_ill_conditioned(self._in_steps(x))
@@ -161,7 +160,7 @@ class _Solve(RegularSolve):
         self, operator: Assembled, levels: SpaceLevels, loads: list[Reals], rho: Reals
     ) -> tuple[Reals, Reals]:
         """χ as (vertex, step, axis), and b̄."""
-        comm, clusters, count = self.space.comm, self.in_time, len(self.steps)
+        comm, clusters, count = self.space.comm, self.clusters_in_time, len(self.steps)
         weights = self._at_ends(self.weights[:, None])
         self._check_drifts(
             [(load * rho).reshape(-1, count).sum(axis=1) for load in loads],

@@ -171,9 +171,9 @@ class Problem:
         if self.geometry.basis == "fourier" or not self.scheme.primal or self.choice.diagnostics:
             return None
         geometry = _fitted(self.geometry, self.medium)
-        return (
-            replace(self, geometry=geometry.with_steps(self.geometry.steps)) if geometry.interfaces.level_sets else None
-        )
+        if not geometry.interfaces.level_sets:
+            return None
+        return replace(self, geometry=geometry.with_steps(self.geometry.steps))
 
     def in_p1(self) -> Problem:
         """For a uniform grid. The same problem, with a cell for each point."""
