@@ -37,6 +37,13 @@ def test_a_version_1_run_with_a_period_loads():
         np.testing.assert_allclose(getattr(result, name)(want["points"], t=want["t"]), want[name], atol=1e-10)
 
 
+def test_a_version_1_run_on_a_fitted_mesh_of_an_oblique_cell_loads():
+    result, want = driftcell.load(STORED / "fitted"), VALUES["fitted"]
+    assert (result.fitted, result.lattice) == (True, [[1, 0], [0.5, 0.875]])
+    for name in ("density", "corrector", "corrector_gradient"):
+        np.testing.assert_allclose(getattr(result, name)(want["points"]), want[name], atol=1e-10)
+
+
 def test_a_version_1_sweep_is_collected(tmp_path):
     folder = shutil.copytree(STORED / "sweep", tmp_path / "sweep")
     done = command("sweep", STORED / "case.yaml", "--vary", "push=1,2", "--output", folder, "--collect", "--json")

@@ -23,7 +23,7 @@ def test_version_1_checkpoints_are_restored(tmp_path, name):
     np.testing.assert_allclose(result.effective_diffusion, EXPECTED[name], atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["image", "mesh-file", "fourier"])
+@pytest.mark.parametrize("name", ["image", "mesh-file", "fourier", "fitted"])
 def test_version_1_checkpoints_are_restored_on_other_ranks(tmp_path, name):
     folder = shutil.copytree(STORED / name, tmp_path / "out")
     result = run(folder / "case.yaml", folder, "--resume", "--no-estimate", ranks=3)
