@@ -49,6 +49,15 @@ def test_it_is_at_most_ten_times_the_error_on_discs(case, key, want):
     assert result.fitted and result.warnings == result.notes == []
 
 
+def test_it_covers_checkerboards_wherever_their_corners_lie():
+    rng = np.random.default_rng(0)
+    boards = [f"sin(2*pi*(x + {a}))*sin(2*pi*(y + {b})) > 0" for a, b in rng.random((6, 2))]
+    for board in [*boards, "abs(x - 0.5) + abs(y - 0.5) < 0.5", "(x < 0.5) == (y < 0.5)"]:
+        contrast, mesh = rng.uniform(3, 12), {"fit": True, "resolution": int(rng.integers(30, 70))}
+        result = solve(PLANE | {"diffusion": f"where({board}, {contrast}, 1)", "mesh": mesh})
+        assert relative_error(result.effective_diffusion, contrast**0.5 * np.eye(2)) < result.error_estimate
+
+
 def test_a_tolerance_fits_the_mesh_only_where_that_helps_and_is_allowed():
     disc = PLANE | {"diffusion": f"where({DISC}, 10, 1)"}
     result = solve(disc, tolerance=2e-4)
@@ -139,6 +148,8 @@ def test_a_solid_that_does_not_fit_the_cell_is_warned_of():
         ({"mesh": {"fit": 2}}, "must be true or false"),
         ({"mesh": {"image": "any.tif"}}, "name the solid under materials"),
         ({"solid": "x - 0.5"}, "must be a test"),
+        ({"solid": "x == 0.5 and y < 0.3"}, "needs a thickness"),
+        ({"solid": "abs(x - 0.5) <= 0"}, "needs a thickness"),
         ({"solid": "x < 0.3 + sin(t)/10", "period": "2*pi"}, "may not depend on t"),
         ({"solid": "V > 0", "data": {"V": {"values": np.eye(4), "interpolation": "nearest"}}}, "mesh.image"),
         ({"potential": "5*x"}, r"'drift: \[-5, 0\]'"),

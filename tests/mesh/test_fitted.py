@@ -151,6 +151,7 @@ def test_thin_walls_and_touching_pores_do_not_leak(n, solid, directions):
         ({"solid": "cos(2*pi*(x - 0.52)) > 0.9999"}, lambda x, y: abs(x - 0.52)),
         ({"solid": "cos(2*pi*(x - 2*y)) > 0.995"}, lambda x, y: abs(math.remainder(x - 2 * y, 1)) / 5**0.5),
         ({"solid": "abs(x - 0.5) < 1e-12"}, lambda x, y: abs(x - 0.5)),
+        ({"solid": "x < 1e-9"}, lambda x, y: x),
         ({"diffusion": f"where({RING} < 1e-4, 1e-3, 1)"}, lambda x, y: abs(math.hypot(x - 0.5, y - 0.5) - 0.3)),
     ],
 )
@@ -166,6 +167,9 @@ def test_features_finer_than_the_grid_are_reported(keys, distance):
     [
         {"solid": DISC},
         {"solid": f"{RING} < 1e-5"},
+        {"solid": "hypot(x - 0.5, y - 0.5) > 0.55"},
+        {"solid": "hypot(x - 0.5, y - 0.5) > 0.48"},
+        {"solid": "mod(floor(4*x), 2) == 1"},
         {"solid": "abs(x - 0.52) < 1e-4 and y < 0.7"},
         {"solid": DISC, "diffusion": "1 + ((x - 0.52)^2 + (y - 0.47)^2 < 1e-6)"},
         {"diffusion": "1 + (min(x, 1 - x)^2 + min(y, 1 - y)^2 < 0.1)"},
@@ -174,6 +178,29 @@ def test_features_finer_than_the_grid_are_reported(keys, distance):
 )
 def test_features_that_the_mesh_follows_are_not(keys):
     assert problem(2, 32, **keys).geometry.unseen(MPI.COMM_WORLD) is None
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_pores_that_barely_overlap_are_reported(n):
+    rng = np.random.default_rng(n)
+    for _ in range(8):
+        count, centre = int(rng.integers(16, 40)), rng.random(n)
+        offsets = [f"(mod({axis} - {at} + 0.5, 1) - 0.5)^2" for axis, at in zip("xyz", centre, strict=False)]
+        squares = [f"({axis} - 0.5)^2" for axis in "xyz"[:n]]
+        radius = 0.5 + rng.uniform(0, 0.5) / count**2
+        for terms in (offsets, squares):
+            unseen = problem(n, count, solid=f"{' + '.join(terms)} > {radius**2}").geometry.unseen(MPI.COMM_WORLD)
+            assert unseen.is_solid
+
+
+def test_mod_adds_interfaces_only_where_it_makes_a_jump():
+    def count(**keys):
+        return len(problem(2, 8, **keys).geometry.interfaces.level_sets)
+
+    squares = "(mod(x + 0.3, 1) - 0.5)^2 + (mod(y + 0.1, 1) - 0.5)^2"
+    assert count(solid=f"{squares} < 0.2") == 1
+    assert count(solid=f"{squares} < 0.3") == 3  # it overlaps its images
+    assert count(solid=f"{squares} < 0.2", diffusion="1 + mod(x + 0.3, 1)") == 2
 
 
 def test_the_jumps_that_the_mesh_follows_are_told_from_the_others():

@@ -85,6 +85,7 @@ class Sampler:
         family.allow_for(solved.survey.cell_peclet)
         diffusion, drift = self.problem.comm.bcast((solution.effective_diffusion, solution.effective_drift))
         irregular = self.unresolved.may_have_corners and (family.has_interfaces or family.cuts(geometry))
+        irregular |= self.unresolved.has_loose_corners
         bottleneck = bottleneck_error(self.problem, solved) if irregular and not self.problem.scan else 0.0
         residual, spacing = solved.context.records[0].residual, family.spacing(geometry)
         porosity = solved.pores.porosity if solved.pores and geometry.is_fitted else 1.0
@@ -109,11 +110,11 @@ class Sampler:
         scatter = size * unresolved.cutting_noise(cut[-1], size) if cut else 0.0
         noise = size * max(sample.solver_error for sample in chain)
         values, spacings = [sample.diffusion for sample in chain], [sample.spacing for sample in chain]
-        trend = find_trend(values, spacings, noise, unresolved.may_have_corners, scatter)
+        trend = self._trend(values, spacings, noise, scatter)
         missed = unresolved.missed(chain[0].geometry, size) + porosity_error(chain)
         if missed == math.inf:
             return Trend(math.inf)
-        if cut or len(chain) < 3:
+        if cut or unresolved.has_loose_corners or len(chain) < 3:
             missed += chain[0].bottleneck_error
         return replace(trend, error=trend.error + size * (missed + chain[0].solver_error))
 
@@ -126,8 +127,13 @@ class Sampler:
         scatter = first.speed * unresolved.cutting_noise(cut[-1], first.size) if cut else 0.0
         noise = first.speed * max(sample.solver_error for sample in chain)
         drifts, spacings = [sample.drift for sample in chain], [sample.spacing for sample in chain]
-        trend = find_trend(drifts, spacings, noise, unresolved.may_have_corners, scatter)
+        trend = self._trend(drifts, spacings, noise, scatter)
         return replace(trend, error=trend.error + self.hidden_drift(first))
+
+    def _trend(self, values: Sequence[Reals], spacings: Sequence[float], noise: float, scatter: float) -> Trend:
+        """Loose corners scatter the values as cut cells do, by an amount that is not known."""
+        scatter = max(scatter, noise * self.unresolved.has_loose_corners)
+        return find_trend(values, spacings, noise, self.unresolved.may_have_corners, scatter)
 
     def hidden_drift(self, sample: Sample) -> float:
         """The error of the drift that no other mesh shows: from what they all miss, and from round-off."""

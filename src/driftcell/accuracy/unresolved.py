@@ -66,6 +66,16 @@ class Unresolved:
         may_cross = len(self._jumps) > 0 or (isinstance(own, FittedGeometry) and len(own.interfaces.level_sets) > 1)
         return self.family.has_interfaces or (may_cross and len(self.space_axes) > 1)
 
+    @cached_property
+    def has_loose_corners(self) -> bool:
+        """Of a fitted mesh. Their error depends on where they lie in their cells, so the observed order is chance."""
+        own = self.family.own
+        if not (isinstance(own, FittedGeometry) and self.may_have_corners):
+            return False
+        with together(self._comm):
+            found = len(self._jumps) > 0 or own.has_corners()
+        return bool(self._comm.bcast(found))
+
     def missed(self, geometry: Geometry, size: float) -> float:
         """The possible effect, on an Ā of norm `size`, of cut jumps and of what is finer than the cells."""
         unseen = geometry.unseen(self._comm) if isinstance(geometry, FittedGeometry) else None

@@ -20,6 +20,7 @@ from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.operations import may_jump
 from driftcell.formulas.parser import FUNCTION_NAMES, builtin_names
 from driftcell.medium.data_points import stepped_tables
+from driftcell.medium.interfaces import holds_only_on_a_surface
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.periodicity import refuse_tilt
 from driftcell.medium.reweighting import with_steady_potential
@@ -129,7 +130,9 @@ def _solid(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> Expres
     if stepped_tables([solid]):
         raise CaseError("solid", "data with steps are voxels. Give them as mesh.image, or use interpolation: cubic.")
     if solid.axes and not has_function([solid]) and not any(may_jump(node.operation) for node in nodes([solid])):
-        raise CaseError("solid", "must be a test that is true inside the solid, such as x^2 + y^2 < 0.1.")
+        raise CaseError("solid", "must be a test that is true inside the solid, such as abs(x - 0.5) < 0.1.")
+    if holds_only_on_a_surface(solid):
+        raise CaseError("solid", "a wall needs a thickness. Write abs(x - 0.5) < 1e-4, say, and not x == 0.5.")
     return solid
 
 

@@ -6,16 +6,20 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from driftcell.formulas.expression import (
     ONE,
     ZERO,
     Expression,
     apply,
     constant,
+    has_function,
     linear_in_arguments,
     nodes,
     substituted,
 )
+from driftcell.formulas.intervals import bounds
 from driftcell.medium.data_points import stepped_tables
 
 # The values on the two sides of the zeros of the argument, or of the difference of the two arguments.
@@ -41,14 +45,16 @@ def find_interfaces(formulas: Iterable[Expression], dimension: int, solid: Expre
     flat: set[Expression] = set()  # at any time, constant between the level sets
     graph = dict.fromkeys([*nodes([solid]), *nodes(formulas)])
     of_data = {position for node in stepped_tables(graph) for position in node.arguments}  # too many to follow
+    idle = _idle_steps([solid, *formulas])
     for node in graph:
         if not node.axes & space or (node.arguments and flat.issuperset(node.arguments)):
             flat.add(node)
-        elif node not in of_data and (gate := _gate(node)):
+        elif node not in of_data and node not in idle and (gate := _gate(node)):
             for part in _smooth_parts(gate):
                 if part.axes and part.axes <= space:  # a − b and b − a are one surface
                     level_sets.setdefault(frozenset(part.arguments) if part.operation == "subtract" else part, part)
-            flat.update([node] * (node.operation != "mod"))
+            if node.operation != "mod":  # which slopes between its steps
+                flat.add(node)
     if solid not in flat:  # as for a Python function, of which only the values are known
         level_sets = {solid: apply("not", solid) - 0.5, **level_sets}
     outermost = dict.fromkeys([*formulas, *(each for node in graph if node not in flat for each in node.arguments)])
@@ -56,9 +62,44 @@ def find_interfaces(formulas: Iterable[Expression], dimension: int, solid: Expre
     return Interfaces(tuple(level_sets.values()), switches, solid)
 
 
+def holds_only_on_a_surface(test: Expression) -> bool:
+    """Whether a part of it is like x == 0.5 or abs(x − 0.5) <= 0."""
+    flat: set[Expression] = set()
+    for node in nodes([test]):
+        operation, arguments = node.operation, node.arguments
+        if not node.axes or (arguments and flat.issuperset(arguments)) or has_function([node]):
+            flat.add(node)
+        elif operation in ("equal", "not_equal") or (
+            operation == "less_equal" and arguments[0].operation == "abs" and arguments[1] is ZERO
+        ):
+            return True
+        elif operation in _SWITCHES or operation in _STAIRS:
+            flat.add(node)
+    return False
+
+
+def _idle_steps(formulas: Sequence[Expression]) -> set[Expression]:
+    """The mods that only repeat a shape: they are used in tests alone, and no test can change at their steps."""
+    graph, exposed = nodes(formulas), set(formulas)
+    for node in reversed(graph):
+        if node in exposed and node.operation not in _SWITCHES:
+            exposed.update(node.arguments)
+    idle = {node for node in graph if node.operation == "mod" and node not in exposed}
+    for test in (node for node in graph if idle and node.operation in _SWITCHES):
+        everywhere = np.full((1, max(test.axes, default=0) + 1), np.inf)
+        for step in idle.intersection(nodes([test])):
+            ends = [substituted(test, {step: end}) for end in (ZERO, step.arguments[1])]
+            found = bounds(nodes(ends), -everywhere, everywhere)
+            if len({float(np.ravel(limit)[0]) for end in ends for limit in found[end][:2]}) > 1:
+                idle.remove(step)
+    return idle
+
+
 def _gate(node: Expression) -> Expression | None:
     """A function that changes sign where `node` jumps."""
-    first, *others = node.arguments or [node]
+    if not node.arguments:
+        return None
+    first, *others = node.arguments
     if node.operation in _SWITCHES:
         return first - others[0] if others else first
     if node.operation == "mod":

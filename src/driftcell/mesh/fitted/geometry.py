@@ -13,7 +13,7 @@ from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import ZERO
 from driftcell.medium.interfaces import Interfaces
 from driftcell.medium.unit_cell import UnitCell, scattered_points
-from driftcell.mesh.fitted.level_set import Chart, LevelSet, Mask
+from driftcell.mesh.fitted.level_set import WARP, Chart, LevelSet, Mask
 from driftcell.mesh.fitted.mesh import FittedMesh, block_of
 from driftcell.mesh.fitted.unseen import Unseen, find_unseen
 from driftcell.mesh.partition import Partition
@@ -22,6 +22,7 @@ from driftcell.mesh.uniform import UniformGeometry
 _SAMPLES, _SAMPLED_CELLS = 2**11, 32  # edges of each direction, on a grid that coarse, to count those that are cut
 _BYTES_PER_ROOT = {1: 500, 2: 1500, 3: 4000}  # for the pieces round it
 _BYTES_PER_VERTEX = {1: 0, 2: 380, 3: 0}  # measured, beyond those of an assembled grid
+_NEAR_CORNER, _MOST_BOXES = 2**-10, 2**12  # of the unit cell; and of the search for corners
 
 
 class FittedGeometry(UniformGeometry):
@@ -56,6 +57,20 @@ class FittedGeometry(UniformGeometry):
             grid = Partition.balanced(self.resolution, self._chart.spacing, comm.size)
             self._unseen.append(find_unseen(self.interfaces, self._chart, *block_of(grid, comm.rank), comm))
         return self._unseen[0]
+
+    def has_corners(self) -> bool:
+        """Whether bounds fail to show that no two interfaces meet. The same at any resolution."""
+        interfaces, n = self.interfaces, self.unit_cell.dimension
+        chart, count = Chart(self.unit_cell, [1] * n), len(interfaces.level_sets)
+        low, width = np.zeros((1, n)), 1.0
+        while width > _NEAR_CORNER and 0 < len(low) < _MOST_BOXES:
+            width /= 2
+            low = (low[:, None] + width * chart.corners).reshape(-1, n)
+            ends = low - WARP * width, low + (1 + WARP) * width  # a corner often lies on the side of a box
+            found = chart.bounds([*interfaces.level_sets, interfaces.solid, *interfaces.switches], *ends)
+            near = np.sum([each.holds_zero for each in found[:count]], axis=0)
+            low = low[(near > 1) & np.any([each.broken for each in found[count:]], axis=0)]
+        return len(low) > 0
 
     def separates(self, fractions: Reals) -> Mask:
         """Whether a level set passes between the points along the first axis, which are in fractions of the sides."""

@@ -7,6 +7,7 @@ wall or inclusion lies between them, and an edge that is crossed twice only graz
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -14,10 +15,10 @@ from mpi4py import MPI
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import Vector, has_function
+from driftcell.formulas.expression import ZERO, Evaluator, Expression, Vector, has_function
 from driftcell.medium.interfaces import Interfaces
 from driftcell.medium.unit_cell import UnitCell
-from driftcell.mesh.fitted.level_set import SKEW, TOLERANCE, WARP, Chart, LevelSet
+from driftcell.mesh.fitted.level_set import SKEW, TOLERANCE, WARP, Chart, LevelSet, Mask
 from driftcell.parallel.collective import together
 from driftcell.simplicial.simplices import chunks
 
@@ -25,6 +26,7 @@ _HALVINGS = {1: 12, 2: 5, 3: 3}  # of a box, to sharpen its bounds
 _BOXES = 2**9  # that are halved together
 _ROUND_OFF = 1e-12  # cells
 _REACH = 2.5  # cells; a layer is thin if a tangent crosses it within that distance
+_FAR = (1.6, 2.4)  # times that, where a tangent has left any shell that is thinner than a throat's wall
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,8 @@ class Unseen:
         return Diagnostic(
             Code.UNSEEN_FEATURE,
             f"{subject} near {unit_cell.point_text(self.point)} that is too fine for the mesh. {effect}. Raise the "
-            "resolution. A thin wall is followed exactly if it is written as abs(...) < width.",
+            "resolution. A thin wall is followed exactly if it is written as abs(...) < width, with a width of at "
+            "least 1e-5 cells.",
         )
 
 
@@ -52,10 +55,13 @@ def find_unseen(interfaces: Interfaces, chart: Chart, first: Indices, last: Indi
     with together(comm):
         # A Python function has no bounds, and can only be sampled.
         for level_set in (LevelSet(each, chart) for each in interfaces.level_sets if not has_function([each])):
-            boxes, sides = level_set.near_boxes(first, last), chart.unit_cell.sides
-            slopes = tuple(derivative(level_set.expression, k, sides[k]) * chart.spacing[k] for k in range(n))
+            boxes, slopes = level_set.near_boxes(first, last), _slopes(level_set.expression, chart)
             found += [_turning(level_set, slopes, interfaces, part) for part in chunks(boxes, _BOXES)]
-            found += [_thin_layers(level_set, slopes, interfaces, boxes)] if len(interfaces.level_sets) > 1 else []
+            if len(interfaces.level_sets) > 1 or interfaces.solid is not ZERO:
+                surface = _surface(level_set, slopes, boxes)
+                found += [_throats(surface, interfaces.solid, chart)]
+                found += [_thin_layers(surface, interfaces, chart)] if len(interfaces.level_sets) > 1 else []
+        found += [_films(interfaces.solid, chart, first, last)] if not has_function([interfaces.solid]) else []
     rows = np.concatenate(found)
     count = comm.allreduce(len(np.unique(np.floor(rows[:, 1:]), axis=0)))
     if not count:
@@ -90,12 +96,88 @@ def _turning(level_set: LevelSet, slopes: Vector, interfaces: Interfaces, boxes:
     return np.column_stack([~is_solid, (low + width / 2).clip(boxes[owners], boxes[owners] + 1 - TOLERANCE)])
 
 
-def _thin_layers(level_set: LevelSet, slopes: Vector, interfaces: Interfaces, boxes: Indices) -> Reals:
+class _Surface(NamedTuple):
+    roots: Reals  # points on it, about a cell apart
+    normals: Reals
+    tangents: Reals  # (way, axis, root, n)
+    rises: Reals  # (axis, root): how far on the positive side the tangents end
+
+
+def _surface(level_set: LevelSet, slopes: Vector, boxes: Indices) -> _Surface:
+    chart, n = level_set.chart, boxes.shape[1]
+    segments = []
+    for step, slope in zip(np.eye(n), slopes, strict=True):
+        starts = boxes + (1 - step) * SKEW[:n] ** 8
+        # One that crosses the surface twice is split where the level set turns.
+        ends, (turning, fractions) = starts + step, LevelSet(slope, chart).crossings(starts, starts + step)
+        ends[turning] = starts[turning] + fractions[:, None] * step
+        segments += [(starts, ends), (ends[turning], starts[turning] + step)]
+    starts, ends = map(np.concatenate, zip(*segments, strict=True))
+    crossed, fractions = level_set.crossings(starts, ends)
+    roots = starts[crossed] + fractions[:, None] * (ends - starts)[crossed]
+    gradients = np.transpose([chart.values(slope, roots) for slope in slopes])
+    lengths = np.linalg.norm(gradients, axis=1)
+    regular = (lengths > 0) & (lengths < np.inf)
+    roots, lengths, normals = roots[regular], lengths[regular], gradients[regular] / lengths[regular, None]
+    ways = np.array([-1.0, 1.0])[:, None, None, None]
+    tangents = _REACH * ways * (np.eye(n)[:, None] - normals * normals.T[..., None])
+    # Values at the ends of the tangents would not do, as these may pass a kink or a face of the unit cell.
+    hessians = np.array([[chart.values(each, roots) for each in _slopes(slope, chart)] for slope in slopes])
+    with np.errstate(all="ignore"):
+        rises = np.einsum("ari,ijr,arj->ar", tangents[0], hessians, tangents[0]) / (2 * lengths)
+    return _Surface(roots, normals, tangents, np.nan_to_num(rises, posinf=0, neginf=0))
+
+
+def _slopes(expression: Expression, chart: Chart) -> Vector:
+    """Per cell."""
+    sides = chart.unit_cell.sides
+    return tuple(derivative(expression, k, sides[k]) * step for k, step in enumerate(chart.spacing))
+
+
+def _throats(surface: _Surface, solid: Expression, chart: Chart) -> Reals:
+    """Where a convex pore grazes another, so that its chords may miss an overlap. Rows as above.
+
+    There the wall is thinner than the chords sag, and it thickens along the tangent, which a shell does not.
+    """
+
+    def is_solid(places: Reals) -> Mask:
+        return chart.values(solid, places % chart.resolution) != 0
+
+    roots, normals, tangents, rises = surface
+    is_throat, clear = np.zeros(len(roots), bool), 3 * TOLERANCE * normals
+    for side in (-1, 1):
+        sags = side * rises
+        depths = 2 * sags.max(axis=0).clip(0, 0.5)[:, None]
+        is_wall = is_solid(roots + side * clear) & ~is_solid(roots - side * clear)
+        chosen = np.flatnonzero(is_wall & (sags.min(axis=0) > -TOLERANCE) & (sags.max(axis=0) > TOLERANCE))
+        is_thin = ~is_solid((roots + side * depths * normals)[chosen] + tangents[:, :, chosen] / _REACH).any(
+            axis=(0, 1)
+        )
+        steepest = tangents[:, sags.argmax(axis=0)[chosen], chosen]
+        thickens = is_solid(roots[chosen] + np.multiply.outer(_FAR, steepest)).all(axis=0).any(axis=0)
+        is_throat[chosen] |= is_thin & thickens
+    return np.column_stack([np.zeros(is_throat.sum()), roots[is_throat]])
+
+
+def _films(solid: Expression, chart: Chart, first: Indices, last: Indices) -> Reals:
+    """Solid on a face of the unit cell that is too thin to be read on either side of it. Rows as above."""
+    n = len(first)
+    found = [np.empty((0, n))]
+    for axis in np.flatnonzero((first == 0) & (last > 0)):
+        ranges = [np.arange(first[k], last[k]) + SKEW[k] / 2 if k != axis else [0.0] for k in range(n)]
+        near = np.stack(np.meshgrid(*ranges), axis=-1).reshape(-1, n)
+        both = np.array([near, near + np.eye(n)[axis] * chart.resolution])
+        inside = both + TOLERANCE * np.multiply.outer([1, -1], np.eye(n)[axis])[:, None]
+        on_faces = np.broadcast_to(Evaluator([solid])(list(np.moveaxis(chart.points(both), -1, 0)))[0], both.shape[:2])
+        found.append(near[on_faces.any(axis=0) & ~chart.values(solid, inside).any(axis=0)])
+    return np.pad(np.concatenate(found), ((0, 0), (1, 0)))
+
+
+def _thin_layers(surface: _Surface, interfaces: Interfaces, chart: Chart) -> Reals:
     """Layers beside the surface that are lost in the tolerance, or between the surface and its chords. Rows as above.
 
     Chords give a curved membrane the wrong thickness, and Ā an erratic error. They do a solid wall no harm.
     """
-    chart, n = level_set.chart, boxes.shape[1]
 
     def states(places: Reals) -> Reals:
         is_solid = chart.values(interfaces.solid, places) != 0
@@ -103,17 +185,7 @@ def _thin_layers(level_set: LevelSet, slopes: Vector, interfaces: Interfaces, bo
             [is_solid, *(np.where(is_solid, 0, chart.values(each, places)) for each in interfaces.switches)]
         )
 
-    steps = np.tile(np.eye(n), (len(boxes), 1))
-    starts = np.repeat(boxes, n, axis=0) + (1 - steps) * SKEW[:n] ** 8
-    crossed, fractions = level_set.crossings(starts, starts + steps)
-    roots = starts[crossed] + fractions[:, None] * steps[crossed]
-    gradients = np.transpose([chart.values(slope, roots) for slope in slopes])
-    lengths = np.linalg.norm(gradients, axis=1)
-    regular = (lengths > 0) & (lengths < np.inf)
-    roots, lengths, normals = roots[regular], lengths[regular], gradients[regular] / lengths[regular, None]
-    ways = np.array([-1.0, 1.0])[:, None, None, None]
-    tangents = _REACH * ways * (np.eye(n)[:, None] - normals * normals.T[..., None])  # (way, axis, root, n)
-    rises = np.nan_to_num(chart.values(level_set.expression, roots + tangents).mean(axis=0) / lengths)
+    roots, normals, tangents, rises = surface
     is_thin = np.zeros(len(roots), bool)
     for side in (-1, 1):
         beside, clear = states(roots + side * _ROUND_OFF * normals), 3 * TOLERANCE * side * normals

@@ -103,7 +103,8 @@ def open_mesh_file(source: MeshFile, comm: MPI.Comm) -> FileGeometry:
             summary = _summarise(source.path, whole, bool(source.is_solid))
     summary = comm.bcast(summary)
     source.check_dimension(summary.unit_cell.dimension, summary.name)
-    source.check_sides(summary.unit_cell.sides, summary.name)
+    advice = "Give the vectors of its edges, to eight digits." if source.oblique else "Leave the key out."
+    source.check_sides(summary.unit_cell.sides, summary.name, advice)
     return FileGeometry(summary, whole, source.refine)
 
 
