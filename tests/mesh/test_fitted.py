@@ -168,7 +168,7 @@ def test_features_finer_than_the_grid_are_reported(keys, distance):
         {"solid": DISC},
         {"solid": f"{RING} < 1e-5"},
         {"solid": "hypot(x - 0.5, y - 0.5) > 0.55"},
-        {"solid": "hypot(x - 0.5, y - 0.5) > 0.48"},
+        {"solid": "sqrt((x - 0.5)^2 + (y - 0.5)^2) > 0.48"},
         {"solid": "mod(floor(4*x), 2) == 1"},
         {"solid": "abs(x - 0.52) < 1e-4 and y < 0.7"},
         {"solid": DISC, "diffusion": "1 + ((x - 0.52)^2 + (y - 0.47)^2 < 1e-6)"},

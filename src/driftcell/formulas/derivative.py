@@ -15,6 +15,7 @@ _PARTIALS: dict[str, _Partials] = {
     "subtract": lambda f, a, b: (1, -1),
     "negative": lambda f, a: (-1,),
     "multiply": lambda f, a, b: (b, a),
+    "chain": lambda f, a, b: (b, a),
     "divide": lambda f, a, b: (ONE / b, -f / b),
     "power": lambda f, a, b: (b * a ** (b - 1), f * apply("log", a)),
     "sin": lambda f, a: (apply("cos", a),),
