@@ -30,7 +30,7 @@ def interfaces(text, solid="0"):
         ("(x < 0.3) + (y < 0.4) > 1", 2),
         ("floor(4*x) + ceil(3*y) + round(x + y)", 3),
         ("mod(x + 0.01, 0.5) < 0.001", 2),
-        ("abs(2*mod(x + y, 0.3) - 0.1) < 0.01", 3),
+        ("abs(2*mod(x + y, 0.3) - 0.1) < 0.01", 2),  # it is false on both sides of the steps
         ("f < 0.5", 1),
     ],
 )
