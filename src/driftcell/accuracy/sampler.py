@@ -106,15 +106,12 @@ class Sampler:
     def trend(self, chain: Sequence[Sample]) -> Trend:
         """From two or three samples, the finest first, with what that one misses of the coefficients."""
         unresolved, size = self.unresolved, chain[0].size
-        cut = [sample.geometry for sample in chain if self.family.cuts(sample.geometry)]
-        scatter = size * unresolved.cutting_noise(cut[-1], size) if cut else 0.0
-        noise = size * max(sample.solver_error for sample in chain)
-        values, spacings = [sample.diffusion for sample in chain], [sample.spacing for sample in chain]
-        trend = self._trend(values, spacings, noise, scatter)
+        trend = self._trend(chain, [sample.diffusion for sample in chain], size)
         missed = unresolved.missed(chain[0].geometry, size) + porosity_error(chain)
         if missed == math.inf:
             return Trend(math.inf)
-        if cut or unresolved.has_loose_corners or len(chain) < 3:
+        is_cut = any(self.family.cuts(sample.geometry) for sample in chain)
+        if is_cut or unresolved.has_loose_corners or len(chain) < 3:
             missed += chain[0].bottleneck_error
         return replace(trend, error=trend.error + size * (missed + chain[0].solver_error))
 
@@ -122,18 +119,18 @@ class Sampler:
         """The same for the drift, where there is a period in time."""
         if len(chain) < 2:
             return Trend(math.inf)
-        first, unresolved = chain[0], self.unresolved
-        cut = [sample.geometry for sample in chain if self.family.cuts(sample.geometry)]
-        scatter = first.speed * unresolved.cutting_noise(cut[-1], first.size) if cut else 0.0
-        noise = first.speed * max(sample.solver_error for sample in chain)
-        drifts, spacings = [sample.drift for sample in chain], [sample.spacing for sample in chain]
-        trend = self._trend(drifts, spacings, noise, scatter)
-        return replace(trend, error=trend.error + self.hidden_drift(first))
+        trend = self._trend(chain, [sample.drift for sample in chain], chain[0].speed)
+        return replace(trend, error=trend.error + self.hidden_drift(chain[0]))
 
-    def _trend(self, values: Sequence[Reals], spacings: Sequence[float], noise: float, scatter: float) -> Trend:
-        """Loose corners scatter the values as cut cells do, by an amount that is not known."""
-        scatter = max(scatter, noise * self.unresolved.has_loose_corners)
-        return find_trend(values, spacings, noise, self.unresolved.may_have_corners, scatter)
+    def _trend(self, chain: Sequence[Sample], values: Sequence[Reals], scale: float) -> Trend:
+        """Of one value for each sample. A relative error of Ā goes with `scale` times as much in them."""
+        unresolved = self.unresolved
+        cut = [sample.geometry for sample in chain if self.family.cuts(sample.geometry)]
+        scatter = scale * unresolved.cutting_noise(cut[-1], chain[0].size) if cut else 0.0
+        noise = scale * max(sample.solver_error for sample in chain)
+        # Loose corners scatter the values as cut cells do, by an amount that is not known.
+        scatter = max(scatter, noise * unresolved.has_loose_corners)
+        return find_trend(values, [sample.spacing for sample in chain], noise, unresolved.may_have_corners, scatter)
 
     def hidden_drift(self, sample: Sample) -> float:
         """The error of the drift that no other mesh shows: from what they all miss, and from round-off."""

@@ -55,23 +55,11 @@ def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, fold
     path = folder / os.path.expanduser(mesh[kind])
     sides = spanned.sides if spanned else _lengths(keys["cell"], "cell", scope) if "cell" in keys else None
     solids = {label: is_solid(material, scope) for label, material in keys.get("materials", {}).items()}
+    shared = path, refine, dimension, sides, solids, has_fixed_ends(keys)
     if kind == "file":
-        return MeshFile(
-            path,
-            refine,
-            dimension,
-            sides,
-            solids,
-            has_fixed_ends(keys),
-            spanned if spanned and spanned.lattice else None,
-        )
+        return MeshFile(*shared, oblique=spanned if spanned and spanned.lattice else None)
     return ImageFile(
-        path,
-        refine,
-        dimension,
-        sides,
-        solids,
-        has_fixed_ends(keys),
+        *shared,
         array=read_array_file(mesh, path, "mesh.image", dimension, scope),
         crop=_crop(mesh["crop"], scope) if "crop" in mesh else None,
         spacing=_spacing(mesh["spacing"], scope) if "spacing" in mesh else None,
@@ -110,9 +98,8 @@ def _spanned_cell(keys: Mapping[str, Any], dimension: int | None, scope: Scope) 
 
 def _fit(keys: Mapping[str, Any], dimension: int) -> bool | None:
     value = keys.get("mesh", {}).get("fit", True if "solid" in keys else None)
-    if value is not None and not isinstance(value, bool) and value not in ("true", "false"):
-        raise CaseError("mesh.fit", f"must be true or false, not {quoted(value)}.")
-    fit, key = None if value is None else value in (True, "true"), "solid" if "solid" in keys else "mesh.fit"
+    fit = None if value is None else _boolean(value, "mesh.fit", f"must be true or false, not {quoted(value)}.")
+    key = "solid" if "solid" in keys else "mesh.fit"
     if "solid" in keys and not fit:
         raise CaseError("mesh.fit", "solid needs a fitted mesh. Leave the key out.")
     if fit and dimension > 3:
@@ -142,9 +129,13 @@ def _crop(value: Any, scope: Scope) -> tuple[range, ...]:
 
 
 def _mirror(value: Any) -> bool | tuple[bool, ...]:
-    def truth(entry: Any) -> bool:
-        if not isinstance(entry, bool) and entry not in ("true", "false"):
-            raise CaseError("mesh.mirror", f"must be true or false, or a list with one per axis, not {quoted(value)}.")
-        return entry in (True, "true")
+    fault = f"must be true or false, or a list with one per axis, not {quoted(value)}."
+    if isinstance(value, list):
+        return tuple(_boolean(entry, "mesh.mirror", fault) for entry in value)
+    return _boolean(value, "mesh.mirror", fault)
 
-    return tuple(map(truth, value)) if isinstance(value, list) else truth(value)
+
+def _boolean(value: Any, key: str, fault: str) -> bool:
+    if not isinstance(value, bool) and value not in ("true", "false"):
+        raise CaseError(key, fault)
+    return value in (True, "true")

@@ -56,9 +56,8 @@ class Frames:
     """A solution through its period."""
 
     times: Reals
-    fields: Callable[
-        [], dict[str, Reals]
-    ]  # collective: measure, density, current and corrector, as (time, owned vertex, ...)
+    # Collective: measure, density, current and corrector, as (time, owned vertex, ...).
+    fields: Callable[[], dict[str, Reals]]
 
 
 @dataclass(frozen=True)

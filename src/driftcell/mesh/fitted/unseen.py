@@ -50,18 +50,19 @@ class Unseen:
 
 def find_unseen(interfaces: Interfaces, chart: Chart, first: Indices, last: Indices, comm: MPI.Comm) -> Unseen | None:
     """Collective. Each rank searches its boxes, from the vertex `first` to `last`."""
-    n = len(first)
+    n, has_solid = len(first), interfaces.solid is not ZERO
     found = [np.empty((0, n + 1))]
     with together(comm):
         # A Python function has no bounds, and can only be sampled.
         for level_set in (LevelSet(each, chart) for each in interfaces.level_sets if not has_function([each])):
             boxes, slopes = level_set.near_boxes(first, last), _slopes(level_set.expression, chart)
             found += [_turning(level_set, slopes, interfaces, part) for part in chunks(boxes, _BOXES)]
-            if len(interfaces.level_sets) > 1 or interfaces.solid is not ZERO:
+            if len(interfaces.level_sets) > 1 or has_solid:
                 surface = _surface(level_set, slopes, boxes)
-                found += [_throats(surface, interfaces.solid, chart)]
+                found += [_throats(surface, interfaces.solid, chart)] if has_solid else []
                 found += [_thin_layers(surface, interfaces, chart)] if len(interfaces.level_sets) > 1 else []
-        found += [_films(interfaces.solid, chart, first, last)] if not has_function([interfaces.solid]) else []
+        if has_solid and not has_function([interfaces.solid]):
+            found += [_films(interfaces.solid, chart, first, last)]
     rows = np.concatenate(found)
     count = comm.allreduce(len(np.unique(np.floor(rows[:, 1:]), axis=0)))
     if not count:
