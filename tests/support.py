@@ -5,9 +5,13 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+
+import driftcell
 
 ROOT = Path(__file__).parent.parent
 INPUT = ROOT / "input"
@@ -85,3 +89,15 @@ def relative_error(got, want):
 def medium_of(case):
     """Of a case on a grid."""
     return case.spec.formulas(case.spec.mesh.unit_cell).medium
+
+
+def export(folder, target, format=None):
+    """The files of an export from a stored run, and what it warns of."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        files = driftcell.load(folder).export(target, format=format)
+    return SimpleNamespace(files=files, warnings=[str(each.message) for each in caught if each.filename == __file__])
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

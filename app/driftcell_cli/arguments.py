@@ -14,7 +14,7 @@ from driftcell.base.text import suggestion
 from driftcell_cli.commands import COMMANDS
 
 if TYPE_CHECKING:
-    from driftcell.case.spec import Spec
+    from driftcell.case.case import Case
 
 _PETSC_OPTION = re.compile(r"-(?!h$)[A-Za-z][\w-]*($|=)")
 _CASE_FILE = re.compile(r".*\.(ya?ml|json)$", re.IGNORECASE)
@@ -79,6 +79,12 @@ def _check_dashes(ours: Sequence[str], petsc: Sequence[str], parser: argparse.Ar
         # PETSc would pass over `-resolution 64`, and the run would use another mesh.
         if f"-{word}" in known:
             raise InputError(f"options with one dash are PETSc's. Did you mean '-{word}'?")
+        # None of PETSc's has one letter. Passed over, `-o DIR` would write elsewhere, and `-n 4` use one rank.
+        if re.fullmatch("-[A-Za-z]|-np", word):
+            alike = [f"'{name}'" for name in known if name.startswith(f"-{word}")]
+            hint = f"Did you mean {' or '.join(alike)}?" if alike else f"See '{parser.prog} --help'."
+            hint = f"For several ranks: mpirun -n N {parser.prog} ..." if word in ("-n", "-np", "-j") else hint
+            raise InputError(f"there is no option '{word}': those with one dash are PETSc's, and ours have two. {hint}")
     for word in ours:
         name = word.partition("=")[0]
         if re.fullmatch(r"--[\w-]+", name) and name not in known:
@@ -104,12 +110,13 @@ def _split(words: Sequence[str]) -> tuple[list[str], list[str]]:
     return ours, petsc
 
 
-def add_case_arguments(parser: argparse.ArgumentParser, resolution: bool = True) -> None:
+def add_case_arguments(parser: argparse.ArgumentParser, mesh: bool = True) -> None:
     """The case file, and the options that change it."""
     parser.epilog = _PETSC_HELP
     parser.add_argument("case", metavar="CASE", help="the case file")
-    if resolution:
+    if mesh:
         parser.add_argument("--resolution", metavar="N", help="cells per side: one number, or N1,N2,... by axis")
+        parser.add_argument("--refine", metavar="K", help="for a mesh file or an image: halve every edge K times")
     parser.add_argument("--set", metavar="NAME=VALUE", action="append", default=[], help="change a parameter")
     parser.add_argument("--method", metavar="M", help="auto, regular or cordes")
     parser.add_argument(
@@ -117,18 +124,21 @@ def add_case_arguments(parser: argparse.ArgumentParser, resolution: bool = True)
     )
 
 
-def read_case(arguments: argparse.Namespace) -> Spec:
+def read_case(arguments: argparse.Namespace) -> Case:
+    """As the options change it."""
     from driftcell.case.case import Case
 
-    spec = Case.from_file(arguments.case).spec
+    case = Case(arguments.case)
     values = {}
     for assignment in arguments.set:
         name, equals, value = assignment.partition("=")
         if not equals or re.search(r"[,; ]\s*[^\W\d]\w*=(?!=)", value):
             raise InputError(f"--set takes one NAME=VALUE, not '{assignment}'. Repeat it for each parameter.")
         values[name.strip()] = value
-    spec = spec.with_parameters(values) if values else spec
+    case = case.with_parameters(values) if values else case
     resolution = getattr(arguments, "resolution", None)
     if resolution is not None and len(counts := re.split(r",|(?<=\d) ?[xX×] ?(?=\d)", resolution.strip("[]"))) > 1:
         resolution = counts
-    return spec.with_options(resolution, arguments.method, arguments.basis)
+    return Case.of(
+        case.spec.with_options(resolution, getattr(arguments, "refine", None), arguments.method, arguments.basis)
+    )

@@ -7,6 +7,7 @@ import signal
 import sys
 import traceback
 
+from driftcell.base.caller import become_command
 from driftcell.base.errors import DriftcellError, SolveError
 from driftcell.base.signals import SIGNALS, catching_signals
 from driftcell_cli import launch
@@ -26,6 +27,7 @@ def main() -> int:
 
 
 def _execute() -> int:
+    become_command()
     launch.prepare_environment()
     try:
         arguments = parse(sys.argv[1:])

@@ -6,13 +6,10 @@ import argparse
 import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from driftcell_cli import launch
-
-if TYPE_CHECKING:
-    from driftcell.linalg.observer import Observer
-    from driftcell.workflows.run import RunSettings
+from driftcell_cli.progress import Progress
 
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _CLOCK = re.compile(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d)")  # as SLURM writes it
@@ -45,23 +42,20 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run_settings(arguments: argparse.Namespace, resume: bool, progress: Observer) -> RunSettings:
-    """All but the folder. PETSc must have started."""
-    from driftcell.workflows.run import RunSettings
-
-    return RunSettings(
-        estimate=not arguments.no_estimate,
-        tolerance=arguments.tolerance,
-        resume=resume,
-        overwrite=arguments.overwrite,
-        checkpoint_interval=arguments.checkpoint_interval,
-        wall_time=launch.time_left(arguments.wall_time),
-        fields=not arguments.no_fields,
-        progress=progress,
-        owns_process=True,
-        stop_files=tuple(arguments.stop_file),
-        returns_fields=False,
-    )
+def run_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """For `driftcell.solve` and `driftcell.sweep`. MPI has started if it will, and its time counts."""
+    return {
+        "tolerance": arguments.tolerance,
+        "estimate": not arguments.no_estimate,
+        "fields": not arguments.no_fields,
+        "output": arguments.output or True,
+        "resume": arguments.resume,
+        "overwrite": arguments.overwrite,
+        "checkpoint_interval": arguments.checkpoint_interval,
+        "wall_time": launch.time_left(arguments.wall_time),
+        "stop_files": arguments.stop_file,
+        "progress": Progress(),
+    }
 
 
 def _stop_file(text: str) -> Path:

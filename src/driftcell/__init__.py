@@ -1,6 +1,14 @@
 """Invariant measure, correctors and effective diffusion of a particle in a periodic medium.
 
-The names in `__all__` are the public interface. Submodules are private, and may change.
+`solve` takes a `Case` and returns a `Result`. `check`, `study`, `sweep` and `macro` do what the commands of those
+names do, and `load` opens a finished run. These and the other names in `__all__` are the public interface.
+Submodules are private, and may change.
+
+Examples
+--------
+>>> result = driftcell.solve({"dimension": 1, "form": "divergence", "diffusion": "2 + cos(2*pi*x)"})
+>>> result.effective_diffusion.round(3)
+array([[1.732]])
 """
 
 from __future__ import annotations
@@ -12,30 +20,41 @@ from driftcell.base.errors import AccuracyWarning, DriftcellError, InputError, S
 
 if TYPE_CHECKING:
     from driftcell.case.case import Case
+    from driftcell.results.check import Check
     from driftcell.results.result import Result, load
-    from driftcell.workflows.api import macro, solve
+    from driftcell.results.study import Study
+    from driftcell.results.sweep import Sweep
+    from driftcell.workflows.api import check, macro, solve, study, sweep
 
 __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "Case",
+    "Check",
     "DriftcellError",
     "InputError",
     "Result",
     "SolveError",
     "Stopped",
+    "Study",
+    "Sweep",
+    "check",
     "load",
     "macro",
     "solve",
+    "study",
+    "sweep",
 ]
 
 # Imported on first use, so that the command line can set up threads and MPI before NumPy loads.
 _HOMES = {
     "Case": "case.case",
+    "Check": "results.check",
     "Result": "results.result",
+    "Study": "results.study",
+    "Sweep": "results.sweep",
     "load": "results.result",
-    "macro": "workflows.api",
-    "solve": "workflows.api",
+    **dict.fromkeys(("check", "macro", "solve", "study", "sweep"), "workflows.api"),
 }
 
 

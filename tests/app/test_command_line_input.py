@@ -21,7 +21,7 @@ CASE = str(INPUT / "cellular-2d.yaml")
 )
 def test_options_as_they_are_typed(words):
     arguments = parse([CASE if word == "CASE" else word for word in words.split()])
-    case = read_case(arguments)
+    case = read_case(arguments).spec
     assert (case.mesh.resolution, case.method, case.constants.number("D", "D")) == ((8, 12), "cordes", 0.25)
     assert arguments.petsc == ["-ksp_rtol", "1e-9", "-ksp_monitor"]
 

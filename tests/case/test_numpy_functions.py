@@ -65,7 +65,10 @@ def test_arrays_and_constant_functions():
         (lambda y: [1 + y[:, 0], 1 + y[:, 1]], r"it gave \(2, 7\)"),
         (lambda y: np.exp(1j * y[:, 0]), "complex"),
         (lambda y: None, "failed"),
-        (lambda x, y: x, "failed"),
+        (lambda points, D: D, "Write 'lambda x, y:'"),
+        (lambda x, y, z: x, "Write 'lambda x, y:'"),
+        (lambda x, y, t: x, "Only a case with a period"),
+        (lambda x, y: 1 if x < y else 2, "needs np.sin, np.where"),
     ],
 )
 def test_a_function_of_the_wrong_kind_is_refused(function, words):

@@ -285,10 +285,10 @@ def test_a_bad_slice_is_named(tmp_path, spoil, cause):
 
 
 def test_a_sweep_notices_a_change_in_any_file_of_its_image(tmp_path):
-    from driftcell.workflows.sweep.plan import Sweep
+    from driftcell.workflows.sweep.plan import Plan
 
     def identity(path):
-        return Sweep(driftcell.Case(mesh={"image": path}, parameters={"D": 1}).spec, "D", (), None).identity
+        return Plan(driftcell.Case(mesh={"image": path}, parameters={"D": 1}).spec, "D", (), None).identity
 
     for name, path in [("typed.mhd", "typed.mhd"), ("png-slices", "png-slices/*.png")]:
         VOLUMES[name](tmp_path / name, VOLUME)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import driftcell
 from driftcell.results.report import with_bracket_keys
-from driftcell_cli.bracket_table import bracketed
-from driftcell_cli.table import result_table
+from driftcell.results.tables.bracket import bracketed
+from driftcell.results.tables.run import result_table
 from mesh.voxel_cases import drawn, image_case, solved
 from support import command
 
@@ -22,7 +22,7 @@ WATER = {0: "solid", 1: {"diffusion": 2}}
 def rows_of(report):
     """The words of each line, by label."""
     rows, label = {}, ""
-    for line in result_table(report).splitlines()[1:]:
+    for line in result_table(report).text().splitlines()[1:]:
         label = line[:24].strip() or (label if line else "")
         rows.setdefault(label, []).append(line[24:].split())
     return rows

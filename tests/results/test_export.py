@@ -16,9 +16,8 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import driftcell
-from driftcell.results.export import export
 from driftcell.results.export_formats import FORMATS
-from support import command, script
+from support import command, contents, export, script
 
 READERS = {".xdmf": vtkXdmfReader, ".vtu": vtkXMLUnstructuredGridReader, ".vtk": vtkUnstructuredGridReader}
 SIMPLEX = {1: "line", 2: "triangle", 3: "tetra"}
@@ -39,10 +38,6 @@ def read_with_vtk(path):
 
 def in_cell(points, n):
     return np.pad(points, ((0, 0), (0, 4 - points.shape[1])))[:, :n]
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4])

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import driftcell
-from driftcell.results.export import export
 from driftcell.results.pictures.figure import save
-from driftcell.results.pictures.sheets import run_figures
+from support import export
 
 LABELS = np.full((4, 5), 7)
 LABELS[1:3, 1:3], LABELS[:, 4] = 9, 8
@@ -59,7 +58,7 @@ def test_solid_has_no_density_and_is_not_drawn(folder, tmp_path):
     result = driftcell.load(folder)
     np.testing.assert_allclose(result.density([[1.5, 2.5], [0.5, 0.5]]), [0, 20 / 16])
     assert np.isnan(result.corrector([[1.5, 2.5]])).all()
-    ((_, figure),) = run_figures(result, combined=True)
+    figure = result.plot()
     hidden = np.ma.getmaskarray(figure.axes[0].images[0].get_array())
     rows, columns = hidden.shape
     np.testing.assert_array_equal(hidden, np.kron(LABELS == 9, np.ones((rows // 4, columns // 5))))

@@ -9,7 +9,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import driftcell
-from driftcell.results.export import export
+from support import export
 
 PIECES = "fields-pieces.xdmf"
 

@@ -10,7 +10,6 @@ from PIL import Image
 
 import driftcell
 from driftcell.results.pictures.figure import new_figure, plain, save
-from driftcell.results.pictures.sheets import run_figures
 from support import INPUT, command, execute
 
 pytestmark = pytest.mark.filterwarnings(
@@ -19,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 def panels(folder, subject, through=None):
-    (figure,) = (figure for name, figure in run_figures(driftcell.load(folder), through) if name == subject)
+    figure = driftcell.load(folder).plot(subject, through=through)
     return [axes for axes in figure.axes if axes.get_title()]
 
 
@@ -86,8 +85,7 @@ def test_the_ellipse_is_that_of_the_matrix_also_in_a_needle_of_a_cell(tmp_path):
     outline = panels(tmp_path, "ellipse")[0].patches[0].get_xy()
     np.testing.assert_allclose(np.einsum("ki,ij,kj->k", outline, np.linalg.inv(matrix), outline), 1)
     assert panels(tmp_path, "density")[0].get_box_aspect() == 0.25
-    for name, figure in run_figures(driftcell.load(tmp_path)):
-        save(figure, tmp_path / f"{name}.png", dpi=30)
+    save(driftcell.load(tmp_path).plot(), tmp_path / "all.png", dpi=30)
 
 
 def test_a_users_text_is_no_formula_and_a_bad_target_is_named(tmp_path):

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import driftcell
-from driftcell.results.export import export
-from support import command
+from support import command, export
 
 STORED = Path(__file__).with_name("version-1")
 VALUES = json.loads((STORED / "values.json").read_text())

@@ -63,8 +63,8 @@ def test_the_table_says_when_no_digit_is_certain(tmp_path, words, line):
 
 
 def test_a_large_estimate_leaves_no_digit_either():
-    from driftcell_cli.table import result_table
+    from driftcell.results.tables.run import result_table
 
     report = driftcell.solve(INPUT / "cellular-2d.yaml", resolution=16).to_dict()
-    assert "no digit is certain: the error may be 35%" in result_table(report | {"error_estimate": 0.35})
-    assert "no digit" not in result_table(report | {"error_estimate": 0.25})
+    assert "no digit is certain: the error may be 35%" in result_table(report | {"error_estimate": 0.35}).text()
+    assert "no digit" not in result_table(report | {"error_estimate": 0.25}).text()

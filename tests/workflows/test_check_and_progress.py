@@ -85,20 +85,19 @@ def test_progress_is_a_bar_on_a_terminal(tmp_path):
 
 NEAR_THE_LIMIT = """
 import json, resource, sys
-from driftcell import Case, InputError
+from driftcell import Case, InputError, check
 from driftcell.parallel.runtime import start
 comm = start(None)
 from driftcell.schemes.problem import Problem
-from driftcell.workflows.check import check
 
 def barrier(height):
-    return Case(dimension=2, diffusion=1, potential=f"{height}*cos(2*pi*x)", mesh={"resolution": 1500}).spec
+    return Case(dimension=2, diffusion=1, potential=f"{height}*cos(2*pi*x)", mesh={"resolution": 1500})
 
-low, high = (check(barrier(height), comm)["memory_bytes"] for height in (1, 12))
+low, high = (check(barrier(height))["memory_bytes"] for height in (1, 12))
 resource.setrlimit(resource.RLIMIT_AS, ((low + high) // 2, resource.getrlimit(resource.RLIMIT_AS)[1]))
 refusals = []
 for height in (1, 12):
-    problem = Problem.prepare(barrier(height), comm)
+    problem = Problem.prepare(barrier(height).spec, comm)
     try:
         refusals.append(problem.require_room(problem.geometry))
     except InputError as error:

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 import driftcell
-from driftcell.results.export import export
 from driftcell.results.pictures.sheets import draw_run
-from support import INPUT, command, run
+from support import INPUT, command, export, run
 
 FLASHING, CELLS = INPUT / "flashing-ratchet-1d.yaml", INPUT / "oscillating-cells-2d.yaml"
 DRIFT = 0.0085590567
@@ -52,7 +51,7 @@ def test_the_fields_are_stored_as_means_and_as_a_series(tmp_path, basis):
 
 def test_a_steady_run_takes_the_place_of_the_series_and_no_time(tmp_path):
     driftcell.solve(FLASHING, resolution=128, estimate=False, output=tmp_path)
-    assert "period.png" in [path.name for path in draw_run(tmp_path, tmp_path)]
+    assert "period.png" in [path.name for path in draw_run(driftcell.load(tmp_path), tmp_path)]
     steady = driftcell.solve({"dimension": 1, "diffusion": 1}, output=tmp_path, overwrite=True)
     assert not list(tmp_path.glob("*series*")) + list(tmp_path.glob("*.png"))
     with pytest.raises(driftcell.InputError, match="no period"):

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import driftcell
-from driftcell.workflows.sweep.plan import Sweep
+from driftcell.workflows.sweep.plan import Plan
 from support import EXPECTED, INPUT, command
 
 SHEAR = """
@@ -127,20 +127,28 @@ def test_diffusion_peaks_at_the_critical_tilt(tmp_path):
 @pytest.mark.parametrize(
     ("vary", "message"),
     [
-        ("D", "NAME=V1,V2"),
-        ("d=1", "no parameter 'd'"),
-        ("D=1,,2", "value 2 .* is empty"),
-        ("D=1,1.0", "listed twice"),
-        ("D=1,x", "finite number"),
-        ("D=../1", "--vary D"),
+        ("D", "a parameter and its values"),
+        ({"d": "1"}, "no parameter 'd'"),
+        ({"D": "1,,2"}, "value 2 .* is empty"),
+        ({"D": "1,1.0"}, "listed twice"),
+        ({"D": "1,x"}, "finite number"),
+        ({"D": "../1"}, "vary D"),
+        ({"D": []}, "no values"),
+        ({"D": [1, np.nan]}, "not finite"),
+        ({"D": [1], "U": [1]}, "one parameter"),
+        ({"D": "0:1:0.1"}, "not a step"),
+        ({"D": "0:1"}, "FIRST:LAST:COUNT"),
+        ({"D": "0:1:1"}, "from 2"),
+        ({"D": "-3:1:5:log"}, "not exponents"),
     ],
 )
 def test_bad_values_are_refused(vary, message):
     with pytest.raises(driftcell.InputError, match=message):
-        Sweep.plan(driftcell.Case.from_file(INPUT / "cellular-2d.yaml").spec, vary, None)
+        driftcell.sweep(INPUT / "cellular-2d.yaml", vary)
 
 
 def test_bad_options_are_refused(sweep, tmp_path):
+    assert "NAME=V1,V2" in sweep("", status=2).stderr
     assert "from 0 to 1" in sweep("1,2", "--index", 2, status=2).stderr
     assert "both --set and --vary" in sweep("1,2", "--set", "D=2", status=2).stderr
     (tmp_path / "a sweep").touch()
@@ -152,6 +160,6 @@ def test_an_image_that_changed_makes_a_different_sweep(tmp_path):
     case, identities = driftcell.Case(keys, mesh={"image": tmp_path / "scan.npy"}), []
     for label in (0, 1):
         np.save(tmp_path / "scan.npy", np.eye(4, dtype=int) * label)
-        identities.append(Sweep.plan(case.spec, "D=1", None).identity)
-    assert Sweep.plan(case.spec, "D=2,3", None).differences(identities[0]) == ["the contents of the mesh or image"]
-    assert Sweep.plan(case.spec, "D=2,3", None).differences(identities[1]) == []
+        identities.append(Plan.of(case.spec, {"D": "1"}, None).identity)
+    assert Plan.of(case.spec, {"D": "2,3"}, None).differences(identities[0]) == ["the contents of the mesh or image"]
+    assert Plan.of(case.spec, {"D": "2,3"}, None).differences(identities[1]) == []

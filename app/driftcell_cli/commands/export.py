@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import os
+import warnings
 from pathlib import Path
 
+import driftcell
 from driftcell_cli import console
 from driftcell_cli.serial import on_first_rank_only
 
@@ -20,8 +23,12 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    from driftcell.results.export import export
-
-    exported = export(arguments.folder, arguments.file, arguments.format)
-    console.warn(exported.warnings)
-    console.show("\n".join(map(str, exported.files)))
+    # meshio's HDF5 files would fail where there are no locks. HDF5 reads this as it loads.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+    result = driftcell.load(arguments.folder)
+    with warnings.catch_warnings(record=True) as omissions:
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("always", module=__name__)
+        files = result.export(arguments.file, format=arguments.format)
+    console.warn([str(omission.message) for omission in omissions])
+    console.show("\n".join(map(str, files)))

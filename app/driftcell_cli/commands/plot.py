@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+import driftcell
+from driftcell.base.paths import user_path
 from driftcell_cli import console
 from driftcell_cli.serial import on_first_rank_only
 
@@ -18,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a folder for the pictures, by default DIR; or one .png, .pdf, .svg or .jpg file for them all",
     )
     parser.add_argument(
-        "--through", metavar="Y1,Y2,...", help="in 3D and 4D, the point that the slices meet in; by default the centre"
+        "--through", metavar="X,Y,Z", help="in 3D and 4D, the point that the slices meet in; by default the centre"
     )
 
 
@@ -27,7 +29,12 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _plot(arguments: argparse.Namespace) -> None:
+    from driftcell.case.values import split_entries
     from driftcell.results.pictures.sheets import draw_run
 
-    through = None if arguments.through is None else arguments.through.split(",")
-    console.show("\n".join(map(str, draw_run(arguments.folder, arguments.output or arguments.folder, through))))
+    result, through = (
+        driftcell.load(arguments.folder),
+        None if arguments.through is None else split_entries(arguments.through),
+    )
+    output = user_path(arguments.output or arguments.folder, "--output")
+    console.show("\n".join(map(str, draw_run(result, output, through))))

@@ -3,19 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import json
-import time
-from contextlib import closing
-from dataclasses import replace
-from pathlib import Path
 
+import driftcell
 from driftcell.base.errors import NotStored, SolveError
-from driftcell.results.report import Report
-from driftcell_cli import console, launch
+from driftcell_cli import launch
 from driftcell_cli.arguments import add_case_arguments, read_case
-from driftcell_cli.progress import Progress
-from driftcell_cli.run_options import add_run_arguments, run_settings
-from driftcell_cli.table import result_table
+from driftcell_cli.output import show
+from driftcell_cli.run_options import add_run_arguments, run_keywords
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,27 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    spec = read_case(arguments)
-    comm = launch.start(arguments, spec)
-    from driftcell.schemes.problem import Problem
-    from driftcell.store.folder import default_folder
-    from driftcell.workflows.run import run_problem
-
-    started, progress = time.monotonic(), Progress()
-    settings = run_settings(arguments, arguments.resume, progress)
-    problem = Problem.prepare(spec, comm)
-    output = arguments.output or default_folder(problem)
+    case = read_case(arguments)
+    launch.start(arguments, case.spec)
     try:
-        with closing(progress):
-            result = run_problem(problem, replace(settings, output=output), started)
+        result = driftcell.solve(case, **run_keywords(arguments))
     except SolveError as error:
         if error.result is not None:
-            _show(error.result.report, arguments.json, None if isinstance(error, NotStored) else output)
+            show(error.result, arguments, None if isinstance(error, NotStored) else error.result.folder)
         raise
-    _show(result.report, arguments.json, output)
-
-
-def _show(report: Report, as_json: bool, folder: Path | None) -> None:
-    console.diagnose(report)
-    where = f"\n\nWritten to {folder}" if folder else ""
-    console.show(json.dumps(report, indent=2) if as_json else result_table(report) + where)
+    show(result, arguments, result.folder)

@@ -2,20 +2,47 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from driftcell.results.result import Result
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 
 class DriftcellError(Exception):
-    """Base of the errors whose message is meant for the user."""
+    """The base of all the errors that driftcell raises. The message names the cause and the cure.
+
+    Under MPI an error is raised on every rank.
+
+    Attributes
+    ----------
+    result : Result, Study, Sweep or None
+        What was computed before the error, if it is worth having.
+    exit_status : int
+        The status with which the command line would exit.
+
+    Examples
+    --------
+    >>> try:
+    ...     driftcell.load("nowhere")
+    ... except driftcell.DriftcellError as error:
+    ...     print(error.exit_status)
+    2
+    """
 
     exit_status = 1
+    result: Any = None
 
 
 class InputError(DriftcellError, ValueError):
-    """The case, an option or a file is at fault."""
+    """The case, an option or a file is at fault. This is also a `ValueError`.
+
+    Examples
+    --------
+    >>> try:
+    ...     driftcell.Case(dimension=5, diffusion=1)
+    ... except driftcell.InputError as error:
+    ...     print(error)
+    dimension: must be 1, 2, 3 or 4, not 5.
+    """
 
     exit_status = 2
 
@@ -32,14 +59,28 @@ class CaseError(InputError):
 
 
 class SolveError(DriftcellError, RuntimeError):
-    """The computation gave no trustworthy result, or the result could not be stored.
+    """The computation gave no trustworthy result, or the result could not be stored. This is also a `RuntimeError`.
 
-    `result` holds what was computed if a tolerance was missed or the disk failed, and is otherwise None.
+    Parameters
+    ----------
+    message : str
+        The cause and the cure.
+    result : Result, optional
+        What was computed, if a tolerance was missed or the disk failed. It is kept as the attribute `result`.
+
+    Examples
+    --------
+    >>> case = driftcell.Case("input/cellular-2d.yaml", petsc="-pc_type none -ksp_max_it 1")
+    >>> try:
+    ...     driftcell.solve(case, resolution=32)
+    ... except driftcell.SolveError as error:
+    ...     print(error.result)
+    None
     """
 
     exit_status = 3
 
-    def __init__(self, message: str, result: Result | None = None) -> None:
+    def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
 
@@ -53,7 +94,15 @@ class NotStored(SolveError):
 
 
 class Stopped(DriftcellError):
-    """The run stopped on request, and can be resumed from its checkpoint."""
+    """The run stopped at its wall time or on request. With an `output`, `resume=True` continues it.
+
+    Examples
+    --------
+    >>> try:
+    ...     driftcell.solve("input/tilted-1d.yaml", output="out/stopped", wall_time=1e-9)
+    ... except driftcell.Stopped:
+    ...     result = driftcell.solve("input/tilted-1d.yaml", output="out/stopped", resume=True)
+    """
 
     exit_status = 75
 
@@ -65,4 +114,22 @@ class StoppedUnsaved(DriftcellError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result was returned, but its numbers are in doubt. The message says why."""
+    """A result was returned, but its numbers are in doubt. The message says why.
+
+    Examples
+    --------
+    Turn these warnings into errors, so that a script cannot go on with a doubtful number:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", driftcell.AccuracyWarning)
+    """
+
+
+@contextmanager
+def keeping(result: Any) -> Iterator[None]:
+    """An error in writing `result` takes it along, so that it is not lost."""
+    try:
+        yield
+    except DriftcellError as error:
+        error.result = result
+        raise

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import csv
 import difflib
+import io
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -20,6 +22,11 @@ def quoted(value: Any, most: int = 120) -> str:
     return text if len(text) <= most else f"{text[: most - 20]} ... {text[-15:]}"
 
 
+def printable(text: object) -> str:
+    """A user's text on one line, with nothing in it that a terminal would obey."""
+    return " ".join("".join(letter if letter.isprintable() else " " for letter in str(text)).split())
+
+
 def listed(items: Sequence[object], most: int = 12) -> str:
     more = len(items) - most
     return ", ".join(map(str, items[:most])) + (f" and {more} more" if more > 0 else "")
@@ -28,7 +35,7 @@ def listed(items: Sequence[object], most: int = 12) -> str:
 def length_text(length: float) -> str:
     """As a case would write it: a simple multiple of pi, or else a number."""
     parts = denominator(length / math.pi, 12, 1e-12)
-    if parts is None or (count := round(parts * length / math.pi)) >= 100:
+    if parts is None or not 0 < (count := round(parts * length / math.pi)) < 100:
         return f"{length:.12g}"
     return f"{count}*" * (count > 1) + "pi" + f"/{parts}" * (parts > 1)
 
@@ -37,3 +44,15 @@ def denominator(ratio: float, most: int, tolerance: float) -> int | None:
     """The least, up to `most`, with which a positive `ratio` is a fraction within a relative `tolerance`."""
     fitting = (k for k in range(1, most + 1) if math.isclose(k * ratio, round(k * ratio), rel_tol=tolerance))
     return next(fitting, None) if math.isfinite(most * ratio) else None
+
+
+def csv_text(records: Sequence[Mapping[str, Any]]) -> str:
+    """The records have the same keys. Text that a spreadsheet would run as a formula gets a quote before it."""
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    table.writerow(records[0])
+    for record in records:
+        table.writerow(
+            f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell for cell in record.values()
+        )
+    return text.getvalue()

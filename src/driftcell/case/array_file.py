@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,7 +14,7 @@ import numpy as np
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
 from driftcell.case.values import Scope
-from driftcell.readers.sources import ArrayFile
+from driftcell.readers.sources import ArrayFile, ArraySource, GivenArray
 
 _DTYPE = re.compile(r"([<>|]?)(bool|u?int(?:8|16|32|64)|float(?:16|32|64)|[ui][1248]|f[248])")
 
@@ -21,8 +22,7 @@ _DTYPE = re.compile(r"([<>|]?)(bool|u?int(?:8|16|32|64)|float(?:16|32|64)|[ui][1
 def read_array_file(keys: Mapping[str, Any], path: Path, key: str, dimension: int | None, scope: Scope) -> ArrayFile:
     """From `dataset`, `channel`, `shape` and `dtype` in `keys`. `key` is that of the path. Opens no file."""
     file = ArrayFile(path, key, str(keys["dataset"]) if "dataset" in keys else None, dimension=dimension)
-    if "channel" in keys:
-        file = replace(file, channel=scope.integer(keys["channel"], file.option("channel"), 0))
+    file = replace(file, channel=_channel(keys, file.option("channel"), scope))
     if "shape" not in keys and "dtype" not in keys:
         return file
     for name in ("shape", "dtype"):
@@ -37,6 +37,16 @@ def read_array_file(keys: Mapping[str, Any], path: Path, key: str, dimension: in
         )
     shape = tuple(scope.integer(side, file.option("shape"), 1) for side in sides)
     return replace(file, shape=shape, dtype=_dtype(keys["dtype"], file.option("dtype")))
+
+
+def read_image(mesh: Mapping[str, Any], folder: Path, dimension: int | None, scope: Scope) -> ArraySource:
+    if isinstance(image := mesh["image"], str):
+        return read_array_file(mesh, folder / os.path.expanduser(image), "mesh.image", dimension, scope)
+    return GivenArray(image, _channel(mesh, "mesh.channel", scope), dimension)
+
+
+def _channel(keys: Mapping[str, Any], key: str, scope: Scope) -> int | None:
+    return scope.integer(keys["channel"], key, 0) if "channel" in keys else None
 
 
 def _dtype(value: Any, key: str) -> str:

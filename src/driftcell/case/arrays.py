@@ -1,14 +1,17 @@
-"""Arrays among the keys of a case: how they are kept, and what stands for them in a stored file."""
+"""Arrays and functions among the keys of a case: how they are kept, and what stands for them in a stored file."""
 
 from __future__ import annotations
 
 import hashlib
+import re
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
+from driftcell.base.text import quoted
 
 
 def frozen_array(value: Any, key: str) -> Reals:
@@ -29,6 +32,43 @@ def frozen_array(value: Any, key: str) -> Reals:
     return array
 
 
-def array_text(array: Reals) -> str:
-    contents = hashlib.sha256(np.ascontiguousarray(array, "<f8").data).hexdigest()[:16]
-    return f"array of shape {array.shape}, {contents}"
+def frozen_image(value: Any) -> NDArray[Any]:
+    """Likewise for labels, in the smallest type that holds them: a scan may fill much of the memory."""
+    if np.ma.is_masked(value):
+        raise CaseError("mesh.image", "some voxels are masked. Give them a label, as with labels.filled(0).")
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "biuf":
+            raise TypeError
+    except (TypeError, ValueError):
+        cause = f"expected the path of a file, or in Python an array of whole numbers, but found {quoted(value)}."
+        raise CaseError("mesh.image", cause) from None
+    if not given.size:
+        raise CaseError("mesh.image", f"the array is empty: its shape is {given.shape}.")
+    dtype = given.dtype
+    if dtype.kind != "f":
+        low, high = int(given.min()), int(given.max())
+        dtype = np.min_scalar_type(min(low, -high - 1) if low < 0 else high)
+    if given.dtype == dtype and given.flags.owndata and not given.flags.writeable:
+        return given
+    array = np.array(given, dtype, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def array_text(array: NDArray[Any]) -> str:
+    stored = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+    return f"array of shape {array.shape}, {hashlib.sha256(stored.data).hexdigest()[:16]}"
+
+
+def function_name(function: Any) -> str:
+    return str(getattr(function, "__name__", type(function).__name__))
+
+
+def function_text(function: Any) -> str:
+    return f"Python function {function_name(function)}"
+
+
+def stands_in(value: Any) -> bool:
+    """Whether `value` is what a stored case has in place of an array or a function."""
+    return isinstance(value, str) and bool(re.fullmatch(r"array of shape \(.*\), \w{16}|Python function .+", value))

@@ -11,6 +11,7 @@ from typing import Any
 from driftcell.base import limits
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
+from driftcell.case.arrays import stands_in
 from driftcell.case.ends import check_fixed_ends
 from driftcell.case.keys import MATERIAL_KEYS, canonical, has_fixed_ends, mesh_kind
 from driftcell.case.source_map import TOP
@@ -32,12 +33,22 @@ def constants_scope(keys: Mapping[str, Any], dimension: int | None) -> Scope:
     time = "period" in keys
     names = builtin_names(dimension or 4, time)
     # A Python function cannot be called before the cell is known, and is no constant.
-    parameters = {name: names["x"] if callable(value) else value for name, value in _parameters(keys).items()}
+    parameters = {
+        name: names["x"] if callable(value) or stands_in(value) else value for name, value in _parameters(keys).items()
+    }
     data = {name: opaque(partial(str, name), names["x"]) for name in keys.get("data", {})}  # nor are data
     if dimension is None:
         for name in set(map(plain_name, (*data, *parameters))).difference(builtin_names(1, time)):
             names.pop(name or "", None)
     return _with_parameters(Scope(dimension or 4, names), data, parameters)
+
+
+def parameter_values(keys: Mapping[str, Any], constants: Scope) -> dict[str, Any]:
+    """As numbers. One that depends on position or time stays as it is written."""
+    found = {name: constants.names[plain_name(name) or name] for name in _parameters(keys)}
+    return {
+        name: float(value.value) if value.is_constant else keys["parameters"][name] for name, value in found.items()
+    }
 
 
 def formula_scope(
@@ -98,14 +109,14 @@ def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | No
         if name not in own:
             raise CaseError(f"{prefix}diffusion", "is missing. Give it, or the noise σ of an SDE.")
         diffusion = read(own[name], prefix + name)
-        drift = scope.vector(own["drift"], f"{prefix}drift") if "drift" in own else (ZERO,) * unit_cell.dimension
+        drift = scope.vector_or_zero(own.get("drift", 0), f"{prefix}drift")
         return Material(prefix, unit_cell, divergence, diffusion, drift, potential, name, fills_cell)
 
     materials = [
         None if is_solid(own, scope) else material(own, f"materials.{label}.")
         for label, own in keys.get("materials", {}).items()
     ]
-    source = scope.vector(keys["source"], "source") if "source" in keys else None
+    source = scope.vector_or_zero(keys["source"], "source") if "source" in keys else None
     medium = Medium(unit_cell, divergence, materials or [material(keys, "")], potential, source, solid=solid)
     if unit_cell.dimension in medium.axes:
         materials = [fluid and replace(fluid, domain=unit_cell.over(period)) for fluid in medium.materials]

@@ -13,7 +13,7 @@ import numpy as np
 from driftcell.base import limits
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
-from driftcell.case.arrays import frozen_array
+from driftcell.case.arrays import frozen_array, frozen_image
 from driftcell.case.source_map import TOP, child
 from driftcell.case.values import choice, mapping
 
@@ -31,7 +31,9 @@ MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
 _FILE_KEYS = ("dataset", "channel", "shape", "dtype")
 DATA_KEYS = ("file", "values", "at", "interpolation", *_FILE_KEYS)
 _SECTIONS = ("parameters", "data", "mesh", "materials", "petsc", "macro")
+LABEL_KEYS = ("name", "description")  # for people; they do not make it another case
 KEYS = (
+    *LABEL_KEYS,
     "dimension",
     "cell",
     "period",
@@ -52,6 +54,7 @@ _OTHER_WORDS = {"a": "diffusion", "d": "diffusion", "conductivity": "diffusion",
     "force": "drift",
     "dim": "dimension",
     "scheme": "method",
+    "title": "name",
 }
 NOTHING = (None, "null", "Null", "NULL", "~")
 YES, NO = ("true", "yes", "on"), ("false", "no", "off")
@@ -66,6 +69,9 @@ def canonical(given: Any) -> dict[str, Any]:
     for key, allowed in (("method", METHODS), ("basis", BASES), ("form", FORMS)):
         if key in document:
             document[key] = choice(document[key], key, allowed)
+    for key in LABEL_KEYS:
+        if isinstance(document.get(key), list | dict) or callable(document.get(key)):
+            raise CaseError(key, f"expected text, but found {quoted(document[key])}. Put it in quotes.")
     if "mesh" in document:
         if not isinstance(document["mesh"], dict):
             found = quoted(document["mesh"])
@@ -84,7 +90,9 @@ def canonical(given: Any) -> dict[str, Any]:
             if name not in (kind, *MESH_KEYS[kind]):
                 takes = ", ".join(MESH_KEYS[kind])
                 raise CaseError("mesh", f"the key '{name}' does not go with '{kind}', which takes {takes}.", name)
-        if kind != "resolution" and not (isinstance(mesh[kind], str) and mesh[kind] and "\0" not in mesh[kind]):
+        if kind == "image" and isinstance(mesh[kind], np.ndarray):
+            _refuse_file_keys(mesh.keys() - {"channel"}, "mesh")
+        elif kind != "resolution" and not (isinstance(mesh[kind], str) and mesh[kind] and "\0" not in mesh[kind]):
             raise CaseError(f"mesh.{kind}", f"expected the path of a file, but found {quoted(mesh[kind])}.")
         if isinstance(spacing := mesh.get("spacing"), str) and spacing.strip().lower() == "file":
             mesh["spacing"] = "file"
@@ -113,15 +121,32 @@ def has_fixed_ends(keys: Mapping[str, Any]) -> bool:
 
 
 def plain_copy(value: Any) -> Any:
-    """A copy made of dicts with text keys, lists and Python scalars. The arrays of `data` are frozen."""
+    """A copy made of dicts with text keys, lists and Python scalars. An image and the arrays of `data` are frozen."""
     return _copy(value, TOP, 0, iter(range(limits.VALUES)))
+
+
+def leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+    """The single values in a plain copy, each with its key."""
+    if isinstance(value, dict):
+        for name, entry in value.items():
+            yield from leaves(entry, child(key, name))
+    elif isinstance(value, list):
+        for entry in value:
+            yield from leaves(entry, key)
+    else:
+        yield key, value
 
 
 def _copy(value: Any, key: str, depth: int, allowance: Iterator[int]) -> Any:
     if hasattr(value, "__array__") and np.ndim(value) and re.fullmatch(r"(?i)data\.[^.]+(\.file|\.values)?", key):
         return frozen_array(value, key)
-    is_table = isinstance(value, np.ndarray) and value.size > limits.VALUES
-    if is_table or depth > limits.NESTING or next(allowance, None) is None:
+    if key.lower() == "mesh.image" and (isinstance(value, list | tuple) or hasattr(value, "__array__")):
+        return frozen_image(value)
+    if isinstance(value, np.ndarray) and value.size > limits.VALUES:
+        raise CaseError(
+            key[:60], "the array is too large here. Give an array under data, and use its name; or as mesh.image."
+        )
+    if depth > limits.NESTING or next(allowance, None) is None:
         raise CaseError(key[:60], "is too large or too deeply nested. Give an array under data, and use its name.")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -148,11 +173,24 @@ def _section(value: Any, key: str, allowed: Collection[str]) -> dict[str, Any]:
         if name in section:
             raise CaseError(key, f"the key {quoted(written)} is given twice.", written)
         if name not in allowed:
-            if hint := _misplaced(name, key, allowed):
+            if hint := (key == TOP and _as_parameter(written, value)) or _misplaced(name, key, allowed):
                 raise CaseError(key, f"unknown key {quoted(written)}. {hint}", written)
             mapping({written: entry}, key, allowed)
         section[name] = entry
     return {name: entry for name, entry in section.items() if isinstance(entry, np.ndarray) or entry not in NOTHING}
+
+
+def _as_parameter(written: str, document: Mapping[str, Any]) -> str | None:
+    """The cure for an unknown key of the case that looks like a parameter."""
+    value, word = document[written], re.compile(rf"(?<!\w){re.escape(written)}(?!\w)")
+    if not (written.isidentifier() and isinstance(value, str | Real)) or written.lower() in _ALL_MESH_KEYS:
+        return None
+    cure = f"it belongs under parameters, as in parameters: {{{written}: {quoted(value, 40).strip(chr(39))}}}."
+    formulas = [entry for name, entry in document.items() if name not in (written, *LABEL_KEYS)]
+    if any(isinstance(leaf, str) and word.search(leaf) for _, leaf in leaves(formulas, TOP)):
+        return f"The formulas use it, so {cure}"
+    meant = _OTHER_WORDS.get(written.lower())
+    return (f"Did you mean '{meant}'? " * bool(meant) + f"If it is a parameter, {cure}") if len(written) < 3 else None
 
 
 def _misplaced(name: str, key: str, allowed: Collection[str]) -> str | None:
@@ -177,14 +215,20 @@ def _data(entry: Any, key: str) -> Any:
     if len(sources) != 1:
         raise CaseError(key, "give either file, with a path, or values, with an array.")
     keys[sources[0]] = source = _path_or_array(keys[sources[0]], f"{key}.{sources[0]}")
+    if not isinstance(source, str):
+        _refuse_file_keys(keys, key)
     for name, given in keys.items():
-        if name in _FILE_KEYS and not isinstance(source, str):
-            raise CaseError(key, f"the key '{name}' is for a file, and does not go with an array.", name)
         if name == "at":
             keys[name] = choice(str(given).lower().replace("centers", "centres"), f"{key}.at", ("nodes", "centres"))
         if name == "interpolation":
             keys[name] = choice(given, f"{key}.interpolation", ("cubic", "nearest"))
     return keys
+
+
+def _refuse_file_keys(names: Collection[str], key: str) -> None:
+    for name in _FILE_KEYS:
+        if name in names:
+            raise CaseError(key, f"the key '{name}' is for a file, and does not go with an array.", name)
 
 
 def _path_or_array(value: Any, key: str) -> Any:

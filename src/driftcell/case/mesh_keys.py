@@ -12,8 +12,8 @@ from typing import Any, Literal
 import numpy as np
 
 from driftcell.base.errors import CaseError
-from driftcell.base.text import quoted
-from driftcell.case.array_file import read_array_file
+from driftcell.base.text import length_text, quoted
+from driftcell.case.array_file import read_image
 from driftcell.case.coefficients import is_solid
 from driftcell.case.keys import has_fixed_ends, mesh_kind
 from driftcell.case.values import Scope
@@ -41,6 +41,7 @@ def read_dimension(keys: Mapping[str, Any]) -> int | None:
 def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, folder: Path) -> MeshSource:
     """Opens no file."""
     mesh, kind = keys.get("mesh", {}), mesh_kind(keys)
+    _refuse_interval(keys.get("cell"), dimension, scope)
     spanned = _spanned_cell(keys, dimension, scope)
     if kind == "resolution":
         n = scope.dimension
@@ -52,19 +53,37 @@ def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, fold
     refine = scope.integer(mesh.get("refine", 0), "mesh.refine", 0)
     if refine > _MOST_REFINE:
         raise CaseError("mesh.refine", f"{refine:g} is too large for any memory. Each step halves every edge.")
-    path = folder / os.path.expanduser(mesh[kind])
     sides = spanned.sides if spanned else _lengths(keys["cell"], "cell", scope) if "cell" in keys else None
     solids = {label: is_solid(material, scope) for label, material in keys.get("materials", {}).items()}
-    shared = path, refine, dimension, sides, solids, has_fixed_ends(keys)
+    shared = refine, dimension, sides, solids, has_fixed_ends(keys)
     if kind == "file":
-        return MeshFile(*shared, oblique=spanned if spanned and spanned.lattice else None)
+        return MeshFile(
+            *shared, folder / os.path.expanduser(mesh["file"]), spanned if spanned and spanned.lattice else None
+        )
     return ImageFile(
         *shared,
-        array=read_array_file(mesh, path, "mesh.image", dimension, scope),
+        array=read_image(mesh, folder, dimension, scope),
         crop=_crop(mesh["crop"], scope) if "crop" in mesh else None,
         spacing=_spacing(mesh["spacing"], scope) if "spacing" in mesh else None,
         mirror=_mirror(mesh["mirror"]) if "mirror" in mesh else None,
     )
+
+
+def _refuse_interval(cell: Any, dimension: int | None, scope: Scope) -> None:
+    """Two numbers that cannot be the sides of the cell, but could be its ends."""
+    pair = cell[0] if dimension == 1 and isinstance(cell, list) and len(cell) == 1 else cell
+    if not (isinstance(pair, list) and len(pair) == 2) or any(isinstance(entry, list) for entry in pair):
+        return
+    low, high = (scope.number(entry, "cell") for entry in pair)
+    if low < high and (low <= 0 or dimension == 1):
+        start = ("- " if low < 0 else "+ ") + length_text(abs(low))
+        raise CaseError(
+            "cell",
+            f"it gives the lengths of the sides, which must be positive, and not the ends of an interval. Write "
+            f"'cell: {length_text(high - low)}'."
+            + f" The cell starts at the origin, so a formula that is not periodic needs x {start} in place of x."
+            * bool(low),
+        )
 
 
 def _spanned_cell(keys: Mapping[str, Any], dimension: int | None, scope: Scope) -> UnitCell | None:

@@ -28,9 +28,8 @@ _FOR_A_SHELL = re.compile(r"""[;|&$`<>(){}*?!"'\\\x00-\x1f]""")  # PETSc passes 
 
 def petsc_words(value: Any, folder: Path) -> list[str]:
     """From a mapping, an option string, or a list of such strings."""
-    if isinstance(value, list) and all(isinstance(entry, str) for entry in value):
-        value = " ".join(value)
-    words = _from_text(value) if isinstance(value, str) else _from_mapping(value)
+    is_text = isinstance(value, str | list) and all(isinstance(entry, str) for entry in value)
+    words = split_options(value) if is_text else _from_mapping(value)
     for k, word in enumerate(words):
         previous = words[k - 1] if k else ""
         if _OPTION.fullmatch(word) or _TYPE.fullmatch(previous):
@@ -45,9 +44,9 @@ def petsc_words(value: Any, folder: Path) -> list[str]:
     return words
 
 
-def _from_text(text: str) -> list[str]:
+def split_options(text: str | list[str]) -> list[str]:
     try:
-        return shlex.split(text.translate(DASHES))
+        return shlex.split((text if isinstance(text, str) else " ".join(text)).translate(DASHES))
     except ValueError as error:
         raise CaseError("petsc", f"cannot read the options: {error}.") from None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,18 +11,19 @@ from typing import Any
 
 import numpy as np
 
+from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import CaseError, InputError
-from driftcell.base.text import quoted, suggestion
-from driftcell.case.arrays import array_text
-from driftcell.case.coefficients import check_materials, constants_scope, formula_scope, read_medium
+from driftcell.base.text import printable, quoted, suggestion
+from driftcell.case.arrays import array_text, function_text, stands_in
+from driftcell.case.coefficients import check_materials, constants_scope, formula_scope, parameter_values, read_medium
 from driftcell.case.data import DataReader, data_diagnostics
-from driftcell.case.keys import BASES, METHODS, canonical, mesh_kind, plain_copy
+from driftcell.case.keys import BASES, LABEL_KEYS, METHODS, canonical, leaves, mesh_kind, plain_copy
 from driftcell.case.macro import MacroSpec, read_macro
 from driftcell.case.mesh_keys import read_dimension, read_mesh
 from driftcell.case.period import read_period
 from driftcell.case.petsc_options import petsc_words
-from driftcell.case.source_map import SourceMap
+from driftcell.case.source_map import TOP, SourceMap
 from driftcell.case.values import Scope, choice
 from driftcell.formulas.lexer import plain_name
 from driftcell.medium.medium import Medium
@@ -61,6 +63,7 @@ class Spec:
         """Raises InputError. The formulas on a mesh file or an image are checked once that has been opened."""
         with source_map.locating():
             keys = canonical(given)
+            _refuse_stand_ins(keys)
             petsc = tuple(petsc_words(keys.get("petsc", {}), folder))
             check_materials(keys)
             dimension = read_dimension(keys)
@@ -68,6 +71,7 @@ class Spec:
             mesh = read_mesh(keys, dimension, constants, folder)
             time = read_period(keys, constants)
         method, basis, data = keys.get("method", "auto"), keys.get("basis", "auto"), data or DataReader(keys, folder)
+        name = printable(keys.get("name", "")) or name
         spec = cls(name, folder, source_map, method, basis, "form" in keys, petsc, mesh, *time, constants, keys, data)
         if isinstance(mesh, Grid):
             spec.formulas(mesh.unit_cell)
@@ -91,16 +95,30 @@ class Spec:
         return self._formulas[unit_cell]
 
     def to_mapping(self) -> dict[str, Any]:
-        """The keys as they were written, for storing and comparing."""
+        """The keys as they were written."""
         return dict(plain_copy(self._keys))
 
-    def to_json(self, named: Callable[[Any], str] = repr) -> dict[str, Any]:
-        """Likewise, as JSON values. A short text stands for an array, and `named` gives one for a Python function."""
+    def to_json(self) -> dict[str, Any]:
+        """Likewise, as JSON values, in which a short text stands for an array or a Python function."""
 
         def text(value: Any) -> str:
-            return array_text(value) if isinstance(value, np.ndarray) else named(value)
+            return array_text(value) if isinstance(value, np.ndarray) else function_text(value)
 
         return dict(json.loads(json.dumps(self._keys, default=text)))
+
+    @property
+    def functions(self) -> list[Callable[..., Any]]:
+        return [leaf for _, leaf in leaves(self._keys, TOP) if callable(leaf)]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return parameter_values(self._keys, self.constants)
+
+    @property
+    def stem(self) -> str:
+        """The name, as the start of a file's. It leads to no other folder, and is neither hidden nor an option."""
+        stem = self.name.replace("/", "-").lstrip(".-")[:100]
+        return (stem if len(os.fsencode(stem)) <= 200 else stem[:50]) or "case"  # a file's name has 255 bytes
 
     def data_files(self) -> list[ArrayFile]:
         dimension = self.mesh.unit_cell.dimension if isinstance(self.mesh, Grid) else self.mesh.dimension
@@ -120,16 +138,32 @@ class Spec:
         changes = {self.parameter(str(name)): value for name, value in values.items()}
         return self._changed(parameters={**self._keys.get("parameters", {}), **changes})
 
-    def with_options(self, resolution: Any = None, method: str | None = None, basis: str | None = None) -> Spec:
+    def with_options(
+        self, resolution: Any = None, refine: Any = None, method: str | None = None, basis: str | None = None
+    ) -> Spec:
         """The case as the options of a run change it."""
         keys: dict[str, Any] = {} if method is None else {"method": choice(method, "method", METHODS)}
         keys |= {} if basis is None else {"basis": choice(basis, "basis", BASES)}
+        kind, mesh = mesh_kind(self._keys), self._keys.get("mesh", {})
+        # Each is read here first, so that a fault names the option and not the key.
         if resolution is not None:
-            if (kind := mesh_kind(self._keys)) != "resolution":
-                raise CaseError("resolution", f"the mesh comes from the {kind}; set mesh.refine instead.")
-            self.constants.resolution(plain_copy(resolution), "resolution")  # so that a fault names the option
-            keys["mesh"] = {**self._keys.get("mesh", {}), "resolution": resolution}
+            if kind != "resolution":
+                cure = f"give {spelt('--refine K', 'refine=K')} instead, or set mesh.refine"
+                raise CaseError("resolution", f"the mesh comes from the {kind}; {cure}.")
+            self.constants.resolution(plain_copy(resolution), "resolution")
+            keys["mesh"] = {**mesh, "resolution": resolution}
+        if refine is not None:
+            if kind == "resolution":
+                cure = f"Give {spelt('--resolution N', 'resolution=N')} for a uniform grid"
+                raise CaseError("refine", f"it is for a mesh file or an image. {cure}.")
+            keys["mesh"] = {**mesh, "refine": self.constants.integer(plain_copy(refine), "refine", 0)}
         return self._changed(**keys) if keys else self
 
     def _changed(self, **keys: Any) -> Spec:
         return Spec.read({**self._keys, **keys}, self.name, self.folder, self.source_map.without(*keys), self._data)
+
+
+def _refuse_stand_ins(keys: Mapping[str, Any]) -> None:
+    for key, leaf in leaves(keys, TOP):
+        if stands_in(leaf) and key not in LABEL_KEYS:
+            raise CaseError(key, f"a result does not keep the {leaf.split(' of ')[0]} that was here. Give it again.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted, suggestion
 from driftcell.case.functions import Shape, components
-from driftcell.formulas.expression import Expression, Matrix, Vector, constant, diagonal, dot
+from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, constant, diagonal, dot
 from driftcell.formulas.lexer import decimal_comma_advice, decimal_comma_in, plain
 from driftcell.formulas.parser import parse
 from driftcell.medium.unit_cell import UnitCell
@@ -107,6 +108,14 @@ class Scope:
         if callable(value):
             value = self._called(value, key, [(n,)])
         return self._row([value] if n == 1 and not isinstance(value, list) else self._sized(value, key), key)
+
+    def vector_or_zero(self, value: Any, key: str) -> Vector:
+        """A lone 0 is the zero vector in any dimension. No other number says which way it points."""
+        if isinstance(value, str | Real) and self.dimension > 1:
+            with suppress(CaseError):  # then `vector` says what it expects
+                if self.number(value, key) == 0:
+                    return (ZERO,) * self.dimension
+        return self.vector(value, key)
 
     def matrix(self, value: Any, key: str) -> Matrix:
         """From a scalar, a diagonal or a list of rows."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -24,6 +25,9 @@ class Expression:
         self.operation, self.arguments, self.value = operation, arguments, value
         own = (value,) if operation == "coordinate" else ()
         self.axes: frozenset[int] = frozenset(own).union(*(argument.axes for argument in arguments))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _node, (self.operation, self.arguments, self.value)  # so that a copy is the existing node
 
     @property
     def is_constant(self) -> bool:
@@ -52,10 +56,12 @@ Vector = tuple[Expression, ...]
 Matrix = tuple[Vector, ...]
 
 _nodes: weakref.WeakValueDictionary[Any, Expression] = weakref.WeakValueDictionary()
+_nodes_lock = threading.RLock()
 
 
 def _node(operation: str, arguments: tuple[Expression, ...] = (), value: Any = None) -> Expression:
-    return _nodes.setdefault((operation, tuple(map(id, arguments)), value), Expression(operation, arguments, value))
+    with _nodes_lock:  # two nodes for one formula would be taken for different ones
+        return _nodes.setdefault((operation, tuple(map(id, arguments)), value), Expression(operation, arguments, value))
 
 
 def constant(value: float) -> Expression:

@@ -38,6 +38,15 @@ class Observer:
     Values have a row for each owned vertex of the latest mesh. Names of solves are unique on a mesh.
     """
 
+    def part_begun(self, name: str) -> None:
+        """What follows is one of several runs, such as a point of a sweep."""
+
+    def part_ended(self, outcome: str) -> None:
+        """Such a run has ended, or was found done."""
+
+    def close(self) -> None:
+        """The work has ended, in whatever way."""
+
     def mesh_built(self, geometry: Geometry, mesh: Vertices) -> None:
         """What follows happens on `mesh`. A run may go through several meshes, and return to one."""
 

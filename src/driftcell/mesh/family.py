@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from driftcell.base.arrays import Reals
+from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.base.text import denominator
 from driftcell.medium.jumps import Jumps
@@ -181,7 +182,8 @@ class _Grids(MeshFamily):
 
     def series(self, resolutions: Sequence[int] | None, refinements: Sequence[int] | None) -> list[Geometry]:
         if refinements is not None:
-            raise InputError("--refine is for a mesh file or an image. Give --resolutions.")
+            given, wanted = spelt("--refine", "refine"), spelt("--resolutions", "resolutions")
+            raise InputError(f"{given} is for a mesh file or an image. Give {wanted}.")
         own = self.own
         if resolutions is None:
             coarser = self._descent(_STUDIED - 1, not self.cuts(own))
@@ -320,7 +322,8 @@ class _Refinements(MeshFamily):
 
     def series(self, resolutions: Sequence[int] | None, refinements: Sequence[int] | None) -> list[Geometry]:
         if resolutions is not None:
-            raise InputError("--resolutions: the mesh comes from a file. Give --refine.")
+            given, other = spelt("--resolutions", "resolutions"), spelt("--refine", "refine")
+            raise InputError(f"{given}: the mesh comes from a file. Give {other}.")
         wanted = set(refinements or range(max(3, len(self._descent()))))
         return [mesh for refine, mesh in zip(range(max(wanted) + 1), self.ladder(), strict=False) if refine in wanted]
 

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.parallel.petsc import PetscInt, call
 
@@ -90,7 +91,7 @@ class Plex:
         if kind not in ("", "ascii") or layout not in ("", "default", "ascii_info", "ascii_info_detail"):
             raise InputError(
                 f"-dm_view {viewer}: the DMPlex holds no coordinates, so it can only be viewed as text. "
-                "'driftcell export' writes the mesh for other programs."
+                f"{spelt('driftcell export', 'Result.export')} writes the mesh for other programs."
             )
         if self.dm.getDimension() > 3:  # PETSc would fail to name the type of the cells
             self.dm.createLabel("celltype")

@@ -5,6 +5,8 @@ from __future__ import annotations
 import atexit
 import ctypes
 import gc
+import itertools
+import os
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -55,7 +57,10 @@ def _free_petsc_objects(petsc: Any, mpi: Any) -> None:
 
 
 def start_mpi(keeping: Iterable[int] = range(1, 32)) -> Any:
-    """mpi4py.MPI. The signals in `keeping`, by default all but the real-time ones, are left as the program had them."""
+    """mpi4py.MPI. The signals in `keeping`, by default all but the real-time ones, are left as the program had them.
+
+    So is the environment, in a program that no launcher has started.
+    """
     if "mpi4py.MPI" in sys.modules:
         return load_mpi()
     # Python's own module cannot see handlers that were set in C, and works only in the main thread.
@@ -63,8 +68,23 @@ def start_mpi(keeping: Iterable[int] = range(1, 32)) -> Any:
     actions = {number: ctypes.create_string_buffer(_SIGACTION_BYTES) for number in keeping}
     for number, action in actions.items():
         sigaction(number, None, action)
+    environment = _c_environment()
     try:
-        return load_mpi()
+        mpi = load_mpi()
     finally:
         for number, action in actions.items():
             sigaction(number, action, None)
+    # Open MPI leaves variables that make a child take itself for this process: a child's mpirun fails in silence.
+    if mpi.COMM_WORLD.size == 1:
+        for name in _c_environment().keys() - environment.keys():
+            os.unsetenv(name)
+        for name, value in environment.items() - _c_environment().items():
+            os.putenv(name, value)
+    return mpi
+
+
+def _c_environment() -> dict[bytes, bytes]:
+    """That which a child inherits. `os.environ` does not see what a library sets."""
+    entries = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ")
+    found = itertools.takewhile(bool, map(entries.__getitem__, itertools.count()))
+    return dict(entry.partition(b"=")[::2] for entry in found)

@@ -8,9 +8,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from driftcell.base.errors import CaseError
 from driftcell.medium.unit_cell import UnitCell
@@ -26,13 +27,11 @@ class Grid:
 
     unit_cell: UnitCell
     resolution: tuple[int, ...]
-    path: None = None
     fit: bool | None = None  # its simplices are split along the interfaces of the formulas; None if that is left open
 
 
 @dataclass(frozen=True)
 class _File:
-    path: Path
     refine: int
     dimension: int | None  # as the case states it
     sides: float | tuple[float, ...] | None  # likewise
@@ -54,6 +53,7 @@ class _File:
 class MeshFile(_File):
     """Simplices, or cells that can be split into them."""
 
+    path: Path
     oblique: UnitCell | None = None  # the cell that the case's lattice vectors span, wherever the mesh lies
 
 
@@ -73,11 +73,27 @@ class ArrayFile:
         return f"{self.key.rpartition('.')[0]}.{name}"
 
 
+@dataclass(frozen=True, eq=False)
+class GivenArray:
+    """The image as an array of the calling program."""
+
+    values: NDArray[Any]
+    channel: int | None
+    dimension: int | None
+    key = "mesh.image"
+
+    def option(self, name: str) -> str:
+        return f"mesh.{name}"
+
+
+ArraySource = ArrayFile | GivenArray
+
+
 @dataclass(frozen=True)
 class ImageFile(_File):
     """Labelled voxels."""
 
-    array: ArrayFile
+    array: ArraySource
     crop: tuple[range, ...] | None
     spacing: float | tuple[float, ...] | Literal["file"] | None  # None if the case does not say
     mirror: bool | tuple[bool, ...] | None  # likewise

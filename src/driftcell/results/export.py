@@ -5,9 +5,9 @@ from __future__ import annotations
 import io
 import os
 import tempfile
+import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stderr
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from driftcell.base.errors import InputError
 from driftcell.results.export_formats import FORMATS, Format, format_name
 from driftcell.results.fields import Fields
 from driftcell.results.layout import NPZ_VERSION, SERIES_FILE, SLICE_GROUP, belongs_to_a_run, viewer_order
-from driftcell.results.result import Result, load
+from driftcell.results.result import Result
 from driftcell.simplicial.simplices import kuhn_simplices
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
@@ -26,27 +26,20 @@ _CELL_ATTRIBUTES = ("origin", "sides", "resolution", "lattice", "edges")
 _BOXES = {2: "quad", 3: "hexahedron"}
 
 
-@dataclass(frozen=True)
-class Exported:
-    files: list[Path]  # some formats come as two
-    warnings: list[str]
-
-
-def export(folder: Path, target: Path, chosen_format: str | None = None) -> Exported:
-    """Raises InputError, and then leaves every file as it was."""
-    # meshio's HDF5 files would fail where there are no locks. HDF5 reads this as it loads.
-    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
-    name, result = format_name(target, chosen_format), load(folder)
-    fields, warnings = result.fields, []
+def export(result: Result, target: Path, chosen_format: str | None = None) -> list[Path]:
+    """The files, since some formats come as two. Raises InputError, and then leaves every file as it was."""
+    name, fields, omissions = format_name(target, chosen_format), result.fields, []
     if name == "xdmf" and (":" in target.name or target.suffix == ".h5"):
         raise InputError(f"cannot write {target}: an XDMF file's name may neither hold a colon nor end in .h5.")
     if name != "npz" and fields.unit_cell.dimension == 4:
         part = "the face that the first three lattice vectors span" if fields.unit_cell.lattice else "the slice y4 = 0"
-        warnings.append(f"{target.name} holds {part}. A .npz file holds all four dimensions.")
+        omissions.append(f"{target.name} holds {part}. A .npz file holds all four dimensions.")
     if name != "npz" and len(fields.times):
-        warnings.append(f"{target.name} holds the means over the period. {SERIES_FILE} and a .npz file hold all times.")
+        omissions.append(
+            f"{target.name} holds the means over the period. {SERIES_FILE} and a .npz file hold all times."
+        )
     if not FORMATS[name].fields:
-        warnings.append(f"{target.name} holds only the mesh, as {name} is written without fields. Use .vtu for them.")
+        omissions.append(f"{target.name} holds only the mesh, as {name} is written without fields. Use .vtu for them.")
     mesh = None if name == "npz" else _mesh(fields, name)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -63,7 +56,9 @@ def export(folder: Path, target: Path, chosen_format: str | None = None) -> Expo
                 os.replace(Path(scratch, path.name), path)
     except OSError as error:
         raise InputError(f"cannot write {target}: {error.strerror or error}.") from None
-    return Exported(files, warnings)
+    for text in omissions:
+        warnings.warn(text, stacklevel=3)
+    return files
 
 
 def _refuse_to_clobber(files: Sequence[Path], target: Path) -> None:
@@ -86,10 +81,7 @@ def _write_arrays(path: Path, result: Result) -> None:
         **{name: fields.attributes[name] for name in _CELL_ATTRIBUTES if name in fields.attributes},
         "points": stored["mesh/points"][:, :n],
         "cells": stored["mesh/cells"],
-        "density": stored["fields/density"],
-        "current": stored["fields/current"][:, :n],
-        "corrector": np.stack(fields.by_axis("corrector"), axis=1),
-        "corrector_gradient": np.stack([field[:, :n] for field in fields.by_axis("corrector_gradient")], axis=1),
+        **{name: fields.at_stored_points(name) for name in ("density", "current", "corrector", "corrector_gradient")},
     }
     if "fields/source_solution" in stored:
         arrays["source_solution"] = stored["fields/source_solution"]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.base.text import suggestion
 
@@ -68,12 +69,18 @@ def format_name(target: Path, chosen: str | None) -> str:
     if chosen is not None:
         if chosen not in FORMATS:
             hint = suggestion(chosen, FORMATS) or f" The formats are: {', '.join(sorted(FORMATS))}."
-            raise InputError(f"--format: there is no format '{chosen}'.{hint}")
+            raise InputError(f"{spelt('--format', 'format')}: there is no format '{chosen}'.{hint}")
         return chosen
     names = {extension: name for name, format in FORMATS.items() for extension in format.extensions}
     for extension, name in names.items():
         if target.name.lower().endswith(extension):
             return name
+    if target.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".json"):
+        raise InputError(
+            f"cannot export the fields to {target}: they lie on a mesh, which a table cannot hold. Export to .npz "
+            "for NumPy, or to .vtu for ParaView, whose Save Data writes CSV. The effective diffusion is in the "
+            "run's result.json, and a sweep writes it to sweep.csv."
+        )
     with_fields = [extension for extension, name in names.items() if FORMATS[name].fields]
     raise InputError(
         f"cannot tell the format of {target} from its extension. "

@@ -124,41 +124,57 @@ class Fields:
         vars(instant).update(arrays={**self.arrays, **blended}, _locator=self._locator)
         return instant
 
-    def density(self, points: ArrayLike) -> Reals:
+    def density(self, points: Reals) -> Reals:
         at = self.locate(points)
         if self.medium is None or not self.has_own_functions:
             return at.values(self.arrays["fields/density"], in_solid=0)
         return self._weighted(at, self.medium, "measure", 1.0) / self.attributes.get("normalisation", 1.0)
 
-    def source_solution(self, points: ArrayLike) -> Reals:
-        if "unknowns/source" not in self.arrays:
-            raise InputError("the case has no source, so there is no source solution.")
+    def current(self, points: Reals) -> Reals:
+        return self.locate(points).values(self.arrays["fields/current"], in_solid=0)[:, : self.unit_cell.dimension]
+
+    def source_solution(self, points: Reals) -> Reals:
+        self._require("source_solution")
         at = self.locate(points)
         if self.medium is None or not self.has_own_functions:
             return at.values(self.arrays["fields/source_solution"], in_solid=0)
         return self._weighted(at, self.medium, "source", self.attributes.get("source_offset", 0.0))
 
-    def corrector(self, points: ArrayLike) -> Reals:
+    def corrector(self, points: Reals) -> Reals:
         at = self.locate(points)
         return np.stack([at.values(field) for field in self.by_axis("corrector")], axis=1)
 
-    def corrector_gradient(self, points: ArrayLike) -> Reals:
-        at, n = self.locate(points), self.unit_cell.dimension
-        if not self.primal:
-            return np.stack([at.values(field)[:, :n] for field in self.by_axis("corrector_gradient")], axis=1)
-        return np.stack([at.gradients(field) for field in self.by_axis("corrector")], axis=1)
+    def corrector_gradient(self, points: Reals) -> Reals:
+        at = self.locate(points)
+        return np.stack([self.gradient_of_corrector(at, j) for j in range(self.unit_cell.dimension)], axis=1)
 
-    def locate(self, points: ArrayLike) -> Location:
+    def gradient_of_corrector(self, at: Location, axis: int) -> Reals:
+        if self.primal:
+            return at.gradients(self.by_axis("corrector")[axis])
+        return at.values(self.by_axis("corrector_gradient")[axis])[:, : self.unit_cell.dimension]
+
+    def evaluated(self, name: str, points: ArrayLike) -> Reals:
+        """The field that the method `name` gives, at a user's points of any shape."""
         n = self.unit_cell.dimension
         try:
             given = np.asarray(points, dtype=float)
         except (ValueError, TypeError):
-            raise InputError(f"points must be numbers, in the shape (m, {n}).") from None
+            raise InputError(f"points must be numbers, in the shape (m, {n}) or (..., {n}).") from None
         if given.ndim < 2 and (n == 1 or given.size == n):
             given = given.reshape(-1, n)
-        if given.ndim != 2 or given.shape[1] != n or not np.isfinite(given).all():
-            raise InputError(f"points must be finite and have the shape (m, {n}); these have {given.shape}.")
-        return self._locator(self._in_cell(self.unit_cell.from_cartesian(given)))
+        if given.ndim < 2 or given.shape[-1] != n:
+            raise InputError(
+                f"points must have the shape (m, {n}) or (..., {n}); these have {given.shape}. "
+                "Join separate coordinates with np.stack([x, y, ...], axis=-1)."
+            )
+        if not np.isfinite(given).all():
+            raise InputError("points must be finite, and some of these are NaN or infinite.")
+        values: Reals = getattr(self, name)(given.reshape(-1, n))
+        return values.reshape(*given.shape[:-1], *values.shape[1:])
+
+    def locate(self, points: Reals) -> Location:
+        """Of shape (m, n), as for all the fields."""
+        return self._locator(self._in_cell(self.unit_cell.from_cartesian(points)))
 
     def coefficient(self, at: Location, of: Callable[[Material], Expression]) -> Reals:
         """Each point's value in its own material, at the first of the `times`. NaN in solid."""
@@ -195,6 +211,19 @@ class Fields:
 
     def by_axis(self, name: str) -> list[Reals]:
         return [self.arrays[f"fields/{name}_{j + 1}"] for j in range(self.unit_cell.dimension)]
+
+    def at_stored_points(self, name: str) -> Reals:
+        """The field that the method `name` gives, with a row for each of mesh/points."""
+        if name.startswith("corrector"):
+            values = np.stack(self.by_axis(name), axis=1)
+        else:
+            self._require(name)
+            values = self.arrays[f"fields/{name}"]
+        return values[..., : self.unit_cell.dimension] if name in ("current", "corrector_gradient") else values
+
+    def _require(self, name: str) -> None:
+        if f"fields/{name}" not in self.arrays:  # a file that lacks any other field is refused as it is read
+            raise InputError("the case has no source, so there is no source solution.")
 
     def _weighted(self, at: Location, medium: Medium, name: str, offset: float) -> Reals:
         """wσ, or γ(offset − ∇·σ), for the unknown σ."""

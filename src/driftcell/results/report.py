@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import glob
 import json
 import os
+import shlex
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypedDict, cast
 
+from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import DOUBTS, NOTES, Code, Diagnostic
 from driftcell.base.errors import InputError
+from driftcell.base.text import listed
 from driftcell.results.bracket import central_estimate, tortuosity_bounds
 from driftcell.results.layout import RESULT_FILE, RESULT_VERSION, SWEEP_FILE
 
@@ -50,14 +54,18 @@ class Convergence(_Convergence, total=False):
     note: str
 
 
-class Request(TypedDict):
-    """What was asked for, and of whom."""
-
+class _Request(TypedDict):
     ranks: int
     name: str
     case: dict[str, Any]
     python_functions: list[str]
     petsc_options: dict[str, str | None]
+
+
+class Request(_Request, total=False):
+    """What was asked for, and of whom."""
+
+    case_folder: str  # that the relative paths of the case start from
 
 
 class _EveryReport(Warnings, Request):
@@ -125,7 +133,7 @@ def warning_keys(diagnostics: Iterable[Diagnostic]) -> Warnings:
     return keys
 
 
-def stored_diagnostics(report: Report) -> list[Diagnostic]:
+def stored_diagnostics(report: Mapping[str, Any]) -> list[Diagnostic]:
     """Also of a result that has no codes, or has those of a later release."""
     if "diagnostics" not in report:
         # Release 0.1.0 stored only sentences. `macro` must still know those that it judges anew.
@@ -138,7 +146,7 @@ def stored_diagnostics(report: Report) -> list[Diagnostic]:
     return [Diagnostic(codes.get(found["code"], Code.UNCLASSIFIED), found["text"]) for found in entries]
 
 
-def doubts_of(report: Report) -> list[str]:
+def doubts_of(report: Mapping[str, Any]) -> list[str]:
     """The warnings that put the numbers in doubt."""
     return [found.text for found in stored_diagnostics(report) if found.code in DOUBTS]
 
@@ -156,10 +164,7 @@ def read_report(folder: Path) -> Report:
         report = json.loads(path.read_text(encoding="utf-8"))
         version = report["format_version"]
     except OSError as error:
-        hint = " It holds a sweep, with a folder for each point." * os.path.exists(folder / SWEEP_FILE)
-        raise InputError(
-            f"{folder} holds no finished run: cannot read {RESULT_FILE}: {error.strerror}.{hint}"
-        ) from None
+        raise InputError(f"{folder} holds no finished run: {_no_run(folder, error)}") from None
     except (ValueError, KeyError, TypeError):
         raise damaged from None
     if version != RESULT_VERSION:
@@ -170,6 +175,20 @@ def read_report(folder: Path) -> Report:
         return cast(Report, report if "central_estimate" in report else with_bracket_keys(report))
     except (ValueError, LookupError, TypeError):
         raise damaged from None
+
+
+def _no_run(path: Path, error: OSError) -> str:
+    """The cause, and the cure if the path is near to a run."""
+    if os.path.isfile(path):
+        if os.path.exists(path.with_name(RESULT_FILE)) and path.suffix.lower() not in (".yaml", ".yml"):
+            return f"it is a file. Give the folder that it is in, {path.parent}."
+        solve = spelt(f"'driftcell run {shlex.quote(str(path))} --output DIR'", "driftcell.solve(case, output=folder)")
+        return f"it is a file. If it is a case, solve it first with {solve}, and give that folder."
+    cause = f"cannot read {RESULT_FILE}: {error.strerror}."
+    runs = sorted(str(path / os.path.dirname(found)) for found in glob.glob(f"*/{RESULT_FILE}", root_dir=path))
+    if os.path.exists(path / SWEEP_FILE):
+        cause += " It holds a sweep, with a folder for each point."
+    return cause + f" Give one of the runs inside it: {listed(runs, 6)}." * bool(runs)
 
 
 def with_bracket_keys(report: Report) -> Report:
@@ -191,8 +210,3 @@ def diagonal_of(report: Report) -> list[float]:
 
 def drift_error_of(report: Report) -> float | None:
     return report["convergence"]["drift_error"] if "convergence" in report else None
-
-
-def cordes_delta_of(report: Report) -> float | None:
-    """δ, if the result rests on it."""
-    return report["cordes_delta"] if report["method"] == "cordes" else None

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import copy
-import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from driftcell.base.arrays import Reals
+from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
+from driftcell.base.paths import PathLike, user_path
 from driftcell.base.text import quoted
-from driftcell.case.coefficients import stored_medium
+from driftcell.case.coefficients import constants_scope, parameter_values, stored_medium
+from driftcell.case.paths import anchored
 from driftcell.results.fields import Fields, read_fields, stored_unit_cell
+from driftcell.results.grid import on_grid
 from driftcell.results.layout import FIELDS_FILE, RESULT_FILE
+from driftcell.results.record import Record
 from driftcell.results.report import (
     Convergence,
     Report,
@@ -28,15 +32,40 @@ from driftcell.results.report import (
     stored_diagnostics,
     warning_keys,
 )
+from driftcell.results.tables.printout import Printout
+from driftcell.results.tables.run import result_table
 
-_ARRAYS = ("effective_diffusion", "effective_drift", "effective_conductivity", "lower_bound", "central_estimate")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-class Result:
-    """Every key of result.json is an attribute; vectors and matrices are NumPy arrays.
+class Result(Record):
+    """The answer to a cell problem. `driftcell.solve`, `driftcell.macro` and `driftcell.load` return it.
 
-    The functions of `points`, of shape (m, n), repeat periodically, unless the ends are fixed. Any rank may call
-    them alone. With a period in time they give the values at `t`, and without `t` the means over the period.
+    Every key of `result.json` is an attribute, with vectors and matrices as NumPy arrays. `print` and Jupyter show
+    a result as a table. Under MPI every rank has the same result, and any rank may call its methods alone.
+
+    The methods that take `points` accept any shape (..., n), where the last axis holds x, y, z. The fields repeat
+    outside the cell, unless its ends are fixed.
+
+    Attributes
+    ----------
+    effective_diffusion : ndarray
+        The matrix Ā, with rows and columns in the order x, y, z.
+    effective_drift : ndarray
+        The vector b̄.
+    error_estimate : float or None
+        An estimate of the relative error of Ā, or None if there is none.
+    warnings : list of str
+        What you should know before you use the numbers.
+    folder : Path or None
+        Where the run was written, or was loaded from.
+
+    Examples
+    --------
+    >>> result = driftcell.solve({"dimension": 1, "diffusion": 1, "potential": "cos(2*pi*x)"})
+    >>> result.effective_diffusion.round(4)
+    array([[0.6239]])
     """
 
     # Every result has these.
@@ -58,7 +87,6 @@ class Result:
     seconds: float
     versions: dict[str, str]
     name: str
-    case: dict[str, Any]
     python_functions: list[str]
     petsc_options: dict[str, str | None]
     solver_options: dict[str, dict[str, str | None]]
@@ -79,25 +107,19 @@ class Result:
     central_estimate: Reals
     tortuosity_bounds: list[list[float | None] | None]
     no_fields: bool
+    case_folder: str
     fingerprint: Mapping[str, Any]
     reused_cell_run: str | None
     homogenized: dict[str, Any]
     epsilon: list[dict[str, Any]]
 
-    def __init__(self, report: Report, fields: Fields | str) -> None:
+    report: Report
+    _ARRAYS = ("effective_diffusion", "effective_drift", "effective_conductivity", "lower_bound", "central_estimate")
+
+    def __init__(self, report: Report, fields: Fields | str, folder: Path | None = None) -> None:
         """`fields` may be the reason that there are none."""
-        self.report, self._fields = report, fields  # `report` is for the rest of the package
-
-    if not TYPE_CHECKING:  # so that a type checker refuses a misspelt attribute
-
-        def __getattr__(self, key: str) -> Any:
-            if key not in vars(self).get("report", ()):
-                raise AttributeError(f"this result has no '{key}'")
-            value = self.report[key]
-            return np.array(value) if key in _ARRAYS and value is not None else value
-
-    def __dir__(self) -> list[str]:
-        return list({*super().__dir__(), *self.report})
+        super().__init__(report, folder)
+        self._fields = fields
 
     def __repr__(self) -> str:
         shown = f"effective_diffusion={self.report['effective_diffusion']}, error_estimate={self.error_estimate}"
@@ -105,6 +127,15 @@ class Result:
             shown = f"central_estimate={self.report['central_estimate']}, {shown}"
         doubts = "".join(f"\n  warning: {text}" for text in doubts_of(self.report))
         return f"Result({shown}, form={self.form!r}, method={self.method!r}){doubts}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Python functions stay behind, as they do when a result is stored: few of them can be pickled."""
+        if isinstance(fields := self._fields, str) or not self.report["python_functions"]:
+            return vars(self)
+        return {**vars(self), "_fields": Fields(fields.attributes, fields.arrays, None)}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Result:
+        return Result(copy.deepcopy(self.report, memo), self._fields, self.folder)  # fields never change
 
     @property
     def form(self) -> str:
@@ -118,33 +149,269 @@ class Result:
 
     @property
     def notes(self) -> list[StoredDiagnostic]:
-        """What happened on the way and needs no action, each with its code."""
+        """What happened on the way and needs no action. Each note is a dict with a `code` and a `text`."""
         return self.report.get("notes", [])
 
     @property
     def diagnostics(self) -> list[StoredDiagnostic]:
-        """Each warning with its code."""
+        """The warnings, each as a dict with a `code` and a `text`."""
         return self.report.get("diagnostics") or warning_keys(stored_diagnostics(self.report))["diagnostics"]
 
-    def to_dict(self) -> dict[str, Any]:
-        """The contents of result.json."""
-        return copy.deepcopy(dict(self.report))
+    @property
+    def case(self) -> dict[str, Any]:
+        """The keys of the case, from which `Case` builds it again in any folder.
+
+        A short text stands for each array and Python function. Paths are absolute, unless the file has moved.
+
+        Examples
+        --------
+        >>> result = driftcell.solve("input/tilted-1d.yaml")
+        >>> driftcell.Case(result.case) == driftcell.Case("input/tilted-1d.yaml")
+        True
+        """
+        keys, folder = self.report["case"], self.report.get("case_folder")
+        return anchored(keys, Path(folder), if_there=True) if folder else keys
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The parameters of the case as numbers. One that depends on position or time stays as it is written.
+
+        Examples
+        --------
+        >>> driftcell.solve({"dimension": 1, "parameters": {"D": "1/4"}, "diffusion": "D"}).parameters
+        {'D': 0.25}
+        """
+        keys = self.report["case"]
+        return parameter_values(keys, constants_scope(keys, self.dimension))
 
     def density(self, points: ArrayLike, t: float | None = None) -> Reals:
-        """The invariant measure r, of mean 1 over the cell; (m,). Zero in solid."""
-        return self._at(t).density(points)
+        """The invariant measure r, which has mean 1 over the cell and is 0 in solid.
+
+        Parameters
+        ----------
+        points : array_like, shape (..., n)
+            Where to evaluate it.
+        t : float, optional
+            The time, if the case has a period. By default the mean over the period is given.
+
+        Returns
+        -------
+        ndarray, shape (...)
+
+        Examples
+        --------
+        >>> result = driftcell.solve({"dimension": 1, "diffusion": 1, "potential": "cos(2*pi*x)"})
+        >>> result.density([[0.0], [0.5]]).round(3)
+        array([0.291, 2.147])
+        """
+        return self._at(t).evaluated("density", points)
+
+    def current(self, points: ArrayLike, t: float | None = None) -> Reals:
+        """The probability current rb − div(rA), whose mean is the effective drift. It is 0 in solid.
+
+        Parameters
+        ----------
+        points : array_like, shape (..., n)
+            Where to evaluate it.
+        t : float, optional
+            The time, if the case has a period. By default the mean over the period is given.
+
+        Returns
+        -------
+        ndarray, shape (..., n)
+
+        Examples
+        --------
+        >>> result = driftcell.solve({"dimension": 2, "diffusion": 1, "drift": ["sin(2*pi*y)", 1]})
+        >>> result.current([[0, 0.25]]).round(2)
+        array([[1., 1.]])
+        """
+        return self._at(t).evaluated("current", points)
 
     def corrector(self, points: ArrayLike, t: float | None = None) -> Reals:
-        """χ_j at point k is [k, j]. NaN in solid."""
-        return self._at(t).corrector(points)
+        """The correctors χ, one for each axis. They are NaN in solid.
+
+        Parameters
+        ----------
+        points : array_like, shape (..., n)
+            Where to evaluate them.
+        t : float, optional
+            The time, if the case has a period. By default the mean over the period is given.
+
+        Returns
+        -------
+        ndarray, shape (..., n)
+            The entry `[..., j]` is the corrector for the axis j.
+
+        Examples
+        --------
+        >>> result = driftcell.solve("input/cellular-2d.yaml", resolution=32)
+        >>> result.corrector(np.zeros((5, 3, 2))).shape
+        (5, 3, 2)
+        """
+        return self._at(t).evaluated("corrector", points)
 
     def corrector_gradient(self, points: ArrayLike, t: float | None = None) -> Reals:
-        """∂χ_j/∂y_i at point k is [k, j, i]. NaN in solid."""
-        return self._at(t).corrector_gradient(points)
+        """The gradients of the correctors. They are NaN in solid.
+
+        Parameters
+        ----------
+        points : array_like, shape (..., n)
+            Where to evaluate them.
+        t : float, optional
+            The time, if the case has a period. By default the mean over the period is given.
+
+        Returns
+        -------
+        ndarray, shape (..., n, n)
+            The entry `[..., j, i]` is the derivative of the corrector j along the axis i.
+
+        Examples
+        --------
+        >>> result = driftcell.solve("input/cellular-2d.yaml", resolution=32)
+        >>> result.corrector_gradient([[1, 2]]).shape
+        (1, 2, 2)
+        """
+        return self._at(t).evaluated("corrector_gradient", points)
 
     def source_solution(self, points: ArrayLike) -> Reals:
-        """The solution of mean zero for the case's `source`; (m,)."""
-        return self.fields.source_solution(points)
+        """The solution u, of mean zero, for the `source` of the case. It is 0 in solid.
+
+        Parameters
+        ----------
+        points : array_like, shape (..., n)
+            Where to evaluate it.
+
+        Returns
+        -------
+        ndarray, shape (...)
+
+        Examples
+        --------
+        >>> result = driftcell.solve({"dimension": 1, "diffusion": 1, "source": ["2*pi*sin(2*pi*x)"]})
+        >>> result.source_solution([[0]]).round(3)
+        array([1.])
+        """
+        return self.fields.evaluated("source_solution", points)
+
+    def grid(self, name: str, t: float | None = None) -> Reals:
+        """A field at the vertices of a grid or an image, as an array that is indexed [z, y, x].
+
+        An axis of N cells has N values, and the value k lies at k/N of the side. With fixed ends it has N + 1.
+        A field that jumps at a vertex has the mean of its values there. Inside solid a field is 0 or NaN, as it is at
+        any other point.
+
+        Parameters
+        ----------
+        name : str
+            `density`, `current`, `corrector`, `corrector_gradient` or `source_solution`; or `points` for the
+            coordinates of the vertices.
+        t : float, optional
+            The time, if the case has a period. By default the mean over the period is given.
+
+        Returns
+        -------
+        ndarray
+            The components of a vector follow the axes of space, in the order x, y, z.
+
+        Examples
+        --------
+        >>> result = driftcell.solve("input/cellular-2d.yaml", resolution=[48, 32])
+        >>> result.grid("density").shape, result.grid("current").shape
+        ((32, 48), (32, 48, 2))
+        """
+        fields = self._at(t)
+        if self.report["resolution"] is None:
+            raise InputError(
+                "the mesh comes from a file, so there is no grid. Evaluate a field at points of your own, as in "
+                "result.density(points)."
+            )
+        # A fitted mesh has moved its vertices, and gradients are stored only as means over the period.
+        is_stored = not self.report.get("fitted") and (t is None or name != "corrector_gradient")
+        return on_grid(fields, name, is_stored)
+
+    def plot(self, subject: str | None = None, *, through: Sequence[float] | None = None) -> Figure:
+        """A Matplotlib figure of the fields and the effective diffusion, as `driftcell plot` draws them.
+
+        Jupyter shows the figure. In a script, call its `savefig` or its `show`.
+
+        Parameters
+        ----------
+        subject : str, optional
+            `density`, `period`, `correctors`, `ellipse` or `source_solution`. By default all are drawn.
+        through : sequence of float, optional
+            In 3D and 4D, the point in which the three slices meet. By default it is the centre of the cell.
+
+        Examples
+        --------
+        >>> result = driftcell.solve("input/cellular-2d.yaml", resolution=32)
+        >>> result.plot("ellipse").savefig("ellipse.png")
+        """
+        from driftcell.results.pictures.sheets import run_figure
+
+        return run_figure(self, subject, through)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
+        """Write the numbers and the fields into a folder, which `driftcell.load` and the commands read.
+
+        Parameters
+        ----------
+        folder : str or Path
+            It is made if it does not exist. An earlier result of the same case in it is replaced.
+        overwrite : bool
+            Whether to replace a different case, which is otherwise refused.
+
+        Returns
+        -------
+        Path
+            The folder.
+
+        Examples
+        --------
+        >>> folder = driftcell.solve("input/tilted-1d.yaml").save("out/tilted")
+        >>> driftcell.load(folder).name
+        'tilted-1d'
+        """
+        from driftcell.workflows.api import save  # it takes the folder as a run would
+
+        return save(self, user_path(folder, "folder"), overwrite)
+
+    def export(self, file: PathLike, *, format: str | None = None) -> list[Path]:
+        """Write the mesh and the fields for another program, as `driftcell export` does.
+
+        Parameters
+        ----------
+        file : str or Path
+            Its extension chooses the format: `.vtu` or `.xdmf` for ParaView, `.npz` for NumPy, or another of meshio's.
+        format : str, optional
+            The name that meshio gives the format, if the extension does not tell.
+
+        Returns
+        -------
+        list of Path
+            The files that were written. Some formats have two.
+
+        Warns
+        -----
+        UserWarning
+            If the format cannot hold all the fields.
+
+        Examples
+        --------
+        >>> [path.name for path in driftcell.solve("input/tilted-1d.yaml").export("tilted.vtu")]
+        ['tilted.vtu']
+        """
+        from driftcell.results.export import export
+
+        return export(self, user_path(file, "file"), format)
+
+    def table(self) -> Printout:
+        return result_table(self.report)
+
+    @property
+    def has_fields(self) -> bool:
+        """For the rest of the package."""
+        return not isinstance(self._fields, str)
 
     @property
     def fields(self) -> Fields:
@@ -163,18 +430,30 @@ class Result:
         return self.fields.at(float(t))
 
 
-def load(folder: str | os.PathLike[str]) -> Result:
-    """The result that a run left in `folder`. If only its fields are lost, asking for them raises InputError."""
-    folder = Path(folder)
-    report = read_report(folder)
-    if report.get("no_fields"):
-        return Result(report, omitted_fields(folder))
-    try:
-        return Result(report, _fields_of(report, folder / FIELDS_FILE))
-    except InputError as error:
-        return Result(report, str(error))
-    except MemoryError:
-        return Result(report, f"there is not enough memory to open {folder / FIELDS_FILE}.")
+def load(folder: PathLike) -> Result:
+    """Open the result that a run left in a folder. This needs neither MPI nor PETSc.
+
+    Parameters
+    ----------
+    folder : str or Path
+        The `output` of a run, or the folder given to `Result.save`.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no finished run. If only its fields are lost, the numbers still load.
+
+    Examples
+    --------
+    >>> result = driftcell.solve("input/tilted-1d.yaml", output="out/tilted")
+    >>> driftcell.load("out/tilted").error_estimate == result.error_estimate
+    True
+    """
+    path = user_path(folder, "folder")
+    report = read_report(path)
+    return Result(
+        report, omitted_fields(path) if report.get("no_fields") else _stored_fields(report, path / FIELDS_FILE), path
+    )
 
 
 def omitted_fields(folder: Path | None) -> str:
@@ -182,15 +461,25 @@ def omitted_fields(folder: Path | None) -> str:
     if folder is None:
         return "it was solved with fields=False. Solve it again without that."
     return (
-        f"the run in {folder} was made with --no-fields. Run it again with --resume and without --no-fields "
-        "(in Python, resume=True and fields=True), which restores its solves from the checkpoints."
+        f"the run in {folder} was made with {spelt('--no-fields', 'fields=False')}. Run it again with "
+        f"{spelt('--resume and without --no-fields', 'resume=True and fields=True')}, which restores its solves from "
+        "the checkpoints."
     )
 
 
-def _fields_of(report: Report, path: Path) -> Fields:
-    attributes, arrays = read_fields(path)
-    if not _same_run(report, attributes):
-        raise InputError(f"{path} is from another run than the {RESULT_FILE} beside it.")
+def _stored_fields(report: Report, path: Path) -> Fields | str:
+    try:
+        attributes, arrays = read_fields(path)
+        if not _same_run(report, attributes):
+            return f"{path} is from another run than the {RESULT_FILE} beside it."
+        return _fields_of(report, attributes, arrays)
+    except InputError as error:
+        return str(error)
+    except MemoryError:
+        return f"there is not enough memory to open {path}."
+
+
+def _fields_of(report: Report, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Fields:
     # Data are not read again: their files may have moved or changed since.
     is_complete = not (report["python_functions"] or report["case"].get("data"))
     medium = stored_medium(report["case"], stored_unit_cell(attributes), report.get("period")) if is_complete else None

@@ -10,6 +10,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 from mpi4py import MPI
 
+from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError, InputError, SolveError
 from driftcell.case.spec import Spec
@@ -257,7 +258,7 @@ class Problem:
         footprint, numbers_alone = self.footprint(geometry), replace(self, fields=False)
         if self.scan and self.fields and not numbers_alone.footprint(geometry).obstacles(geometry, self.comm):
             footprint.require_room(
-                geometry, self.comm, advice="It fits without its fields: add --no-fields, or fields=False in Python."
+                geometry, self.comm, advice=f"It fits without its fields: add {spelt('--no-fields', 'fields=False')}."
             )
         footprint.require_room(geometry, self.comm)
 

@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell.base.arrays import Reals
+from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import Stopped, StoppedUnsaved
 from driftcell.base.signals import received_signal
@@ -151,11 +152,12 @@ class Checkpointer(Observer):
     def _stop(self, cause: str, where: str) -> NoReturn:
         if not self._folder:
             raise Stopped(f"stopped {cause}{where}. There is no output folder, so nothing was saved.")
+        resume = spelt("--resume", "resume=True")
         if self._failure:
             raise StoppedUnsaved(
                 f"stopped {cause}{where}, but the checkpoint could not be written to {self._folder.path}: "
-                f"{self._failure}. Make room; --resume then continues from the last one that was."
+                f"{self._failure}. Make room; {resume} then continues from the last one that was."
             )
-        advice = f"To continue from the checkpoints in {self._folder.path}, run again with --resume."
+        advice = f"To continue from the checkpoints in {self._folder.path}, run again with {resume}."
         remarks = dict.fromkeys(diagnostic.text for diagnostic in self._folder.diagnostics)
         raise Stopped(" ".join([f"stopped {cause}{where}.", *remarks, advice]))

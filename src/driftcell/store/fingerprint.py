@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from driftcell.case.keys import LABEL_KEYS
 from driftcell.formulas.expression import Expression, entries, evaluate, nodes
 from driftcell.formulas.tables import tables_in
 from driftcell.medium.unit_cell import UnitCell
@@ -18,7 +19,7 @@ from driftcell.schemes.problem import Problem
 Fingerprint = Mapping[str, Any]
 
 # These are compared apart, or not at all.
-_NOT_COEFFICIENTS = ("dimension", "cell", "form", "method", "basis", "mesh", "petsc", "macro")
+_NOT_COEFFICIENTS = (*LABEL_KEYS, "dimension", "cell", "form", "method", "basis", "mesh", "petsc", "macro")
 _COMMUTATIVE = ("add", "multiply", "and", "or", "equal", "not_equal", "min", "max")
 _SAMPLES = 2**14
 _SAME_SAMPLES = 1e-12  # another processor changes the last digits

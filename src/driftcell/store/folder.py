@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import re
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ from typing import Any
 from mpi4py import MPI
 
 from driftcell.base.atomic import rename_durably, replace_file, sync
+from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.parallel.collective import on_first_rank
@@ -46,13 +46,11 @@ _OWNED = (RESULT_FILE, *_DESCRIPTIONS, FIELDS_FILE)  # in the order of removal
 _DERIVED = (MACRO_XDMF, MACRO_FILE, MACRO_PICTURE, *PICTURES.values())  # go only with the case that they belong to
 _ORPHAN_SECONDS = 3.0  # seconds for which the ranks of a killed launcher may live on
 _LEASE_SECONDS = 300.0  # for which NFS may keep the lock of a dead node; a lease is usually 90 s
-_ADVICE = "Choose another output folder, or replace what is there with --overwrite."
 
 
 def default_folder(problem: Problem) -> Path:
     """Collective. The same folder for the same case, and another for any other."""
-    name = re.sub(r"^[.-]+", "", problem.spec.name)[:100] or "case"
-    return Path("out", f"{name}-{short_name(fingerprint(problem))}")
+    return Path("out", f"{problem.spec.stem}-{short_name(fingerprint(problem))}")
 
 
 def holds_finished_run(path: Path, problem: Problem) -> bool:
@@ -87,9 +85,8 @@ class RunFolder:
 
     @classmethod
     @contextmanager
-    def open(cls, path: Path, problem: Problem, resume: bool, overwrite: bool) -> Iterator[RunFolder]:
+    def open(cls, path: Path, case: Fingerprint, comm: MPI.Comm, resume: bool, overwrite: bool) -> Iterator[RunFolder]:
         """Hold the folder for a run. Raises InputError if it is in use, unwritable, or another case's."""
-        comm, case = problem.comm, fingerprint(problem)
 
         def examine() -> _Contents:
             try:
@@ -164,7 +161,7 @@ class RunFolder:
             return []
         text = (
             f"This result replaces one of the same case in {self.path}, which was computed with a tolerance of "
-            f"{self._tolerance:g}. Give --output to keep runs apart."
+            f"{self._tolerance:g}. Give {spelt('--output', 'another output')} to keep runs apart."
         )
         return [Diagnostic(Code.RESULT_REPLACED, text)]
 
@@ -202,7 +199,10 @@ def _examine(path: Path, case: Fingerprint, resume: bool, overwrite: bool) -> _C
     except InputError as error:
         if overwrite:
             return _Contents(doomed=True)
-        raise InputError(f"{error} {_ADVICE}") from None
+        advice = (
+            f"Choose another output folder, or replace what is there with {spelt('--overwrite', 'overwrite=True')}."
+        )
+        raise InputError(f"{error} {advice}") from None
     return found if resume else _Contents(tolerance=found.tolerance)
 
 

@@ -1,104 +1,424 @@
-"""`driftcell.solve` and `driftcell.macro`."""
+"""The public functions that solve. The commands call them too."""
 
 from __future__ import annotations
 
 import os
-import warnings
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from driftcell.base.errors import AccuracyWarning, InputError
-from driftcell.case.case import Case
-from driftcell.parallel.launcher import require_own_launcher
-from driftcell.parallel.runtime import start
+from numpy.typing import ArrayLike
+
+from driftcell.base.caller import is_command, spelt
+from driftcell.base.errors import InputError, SolveError
+from driftcell.base.paths import PathLike, user_path
+from driftcell.case.case import Case, CaseLike
+from driftcell.linalg.observer import Observer
+from driftcell.parallel.runtime import start_mpi
+from driftcell.results.check import Check
 from driftcell.results.report import doubts_of
 from driftcell.results.result import Result
+from driftcell.results.study import Study
+from driftcell.results.sweep import Sweep
+from driftcell.workflows.call import observing, output_folder, running, warn_of
+from driftcell.workflows.sweep.plan import Plan
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+# The workflows import PETSc, so each function imports its own once that is running.
+
 
 def solve(
-    case: Case | Mapping[str, Any] | str | os.PathLike[str],
+    case: CaseLike,
     *,
     resolution: int | Sequence[int] | None = None,
+    refine: int | None = None,
     tolerance: float | None = None,
     method: str | None = None,
     basis: str | None = None,
     estimate: bool = True,
     fields: bool = True,
-    output: str | os.PathLike[str] | None = None,
+    output: PathLike | bool | None = None,
     resume: bool = False,
     overwrite: bool = False,
     checkpoint_interval: float | None = None,
     wall_time: float | None = None,
+    stop_files: Sequence[PathLike] = (),
+    progress: bool | Observer = False,
     comm: MPI.Comm | None = None,
 ) -> Result:
-    """Solve a cell problem. All ranks of `comm`, by default the world, call this together.
+    """Solve a cell problem, as `driftcell run` does.
 
-    The keywords are those of `driftcell run`. Times are in seconds. Nothing is printed, no signal is
-    caught, and nothing is written unless `output` names a folder. Raises InputError or SolveError, or
-    Stopped at the wall time, on every rank. Issues an AccuracyWarning if the numbers are in doubt.
+    Nothing is printed or written unless you ask for it. The first five keywords take the place of what the case says.
+
+    Parameters
+    ----------
+    case : Case, mapping or path
+        A case, its keys, or its file.
+    resolution : int or sequence of int, optional
+        For a uniform grid, the cells along each side: one number, or one for each axis.
+    refine : int, optional
+        For a mesh file or an image, how often every edge is halved.
+    tolerance : float, optional
+        The relative error of the effective diffusion to reach. driftcell then chooses the meshes itself.
+    method : {"auto", "regular", "cordes"}, optional
+        The finite element scheme.
+    basis : {"auto", "p1", "fourier"}, optional
+        Finite elements or Fourier modes. "auto" is "p1", unless a `tolerance` finds the medium smooth.
+    estimate : bool
+        Whether to estimate the error, which takes a few more solves.
+    fields : bool
+        Whether to compute the density, the current and the correctors. Without them a large run needs less memory.
+    output : str, Path or True, optional
+        The folder for the result and the checkpoints. True takes the one under `out/` that the command would.
+    resume : bool
+        Whether to continue from the checkpoints in `output`.
+    overwrite : bool
+        Whether to replace a different case in `output`, which is otherwise refused.
+    checkpoint_interval : float, optional
+        The seconds between checkpoints during a long solve. The default is 600.
+    wall_time : float, optional
+        The seconds after which to write a checkpoint and raise `Stopped`.
+    stop_files : sequence of paths
+        The run also stops in that way once one of these files exists.
+    progress : bool
+        Whether to show a progress bar on standard error.
+    comm : mpi4py communicator, optional
+        The ranks that call this together, with the same arguments. By default they are all the ranks.
+
+    Raises
+    ------
+    InputError
+        If the case or a keyword is at fault.
+    SolveError
+        If there is no trustworthy result, or the tolerance was missed.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the numbers are in doubt.
+
+    Examples
+    --------
+    Layers conduct with their arithmetic mean along x, and with their harmonic mean across, along y:
+
+    >>> layers = np.array([[0, 0], [1, 1]])
+    >>> materials = {0: {"diffusion": 1}, 1: {"diffusion": 3}}
+    >>> result = driftcell.solve({"form": "divergence", "mesh": {"image": layers}, "materials": materials})
+    >>> result.effective_diffusion.diagonal().round(6)
+    array([2. , 1.5])
     """
-    spec = _as_case(case).spec.with_options(resolution, method, basis)
-    if output is None and (resume or checkpoint_interval is not None):
-        raise InputError("resume and checkpoint_interval need an output folder for the checkpoints.")
-    comm = _started(comm)
-    from driftcell.workflows.run import RunSettings, run
+    spec = Case(case).spec.with_options(resolution, refine, method, basis)
+    _require_output(output, resume=resume, checkpoint_interval=checkpoint_interval is not None)
+    with running(comm, spec) as ranks, observing(progress, ranks) as observer:
+        from driftcell.schemes.problem import Problem
+        from driftcell.store.folder import default_folder
+        from driftcell.workflows.run import RunSettings, run_problem
 
-    folder = None if output is None else Path(output)
-    settings = RunSettings(folder, estimate, tolerance, resume, overwrite, checkpoint_interval, wall_time, fields)
-    return _finished(run(spec, comm, settings), comm)
-
-
-def _finished(result: Result, comm: MPI.Comm) -> Result:
-    """Warns on every rank, so that a filter which turns warnings into errors leaves no rank behind."""
-    from driftcell.parallel.petsc import collect_garbage
-
-    collect_garbage(comm)  # this may be the last time that these ranks meet
-    for text in doubts_of(result.report):
-        warnings.warn(text, AccuracyWarning, stacklevel=3)
+        started = time.monotonic()
+        settings = RunSettings(
+            None,
+            estimate,
+            tolerance,
+            resume,
+            overwrite,
+            checkpoint_interval,
+            wall_time,
+            fields,
+            observer,
+            _paths(stop_files),
+            returns_fields=not is_command(),
+        )
+        problem = Problem.prepare(spec, ranks)
+        settings = replace(settings, output=output_folder(output, lambda: default_folder(problem)))
+        result = run_problem(problem, settings, started)
+    warn_of(doubts_of(result.report))
     return result
 
 
-def _started(comm: MPI.Comm | None) -> MPI.Comm:
-    """The communicator to work on, with PETSc running. The world must be the one that was launched."""
-    ranks = start(comm)
-    if comm is None:
-        require_own_launcher(ranks)
-    from driftcell.linalg.viewers import begin_anew
+def check(
+    case: CaseLike,
+    *,
+    resolution: int | Sequence[int] | None = None,
+    refine: int | None = None,
+    method: str | None = None,
+    basis: str | None = None,
+    fields: bool = True,
+    comm: MPI.Comm | None = None,
+) -> Check:
+    """Validate a case without solving it, and say which scheme would run and how much memory it needs.
 
-    begin_anew()
-    return ranks
+    Parameters
+    ----------
+    case : Case, mapping or path
+        A case, its keys, or its file.
+    resolution : int or sequence of int, optional
+        For a uniform grid, the cells along each side: one number, or one for each axis.
+    refine : int, optional
+        For a mesh file or an image, how often every edge is halved.
+    method : {"auto", "regular", "cordes"}, optional
+        The finite element scheme.
+    basis : {"auto", "p1", "fourier"}, optional
+        Finite elements or Fourier modes. "auto" is "p1", unless a `tolerance` finds the medium smooth.
+    fields : bool
+        Whether the run would compute the fields. This affects only the memory.
+    comm : mpi4py communicator, optional
+        The ranks that call this together, with the same arguments. By default they are all the ranks.
+
+    Raises
+    ------
+    InputError
+        Where `solve` would, except that a case which is too large only gets a warning.
+
+    Examples
+    --------
+    >>> driftcell.check("input/paper-b.yaml").method
+    'cordes'
+    """
+    spec = Case(case).spec.with_options(resolution, refine, method, basis)
+    with running(comm, spec) as ranks:
+        from driftcell.workflows.check import run_check
+
+        return Check(run_check(spec, ranks, fields))
 
 
-def _as_case(case: Case | Mapping[str, Any] | str | os.PathLike[str]) -> Case:
-    if isinstance(case, Case):
-        return case
-    return Case(case) if isinstance(case, Mapping) else Case.from_file(case)
+def study(
+    case: CaseLike,
+    *,
+    resolutions: Sequence[int] | str | None = None,
+    refine: Sequence[int] | str | None = None,
+    reference: ArrayLike | Result | PathLike | None = None,
+    method: str | None = None,
+    basis: str | None = None,
+    output: PathLike | bool | None = None,
+    progress: bool | Observer = False,
+    comm: MPI.Comm | None = None,
+) -> Study:
+    """Solve a case on a series of meshes, and measure how the error of the effective diffusion falls.
+
+    Parameters
+    ----------
+    case : Case, mapping or path
+        A case, its keys, or its file.
+    resolutions : sequence of int, optional
+        For a uniform grid, the cells along a side. By default they are those of the case and three coarser.
+    refine : sequence of int, optional
+        For a mesh file or an image, the values of `mesh.refine`.
+    reference : array_like, Result or path, optional
+        The exact effective diffusion: a number, the diagonal, the matrix, a result or its folder. By default it
+        is extrapolated from the meshes, which takes at least three.
+    method : {"auto", "regular", "cordes"}, optional
+        The finite element scheme.
+    basis : {"auto", "p1", "fourier"}, optional
+        Finite elements or Fourier modes. "auto" is "p1", unless a `tolerance` finds the medium smooth.
+    output : str, Path or True, optional
+        The folder for `study.json`, `study.csv` and `study.png`. True takes one under `out/`.
+    progress : bool
+        Whether to show a progress bar on standard error.
+    comm : mpi4py communicator, optional
+        The ranks that call this together, with the same arguments. By default they are all the ranks.
+
+    Examples
+    --------
+    >>> case = driftcell.Case(dimension=1, form="divergence", diffusion="2 + cos(2*pi*x)")
+    >>> study = driftcell.study(case, resolutions=[32, 64], reference=np.sqrt(3))
+    >>> round(study.meshes[1]["order"], 1)
+    2.0
+    """
+    spec = Case(case).spec.with_options(method=method, basis=basis)
+    with running(comm, spec) as ranks, observing(progress, ranks) as observer:
+        from driftcell.schemes.problem import Problem
+        from driftcell.store.folder import default_folder
+        from driftcell.workflows.study import run_study
+
+        problem = Problem.prepare(spec, ranks)
+        folder = output_folder(output, lambda: Path(f"{default_folder(problem)}-study"))
+        found = run_study(problem, observer, resolutions, refine, reference, folder)
+    warn_of(doubts_of(found.report))
+    return found
+
+
+def sweep(
+    case: CaseLike,
+    vary: Mapping[str, Iterable[float | str] | str],
+    *,
+    resolution: int | Sequence[int] | None = None,
+    refine: int | None = None,
+    tolerance: float | None = None,
+    method: str | None = None,
+    basis: str | None = None,
+    estimate: bool = True,
+    fields: bool = True,
+    output: PathLike | bool | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_interval: float | None = None,
+    wall_time: float | None = None,
+    stop_files: Sequence[PathLike] = (),
+    index: int | None = None,
+    collect: bool = False,
+    progress: bool | Observer = False,
+    comm: MPI.Comm | None = None,
+) -> Sweep:
+    """Solve a case for several values of one of its parameters.
+
+    A point that fails does not end the sweep. It gets the status `failed`, no numbers, and a warning.
+
+    Parameters
+    ----------
+    case : Case, mapping or path
+        A case, its keys, or its file.
+    vary : mapping
+        One parameter and its values, as in `{"D": [0.1, 0.2]}`. The text `"0:3:7"` stands for 7 evenly spaced
+        values from 0 to 3, and `"0.001:1:4:log"` for 4 values in equal ratios.
+    resolution, refine, tolerance, method, basis, estimate, fields, checkpoint_interval
+        As for `solve`. They apply to every point.
+    output : str, Path or True, optional
+        The folder for `sweep.json`, `sweep.csv`, `sweep.png` and a run for each value. Points that it already holds
+        are not solved again. True takes a folder under `out/`. Without `output` only the numbers are kept.
+    overwrite : bool
+        Whether to start again in `output`, also over the points of a different case.
+    resume : bool
+        With `overwrite`, whether to keep the points that belong to this case.
+    wall_time, stop_files
+        As for `solve`, but for the whole sweep. They need an `output`.
+    index : int, optional
+        Solve only this value, counted from 0, as one task of a job array does.
+    collect : bool
+        Solve nothing, and gather the points that `output` holds. One process calls this alone.
+    progress : bool
+        Whether to show a progress bar on standard error.
+    comm : mpi4py communicator, optional
+        The ranks that call this together, with the same arguments. By default they are all the ranks.
+
+    Raises
+    ------
+    SolveError
+        If no point has a result.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a point has no result, or its numbers are in doubt.
+
+    Examples
+    --------
+    >>> case = driftcell.Case(dimension=1, parameters={"D": 1}, diffusion="D", potential="cos(2*pi*x)")
+    >>> [round(row["effective_diffusion_11"], 3) for row in driftcell.sweep(case, {"D": [1, 2]}).records()]
+    [0.624, 1.248]
+    """
+    from driftcell.workflows.sweep import summary
+
+    spec = Case(case).spec.with_options(resolution, refine, method, basis)
+    plan = Plan.of(spec, vary, None if output is None or isinstance(output, bool) else user_path(output, "output"))
+    folder, timed = plan.output or (plan.folder if output else None), checkpoint_interval is not None
+    _require_output(
+        folder, resume=resume, checkpoint_interval=timed, collect=collect, wall_time=wall_time, stop_files=stop_files
+    )
+    if collect:
+        if overwrite or index is not None:
+            other = spelt("--overwrite", "overwrite") if overwrite else spelt("--index", "index")
+            raise InputError(f"{spelt('--collect', 'collect')} solves nothing, so it does not go with {other}.")
+        found = summary.collect(plan)
+    else:
+        with running(comm, spec) as ranks, observing(progress, ranks) as observer:
+            from driftcell.workflows.run import RunSettings
+            from driftcell.workflows.sweep.solving import run_sweep
+
+            resume = folder is not None and (resume or not overwrite)
+            settings = RunSettings(
+                folder,
+                estimate,
+                tolerance,
+                resume,
+                overwrite,
+                checkpoint_interval,
+                wall_time,
+                fields,
+                observer,
+                _paths(stop_files),
+                returns_fields=False,
+            )
+            found = run_sweep(plan, index, ranks, settings)
+    if not found.has_results:
+        raise SolveError(found.shortfall, found)
+    warn_of(found.doubts)
+    return found
 
 
 def macro(
-    case: Case | Mapping[str, Any] | str | os.PathLike[str],
+    case: CaseLike,
     *,
     resolution: int | Sequence[int] | None = None,
+    refine: int | None = None,
     method: str | None = None,
     basis: str | None = None,
-    output: str | os.PathLike[str] | None = None,
+    output: PathLike | bool | None = None,
     overwrite: bool = False,
+    progress: bool | Observer = False,
     comm: MPI.Comm | None = None,
 ) -> Result:
-    """Solve the homogenized problem under the case's `macro` key, and the oscillating one for each ε.
+    """Solve the homogenized problem under the `macro` key of a case, and the oscillating problem for each ε.
 
-    The keywords are those of `solve`: `resolution` is the cell's. A finished run of the same cell in
-    `output` is reused. The result is the cell's, with `homogenized` and `epsilon` added.
+    Parameters
+    ----------
+    case : Case, mapping or path
+        A case, its keys, or its file.
+    resolution, refine, method, basis
+        As for `solve`. They apply to the cell, and not to the macroscopic box.
+    output : str, Path or True, optional
+        The folder for the result, the fields and `macro.png`. A finished run of the same cell in it is used again.
+        True takes the folder under `out/` that the command would.
+    overwrite : bool
+        Whether to replace a different case in `output`, which is otherwise refused.
+    progress : bool
+        Whether to show a progress bar on standard error.
+    comm : mpi4py communicator, optional
+        The ranks that call this together, with the same arguments. By default they are all the ranks.
+
+    Returns
+    -------
+    Result
+        That of the cell, with the attributes `homogenized` and `epsilon` added.
+
+    Examples
+    --------
+    >>> case = driftcell.Case(dimension=1, diffusion=2, macro={"load": 16, "resolution": 64})
+    >>> round(driftcell.macro(case).homogenized["maximum"], 3)
+    1.0
     """
-    spec = _as_case(case).spec.with_options(resolution, method, basis)
-    ranks = _started(comm)
-    from driftcell.schemes.problem import Problem
-    from driftcell.workflows.macro.run import run_macro
-    from driftcell.workflows.run import RunSettings
+    spec = Case(case).spec.with_options(resolution, refine, method, basis)
+    with running(comm, spec) as ranks, observing(progress, ranks) as observer:
+        from driftcell.schemes.problem import Problem
+        from driftcell.store.folder import default_folder
+        from driftcell.workflows.macro.run import run_macro
+        from driftcell.workflows.run import RunSettings
 
-    settings = RunSettings(None if output is None else Path(output), overwrite=overwrite)
-    return _finished(run_macro(Problem.prepare(spec, ranks), settings), ranks)
+        problem = Problem.prepare(spec, ranks)
+        elsewhere = [default_folder(problem)] if is_command() else []  # where `driftcell run` may have left the cell
+        folder = output_folder(output, lambda: default_folder(problem))
+        result = run_macro(problem, RunSettings(folder, overwrite=overwrite, progress=observer), elsewhere)
+    warn_of(doubts_of(result.report))
+    return result
+
+
+def save(result: Result, folder: Path, overwrite: bool) -> Path:
+    """For `Result.save`."""
+    with running(start_mpi().COMM_SELF):
+        from driftcell.workflows.save import save_result
+
+        save_result(result, folder, overwrite)
+    return folder
+
+
+def _require_output(output: Any, **given: Any) -> None:
+    for keyword, value in given.items():
+        if value and (output is None or output is False):
+            raise InputError(f"{keyword} needs an output folder. Give one, as in output='out/run'.")
+
+
+def _paths(given: Sequence[PathLike]) -> tuple[Path, ...]:
+    return tuple(user_path(path, "stop_files") for path in ([given] if isinstance(given, str | os.PathLike) else given))

@@ -12,10 +12,10 @@ from driftcell.case.spec import Spec
 from driftcell.parallel.memory import available_memory
 from driftcell.results.report import warning_keys
 from driftcell.schemes.problem import Problem
-from driftcell.workflows.report import request_keys, size_keys
+from driftcell.workflows.report import cell_keys
 
 
-def check(spec: Spec, comm: MPI.Comm, fields: bool = True) -> dict[str, Any]:
+def run_check(spec: Spec, comm: MPI.Comm, fields: bool = True) -> dict[str, Any]:
     """Collective. Raises InputError where a run would. `fields` says whether that run would make them."""
     problem = replace(Problem.prepare(spec, comm), fields=fields)
     geometry, survey = problem.geometry, problem.preview()
@@ -25,18 +25,13 @@ def check(spec: Spec, comm: MPI.Comm, fields: bool = True) -> dict[str, Any]:
         Diagnostic(Code.TOO_LARGE, f"It would not run here: {obstacle}.")
         for obstacle in footprint.obstacles(geometry, comm)
     ]
-    ranks = footprint.suggested_ranks(geometry)
+    ranks, case = footprint.suggested_ranks(geometry), spec.to_json()
     return {
         "name": spec.name,
-        "dimension": geometry.unit_cell.dimension,
+        **{key: case[key] for key in ("description",) if key in case},
         "form": problem.medium.form,
-        "cell": list(geometry.unit_cell.sides),
-        **({"lattice": geometry.unit_cell.lattice} if geometry.unit_cell.lattice else {}),
-        **({"fitted": True} if geometry.is_fitted else {}),
-        **({"period": spec.period} if spec.period else {}),
-        "parameters": request_keys(problem)["case"].get("parameters", {}),
-        "mesh": geometry.label,
-        **size_keys(geometry),
+        **cell_keys(problem, geometry),
+        "parameters": case.get("parameters", {}),
         "vertices": geometry.vertex_count,
         "method": problem.scheme.name,
         "basis": geometry.basis,

@@ -12,8 +12,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell import __version__
+from driftcell.base.caller import is_command
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.text import suggestion
+from driftcell.case.arrays import function_name
+from driftcell.case.paths import relative_paths
 from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import ROLES, why_unused
 from driftcell.mesh.mesh import Geometry
@@ -44,12 +47,10 @@ def versions() -> dict[str, str]:
     }
 
 
-def unused_options(problem: Problem, owns_options: bool, excused: tuple[str, ...] = ()) -> list[Diagnostic]:
-    """Collective. `owns_options` says that every option in PETSc's database was meant for this run.
-
-    Options that start with one of `excused` are passed over.
-    """
-    unused = set.intersection(*map(set, problem.comm.allgather(problem.options.unused(not owns_options))))
+def unused_options(problem: Problem, excused: tuple[str, ...] = ()) -> list[Diagnostic]:
+    """Collective. Options that start with one of `excused` are passed over."""
+    # In another program, PETSc's database may hold options that are not meant for us.
+    unused = set.intersection(*map(set, problem.comm.allgather(problem.options.unused(case_only=not is_command()))))
     known = [f"-{role}{name}" for role in ("", *(f"{role}_" for role in ROLES)) for name in _COMMON_OPTIONS.split()]
 
     def sentence(option: str) -> str:
@@ -64,19 +65,17 @@ def unused_options(problem: Problem, owns_options: bool, excused: tuple[str, ...
 
 
 def request_keys(problem: Problem) -> Request:
-    functions = []
-
-    def named(function: Any) -> str:
-        functions.append(getattr(function, "__name__", type(function).__name__))
-        return f"Python function {functions[-1]}"
-
-    return {
+    spec = problem.spec
+    keys: Request = {
         "ranks": problem.comm.size,
-        "name": problem.spec.name,
-        "case": problem.spec.to_json(named),
-        "python_functions": functions,
+        "name": spec.name,
+        "case": spec.to_json(),
+        "python_functions": list(map(function_name, spec.functions)),
         "petsc_options": problem.options.given,
     }
+    if relative_paths(keys["case"]):
+        keys["case_folder"] = str(spec.folder)
+    return keys
 
 
 def solve_keys(records: Iterable[SolveRecord]) -> list[Solve]:
@@ -88,6 +87,24 @@ def solve_keys(records: Iterable[SolveRecord]) -> list[Solve]:
 
 def mesh_value(sample: Sample) -> MeshValue:
     return {"mesh": sample.geometry.label, "effective_diffusion": sample.diffusion.tolist()}
+
+
+def cell_keys(problem: Problem, geometry: Geometry) -> dict[str, Any]:
+    """Those that describe the cell and its mesh. A key that does not apply is left out."""
+    unit_cell = geometry.unit_cell
+    optional = {
+        "lattice": [*map(list, unit_cell.lattice or ())],
+        "fitted": geometry.is_fitted,
+        "period": problem.spec.period,
+        "ends": geometry.fixed_ends and "fixed",
+    }
+    return {
+        "dimension": unit_cell.dimension,
+        "cell": list(unit_cell.sides),
+        "mesh": geometry.label,
+        **size_keys(geometry),
+        **{key: value for key, value in optional.items() if value},
+    }
 
 
 def size_keys(geometry: Geometry) -> dict[str, Any]:
@@ -112,28 +129,13 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
         "cordes_delta": solved.survey.cordes_delta,
         **warning_keys(diagnostics),
         "solves": solve_keys(solved.context.records),
-        "dimension": geometry.unit_cell.dimension,
-        "cell": list(geometry.unit_cell.sides),
-        "mesh": geometry.label,
-        "resolution": size_keys(geometry)["resolution"],
+        **cell_keys(problem, geometry),  # type: ignore[typeddict-item]
         "vertices": solved.vertex_count,
         "versions": versions(),
         **request_keys(problem),
         "solver_options": dict(solved.context.settings),
         "seconds": seconds,
     }
-    if geometry.is_fitted:
-        report["fitted"] = True
-    if lattice := geometry.unit_cell.lattice:
-        report["lattice"] = [*map(list, lattice)]
-    if problem.spec.period:
-        report["period"] = problem.spec.period
-    if geometry.steps:
-        report["steps"] = len(geometry.steps)
-    if geometry.fixed_ends:
-        report["ends"] = "fixed"
-    if geometry.refine is not None:
-        report["refine"] = geometry.refine
     if pores := solved.pores:
         report["porosity"], report["open_porosity"] = pores.porosity, pores.open_porosity
         report["effective_conductivity"] = (pores.porosity * limit.diffusion).tolist()

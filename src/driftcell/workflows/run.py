@@ -14,6 +14,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from driftcell.accuracy.driver import Answer, find_answer
+from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError, NotStored, SolveError
 from driftcell.case.spec import Spec
 from driftcell.linalg.observer import Observer
@@ -26,6 +27,7 @@ from driftcell.results.result import Result, omitted_fields
 from driftcell.schemes.problem import Problem
 from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from driftcell.store.datasets import field_attributes, field_datasets, gathered
+from driftcell.store.fingerprint import Fingerprint, fingerprint
 from driftcell.store.folder import RunFolder
 from driftcell.workflows.report import build_report, unused_options
 
@@ -43,7 +45,6 @@ class RunSettings:
     wall_time: float | None = None  # seconds
     fields: bool = True  # whether they are computed at all
     progress: Observer = field(default_factory=Observer)
-    owns_process: bool = False  # so all of PETSc's options are meant for this run
     stop_files: tuple[Path, ...] = ()  # the run saves and stops once any of them exists
     returns_fields: bool = True  # whether the caller may evaluate them, for which every rank must open them
 
@@ -67,24 +68,27 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
         problem.require_room(problem.geometry)
     interval = DEFAULT_INTERVAL if settings.checkpoint_interval is None else settings.checkpoint_interval
     deadline = started + (settings.wall_time or math.inf)
+    case = fingerprint(problem)
     with ExitStack() as stack:
         folder = None
         if settings.output:
-            folder = stack.enter_context(RunFolder.open(settings.output, problem, settings.resume, settings.overwrite))
+            folder = stack.enter_context(
+                RunFolder.open(settings.output, case, comm, settings.resume, settings.overwrite)
+            )
         observer = Checkpointer(folder, comm, settings.progress, interval, deadline, settings.stop_files)
         observer.stop_if_asked()
         # A run that resumes is one of a chain, so it need not settle for what fits in its own time.
         seconds = None if settings.resume or not settings.wall_time else comm.bcast(deadline - time.monotonic())
         answer = find_answer(problem, observer, settings.estimate, settings.tolerance, seconds)
 
-        report = partial(_report, problem, answer, folder, settings, started)
+        report = partial(_report, problem, case, answer, folder, settings, started)
         numbers = report()  # now, while all ranks are sure to be in step
         try:
             with stage("Output"):
                 fields, disk_error = _fields(problem, answer, folder, observer, settings)
         except (SolveError, MemoryError) as error:
             raise _without_fields(numbers, folder, comm, error) from None
-        result = Result(report(), fields)
+        result = Result(report(), fields, settings.output)
         try:
             if folder and not disk_error:
                 folder.store_result(result.report)
@@ -99,18 +103,17 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
 
 
 def _report(
-    problem: Problem, answer: Answer, folder: RunFolder | None, settings: RunSettings, started: float
+    problem: Problem, case: Fingerprint, answer: Answer, folder: RunFolder | None, settings: RunSettings, started: float
 ) -> Report:
     """Collective."""
     diagnostics = [
         *((*folder.diagnostics, *folder.replacing(settings.tolerance)) if folder else ()),
         *problem.diagnostics,
         *answer.diagnostics,
-        *unused_options(problem, settings.owns_process),
+        *unused_options(problem),
     ]
     report = build_report(problem, answer, diagnostics, problem.comm.bcast(time.monotonic() - started))
-    if folder:
-        report["fingerprint"] = folder.case
+    report["fingerprint"] = case
     if not settings.fields:
         report["no_fields"] = True
     return report
@@ -120,7 +123,7 @@ def _without_fields(report: Report, folder: RunFolder | None, comm: MPI.Comm, er
     """Stores the numbers alone. Memory can run out on any one rank, so this does not communicate."""
     alone = isinstance(error, MemoryError)
     cause = f"the fields could not be made: {'out of memory.' if alone else error}"
-    result = Result(report, cause)
+    result = Result(report, cause, folder.path if folder else None)
     if folder is None:
         return SolveError(cause, result)
     try:
@@ -167,7 +170,7 @@ def _fields(
 def _not_stored(folder: RunFolder, error: OSError) -> str:
     return (
         f"the result could not be written to {folder.path}: {error.strerror or error}. "
-        "Make room, and run again with --resume."
+        f"Make room, and run again with {spelt('--resume', 'resume=True')}."
     )
 
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import json
 import math
 import os
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,20 +20,56 @@ from driftcell.accuracy.trend import distance
 from driftcell.accuracy.truncation import Truncation
 from driftcell.base.arrays import Reals
 from driftcell.base.atomic import replace_file
+from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
-from driftcell.base.errors import InputError, SolveError
+from driftcell.base.errors import InputError, SolveError, keeping
+from driftcell.base.paths import user_path
+from driftcell.base.text import csv_text, quoted
 from driftcell.case.spec import Spec
 from driftcell.case.values import split_entries
 from driftcell.linalg.observer import Observer
+from driftcell.parallel.collective import on_first_rank
 from driftcell.results.layout import RESULT_FILE
 from driftcell.results.report import warning_keys
+from driftcell.results.result import Result
+from driftcell.results.study import Study
 from driftcell.schemes.problem import Problem
 from driftcell.workflows.report import mesh_value, size_keys, unused_options, versions
 
 STUDY_VERSION = 1
 
 
-def study(
+def run_study(
+    problem: Problem, observer: Observer, resolutions: Any, refine: Any, reference: Any, folder: Path | None
+) -> Study:
+    """Collective. The last four are as a user gives them."""
+    comm, n = problem.comm, problem.geometry.unit_cell.dimension
+    series = (
+        _counts(resolutions, spelt("--resolutions", "resolutions"), 3),
+        _counts(refine, spelt("--refine", "refine"), 0),
+    )
+    matrix = None if reference is None else on_first_rank(comm, lambda: read_reference(reference, problem.spec, n))
+    if folder:
+        on_first_rank(comm, lambda: _try_writing(folder))
+    study = Study(_measure(problem, observer, *series, matrix), folder)
+    if folder:
+        with keeping(study):
+            on_first_rank(comm, lambda: _write(study, folder))
+    return study
+
+
+def _counts(given: Any, option: str, least: int) -> list[int] | None:
+    if given is None:
+        return None
+    words = (
+        given.replace(",", " ").split() if isinstance(given, str) else list(map(str, np.ravel(np.array(given, object))))
+    )
+    if not words or not all(word.isdecimal() and len(word) < 12 and int(word) >= least for word in words):
+        raise InputError(f"{option}: expected whole numbers from {least} up, with commas between, not {quoted(given)}.")
+    return [int(word) for word in words]
+
+
+def _measure(
     problem: Problem,
     observer: Observer,
     resolutions: Sequence[int] | None,
@@ -46,7 +82,7 @@ def study(
     meshes = sampler.family.series(resolutions, refinements)
     fewest = 3 if reference is None else 1
     if len(meshes) < fewest:
-        raise InputError("a study needs three different meshes to find its own reference. Give more, or --reference.")
+        raise InputError(f"a study needs three different meshes to find its own reference. Give more, or {_option()}.")
     problem.require_room(meshes[-1])
 
     diagnostics = problem.diagnostics
@@ -88,22 +124,34 @@ def study(
         "reference_source": source,
         "reference_error": uncertainty,
         "meshes": _rows(sampler.samples[::-1], reference, source == "finest mesh"),
-        **warning_keys(diagnostics + unused_options(problem, owns_options=True)),
+        **warning_keys(diagnostics + unused_options(problem)),
         "versions": versions(),
     }
 
 
-def write_study(keys: dict[str, Any], folder: Path) -> None:
-    """Raises OSError."""
-    n, table = len(keys["reference"]), io.StringIO()
-    writer = csv.writer(table, lineterminator="\n")
-    entries = [f"A{i + 1}{j + 1}" for i in range(n) for j in range(n)]
-    writer.writerow(["mesh", "spacing", "error", "order", *entries, "format_version"])
-    for row in keys["meshes"]:
-        values = np.ravel(row["effective_diffusion"]).tolist()
-        writer.writerow([row["mesh"], row["spacing"], row["error"], row["order"], *values, STUDY_VERSION])
-    replace_file(folder / "study.csv", table.getvalue().encode())
-    replace_file(folder / "study.json", json.dumps(keys, indent=2).encode() + b"\n")
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
+
+
+def _try_writing(folder: Path) -> None:
+    """Before the solves, and without leaving a folder behind if they fail."""
+    with _writing(folder):
+        tempfile.TemporaryFile(dir=next(path for path in (folder, *folder.parents) if path.exists())).close()
+
+
+def _write(study: Study, folder: Path) -> None:
+    from driftcell.results.pictures.figure import save
+
+    table = csv_text([{**row, "format_version": STUDY_VERSION} for row in study.records()])
+    with _writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        replace_file(folder / "study.csv", table.encode())
+        replace_file(folder / "study.json", json.dumps(study.report, indent=2).encode() + b"\n")
+    save(study.plot(), folder / "study.png")
 
 
 def _rows(samples: Sequence[Sample], reference: Reals, last_is_reference: bool) -> list[dict[str, Any]]:
@@ -123,20 +171,27 @@ def _rows(samples: Sequence[Sample], reference: Reals, last_is_reference: bool) 
     return rows
 
 
-def read_reference(text: str, spec: Spec, dimension: int) -> Reals:
-    """From a run's folder, a JSON file, or numbers and formulas: one, the diagonal, or all entries by rows."""
-    if os.path.exists(text) or text.endswith(".json"):
-        words = [str(entry) for entry in np.ravel(np.array(_stored(Path(text)), object))]
-    else:
-        words = split_entries(text.replace("[", "").replace("]", ""), ",;")
+def read_reference(given: Any, spec: Spec, dimension: int) -> Reals:
+    """From a result, its folder, a JSON file, or numbers and formulas: one, the diagonal, or all entries by rows."""
+    if isinstance(given, Result):
+        given = given.effective_diffusion
+    elif isinstance(given, str | os.PathLike):
+        path = user_path(given, _option())
+        is_stored = not isinstance(given, str) or os.path.exists(path) or path.suffix == ".json"
+        given = _stored(path) if is_stored else split_entries(str(given).replace("[", "").replace("]", ""), ",;")
+    words = np.ravel(np.array(given, object))
     if len(words) not in (1, dimension, dimension**2):
         counts = " or ".join(map(str, dict.fromkeys((1, dimension, dimension**2))))
-        raise InputError(f"--reference: expected {counts} entries in {dimension}D, but found {len(words)}.")
-    values = np.array([spec.constants.number(word, "--reference") for word in words])
+        raise InputError(f"{_option()}: expected {counts} entries in {dimension}D, but found {len(words)}.")
+    values = np.array([spec.constants.number(word, _option()) for word in words])
     matrix = values.reshape(dimension, -1) if len(values) == dimension**2 else values * np.eye(dimension)
     if not matrix.any():
-        raise InputError("--reference: errors are relative to it, so it cannot be zero.")
+        raise InputError(f"{_option()}: errors are relative to it, so it cannot be zero.")
     return matrix
+
+
+def _option() -> str:
+    return spelt("--reference", "reference")
 
 
 def _stored(path: Path) -> Any:
@@ -145,6 +200,6 @@ def _stored(path: Path) -> Any:
         content = json.loads(path.read_text(encoding="utf-8"))
         return content["effective_diffusion"] if isinstance(content, dict) else content
     except OSError as error:
-        raise InputError(f"--reference: cannot read {path}: {error.strerror}.") from None
+        raise InputError(f"{_option()}: cannot read {path}: {error.strerror}.") from None
     except (ValueError, KeyError):
-        raise InputError(f"--reference: {path} is neither a result nor a matrix in JSON.") from None
+        raise InputError(f"{_option()}: {path} is neither a result nor a matrix in JSON.") from None

@@ -9,7 +9,7 @@ import yaml
 from PIL import Image
 
 import driftcell
-from support import command
+from support import command, contents
 
 CASE = {
     "dimension": 2,
@@ -19,10 +19,6 @@ CASE = {
     "mesh": {"resolution": 24},
     "macro": {"load": "f", "resolution": 24, "epsilon": [1, 0.2]},
 }
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_the_command_reuses_the_default_folder_on_other_ranks(tmp_path, stored):

@@ -22,7 +22,7 @@ from driftcell.parallel.collective import on_first_rank, reduced, together
 from driftcell.parallel.memory import available_memory
 from driftcell.readers.images.labels import Census, Header, LabelImage, read_header
 from driftcell.readers.label_keys import image_spans, unused_materials
-from driftcell.readers.sources import ImageFile, for_each_axis
+from driftcell.readers.sources import ArrayFile, ImageFile, for_each_axis
 
 _BYTES_PER_VOXEL = 10  # solid ones too; the least that any solver needs
 _MISMATCH = 1.5  # times the largest change between two layers; the seam of a periodic image is like any other
@@ -157,9 +157,10 @@ def _spacing(source: ImageFile, header: Header) -> tuple[float, ...]:
     if not isinstance(source.spacing, str):
         return for_each_axis(source.spacing or 1.0, len(axes), "mesh.spacing")
     if missing := [axis for axis in axes if axis not in header.spacing]:
+        name = source.array.path.name if isinstance(source.array, ArrayFile) else "an array"
         raise CaseError(
             "mesh.spacing",
-            f"{source.path.name} does not give the size of a voxel along {', '.join(missing)}. "
+            f"{name} does not give the size of a voxel along {', '.join(missing)}. "
             "Give it as a number, or one for each axis.",
         )
     return tuple(header.spacing[axis] for axis in axes)

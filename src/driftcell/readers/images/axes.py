@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from driftcell.base.errors import InputError
 from driftcell.readers.images.stack import Stack, Window
-from driftcell.readers.sources import ArrayFile
+from driftcell.readers.sources import ArrayFile, ArraySource
 
 _MOST_SAMPLES = 4  # of a colour: red, green, blue and opacity
 
 
-def arranged(stack: Stack, file: ArrayFile) -> Stack:
+def arranged(stack: Stack, file: ArraySource) -> Stack:
     """With one value at each point, and the axes in the order t, z, y, x. Undeclared ones keep their order."""
     axes = _settled(stack, file)
     channels = next((axes.index(letter) for letter in "cs" if letter in axes), None)
@@ -44,7 +44,7 @@ def arranged(stack: Stack, file: ArrayFile) -> Stack:
     return replace(stack, shape=shape, read=read, axes="".join(axes[axis] for axis in kept))
 
 
-def _settled(stack: Stack, file: ArrayFile) -> list[str]:
+def _settled(stack: Stack, file: ArraySource) -> list[str]:
     """The file's letters, completed by what the case says. An axis that is left out gets a dash."""
     shape, dimension = stack.shape, file.dimension
     axes = ["-" if letter in "tcs" and side == 1 else letter for letter, side in zip(stack.axes, shape, strict=True)]
@@ -78,12 +78,12 @@ def _settled(stack: Stack, file: ArrayFile) -> list[str]:
     return axes
 
 
-def _grey(values: NDArray[Any], file: ArrayFile) -> NDArray[Any]:
+def _grey(values: NDArray[Any], file: ArraySource) -> NDArray[Any]:
     """From samples along the last axis: one or three equal ones, and then perhaps full opacity."""
     colours = 3 if values.shape[-1] > 2 else 1
     opaque = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1
     if (values[..., 1:colours] != values[..., :1]).any() or (values[..., colours:] != opaque).any():
-        is_tiff = file.path.suffix.lower() in (".tif", ".tiff")
+        is_tiff = isinstance(file, ArrayFile) and file.path.suffix.lower() in (".tif", ".tiff")
         raise InputError(
             f"it has colour or transparency. Pick one of its channels with {file.option('channel')}, counting from 0, "
             "or save it with one value for each voxel."

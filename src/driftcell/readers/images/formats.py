@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from driftcell.base.errors import CaseError, InputError
 from driftcell.readers.images.axes import arranged
 from driftcell.readers.images.slices import is_slices, open_slices
-from driftcell.readers.images.stack import Stack
-from driftcell.readers.sources import ArrayFile
+from driftcell.readers.images.stack import Stack, sliced
+from driftcell.readers.sources import ArrayFile, ArraySource, GivenArray
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,17 @@ _RAW = _Format("raw", "arrays.open_raw", ())
 
 
 @contextmanager
-def open_stack(file: ArrayFile) -> Iterator[Stack]:
+def open_stack(file: ArraySource) -> Iterator[Stack]:
     """Real numbers, indexed [z, y, x], after any axis of time. Any fault, also during a read, is a CaseError.
 
     The caller checks the number of axes, which need not be `file.dimension`.
     """
+    if isinstance(file, GivenArray):
+        try:
+            yield arranged(sliced(file.values), file)
+        except InputError as error:
+            raise CaseError(file.key, str(error)) from None
+        return
     try:
         with warnings.catch_warnings(), ExitStack() as resources:
             warnings.simplefilter("ignore")

@@ -18,7 +18,7 @@ from driftcell.base.text import listed
 from driftcell.readers.images.formats import open_stack
 from driftcell.readers.images.stack import SEGMENT, Stack
 from driftcell.readers.label_keys import Span
-from driftcell.readers.sources import ArrayFile
+from driftcell.readers.sources import ArraySource
 
 _SLAB_VOXELS = 2**19  # read at once
 _MOST_LABELS = 16  # without a material; more than these are taken for shades of grey
@@ -34,7 +34,7 @@ class Header:
     diagnostics: tuple[Diagnostic, ...]
 
 
-def read_header(file: ArrayFile) -> Header:
+def read_header(file: ArraySource) -> Header:
     """Refuses an array that is no image."""
     with open_stack(file) as stack:
         shape, diagnostics = stack.shape, stack.diagnostics
@@ -74,7 +74,7 @@ class Census:
 class LabelImage:
     """Lists run x, y, z, and the axes of arrays the other way."""
 
-    file: ArrayFile
+    file: ArraySource
     crop: tuple[range, ...]
     spans: tuple[Span | None, ...]  # the labels of each material; None takes all that are left
 

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from driftcell.base.arrays import Reals
-from driftcell.results.pictures.figure import new_figure, plain, save
+from driftcell.results.pictures.figure import AXIS_NAMES, new_figure, plain, save
 
 _MOST_UNEQUAL = 3.0  # beyond this ratio of its sides, the box is not drawn to scale
 
@@ -37,7 +37,9 @@ def draw(data: Path, report: Mapping[str, Any], target: Path) -> None:
         axes.set_title(title)
     if rows:
         _draw_distances(panels[3], rows)
-    held = [f", $x_{j + 1}$ = {sides[j] * (count // 2) / count:.4g}" for j, count in enumerate(resolution) if j > 1]
+    held = [
+        f", ${AXIS_NAMES[j]}$ = {sides[j] * (count // 2) / count:.4g}" for j, count in enumerate(resolution) if j > 1
+    ]
     figure.suptitle(plain(report["name"]) + "".join(held))
     save(figure, target)
 
@@ -51,7 +53,7 @@ def _middle_plane(dataset: Any, resolution: Sequence[int]) -> Reals:
 
 
 def _draw_plane(axes: Axes, values: Reals, sides: Sequence[float], limits: tuple[float, float], colours: str) -> None:
-    axes.set_xlabel("$x_1$")
+    axes.set_xlabel("$x$")
     axes.ticklabel_format(scilimits=(-3, 4))
     if values.ndim == 1:
         axes.plot(np.linspace(0, sides[0], len(values)), values)
@@ -68,7 +70,7 @@ def _draw_plane(axes: Axes, values: Reals, sides: Sequence[float], limits: tuple
         extent=(-x, sides[0] + x, -y, sides[1] + y),  # a pixel is centred on its vertex
         aspect="auto",
     )
-    axes.set(ylabel="$x_2$", xlim=(0, sides[0]), ylim=(0, sides[1]))
+    axes.set(ylabel="$y$", xlim=(0, sides[0]), ylim=(0, sides[1]))
     axes.set_box_aspect(np.clip(sides[1] / sides[0], 1 / _MOST_UNEQUAL, _MOST_UNEQUAL))
     axes.figure.colorbar(image, ax=axes, shrink=0.85)
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
 from driftcell.base.arrays import Reals
+from driftcell.results.pictures.figure import AXIS_NAMES
 from driftcell.results.pictures.sections import Section
 
 _SOLID_COLOUR = "0.55"
@@ -51,9 +52,9 @@ def finite(samples: Sequence[Reals]) -> Reals:
 
 
 def draw_field(axes: Axes, section: Section, values: Reals, scale: Scale, title: str) -> None:
-    axes.set_xlabel(f"$y_{section.axes[0] + 1}$")
+    axes.set_xlabel(f"${AXIS_NAMES[section.axes[0]]}$")
     axes.ticklabel_format(scilimits=_FIXED_POINT)
-    fixed = {f"y_{axis + 1}": value for axis, value in section.held.items()} | {"t": section.time}
+    fixed = {AXIS_NAMES[axis]: value for axis, value in section.held.items()} | {"t": section.time}
     held = ", ".join(f"${name}$ = {value:.4g}" for name, value in fixed.items() if value is not None)
     notes = [held] * bool(held) + ["grey is solid"] * bool(np.isnan(values).any())
     axes.set_title(title + "\n" * bool(notes) + "; ".join(notes), fontsize=10)
@@ -72,7 +73,7 @@ def draw_field(axes: Axes, section: Section, values: Reals, scale: Scale, title:
     )
     if section.outline is not None:
         axes.plot(*section.outline.T, color="black", linewidth=1, linestyle="--", zorder=3)
-    axes.set(ylabel=f"$y_{section.axes[1] + 1}$", facecolor=_SOLID_COLOUR, xlim=(left, right), ylim=(bottom, top))
+    axes.set(ylabel=f"${AXIS_NAMES[section.axes[1]]}$", facecolor=_SOLID_COLOUR, xlim=(left, right), ylim=(bottom, top))
     axes.set_box_aspect(np.clip((top - bottom) / (right - left), 1 / _MOST_UNEQUAL, _MOST_UNEQUAL))
     axes.locator_params(axis="x", nbins=4 if top - bottom < 2 * (right - left) else 1)
     bar = axes.figure.colorbar(image, ax=axes, shrink=0.75)
@@ -97,7 +98,7 @@ def draw_current(axes: Axes, section: Section, current: Reals, largest: float) -
     speed = np.hypot(u, v).filled(0)
     if speed.max() < 1e-3:  # it crosses this plane at right angles
         return
-    widths = 0.15 + 1.15 * np.sqrt(speed)
+    widths = 0.15 + 1.15 * np.sqrt(speed.clip(max=1))
     x, y = section.ticks
     axes.streamplot(x, y, u, v, density=1.1, color="white", linewidth=widths, arrowsize=0.7)
 
@@ -115,7 +116,7 @@ def draw_ellipse(axes: Axes, diffusion: Reals, drift: Reals, plane: Sequence[int
         axes.annotate("", tuple(tip), (0, 0), arrowprops={"arrowstyle": "-|>", "color": "C3"})
         axes.text(1.1 * tip[0], 1.1 * tip[1], r"$\bar b$", color="C3", ha="center", va="center")
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), box_aspect=1)
-    axes.set(xlabel=rf"$\sqrt{{\bar A}}$ along $y_{plane[0] + 1}$", ylabel=f"along $y_{plane[1] + 1}$")
+    axes.set(xlabel=rf"$\sqrt{{\bar A}}$ along ${AXIS_NAMES[plane[0]]}$", ylabel=f"along ${AXIS_NAMES[plane[1]]}$")
     axes.ticklabel_format(scilimits=_FIXED_POINT)
     axes.locator_params(nbins=5)
     axes.grid(alpha=0.3)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import total
+from driftcell.formulas.expression import entries, total
 from driftcell.results.fields import Fields
 from driftcell.results.location import Location
 from driftcell.simplicial.simplices import box_corners
@@ -35,7 +35,10 @@ class Section:
 
     def values(self, field: Reals) -> Reals:
         """By row and column. NaN in solid."""
-        values = self.location.values(field)
+        return self.arranged(self.location.values(field))
+
+    def arranged(self, values: Reals) -> Reals:
+        """By row and column, from a row for each point of `location`."""
         return values.reshape(*(len(ticks) for ticks in reversed(self.ticks)), *values.shape[1:])
 
 
@@ -60,6 +63,22 @@ def _section(fields: Fields, axes: tuple[int, ...], through: Sequence[float]) ->
     return Section(axes, ticks, extent, held, fields.locate(points), outline)
 
 
+def mean_diffusion(fields: Fields, at: Location) -> Reals:
+    """The mean of the eigenvalues of A."""
+    trace = fields.coefficient(at, lambda material: total(row[i] for i, row in enumerate(material.diffusion)))
+    return trace / fields.unit_cell.dimension
+
+
+def flux(fields: Fields, at: Location, axis: int) -> Reals:
+    """A(e + ∇χ), which flows where the concentration falls by 1 per length along `axis`. A is 1 if it is not known."""
+    n = fields.unit_cell.dimension
+    gradient = np.eye(n)[axis] + fields.gradient_of_corrector(at, axis)
+    if fields.medium is None:
+        return gradient
+    diffusion = [fields.coefficient(at, lambda material, k=k: entries(material.diffusion)[k]) for k in range(n * n)]  # type: ignore[misc]
+    return np.einsum("ijm,mj->mi", np.reshape(diffusion, (n, n, -1)), gradient)
+
+
 def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:
     """Roughly the mean current that the mesh's error leaves where drift and diffusion balance exactly.
 
@@ -74,11 +93,11 @@ def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:
     fluxes = []
     for cut in cuts:
         at = cut.location
-        diffusion = fields.coefficient(at, lambda material: total(row[i] for i, row in enumerate(material.diffusion)))
+        diffusion = mean_diffusion(fields, at)
         with np.errstate(divide="ignore", invalid="ignore"):
             weight = at.values(fields.arrays["fields/density"]) / at.values(unknown)
             fluxes.append(np.abs(weight * diffusion) * np.linalg.norm(at.gradients(unknown), axis=1))
-    flux = np.concatenate(fluxes) / fields.unit_cell.dimension
-    flux = flux[np.isfinite(flux)]
+    sizes = np.concatenate(fluxes)
+    sizes = sizes[np.isfinite(sizes)]
     share = min(0.1, 30 * h**2) if fields.primal else min(0.25, 6 * h)
-    return float(flux.sum() / max(flux.size, 1)) * (0.01 if fields.is_series else share)
+    return float(sizes.sum() / max(sizes.size, 1)) * (0.01 if fields.is_series else share)

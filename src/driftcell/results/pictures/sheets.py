@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,17 +13,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from driftcell.base.arrays import Reals
+from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
+from driftcell.base.text import quoted
 from driftcell.case.values import Scope
 from driftcell.formulas.parser import builtin_names
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.results.fields import Fields
 from driftcell.results.layout import PICTURES
-from driftcell.results.pictures.figure import new_figure, plain, save
+from driftcell.results.pictures.figure import AXIS_NAMES, new_figure, plain, save
 from driftcell.results.pictures.panels import Scale, draw_current, draw_ellipse, draw_field, finite
-from driftcell.results.pictures.sections import Section, sections, spurious_current
+from driftcell.results.pictures.sections import Section, flux, mean_diffusion, sections, spurious_current
 from driftcell.results.report import drift_error_of
-from driftcell.results.result import Result, load
+from driftcell.results.result import Result
 
 Panel = Callable[[Axes], None]
 
@@ -37,57 +39,107 @@ _MEANS = dict.fromkeys(("density", "correctors"), "\nmeans over the period") | {
 _SOLVER_NOISE = 1e-7  # relative; a little more than the solvers leave
 
 
-def draw_run(folder: Path, output: Path, through: Sequence[str] | None = None) -> list[Path]:
+def draw_run(result: Result, output: Path, through: Sequence[str] | None = None) -> list[Path]:
     """`output` is a folder for a file per subject, or one picture file for everything."""
-    combined, paths = output.suffix.lower() in _FORMATS and not output.is_dir(), []
-    for subject, figure in run_figures(load(folder), through, combined):
-        paths.append(output if combined else output / PICTURES[subject])
-        save(figure, paths[-1], dpi=min(figure.dpi, _WIDEST / figure.get_figwidth()))
-    return paths
+    if output.suffix.lower() in _FORMATS and not output.is_dir():
+        figures = {output: run_figure(result, None, through)}
+    else:
+        subjects = _subjects(result, through)
+        figures = {output / PICTURES[subject]: _sheet(result, subject, panels) for subject, panels in subjects.items()}
+    for path, figure in figures.items():
+        save(figure, path, dpi=min(figure.dpi, _WIDEST / figure.get_figwidth()))
+    return list(figures)
 
 
-def run_figures(
-    result: Result, through: Sequence[str] | None = None, combined: bool = False
-) -> Iterator[tuple[str, Figure]]:
-    """Each with the name of its subject."""
+def run_figure(result: Result, subject: str | None = None, through: Sequence[float | str] | None = None) -> Figure:
+    """Of one subject, or of all."""
+    subjects = _subjects(result, through)
+    if subject is None:
+        return _sheet(result, "all", [panel for panels in subjects.values() for panel in panels])
+    if not isinstance(subject, str) or subject not in subjects:
+        raise InputError(f"this result has no picture {quoted(subject)}. It has: {', '.join(subjects)}.")
+    return _sheet(result, subject, subjects[subject])
+
+
+def _subjects(result: Result, through: Sequence[float | str] | None) -> dict[str, list[Panel]]:
     fields = result.fields
     cuts = sections(fields, _point(fields.unit_cell, through))
     noise = max(_least_drift(result), spurious_current(fields, cuts))
     subjects = {
-        "density": _density(result, cuts, noise),
+        "density": _conduction(result, cuts) if _is_at_rest(fields, noise) else _density(result, cuts, noise),
         "period": _through_the_period(fields, cuts[0], noise),
         "correctors": _correctors(result, cuts),
         "ellipse": _ellipses(result, cuts, noise),
         "source_solution": _source_solution(result, cuts),
     }
-    if combined:
-        subjects = {"all": [panel for panels in subjects.values() for panel in panels]}
-    for subject, panels in subjects.items():
-        if not panels:
-            continue
-        columns = len(panels) if len(panels) <= 4 else 3
-        rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
-        figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
-        means = _MEANS.get(subject, "") if len(fields.times) else ""
-        figure.suptitle(plain(f"{result.name}, {result.mesh}{means}"), fontsize=11)
-        for k, panel in enumerate(panels):
-            panel(figure.add_subplot(rows, columns, k + 1))
-        yield subject, figure
+    return {subject: panels for subject, panels in subjects.items() if panels}
+
+
+def _sheet(result: Result, subject: str, panels: list[Panel]) -> Figure:
+    columns = len(panels) if len(panels) <= 4 else 3
+    rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
+    figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
+    means = _MEANS.get(subject, "") if len(result.fields.times) else ""
+    figure.suptitle(plain(f"{result.name}, {result.mesh}") + means, fontsize=11)
+    for k, panel in enumerate(panels):
+        panel(figure.add_subplot(rows, columns, k + 1))
+    return figure
 
 
 def _least_drift(result: Result) -> float:
     return _SOLVER_NOISE * float(np.linalg.norm(result.effective_diffusion)) / max(result.cell)
 
 
-def _point(unit_cell: UnitCell, through: Sequence[str] | None) -> list[float]:
-    n = unit_cell.dimension
+def _point(unit_cell: UnitCell, through: Sequence[float | str] | None) -> list[float]:
+    n, option = unit_cell.dimension, spelt("--through", "through")
     if through is None:
         return list(unit_cell.to_cartesian(unit_cell.origin + np.divide(unit_cell.sides, 2)))
     if n < 3:
-        raise InputError(f"--through: a {n}D cell is drawn whole, and has no slices.")
-    if len(through) != n:
-        raise InputError(f"--through: expected {n} coordinates, separated by commas, but found {len(through)}.")
-    return [Scope(n, builtin_names(n)).number(text, "--through") for text in through]
+        raise InputError(f"{option}: a {n}D cell is drawn whole, and has no slices.")
+    if np.size(through) != n:
+        raise InputError(f"{option}: expected {n} coordinates, separated by commas, but found {np.size(through)}.")
+    return [Scope(n, builtin_names(n)).number(entry, option) for entry in through]
+
+
+def _is_at_rest(fields: Fields, noise: float) -> bool:
+    """Whether the density is uniform and has no current, so that a picture of it would show nothing."""
+    density, current = (fields.arrays[f"fields/{name}"] for name in ("density", "current"))
+    is_uniform = np.ptp(density) < 10 * _SOLVER_NOISE * density.max()
+    return bool(is_uniform and max(current.max(), -current.min()) <= noise and not len(fields.times))
+
+
+def _conduction(result: Result, cuts: list[Section]) -> list[Panel]:
+    """The medium, and the flux through it: along each axis, or on a slice along the first that is not blocked."""
+    fields, panels = result.fields, list[Panel]()
+    if fields.medium is not None:
+        media = [cut.arranged(mean_diffusion(fields, cut.location)) for cut in cuts]
+        values = finite(media)
+        is_uniform = values.size > 0 and not np.ptp(values)
+        title = f"Medium: diffusion {values[0]:.4g}" if is_uniform else "Medium: diffusion"
+        scale = Scale.positive(media)
+        panels += [
+            partial(draw_field, section=c, values=v, scale=scale, title=title) for c, v in zip(cuts, media, strict=True)
+        ]
+    is_open = result.effective_diffusion.diagonal() > 0
+    views = [
+        (cut, axis)
+        for cut in cuts
+        for axis in sorted(cut.axes, key=lambda axis: not is_open[axis])[: 2 // len(cuts) or 1]
+    ]
+    fluxes = [cut.arranged(flux(fields, cut.location, axis)) * is_open[axis] for cut, axis in views]
+    sizes = [np.linalg.norm(each, axis=-1) for each in fluxes]
+    # The flux is singular at corners, and those few pixels would leave the rest dark.
+    largest = float(np.quantile(found, 0.995)) if (found := finite(sizes)).size else 0.0
+    name = "Flux" if fields.medium else "Local gradient"
+
+    def panel(k: int, axes: Axes) -> None:
+        cut, axis = views[k]
+        title = f"{name} for a mean gradient along ${AXIS_NAMES[axis]}$" + " (blocked)" * (not is_open[axis])
+        draw_field(axes, cut, sizes[k], Scale(0.0, largest or 1.0, "viridis"), title)
+        if largest and len(cut.axes) > 1:
+            draw_current(axes, cut, fluxes[k], largest)
+
+    return panels + [partial(panel, k) for k in range(len(views))]
 
 
 def _density(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
@@ -145,7 +197,9 @@ def _correctors(result: Result, cuts: list[Section]) -> list[Panel]:
     return [
         panel
         for j, corrector in enumerate(fields.by_axis("corrector"))
-        for panel in _signed(corrector, cuts, rf"Corrector $\chi_{j + 1}$", _SOLVER_NOISE * fields.unit_cell.sides[j])
+        for panel in _signed(
+            corrector, cuts, rf"Corrector $\chi_{AXIS_NAMES[j]}$", _SOLVER_NOISE * fields.unit_cell.sides[j]
+        )
     ]
 
 

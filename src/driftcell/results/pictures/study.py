@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from driftcell.results.pictures.figure import new_figure, plain, save
+from driftcell.results.pictures.figure import new_figure, plain
 
 
 def fitted_order(spacings: Sequence[float], errors: Sequence[float]) -> float:
@@ -24,7 +24,7 @@ def label_spacings(axes: Axes, spacings: Sequence[float]) -> None:
     axes.grid(alpha=0.3)
 
 
-def draw_study(keys: Mapping[str, Any], path: Path) -> None:
+def study_figure(keys: Mapping[str, Any]) -> Figure:
     rows = [row for row in keys["meshes"] if row["error"]]
     spacings, errors = [row["spacing"] for row in rows], [row["error"] for row in rows]
     figure = new_figure()
@@ -44,4 +44,4 @@ def draw_study(keys: Mapping[str, Any], path: Path) -> None:
         axes.legend(title=f"reference: {keys['reference_source']}")
     else:
         axes.text(0.5, 0.5, "every mesh gives the reference", ha="center", transform=axes.transAxes)
-    save(figure, path)
+    return figure

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from driftcell.base.arrays import Reals
-from driftcell.results.pictures.figure import new_figure, plain, save
+from driftcell.results.pictures.figure import new_figure, plain
 
 _WIDE = 30.0  # the ratio of the values beyond which their axis is logarithmic
 _MARKERS = "os^Dv>"
 
 
-def draw_sweep(summary: Mapping[str, Any], path: Path) -> None:
+def sweep_figure(summary: Mapping[str, Any]) -> Figure:
     """From the contents of sweep.json, in which some point is done."""
     done = sorted((point for point in summary["points"] if point["status"] == "done"), key=lambda point: point["value"])
     values = np.array([point["value"] for point in done])
@@ -53,7 +53,7 @@ def draw_sweep(summary: Mapping[str, Any], path: Path) -> None:
             _choose_scale(axes, values, np.array(list(curves.values())))
         axes.legend()
         axes.grid(alpha=0.3)
-    save(figure, path)
+    return figure
 
 
 def _draw_curves(axes: Axes, values: Reals, curves: Mapping[str, Reals], errors: Reals) -> None:

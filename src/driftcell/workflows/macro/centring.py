@@ -9,6 +9,7 @@ import numpy as np
 
 from driftcell.accuracy.sampler import Sampler
 from driftcell.base.arrays import Reals
+from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.formulas.expression import Vector
 from driftcell.linalg.observer import Observer
@@ -59,7 +60,7 @@ def require_centred(problem: Problem, geometry: Geometry, fields: Fields, report
         f"the effective drift is {_text(np.where(np.abs(drift) > error, drift, 0))}, which is not zero within its "
         f"discretisation error, {_text(error, 1)}. The particle is carried off at that speed over epsilon, so as "
         "epsilon falls the solution does not tend to that of the homogenized equation, which has diffusion alone. "
-        "`driftcell run` still gives the effective drift and diffusion."
+        f"{spelt('`driftcell run`', '`driftcell.solve`')} still gives the effective drift and diffusion."
     )
 
 

@@ -23,6 +23,7 @@ from driftcell.results.layout import MACRO_FILE, MACRO_PICTURE
 from driftcell.results.report import Report, stored_diagnostics, warning_keys
 from driftcell.results.result import Result
 from driftcell.schemes.problem import Problem
+from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import RunFolder
 from driftcell.store.lock import unwritable
 from driftcell.workflows.macro.cell import CellRun, cell_run, with_p1_fields
@@ -50,7 +51,9 @@ def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path]
     with ExitStack() as stack:
         folder = None
         if settings.output:
-            folder = stack.enter_context(RunFolder.open(settings.output, problem, True, settings.overwrite))
+            folder = stack.enter_context(
+                RunFolder.open(settings.output, fingerprint(problem), comm, True, settings.overwrite)
+            )
         try:
             cell = cell_run(problem, replace(settings, resume=True), folder, elsewhere)
         except OSError as error:
@@ -58,9 +61,9 @@ def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path]
         context = SolverContext(problem.options, settings.progress)
         on_mesh = problem.in_p1() if problem.smooth_survey else problem
         found = _solve(on_mesh, with_p1_fields(cell, on_mesh, settings.progress), domains, context)
-        keys = _report(problem, cell, found, context, settings.owns_process)
+        keys = _report(problem, cell, found, context)
         keys["seconds"] = comm.bcast(time.monotonic() - started)
-        result = Result(keys, cell.fields)
+        result = Result(keys, cell.fields, settings.output)
         if folder:
             settings.progress.step("writing the fields")
             try:
@@ -125,11 +128,11 @@ def _solve(problem: Problem, cell: CellRun, domains: Sequence[Domain], context: 
     return found
 
 
-def _report(problem: Problem, cell: CellRun, found: Comparison, context: SolverContext, owns_options: bool) -> Report:
+def _report(problem: Problem, cell: CellRun, found: Comparison, context: SolverContext) -> Report:
     """Collective. The keys of the cell run, brought up to date, with ours."""
     # Options are judged now that every solve has run; those of the cell had no chance if it was reused.
     excused = ("measure_", "corrector_") if cell.reused else ()
-    ours = [*context.diagnostics, *unused_options(problem, owns_options, excused)]
+    ours = [*context.diagnostics, *unused_options(problem, excused)]
     own_keys = warning_keys(ours)
     # What a reused run said of its own case file and of its folder need not hold for this one.
     anew = (Code.UNUSED_OPTION, *((Code.UNSTATED_FORM, Code.RESULT_REPLACED) if cell.reused else ()))

@@ -8,15 +8,18 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
+from driftcell.base.text import quoted
+from driftcell.case.keys import LABEL_KEYS
 from driftcell.case.spec import Spec
-from driftcell.case.values import Scope, split_entries
-from driftcell.formulas.parser import builtin_names
 from driftcell.readers.images.formats import open_stack
-from driftcell.readers.sources import ArrayFile, ImageFile
+from driftcell.readers.sources import ArrayFile, ImageFile, MeshFile
+from driftcell.workflows.sweep.values import read_values
 
 
 @dataclass(frozen=True)
@@ -37,37 +40,41 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Plan:
     spec: Spec
     parameter: str
     points: tuple[Point, ...]
     output: Path | None
 
     @classmethod
-    def plan(cls, spec: Spec, vary: str, output: Path | None) -> Sweep:
-        """`vary` is NAME=V1,V2,..."""
-        name, equals, listed = (part.strip() for part in vary.partition("="))
-        if not (name and equals and listed):
-            raise InputError(f"--vary takes NAME=V1,V2,..., not '{vary}'.")
-        name = spec.parameter(name)
-        scope, points = Scope(1, builtin_names(1)), dict[float, Point]()
-        for index, text in enumerate(split_entries(listed)):
-            if not text.strip():
-                raise InputError(f"--vary: value {index + 1} of '{listed}' is empty.")
-            point = Point(index, name, scope.number(text.strip(), f"--vary {name}"))
+    def of(cls, spec: Spec, vary: Any, output: Path | None) -> Plan:
+        """`vary` maps the name of a parameter to its values, as a user gives them."""
+        option = spelt("--vary", "vary")
+        if not isinstance(vary, Mapping) or not vary:
+            raise InputError(
+                f"{option}: expected a parameter and its values, as in {{'D': [0.1, 0.2]}}, not {quoted(vary)}."
+            )
+        if len(vary) > 1:
+            others = spelt("Fix the others with --set", "Loop over the others, with case.with_parameters")
+            raise InputError(f"{option}: a sweep varies one parameter. {others}.")
+        ((written, given),) = vary.items()
+        name, points = spec.parameter(str(written)), dict[float, Point]()
+        for index, value in enumerate(read_values(given, f"{option} {name}")):
+            point = Point(index, name, value)
             if points.setdefault(point.value, point) is not point:
-                raise InputError(f"--vary: {point.name} is listed twice.")
+                raise InputError(f"{option}: {point.name} is listed twice.")
         return cls(spec, name, tuple(points.values()), output)
 
     @cached_property
     def folder(self) -> Path:
         """By default the same for the same sweep, whatever its values, and another for any other."""
         mark = hashlib.sha256(json.dumps(self.identity, sort_keys=True).encode()).hexdigest()[:8]
-        return self.output or Path("out", f"{self.spec.name.lstrip('.-')[:100]}-sweep-{self.parameter}-{mark}")
+        return self.output or Path("out", f"{self.spec.stem}-sweep-{self.parameter}-{mark}")
 
     def point(self, index: int) -> Point:
-        if not 0 <= index < len(self.points):
-            raise InputError(f"--index: counts the values from 0 to {len(self.points) - 1}, so it cannot be {index}.")
+        option = spelt("--index", "index")
+        if not isinstance(index, Integral) or not 0 <= index < len(self.points):
+            raise InputError(f"{option}: counts the values from 0 to {len(self.points) - 1}, so it cannot be {index}.")
         return self.points[index]
 
     def case_at(self, point: Point) -> Spec:
@@ -81,14 +88,17 @@ class Sweep:
     @cached_property
     def identity(self) -> dict[str, Any]:
         """What all points have in common, as JSON values."""
-        mesh = self.spec.mesh
-        digest = mesh.path and _digest(mesh.path, _other_files(mesh.array) if isinstance(mesh, ImageFile) else ())
+        mesh, digest = self.spec.mesh, None  # the keys hold the digest of an array
+        if isinstance(mesh, MeshFile):
+            digest = _digest(mesh.path, ())
+        elif isinstance(mesh, ImageFile) and isinstance(mesh.array, ArrayFile):
+            digest = _digest(mesh.array.path, _other_files(mesh.array))
         identity = {"parameter": self.parameter, "case": self._shared(self.spec.to_json()), "mesh_sha256": digest}
         data = [_digest(file.path, _other_files(file)) for file in self.spec.data_files()]
         return identity | ({"data_sha256": data} if data else {})
 
     def _shared(self, keys: Mapping[str, Any]) -> dict[str, Any]:
-        shared = {key: value for key, value in keys.items() if key not in ("petsc", "macro")}
+        shared = {key: value for key, value in keys.items() if key not in (*LABEL_KEYS, "petsc", "macro")}
         others = {name: value for name, value in keys.get("parameters", {}).items() if name != self.parameter}
         if shared.get("basis") == "auto":  # the default, which the folders of earlier releases do not name
             del shared["basis"]

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 from driftcell.base.atomic import replace_file
+from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.results.layout import POINT_FILE, SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION
 from driftcell.results.report import Report, read_report
-from driftcell.workflows.sweep.plan import Point, Sweep
+from driftcell.workflows.sweep.plan import Plan, Point
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,11 @@ class Outcome:
     bad_input: bool = False
 
 
-def outcome(sweep: Sweep, point: Point) -> Outcome:
+def outcome(plan: Plan, point: Point) -> Outcome:
     """As it stands on disk. What another case left counts as missing."""
-    folder = sweep.folder / point.name
+    folder = plan.folder / point.name
     record = _read(folder / POINT_FILE)
-    if record.get("sweep") != sweep.identity:
+    if record.get("sweep") != plan.identity:
         return Outcome(point, "missing")
     if record.get("status") == "failed":
         return Outcome(point, "failed", None, str(record.get("message")), record.get("request"))
@@ -38,35 +39,36 @@ def outcome(sweep: Sweep, point: Point) -> Outcome:
         report = read_report(folder)
     except InputError:
         return Outcome(point, "missing")
-    if not sweep.is_case_at(report["case"], point):
+    if not plan.is_case_at(report["case"], point):
         return Outcome(point, "missing")
     return Outcome(point, "done", report, request=record.get("request"))
 
 
-def record(sweep: Sweep, new: Outcome) -> None:
+def record(plan: Plan, new: Outcome) -> None:
     if new.status == "failed":
-        stored = outcome(sweep, new.point)
+        stored = outcome(plan, new.point)
         if stored.status == "done" and stored.request == new.request:  # another process was at this point
             return
-    keys = {"sweep": sweep.identity, "request": new.request, "status": new.status, "message": new.message}
-    write(sweep.folder / new.point.name / POINT_FILE, as_json({"format_version": SWEEP_VERSION, **keys}))
+    keys = {"sweep": plan.identity, "request": new.request, "status": new.status, "message": new.message}
+    write(plan.folder / new.point.name / POINT_FILE, as_json({"format_version": SWEEP_VERSION, **keys}))
 
 
-def claim_folder(sweep: Sweep, points: Sequence[Point], overwrite: bool) -> None:
+def claim_folder(plan: Plan, points: Sequence[Point], overwrite: bool) -> None:
     """Refuse a folder in which `points`, or the table, would take the place of another case's results."""
-    summary = _read(sweep.folder / SWEEP_FILE)
+    summary = _read(plan.folder / SWEEP_FILE)
     if overwrite:
-        if summary.get("sweep", sweep.identity) != sweep.identity:
-            _remove(sweep.folder, (SWEEP_TABLE, SWEEP_PICTURE, SWEEP_FILE))
+        if summary.get("sweep", plan.identity) != plan.identity:
+            _remove(plan.folder, (SWEEP_TABLE, SWEEP_PICTURE, SWEEP_FILE))
         return
-    stored = [_read(sweep.folder / point.name / POINT_FILE) for point in points]
+    stored = [_read(plan.folder / point.name / POINT_FILE) for point in points]
     finished = [keys for keys in stored if keys.get("status") == "done"]
     finished += [summary] * any(row.get("status") == "done" for row in summary.get("points", ()))
     for keys in finished:
-        if differences := sweep.differences(keys.get("sweep", {})):
+        if differences := plan.differences(keys.get("sweep", {})):
             raise InputError(
-                f"{sweep.folder} holds a sweep of a different case; it differs in {', '.join(differences)}. "
-                "Give the same case and options as before, another --output, or --overwrite."
+                f"{plan.folder} holds a sweep of a different case; it differs in {', '.join(differences)}. "
+                "Give the same case and options as before, "
+                + spelt("another --output, or --overwrite.", "another output, or overwrite=True.")
             )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,37 +12,66 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from driftcell.base.errors import InputError, SolveError, Stopped
+from driftcell.base.caller import spelt
+from driftcell.base.errors import InputError, SolveError, Stopped, keeping
 from driftcell.linalg.options import SolverOptions
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import error_cause
+from driftcell.results.sweep import Sweep
 from driftcell.store.stop_files import StopFiles
 from driftcell.workflows.run import RunSettings, run
-from driftcell.workflows.sweep.plan import Point, Sweep
+from driftcell.workflows.sweep.plan import Plan, Point
 from driftcell.workflows.sweep.records import Outcome, claim_folder, outcome, record, require_writable
+from driftcell.workflows.sweep.summary import as_sweep, conclude, write_tables
 
 
-def solve_points(sweep: Sweep, points: Sequence[Point], comm: MPI.Comm, settings: RunSettings) -> Iterator[Outcome]:
-    """Collective. Gives each outcome once it is on disk. The wall time is for all the points together."""
-    started = time.monotonic()
-    options = SolverOptions(sweep.spec.petsc, sweep.spec.folder).given
+def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettings) -> Sweep:
+    """Collective. Solves all the points, or that of `index`. They are stored if `settings` has an output."""
+    points = plan.points if index is None else (plan.point(index),)
+    has_tables = settings.output is not None and index is None
+    if settings.output:
+        solving = _stored_points(plan, points, comm, settings)
+    else:
+        solving = (_solve(plan, point, comm, replace(settings, fields=False)) for point in points)
+    outcomes: list[Outcome] = []
+    later = on_first_rank(comm, lambda: [outcome(plan, point) for point in points if has_tables])
+    for found in solving:
+        outcomes.append(found)
+        settings.progress.part_ended(
+            f"{found.point.name} ({found.point.index + 1} of {len(plan.points)}): {found.status}"
+        )
+        if has_tables and comm.rank == 0:  # so that the table is there even if the sweep is killed
+            with suppress(InputError):  # a full disk is reported at the end, with the numbers
+                write_tables(plan, outcomes + later[len(outcomes) :])
+    if len(outcomes) > 1 and all(found.bad_input and found.message == outcomes[0].message for found in outcomes):
+        raise InputError(outcomes[0].message)  # no value is to blame
+    with keeping(sweep := as_sweep(plan, outcomes, settings.output)):
+        if has_tables:
+            on_first_rank(comm, lambda: conclude(plan, outcomes))
+    return sweep
+
+
+def _stored_points(plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings: RunSettings) -> Iterator[Outcome]:
+    """Gives each outcome once it is on disk. The wall time is for all the points together."""
+    started, again = time.monotonic(), spelt("The same command", "The same call")
+    options = SolverOptions(plan.spec.petsc, plan.spec.folder).given
     request = {"tolerance": settings.tolerance, "estimate": settings.estimate, "petsc_options": options}
-    on_first_rank(comm, lambda: claim_folder(sweep, points, settings.overwrite))
-    on_first_rank(comm, lambda: require_writable(sweep.folder))
+    on_first_rank(comm, lambda: claim_folder(plan, points, settings.overwrite))
+    on_first_rank(comm, lambda: require_writable(plan.folder))
     stop_files = StopFiles(settings.stop_files, comm)
     for point in points:
-        found = on_first_rank(comm, partial(outcome, sweep, point))
+        found = on_first_rank(comm, partial(outcome, plan, point))
         if not (settings.resume and _meets(found, request, settings.fields)):
             if number := comm.bcast(stop_files.found()):
                 cause = stop_files.cause(number)
-                raise Stopped(f"stopped {cause} before {point.name}. The same command continues from there.")
+                raise Stopped(f"stopped {cause} before {point.name}. {again} continues from there.")
             left = None if settings.wall_time is None else comm.bcast(settings.wall_time + started - time.monotonic())
             if left is not None and left <= 0:
-                raise Stopped(f"the wall time ran out before {point.name}. The same command continues from there.")
-            here = replace(settings, output=sweep.folder / point.name, wall_time=left)
-            found = replace(_solve(sweep, point, comm, here), request=request)
+                raise Stopped(f"the wall time ran out before {point.name}. {again} continues from there.")
+            here = replace(settings, output=plan.folder / point.name, wall_time=left)
+            found = replace(_solve(plan, point, comm, here), request=request)
             try:
-                on_first_rank(comm, partial(record, sweep, found))
+                on_first_rank(comm, partial(record, plan, found))
             except InputError as error:
                 found = replace(found, status="failed", message=found.message or str(error))
         yield found
@@ -54,9 +84,10 @@ def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:
     return not (fields and found.report.get("no_fields"))
 
 
-def _solve(sweep: Sweep, point: Point, comm: MPI.Comm, settings: RunSettings) -> Outcome:
+def _solve(plan: Plan, point: Point, comm: MPI.Comm, settings: RunSettings) -> Outcome:
+    settings.progress.part_begun(f"{point.name} ({point.index + 1} of {len(plan.points)})")
     try:
-        return Outcome(point, "done", run(sweep.case_at(point), comm, settings).report)
+        return Outcome(point, "done", run(plan.case_at(point), comm, settings).report)
     except InputError as error:
         return Outcome(point, "failed", message=str(error), bad_input=True)
     except SolveError as error:

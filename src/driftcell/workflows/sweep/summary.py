@@ -2,31 +2,21 @@
 
 from __future__ import annotations
 
-import csv
-import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from driftcell.results.layout import SWEEP_FILE, SWEEP_TABLE, SWEEP_VERSION
+from driftcell.base.errors import InputError, keeping
+from driftcell.base.text import csv_text
+from driftcell.results.layout import SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION
 from driftcell.results.report import drift_error_of, form_of, stored_diagnostics, warning_keys
-from driftcell.workflows.sweep.plan import Sweep
-from driftcell.workflows.sweep.records import Outcome, as_json, write
+from driftcell.results.sweep import NUMBERS, Sweep
+from driftcell.workflows.sweep.plan import Plan
+from driftcell.workflows.sweep.records import Outcome, as_json, claim_folder, outcome, write
 
-_NUMBERS = (
-    "effective_diffusion",
-    "effective_drift",
-    "error_estimate",
-    "drift_error",
-    "porosity",
-    "effective_conductivity",
-    "tortuosity",
-    "lower_bound",
-)
 _BRACKET = ("central_estimate", "tortuosity_bounds")
 _KEYS = (
-    *_NUMBERS,
+    *NUMBERS,
     *_BRACKET,
     "form",
     "ends",
@@ -45,8 +35,7 @@ _KEYS = (
 )
 
 
-def summary(sweep: Sweep, outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    """The contents of sweep.json."""
+def as_sweep(plan: Plan, outcomes: Sequence[Outcome], folder: Path | None) -> Sweep:
     points = [
         {
             "index": outcome.point.index,
@@ -58,8 +47,8 @@ def summary(sweep: Sweep, outcomes: Sequence[Outcome]) -> dict[str, Any]:
         }
         for outcome in outcomes
     ]
-    keys = {"name": sweep.spec.name, "parameter": sweep.parameter, "points": points, "sweep": sweep.identity}
-    return {"format_version": SWEEP_VERSION, **keys}
+    keys = {"name": plan.spec.name, "parameter": plan.parameter, "points": points, "sweep": plan.identity}
+    return Sweep({"format_version": SWEEP_VERSION, **keys}, [outcome.report for outcome in outcomes], folder)
 
 
 def _results(outcome: Outcome) -> dict[str, Any]:
@@ -70,38 +59,31 @@ def _results(outcome: Outcome) -> dict[str, Any]:
     return {key: keys[key] for key in _KEYS if key in keys}
 
 
-def write_tables(sweep: Sweep, outcomes: Sequence[Outcome]) -> None:
-    keys = summary(sweep, outcomes)
-    rows = [_row(point) for point in keys["points"]]
-    columns = list(dict.fromkeys(column for row in sorted(rows, key=len, reverse=True) for column in row))
-    text = io.StringIO()
-    table = csv.writer(text, lineterminator="\n")
-    table.writerow(["parameter_" * (sweep.parameter in columns) + sweep.parameter, *columns])
-    for outcome, row in zip(outcomes, rows, strict=True):
-        table.writerow([outcome.point.text, *(row.get(column) for column in columns)])
-    write(sweep.folder / SWEEP_FILE, as_json(keys))
-    write(sweep.folder / SWEEP_TABLE, text.getvalue())
+def write_tables(plan: Plan, outcomes: Sequence[Outcome]) -> None:
+    sweep = as_sweep(plan, outcomes, plan.folder)
+    records = sweep.records()
+    for record in records:  # a whole number is written as in the name of its folder
+        name, value = next(iter(record.items()))
+        record[name] = int(value) if repr(value).endswith(".0") else value
+    write(plan.folder / SWEEP_FILE, as_json(sweep.report))
+    write(plan.folder / SWEEP_TABLE, csv_text(records))
 
 
-def _row(point: Mapping[str, Any]) -> dict[str, Any]:
-    row = {
-        key + "_" * bool(place) + "".join(str(i + 1) for i in place): entry
-        for key in _NUMBERS
-        if key in point
-        for place, entry in np.ndenumerate(np.array(point[key], dtype=object))
-    }
-    message = " ".join(" ".join([point["message"], *point.get("warnings", ())]).split())
-    return row | {
-        "status": point["status"],
-        "method": point.get("method"),
-        "mesh": point.get("mesh"),
-        "message": "'" * message.startswith(tuple("=+-@")) + message,  # a spreadsheet would run it as a formula
-        **_bracket_columns(point),  # last, so that the columns of earlier releases keep their places
-    }
+def conclude(plan: Plan, outcomes: Sequence[Outcome]) -> None:
+    """Writes the tables, and the picture if there is something to draw."""
+    write_tables(plan, outcomes)
+    if (sweep := as_sweep(plan, outcomes, plan.folder)).has_results:
+        from driftcell.results.pictures.figure import save
+
+        save(sweep.plot(), plan.folder / SWEEP_PICTURE)
 
 
-def _bracket_columns(point: Mapping[str, Any]) -> dict[str, float | None]:
-    columns = {f"central_estimate_{i}": value for i, value in enumerate(point.get("central_estimate", ()), 1)}
-    for i, ends in enumerate(point.get("tortuosity_bounds", ()), 1):
-        columns[f"tortuosity_low_{i}"], columns[f"tortuosity_high_{i}"] = ends or (None, None)
-    return columns
+def collect(plan: Plan) -> Sweep:
+    """From the points that are on disk."""
+    if not plan.folder.is_dir():
+        raise InputError(f"there is no folder {plan.folder} to collect from.")
+    claim_folder(plan, plan.points, overwrite=False)
+    outcomes = [outcome(plan, point) for point in plan.points]
+    with keeping(sweep := as_sweep(plan, outcomes, plan.folder)):
+        conclude(plan, outcomes)
+    return sweep

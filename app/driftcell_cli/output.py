@@ -1,0 +1,19 @@
+"""Printing what a public function has returned."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import TYPE_CHECKING
+
+from driftcell_cli import console
+
+if TYPE_CHECKING:
+    from driftcell.results.record import Record
+
+
+def show(record: Record, arguments: argparse.Namespace, written_to: object = None) -> None:
+    """Its warnings on standard error, and then its table or its keys."""
+    console.diagnose(record.report)
+    ending = f"\n\nWritten to {written_to}" if written_to else ""
+    console.show(json.dumps(record.report, indent=2) if arguments.json else record.table().text() + ending)

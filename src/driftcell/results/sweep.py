@@ -1,0 +1,181 @@
+"""The answer of `sweep`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from driftcell.base.errors import InputError
+from driftcell.results.record import Record
+from driftcell.results.report import Report, diagonal_of, doubts_of, drift_error_of
+from driftcell.results.tables.bracket import bracketed
+from driftcell.results.tables.digits import norm, numbers, speed_of, uncertain
+from driftcell.results.tables.printout import Columns, Printout
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NUMBERS = (
+    "effective_diffusion",
+    "effective_drift",
+    "error_estimate",
+    "drift_error",
+    "porosity",
+    "effective_conductivity",
+    "tortuosity",
+    "lower_bound",
+)
+
+
+class Sweep(Record):
+    """The numbers of one case for several values of a parameter. `driftcell.sweep` returns it.
+
+    Every key of `sweep.json` is an attribute. These are the most useful.
+
+    Attributes
+    ----------
+    parameter : str
+        The parameter that was varied.
+    points : list of dict
+        For each value, its `value` and `status`. A point that is `done` also has the main keys of its result, such as
+        `effective_diffusion`, and one that has `failed` has a `message`.
+    folder : Path or None
+        Where the sweep was written. Each point has a folder in it, which `driftcell.load` reads.
+
+    Examples
+    --------
+    >>> sweep = driftcell.sweep("input/tilted-1d.yaml", {"force": [0, 1]}, resolution=64)
+    >>> [point["status"] for point in sweep.points]
+    ['done', 'done']
+    """
+
+    parameter: str
+    points: list[dict[str, Any]]
+
+    def __init__(self, summary: Mapping[str, Any], reports: Sequence[Report | None], folder: Path | None) -> None:
+        """A point that has just failed may have a report, with its best value."""
+        super().__init__(summary, folder)
+        self._reports = reports
+
+    def records(self) -> list[dict[str, Any]]:
+        """A flat dict for each value, with the columns of `sweep.csv`. `pandas.DataFrame` takes the list as it is.
+
+        All the dicts have the same keys. The numbers of a point that failed are None.
+
+        Examples
+        --------
+        >>> sweep = driftcell.sweep("input/tilted-1d.yaml", {"force": [0, 1]}, resolution=256)
+        >>> [(row["force"], round(row["effective_diffusion_11"], 2)) for row in sweep.records()]
+        [(0.0, 0.0), (1.0, 0.54)]
+        """
+        points, name = self.report["points"], self.report["parameter"]
+        rows = list(map(_row, points))
+        columns = dict.fromkeys(column for row in sorted(rows, key=len, reverse=True) for column in row)
+        first = "parameter_" * (name in columns) + name
+        return [{first: point["value"], **columns, **row} for point, row in zip(points, rows, strict=True)]
+
+    def plot(self) -> Figure:
+        """A Matplotlib figure of the effective diffusion and drift against the parameter, with error bars.
+
+        Examples
+        --------
+        >>> figure = driftcell.sweep("input/tilted-1d.yaml", {"force": "0:2:3"}, resolution=64).plot()
+        >>> figure.axes[0].get_xlabel()
+        'force'
+        """
+        if not self.has_results:
+            raise InputError("no point of this sweep is done, so there is nothing to plot.")
+        from driftcell.results.pictures.sweep import sweep_figure
+
+        return sweep_figure(self.report)
+
+    @property
+    def has_results(self) -> bool:
+        """For the rest of the package."""
+        return any(point["status"] == "done" for point in self.report["points"])
+
+    @property
+    def shortfall(self) -> str:
+        """For the rest of the package. Which points have no result, and why; empty if all have one."""
+        lines = [
+            f"\n  {point['folder']} (index {point['index']}) "
+            + (f"failed: {point['message']}" if point["status"] == "failed" else "is missing.")
+            for point in self.report["points"]
+            if point["status"] != "done"
+        ]
+        return f"no result for {len(lines)} of the {len(self._reports)} points:{''.join(lines)}" if lines else ""
+
+    @property
+    def doubts(self) -> list[str]:
+        """For the rest of the package. The warnings that put numbers in doubt, and the points that have none."""
+        done = [point for point in self.report["points"] if point["status"] == "done"]
+        found = [f"{point['folder']}: {text}" for point in done for text in doubts_of(point)]
+        return found + [self.shortfall] * bool(self.shortfall)
+
+    def table(self) -> Printout:
+        reports = list(filter(None, self._reports))
+        axes = range(1, max((report["dimension"] for report in reports), default=0) + 1)
+        central = [f"Central A{i}{i}" for i in axes if any("central_estimate" in report for report in reports)]
+        entries = [*(f"A{i}{i}" for i in axes), *(f"b{i}" for i in axes)]
+        rows = []
+        for point, report in zip(self.report["points"], self._reports, strict=True):
+            cells = _cells(report, point["status"]) if report else [""] * len(entries) + [point["status"]]
+            cells += _central(report) if report and "central_estimate" in report else [""] * len(central)
+            rows.append(
+                [f"{point['value']:.10g}", *cells, "".join(uncertain(report["error_estimate"]) if report else ())]
+            )
+        count = sum(report.get("basis") == "fourier" for report in reports)
+        return Printout(
+            f"{self.report['name']}: sweep over {self.report['parameter']}",
+            [
+                Columns([self.report["parameter"], *entries, "Error estimate", *central, ""], rows),
+                f"The Fourier basis was used for {count} of the {len(rows)} points." * bool(count),
+            ],
+        )
+
+    def _warnings(self) -> list[str]:
+        found = [f"{point['folder']}: {text}" for point in self.report["points"] for text in point.get("warnings", ())]
+        return found + [self.shortfall] * bool(self.shortfall)
+
+
+def _cells(report: Report, status: str) -> list[str]:
+    estimate, drift, size = report["error_estimate"], report["effective_drift"], norm(report["effective_diffusion"])
+    speed, error = speed_of(report), drift_error_of(report)
+    relative = max(error / speed, 1e-8) if error and speed else estimate  # the solves give no more
+    return [
+        *numbers([diagonal_of(report)], size, estimate)[0].split(),
+        *numbers([drift], speed, relative)[0].split(),
+        ("none" if estimate is None else f"{estimate:.1e}") + " (failed)" * (status != "done"),
+    ]
+
+
+def _central(report: Report) -> list[str]:
+    pairs = zip(report["lower_bound"], diagonal_of(report), strict=True)
+    return [bracketed(low, high)[0] if high > 0 else "0" for low, high in pairs]
+
+
+def _row(point: Mapping[str, Any]) -> dict[str, Any]:
+    row = {
+        key + "_" * bool(place) + "".join(str(i + 1) for i in place): entry
+        for key in NUMBERS
+        if key in point
+        for place, entry in np.ndenumerate(np.array(point[key], dtype=object))
+    }
+    message = " ".join(" ".join([point["message"], *point.get("warnings", ())]).split())
+    return row | {
+        "status": point["status"],
+        "method": point.get("method"),
+        "mesh": point.get("mesh"),
+        "message": message,
+        **_bracket_columns(point),  # last, so that the columns of earlier releases keep their places
+    }
+
+
+def _bracket_columns(point: Mapping[str, Any]) -> dict[str, float | None]:
+    columns = {f"central_estimate_{i}": value for i, value in enumerate(point.get("central_estimate", ()), 1)}
+    for i, ends in enumerate(point.get("tortuosity_bounds", ()), 1):
+        columns[f"tortuosity_low_{i}"], columns[f"tortuosity_high_{i}"] = ends or (None, None)
+    return columns

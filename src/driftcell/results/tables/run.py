@@ -1,0 +1,191 @@
+"""The table of results."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from driftcell.base.caller import spelt
+from driftcell.base.text import length_text, printable, quoted
+from driftcell.results.report import Report, diagonal_of, drift_error_of, form_of
+from driftcell.results.tables.bracket import CONDUCTIVITY, TORTUOSITY, bracket_rows
+from driftcell.results.tables.digits import norm, numbers, speed_of, uncertain
+from driftcell.results.tables.macro import macro_blocks
+from driftcell.results.tables.printout import Columns, Paragraph, Printout, Row
+
+_BOUND_PRECISION = 1e-4
+_EQUATIONS = {
+    "nondivergence": "A : D^2 u + b . grad u  (nondivergence form, of an Ito equation)",
+    "divergence": "div(A grad u) + b . grad u  (divergence form, as in Fick's law)",
+}
+_FIXED_ENDS = "fixed: for each axis, fixed values on its two faces and no flux through the others"
+_LEGEND = "(the exact value for these voxels lies between the bounds; the estimate is their geometric mean)"
+_WIDTH = 96  # of the text beside a label
+
+
+def result_table(report: Report) -> Printout:
+    ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
+    title = f"{report['name']}: {report['dimension']}D, {report['mesh']}, {ranks}, {report['seconds']:.1f} s"
+    question = problem_rows(form_of(report), report, report["case"])
+    question += [
+        Row("Ends", [_FIXED_ENDS] * _has_fixed_ends(report)),
+        Row("Scheme", [f"{report['method']} ({report['method_reason']})"]),
+        Row("Basis", _basis(report)),
+        cordes_row(report),
+    ]
+    error = [Row("Error estimate", _error(report)), Row("Error of the drift", _error_of_drift(report))]
+    if "lower_bound" in report:
+        blocks: list[Paragraph] = [
+            question,
+            _brackets(report),
+            [*_upper_bound(report), *_drift(report), *_porosity(report), *error],
+        ]
+    else:
+        blocks = [[*question, *_diffusion(report), *_drift(report), *_porosity(report), *_pores(report), *error]]
+    solves = [
+        [solve["name"], str(solve["iterations"]), f"{solve['residual']:.1e}", "restored" * solve["restored"]]
+        for solve in report["solves"]
+    ]
+    blocks.append(Columns(["Solve", "Iterations", "Residual", ""], solves))
+    return Printout(title, [*blocks, *(macro_blocks(report) if "homogenized" in report else ())])
+
+
+def cordes_row(keys: Mapping[str, Any]) -> Row:
+    """Only the Cordes scheme rests on δ."""
+    delta, n = keys["cordes_delta"], keys["dimension"]
+    if keys["method"] != "cordes" or delta is None:
+        return Row("Cordes delta", [])
+    meaning = "1 for an isotropic diffusion without drift, and less with anisotropy or drift;"
+    need = f"the scheme is proved to converge if it is above 0, or above {n / (n + math.pi**2):.3g} with a drift"
+    return Row("Cordes delta", [f"{delta:.3g}  ({meaning}", f"{need})"])
+
+
+def _basis(report: Report) -> list[str]:
+    if report.get("basis") != "fourier":
+        return []
+    if report["case"].get("basis") == "fourier":
+        return ["fourier (as requested)"]
+    return [
+        f"fourier (the coefficients are smooth; {spelt('--basis p1', 'basis=' + repr('p1'))} gives finite elements)"
+    ]
+
+
+def problem_rows(form: str, keys: Mapping[str, Any], case: Mapping[str, Any]) -> list[Row]:
+    """Which question was answered. `keys` are those of a result or of a check."""
+    cell, period = " x ".join(map(length_text, keys["cell"])), keys.get("period")
+    if "lattice" in keys:
+        cell = "spanned by " + ", ".join(f"({', '.join(f'{x:.7g}' for x in row)})" for row in keys["lattice"])
+    rows: list[str] = []
+    for name, value in case.get("parameters", {}).items():
+        entry = quoted(" ".join(f"{name} = {value}".split()), _WIDTH)[1:-1]
+        if rows and len(rows[-1]) + len(entry) < _WIDTH - 2:
+            rows[-1] += f", {entry}"
+        else:
+            rows.append(entry)
+    return [
+        Row("Description", textwrap.wrap(printable(case.get("description", "")), _WIDTH)),
+        Row("Equation", [_EQUATIONS[form]]),
+        Row("Cell", [cell]),
+        Row("Period in time", [length_text(period)] if period else []),
+        Row("Parameters", rows),
+    ]
+
+
+def _has_fixed_ends(report: Report) -> bool:
+    return report.get("ends") == "fixed"
+
+
+def _brackets(report: Report) -> list[Row]:
+    return [*(Row(label, lines) for label, lines in bracket_rows(report).items()), Row("", [_LEGEND])]
+
+
+def _upper_bound(report: Report) -> list[Row]:
+    if _has_fixed_ends(report):  # the diagonal is all there is
+        return []
+    upper = report["effective_diffusion"]
+    # One end of a bracket is itself exact, however wide the bracket.
+    rows = numbers(upper, norm(upper), min(report["error_estimate"] or _BOUND_PRECISION, _BOUND_PRECISION))
+    rows[0] += "  (on the whole matrix of the effective diffusion)"
+    return [Row("Upper bound", rows)]
+
+
+def _matrix(report: Report, matrix: Sequence[Sequence[float]]) -> list[str]:
+    """With fixed ends only its diagonal is computed, which takes one line."""
+    rows = [[row[i] for i, row in enumerate(matrix)]] if _has_fixed_ends(report) else matrix
+    return numbers(rows, norm(matrix), report["error_estimate"])
+
+
+def _diffusion(report: Report) -> list[Row]:
+    diffusion = report["effective_diffusion"]
+    rows, noise = _matrix(report, diffusion), 1e-12 * norm(diffusion)
+    shown = rows[0].split() if _has_fixed_ends(report) else [row.split()[i] for i, row in enumerate(rows)]
+    rows[0] += "  (by axis)" * _has_fixed_ends(report)
+    if any(entry > noise and not float(text) for entry, text in zip(diagonal_of(report), shown, strict=True)):
+        rows.append("(a diagonal entry is smaller than the error of the whole matrix)")
+    return [Row("Effective diffusion", rows + uncertain(report["error_estimate"]))]
+
+
+def _drift(report: Report) -> list[Row]:
+    if _has_fixed_ends(report):
+        return []
+    drift, estimate = report["effective_drift"], report["error_estimate"]
+    speed = speed_of(report)
+    error = drift_error_of(report)
+    if "steps" in report and "convergence" in report:  # a ratchet's drift has the digits of its own error
+        if error is None:
+            return [Row("Effective drift", numbers([drift], speed, None) + uncertain(None))]
+        estimate = error / (speed or 1)
+    elif estimate is not None and speed > 0:
+        estimate = max(estimate, (error or 0) / speed)
+    return [Row("Effective drift", numbers([drift], speed, estimate))]
+
+
+def _error_of_drift(report: Report) -> list[str]:
+    if "steps" not in report or "convergence" not in report:
+        return []
+    error, size = drift_error_of(report), math.hypot(*report["effective_drift"])
+    if error is None:
+        return ["no estimate"]
+    beside = f"{error / size:.1e} of the drift" if size > error else "the drift cannot be told from zero"
+    return [f"{error:.1e} (absolute; {beside})"]
+
+
+def _porosity(report: Report) -> list[Row]:
+    if "porosity" not in report:
+        return []
+    porosity, share = report["porosity"], "the share of the cell that is not solid"
+    if not math.isclose(report.get("open_porosity", porosity), porosity):
+        share += f"; {report['open_porosity']:.4g} without closed pores"
+    return [Row("Porosity", [f"{porosity:.4g}  ({share})"])]
+
+
+def _pores(report: Report) -> list[Row]:
+    if "porosity" not in report:
+        return []
+    diffusion, estimate = report["effective_diffusion"], report["error_estimate"]
+    conductivity = _matrix(report, report["effective_conductivity"])
+    conductivity[0] += f"  {CONDUCTIVITY}"
+    lines = [Row("Effective conductivity", conductivity)]
+
+    def tortuosity(axis: int, value: float | None) -> str:
+        if value is None:
+            return "blocked"
+        error = None if estimate is None else estimate * norm(diffusion) / diffusion[axis][axis]
+        return numbers([[value]], value, error)[0]
+
+    shown = "  ".join(tortuosity(axis, value) for axis, value in enumerate(report["tortuosity"]))
+    return [*lines, Row("Tortuosity", [f"{shown}  {TORTUOSITY}"])]
+
+
+def _error(report: Report) -> list[str]:
+    estimate, evidence = report["error_estimate"], report.get("convergence")
+    if estimate is None:
+        return ["none but the bounds" if "lower_bound" in report else "none"]
+    remarks = ["relative gap between the bounds" if "lower_bound" in report else "relative"]
+    if "tolerance" in report:
+        remarks.append(f"tolerance {report['tolerance']:g}{' not reached' * (estimate > report['tolerance'])}")
+    if evidence and evidence["extrapolated"]:
+        remarks.append(f"extrapolated from meshes that converge at order {evidence['order']:.1f}")
+    return [f"{estimate:.1e} ({'; '.join(remarks)})", *([evidence["note"]] if evidence and "note" in evidence else [])]

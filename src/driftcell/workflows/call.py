@@ -1,0 +1,73 @@
+"""What every public function does before and after its work."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from driftcell.base.caller import is_command
+from driftcell.base.errors import AccuracyWarning, CaseError
+from driftcell.base.paths import PathLike, user_path
+from driftcell.case.keys import LABEL_KEYS
+from driftcell.case.paths import with_paths
+from driftcell.case.spec import Spec
+from driftcell.linalg.observer import Observer
+from driftcell.parallel.launcher import require_own_launcher
+from driftcell.parallel.runtime import start
+from driftcell.workflows.progress import ProgressBar
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_petsc_in_use = threading.RLock()  # PETSc has one database of options for the process, and is not safe in threads
+
+
+@contextmanager
+def running(comm: MPI.Comm | None, spec: Spec | None = None) -> Iterator[MPI.Comm]:
+    """Collective. The communicator to work on, with PETSc running and no other thread in it."""
+    with _petsc_in_use:
+        ranks = start(comm)
+        if comm is None:
+            require_own_launcher(ranks)
+        from driftcell.linalg.viewers import begin_anew
+        from driftcell.parallel.petsc import collect_garbage
+
+        if spec and ranks.size > 1:
+            _require_one_case(spec, ranks)
+        begin_anew()
+        yield ranks
+        collect_garbage(ranks)  # this may be the last time that these ranks meet
+
+
+def _require_one_case(spec: Spec, comm: MPI.Comm) -> None:
+    """Each rank would solve its part of another problem. Paths may differ, and data are compared once they are read."""
+    keys = with_paths(spec.to_json(), lambda _: "")
+    first, *others = comm.allgather({key: keys[key] for key in keys if key not in (*LABEL_KEYS, "petsc", "data")})
+    if differing := [key for other in others for key in {**first, **other} if first.get(key) != other.get(key)]:
+        raise CaseError(
+            differing[0],
+            "the ranks were given different values, but they solve one case together. Give each the same, whole "
+            "arrays, with the same seed if they are random. For a case on each rank, give comm=MPI.COMM_SELF.",
+        )
+
+
+def observing(progress: bool | Observer, comm: MPI.Comm) -> AbstractContextManager[Observer]:
+    if isinstance(progress, Observer):  # the command's own
+        return closing(progress)
+    return closing(ProgressBar() if progress and comm.rank == 0 else Observer())
+
+
+def output_folder(output: PathLike | bool | None, default: Callable[[], Path]) -> Path | None:
+    if output is None or isinstance(output, bool):
+        return default() if output else None
+    return user_path(output, "output")
+
+
+def warn_of(doubts: Iterable[str]) -> None:
+    """On every rank, so that a filter which turns warnings into errors leaves no rank behind."""
+    for text in () if is_command() else doubts:  # which prints all the warnings itself
+        warnings.warn(text, AccuracyWarning, stacklevel=3)
