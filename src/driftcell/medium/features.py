@@ -161,7 +161,7 @@ def _is_rescaling(node: Expression) -> bool:
     return node.operation == "divide" and node.arguments[1].is_constant
 
 
-def narrow_feature_heights(features: Features, fitted: bool = False) -> Reals:
+def narrow_feature_heights(features: Features, fitted: bool) -> Reals:
     """By column, how far it goes beyond all that the sample of points saw. A `fitted` mesh looks after its steps."""
     paths = paths_to_gates(features, fitted)
     # The jumps account for data with steps.

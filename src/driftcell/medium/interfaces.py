@@ -38,7 +38,7 @@ class Interfaces:
     solid: Expression  # not 0 in solid
 
 
-def find_interfaces(formulas: Iterable[Expression], dimension: int, solid: Expression = ZERO) -> Interfaces:
+def find_interfaces(formulas: Iterable[Expression], dimension: int, solid: Expression) -> Interfaces:
     """Coordinates beyond `dimension` are time."""
     formulas, space = tuple(formulas), frozenset(range(dimension))
     level_sets: dict[object, Expression] = {}

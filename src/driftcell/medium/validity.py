@@ -23,7 +23,7 @@ _GAPS = (1e-3, 1e-5, 1e-7)  # in sides, on the way to a point
 _STEADY = 0.11  # the factor from one gap to the next of a square root, and of every higher power
 
 
-def check_points(medium: Medium, material: Material, points: Reals, derived: Vector = ()) -> None:
+def check_points(medium: Medium, material: Material, points: Reals, derived: Vector) -> None:
     """Raise CaseError for the first fault at `points`. `derived` are drifts that involve derivatives."""
     for key, subject, expressions in [
         (material.diffusion_key, "is", entries(material.diffusion)),

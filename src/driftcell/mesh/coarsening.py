@@ -18,7 +18,7 @@ ALIKE_SPACING = 1.5  # axes whose cells differ by less are halved together; a sm
 _LEAST_SHARE = 400  # vertices per rank below which a level moves to fewer ranks
 
 
-def grid_interpolations(grid: Partition, comm: MPI.Comm, coarsest: int | None = None) -> Iterator[PETSc.Mat]:
+def grid_interpolations(grid: Partition, comm: MPI.Comm, coarsest: int | None) -> Iterator[PETSc.Mat]:
     while True:
         coarse, halved = _coarsened(grid, comm.size, coarsest)
         yield _interpolation(grid, coarse, halved, comm)

@@ -86,7 +86,7 @@ def find_clusters(mesh: Mesh) -> Clusters:
 
 
 def join_pieces(
-    comm: MPI.Comm, labels: Indices, count: int, links: Indices, touches: NDArray[np.bool_] | None = None
+    comm: MPI.Comm, labels: Indices, count: int, links: Indices, touches: NDArray[np.bool_] | None
 ) -> Clusters:
     """Collective. This rank has `count` pieces, and `labels` gives that of each vertex. Only links are gathered.
 

@@ -46,25 +46,20 @@ def simple_edges(count: int, tails: Indices, heads: Indices) -> tuple[Indices, I
     return graph.row, graph.col
 
 
-def _graph(count: int, tails: Indices, heads: Indices, weights: Reals | None = None) -> Any:
+def _graph(count: int, tails: Indices, heads: Indices) -> Any:
     from scipy.sparse import csr_matrix
 
-    return csr_matrix((np.ones(len(tails)) if weights is None else weights, (tails, heads)), shape=(count, count))
+    return csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(count, count))
 
 
 class Forest:
-    """A tree in each component of a graph whose edges run from `tails` to `heads`.
+    """A shallow tree in each component of a graph. Its edges run from `tails` to `heads`, may repeat and be loops."""
 
-    Edges may repeat and be loops. With `costs`, the trees are the cheapest; otherwise they are shallow.
-    """
-
-    def __init__(self, count: int, tails: Indices, heads: Indices, costs: Reals | None = None) -> None:
+    def __init__(self, count: int, tails: Indices, heads: Indices) -> None:
         from scipy.sparse import csgraph
 
         self._edge_count = len(tails)
-        joined = _graph(count + 1, tails, heads, costs)
-        if costs is not None:
-            joined = csgraph.minimum_spanning_tree(joined, overwrite=True)
+        joined = _graph(count + 1, tails, heads)
         self.labels: Indices = csgraph.connected_components(joined, directed=False)[1][:count]
         self.count = int(self.labels.max(initial=-1)) + 1
         roots = np.empty(self.count, np.int64)

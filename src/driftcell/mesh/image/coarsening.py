@@ -53,7 +53,7 @@ class VertexGraph:
 
 
 def graph_interpolations(
-    finest: Callable[[], VertexGraph], spacing: Reals, comm: MPI.Comm, coarsest: int | None = None
+    finest: Callable[[], VertexGraph], spacing: Reals, comm: MPI.Comm, coarsest: int | None
 ) -> Iterator[PETSc.Mat]:
     with event("CellLevels"):
         graph = finest()

@@ -81,7 +81,7 @@ class Triangulation:
 
 
 def read_triangulation(
-    path: Path, is_solid: Mapping[str, bool], periodic: bool, oblique: UnitCell | None = None
+    path: Path, is_solid: Mapping[str, bool], periodic: bool, oblique: UnitCell | None
 ) -> Triangulation:
     """`is_solid` has the keys of the case's materials, if it has any. `oblique` gives the directions of the axes."""
     contents = read_contents(path)
