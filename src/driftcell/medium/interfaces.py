@@ -8,18 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from driftcell.formulas.expression import (
-    ONE,
-    ZERO,
-    Expression,
-    apply,
-    constant,
-    has_function,
-    linear_in_arguments,
-    nodes,
-    substituted,
-)
+from driftcell.formulas.expression import ONE, ZERO, Expression, apply, constant, has_function, nodes, substituted
 from driftcell.formulas.intervals import bounds
+from driftcell.formulas.linear import linear_parts
 from driftcell.medium.data_points import stepped_tables
 
 # The values on the two sides of the zeros of the argument, or of the difference of the two arguments.
@@ -144,11 +135,8 @@ def _branches(level_set: Expression) -> list[Expression]:
 
 def _teeth(level_set: Expression) -> list[Expression]:
     """For a multiple of mod(a, b) − c, a wave that vanishes where that does. Its steps have level sets of their own."""
-    slopes = {level_set: 1.0}
-    for node in reversed(nodes([level_set])):
-        for argument, slope in zip(node.arguments, linear_in_arguments(node), strict=False):
-            slopes[argument] = slopes.get(argument, 0.0) + slopes.get(node, 0.0) * slope
-    teeth = [node for node, slope in slopes.items() if node.operation == "mod" and slope]
+    slopes = linear_parts(level_set)
+    teeth = [node for node in slopes if node.operation == "mod"]
     if len(teeth) != 1 or (rest := substituted(level_set, {teeth[0]: ZERO})).axes & teeth[0].axes:
         return []
     a, b = teeth[0].arguments

@@ -8,7 +8,6 @@ the quasi-potential: the height, in kT, that a particle must climb to get to a p
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -16,18 +15,8 @@ import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import (
-    ONE,
-    ZERO,
-    Evaluator,
-    Expression,
-    dot,
-    entries,
-    evaluate,
-    linear_in_arguments,
-    nodes,
-    total,
-)
+from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, dot, entries, evaluate, total
+from driftcell.formulas.linear import linear_parts
 from driftcell.medium.continuity import FINEST, find_break
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import grid_lines, scattered_points
@@ -134,15 +123,7 @@ def _has_step(term: Expression, medium: Medium, resolution: Sequence[int]) -> bo
 
 def _terms(potential: Expression) -> list[Expression]:
     """Expressions that add up to `potential`, but for a constant."""
-    factors, terms = defaultdict(float, {potential: 1.0}), []
-    for node in reversed(nodes([potential])):
-        if not (node.axes and (factor := factors.get(node))):
-            continue
-        slopes = linear_in_arguments(node)
-        for argument, slope in zip(node.arguments, slopes, strict=False):
-            factors[argument] += factor * slope
-        terms += [] if slopes else [node * factor]
-    return terms
+    return [node * factor for node, factor in linear_parts(potential).items() if node.axes]
 
 
 def _tilt(medium: Medium) -> Reals:
