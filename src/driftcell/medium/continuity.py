@@ -19,7 +19,18 @@ from driftcell.formulas.expression import Evaluator, Expression, apply, constant
 from driftcell.formulas.intervals import Bound
 from driftcell.formulas.operations import may_jump
 from driftcell.medium.data_points import step_points, stepped_tables
-from driftcell.medium.jumps import FLANK, JUMP, NEAR, Break, close_in, finite, greatest_sizes, jumps_in, seam_jump
+from driftcell.medium.jumps import (
+    FLANK,
+    JUMP,
+    NEAR,
+    Break,
+    as_column,
+    close_in,
+    finite,
+    greatest_sizes,
+    jumps_in,
+    seam_jump,
+)
 from driftcell.medium.unit_cell import (
     UnitCell,
     grid_axis,
@@ -162,7 +173,7 @@ class _Search:
                 continue
             worst = np.unravel_index(np.argsort(defect, axis=None)[:-65:-1], defect.shape)
             starts = grid_points(grid, worst)
-            suspects, _ = close_in(partial(_values, self.entries[k]), starts, widths[worst[axis]] * side, axis)
+            suspects, _ = close_in(partial(as_column, self.entries[k]), starts, widths[worst[axis]] * side, axis)
             if found := self._confirmed(suspects):
                 return found
             # What is missed of an oscillation cancels along the line; what is missed of a front stays.
@@ -193,7 +204,3 @@ class _Search:
 
 def _too_sharp(place: str) -> Break:
     return Break(f"changes more sharply than the mesh can follow near {place}")
-
-
-def _values(expression: Expression, points: Reals) -> Reals:
-    return evaluate([expression], points.reshape(-1, points.shape[-1])).reshape(*points.shape[:-1], 1)

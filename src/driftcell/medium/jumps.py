@@ -130,6 +130,11 @@ def close_in(
     return starts, sizes
 
 
+def as_column(expression: Expression, points: Reals) -> Reals:
+    """From points (..., n) to values (..., 1), as `close_in` takes them."""
+    return evaluate([expression], points.reshape(-1, points.shape[-1])).reshape(*points.shape[:-1], 1)
+
+
 def seam_jump(expression: Expression, scale: Expression, unit_cell: UnitCell) -> Break | None:
     """A difference between opposite faces of the cell, judged beside `scale`."""
     for axis in sorted(expression.axes.intersection(unit_cell.space_axes)):

@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import Expression, apply, constant, evaluate, has_function, nodes
+from driftcell.formulas.expression import Expression, apply, constant, has_function, nodes
 from driftcell.formulas.intervals import bounds
 from driftcell.formulas.operations import may_jump
 from driftcell.medium.features import Features
-from driftcell.medium.jumps import FLANK, NEAR, Jumps, close_in, find_jumps, greatest_sizes, jumps_in, seam_gaps
+from driftcell.medium.jumps import (
+    FLANK,
+    NEAR,
+    Jumps,
+    as_column,
+    close_in,
+    find_jumps,
+    greatest_sizes,
+    jumps_in,
+    seam_gaps,
+)
 from driftcell.medium.medium import Medium
 from driftcell.medium.unit_cell import Suspects, UnitCell, narrow, scattered_points
 
@@ -82,17 +93,13 @@ def _refuse_short_pulses(formulas: Sequence[Expression], domain: UnitCell, times
 def _steps_of(test: Expression, left: Suspects, domain: UnitCell) -> Reals:
     """Those of a function of time alone, as fractions of the period."""
     time, period = domain.dimension - 1, domain.sides[-1]
-
-    def values(points: Reals) -> Reals:
-        return evaluate([test], points.reshape(-1, time + 1)).reshape(*points.shape[:-1], 1)
-
     if not len(left.points):
         return np.empty(0)
     # Twice a box, and shifted, so that a step on the end of one lies inside.
     starts = left.points - np.eye(time + 1)[time] * 0.93 * left.width * period
-    places, _ = close_in(values, starts, np.full(len(starts), 2 * left.width * period), time)
+    places, _ = close_in(partial(as_column, test), starts, np.full(len(starts), 2 * left.width * period), time)
     around = places + np.multiply.outer([-FLANK, -1, 1, FLANK], np.eye(time + 1)[time:]) * NEAR * period
-    sampled = values(around)[..., 0]
+    sampled = as_column(test, around)[..., 0]
     fractions = places[jumps_in(sampled, np.abs(sampled)) != 0, time] / period
     return fractions[(fractions > FLANK * NEAR) & (fractions < 1 - FLANK * NEAR)].round(14)
 
