@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 import time
 
-from mpi4py import MPI
-
+from driftcell.accuracy.clock import Clock
 from driftcell.accuracy.extrapolation import Limit
 from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, tightened
 from driftcell.accuracy.tolerance import Refinement, shortfall_text
@@ -36,7 +35,6 @@ _AMPLIFICATION = 30.0  # from them to Ā, until the first grid has shown it
 _LAST_WAVES = 10  # times the error of the density, about
 _HOPED_FALL = 0.01  # of the error from one grid to the next
 _SURELY_NOT_LAST = 10  # times the tolerance
-_TIME_MARGIN = 2  # on the time per point of the last grid
 _MOST_STALLS = _MOST_FAILURES = 2
 
 
@@ -55,14 +53,13 @@ class FourierSearch:
     """Collective. The grids depend on the problem alone, so a resumed run meets its checkpoints again."""
 
     def __init__(self, problem: Problem, observer: Observer, tolerance: float, seconds: float | None) -> None:
-        self._deadline = math.inf if seconds is None else time.monotonic() + seconds
+        self._clock = Clock(problem.comm, seconds)
         self._forced, self._tolerance = problem.geometry.basis == "fourier", tolerance
         self._problem, self._observer, self._sampler = problem, observer, Sampler(problem, observer)
         self._samples: list[Sample] = []  # the finest first
         self._solved: SolvedMesh | None = None
         self._limit: Limit | None = None
         self._stalls = 0  # grids in a row on which the solver could not do as asked
-        self._pace = 0.0  # seconds per point
         self.is_final = self._forced  # P1 would do no better than what `run` has found
         self.obstacle = ""  # why `run` did not reach the tolerance, if it tried
 
@@ -87,7 +84,7 @@ class FourierSearch:
             except SolveError as error:
                 failures += not isinstance(error, NegativeDensity)  # more points seldom help a solver
                 is_hopeless = failures >= _MOST_FAILURES * (1 + self._forced) or self._is_beyond_trial(geometry)
-                if is_hopeless or self._time_left() < 0:
+                if is_hopeless or self._clock.left() < 0:
                     obstacle = f"on {geometry.label}, {str(error).partition('. ')[0].rstrip('.')}"
                     break
                 geometry = truncation.finer(geometry.counts, None, wanted)
@@ -125,7 +122,7 @@ class FourierSearch:
         self._solved, self._limit = solved, self._truncation.limit(sample, last)
         self._samples.insert(0, sample)
         self._stalls = self._stalls + 1 if sample.solver_error > max(error, self._tail) else 0
-        self._pace = problem.comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.unknowns
+        self._clock.note_solve(geometry, started)
 
     @property
     def _aim(self) -> float:
@@ -156,9 +153,6 @@ class FourierSearch:
         points = _LONG_TRIAL_POINTS if self._forced or n > 2 else _TRIAL_POINTS
         return self._truncation.points(geometry) > points or max(geometry.counts) > _SMOOTH_POINTS[n]
 
-    def _time_left(self) -> float:
-        return float(self._problem.comm.allreduce(self._deadline - time.monotonic(), MPI.MIN))
-
     def _obstacle(self, geometry: Geometry) -> str:
         """Why not to go on to `geometry`."""
         problem, solved, n = self._problem, self._solved, len(self._truncation.axes)
@@ -171,7 +165,7 @@ class FourierSearch:
             return "the barriers or the contrast are too high"
         if solved is None:
             return ""
-        if _TIME_MARGIN * self._pace * geometry.unknowns > self._time_left():
+        if self._clock.is_too_late_for(geometry):
             self.is_final = True
             return f"the next grid, {geometry.label}, would not be solved in the time allowed"
         if low <= 0 and (-low < _FAINT * high or self._is_beyond_trial(solved.geometry)):

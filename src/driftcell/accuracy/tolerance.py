@@ -7,9 +7,9 @@ import time
 from dataclasses import dataclass, replace
 
 import numpy as np
-from mpi4py import MPI
 
 from driftcell.accuracy.bounds import Bracket, solve_bracketed
+from driftcell.accuracy.clock import Clock
 from driftcell.accuracy.extrapolation import Limit, best_limit
 from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, tightened
 from driftcell.base.diagnostics import ABOUT_THE_MESH
@@ -28,7 +28,6 @@ _MOST_FAILURES = 4  # in a row, of meshes beyond the case's own
 _SMALL = 20_000  # simplices: up to here a feature too narrow to measure does not stop the search
 _SOLVER_SHARE = 5e-4  # of the tolerance; extrapolation magnifies the solver's error some hundred times
 _LARGE_STEP = 1.45  # between spacings, where they do not serve extrapolation
-_TIME_MARGIN = 2  # on the time per vertex of the last mesh
 _PATIENCE = 5  # meshes that do not improve on the best, once that is near round-off
 _NEAR_ROUND_OFF = 1e-8
 _HOPED_ORDER = 10.0  # of an extrapolation through five meshes
@@ -57,7 +56,7 @@ def shortfall_text(limit: Limit, tolerance: float, reason: str) -> str:
 
 class _Search:
     def __init__(self, problem: Problem, observer: Observer, tolerance: float, seconds: float | None) -> None:
-        self._deadline = math.inf if seconds is None else time.monotonic() + seconds
+        self._clock = Clock(problem.comm, seconds)
         # The bounds of a scan include the solver's error, and tighten it themselves.
         rtol = min(DEFAULT_RTOL, max(_SOLVER_SHARE * tolerance, LEAST_ERROR))
         self._problem = problem if problem.scan else tightened(problem, rtol)
@@ -66,7 +65,6 @@ class _Search:
         self._limits: list[Limit] = []  # one for each sample
         self._solved: SolvedMesh | None = None
         self._bracket: Bracket | None = None
-        self._pace = 0.0  # seconds per vertex
 
     @property
     def _samples(self) -> list[Sample]:
@@ -94,7 +92,7 @@ class _Search:
                 break
             except (SolveError, NoPores) as error:
                 failures += self._family.spacing(geometry) <= self._family.spacing(problem.geometry)
-                if failures < _MOST_FAILURES and _simplices(geometry) < _LARGEST_FAILED and self._time_left() > 0:
+                if failures < _MOST_FAILURES and _simplices(geometry) < _LARGEST_FAILED and self._clock.left() > 0:
                     continue
                 if not self._samples:
                     raise
@@ -130,7 +128,7 @@ class _Search:
         else:
             limit = best_limit(self._sampler, self._samples)
         self._limits.insert(0, limit)
-        self._pace = self._problem.comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.unknowns
+        self._clock.note_solve(geometry, started)
 
     def _outcome(self, reason: str | None) -> Refinement:
         if self._solved is None:  # the last attempt failed
@@ -143,16 +141,13 @@ class _Search:
         shortfall = reason and shortfall_text(limit, self._tolerance, reason)
         return Refinement(self._solved, limit, self._samples, self._bracket, shortfall)
 
-    def _time_left(self) -> float:
-        return float(self._problem.comm.allreduce(self._deadline - time.monotonic(), MPI.MIN))
-
     def _obstacle(self, geometry: Geometry) -> str | None:
         """Why not to go on to `geometry`."""
         problem, limit, sample = self._problem, self._limits[0], self._samples[0]
         comm, footprint = problem.comm, problem.footprint(geometry)
         if causes := footprint.obstacles(geometry, comm):
             return f"the next mesh, {geometry.label}, is too large: {causes[0]}"
-        if _TIME_MARGIN * self._pace * geometry.unknowns > self._time_left():
+        if self._clock.is_too_late_for(geometry):
             return f"the next mesh, {geometry.label}, would not be solved in the time allowed"
         if self._is_noise(limit):
             loose = any(problem.options.given.get(f"{role}ksp_rtol") for role in ("", "measure_", "corrector_"))
