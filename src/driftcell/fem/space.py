@@ -13,7 +13,18 @@ from petsc4py import PETSc
 
 from driftcell import _kernels
 from driftcell.base.arrays import Indices, Reals, zeros
-from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, Matrix, Vector, diagonal, entries, regrouped
+from driftcell.formulas.expression import (
+    ONE,
+    ZERO,
+    Evaluator,
+    Expression,
+    Matrix,
+    Vector,
+    diagonal,
+    entries,
+    evaluate,
+    regrouped,
+)
 from driftcell.linalg.operator import Adjustable, Assembled, preallocated
 from driftcell.linalg.stencil.operator import Stencil, kuhn_offsets
 from driftcell.mesh.lattice import Lattice, by_slot
@@ -86,6 +97,11 @@ class Space:
 
     def local_zeros(self, *shape: int) -> Reals:
         return zeros((self.plex.vertex_count, *shape), np.float64)
+
+    def at_vertices(self, expression: Expression) -> Reals:
+        """Collective. Its values at the owned ones."""
+        with together(self.comm):
+            return evaluate([expression], self.mesh.coordinates())[:, 0]
 
     def load(self, terms: Callable[[int], tuple[Expression, Vector]]) -> Reals:
         """∫ fφ + F·∇φ, with (f, F) by material."""

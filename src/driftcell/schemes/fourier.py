@@ -19,7 +19,7 @@ from driftcell.base.arrays import Complexes, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import SolveError
 from driftcell.fem.capacity import Footprint, FourierFootprint
-from driftcell.formulas.expression import ONE, Evaluator, Expression, entries, evaluate
+from driftcell.formulas.expression import ONE, Evaluator, Expression, entries
 from driftcell.linalg.collocation import Collocation, as_pairs
 from driftcell.linalg.recipes import Regime
 from driftcell.linalg.solver import Solver, Task
@@ -27,7 +27,7 @@ from driftcell.medium.validity import check_points
 from driftcell.mesh.modes import Modes, Terms
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import stage
-from driftcell.schemes.regular import Regular
+from driftcell.schemes.regular import Regular, extremes
 from driftcell.schemes.scheme import CellProblem, CellSolution, Frames, Spectrum
 from driftcell.schemes.survey import Survey
 
@@ -80,8 +80,7 @@ class _Solve:
             rho = 1 + modes.backward(self.series["measure"].copy())
             level = 1 / modes.mean(self.w * rho)
             rho *= level
-        extremes = reduced(modes.comm, [-rho.min(initial=np.inf), rho.max(initial=-np.inf)], MPI.MAX)
-        low, high = -float(extremes[0]), float(extremes[1])
+        low, high = extremes(modes.comm, rho)
         self.cell.judge.check_density(low, high)
         drift = np.array([modes.mean(component) for component in self._current(rho, level)])
         with stage("Correctors"):
@@ -193,13 +192,9 @@ class _Solve:
         ids = np.add.outer(np.arange(count) * mesh.total, np.asarray(mesh.vertex_ids(), np.int64))
         return self.modes.at_vertices(series, ids.ravel()).reshape(*ids.shape, len(series))
 
-    def _vertex_values(self, weight: Expression) -> Reals:
-        with together(self.modes.comm):
-            return evaluate([weight], self.cell.space.mesh.coordinates())[:, 0]
-
     def _measures(self, level: float, weight: Expression) -> dict[str, Reals]:
         """At the vertices, `weight` times ρ and σ. That of σ has mean zero with w."""
-        modes, weights = self.modes, self._vertex_values(weight)
+        modes, weights = self.modes, self.cell.space.at_vertices(weight)
         found: dict[str, Reals] = {"measure": weights * (self._at_vertices(self.series["measure"])[:, 0] + 1.0) * level}
         if "source" in self.series:
             mean = modes.mean(self.w * modes.backward(self.series["source"].copy()))
@@ -219,8 +214,8 @@ class _Solve:
     def _frames(self, rho: Reals, level: float, ratio: Expression) -> dict[str, Reals]:
         measure = (self._at_all_times(self.series["measure"])[..., 0] + 1.0) * level
         return {
-            "measure": self._vertex_values(ratio) * measure,
-            "density": self._vertex_values(self.weight) * measure,
+            "measure": self.cell.space.at_vertices(ratio) * measure,
+            "density": self.cell.space.at_vertices(self.weight) * measure,
             "current": self._at_all_times(*map(self.modes.forward, self._current(rho, level))),
             "corrector": self._at_all_times(*(self.series[f"corrector_{j + 1}"] for j in range(self.n))),
         }

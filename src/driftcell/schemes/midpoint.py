@@ -20,24 +20,14 @@ import numpy as np
 from driftcell import _kernels
 from driftcell.base.arrays import Reals
 from driftcell.fem.capacity import Footprint
-from driftcell.formulas.expression import (
-    ZERO,
-    Expression,
-    Matrix,
-    Vector,
-    constant,
-    coordinate,
-    evaluate,
-    substituted,
-    total,
-)
+from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, constant, coordinate, substituted, total
 from driftcell.linalg.operator import Adjustable, Assembled
 from driftcell.linalg.periodic import PeriodicSystem, SpaceLevels
 from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
 from driftcell.mesh.steps import SpaceTimeVertices
-from driftcell.parallel.collective import reduced, together
+from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
 from driftcell.schemes.regular import ILL_CONDITIONED_CONTRAST, Regular, RegularSolve, vertex_fields
 from driftcell.schemes.scheme import CellProblem, CellSolution, Frames
@@ -173,13 +163,7 @@ class _Solve(RegularSolve):
         def centred(x: Reals) -> Reals:
             return x - clusters.ratios(volumes * x, volumes)
 
-        def ill_conditioned(_: Reals) -> bool:
-            return self.contrast > ILL_CONDITIONED_CONTRAST
-
-        tasks = [
-            Task(f"corrector_{j + 1}", load, side, centred, None, ill_conditioned)
-            for j, (load, side) in enumerate(zip(loads, self.medium.unit_cell.sides, strict=True))
-        ]
+        tasks = self._corrector_tasks(loads, centred)
         system = self._periodic_system(operator, levels, rho)
         with closing(system), Solver(system, "corrector", self.context) as solver:
             chi = np.stack(solver.solve(*tasks), axis=1)
@@ -232,11 +216,9 @@ class _Solve(RegularSolve):
         return space.plex.to_owners(currents)
 
     def _frames(self, u: Reals, chi: Reals, currents: Reals) -> dict[str, Reals]:
-        with together(self.space.comm):
-            weights = evaluate([self.weight], self.space.mesh.coordinates())
         return {
             "measure": self._for_given_potential({"measure": u.T})[0]["measure"],
-            "density": (weights * u).T,
+            "density": self.space.at_vertices(self.weight) * u.T,
             "current": currents.swapaxes(0, 1) / self.space.mass[:, None],
             "corrector": chi.swapaxes(0, 1),
         }

@@ -29,7 +29,7 @@ from driftcell.linalg.recipes import Regime, suits_stencils
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
 from driftcell.medium.medium import Material, Medium
-from driftcell.parallel.collective import reduced, together
+from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import stage
 from driftcell.schemes.fixed_ends import correctors_between_ends
 from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
@@ -86,8 +86,7 @@ class RegularSolve:
         density_range = self._accept(rho)
         with stage("Correctors"):
             if space.mesh.fixed_ends:
-                ill_conditioned = self.contrast > ILL_CONDITIONED_CONTRAST
-                unknowns["correctors"], current = correctors_between_ends(self.cell, ill_conditioned), None
+                unknowns["correctors"], current = correctors_between_ends(self.cell, self._has_high_contrast), None
             else:
                 unknowns["correctors"], current = self._correctors(rho)
         with stage("Effective"):
@@ -105,7 +104,7 @@ class RegularSolve:
 
     def _accept(self, rho: Reals) -> tuple[float, float]:
         """Its range, which makes the correctors harder. Raises SolveError if it is clearly negative."""
-        low, high = self._range(rho)
+        low, high = extremes(self.space.comm, rho)
         self.judge.check_density(low, high)
         self.context.advice = self.judge.failure_advice(low < 0)
         self.contrast *= high / max(low, 1e-20 * high)
@@ -118,8 +117,7 @@ class RegularSolve:
 
     def _weight_of(self, medium: Medium) -> tuple[Expression, float]:
         """exp(−V) for its potential, and the least V, at which that is 1."""
-        with together(self.space.comm):
-            values = evaluate([medium.potential], self.space.mesh.coordinates())
+        values = self.space.at_vertices(medium.potential)
         least = float(reduced(self.space.comm, values[np.isfinite(values)].min(initial=np.inf), MPI.MIN))
         return medium.boltzmann_weight(least), least
 
@@ -128,8 +126,7 @@ class RegularSolve:
         survey, ceiling = self.survey, self.medium.ceiling
         if self.reversible or survey.barrier <= ceiling:
             return
-        with together(self.space.comm):
-            heights = evaluate([self.medium.potential], self.space.mesh.coordinates())[:, 0] - survey.least_potential
+        heights = self.space.at_vertices(self.medium.potential) - survey.least_potential
         density = math.exp(-ceiling) * reduced(self.space.comm, np.abs(rho[heights > ceiling]).max(initial=0), MPI.MAX)
         # What particles of that density could add to Ā, by Taylor dispersion.
         if density * survey.diffusion_size * max(1.0, survey.cell_peclet) ** 2 > _NEGLIGIBLE * np.trace(effective):
@@ -142,8 +139,7 @@ class RegularSolve:
         if self.given is self.medium:
             return unknowns, {"least_potential": self.survey.least_potential}
         weight, least = self._given_weight
-        with together(self.space.comm):
-            ratio = evaluate([self.weight / weight], self.space.mesh.coordinates())[:, 0]
+        ratio = self.space.at_vertices(self.weight / weight)
         weighted = {name: ratio * values for name, values in unknowns.items() if name != "correctors"}
         return unknowns | weighted, {"least_potential": least, "reweighted": 1}
 
@@ -151,14 +147,14 @@ class RegularSolve:
         material = self.medium.material(index)
         return material.diffusion, material.velocity, self.weight
 
-    def _range(self, rho: Reals) -> tuple[float, float]:
-        low, high = reduced(self.space.comm, [-rho.min(initial=np.inf), rho.max(initial=-np.inf)], MPI.MAX).tolist()
-        return -low, high
+    @property
+    def _has_high_contrast(self) -> bool:
+        return self.contrast > ILL_CONDITIONED_CONTRAST
 
     def _is_ill_conditioned(self, rho: Reals) -> bool:
-        low, high = self._range(rho)
+        low, high = extremes(self.space.comm, rho)
         uneven = high > _ILL_CONDITIONED_DENSITY * abs(low)
-        return uneven or self.contrast > ILL_CONDITIONED_CONTRAST
+        return uneven or self._has_high_contrast
 
     @property
     def _regime(self) -> Regime:
@@ -170,6 +166,12 @@ class RegularSolve:
     def _system(self, operator: Adjustable, constants_both_sides: bool) -> ScalarSystem:
         constants: Literal["both", "left"] = "both" if constants_both_sides else "left"
         return ScalarSystem(self.space.mesh, operator, constants, self._regime, self.clusters)
+
+    def _corrector_tasks(self, loads: Iterable[Reals], centred: Callable[[Reals], Reals]) -> list[Task]:
+        return [
+            Task(f"corrector_{j + 1}", load, side, centred, ill_conditioned=lambda _: self._has_high_contrast)
+            for j, (load, side) in enumerate(zip(loads, self.medium.unit_cell.sides, strict=True))
+        ]
 
     def _check_drifts(self, loads: Iterable[Reals], density: Reals) -> None:
         """Clusters that lead through the cell must share one effective drift."""
@@ -240,17 +242,19 @@ class RegularSolve:
         def centred(x: Reals) -> Reals:
             return x - self.clusters.ratios(space.mass * x, space.mass)
 
-        def ill_conditioned(_: Reals) -> bool:
-            return self.contrast > ILL_CONDITIONED_CONTRAST
-
-        sides = self.medium.unit_cell.sides
-        tasks = [Task(f"corrector_{j + 1}", loads[j], sides[j], centred, None, ill_conditioned) for j in range(n)]
+        tasks = self._corrector_tasks(loads, centred)
         del loads
         with closing(self._system(operator, True)) as system, Solver(system, "corrector", self.context) as solver:
             correctors = solver.solve(*tasks)
         if space.mesh.voxel_count:  # the checkpoints of a scan's graph have any constant in each cluster
             correctors = list(map(centred, correctors))
         return np.stack(correctors, axis=1), current
+
+
+def extremes(comm: MPI.Comm, values: Reals) -> tuple[float, float]:
+    """Collective. The least and the greatest on any rank."""
+    low, high = reduced(comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)], MPI.MAX).tolist()
+    return -low, high
 
 
 def vertex_fields(
