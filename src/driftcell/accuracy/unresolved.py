@@ -78,7 +78,7 @@ class Unresolved:
 
     def missed(self, geometry: Geometry, size: float) -> float:
         """The possible effect, on an Ā of norm `size`, of cut jumps and of what is finer than the cells."""
-        unseen = geometry.unseen(self._comm) if isinstance(geometry, FittedGeometry) else None
+        unseen = geometry.unseen(self._comm)
         if unseen and unseen.is_solid:
             return math.inf
         if not self.features.columns:

@@ -23,6 +23,7 @@ from driftcell.mesh.plex import Plex
 from driftcell.simplicial.simplices import quadrature_rule
 
 if TYPE_CHECKING:
+    from driftcell.mesh.fitted.unseen import Unseen
     from driftcell.mesh.steps import Steps
 
 BLOCK_POINTS = 2**16  # quadrature points per block: few enough that coefficients stay in cache
@@ -225,6 +226,10 @@ class Geometry(ABC):
     @property
     def label_in_space(self) -> str:
         return " x ".join(map(str, self.resolution)) + " cells"
+
+    def unseen(self, comm: MPI.Comm) -> Unseen | None:
+        """Collective, and builds no mesh. If it is fitted, the features of the level sets that are finer than it."""
+        return None
 
     def cut_at_seam(self) -> Geometry:
         """The same shape with fixed ends, and without refinement. Not for a uniform grid."""

@@ -301,7 +301,7 @@ class Problem:
             pores = self._pores(space)
         judge = self._judge(geometry, survey)
         context = SolverContext(self.options, observer, advice=judge.failure_advice())
-        if isinstance(geometry, FittedGeometry) and (unseen := geometry.unseen(self.comm)):
+        if unseen := geometry.unseen(self.comm):
             context.diagnostics.append(unseen.diagnostic(geometry.unit_cell))
         clusters = pores.clusters if pores else Clusters.whole(space.mesh, len(space.plex.owned))
         observer.step("assembling the invariant measure")

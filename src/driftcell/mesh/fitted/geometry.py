@@ -52,7 +52,6 @@ class FittedGeometry(UniformGeometry):
         return f"{super().label_in_space}, fitted"
 
     def unseen(self, comm: MPI.Comm) -> Unseen | None:
-        """Collective, and builds no mesh. The features of the level sets that are finer than the grid, if any."""
         if not self._unseen:
             grid = Partition.balanced(self.resolution, self._chart.spacing, comm.size)
             self._unseen.append(find_unseen(self.interfaces, self._chart, *block_of(grid, comm.rank), comm))
