@@ -4,12 +4,24 @@
 #include <cstddef>
 #include <cstdlib>
 #include <cstring>
+#include <type_traits>
 
 constexpr int LANES = 4;
 using Lanes = double __attribute__((vector_size(8 * LANES), aligned(8)));
 
 #define UNROLL _Pragma("GCC unroll 16")
 #define FOR(i, count) UNROLL for (int i = 0; i < (count); ++i)
+
+// Calls `call` with a count from 1 to 4 as a constant, so that loops over it unroll.
+template <class Call>
+auto by_count(int count, Call call) {
+  switch (count) {
+    case 1: return call(std::integral_constant<int, 1>{});
+    case 2: return call(std::integral_constant<int, 2>{});
+    case 3: return call(std::integral_constant<int, 3>{});
+    default: return call(std::integral_constant<int, 4>{});
+  }
+}
 
 inline Lanes splat(double x) { return Lanes{x, x, x, x}; }
 inline Lanes lesser(Lanes a, Lanes b) { return a < b ? a : b; }

@@ -101,23 +101,13 @@ struct Matrix {
   }
 };
 
-template <class Call>
-auto by_dimension(const Block& block, Call call) {
-  switch (block.dimension) {
-    case 1: return call(std::integral_constant<int, 1>{});
-    case 2: return call(std::integral_constant<int, 2>{});
-    case 3: return call(std::integral_constant<int, 3>{});
-    default: return call(std::integral_constant<int, 4>{});
-  }
-}
-
 }  // namespace
 
 // Calls kernel<N>(c, ...) with N the dimension of the block `c`.
-#define KERNEL(kernel, ...)             \
-  by_dimension(c, [&](auto dimension) { \
-    constexpr int N = dimension();      \
-    return kernel<N>(c, __VA_ARGS__);   \
+#define KERNEL(kernel, ...)                   \
+  by_count(c.dimension, [&](auto dimension) { \
+    constexpr int N = dimension();            \
+    return kernel<N>(c, __VA_ARGS__);         \
   })
 
 NB_MODULE(_kernels, m) {

@@ -52,16 +52,6 @@ inline void line_sums(const Terms& terms, const T* entries, Ahead ahead, const T
   }
 }
 
-template <class Call>
-void by_count(int count, Call call) {
-  switch (count) {
-    case 1: return call(std::integral_constant<int, 1>{});
-    case 2: return call(std::integral_constant<int, 2>{});
-    case 3: return call(std::integral_constant<int, 3>{});
-    default: return call(std::integral_constant<int, 4>{});
-  }
-}
-
 // to = factors · from, along a line. Written so that the compiler uses SIMD where both are contiguous.
 template <class From, class To>
 inline void scale_line(const From* from, std::ptrdiff_t step, const double* factors, To* to, std::ptrdiff_t to_step,
