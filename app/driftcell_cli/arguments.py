@@ -81,7 +81,7 @@ def _check_dashes(ours: Sequence[str], petsc: Sequence[str], parser: argparse.Ar
             raise InputError(f"options with one dash are PETSc's. Did you mean '-{word}'?")
         # None of PETSc's has one letter. Passed over, `-o DIR` would write elsewhere, and `-n 4` use one rank.
         if re.fullmatch("-[A-Za-z]|-np", word):
-            alike = [f"'{name}'" for name in known if name.startswith(f"-{word}")]
+            alike = [f"'{name}'" for name in sorted(known) if name.startswith(f"-{word}")]
             hint = f"Did you mean {' or '.join(alike)}?" if alike else f"See '{parser.prog} --help'."
             hint = f"For several ranks: mpirun -n N {parser.prog} ..." if word in ("-n", "-np", "-j") else hint
             raise InputError(f"there is no option '{word}': those with one dash are PETSc's, and ours have two. {hint}")

@@ -71,7 +71,7 @@ def test_forms_of_the_reference(tmp_path):
         np.testing.assert_allclose(read_reference(text, case.spec, 2), np.diag([2, 3]), atol=1e-12)
     np.testing.assert_array_equal(read_reference("5", case.spec, 2), 5 * np.eye(2))
     for text in ("1,2,3", "x", "0", "1/0", str(tmp_path / "missing.json"), str(tmp_path / "fields.h5")):
-        with pytest.raises(driftcell.InputError, match="^reference"):
+        with pytest.raises(driftcell.InputError, match=r"^reference"):
             read_reference(text, case.spec, 2)
 
 

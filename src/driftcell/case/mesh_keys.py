@@ -21,6 +21,7 @@ from driftcell.medium.unit_cell import UnitCell
 from driftcell.readers.sources import Grid, ImageFile, MeshFile, MeshSource
 
 _DEFAULT_RESOLUTION = {1: 1024, 2: 128, 3: 32, 4: 12}
+_BOX = "For a box, give the lengths of its sides, as in [1, 2]. It starts at the origin."
 _FLATTEST = 1e-4  # the volume of a cell whose edges have length 1
 _MOST_REFINE = 40  # far beyond any memory, and still a number that can be computed with
 
@@ -93,14 +94,13 @@ def _spanned_cell(keys: Mapping[str, Any], dimension: int | None, scope: Scope) 
         return None
     n = dimension or min(len(rows), 4)
     if len(rows) != n or not all(isinstance(row, list) and len(row) == n for row in rows):
-        raise CaseError("cell", f"expected {n} lattice vectors of {n} entries each, but found {quoted(rows)}.")
+        cause = f"expected {n} lattice vectors of {n} entries each, but found {quoted(rows)}."
+        raise CaseError("cell", f"{cause} {_BOX}")
     vectors = np.array([[scope.number(entry, "cell") for entry in row] for row in rows]) + 0.0
     lengths = [math.hypot(*vector) for vector in vectors]
     if not min(lengths) or abs(np.linalg.det(vectors / np.array(lengths)[:, None])) < _FLATTEST:
         raise CaseError(
-            "cell",
-            "its rows are lattice vectors, and these are parallel or nearly so: they span no cell. "
-            "For a box, give the lengths of its sides, as in [1, 2]. It starts at the origin.",
+            "cell", f"its rows are lattice vectors, and these are parallel or nearly so: they span no cell. {_BOX}"
         )
     replace(scope, dimension=n).sides(lengths, "cell")
     unit_cell = UnitCell.spanned_by(vectors, may_reverse="data" not in keys)  # data run along the lattice vectors

@@ -161,16 +161,6 @@ def nodes(expressions: Iterable[Expression]) -> list[Expression]:
     return list(ordered)
 
 
-def linear_in_arguments(node: Expression) -> Sequence[float]:
-    """Its slope in each argument; nothing unless it is linear."""
-    if node.operation in ("multiply", "divide"):
-        first, second = node.arguments
-        if second.is_constant and second.value:
-            return (second.value if node.operation == "multiply" else 1 / second.value), 0
-        return (0, first.value) if first.is_constant and node.operation == "multiply" else ()
-    return {"add": (1, 1), "subtract": (1, -1), "negative": (-1,)}.get(node.operation, ())
-
-
 def substituted(expression: Expression, replacements: Mapping[Expression, Expression]) -> Expression:
     new = dict(replacements)
     for node in nodes([expression]):

@@ -3,8 +3,19 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 
-from driftcell.formulas.expression import Expression, linear_in_arguments, nodes
+from driftcell.formulas.expression import Expression, nodes
+
+
+def _slopes(node: Expression) -> Sequence[float]:
+    """Its slope in each argument; nothing unless it is linear."""
+    if node.operation in ("multiply", "divide"):
+        first, second = node.arguments
+        if second.is_constant and second.value:
+            return (second.value if node.operation == "multiply" else 1 / second.value), 0
+        return (0, first.value) if first.is_constant and node.operation == "multiply" else ()
+    return {"add": (1, 1), "subtract": (1, -1), "negative": (-1,)}.get(node.operation, ())
 
 
 def linear_parts(expression: Expression) -> dict[Expression, float]:
@@ -13,7 +24,7 @@ def linear_parts(expression: Expression) -> dict[Expression, float]:
     for node in reversed(nodes([expression])):
         if not (factor := factors[node]):
             continue
-        if slopes := linear_in_arguments(node):
+        if slopes := _slopes(node):
             for argument, slope in zip(node.arguments, slopes, strict=True):
                 factors[argument] += factor * slope
         else:

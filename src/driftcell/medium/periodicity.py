@@ -53,7 +53,8 @@ def refuse_tilt(medium: Medium) -> None:
         return
     cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
     if periods := _periods([medium.potential], unit_cell, medium.potential.axes):
-        raise CaseError("potential", f"{cause} {_period_advice(periods, medium)} A tilt is written as a drift.")
+        advice = f"{_period_advice(periods, medium)} A tilt is written as a drift."
+        raise CaseError("potential", f"{cause} {rounded_side(medium) or advice}")
     if all(slope is ZERO for slope in unit_cell.gradient(potential)):
         raise CaseError("potential", f"it {found.description}. Shift it, so that its steps lie inside the cell.")
     slopes = []
@@ -80,8 +81,10 @@ def refuse_tilt(medium: Medium) -> None:
 def misfit_of_cell(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic]:
     """A warning if a coefficient does not seem made for the cell. A mesh file must have no holes."""
     unit_cell, varying = medium.domain, _reaching_the_faces(medium)
-    periods = _periods([medium.potential, medium.solid, *varying], unit_cell, unit_cell.space_axes)
+    periods = _periods_in_space(medium)
     advice = _period_advice(periods, medium) if periods else "Check that the cell's sides are whole periods."
+    if periods and (rounding := rounded_side(medium)):
+        return [Diagnostic(Code.CELL_NOT_A_PERIOD, f"The formulas do not quite repeat with the cell. {rounding}")]
     for entry, key in () if medium.solid.axes else varying.items():  # which may jump in the solid
         for axis in sorted(entry.axes.intersection(unit_cell.space_axes)):
             gap, size = (0.0, 0.0) if _has_steps(entry, axis) else _gap(entry, unit_cell, axis)
@@ -185,16 +188,41 @@ def _periods(expressions: Sequence[Expression], unit_cell: UnitCell, axes: Itera
             counts = (denominator(max(lengths) / length, _MOST_WAVES, 1e-12) or 1 for length in lengths)
             period = max(lengths) * math.lcm(*counts)
             with np.errstate(all="ignore"):
-                if not repeat(axis, unit_cell.sides[axis], period) and repeat(axis, period, period):
+                side = unit_cell.sides[axis]  # if it is rounded, a step leaves a sliver that the points may miss
+                if (_is_rounded(side, period) or not repeat(axis, side, period)) and repeat(axis, period, period):
                     periods[axis] = period
     return periods
+
+
+def rounded_side(medium: Medium) -> str | None:
+    """The cure, if the sides that the case gives miss whole periods only as rounded numbers would, such as 6.2832."""
+    sides, periods = medium.unit_cell.sides, _periods_in_space(medium)
+    if not (periods and _gives_sides(medium) and all(_is_rounded(sides[k], period) for k, period in periods.items())):
+        return None
+    exact = {sides[k]: round(sides[k] / period) * period for k, period in periods.items()}
+    given, meant = min(exact), ", ".join(length_text(exact.get(side, side)) for side in sides)
+    return f"The side {given:.12g} is only close to {length_text(exact[given])}. Write 'cell: [{meant}]'."
+
+
+def _is_rounded(side: float, period: float) -> bool:
+    return 1e-9 * side < abs(math.remainder(side, period)) < _NOTICEABLE * min(side, period)
+
+
+def _periods_in_space(medium: Medium) -> dict[int, float]:
+    formulas = [medium.potential, medium.solid, *_reaching_the_faces(medium)]
+    return _periods(formulas, medium.domain, medium.domain.space_axes)
+
+
+def _gives_sides(medium: Medium) -> bool:
+    """Whether the key cell lists them. Otherwise they come from lattice vectors or from a file."""
+    return not medium.unit_cell.lattice and (medium.fluids[0].fills_cell or bool(medium.solid.axes))
 
 
 def _period_advice(periods: Mapping[int, float], medium: Medium) -> str:
     found = " and ".join(f"{length_text(length)} {medium.unit_cell.axis_text(k)}" for k, length in periods.items())
     if medium.unit_cell.lattice:
         return f"The formulas have the period {found}, which does not fit the lattice."
-    if not (medium.fluids[0].fills_cell or medium.solid.axes):
+    if not _gives_sides(medium):
         return f"The formulas have the period {found}, which does not fit the mesh."
     sides = (length_text(periods.get(axis, side)) for axis, side in enumerate(medium.unit_cell.sides))
     return f"The formulas have the period {found}, so 'cell: [{', '.join(sides)}]' would fit."

@@ -50,3 +50,9 @@ def reduced(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Reals:
     result = np.array(values, dtype=float)
     comm.Allreduce(MPI.IN_PLACE, result, op=op)
     return result
+
+
+def extremes(comm: MPI.Comm, values: Reals) -> tuple[float, float]:
+    """Collective. The least and the greatest on any rank."""
+    low, high = reduced(comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)], MPI.MAX).tolist()
+    return -low, high

@@ -25,9 +25,9 @@ from driftcell.linalg.recipes import Regime
 from driftcell.linalg.solver import Solver, Task
 from driftcell.medium.validity import check_points
 from driftcell.mesh.modes import Modes, Terms
-from driftcell.parallel.collective import reduced, together
+from driftcell.parallel.collective import extremes, reduced, together
 from driftcell.parallel.petsc import stage
-from driftcell.schemes.regular import Regular, extremes
+from driftcell.schemes.regular import Regular
 from driftcell.schemes.scheme import CellProblem, CellSolution, Frames, Spectrum
 from driftcell.schemes.survey import Survey
 

@@ -23,7 +23,7 @@ from driftcell.linalg.options import SolverOptions
 from driftcell.linalg.recipes import Regime, needing_entries, suits_stencils
 from driftcell.medium.interfaces import find_interfaces
 from driftcell.medium.medium import Medium
-from driftcell.medium.periodicity import misfit_of_cell, misfit_of_period
+from driftcell.medium.periodicity import misfit_of_cell, misfit_of_period, rounded_side
 from driftcell.medium.reweighting import Reweighting, find_reweighting, without_weight
 from driftcell.medium.switches import find_switches
 from driftcell.medium.validity import check_mesh_lines
@@ -110,10 +110,14 @@ class Problem:
             if geometry.has_holes:
                 refuse_walls(medium, spec.method, "solid" if geometry.is_fitted else "a mesh with holes")
             resolution, switches = geometry.resolution, find_switches(medium) if medium.period else ()
-            if spec.basis == "fourier":
-                choice = choose_fourier(medium, spec.method, isinstance(geometry, UniformGeometry), switches)
-            else:
-                choice = choose_scheme(medium, spec.method, resolution)
+            try:
+                if spec.basis == "fourier":
+                    choice = choose_fourier(medium, spec.method, isinstance(geometry, UniformGeometry), switches)
+                else:
+                    choice = choose_scheme(medium, spec.method, resolution)
+            except CaseError as error:  # a jump that is refused may come from the cell
+                cure = rounded_side(medium)
+                raise CaseError(error.key, f"{error.cause} Also: {cure}" if cure else error.cause) from None
             reweighting = find_reweighting(medium, resolution) if choice.scheme.primal else None
             remarks = [] if spec.states_form else unstated_form(medium, resolution)
             need_not_repeat = geometry.fixed_ends or (geometry.has_holes and not geometry.is_fitted)

@@ -29,7 +29,7 @@ from driftcell.linalg.recipes import Regime, suits_stencils
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
 from driftcell.medium.medium import Material, Medium
-from driftcell.parallel.collective import reduced
+from driftcell.parallel.collective import extremes, reduced
 from driftcell.parallel.petsc import stage
 from driftcell.schemes.fixed_ends import correctors_between_ends
 from driftcell.schemes.scheme import CellProblem, CellSolution, Scheme
@@ -249,12 +249,6 @@ class RegularSolve:
         if space.mesh.voxel_count:  # the checkpoints of a scan's graph have any constant in each cluster
             correctors = list(map(centred, correctors))
         return np.stack(correctors, axis=1), current
-
-
-def extremes(comm: MPI.Comm, values: Reals) -> tuple[float, float]:
-    """Collective. The least and the greatest on any rank."""
-    low, high = reduced(comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)], MPI.MAX).tolist()
-    return -low, high
 
 
 def vertex_fields(

@@ -9,6 +9,7 @@ from typing import Any
 
 from driftcell.base.arrays import Reals
 from driftcell.linalg.context import SolverContext
+from driftcell.parallel.collective import extremes
 from driftcell.parallel.petsc import collect_garbage
 from driftcell.workflows.macro.domain import Domain, vertex_gradient
 from driftcell.workflows.macro.equations import reconstruct, solve_homogenized, solve_oscillating
@@ -36,11 +37,11 @@ def compare(domain: Domain, effective: Reals, cell: Transformation | None, conte
     limit = solve_homogenized(domain, effective, "macro_homogenized", context)
     homogenized = {
         **dict(zip(("l2_norm", "h1_norm"), domain.norms(limit), strict=True)),
-        **dict(zip(("minimum", "maximum"), domain.extremes(limit), strict=True)),
+        **dict(zip(("minimum", "maximum"), extremes(domain.comm, limit), strict=True)),
         "box": list(setting.box.sides),
         "resolution": list(setting.resolution),
     }
-    variation = domain.norms(limit - sum(domain.extremes(domain.boundary_values)) / 2)[0]
+    variation = domain.norms(limit - sum(extremes(domain.comm, domain.boundary_values)) / 2)[0]
     found = Comparison({"homogenized": limit}, homogenized, [], variation)
     if cell is None:
         return found

@@ -21,7 +21,7 @@ from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
 from driftcell.mesh.uniform import UniformGeometry, UniformMesh
-from driftcell.parallel.collective import reduced, together
+from driftcell.parallel.collective import extremes, reduced, together
 
 
 class BoxGeometry(UniformGeometry):
@@ -85,14 +85,10 @@ class Domain:
         with closing(system), Solver(system, "macro", context) as solver:
             return guess + solver.solve(Task(name, remainder, size, lambda x: np.where(self.on_boundary, 0, x)))[0]
 
-    def extremes(self, values: Reals) -> tuple[float, float]:
-        low, high = reduced(self.comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)], MPI.MAX)
-        return float(-low), float(high)
-
     def norms(self, values: Reals) -> tuple[float, float]:
         """In L²(Ω) and H¹(Ω). The quadrature is exact for them."""
         space, squares = self.space, np.zeros(1 + self.space.dimension)
-        size = max(map(abs, self.extremes(values))) or 1.0  # so that no square overflows or vanishes
+        size = max(map(abs, extremes(self.comm, values))) or 1.0  # so that no square overflows or vanishes
         local = space.plex.with_ghosts(values / size)
         for block, cells, _ in space.blocks(lambda _: []):
             squares += np.square(space.sample(block, cells, local)).sum(axis=(1, 2, 3))

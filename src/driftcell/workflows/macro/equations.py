@@ -12,7 +12,7 @@ from driftcell.formulas.expression import ONE, ZERO, constant
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.recipes import Regime
 from driftcell.mesh.mesh import BLOCK_POINTS
-from driftcell.parallel.collective import reduced, together
+from driftcell.parallel.collective import extremes, reduced, together
 from driftcell.workflows.macro.assembly import assemble
 from driftcell.workflows.macro.domain import Domain
 from driftcell.workflows.macro.transformation import Transformation
@@ -23,7 +23,7 @@ def solve_homogenized(domain: Domain, effective: Reals, name: str, context: Solv
     space, n = domain.space, len(effective)
     diffusion = tuple(tuple(map(constant, row)) for row in (effective + effective.T) / 2)
     operator = space.advection_diffusion(lambda _: (diffusion, (ZERO,) * n, ONE))
-    low, high = domain.extremes(domain.boundary_values)
+    low, high = extremes(domain.comm, domain.boundary_values)
     guess = np.full(len(domain.points), (low + high) / 2)
     guess[domain.on_boundary] = domain.boundary_values
     stiffness = (effective.diagonal() / np.square(domain.setting.box.sides)).sum()
@@ -44,7 +44,7 @@ def solve_oscillating(
 
     steps = domain.mesh.grid.spacing / epsilon / cell.medium.unit_cell.sides
     operator, regime = assemble(space, cell, epsilon, steps, domain.setting.load, add_load)
-    size = max(map(abs, domain.extremes(homogenized)))
+    size = max(map(abs, extremes(domain.comm, homogenized)))
     return domain.solve(name, operator, regime, space.plex.to_owners(load), homogenized, size, context)
 
 
