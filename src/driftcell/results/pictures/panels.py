@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,8 @@ from matplotlib.colors import LogNorm, Normalize
 from driftcell.base.arrays import Reals
 from driftcell.results.pictures.figure import AXIS_NAMES
 from driftcell.results.pictures.sections import Section
+
+Panel = Callable[[Axes], None]
 
 _SOLID_COLOUR = "0.55"
 _MOST_UNEQUAL = 4.0  # beyond this ratio of its sides, a plane is not drawn to scale
@@ -92,7 +94,7 @@ def _draw_curve(axes: Axes, section: Section, values: Reals, scale: Scale) -> No
     axes.grid(alpha=0.3)
 
 
-def draw_current(axes: Axes, section: Section, current: Reals, largest: float) -> None:
+def draw_current(axes: Axes, section: Section, current: Reals, largest: float, colour: str = "white") -> None:
     """The lines of its part within the plane, thicker where that is stronger."""
     u, v = np.ma.masked_invalid(np.moveaxis(current[..., section.axes] / largest, -1, 0))
     speed = np.hypot(u, v).filled(0)
@@ -100,7 +102,7 @@ def draw_current(axes: Axes, section: Section, current: Reals, largest: float) -
         return
     widths = 0.15 + 1.15 * np.sqrt(speed.clip(max=1))
     x, y = section.ticks
-    axes.streamplot(x, y, u, v, density=1.1, color="white", linewidth=widths, arrowsize=0.7)
+    axes.streamplot(x, y, u, v, density=1.1, color=colour, linewidth=widths, arrowsize=0.7)
 
 
 def draw_ellipse(axes: Axes, diffusion: Reals, drift: Reals, plane: Sequence[int]) -> None:

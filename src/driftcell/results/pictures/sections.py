@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import entries, total
+from driftcell.formulas.expression import total
 from driftcell.results.fields import Fields
 from driftcell.results.location import Location
 from driftcell.simplicial.simplices import box_corners
@@ -67,16 +67,6 @@ def mean_diffusion(fields: Fields, at: Location) -> Reals:
     """The mean of the eigenvalues of A."""
     trace = fields.coefficient(at, lambda material: total(row[i] for i, row in enumerate(material.diffusion)))
     return trace / fields.unit_cell.dimension
-
-
-def flux(fields: Fields, at: Location, axis: int) -> Reals:
-    """A(e + ∇χ), which flows where the concentration falls by 1 per length along `axis`. A is 1 if it is not known."""
-    n = fields.unit_cell.dimension
-    gradient = np.eye(n)[axis] + fields.gradient_of_corrector(at, axis)
-    if fields.medium is None:
-        return gradient
-    diffusion = [fields.coefficient(at, lambda material, k=k: entries(material.diffusion)[k]) for k in range(n * n)]  # type: ignore[misc]
-    return np.einsum("ijm,mj->mi", np.reshape(diffusion, (n, n, -1)), gradient)
 
 
 def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:

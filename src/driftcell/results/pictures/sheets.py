@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,13 +21,12 @@ from driftcell.formulas.parser import builtin_names
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.results.fields import Fields
 from driftcell.results.layout import PICTURES
+from driftcell.results.pictures.conduction import conduction_panels
 from driftcell.results.pictures.figure import AXIS_NAMES, new_figure, plain, save
-from driftcell.results.pictures.panels import Scale, draw_current, draw_ellipse, draw_field, finite
-from driftcell.results.pictures.sections import Section, flux, mean_diffusion, sections, spurious_current
+from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_ellipse, draw_field, finite
+from driftcell.results.pictures.sections import Section, sections, spurious_current
 from driftcell.results.report import drift_error_of
 from driftcell.results.result import Result
-
-Panel = Callable[[Axes], None]
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _WIDEST = 1400  # pixels
@@ -65,8 +64,11 @@ def _subjects(result: Result, through: Sequence[float | str] | None) -> dict[str
     fields = result.fields
     cuts = sections(fields, _point(fields.unit_cell, through))
     noise = max(_least_drift(result), spurious_current(fields, cuts))
+    is_open = (result.effective_diffusion.diagonal() > 0).tolist()
     subjects = {
-        "density": _conduction(result, cuts) if _is_at_rest(fields, noise) else _density(result, cuts, noise),
+        "density": conduction_panels(fields, cuts, is_open)
+        if _is_at_rest(fields, noise)
+        else _density(result, cuts, noise),
         "period": _through_the_period(fields, cuts[0], noise),
         "correctors": _correctors(result, cuts),
         "ellipse": _ellipses(result, cuts, noise),
@@ -106,40 +108,6 @@ def _is_at_rest(fields: Fields, noise: float) -> bool:
     density, current = (fields.arrays[f"fields/{name}"] for name in ("density", "current"))
     is_uniform = np.ptp(density) < 10 * _SOLVER_NOISE * density.max()
     return bool(is_uniform and max(current.max(), -current.min()) <= noise and not len(fields.times))
-
-
-def _conduction(result: Result, cuts: list[Section]) -> list[Panel]:
-    """The medium, and the flux through it: along each axis, or on a slice along the first that is not blocked."""
-    fields, panels = result.fields, list[Panel]()
-    if fields.medium is not None:
-        media = [cut.arranged(mean_diffusion(fields, cut.location)) for cut in cuts]
-        values = finite(media)
-        is_uniform = values.size > 0 and not np.ptp(values)
-        title = f"Medium: diffusion {values[0]:.4g}" if is_uniform else "Medium: diffusion"
-        scale = Scale.positive(media)
-        panels += [
-            partial(draw_field, section=c, values=v, scale=scale, title=title) for c, v in zip(cuts, media, strict=True)
-        ]
-    is_open = result.effective_diffusion.diagonal() > 0
-    views = [
-        (cut, axis)
-        for cut in cuts
-        for axis in sorted(cut.axes, key=lambda axis: not is_open[axis])[: 2 // len(cuts) or 1]
-    ]
-    fluxes = [cut.arranged(flux(fields, cut.location, axis)) * is_open[axis] for cut, axis in views]
-    sizes = [np.linalg.norm(each, axis=-1) for each in fluxes]
-    # The flux is singular at corners, and those few pixels would leave the rest dark.
-    largest = float(np.quantile(found, 0.995)) if (found := finite(sizes)).size else 0.0
-    name = "Flux" if fields.medium else "Local gradient"
-
-    def panel(k: int, axes: Axes) -> None:
-        cut, axis = views[k]
-        title = f"{name} for a mean gradient along ${AXIS_NAMES[axis]}$" + " (blocked)" * (not is_open[axis])
-        draw_field(axes, cut, sizes[k], Scale(0.0, largest or 1.0, "viridis"), title)
-        if largest and len(cut.axes) > 1:
-            draw_current(axes, cut, fluxes[k], largest)
-
-    return panels + [partial(panel, k) for k in range(len(views))]
 
 
 def _density(result: Result, cuts: list[Section], noise: float) -> list[Panel]:

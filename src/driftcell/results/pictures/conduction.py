@@ -1,0 +1,72 @@
+"""The picture of pure diffusion, whose density is uniform: the medium, and the flux through it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from driftcell.base.arrays import Reals
+from driftcell.results.fields import Fields
+from driftcell.results.location import Location
+from driftcell.results.pictures.figure import AXIS_NAMES
+from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_field, finite
+from driftcell.results.pictures.sections import Section, mean_diffusion
+
+
+def conduction_panels(fields: Fields, cuts: list[Section], is_open: Sequence[bool]) -> list[Panel]:
+    """`is_open` says for each axis whether anything passes along it."""
+    medium = [] if fields.medium is None else _medium(fields, cuts)
+    return medium + (_fluxes(fields, _views(cuts, is_open), is_open) if len(is_open) > 1 or not medium else [])
+
+
+def _medium(fields: Fields, cuts: list[Section]) -> list[Panel]:
+    samples = [cut.arranged(mean_diffusion(fields, cut.location)) for cut in cuts]
+    values, scale = finite(samples), Scale.positive(samples)
+    title = "Medium: diffusion" + (f" {values[0]:.4g}" if values.size and not np.ptp(values) else "")
+    return [
+        partial(draw_field, section=c, values=v, scale=scale, title=title) for c, v in zip(cuts, samples, strict=True)
+    ]
+
+
+def _views(cuts: list[Section], is_open: Sequence[bool]) -> list[tuple[Section, int]]:
+    """Each with the axis of its mean gradient. A slice takes one of its own, if it can an open one and a new one."""
+    if len(cuts) == 1:
+        return [(cuts[0], axis) for axis in cuts[0].axes]
+    axes: list[int] = []
+    for cut in cuts:
+        axes.append(min(cut.axes, key=lambda axis: (not is_open[axis], axis in axes)))
+    return list(zip(cuts, axes, strict=True))
+
+
+def _fluxes(fields: Fields, views: list[tuple[Section, int]], is_open: Sequence[bool]) -> list[Panel]:
+    fluxes = [cut.arranged(_flux(fields, cut.location, axis)) * is_open[axis] for cut, axis in views]
+    sizes = [np.linalg.norm(flux, axis=-1) for flux in fluxes]
+    # The flux is singular at corners, and those few pixels would leave the rest pale.
+    largest = float(np.quantile(found, 0.995)) if (found := finite(sizes)).size else 0.0
+
+    def panel(k: int, axes: Axes) -> None:
+        cut, axis = views[k]
+        title = f"{'Flux' if fields.medium else 'Gradient'} for a mean gradient along ${AXIS_NAMES[axis]}$"
+        draw_field(
+            axes, cut, sizes[k], Scale(0.0, largest or 1.0, "YlOrRd"), title + " (blocked)" * (not is_open[axis])
+        )
+        if largest and len(cut.axes) > 1:
+            draw_current(axes, cut, fluxes[k], largest, colour="0.15")
+
+    return [partial(panel, k) for k in range(len(views))]
+
+
+def _flux(fields: Fields, at: Location, axis: int) -> Reals:
+    """A(e + ∇χ), which flows where the concentration falls by 1 per length along `axis`. A is 1 if it is not known."""
+    n = fields.unit_cell.dimension
+    gradient = np.eye(n)[axis] + fields.gradient_of_corrector(at, axis)
+    if fields.medium is None:
+        return gradient
+
+    def entry(i: int, j: int) -> Reals:
+        return fields.coefficient(at, lambda material: material.diffusion[i][j])
+
+    return np.stack([sum(entry(i, j) * gradient[:, j] for j in range(n)) for i in range(n)], axis=1)
