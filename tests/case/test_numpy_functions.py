@@ -81,3 +81,29 @@ def test_a_mapping_that_holds_itself_is_refused():
     drift.append(drift)
     with pytest.raises(InputError, match=r"drift: .* nested"):
         Case(dimension=1, diffusion=1, drift=drift)
+
+
+def wave(x):
+    return np.sin(2 * np.pi * x)
+
+
+@pytest.mark.parametrize(
+    ("dimension", "formulas", "functions"),
+    [
+        (2, {"diffusion": "2 + sin(2*pi*y)"}, {"diffusion": lambda y, x: 2 + wave(y)}),
+        (2, {"drift": ["sin(2*pi*y)", 1]}, {"drift": lambda x, y: (wave(y), 1)}),
+        (2, {"drift": ["sin(2*pi*y)", "sin(2*pi*x)"]}, {"drift": lambda x, y, /: np.array([wave(y), wave(x)])}),
+        (2, {"drift": ["sin(2*pi*y)", "sin(2*pi*x)"]}, {"drift": lambda y1, y2: np.stack([wave(y2), wave(y1)], -1)}),
+        (2, {"noise": [[2, "sin(2*pi*x)", 1], [0, 1, 3]]}, {"noise": lambda x, y, a=2: [[a, wave(x), 1], [0, 1, 3]]}),
+        (3, {"potential": "sin(2*pi*x)*sin(2*pi*z)"}, {"potential": lambda x, z: wave(x) * wave(z)}),
+        (1, {"drift": ["sin(2*pi*x)"]}, {"drift": lambda x: [wave(x)]}),
+        (1, {"period": 1, "drift": ["sin(2*pi*(x - t))"]}, {"period": 1, "drift": lambda x, t: wave(x - t)}),
+        (2, {"period": 1, "drift": ["sin(2*pi*(y - t))", 0]}, {"period": 1, "drift": lambda x, y, t: [wave(y - t), 0]}),
+        (2, {"period": 1, "drift": ["sin(2*pi*y)", 0]}, {"period": 1, "drift": lambda x, y: [wave(y), 0]}),
+    ],
+)
+def test_functions_of_the_coordinates_agree_with_formulas(dimension, formulas, functions):
+    shared = {"dimension": dimension, "form": "divergence"} | ({} if "noise" in formulas else {"diffusion": 1})
+    wanted, found = (solved(8, **shared | keys) for keys in (formulas, functions))
+    np.testing.assert_allclose(found.effective_diffusion, wanted.effective_diffusion, atol=1e-6)
+    np.testing.assert_allclose(found.effective_drift, wanted.effective_drift, atol=1e-6)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import driftcell
-from support import execute, script
+from support import QUICK_START, execute, script
 
 CASES = """
 SMOOTH = {"dimension": 2, "diffusion": "2 + cos(2*pi*x)", "drift": ["sin(2*pi*y)", 0], "petsc": {"ksp_rtol": 1e-11}}
@@ -153,3 +153,28 @@ MPI.Finalize()
 
 def test_an_object_of_petsc_that_is_never_freed_does_not_spoil_the_exit_status():
     assert script(LEAVES_A_VECTOR, ranks=2) == pytest.approx(2)
+
+
+IN_THREADS = """
+import json, subprocess, sys
+from concurrent.futures import ThreadPoolExecutor
+import driftcell
+
+def work(k):
+    case = {**[SMOOTH, JUMPS][k % 2], "petsc": {"ksp_rtol": 10.0 ** -(9 + k % 3)}}
+    result = driftcell.solve(case, resolution=12, estimate=False)
+    return result.effective_diffusion.tolist(), result.petsc_options
+
+sys.setswitchinterval(1e-5)
+with ThreadPoolExecutor(4) as pool:
+    together = list(pool.map(work, range(12)))
+from petsc4py import PETSc
+child = "from mpi4py import MPI; MPI.COMM_WORLD.rank or print(MPI.COMM_WORLD.size)"
+launched = subprocess.run(["mpirun", "-n", "2", sys.executable, "-c", child], capture_output=True, text=True)
+print(json.dumps([together == list(map(work, range(12))), PETSc.Options().getAll(), launched.stdout]))
+"""
+
+
+def test_solves_in_threads_take_turns_and_a_child_can_start_its_own_ranks():
+    done = execute([sys.executable, "-c", CASES + IN_THREADS], env=dict.fromkeys(QUICK_START))
+    assert json.loads(done.stdout) == [True, {}, "2\n"], done.stderr

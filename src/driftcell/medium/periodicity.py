@@ -205,7 +205,7 @@ def rounded_side(medium: Medium) -> str | None:
 
 
 def _is_rounded(side: float, period: float) -> bool:
-    return 1e-9 * side < abs(math.remainder(side, period)) < _NOTICEABLE * min(side, period)
+    return 1e-9 * side < abs(math.remainder(side, period)) < min(_NOTICEABLE * side, period / _SIMPLE_RATIO**2)
 
 
 def _periods_in_space(medium: Medium) -> dict[int, float]:

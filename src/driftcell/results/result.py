@@ -139,22 +139,47 @@ class Result(Record):
 
     @property
     def form(self) -> str:
-        """The equation that was solved: `nondivergence` or `divergence`."""
+        """The equation that was solved: `nondivergence` or `divergence`.
+
+        Examples
+        --------
+        >>> driftcell.solve("input/tilted-1d.yaml").form
+        'nondivergence'
+        """
         return form_of(self.report)
 
     @property
     def basis(self) -> str:
-        """The functions that the solution is made of: `p1` or `fourier`."""
+        """The functions that the solution is made of: `p1` or `fourier`.
+
+        Examples
+        --------
+        >>> driftcell.solve("input/tilted-1d.yaml", tolerance=1e-8).basis
+        'fourier'
+        """
         return self.report.get("basis", "p1")
 
     @property
     def notes(self) -> list[StoredDiagnostic]:
-        """What happened on the way and needs no action. Each note is a dict with a `code` and a `text`."""
+        """What happened on the way and needs no action. Each note is a dict with a `code` and a `text`.
+
+        Examples
+        --------
+        >>> [note["code"] for note in driftcell.solve({"dimension": 1, "period": 1, "diffusion": 1}).notes]
+        ['nothing_depends_on_time']
+        """
         return self.report.get("notes", [])
 
     @property
     def diagnostics(self) -> list[StoredDiagnostic]:
-        """The warnings, each as a dict with a `code` and a `text`."""
+        """The warnings, each as a dict with a `code` and a `text`.
+
+        Examples
+        --------
+        >>> result = driftcell.solve({"dimension": 1, "diffusion": "2 + sin(2*pi*x)"})
+        >>> [found["code"] for found in result.diagnostics]
+        ['unstated_form']
+        """
         return self.report.get("diagnostics") or warning_keys(stored_diagnostics(self.report))["diagnostics"]
 
     @property

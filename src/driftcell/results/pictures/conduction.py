@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 
 from driftcell.base.arrays import Reals
 from driftcell.results.fields import Fields
@@ -14,6 +16,8 @@ from driftcell.results.location import Location
 from driftcell.results.pictures.figure import AXIS_NAMES
 from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_field, finite
 from driftcell.results.pictures.sections import Section, mean_diffusion
+
+_PALE = ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.65, 256)))  # so that dark lines show on all of it
 
 
 def conduction_panels(fields: Fields, cuts: list[Section], is_open: Sequence[bool]) -> list[Panel]:
@@ -50,9 +54,7 @@ def _fluxes(fields: Fields, views: list[tuple[Section, int]], is_open: Sequence[
     def panel(k: int, axes: Axes) -> None:
         cut, axis = views[k]
         title = f"{'Flux' if fields.medium else 'Gradient'} for a mean gradient along ${AXIS_NAMES[axis]}$"
-        draw_field(
-            axes, cut, sizes[k], Scale(0.0, largest or 1.0, "YlOrRd"), title + " (blocked)" * (not is_open[axis])
-        )
+        draw_field(axes, cut, sizes[k], Scale(0.0, largest or 1.0, _PALE), title + " (blocked)" * (not is_open[axis]))
         if largest and len(cut.axes) > 1:
             draw_current(axes, cut, fluxes[k], largest, colour="0.15")
 

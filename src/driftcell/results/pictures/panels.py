@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import Colormap, LogNorm, Normalize
 
 from driftcell.base.arrays import Reals
 from driftcell.results.pictures.figure import AXIS_NAMES
@@ -26,7 +26,7 @@ class Scale:
 
     low: float
     high: float
-    colours: str
+    colours: str | Colormap
     logarithmic: bool = False
 
     @classmethod
