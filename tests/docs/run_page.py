@@ -1,27 +1,33 @@
 """Runs the examples of one page of the manual, in order, in the current folder.
 
 - A `yaml` block whose first line is `# NAME.yaml` is written to that file. One with `dimension:` must be a valid case.
-- The `python` blocks run as one program.
+- The `python` blocks run as one program. A `text` block right after one is what it prints.
 - In a `console` block each line after `$ ` is a command. It must succeed, unless the output shown is an error
-  message: then it must print that. A block without prompts is all commands.
+  message. It must print what is shown, where `...` stands for lines that are left out. A block without prompts is
+  all commands.
 """
 
+import io
 import re
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from driftcell import Case
 from support import execute
 
 BLOCK = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+OUTPUT = re.compile(r"\s*```text\n(.*?)```", re.DOTALL)
 
 
 def examples(page):
-    """The language, first line and text of each block that is run."""
+    """The language, first line and text of each block that is run, and the output that follows it."""
     text = page.read_text(encoding="utf-8")
     for block in BLOCK.finditer(text):
         if block[2] in ("yaml", "python", "console"):
-            yield block[2], text.count("\n", 0, block.start(3)) + 1, re.sub(f"(?m)^{block[1]}", "", block[3])
+            shown = OUTPUT.match(text, block.end())
+            line = text.count("\n", 0, block.start(3)) + 1
+            yield block[2], line, re.sub(f"(?m)^{block[1]}", "", block[3]), shown and shown[1]
 
 
 def run_yaml(text):
@@ -41,14 +47,22 @@ def run_console(text):
             assert done.returncode and shown.split() == done.stderr.split(), f"$ {line}\n{done.stderr}"
         else:
             assert done.returncode == 0, f"$ {line}\n{done.stderr}"
+            assert_shows(shown, done.stdout)
+
+
+def assert_shows(shown, printed):
+    for part in shown.split("..."):
+        assert " ".join(part.split()) in " ".join(printed.split()), f"{part}\nis not in\n{printed}"
 
 
 def main(page):
     names = {"__name__": "__main__"}
-    for language, line, text in examples(page):
+    for language, line, text, shown in examples(page):
         print(f"{page.name}, line {line}", file=sys.stderr, flush=True)
         if language == "python":
-            exec(compile("\n" * (line - 1) + text, page, "exec"), names)
+            with redirect_stdout(io.StringIO()) as printed:
+                exec(compile("\n" * (line - 1) + text, page, "exec"), names)
+            assert_shows(shown or "", printed.getvalue())
         else:
             (run_yaml if language == "yaml" else run_console)(text)
 

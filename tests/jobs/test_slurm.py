@@ -158,7 +158,7 @@ def test_the_users_ranks_and_memory_count(slurm, site, template, plain, options,
 
 def test_an_array_by_ranks_per_node_is_gathered_on_one(slurm, site):
     site.set(f"DRIFTCELL={site.program('stand-in', 'echo a rank')}; LAUNCHER=(srun)")
-    _, gathering = site.submit("array", "push=1,2", options=["--ntasks-per-node=3"])
+    _, gathering = site.submit("array", "push=1:max(0,2):2:log", options=["--ntasks-per-node=3"])
     slurm.wait_until_idle()
     assert site.log().count("a rank") == 2 * 3 + 1 and slurm.job(gathering)["NumCPUs"] == "1", site.log()
 
