@@ -18,9 +18,9 @@ PORES = {"form": "divergence", "materials": {0: "solid", 1: {"diffusion": 1}}}
 def test_a_case_equals_itself_however_it_is_given(path, monkeypatch, tmp_path):
     case = Case(path)
     monkeypatch.chdir(INPUT)
-    others = [Case(path.name), Case(yaml.safe_load(path.read_bytes())), eval(repr(case)), Case(case)]
+    others = [Case(path.name), Case(yaml.safe_load(path.read_bytes())), eval(repr(case)), Case(case.to_mapping())]
     monkeypatch.chdir(tmp_path)
-    others += [Case(case.to_mapping()), pickle.loads(pickle.dumps(case))]
+    others += [Case(case, name=None), pickle.loads(pickle.dumps(case))]
     assert all(case == other for other in others) and len({case, *others}) == 1
     assert case != Case(case, petsc="-ksp_max_it 7") and case != case.to_mapping()
     assert case.dimension == (2 if "paper" in path.stem else int(path.stem[-2]))

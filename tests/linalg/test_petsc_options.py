@@ -66,7 +66,7 @@ def test_half_a_matrix_serves_only_a_symmetric_system():
         ("-vec_type nothing", "-vec_type nothing"),
         ("-petscpartitioner_type nothing", "-petscpartitioner_type"),
         ("-pc_type gamg -pc_mg_levels 0", "whole number"),
-        ("-dm_view vtk:mesh.vtu", "driftcell export"),
+        ("-dm_view vtk:mesh.vtu", "Result.export"),
         ("-ksp_monitor ::ascii_info_detail", "plain text"),
         ("-ksp_monitor :no/such/folder/log", "cannot write to no/such/folder/log"),
     ],

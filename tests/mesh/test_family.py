@@ -203,7 +203,7 @@ def test_a_file_is_only_ever_halved_and_never_made_coarser_than_it_is(files):
 
 
 def test_a_study_refuses_the_list_of_the_other_kind(smooth, files):
-    with pytest.raises(driftcell.InputError, match="Give --resolutions"):
+    with pytest.raises(driftcell.InputError, match="Give resolutions"):
         smooth[0].series(None, [0, 1, 2])
-    with pytest.raises(driftcell.InputError, match="Give --refine"):
+    with pytest.raises(driftcell.InputError, match="Give refine"):
         files[0].series([8, 16, 32], None)

@@ -30,10 +30,10 @@ def loaded_with(folder, **keys):
 
 def test_result_declares_exactly_the_keys_of_a_report():
     stored, declared = get_type_hints(Report), get_type_hints(driftcell.Result)
-    derived = {"diagnostics", "notes", "form", "basis"}  # also for the results that do not store them
+    derived = {"diagnostics", "notes", "form", "basis", "case"}  # from what a result stores, whatever its age
     assert all(isinstance(getattr(driftcell.Result, key), property) for key in derived)
-    assert declared.keys() == stored.keys() - derived
-    arrays = {key for key in declared if declared[key] != stored[key]}
+    assert declared.keys() == stored.keys() - derived | {"report", "_ARRAYS"}
+    arrays = {key for key in stored.keys() - derived if declared[key] != stored[key]}
     assert arrays == {
         "effective_diffusion",
         "effective_drift",

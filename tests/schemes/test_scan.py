@@ -193,7 +193,7 @@ def test_a_scan_that_fits_only_without_its_fields_says_so(tmp_path):
 
     side = int(np.sqrt(available_memory(start()) / 4**8 / 250))  # so 250 bytes are there for each voxel
     case = image_case(tmp_path, np.ones((side, side), np.uint8), mesh={"refine": 8})
-    with pytest.raises(driftcell.InputError, match="It fits without its fields: add --no-fields"):
+    with pytest.raises(driftcell.InputError, match="It fits without its fields: add fields=False"):
         driftcell.solve(case)
 
 

@@ -94,7 +94,7 @@ def test_bad_input_destroys_nothing_even_with_overwrite(tmp_path):
 @pytest.mark.parametrize("content", ["{}", "[1]", "", '{"format_version": 1, "fingerprint": 3}'])
 def test_a_result_file_of_unknown_origin_is_kept(tmp_path, content):
     (tmp_path / "result.json").write_text(content)
-    with pytest.raises(driftcell.InputError, match="--overwrite"):
+    with pytest.raises(driftcell.InputError, match="overwrite=True"):
         solve(tmp_path)
     assert (tmp_path / "result.json").read_text() == content
 

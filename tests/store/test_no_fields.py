@@ -10,7 +10,7 @@ from store.runs import CASE, case_file, restored, solve, uninterrupted
 from support import command, run
 
 POINTS = [[0.1, 0.7], [0.45, 0.2]]
-CURE = "again with --resume and without --no-fields"
+CURE = "again with resume=True and fields=True"
 
 
 def files(folder):

@@ -138,14 +138,14 @@ class Case:
         return self.of(self.spec.with_parameters({**(values or {}), **keywords}))
 
     def to_mapping(self) -> dict[str, Any]:
-        """The keys of the case, from which `Case` builds it again. Paths are absolute, so they hold in any folder.
+        """The keys of the case, from which `Case` builds it again. Paths stay as they were written.
 
         Examples
         --------
         >>> driftcell.Case(dimension=2, diffusion=1).to_mapping()
         {'dimension': 2, 'diffusion': 1}
         """
-        return anchored(self.spec.to_mapping(), self.spec.folder)
+        return self.spec.to_mapping()
 
     @classmethod
     def of(cls, spec: Spec) -> Case:
@@ -164,7 +164,9 @@ class Case:
         return hash(self._meaning())
 
     def _meaning(self) -> Any:
-        return _comparable(with_paths(self.to_mapping(), lambda path: os.path.realpath(os.path.expanduser(path))))
+        return _comparable(
+            with_paths(self.to_mapping(), lambda path: os.path.realpath(self.spec.folder / os.path.expanduser(path)))
+        )
 
 
 CaseLike = Case | Mapping[str, Any] | PathLike

@@ -53,8 +53,8 @@ def refuse_tilt(medium: Medium) -> None:
         return
     cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
     if periods := _periods([medium.potential], unit_cell, medium.potential.axes):
-        advice = f"{_period_advice(periods, medium)} A tilt is written as a drift."
-        raise CaseError("potential", f"{cause} {rounded_side(medium) or advice}")
+        advice = rounded_side(medium) or _period_advice(periods, medium)
+        raise CaseError("potential", f"{cause} {advice} A tilt is written as a drift.")
     if all(slope is ZERO for slope in unit_cell.gradient(potential)):
         raise CaseError("potential", f"it {found.description}. Shift it, so that its steps lie inside the cell.")
     slopes = []
@@ -201,6 +201,8 @@ def rounded_side(medium: Medium) -> str | None:
         return None
     exact = {sides[k]: round(sides[k] / period) * period for k, period in periods.items()}
     given, meant = min(exact), ", ".join(length_text(exact.get(side, side)) for side in sides)
+    if "pi" not in length_text(exact[given]):  # as with sin(6.28*x)
+        return f"If a formula has a rounded number such as 6.28, write 2*pi there. Otherwise write 'cell: [{meant}]'."
     return f"The side {given:.12g} is only close to {length_text(exact[given])}. Write 'cell: [{meant}]'."
 
 

@@ -168,7 +168,9 @@ class Fields:
                 "Join separate coordinates with np.stack([x, y, ...], axis=-1)."
             )
         if not np.isfinite(given).all():
-            raise InputError("points must be finite, and some of these are NaN or infinite.")
+            raise InputError(
+                f"points must have the shape (m, {n}) and be finite, but some of these are NaN or infinite."
+            )
         values: Reals = getattr(self, name)(given.reshape(-1, n))
         return values.reshape(*given.shape[:-1], *values.shape[1:])
 
