@@ -67,6 +67,7 @@ def test_a_tolerance_fits_the_mesh_only_where_that_helps_and_is_allowed():
         assert "fitted" not in solve(case, tolerance=0.1).report
 
 
+@pytest.mark.slow
 def test_a_tolerance_holds_on_random_layers():
     rng = np.random.default_rng(0)
     for width, inside in zip(rng.uniform(0.01, 0.9, 8), 10 ** rng.uniform(-2, 2, 8), strict=True):

@@ -21,6 +21,7 @@ def assert_covered(case, diffusion, drift, **options):
 
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("family", [short_wave, kink, random_case])
+@pytest.mark.slow
 def test_a_hard_medium_to_a_tolerance_and_on_given_points(family, seed):
     case, diffusion, drift = family(seed)
     assert_covered(case, diffusion, drift, tolerance=[1e-3, 1e-5, 1e-7][seed % 3 if len(drift) < 3 else 0])

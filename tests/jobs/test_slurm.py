@@ -98,6 +98,7 @@ def test_one_node_by_plain_sbatch(slurm, site):
 
 
 @pytest.mark.parametrize("name", ["srun", "mpirun", "script"])
+@pytest.mark.slow
 def test_a_large_job_checkpoints_on_its_signal_and_requeues_itself(slurm, site, name):
     site.use_launcher(name)
     (job,) = site.submit_endless("large-3d")
@@ -190,6 +191,7 @@ def test_a_failed_job_keeps_its_status_and_is_not_requeued(slurm, site):
     assert (slurm.job(job)["ExitCode"], slurm.job(job)["Restarts"]) == ("2:0", "0")
 
 
+@pytest.mark.slow
 def test_an_array_requeues_one_task_and_gathers_the_table(slurm, site):
     array, gathering = site.submit_endless("array", "push=1,max(0,2)")
     for name in ("push=1", "push=2"):
@@ -205,6 +207,7 @@ def test_an_array_requeues_one_task_and_gathers_the_table(slurm, site):
 
 
 @pytest.mark.parametrize(("kind", "vertices"), [("strong", [400, 400]), ("weak", [400, 784])])
+@pytest.mark.slow
 def test_scaling(site, kind, vertices):
     site.submit(f"{kind}-scaling", 20)
     reports = [site.result(f"ranks-{ranks}") for ranks in (1, 2)]

@@ -78,6 +78,7 @@ def test_what_petsc_cannot_do_is_bad_input(options, message):
 
 @pytest.mark.parametrize(("method", "ranks"), [("regular", 1), ("cordes", 1), ("regular", 3)])
 @pytest.mark.parametrize("count", [1, 2, 3, 30])
+@pytest.mark.slow
 def test_multigrid_has_as_many_levels_as_are_asked_for(tmp_path, method, ranks, count):
     words = "--method", method, "--resolution", 80, "--no-estimate", "--no-fields", "--json"
     options = "-pc_mg_levels", count, "-ksp_view", f":{tmp_path}/view"
@@ -260,6 +261,7 @@ def test_ctrl_c_inside_a_callback_ends_the_run(tmp_path, name, place):
         ("--wall-time 1e-6", 75),
     ],
 )
+@pytest.mark.slow
 def test_a_solve_that_ends_early_leaves_nothing_to_crash_at_exit(tmp_path, options, status, ranks):
     done = command(
         "run", INPUT / "cellular-2d.yaml", "--resolution", 24, "--output", tmp_path, *options.split(), ranks=ranks

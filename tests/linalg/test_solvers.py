@@ -54,6 +54,7 @@ def test_every_resolution_converges_in_2d(name, options):
 
 
 @pytest.mark.parametrize(("name", "largest_cube"), [("smooth-3d", 40), ("jumps-3d", 20)])
+@pytest.mark.slow
 def test_every_resolution_converges_in_3d(name, largest_cube):
     # Beyond its largest cube, each count up to 40 is tried on one axis.
     for count in range(5, 41):
@@ -69,6 +70,7 @@ def test_a_tight_tolerance_only_takes_a_few_more_iterations(name):
 
 
 @pytest.mark.parametrize("name", ["smooth-3d", "jumps-3d"])
+@pytest.mark.slow
 def test_iterations_grow_by_at_most_half_from_16_to_64_cubed(name):
     assert most_iterations(solve(name, resolution=64)) <= 1.5 * most_iterations(solve(name, resolution=16))
 

@@ -94,7 +94,7 @@ def test_a_stencil_is_the_sparse_matrix(seed):
             assert relative_error(product, y.array_r) < 1e-13
 
 
-@pytest.mark.parametrize("ranks", [3, 8])
+@pytest.mark.parametrize("ranks", [3, pytest.param(8, marks=pytest.mark.slow)])
 def test_nothing_depends_on_the_ranks(ranks):
     cases = [random_case(seed) for seed in range(30, 42)]
     for name, cells in (("smooth-3d", 45), ("jumps-3d", 3), ("paper-a", 257), ("paper-b", 3)):

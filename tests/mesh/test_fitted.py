@@ -258,6 +258,7 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
+@pytest.mark.slow
 def test_the_mesh_does_not_depend_on_the_ranks():
     cases = [
         case(1, 3, diffusion="1 + (0.2 < x < 0.7)"),  # one rank has no boxes

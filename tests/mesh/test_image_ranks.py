@@ -39,7 +39,7 @@ def cases(folder):
     ]
 
 
-@pytest.mark.parametrize("ranks", [3, 4])
+@pytest.mark.parametrize("ranks", [3, pytest.param(4, marks=pytest.mark.slow)])
 def test_results_and_fields_are_those_of_one_rank(tmp_path, ranks):
     good, bad = cases(tmp_path), image_case(tmp_path, [[1, 1], [1, 9]])
     *results, refusals = script(SOLVE_ALL, json.dumps([*good, bad]), tmp_path, ranks=ranks)

@@ -44,7 +44,7 @@ def solved_on(ranks):
     return script(SOLVE_ALL, INPUT, ranks=ranks)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 5])
+@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.slow), 3, pytest.param(5, marks=pytest.mark.slow)])
 def test_results_do_not_depend_on_the_rank_count(ranks):
     for case, (diffusion, *fields) in solved_on(ranks).items():
         assert relative_error(diffusion, solved_on(1)[case][0]) < 1e-8, case

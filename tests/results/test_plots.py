@@ -94,3 +94,10 @@ def test_a_users_text_is_no_formula_and_a_bad_target_is_named(tmp_path):
     save(figure, tmp_path / "a.png")
     with pytest.raises(driftcell.InputError, match="cannot write the picture"):
         save(figure, tmp_path / "a.png" / "b.png")
+
+
+@pytest.mark.parametrize("wave", [(1, 1), (2, 3), (-3, 1)])
+def test_a_gradient_along_any_direction_is_drawn_without_a_current(wave):
+    drift = [f"{k}*sin({wave[0]}*x + {wave[1]}*y)" for k in wave]
+    result = driftcell.solve({"dimension": 2, "cell": "2*pi", "diffusion": 0.8, "drift": drift}, resolution=64)
+    assert not result.plot("density").axes[0].collections

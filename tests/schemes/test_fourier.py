@@ -27,6 +27,7 @@ def codes(entries):
 
 
 @pytest.mark.parametrize(("dimension", "seed"), [(1, 0), (1, 1), (1, 2), *((2, seed) for seed in range(6)), (3, 1)])
+@pytest.mark.slow
 def test_the_two_bases_agree_on_a_random_medium(dimension, seed):
     case, points = general(seed, dimension, highest=1 if dimension == 3 else 2), points_in(dimension)
     cells = {1: 2048, 2: 192, 3: 32}[dimension]
@@ -198,6 +199,7 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
+@pytest.mark.slow
 def test_any_number_of_ranks_gives_the_same():
     """Four ranks are more than some of these grids have rows, or columns."""
     idle = {"dimension": 3, "form": "divergence", "diffusion": 1, "drift": ["sin(2*pi*y)", 0, 1]}

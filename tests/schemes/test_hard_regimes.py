@@ -34,6 +34,7 @@ def two_wells(x, height=15):
         ("abc-3d", 0.1, 64, 3.885286, 2e-3),
     ],
 )
+@pytest.mark.slow
 def test_strong_drift_needs_no_options(name, diffusion, resolution, reference, tolerance):
     case = driftcell.Case.from_file(INPUT / f"{name}.yaml").with_parameters(D=diffusion)
     result = driftcell.solve(case, resolution=resolution)

@@ -24,6 +24,7 @@ def numbers(result):
 
 
 @pytest.mark.parametrize("seed", range(3, 15, 2))
+@pytest.mark.slow
 def test_estimates_and_tolerances_cover_random_switching_ratchets(seed):
     case, arguments = ratchet(seed, switched=True)
     drift, diffusion = floquet(*arguments)

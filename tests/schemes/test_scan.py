@@ -65,7 +65,7 @@ def test_the_graph_gives_the_values_and_fields_of_the_assembled_matrix(tmp_path,
     assert_allclose(graph.corrector(points), assembled.corrector(points), atol=1e-4 * max(graph.cell))
 
 
-@pytest.mark.parametrize("ranks", [2, 5])
+@pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=pytest.mark.slow)])
 def test_nothing_depends_on_the_ranks(tmp_path, ranks):
     cases = [random_case(tmp_path, seed) for seed in range(20, 32)]
     cases += [image_case(tmp_path, blobs((170, 160), 0.7), mesh={"ends": ends}) for ends in ("periodic", "fixed")]

@@ -27,6 +27,7 @@ from store.runs import (
 from support import COMMAND, execute, relative_error, script
 
 
+@pytest.mark.slow
 def test_twenty_kills_at_random_moments(tmp_path):
     """With a checkpoint at every iteration, many of the kills fall in the middle of a write."""
     case, chance, unfinished = case_file(tmp_path), random.Random(3), 0

@@ -115,6 +115,7 @@ print(json.dumps(seen))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_a_hundred_solves_leave_nothing_behind():
     resident, files, communicators = np.diff(script(CASES + REPEATED), axis=0)[0]
     assert resident < 3e6  # the matrices of one solve take about 0.2 MB

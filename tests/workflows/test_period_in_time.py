@@ -14,6 +14,7 @@ FLASHING, CELLS = INPUT / "flashing-ratchet-1d.yaml", INPUT / "oscillating-cells
 DRIFT = 0.0085590567
 
 
+@pytest.mark.slow
 def test_the_table_gives_the_drift_with_its_error_and_a_run_resumes_on_other_ranks(tmp_path):
     words = "run", FLASHING, "--output", tmp_path, "--resolution", 256, "--resume"
     assert command(*words, "--wall-time", 1e-6, ranks=2).returncode == 75

@@ -119,6 +119,7 @@ def test_python_functions_serve_as_load_and_boundary():
     )
 
 
+@pytest.mark.slow
 def test_three_ranks_give_the_numbers_of_one(tmp_path):
     cases = [
         paper(name, resolution=[50, 47], boundary="x*y", epsilon=0.3) | {"mesh": {"resolution": count}}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,7 +30,9 @@ def conduction_panels(fields: Fields, cuts: list[Section], is_open: Sequence[boo
 def _medium(fields: Fields, cuts: list[Section]) -> list[Panel]:
     samples = [cut.arranged(mean_diffusion(fields, cut.location)) for cut in cuts]
     values, scale = finite(samples), Scale.positive(samples)
-    title = "Medium: diffusion" + (f" {values[0]:.4g}" if values.size and not np.ptp(values) else "")
+    title = "Medium: diffusion"
+    if values.size and not np.ptp(values):
+        title, scale = f"{title} {values[0]:.4g}", replace(scale, has_bar=False)
     return [
         partial(draw_field, section=c, values=v, scale=scale, title=title) for c, v in zip(cuts, samples, strict=True)
     ]

@@ -28,6 +28,7 @@ class Scale:
     high: float
     colours: str | Colormap
     logarithmic: bool = False
+    has_bar: bool = True
 
     @classmethod
     def positive(cls, samples: Sequence[Reals], faintest: float = 0.0) -> Scale:
@@ -79,6 +80,7 @@ def draw_field(axes: Axes, section: Section, values: Reals, scale: Scale, title:
     axes.set_box_aspect(np.clip((top - bottom) / (right - left), 1 / _MOST_UNEQUAL, _MOST_UNEQUAL))
     axes.locator_params(axis="x", nbins=4 if top - bottom < 2 * (right - left) else 1)
     bar = axes.figure.colorbar(image, ax=axes, shrink=0.75)
+    bar.ax.set_visible(scale.has_bar)  # its place is kept, so that the panels line up
     if not scale.logarithmic:
         bar.ax.ticklabel_format(scilimits=_FIXED_POINT, useOffset=False)
         bar.ax.yaxis.set_offset_position("left")

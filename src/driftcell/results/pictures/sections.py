@@ -77,17 +77,20 @@ def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:
     """
     if fields.medium is None:
         return 0.0
-    h = 1 / min(fields.attributes["resolution"])
+    resolution = fields.attributes["resolution"]
     # The regular scheme treats a potential exactly, so only the rest of the density counts.
     unknown = fields.arrays["unknowns/measure" if fields.primal and fields.has_own_functions else "fields/density"]
-    fluxes = []
-    for cut in cuts:
-        at = cut.location
-        diffusion = mean_diffusion(fields, at)
+    samples = []
+    for at in (cut.location for cut in cuts):
+        values, slopes = at.values(unknown), np.linalg.norm(at.gradients(unknown), axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            weight = at.values(fields.arrays["fields/density"]) / at.values(unknown)
-            fluxes.append(np.abs(weight * diffusion) * np.linalg.norm(at.gradients(unknown), axis=1))
-    sizes = np.concatenate(fluxes)
-    sizes = sizes[np.isfinite(sizes)]
-    share = min(0.1, 30 * h**2) if fields.primal else min(0.25, 6 * h)
-    return float(sizes.sum() / max(sizes.size, 1)) * (0.01 if fields.is_series else share)
+            weight = at.values(fields.arrays["fields/density"]) / values
+            samples.append(np.stack([values, slopes, np.abs(weight * mean_diffusion(fields, at)) * slopes]))
+    found = np.concatenate(samples, axis=1)
+    values, slopes, fluxes = found[:, np.isfinite(found).all(axis=0)]
+    if not fluxes.any():
+        return 0.0
+    h, spacing = 1 / min(resolution), np.divide(fields.unit_cell.sides, resolution).max()
+    turn = spacing * np.sqrt(np.mean(slopes**2)) / (values.std() or np.inf)  # of the density's waves, in one cell
+    share = min(0.1, max(30 * h**2, 0.6 * turn**2)) if fields.primal else min(0.25, 6 * h)
+    return float(fluxes.mean()) * (0.01 if fields.is_series else share)
