@@ -42,19 +42,17 @@ markdown_extensions:
   - pymdownx.superfences
 
 extra_javascript:
+  - mathjax.js
   - https://cdn.jsdelivr.net/npm/mathjax@3.2.2/es5/tex-mml-chtml.js
 
-exclude_docs: |
-  *.py
-
 nav:
-  - index.md
+  - Home: index.md
   - installation.md
   - Tutorials:
       - tutorial.md
       - python.md
-      - "Notebook: from an SDE to Ā": notebooks/sde.ipynb
-      - "Notebook: from a scan to a tortuosity": notebooks/scan.ipynb
+      - notebooks/sde.ipynb
+      - notebooks/scan.ipynb
       - gallery.md
   - How-to guides:
       - accuracy.md
