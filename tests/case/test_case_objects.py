@@ -31,6 +31,8 @@ def test_arrays_are_compared_by_their_values_and_functions_by_identity():
     case = Case(PORES, mesh={"image": labels})
     assert case == Case(PORES, mesh={"image": labels > 0}) == Case(PORES, mesh={"image": labels.tolist()})
     assert "<array of shape (600, 500)>" in repr(case) and case.dimension == 2
+    assert case == Case(PORES, mesh={"image": labels.astype(np.longdouble)})
+    assert Case(PORES, mesh={"image": -labels}) != Case(PORES, mesh={"image": 255 * labels})
     labels[300, 250] ^= 1
     assert case != Case(PORES, mesh={"image": labels})
     first, again, other = (Case(dimension=1, diffusion=f) for f in [lambda x: 1 + x] * 2 + [lambda x: 2 + x])

@@ -65,7 +65,11 @@ def test_arrays_and_constant_functions():
         (lambda y: [1 + y[:, 0], 1 + y[:, 1]], r"it gave \(2, 7\)"),
         (lambda y: np.exp(1j * y[:, 0]), "complex"),
         (lambda y: None, "failed"),
-        (lambda points, D: D, "Write 'lambda x, y:'"),
+        (lambda points, size: size, "Write 'lambda x, y:'"),
+        (lambda x, y: 1 + np.max([x, y]), "np.maximum"),
+        (lambda x, y: np.where(np.max([abs(x - 0.5), abs(y - 0.5)]) < 0.2, 10, 1), "np.maximum"),
+        (lambda x, y: (2 + np.sin(x)) * np.where(np.linalg.norm([x - 0.5, y - 0.5]) < 0.2, 10, 1), "np.hypot"),
+        (lambda y: np.where(np.linalg.norm(y - 0.5) < 0.2, 10, 1), "np.hypot"),
         (lambda x, y, z: x, "Write 'lambda x, y:'"),
         (lambda x, y, t: x, "Only a case with a period"),
         (lambda x, y: 1 if x < y else 2, "needs np.sin, np.where"),
@@ -96,6 +100,12 @@ def wave(x):
         (2, {"drift": ["sin(2*pi*y)", "sin(2*pi*x)"]}, {"drift": lambda y1, y2: np.stack([wave(y2), wave(y1)], -1)}),
         (2, {"noise": [[2, "sin(2*pi*x)", 1], [0, 1, 3]]}, {"noise": lambda x, y, a=2: [[a, wave(x), 1], [0, 1, 3]]}),
         (3, {"potential": "sin(2*pi*x)*sin(2*pi*z)"}, {"potential": lambda x, z: wave(x) * wave(z)}),
+        (2, {"diffusion": "2 + sin(2*pi*y)"}, {"diffusion": lambda X, Y: 2 + wave(Y)}),
+        (2, {"diffusion": "3 + sin(2*pi*y)"}, {"diffusion": lambda x, y, D=7: D + wave(y)}),
+        (2, {"diffusion": "7 + sin(2*pi*y)"}, {"diffusion": lambda p, D=7: D + wave(p[:, 1])}),
+        (2, {"diffusion": "3 + sin(2*pi*y)"}, {"period": 1, "diffusion": lambda p, D: D + wave(p[:, 1])}),
+        (1, {"period": 1, "diffusion": "2 + sin(2*pi*t)"}, {"period": 1, "diffusion": lambda t: 2 + wave(t)}),
+        (2, {"diffusion": "2 + sin(2*pi*x)"}, {"period": 1, "diffusion": lambda t, x: 2 + wave(x)}),
         (1, {"drift": ["sin(2*pi*x)"]}, {"drift": lambda x: [wave(x)]}),
         (1, {"period": 1, "drift": ["sin(2*pi*(x - t))"]}, {"period": 1, "drift": lambda x, t: wave(x - t)}),
         (2, {"period": 1, "drift": ["sin(2*pi*(y - t))", 0]}, {"period": 1, "drift": lambda x, y, t: [wave(y - t), 0]}),
@@ -104,6 +114,14 @@ def wave(x):
 )
 def test_functions_of_the_coordinates_agree_with_formulas(dimension, formulas, functions):
     shared = {"dimension": dimension, "form": "divergence"} | ({} if "noise" in formulas else {"diffusion": 1})
-    wanted, found = (solved(8, **shared | keys) for keys in (formulas, functions))
+    wanted, found = (solved(8, parameters={"D": 3}, **shared | keys) for keys in (formulas, functions))
     np.testing.assert_allclose(found.effective_diffusion, wanted.effective_diffusion, atol=1e-6)
     np.testing.assert_allclose(found.effective_drift, wanted.effective_drift, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error::driftcell.AccuracyWarning")
+def test_a_diffusion_of_x_alone_is_not_taken_for_a_diagonal_in_silence():
+    with pytest.warns(driftcell.AccuracyWarning, match="write 'lambda x, y:'"):
+        Case(dimension=2, diffusion=lambda x: 2 + wave(x))
+    for diffusion in (lambda points: 2 + wave(points), lambda x: 2 + wave(x[:, 0]), lambda y: 2 + wave(y[:, ::-1])):
+        Case(dimension=2, diffusion=diffusion, drift=lambda x: wave(x))

@@ -21,6 +21,8 @@ def test_an_array_is_the_same_case_as_its_file(tmp_path, seed):
     materials = MATERIALS
     if dtype[-2:] in ("64", "i2"):
         labels, materials = labels * 328 - 200, {-200: "solid", 128: {"diffusion": 2}}
+    if dtype == "float32":
+        materials = dict(zip(np.unique(labels), MATERIALS.values(), strict=True))
     np.save(tmp_path / "scan.npy", labels)
     mesh = {"spacing": random.uniform(1, 2, len(shape)), "ends": "fixed", "crop": [[1, side] for side in shape]}
     given = case(labels, materials, **mesh)
@@ -74,9 +76,15 @@ np.testing.assert_allclose(together.grid("corrector"), alone.grid("corrector"), 
 np.testing.assert_array_equal(driftcell.load(together.save("run")).grid("current"), together.grid("current"))
 together.export("run.xdmf")
 refusals = []
-for differing in (case(world.rank), {"dimension": 1, "diffusion": 1 + world.rank}):
+line = {"dimension": 1, "parameters": {"D": 1}, "diffusion": "D"}
+for differing in (
+    lambda: driftcell.solve(case(world.rank)),
+    lambda: driftcell.solve(line | {"diffusion": 1 + world.rank}),
+    lambda: driftcell.sweep(line, {"D": [1 + world.rank]}),
+    lambda: driftcell.solve(line | {"diffusion": lambda x: 1 + world.rank + 0 * x}),
+):
     try:
-        driftcell.solve(differing)
+        differing()
     except driftcell.InputError as error:
         refusals.append(str(error).split(", but")[0])
 refusals = world.gather(refusals)
@@ -86,5 +94,6 @@ if world.rank == 0:
 
 
 def test_ranks_share_one_array_and_may_all_save_the_result(tmp_path):
-    refusals = [f"{key}: the ranks were given different values" for key in ("mesh", "diffusion")]
+    refusals = [f"{key}: the ranks were given different values" for key in ("mesh", "diffusion", "vary")]
+    refusals.append("the case: a Python function gives different values on different ranks")
     assert script(ON_RANKS, ranks=3, cwd=tmp_path) == [refusals] * 3

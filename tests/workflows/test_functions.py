@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import driftcell
-from support import INPUT, command
+from support import INPUT, command, contents
 
 BARRIER = driftcell.Case(
     dimension=1, parameters={"D": 1}, diffusion="D", potential="cos(2*pi*x)", mesh={"resolution": 64}
@@ -69,8 +69,7 @@ def test_a_range_gives_the_values_that_one_would_type(text, values):
 
 def test_refine_is_the_key_of_the_mesh(tmp_path):
     path = INPUT / "discs-2d.yaml"
-    keys = driftcell.Case(path).to_mapping()
-    wanted = driftcell.solve(keys | {"mesh": keys["mesh"] | {"refine": 0}}, estimate=False)
+    wanted = driftcell.solve(driftcell.Case(path, mesh={"file": INPUT / "discs-2d.msh", "refine": 0}), estimate=False)
     done = command("run", path, "--refine", 0, "--no-estimate", "--json", "--output", tmp_path)
     assert json.loads(done.stdout)["fingerprint"] == wanted.fingerprint
     assert driftcell.check(path, refine=0).vertices == wanted.vertices < driftcell.check(path).vertices
@@ -118,3 +117,33 @@ def test_plot_of_what_is_no_run_gets_its_cure(tmp_path):
     }.items():
         done = command("plot", path)
         assert done.returncode == 2 and cure in done.stderr
+
+
+def test_a_sweep_knows_its_functions_by_their_values(tmp_path):
+    def sweep(factor, **options):
+        case = driftcell.Case(BARRIER, diffusion=lambda x, D: factor * D + 0 * x)
+        records = driftcell.sweep(case, {"D": [1, 2]}, output=tmp_path, estimate=False, **options).records()
+        return [row["effective_diffusion_11"] / EXACT for row in records]
+
+    assert sweep(1) == sweep(1) == pytest.approx([1, 2], rel=1e-3)
+    before = contents(tmp_path)
+    with pytest.raises(driftcell.InputError, match="Python functions gave other values"):
+        sweep(3)
+    assert contents(tmp_path) == before
+    assert sweep(3, overwrite=True, resume=True) == pytest.approx([3, 6], rel=1e-3)
+
+
+def test_a_sweep_of_a_parameter_that_nothing_uses_warns():
+    with pytest.warns(driftcell.AccuracyWarning, match="depend on D"):
+        driftcell.sweep(driftcell.Case(BARRIER, diffusion=1), {"D": [1, 2]}, estimate=False)
+    for key, value in (("cell", "D"), ("mesh", {"resolution": "8*D"}), ("period", "D")):
+        case = driftcell.Case(BARRIER, diffusion=1, drift="t < 0.5" if key == "period" else 0, **{key: value})
+        assert "depend on" not in str(driftcell.sweep(case, {"D": [1, 2]}, estimate=False))
+
+
+def test_saved_macroscopic_numbers_never_stand_beside_other_fields(tmp_path):
+    driftcell.macro(driftcell.Case(BARRIER, macro={"load": 1}), output=tmp_path).save(tmp_path)
+    assert (tmp_path / "macro.h5").exists()
+    with pytest.warns(UserWarning, match="macroscopic box were not saved"):
+        driftcell.macro(driftcell.Case(BARRIER, macro={"load": 7})).save(tmp_path)
+    assert not list(tmp_path.glob("macro.*"))

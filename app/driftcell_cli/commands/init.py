@@ -8,6 +8,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from driftcell.base.errors import InputError
+from driftcell.base.paths import user_path
 from driftcell_cli import console
 
 
@@ -19,7 +20,7 @@ def execute(arguments: argparse.Namespace) -> None:
     name = arguments.name
     if not Path(name).name or name.endswith("/") or name.lower().endswith(".json"):
         raise InputError(f"'{name}' is no name for a YAML case. Try: driftcell init my-case")
-    path = Path(name if name.lower().endswith((".yaml", ".yml")) else f"{name}.yaml")
+    path = user_path(name if name.lower().endswith((".yaml", ".yml")) else f"{name}.yaml", "NAME")
     if not console.is_first_rank():
         return
     try:

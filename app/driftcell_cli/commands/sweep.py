@@ -67,6 +67,7 @@ def _sweep(case: Case, vary: dict[str, str], arguments: argparse.Namespace) -> N
 def _show(sweep: Sweep, arguments: argparse.Namespace, is_written: bool) -> None:
     for point in sweep.points:
         console.diagnose(point, f"{point['folder']}: ")
+    console.warn(sweep.idle)
     names = (
         [SWEEP_TABLE, *[SWEEP_PICTURE] * sweep.has_results] if arguments.index is None else [sweep.points[0]["folder"]]
     )

@@ -45,10 +45,9 @@ def frozen_image(value: Any) -> NDArray[Any]:
         raise CaseError("mesh.image", cause) from None
     if not given.size:
         raise CaseError("mesh.image", f"the array is empty: its shape is {given.shape}.")
-    dtype = given.dtype
-    if dtype.kind != "f":
-        low, high = int(given.min()), int(given.max())
-        dtype = np.min_scalar_type(min(low, -high - 1) if low < 0 else high)
+    dtype, low, high = np.dtype(float), given.min(), given.max()  # the reader names what is no label
+    if given.dtype.kind != "f" or (-(2**53) <= low <= high <= 2**53 and (given == np.rint(given)).all()):
+        dtype = np.min_scalar_type(min(int(low), -int(high) - 1) if low < 0 else int(high))
     if given.dtype == dtype and given.flags.owndata and not given.flags.writeable:
         return given
     array = np.array(given, dtype, order="C")
@@ -58,7 +57,9 @@ def frozen_image(value: Any) -> NDArray[Any]:
 
 def array_text(array: NDArray[Any]) -> str:
     stored = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-    return f"array of shape {array.shape}, {hashlib.sha256(stored.data).hexdigest()[:16]}"
+    contents = hashlib.sha256(b"" if array.dtype == float else stored.dtype.str.encode())  # −1 and 255 are one byte
+    contents.update(stored.data)
+    return f"array of shape {array.shape}, {contents.hexdigest()[:16]}"
 
 
 def function_name(function: Any) -> str:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.base.errors import CaseError
+from driftcell.base.errors import AccuracyWarning, CaseError
 from driftcell.formulas.expression import Expression, opaque
 from driftcell.formulas.parser import builtin_names
 from driftcell.medium.unit_cell import UnitCell, scattered_points
@@ -20,36 +22,55 @@ from driftcell.medium.unit_cell import UnitCell, scattered_points
 Shape = tuple[int, ...]
 OfPoints = Callable[[Reals], Any]
 _TRIAL = 7  # points, so that their axis cannot be taken for one of at most four components
+_PROBES = 64  # points that are tried one by one
 
 
-def components(function: Callable[..., Any], key: str, domain: UnitCell, shapes: list[Shape]) -> Any:
+def components(
+    function: Callable[..., Any], key: str, domain: UnitCell, shapes: list[Shape], parameters: Mapping[str, float]
+) -> Any:
     """Nested lists of expressions, for a function whose value at a point has one of `shapes`; -1 is any length.
 
     Its arguments say how it is called: with the points as one array, or with each coordinate that it names.
     """
     n, arguments = len(domain.space_axes), _arguments(function)
     names = {name: node.value for name, node in builtin_names(n, domain.dimension > n).items() if name != "pi"}
+    names = {name.upper(): names[name] for name in "xyzw"[:n] if name.upper() not in parameters} | names
     axes = {each.name: names[each.name] for each in arguments if each.name in names}
-    required = [each.name for each in arguments if each.default is each.empty]
+    # The first argument may be the points, whatever its name.
+    known = [each for each in arguments[1:] if each.name in parameters and each.kind != each.POSITIONAL_ONLY]
+    required = [each.name for each in arguments if each.default is each.empty and each not in known]
     takes_coordinates = bool(required) and set(required) <= set(axes)
-    by_coordinates = _of_coordinates(function, arguments, axes), n + ("t" in axes)
-    if takes_coordinates and len(set(required) - {"t"}) > 1:
-        return _components(*by_coordinates, key, domain, shapes)
-    with_time = _with_time(function, arguments, n) if "t" in names else None
+    of_coordinates = _of_coordinates(
+        partial(function, **{each.name: parameters[each.name] for each in known}), arguments, axes
+    )
+    if takes_coordinates and (len(set(required) - {"t"}) > 1 or required[0] == "t"):
+        return _components(of_coordinates, n + ("t" in axes), key, domain, shapes)
+    of_points = partial(function, **{each.name: parameters[each.name] for each in known if each.default is each.empty})
+    with_time = _with_time(of_points, [each for each in arguments if each not in known], n) if "t" in names else None
     if len(required) > (2 if with_time else 1):
         time = ", t" if "t" in names else ""
         raise CaseError(
             key,
             f"the function takes ({', '.join(required)}). Write 'lambda {', '.join('xyzw'[:n])}{time}:' for the "
-            f"coordinates, or 'lambda points{time}:' for an array of shape (m, {n}). It is given no parameters."
+            f"coordinates, or 'lambda points{time}:' for an array of shape (m, {n}). Any further argument must have "
+            "the name of a constant parameter of the case."
             + (" Only a case with a period has the time t." if "t" in required and not time else ""),
         )
+    if n > 1 and takes_coordinates and {(), (n,)} <= set(shapes) and _is_elementwise(of_points, domain):
+        name, axes_text = required[0], ", ".join("xyzw"[:n])
+        warnings.warn(
+            f"{key}: a function of {name} alone gets all the points as one array, so this one gives a diagonal matrix "
+            f"with another entry for each axis. For the coordinate {name}, write 'lambda {axes_text}:'. "
+            "If you mean the diagonal, call the argument points.",
+            AccuracyWarning,
+            stacklevel=1,
+        )
     try:
-        return _components(with_time or function, n + bool(with_time), key, domain, shapes)
+        return _components(with_time or of_points, n + bool(with_time), key, domain, shapes)
     except CaseError:
         if n == 1 and takes_coordinates:  # there x alone may be either
             with suppress(CaseError):
-                return _components(*by_coordinates, key, domain, shapes)
+                return _components(of_coordinates, n + ("t" in axes), key, domain, shapes)
         raise
 
 
@@ -92,15 +113,40 @@ def _components(function: OfPoints, width: int, key: str, domain: UnitCell, shap
         values = np.broadcast_to(values, (len(flat), *shape)) if is_constant else values
         return values.reshape(points.shape[:-1] + kept)
 
-    again = on_axes(*trial_points[:1:-1].T).reshape(-1, *shape)
-    slack = 1e-6 * np.abs(np.nan_to_num(trial)).max(initial=0)
-    if not is_constant and not np.allclose(again, trial[:1:-1], rtol=0, atol=slack, equal_nan=True):
-        raise CaseError(key, f"{rule}, but its value at one point depends on the others, or on chance.")
+    probes = domain.to_cartesian(scattered_points(domain, _PROBES))[:, :width]
+    if not _is_pointwise(at_points, probes, on_axes(*probes.T).reshape(_PROBES, -1)):
+        raise CaseError(
+            key,
+            f"{rule}, but its value at one point depends on the others, or on chance. For example, np.max and "
+            "np.linalg.norm take all the points together, while np.maximum and np.hypot take each alone."
+            + " The first coordinate is y[:, 0]."
+            * is_constant,
+        )
     whole = opaque(on_axes, *domain.cartesian_coordinates()[:width])
     parts = np.empty(kept, dtype=Expression)
     for index in np.ndindex(kept):
         parts[index] = opaque(itemgetter((..., *index)), whole)
     return parts.tolist()
+
+
+def _is_elementwise(function: OfPoints, domain: UnitCell) -> bool:
+    """Whether it takes one coordinate as readily as all, so that either may have been meant."""
+    points = domain.to_cartesian(scattered_points(domain, _TRIAL))[:, : len(domain.space_axes)]
+    try:
+        return all(np.shape(function(given.copy())) == given.shape for given in (points, points[:, 0]))
+    except Exception:  # the user's own, of any type
+        return False
+
+
+def _is_pointwise(at_points: OfPoints, points: Reals, together: Reals) -> bool:
+    """Whether it gives the same rows for fewer points, down to one."""
+    slack = 1e-6 * np.abs(together[np.isfinite(together)]).max(initial=0)
+    for part in (slice(_TRIAL, 0, -1), *(slice(k, k + 1) for k in range(len(points)))):
+        with suppress(CaseError):  # it need not work on a single point
+            found, wanted = at_points(points[part]).ravel(), together[part].ravel()
+            if found.size == wanted.size and not np.allclose(found, wanted, rtol=0, atol=slack, equal_nan=True):
+                return False
+    return True
 
 
 def _arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
@@ -135,7 +181,7 @@ def _of_coordinates(function: Callable[..., Any], arguments: list[inspect.Parame
 
     def of_points(points: Reals) -> Any:
         # With as few points as components, the shape would not tell which is which.
-        padded = np.resize(points, (_TRIAL, points.shape[1])) if 0 < len(points) < _TRIAL else points
+        padded = np.resize(points, (_TRIAL, points.shape[1])) if 1 < len(points) < _TRIAL else points
         given = {name: padded[:, axis].copy() for name, axis in axes.items()}
         first = [given.pop(each.name, each.default) for each in arguments if each.kind == each.POSITIONAL_ONLY]
         return stacked(function(*first, **given), len(padded))[: len(points)]

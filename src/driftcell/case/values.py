@@ -165,9 +165,9 @@ class Scope:
         )
 
     def _called(self, function: Any, key: str, shapes: list[Shape]) -> Any:
-        return components(
-            function, key, self.domain or UnitCell((0.0,) * self.dimension, (1.0,) * self.dimension), shapes
-        )
+        domain = self.domain or UnitCell((0.0,) * self.dimension, (1.0,) * self.dimension)
+        constants = {name: float(node.value) for name, node in self.names.items() if node.is_constant}
+        return components(function, key, domain, shapes, constants)
 
 
 def split_entries(text: str, separators: str = ",") -> list[str]:

@@ -19,9 +19,12 @@ def is_others(key: str) -> bool:
 
 
 def span(key: str) -> Span | None:
-    """Of a whole number, True or False, or a range such as 0..127. None for any other key."""
+    """Of a whole number (also as 3.0), True or False, or a range such as 0..127. None for any other key."""
     try:
-        ends = [int(end) for end in re.split(r"\.\.", _TRUTHS.get(key.strip().lower(), key), maxsplit=1)]
+        ends = [
+            int(end)
+            for end in re.split(r"\.\.", _TRUTHS.get(key.strip().lower(), re.sub(r"(?<=\d)\.0$", "", key)), maxsplit=1)
+        ]
     except ValueError:
         return None
     return ends[0], ends[-1]

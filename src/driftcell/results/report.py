@@ -185,7 +185,8 @@ def _no_run(path: Path, error: OSError) -> str:
         solve = spelt(f"'driftcell run {shlex.quote(str(path))} --output DIR'", "driftcell.solve(case, output=folder)")
         return f"it is a file. If it is a case, solve it first with {solve}, and give that folder."
     cause = f"cannot read {RESULT_FILE}: {error.strerror}."
-    runs = sorted(str(path / os.path.dirname(found)) for found in glob.glob(f"*/{RESULT_FILE}", root_dir=path))
+    below = glob.glob(f"*/{RESULT_FILE}", root_dir=path) or glob.glob(f"*/*/{RESULT_FILE}", root_dir=path)
+    runs = sorted(str(path / os.path.dirname(found)) for found in below)
     if os.path.exists(path / SWEEP_FILE):
         cause += " It holds a sweep, with a folder for each point."
     return cause + f" Give one of the runs inside it: {listed(runs, 6)}." * bool(runs)

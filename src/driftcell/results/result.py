@@ -194,7 +194,7 @@ class Result(Record):
         >>> driftcell.Case(result.case) == driftcell.Case("input/tilted-1d.yaml")
         True
         """
-        keys, folder = self.report["case"], self.report.get("case_folder")
+        keys, folder = copy.deepcopy(self.report["case"]), self.report.get("case_folder")
         return anchored(keys, Path(folder), if_there=True) if folder else keys
 
     @property
@@ -323,8 +323,9 @@ class Result(Record):
         """A field at the vertices of a grid or an image, as an array that is indexed [z, y, x].
 
         An axis of N cells has N values, and the value k lies at k/N of the side. With fixed ends it has N + 1.
-        A field that jumps at a vertex has the mean of its values there. Inside solid a field is 0 or NaN, as it is at
-        any other point.
+        A field that jumps at a vertex has the mean of its values in the pores around it. So a vertex on a wall has the
+        value of the pores, and a plain mean of the array is not the mean over the cell. Inside solid a field is 0 or
+        NaN, as it is at any other point.
 
         Parameters
         ----------

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -109,11 +109,17 @@ class Sweep(Record):
         return f"no result for {len(lines)} of the {len(self._reports)} points:{''.join(lines)}" if lines else ""
 
     @property
+    def idle(self) -> list[str]:
+        """For the rest of the package. A warning if all the values of the parameter gave the same problem."""
+        cases = [report["fingerprint"] for report in self._reports if report]
+        if len(cases) < 2 or any(case[key] != cases[0][key] for case in cases for key in ("coefficients", "mesh")):
+            return []
+        return [f"Neither the coefficients nor the mesh depend on {self.parameter}, so all points are the same."]
+
+    @property
     def doubts(self) -> list[str]:
-        """For the rest of the package. The warnings that put numbers in doubt, and the points that have none."""
-        done = [point for point in self.report["points"] if point["status"] == "done"]
-        found = [f"{point['folder']}: {text}" for point in done for text in doubts_of(point)]
-        return found + [self.shortfall] * bool(self.shortfall)
+        """For the rest of the package. The warnings that put numbers in doubt."""
+        return self._warnings(doubts_of)
 
     def table(self) -> Printout:
         reports = list(filter(None, self._reports))
@@ -136,9 +142,11 @@ class Sweep(Record):
             ],
         )
 
-    def _warnings(self) -> list[str]:
-        found = [f"{point['folder']}: {text}" for point in self.report["points"] for text in point.get("warnings", ())]
-        return found + [self.shortfall] * bool(self.shortfall)
+    def _warnings(self, of: Callable[[Mapping[str, Any]], list[str]] = lambda point: point["warnings"]) -> list[str]:
+        found = [
+            f"{point['folder']}: {text}" for point in self.points if point["status"] == "done" for text in of(point)
+        ]
+        return found + self.idle + [self.shortfall] * bool(self.shortfall)
 
 
 def _cells(report: Report, status: str) -> list[str]:

@@ -13,9 +13,11 @@ from mpi4py import MPI
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError, InputError, SolveError
+from driftcell.case.source_map import TOP
 from driftcell.case.spec import Spec
 from driftcell.fem.capacity import HARDEST_FACTOR, Footprint, ScanFootprint
 from driftcell.fem.space import Space
+from driftcell.formulas.expression import evaluate
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.graph.solver import Goal, Stalled
 from driftcell.linalg.observer import Observer
@@ -26,6 +28,7 @@ from driftcell.medium.medium import Medium
 from driftcell.medium.periodicity import misfit_of_cell, misfit_of_period, rounded_side
 from driftcell.medium.reweighting import Reweighting, find_reweighting, without_weight
 from driftcell.medium.switches import find_switches
+from driftcell.medium.unit_cell import scattered_points
 from driftcell.medium.validity import check_mesh_lines
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.family import family_of
@@ -132,6 +135,8 @@ class Problem:
             if any(digests != formulas.data_digests for digests in comm.allgather(formulas.data_digests)):
                 raise CaseError("data", "the ranks hold different values. Each needs the same, whole arrays.")
             medium = formulas.medium
+            if spec.functions and comm.size > 1:
+                _require_same_functions(medium, comm)
             geometry = _fitted(geometry, medium) if isinstance(spec.mesh, Grid) and spec.mesh.fit else geometry
             choice, reweighting, switches, remarks = on_first_rank(comm, examine)
             if medium.period:
@@ -368,6 +373,21 @@ class Problem:
         if geometry.has_holes or medium.has_solid or is_sample:
             return find_pores(space, medium, geometry)
         return None
+
+
+def _require_same_functions(medium: Medium, comm: MPI.Comm) -> None:
+    """Collective. They can only be sampled."""
+    with together(comm):
+        own = np.nan_to_num(
+            evaluate([*medium.formulas, medium.solid], scattered_points(medium.domain, 256)), posinf=0, neginf=0
+        )
+    first = comm.bcast(own)
+    if comm.allreduce(bool((np.abs(own - first) > 1e-6 * np.abs(first).max(axis=0)).any())):
+        raise CaseError(
+            TOP,
+            "a Python function gives different values on different ranks, but they solve one case together. "
+            "For a case on each rank, give comm=MPI.COMM_SELF.",
+        )
 
 
 def _fitted(grid: Geometry, medium: Medium) -> FittedGeometry:

@@ -113,23 +113,22 @@ def solve(
     """
     spec = Case(case).spec.with_options(resolution, refine, method, basis)
     _require_output(output, resume=resume, checkpoint_interval=checkpoint_interval is not None)
-    with running(comm, spec) as ranks, observing(progress, ranks) as observer:
+    with running(comm, spec, tolerance=tolerance) as ranks, observing(progress, ranks) as observer:
         from driftcell.schemes.problem import Problem
         from driftcell.store.folder import default_folder
         from driftcell.workflows.run import RunSettings, run_problem
 
         started = time.monotonic()
         settings = RunSettings(
-            None,
-            estimate,
-            tolerance,
-            resume,
-            overwrite,
-            checkpoint_interval,
-            wall_time,
-            fields,
-            observer,
-            _paths(stop_files),
+            estimate=estimate,
+            tolerance=tolerance,
+            resume=resume,
+            overwrite=overwrite,
+            checkpoint_interval=checkpoint_interval,
+            wall_time=wall_time,
+            fields=fields,
+            progress=observer,
+            stop_files=_paths(stop_files),
             returns_fields=not is_command(),
         )
         problem = Problem.prepare(spec, ranks)
@@ -229,7 +228,7 @@ def study(
     2.0
     """
     spec = Case(case).spec.with_options(method=method, basis=basis)
-    with running(comm, spec) as ranks, observing(progress, ranks) as observer:
+    with running(comm, spec, resolutions=resolutions, refine=refine) as ranks, observing(progress, ranks) as observer:
         from driftcell.schemes.problem import Problem
         from driftcell.store.folder import default_folder
         from driftcell.workflows.study import run_study
@@ -324,22 +323,25 @@ def sweep(
             raise InputError(f"{spelt('--collect', 'collect')} solves nothing, so it does not go with {other}.")
         found = summary.collect(plan)
     else:
-        with running(comm, spec) as ranks, observing(progress, ranks) as observer:
+        with (
+            running(comm, spec, tolerance=tolerance, vary=plan.points, index=index) as ranks,
+            observing(progress, ranks) as observer,
+        ):
             from driftcell.workflows.run import RunSettings
             from driftcell.workflows.sweep.solving import run_sweep
 
             resume = folder is not None and (resume or not overwrite)
             settings = RunSettings(
-                folder,
-                estimate,
-                tolerance,
-                resume,
-                overwrite,
-                checkpoint_interval,
-                wall_time,
-                fields,
-                observer,
-                _paths(stop_files),
+                output=folder,
+                estimate=estimate,
+                tolerance=tolerance,
+                resume=resume,
+                overwrite=overwrite,
+                checkpoint_interval=checkpoint_interval,
+                wall_time=wall_time,
+                fields=fields,
+                progress=observer,
+                stop_files=_paths(stop_files),
                 returns_fields=False,
             )
             found = run_sweep(plan, index, ranks, settings)
@@ -400,7 +402,7 @@ def macro(
         problem = Problem.prepare(spec, ranks)
         elsewhere = [default_folder(problem)] if is_command() else []  # where `driftcell run` may have left the cell
         folder = output_folder(output, lambda: default_folder(problem))
-        result = run_macro(problem, RunSettings(folder, overwrite=overwrite, progress=observer), elsewhere)
+        result = run_macro(problem, RunSettings(output=folder, overwrite=overwrite, progress=observer), elsewhere)
     warn_of(doubts_of(result.report))
     return result
 

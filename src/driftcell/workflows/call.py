@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from driftcell.base.caller import is_command
 from driftcell.base.errors import AccuracyWarning, CaseError
@@ -27,8 +27,11 @@ _petsc_in_use = threading.RLock()  # PETSc has one database of options for the p
 
 
 @contextmanager
-def running(comm: MPI.Comm | None, spec: Spec | None = None) -> Iterator[MPI.Comm]:
-    """Collective. The communicator to work on, with PETSc running and no other thread in it."""
+def running(comm: MPI.Comm | None, spec: Spec | None = None, **keywords: Any) -> Iterator[MPI.Comm]:
+    """Collective. The communicator to work on, with PETSc running and no other thread in it.
+
+    All ranks must have the same case and `keywords`.
+    """
     with _petsc_in_use:
         ranks = start(comm)
         if comm is None:
@@ -37,15 +40,15 @@ def running(comm: MPI.Comm | None, spec: Spec | None = None) -> Iterator[MPI.Com
         from driftcell.parallel.petsc import collect_garbage
 
         if spec and ranks.size > 1:
-            _require_one_case(spec, ranks)
+            _require_one_case(spec, keywords, ranks)
         begin_anew()
         yield ranks
         collect_garbage(ranks)  # this may be the last time that these ranks meet
 
 
-def _require_one_case(spec: Spec, comm: MPI.Comm) -> None:
+def _require_one_case(spec: Spec, keywords: Mapping[str, Any], comm: MPI.Comm) -> None:
     """Each rank would solve its part of another problem. Paths may differ, and data are compared once they are read."""
-    keys = with_paths(spec.to_json(), lambda _: "")
+    keys = with_paths(spec.to_json(), lambda _: "") | {name: repr(value) for name, value in keywords.items()}
     first, *others = comm.allgather({key: keys[key] for key in keys if key not in (*LABEL_KEYS, "petsc", "data")})
     if differing := [key for other in others for key in {**first, **other} if first.get(key) != other.get(key)]:
         raise CaseError(

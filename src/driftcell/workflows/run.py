@@ -34,7 +34,7 @@ from driftcell.workflows.report import build_report, unused_options
 _LARGEST_GATHERED = 300_000  # vertices; the fields of more are never copied to every rank
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RunSettings:
     output: Path | None = None
     estimate: bool = True

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from driftcell.base.errors import InputError, NotStored
 from driftcell.parallel.ordering import Ordering
+from driftcell.results.layout import MACRO_FILE, MACRO_PICTURE, MACRO_XDMF
 from driftcell.results.report import Report
 from driftcell.results.result import Result, load
 from driftcell.store.folder import RunFolder
@@ -29,6 +30,8 @@ def save_result(result: Result, path: Path, overwrite: bool) -> None:
             return
         with RunFolder.open(path, report["fingerprint"], comm, resume=False, overwrite=overwrite) as folder:
             try:
+                for name in (MACRO_XDMF, MACRO_FILE, MACRO_PICTURE) if "homogenized" in report else ():
+                    (path / name).unlink(missing_ok=True)  # they belong to other macroscopic numbers
                 if result.has_fields:
                     datasets = {name: _dataset(array) for name, array in result.fields.arrays.items()}
                     folder.store_fields(result.fields.attributes, datasets)
@@ -39,6 +42,8 @@ def save_result(result: Result, path: Path, overwrite: bool) -> None:
                 ) from None
     for found in folder.replacing(report.get("tolerance")):
         warnings.warn(found.text, stacklevel=4)
+    if "homogenized" in report:
+        warnings.warn("The fields on the macroscopic box were not saved. Give macro an output for them.", stacklevel=4)
     if not (result.has_fields or result.report.get("no_fields")):
         warnings.warn("Only the numbers were saved, since this result has no fields.", stacklevel=4)
 

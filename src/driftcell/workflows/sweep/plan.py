@@ -55,8 +55,7 @@ class Plan:
                 f"{option}: expected a parameter and its values, as in {{'D': [0.1, 0.2]}}, not {quoted(vary)}."
             )
         if len(vary) > 1:
-            others = spelt("Fix the others with --set", "Loop over the others, with case.with_parameters")
-            raise InputError(f"{option}: a sweep varies one parameter. {others}.")
+            raise InputError("vary: a sweep varies one parameter. Loop over the others, with case.with_parameters.")
         ((written, given),) = vary.items()
         name, points = spec.parameter(str(written)), dict[float, Point]()
         for index, value in enumerate(read_values(given, f"{option} {name}")):

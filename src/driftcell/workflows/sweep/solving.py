@@ -18,6 +18,8 @@ from driftcell.linalg.options import SolverOptions
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import error_cause
 from driftcell.results.sweep import Sweep
+from driftcell.schemes.problem import Problem
+from driftcell.store.fingerprint import differences, fingerprint
 from driftcell.store.stop_files import StopFiles
 from driftcell.workflows.run import RunSettings, run
 from driftcell.workflows.sweep.plan import Plan, Point
@@ -42,12 +44,12 @@ def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettin
         )
         if has_tables and comm.rank == 0:  # so that the table is there even if the sweep is killed
             with suppress(InputError):  # a full disk is reported at the end, with the numbers
-                write_tables(plan, outcomes + later[len(outcomes) :])
+                write_tables(as_sweep(plan, outcomes + later[len(outcomes) :], plan.folder), plan.folder)
     if len(outcomes) > 1 and all(found.bad_input and found.message == outcomes[0].message for found in outcomes):
         raise InputError(outcomes[0].message)  # no value is to blame
     with keeping(sweep := as_sweep(plan, outcomes, settings.output)):
         if has_tables:
-            on_first_rank(comm, lambda: conclude(plan, outcomes))
+            on_first_rank(comm, lambda: conclude(sweep, plan.folder))
     return sweep
 
 
@@ -58,10 +60,16 @@ def _stored_points(plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings
     request = {"tolerance": settings.tolerance, "estimate": settings.estimate, "petsc_options": options}
     on_first_rank(comm, lambda: claim_folder(plan, points, settings.overwrite))
     on_first_rank(comm, lambda: require_writable(plan.folder))
+    stale = _with_other_functions(plan, points, comm) if plan.spec.functions and settings.resume else []
+    if stale and not settings.overwrite:
+        raise InputError(
+            f"{plan.folder} holds a sweep of a different case; its Python functions gave other values at "
+            f"{stale[0].name}. Give another output, or overwrite=True."
+        )
     stop_files = StopFiles(settings.stop_files, comm)
     for point in points:
         found = on_first_rank(comm, partial(outcome, plan, point))
-        if not (settings.resume and _meets(found, request, settings.fields)):
+        if point in stale or not (settings.resume and _meets(found, request, settings.fields)):
             if number := comm.bcast(stop_files.found()):
                 cause = stop_files.cause(number)
                 raise Stopped(f"stopped {cause} before {point.name}. {again} continues from there.")
@@ -75,6 +83,21 @@ def _stored_points(plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings
             except InputError as error:
                 found = replace(found, status="failed", message=found.message or str(error))
         yield found
+
+
+def _with_other_functions(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list[Point]:
+    """The finished points of which only a sample shows that they are another case's: the keys hold only names."""
+    stale = []
+    for point in points:
+        if report := on_first_rank(comm, partial(outcome, plan, point)).report:
+            try:
+                is_same = not differences(
+                    report["fingerprint"], fingerprint(Problem.prepare(plan.case_at(point), comm))
+                )
+            except InputError:  # which the stored case did not raise
+                is_same = False
+            stale += [point] * (not is_same)
+    return stale
 
 
 def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:

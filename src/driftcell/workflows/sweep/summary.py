@@ -59,23 +59,22 @@ def _results(outcome: Outcome) -> dict[str, Any]:
     return {key: keys[key] for key in _KEYS if key in keys}
 
 
-def write_tables(plan: Plan, outcomes: Sequence[Outcome]) -> None:
-    sweep = as_sweep(plan, outcomes, plan.folder)
+def write_tables(sweep: Sweep, folder: Path) -> None:
     records = sweep.records()
     for record in records:  # a whole number is written as in the name of its folder
         name, value = next(iter(record.items()))
         record[name] = int(value) if repr(value).endswith(".0") else value
-    write(plan.folder / SWEEP_FILE, as_json(sweep.report))
-    write(plan.folder / SWEEP_TABLE, csv_text(records))
+    write(folder / SWEEP_FILE, as_json(sweep.report))
+    write(folder / SWEEP_TABLE, csv_text(records))
 
 
-def conclude(plan: Plan, outcomes: Sequence[Outcome]) -> None:
+def conclude(sweep: Sweep, folder: Path) -> None:
     """Writes the tables, and the picture if there is something to draw."""
-    write_tables(plan, outcomes)
-    if (sweep := as_sweep(plan, outcomes, plan.folder)).has_results:
+    write_tables(sweep, folder)
+    if sweep.has_results:
         from driftcell.results.pictures.figure import save
 
-        save(sweep.plot(), plan.folder / SWEEP_PICTURE)
+        save(sweep.plot(), folder / SWEEP_PICTURE)
 
 
 def collect(plan: Plan) -> Sweep:
@@ -85,5 +84,5 @@ def collect(plan: Plan) -> Sweep:
     claim_folder(plan, plan.points, overwrite=False)
     outcomes = [outcome(plan, point) for point in plan.points]
     with keeping(sweep := as_sweep(plan, outcomes, plan.folder)):
-        conclude(plan, outcomes)
+        conclude(sweep, plan.folder)
     return sweep
