@@ -99,7 +99,7 @@ def wave(x):
         (2, {"drift": ["sin(2*pi*y)", "sin(2*pi*x)"]}, {"drift": lambda x, y, /: np.array([wave(y), wave(x)])}),
         (2, {"drift": ["sin(2*pi*y)", "sin(2*pi*x)"]}, {"drift": lambda y1, y2: np.stack([wave(y2), wave(y1)], -1)}),
         (2, {"noise": [[2, "sin(2*pi*x)", 1], [0, 1, 3]]}, {"noise": lambda x, y, a=2: [[a, wave(x), 1], [0, 1, 3]]}),
-        (3, {"potential": "sin(2*pi*x)*sin(2*pi*z)"}, {"potential": lambda x, z: wave(x) * wave(z)}),
+        (3, {"potential": "sin(2*pi*x)*sin(2*pi*z)"}, {"potential": lambda x, z, Y=1: Y * wave(x) * wave(z)}),
         (2, {"diffusion": "2 + sin(2*pi*y)"}, {"diffusion": lambda X, Y: 2 + wave(Y)}),
         (2, {"diffusion": "3 + sin(2*pi*y)"}, {"diffusion": lambda x, y, D=7: D + wave(y)}),
         (2, {"diffusion": "7 + sin(2*pi*y)"}, {"diffusion": lambda p, D=7: D + wave(p[:, 1])}),

@@ -34,7 +34,8 @@ def components(
     """
     n, arguments = len(domain.space_axes), _arguments(function)
     names = {name: node.value for name, node in builtin_names(n, domain.dimension > n).items() if name != "pi"}
-    names = {name.upper(): names[name] for name in "xyzw"[:n] if name.upper() not in parameters} | names
+    capitals = {each.name for each in arguments if each.default is each.empty} - {*parameters}
+    names |= {name.upper(): names[name] for name in "xyzw"[:n] if name.upper() in capitals}  # as from np.meshgrid
     axes = {each.name: names[each.name] for each in arguments if each.name in names}
     # The first argument may be the points, whatever its name.
     known = [each for each in arguments[1:] if each.name in parameters and each.kind != each.POSITIONAL_ONLY]
@@ -119,8 +120,7 @@ def _components(function: OfPoints, width: int, key: str, domain: UnitCell, shap
             key,
             f"{rule}, but its value at one point depends on the others, or on chance. For example, np.max and "
             "np.linalg.norm take all the points together, while np.maximum and np.hypot take each alone."
-            + " The first coordinate is y[:, 0]."
-            * is_constant,
+            + (" The first coordinate is y[:, 0]." if is_constant else ""),
         )
     whole = opaque(on_axes, *domain.cartesian_coordinates()[:width])
     parts = np.empty(kept, dtype=Expression)
