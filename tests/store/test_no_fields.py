@@ -26,7 +26,8 @@ def test_fields_are_left_out_on_three_ranks_and_added_from_the_checkpoints(tmp_p
         driftcell.load(out).density(POINTS)
     for words in (["plot", out], ["export", out, tmp_path / "a.vtu"]):
         done = command(*words)
-        assert (done.returncode, CURE in done.stderr, len(done.stderr.splitlines())) == (2, True, 1)
+        assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
+        assert "again with --resume and without --no-fields" in done.stderr
 
     assert all(restored(solve(out, resume=True)).values())
     assert_allclose(driftcell.load(out).density(POINTS), uninterrupted().density(POINTS), rtol=1e-6)
