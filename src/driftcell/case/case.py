@@ -53,13 +53,14 @@ class Case:
 
     def __init__(self, keys: CaseLike | None = None, /, **keywords: Any) -> None:
         if isinstance(keys, Case | str | os.PathLike):
-            spec = keys.spec if isinstance(keys, Case) else _read_file(keys)
+            self.spec = keys.spec if isinstance(keys, Case) else _read_file(keys)
+            if not keywords:
+                return
             # The paths among keywords start from here, and those of a file from its folder.
-            given, name = anchored(spec.to_mapping(), spec.folder), spec.name
-            self.spec = Spec.read({**given, **keywords}, name, Path.cwd(), SourceMap()) if keywords else spec
+            given, name = anchored(self.spec.to_mapping(), self.spec.folder), self.spec.name
         else:
-            given = {**mapping({} if keys is None else keys, TOP), **keywords}
-            self.spec = Spec.read(given, "case", Path.cwd(), SourceMap())
+            given, name = dict(mapping({} if keys is None else keys, TOP)), "case"
+        self.spec = Spec.read({**given, **keywords}, name, Path.cwd(), SourceMap())
 
     @classmethod
     def from_mapping(cls, keys: Mapping[str, Any]) -> Case:

@@ -83,7 +83,7 @@ def misfit_of_cell(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic
     unit_cell, varying = medium.domain, _reaching_the_faces(medium)
     periods = _periods_in_space(medium)
     advice = _period_advice(periods, medium) if periods else "Check that the cell's sides are whole periods."
-    if periods and (rounding := rounded_side(medium)):
+    if rounding := _rounding_advice(periods, medium):
         return [Diagnostic(Code.CELL_NOT_A_PERIOD, f"The formulas do not quite repeat with the cell. {rounding}")]
     for entry, key in () if medium.solid.axes else varying.items():  # which may jump in the solid
         for axis in sorted(entry.axes.intersection(unit_cell.space_axes)):
@@ -196,7 +196,11 @@ def _periods(expressions: Sequence[Expression], unit_cell: UnitCell, axes: Itera
 
 def rounded_side(medium: Medium) -> str | None:
     """The cure, if the sides that the case gives miss whole periods only as rounded numbers would, such as 6.2832."""
-    sides, periods = medium.unit_cell.sides, _periods_in_space(medium)
+    return _rounding_advice(_periods_in_space(medium), medium)
+
+
+def _rounding_advice(periods: Mapping[int, float], medium: Medium) -> str | None:
+    sides = medium.unit_cell.sides
     if not (periods and _gives_sides(medium) and all(_is_rounded(sides[k], period) for k, period in periods.items())):
         return None
     exact = {sides[k]: round(sides[k] / period) * period for k, period in periods.items()}

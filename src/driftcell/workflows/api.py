@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -400,8 +401,9 @@ def macro(
         from driftcell.workflows.run import RunSettings
 
         problem = Problem.prepare(spec, ranks)
-        elsewhere = [default_folder(problem)] if is_command() else []  # where `driftcell run` may have left the cell
-        folder = output_folder(output, lambda: default_folder(problem))
+        default = cache(lambda: default_folder(problem))
+        elsewhere = [default()] if is_command() else []  # where `driftcell run` may have left the cell
+        folder = output_folder(output, default)
         result = run_macro(problem, RunSettings(output=folder, overwrite=overwrite, progress=observer), elsewhere)
     warn_of(doubts_of(result.report))
     return result

@@ -15,7 +15,7 @@ from driftcell.schemes.problem import Problem
 from driftcell.workflows.report import cell_keys
 
 
-def run_check(spec: Spec, comm: MPI.Comm, fields: bool = True) -> dict[str, Any]:
+def run_check(spec: Spec, comm: MPI.Comm, fields: bool) -> dict[str, Any]:
     """Collective. Raises InputError where a run would. `fields` says whether that run would make them."""
     problem = replace(Problem.prepare(spec, comm), fields=fields)
     geometry, survey = problem.geometry, problem.preview()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,15 +69,6 @@ def claim_folder(plan: Plan, points: Sequence[Point], overwrite: bool) -> None:
                 "Give the same case and options as before, "
                 + spelt("another --output, or --overwrite.", "another output, or overwrite=True.")
             )
-
-
-def require_writable(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(f"cannot write to the output folder {folder}: {cause}.") from None
 
 
 def as_json(keys: Mapping[str, Any]) -> str:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -20,10 +22,11 @@ from driftcell.parallel.petsc import error_cause
 from driftcell.results.sweep import Sweep
 from driftcell.schemes.problem import Problem
 from driftcell.store.fingerprint import differences, fingerprint
+from driftcell.store.lock import unwritable
 from driftcell.store.stop_files import StopFiles
 from driftcell.workflows.run import RunSettings, run
 from driftcell.workflows.sweep.plan import Plan, Point
-from driftcell.workflows.sweep.records import Outcome, claim_folder, outcome, record, require_writable
+from driftcell.workflows.sweep.records import Outcome, claim_folder, outcome, record
 from driftcell.workflows.sweep.summary import as_sweep, conclude, write_tables
 
 
@@ -59,7 +62,7 @@ def _stored_points(plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings
     options = SolverOptions(plan.spec.petsc, plan.spec.folder).given
     request = {"tolerance": settings.tolerance, "estimate": settings.estimate, "petsc_options": options}
     on_first_rank(comm, lambda: claim_folder(plan, points, settings.overwrite))
-    on_first_rank(comm, lambda: require_writable(plan.folder))
+    on_first_rank(comm, lambda: _require_writable(plan.folder))
     stale = _with_other_functions(plan, points, comm) if plan.spec.functions and settings.resume else []
     if stale and not settings.overwrite:
         raise InputError(
@@ -83,6 +86,14 @@ def _stored_points(plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings
             except InputError as error:
                 found = replace(found, status="failed", message=found.message or str(error))
         yield found
+
+
+def _require_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise unwritable(folder, error) from None
 
 
 def _with_other_functions(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list[Point]:
