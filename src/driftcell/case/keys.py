@@ -24,7 +24,7 @@ ENDS = ("periodic", "fixed")
 MATERIAL_KEYS = ("diffusion", "noise", "drift")
 MESH_KEYS = {
     "resolution": ("fit", "steps"),
-    "file": ("refine", "ends", "steps"),
+    "file": ("refine", "ends", "doubled_nodes", "steps"),
     "image": ("spacing", "crop", "refine", "mirror", "dataset", "channel", "shape", "dtype", "ends", "steps"),
 }
 MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
@@ -86,6 +86,8 @@ def canonical(given: Any) -> dict[str, Any]:
                     "mesh.ends", "a uniform grid is always periodic. Leave it out, or give a file or an image."
                 )
             mesh["ends"] = choice(mesh["ends"], "mesh.ends", ENDS)
+        if "doubled_nodes" in mesh:
+            mesh["doubled_nodes"] = choice(mesh["doubled_nodes"], "mesh.doubled_nodes", ("crack", "seam"))
         for name in mesh:
             if name not in (kind, *MESH_KEYS[kind]):
                 takes = ", ".join(MESH_KEYS[kind])

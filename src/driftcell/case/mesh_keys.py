@@ -59,7 +59,10 @@ def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, fold
     shared = refine, dimension, sides, solids, has_fixed_ends(keys)
     if kind == "file":
         return MeshFile(
-            *shared, folder / os.path.expanduser(mesh["file"]), spanned if spanned and spanned.lattice else None
+            *shared,
+            path=folder / os.path.expanduser(mesh["file"]),
+            oblique=spanned if spanned and spanned.lattice else None,
+            doubled_nodes=mesh.get("doubled_nodes"),
         )
     return ImageFile(
         *shared,

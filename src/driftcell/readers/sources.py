@@ -55,6 +55,7 @@ class MeshFile(_File):
 
     path: Path
     oblique: UnitCell | None = None  # the cell that the case's lattice vectors span, wherever the mesh lies
+    doubled_nodes: Literal["crack", "seam"] | None = None  # what two nodes at one place mean, if the case says
 
 
 @dataclass(frozen=True)
