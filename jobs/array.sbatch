@@ -20,6 +20,4 @@ if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then
   launch "$RANKS" "${sweep[@]}" --resume --index "$SLURM_ARRAY_TASK_ID"
   requeue_if_stopped $?
 fi
-collect=()
-for word in "${sweep[@]}"; do [[ $word == --overwrite ]] || collect+=("$word"); done # the tasks have done that
-launch 1 "${collect[@]}" --collect
+launch 1 "${sweep[@]}" --collect

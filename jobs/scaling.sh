@@ -14,6 +14,11 @@ measure_scaling() {
     say "FIRST_RANKS must be from 1 to the job's $RANKS ranks, not '$first'."
     return 2
   fi
+  local columns=ranks,vertices,seconds,efficiency
+  if [[ -e $table && $(head -n 1 -- "$table") != "$columns" && " $* " != *" --overwrite "* ]]; then
+    say "$table is in the way. Choose another folder, or replace it with --overwrite."
+    return 2
+  fi
   for ((ranks = first; ; ranks = 2 * ranks < RANKS ? 2 * ranks : RANKS)); do
     local resolution=$base
     if [[ $kind == weak ]]; then
@@ -30,7 +35,7 @@ measure_scaling() {
     rate="($vertices / $seconds / $ranks)"
     if [[ -z $first_rate ]]; then
       first_rate=$rate
-      echo "ranks,vertices,seconds,efficiency" >"$table" || return
+      echo "$columns" >"$table" || return
     fi
     LC_ALL=C awk "BEGIN { printf \"$ranks,$vertices,%.3f,%.3f\n\", $seconds, $rate / $first_rate }" >>"$table" || return
     ((ranks < RANKS)) || break

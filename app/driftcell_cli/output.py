@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from driftcell.results.record import Record
 
 
-def show(record: Record, arguments: argparse.Namespace, written_to: object = None) -> None:
+def show(record: Record, arguments: argparse.Namespace, written_to: object = None, verb: str = "Written to") -> None:
     """Its warnings on standard error, and then its table or its keys."""
     console.diagnose(record.report)
-    ending = f"\n\nWritten to {written_to}" if written_to else ""
+    ending = f"\n\n{verb} {written_to}" if written_to else ""
     console.show(json.dumps(record.report, indent=2) if arguments.json else record.table().text() + ending)

@@ -17,6 +17,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import driftcell
 from driftcell.results.export_formats import FORMATS
+from driftcell.results.writing.manifest import MANIFEST_FILE
 from support import command, contents, export, script
 
 READERS = {".xdmf": vtkXdmfReader, ".vtu": vtkXMLUnstructuredGridReader, ".vtk": vtkUnstructuredGridReader}
@@ -86,7 +87,7 @@ def test_every_format_holds_the_whole_mesh_or_refuses(grids, tmp_path, n, name):
         assert not list(tmp_path.iterdir())
         return
     exported, stored = export(grids[n], path, name), meshio.read(grids[n] / "fields.xdmf")
-    assert sorted(exported.files) == sorted(tmp_path.iterdir())
+    assert sorted(exported.files) == sorted(path for path in tmp_path.iterdir() if path.name != MANIFEST_FILE)
     assert any("only the mesh" in text for text in exported.warnings) == (not format.fields)
     if name in ("svg", "wkt"):  # meshio reads no SVG, and no exponents in WKT
         assert len(re.findall(r"<path |\(\(", path.read_text())) >= len(stored.cells[0].data)
@@ -133,7 +134,7 @@ def test_npz_holds_every_dimension(grids, tmp_path, n):
         ("run/fields.xmf", None, "fields.h5, a run's own file"),
         ("link/../run/fields.xmf", None, "a run's own file"),
         ("link/result.json", "vtu", "a run's own file"),
-        ("scan.xdmf", None, "would also replace"),
+        ("scan.xdmf", None, "scan.h5 is in the way"),
         ("a:b.xdmf", None, "colon"),
         ("a.docx", None, r"These hold the fields: \.vtu"),
         ("a.vtu", "vtuu", "Did you mean 'vtu'"),
@@ -151,9 +152,10 @@ def test_a_bad_target_is_refused_and_nothing_changes(grids, tmp_path, target, fo
     assert contents(tmp_path) == before
 
 
-def test_an_export_can_be_repeated(grids, tmp_path):
-    for n in (1, 2):
-        assert export(grids[n], tmp_path / "fields.xdmf").files == [tmp_path / "fields.xdmf", tmp_path / "fields.h5"]
+def test_the_export_of_another_case_is_replaced_only_on_request(grids, tmp_path):
+    assert export(grids[1], tmp_path / "fields.xdmf").files == [tmp_path / "fields.xdmf", tmp_path / "fields.h5"]
+    assert command("export", grids[2], tmp_path / "fields.xdmf").returncode == 2
+    assert command("export", grids[2], tmp_path / "fields.xdmf", "--overwrite").returncode == 0
     assert meshio.read(tmp_path / "fields.xdmf").cells[0].type == "quad"
 
 

@@ -83,7 +83,8 @@ def test_a_result_reaches_the_disk_after_all_that_it_vouches_for(tmp_path, monke
     monkeypatch.setattr(os, "fsync", noting_sync)
     monkeypatch.setattr(os, "replace", noting_replace)
     workflow({**CASE, "drift": [0, 0], "macro": {"resolution": 16}}, output=tmp_path)
-    assert named[0][0] == "fields.h5" and named[-1][0] == "result.json" and not pending
+    assert [name for name, _ in named[:2]] == [".driftcell-manifest.json", "fields.h5"]
+    assert named[-1][0] == "result.json" and not pending
     assert all(in_order for _, in_order in named), named
 
 

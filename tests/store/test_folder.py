@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import driftcell
+from driftcell.results.writing.manifest import MANIFEST_FILE
 from store.runs import CASE, ENDLESS, case_file, checkpoint, restored, snapshot, solve, started, wait_for
 from support import command
 
@@ -123,7 +124,13 @@ def test_a_live_run_keeps_others_out_and_a_killed_one_does_not(tmp_path):
         assert second.returncode == 2 and second.stderr.count("in use by another run") == 1
         assert first.poll() is None
     solve(output, resume=True)
-    assert {path.name for path in output.iterdir()} == {"checkpoints", "fields.h5", "fields.xdmf", "result.json"}
+    assert {path.name for path in output.iterdir()} == {
+        "checkpoints",
+        "fields.h5",
+        "fields.xdmf",
+        "result.json",
+        MANIFEST_FILE,
+    }
 
 
 def test_the_default_folder_follows_the_case(tmp_path):

@@ -1,6 +1,5 @@
 """Numbers that were computed are printed and stored, and nothing is replaced in silence."""
 
-import json
 import sys
 
 import pytest
@@ -66,23 +65,6 @@ def test_no_memory_to_make_the_fields_keeps_the_numbers(tmp_path, ranks):
     assert "out of memory. The numbers are in" in done.stderr
     assert ranks > 1 or "0.3416" in done.stdout
     assert driftcell.load(tmp_path).effective_diffusion[0, 0] == pytest.approx(0.3416, abs=2e-4)
-
-
-def test_replacing_a_more_accurate_result_is_said(tmp_path):
-    def codes(**options):
-        return [found["code"] for found in driftcell.solve(CELLULAR, output=tmp_path, **options).diagnostics]
-
-    assert codes(tolerance=1e-3) == codes(tolerance=1e-4) == []
-    assert codes(tolerance=1e-2) == codes() == ["result_replaced"]
-    assert codes() == []
-    assert codes(tolerance=1e-2) + codes() == ["result_replaced"]
-    case = driftcell.Case.from_file(CELLULAR).to_mapping() | {"macro": {"resolution": 32}}
-    assert "result_replaced" not in [found["code"] for found in driftcell.macro(case, output=tmp_path).diagnostics]
-
-
-def test_the_default_folder_says_it_too(tmp_path):
-    assert command("run", CELLULAR, "--tolerance", 1e-3, cwd=tmp_path).stderr == ""
-    assert "tolerance of 0.001" in json.loads(command("run", CELLULAR, "--json", cwd=tmp_path).stdout)["warnings"][0]
 
 
 def test_overwriting_removes_the_pictures_of_the_old_case_and_no_others(tmp_path):

@@ -163,3 +163,32 @@ def test_an_image_that_changed_makes_a_different_sweep(tmp_path):
         identities.append(Plan.of(case.spec, {"D": "1"}, None).identity)
     assert Plan.of(case.spec, {"D": "2,3"}, None).differences(identities[0]) == ["the contents of the mesh or image"]
     assert Plan.of(case.spec, {"D": "2,3"}, None).differences(identities[1]) == []
+
+
+def test_an_edited_function_is_noticed_also_by_collect_and_at_new_values(tmp_path):
+    def case(mean):
+        keys = {"dimension": 1, "form": "divergence", "parameters": {"U": 1}, "drift": ["U"], "mesh": {"resolution": 8}}
+        return driftcell.Case(keys, diffusion=lambda x: mean + np.cos(2 * np.pi * x))
+
+    driftcell.sweep(case(2), {"U": [1]}, output=tmp_path)
+    assert driftcell.sweep(case(2), {"U": [1]}, output=tmp_path, collect=True).points[0]["status"] == "done"
+    for values, collect in (([1], True), ([2], False)):
+        with pytest.raises(driftcell.InputError, match="Python functions gave other values"):
+            driftcell.sweep(case(3), {"U": values}, output=tmp_path, collect=collect)
+
+
+def test_an_included_file_that_changed_makes_a_different_sweep(tmp_path):
+    (tmp_path / "cell.inp").write_text("*INCLUDE, INPUT=nodes.inp\n")
+    keys = {"form": "divergence", "parameters": {"D": 1}, "diffusion": "D", "mesh": {"file": tmp_path / "cell.inp"}}
+    identities = []
+    for x in (0, 1):
+        (tmp_path / "nodes.inp").write_text(f"*NODE\n1, {x}, 0\n")
+        identities.append(Plan.of(driftcell.Case(keys).spec, {"D": "1"}, None).identity)
+    assert identities[0] != identities[1]
+
+
+def test_a_sweep_in_which_all_points_failed_may_be_corrected(tmp_path):
+    keys = {"dimension": 1, "form": "divergence", "parameters": {"D": 1}, "mesh": {"resolution": 8}}
+    with pytest.raises(driftcell.DriftcellError):
+        driftcell.sweep(keys | {"diffusion": "-D"}, {"D": [1, 2]}, output=tmp_path)
+    assert driftcell.sweep(keys | {"diffusion": "D"}, {"D": [1, 2]}, output=tmp_path).shortfall == ""

@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="the output folder of a run")
     parser.add_argument("file", metavar="FILE", type=Path, help=".vtu, .xdmf, .npz, or another of meshio's formats")
     parser.add_argument("--format", metavar="F", help="meshio's name of a format; by default that of the extension")
+    parser.add_argument("--overwrite", action="store_true", help="replace another's file beside FILE, such as its .h5")
 
 
 def execute(arguments: argparse.Namespace) -> int:
@@ -29,6 +30,6 @@ def _export(arguments: argparse.Namespace) -> None:
     with warnings.catch_warnings(record=True) as omissions:
         warnings.simplefilter("ignore")
         warnings.filterwarnings("always", module=__name__)
-        files = result.export(arguments.file, format=arguments.format)
+        files = result.export(arguments.file, format=arguments.format, overwrite=arguments.overwrite)
     console.warn([str(omission.message) for omission in omissions])
     console.show("\n".join(map(str, files)))

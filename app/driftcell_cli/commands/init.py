@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import errno
 import shlex
 from importlib.resources import files
 from pathlib import Path
 
+from driftcell.base.atomic import create_file
 from driftcell.base.errors import InputError
 from driftcell.base.paths import user_path
 from driftcell_cli import console
@@ -24,9 +26,8 @@ def execute(arguments: argparse.Namespace) -> None:
     if not console.is_first_rank():
         return
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("xb") as file:
-            file.write(files("driftcell_cli").joinpath("example.yaml").read_bytes())
+        create_file(path, files("driftcell_cli").joinpath("example.yaml").read_bytes())
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}. Choose another name.") from None
+        cure = "Make room" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "Choose another name"
+        raise InputError(f"cannot write {path}: {error.strerror}. {cure}.") from None
     console.show(f"Wrote {path}. Solve it with:\n  driftcell run {shlex.quote(str(path))}")

@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--through", metavar="X,Y,Z", help="in 3D and 4D, the point that the slices meet in; by default the centre"
     )
+    parser.add_argument("--overwrite", action="store_true", help="replace pictures that are not of this case")
 
 
 def execute(arguments: argparse.Namespace) -> int:
@@ -37,4 +38,4 @@ def _plot(arguments: argparse.Namespace) -> None:
         None if arguments.through is None else split_entries(arguments.through),
     )
     output = user_path(arguments.output or arguments.folder, "--output")
-    console.show("\n".join(map(str, draw_run(result, output, through))))
+    console.show("\n".join(map(str, draw_run(result, output, through, arguments.overwrite))))

@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--reference", metavar="A", help="the exact matrix: a number, its diagonal, its rows, or a run's folder")
     add("--output", metavar="DIR", type=Path, help="where to write; by default a folder under out/")
+    add("--overwrite", action="store_true", help="replace a different case, or other files of the same names")
     add("--json", action="store_true", help="print study.json in place of the table")
 
 
@@ -33,7 +34,9 @@ def execute(arguments: argparse.Namespace) -> None:
     launch.start(arguments, case.spec)
     series = {"resolutions": arguments.resolutions, "refine": arguments.refinements, "reference": arguments.reference}
     try:
-        study = driftcell.study(case, **series, output=arguments.output or True, progress=Progress())
+        study = driftcell.study(
+            case, **series, output=arguments.output or True, overwrite=arguments.overwrite, progress=Progress()
+        )
     except DriftcellError as error:
         if error.result is not None:
             show(error.result, arguments)

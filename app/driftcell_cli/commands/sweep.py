@@ -27,7 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a parameter and its values. F=0:3:7 is 7 values from 0 to 3; D=0.001:1:4:log has equal ratios",
     )
     add("--resume", action="store_true", help="continue from what DIR holds; a sweep does that anyway")
-    add("--overwrite", action="store_true", help="start again, also over the points of a different case")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="start again, also over a different case or other files of the same names",
+    )
     add("--json", action="store_true", help="print sweep.json in place of the table")
     add_run_arguments(parser)
     part = parser.add_mutually_exclusive_group().add_argument

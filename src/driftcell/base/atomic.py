@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import errno
 import os
+import shutil
+import tempfile
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-_NO_SYNC = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, 524)  # the last is Linux's ENOTSUPP
+_UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, 524)  # the last is Linux's ENOTSUPP
 
 
 def replace_file(path: Path, content: bytes) -> None:
@@ -24,12 +27,81 @@ def replace_file(path: Path, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
+def create_file(path: Path, content: bytes) -> None:
+    """Write a file that must not exist. Raises OSError, and then leaves neither it nor new folders."""
+    with made_folder(path.parent):
+        file = path.open("xb")
+        try:
+            with file:
+                file.write(content)
+                file.flush()
+                sync(file.fileno())
+        except BaseException:
+            path.unlink()
+            raise
+
+
+@contextmanager
+def made_folder(path: Path) -> Iterator[None]:
+    """Make a folder and its parents. After an error, those that are new and still empty are removed."""
+    new = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        yield
+    except BaseException:
+        for folder in new:
+            with suppress(OSError):
+                folder.rmdir()
+        raise
+
+
+@contextmanager
+def scratch_folder(parent: Path, name: str = "draft") -> Iterator[Path]:
+    """A hidden folder for files that are not yet whole. Each is new, since ranks of a killed run may still write."""
+    with made_folder(parent):
+        scratch = partial_path(parent / name)
+        scratch.mkdir()
+        try:
+            yield scratch
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def partial_path(path: Path) -> Path:
+    """Where to write `path` until it is whole."""
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+
+
+def remove_leftovers(folder: Path, name: str) -> None:
+    """Remove what killed writers left at the partial paths of the files that match the pattern `name`."""
+    for path in folder.glob(f".{name}.????????.partial"):
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink(missing_ok=True)
+
+
+def require_room(folder: Path, size: int) -> None:
+    """Raises OSError unless a file of `size` bytes fits. Unlike the free space, a trial also meets quotas."""
+    with tempfile.TemporaryFile(dir=folder) as trial:
+        try:
+            os.posix_fallocate(trial.fileno(), 0, size)
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+
+
+def sync_file(path: Path) -> None:
+    with path.open("ab") as file:
+        sync(file.fileno())
+
+
 def sync(descriptor: int) -> None:
     """Wait until what was written is on the disk, if the file system can tell. Raises OSError."""
     try:
         os.fsync(descriptor)
     except OSError as error:
-        if error.errno not in _NO_SYNC:
+        if error.errno not in _UNSUPPORTED:
             raise
 
 

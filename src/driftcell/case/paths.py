@@ -48,7 +48,7 @@ def anchored(keys: Mapping[str, Any], folder: Path, if_there: bool = False) -> d
     return with_paths(keys, from_folder)
 
 
-def relative_paths(keys: Mapping[str, Any]) -> list[str]:
+def paths_in(keys: Mapping[str, Any]) -> list[str]:
     paths = []
 
     def noted(path: str) -> str:
@@ -56,7 +56,11 @@ def relative_paths(keys: Mapping[str, Any]) -> list[str]:
         return path
 
     with_paths(keys, noted)
-    return list(filter(_is_relative, paths))
+    return paths
+
+
+def relative_paths(keys: Mapping[str, Any]) -> list[str]:
+    return list(filter(_is_relative, paths_in(keys)))
 
 
 def _is_relative(path: str) -> bool:

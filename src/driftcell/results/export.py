@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import io
-import os
-import tempfile
 import warnings
-from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stderr
 from pathlib import Path
 from typing import Any
@@ -14,19 +11,22 @@ from typing import Any
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.base.atomic import require_room
 from driftcell.base.errors import InputError
 from driftcell.results.export_formats import FORMATS, Format, format_name
 from driftcell.results.fields import Fields
-from driftcell.results.layout import NPZ_VERSION, SERIES_FILE, SLICE_GROUP, belongs_to_a_run, viewer_order
+from driftcell.results.layout import NPZ_VERSION, SERIES_FILE, SLICE_GROUP, viewer_order
 from driftcell.results.result import Result
+from driftcell.results.writing.destination import Destination
 from driftcell.simplicial.simplices import kuhn_simplices
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
 _CELL_ATTRIBUTES = ("origin", "sides", "resolution", "lattice", "edges")
 _BOXES = {2: "quad", 3: "hexahedron"}
+_HDF5_BYTES_PER_ARRAY = 8192  # at most, for its groups and attributes
 
 
-def export(result: Result, target: Path, chosen_format: str | None = None) -> list[Path]:
+def export(result: Result, target: Path, chosen_format: str | None = None, overwrite: bool = False) -> list[Path]:
     """The files, since some formats come as two. Raises InputError, and then leaves every file as it was."""
     name, fields, omissions = format_name(target, chosen_format), result.fields, []
     if name == "xdmf" and (":" in target.name or target.suffix == ".h5"):
@@ -40,35 +40,21 @@ def export(result: Result, target: Path, chosen_format: str | None = None) -> li
         )
     if not FORMATS[name].fields:
         omissions.append(f"{target.name} holds only the mesh, as {name} is written without fields. Use .vtu for them.")
-    mesh = None if name == "npz" else _mesh(fields, name)
+    destination = Destination.of_result(result, target.parent, overwrite, named=target.name)
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        # Written aside first: only then is it known which files a format makes.
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".export-") as scratch:
-            draft = Path(scratch, target.name)
+        destination.require([target.name])
+        mesh = None if name == "npz" else _mesh(fields, name)
+        with destination.drafting() as scratch:  # only afterwards is it known which files a format makes
             if mesh is None:
-                _write_arrays(draft, result)
+                _write_arrays(scratch / target.name, result)
             else:
-                _write_mesh(draft, mesh, name)
-            files = sorted((target.with_name(path.name) for path in Path(scratch).iterdir()), key=target.__ne__)
-            _refuse_to_clobber(files, target)
-            for path in files:
-                os.replace(Path(scratch, path.name), path)
+                _write_mesh(scratch / target.name, mesh, name)
+            files = sorted((target.with_name(path.name) for path in scratch.iterdir()), key=target.__ne__)
     except OSError as error:
         raise InputError(f"cannot write {target}: {error.strerror or error}.") from None
     for text in omissions:
         warnings.warn(text, stacklevel=3)
     return files
-
-
-def _refuse_to_clobber(files: Sequence[Path], target: Path) -> None:
-    for path in files:
-        if belongs_to_a_run(path):
-            raise InputError(f"exporting to {target} would replace {path}, a run's own file. Choose another name.")
-        if path.is_dir():
-            raise InputError(f"cannot write {path}: it is a folder.")
-        if path.exists() and not target.exists():  # so it is not left from an earlier export
-            raise InputError(f"exporting to {target} would also replace {path}. Choose another name, or remove it.")
 
 
 def _write_arrays(path: Path, result: Result) -> None:
@@ -141,9 +127,19 @@ def _orient(simplices: Indices, points: Reals) -> None:
     simplices[inverted, :2] = simplices[inverted, 1::-1]
 
 
+def _most_bytes(mesh: Any) -> int:
+    """A bound on the size of an HDF5 file of the mesh. Some formats number the points and the cells as well."""
+    cells = mesh.cells[0].data
+    arrays = [mesh.points, cells, *mesh.point_data.values(), *(blocks[0] for blocks in mesh.cell_data.values())]
+    values = sum(array.size for array in arrays) + len(mesh.points) + len(cells)
+    return int(8 * values + _HDF5_BYTES_PER_ARRAY * (len(arrays) + 4))
+
+
 def _write_mesh(path: Path, mesh: Any, name: str) -> None:
     import meshio
 
+    if FORMATS[name].hdf5:  # HDF5 crashes if it meets a full disk itself
+        require_room(path.parent, _most_bytes(mesh))
     # Some writers print repr() of NumPy's numbers, which NumPy 2 spells np.float64(1.0).
     old_numbers: Any = {"legacy": "1.25"}
     printing = nullcontext() if np.__version__.startswith("1.") else np.printoptions(**old_numbers)

@@ -24,27 +24,28 @@ class Format:
     materials: str | None = None  # the name under which it takes a number for each cell
     options: Mapping[str, Any] = field(default_factory=dict)  # for its writer
     flat_points: bool = False  # a 2D mesh has two coordinates
+    hdf5: bool = False  # it is written through that library
 
 
 # Given other cells than these, several of the writers leave a file without any, and raise no error.
 FORMATS = {
     "vtu": Format((".vtu",), _ALL, "vectors", "material", {"header_type": "UInt64"}),
-    "xdmf": Format((".xdmf", ".xmf"), _ALL, "vectors", "material", {"compression": None}),
+    "xdmf": Format((".xdmf", ".xmf"), _ALL, "vectors", "material", {"compression": None}, hdf5=True),
     "npz": Format((".npz",), _ALL, "vectors"),
     "vtk42": Format((".vtk",), _ALL, "vectors", "material"),
     "vtk51": Format((), _ALL, "vectors", "material"),
     "gmsh22": Format((".msh",), _ALL, "vectors", "gmsh:physical"),
     "gmsh": Format((), _ALL, "vectors", "material"),
-    "med": Format((".med",), _ALL, "vectors", "material"),
-    "hmf": Format((".hmf",), _ALL, "vectors", "material"),
-    "exodus": Format((".e", ".exo", ".ex2"), _ALL, "scalars"),
+    "med": Format((".med",), _ALL, "vectors", "material", hdf5=True),
+    "hmf": Format((".hmf",), _ALL, "vectors", "material", hdf5=True),
+    "exodus": Format((".e", ".exo", ".ex2"), _ALL, "scalars", hdf5=True),
     "avsucd": Format((".avs",), _ALL, "vectors", "material"),
     "tecplot": Format((".dat", ".tec"), _ALL, "scalars", "material"),
-    "h5m": Format((".h5m",), ("line", "triangle", "tetra"), "vectors"),
+    "h5m": Format((".h5m",), ("line", "triangle", "tetra"), "vectors", hdf5=True),
     "ply": Format((".ply",), _FLAT, "scalars"),
     "abaqus": Format((".inp",), _ALL),
     "ansys": Format((), _FLAT + _SOLID),
-    "cgns": Format((".cgns",), ("tetra",)),
+    "cgns": Format((".cgns",), ("tetra",), hdf5=True),
     "dolfin-xml": Format((".xml",), ("triangle", "tetra"), flat_points=True),
     "flac3d": Format((".f3grid",), _SOLID),
     "mdpa": Format((".mdpa",), _ALL),

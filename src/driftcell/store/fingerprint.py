@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,13 @@ from driftcell.formulas.expression import Expression, entries, evaluate, nodes
 from driftcell.formulas.tables import tables_in
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.parallel.collective import on_first_rank
+from driftcell.results.same_case import Fingerprint
 from driftcell.schemes.problem import Problem
-
-Fingerprint = Mapping[str, Any]
 
 # These are compared apart, or not at all.
 _NOT_COEFFICIENTS = (*LABEL_KEYS, "dimension", "cell", "form", "method", "basis", "mesh", "petsc", "macro")
 _COMMUTATIVE = ("add", "multiply", "and", "or", "equal", "not_equal", "min", "max")
 _SAMPLES = 2**14
-_SAME_SAMPLES = 1e-12  # another processor changes the last digits
 
 
 def fingerprint(problem: Problem) -> Fingerprint:
@@ -38,46 +36,6 @@ def digest(value: Any, length: int) -> str:
 def short_name(ours: Fingerprint) -> str:
     """A few characters that are the same for the same case."""
     return digest({key: value for key, value in ours.items() if key != "spelling"}, 8)
-
-
-def differences(stored: Fingerprint, ours: Fingerprint) -> list[str]:
-    """What differs, in words; nothing for the same case."""
-    found = _changes({"scheme": stored["scheme"], "form": stored["form"]}, {k: ours[k] for k in ("scheme", "form")})
-    if in_mesh := _changes(stored["mesh"], ours["mesh"]):
-        found.append(f"mesh: {', '.join(in_mesh)}")
-    old, new = stored["coefficients"], ours["coefficients"]
-    # Equal text is the same case, also if another release simplifies it differently.
-    same_text = stored["spelling"] == ours["spelling"]
-    changed = [
-        name
-        for name in {**old, **new}
-        if not (_alike(old.get(name), new.get(name)) or (same_text and isinstance(new.get(name), str)))
-    ]
-    if changed:
-        causes = _changes(*(case["spelling"].get("parameters") or {} for case in (stored, ours)))
-        found.append(f"coefficients: {', '.join(changed)}{', with parameter ' * bool(causes)}{', '.join(causes)}")
-    return found
-
-
-def _changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    def shown(value: Any) -> str:
-        return "none" if value is None else text if len(text := str(value)) <= 40 else f"{text[:37]}..."
-
-    return [
-        f"{key} ({shown(old.get(key))} there, {shown(new.get(key))} here)"
-        for key in {**old, **new}
-        if old.get(key) != new.get(key)
-    ]
-
-
-def _alike(old: Any, new: Any) -> bool:
-    if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
-        return bool(old == new)
-    return all(
-        abs(a - b) <= _SAME_SAMPLES * first[0]
-        for first, second in zip(old, new, strict=True)
-        for a, b in zip(first, second, strict=True)
-    )
 
 
 def _describe(problem: Problem) -> dict[str, Any]:

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import json
+import errno
 import os
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from driftcell.base.atomic import rename_durably, replace_file, sync
-from driftcell.base.caller import spelt
+from driftcell.base.atomic import remove_leftovers, scratch_folder
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
+from driftcell.case.inputs import Inputs
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.layout import (
     CHECKPOINT_FOLDER,
@@ -27,23 +27,25 @@ from driftcell.results.layout import (
     PICTURES,
     PIECES_FILE,
     RESULT_FILE,
-    RESULT_VERSION,
     SERIES_FILE,
     XDMF_FILE,
 )
-from driftcell.results.report import Report
+from driftcell.results.report import Report, read_report
+from driftcell.results.same_case import Fingerprint, differences
+from driftcell.results.writing.destination import Destination, Owner, as_json, different_case, refusal
+from driftcell.results.writing.stamps import stamp_of
 from driftcell.schemes.problem import Problem
 from driftcell.store import hdf5
 from driftcell.store.checkpoint import Checkpoint, checkpoint_files
 from driftcell.store.checksums import Damaged
-from driftcell.store.fingerprint import Fingerprint, differences, fingerprint, short_name
+from driftcell.store.fingerprint import fingerprint, short_name
 from driftcell.store.hdf5 import Dataset
 from driftcell.store.lock import locked_folder, unwritable
 from driftcell.store.xdmf import write_xdmf
 
 _DESCRIPTIONS = (XDMF_FILE, PIECES_FILE, SERIES_FILE)  # of the fields
-_OWNED = (RESULT_FILE, *_DESCRIPTIONS, FIELDS_FILE)  # in the order of removal
-_DERIVED = (MACRO_XDMF, MACRO_FILE, MACRO_PICTURE, *PICTURES.values())  # go only with the case that they belong to
+FIELD_FILES = (*_DESCRIPTIONS, FIELDS_FILE)  # in the order of removal
+MACRO_FILES = (MACRO_XDMF, MACRO_FILE, MACRO_PICTURE)
 _ORPHAN_SECONDS = 3.0  # seconds for which the ranks of a killed launcher may live on
 _LEASE_SECONDS = 300.0  # for which NFS may keep the lock of a dead node; a lease is usually 90 s
 
@@ -56,12 +58,18 @@ def default_folder(problem: Problem) -> Path:
 def holds_finished_run(path: Path, problem: Problem) -> bool:
     """Collective. Whether the result and the fields of this very case are there."""
     ours = fingerprint(problem)
+    return on_first_rank(problem.comm, lambda: _is_result_of(path, ours) and (path / FIELDS_FILE).is_file())
 
-    def look() -> bool:
-        stored = _stored_result(path)
-        return stored is not None and not differences(stored["fingerprint"], ours) and (path / FIELDS_FILE).is_file()
 
-    return on_first_rank(problem.comm, look)
+@dataclass(frozen=True)
+class Intent:
+    """What a run means to do in its folder."""
+
+    case: Fingerprint
+    inputs: Inputs
+    files: Sequence[str]  # that it may write, beside the result and the checkpoints
+    resume: bool = False
+    overwrite: bool = False
 
 
 @dataclass
@@ -70,112 +78,132 @@ class _Contents:
 
     checkpoints: dict[str, Checkpoint] = field(default_factory=dict)  # by file name
     diagnostics: list[Diagnostic] = field(default_factory=list)
+    result: Report | None = None
     doomed: bool = False  # it is to be replaced
-    tolerance: float | None = None  # of its result
 
 
 class RunFolder:
     """Methods that write are collective, and raise OSError if the disk fails. Nothing changes before `claim`."""
 
-    def __init__(self, path: Path, comm: MPI.Comm, case: Fingerprint, contents: _Contents) -> None:
-        self.path, self.case, self._comm = path, case, comm
-        self.checkpoints, self.diagnostics = contents.checkpoints, contents.diagnostics
+    def __init__(self, path: Path, comm: MPI.Comm, intent: Intent, contents: _Contents) -> None:
+        self.path, self.case, self._comm = path, intent.case, comm
+        self.checkpoints = contents.checkpoints if intent.resume else {}
+        self.diagnostics = contents.diagnostics if intent.resume else []
+        self.earlier_result = contents.result  # of this case
+        self._stored_checkpoints = contents.checkpoints
+        self._destination = _destination(path, intent, contents)
         self._doomed, self._claimed = contents.doomed, False
-        self._tolerance = contents.tolerance
 
     @classmethod
     @contextmanager
-    def open(cls, path: Path, case: Fingerprint, comm: MPI.Comm, resume: bool, overwrite: bool) -> Iterator[RunFolder]:
-        """Hold the folder for a run. Raises InputError if it is in use, unwritable, or another case's."""
+    def open(cls, path: Path, intent: Intent, comm: MPI.Comm) -> Iterator[RunFolder]:
+        """Hold the folder for a run. Raises InputError if it is in use or unwritable, or if a file is in the way."""
+        on_first_rank(comm, lambda: examine(path, intent))  # so that a refusal does not even touch the lock
+        with locked_folder(path, comm, _patience(intent.resume)) as diagnostics:
+            folder = cls(path, comm, intent, on_first_rank(comm, lambda: examine(path, intent)))
+            folder.diagnostics += diagnostics
+            yield folder
 
-        def examine() -> _Contents:
-            try:
-                return _examine(path, case, resume, overwrite)
-            except OSError as error:
-                raise unwritable(path, error) from None
-
-        on_first_rank(comm, examine)  # so that a refusal does not even touch the lock
-        with locked_folder(path, comm, _patience(resume)) as diagnostics:
-            contents = on_first_rank(comm, examine)
-            contents.diagnostics += diagnostics
-            yield cls(path, comm, case, contents)
+    def resume(self) -> None:
+        """Use the checkpoints, although the run was not opened to resume."""
+        self.checkpoints = self._stored_checkpoints
 
     def claim(self) -> None:
         """Make way for the first file. This comes late, so that a run that fails early destroys nothing."""
 
         def clear() -> None:
             inner = self.path / CHECKPOINT_FOLDER
-            waste = [*hdf5.leftovers(self.path, FIELDS_FILE), *hdf5.leftovers(inner, "*.h5")]
+            remove_leftovers(self.path, FIELDS_FILE)
+            remove_leftovers(inner, "*.h5")
             if self._doomed:
-                waste += [*(self.path / name for name in (*_OWNED, *_DERIVED)), *checkpoint_files(self.path)]
-            for path in waste:
-                path.unlink(missing_ok=True)
+                self._destination.discard((RESULT_FILE, *FIELD_FILES, *MACRO_FILES, *PICTURES.values()))
+                for path in checkpoint_files(self.path):
+                    path.unlink(missing_ok=True)
             inner.mkdir(exist_ok=True)
 
         if not self._claimed:
             on_first_rank(self._comm, clear)
             self._claimed = True
 
+    @contextmanager
+    def drafting(self, obsolete: Sequence[str]) -> Iterator[Path]:
+        """Yield a folder to write in. Once its files are whole, the `obsolete` ones go and they take their places."""
+
+        def publish() -> None:
+            with _late_refusal():
+                self._destination.publish(scratch, obsolete)
+
+        with ExitStack() as stack:
+            scratch = on_first_rank(self._comm, lambda: stack.enter_context(scratch_folder(self.path, FIELDS_FILE)))
+            yield scratch
+            on_first_rank(self._comm, publish)
+
     def store_fields(self, attributes: Mapping[str, Any], datasets: Mapping[str, Dataset]) -> None:
         """An earlier result stands until the new fields are whole and on the disk, and never beside them."""
         self.claim()
-        hdf5.write(self.path / FIELDS_FILE, attributes, datasets, self._comm, make_way=self._withdraw_result)
-        on_first_rank(self._comm, lambda: write_xdmf(self.path))
+        with self.drafting(obsolete=(RESULT_FILE, *_DESCRIPTIONS)) as scratch:
+            hdf5.write(scratch / FIELDS_FILE, attributes, datasets, self._comm)
+            on_first_rank(self._comm, lambda: write_xdmf(scratch))
 
     def copy_run(self, source: Path, report: Report) -> None:
         """Take the fields of the finished run in `source`, which `report` describes."""
 
         def copy() -> None:
-            partial = hdf5.partial_path(self.path / FIELDS_FILE)
-            try:
-                shutil.copyfile(source / FIELDS_FILE, partial)
-                with partial.open("ab") as file:
-                    sync(file.fileno())
-                self._withdraw_result()
-                rename_durably(partial, self.path / FIELDS_FILE)
-            finally:
-                partial.unlink(missing_ok=True)
-            write_xdmf(self.path)
+            shutil.copyfile(source / FIELDS_FILE, scratch / FIELDS_FILE)
+            write_xdmf(scratch)
+            (scratch / RESULT_FILE).write_bytes(as_json(report))
 
         self.claim()
-        on_first_rank(self._comm, copy)
-        self.store_result(report)
+        with self.drafting(obsolete=(RESULT_FILE, *_DESCRIPTIONS)) as scratch:
+            on_first_rank(self._comm, copy)
 
-    def store_result(self, report: Report) -> None:
+    def store_result(self, report: Report, obsolete: Sequence[str] = ()) -> None:
         """Its fields have been stored before, unless it is to have none."""
         if report.get("no_fields"):
             self.claim()
-            on_first_rank(self._comm, lambda: self.store_numbers_alone(report))
-        else:
-            on_first_rank(self._comm, lambda: self._write_result(report))
+            obsolete = (*obsolete, *FIELD_FILES)
+        on_first_rank(self._comm, lambda: self._write_result(report, obsolete))
 
     def store_numbers_alone(self, report: Report) -> None:
         """A result without fields, in place of an earlier one with. Not collective: any rank may call it."""
-        for name in (*_DESCRIPTIONS, FIELDS_FILE):  # first, so that they never stand beside it
-            (self.path / name).unlink(missing_ok=True)
-        self._write_result(report)
+        self._write_result(report, FIELD_FILES)
 
-    def replacing(self, tolerance: float | None) -> list[Diagnostic]:
-        """A warning if a run to `tolerance`, or to none, replaces a result that was asked to be more accurate."""
-        if self._tolerance is None or (tolerance is not None and tolerance <= self._tolerance):
-            return []
-        text = (
-            f"This result replaces one of the same case in {self.path}, which was computed with a tolerance of "
-            f"{self._tolerance:g}. Give {spelt('--output', 'another output')} to keep runs apart."
-        )
-        return [Diagnostic(Code.RESULT_REPLACED, text)]
-
-    def _write_result(self, report: Report) -> None:
-        replace_file(self.path / RESULT_FILE, json.dumps(report, indent=2).encode() + b"\n")
-
-    def _withdraw_result(self) -> None:
-        for name in (RESULT_FILE, *_DESCRIPTIONS):
-            (self.path / name).unlink(missing_ok=True)
+    def _write_result(self, report: Report, obsolete: Sequence[str]) -> None:
+        with _late_refusal():
+            self._destination.write({RESULT_FILE: as_json(report)}, obsolete)
 
 
 def damaged_checkpoint(path: Path, error: Damaged | OSError) -> Diagnostic:
     fault = f"cannot be read ({error.strerror})" if isinstance(error, OSError) else f"is damaged: it {error}"
     return Diagnostic(Code.DAMAGED_CHECKPOINT, f"The checkpoint {path} {fault}. It was not used.")
+
+
+def examine(path: Path, intent: Intent) -> _Contents:
+    """Raises InputError unless the run may write all its files. Changes nothing."""
+    try:
+        inner = path / CHECKPOINT_FOLDER
+        if os.path.lexists(inner) and not (inner.is_dir() and os.access(inner, os.W_OK | os.X_OK)):
+            raise InputError(f"cannot write to the output folder {path}: {inner} is not a writable folder.")
+        found = _contents(path, intent)
+        _destination(path, intent, found).require((RESULT_FILE, *intent.files))
+    except OSError as error:
+        raise unwritable(path, error) from None
+    return found
+
+
+def _destination(path: Path, intent: Intent, contents: _Contents) -> Destination:
+    """Checkpoints vouch for the files of a run that was killed, or whose result was cut short."""
+    owner = Owner.of_run(intent.case, takes_unknown=bool(contents.checkpoints))
+    return Destination(path, owner, intent.inputs, intent.overwrite)
+
+
+@contextmanager
+def _late_refusal() -> Iterator[None]:
+    """A file that has appeared during the run is spared too. The numbers are then kept as if the disk had failed."""
+    try:
+        yield
+    except InputError as error:
+        raise FileExistsError(errno.EEXIST, str(error).partition(" Choose another")[0].rstrip(".")) from None
 
 
 def _patience(resume: bool) -> float:
@@ -185,52 +213,35 @@ def _patience(resume: bool) -> float:
     return _ORPHAN_SECONDS if resume else 0.0
 
 
-def _examine(path: Path, case: Fingerprint, resume: bool, overwrite: bool) -> _Contents:
-    inner = path / CHECKPOINT_FOLDER
-    if os.path.lexists(inner) and not (inner.is_dir() and os.access(inner, os.W_OK | os.X_OK)):
-        raise InputError(f"cannot write to the output folder {path}: {inner} is not a writable folder.")
-    for name in _OWNED:
-        if (path / name).is_dir():
-            raise InputError(f"cannot write to the output folder {path}: {path / name} is a folder.")
-    if overwrite and not resume:
+def _contents(path: Path, intent: Intent) -> _Contents:
+    """Checkpoints are told by their names, and hold their own case. Raises InputError for those of another."""
+    files = checkpoint_files(path)
+    for file in files:
+        intent.inputs.protect(file)
+    if intent.overwrite and not intent.resume:
         return _Contents(doomed=True)
-    try:
-        found = _recognise(path, case, "cannot resume: " * resume)
-    except InputError as error:
-        if overwrite:
-            return _Contents(doomed=True)
-        advice = (
-            f"Choose another output folder, or replace what is there with {spelt('--overwrite', 'overwrite=True')}."
-        )
-        raise InputError(f"{error} {advice}") from None
-    return found if resume else _Contents(tolerance=found.tolerance)
-
-
-def _recognise(path: Path, case: Fingerprint, opening: str) -> _Contents:
-    """Raises InputError unless all that is there belongs to `case`."""
-    found = _Contents()
-    for file in checkpoint_files(path):
+    found, stamp = _Contents(), stamp_of(path / RESULT_FILE)
+    cases = {path / RESULT_FILE: stamp.case} if stamp and stamp.case else {}
+    for file in files:
         try:
             found.checkpoints[file.name] = Checkpoint.open(file)
+            cases[file] = found.checkpoints[file.name].case
         except (Damaged, OSError) as error:
             found.diagnostics.append(damaged_checkpoint(file, error))
-    owners = [("a checkpoint", checkpoint.case) for checkpoint in found.checkpoints.values()]
-    if of_result := _stored_result(path):
-        owners.insert(0, ("the result", of_result["fingerprint"]))
-        found.tolerance = tolerance if isinstance(tolerance := of_result.get("tolerance"), float) else None
-    for what, owner in owners:
-        if changes := differences(owner, case):
-            raise InputError(f"{opening}{path} holds {what} of a different case. It differs in {'; '.join(changes)}.")
-    for name in () if owners else (RESULT_FILE, FIELDS_FILE):
-        if (path / name).exists():
-            raise InputError(f"{opening}{path} holds a {name} that is damaged, or is not from this driftcell.")
+        except InputError as error:  # a later release wrote it
+            if intent.overwrite:
+                return _Contents(doomed=True)
+            raise refusal(str(error)) from None
+    for file, case in cases.items():
+        if changes := differences(case, intent.case):
+            if intent.overwrite:
+                return _Contents(doomed=True)
+            raise refusal(different_case(file, changes))
+    with suppress(InputError):
+        found.result = read_report(path) if stamp else None
     return found
 
 
-def _stored_result(path: Path) -> Report | None:
-    try:
-        report: Report = json.loads((path / RESULT_FILE).read_bytes())
-        differences(report["fingerprint"], report["fingerprint"])  # that it has the parts of one
-        return report if report["format_version"] == RESULT_VERSION else None
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        return None
+def _is_result_of(path: Path, case: Fingerprint) -> bool:
+    stamp = stamp_of(path / RESULT_FILE)
+    return stamp is not None and stamp.case is not None and not differences(stamp.case, case)

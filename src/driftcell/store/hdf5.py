@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import os
-import uuid
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -16,7 +15,7 @@ import h5py
 from mpi4py import MPI
 from numpy.typing import DTypeLike, NDArray
 
-from driftcell.base.atomic import rename_durably, sync
+from driftcell.base.atomic import partial_path, rename_durably, sync
 from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.ordering import Ordering
 from driftcell.store.checksums import PIECE_BYTES, Checksums, Piece
@@ -48,12 +47,11 @@ def write(
     *,
     checksummed: bool = False,
     durable: bool = True,
-    make_way: Callable[[], None] = lambda: None,
 ) -> None:
     """Collective. One rank lays out contiguous datasets, each writes its rows, and the file takes its name.
 
     A `checksummed` file ends in checksums. A `durable` one is on the disk itself before it replaces another.
-    Rank 0 calls `make_way` once the new file is whole. Raises OSError, and then leaves `path` as it was.
+    Raises OSError, and then leaves `path` as it was.
     """
     partial: Path = comm.bcast(partial_path(path))
     pieces: list[Piece] = []
@@ -78,7 +76,6 @@ def write(
             if checksummed:
                 with _opened(partial, os.O_RDWR, durable) as file:
                     Checksums.append(file, [piece for listed in by_rank for piece in listed])
-            make_way()
             (rename_durably if durable else os.replace)(partial, path)
 
         on_first_rank(comm, finish)
@@ -87,16 +84,6 @@ def write(
             with suppress(OSError):
                 partial.unlink()
         raise
-
-
-def partial_path(path: Path) -> Path:
-    """Where to write `path` until it is whole. Each is new, since ranks of a killed run may still be writing."""
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-
-
-def leftovers(folder: Path, name: str) -> list[Path]:
-    """What killed writers left of the files that match the pattern `name`."""
-    return list(folder.glob(f".{name}.????????.partial"))
 
 
 @contextmanager

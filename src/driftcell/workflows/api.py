@@ -24,7 +24,8 @@ from driftcell.results.result import Result
 from driftcell.results.study import Study
 from driftcell.results.sweep import Sweep
 from driftcell.workflows.call import observing, output_folder, running, warn_of
-from driftcell.workflows.sweep.plan import Plan
+from driftcell.workflows.kept import kept_texts
+from driftcell.workflows.sweep.plan import Plan, Point
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -78,7 +79,8 @@ def solve(
     resume : bool
         Whether to continue from the checkpoints in `output`.
     overwrite : bool
-        Whether to replace a different case in `output`, which is otherwise refused.
+        Whether to replace a different case in `output`, or files that driftcell did not write; both are otherwise
+        refused. Without it, a result there that has a tighter tolerance is kept, and returned with a warning.
     checkpoint_interval : float, optional
         The seconds between checkpoints during a long solve. The default is 600.
     wall_time : float, optional
@@ -135,6 +137,7 @@ def solve(
         problem = Problem.prepare(spec, ranks)
         settings = replace(settings, output=output_folder(output, lambda: default_folder(problem)))
         result = run_problem(problem, settings, started)
+    warn_of(kept_texts(result.report), UserWarning)
     warn_of(doubts_of(result.report))
     return result
 
@@ -194,6 +197,7 @@ def study(
     method: str | None = None,
     basis: str | None = None,
     output: PathLike | bool | None = None,
+    overwrite: bool = False,
     progress: bool | Observer = False,
     comm: MPI.Comm | None = None,
 ) -> Study:
@@ -216,6 +220,8 @@ def study(
         Finite elements or Fourier modes. "auto" is "p1", unless a `tolerance` finds the medium smooth.
     output : str, Path or True, optional
         The folder for `study.json`, `study.csv` and `study.png`. True takes one under `out/`.
+    overwrite : bool
+        Whether to replace the study of a different case in `output`, or files that driftcell did not write.
     progress : bool
         Whether to show a progress bar on standard error.
     comm : mpi4py communicator, optional
@@ -236,7 +242,7 @@ def study(
 
         problem = Problem.prepare(spec, ranks)
         folder = output_folder(output, lambda: Path(f"{default_folder(problem)}-study"))
-        found = run_study(problem, observer, resolutions, refine, reference, folder)
+        found = run_study(problem, observer, resolutions, refine, reference, folder, overwrite)
     warn_of(doubts_of(found.report))
     return found
 
@@ -280,7 +286,8 @@ def sweep(
         The folder for `sweep.json`, `sweep.csv`, `sweep.png` and a run for each value. Points that it already holds
         are not solved again. True takes a folder under `out/`. Without `output` only the numbers are kept.
     overwrite : bool
-        Whether to start again in `output`, also over the points of a different case.
+        Whether to start again in `output`, also over a different case, points with a tighter tolerance, or files that
+        driftcell did not write. With `collect`, whether to replace such tables.
     resume : bool
         With `overwrite`, whether to keep the points that belong to this case.
     wall_time, stop_files
@@ -319,10 +326,10 @@ def sweep(
         folder, resume=resume, checkpoint_interval=timed, collect=collect, wall_time=wall_time, stop_files=stop_files
     )
     if collect:
-        if overwrite or index is not None:
-            other = spelt("--overwrite", "overwrite") if overwrite else spelt("--index", "index")
+        if index is not None:
+            other = spelt("--index", "index")
             raise InputError(f"{spelt('--collect', 'collect')} solves nothing, so it does not go with {other}.")
-        found = summary.collect(plan)
+        found = summary.collect(plan, overwrite, _with_edited_functions(plan))
     else:
         with (
             running(comm, spec, tolerance=tolerance, vary=plan.points, index=index) as ranks,
@@ -348,6 +355,7 @@ def sweep(
             found = run_sweep(plan, index, ranks, settings)
     if not found.has_results:
         raise SolveError(found.shortfall, found)
+    warn_of([text for point in found.points for text in kept_texts(point)], UserWarning)
     warn_of(found.doubts)
     return found
 
@@ -376,7 +384,7 @@ def macro(
         The folder for the result, the fields and `macro.png`. A finished run of the same cell in it is used again.
         True takes the folder under `out/` that the command would.
     overwrite : bool
-        Whether to replace a different case in `output`, which is otherwise refused.
+        Whether to replace a different case in `output`, a run to a tolerance, or files that driftcell did not write.
     progress : bool
         Whether to show a progress bar on standard error.
     comm : mpi4py communicator, optional
@@ -405,6 +413,7 @@ def macro(
         elsewhere = [default()] if is_command() else []  # where `driftcell run` may have left the cell
         folder = output_folder(output, default)
         result = run_macro(problem, RunSettings(output=folder, overwrite=overwrite, progress=observer), elsewhere)
+    warn_of(kept_texts(result.report), UserWarning)
     warn_of(doubts_of(result.report))
     return result
 
@@ -416,6 +425,16 @@ def save(result: Result, folder: Path, overwrite: bool) -> Path:
 
         save_result(result, folder, overwrite)
     return folder
+
+
+def _with_edited_functions(plan: Plan) -> list[Point]:
+    """Only a case that has Python functions needs PETSc to be collected."""
+    if not plan.spec.functions:
+        return []
+    with running(start_mpi().COMM_SELF) as comm:
+        from driftcell.workflows.sweep.solving import with_other_functions
+
+        return with_other_functions(plan, plan.points, comm)
 
 
 def _require_output(output: Any, **given: Any) -> None:

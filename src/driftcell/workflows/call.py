@@ -70,7 +70,9 @@ def output_folder(output: PathLike | bool | None, default: Callable[[], Path]) -
     return user_path(output, "output")
 
 
-def warn_of(doubts: Iterable[str]) -> None:
+def warn_of(texts: Iterable[str], category: type[Warning] = AccuracyWarning) -> None:
     """On every rank, so that a filter which turns warnings into errors leaves no rank behind."""
-    for text in () if is_command() else doubts:  # which prints all the warnings itself
-        warnings.warn(text, AccuracyWarning, stacklevel=3)
+    if is_command():  # which prints all the warnings itself
+        return
+    for text in texts:
+        warnings.warn(text, category, stacklevel=3)

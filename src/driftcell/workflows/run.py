@@ -16,19 +16,23 @@ from mpi4py import MPI
 from driftcell.accuracy.driver import Answer, find_answer
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError, NotStored, SolveError
+from driftcell.case.inputs import Inputs
 from driftcell.case.spec import Spec
 from driftcell.linalg.observer import Observer
-from driftcell.parallel.collective import together
+from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.petsc import stage
 from driftcell.results.fields import Fields, read_fields
 from driftcell.results.layout import FIELDS_FILE, RESULT_FILE
 from driftcell.results.report import Report
-from driftcell.results.result import Result, omitted_fields
+from driftcell.results.result import Result, load, omitted_fields
+from driftcell.results.same_case import Fingerprint
 from driftcell.schemes.problem import Problem
 from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from driftcell.store.datasets import field_attributes, field_datasets, gathered
-from driftcell.store.fingerprint import Fingerprint, fingerprint
-from driftcell.store.folder import RunFolder
+from driftcell.store.fingerprint import fingerprint
+from driftcell.store.folder import FIELD_FILES, Intent, RunFolder
+from driftcell.workflows.kept import is_tighter, kept_note, require_answer, with_kept_note
+from driftcell.workflows.macro.keys import of_the_cell
 from driftcell.workflows.report import build_report, unused_options
 
 _LARGEST_GATHERED = 300_000  # vertices; the fields of more are never copied to every rank
@@ -40,7 +44,7 @@ class RunSettings:
     estimate: bool = True
     tolerance: float | None = None
     resume: bool = False
-    overwrite: bool = False  # with `resume`, only if the folder holds another case
+    overwrite: bool = False  # with `resume`, the checkpoints of this case are still used
     checkpoint_interval: float | None = None  # seconds
     wall_time: float | None = None  # seconds
     fields: bool = True  # whether they are computed at all
@@ -70,11 +74,16 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
     deadline = started + (settings.wall_time or math.inf)
     case = fingerprint(problem)
     with ExitStack() as stack:
-        folder = None
+        folder, note = None, None
         if settings.output:
-            folder = stack.enter_context(
-                RunFolder.open(settings.output, case, comm, settings.resume, settings.overwrite)
-            )
+            folder = stack.enter_context(RunFolder.open(settings.output, intent_of(problem, case, settings), comm))
+            stored = folder.earlier_result
+            if stored and not settings.overwrite and is_tighter(stored, settings.tolerance):
+                if kept := _kept_result(problem, stored, folder.path, settings):
+                    return kept
+                folder.resume()  # only its fields are lacking, so it is made again to its own tolerance
+                settings = replace(settings, tolerance=stored["tolerance"], estimate=True, resume=True)
+                note = kept_note(stored, folder.path)
         observer = Checkpointer(folder, comm, settings.progress, interval, deadline, settings.stop_files)
         observer.stop_if_asked()
         # A run that resumes is one of a chain, so it need not settle for what fits in its own time.
@@ -99,7 +108,23 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
         raise NotStored(f"{answer.shortfall} Also, {failure}" if answer.shortfall else failure, result)
     if answer.shortfall:
         raise SolveError(answer.shortfall, result)
-    return result
+    return Result(with_kept_note(result.report, note), fields, settings.output) if note else result
+
+
+def intent_of(problem: Problem, case: Fingerprint, settings: RunSettings) -> Intent:
+    files = FIELD_FILES if settings.fields else ()
+    return Intent(case, Inputs.of(problem.spec), files, settings.resume, settings.overwrite)
+
+
+def _kept_result(problem: Problem, stored: Report, folder: Path, settings: RunSettings) -> Result | None:
+    """Collective. The tighter result that the folder holds, or None if it lacks the fields that are asked for."""
+    has_fields = on_first_rank(problem.comm, lambda: load(folder).has_fields)
+    needs_fields = settings.fields and not has_fields
+    require_answer(stored, settings.tolerance, needs_fields, folder)
+    if needs_fields:
+        return None
+    fields = _stored_fields(problem, folder, settings) if has_fields else omitted_fields(folder)
+    return Result(with_kept_note(of_the_cell(stored), kept_note(stored, folder)), fields, folder)
 
 
 def _report(
@@ -107,7 +132,7 @@ def _report(
 ) -> Report:
     """Collective."""
     diagnostics = [
-        *((*folder.diagnostics, *folder.replacing(settings.tolerance)) if folder else ()),
+        *(folder.diagnostics if folder else ()),
         *problem.diagnostics,
         *answer.diagnostics,
         *unused_options(problem),
@@ -155,22 +180,28 @@ def _fields(
         if small and settings.returns_fields:
             return Fields(attributes, gathered(datasets), problem.medium), error
         return _not_stored(folder, error), error
-    path = folder.path / FIELDS_FILE
+    return _stored_fields(problem, folder.path, settings), None
+
+
+def _stored_fields(problem: Problem, folder: Path, settings: RunSettings) -> Fields | str:
+    """Collective. The fields in the folder, or why they are not opened."""
+    path = folder / FIELDS_FILE
     if not settings.returns_fields:
-        return f"they were left in {path}.", None
+        return f"they were left in {path}."
     try:
-        with together(comm):  # now, so that the result outlives any change to the folder
-            return Fields(*read_fields(path), problem.medium), None
+        with together(problem.comm):  # now, so that the result outlives any change to the folder
+            return Fields(*read_fields(path), problem.medium)
     except MemoryError:  # the file is whole, so the run has not failed
-        return f"there was not enough memory to open {path}. Load the folder in another process.", None
+        return f"there was not enough memory to open {path}. Load the folder in another process."
     except InputError as error:
-        return str(error), None
+        return str(error)
 
 
 def _not_stored(folder: RunFolder, error: OSError) -> str:
+    cure = "Move that file" if isinstance(error, FileExistsError) else "Make room"
     return (
         f"the result could not be written to {folder.path}: {error.strerror or error}. "
-        f"Make room, and run again with {spelt('--resume', 'resume=True')}."
+        f"{cure}, and run again with {spelt('--resume', 'resume=True')}."
     )
 
 

@@ -5,9 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,12 +17,12 @@ from driftcell.accuracy.sampler import Sample, Sampler
 from driftcell.accuracy.trend import distance
 from driftcell.accuracy.truncation import Truncation
 from driftcell.base.arrays import Reals
-from driftcell.base.atomic import replace_file
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError, SolveError, keeping
 from driftcell.base.paths import user_path
-from driftcell.base.text import csv_text, quoted
+from driftcell.base.text import quoted
+from driftcell.case.inputs import Inputs
 from driftcell.case.spec import Spec
 from driftcell.case.values import split_entries
 from driftcell.linalg.observer import Observer
@@ -35,26 +33,33 @@ from driftcell.results.result import Result
 from driftcell.results.study import Study
 from driftcell.schemes.problem import Problem
 from driftcell.workflows.report import mesh_value, size_keys, unused_options, versions
+from driftcell.workflows.study_folder import study_destination, write_study
 
 STUDY_VERSION = 1
 
 
 def run_study(
-    problem: Problem, observer: Observer, resolutions: Any, refine: Any, reference: Any, folder: Path | None
+    problem: Problem,
+    observer: Observer,
+    resolutions: Any,
+    refine: Any,
+    reference: Any,
+    folder: Path | None,
+    overwrite: bool = False,
 ) -> Study:
-    """Collective. The last four are as a user gives them."""
+    """Collective. `resolutions`, `refine` and `reference` are as a user gives them."""
     comm, n = problem.comm, problem.geometry.unit_cell.dimension
     series = (
         _counts(resolutions, spelt("--resolutions", "resolutions"), 3),
         _counts(refine, spelt("--refine", "refine"), 0),
     )
     matrix = None if reference is None else on_first_rank(comm, lambda: read_reference(reference, problem.spec, n))
-    if folder:
-        on_first_rank(comm, lambda: _try_writing(folder))
-    study = Study(_measure(problem, observer, *series, matrix), folder)
-    if folder:
-        with keeping(study):
-            on_first_rank(comm, lambda: _write(study, folder))
+    if folder is None:
+        return Study(_measure(problem, observer, *series, matrix))
+    reference_files = [user_path(reference, _option())] if isinstance(reference, str | os.PathLike) else []
+    destination = study_destination(problem, folder, Inputs.of(problem.spec, *reference_files), overwrite)
+    with keeping(study := Study(_measure(problem, observer, *series, matrix), folder)):
+        on_first_rank(comm, lambda: write_study(study, destination))
     return study
 
 
@@ -127,31 +132,6 @@ def _measure(
         **warning_keys(diagnostics + unused_options(problem)),
         "versions": versions(),
     }
-
-
-@contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
-
-
-def _try_writing(folder: Path) -> None:
-    """Before the solves, and without leaving a folder behind if they fail."""
-    with _writing(folder):
-        tempfile.TemporaryFile(dir=next(path for path in (folder, *folder.parents) if path.exists())).close()
-
-
-def _write(study: Study, folder: Path) -> None:
-    from driftcell.results.pictures.figure import save
-
-    table = csv_text([{**row, "format_version": STUDY_VERSION} for row in study.records()])
-    with _writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        replace_file(folder / "study.csv", table.encode())
-        replace_file(folder / "study.json", json.dumps(study.report, indent=2).encode() + b"\n")
-    save(study.plot(), folder / "study.png")
 
 
 def _rows(samples: Sequence[Sample], reference: Reals, last_is_reference: bool) -> list[dict[str, Any]]:

@@ -63,6 +63,7 @@ def test_a_finished_run_is_reused_and_an_earlier_macro_run_leaves_no_trace(tmp_p
     assert driftcell.load(tmp_path).case["macro"] == {"resolution": 16}
 
 
+@pytest.mark.filterwarnings("ignore:The result in .* was kept")
 def test_a_run_to_a_tolerance_is_reused_on_the_mesh_that_it_chose(tmp_path):
     case = CASE | {"macro": {"resolution": 32, "epsilon": 0.5}}
     assert driftcell.solve(case, tolerance=1e-6, basis="p1", output=tmp_path).resolution != [24, 24]
@@ -76,7 +77,7 @@ def test_a_damaged_or_loosely_solved_run_is_not_reused(tmp_path):
     driftcell.solve(case | {"petsc": {"ksp_rtol": 0.01, "pc_type": "jacobi"}}, output=tmp_path, estimate=False)
     assert driftcell.macro(case, output=tmp_path).reused_cell_run is None
     (tmp_path / "fields.h5").write_bytes(b"lost")
-    assert driftcell.macro(case, output=tmp_path).reused_cell_run is None
+    assert driftcell.macro(case, output=tmp_path, overwrite=True).reused_cell_run is None
 
 
 def test_the_run_of_another_case_is_neither_used_nor_destroyed(tmp_path):

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import io
+import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -12,6 +14,7 @@ from matplotlib.figure import Figure
 from driftcell.base.atomic import replace_file
 from driftcell.base.errors import InputError
 from driftcell.base.text import printable
+from driftcell.case.inputs import Inputs
 
 AXIS_NAMES = "xyzw"  # as formulas name them
 _WIDEST_IN_A_NOTEBOOK = 1000  # pixels
@@ -19,6 +22,17 @@ _WIDEST_IN_A_NOTEBOOK = 1000  # pixels
 
 class Picture(Figure):
     """A figure that can be shown, although pyplot does not know it."""
+
+    inputs: Inputs | None = None  # of the case that it shows
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        """As in Matplotlib, but never over an input of the case."""
+        if self.inputs and isinstance(fname, str | os.PathLike):
+            path = Path(fname)
+            if not (path.suffix or options.get("format")):  # Matplotlib then adds an extension
+                path = Path(f"{path}.{self.canvas.get_default_filetype()}")
+            self.inputs.protect(path)
+        super().savefig(fname, **options)
 
     def show(self, warn: bool = True) -> None:
         """In a window, or wherever pyplot shows its own."""
@@ -28,10 +42,10 @@ class Picture(Figure):
         pyplot.show()
 
     def _repr_png_(self) -> bytes:
-        return _drawn(self, "png", min(self.dpi, _WIDEST_IN_A_NOTEBOOK / self.get_figwidth()))
+        return drawn(self, "png", min(self.dpi, _WIDEST_IN_A_NOTEBOOK / self.get_figwidth()))
 
 
-def new_figure(width: float = 6.4, height: float = 4.4) -> Figure:
+def new_figure(width: float = 6.4, height: float = 4.4) -> Picture:
     """An empty figure, in inches, that arranges its own axes. Add them with `.subplots()`."""
     figure = Picture(figsize=(width, height), dpi=130, layout="constrained")
     FigureCanvasAgg(figure)
@@ -40,7 +54,7 @@ def new_figure(width: float = 6.4, height: float = 4.4) -> Figure:
 
 def save(figure: Figure, path: Path, dpi: float | None = None) -> None:
     """In the format of the file's extension. Raises InputError if it cannot be written."""
-    content = _drawn(figure, path.suffix[1:].lower(), dpi or figure.dpi)
+    content = drawn(figure, path.suffix[1:].lower(), dpi)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         replace_file(path, content)
@@ -48,11 +62,12 @@ def save(figure: Figure, path: Path, dpi: float | None = None) -> None:
         raise InputError(f"cannot write the picture {path}: {error.strerror}.") from None
 
 
-def _drawn(figure: Figure, format: str, dpi: float) -> bytes:
+def drawn(figure: Figure, format: str = "png", dpi: float | None = None) -> bytes:
+    """The contents of the figure's file."""
     content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script is drawn as boxes
-        figure.savefig(content, format=format, dpi=dpi)
+        figure.savefig(content, format=format, dpi=dpi or figure.dpi)
     return content.getvalue()
 
 

@@ -13,19 +13,22 @@ import numpy as np
 
 from driftcell.base.diagnostics import Code
 from driftcell.base.errors import CaseError, InputError, NotStored
+from driftcell.case.inputs import Inputs
 from driftcell.case.macro import MacroSpec
 from driftcell.fem.capacity import Footprint
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import SolveRecord
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import stage
-from driftcell.results.layout import MACRO_FILE, MACRO_PICTURE
+from driftcell.results.layout import MACRO_FILE, MACRO_PICTURE, RESULT_FILE
 from driftcell.results.report import Report, stored_diagnostics, warning_keys
 from driftcell.results.result import Result
+from driftcell.results.writing.destination import as_json
 from driftcell.schemes.problem import Problem
 from driftcell.store.fingerprint import fingerprint
-from driftcell.store.folder import RunFolder
+from driftcell.store.folder import FIELD_FILES, MACRO_FILES, Intent, RunFolder
 from driftcell.store.lock import unwritable
+from driftcell.workflows.kept import is_tighter, kept_note
 from driftcell.workflows.macro.cell import CellRun, cell_run, with_p1_fields
 from driftcell.workflows.macro.centring import require_centred
 from driftcell.workflows.macro.comparison import Comparison, compare
@@ -51,14 +54,16 @@ def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path]
     with ExitStack() as stack:
         folder = None
         if settings.output:
-            folder = stack.enter_context(
-                RunFolder.open(settings.output, fingerprint(problem), comm, True, settings.overwrite)
-            )
+            files = (*FIELD_FILES, *MACRO_FILES)
+            intent = Intent(fingerprint(problem), Inputs.of(problem.spec), files, True, settings.overwrite)
+            folder = stack.enter_context(RunFolder.open(settings.output, intent, comm))
         try:
             cell = cell_run(problem, replace(settings, resume=True), folder, elsewhere)
         except OSError as error:
             raise unwritable(settings.output or Path(), error) from None
         context = SolverContext(problem.options, settings.progress)
+        if folder and cell.reused == folder.path and is_tighter(cell.report, None):
+            context.diagnostics.append(kept_note(cell.report, folder.path))
         on_mesh = problem.in_p1() if problem.smooth_survey else problem
         found = _solve(on_mesh, with_p1_fields(cell, on_mesh, settings.progress), domains, context)
         keys = _report(problem, cell, found, context)
@@ -67,10 +72,10 @@ def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path]
         if folder:
             settings.progress.step("writing the fields")
             try:
-                folder.store_result(cell.report)  # earlier macroscopic numbers must not outlast their fields
-                write_fields(folder.path, domains[0], found.fields)
-                on_first_rank(comm, lambda: _draw(folder.path, keys))
-                folder.store_result(keys)
+                with folder.drafting(obsolete=()) as scratch:
+                    write_fields(scratch, domains[0], found.fields)
+                    on_first_rank(comm, lambda: _finish_draft(scratch, keys))
+                    folder.store_result(cell.report)  # earlier macroscopic numbers must not outlast their fields
             except (OSError, InputError) as error:
                 cause = str(getattr(error, "strerror", None) or error).rstrip(".")
                 raise NotStored(f"the result could not be written to {folder.path}: {cause}.", result) from None
@@ -134,8 +139,8 @@ def _report(problem: Problem, cell: CellRun, found: Comparison, context: SolverC
     excused = ("measure_", "corrector_") if cell.reused else ()
     ours = [*context.diagnostics, *unused_options(problem, excused)]
     own_keys = warning_keys(ours)
-    # What a reused run said of its own case file and of its folder need not hold for this one.
-    anew = (Code.UNUSED_OPTION, *((Code.UNSTATED_FORM, Code.RESULT_REPLACED) if cell.reused else ()))
+    # What a reused run said of its own case file need not hold for this one.
+    anew = (Code.UNUSED_OPTION, *((Code.UNSTATED_FORM,) if cell.reused else ()))
     of_cell = [*problem.diagnostics, *(each for each in stored_diagnostics(cell.report) if each.code not in anew)]
     solves = [SolveRecord(**solve) for solve in cell.report["solves"]]
     if cell.reused:
@@ -152,7 +157,8 @@ def _report(problem: Problem, cell: CellRun, found: Comparison, context: SolverC
     }
 
 
-def _draw(folder: Path, keys: Report) -> None:
+def _finish_draft(folder: Path, keys: Report) -> None:
     from driftcell.results.pictures.macro import draw
 
     draw(folder / MACRO_FILE, keys, folder / MACRO_PICTURE)
+    (folder / RESULT_FILE).write_bytes(as_json(keys))

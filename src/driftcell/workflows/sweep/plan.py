@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,9 +14,10 @@ from typing import Any
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.base.text import quoted
+from driftcell.case.inputs import Inputs
 from driftcell.case.keys import LABEL_KEYS
 from driftcell.case.spec import Spec
-from driftcell.readers.images.formats import open_stack
+from driftcell.readers.references import files_of_array, files_of_mesh, linked_from_hdf5
 from driftcell.readers.sources import ArrayFile, ImageFile, MeshFile
 from driftcell.workflows.sweep.values import read_values
 
@@ -70,6 +70,10 @@ class Plan:
         mark = hashlib.sha256(json.dumps(self.identity, sort_keys=True).encode()).hexdigest()[:8]
         return self.output or Path("out", f"{self.spec.stem}-sweep-{self.parameter}-{mark}")
 
+    @cached_property
+    def inputs(self) -> Inputs:
+        return Inputs.of(self.spec)
+
     def point(self, index: int) -> Point:
         option = spelt("--index", "index")
         if not isinstance(index, Integral) or not 0 <= index < len(self.points):
@@ -89,11 +93,11 @@ class Plan:
         """What all points have in common, as JSON values."""
         mesh, digest = self.spec.mesh, None  # the keys hold the digest of an array
         if isinstance(mesh, MeshFile):
-            digest = _digest(mesh.path, ())
+            digest = _digest(mesh.path, files_of_mesh(mesh.path))
         elif isinstance(mesh, ImageFile) and isinstance(mesh.array, ArrayFile):
-            digest = _digest(mesh.array.path, _other_files(mesh.array))
+            digest = _digest(mesh.array.path, files_of_array(mesh.array))
         identity = {"parameter": self.parameter, "case": self._shared(self.spec.to_json()), "mesh_sha256": digest}
-        data = [_digest(file.path, _other_files(file)) for file in self.spec.data_files()]
+        data = [_digest(file.path, files_of_array(file)) for file in self.spec.data_files()]
         return identity | ({"data_sha256": data} if data else {})
 
     def _shared(self, keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -119,24 +123,11 @@ def _differing_keys(ours: Any, theirs: Any, key: str) -> list[str]:
     return [] if ours == theirs else [key[1:] or "the case"]
 
 
-def _other_files(file: ArrayFile) -> tuple[Path, ...]:
-    """The slices of an image, or the data that its header names."""
-    try:
-        with open_stack(file) as stack:
-            return stack.other_files
-    except InputError:  # solving says why
-        return ()
-
-
-def _digest(path: Path, other_files: tuple[Path, ...]) -> str | None:
+def _digest(path: Path, other_files: list[Path]) -> str | None:
     """None if it cannot be read; solving then says why."""
     digest = hashlib.sha256()
     try:
-        files = [path, *other_files]
-        if path.suffix.lower() in (".xdmf", ".xmf"):  # its numbers are in other files
-            names = re.findall(r">\s*([^<>:]+):/", path.read_text(encoding="utf-8", errors="replace"))
-            files += sorted({path.parent / name for name in names})
-        for file in filter(Path.is_file, files):
+        for file in filter(Path.is_file, [path, *other_files, *linked_from_hdf5(path)]):
             with file.open("rb") as stream:
                 while block := stream.read(2**22):
                     digest.update(block)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from driftcell.base.atomic import replace_file
-from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.results.layout import POINT_FILE, SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION
 from driftcell.results.report import Report, read_report
+from driftcell.results.writing.destination import Destination, Owner, as_json, refusal
 from driftcell.workflows.sweep.plan import Plan, Point
+
+TABLES = (SWEEP_FILE, SWEEP_TABLE, SWEEP_PICTURE)
 
 
 @dataclass(frozen=True)
@@ -43,52 +45,58 @@ def outcome(plan: Plan, point: Point) -> Outcome:
     return Outcome(point, "done", report, request=record.get("request"))
 
 
-def record(plan: Plan, new: Outcome) -> None:
+def tabled_points(plan: Plan) -> list[Point]:
+    """The finished points of the stored table, which need not be among those of `plan`."""
+    summary = _read(plan.folder / SWEEP_FILE)
+    rows = summary["points"] if summary.get("sweep") == plan.identity else ()
+    return [Point(row["index"], plan.parameter, row["value"]) for row in rows if row["status"] == "done"]
+
+
+def record(plan: Plan, new: Outcome, overwrite: bool) -> None:
     if new.status == "failed":
         stored = outcome(plan, new.point)
         if stored.status == "done" and stored.request == new.request:  # another process was at this point
             return
     keys = {"sweep": plan.identity, "request": new.request, "status": new.status, "message": new.message}
-    write(plan.folder / new.point.name / POINT_FILE, as_json({"format_version": SWEEP_VERSION, **keys}))
+    folder = plan.folder / new.point.name
+    with writing(folder):
+        destination(plan, folder, overwrite).write({POINT_FILE: as_json({"format_version": SWEEP_VERSION, **keys})})
 
 
-def claim_folder(plan: Plan, points: Sequence[Point], overwrite: bool) -> None:
-    """Refuse a folder in which `points`, or the table, would take the place of another case's results."""
-    summary = _read(plan.folder / SWEEP_FILE)
-    if overwrite:
-        if summary.get("sweep", plan.identity) != plan.identity:
-            _remove(plan.folder, (SWEEP_TABLE, SWEEP_PICTURE, SWEEP_FILE))
-        return
-    stored = [_read(plan.folder / point.name / POINT_FILE) for point in points]
-    finished = [keys for keys in stored if keys.get("status") == "done"]
-    finished += [summary] * any(row.get("status") == "done" for row in summary.get("points", ()))
-    for keys in finished:
-        if differences := plan.differences(keys.get("sweep", {})):
-            raise InputError(
-                f"{plan.folder} holds a sweep of a different case; it differs in {', '.join(differences)}. "
-                "Give the same case and options as before, "
-                + spelt("another --output, or --overwrite.", "another output, or overwrite=True.")
-            )
+def destination(plan: Plan, folder: Path, overwrite: bool, has_results: bool = True) -> Destination:
+    """For the folder of the sweep, or of a point. Tables without results bind no case."""
+    owner = Owner(plan.identity if has_results else None, plan.differences, takes_unknown=True)
+    return Destination(folder, owner, plan.inputs, overwrite)
 
 
-def as_json(keys: Mapping[str, Any]) -> str:
-    return json.dumps(keys, indent=2) + "\n"
+def require_folder(plan: Plan, points: Sequence[Point], overwrite: bool) -> None:
+    """Refuse a folder in which the tables, or the records of `points`, may not be written."""
+    with writing(plan.folder):
+        destination(plan, plan.folder, overwrite).require(TABLES)
+        for point in points:
+            destination(plan, plan.folder / point.name, overwrite).require([POINT_FILE])
 
 
-def write(path: Path, text: str) -> None:
+def discard_other_tables(plan: Plan) -> None:
+    """The tables of a different case go before its points are replaced."""
+    tables = destination(plan, plan.folder, overwrite=True)
+    with writing(plan.folder):
+        entries = filter(None, map(tables.entry, TABLES))
+        tables.discard([entry.name for entry in entries if entry.case != plan.identity])
+
+
+def edited_functions(plan: Plan, point: Point) -> InputError:
+    return refusal(
+        f"{plan.folder} holds a sweep of a different case; its Python functions gave other values at {point.name}."
+    )
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        replace_file(path, text.encode("utf-8", "replace"))
+        yield
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}.") from None
-
-
-def _remove(folder: Path, names: Sequence[str]) -> None:
-    try:
-        for name in names:
-            (folder / name).unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot remove {error.filename}: {error.strerror}.") from None
+        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
 
 
 def _read(path: Path) -> dict[str, Any]:

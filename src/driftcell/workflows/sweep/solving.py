@@ -19,15 +19,27 @@ from driftcell.base.errors import InputError, SolveError, Stopped, keeping
 from driftcell.linalg.options import SolverOptions
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import error_cause
+from driftcell.results.report import Report
+from driftcell.results.same_case import differences
 from driftcell.results.sweep import Sweep
 from driftcell.schemes.problem import Problem
-from driftcell.store.fingerprint import differences, fingerprint
+from driftcell.store.fingerprint import fingerprint
+from driftcell.store.folder import examine
 from driftcell.store.lock import unwritable
 from driftcell.store.stop_files import StopFiles
-from driftcell.workflows.run import RunSettings, run
+from driftcell.workflows.kept import kept_texts
+from driftcell.workflows.run import RunSettings, intent_of, run
 from driftcell.workflows.sweep.plan import Plan, Point
-from driftcell.workflows.sweep.records import Outcome, claim_folder, outcome, record
-from driftcell.workflows.sweep.summary import as_sweep, conclude, write_tables
+from driftcell.workflows.sweep.records import (
+    Outcome,
+    discard_other_tables,
+    edited_functions,
+    outcome,
+    record,
+    require_folder,
+    tabled_points,
+)
+from driftcell.workflows.sweep.summary import as_sweep, write_tables
 
 
 def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettings) -> Sweep:
@@ -47,12 +59,13 @@ def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettin
         )
         if has_tables and comm.rank == 0:  # so that the table is there even if the sweep is killed
             with suppress(InputError):  # a full disk is reported at the end, with the numbers
-                write_tables(as_sweep(plan, outcomes + later[len(outcomes) :], plan.folder), plan.folder)
+                so_far = as_sweep(plan, outcomes + later[len(outcomes) :], plan.folder)
+                write_tables(plan, so_far, settings.overwrite, with_picture=False)
     if len(outcomes) > 1 and all(found.bad_input and found.message == outcomes[0].message for found in outcomes):
         raise InputError(outcomes[0].message)  # no value is to blame
     with keeping(sweep := as_sweep(plan, outcomes, settings.output)):
         if has_tables:
-            on_first_rank(comm, lambda: conclude(sweep, plan.folder))
+            on_first_rank(comm, lambda: write_tables(plan, sweep, settings.overwrite))
     return sweep
 
 
@@ -61,18 +74,27 @@ def _stored_points(plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings
     started, again = time.monotonic(), spelt("The same command", "The same call")
     options = SolverOptions(plan.spec.petsc, plan.spec.folder).given
     request = {"tolerance": settings.tolerance, "estimate": settings.estimate, "petsc_options": options}
-    on_first_rank(comm, lambda: claim_folder(plan, points, settings.overwrite))
-    on_first_rank(comm, lambda: _require_writable(plan.folder))
-    stale = _with_other_functions(plan, points, comm) if plan.spec.functions and settings.resume else []
+    on_first_rank(comm, lambda: require_folder(plan, points, settings.overwrite))
+    stale = []
+    if plan.spec.functions and settings.resume:
+        tabled = on_first_rank(comm, lambda: tabled_points(plan))
+        stale = with_other_functions(plan, [*points, *tabled[:1]], comm)
     if stale and not settings.overwrite:
-        raise InputError(
-            f"{plan.folder} holds a sweep of a different case; its Python functions gave other values at "
-            f"{stale[0].name}. Give another output, or overwrite=True."
-        )
+        raise edited_functions(plan, stale[0])
+
+    def is_finished(found: Outcome) -> bool:
+        return settings.resume and found.point not in stale and _meets(found, request, settings.fields)
+
+    for point in points:
+        if not is_finished(on_first_rank(comm, partial(outcome, plan, point))):
+            _require_run_folder(plan, point, comm, settings)
+    on_first_rank(comm, lambda: _require_writable(plan.folder))
+    if settings.overwrite:
+        on_first_rank(comm, lambda: discard_other_tables(plan))
     stop_files = StopFiles(settings.stop_files, comm)
     for point in points:
         found = on_first_rank(comm, partial(outcome, plan, point))
-        if point in stale or not (settings.resume and _meets(found, request, settings.fields)):
+        if not is_finished(found):
             if number := comm.bcast(stop_files.found()):
                 cause = stop_files.cause(number)
                 raise Stopped(f"stopped {cause} before {point.name}. {again} continues from there.")
@@ -80,12 +102,33 @@ def _stored_points(plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings
             if left is not None and left <= 0:
                 raise Stopped(f"the wall time ran out before {point.name}. {again} continues from there.")
             here = replace(settings, output=plan.folder / point.name, wall_time=left)
-            found = replace(_solve(plan, point, comm, here), request=request)
+            found = _solve(plan, point, comm, here)
+            found = replace(found, request=_request_behind(found.report, request))
             try:
-                on_first_rank(comm, partial(record, plan, found))
+                on_first_rank(comm, partial(record, plan, found, settings.overwrite))
             except InputError as error:
                 found = replace(found, status="failed", message=found.message or str(error))
         yield found
+
+
+def _request_behind(report: Report | None, request: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A result that was kept answers an earlier request than this one."""
+    if report is None or not kept_texts(report):
+        return request
+    return {"tolerance": report["tolerance"], "estimate": True, "petsc_options": report["petsc_options"]}
+
+
+def _require_run_folder(plan: Plan, point: Point, comm: MPI.Comm, settings: RunSettings) -> None:
+    """Refuse now what the run of this point would refuse in its folder, before any point is solved."""
+    folder = plan.folder / point.name
+    if not on_first_rank(comm, folder.exists):
+        return
+    try:
+        problem = Problem.prepare(plan.case_at(point), comm)
+    except InputError:  # the point fails in its turn
+        return
+    intent = intent_of(problem, fingerprint(problem), settings)
+    on_first_rank(comm, lambda: examine(folder, intent))
 
 
 def _require_writable(folder: Path) -> None:
@@ -96,7 +139,7 @@ def _require_writable(folder: Path) -> None:
         raise unwritable(folder, error) from None
 
 
-def _with_other_functions(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list[Point]:
+def with_other_functions(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list[Point]:
     """The finished points of which only a sample shows that they are another case's: the keys hold only names."""
     stale = []
     for point in points:
@@ -107,13 +150,16 @@ def _with_other_functions(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -
                 )
             except InputError:  # which the stored case did not raise
                 is_same = False
-            stale += [point] * (not is_same)
+            if not is_same:
+                stale.append(point)
     return stale
 
 
 def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:
     """Whether a point needs no more work. Fields that were not asked for are no reason to solve it again."""
     if found.status != "done" or found.report is None or found.request != request:
+        return False
+    if found.report.get("tolerance") != request["tolerance"]:  # a run has replaced the result since
         return False
     return not (fields and found.report.get("no_fields"))
 

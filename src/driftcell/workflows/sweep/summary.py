@@ -11,8 +11,9 @@ from driftcell.base.text import csv_text
 from driftcell.results.layout import SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION
 from driftcell.results.report import drift_error_of, form_of, stored_diagnostics, warning_keys
 from driftcell.results.sweep import NUMBERS, Sweep
-from driftcell.workflows.sweep.plan import Plan
-from driftcell.workflows.sweep.records import Outcome, as_json, claim_folder, outcome, write
+from driftcell.results.writing.destination import as_json
+from driftcell.workflows.sweep.plan import Plan, Point
+from driftcell.workflows.sweep.records import Outcome, destination, edited_functions, outcome, require_folder, writing
 
 _BRACKET = ("central_estimate", "tortuosity_bounds")
 _KEYS = (
@@ -59,30 +60,29 @@ def _results(outcome: Outcome) -> dict[str, Any]:
     return {key: keys[key] for key in _KEYS if key in keys}
 
 
-def write_tables(sweep: Sweep, folder: Path) -> None:
+def write_tables(plan: Plan, sweep: Sweep, overwrite: bool, with_picture: bool = True) -> None:
+    """An earlier picture goes in any case, since it shows other numbers."""
     records = sweep.records()
     for record in records:  # a whole number is written as in the name of its folder
         name, value = next(iter(record.items()))
         record[name] = int(value) if repr(value).endswith(".0") else value
-    write(folder / SWEEP_FILE, as_json(sweep.report))
-    write(folder / SWEEP_TABLE, csv_text(records))
+    contents = {SWEEP_FILE: as_json(sweep.report), SWEEP_TABLE: csv_text(records).encode("utf-8", "replace")}
+    if with_picture and sweep.has_results:
+        from driftcell.results.pictures.figure import drawn
+
+        contents[SWEEP_PICTURE] = drawn(sweep.plot())
+    with writing(plan.folder):
+        destination(plan, plan.folder, overwrite, sweep.has_results).write(contents, obsolete=[SWEEP_PICTURE])
 
 
-def conclude(sweep: Sweep, folder: Path) -> None:
-    """Writes the tables, and the picture if there is something to draw."""
-    write_tables(sweep, folder)
-    if sweep.has_results:
-        from driftcell.results.pictures.figure import save
-
-        save(sweep.plot(), folder / SWEEP_PICTURE)
-
-
-def collect(plan: Plan) -> Sweep:
-    """From the points that are on disk."""
+def collect(plan: Plan, overwrite: bool, stale: Sequence[Point]) -> Sweep:
+    """From the points that are on disk. The `stale` ones were solved with other Python functions."""
     if not plan.folder.is_dir():
         raise InputError(f"there is no folder {plan.folder} to collect from.")
-    claim_folder(plan, plan.points, overwrite=False)
-    outcomes = [outcome(plan, point) for point in plan.points]
+    require_folder(plan, plan.points, overwrite)
+    if stale and not overwrite:
+        raise edited_functions(plan, stale[0])
+    outcomes = [Outcome(point, "missing") if point in stale else outcome(plan, point) for point in plan.points]
     with keeping(sweep := as_sweep(plan, outcomes, plan.folder)):
-        conclude(sweep, plan.folder)
+        write_tables(plan, sweep, overwrite)
     return sweep
