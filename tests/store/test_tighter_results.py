@@ -93,7 +93,9 @@ def test_a_sweep_keeps_its_tighter_points(tmp_path):
 def test_macro_builds_on_it(tmp_path, fields):
     driftcell.solve(CASE, output=tmp_path, tolerance=1e-8, fields=fields)
     with kept():
-        assert driftcell.macro(CASE, output=tmp_path).effective_diffusion[0, 0] == EXACT
+        result = driftcell.macro(CASE, output=tmp_path)
+    assert result.effective_diffusion[0, 0] == EXACT
+    assert (result.save(tmp_path) / "macro.h5").exists()
     with kept():
         assert "homogenized" not in driftcell.solve(CASE, output=tmp_path)
     assert stored_tolerance(tmp_path) == 1e-8

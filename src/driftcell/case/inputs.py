@@ -27,7 +27,7 @@ from driftcell.readers.sources import ArrayFile
 class Inputs:
     """The inputs are known by their identity on the disk, so links and other spellings of a path lead to them too."""
 
-    keys: Mapping[str, Any]  # of the case, as JSON values
+    keys: Mapping[str, Any]  # of the case
     folders: tuple[Path, ...]  # a relative path starts from the first of these that has its file
     others: tuple[str, ...] = ()  # the paths that are not among the keys, such as that of the case file
     dimension: int | None = None
@@ -35,7 +35,7 @@ class Inputs:
     @classmethod
     def of(cls, spec: Spec, *others: Path) -> Inputs:
         files = [*other_inputs(spec), *map(os.path.abspath, others)]
-        return cls(spec.to_json(), (spec.folder,), tuple(files))
+        return cls(spec.to_mapping(), (spec.folder,), tuple(files))
 
     @classmethod
     def of_report(cls, report: Mapping[str, Any], run_folder: Path | None) -> Inputs:

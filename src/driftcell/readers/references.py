@@ -42,6 +42,8 @@ def files_of_mesh(path: Path) -> list[Path]:
 
 def linked_from_hdf5(path: Path) -> list[Path]:
     """The files behind the external links and the virtual datasets of `path`, if it is an HDF5 file."""
+    if not path.is_file():
+        return []
     import h5py
 
     names: list[str] = []

@@ -60,7 +60,7 @@ def _holds(path: Path, report: Report, has_fields: bool) -> bool:
         stored = load(path)
     except InputError:
         return False
-    same_run = {**stored.report, "no_fields": None} == {**report, "no_fields": None}
+    same_run = {**with_kept_note(stored.report, None), "no_fields": None} == {**report, "no_fields": None}
     return same_run and (stored.has_fields or not has_fields)
 
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import json
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +19,7 @@ from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.layout import STUDY_FILE, STUDY_FILES, STUDY_PICTURE, STUDY_TABLE
 from driftcell.results.study import Study
-from driftcell.results.writing.destination import Destination, Owner, as_json
+from driftcell.results.writing.destination import Destination, Owner, as_json, writing
 from driftcell.schemes.problem import Problem
 from driftcell.store.fingerprint import fingerprint
 
@@ -36,7 +34,7 @@ def study_destination(problem: Problem, folder: Path, inputs: Inputs, overwrite:
         destination = replace(destination, owner=Owner.of_run(case, takes_unknown=_reproduces(problem, row)))
 
     def require() -> None:
-        with _writing(folder):
+        with writing(folder):
             destination.require(STUDY_FILES)
             tempfile.TemporaryFile(dir=next(path for path in (folder, *folder.parents) if path.exists())).close()
 
@@ -49,21 +47,13 @@ def write_study(study: Study, destination: Destination) -> None:
 
     table = csv_text([{**row, "format_version": study.report["format_version"]} for row in study.records()])
     contents = {STUDY_FILE: as_json(study.report), STUDY_TABLE: table.encode(), STUDY_PICTURE: drawn(study.plot())}
-    with _writing(destination.folder):
+    with writing(destination.folder):
         destination.write(contents)
-
-
-@contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
 
 
 def _unclaimed_row(destination: Destination) -> dict[str, Any] | None:
     """The coarsest mesh of a stored study that does not tell its case, as those of release 0.2.0 do not."""
-    with _writing(destination.folder):
+    with writing(destination.folder):
         entry = destination.entry(STUDY_FILE)
         if entry is None or entry.case is not None:
             return None

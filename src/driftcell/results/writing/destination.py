@@ -197,6 +197,15 @@ class Destination:
                 os.close(descriptor)
 
 
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Turn a failure of the disk into a message."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
+
+
 def as_json(keys: Mapping[str, Any]) -> bytes:
     return json.dumps(keys, indent=2).encode() + b"\n"
 

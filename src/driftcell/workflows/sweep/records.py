@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -12,7 +11,7 @@ from typing import Any, Literal
 from driftcell.base.errors import InputError
 from driftcell.results.layout import POINT_FILE, SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION
 from driftcell.results.report import Report, read_report
-from driftcell.results.writing.destination import Destination, Owner, as_json, refusal
+from driftcell.results.writing.destination import Destination, Owner, as_json, refusal, writing
 from driftcell.workflows.sweep.plan import Plan, Point
 
 TABLES = (SWEEP_FILE, SWEEP_TABLE, SWEEP_PICTURE)
@@ -89,14 +88,6 @@ def edited_functions(plan: Plan, point: Point) -> InputError:
     return refusal(
         f"{plan.folder} holds a sweep of a different case; its Python functions gave other values at {point.name}."
     )
-
-
-@contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -11,9 +11,9 @@ from driftcell.base.text import csv_text
 from driftcell.results.layout import SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION
 from driftcell.results.report import drift_error_of, form_of, stored_diagnostics, warning_keys
 from driftcell.results.sweep import NUMBERS, Sweep
-from driftcell.results.writing.destination import as_json
+from driftcell.results.writing.destination import as_json, writing
 from driftcell.workflows.sweep.plan import Plan, Point
-from driftcell.workflows.sweep.records import Outcome, destination, edited_functions, outcome, require_folder, writing
+from driftcell.workflows.sweep.records import Outcome, destination, edited_functions, outcome, require_folder
 
 _BRACKET = ("central_estimate", "tortuosity_bounds")
 _KEYS = (
