@@ -53,7 +53,7 @@ class Code(str, Enum):
     DAMAGED_CHECKPOINT = "damaged_checkpoint"
     CHECKPOINT_NOT_WRITTEN = "checkpoint_not_written"
     NO_LOCKS = "no_locks"
-    RESULT_REPLACED = "result_replaced"
+    RESULT_KEPT = "result_kept"
     # Other commands than `run`
     TOO_LARGE = "too_large"
     MESH_LEFT_OUT = "mesh_left_out"
@@ -67,6 +67,7 @@ class Code(str, Enum):
 # Signs, on one mesh, that a finer one is needed.
 ABOUT_THE_MESH = {Code.COARSE_MESH, Code.NEGATIVE_DENSITY, Code.UNSEEN_FEATURE}
 NOTES = {
+    Code.RESULT_KEPT,
     Code.SOLVER_FALLBACK,
     Code.DENSITY_UNDERSHOOT,
     Code.DATA_SAMPLING,

@@ -52,15 +52,17 @@ class Case:
     spec: Spec  # for the rest of the package; it may change
 
     def __init__(self, keys: CaseLike | None = None, /, **keywords: Any) -> None:
+        origin = None
         if isinstance(keys, Case | str | os.PathLike):
             self.spec = keys.spec if isinstance(keys, Case) else _read_file(keys)
             if not keywords:
                 return
             # The paths among keywords start from here, and those of a file from its folder.
             given, name = anchored(self.spec.to_mapping(), self.spec.folder), self.spec.name
+            origin = self.spec.source_map.origin
         else:
             given, name = dict(mapping({} if keys is None else keys, TOP)), "case"
-        self.spec = Spec.read({**given, **keywords}, name, Path.cwd(), SourceMap())
+        self.spec = Spec.read({**given, **keywords}, name, Path.cwd(), SourceMap(origin=origin))
 
     @classmethod
     def from_mapping(cls, keys: Mapping[str, Any]) -> Case:

@@ -39,7 +39,7 @@ def read_document(path: Path) -> tuple[Any, SourceMap]:
     for width in (8, 4, 2) if "\t" in text else (8,):
         reader = _Reader(without_tabs(text, width), str(path))
         try:
-            return reader.document(), SourceMap(str(path), reader.lines)
+            return reader.document(), SourceMap(str(path), reader.lines, path.absolute())
         except yaml.MarkedYAMLError as error:
             faults.append(error)
     raise _syntax_error(faults[0], text, path)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from driftcell.base.errors import CaseError, InputError
 
@@ -19,6 +20,7 @@ class SourceMap:
 
     file: str = ""
     lines: Mapping[str, int] = field(default_factory=dict)
+    origin: Path | None = None  # the file that the case began as, from any folder
 
     @contextmanager
     def locating(self) -> Iterator[None]:
@@ -31,7 +33,7 @@ class SourceMap:
     def without(self, *keys: str) -> SourceMap:
         """For a case in which these top-level keys no longer come from the file."""
         kept = {path: line for path, line in self.lines.items() if re.split(r"[.\[]", path)[0].lower() not in keys}
-        return SourceMap(self.file, kept)
+        return SourceMap(self.file, kept, self.origin)
 
     def _located(self, error: CaseError) -> str:
         if not self.file:

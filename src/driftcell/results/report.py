@@ -66,6 +66,7 @@ class Request(_Request, total=False):
     """What was asked for, and of whom."""
 
     case_folder: str  # that the relative paths of the case start from
+    other_inputs: list[str]  # the case file, and files of options that it does not name
 
 
 class _EveryReport(Warnings, Request):

@@ -108,6 +108,7 @@ class Result(Record):
     tortuosity_bounds: list[list[float | None] | None]
     no_fields: bool
     case_folder: str
+    other_inputs: list[str]
     fingerprint: Mapping[str, Any]
     reused_cell_run: str | None
     homogenized: dict[str, Any]
@@ -383,9 +384,10 @@ class Result(Record):
         Parameters
         ----------
         folder : str or Path
-            It is made if it does not exist. An earlier result of the same case in it is replaced.
+            It is made if it does not exist. An earlier result of the same case in it is replaced, unless that has a
+            tighter tolerance.
         overwrite : bool
-            Whether to replace a different case, which is otherwise refused.
+            Whether to replace a tighter result, a different case, or files that driftcell did not write.
 
         Returns
         -------
@@ -402,7 +404,7 @@ class Result(Record):
 
         return save(self, user_path(folder, "folder"), overwrite)
 
-    def export(self, file: PathLike, *, format: str | None = None) -> list[Path]:
+    def export(self, file: PathLike, *, format: str | None = None, overwrite: bool = False) -> list[Path]:
         """Write the mesh and the fields for another program, as `driftcell export` does.
 
         Parameters
@@ -411,6 +413,9 @@ class Result(Record):
             Its extension chooses the format: `.vtu` or `.xdmf` for ParaView, `.npz` for NumPy, or another of meshio's.
         format : str, optional
             The name that meshio gives the format, if the extension does not tell.
+        overwrite : bool
+            Whether to replace a second file of the format, such as the `.h5` beside an `.xdmf`, if it is not from an
+            export of this case. `file` itself is replaced anyway. An input of the case never is.
 
         Returns
         -------
@@ -429,7 +434,7 @@ class Result(Record):
         """
         from driftcell.results.export import export
 
-        return export(self, user_path(file, "file"), format)
+        return export(self, user_path(file, "file"), format, overwrite)
 
     def table(self) -> Printout:
         return result_table(self.report)

@@ -16,6 +16,7 @@ from driftcell.base.caller import is_command
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.text import suggestion
 from driftcell.case.arrays import function_name
+from driftcell.case.inputs import other_inputs
 from driftcell.case.paths import relative_paths
 from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import ROLES, why_unused
@@ -75,6 +76,8 @@ def request_keys(problem: Problem) -> Request:
     }
     if relative_paths(keys["case"]):
         keys["case_folder"] = str(spec.folder)
+    if files := other_inputs(spec):
+        keys["other_inputs"] = files
     return keys
 
 

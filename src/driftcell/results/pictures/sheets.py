@@ -16,17 +16,19 @@ from driftcell.base.arrays import Reals
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.base.text import quoted
+from driftcell.case.inputs import Inputs
 from driftcell.case.values import Scope
 from driftcell.formulas.parser import builtin_names
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.results.fields import Fields
 from driftcell.results.layout import PICTURES
 from driftcell.results.pictures.conduction import conduction_panels
-from driftcell.results.pictures.figure import AXIS_NAMES, new_figure, plain, save
+from driftcell.results.pictures.figure import AXIS_NAMES, drawn, new_figure, plain
 from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_ellipse, draw_field, finite
 from driftcell.results.pictures.sections import Section, sections, spurious_current
 from driftcell.results.report import drift_error_of
 from driftcell.results.result import Result
+from driftcell.results.writing.destination import Destination, writing
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _WIDEST = 1400  # pixels
@@ -38,16 +40,22 @@ _MEANS = dict.fromkeys(("density", "correctors"), "\nmeans over the period") | {
 _SOLVER_NOISE = 1e-7  # relative; a little more than the solvers leave
 
 
-def draw_run(result: Result, output: Path, through: Sequence[str] | None = None) -> list[Path]:
+def draw_run(result: Result, output: Path, through: Sequence[str] | None = None, overwrite: bool = False) -> list[Path]:
     """`output` is a folder for a file per subject, or one picture file for everything."""
     if output.suffix.lower() in _FORMATS and not output.is_dir():
-        figures = {output: run_figure(result, None, through)}
+        destination = Destination.of_result(result, output.parent, overwrite, named=output.name)
+        figures = {output.name: run_figure(result, None, through)}
     else:
+        destination = Destination.of_result(result, output, overwrite)
         subjects = _subjects(result, through)
-        figures = {output / PICTURES[subject]: _sheet(result, subject, panels) for subject, panels in subjects.items()}
-    for path, figure in figures.items():
-        save(figure, path, dpi=min(figure.dpi, _WIDEST / figure.get_figwidth()))
-    return list(figures)
+        figures = {PICTURES[subject]: _sheet(result, subject, panels) for subject, panels in subjects.items()}
+    contents = {
+        name: drawn(figure, Path(name).suffix[1:].lower(), min(figure.dpi, _WIDEST / figure.get_figwidth()))
+        for name, figure in figures.items()
+    }
+    with writing(output):
+        destination.write(contents)
+    return [destination.folder / name for name in figures]
 
 
 def run_figure(result: Result, subject: str | None = None, through: Sequence[float | str] | None = None) -> Figure:
@@ -81,6 +89,7 @@ def _sheet(result: Result, subject: str, panels: list[Panel]) -> Figure:
     columns = len(panels) if len(panels) <= 4 else 3
     rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
     figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
+    figure.inputs = Inputs.of_report(result.report, result.folder)
     means = _MEANS.get(subject, "") if len(result.fields.times) else ""
     figure.suptitle(plain(f"{result.name}, {result.mesh}") + means, fontsize=11)
     for k, panel in enumerate(panels):

@@ -14,13 +14,14 @@ from driftcell.mesh.family import family_of
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import together
 from driftcell.results.fields import Fields
-from driftcell.results.report import Report, form_of, stored_diagnostics, warning_keys
+from driftcell.results.report import Report
 from driftcell.results.result import load
 from driftcell.schemes.problem import Problem
 from driftcell.store.folder import RunFolder, holds_finished_run
+from driftcell.workflows.kept import is_tighter, kept_texts, require_answer, with_kept_note
+from driftcell.workflows.macro.keys import of_the_cell
 from driftcell.workflows.run import RunSettings, run_problem
 
-SOLVE_PREFIX = "macro_"
 _LOOSEST_REUSED = 100 * DEFAULT_RTOL  # residual
 
 
@@ -30,23 +31,39 @@ class CellRun:
     fields: Fields
     geometry: Geometry  # that of the fields; a run to a tolerance chose its own
     reused: Path | None
+    fields_suit: bool = True  # false if they lie on a mesh that the oscillating problem cannot use
 
 
 def cell_run(problem: Problem, settings: RunSettings, folder: RunFolder | None, elsewhere: Sequence[Path]) -> CellRun:
     """Collective. Afterwards `folder` holds it. Raises OSError if a run found `elsewhere` cannot be copied."""
-    for path in [folder.path, *elsewhere] if folder else []:
-        if found := _finished(problem, path):
-            if folder and path != folder.path:
-                folder.copy_run(path, found.report)
-            return found
+    if folder and (found := _reusable(problem, settings, folder, elsewhere)):
+        return found
     result = run_problem(problem, settings, time.monotonic())
+    if folder and kept_texts(result.report):  # a tighter result, whose fields may have been added just now
+        unsuited = CellRun(with_kept_note(result.report, None), result.fields, problem.geometry, folder.path, False)
+        return _finished(problem, folder.path) or unsuited
     geometry = _mesh_of(problem, result.fields) or problem.geometry
     return CellRun(result.report, result.fields, geometry, None)
 
 
+def _reusable(problem: Problem, settings: RunSettings, folder: RunFolder, elsewhere: Sequence[Path]) -> CellRun | None:
+    stored, places = folder.earlier_result, [folder.path, *elsewhere]
+    if stored and is_tighter(stored, None):
+        if settings.overwrite:
+            return None
+        require_answer(stored, None, needs_fields=False, folder=folder.path)
+        places = [folder.path]  # no run from elsewhere may take its place
+    for path in places:
+        if found := _finished(problem, path):
+            if path != folder.path:
+                folder.copy_run(path, found.report)
+            return found
+    return None
+
+
 def with_p1_fields(cell: CellRun, problem: Problem, progress: Observer) -> CellRun:
     """Collective. The oscillating problem is built from P1 fields, so a Fourier run gives only its Ā."""
-    if cell.report.get("basis") != "fourier":
+    if cell.fields_suit and cell.report.get("basis") != "fourier":
         return cell
     result = run_problem(problem, RunSettings(estimate=False, progress=progress), time.monotonic())
     report = result.report.copy()
@@ -64,7 +81,7 @@ def _finished(problem: Problem, path: Path) -> CellRun | None:
             fields = Fields(result.fields.attributes, result.fields.arrays, problem.medium)
     except InputError:  # damaged, so it is solved again
         return None
-    report, geometry = _of_the_cell(result.report), _mesh_of(problem, fields)
+    report, geometry = of_the_cell(result.report), _mesh_of(problem, fields)
     # In the Fourier basis, a run to a tolerance chooses its residuals and counts them in its estimate.
     is_counted = report.get("basis") == "fourier" and "tolerance" in report
     if geometry is None or geometry.is_fitted != report.get("fitted", False):  # a tolerance may have fitted it
@@ -72,21 +89,6 @@ def _finished(problem: Problem, path: Path) -> CellRun | None:
     if not is_counted and any(solve["residual"] > _LOOSEST_REUSED for solve in report["solves"]):
         return None
     return CellRun(report, fields, geometry, path)
-
-
-def _of_the_cell(stored: Report) -> Report:
-    report = stored.copy()
-    homogenized = report.pop("homogenized", {})
-    added = [*homogenized.get("warnings", ()), *(note["text"] for note in homogenized.get("notes", ()))]
-    report.pop("epsilon", None)
-    report.pop("reused_cell_run", None)
-    return {
-        **report,
-        "form": form_of(report),
-        **warning_keys(found for found in stored_diagnostics(report) if found.text not in added),
-        "solves": [solve for solve in report["solves"] if not solve["name"].startswith(SOLVE_PREFIX)],
-        "solver_options": {k: v for k, v in report["solver_options"].items() if not k.startswith(SOLVE_PREFIX)},
-    }
 
 
 def _mesh_of(problem: Problem, fields: Fields) -> Geometry | None:
