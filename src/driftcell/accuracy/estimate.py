@@ -34,8 +34,6 @@ class Estimate:
 
 def estimate_error(problem: Problem, solved: SolvedMesh, observer: Observer) -> Estimate:
     """Collective. Solves on further meshes, which it announces to `observer`."""
-    if reason := problem.choice.inconsistency:
-        return Estimate(None, reason)
     if solved.is_sealed:
         return Estimate(0.0, drift_error=0.0)
     observer.step("estimating the error")

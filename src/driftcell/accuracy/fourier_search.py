@@ -43,7 +43,7 @@ def may_take_fourier(problem: Problem) -> bool:
     if problem.geometry.basis == "fourier":
         return True
     is_free = problem.spec.basis == "auto" and not (problem.matrix_options or "dm_view" in problem.options.given)
-    is_regular = problem.choice.method == "regular" and not problem.choice.diagnostics
+    is_regular = problem.choice.method == "regular"
     geometry = problem.geometry
     has_jumps = geometry.is_fitted or (geometry.steps and geometry.steps.switches)
     return is_free and is_regular and isinstance(geometry, UniformGeometry) and not has_jumps

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -72,10 +72,6 @@ class _Search:
 
     def run(self) -> Refinement:
         problem = self._problem
-        if reason := problem.choice.inconsistency:
-            self._solve(problem.geometry)
-            self._limits[0] = replace(self._limits[0], error=None)
-            return self._outcome(reason)
         failures, ladder = 0, self._family.ladder()
         while True:
             geometry = next(ladder)

@@ -28,6 +28,7 @@ _INSTANTS = 4  # of a period, at which bottlenecks are looked for
 _AWKWARD_SPACING = 1 / 32  # of the first mesh of a ladder
 _NO_BOUND = 1e30
 _BATCH = 2**11  # points
+_IN_A_BOX = 64  # points, in each box where a Python function is rough
 _ROUGH = 0.02  # a wave of three cells or fewer exceeds it
 _NARROW_FEATURE_VOLUME = 3 / 2**15  # more would hardly have escaped the sample
 
@@ -110,13 +111,25 @@ class Unresolved:
 
     def _measure_roughness(self, geometry: Geometry) -> Reals:
         """The mean distance of each column from its local average, where it is not smooth within a simplex."""
+        features = self.features
+        wanted = min(max(math.prod(geometry.counts) // 8, 2**14), 2**18) // _BATCH * _BATCH
+        everywhere = self._mean_roughness(geometry, features.fractions(_BATCH if features.band_limited else wanted))
+        with together(self._comm):
+            centres, width = features.rough
+        centres = self._comm.bcast(centres)
+        if not len(centres):
+            return everywhere
+        n = centres.shape[1]
+        inside = features.fractions(len(centres) * _IN_A_BOX).reshape(len(centres), _IN_A_BOX, n) - 0.5
+        in_boxes = self._mean_roughness(geometry, (centres[:, None] + width * inside).reshape(-1, n))
+        return np.maximum(everywhere, in_boxes * len(centres) * width**n)
+
+    def _mean_roughness(self, geometry: Geometry, fractions: Reals) -> Reals:
         features, counts, steps = self.features, np.array(geometry.counts), geometry.steps
-        wanted = min(max(math.prod(geometry.counts) // 8, 2**14), 2**18)
-        batches = 1 if features.band_limited else wanted // _BATCH
-        points = features.fractions(batches * _BATCH).reshape(batches, _BATCH, -1)
+        batches = np.array_split(fractions, max(1, len(fractions) // _BATCH))
         total = np.zeros(len(features.columns))
         with together(self._comm):
-            for batch in points[self._comm.rank :: self._comm.size]:
+            for batch in batches[self._comm.rank :: self._comm.size]:
                 places = batch * counts
                 if steps:  # which need not be equal
                     ends, numbers = steps.ends / steps.period, np.arange(len(steps) + 1)
@@ -128,7 +141,7 @@ class Unresolved:
                 if isinstance(geometry, FittedGeometry):
                     values[:, geometry.separates(chords[..., : len(geometry.resolution)])] = 0
                 total += np.where(is_rough(values, _ROUGH), np.abs(values[0] - values.mean(axis=0)), 0.0).sum(axis=0)
-        return 2 * reduced(self._comm, total) / (batches * _BATCH)
+        return 2 * reduced(self._comm, total) / len(fractions)
 
 
 def _chords(places: Reals, axes: Sequence[int]) -> Reals:

@@ -23,12 +23,9 @@ class Code(str, Enum):
     VOXELS_NOT_CUBES = "voxels_not_cubes"
     SLICES_LEFT_OUT = "slices_left_out"
     # The medium
-    UNSTATED_FORM = "unstated_form"
-    CELL_NOT_A_PERIOD = "cell_not_a_period"
     NOTHING_DEPENDS_ON_TIME = "nothing_depends_on_time"
     DATA_REPEATS_LAYER = "data_repeats_layer"
     DATA_NOT_PERIODIC = "data_not_periodic"
-    DISCONTINUOUS_DIFFUSION = "discontinuous_diffusion"
     CORDES_CONDITION = "cordes_condition"
     BLOCKED_DIRECTION = "blocked_direction"
     SEPARATE_CLUSTERS = "separate_clusters"
@@ -80,11 +77,8 @@ DOUBTS = {  # they put the numbers themselves in doubt
     Code.IMAGE_NOT_PERIODIC,
     Code.AMBIGUOUS_AXES,
     Code.VOXELS_NOT_CUBES,
-    Code.UNSTATED_FORM,
-    Code.CELL_NOT_A_PERIOD,
     Code.DATA_REPEATS_LAYER,
     Code.DATA_NOT_PERIODIC,
-    Code.DISCONTINUOUS_DIFFUSION,
     Code.CORDES_CONDITION,
     Code.COARSE_MESH,
     Code.UNSEEN_FEATURE,

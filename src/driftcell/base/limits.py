@@ -7,3 +7,5 @@ CHARACTERS = 1_000_000  # of all keys and values, with aliases expanded
 FORMULA_LENGTH = 100_000
 FORMULA_NESTING = 100  # parentheses, signs and powers inside one another
 OPERATIONS = 100_000  # distinct subexpressions of all formulas, with parameters substituted
+FUNCTION_NESTING = 200  # functions inside one another, with parameters substituted
+WAVES = 100_000  # of one sine or one staircase, across the cell or the period

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from driftcell.base import limits
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
 from driftcell.case.arrays import stands_in
@@ -20,12 +19,13 @@ from driftcell.formulas.expression import ZERO, Expression, coordinate, has_func
 from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.operations import may_jump
 from driftcell.formulas.parser import FUNCTION_NAMES, builtin_names
+from driftcell.formulas.size import excess
 from driftcell.medium.data_points import stepped_tables
 from driftcell.medium.interfaces import holds_only_on_a_surface
 from driftcell.medium.medium import Material, Medium
-from driftcell.medium.periodicity import refuse_tilt
 from driftcell.medium.reweighting import with_steady_potential
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.medium.tilts import refuse_tilt
+from driftcell.medium.unit_cell import UnitCell, scattered_points
 
 
 def constants_scope(keys: Mapping[str, Any], dimension: int | None) -> Scope:
@@ -70,12 +70,6 @@ def check_materials(keys: Mapping[str, Any]) -> None:
         return
     if mesh_kind(keys) == "resolution":
         raise CaseError("materials", "they need labels, from mesh: {file: ...} or mesh: {image: ...}.")
-    if "form" not in keys:
-        raise CaseError(
-            "form",
-            "must be given with materials, since the two forms give very different answers. "
-            "Conduction and diffusion through a composite are 'form: divergence'.",
-        )
     for key in MATERIAL_KEYS:
         if key in keys:
             raise CaseError(key, "with materials, give it for each material instead.")
@@ -99,7 +93,9 @@ def is_solid(material: Any, scope: Scope) -> bool:
 
 def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | None, scope: Scope) -> Medium:
     solid = _solid(keys, unit_cell, scope)
-    divergence, fills_cell = keys.get("form") == "divergence", mesh_kind(keys) == "resolution" and solid is ZERO
+    is_sample = "solid" in keys or bool(keys.get("materials")) or has_fixed_ends(keys)
+    divergence = keys.get("form", "divergence" if is_sample else "nondivergence") == "divergence"
+    fills_cell = mesh_kind(keys) == "resolution" and solid is ZERO
     potential = scope.scalar(keys.get("potential", 0), "potential")
 
     def material(own: Mapping[str, Any], prefix: str) -> Material:
@@ -121,12 +117,8 @@ def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | No
     if unit_cell.dimension in medium.axes:
         materials = [fluid and replace(fluid, domain=unit_cell.over(period)) for fluid in medium.materials]
         medium = replace(medium, materials=materials, period=period)
-    if len(nodes([*medium.formulas, solid])) > limits.OPERATIONS:
-        raise CaseError(
-            TOP,
-            f"with their parameters put in, the formulas may have {limits.OPERATIONS:,} operations, "
-            "and these have more.",
-        )
+    if cause := excess([*medium.formulas, solid], scattered_points(medium.domain, 64)):
+        raise CaseError(TOP, cause)
     if has_fixed_ends(keys):
         check_fixed_ends(keys, medium)
     medium = with_steady_potential(medium)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.base.errors import AccuracyWarning, CaseError
+from driftcell.base.errors import CaseError
 from driftcell.formulas.expression import Expression, opaque
 from driftcell.formulas.parser import builtin_names
 from driftcell.medium.unit_cell import UnitCell, scattered_points
@@ -23,6 +22,7 @@ Shape = tuple[int, ...]
 OfPoints = Callable[[Reals], Any]
 _TRIAL = 7  # points, so that their axis cannot be taken for one of at most four components
 _PROBES = 64  # points that are tried one by one
+_NEAR_HALF = 0.50001
 
 
 def components(
@@ -33,46 +33,35 @@ def components(
     Its arguments say how it is called: with the points as one array, or with each coordinate that it names.
     """
     n, arguments = len(domain.space_axes), _arguments(function)
-    names = {name: node.value for name, node in builtin_names(n, domain.dimension > n).items() if name != "pi"}
+    has_time = domain.dimension > n
+    names = {name: node.value for name, node in builtin_names(n, has_time).items() if name != "pi"}
     capitals = {each.name for each in arguments if each.default is each.empty} - {*parameters}
     names |= {name.upper(): names[name] for name in "xyzw"[:n] if name.upper() in capitals}  # as from np.meshgrid
     axes = {each.name: names[each.name] for each in arguments if each.name in names}
     # The first argument may be the points, whatever its name.
     known = [each for each in arguments[1:] if each.name in parameters and each.kind != each.POSITIONAL_ONLY]
     required = [each.name for each in arguments if each.default is each.empty and each not in known]
-    takes_coordinates = bool(required) and set(required) <= set(axes)
-    of_coordinates = _of_coordinates(
-        partial(function, **{each.name: parameters[each.name] for each in known}), arguments, axes
+    time = ", t" if has_time else ""
+    ways = (
+        f"Write 'lambda {', '.join('xyzw'[:n])}{time}:' for the coordinates, or 'lambda points{time}:' for an array "
+        f"of shape (m, {n})."
     )
-    if takes_coordinates and (len(set(required) - {"t"}) > 1 or required[0] == "t"):
-        return _components(of_coordinates, n + ("t" in axes), key, domain, shapes)
+    positions = [name for name in required if name != "t"]
+    if n > 1 and len(positions) == 1 and positions[0] in axes:
+        raise CaseError(key, f"a function of {positions[0]} alone could mean that coordinate, or all of them. {ways}")
+    if required and set(required) <= set(axes):
+        function = partial(function, **{each.name: parameters[each.name] for each in known})
+        return _components(_of_coordinates(function, arguments, axes, n), n + ("t" in axes), key, domain, shapes)
     of_points = partial(function, **{each.name: parameters[each.name] for each in known if each.default is each.empty})
-    with_time = _with_time(of_points, [each for each in arguments if each not in known], n) if "t" in names else None
+    with_time = _with_time(of_points, [each for each in arguments if each not in known], n) if has_time else None
     if len(required) > (2 if with_time else 1):
-        time = ", t" if "t" in names else ""
-        raise CaseError(
-            key,
-            f"the function takes ({', '.join(required)}). Write 'lambda {', '.join('xyzw'[:n])}{time}:' for the "
-            f"coordinates, or 'lambda points{time}:' for an array of shape (m, {n}). Any further argument must have "
-            "the name of a constant parameter of the case."
-            + (" Only a case with a period has the time t." if "t" in required and not time else ""),
-        )
-    if n > 1 and takes_coordinates and {(), (n,)} <= set(shapes) and _is_elementwise(of_points, domain):
-        name, axes_text = required[0], ", ".join("xyzw"[:n])
-        warnings.warn(
-            f"{key}: a function of {name} alone gets all the points as one array, so this one gives a diagonal matrix "
-            f"with another entry for each axis. For the coordinate {name}, write 'lambda {axes_text}:'. "
-            "If you mean the diagonal, call the argument points.",
-            AccuracyWarning,
-            stacklevel=1,
-        )
-    try:
-        return _components(with_time or of_points, n + bool(with_time), key, domain, shapes)
-    except CaseError:
-        if n == 1 and takes_coordinates:  # there x alone may be either
-            with suppress(CaseError):
-                return _components(of_coordinates, n + ("t" in axes), key, domain, shapes)
-        raise
+        cause = f"the function takes ({', '.join(required)}). {ways}"
+        if "t" in required and not has_time:
+            raise CaseError(key, f"{cause} Only a case with a period has the time t.")
+        raise CaseError(key, f"{cause} Any further argument must have the name of a constant parameter of the case.")
+    if with_time:
+        return _components(with_time, n + 1, key, domain, shapes)
+    return _components(of_points, n, key, domain, shapes)
 
 
 def _components(function: OfPoints, width: int, key: str, domain: UnitCell, shapes: list[Shape]) -> Any:
@@ -114,8 +103,11 @@ def _components(function: OfPoints, width: int, key: str, domain: UnitCell, shap
         values = np.broadcast_to(values, (len(flat), *shape)) if is_constant else values
         return values.reshape(points.shape[:-1] + kept)
 
-    probes = domain.to_cartesian(scattered_points(domain, _PROBES))[:, :width]
-    if not _is_pointwise(at_points, probes, on_axes(*probes.T).reshape(_PROBES, -1)):
+    # A small inclusion most often lies at the centre.
+    centre = domain.origin + np.multiply(domain.sides, _NEAR_HALF)
+    probes = domain.to_cartesian(np.vstack([scattered_points(domain, _PROBES), centre]))[:, :width]
+    together = on_axes(*probes.T).reshape(len(probes), -1)
+    if (is_constant and _reads_its_points(function, probes)) or not _is_pointwise(at_points, probes, together):
         raise CaseError(
             key,
             f"{rule}, but its value at one point depends on the others, or on chance. For example, np.max and "
@@ -129,13 +121,13 @@ def _components(function: OfPoints, width: int, key: str, domain: UnitCell, shap
     return parts.tolist()
 
 
-def _is_elementwise(function: OfPoints, domain: UnitCell) -> bool:
-    """Whether it takes one coordinate as readily as all, so that either may have been meant."""
-    points = domain.to_cartesian(scattered_points(domain, _TRIAL))[:, : len(domain.space_axes)]
+def _reads_its_points(function: OfPoints, points: Reals) -> bool:
+    """Whether it fails on points that have their shape but no values."""
     try:
-        return all(np.shape(function(given.copy())) == given.shape for given in (points, points[:, 0]))
+        function(np.full(points.shape, None))
     except Exception:  # the user's own, of any type
-        return False
+        return True
+    return False
 
 
 def _is_pointwise(at_points: OfPoints, points: Reals, together: Reals) -> bool:
@@ -168,13 +160,20 @@ def _with_time(function: Callable[..., Any], arguments: list[inspect.Parameter],
     return None
 
 
-def _of_coordinates(function: Callable[..., Any], arguments: list[inspect.Parameter], axes: dict[str, int]) -> OfPoints:
-    """The function may list its components first, as one writes a vector, or put them last."""
+def _of_coordinates(
+    function: Callable[..., Any], arguments: list[inspect.Parameter], axes: dict[str, int], n: int
+) -> OfPoints:
+    """The function may list its components first, as one writes a vector, or put them last.
+
+    In one dimension it gets columns, so that x is the coordinate and also the array of points.
+    """
 
     def stacked(value: Any, count: int) -> Any:
         if isinstance(value, list | tuple):
             return np.stack([stacked(entry, count) for entry in value], axis=1)
         array = np.asarray(value)
+        if n == 1 and array.shape[-2:] == (count, 1):
+            array = array[..., 0]
         if array.ndim > 1 and array.shape[-1] == count:
             return np.moveaxis(array, -1, 0)
         return array if array.shape[:1] == (count,) else np.broadcast_to(array, (count, *array.shape))
@@ -182,7 +181,7 @@ def _of_coordinates(function: Callable[..., Any], arguments: list[inspect.Parame
     def of_points(points: Reals) -> Any:
         # With as few points as components, the shape would not tell which is which.
         padded = np.resize(points, (_TRIAL, points.shape[1])) if 1 < len(points) < _TRIAL else points
-        given = {name: padded[:, axis].copy() for name, axis in axes.items()}
+        given = {name: padded[:, [axis]] if n == 1 else padded[:, axis].copy() for name, axis in axes.items()}
         first = [given.pop(each.name, each.default) for each in arguments if each.kind == each.POSITIONAL_ONLY]
         return stacked(function(*first, **given), len(padded))[: len(points)]
 

@@ -50,13 +50,12 @@ _STEEP = {"power", "sqrt", "cbrt", "arcsin", "arccos", "arccosh"}  # finite wher
 
 def derivative(expression: Expression, axis: int, length: float) -> Expression:
     """∂/∂y along `axis`. A Python function is differenced, with a step in proportion to `length`."""
-    graph = nodes([expression])
-    if any(node.operation == "opaque" for node in graph):
+    if expression.is_opaque:
         step = 1e-6 * length
         ahead, behind = (substituted(expression, {coordinate(axis): coordinate(axis) + s}) for s in (step, -step))
         return (ahead - behind) / (2 * step)
     rates: dict[Expression, Expression] = {}
-    for node in graph:
+    for node in nodes([expression]):
         rates[node] = _rate(node, [rates[argument] for argument in node.arguments]) if axis in node.axes else ZERO
     return rates[expression]
 

@@ -19,12 +19,13 @@ class Expression:
     Make them with the functions below, which return the existing node where there is one.
     """
 
-    __slots__ = ("__weakref__", "arguments", "axes", "operation", "value")
+    __slots__ = ("__weakref__", "arguments", "axes", "is_opaque", "operation", "value")
 
     def __init__(self, operation: str, arguments: tuple[Expression, ...], value: Any) -> None:
         self.operation, self.arguments, self.value = operation, arguments, value
         own = (value,) if operation == "coordinate" else ()
         self.axes: frozenset[int] = frozenset(own).union(*(argument.axes for argument in arguments))
+        self.is_opaque: bool = operation == "opaque" or any(argument.is_opaque for argument in arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _node, (self.operation, self.arguments, self.value)  # so that a copy is the existing node
@@ -173,7 +174,7 @@ def substituted(expression: Expression, replacements: Mapping[Expression, Expres
 
 def has_function(expressions: Iterable[Expression]) -> bool:
     """Whether a Python function is among their nodes. It can only be sampled."""
-    return any(node.operation == "opaque" for node in nodes(expressions))
+    return any(expression.is_opaque for expression in expressions)
 
 
 class Evaluator:

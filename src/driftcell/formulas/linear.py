@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from driftcell.formulas.expression import Expression, nodes
 
 
-def _slopes(node: Expression) -> Sequence[float]:
+def slopes(node: Expression) -> Sequence[float]:
     """Its slope in each argument; nothing unless it is linear."""
     if node.operation in ("multiply", "divide"):
         first, second = node.arguments
@@ -24,8 +24,8 @@ def linear_parts(expression: Expression) -> dict[Expression, float]:
     for node in reversed(nodes([expression])):
         if not (factor := factors[node]):
             continue
-        if slopes := _slopes(node):
-            for argument, slope in zip(node.arguments, slopes, strict=True):
+        if own := slopes(node):
+            for argument, slope in zip(node.arguments, own, strict=True):
                 factors[argument] += factor * slope
         else:
             parts[node] = factor

@@ -1,7 +1,7 @@
 """Whether a coefficient may be differentiated: its symbolic derivative would miss a jump.
 
 Three searches back each other: across the faces, along lines through the cell, and by bounds on ever smaller
-boxes, which find an inclusion that every line misses.
+boxes, which find an inclusion that every line misses. For a Python function, a dense sample replaces the bounds.
 """
 
 from __future__ import annotations
@@ -15,10 +15,11 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import Evaluator, Expression, apply, constant, evaluate, nodes
+from driftcell.formulas.expression import Evaluator, Expression, apply, constant, evaluate, has_function, nodes
 from driftcell.formulas.intervals import Bound
 from driftcell.formulas.operations import may_jump
 from driftcell.medium.data_points import step_points, stepped_tables
+from driftcell.medium.dense_samples import rough_boxes
 from driftcell.medium.jumps import (
     FLANK,
     JUMP,
@@ -76,8 +77,12 @@ def find_break(
     steps = [min(max(count, _STEPS), FINEST) for count in resolution]
     steps += [_STEPS] * (unit_cell.dimension - len(steps))
     search = _Search(entries, scales, sizes, unit_cell, steps, math.prod(resolution))
-    seams = (seam_jump(entry, scale, unit_cell) for entry, scale in zip(entries, scales, strict=True) if faces)
-    return next(filter(None, seams), None) or search.at_steps() or search.along_lines() or search.by_bounds()
+    for entry, scale in zip(entries, scales, strict=True):
+        if faces and (found := seam_jump(entry, scale, unit_cell, unit_cell.space_axes)):
+            return found
+    if found := search.at_steps() or search.along_lines():
+        return found
+    return search.by_sampling() if has_function(entries) else search.by_bounds()
 
 
 @dataclass(frozen=True)
@@ -120,9 +125,25 @@ class _Search:
                     return found
         return None
 
-    def by_bounds(self) -> Break | None:
-        if "opaque" in self.operations:
+    def by_sampling(self) -> Break | None:
+        """A small inclusion in a Python function."""
+        unit_cell, rough = self.unit_cell, rough_boxes(self.entries, self.unit_cell)
+        if not len(rough.centres):
             return None
+
+        def values(points: Reals) -> Reals:
+            found = evaluate(self.entries, points.reshape(-1, unit_cell.dimension)) / self.sizes.clip(1e-300)
+            return found.reshape(*points.shape[:-1], -1)
+
+        suspects = []
+        for axis in sorted(self.axes):
+            starts = rough.centres.copy()
+            starts[:, axis] = (starts[:, axis] - rough.width).clip(NEAR, 1 - 2 * rough.width - NEAR)
+            widths = np.full(len(starts), 2 * rough.width * unit_cell.sides[axis])
+            suspects.append(close_in(values, unit_cell.origin + starts * unit_cell.sides, widths, axis, JUMP)[0])
+        return self._confirmed(np.concatenate(suspects))
+
+    def by_bounds(self) -> Break | None:
         *_, left = narrow(
             self.entries, self.unit_cell, lambda found: reduce(np.logical_or, (b.broken for b in found)), NEAR
         )

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from driftcell.formulas.intervals import bounds
 from driftcell.formulas.operations import may_jump
 from driftcell.formulas.tables import tables_in
 from driftcell.medium.data_points import peak_points
+from driftcell.medium.dense_samples import RoughBoxes, rough_boxes
 from driftcell.medium.medium import Material, Medium
 from driftcell.medium.unit_cell import scattered_points
 
@@ -53,7 +55,7 @@ class Features:
         terms = [medium.potential]
         for material in medium.fluids:
             terms += [*sum(material.diffusion, ()), *material.drift]
-        self.formulas = nodes(terms)
+        self._terms, self.formulas = terms, nodes(terms)
         self.axes = sorted(frozenset().union(*(term.axes for term in terms)))
         # Sums and products of waves have no narrow features, so few points see all of them.
         self.band_limited = all(node.operation in _BAND_LIMITED or _is_rescaling(node) for node in self.formulas)
@@ -67,6 +69,11 @@ class Features:
         if self.columns:
             values = self(self.fractions(len(self._points)))
             self.low, self.high = np.fmin.reduce(values), np.fmax.reduce(values)
+
+    @cached_property
+    def rough(self) -> RoughBoxes:
+        """Where a Python function may have a feature that is too small for the other samples."""
+        return rough_boxes(self._terms, self.unit_cell)
 
     def fractions(self, count: int) -> Reals:
         return (scattered_points(self.unit_cell, count) - self.unit_cell.origin) / self.unit_cell.sides

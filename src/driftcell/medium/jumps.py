@@ -5,7 +5,7 @@ The choice of a scheme, the error estimate and the choice of meshes all rest on 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -135,9 +135,9 @@ def as_column(expression: Expression, points: Reals) -> Reals:
     return evaluate([expression], points.reshape(-1, points.shape[-1])).reshape(*points.shape[:-1], 1)
 
 
-def seam_jump(expression: Expression, scale: Expression, unit_cell: UnitCell) -> Break | None:
-    """A difference between opposite faces of the cell, judged beside `scale`."""
-    for axis in sorted(expression.axes.intersection(unit_cell.space_axes)):
+def seam_jump(expression: Expression, scale: Expression, unit_cell: UnitCell, axes: Iterable[int]) -> Break | None:
+    """A difference between the opposite faces across one of `axes`, judged beside `scale`."""
+    for axis in sorted(expression.axes.intersection(axes)):
         gaps, grid = seam_gaps(expression, scale, unit_cell, axis)
         if largest := np.abs(gaps).max():
             point = grid_points(grid, np.unravel_index([np.abs(gaps).argmax()], gaps.shape))[0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -139,6 +139,11 @@ class Medium:
         zero = [[ZERO] * self.unit_cell.dimension] * self.unit_cell.dimension
         matrices = [material.diffusion if material else zero for material in self.materials]
         return np.array([[[entry.value for entry in row] for row in matrix] for matrix in matrices], float)
+
+    def in_divergence_form(self) -> Medium:
+        """The same coefficients, read as Fick's law."""
+        materials = [material and replace(material, divergence_form=True) for material in self.materials]
+        return replace(self, divergence_form=True, materials=materials)
 
     def in_pores(self, expression: Expression) -> Expression:
         """With no value in the solid, where a formula need not make sense."""

@@ -1,238 +1,216 @@
-"""Formulas that do not repeat with the cell: a tilt written as a potential, or a cell that is not a period."""
+"""Refusing formulas that were not written for the cell, or for the period in time.
+
+A formula is read inside the cell and repeated from there. That is what its author meant if it repeats by itself, or if
+its steps say where it jumps. Otherwise the cell may be forgotten or misplaced, and only the user can tell.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
-from driftcell.base.text import denominator, length_text
-from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import (
-    ZERO,
-    Expression,
-    constant,
-    dot,
-    entries,
-    evaluate,
-    has_function,
-    nodes,
-    substituted,
-)
-from driftcell.formulas.operations import may_jump
-from driftcell.medium.continuity import find_break
-from driftcell.medium.data_points import stepped_tables
-from driftcell.medium.jumps import greatest_sizes, seam_gaps, seam_jump
-from driftcell.medium.medium import Material, Medium
+from driftcell.base.text import denominator, length_text, listed
+from driftcell.formulas.expression import Expression, entries, evaluate, has_function, nodes
+from driftcell.formulas.waves import common_period, step_of, wave_periods
+from driftcell.medium.cut_shapes import find_cut_shape
+from driftcell.medium.faces import face_jump, has_steps, repeats, values_anywhere
+from driftcell.medium.jumps import NEAR
+from driftcell.medium.medium import Medium
 from driftcell.medium.unit_cell import UnitCell, scattered_points
 
-_NOTICEABLE = 1e-3  # of a coefficient's size; a smaller jump is the tail of a bump, unless a period explains it
-_SIMPLE_RATIO = 12  # the largest denominator of a part of a wave that a user would choose
-_WAVES = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}  # their periods
-_MOST_WAVES = 64  # of the longest in a common period
+_NOTICEABLE = 1e-3  # of a coefficient's size; a smaller jump is the tail of a bump
+_SIMPLE_RATIO = 12  # the largest denominator of the part of a wave that a side may be
+_TYPED, _FROM_FILE = 1e-9, 1e-5  # how closely a side must be a period; files often have six digits
+_LIKELY_PERIODS = (1, 2, math.pi, 2 * math.pi, 4 * math.pi)  # of a Python function, beside a few sides of the cell
+_SHORT = 1e-6  # of a side: the length over which a slope is taken
 
 
-def refuse_tilt(medium: Medium) -> None:
-    # Data repeat by their nature, also where one of their steps lies on the faces.
-    levels = {node: constant(table.mean) for node, table in stepped_tables([medium.potential]).items()}
-    potential, unit_cell = medium.in_pores(substituted(medium.potential, levels)), medium.unit_cell
-    if not potential.axes:
-        return
-    values = evaluate([potential], scattered_points(unit_cell, 256))
-    values = values[np.isfinite(values)]
-    if not values.size:
-        return  # the survey says where it is not finite
-    # Only differences of V matter, and quartiles ignore a repulsive core.
-    spread = max(float(np.subtract(*np.sort(values)[[3 * values.size // 4, values.size // 4]])), 1e-7 * abs(values[0]))
-    scale = constant(min(spread, 10.0) / 10)
-    if (found := seam_jump(potential, scale, unit_cell)) is None:
-        return
-    cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
-    if periods := _periods([medium.potential], unit_cell, medium.potential.axes):
-        advice = rounded_side(medium) or _period_advice(periods, medium)
-        raise CaseError("potential", f"{cause} {advice} A tilt is written as a drift.")
-    if all(slope is ZERO for slope in unit_cell.gradient(potential)):
-        raise CaseError("potential", f"it {found.description}. Shift it, so that its steps lie inside the cell.")
-    slopes = []
-    for axis, side in enumerate(unit_cell.sides):
-        gaps = seam_gaps(potential, scale, unit_cell, axis)[0]
-        gaps = gaps[gaps != 0] if medium.solid.axes and gaps.any() else gaps  # there are none in the solid
-        if not np.ptp(gaps) <= 1e-4 * np.abs(gaps).max():
-            raise CaseError("potential", f"{cause} Make it periodic, or leave it out and give the drift −A∇V instead.")
-        slopes.append(gaps.mean() / side)
-    cartesian = unit_cell.cartesian_gradients(np.array(slopes), 0)
-    forces = [float(f"{force:.7g}") if abs(force) > 1e-7 * np.abs(cartesian).max() else 0.0 for force in cartesian]
-    terms = " ".join(f"{-force:+.7g}*y{axis + 1}" for axis, force in enumerate(forces) if force)
-    drifts = {tuple(dot(row, [*map(constant, forces)]) for row in fluid.diffusion) for fluid in medium.fluids}
-    drift = f"the diffusion times the force {_listed(forces)} to the drift"
-    if len(drifts) == 1 and all(entry.is_constant for entry in min(drifts)):
-        drift = f"'drift: {_listed([entry.value for entry in min(drifts)])}', which is the diffusion times the force"
-    raise CaseError(
-        "potential",
-        f"{cause} Write a tilt as a drift: take '{terms}' out of the potential, and add {drift}. "
-        "If no tilt is meant, check that the cell's sides are whole periods.",
-    )
+class _Formula(NamedTuple):
+    key: str
+    expression: Expression
+    material: int | None = None  # None if it holds in all of them
+    is_diffusion: bool = False
 
 
-def misfit_of_cell(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic]:
-    """A warning if a coefficient does not seem made for the cell. A mesh file must have no holes."""
-    unit_cell, varying = medium.domain, _reaching_the_faces(medium)
-    periods = _periods_in_space(medium)
-    advice = _period_advice(periods, medium) if periods else "Check that the cell's sides are whole periods."
-    if rounding := _rounding_advice(periods, medium):
-        return [Diagnostic(Code.CELL_NOT_A_PERIOD, f"The formulas do not quite repeat with the cell. {rounding}")]
-    for entry, key in () if medium.solid.axes else varying.items():  # which may jump in the solid
-        for axis in sorted(entry.axes.intersection(unit_cell.space_axes)):
-            gap, size = (0.0, 0.0) if _has_steps(entry, axis) else _gap(entry, unit_cell, axis)
-            if gap > (0 if axis in periods else _NOTICEABLE * size) and not _hides_steps(entry, unit_cell, resolution):
-                text = (
-                    f"The {key} jumps by {gap:.3g} across the cell's faces {unit_cell.axis_text(axis)}, although it "
-                    f"has no step inside the cell. {advice} If the jump is meant, write it with mod, where or "
-                    "another step."
-                )
-                return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
-    # Steps explain a jump, and half a wave may be meant. A side that has no simple ratio to the period is not.
-    for axis, period in periods.items():
-        if denominator(unit_cell.sides[axis] / period, _SIMPLE_RATIO, _NOTICEABLE) is None:
-            across = unit_cell.axis_text(axis)
-            text = f"The formulas do not repeat from one of the cell's faces {across} to the other. {advice}"
-            return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
-    return []
+def refuse_misfits(medium: Medium, materials_at_seam: Callable[[int], Collection[int]]) -> None:
+    """Raises CaseError. `materials_at_seam` gives those that lie on the two joined faces across an axis of space."""
+
+    def reaches_seam(formula: _Formula, axis: int) -> bool:
+        if axis not in medium.domain.space_axes or formula.key == "solid":
+            return True
+        present = materials_at_seam(axis)
+        is_present = bool(present) if formula.material is None else formula.material in present
+        return is_present and _pores_cross(medium, axis)
+
+    for formula in _formulas(medium):
+        for axis in sorted(formula.expression.axes):
+            if (cause := _misfit(formula, medium, axis)) and reaches_seam(formula, axis):
+                raise CaseError(formula.key, cause)
 
 
-def misfit_of_period(medium: Medium, switches: Sequence[float]) -> list[Diagnostic]:
-    """The same warning for the period in time, in which the coefficients jump at `switches`."""
-    domain, time = medium.domain, medium.unit_cell.dimension
-    named = {medium.moving_potential: "potential"}
-    for fluid in medium.fluids:
-        named |= {entry: key for entry, key in _named_entries(fluid).items() if entry not in named}
-    varying = {entry: key for entry, key in named.items() if time in entry.axes}
-    period = _periods(list(varying), domain, [time]).get(time)
-    advice = "Check that the period is a whole period of the formulas."
-    if period:
-        advice = (
-            f"The formulas have the period {length_text(period)} in t, so 'period: {length_text(period)}' would fit."
+def period_advice(medium: Medium, axes: Iterable[int]) -> str | None:
+    """The periods of the formulas along those of `axes` where they do not repeat with the cell, and the cure."""
+    domain, misfits = medium.domain, {}
+    for axis in axes:
+        found = {each.expression: _periods(each.expression, domain, axis) for each in _formulas(medium)}
+        waves = {expression: periods for expression, periods in found.items() if periods}
+        if all(_fits(expression, periods, medium, axis) for expression, periods in waves.items()):
+            continue
+        periods = set().union(*waves.values())
+        if (common := common_period(periods)) is None:
+            lengths = listed([length_text(period) for period in sorted(periods, reverse=True)], 4)
+            return f"The formulas have the periods {lengths} {domain.axis_text(axis)}, which share no multiple."
+        misfits[axis] = common
+    return _cure(misfits, medium) if misfits else None
+
+
+def with_mod(domain: UnitCell, axis: int) -> str:
+    """How to say that a formula is to be cut off at the faces across `axis`, as a clause."""
+    if axis not in domain.space_axes:
+        return f"write mod(t, {length_text(domain.sides[axis])}) in place of t"
+    if domain.lattice:
+        return "write the coordinates with mod, so that they repeat with the lattice"
+    name, side, start = "xyzw"[axis], length_text(domain.sides[axis]), domain.origin[axis]
+    wrapped = f"mod({name} {-start:+.12g}, {side}) {start:+.12g}" if start else f"mod({name}, {side})"
+    return f"write {wrapped} in place of {name}"
+
+
+def _formulas(medium: Medium) -> list[_Formula]:
+    """The potential comes before the drift, which holds the force of its moving terms."""
+    found = [_Formula("solid", medium.solid)]
+    found += [_Formula("potential", part) for part in (medium.potential, medium.moving_potential)]
+    found += [_Formula("source", entry) for entry in medium.source or ()]
+    for index, material in enumerate(medium.materials):
+        if material:
+            found += [_Formula(material.diffusion_key, entry, index, True) for entry in entries(material.diffusion)]
+            found += [_Formula(f"{material.key}drift", entry, index) for entry in material.drift]
+    return [formula for formula in dict.fromkeys(found) if formula.expression.axes]
+
+
+def _misfit(formula: _Formula, medium: Medium, axis: int) -> str | None:
+    """Why the formula does not go with the cell along `axis`, if it does not."""
+    domain, in_space = medium.domain, axis in medium.domain.space_axes
+    if periods := _periods(formula.expression, domain, axis):
+        if _fits(formula.expression, periods, medium, axis):
+            return None
+        advice = period_advice(medium, domain.space_axes if in_space else [axis])
+        return (
+            f"it does not repeat with the {'cell' if in_space else 'period'}. {advice} "
+            f"If only a part of the wave is meant, {with_mod(domain, axis)}."
         )
-    for entry, key in varying.items():
-        has_steps = _has_steps(entry, time) or (has_function([entry]) and any(switches))
-        gap, size = (0.0, 0.0) if has_steps else _gap(entry, domain, time)
-        if gap > (0 if period else _NOTICEABLE * size):
-            text = (
-                f"The {key} jumps by {gap:.3g} from the end of the period to its start, although it has no switch "
-                f"inside the period. {advice} If the jump is meant, write it with mod, where or another step."
-            )
-            return [Diagnostic(Code.CELL_NOT_A_PERIOD, text)]
-    if period:
-        return [Diagnostic(Code.CELL_NOT_A_PERIOD, f"The formulas do not repeat with the period. {advice}")]
-    return []
-
-
-def _named_entries(fluid: Material) -> dict[Expression, str]:
-    drift = dict.fromkeys(fluid.drift, f"{fluid.key}drift")
-    return drift | dict.fromkeys(entries(fluid.diffusion), fluid.diffusion_key)
-
-
-def _reaching_the_faces(medium: Medium) -> dict[Expression, str]:
-    """The varying entries that hold in the whole cell, with their keys. That of one material may lie inside."""
-    by_material = [_named_entries(fluid) if fluid else {} for fluid in medium.materials]
-    shared = {entry: key for entry, key in by_material[0].items() if all(entry in other for other in by_material)}
-    shared |= dict.fromkeys(() if medium.has_solid else medium.source or (), "source")
-    return {entry: key for entry, key in shared.items() if entry.axes}
-
-
-def _gap(expression: Expression, unit_cell: UnitCell, axis: int) -> tuple[float, float]:
-    """The largest jump between the faces across `axis`, or 0, and the size of the expression."""
-    size = float(greatest_sizes([expression], scattered_points(unit_cell, 256))[0])
-    gap = float(np.abs(seam_gaps(expression, constant(size), unit_cell, axis)[0]).max())
-    return gap, size
-
-
-def _has_steps(expression: Expression, axis: int) -> bool:
-    return any(
-        axis in (node.arguments[0] if node.operation == "where" else node).axes
-        for node in nodes([expression])
-        if may_jump(node.operation)
+    expression = formula.expression if formula.key == "solid" else medium.in_pores(formula.expression)
+    if in_space and (point := find_cut_shape(expression, domain, axis)) is not None:
+        return (
+            f"a curved shape ends at a face of the cell, at {domain.point_text(point)}, and nothing continues it at "
+            "the opposite face. Move its centre into the cell, or let it come back there with mod(x - a + L/2, L) - "
+            f"L/2 in place of x - a, where L is the side. If the cut shape is meant, {with_mod(domain, axis)}."
+        )
+    if in_space and formula.key == "potential":  # whose jumps `refuse_tilt` has judged
+        return None
+    if face_jump(expression, domain, axis) <= _NOTICEABLE or has_steps(formula.expression, domain, axis):
+        return None
+    # A drift that rises across the cell may be meant between walls, or in open space. A diffusion is a graded layer.
+    if (formula.is_diffusion or not in_space) and _is_ramp(formula.expression, domain, axis):
+        return None
+    if in_space:
+        return (
+            f"it jumps across the cell's faces {domain.axis_text(axis)}, although it has no step inside the cell. "
+            "Check that the sides are whole periods, and that the formula is written for a cell that starts at "
+            f"{domain.origin[axis]:g}. If the jump is meant, {with_mod(domain, axis)}."
+        )
+    return (
+        "it jumps from the end of the period to its start, although it has no switch inside the period. "
+        f"Check the period. If the jump is meant, {with_mod(domain, axis)}."
     )
 
 
-def _hides_steps(expression: Expression, unit_cell: UnitCell, resolution: Sequence[int]) -> bool:
-    """A Python function shows its steps only to sampling."""
-    return has_function([expression]) and find_break([expression], unit_cell, resolution, faces=False) is not None
-
-
-def _periods(expressions: Sequence[Expression], unit_cell: UnitCell, axes: Iterable[int]) -> dict[int, float]:
-    """By axis, the common period of the waves in the formulas, where they repeat with it and not with the cell."""
-    if has_function(expressions):  # which need not exist outside the cell
-        return {}
-    graph, periods = nodes(expressions), {}
-
-    def repeat(axis: int, length: float, period: float) -> bool:
-        """Judged over a whole period, since a step may be constant on less."""
-        sides = tuple(period if k == axis else side for k, side in enumerate(unit_cell.sides))
-        points = scattered_points(replace(unit_cell, sides=sides), 64)
-        here, there = (evaluate(expressions, points + k * length * np.eye(unit_cell.dimension)[axis]) for k in (0, 1))
-        return bool((np.abs(there - here) <= 1e-9 * np.abs(here).max(axis=0)).all())
-
-    for axis in sorted(axes):
-        waves = {node: _WAVES[node.operation] for node in graph if node.operation in _WAVES and axis in node.axes}
-        if axis not in unit_cell.space_axes:  # in space, mod is the way to say that a jump is meant
-            teeth = (node for node in graph if node.operation == "mod" and node.arguments[1].is_constant)
-            waves |= {node: abs(node.arguments[1].value) for node in teeth if axis in node.axes}
-        rates = ((node, derivative(node.arguments[0], axis, unit_cell.sides[axis])) for node in waves)
-        lengths = [waves[node] / abs(rate.value) for node, rate in rates if rate.is_constant and rate.value]
-        if lengths and np.isfinite(lengths).all() and min(lengths) > 0:
-            counts = (denominator(max(lengths) / length, _MOST_WAVES, 1e-12) or 1 for length in lengths)
-            period = max(lengths) * math.lcm(*counts)
-            with np.errstate(all="ignore"):
-                side = unit_cell.sides[axis]  # if it is rounded, a step leaves a sliver that the points may miss
-                if (_is_rounded(side, period) or not repeat(axis, side, period)) and repeat(axis, period, period):
-                    periods[axis] = period
-    return periods
-
-
-def rounded_side(medium: Medium) -> str | None:
-    """The cure, if the sides that the case gives miss whole periods only as rounded numbers would, such as 6.2832."""
-    return _rounding_advice(_periods_in_space(medium), medium)
-
-
-def _rounding_advice(periods: Mapping[int, float], medium: Medium) -> str | None:
-    sides = medium.unit_cell.sides
-    if not (periods and _gives_sides(medium) and all(_is_rounded(sides[k], period) for k, period in periods.items())):
+def _periods(expression: Expression, domain: UnitCell, axis: int) -> set[float] | None:
+    """Those of its waves along `axis`, if it is periodic there."""
+    side = domain.sides[axis]
+    if not has_function([expression]):
+        return wave_periods(expression, axis, side)
+    # A Python function need not exist beyond the cell, so it is tried there only if it does not join smoothly.
+    if _joins_smoothly(expression, domain, axis):
         return None
-    exact = {sides[k]: round(sides[k] / period) * period for k, period in periods.items()}
-    given, meant = min(exact), ", ".join(length_text(exact.get(side, side)) for side in sides)
-    if "pi" not in length_text(exact[given]):  # as with sin(6.28*x)
-        return f"If a formula has a rounded number such as 6.28, write 2*pi there. Otherwise write 'cell: [{meant}]'."
-    return f"The side {given:.12g} is only close to {length_text(exact[given])}. Write 'cell: [{meant}]'."
+    for length in (side, *sorted([2 * side, 3 * side, 4 * side, *_LIKELY_PERIODS])):
+        if repeats(expression, domain, axis, length, 0, max(length, side)):
+            return {length}
+    return None
 
 
-def _is_rounded(side: float, period: float) -> bool:
-    return 1e-9 * side < abs(math.remainder(side, period)) < min(_NOTICEABLE * side, period / _SIMPLE_RATIO**2)
+def _fits(expression: Expression, periods: Collection[float], medium: Medium, axis: int) -> bool:
+    """Whether a formula with waves of these `periods` repeats with the side along `axis`."""
+    domain, longest = medium.domain, max(periods)
+    side = domain.sides[axis]
+    precision = _FROM_FILE if axis in domain.space_axes and not _is_grid(medium) else _TYPED
+    if all(denominator(side / period, 1, precision) for period in periods):
+        return True
+    # A side can be a part of the period and still fit, as with abs(sin(x)).
+    parts = denominator(side / longest, _SIMPLE_RATIO, precision)
+    if parts is None:
+        return False
+    return repeats(expression, domain, axis, round(parts * side / longest) * longest / parts, 0, max(side, longest))
 
 
-def _periods_in_space(medium: Medium) -> dict[int, float]:
-    formulas = [medium.potential, medium.solid, *_reaching_the_faces(medium)]
-    return _periods(formulas, medium.domain, medium.domain.space_axes)
+def _cure(periods: Mapping[int, float], medium: Medium) -> str:
+    domain = medium.domain
+    found = " and ".join(f"{length_text(length)} {domain.axis_text(axis)}" for axis, length in periods.items())
+    if (time := medium.unit_cell.dimension) in periods:
+        return f"The formulas have the period {found}, so 'period: {length_text(periods[time])}' would fit."
+    if domain.lattice or not _is_grid(medium):
+        misfit = "lattice" if domain.lattice else "mesh"
+        return f"The formulas have the period {found}, which does not fit the {misfit}."
+    sides = list(medium.unit_cell.sides)
+    rounded = [sides[axis] for axis, period in periods.items() if denominator(sides[axis] / period, 1, _NOTICEABLE)]
+    for axis, period in periods.items():
+        sides[axis] = period * (round(sides[axis] / period) if sides[axis] in rounded else 1)
+    cell = f"'cell: [{', '.join(map(length_text, sides))}]'"
+    if len(rounded) < len(periods):
+        return f"The formulas have the period {found}, so {cell} would fit."
+    if "pi" not in (meant := length_text(sides[min(periods)])):  # as with sin(6.28*x)
+        cure = f"If a formula has a rounded number such as 6.28, write 2*pi there. Otherwise write {cell}."
+        return f"The formulas have the period {found}. {cure}"
+    return f"The side {rounded[0]:.12g} is only close to the period {meant}. Write {cell}."
 
 
-def _gives_sides(medium: Medium) -> bool:
-    """Whether the key cell lists them. Otherwise they come from lattice vectors or from a file."""
-    return not medium.unit_cell.lattice and (medium.fluids[0].fills_cell or bool(medium.solid.axes))
+def _is_grid(medium: Medium) -> bool:
+    """Whether the case gives the cell. Otherwise a file does."""
+    return medium.fluids[0].fills_cell or bool(medium.solid.axes)
 
 
-def _period_advice(periods: Mapping[int, float], medium: Medium) -> str:
-    found = " and ".join(f"{length_text(length)} {medium.unit_cell.axis_text(k)}" for k, length in periods.items())
-    if medium.unit_cell.lattice:
-        return f"The formulas have the period {found}, which does not fit the lattice."
-    if not _gives_sides(medium):
-        return f"The formulas have the period {found}, which does not fit the mesh."
-    sides = (length_text(periods.get(axis, side)) for axis, side in enumerate(medium.unit_cell.sides))
-    return f"The formulas have the period {found}, so 'cell: [{', '.join(sides)}]' would fit."
+def _pores_cross(medium: Medium, axis: int) -> bool:
+    solid = _across(medium.solid, medium.domain, axis, [NEAR, 1 - NEAR], 2**12)
+    return bool((solid == 0).all(axis=0).any())
 
 
-def _listed(numbers: list[float]) -> str:
-    return f"[{', '.join(f'{number:.7g}' for number in numbers)}]"
+def _joins_smoothly(expression: Expression, domain: UnitCell, axis: int) -> bool:
+    """Whether its values and its slopes are alike on the two faces across `axis`."""
+    heights = [NEAR, NEAR + _SHORT, 1 - NEAR - _SHORT, 1 - NEAR]
+    start, after, before, end = _across(expression, domain, axis, heights, 64)
+    values = evaluate([expression], scattered_points(domain, 256))
+    span = np.ptp(np.nan_to_num(values, posinf=0, neginf=0))
+    return not (np.abs([end - start, (end - before - after + start) / _SHORT]) > 10 * _NOTICEABLE * span).any()
+
+
+def _is_ramp(expression: Expression, domain: UnitCell, axis: int) -> bool:
+    """Whether it rises or falls all the way across the cell, without a wave, and is not level at a face."""
+    if any(step_of(node) for node in nodes([expression]) if axis in node.axes):
+        return False
+    heights = np.array([NEAR, _SHORT, *np.linspace(0, 1, 33)[1:-1], 1 - _SHORT, 1 - NEAR])
+    values = _across(expression, domain, axis, heights, 64)
+    with np.errstate(all="ignore"):
+        slopes = np.diff(values, axis=0) / np.diff(heights)[:, None] / (values[-1] - values[0])
+    return not (slopes < _NOTICEABLE).any()
+
+
+def _across(expression: Expression, domain: UnitCell, axis: int, heights: Iterable[float], lines: int) -> Reals:
+    """Its values at fractions of the side along `axis`, as (height, line)."""
+    places = domain.origin[axis] + np.array([*heights]) * domain.sides[axis]
+    points = np.tile(scattered_points(domain, lines), (len(places), 1, 1))
+    points[..., axis] = places[:, None]
+    return values_anywhere(expression, points)

@@ -60,6 +60,8 @@ def axis_spectra(features: Features, medium: Medium, axes: list[int]) -> dict[in
     if len(axes) > 1 and (paths := paths_to_gates(features)):  # other lines would miss a narrow peak
         ends = np.stack([path[-1] for path in paths], axis=1).reshape(-1, cell.dimension)
         starts = np.concatenate([starts, ends[: max(_GATE_LINES, 2 * len(paths))]])
+    if len(axes) > 1 and len(rough := features.rough.centres):
+        starts = np.concatenate([starts, rough[:: math.ceil(len(rough) / _GATE_LINES)]])
 
     def columns(others: Vector, fractions: Reals) -> Reals:
         points = (cell.origin + fractions * cell.sides).reshape(-1, cell.dimension)

@@ -109,6 +109,8 @@ class UnitCell:
         return _combined(self.duals.T, vector)
 
     def axis_text(self, axis: int) -> str:
+        if axis not in self.space_axes:
+            return "in t"
         return f"along lattice vector {axis + 1}" if self.lattice else f"in y{axis + 1}"
 
     def point_text(self, point: Sequence[float] | Reals) -> str:

@@ -231,6 +231,13 @@ class Geometry(ABC):
         """Collective, and builds no mesh. If it is fitted, the features of the level sets that are finer than it."""
         return None
 
+    def materials_at_seam(self, axis: int) -> set[int]:
+        """Those that touch the joined faces across `axis`, by their place in the case. Not collective.
+
+        There are none if the ends are fixed or mirrored, since no formula has to repeat there.
+        """
+        return set() if self.fixed_ends else {0}
+
     def cut_at_seam(self) -> Geometry:
         """The same shape with fixed ends, and without refinement. Not for a uniform grid."""
         raise TypeError("only a mesh file or an image can have fixed ends")

@@ -508,8 +508,10 @@ def _stored_fields(report: Report, path: Path) -> Fields | str:
 def _fields_of(report: Report, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Fields:
     # Data are not read again: their files may have moved or changed since.
     is_complete = not (report["python_functions"] or report["case"].get("data"))
-    medium = stored_medium(report["case"], stored_unit_cell(attributes), report.get("period")) if is_complete else None
-    return Fields(attributes, arrays, medium)
+    if not is_complete:
+        return Fields(attributes, arrays, None)
+    case = {**report["case"], "form": form_of(report)}  # which the mesh may have settled
+    return Fields(attributes, arrays, stored_medium(case, stored_unit_cell(attributes), report.get("period")))
 
 
 def _same_run(report: Report, attributes: Mapping[str, Any]) -> bool:

@@ -1,25 +1,18 @@
-"""Choosing the scheme, refusing what neither covers, and noticing where the choice of form matters."""
+"""Choosing the scheme, and refusing what neither covers."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from driftcell.base.arrays import Reals
-from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import ONE, Expression, apply, entries, evaluate, has_function
+from driftcell.formulas.expression import ONE, apply, entries
 from driftcell.medium.continuity import FINEST, find_break
 from driftcell.medium.jumps import Break
-from driftcell.medium.medium import Material, Medium
-from driftcell.medium.unit_cell import scattered_points
+from driftcell.medium.medium import Medium
 from driftcell.schemes.cordes import Cordes
 from driftcell.schemes.regular import Regular
 from driftcell.schemes.scheme import Scheme
-
-_NO_DIVERGENCE = 1e-6  # of A over the side; above the round-off of a differenced Python function
 
 SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Regular(), Cordes())}
 
@@ -28,8 +21,6 @@ SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Regular(), Cord
 class Choice:
     method: str  # a key of SCHEMES
     reason: str
-    diagnostics: tuple[Diagnostic, ...] = ()
-    inconsistency: str | None = None  # why all meshes would agree on a wrong limit
 
     @property
     def scheme(self) -> Scheme:
@@ -97,45 +88,6 @@ def refuse_walls(medium: Medium, method: str, walls: str) -> None:
         )
 
 
-def unstated_form(medium: Medium, resolution: Sequence[int]) -> list[Diagnostic]:
-    """For a case without `form`. A noise belongs to an Itô equation, so it leaves no doubt."""
-    material = medium.fluids[0]
-    if material.diffusion_name == "noise" or not _has_divergence(material, resolution):
-        return []
-    text = (
-        "The case does not give its form, and this diffusion makes the two forms differ. The default, "
-        "form: nondivergence, is that of an Ito equation; Fick's and Fourier's laws are form: divergence. "
-        "State the one that you mean."
-    )
-    return [Diagnostic(Code.UNSTATED_FORM, text)]
-
-
-def _has_divergence(material: Material, resolution: Sequence[int]) -> bool:
-    """The two forms differ by the drift div A, which a jump gives too."""
-    A, unit_cell = material.diffusion, material.domain
-    points = scattered_points(unit_cell, 4096)
-    differentiated = [
-        entry
-        for row in A
-        for j, entry in enumerate(row)
-        if any(_depends_on(entry, k, points) for k in np.flatnonzero(unit_cell.duals[j]))
-    ]
-    if not differentiated:
-        return False
-    sizes = evaluate([row[i] for i, row in enumerate(A)], points) / unit_cell.sides[: len(A)]
-    if (np.abs(evaluate(material.diffusion_divergence, points)) > _NO_DIVERGENCE * sizes).any():
-        return True
-    return find_break(differentiated, unit_cell, resolution) is not None
-
-
-def _depends_on(entry: Expression, axis: int, points: Reals) -> bool:
-    if axis not in entry.axes or not has_function([entry]):
-        return axis in entry.axes
-    moved = points.copy()  # a Python function takes all coordinates, and shows only to sampling which it uses
-    moved[:, axis] = points[::-1, axis]
-    return not np.array_equal(evaluate([entry], points), evaluate([entry], moved))
-
-
 def _choose(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice:
     if medium.divergence_form and requested != "cordes":
         return Choice("regular", "the divergence form needs no derivative of the diffusion")
@@ -152,14 +104,13 @@ def _choose(medium: Medium, requested: str, resolution: Sequence[int]) -> Choice
         return Choice("regular", "the diffusion is continuous, also across the cell's faces")
     if requested == "auto":
         return Choice("cordes", f"the diffusion {found.description}")
-    verdict = "The result is not to be trusted" if found.certain else "If it does, the result is not to be trusted"
-    warning = Diagnostic(
-        Code.DISCONTINUOUS_DIFFUSION,
-        f"The regular scheme needs a continuous diffusion, but this one {found.description}. "
-        f"{verdict}: use method auto or cordes.",
-    )
-    wrong = "the regular scheme converges to a wrong value where the diffusion jumps"
-    return Choice("regular", "as requested", (warning,), wrong if found.certain else None)
+    if found.certain:
+        raise CaseError(
+            "method",
+            f"regular needs a continuous diffusion in the nondivergence form, but this one {found.description}. "
+            "Use method: auto. A steep front that is continuous needs a finer mesh instead.",
+        )
+    return Choice("regular", "as requested")
 
 
 def _diffusion_break(medium: Medium, resolution: Sequence[int]) -> Break | None:

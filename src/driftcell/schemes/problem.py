@@ -23,9 +23,10 @@ from driftcell.linalg.graph.solver import Goal, Stalled
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.options import SolverOptions
 from driftcell.linalg.recipes import Regime, needing_entries, suits_stencils
+from driftcell.medium.forms import require_clear_form
 from driftcell.medium.interfaces import find_interfaces
 from driftcell.medium.medium import Medium
-from driftcell.medium.periodicity import misfit_of_cell, misfit_of_period, rounded_side
+from driftcell.medium.periodicity import refuse_misfits
 from driftcell.medium.reweighting import Reweighting, find_reweighting, without_weight
 from driftcell.medium.switches import find_switches
 from driftcell.medium.unit_cell import scattered_points
@@ -43,7 +44,7 @@ from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.memory import available_memory
 from driftcell.parallel.petsc import collect_garbage, stage
 from driftcell.readers.sources import Grid
-from driftcell.schemes.choice import Choice, choose_fourier, choose_scheme, refuse_walls, unstated_form
+from driftcell.schemes.choice import Choice, choose_fourier, choose_scheme, refuse_walls
 from driftcell.schemes.diagnostics import Judge
 from driftcell.schemes.fourier import Fourier
 from driftcell.schemes.midpoint import Midpoint
@@ -107,26 +108,20 @@ class Problem:
     def prepare(cls, spec: Spec, comm: MPI.Comm) -> Problem:
         """Collective. Reads what the geometry needs and chooses the scheme, but builds no mesh."""
 
-        def examine() -> tuple[Choice, Reweighting | None, tuple[float, ...], list[Diagnostic]]:
+        def examine() -> tuple[Choice, Reweighting | None, tuple[float, ...]]:
+            refuse_misfits(medium, geometry.materials_at_seam)
             for material in medium.fluids:
                 check_mesh_lines(material)
             if geometry.has_holes:
                 refuse_walls(medium, spec.method, "solid" if geometry.is_fitted else "a mesh with holes")
             resolution, switches = geometry.resolution, find_switches(medium) if medium.period else ()
-            try:
-                if spec.basis == "fourier":
-                    choice = choose_fourier(medium, spec.method, isinstance(geometry, UniformGeometry), switches)
-                else:
-                    choice = choose_scheme(medium, spec.method, resolution)
-            except CaseError as error:  # a jump that is refused may come from the cell
-                cure = rounded_side(medium)
-                raise CaseError(error.key, f"{error.cause} Also: {cure}" if cure else error.cause) from None
-            reweighting = find_reweighting(medium, resolution) if choice.scheme.primal else None
-            remarks = [] if spec.states_form else unstated_form(medium, resolution)
-            need_not_repeat = geometry.fixed_ends or (geometry.has_holes and not geometry.is_fitted)
-            misfit = [] if need_not_repeat else misfit_of_cell(medium, resolution)
-            misfit += misfit_of_period(medium, switches) if medium.period else [_STEADY] * bool(spec.period)
-            return choice, reweighting, switches, formulas.diagnostics + misfit + remarks
+            if not spec.states_form:
+                require_clear_form(medium, resolution)
+            if spec.basis == "fourier":
+                choice = choose_fourier(medium, spec.method, isinstance(geometry, UniformGeometry), switches)
+            else:
+                choice = choose_scheme(medium, spec.method, resolution)
+            return choice, find_reweighting(medium, resolution) if choice.scheme.primal else None, switches
 
         with spec.source_map.locating():
             geometry = open_geometry(spec.mesh, comm)
@@ -135,16 +130,19 @@ class Problem:
             if any(digests != formulas.data_digests for digests in comm.allgather(formulas.data_digests)):
                 raise CaseError("data", "the ranks hold different values. Each needs the same, whole arrays.")
             medium = formulas.medium
+            if geometry.has_holes and not spec.states_form:
+                medium = medium.in_divergence_form()
             if spec.functions and comm.size > 1:
                 _require_same_functions(medium, comm)
             geometry = _fitted(geometry, medium) if isinstance(spec.mesh, Grid) and spec.mesh.fit else geometry
-            choice, reweighting, switches, remarks = on_first_rank(comm, examine)
+            choice, reweighting, switches = on_first_rank(comm, examine)
             if medium.period:
                 steps = Steps.planned(medium.period, switches, spec.steps, medium.unit_cell.dimension)
                 geometry = geometry.with_steps(steps)
         solved_medium = reweighting.applied_to(medium) if reweighting else medium
         scan = Scan.of(geometry, medium) if choice.scheme.primal else None
         options = SolverOptions(spec.petsc, spec.folder)
+        remarks = [*formulas.diagnostics, _STEADY] if spec.period and not medium.period else formulas.diagnostics
         problem = cls(spec, comm, geometry, medium, solved_medium, choice, options, remarks, scan)
         if spec.basis != "fourier":
             return problem
@@ -178,7 +176,7 @@ class Problem:
         source = self.spec.mesh
         if not (isinstance(source, Grid) and source.fit is None and source.unit_cell.dimension < 4):
             return None
-        if self.geometry.basis == "fourier" or not self.scheme.primal or self.choice.diagnostics:
+        if self.geometry.basis == "fourier" or not self.scheme.primal:
             return None
         geometry = _fitted(self.geometry, self.medium)
         if not geometry.interfaces.level_sets:
@@ -204,7 +202,7 @@ class Problem:
     @property
     def diagnostics(self) -> list[Diagnostic]:
         """Those that hold on every mesh."""
-        return [*self.geometry.diagnostics, *self.remarks, *self.choice.diagnostics]
+        return [*self.geometry.diagnostics, *self.remarks]
 
     @property
     def scheme(self) -> Scheme:

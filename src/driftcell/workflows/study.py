@@ -106,7 +106,7 @@ def _measure(
         else:
             limit = reference_limit(sampler, sampler.samples)
         reference, source = limit.diffusion, "extrapolated" if limit.extrapolated else "finest mesh"
-        uncertainty = None if problem.choice.inconsistency else limit.error
+        uncertainty = limit.error
         if uncertainty is None:
             diagnostics.append(
                 Diagnostic(

@@ -16,6 +16,7 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ZERO, Evaluator, Expression, Vector, has_function
+from driftcell.medium.dense_samples import lattice_count, on_lattice
 from driftcell.medium.interfaces import Interfaces
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.fitted.level_set import SKEW, TOLERANCE, WARP, Chart, LevelSet, Mask
@@ -24,6 +25,7 @@ from driftcell.simplicial.simplices import chunks
 
 _HALVINGS = {1: 12, 2: 5, 3: 3}  # of a box, to sharpen its bounds
 _BOXES = 2**9  # that are halved together
+_LINE_SAMPLES = 24
 _ROUND_OFF = 1e-12  # cells
 _REACH = 2.5  # cells; a layer is thin if a tangent crosses it within that distance
 _FAR = (1.6, 2.4)  # times that, where a tangent has left any shell that is thinner than a throat's wall
@@ -53,7 +55,6 @@ def find_unseen(interfaces: Interfaces, chart: Chart, first: Indices, last: Indi
     n, has_solid = len(first), interfaces.solid is not ZERO
     found = [np.empty((0, n + 1))]
     with together(comm):
-        # A Python function has no bounds, and can only be sampled.
         for level_set in (LevelSet(each, chart) for each in interfaces.level_sets if not has_function([each])):
             boxes, slopes = level_set.near_boxes(first, last), _slopes(level_set.expression, chart)
             found += [_turning(level_set, slopes, interfaces, part) for part in chunks(boxes, _BOXES)]
@@ -61,7 +62,9 @@ def find_unseen(interfaces: Interfaces, chart: Chart, first: Indices, last: Indi
                 surface = _surface(level_set, slopes, boxes)
                 found += [_throats(surface, interfaces.solid, chart)] if has_solid else []
                 found += [_thin_layers(surface, interfaces, chart)] if len(interfaces.level_sets) > 1 else []
-        if has_solid and not has_function([interfaces.solid]):
+        if has_function([interfaces.solid]):
+            found += [_thin_parts(interfaces.solid, chart, first, last)]
+        elif has_solid:
             found += [_films(interfaces.solid, chart, first, last)]
     rows = np.concatenate(found)
     count = comm.allreduce(len(np.unique(np.floor(rows[:, 1:]), axis=0)))
@@ -75,6 +78,7 @@ def _turning(level_set: LevelSet, slopes: Vector, interfaces: Interfaces, boxes:
     """Where bounds cannot show that any two normals in a box make an acute angle. Rows of (not solid, place)."""
     chart, n = level_set.chart, boxes.shape[1]
     owners, low, width = np.arange(len(boxes)), boxes - WARP, 1 + 2 * WARP
+    found = []
     for halving in range(_HALVINGS[n] + 1):
         if halving:
             width /= 2
@@ -91,10 +95,23 @@ def _turning(level_set: LevelSet, slopes: Vector, interfaces: Interfaces, boxes:
         with np.errstate(all="ignore"):
             is_acute = np.minimum(least * most, np.minimum(least**2, most**2)).sum(axis=1) > 0
         kept = kept[~is_acute[owners[kept]]]
-        owners, low, is_solid = owners[kept], low[kept], solid.broken[kept]
-        if not len(kept):
+        owners, low = owners[kept], low[kept]
+        centres = (low + width / 2).clip(boxes[owners], boxes[owners] + 1 - TOLERANCE)
+        rows = np.column_stack([~solid.broken[kept], centres])
+        # Halving cannot clear a box that holds many sheets of the surface, and would keep all of its parts.
+        settled = _is_crossed_often(level_set, boxes[owners]) if not halving else np.zeros(len(owners), bool)
+        found.append(rows[settled])
+        owners, low, rows = owners[~settled], low[~settled], rows[~settled]
+        if not len(owners):
             break
-    return np.column_stack([~is_solid, (low + width / 2).clip(boxes[owners], boxes[owners] + 1 - TOLERANCE)])
+    return np.concatenate([*found, rows])
+
+
+def _is_crossed_often(level_set: LevelSet, boxes: Indices) -> Mask:
+    """Whether the surface crosses a line through each box more than three times."""
+    fractions = np.sort(np.arange(1, _LINE_SAMPLES + 1) * np.sqrt(2) % 1)
+    is_negative = level_set.is_negative(boxes + np.multiply.outer(fractions, SKEW[: boxes.shape[1]] ** 8)[:, None])
+    return np.diff(is_negative, axis=0).sum(axis=0) > 3
 
 
 class _Surface(NamedTuple):
@@ -172,6 +189,24 @@ def _films(solid: Expression, chart: Chart, first: Indices, last: Indices) -> Re
         on_faces = np.broadcast_to(Evaluator([solid])(list(np.moveaxis(chart.points(both), -1, 0)))[0], both.shape[:2])
         found.append(near[on_faces.any(axis=0) & ~chart.values(solid, inside).any(axis=0)])
     return np.pad(np.concatenate(found), ((0, 0), (1, 0)))
+
+
+def _thin_parts(solid: Expression, chart: Chart, first: Indices, last: Indices) -> Reals:
+    """In a dense sample, the solid and the pores that lie far from any room for a whole box. Rows as above."""
+    from scipy import ndimage
+
+    count = lattice_count(chart.unit_cell)
+    per_box = count / chart.resolution
+    is_solid = on_lattice([solid], chart.unit_cell)[0] != 0
+    is_thin = np.zeros_like(is_solid)
+    for part in (is_solid, ~is_solid):
+        # So many samples in a row span a box. A mesh that is finer than the sample is taken to see what that does.
+        roomy = ndimage.minimum_filter(part, np.ceil(per_box).astype(int) + (per_box > 1), mode="wrap")
+        reach = np.ceil((0.5 + _REACH) * per_box).astype(int) + 1
+        is_thin |= part & ~ndimage.maximum_filter(roomy, 2 * reach + 1, mode="wrap")
+    places = (np.argwhere(is_thin) + 0.5) / per_box
+    own = places[((places >= first) & (places < last)).all(axis=1)]
+    return np.pad(own, ((0, 0), (1, 0)))
 
 
 def _thin_layers(surface: _Surface, interfaces: Interfaces, chart: Chart) -> Reals:

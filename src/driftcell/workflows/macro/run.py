@@ -135,7 +135,7 @@ def _report(problem: Problem, cell: CellRun, found: Comparison, context: SolverC
     ours = [*context.diagnostics, *unused_options(problem, excused)]
     own_keys = warning_keys(ours)
     # What a reused run said of its own case file and of its folder need not hold for this one.
-    anew = (Code.UNUSED_OPTION, *((Code.UNSTATED_FORM, Code.RESULT_REPLACED) if cell.reused else ()))
+    anew = (Code.UNUSED_OPTION, *((Code.RESULT_REPLACED,) if cell.reused else ()))
     of_cell = [*problem.diagnostics, *(each for each in stored_diagnostics(cell.report) if each.code not in anew)]
     solves = [SolveRecord(**solve) for solve in cell.report["solves"]]
     if cell.reused:
