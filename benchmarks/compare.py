@@ -173,19 +173,15 @@ def fitted(options: argparse.Namespace) -> None:
     agree(timings[1].result["effective_diffusion"], 1.88767 * np.eye(3), 1e-3)  # the series of Sangani and Acrivos
 
 
-def baseline(options: argparse.Namespace) -> None:
-    """Four grids against the checkout that --baseline names."""
-    if options.baseline is None:
-        print("  skipped: it needs --baseline")
-        return
-    for case, resolution in (("smooth-3d", 128), ("smooth-4d", 32), ("jumps-3d", 96), ("paper-a", 1024)):
-        other = partial(plain(case, resolution), program=options.baseline / ".venv" / "bin" / "driftcell")
-        theirs, ours = in_turn(options.repeats, other, plain(case, resolution))
-        describe(f"baseline, {case} at {resolution}", theirs)
-        describe(f"driftcell, {case} at {resolution}", ours)
-        agree(ours.result["effective_diffusion"], theirs.result["effective_diffusion"], 1e-8)
-        figure("times faster", theirs.seconds / ours.seconds)
-        figure("peak bytes a vertex", ours.memory / ours.result["vertices"])
+def stencils(options: argparse.Namespace) -> None:
+    """Two grids on stencils, and on assembled matrices."""
+    for case, resolution in (("smooth-3d", 96), ("paper-a", 1024)):
+        runs = plain(case, resolution, "-mat_type", "aij"), plain(case, resolution)
+        assembled, ours = in_turn(options.repeats, *runs)
+        describe(f"assembled, {case} at {resolution}", assembled)
+        describe(f"stencils, {case} at {resolution}", ours)
+        agree(ours.result["effective_diffusion"], assembled.result["effective_diffusion"], 1e-8)
+        figure("times faster", assembled.seconds / ours.seconds)
 
 
 def growth(options: argparse.Namespace) -> None:
@@ -291,7 +287,7 @@ BENCHMARKS = {
         fitted,
         period,
         steps,
-        baseline,
+        stencils,
         growth,
         two_ranks,
         start_up,
@@ -313,7 +309,6 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help="of those below; by default all")
     parser.add_argument("--image", type=Path, help="a TIFF stack of 256³ or more, with the grey values 0, 85 and 170")
     parser.add_argument("--shrink", type=int, choices=(1, 2, 4, 8), default=1, help="divides the sides of the scans")
-    parser.add_argument("--baseline", type=Path, help="another checkout of driftcell that has been set up")
     parser.add_argument("--repeats", type=int, default=3, help="runs of which the median is taken")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):

@@ -59,11 +59,11 @@ def timed(words: Sequence[object], ranks: int = 1) -> Timing:
         return Timing(seconds, [1024 * int(line) for line in peaks], done.stdout)
 
 
-def driftcell(case: str | Path, *words: object, ranks: int = 2, program: Path = _PROGRAM) -> Timing:
+def driftcell(case: str | Path, *words: object, ranks: int = 2) -> Timing:
     """A whole `driftcell run`, with its output, of a case file or of the case in input/ with that name."""
     with tempfile.TemporaryDirectory() as scratch:
         output, log = Path(scratch, "out"), Path(scratch, "log")
-        timing = timed([program, "run", _case_file(case), "--output", output, *words, "-log_view", f":{log}"], ranks)
+        timing = timed([_PROGRAM, "run", _case_file(case), "--output", output, *words, "-log_view", f":{log}"], ranks)
         timing.result, timing.log = json.loads((output / "result.json").read_text()), log.read_text()
     return timing
 

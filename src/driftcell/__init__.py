@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from driftcell.results.sweep import Sweep
     from driftcell.workflows.api import check, macro, solve, study, sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AccuracyWarning",
     "Case",

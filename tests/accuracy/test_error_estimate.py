@@ -149,10 +149,9 @@ def test_a_barrier_that_no_point_hits_has_none():
     assert_no_estimate(result, "narrow")
 
 
-def test_the_regular_scheme_forced_on_a_jump_has_none():
-    error, result = solved(*reference("paper-b"), method="regular")
-    assert error > 0.01
-    assert_no_estimate(result, "wrong value")
+def test_the_regular_scheme_is_refused_on_a_jump():
+    with pytest.raises(driftcell.InputError, match="regular needs a continuous diffusion"):
+        solved(*reference("paper-b"), method="regular")
 
 
 def test_a_function_is_judged_like_a_formula():

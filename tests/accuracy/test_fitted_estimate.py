@@ -35,7 +35,7 @@ def test_the_estimate_covers_random_shapes_and_their_porosity(seed):
         (PLANE | {"diffusion": f"where({DISC}, 10, 1)", "mesh": {"fit": True}}, "effective_diffusion", CONDUCTING),
         (PLANE | {"solid": DISC}, "effective_conductivity", INSULATING),
         (
-            PLANE | {"solid": lambda y: ((y - 0.5) ** 2).sum(axis=1) < 0.5 / math.pi},
+            PLANE | {"solid": lambda p: ((p - 0.5) ** 2).sum(axis=1) < 0.5 / math.pi},
             "effective_conductivity",
             INSULATING,
         ),
@@ -133,9 +133,9 @@ def test_a_run_with_solid_resumes_on_other_ranks_and_loads(tmp_path):
         driftcell.solve(first.case | {"solid": "abs(y - pi) > 2 + cos(x)"}, output=tmp_path)
 
 
-def test_a_solid_that_does_not_fit_the_cell_is_warned_of():
-    result = solve(PLANE | {"cell": 6, "solid": "abs(y - 3) > 1.5 + cos(x)"}, resolution=16, estimate=False)
-    assert "'cell: [2*pi, 6]' would fit" in result.warnings[0]
+def test_a_solid_that_does_not_fit_the_cell_is_refused():
+    with pytest.raises(driftcell.InputError, match=r"'cell: \[2\*pi, 6\]' would fit"):
+        solve(PLANE | {"cell": 6, "solid": "abs(y - 3) > 1.5 + cos(x)"})
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_a_faint_narrow_bump_is_not_passed_over(dimension, as_function):
     distance = " + ".join(f"(y{k + 1} - {middle})^2" for k, middle in enumerate(centre))
     diffusion = f"1 + {height}*exp(-({distance})/{width}^2)"
     if as_function:
-        diffusion = lambda y: 1 + height * np.exp(-((y - centre) ** 2).sum(axis=1) / width**2)  # noqa: E731
+        diffusion = lambda p: 1 + height * np.exp(-((p - centre) ** 2).sum(axis=1) / width**2)  # noqa: E731
     case = {"dimension": dimension, "form": "divergence", "diffusion": diffusion}
     result = driftcell.solve(case, basis="fourier", resolution=8, fields=False)
     exact = (1 + height * (np.pi * width**2) ** (dimension / 2)) * np.eye(dimension)

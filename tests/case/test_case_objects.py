@@ -1,6 +1,7 @@
 """A Case as a value: its repr, equality, parameters and paths; and the cures for common slips."""
 
 import pickle
+import re
 import shutil
 
 import numpy as np
@@ -67,7 +68,7 @@ def test_the_case_of_a_result_holds_in_any_folder_and_after_a_move(tmp_path, mon
     assert driftcell.solve(driftcell.load("run").case, estimate=False).fingerprint == first.fingerprint
 
 
-@pytest.mark.parametrize("keys", [{"dimension": 1, "diffusion": lambda x: 1 + x}, PORES | {"mesh": {"image": [1, 1]}}])
+@pytest.mark.parametrize("keys", [{"dimension": 1, "diffusion": lambda x: 2}, PORES | {"mesh": {"image": [1, 1]}}])
 def test_what_a_result_does_not_keep_is_asked_for_again(keys):
     with pytest.raises(InputError, match=r"a result does not keep the .* Give it again"):
         Case(driftcell.solve(keys, estimate=False).case)
@@ -108,9 +109,10 @@ def test_a_slip_gets_its_cure(keys, cure):
 
 @pytest.mark.parametrize("diffusion", ["2 + sin(x)", "1.1 + cos(2*x)", "where(sin(x) > 0, 1, 2)"])
 def test_a_rounded_period_is_named_however_small_its_jump(diffusion):
-    def warnings(side):
-        return driftcell.check(Case(dimension=1, form="divergence", cell=side, diffusion=diffusion)).warnings
+    def check(side):
+        return driftcell.check(Case(dimension=1, form="divergence", cell=side, diffusion=diffusion))
 
     for side, meant in ((6.28, "2*pi"), (6.2832, "2*pi"), (12.56637, "4*pi")):
-        assert [f"Write 'cell: [{meant}]'" in text for text in warnings(side)] == [True]
-    assert warnings(2 * np.pi) == warnings(6.28318530718) == []
+        with pytest.raises(InputError, match=re.escape(f"Write 'cell: [{meant}]'")):
+            check(side)
+    assert check(2 * np.pi).warnings == check(6.28318530718).warnings == []

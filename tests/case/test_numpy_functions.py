@@ -9,17 +9,17 @@ from driftcell import Case, InputError
 
 
 def solved(resolution=16, method=None, **keys):
-    return driftcell.solve(Case(**keys), resolution=resolution, method=method, estimate=False)
+    return driftcell.solve(Case({"form": "nondivergence"} | keys), resolution=resolution, method=method, estimate=False)
 
 
-def matrix(y):
-    s, c = np.sin(2 * np.pi * y[:, 0]), np.cos(2 * np.pi * y[:, 1])
+def matrix(points):
+    s, c = np.sin(2 * np.pi * points[:, 0]), np.cos(2 * np.pi * points[:, 1])
     return np.array([[2 + s, 0.3 * c], [0.3 * c, 2 + s * c]]).transpose(2, 0, 1)
 
 
 @pytest.mark.parametrize("method", ["auto", "cordes"])
 def test_functions_agree_with_formulas(method):
-    functions = solved(dimension=2, method=method, diffusion=matrix, drift=lambda y: np.cos(2 * np.pi * y[:, ::-1]))
+    functions = solved(dimension=2, method=method, diffusion=matrix, drift=lambda p: np.cos(2 * np.pi * p[:, ::-1]))
     formulas = solved(
         dimension=2,
         method=method,
@@ -33,7 +33,7 @@ def test_functions_agree_with_formulas(method):
 
 def test_noise_and_potential_give_the_formula_of_lifson_and_jackson():
     result = solved(
-        512, dimension=1, noise=lambda y: np.tile([3, 4], (len(y), 1, 1)), potential=lambda y: np.cos(2 * np.pi * y)
+        512, dimension=1, noise=lambda p: np.tile([3, 4], (len(p), 1, 1)), potential=lambda p: np.cos(2 * np.pi * p)
     )
     assert result.effective_diffusion[0, 0] == pytest.approx(12.5 / i0(1) ** 2, rel=1e-4)
 
@@ -50,8 +50,8 @@ def test_a_function_is_called_only_in_the_cell_and_may_change_its_argument():
 
 def test_arrays_and_constant_functions():
     A = np.array([[2, 0.5], [0.5, 1]])
-    for diffusion in (A, lambda y: A):
-        result = solved(np.int64(4), dimension=np.int32(2), diffusion=diffusion, drift=(np.float32(1), lambda y: 2))
+    for diffusion in (A, lambda p: A):
+        result = solved(np.int64(4), dimension=np.int32(2), diffusion=diffusion, drift=(np.float32(1), lambda p: 2))
         np.testing.assert_allclose(result.effective_diffusion, A, atol=1e-9)
         np.testing.assert_allclose(result.effective_drift, [1, 2])
 
@@ -59,17 +59,19 @@ def test_arrays_and_constant_functions():
 @pytest.mark.parametrize(
     ("function", "words"),
     [
-        (lambda y: 2 + np.sin(2 * np.pi * y[0]), r"first coordinate is y\[:, 0\]"),
-        (lambda y: np.where(y[0] < 0.01, 5, 1), r"first coordinate is y\[:, 0\]"),
-        (lambda y: 1 + y[:, 0] / np.linalg.norm(y), "depends on the others"),
-        (lambda y: [1 + y[:, 0], 1 + y[:, 1]], r"it gave \(2, 7\)"),
-        (lambda y: np.exp(1j * y[:, 0]), "complex"),
-        (lambda y: None, "failed"),
+        (lambda p: 2 + np.sin(2 * np.pi * p[0]), r"first coordinate is points\[:, 0\]"),
+        (lambda p: np.where(p[0] < 0.01, 5, 1), r"first coordinate is points\[:, 0\]"),
+        (lambda p: 1 + p[:, 0] / np.linalg.norm(p), "depends on the others"),
+        (lambda p: [1 + p[:, 0], 1 + p[:, 1]], r"it gave \(2, 7\)"),
+        (lambda p: np.exp(1j * p[:, 0]), "complex"),
+        (lambda p: None, "failed"),
         (lambda points, size: size, "Write 'lambda x, y:'"),
         (lambda x, y: 1 + np.max([x, y]), "np.maximum"),
         (lambda x, y: np.where(np.max([abs(x - 0.5), abs(y - 0.5)]) < 0.2, 10, 1), "np.maximum"),
         (lambda x, y: (2 + np.sin(x)) * np.where(np.linalg.norm([x - 0.5, y - 0.5]) < 0.2, 10, 1), "np.hypot"),
-        (lambda y: np.where(np.linalg.norm(y - 0.5) < 0.2, 10, 1), "np.hypot"),
+        (lambda p: np.where(np.linalg.norm(p - 0.5) < 0.2, 10, 1), "np.hypot"),
+        (lambda p: np.where(np.linalg.norm(p - 0.3) < 0.001, 10, 1), "np.hypot"),
+        (lambda x, y: (2 + wave(x)) * np.where(np.linalg.norm([x - 0.5, y - 0.5]) < 0.01, 10, 1), "np.hypot"),
         (lambda x, y, z: x, "Write 'lambda x, y:'"),
         (lambda x, y, t: x, "Only a case with a period"),
         (lambda x, y: 1 if x < y else 2, "needs np.sin, np.where"),
@@ -105,8 +107,10 @@ def wave(x):
         (2, {"diffusion": "7 + sin(2*pi*y)"}, {"diffusion": lambda p, D=7: D + wave(p[:, 1])}),
         (2, {"diffusion": "3 + sin(2*pi*y)"}, {"period": 1, "diffusion": lambda p, D: D + wave(p[:, 1])}),
         (1, {"period": 1, "diffusion": "2 + sin(2*pi*t)"}, {"period": 1, "diffusion": lambda t: 2 + wave(t)}),
-        (2, {"diffusion": "2 + sin(2*pi*x)"}, {"period": 1, "diffusion": lambda t, x: 2 + wave(x)}),
+        (2, {"diffusion": "2 + sin(2*pi*x)"}, {"period": 1, "diffusion": lambda t, y, x: 2 + wave(x)}),
         (1, {"drift": ["sin(2*pi*x)"]}, {"drift": lambda x: [wave(x)]}),
+        (1, {"drift": ["sin(2*pi*x)"]}, {"drift": lambda x: wave(x[:, 0])}),
+        (1, {"noise": [[2, "sin(2*pi*x)"]]}, {"noise": lambda x: [[2, wave(x)]]}),
         (1, {"period": 1, "drift": ["sin(2*pi*(x - t))"]}, {"period": 1, "drift": lambda x, t: wave(x - t)}),
         (2, {"period": 1, "drift": ["sin(2*pi*(y - t))", 0]}, {"period": 1, "drift": lambda x, y, t: [wave(y - t), 0]}),
         (2, {"period": 1, "drift": ["sin(2*pi*y)", 0]}, {"period": 1, "drift": lambda x, y: [wave(y), 0]}),
@@ -119,9 +123,18 @@ def test_functions_of_the_coordinates_agree_with_formulas(dimension, formulas, f
     np.testing.assert_allclose(found.effective_drift, wanted.effective_drift, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("error::driftcell.AccuracyWarning")
-def test_a_diffusion_of_x_alone_is_not_taken_for_a_diagonal_in_silence():
-    with pytest.warns(driftcell.AccuracyWarning, match="write 'lambda x, y:'"):
-        Case(dimension=2, diffusion=lambda x: 2 + wave(x))
-    for diffusion in (lambda points: 2 + wave(points), lambda x: 2 + wave(x[:, 0]), lambda y: 2 + wave(y[:, ::-1])):
-        Case(dimension=2, diffusion=diffusion, drift=lambda x: wave(x))
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: 2 + wave(x),
+        lambda y: 2 + wave(y[:, 0]),
+        lambda X: 2 + wave(X),
+        lambda y2, D: D + wave(y2),
+        lambda x, t: 2 + wave(x),
+        lambda t, x: 2 + wave(x),
+    ],
+)
+@pytest.mark.parametrize("key", ["diffusion", "drift", "potential"])
+def test_a_function_of_one_coordinate_is_ambiguous_in_the_plane(key, function):
+    with pytest.raises(InputError, match=f"{key}: .* alone could mean .* 'lambda x, y, t:' .* 'lambda points, t:'"):
+        Case({"dimension": 2, "period": 1, "parameters": {"D": 2}, "diffusion": 1, key: function})

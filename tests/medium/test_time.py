@@ -1,6 +1,7 @@
-"""Time in formulas: its switches, its steps, and what is refused or warned of."""
+"""Time in formulas: its switches, its steps, and what is refused."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -63,8 +64,7 @@ def test_steps_fill_the_period_and_end_on_random_switches():
         ({"diffusion": "1 + cos(pi*t/2)"}, "not positive definite at y = .*, t = 2"),
         ({"drift": "t < 1", "basis": "fourier"}, "switch at t = 1"),
         ({"drift": "sign(sin(8*pi*t))"}, "switch 32 times .* at least 64"),
-        ({"drift": "sign(sin(1e5*t))"}, "more than 1000 times"),
-        ({"potential": "2*(x < 2) + sin(x)*sin(pi*t/2)"}, "Shift it"),
+        ({"drift": "sign(sin(1e4*pi*t))"}, "more than 1000 times"),
         ({"drift": "1e8*(t < 1e-8)"}, "pulse at t = .* Make the pulse longer"),
         ({"drift": "sin(x) + 1e8*(t > 4 - 1e-8)"}, "pulse at t ="),
         ({"drift": "1e9*(0.3 < t < 0.3 + 1e-9)"}, "pulse at t = 0.3"),
@@ -103,8 +103,11 @@ def test_without_a_period_t_is_a_free_name():
     ("keys", "words"),
     [
         ({"drift": "sin(x)*sin(t)"}, "'period: 2*pi' would fit"),
-        ({"potential": "cos(x)*cos(t)"}, "The potential jumps"),
-        ({"diffusion": "1 + t"}, "Check that the period"),
+        ({"potential": "cos(x)*cos(t)"}, "potential: it does not repeat with the period"),
+        ({"diffusion": "1 + exp(-t^2)"}, "from the end of the period to its start"),
+        ({"drift": lambda x, t: np.sin(x) * np.sin(t)}, "'period: 2*pi' would fit"),
+        ({"diffusion": "1 + t"}, None),
+        ({"potential": "2*(x < 2) + sin(x)*sin(pi*t/2)"}, None),
         ({"drift": "sign(sin(t))"}, "'period: 2*pi' would fit"),
         ({"drift": "cos(x/2)*cos(x/3)*sin(pi*t/2)"}, "'cell: [12*pi]' would fit"),
         ({"drift": "sin(pi*t/4)"}, "'period: 8' would fit"),
@@ -115,6 +118,9 @@ def test_without_a_period_t_is_a_free_name():
         ({"diffusion": "where(t < 1, 2 + sin(x), 2 + cos(x))"}, None),
     ],
 )
-def test_a_formula_that_does_not_repeat_is_warned_of(keys, words):
-    found = [each["text"] for each in solve(**keys).diagnostics if each["code"] == "cell_not_a_period"]
-    assert [words in text for text in found] == [True] * bool(words)
+def test_a_formula_that_does_not_repeat_is_refused(keys, words):
+    if words is None:
+        assert not solve(**keys).warnings
+    else:
+        with pytest.raises(driftcell.InputError, match=re.escape(words)):
+            solve(**keys)

@@ -14,7 +14,7 @@ from support import medium_of
 
 def refusal(**keys):
     with pytest.raises(InputError) as caught:
-        driftcell.solve({"dimension": 2, **keys}, resolution=8, estimate=False)
+        driftcell.solve({"dimension": 2, "form": "nondivergence", **keys}, resolution=8, estimate=False)
     return str(caught.value)
 
 
@@ -99,7 +99,7 @@ def test_the_cure_for_a_tilt_is_the_same_problem():
 
 @pytest.mark.parametrize(
     "potential",
-    ["-x", "1e-9*y", "1e4 + x", "10*cos(2*pi*x) - 1e-3*x", "x*sin(2*pi*y)", "x^2", "sin(6.28*x)", lambda y: -y[:, 1]],
+    ["-x", "1e-9*y", "1e4 + x", "10*cos(2*pi*x) - 1e-3*x", "x*sin(2*pi*y)", "x^2", "sin(6.28*x)", lambda p: -p[:, 1]],
 )
 def test_a_potential_must_be_periodic(potential):
     assert re.match("potential: it jumps .* drift", refusal(diffusion=1, potential=potential))

@@ -64,7 +64,8 @@ def random_shape(random, n, resolution):
             ]
         )
 
-    return f"{term()} {random.choice(['and', 'or'])} {term()}"
+    inside = " and ".join(f"-1e-10 < {axis} < 1 + 1e-10" for axis in "xyz"[:n])  # the faces are meant to cut it
+    return f"({term()} {random.choice(['and', 'or'])} {term()}) and {inside}"
 
 
 @pytest.mark.parametrize(("n", "seed"), [(n, seed) for n, count in ((1, 3), (2, 10), (3, 6)) for seed in range(count)])
@@ -173,7 +174,10 @@ def test_features_finer_than_the_grid_are_reported(keys, distance):
         {"solid": "abs(x - 0.52) < 1e-4 and y < 0.7"},
         {"solid": DISC, "diffusion": "1 + ((x - 0.52)^2 + (y - 0.47)^2 < 1e-6)"},
         {"diffusion": "1 + (min(x, 1 - x)^2 + min(y, 1 - y)^2 < 0.1)"},
-        {"diffusion": f"1 + ({DISC} or x^2 + y^2 < 0.3)", "potential": "hypot(x - 0.5, y - 0.5) < sqrt(0.5/pi)"},
+        {
+            "diffusion": f"1 + ({DISC} or (x^2 + y^2 < 0.3 and x > 0 and y > 0))",
+            "potential": "hypot(x - 0.5, y - 0.5) < sqrt(0.5/pi)",
+        },
     ],
 )
 def test_features_that_the_mesh_follows_are_not(keys):
@@ -204,7 +208,7 @@ def test_mod_adds_interfaces_only_where_it_makes_a_jump():
 
 
 def test_the_jumps_that_the_mesh_follows_are_told_from_the_others():
-    prepared = problem(2, 8, cell=[1, 2], diffusion=f"1 + ({DISC}) + f", parameters={"f": lambda y: y[:, 1] > 1.5})
+    prepared = problem(2, 8, cell=[1, 2], diffusion=f"1 + ({DISC}) + f", parameters={"f": lambda p: p[:, 1] > 1.5})
     points = find_jumps(Features(prepared.medium, prepared.scheme.drift)).points
     on_step = np.abs(points[:, 1] - 0.75) < 1e-6
     assert 0 < on_step.mean() < 1

@@ -1,7 +1,5 @@
 """`method: auto`: never the regular scheme for a diffusion that jumps, and always for a plainly smooth one."""
 
-import re
-
 import numpy as np
 import pytest
 
@@ -54,15 +52,17 @@ def radius(y):
         [1e7, "1 + y", 1],
         [1e7, "2 + arctan(tan(pi*y))", 1],
         [[2, "0.1*x", 0], ["0.1*x", 2, 0], [0, 0, 1]],
-        lambda y: 1 + y[:, 2],
-        lambda y: np.where(radius(y) < 0.03, 5.0, 1.0),
-        lambda y: np.where(np.abs(y[:, 0] - 0.3) < 0.001, 0.01, 1.0),
-        lambda y: np.stack([1e7 + 0 * y[:, 0], 1 + (np.abs(y[:, 1] - 0.5) < 0.25), 1 + 0 * y[:, 0]], axis=1),
+        lambda p: 1 + p[:, 2],
+        lambda p: np.where(radius(p) < 0.03, 5.0, 1.0),
+        lambda p: np.where(np.abs(p[:, 0] - 0.3) < 0.001, 0.01, 1.0),
+        lambda p: np.stack([1e7 + 0 * p[:, 0], 1 + (np.abs(p[:, 1] - 0.5) < 0.25), 1 + 0 * p[:, 0]], axis=1),
     ],
 )
 def test_a_jump_is_found(diffusion):
-    choice = chosen(diffusion, "regular")
-    assert re.search(r"y = \(.*\)\. The result is not to be trusted", choice.diagnostics[0].text)
+    with pytest.raises(
+        InputError, match=r"method: regular needs a continuous diffusion .* y = \(.*\)\. Use method: auto"
+    ):
+        chosen(diffusion, "regular")
 
 
 @pytest.mark.parametrize(
@@ -90,8 +90,8 @@ def test_a_jump_is_found(diffusion):
         "where(s > 2, 5, 2 + s)",
         "2 + arctan2(s, 2)",
         "1/(12 + " + " + ".join(f"sin(2*pi*({k % 5}*x + {k % 3}*y - {k % 4}*z) + {k * k})/3" for k in range(40)) + ")",
-        lambda y: 2 + np.sin(2 * np.pi * y).prod(axis=1),
-        lambda y: 1 + np.abs(y - 0.5),
+        lambda p: 2 + np.sin(2 * np.pi * p).prod(axis=1),
+        lambda p: 1 + np.abs(p - 0.5),
     ],
     ids=lambda diffusion: diffusion[:40] if isinstance(diffusion, str) else None,
 )
@@ -110,7 +110,7 @@ def test_doubt_is_told_from_certainty():
     tent = "1 + where(x < 0.5, x, 1 - x)"
     assert chosen(tent).method == "cordes"
     assert "may jump" in chosen(tent).reason
-    assert "If it does" in chosen(tent, "regular").diagnostics[0].text
+    assert chosen(tent, "regular").method == "regular"
 
 
 def test_only_the_diffusion_of_the_nondivergence_form_decides():
@@ -123,6 +123,8 @@ def test_only_the_diffusion_of_the_nondivergence_form_decides():
 
 
 def test_a_jump_at_the_faces_gives_the_harmonic_mean():
-    result = driftcell.solve({"dimension": 1, "diffusion": "1 + x"}, resolution=256, estimate=False)
+    result = driftcell.solve(
+        {"dimension": 1, "form": "nondivergence", "diffusion": "1 + x"}, resolution=256, estimate=False
+    )
     assert result.method == "cordes"
     assert result.effective_diffusion[0, 0] == pytest.approx(1 / np.log(2), rel=1e-5)

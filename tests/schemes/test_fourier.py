@@ -57,7 +57,7 @@ def test_the_fields_have_the_accuracy_of_the_basis_between_the_points(tmp_path, 
     """In the nondivergence form r is the multiple of exp(−V)/a with mean 1; in the other, 1 + χ' is one of 1/a."""
     x = points_in(2)
     a, side = 2 + np.sin(x[:, 1]), 2 * np.pi
-    diffusion = (lambda y: 2 + np.sin(y[:, 1])) if as_function else "2 + sin(y)"
+    diffusion = (lambda p: 2 + np.sin(p[:, 1])) if as_function else "2 + sin(y)"
     case = {"dimension": 2, "cell": [3, side], "diffusion": diffusion, "form": "divergence"}
     fourier(case | {"potential": "cos(2*pi*x/3)"}, resolution=resolution, output=tmp_path)
     result = driftcell.load(tmp_path)

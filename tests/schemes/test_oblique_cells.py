@@ -100,8 +100,8 @@ def test_functions_get_cartesian_points_and_data_lie_along_the_lattice_vectors()
     keys = {"dimension": 2, "cell": HEXAGONAL, "diffusion": 1, "drift": [1, 2]}
     first, second = np.meshgrid(*[np.arange(48) / 48] * 2)
 
-    def potential(y):
-        p, q = 2 * np.pi * y[..., 0], 2 * np.pi * y[..., 1] / 3**0.5
+    def potential(points):
+        p, q = 2 * np.pi * points[..., 0], 2 * np.pi * points[..., 1] / 3**0.5
         return np.sin(p - q) + np.cos(2 * q + 1) + np.cos(p + q) / 2
 
     want = solve(

@@ -21,14 +21,14 @@ def random_medium(n):
     waves, phases = rng.integers(-1, 2, (n * n + n + 1, n)), rng.uniform(0, 6, n * n + n + 1)
     waves[:, 0] |= 1
 
-    def modes(y):
-        return np.sin(2 * np.pi * (y / sides) @ waves.T + phases)
+    def modes(p):
+        return np.sin(2 * np.pi * (p / sides) @ waves.T + phases)
 
-    def diffusion(y):
-        root = np.eye(n) + 0.3 / n * modes(y)[..., : n * n].reshape(*y.shape[:-1], n, n)
+    def diffusion(p):
+        root = np.eye(n) + 0.3 / n * modes(p)[..., : n * n].reshape(*p.shape[:-1], n, n)
         return root @ root.swapaxes(-1, -2)
 
-    return sides, diffusion, lambda y: 0.2 + 0.5 * modes(y)[..., n * n : -1], lambda y: 0.4 * modes(y)[..., -1]
+    return sides, diffusion, lambda p: 0.2 + 0.5 * modes(p)[..., n * n : -1], lambda p: 0.4 * modes(p)[..., -1]
 
 
 RESOLUTIONS = [(7,), (5, 6), (3, 5, 4), (3, 3, 3, 3)]
@@ -47,7 +47,9 @@ def test_regular_scheme_matches_the_dense_oracle(resolution):
 @pytest.mark.parametrize("resolution", RESOLUTIONS)
 def test_cordes_scheme_matches_the_dense_oracle(resolution):
     sides, diffusion, drift, _ = random_medium(len(resolution))
-    case = driftcell.Case(dimension=len(sides), cell=sides, diffusion=diffusion, drift=drift, petsc=TIGHT)
+    case = driftcell.Case(
+        dimension=len(sides), cell=sides, form="nondivergence", diffusion=diffusion, drift=drift, petsc=TIGHT
+    )
     result = solve(case, resolution=resolution, method="cordes")
     effective, mean_drift = oracle.cordes(sides, resolution, diffusion, drift)
     assert relative_error(result.effective_diffusion, effective) < 1e-10
@@ -91,6 +93,7 @@ def anisotropic_case(x="x", y="y", length=1, rate=1, swap=False):
     drift, order = [f"0.3 + 0.5*sin({q})", f"0.4*cos({p} - {q})"], [1, 0] if swap else [0, 1]
     return {
         "dimension": 2,
+        "form": "nondivergence",
         "cell": [length * (1 + i) for i in order],
         "diffusion": [[f"{rate}*({diffusion[i][j]})" for j in order] for i in order],
         "drift": [f"{rate}/{length}*({drift[i]})" for i in order],
@@ -122,7 +125,7 @@ def test_the_schemes_agree_where_both_apply(form):
 
 
 def test_outside_the_cordes_condition_it_runs_and_warns():
-    result = solve({"dimension": 1, "diffusion": "where(x < 0.5, 1, 2)", "drift": [6]})
+    result = solve({"dimension": 1, "form": "nondivergence", "diffusion": "where(x < 0.5, 1, 2)", "drift": [6]})
     assert result.method == "cordes"
     assert result.cordes_delta == pytest.approx(1 / 37)
     assert any("Cordes condition fails" in warning for warning in result.warnings)

@@ -98,7 +98,7 @@ def _components(function: OfPoints, width: int, key: str, domain: UnitCell, shap
         # A function written for one point takes y[0] for a coordinate, and would pass for a constant.
         if not (np.array_equal(values, trial) if is_constant else values.size == len(flat) * math.prod(shape)):
             raise CaseError(
-                key, f"{rule}; for m = {len(flat)} it gave {values.shape}. The first coordinate is y[:, 0]."
+                key, f"{rule}; for m = {len(flat)} it gave {values.shape}. The first coordinate is points[:, 0]."
             )
         values = np.broadcast_to(values, (len(flat), *shape)) if is_constant else values
         return values.reshape(points.shape[:-1] + kept)
@@ -112,7 +112,7 @@ def _components(function: OfPoints, width: int, key: str, domain: UnitCell, shap
             key,
             f"{rule}, but its value at one point depends on the others, or on chance. For example, np.max and "
             "np.linalg.norm take all the points together, while np.maximum and np.hypot take each alone."
-            + (" The first coordinate is y[:, 0]." if is_constant else ""),
+            + (" The first coordinate is points[:, 0]." if is_constant else ""),
         )
     whole = opaque(on_axes, *domain.cartesian_coordinates()[:width])
     parts = np.empty(kept, dtype=Expression)

@@ -165,17 +165,16 @@ def _cure(periods: Mapping[int, float], medium: Medium) -> str:
     if domain.lattice or not _is_grid(medium):
         misfit = "lattice" if domain.lattice else "mesh"
         return f"The formulas have the period {found}, which does not fit the {misfit}."
-    sides = list(medium.unit_cell.sides)
-    rounded = [sides[axis] for axis, period in periods.items() if denominator(sides[axis] / period, 1, _NOTICEABLE)]
-    for axis, period in periods.items():
-        sides[axis] = period * (round(sides[axis] / period) if sides[axis] in rounded else 1)
-    cell = f"'cell: [{', '.join(map(length_text, sides))}]'"
-    if len(rounded) < len(periods):
-        return f"The formulas have the period {found}, so {cell} would fit."
-    if "pi" not in (meant := length_text(sides[min(periods)])):  # as with sin(6.28*x)
-        cure = f"If a formula has a rounded number such as 6.28, write 2*pi there. Otherwise write {cell}."
-        return f"The formulas have the period {found}. {cure}"
-    return f"The side {rounded[0]:.12g} is only close to the period {meant}. Write {cell}."
+    sides = medium.unit_cell.sides
+    if not all(denominator(sides[axis] / period, 1, _NOTICEABLE) for axis, period in periods.items()):
+        fitting = ", ".join(length_text(periods.get(axis, side)) for axis, side in enumerate(sides))
+        return f"The formulas have the period {found}, so 'cell: [{fitting}]' would fit."
+    exact = {sides[axis]: round(sides[axis] / period) * period for axis, period in periods.items()}
+    given, cell = min(exact), f"'cell: [{', '.join(length_text(exact.get(side, side)) for side in sides)}]'"
+    if "pi" in length_text(exact[given]):
+        return f"The side {given:.12g} is only close to the period {length_text(exact[given])}. Write {cell}."
+    cure = f"If a formula has a rounded number such as 6.28, write 2*pi there. Otherwise write {cell}."
+    return f"The formulas have the period {found}. {cure}"
 
 
 def _is_grid(medium: Medium) -> bool:

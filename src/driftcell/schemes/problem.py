@@ -109,9 +109,9 @@ class Problem:
         """Collective. Reads what the geometry needs and chooses the scheme, but builds no mesh."""
 
         def examine() -> tuple[Choice, Reweighting | None, tuple[float, ...]]:
-            refuse_misfits(medium, geometry.materials_at_seam)
             for material in medium.fluids:
                 check_mesh_lines(material)
+            refuse_misfits(medium, geometry.materials_at_seam)
             if geometry.has_holes:
                 refuse_walls(medium, spec.method, "solid" if geometry.is_fitted else "a mesh with holes")
             resolution, switches = geometry.resolution, find_switches(medium) if medium.period else ()
