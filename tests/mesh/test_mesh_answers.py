@@ -7,7 +7,20 @@ import numpy as np
 import pytest
 
 import driftcell
-from readers.making import TWO, case, gmsh_ball, gmsh_layers, grid, left_and_right, load_gmsh, refusal, solve, write
+from readers.making import (
+    CRACK,
+    TWO,
+    case,
+    cracked,
+    gmsh_ball,
+    gmsh_layers,
+    grid,
+    left_and_right,
+    load_gmsh,
+    refusal,
+    solve,
+    write,
+)
 from support import INPUT, relative_error, script
 
 PERRINS = 1.65204 * np.eye(2)
@@ -40,7 +53,7 @@ def test_the_example_estimates_its_error_and_says_what_that_leaves_out():
     result = driftcell.solve(INPUT / "discs-2d.yaml")
     error = relative_error(result.effective_diffusion, PERRINS)
     assert error < result.error_estimate < 1e-3
-    assert "curved shape" in result.convergence["note"]
+    assert "curved shape" in result.convergence["note"] and result.warnings == []
 
 
 @pytest.mark.parametrize("method", ["regular", "cordes"])
@@ -165,6 +178,8 @@ def test_three_ranks_store_what_one_does(tmp_path):
         case(ball, SOLID, 1, potential="cos(2*pi*x)", **tight),
         case(ball, drifting, form="nondivergence", **tight),
         case(write(tmp_path / "thin.vtu", *grid(2, 1, 1), label=left_and_right), TWO, 2, **tight),
+        case(gmsh_ball(tmp_path / "curved.msh", 2, ElementOrder=2), TWO, 2, **tight),
+        case(write(tmp_path / "crack.vtu", *cracked(*grid(4, 4), 0.5, lambda y: y % 1 < 0.4)), None, 1, CRACK, **tight),
     ]
     *ranks, message = script(RANKS, json.dumps([*cases, case(ball, {1: TWO[1]})]), tmp_path / "three", ranks=3)
     assert ranks == [3] * len(cases) and "no material for the label 2" in message

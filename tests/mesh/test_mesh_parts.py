@@ -2,13 +2,14 @@
 
 import math
 
+import meshio
 import numpy as np
 import pytest
 
 import driftcell
 from driftcell.parallel.runtime import start
 from driftcell.simplicial.search import SimplexSearch
-from readers.making import case, gmsh_ball, grid, left_and_right, triangles, write
+from readers.making import CRACK, SEAM, case, cracked, gmsh_ball, grid, left_and_right, triangles, write
 
 
 def opened(keys):
@@ -60,6 +61,17 @@ def test_identity_follows_the_content(tmp_path):
     ]
     assert identity("a.vtu") == identity("b.vtk")
     assert identity("a.vtu") not in others
+
+
+def test_a_crack_or_a_curve_makes_another_mesh_and_a_seam_does_not(tmp_path):
+    def identity(path, materials=None, **mesh):
+        return opened(case(path, materials, mesh=mesh))[0].identity()
+
+    whole, apart = write(tmp_path / "a.vtu", *grid(4, 4)), write(tmp_path / "b.vtu", *cracked(*grid(4, 4), 0.5))
+    assert identity(whole) == identity(whole, **CRACK) == identity(apart, **SEAM) != identity(apart, **CRACK)
+    mesh = meshio.read(gmsh_ball(tmp_path / "a.msh", 2, hole=True, ElementOrder=2), "gmsh")
+    straight = write(tmp_path / "c.vtu", mesh.points, mesh.get_cells_type("triangle6")[:, :3])
+    assert identity(tmp_path / "a.msh") != identity(straight)
 
 
 def test_bisection_is_even_and_cuts_every_axis():

@@ -10,6 +10,7 @@ import pytest
 import driftcell
 
 TWO = {1: {"diffusion": 1}, 2: {"diffusion": 10}}
+CRACK, SEAM = {"doubled_nodes": "crack"}, {"doubled_nodes": "seam"}
 CORNERS = {"line": [0, 1], "quad": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
@@ -27,6 +28,15 @@ def triangles(quads):
     return np.concatenate([quads[:, [0, 1, 2]], quads[:, [0, 2, 3]]])
 
 
+def cracked(nodes, cells, x, where=lambda *_: True):
+    """The cells beyond `x` get their own copies of the nodes at `x` whose other coordinates are `where`."""
+    doubled = np.flatnonzero((nodes[:, 0] == x) & where(*nodes[:, 1:].T))
+    copies = np.arange(len(nodes))
+    copies[doubled] = len(nodes) + np.arange(len(doubled))
+    is_beyond = nodes[cells, 0].mean(axis=1, keepdims=True) > x
+    return np.concatenate([nodes, nodes[doubled]]), np.where(is_beyond, copies[cells], cells)
+
+
 def write(path, nodes, *blocks, label=None):
     """Blocks are arrays of cells, or (type, array). `label` is a function of the centres of the cells."""
     kinds = {2: "line", 3: "triangle", 4: "quad", 8: "hexahedron"}
@@ -41,9 +51,9 @@ def left_and_right(x, *_):
     return 1 + (x > 0.5)
 
 
-def case(path, materials=TWO, refine=0, **keys):
+def case(path, materials=TWO, refine=0, mesh=None, **keys):
     coefficients = {"materials": materials} if materials else {"diffusion": 1}
-    return {"form": "divergence", "mesh": {"file": str(path), "refine": refine}, **coefficients, **keys}
+    return {"form": "divergence", "mesh": {"file": str(path), "refine": refine, **(mesh or {})}, **coefficients, **keys}
 
 
 def solve(path, materials=TWO, refine=0, output=None, **keys):

@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 
-from readers.making import TWO, assert_layers, gmsh_layers, grid, left_and_right, refusal, solve, triangles, write
+from readers.making import SEAM, TWO, assert_layers, gmsh_layers, grid, left_and_right, refusal, solve, triangles, write
 
 NAMED = {"soft rock": TWO[1], "ore": TWO[2]}
 
@@ -40,10 +40,10 @@ def test_other_formats_from_meshio(tmp_path, suffix):
 @pytest.mark.parametrize(
     ("suffix", "n", "order"), [("msh", 2, 2), ("msh", 3, 2), ("msh", 2, 3), ("inp", 2, 2), ("mesh", 3, 2)]
 )
-def test_higher_order_cells_give_their_corners_and_a_note(tmp_path, suffix, n, order):
+def test_higher_order_cells_with_flat_interfaces(tmp_path, suffix, n, order):
     result = solve(gmsh_layers(tmp_path / f"a.{suffix}", n, ElementOrder=order, SaveElementTagType=2))
     assert_layers(result)
-    assert "corners" in result.warnings[0]
+    assert result.warnings == []
 
 
 @pytest.mark.parametrize("suffix", ["vtk", "vtu"])
@@ -69,13 +69,14 @@ def test_unstructured_hexahedra(tmp_path):
     parts = [[0], [0, 1], [0, 1, 2], [0, 2], [0, 3], [0, 1, 3], [0, 1, 2, 3], [0, 2, 3]]
     corners = np.concatenate([np.roll(mesh.points[mesh.get_cells_type("tetra")], k, axis=1) for k in range(4)])
     nodes = np.stack([corners[:, part].mean(axis=1) for part in parts], axis=1).reshape(-1, 3)
-    assert_layers(solve(write(tmp_path / "a.vtu", nodes, np.arange(len(nodes)).reshape(-1, 8), label=left_and_right)))
+    path = write(tmp_path / "a.vtu", nodes, np.arange(len(nodes)).reshape(-1, 8), label=left_and_right)
+    assert_layers(solve(path, mesh=SEAM))
 
 
-@pytest.mark.parametrize("version", [2.2, 4.1])
-def test_without_physical_groups_the_labels_are_the_surfaces(tmp_path, version):
-    path = gmsh_layers(tmp_path / "a.msh", 2, lambda *_: None, MshFileVersion=version)
-    assert_layers(solve(path, {2: TWO[1], 3: TWO[2]}))
+def test_without_physical_groups_the_labels_are_the_surfaces(tmp_path):
+    path = gmsh_layers(tmp_path / "a.msh", 2, lambda *_: None)
+    assert_layers(result := solve(path, {2: TWO[1], 3: TWO[2]}))
+    assert result.warnings == []
     np.testing.assert_allclose(solve(path, None).effective_diffusion, np.eye(2), atol=1e-12)
 
 
@@ -156,17 +157,15 @@ def test_abaqus_sets_sections_and_includes(tmp_path):
     assert "loop" in refusal(path, materials)
 
 
-def test_abaqus_orientations_draw_a_warning(tmp_path):
-    path = gmsh_layers(tmp_path / "a.inp", 2)
-    mesh = path.read_text()
-    path.write_text(mesh + "** *Orientation, name=Old\n")
-    assert solve(path).warnings == []
-    section = "*Solid Section, elset=PhysicalSurface2, orientation=Ply, material=Fibre\n"
-    path.write_text(mesh + "*Orientation, name=Ply\n1., 1., 0., -1., 1., 0.\n3, 0.\n" + section)
-    result = solve(path)
-    assert_layers(result)
-    (warning,) = result.warnings
-    assert "*Orientation" in warning
+def test_a_material_without_cells_must_not_have_become_another(tmp_path):
+    nodes, quads = grid(4, 4)
+    path = write(tmp_path / "a.vtu", nodes, quads, label=left_and_right)
+    assert_layers(solve(path, {**TWO, 7: TWO[2], "others": "solid"}))
+    assert "may have gone to 'others'" in refusal(path, {1: TWO[1], 7: TWO[2], "others": "solid"})
+    write(path, nodes, np.delete(quads, 5, axis=0), label=lambda x, _: 1 + 0 * x)
+    assert "the mesh has holes" in refusal(path)
+    result = solve(path, {1: TWO[1], 2: "solid"})
+    assert result.porosity == pytest.approx(15 / 16) and "holes" in [note["code"] for note in result.notes]
 
 
 @pytest.mark.parametrize("suffix", ["msh", "binary.msh", "vtk", "mesh", "inp", "vtu", "xdmf", "meshb"])

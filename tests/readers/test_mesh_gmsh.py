@@ -137,13 +137,15 @@ def test_what_meshio_converts_to_msh_is_recognised(tmp_path):
     assert "ANSYS" in message and ".vtu" in message
 
 
-@pytest.mark.parametrize("save_all", [0, 1])
-def test_numbers_of_surfaces_draw_a_warning(tmp_path, save_all):
+def test_numbers_of_surfaces_do_not_pass_for_groups_that_had_no_names(tmp_path):
     def unnamed(add, left, right):
         add([left], 3)
         add([right], 2)
 
-    path = gmsh_layers(tmp_path / "a.msh", 2, unnamed, MshFileVersion=2.2, SaveAll=save_all)
-    found = solve(path, {2: TWO[1], 3: TWO[2]}).diagnostics
-    assert [each["code"] for each in found if "surfaces: 2" in each["text"]] == ["elementary_labels"] * save_all
-    assert "elementary_labels" not in [each["code"] for each in solve(path, None).diagnostics]
+    materials = {3: TWO[1], 2: TWO[2]}  # which are the numbers of the surfaces too, the other way round
+    assert_layers(solve(gmsh_layers(tmp_path / "a.msh", 2, unnamed, MshFileVersion=2.2), materials))
+    path = gmsh_layers(tmp_path / "a.msh", 2, unnamed, MshFileVersion=2.2, SaveAll=1)
+    meshio.write(tmp_path / "a.vtu", meshio.read(path, "gmsh"))
+    for file in (path, tmp_path / "a.vtu"):
+        assert "Mesh.SaveAll" in refusal(file, materials)
+        assert solve(file, None).dimension == 2

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from readers.making import (
+    CRACK,
+    SEAM,
     TWO,
     assert_layers,
     gmsh_ball,
@@ -79,7 +81,10 @@ def test_a_plane_mesh_with_a_constant_coordinate(path):
     assert_layers(solve(write(path, np.insert(nodes, 2, 4.5, axis=1), quads, label=left_and_right)))
     result = solve(write(path, np.insert(nodes, 1, 4.5, axis=1), quads, label=left_and_right))
     assert_layers(result)
-    assert "along x and z" in result.warnings[0]
+    assert "along x and z" in result.notes[0]["text"] and result.warnings == []
+    write(path, np.insert(nodes, 0, 4.5, axis=1), quads)
+    assert "could mean either axis" in refusal(path, None, diffusion="2 + sin(2*pi*y)")
+    assert solve(path, None, diffusion="2 + sin(2*pi*x)*sin(2*pi*y)").dimension == 2
     assert "only surface cells" in refusal(write(path, np.insert(nodes, 2, nodes[:, 0] ** 2, axis=1), quads), None)
 
 
@@ -110,12 +115,15 @@ def test_strongly_distorted_hexahedra(path):
     assert result.vertices > 8 * 4 * 4  # some needed a point inside
 
 
-def test_repeated_nodes_and_cells_are_merged(path):
+def test_repeated_cells_count_once_unless_their_materials_differ(path):
     nodes, quads = grid(4, 4)
-    apart = np.arange(quads.size).reshape(quads.shape)
-    result = solve(write(path, nodes[quads.ravel()], apart, apart[5:7, ::-1], label=left_and_right))
+    result = solve(write(path, nodes, quads, quads[5:7, ::-1], label=left_and_right))
     assert_layers(result)
-    assert "repeats 39 of its nodes" in result.warnings[0] and "2 cells more than once" in result.warnings[1]
+    assert result.warnings == []
+    write(path, nodes, np.concatenate([quads, quads[:1]]), label=lambda x, _: np.append(left_and_right(x[:-1]), 2))
+    assert "given to the same cells" in refusal(path)
+    assert "twice" in refusal(path, {1: TWO[1], "others": TWO[2]})
+    assert solve(path, {"1..2": TWO[1]}).vertices == 16
 
 
 def joined(*parts):
@@ -132,10 +140,13 @@ def test_hanging_nodes_and_parts_meshed_apart(path, middle, depth):
     assert "near (0.25, " in message and "hanging node" in message
 
 
-def test_a_narrow_gap_is_solid_with_a_note(path):
-    result = solve(write(path, *joined(grid([0, 0.5], 2), grid([0.505, 1], 2))), None)
-    np.testing.assert_allclose(result.effective_conductivity, np.diag([0, 0.995]), atol=1e-9)
-    assert any("gap much narrower" in warning for warning in result.warnings)
+def test_a_narrow_gap_must_be_meant(path):
+    write(path, *joined(grid([0, 0.5], 2), grid([0.505, 1], 2)), label=left_and_right)
+    for keys in ({}, SEAM):
+        message = refusal(path, None, mesh=keys)
+        assert "gap much narrower" in message and "mesh.doubled_nodes: crack" in message
+    np.testing.assert_allclose(solve(path, None, mesh=CRACK).effective_conductivity, np.diag([0, 0.995]), atol=1e-9)
+    assert solve(path, {1: TWO[1], 2: "solid"}).porosity == pytest.approx(0.5)  # beside solid it cannot matter
 
 
 def test_overlapping_cells(path):

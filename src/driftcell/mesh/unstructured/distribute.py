@@ -36,6 +36,7 @@ class Share:
     cell_ids: Indices
     materials: Indices
     corners: Reals  # (cell, corner, axis), from the origin of the box
+    bends: Reals  # (cell, edge, axis); a mesh that is not curved has no edges here
     periodic: Entities
     unwrapped: Entities
 
@@ -43,16 +44,18 @@ class Share:
 def distribute(whole: Triangulation | None, depth: int, comm: MPI.Comm) -> Share:
     """Collective. `whole` is on the first rank. Entities are sent for the dimensions below `depth`."""
     arrays: list[NDArray[Any]] = []
-    sizes, order = [], np.arange(0)
+    sizes, counts, order = [], [], np.arange(0)
     with together(comm):
         if whole is not None:
             parts = _partition(whole, comm.size)
             sizes, order = [len(part) for part in parts], np.concatenate(parts)
             arrays = [np.arange(len(order)), whole.materials, whole.points.offsets[whole.cells]]
-            arrays += [table(k) for table in (whole.entities, whole.unwrapped_entities) for k in range(depth)]
-    sizes, counts, layouts = comm.bcast(
-        (sizes, [int(table.max()) + 1 for table in arrays[3:]], [(array.shape[1:], array.dtype) for array in arrays])
-    )
+            tables = [table(k) for table in (whole.entities, whole.unwrapped_entities) for k in range(depth)]
+            counts = [int(table.max()) + 1 for table in tables]
+            arrays += tables
+            if whole.bends is not None and depth > 1:  # only new vertices follow the curves
+                arrays.append(whole.bends)
+    sizes, counts, layouts = comm.bcast((sizes, counts, [(array.shape[1:], array.dtype) for array in arrays]))
     received = []
     for shape, dtype in layouts:
         received.append(np.empty((sizes[comm.rank], *shape), dtype))
@@ -60,8 +63,9 @@ def distribute(whole: Triangulation | None, depth: int, comm: MPI.Comm) -> Share
         comm.Scatterv([arrays.pop(0)[order], sizes, row] if arrays else None, [received[-1], sizes[comm.rank], row])
         row.Free()
     cell_ids, materials, corners, *tables = received
+    bends = tables.pop() if len(tables) > 2 * depth else corners[:, :0]
     entities = Entities(tables[:depth], counts[:depth]), Entities(tables[depth:], counts[depth:])
-    return Share(sum(sizes), cell_ids, materials, corners, *entities)
+    return Share(sum(sizes), cell_ids, materials, corners, bends, *entities)
 
 
 def _partition(whole: Triangulation, parts: int) -> list[Indices]:

@@ -10,8 +10,11 @@ from mpi4py import MPI
 
 from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import CaseError, InputError
+from driftcell.medium.medium import Medium
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.mesh import Geometry
+from driftcell.mesh.unstructured.axes import refuse_renamed, refuse_turned
+from driftcell.mesh.unstructured.curved import refuse_folds
 from driftcell.mesh.unstructured.distribute import distribute
 from driftcell.mesh.unstructured.mesh import SimplexMesh
 from driftcell.mesh.unstructured.subdivision import Subdivision, point_count
@@ -35,6 +38,7 @@ class _Summary:
     counts: tuple[int, ...]  # of its vertices, edges, …, cells; those between are estimates
     labelled: bool
     has_holes: bool
+    is_curved: bool
     fixed_ends: bool
     digest: str
     diagnostics: tuple[Diagnostic, ...]
@@ -48,7 +52,7 @@ class FileGeometry(Geometry):
         """`whole` is on the first rank only."""
         self._summary, self._whole, self.refine = summary, whole, refine
         self.unit_cell, self.diagnostics, self.has_holes = summary.unit_cell, summary.diagnostics, summary.has_holes
-        self.fixed_ends = summary.fixed_ends
+        self.fixed_ends, self.is_curved = summary.fixed_ends, summary.is_curved
         self.resolution = tuple(
             max(1, round(side / spacing)) << refine
             for side, spacing in zip(self.unit_cell.sides, summary.spacing, strict=True)
@@ -70,6 +74,11 @@ class FileGeometry(Geometry):
             subdivision = Subdivision(n, parts)
         share = distribute(self._whole, subdivision.depth, comm)
         return SimplexMesh(self.unit_cell, share, subdivision, self._summary.labelled, self.fixed_ends, comm)
+
+    def check_medium(self, medium: Medium) -> None:
+        assert self._whole is not None, "only the first rank holds the file"
+        refuse_turned(medium, self._whole.turned, self._summary.name)
+        refuse_renamed(medium, self._whole.file_axes, self._summary.name)
 
     def identity_in_space(self) -> dict[str, Any]:
         return {"mesh file": self._summary.digest, "refine": self.refine} | (
@@ -97,7 +106,8 @@ def open_mesh_file(source: MeshFile, comm: MPI.Comm) -> FileGeometry:
     with together(comm):
         if comm.rank == 0:
             try:
-                whole = read_triangulation(source.path, source.is_solid, not source.fixed_ends, source.oblique)
+                whole = read_triangulation(source)
+                _check_curves(whole)
             except (InputError, OSError) as error:
                 raise CaseError("mesh.file", f"{source.path}: {error}") from None
             summary = _summarise(source.path, whole, bool(source.is_solid))
@@ -106,6 +116,16 @@ def open_mesh_file(source: MeshFile, comm: MPI.Comm) -> FileGeometry:
     advice = "Give the vectors of its edges, to eight digits." if source.oblique else "Leave the key out."
     source.check_sides(summary.unit_cell.sides, summary.name, advice)
     return FileGeometry(summary, whole, source.refine)
+
+
+def _check_curves(whole: Triangulation) -> None:
+    """An error estimate needs the first two refinements, and would be silent about why they fail."""
+    if whole.bends is None:
+        return
+    unit_cell, bent = whole.points.unit_cell, whole.bends.any(axis=(1, 2))
+    corners, bends = whole.points.offsets[whole.cells[bent]], whole.bends[bent]
+    for parts in (2, 4):
+        refuse_folds(unit_cell, Subdivision(unit_cell.dimension, parts), corners, bends)
 
 
 def _summarise(path: Path, whole: Triangulation, labelled: bool) -> _Summary:
@@ -121,6 +141,7 @@ def _summarise(path: Path, whole: Triangulation, labelled: bool) -> _Summary:
         counts,
         labelled,
         whole.has_holes,
+        whole.bends is not None,
         not points.periodic,
         whole.digest(),
         tuple(whole.diagnostics),

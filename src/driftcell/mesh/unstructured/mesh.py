@@ -13,11 +13,13 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
 from driftcell.mesh.plex import Plex
+from driftcell.mesh.unstructured.curved import refuse_folds, small_corners
 from driftcell.mesh.unstructured.distribute import Share
 from driftcell.mesh.unstructured.subdivision import Subdivision, Translates, point_count
 from driftcell.parallel.collective import together
 from driftcell.parallel.ordering import Ordering
 from driftcell.simplicial.numbering import by_first_use
+from driftcell.simplicial.quadratic import bend_weights
 from driftcell.simplicial.simplices import cofactors, quadrature_rule
 
 _LEAST_COLUMNS = 16
@@ -32,6 +34,7 @@ class _Piece:
     material: int
     gradients: Reals  # (n, axis, column): of the hats 1 to n of the file's cells
     volumes: Reals  # of the small simplices, signed as the file's cells are
+    is_curved: bool  # each small simplex then has gradients and a volume of its own
 
     def spread(self, at_lattice: Indices) -> Indices:
         """Values at the corners of its cells, from those at (cell of the share, point of the lattice)."""
@@ -40,7 +43,7 @@ class _Piece:
 
 
 class SimplexMesh(Mesh):
-    """Only the file's cells have a geometry of their own; that of the refined ones follows from the lattice."""
+    """Only the file's cells have a geometry of their own; that of the refined ones follows from it and the lattice."""
 
     def __init__(
         self,
@@ -56,6 +59,7 @@ class SimplexMesh(Mesh):
         self.fixed_ends = fixed_ends
         self.simplices = np.arange(n + 1, dtype=np.int32)[None]
         with together(comm):
+            refuse_folds(unit_cell, subdivision, share.corners, share.bends)
             self._pieces = list(self._cut())
             ids = subdivision.numbers(share.periodic.numbers, share.periodic.counts)
             self._vertex_at, self._first_use = by_first_use(ids)
@@ -77,11 +81,27 @@ class SimplexMesh(Mesh):
             translates, shape = piece.translates, (len(piece.translates.cells), len(piece.columns))
             cells = self.plex.cells[start : start + math.prod(shape)].reshape(*shape, n + 1)
             start += math.prod(shape)
+            if piece.is_curved:
+                yield self._curved_block(piece, cells)
+                continue
             weights = np.tensordot(rule, self._subdivision.weights[translates.cells.T], axes=1).reshape(-1, n + 1)
             corners = self._share.corners.take(piece.columns, axis=0).T.copy()
             points = [(weights @ corners[axis] + self.unit_cell.origin[axis]).reshape(-1, *shape) for axis in range(n)]
             gradients = (translates.gradients @ piece.gradients.reshape(n, -1)).reshape(-1, 1, shape[1])
             yield Block(cells, points, gradients, np.abs(piece.volumes)[None, None], piece.material)
+
+    def _curved_block(self, piece: _Piece, cells: Indices) -> Block:
+        n, share, shape = self.dimension, self._share, cells.shape[:2]
+        hats, sides = self._subdivision.weights[piece.translates.cells], np.array(self.unit_cell.sides)[:, None]
+        corners = small_corners(hats, share.corners[piece.columns], share.bends[piece.columns])
+        rule, origin = quadrature_rule(n), self.unit_cell.origin
+        points = [np.tensordot(rule, corners[:, axis], axes=1) + origin[axis] for axis in range(n)]
+        determinants, normals = cofactors(corners.reshape(n + 1, n, -1) / sides)
+        gradients = normals / determinants / sides
+        gradients = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients]).reshape(-1, *shape)
+        return Block(
+            cells, points, gradients, np.abs(determinants).reshape(1, *shape) / math.factorial(n), piece.material
+        )
 
     def vertex_ids(self) -> Indices:
         return self._ids[self.plex.owned]
@@ -123,7 +143,8 @@ class SimplexMesh(Mesh):
         share, subdivision, n = self._share, self._subdivision, self.dimension
         variants = subdivision.variants(share.corners.transpose(1, 2, 0))
         by_variant = {variant: subdivision.translates_of(variant) for variant in np.unique(variants).tolist()}
-        kinds = share.materials * (variants.max(initial=0) + 1) + variants
+        is_curved = share.bends.any(axis=(1, 2))
+        kinds = 2 * (share.materials * (variants.max(initial=0) + 1) + variants) + is_curved
         order = np.argsort(kinds, kind="stable")
         per_block, sides = BLOCK_POINTS // (n + 1), np.array(self.unit_cell.sides)[:, None]
         for alike in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1) if len(order) else ():
@@ -141,7 +162,7 @@ class SimplexMesh(Mesh):
                         rows = replace(
                             translates, cells=translates.cells[row : row + height], first=translates.first + row
                         )
-                        yield _Piece(columns, rows, material, gradients, volumes)
+                        yield _Piece(columns, rows, material, gradients, volumes, bool(is_curved[alike[0]]))
 
     def _cells(self, at_lattice: Indices) -> Indices:
         none = np.empty((0, self.dimension + 1), at_lattice.dtype)
@@ -150,4 +171,8 @@ class SimplexMesh(Mesh):
     def _offsets(self, places: Indices) -> Reals:
         """Positions in the box of flat places in (cell of the share, point of the lattice)."""
         cells, points = np.divmod(places, len(self._subdivision.weights))
-        return np.einsum("ma,mai->mi", self._subdivision.weights[points], self._share.corners[cells])
+        hats = self._subdivision.weights[points]
+        offsets = np.einsum("ma,mai->mi", hats, self._share.corners[cells])
+        if self._share.bends.size:
+            offsets += np.einsum("me,mei->mi", bend_weights(hats), self._share.bends[cells])
+        return offsets

@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
-from driftcell.readers.meshes.contents import SHAPES, Contents, Group, Places, Shape
+from driftcell.readers.meshes.abaqus_axes import orientation, placement
+from driftcell.readers.meshes.contents import SHAPES, Contents, Group, Places, Shape, Turn
+from driftcell.readers.meshes.node_orders import VTK
 
 # A family of element types, and its shapes by the number in the type's name: (shape, nodes).
 _FAMILIES = {
@@ -26,7 +27,7 @@ _FAMILIES = {
         **{count: ("hexahedron", count) for count in (8, 20, 27)},
         5: ("pyramid", 5),
     },
-    r"(?:CPS|CPEG?|D?CAX|DCC?2D|AC2D|D?S|STRI|M3D|R3D|SFM3D)(\d)": {
+    r"(?:CPS|CPEG?|DCC?2D|AC2D|D?S|STRI|M3D|R3D|SFM3D)(\d)": {
         **{count: ("triangle", count) for count in (3, 6)},
         **{count: ("quad", count) for count in (4, 8, 9)},
     },
@@ -34,12 +35,6 @@ _FAMILIES = {
     r"B[23](\d)": {1: ("line", 2), 2: ("line", 3), 3: ("line", 2)},
 }
 _MOST_INCLUDES = 10  # levels
-_ORIENTATION = Diagnostic(
-    Code.ORIENTATION_IGNORED,
-    "The mesh file has *Orientation, which is not read. Each diffusion and drift is taken in the axes x, y and z of "
-    "the file, not in those of the material. If a material is anisotropic, give its tensor rotated into the file's "
-    "axes, with an element set for each orientation.",
-)
 
 
 def read_abaqus(path: Path) -> Contents:
@@ -47,19 +42,27 @@ def read_abaqus(path: Path) -> Contents:
     blocks: list[tuple[Shape, Indices]] = []  # each row starts with the element's number
     sets: dict[str, list[Indices]] = defaultdict(list)  # by the name in capitals: Abaqus ignores case
     spelling: dict[str, str] = {}
-    instances, shift, oriented = 0, np.zeros(3), False
+    orientations: dict[str, Reals | None] = {}  # by the name in capitals
+    oriented: list[tuple[str, list[Indices]]] = []  # for each section that names one, with its elements
+    instances, rotation, shift, has_ties = 0, np.eye(3), np.zeros(3), False
 
     def add(name: str, members: list[Indices]) -> None:
         sets[name.upper()] += members
         spelling.setdefault(name.upper(), name)
 
     for keyword, options, data in _keywords(path):
+        if keyword.endswith(" SECTION") and "ELSET" in options:
+            oriented += [(name, _members(options["ELSET"], False, sets)) for name in _orientation_names(options, data)]
         if keyword == "NODE" and data.strip():
+            if options.get("SYSTEM", "R").upper() != "R":
+                raise InputError("its *Node has cylindrical or spherical coordinates. List the nodes as x, y and z.")
             rows = [line.strip(", \t").split(",")[:4] for line in data.splitlines() if line.strip()]
             nodes.append(np.array([row + ["0"] * (4 - len(row)) for row in rows], float))
         elif keyword == "ELEMENT" and data.strip():
             shape, count = _element_type(options["TYPE"].upper())
             blocks.append((shape, np.array(data.replace(",", " ").split(), np.int64).reshape(-1, count + 1)))
+            if shape.dimension == 1 and count == 3:  # its middle node is listed between its ends
+                blocks[-1] = shape, blocks[-1][1][:, [0, 1, 3, 2]]
             if "ELSET" in options:
                 add(options["ELSET"], [blocks[-1][1][:, 0]])
         elif keyword == "ELSET":
@@ -67,13 +70,14 @@ def read_abaqus(path: Path) -> Contents:
         elif keyword == "SOLID SECTION" and "MATERIAL" in options:
             add(options["MATERIAL"], _members(options["ELSET"], False, sets))
         elif keyword == "ORIENTATION":
-            oriented = True
+            orientations[options.get("NAME", "").upper()] = orientation(options, data)
+        elif keyword == "TIE":
+            has_ties = True
         elif keyword == "INSTANCE":
             instances += 1
-            placement = np.array(data.replace(",", " ").split(), float)
-            if instances > 1 or placement[9:].any():
-                raise InputError("it has several instances, or a rotated one. Merge them into one part.")
-            shift[: len(placement)] = placement[:3]
+            if instances > 1:
+                raise InputError("it has several instances. Merge them into one part.")
+            rotation, shift = placement(data)
         elif keyword in ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY") or (keyword == "SYSTEM" and data.strip()):
             raise InputError(f"it uses *{keyword}, which is not supported. List every node and element in place.")
 
@@ -81,16 +85,35 @@ def read_abaqus(path: Path) -> Contents:
     blocks = [(shape, rows) for shape, rows in blocks if shape.dimension == dimension]
     table = np.concatenate([np.empty((0, 4)), *nodes])
     node_at = _places(table[:, 0].astype(np.int64), "nodes")
-    contents = Contents.from_blocks(table[:, 1:] + shift, [(shape, node_at(rows[:, 1:])) for shape, rows in blocks])
-    contents.diagnostics += [_ORIENTATION] * oriented
+    cells_by_node = [(shape, node_at(rows[:, 1:])) for shape, rows in blocks]
+    contents = Contents.from_blocks(table[:, 1:] @ rotation.T + shift, cells_by_node, VTK)
+    contents.has_ties = has_ties
     cell_at = _places(np.concatenate([rows[:, 0] for _, rows in blocks]), "elements")
+
+    def cells_of(members: list[Indices]) -> Indices:
+        cells = cell_at(np.concatenate([np.empty(0, np.int64), *members]))
+        return cells[cells >= 0]
+
     groups = contents.labellings["element sets"] = []
     for key, members in sets.items():
-        cells = cell_at(np.concatenate([np.empty(0, np.int64), *members]))
         unnamed = re.fullmatch(r"PHYSICAL(?:LINE|SURFACE|VOLUME)(\d+)", key)  # as Gmsh writes a numbered group
-        if (cells >= 0).any():
-            groups.append(Group(int(unnamed[1]) if unnamed else None, spelling[key], cells[cells >= 0]))
+        if len(cells := cells_of(members)):
+            groups.append(Group(int(unnamed[1]) if unnamed else None, spelling[key], cells))
+    for name, members in oriented:
+        turn = Turn(orientations.get(name.upper()), f"the *Orientation {name}", "Remove it from its section")
+        contents.turns.append((turn, cells_of(members)))
+    if not np.array_equal(rotation, np.eye(3)):
+        turn = Turn(rotation, "the rotation of its *Instance", "Remove that rotation, or list the nodes as they lie")
+        contents.turns.append((turn, np.arange(contents.cell_count)))
     return contents
+
+
+def _orientation_names(options: dict[str, str], data: str) -> list[str]:
+    """Those that a section names. A composite one may name one for each layer, after its material."""
+    names = [options.get("ORIENTATION", "")]
+    if "COMPOSITE" in options:
+        names += [name.strip() for line in data.splitlines() for name in line.split(",")[3:4]]
+    return [name for name in names if name]
 
 
 def _places(numbers: Indices, what: str) -> Places:
@@ -118,12 +141,20 @@ def _text(path: Path, depth: int = 0) -> str:
 def _keywords(path: Path) -> Iterator[tuple[str, dict[str, str], str]]:
     for section in ("\n" + _text(path)).split("\n*")[1:]:
         line, _, data = section.partition("\n")
+        while line.rstrip().endswith(",") and re.match(r"[ \t]*[A-Za-z].*=", data):  # the options are continued
+            more, _, data = data.partition("\n")
+            line += more
         keyword, *options = line.split(",")
         pairs = [option.partition("=") for option in options]
         yield keyword.strip().upper(), {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}, data
 
 
 def _element_type(name: str) -> tuple[Shape, int]:
+    if "AX" in name:
+        raise InputError(
+            f"its elements of type {name} are axisymmetric, but a cell is solved as plane. If that is meant, "
+            "change their type to a plane one such as DC2D4."
+        )
     for pattern, shapes in _FAMILIES.items():
         if (match := re.match(pattern, name)) and int(match[1]) in shapes:
             shape, count = shapes[int(match[1])]

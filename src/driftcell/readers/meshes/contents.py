@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import InputError
-
-HIGHER_ORDER = Diagnostic(
-    Code.HIGHER_ORDER_CELLS,
-    "The mesh has cells of second order or higher. Only their corners are used, so their sides are straight.",
-)
 
 
 @dataclass(frozen=True)
@@ -37,6 +32,17 @@ SHAPES = {
     "hexahedron": Shape(3, 8, ((0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7))),
 }
 
+NodeOrder = Mapping[Shape, list[tuple[int, ...]]]  # see node_orders.py
+# The nodes of the complete cells of order p.
+_NODE_COUNTS: dict[Shape, Callable[[int], int]] = {
+    SHAPES["triangle"]: lambda p: (p + 1) * (p + 2) // 2,
+    SHAPES["quad"]: lambda p: (p + 1) ** 2,
+    SHAPES["tetra"]: lambda p: (p + 1) * (p + 2) * (p + 3) // 6,
+    SHAPES["pyramid"]: lambda p: (p + 1) * (p + 2) * (2 * p + 3) // 6,
+    SHAPES["wedge"]: lambda p: (p + 1) ** 2 * (p + 2) // 2,
+    SHAPES["hexahedron"]: lambda p: (p + 1) ** 3,
+}
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -45,6 +51,39 @@ class Cells:
     shape: Shape
     corners: Indices
     numbers: Indices  # their places among the file's cells of the highest dimension
+
+
+@dataclass(frozen=True)
+class HigherOrder:
+    """Cells of one kind that have further nodes beside their corners."""
+
+    shape: Shape
+    nodes: Indices  # corners first
+    numbers: Indices  # as in `Cells`
+    order: int
+    amid: list[tuple[int, ...]] | None  # the corners amid which each further node lies, if that is known
+
+    @classmethod
+    def of(cls, shape: Shape, nodes: Indices, numbers: Indices, node_order: NodeOrder) -> HigherOrder:
+        count, amid = nodes.shape[1], node_order.get(shape, [])
+        if amid and sum(len(corners) == 2 for corners in amid) <= count - shape.corners <= len(amid):
+            return cls(shape, nodes, numbers, 2, amid[: count - shape.corners])
+        for order in range(2, count):
+            if _NODE_COUNTS[shape](order) == count:
+                return cls(shape, nodes, numbers, order, None)
+        raise InputError(
+            f"it has cells with {shape.corners} corners and {count} nodes, which are not supported. "
+            "Save it with ordinary elements of first or second order."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Turn:
+    """A way in which the file gives some cells axes of their own."""
+
+    rotation: Reals | None  # its columns are those axes; None if they vary or are not known
+    cause: str  # in the words of the file
+    cure: str  # a clause on how to take it out of the file
 
 
 @dataclass(frozen=True)
@@ -68,25 +107,32 @@ class Contents:
     diagnostics: list[Diagnostic]
     labellings: dict[str, list[Group]] = field(default_factory=dict)  # several where the format does not say which
     lost_labels: str | None = None  # why the labels are not those that were meant; no matter without materials
-    label_warnings: list[Diagnostic] = field(default_factory=list)  # likewise only with materials
+    higher: list[HigherOrder] = field(default_factory=list)  # these are among `cells` too
+    turns: list[tuple[Turn, Indices]] = field(default_factory=list)  # each with its cells
+    has_ties: bool = False  # the file joins some surfaces in a way that is not read
 
     @classmethod
-    def from_blocks(cls, nodes: Reals, blocks: Sequence[tuple[Shape, Indices]]) -> Contents:
+    def from_blocks(cls, nodes: Reals, blocks: Sequence[tuple[Shape, Indices]], node_order: NodeOrder) -> Contents:
         """`blocks` list all nodes of their cells, corners first."""
         if not blocks:
             raise InputError("it has no cells.")
-        ends = np.cumsum([len(rows) for _, rows in blocks])
-        cells = []
-        for shape in dict.fromkeys(shape for shape, _ in blocks):
-            alike = [(rows, end) for (other, rows), end in zip(blocks, ends, strict=True) if other is shape]
-            corners = np.concatenate([rows[:, : shape.corners].astype(np.int64) for rows, _ in alike])
-            if corners.min() < 0 or corners.max() >= len(nodes):
+        kinds: dict[Shape, dict[int, list[tuple[Indices, Indices]]]] = {}
+        start = 0
+        for shape, rows in blocks:
+            if len(rows) and (rows.min() < 0 or rows.max() >= len(nodes)):
                 raise InputError("a cell uses a node that the file does not list.")
-            cells.append(
-                Cells(shape, corners, np.concatenate([np.arange(end - len(rows), end) for rows, end in alike]))
-            )
-        curved = any(rows.shape[1] > shape.corners for shape, rows in blocks)
-        return cls(np.asarray(nodes, float), cells, [HIGHER_ORDER] * curved)
+            numbers = np.arange(start, start := start + len(rows))
+            kinds.setdefault(shape, {}).setdefault(rows.shape[1], []).append((rows, numbers))
+        cells, higher = [], []
+        for shape, by_count in kinds.items():
+            alike = [block for listed in by_count.values() for block in listed]
+            corners = np.concatenate([rows[:, : shape.corners].astype(np.int64) for rows, _ in alike])
+            cells.append(Cells(shape, corners, np.concatenate([numbers for _, numbers in alike])))
+            for count, listed in by_count.items():
+                if count > shape.corners and shape.dimension > 1:
+                    rows, numbers = (np.concatenate(part) for part in zip(*listed, strict=True))
+                    higher.append(HigherOrder.of(shape, rows.astype(np.int64, copy=False), numbers, node_order))
+        return cls(np.asarray(nodes, float), cells, [], higher=higher)
 
     @property
     def dimension(self) -> int:

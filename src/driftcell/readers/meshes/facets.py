@@ -22,6 +22,7 @@ from driftcell.simplicial.simplices import determinants, quadrature_rule
 _CRACK = 1e-3
 _NARROW = 0.05
 _CONFORM = "Neighbours must share whole faces: in Gmsh, apply BooleanFragments or Coherence before meshing."
+_MEANT = "If the gap is meant, and nothing crosses it, set mesh.doubled_nodes: crack."
 
 
 def facet_corners(n: int) -> Indices:
@@ -33,10 +34,18 @@ def facet_points(cells: Indices, facets: Indices) -> Indices:
     return cells[(facets // corners)[:, None], facet_corners(corners - 1)[facets % corners]]
 
 
-def pair_facets(points: Points, cells: Indices, diagnostics: list[Diagnostic]) -> tuple[Indices, Indices]:
+def lie_together(cells: Indices, pairs: Indices) -> NDArray[np.bool_]:
+    """Whether the two facets of each pair are in one place, and not on opposite faces of the box."""
+    return (facet_points(cells, pairs[:, 0]) == facet_points(cells, pairs[:, 1])).all(axis=1)
+
+
+def pair_facets(
+    points: Points, cells: Indices, minds_gaps: NDArray[np.bool_], diagnostics: list[Diagnostic]
+) -> tuple[Indices, Indices]:
     """The facets that two cells share, also across a periodic box, as (count, 2); and the walls of holes.
 
-    Paired facets list their corners in the same order. Adds to `diagnostics`.
+    Paired facets list their corners in the same order. A narrow gap is refused if the cells on both sides
+    mind it. Adds to `diagnostics`.
     """
     n = cells.shape[1] - 1
     corners = cells[:, facet_corners(n)].reshape(-1, n)
@@ -56,13 +65,13 @@ def pair_facets(points: Points, cells: Indices, diagnostics: list[Diagnostic]) -
     if folded.any():
         raise InputError(f"its cells overlap near {points.text(facet_points(cells, pairs[folded][0]))}. {_CONFORM}")
     _check_box(points, cells)
-    on_faces = _on_faces(points, facet_points(cells, walls))
+    on_faces = points.on_faces(facet_points(cells, walls))
     if points.periodic:
         _check_partners(points, facet_points(cells, walls), on_faces)
     walls = walls[~on_faces.any(axis=1)]
     filled = float(np.abs(volumes).sum())
     if len(walls):
-        _check_walls(points, cells, walls, diagnostics)
+        _check_walls(points, cells, walls, minds_gaps)
     if filled > 1 + 1e-6:
         raise InputError(f"its cells overlap: they fill the box {filled:.6g} times. {_CONFORM}")
     if len(walls):
@@ -73,11 +82,6 @@ def pair_facets(points: Points, cells: Indices, diagnostics: list[Diagnostic]) -
             )
         )
     return pairs, walls
-
-
-def _on_faces(points: Points, corners: Indices) -> NDArray[np.bool_]:
-    """(facet, axis): whether the facet with those corners lies in one of the two faces across the axis."""
-    return (points.offsets == 0)[corners].all(axis=1) | (points.offsets == points.unit_cell.sides)[corners].all(axis=1)
 
 
 def _check_box(points: Points, cells: Indices) -> None:
@@ -133,7 +137,7 @@ def _check_partners(points: Points, lone: Indices, on_faces: NDArray[np.bool_]) 
     )
 
 
-def _check_walls(points: Points, cells: Indices, walls: Indices, diagnostics: list[Diagnostic]) -> None:
+def _check_walls(points: Points, cells: Indices, walls: Indices, minds_gaps: NDArray[np.bool_]) -> None:
     """Just behind a wall there must be no cell. If there is, the wall is a crack that would block the flux."""
     n = cells.shape[1] - 1
     search, corners = SimplexSearch(points.offsets, cells), facet_points(cells, walls)
@@ -143,32 +147,24 @@ def _check_walls(points: Points, cells: Indices, walls: Indices, diagnostics: li
         positions: Reals = on_wall + depth * (on_wall - points.offsets[cells.flat[walls]])
         return positions % points.unit_cell.sides if points.periodic else positions
 
-    def blocked(weights: Reals, depth: float) -> Indices:
-        return corners[search.find(behind(weights, depth))[0] >= 0]
-
     centre = np.full(n, 1 / n)
     for weights in (centre, *quadrature_rule(n - 1)):
-        if len(cracks := blocked(weights, _CRACK)):
+        if len(cracks := corners[search.find(behind(weights, _CRACK))[0] >= 0]):
             raise InputError(
                 f"near {points.text(cracks[0])} its cells touch or overlap without sharing a face, as at a hanging "
                 f"node or between parts that were meshed apart. Nothing could cross there. {_CONFORM} "
                 "If a thin barrier is meant, mesh it and call it solid."
             )
-    if len(narrow := blocked(centre, _NARROW)):
-        diagnostics.append(
-            Diagnostic(
-                Code.NARROW_GAP,
-                f"Near {points.text(narrow[0])} the mesh has a gap much narrower than its cells, and nothing crosses "
-                "it. If the parts on either side should touch, mesh them together.",
-            )
+    beyond, minds = behind(centre, _NARROW), minds_gaps[walls // (n + 1)]
+    opposite = search.find(beyond)[0]
+    if len(narrow := corners[minds & (opposite >= 0) & minds_gaps[opposite]]):
+        raise InputError(
+            f"near {points.text(narrow[0])} it has a gap much narrower than its cells. If the parts on either side "
+            f"should touch, mesh them together. {_MEANT}"
         )
     # A face that is not quite flat would touch its electrode only in part.
-    beyond = behind(centre, _NARROW)
-    if len(uneven := corners[((beyond < 0) | (beyond > points.unit_cell.sides)).any(axis=1)]):
-        diagnostics.append(
-            Diagnostic(
-                Code.NARROW_GAP,
-                f"Near {points.text(uneven[0])} the mesh ends just short of a face of its box, and nothing crosses "
-                "the gap. If it should reach the face, move its nodes there.",
-            )
+    if len(uneven := corners[minds & ((beyond < 0) | (beyond > points.unit_cell.sides)).any(axis=1)]):
+        raise InputError(
+            f"near {points.text(uneven[0])} it ends just short of a face of its box. If it should reach the face, "
+            f"move its nodes there. {_MEANT}"
         )

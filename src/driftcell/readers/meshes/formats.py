@@ -18,9 +18,10 @@ from driftcell.base.errors import InputError
 from driftcell.base.text import suggestion
 from driftcell.readers.meshes.abaqus import read_abaqus
 from driftcell.readers.meshes.cell_data import label_groups
-from driftcell.readers.meshes.contents import HIGHER_ORDER, SHAPES, Contents, Shape
+from driftcell.readers.meshes.contents import SHAPES, Contents, NodeOrder, Shape
 from driftcell.readers.meshes.meshio_workarounds import for_meshio
 from driftcell.readers.meshes.msh import read_gmsh
+from driftcell.readers.meshes.node_orders import COMMON, VTK
 from driftcell.readers.meshes.xdmf import read_xdmf
 
 _FORMATS = {
@@ -68,24 +69,35 @@ def read_contents(path: Path) -> Contents:
 def _read_with_meshio(path: Path, kind: str) -> Contents:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh" + path.suffix.lower())
-        content, curved = for_meshio(path.read_bytes(), copy.suffix)
+        content, whole = for_meshio(path.read_bytes(), copy.suffix)
         copy.write_bytes(content)
         del content
         mesh = _parse(copy, kind)
     dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
     kept = [k for k, block in enumerate(mesh.cells) if len(block) and block.dim == dimension > 0]
-    contents = Contents.from_blocks(mesh.points, [_shaped(mesh.cells[k]) for k in kept])
-    contents.diagnostics += [HIGHER_ORDER] * curved
+    blocks = [(shape, _with_further_nodes(rows, whole)) for shape, rows in (_shaped(mesh.cells[k]) for k in kept)]
+    contents = Contents.from_blocks(mesh.points, blocks, _node_order(kind, [mesh.cells[k].type for k in kept]))
     # Converters keep Gmsh's physical names as (label, dimension).
     names = {
         int(entry[0]): name
         for name, entry in mesh.field_data.items()
         if np.shape(entry) == (2,) and entry[1] == contents.dimension
     }
-    for name, blocks in mesh.cell_data.items():
-        values = np.concatenate([np.ravel(blocks[k]) for k in kept])
+    for name, arrays in mesh.cell_data.items():
+        values = np.concatenate([np.ravel(arrays[k]) for k in kept])
         contents.labellings[name] = label_groups(name, values, np.arange(contents.cell_count), names)
     return contents
+
+
+def _with_further_nodes(corners: Indices, whole: list[Indices]) -> Indices:
+    return next((rows for rows in whole if np.array_equal(rows[:, : corners.shape[1]], corners)), corners)
+
+
+def _node_order(kind: str, types: list[str]) -> NodeOrder:
+    names = " ".join(types).lower()
+    if "bezier" in names:  # their further nodes do not lie on the cells
+        return {}
+    return COMMON if kind == "Medit" or "lagrange" in names else VTK
 
 
 def _parse(path: Path, kind: str) -> Any:

@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 
+from driftcell.base.arrays import Indices
 from driftcell.base.errors import InputError
 
 _MEDIT_CORNERS = {b"Edges": 2, b"Triangles": 3, b"Quadrilaterals": 4, b"Tetrahedra": 4, b"Hexahedra": 8}
@@ -18,22 +19,24 @@ _VTK_TYPES = {b"vtkIdType": b"vtktypeint32"} | {
 _VTK_ARRAY = re.compile(rb"(\n(?:SCALARS \S+|[!-~]+ \d+ \d+) )(" + b"|".join(_VTK_TYPES) + rb")(?=\s)")
 
 
-def for_meshio(content: bytes, suffix: str) -> tuple[bytes, bool]:
-    """Also whether cells of higher order were cut down to their corners."""
+def for_meshio(content: bytes, suffix: str) -> tuple[bytes, list[Indices]]:
+    """Also all the nodes of each block of cells that had to be cut down to its corners."""
     if suffix == ".vtk":
         if content.startswith(b"# vtk DataFile Version 5.1"):
             content = _VTK_ARRAY.sub(lambda line: line[1] + _VTK_TYPES[line[2]], content)
-        return content + b"\n", False  # Gmsh ends binary data without a new line
+        return content + b"\n", []  # Gmsh ends binary data without a new line
     if suffix == ".vtu" and len(re.findall(rb"<Piece\s", content)) > 1:  # meshio would keep only the last
         raise InputError("it has several pieces. Save it as one, for example with ParaView's Merge Blocks.")
     if suffix != ".mesh":
-        return content, False
-    names = b"|".join(_MEDIT_CORNERS)
-    content, count = re.subn(rb"(" + names + rb")[PQ]\d\s+(\d+)\s([\d\s-]*)", _medit_corners, content)
-    return re.sub(rb"(Vertices|" + names + rb")[ \t]+(?=\d)", rb"\1\n", content), count > 0
+        return content, []
+    names, whole = b"|".join(_MEDIT_CORNERS), []
 
+    def only_corners(section: re.Match[bytes]) -> bytes:
+        name, count, numbers = section.groups()
+        rows = np.array(numbers.split()).reshape(int(count), -1)
+        whole.append(rows[:, :-1].astype(np.int64) - 1)
+        kept = rows[:, [*range(_MEDIT_CORNERS[name]), -1]]
+        return b"\n".join([name, count, b" ".join(kept.ravel().tolist()), b""])
 
-def _medit_corners(section: re.Match[bytes]) -> bytes:
-    name, count, numbers = section.groups()
-    rows = np.array(numbers.split()).reshape(int(count), -1)[:, [*range(_MEDIT_CORNERS[name]), -1]]
-    return b"\n".join([name, count, b" ".join(rows.ravel().tolist()), b""])
+    content = re.sub(rb"(" + names + rb")[PQ]\d\s+(\d+)\s([\d\s-]*)", only_corners, content)
+    return re.sub(rb"(Vertices|" + names + rb")[ \t]+(?=\d)", rb"\1\n", content), whole

@@ -16,11 +16,11 @@ import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.base.text import listed
 from driftcell.readers.meshes.contents import POINT, SHAPES, Contents, Group, Places, Shape, groups_by_label
 from driftcell.readers.meshes.msh_sections import Numbers, Sections
+from driftcell.readers.meshes.node_orders import GMSH
 from driftcell.readers.meshes.records import alike_records
 
 
@@ -46,7 +46,7 @@ def read_gmsh(path: Path) -> Contents:
     untagged = file.version < 3 and not any(block.tags[:, 0].any() for block in blocks)
     dimension = max((block.shape.dimension for block in blocks), default=0)
     blocks = [block for block in blocks if block.shape.dimension == dimension > 0]
-    contents = Contents.from_blocks(nodes, [(block.shape, node_at(block.nodes)) for block in blocks])
+    contents = Contents.from_blocks(nodes, [(block.shape, node_at(block.nodes)) for block in blocks], GMSH)
 
     physical, entities = np.concatenate([block.tags for block in blocks]).T
     names = _names(file, dimension)
@@ -60,14 +60,14 @@ def read_gmsh(path: Path) -> Contents:
             "Gmsh drops the groups when it writes format 2 with Mesh.SaveAll = 1 or -save_all. "
             "Mesh the model again, and save it without that option or in format 4.1."
         )
-    if not groups and np.ptp(entities):  # a single number cannot be mistaken
+    elif not groups and file.version < 3 and np.ptp(entities):  # a single number cannot be mistaken
         kind = ("curves", "surfaces", "volumes")[dimension - 1]
-        text = (
-            f"The mesh has no physical groups, so the materials were matched with the numbers of its {kind}: "
-            f"{listed(groups_by_label(entities, {}))}. If the model had groups, Mesh.SaveAll has dropped them, and "
-            "their numbers may differ. Then save it without that option, or in format 4.1."
+        contents.lost_labels = (
+            f"its cells have no physical groups, only the numbers of its {kind}: "
+            f"{listed(groups_by_label(entities, {}))}. In format 2, Mesh.SaveAll = 1 or -save_all may have dropped "
+            "groups with other numbers. Mesh the model again, and save it in format 4.1. If it never had groups, "
+            "convert it with `gmsh OLD.msh -save -format msh41 -o NEW.msh`."
         )
-        contents.label_warnings.append(Diagnostic(Code.ELEMENTARY_LABELS, text))
     contents.labellings["physical groups"] = groups or groups_by_label(entities, {})
     return contents
 
@@ -128,7 +128,7 @@ def _element_type(kind: int) -> tuple[Shape, int]:
     """With its number of nodes."""
     if kind not in gmsh_to_meshio_type:
         raise InputError(
-            f"it has elements of Gmsh's type {kind}, which is not supported. Mesh it with Mesh.ElementOrder = 1."
+            f"it has elements of Gmsh's type {kind}, which is not supported. Mesh it with Mesh.ElementOrder = 2."
         )
     name = gmsh_to_meshio_type[kind]  # such as tetra or tetra10
     stem = name.rstrip("0123456789")

@@ -6,6 +6,7 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from driftcell.base.arrays import Indices, Reals
@@ -18,8 +19,9 @@ from driftcell.simplicial.numbering import without_gaps
 from driftcell.simplicial.simplices import chunks, gather
 
 AXES = "xyz"
+_NOT_FINITE = "a node has a coordinate that is not a finite number."
 # As fractions of the shortest edge near a node.
-_PARTNER_TOLERANCE = 1e-3
+PARTNER_TOLERANCE = 1e-3
 _DUPLICATE_TOLERANCE = 1e-5
 
 
@@ -46,14 +48,28 @@ class Points:
     def without_partners(self) -> Points:
         return replace(self, vertices=np.arange(len(self.offsets)), shifts=np.zeros_like(self.shifts), periodic=False)
 
+    def on_faces(self, corners: Indices) -> NDArray[np.bool_]:
+        """(row, axis): whether the points of a row all lie in one of the two faces across the axis."""
+        lower, upper = self.offsets == 0, self.offsets == self.unit_cell.sides
+        return lower[corners].all(axis=1) | upper[corners].all(axis=1)
+
     def text(self, corners: Indices) -> str:
         """The centre of some points, in the file's coordinates."""
         centre = self.unit_cell.origin + self.offsets[corners].reshape(-1, len(self.unit)).mean(axis=0)
-        return _position_text(self.unit_cell.to_cartesian(centre))
+        return f"({', '.join(f'{x:.8g}' for x in self.unit_cell.to_cartesian(centre))})"
 
 
-def box_points(contents: Contents, periodic: bool, oblique: UnitCell | None) -> tuple[Points, list[Cells]]:
-    """The points, and the cells in terms of them. Adds to the diagnostics of `contents`.
+@dataclass(frozen=True)
+class Nodes:
+    """All nodes of the file, by its own numbering."""
+
+    positions: Reals  # along the axes of the box
+    points: Indices  # the point at each; −1 unless it is a corner
+    axes: tuple[int, ...]  # those of the file along which the mesh extends
+
+
+def box_points(contents: Contents, periodic: bool, oblique: UnitCell | None) -> tuple[Points, Nodes]:
+    """One point for each place that has a corner. Adds to the diagnostics of `contents`.
 
     Points are numbered by position. So opposite faces order their corners alike, whatever the file's numbers.
     """
@@ -62,53 +78,43 @@ def box_points(contents: Contents, periodic: bool, oblique: UnitCell | None) -> 
         used[cells.corners] = True
     number = np.cumsum(used) - 1
     blocks = [replace(cells, corners=number[cells.corners]) for cells in contents.cells]
-    nodes = _own_coordinates(contents.nodes[used], n, contents.diagnostics)
+    file_axes = _own_axes(contents.nodes[used], n, contents.diagnostics)
     axes = oblique or UnitCell((0.0,) * n, (1.0,) * n)
     if axes.dimension != n:
         raise InputError(f"it is {n}D, but the cell has {axes.dimension} lattice vectors.")
-    nodes = axes.from_cartesian(nodes)
+    positions = axes.from_cartesian(contents.nodes[:, file_axes])
+    if not all(np.isfinite(positions).all(axis=1)[block.nodes].all() for block in contents.higher):
+        raise InputError(_NOT_FINITE)
+    nodes = positions[used]
     unit, shortest = _cell_sizes(nodes, blocks)
 
-    tolerance = _PARTNER_TOLERANCE * shortest[:, None] * unit
+    tolerance = PARTNER_TOLERANCE * shortest[:, None] * unit
     lower, upper = nodes - nodes.min(axis=0) <= tolerance, nodes.max(axis=0) - nodes <= tolerance
     origin, end = (np.array([np.median(nodes[face[:, k], k]) for k in range(n)]) for face in (lower, upper))
     wrapped = np.select([lower, upper], [0, 0 if periodic else end - origin], nodes - origin)
     on_seam = (lower | upper).any(axis=1) & periodic
-    vertices = _clusters(wrapped / unit, shortest * np.where(on_seam, _PARTNER_TOLERANCE, _DUPLICATE_TOLERANCE))
+    vertices = _clusters(wrapped / unit, shortest * np.where(on_seam, PARTNER_TOLERANCE, _DUPLICATE_TOLERANCE))
     shifts = (upper & periodic) @ (1 << np.arange(n))
 
     _, first, point_of_node = np.unique(vertices * np.int64(2**n) + shifts, return_index=True, return_inverse=True)
-    if len(first) < len(nodes):
-        again = np.setdiff1d(np.arange(len(nodes)), first)
-        place = _position_text(axes.to_cartesian(nodes[again[0]]))
-        contents.diagnostics.append(
-            Diagnostic(
-                Code.MESH_REPAIRED,
-                f"The mesh repeats {len(again)} of its nodes, such as the one at {place}. "
-                "They were merged, so the cells on either side are in contact.",
-            )
-        )
     leaders = np.unique(vertices, return_index=True)[1]
     vertices, shifts = vertices[first], shifts[first]
     offsets = np.where(shifts[:, None] >> np.arange(n) & 1, end - origin, wrapped[leaders[vertices]])
     # Rounded, so that noise does not shuffle the rows of a grid.
     order = np.lexsort([shifts, vertices, *np.rint(offsets / (end - origin) * 2**22).T])
-    point_of_node = np.argsort(order)[point_of_node]
+    point_at = np.full(len(used), -1, np.int32)
+    point_at[used] = np.argsort(order)[point_of_node]
     unit_cell = replace(axes, origin=tuple(origin.tolist()), sides=tuple((end - origin).tolist()))
     points = Points(
         unit_cell, unit, offsets[order], without_gaps(vertices[order]), shifts[order].astype(np.int8), periodic
     )
-    return points, [replace(cells, corners=point_of_node[cells.corners].astype(np.int32)) for cells in blocks]
+    return points, Nodes(positions, point_at, file_axes)
 
 
-def _position_text(position: Reals) -> str:
-    return f"({', '.join(f'{x:.8g}' for x in position)})"
-
-
-def _own_coordinates(nodes: Reals, n: int, diagnostics: list[Diagnostic]) -> Reals:
-    """Without the coordinates that are constant, as z is in most files of a 2D mesh."""
+def _own_axes(nodes: Reals, n: int, diagnostics: list[Diagnostic]) -> tuple[int, ...]:
+    """The axes whose coordinates are not constant, as z is in most files of a 2D mesh."""
     if not np.isfinite(nodes).all():
-        raise InputError("a node has a coordinate that is not a finite number.")
+        raise InputError(_NOT_FINITE)
     extents = np.ptp(nodes, axis=0)
     axes = np.sort(np.argsort(-extents, kind="stable")[:n])
     if len(axes) < n or not extents[axes].all():
@@ -127,7 +133,7 @@ def _own_coordinates(nodes: Reals, n: int, diagnostics: list[Diagnostic]) -> Rea
                 f"which the case and the result call {' and '.join(AXES[:n])}.",
             )
         )
-    return nodes[:, axes]
+    return tuple(axes.tolist())
 
 
 def _cell_sizes(nodes: Reals, blocks: list[Cells]) -> tuple[Reals, Reals]:
@@ -149,7 +155,7 @@ def _clusters(positions: Reals, tolerances: Reals) -> Indices:
     first, second = [], []
     pending, count = np.arange(len(positions)), 2
     while len(pending):
-        distances, nearest = tree.query(positions[pending], count, distance_upper_bound=2 * _PARTNER_TOLERANCE)
+        distances, nearest = tree.query(positions[pending], count, distance_upper_bound=2 * PARTNER_TOLERANCE)
         rows, columns = np.nonzero(distances <= tolerances[pending, None])
         mutual = distances[rows, columns] <= tolerances[nearest[rows, columns]]
         first.append(pending[rows[mutual]])

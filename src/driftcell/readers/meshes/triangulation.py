@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import hashlib
 import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from driftcell.base.arrays import Indices
-from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.arrays import Indices, Reals
+from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import InputError
-from driftcell.medium.unit_cell import UnitCell
-from driftcell.readers.meshes.contents import Cells
-from driftcell.readers.meshes.facets import facet_corners, facet_points, pair_facets
+from driftcell.readers.label_keys import unused_materials
+from driftcell.readers.meshes.contents import Cells, Contents, Turn
+from driftcell.readers.meshes.cracks import find_cracks
+from driftcell.readers.meshes.curves import find_bends, may_be_curved
+from driftcell.readers.meshes.facets import facet_corners, lie_together, pair_facets
 from driftcell.readers.meshes.formats import read_contents
 from driftcell.readers.meshes.labels import cell_materials
 from driftcell.readers.meshes.points import Points, box_points
 from driftcell.readers.meshes.splitting import split
+from driftcell.readers.sources import MeshFile
 from driftcell.simplicial.graphs import edge_components
 from driftcell.simplicial.numbering import row_keys, without_gaps
 
@@ -30,7 +32,11 @@ class Triangulation:
     cells: Indices  # with ascending corners
     materials: Indices
     pairs: Indices  # of facets that cells share
-    has_holes: bool
+    cracks: Indices  # the pairs that are not among them, since nothing crosses
+    bends: Reals | None  # (cell, edge, axis), if a surface is curved; see simplicial/quadratic.py
+    has_holes: bool  # or cracks
+    file_axes: tuple[int, ...]  # along which it extends in its file
+    turned: list[tuple[int, Turn]]  # materials, and the ways in which the file turns the axes of their cells
     diagnostics: list[Diagnostic]
     _entities: dict[int, Indices] = field(default_factory=dict)
 
@@ -65,8 +71,7 @@ class Triangulation:
 
     def cut_at_seam(self) -> Triangulation:
         """The same cells, with nothing joined across the box."""
-        first, second = (facet_points(self.cells, side) for side in self.pairs.T)
-        inside = self.pairs[(first == second).all(axis=1)]
+        inside = self.pairs[lie_together(self.cells, self.pairs)]
         return replace(self, points=self.points.without_partners(), pairs=inside, _entities={})
 
     def digest(self) -> str:
@@ -75,41 +80,85 @@ class Triangulation:
         digest = hashlib.sha256(f"Box(origin={origin!r}, sides={sides!r})".encode())
         if self.points.unit_cell.lattice:
             digest.update(repr(self.points.unit_cell.lattice).encode())
-        for array in (self.points.offsets, self.cells, self.materials):
-            digest.update(np.ascontiguousarray(array).data)
+        for array in (self.points.offsets, self.cells, self.materials, self.cracks, self.bends):
+            if array is not None:
+                digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
 
-def read_triangulation(
-    path: Path, is_solid: Mapping[str, bool], periodic: bool, oblique: UnitCell | None
-) -> Triangulation:
-    """`is_solid` has the keys of the case's materials, if it has any. `oblique` gives the directions of the axes."""
-    contents = read_contents(path)
-    if is_solid and contents.lost_labels:
+def read_triangulation(source: MeshFile) -> Triangulation:
+    contents, keys = read_contents(source.path), list(source.is_solid)
+    if keys and contents.lost_labels:
         raise InputError(contents.lost_labels)
-    diagnostics = contents.diagnostics
-    diagnostics += contents.label_warnings if is_solid else []
-    points, blocks = box_points(contents, periodic, oblique)
+    points, nodes = box_points(contents, not source.fixed_ends, source.oblique)
+    blocks = [replace(cells, corners=nodes.points[cells.corners]) for cells in contents.cells]
     originals, blocks = _without_repeats(blocks, contents.cell_count)
-    if repeats := len(originals) - sum(len(cells.numbers) for cells in blocks):
-        diagnostics.append(
-            Diagnostic(Code.MESH_REPAIRED, f"The mesh lists {repeats} cells more than once. Each was counted once.")
-        )
-    materials = cell_materials(contents, list(is_solid), originals)
-    del contents
+    materials, absent, takers = cell_materials(contents, keys, originals)
+    is_solid = np.array(list(source.is_solid.values()) or [False])
+    turned = _turned_materials(contents, materials, is_solid, nodes.axes)
 
     points, cells, parents = split(points, blocks)
     order = _spatial_order(points, cells)
-    cells, materials = cells[order], materials[parents[order]]
-    pairs, walls = pair_facets(points, cells, diagnostics)
-    corners = cells.shape[1]
-
-    kept = ~np.array(list(is_solid.values()) or [False])[materials]
+    cells, parents = cells[order], parents[order]
+    kept, corners = ~is_solid[materials[parents]], cells.shape[1]
+    pairs, walls = pair_facets(points, cells, kept & (source.doubled_nodes != "crack"), contents.diagnostics)
     if not kept.any():
         raise InputError("all its cells are solid, so nothing can diffuse.")
+    _refuse_lost_materials(source, absent, takers, len(walls) > 0)
+    diagnostics = [*contents.diagnostics, *unused_materials(absent, f"{contents.dimension}D cells in the mesh")]
+
     pairs = pairs[kept[pairs // corners].all(axis=1)]
     pairs = (np.cumsum(kept) - 1)[pairs // corners] * corners + pairs % corners
-    return Triangulation(points, cells[kept], materials[kept], pairs, len(walls) > 0, diagnostics)
+    cells, parents = cells[kept], parents[kept]
+    materials = materials[parents]
+    is_crack = find_cracks(contents, nodes, points, cells, parents, pairs, source.doubled_nodes)
+    pairs, cracks = pairs[~is_crack], pairs[is_crack]
+    bends = None
+    if may_be_curved(blocks, contents.higher):
+        surfaces = _surfaces(cells, materials, pairs, cracks)
+        bends = find_bends(points, cells, surfaces, parents, blocks, nodes, contents.higher)
+    has_holes = len(walls) > 0 or len(cracks) > 0
+    return Triangulation(points, cells, materials, pairs, cracks, bends, has_holes, nodes.axes, turned, diagnostics)
+
+
+def _refuse_lost_materials(source: MeshFile, absent: list[str], takers: list[str], has_holes: bool) -> None:
+    """A material without cells is harmless only if its cells cannot have become something else."""
+    for key in absent:
+        if takers:
+            raise InputError(
+                f"the material '{key}' has no cells in it, and the cells that were meant may have gone to "
+                f"'{takers[0]}'. Correct the label, or remove that material."
+            )
+        if has_holes and not source.is_solid[key]:
+            raise InputError(
+                f"the material '{key}' has no cells in it, and the mesh has holes, where they may be missing. Gmsh "
+                "saves only the cells that are in a physical group. Save them too, or remove that material."
+            )
+
+
+def _turned_materials(
+    contents: Contents, materials: Indices, is_solid: NDArray[np.bool_], file_axes: tuple[int, ...]
+) -> list[tuple[int, Turn]]:
+    """With rotations in the axes of the mesh. One that leaves its plane counts as unknown."""
+    turned, n = [], contents.dimension
+    for turn, cells in contents.turns:
+        rotation = None
+        if turn.rotation is not None and file_axes == tuple(range(n)):
+            within = turn.rotation[:n, :n]
+            rotation = within if np.allclose(within @ within.T, np.eye(n), atol=1e-9) else None
+        fluids = [index for index in np.unique(materials[cells]).tolist() if not is_solid[index]]
+        turned += [(index, replace(turn, rotation=rotation)) for index in fluids]
+    return turned
+
+
+def _surfaces(cells: Indices, materials: Indices, pairs: Indices, cracks: Indices) -> Indices:
+    """The facets that bound a material: against another, at a wall or a crack, or in a face of the box."""
+    first, second = materials[pairs // cells.shape[1]].T
+    is_surface = np.ones(cells.size, bool)
+    is_surface[pairs[(first == second) & lie_together(cells, pairs)]] = False
+    # A plane crack may have a curved rim, which shows only in the other facets of the cells beside it.
+    is_surface.reshape(cells.shape)[cracks // cells.shape[1]] = True
+    return np.flatnonzero(is_surface)
 
 
 def _without_repeats(blocks: list[Cells], count: int) -> tuple[Indices, list[Cells]]:

@@ -21,6 +21,7 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import InputError
 from driftcell.readers.meshes.cell_data import label_groups
 from driftcell.readers.meshes.contents import Contents, Group, Places
+from driftcell.readers.meshes.node_orders import VTK
 from driftcell.readers.meshes.xdmf_document import Document
 from driftcell.readers.meshes.xdmf_topology import Topology, read_topology
 from driftcell.simplicial.numbering import row_keys
@@ -42,7 +43,7 @@ def read_xdmf(path: Path) -> Contents:
     if not grids:
         raise InputError("it has no grid.")
     mesh = max(grids, key=lambda grid: (grid.topology.dimension, grid.topology.kept.sum()))
-    contents = Contents.from_blocks(_nodes(document, mesh.geometry), mesh.topology.blocks)
+    contents = Contents.from_blocks(_nodes(document, mesh.geometry), mesh.topology.blocks, VTK)
     names = _physical_names(document, mesh.element, contents.dimension)
 
     @cache  # the steps of a time series share both
@@ -96,7 +97,7 @@ def _nodes(document: Document, geometry: Element) -> Reals:
 def _places(contents: Contents, topology: Topology) -> Indices | None:
     """Where the mesh has these cells, going by their corners; None if it lacks one."""
     places = np.full(topology.kept.sum(), -1)
-    listed = {cells.shape: cells for cells in Contents.from_blocks(contents.nodes, topology.blocks).cells}
+    listed = {cells.shape: cells for cells in Contents.from_blocks(contents.nodes, topology.blocks, VTK).cells}
     for own in contents.cells:
         if other := listed.get(own.shape):
             keys = row_keys(np.sort(np.concatenate([own.corners, other.corners]), axis=1))

@@ -1,0 +1,226 @@
+"""The curved surfaces of a mesh, as bends of the edges of its simplices. Refinement follows them.
+
+A surface is curved by the further nodes of second-order cells, or because a quadrilateral face is warped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from driftcell.base.arrays import Indices, Reals
+from driftcell.base.errors import InputError
+from driftcell.readers.meshes.contents import SHAPES, Cells, HigherOrder, Places, Shape
+from driftcell.readers.meshes.facets import facet_corners, facet_points
+from driftcell.readers.meshes.points import PARTNER_TOLERANCE, Nodes, Points
+from driftcell.simplicial.quadratic import edge_corners
+from driftcell.simplicial.simplices import chunks, hat_gradients
+
+_FLAT = 1e-5  # a step out of a facet that is only the rounding of a file, as a fraction of the cell's height
+_STRAIGHT = 1e-9  # likewise a bend that is only round-off, as a fraction of its edge
+_BODY_DIAGONALS = ((0, 6), (1, 7), (2, 4), (3, 5))
+
+
+class _Bends:
+    """The bends of some edges. An edge is given by its two points, and is one with its periodic partners."""
+
+    def __init__(self, points: Points, found: Sequence[tuple[Indices, Reals]]) -> None:
+        """Of an edge that was `found` several times, the first bend counts."""
+        n = points.unit_cell.dimension
+        ends = np.concatenate([np.empty((0, 2), np.int32), *(ends for ends, _ in found)])
+        self.count, self._points = len(ends), points
+        self._place = Places(_edge_keys(points, ends))
+        self._vectors = np.concatenate([*(vectors for _, vectors in found), np.zeros((1, n))])
+        is_end = np.zeros(points.vertices.max() + 1, bool)
+        is_end[points.vertices[ends]] = True
+        self._is_end = is_end[points.vertices]
+
+    def __call__(self, ends: Indices) -> Reals:
+        """(..., axis) for `ends` (..., 2), with zeros for the other edges."""
+        vectors = np.zeros((*ends.shape[:-1], self._vectors.shape[1]))
+        likely = self._is_end[ends].all(axis=-1)
+        vectors[likely] = self._vectors[self._place(_edge_keys(self._points, ends[likely]))]
+        return vectors
+
+
+def may_be_curved(blocks: Sequence[Cells], higher: Sequence[HigherOrder]) -> bool:
+    return bool(higher) or any(_quadrilateral_faces(block.shape) for block in blocks)
+
+
+def find_bends(
+    points: Points,
+    cells: Indices,
+    surfaces: Indices,
+    parents: Indices,
+    blocks: Sequence[Cells],
+    nodes: Nodes,
+    higher: Sequence[HigherOrder],
+) -> Reals | None:
+    """(cell, edge, axis). None if all `surfaces` are flat, since nothing then depends on the shapes of the cells.
+
+    `surfaces` are the facets that bound a material. `parents` has the number in the file of each of `cells`.
+    """
+    n = cells.shape[1] - 1
+    for block in higher:
+        if block.amid is None:
+            _require_flat(points, cells, surfaces, parents, nodes, block)
+    bends = _of_further_nodes(points, nodes, [block for block in higher if block.amid is not None])
+    edges = facet_points(cells, surfaces)[:, edge_corners(n - 1)]
+    warps = _of_warped_faces(points, blocks, parents[surfaces // (n + 1)], edges, bends)
+    if not bends.count + warps.count:
+        return None
+    steps = bends(edges) + warps(edges)
+    if np.abs(np.einsum("fei,fi->fe", steps, _normals(points, cells, surfaces))).max() <= _FLAT:
+        return None
+    _require_flat_box(points, edges, steps)
+    all_edges = [part[:, edge_corners(n)] for part in chunks(cells)]
+    return np.concatenate([bends(part) + warps(part) for part in all_edges])
+
+
+def _edge_keys(points: Points, ends: Indices) -> Indices:
+    n, ends = points.unit_cell.dimension, np.sort(ends, axis=1)
+    shifts = points.shifts[ends]
+    codes = points.vertices[ends].astype(np.int64) << n | shifts - (shifts[:, :1] & shifts[:, 1:])
+    return codes[:, 0] * (len(points.offsets) << n) + codes[:, 1]
+
+
+def _normals(points: Points, cells: Indices, facets: Indices) -> Reals:
+    """(facet, axis): normals whose length is one over the height of the cell."""
+    cell, corner = np.divmod(facets, cells.shape[1])
+    return hat_gradients(points.offsets[cells[cell]])[np.arange(len(facets)), corner]
+
+
+def _quadrilateral_faces(shape: Shape) -> list[tuple[int, ...]]:
+    return [face for face in shape.faces if len(face) == 4]
+
+
+def _are_distinct(corners: Indices) -> Indices:
+    """The rows that name no point twice, as those of a collapsed cell do."""
+    return np.flatnonzero(np.diff(np.sort(corners, axis=1), axis=1).all(axis=1))
+
+
+def _of_further_nodes(points: Points, nodes: Nodes, blocks: Sequence[HigherOrder]) -> _Bends:
+    """Refuses cells that bend a shared edge in different ways."""
+
+    def lengths(vectors: Reals) -> Reals:
+        return np.linalg.norm(vectors / points.unit, axis=1)
+
+    def chords(ends: Indices) -> Reals:
+        return points.offsets[ends[:, 1]] - points.offsets[ends[:, 0]]
+
+    def only_bent(ends: Indices, vectors: Reals) -> tuple[Indices, Reals]:
+        length = lengths(chords(ends))
+        is_bent = (lengths(vectors) > _STRAIGHT * length) & (length > 0)
+        ends, vectors = ends[is_bent], vectors[is_bent]
+        # The corners near a face of the box were moved onto it, and so are the nodes between them.
+        is_slight = np.abs(vectors / points.unit) <= PARTNER_TOLERANCE * length[is_bent, None]
+        vectors[points.on_faces(ends) & is_slight] = 0
+        return ends, vectors
+
+    found = [only_bent(*edges) for block in blocks for edges in _edges(nodes, block)]
+    if not any(len(ends) for ends, _ in found):
+        return _Bends(points, [])
+    found += [only_bent(*diagonals) for block in blocks for diagonals in _diagonals(nodes, block)]
+    bends = _Bends(points, found)
+    for block in blocks:
+        for ends, vectors in _edges(nodes, block):
+            differs = lengths(vectors - bends(ends)) > PARTNER_TOLERANCE * lengths(chords(ends))
+            if (differs := differs & (ends[:, 0] != ends[:, 1])).any():
+                raise InputError(
+                    f"the cells that share the edge at {points.text(ends[differs.argmax()])}, perhaps across "
+                    "opposite faces of the box, put its middle node in different places. Mesh the parts together "
+                    "and the faces as periodic, or mesh it with elements of first order."
+                )
+    return bends
+
+
+def _step(nodes: Nodes, block: HigherOrder, amid: Sequence[int]) -> Reals:
+    """(cell, axis): from the mean of some corners to the node amid them."""
+    assert block.amid is not None
+    column = block.shape.corners + [set(corners) for corners in block.amid].index(set(amid))
+    mean = sum(nodes.positions[block.nodes[:, corner]] for corner in amid) / len(amid)
+    return nodes.positions[block.nodes[:, column]] - mean
+
+
+def _edges(nodes: Nodes, block: HigherOrder) -> Iterator[tuple[Indices, Reals]]:
+    """The ends and the bends of one edge of all cells at a time."""
+    for amid in block.amid or ():
+        if len(amid) == 2:
+            yield nodes.points[block.nodes[:, amid]], _step(nodes, block, amid)
+
+
+def _diagonals(nodes: Nodes, block: HigherOrder) -> Iterator[tuple[Indices, Reals]]:
+    """The same for the edges that splitting may add. They move as the centre of their face or cell does."""
+    shape, corners = block.shape, nodes.points[block.nodes[:, : block.shape.corners]]
+    with_centre = [set(amid) for amid in block.amid or ()]
+    for face in [(0, 1, 2, 3)] if shape is SHAPES["quad"] else _quadrilateral_faces(shape):
+        vectors = sum(_step(nodes, block, (face[k - 1], face[k])) for k in range(4)) / 2
+        if set(face) in with_centre:
+            # With this factor the two quadratic triangles enclose as much as the biquadratic face does.
+            vectors = vectors + 4 / 3 * (_step(nodes, block, face) - vectors)
+        rows = _are_distinct(corners[:, face])
+        for diagonal in (face[::2], face[1::2]):
+            yield corners[rows][:, diagonal], vectors[rows]
+    if shape is SHAPES["hexahedron"]:
+        vectors, rows = sum(bends for _, bends in _edges(nodes, block)) / 4, _are_distinct(corners)
+        for diagonal in _BODY_DIAGONALS:
+            yield corners[rows][:, diagonal], vectors[rows]
+
+
+def _of_warped_faces(
+    points: Points, blocks: Sequence[Cells], numbers: Indices, edges: Indices, bends: _Bends
+) -> _Bends:
+    """The steps from the middles of diagonals to the centres of their faces, where those are not plane.
+
+    Only the cells of those `numbers` are looked at, and only diagonals among `edges`.
+    """
+    found, place = [], Places(_edge_keys(points, edges.reshape(-1, 2)))
+    for block in blocks:
+        cells = block.corners[np.isin(block.numbers, numbers)]
+        for face in _quadrilateral_faces(block.shape):
+            corners = cells[_are_distinct(cells[:, face])][:, face]
+            for turned in (corners, np.roll(corners, 1, axis=1)):
+                quads = turned[place(_edge_keys(points, turned[:, ::2])) >= 0]
+                a, b, c, d = (points.offsets[quads] / points.unit).transpose(1, 0, 2)
+                steps, normals = (b + d - a - c) / 4, np.cross(c - a, d - b)
+                is_warped = np.abs((steps * normals).sum(axis=1)) > _STRAIGHT * np.linalg.norm(normals, axis=1) ** 1.5
+                chosen = is_warped | bends(quads[:, ::2]).any(axis=1)
+                found.append((quads[chosen, ::2], steps[chosen] * points.unit))
+    return _Bends(points, found)
+
+
+def _require_flat_box(points: Points, edges: Indices, steps: Reals) -> None:
+    """`edges` are those of some facets, (facet, edge, end), and `steps` are their bends."""
+    corners = edges.reshape(len(edges), -1)
+    leaves = (points.on_faces(corners) & steps.any(axis=1)).any(axis=1)
+    if leaves.any():
+        raise InputError(
+            f"it is not a box: near {points.text(corners[leaves.argmax()])} the corners of a cell lie in a face, "
+            "but its curved side leaves it. Make the face flat, or mesh it more finely there."
+        )
+
+
+def _require_flat(
+    points: Points, cells: Indices, surfaces: Indices, parents: Indices, nodes: Nodes, block: HigherOrder
+) -> None:
+    """For cells whose curves cannot be followed. A facet is flat if its plane holds all the nodes of a face."""
+    n = cells.shape[1] - 1
+    rows = Places(block.numbers)(parents[surfaces // (n + 1)])
+    facets, rows = surfaces[rows >= 0], rows[rows >= 0]
+    cell, corner = np.divmod(facets, n + 1)
+    on_facet = points.offsets[cells[cell, facet_corners(n)[corner, 0]]] + points.unit_cell.origin
+    steps = nodes.positions[block.nodes[rows]] - on_facet[:, None]
+    in_plane = np.abs(np.einsum("fai,fi->fa", steps, _normals(points, cells, facets))) <= _FLAT
+    along_edge = block.order + 1
+    if n == 2:
+        needed = np.full(len(facets), along_edge)
+    else:
+        is_quadrilateral = in_plane[:, : block.shape.corners].sum(axis=1) > 3
+        needed = np.where(is_quadrilateral, along_edge**2, along_edge * (along_edge + 1) // 2)
+    if (curved := in_plane.sum(axis=1) < needed).any():
+        raise InputError(
+            f"near {points.text(facet_points(cells, facets[curved])[0])} it has a curved cell with "
+            f"{block.nodes.shape[1]} nodes, of a kind whose curves cannot be followed. Save it with ordinary "
+            "elements of second order: in Gmsh, set Mesh.ElementOrder = 2."
+        )
