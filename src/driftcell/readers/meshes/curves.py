@@ -67,13 +67,16 @@ def find_bends(
             _require_flat(points, cells, surfaces, parents, nodes, block)
     bends = _of_further_nodes(points, nodes, [block for block in higher if block.amid is not None])
     edges = facet_points(cells, surfaces)[:, edge_corners(n - 1)]
-    warps = _of_warped_faces(points, blocks, parents[surfaces // (n + 1)], edges, bends)
+    numbers = parents[surfaces // (n + 1)]
+    warps = _of_diagonals(points, [(block.shape, block.corners[np.isin(block.numbers, numbers)]) for block in blocks])
     if not bends.count + warps.count:
         return None
     steps = bends(edges) + warps(edges)
     if np.abs(np.einsum("fei,fi->fe", steps, _normals(points, cells, surfaces))).max() <= _FLAT:
         return None
     _require_flat_box(points, edges, steps)
+    # The inner edges bend too, or else the cells beside a curved surface could fold.
+    warps = _of_diagonals(points, [(block.shape, block.corners) for block in blocks])
     all_edges = [part[:, edge_corners(n)] for part in chunks(cells)]
     return np.concatenate([bends(part) + warps(part) for part in all_edges])
 
@@ -100,33 +103,31 @@ def _are_distinct(corners: Indices) -> Indices:
     return np.flatnonzero(np.diff(np.sort(corners, axis=1), axis=1).all(axis=1))
 
 
+def _lengths(points: Points, ends: Indices) -> Reals:
+    return np.linalg.norm((points.offsets[ends[:, 1]] - points.offsets[ends[:, 0]]) / points.unit, axis=1)
+
+
+def _only_bent(points: Points, ends: Indices, vectors: Reals) -> tuple[Indices, Reals]:
+    lengths = _lengths(points, ends)
+    is_bent = (np.linalg.norm(vectors / points.unit, axis=1) > _STRAIGHT * lengths) & (lengths > 0)
+    ends, vectors = ends[is_bent], vectors[is_bent]
+    # The corners near a face of the box were moved onto it, and so are the nodes between them.
+    is_slight = np.abs(vectors / points.unit) <= PARTNER_TOLERANCE * lengths[is_bent, None]
+    vectors[points.on_faces(ends) & is_slight] = 0
+    return ends, vectors
+
+
 def _of_further_nodes(points: Points, nodes: Nodes, blocks: Sequence[HigherOrder]) -> _Bends:
     """Refuses cells that bend a shared edge in different ways."""
-
-    def lengths(vectors: Reals) -> Reals:
-        return np.linalg.norm(vectors / points.unit, axis=1)
-
-    def chords(ends: Indices) -> Reals:
-        return points.offsets[ends[:, 1]] - points.offsets[ends[:, 0]]
-
-    def only_bent(ends: Indices, vectors: Reals) -> tuple[Indices, Reals]:
-        length = lengths(chords(ends))
-        is_bent = (lengths(vectors) > _STRAIGHT * length) & (length > 0)
-        ends, vectors = ends[is_bent], vectors[is_bent]
-        # The corners near a face of the box were moved onto it, and so are the nodes between them.
-        is_slight = np.abs(vectors / points.unit) <= PARTNER_TOLERANCE * length[is_bent, None]
-        vectors[points.on_faces(ends) & is_slight] = 0
-        return ends, vectors
-
-    found = [only_bent(*edges) for block in blocks for edges in _edges(nodes, block)]
+    found = [_only_bent(points, *edges) for block in blocks for edges in _edges(nodes, block)]
     if not any(len(ends) for ends, _ in found):
         return _Bends(points, [])
-    found += [only_bent(*diagonals) for block in blocks for diagonals in _diagonals(nodes, block)]
+    found += [_only_bent(points, *diagonals) for block in blocks for diagonals in _diagonals(nodes, block)]
     bends = _Bends(points, found)
     for block in blocks:
         for ends, vectors in _edges(nodes, block):
-            differs = lengths(vectors - bends(ends)) > PARTNER_TOLERANCE * lengths(chords(ends))
-            if (differs := differs & (ends[:, 0] != ends[:, 1])).any():
+            lengths, apart = _lengths(points, ends), np.linalg.norm((vectors - bends(ends)) / points.unit, axis=1)
+            if (differs := (apart > PARTNER_TOLERANCE * lengths) & (lengths > 0)).any():
                 raise InputError(
                     f"the cells that share the edge at {points.text(ends[differs.argmax()])}, perhaps across "
                     "opposite faces of the box, put its middle node in different places. Mesh the parts together "
@@ -168,25 +169,19 @@ def _diagonals(nodes: Nodes, block: HigherOrder) -> Iterator[tuple[Indices, Real
             yield corners[rows][:, diagonal], vectors[rows]
 
 
-def _of_warped_faces(
-    points: Points, blocks: Sequence[Cells], numbers: Indices, edges: Indices, bends: _Bends
-) -> _Bends:
-    """The steps from the middles of diagonals to the centres of their faces, where those are not plane.
-
-    Only the cells of those `numbers` are looked at, and only diagonals among `edges`.
-    """
-    found, place = [], Places(_edge_keys(points, edges.reshape(-1, 2)))
-    for block in blocks:
-        cells = block.corners[np.isin(block.numbers, numbers)]
-        for face in _quadrilateral_faces(block.shape):
-            corners = cells[_are_distinct(cells[:, face])][:, face]
-            for turned in (corners, np.roll(corners, 1, axis=1)):
-                quads = turned[place(_edge_keys(points, turned[:, ::2])) >= 0]
-                a, b, c, d = (points.offsets[quads] / points.unit).transpose(1, 0, 2)
-                steps, normals = (b + d - a - c) / 4, np.cross(c - a, d - b)
-                is_warped = np.abs((steps * normals).sum(axis=1)) > _STRAIGHT * np.linalg.norm(normals, axis=1) ** 1.5
-                chosen = is_warped | bends(quads[:, ::2]).any(axis=1)
-                found.append((quads[chosen, ::2], steps[chosen] * points.unit))
+def _of_diagonals(points: Points, blocks: Sequence[tuple[Shape, Indices]]) -> _Bends:
+    """The steps from the middles of diagonals to the centres of their faces or cells, for cells with those corners."""
+    found = []
+    for shape, cells in blocks:
+        parts = {face: [face[::2], face[1::2]] for face in _quadrilateral_faces(shape)}
+        if shape is SHAPES["hexahedron"]:
+            parts[tuple(range(shape.corners))] = list(_BODY_DIAGONALS)
+        for corners, diagonals in parts.items():
+            proper = cells[_are_distinct(cells[:, corners])]
+            centres = sum(points.offsets[proper[:, corner]] for corner in corners) / len(corners)
+            for diagonal in diagonals:
+                ends = proper[:, diagonal]
+                found.append(_only_bent(points, ends, centres - points.offsets[ends].mean(axis=1)))
     return _Bends(points, found)
 
 
