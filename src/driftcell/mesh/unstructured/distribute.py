@@ -63,8 +63,8 @@ def distribute(whole: Triangulation | None, depth: int, comm: MPI.Comm) -> Share
         comm.Scatterv([arrays.pop(0)[order], sizes, row] if arrays else None, [received[-1], sizes[comm.rank], row])
         row.Free()
     cell_ids, materials, corners, *tables = received
-    bends = tables.pop() if len(tables) > 2 * depth else corners[:, :0]
-    entities = Entities(tables[:depth], counts[:depth]), Entities(tables[depth:], counts[depth:])
+    bends = received[-1] if len(tables) > 2 * depth else corners[:, :0]
+    entities = Entities(tables[:depth], counts[:depth]), Entities(tables[depth : 2 * depth], counts[depth:])
     return Share(sum(sizes), cell_ids, materials, corners, bends, *entities)
 
 

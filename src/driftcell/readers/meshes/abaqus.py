@@ -100,7 +100,9 @@ def read_abaqus(path: Path) -> Contents:
         if len(cells := cells_of(members)):
             groups.append(Group(int(unnamed[1]) if unnamed else None, spelling[key], cells))
     for name, members in oriented:
-        turn = Turn(orientations.get(name.upper()), f"the *Orientation {name}", "Remove it from its section")
+        turn = Turn(
+            orientations.get(name.upper()), f"the *Orientation {name}", "Remove the orientation from its section"
+        )
         contents.turns.append((turn, cells_of(members)))
     if not np.array_equal(rotation, np.eye(3)):
         turn = Turn(rotation, "the rotation of its *Instance", "Remove that rotation, or list the nodes as they lie")

@@ -15,7 +15,7 @@ from driftcell.readers.meshes.contents import SHAPES, Cells, HigherOrder, Places
 from driftcell.readers.meshes.facets import facet_corners, facet_points
 from driftcell.readers.meshes.points import PARTNER_TOLERANCE, Nodes, Points
 from driftcell.simplicial.quadratic import edge_corners
-from driftcell.simplicial.simplices import chunks, hat_gradients
+from driftcell.simplicial.simplices import chunks, cofactors, gather
 
 _FLAT = 1e-5  # a step out of a facet that is only the rounding of a file, as a fraction of the cell's height
 _STRAIGHT = 1e-9  # likewise a bend that is only round-off, as a fraction of its edge
@@ -39,7 +39,7 @@ class _Bends:
     def __call__(self, ends: Indices) -> Reals:
         """(..., axis) for `ends` (..., 2), with zeros for the other edges."""
         vectors = np.zeros((*ends.shape[:-1], self._vectors.shape[1]))
-        likely = self._is_end[ends].all(axis=-1)
+        likely = self._is_end[ends[..., 0]] & self._is_end[ends[..., 1]]
         vectors[likely] = self._vectors[self._place(_edge_keys(self._points, ends[likely]))]
         return vectors
 
@@ -91,7 +91,9 @@ def _edge_keys(points: Points, ends: Indices) -> Indices:
 def _normals(points: Points, cells: Indices, facets: Indices) -> Reals:
     """(facet, axis): normals whose length is one over the height of the cell."""
     cell, corner = np.divmod(facets, cells.shape[1])
-    return hat_gradients(points.offsets[cells[cell]])[np.arange(len(facets)), corner]
+    determinants, normals = cofactors(gather(points.offsets, cells[cell]))
+    normals = np.concatenate([-normals.sum(axis=0, keepdims=True), normals])
+    return normals[corner, :, np.arange(len(facets))] / determinants[:, None]
 
 
 def _quadrilateral_faces(shape: Shape) -> list[tuple[int, ...]]:
@@ -104,12 +106,17 @@ def _are_distinct(corners: Indices) -> Indices:
 
 
 def _lengths(points: Points, ends: Indices) -> Reals:
-    return np.linalg.norm((points.offsets[ends[:, 1]] - points.offsets[ends[:, 0]]) / points.unit, axis=1)
+    return _norms(points, points.offsets.take(ends[:, 1], axis=0) - points.offsets.take(ends[:, 0], axis=0))
+
+
+def _norms(points: Points, vectors: Reals) -> Reals:
+    """In units of the typical cell."""
+    return np.sqrt(np.square(vectors) @ points.unit**-2)
 
 
 def _only_bent(points: Points, ends: Indices, vectors: Reals) -> tuple[Indices, Reals]:
     lengths = _lengths(points, ends)
-    is_bent = (np.linalg.norm(vectors / points.unit, axis=1) > _STRAIGHT * lengths) & (lengths > 0)
+    is_bent = (_norms(points, vectors) > _STRAIGHT * lengths) & (lengths > 0)
     ends, vectors = ends[is_bent], vectors[is_bent]
     # The corners near a face of the box were moved onto it, and so are the nodes between them.
     is_slight = np.abs(vectors / points.unit) <= PARTNER_TOLERANCE * lengths[is_bent, None]
@@ -126,7 +133,7 @@ def _of_further_nodes(points: Points, nodes: Nodes, blocks: Sequence[HigherOrder
     bends = _Bends(points, found)
     for block in blocks:
         for ends, vectors in _edges(nodes, block):
-            lengths, apart = _lengths(points, ends), np.linalg.norm((vectors - bends(ends)) / points.unit, axis=1)
+            lengths, apart = _lengths(points, ends), _norms(points, vectors - bends(ends))
             if (differs := (apart > PARTNER_TOLERANCE * lengths) & (lengths > 0)).any():
                 raise InputError(
                     f"the cells that share the edge at {points.text(ends[differs.argmax()])}, perhaps across "
@@ -140,8 +147,8 @@ def _step(nodes: Nodes, block: HigherOrder, amid: Sequence[int]) -> Reals:
     """(cell, axis): from the mean of some corners to the node amid them."""
     assert block.amid is not None
     column = block.shape.corners + [set(corners) for corners in block.amid].index(set(amid))
-    mean = sum(nodes.positions[block.nodes[:, corner]] for corner in amid) / len(amid)
-    return nodes.positions[block.nodes[:, column]] - mean
+    mean = sum(nodes.positions.take(block.nodes[:, corner], axis=0) for corner in amid) / len(amid)
+    return nodes.positions.take(block.nodes[:, column], axis=0) - mean
 
 
 def _edges(nodes: Nodes, block: HigherOrder) -> Iterator[tuple[Indices, Reals]]:
@@ -156,7 +163,7 @@ def _diagonals(nodes: Nodes, block: HigherOrder) -> Iterator[tuple[Indices, Real
     shape, corners = block.shape, nodes.points[block.nodes[:, : block.shape.corners]]
     with_centre = [set(amid) for amid in block.amid or ()]
     for face in [(0, 1, 2, 3)] if shape is SHAPES["quad"] else _quadrilateral_faces(shape):
-        vectors = sum(_step(nodes, block, (face[k - 1], face[k])) for k in range(4)) / 2
+        vectors = np.sum([_step(nodes, block, (face[k - 1], face[k])) for k in range(4)], axis=0) / 2
         if set(face) in with_centre:
             # With this factor the two quadratic triangles enclose as much as the biquadratic face does.
             vectors = vectors + 4 / 3 * (_step(nodes, block, face) - vectors)
@@ -164,7 +171,7 @@ def _diagonals(nodes: Nodes, block: HigherOrder) -> Iterator[tuple[Indices, Real
         for diagonal in (face[::2], face[1::2]):
             yield corners[rows][:, diagonal], vectors[rows]
     if shape is SHAPES["hexahedron"]:
-        vectors, rows = sum(bends for _, bends in _edges(nodes, block)) / 4, _are_distinct(corners)
+        vectors, rows = np.sum([bends for _, bends in _edges(nodes, block)], axis=0) / 4, _are_distinct(corners)
         for diagonal in _BODY_DIAGONALS:
             yield corners[rows][:, diagonal], vectors[rows]
 

@@ -78,7 +78,7 @@ def pair_facets(
         diagnostics.append(
             Diagnostic(
                 Code.HOLES,
-                f"The mesh has holes, which count as solid: {100 * (1 - filled):.4g} % of its box has no cells.",
+                f"The mesh has holes, which count as solid: about {100 * (1 - filled):.3g} % of its box is empty.",
             )
         )
     return pairs, walls

@@ -29,7 +29,8 @@ def for_meshio(content: bytes, suffix: str) -> tuple[bytes, list[Indices]]:
         raise InputError("it has several pieces. Save it as one, for example with ParaView's Merge Blocks.")
     if suffix != ".mesh":
         return content, []
-    names, whole = b"|".join(_MEDIT_CORNERS), []
+    names = b"|".join(_MEDIT_CORNERS)
+    whole: list[Indices] = []
 
     def only_corners(section: re.Match[bytes]) -> bytes:
         name, count, numbers = section.groups()

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from driftcell.readers.meshes.contents import SHAPES, NodeOrder
+from driftcell.readers.meshes.contents import SHAPES, Shape
 
 
-def _order(**shapes: str) -> NodeOrder:
+def _order(**shapes: str) -> dict[Shape, list[tuple[int, ...]]]:
     return {SHAPES[name]: [tuple(map(int, word)) for word in words.split()] for name, words in shapes.items()}
 
 

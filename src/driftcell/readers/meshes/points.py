@@ -82,7 +82,7 @@ def box_points(contents: Contents, periodic: bool, oblique: UnitCell | None) -> 
     axes = oblique or UnitCell((0.0,) * n, (1.0,) * n)
     if axes.dimension != n:
         raise InputError(f"it is {n}D, but the cell has {axes.dimension} lattice vectors.")
-    positions = axes.from_cartesian(contents.nodes[:, file_axes])
+    positions = axes.from_cartesian(contents.nodes.take(file_axes, axis=1))
     if not all(np.isfinite(positions).all(axis=1)[block.nodes].all() for block in contents.higher):
         raise InputError(_NOT_FINITE)
     nodes = positions[used]
