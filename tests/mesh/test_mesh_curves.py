@@ -122,6 +122,7 @@ def with_a_node_moved(tmp_path, place, step):
 
 def test_unsound_curves_are_refused(tmp_path):
     assert_layers(solve(with_a_node_moved(tmp_path, [0.5, 0.375], [0, 0.05]), refine=2))  # along its edge
+    assert_layers(solve(with_a_node_moved(tmp_path, [0, 0.3125], [0, 0.02]), refine=2))  # and so in one face
     assert "folds" in refusal(with_a_node_moved(tmp_path, [0.5, 0.375], [0.2, 0]))
     path = with_a_node_moved(tmp_path, [0, 0.3125], [0.02, 0])
     assert "in different places" in refusal(path)

@@ -133,14 +133,23 @@ def _of_further_nodes(points: Points, nodes: Nodes, blocks: Sequence[HigherOrder
     bends = _Bends(points, found)
     for block in blocks:
         for ends, vectors in _edges(nodes, block):
-            lengths, apart = _lengths(points, ends), _norms(points, vectors - bends(ends))
-            if (differs := (apart > PARTNER_TOLERANCE * lengths) & (lengths > 0)).any():
+            if len(differing := _differing(points, ends, vectors - bends(ends))):
                 raise InputError(
-                    f"the cells that share the edge at {points.text(ends[differs.argmax()])}, perhaps across "
+                    f"the cells that share the edge at {points.text(differing[0])}, perhaps across "
                     "opposite faces of the box, put its middle node in different places. Mesh the parts together "
                     "and the faces as periodic, or mesh it with elements of first order."
                 )
     return bends
+
+
+def _differing(points: Points, ends: Indices, apart: Reals) -> Indices:
+    """The edges whose middles are `apart` in a direction across them. A step along an edge leaves its shape alone."""
+    rows = np.flatnonzero((_norms(points, apart) > _STRAIGHT) & (ends[:, 0] != ends[:, 1]))
+    ends, apart = ends[rows], apart[rows] / points.unit
+    chords = (points.offsets[ends[:, 1]] - points.offsets[ends[:, 0]]) / points.unit
+    squares = np.square(chords).sum(axis=1)
+    across = np.square(apart).sum(axis=1) - (apart * chords).sum(axis=1) ** 2 / squares
+    return ends[across > PARTNER_TOLERANCE**2 * squares]
 
 
 def _step(nodes: Nodes, block: HigherOrder, amid: Sequence[int]) -> Reals:
