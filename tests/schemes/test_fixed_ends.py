@@ -116,7 +116,8 @@ def test_holes_that_cut_the_faces(tmp_path, shape):
     expected = dense_fixed_conductivity(image, {1: np.eye(n), 2: 10 * np.eye(n)}, np.ones(n))
     assert expected.any()
     assert_allclose(result.effective_conductivity, expected, atol=1e-9)
-    assert [found["code"] for found in result.diagnostics if found["code"] != "blocked_direction"] == ["holes"]
+    assert [found["code"] for found in result.diagnostics if found["code"] != "blocked_direction"] == []
+    assert [note["code"] for note in result.notes] == ["holes"]
 
 
 @pytest.mark.parametrize("refine", [0, 2])
@@ -136,10 +137,12 @@ def test_a_cell_that_is_blocked_every_way_has_no_error(tmp_path, ends, tolerance
     assert [found["code"] for found in result.diagnostics] == ["blocked_direction"]
 
 
-def test_a_face_that_is_not_flat_is_in_doubt(tmp_path):
+def test_a_face_that_is_not_flat_is_refused(tmp_path):
     nodes, boxes = making.grid(4, 4)
     nodes[(nodes == [1, 0.5]).all(axis=1), 0] -= 0.002
-    assert texts(solved_file(making.write(tmp_path / "a.vtu", nodes, boxes), None), "narrow_gap")
+    path = making.write(tmp_path / "a.vtu", nodes, boxes)
+    assert "just short of a face" in making.refusal(path, None, mesh=FIXED)
+    assert making.solve(path, None, mesh=FIXED | making.CRACK).porosity < 1
 
 
 def test_a_periodic_cell_says_where_only_its_seam_blocks(tmp_path):

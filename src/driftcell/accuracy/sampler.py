@@ -36,7 +36,7 @@ class Sample:
     measure_residual: float  # relative; the solver's error in the drift is in proportion to it
     bottleneck_error: float = 0.0  # relative; it counts where the order cannot be observed
     spectrum: Spectrum | None = None  # in the Fourier basis
-    porosity: float = 1.0  # of a fitted mesh, in which it has an error too
+    porosity: float = 1.0  # of a fitted or curved mesh, in which it has an error too
 
     @property
     def size(self) -> float:
@@ -88,7 +88,7 @@ class Sampler:
         irregular |= self.unresolved.has_loose_corners
         bottleneck = bottleneck_error(self.problem, solved) if irregular and not self.problem.scan else 0.0
         residual, spacing = solved.context.records[0].residual, family.spacing(geometry)
-        porosity = solved.pores.porosity if solved.pores and geometry.is_fitted else 1.0
+        porosity = solved.pores.porosity if solved.pores and (geometry.is_fitted or geometry.is_curved) else 1.0
         sample = Sample(
             geometry,
             spacing,

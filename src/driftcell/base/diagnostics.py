@@ -10,13 +10,9 @@ class Code(str, Enum):
     """The values are public: see docs/diagnostics.md."""
 
     # The mesh file or the image
-    HIGHER_ORDER_CELLS = "higher_order_cells"
-    MESH_REPAIRED = "mesh_repaired"
     AXES_RENAMED = "axes_renamed"
     HOLES = "holes"
-    NARROW_GAP = "narrow_gap"
     ORIENTATION_IGNORED = "orientation_ignored"
-    ELEMENTARY_LABELS = "elementary_labels"
     UNUSED_MATERIAL = "unused_material"
     IMAGE_NOT_PERIODIC = "image_not_periodic"
     AMBIGUOUS_AXES = "ambiguous_axes"
@@ -64,6 +60,8 @@ class Code(str, Enum):
 # Signs, on one mesh, that a finer one is needed.
 ABOUT_THE_MESH = {Code.COARSE_MESH, Code.NEGATIVE_DENSITY, Code.UNSEEN_FEATURE}
 NOTES = {
+    Code.AXES_RENAMED,
+    Code.HOLES,
     Code.SOLVER_FALLBACK,
     Code.DENSITY_UNDERSHOOT,
     Code.DATA_SAMPLING,
@@ -72,7 +70,6 @@ NOTES = {
     Code.NOTHING_DEPENDS_ON_TIME,
 }  # no warnings: they need no action
 DOUBTS = {  # they put the numbers themselves in doubt
-    Code.NARROW_GAP,
     Code.ORIENTATION_IGNORED,
     Code.IMAGE_NOT_PERIODIC,
     Code.AMBIGUOUS_AXES,

@@ -23,6 +23,7 @@ from driftcell.mesh.plex import Plex
 from driftcell.simplicial.simplices import quadrature_rule
 
 if TYPE_CHECKING:
+    from driftcell.medium.medium import Medium
     from driftcell.mesh.fitted.unseen import Unseen
     from driftcell.mesh.steps import Steps
 
@@ -184,6 +185,7 @@ class Geometry(ABC):
     basis = "p1"  # of the functions on it
     fixed_ends = False  # each axis has fixed values on its two faces and no flux through the others
     is_fitted = False  # its simplices are split along the interfaces of the formulas
+    is_curved = False  # its refinements follow curved surfaces, so that each has a porosity of its own
     has_lattice = False  # its mesh has one
     has_holes = False  # parts of the unit cell that have no cells, and that the materials do not call solid
     is_sample = False  # of a real material, whose porosity and tortuosity are of interest even without solid
@@ -193,6 +195,10 @@ class Geometry(ABC):
     @abstractmethod
     def build(self, comm: MPI.Comm) -> Mesh:
         """Collective."""
+
+    def check_medium(self, medium: Medium) -> None:
+        """On the first rank only. Raises CaseError for coefficients whose meaning the file leaves in doubt."""
+        return
 
     def with_steps(self, steps: Steps | None) -> Geometry:
         other = copy.copy(self)
@@ -232,7 +238,7 @@ class Geometry(ABC):
         return None
 
     def materials_at_seam(self, axis: int) -> set[int]:
-        """Those that touch the joined faces across `axis`, by their place in the case. Not collective.
+        """Those that touch the joined faces across `axis`, by their place in the case. On the first rank only.
 
         There are none if the ends are fixed or mirrored, since no formula has to repeat there.
         """

@@ -109,6 +109,7 @@ class Problem:
         """Collective. Reads what the geometry needs and chooses the scheme, but builds no mesh."""
 
         def examine() -> tuple[Choice, Reweighting | None, tuple[float, ...]]:
+            geometry.check_medium(medium)
             for material in medium.fluids:
                 check_mesh_lines(material)
             refuse_misfits(medium, geometry.materials_at_seam)

@@ -80,6 +80,10 @@ class FileGeometry(Geometry):
         refuse_turned(medium, self._whole.turned, self._summary.name)
         refuse_renamed(medium, self._whole.file_axes, self._summary.name)
 
+    def materials_at_seam(self, axis: int) -> set[int]:
+        assert self._whole is not None, "only the first rank holds the file"
+        return self._whole.materials_at_seam(axis)
+
     def identity_in_space(self) -> dict[str, Any]:
         return {"mesh file": self._summary.digest, "refine": self.refine} | (
             {"ends": "fixed"} if self.fixed_ends else {}

@@ -16,7 +16,7 @@ from driftcell.readers.label_keys import unused_materials
 from driftcell.readers.meshes.contents import Cells, Contents, Turn
 from driftcell.readers.meshes.cracks import find_cracks
 from driftcell.readers.meshes.curves import find_bends, may_be_curved
-from driftcell.readers.meshes.facets import facet_corners, lie_together, pair_facets
+from driftcell.readers.meshes.facets import facet_corners, facet_points, lie_together, pair_facets
 from driftcell.readers.meshes.formats import read_contents
 from driftcell.readers.meshes.labels import cell_materials
 from driftcell.readers.meshes.points import Points, box_points
@@ -68,6 +68,12 @@ class Triangulation:
         first = [subset[0] for subset in itertools.combinations(range(corners), dimension + 1)]
         shifts = self.points.shifts[self.cells[:, first]]
         return without_gaps(self.entities(dimension).astype(np.int64) << corners - 1 | shifts)
+
+    def materials_at_seam(self, axis: int) -> set[int]:
+        """Those of the cells that are in contact across the two faces of that axis."""
+        first, second = (self.points.shifts[facet_points(self.cells, side)[:, 0]] for side in self.pairs.T)
+        across = self.pairs[(first ^ second) >> axis & 1 == 1]
+        return set(self.materials[across.ravel() // self.cells.shape[1]].tolist())
 
     def cut_at_seam(self) -> Triangulation:
         """The same cells, with nothing joined across the box."""
