@@ -183,7 +183,7 @@ def test_a_material_must_fit_only_the_faces_that_it_joins():
 def test_a_formula_must_fit_only_the_faces_that_a_mesh_joins(tmp_path):
     x, y = np.meshgrid(np.arange(5) / 4 * np.float32(2 * np.pi), np.arange(5) / 4)
     squares = [5 * j + i + np.array([0, 1, 6, 5]) for i in range(4) for j in range(4)]
-    nodes, labels = np.c_[x.ravel(), y.ravel(), 0 * x.ravel()], {"label": [np.tile([0, 1, 1, 0], 4)]}
+    nodes, labels = np.c_[x.ravel(), y.ravel(), 0 * x.ravel()], {"label": [np.repeat([0, 1, 1, 0], 4)]}
     meshio.write_points_cells(tmp_path / "strip.vtu", nodes, [("quad", squares)], cell_data=labels)
 
     def driven(drift):
@@ -192,7 +192,7 @@ def test_a_formula_must_fit_only_the_faces_that_a_mesh_joins(tmp_path):
 
     assert not driven([0, "sin(x)"])  # though the side is a period only in single precision
     assert "does not fit the mesh" in driven([0, "sin(x/2)"]) and "does not fit the mesh" in driven([0, "sin(y)"])
-    labels["label"] = [np.tile([1, 0, 0, 1], 4)]
+    labels["label"] = [np.repeat([1, 0, 0, 1], 4)]
     meshio.write_points_cells(tmp_path / "strip.vtu", nodes, [("quad", squares)], cell_data=labels)
     assert not driven([0, "sin(x/2)"])
 
