@@ -13,16 +13,19 @@ import numpy as np
 
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
-from driftcell.case.values import Scope
+from driftcell.case.values import Scope, choice
 from driftcell.readers.sources import ArrayFile, ArraySource, GivenArray
 
 _DTYPE = re.compile(r"([<>|]?)(bool|u?int(?:8|16|32|64)|float(?:16|32|64)|[ui][1248]|f[248])")
 
 
 def read_array_file(keys: Mapping[str, Any], path: Path, key: str, dimension: int | None, scope: Scope) -> ArrayFile:
-    """From `dataset`, `channel`, `shape` and `dtype` in `keys`. `key` is that of the path. Opens no file."""
+    """From `dataset`, `channel`, `axes`, `shape` and `dtype` in `keys`. `key` is that of the path. Opens no file."""
     file = ArrayFile(path, key, str(keys["dataset"]) if "dataset" in keys else None, dimension=dimension)
     file = replace(file, channel=_channel(keys, file.option("channel"), scope))
+    if "axes" in keys:
+        choice(keys["axes"], file.option("axes"), ("stored",))
+        file = replace(file, as_stored=True)
     if "shape" not in keys and "dtype" not in keys:
         return file
     for name in ("shape", "dtype"):

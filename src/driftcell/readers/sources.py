@@ -68,6 +68,7 @@ class ArrayFile:
     channel: int | None = None
     shape: tuple[int, ...] | None = None  # of raw values: x, y, z
     dtype: str | None = None  # likewise, as NumPy writes it
+    as_stored: bool = False  # the case takes the axes as they are stored, whatever else the file says of them
     dimension: int | None = None  # the axes that the case expects; it settles what the file leaves open
 
     def option(self, name: str) -> str:
@@ -97,7 +98,24 @@ class ImageFile(_File):
     array: ArraySource
     crop: tuple[range, ...] | None
     spacing: float | tuple[float, ...] | Literal["file"] | None  # None if the case does not say
-    mirror: bool | tuple[bool, ...] | None  # likewise
+    mirror: bool | tuple[bool, ...]
+    ends_key: Literal["ends", "mirror"] | None  # that settles the ends; without one the image's faces do
+
+    def window(self, shape: tuple[int, ...]) -> tuple[range, ...]:
+        """The voxels that are kept of an image of that shape, along x, y and z."""
+        if self.crop is None:
+            return tuple(map(range, shape))
+        if (count := len(self.crop)) != len(shape):
+            whole = [[0, side] for side in shape]
+            raise CaseError("mesh.crop", f"expected [start, stop] for each axis, within {whole}, but found {count}.")
+        for axis, span, side in zip("xyz", self.crop, shape, strict=False):
+            if not span.start < span.stop <= side:
+                raise CaseError(
+                    "mesh.crop",
+                    f"[{span.start}, {span.stop}] along {axis} is empty or outside the image, "
+                    f"which has {side} voxels that way. The order is x (column), y (row), z (page).",
+                )
+        return self.crop
 
 
 MeshSource = Grid | MeshFile | ImageFile

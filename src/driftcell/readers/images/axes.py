@@ -41,7 +41,8 @@ def arranged(stack: Stack, file: ArraySource) -> Stack:
         return _grey(values, file) if samples else values
 
     shape = tuple(int(stack.shape[axis]) for axis in kept)
-    return replace(stack, shape=shape, read=read, axes="".join(axes[axis] for axis in kept))
+    directions = () if isinstance(file, ArrayFile) and file.as_stored else stack.directions
+    return replace(stack, shape=shape, read=read, axes="".join(axes[axis] for axis in kept), directions=directions)
 
 
 def _settled(stack: Stack, file: ArraySource) -> list[str]:

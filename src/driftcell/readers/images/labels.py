@@ -12,11 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.base.text import listed
 from driftcell.readers.images.formats import open_stack
-from driftcell.readers.images.stack import SEGMENT, Stack
+from driftcell.readers.images.stack import SEGMENT, Directions, Stack
 from driftcell.readers.label_keys import Span
 from driftcell.readers.sources import ArraySource
 
@@ -31,13 +30,14 @@ class Header:
     shape: tuple[int, ...]  # x, y, z
     spacing: Mapping[str, float]  # along the axes for which it gives one
     decoded_bytes: int
-    diagnostics: tuple[Diagnostic, ...]
+    directions: Directions
+    not_cubes: str  # as in `Stack`
 
 
 def read_header(file: ArraySource) -> Header:
     """Refuses an array that is no image."""
     with open_stack(file) as stack:
-        shape, diagnostics = stack.shape, stack.diagnostics
+        shape = stack.shape
         if "t" in stack.axes:
             layers = " If they are the layers of a volume, give dimension: 3." * (len(shape) == 3)
             raise InputError(f"it has {shape[stack.axes.index('t')]} times, or frames. Save one of them alone.{layers}")
@@ -46,19 +46,17 @@ def read_header(file: ArraySource) -> Header:
                 f"it has {len(shape)} axes, of lengths {shape}, but a segmented image has one to three. "
                 "If the last holds channels, pick one with mesh.channel."
             )
-    may_be_picture = len(shape) == 3 and stack.axes[-1] == "?" and shape[-1] in (1, 3, 4) and shape[-1] < min(shape[:2])
-    if may_be_picture and file.dimension is None:
-        warning = (
-            f"The array of shape {shape} is read as a volume with {shape[-1]} along x, but its last axis may hold the "
-            "channels of a picture, such as RGB. If so, give dimension: 2, or pick one with mesh.channel. "
-            "If not, give dimension: 3."
-        )
-        diagnostics += (Diagnostic(Code.AMBIGUOUS_AXES, warning),)
+        has_samples = len(shape) == 3 and shape[-1] in (1, 3, 4) and shape[-1] < min(shape[:2])
+        if has_samples and stack.axes[-1] == "?" and file.dimension is None:
+            raise InputError(
+                f"the last axis of its shape {shape} may be x, or may hold the channels of a picture, such as RGB. "
+                "For a volume give dimension: 3. For a picture give dimension: 2, or pick a channel with mesh.channel."
+            )
     # Axes keep their order but not their names, so a section along x and z becomes one along x and y.
     stored = [name if letter == "?" else letter for name, letter in zip("xyz", stack.axes[::-1], strict=False)]
     sides = {name: stack.spacing.get(letter, 0) for name, letter in zip("xyz", stored, strict=False)}
     spacing = {name: side for name, side in sides.items() if 0 < side < math.inf}
-    return Header(shape[::-1], spacing, stack.decoded_bytes, diagnostics)
+    return Header(shape[::-1], spacing, stack.decoded_bytes, stack.directions, stack.not_cubes)
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 from contextlib import ExitStack
-from dataclasses import replace
 
 import numpy as np
 import scipy.io
 
-from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.readers.images.hdf5 import hdf5_file
 from driftcell.readers.images.stack import Stack, chosen_dataset, decoded_whole
@@ -18,18 +16,18 @@ from driftcell.readers.sources import ArrayFile
 _TYPES = {"double": "f8", "single": "f4", "logical": "u1"} | {
     name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")
 }
-_ORDER = Diagnostic(
-    Code.AMBIGUOUS_AXES,
-    "A MATLAB file does not name its axes, so its array A is read as A(z, y, x), like any other array. If it is "
-    "A(row, column, page), save permute(A, [3 1 2]) instead. Give dimension: 3 to keep it so without this warning.",
-)
 
 
 def open_mat(file: ArrayFile, resources: ExitStack) -> Stack:
     with file.path.open("rb") as stream:
         is_hdf5 = stream.read(516)[512:] == b"\x89HDF"
     stack = _version_7_3(file, resources) if is_hdf5 else _older(file)
-    return replace(stack, diagnostics=(_ORDER,) * (len(stack.shape) > 2 and file.dimension is None))
+    if len(stack.shape) > 2 and file.dimension is None:
+        raise InputError(
+            "a MATLAB file does not name its axes. If its array is A(z, y, x), give dimension: 3. "
+            "If it is A(row, column, page), save permute(A, [3 1 2]) first."
+        )
+    return stack
 
 
 def _version_7_3(file: ArrayFile, resources: ExitStack) -> Stack:

@@ -53,7 +53,7 @@ def open_metaimage(file: ArrayFile, resources: ExitStack) -> Stack:
         stack,
         axes="zyx".rjust(n, "?")[-n:] + "c",
         spacing=dict(zip("xyz", map(float, field("ElementSpacing", "ElementSize").split()), strict=False)),
-        diagnostics=turned_axes(directions.reshape(n, n)) if directions.size == n * n else (),
+        directions=turned_axes(directions.reshape(n, n)) if directions.size == n * n else (),
         other_files=(path,) * (path != file.path),
     )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,9 @@ from typing import Any
 import nrrd
 import numpy as np
 
+from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
+from driftcell.readers.images.lengths import in_one_unit
 from driftcell.readers.images.stack import Stack, turned_axes
 from driftcell.readers.images.streams import bzip2_chunks, data_file, file_chunks, inflated, mapped, parsed, streamed
 from driftcell.readers.sources import ArrayFile
@@ -44,16 +47,26 @@ def open_nrrd(file: ArrayFile, resources: ExitStack) -> Stack:
     in_space = [axis for axis, letter in enumerate(letters) if letter in "x?"]
     names = iter("" if "?" in letters else "xyz")
     letters = [next(names, "?") if letter == "x" else letter for letter in letters]
-    sides = [float(np.linalg.norm(steps[axis])) for axis in in_space]
-    if len(sides) > 3 and np.isnan(sides[0]):  # channels that are not declared as such
+    units = header.get("units", [""] * n)
+    if "spacedirections" in header:  # their components may each have a unit
+        steps, units = _in_first_unit(steps, header.get("spaceunits", ())), [""] * n
+    sides = [(float(np.linalg.norm(steps[axis])), units[axis]) for axis in in_space]
+    if len(sides) > 3 and np.isnan(sides[0][0]):  # channels that are not declared as such
         sides = sides[1:]
     return replace(
         stack,
         axes="".join(letters[::-1]),
-        spacing=dict(zip("xyz", sides, strict=False)),
-        diagnostics=turned_axes([steps[axis] for axis in in_space]) if "spacedirections" in header else (),
+        spacing=in_one_unit(dict(zip("xyz", sides, strict=False))),
+        directions=turned_axes([steps[axis] for axis in in_space]) if "spacedirections" in header else (),
         other_files=(path,) * (path != file.path),
     )
+
+
+def _in_first_unit(steps: list[Reals], units: Sequence[str]) -> list[Reals]:
+    factors = in_one_unit({str(k): (1.0, unit) for k, unit in enumerate(units)})
+    if len(factors) < len(units):
+        raise InputError(f"its space units, {', '.join(units)}, cannot be converted into each other.")
+    return [step * list(factors.values()) if len(step) == len(factors) else step for step in steps]
 
 
 def _values(header: dict[str, Any], path: Path, start: int) -> Stack:

@@ -17,11 +17,11 @@ from PIL.BmpImagePlugin import BmpImageFile
 from PIL.PngImagePlugin import PngImageFile
 
 from driftcell.base.errors import InputError
+from driftcell.readers.images.lengths import INCH, pixel_sides
 from driftcell.readers.images.stack import Stack, decoded_whole
 from driftcell.readers.sources import ArrayFile
 
 _PNG_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
-_INCH = 0.0254  # metres, which both formats use
 
 
 def open_png(file: ArrayFile, resources: ExitStack) -> Stack:
@@ -61,6 +61,8 @@ def open_bmp(file: ArrayFile, resources: ExitStack) -> Stack:
 
 def _stack(picture: Any, samples: int, dtype: np.dtype[Any], decode: Callable[[], NDArray[Any]]) -> Stack:
     shape = (picture.height, picture.width, samples)
-    densities = picture.info.get("dpi") or [_INCH * count for count in picture.info.get("aspect", ())]
-    spacing = {axis: _INCH / density for axis, density in zip("xy", densities, strict=False) if density}
+    densities, unit = (picture.info["dpi"], "m") if "dpi" in picture.info else (picture.info.get("aspect", ()), "")
+    spacing = pixel_sides(
+        {axis: INCH / density for axis, density in zip("xy", densities, strict=False) if density}, unit
+    )
     return replace(decoded_whole(shape, dtype, lambda: decode().reshape(shape)), axes="yxs", spacing=spacing)

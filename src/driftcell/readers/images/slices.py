@@ -7,14 +7,13 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
 
-from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.base.text import listed
 from driftcell.readers.images.axes import arranged
@@ -32,7 +31,8 @@ def is_slices(path: Path) -> bool:
 
 def open_slices(file: ArrayFile, open_file: Callable[[ArrayFile, ExitStack], Stack]) -> Stack:
     """Already arranged. Each slice is opened when it is read, and then held to the first."""
-    paths, diagnostics = _series(_candidates(file))
+    candidates = _candidates(file)
+    paths, step = _numbered(_series(candidates))
 
     @contextmanager
     def opened(path: Path) -> Iterator[Stack]:
@@ -49,6 +49,18 @@ def open_slices(file: ArrayFile, open_file: Callable[[ArrayFile, ExitStack], Sta
         if len(first.shape) != 2:
             raise InputError(f"it has {_size(first)}, so it is no single layer. If it is the image, name it alone.")
 
+    def could_be_slice(path: Path) -> bool:
+        with suppress(InputError), opened(path) as layer:
+            return layer.shape == first.shape and path.suffix.lower()[:4] == paths[0].suffix.lower()[:4]
+        return False
+
+    if strays := [path.name for path in sorted(set(candidates) - set(paths)) if could_be_slice(path)]:
+        pattern = Path(paths[0].parent.name, _NUMBER.sub("[0-9]*", paths[0].name))
+        raise InputError(
+            f"not all files of the slices' kind and size are named like them: {listed(strays)}. If one is a slice, "
+            f"rename it. If not, move it away, or give a pattern such as '{pattern}'."
+        )
+
     def plane(index: tuple[int, ...], window: Window) -> NDArray[Any]:
         with opened(paths[index[0]]) as layer:
             if layer.shape != first.shape:
@@ -61,14 +73,18 @@ def open_slices(file: ArrayFile, open_file: Callable[[ArrayFile, ExitStack], Sta
                 )
             return layer.read(window)
 
+    spacing, not_cubes = first.spacing, ""
+    if step > 1:
+        spacing = {axis: side for axis, side in spacing.items() if axis != "z"}
+        not_cubes = f"the numbers of its slices rise in steps of {step}"
     return Stack(
         (len(paths), *first.shape),
         first.dtype,
         from_planes(1, plane),
         "zyx",
         first.decoded_bytes,
-        first.spacing,
-        (*first.diagnostics, *diagnostics),
+        spacing,
+        not_cubes=not_cubes,
         other_files=tuple(paths),
     )
 
@@ -90,8 +106,8 @@ def _candidates(file: ArrayFile) -> list[Path]:
     return paths
 
 
-def _series(paths: list[Path]) -> tuple[list[Path], list[Diagnostic]]:
-    """The files whose names differ only in a number, in its order."""
+def _series(paths: list[Path]) -> list[Path]:
+    """The files whose names differ only in a number."""
     families: dict[str, list[Path]] = {}
     for path in paths:
         families.setdefault(_NUMBER.sub("*", path.name).lower().replace(".tiff", ".tif"), []).append(path)
@@ -99,13 +115,7 @@ def _series(paths: list[Path]) -> tuple[list[Path], list[Diagnostic]]:
     if len(series) > 1:
         found = listed([_NUMBER.sub("*", family[0].name) for family in series])
         raise InputError(f"its files are not one numbered series, but: {found}. Pick one with a pattern.")
-    numbered, step = _numbered(series[0])
-    remarks = []
-    if strays := [path.name for path in sorted(set(paths) - set(numbered))]:
-        remarks.append(f"Files that are not named like the slices were left out: {listed(strays)}.")
-    if step > 1:
-        remarks.append(f"The numbers of the slices rise in steps of {step}, and they were taken as adjacent layers.")
-    return numbered, [Diagnostic(Code.SLICES_LEFT_OUT, remark) for remark in remarks]
+    return series[0]
 
 
 def _numbered(paths: list[Path]) -> tuple[list[Path], int]:

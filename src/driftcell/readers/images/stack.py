@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.base.text import listed, suggestion
 from driftcell.readers.sources import ArrayFile
 
 Window = tuple[slice, ...]  # each with a start and a stop
 Read = Callable[[Window], NDArray[Any]]
+Directions = tuple[tuple[float, ...], ...]  # of the stored x, y and z in the file's space; none if they are its axes
 SEGMENT = "Segment it first, into one channel with a whole number for each material."
 
 
@@ -37,7 +37,8 @@ class Stack:
     axes: str
     decoded_bytes: int = 0  # held at once, however little is read
     spacing: Mapping[str, float] = field(default_factory=dict)  # along those of x, y and z that the file gives
-    diagnostics: tuple[Diagnostic, ...] = ()
+    directions: Directions = ()
+    not_cubes: str = ""  # a sign that the voxels are no cubes, though the file gives no sides
     palette: bytes = b""  # the colours of the values, if they have any
     other_files: tuple[Path, ...] = ()  # that hold its values
 
@@ -79,14 +80,10 @@ def chosen_dataset(names: Sequence[str], file: ArrayFile) -> str:
     raise InputError(f"it has no dataset '{wanted}'.{suggestion(wanted, fitting or names)} {found}")
 
 
-def turned_axes(directions: ArrayLike) -> tuple[Diagnostic, ...]:
-    """A warning unless the steps along the stored axes, which are the rows, point along x, y and z."""
-    steps = np.asarray(directions, float)
-    lengths = np.linalg.norm(steps, axis=1, keepdims=True)
-    if (np.abs(steps - lengths * np.eye(len(steps), steps.shape[1])) <= 1e-4 * lengths).all():
+def turned_axes(steps: ArrayLike) -> Directions:
+    """From the steps along the stored axes, which are the rows."""
+    rows = np.asarray(steps, float)
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    if (np.abs(rows - lengths * np.eye(len(rows), rows.shape[1])) <= 1e-4 * lengths).all():
         return ()
-    warning = (
-        "The file turns or reflects the image in space, which is not applied: x, y and z are the axes along which "
-        "the voxels are stored, the fastest first. Give tensors and drifts in those axes, and read the result in them."
-    )
-    return (Diagnostic(Code.ORIENTATION_IGNORED, warning),)
+    return tuple(map(tuple, (rows / lengths + 0.0).tolist()))

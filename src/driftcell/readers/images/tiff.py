@@ -15,7 +15,6 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.base.text import listed
 from driftcell.readers.images.stack import Stack, Window, from_planes, sliced
@@ -24,7 +23,6 @@ from driftcell.readers.sources import ArrayFile
 
 _JPEG = (6, 7, 33007, 34892)  # values of the tag Compression
 _FAX = (2, 3, 4)
-_MOST_CHANNELS = 4
 
 
 class _Complaints(logging.Handler):
@@ -58,8 +56,6 @@ def open_tiff(file: ArrayFile, resources: ExitStack) -> Stack:
         images = [_chosen(images, file)]
     stack = _series(images[0]) if len(images) == 1 else _joined(images, file)
     complaints.check()
-    if stack.axes == "cyx" and stack.shape[0] > _MOST_CHANNELS and file.channel is None and file.dimension is None:
-        stack = _as_layers(stack, file)
     others = {Path(page.parent.filehandle.path) for page in images[0].pages if page} if tiff.is_ome else set()
     return replace(
         stack,
@@ -121,20 +117,12 @@ def _joined(images: list[Any], file: ArrayFile) -> Stack:
     pages = sorted((page for image in images for page in image.pages), key=lambda page: page.index)
     for page in pages:
         _check_size(page.keyframe, key, page.index)
-    stack = _paged(pages, key, (len(pages), *key.shape), "?" + key.axes.lower())
-    if images[0].kind == "shaped" and depths != {""}:
-        warning = f"The file holds {len(images)} stacks, which were joined along z. Are they separate images? {pick}"
-        return replace(stack, diagnostics=(Diagnostic(Code.AMBIGUOUS_AXES, warning),))
-    return stack
-
-
-def _as_layers(stack: Stack, file: ArrayFile) -> Stack:
-    """For ImageJ and OME, tifffile declares the layers of a volume as channels unless it is given the axes."""
-    warning = (
-        f"The file declares {stack.shape[0]} channels and no depth. They are so many that they were taken as layers "
-        f"along z. If they are, give dimension: 3. If not, pick one with {file.option('channel')}."
-    )
-    return replace(stack, axes="zyx", diagnostics=(Diagnostic(Code.AMBIGUOUS_AXES, warning),))
+    if images[0].kind == "shaped" and depths != {""} and not file.as_stored:
+        raise InputError(
+            f"it holds {len(images)} stacks, which may be separate images. {pick} "
+            f"If they are the parts of one volume, give {file.option('axes')}: stored."
+        )
+    return _paged(pages, key, (len(pages), *key.shape), "?" + key.axes.lower())
 
 
 def _paged(pages: Sequence[Any], key: Any, shape: tuple[int, ...], axes: str) -> Stack:

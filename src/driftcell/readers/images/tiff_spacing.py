@@ -5,37 +5,32 @@ from __future__ import annotations
 import re
 from typing import Any
 
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "å": 1e-10, "pm": 1e-12, "in": 0.0254, "inch": 0.0254} | (
-    dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00b5m"), 1e-6)
-)
+from driftcell.readers.images.lengths import in_one_unit, pixel_sides
+
+_RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}  # by the value of that tag
 
 
 def voxel_sides(tiff: Any, page: Any, image: int) -> dict[str, float]:
     """Along the axes for which the file gives one, in the unit that it has for x."""
-    sides = _ome(tiff.ome_metadata, image) if tiff.is_ome else _tagged(page, tiff.imagej_metadata or {})
-    units = [unit for _, unit in sides.values()]
-    if len(set(units)) <= 1:
-        return {axis: side for axis, (side, _) in sides.items()}
-    if not set(units) <= set(_METRES):
-        return {}
-    return {axis: side * _METRES[unit] / _METRES[units[0]] for axis, (side, unit) in sides.items()}
+    return in_one_unit(_ome(tiff.ome_metadata, image) if tiff.is_ome else _tagged(page, tiff.imagej_metadata or {}))
 
 
 def _ome(description: str, image: int) -> dict[str, tuple[float, str]]:
     pixels = "".join(re.findall(r"<(?:\w+:)?Pixels\s[^>]*", description)[image : image + 1])
     given = dict(re.findall(r"PhysicalSize(\w+)\s*=\s*[\"']([^\"']*)", pixels.replace("&#181;", "µ")))
-    return {
-        axis.lower(): (float(given[axis]), given.get(f"{axis}Unit", "µm").lower()) for axis in "XYZ" if axis in given
-    }
+    return {axis.lower(): (float(given[axis]), given.get(f"{axis}Unit", "µm")) for axis in "XYZ" if axis in given}
 
 
 def _tagged(page: Any, imagej: dict[str, Any]) -> dict[str, tuple[float, str]]:
     sides = {}
     for axis in "xy":
         density = page.tags.valueof(f"{axis.upper()}Resolution")
-        if isinstance(density, tuple) and density[0]:
+        if isinstance(density, tuple) and all(density):
             sides[axis] = density[1] / density[0]
-    if "spacing" in imagej or "unit" in imagej:  # ImageJ leaves out a depth of 1
-        sides["z"] = abs(float(imagej.get("spacing", 1)))
-    unit = imagej.get("unit", "")
-    return {axis: (side, str(imagej.get(f"{axis}unit", unit)).lower()) for axis, side in sides.items()}
+    unit = str(imagej.get("unit", _RESOLUTION_UNITS.get(page.tags.valueof("ResolutionUnit", 2), ""))).lower()
+    if "spacing" in imagej:
+        sides["z"] = abs(float(imagej["spacing"]))
+    elif "yunit" not in imagej:
+        # ImageJ leaves out a depth of 1, but that is also the depth of a stack for which nobody gave one.
+        sides = pixel_sides(sides, unit)
+    return {axis: (side, str(imagej.get(f"{axis}unit", unit))) for axis, side in sides.items()}

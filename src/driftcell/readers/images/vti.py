@@ -56,7 +56,7 @@ def open_vti(file: ArrayFile, resources: ExitStack) -> Stack:
         _values(file, content, tags, array, shape),
         axes="zyx"[-n:] + "c",
         spacing=dict(zip("xyz", np.abs(spacing).tolist(), strict=False)) if "Spacing" in image else {},
-        diagnostics=turned_axes((directions * spacing).T[:n]),
+        directions=turned_axes((directions * spacing).T[:n]),
     )
 
 

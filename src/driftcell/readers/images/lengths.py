@@ -1,0 +1,50 @@
+"""The sides of a voxel, from the units and the resolutions that files give them in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+INCH = 0.0254  # metres
+_METRES = {
+    name: metres
+    for metres, names in (
+        (1.0, "m meter metre"),
+        (1e-2, "cm centimeter centimetre"),
+        (1e-3, "mm millimeter millimetre"),
+        (1e-6, "µm μm um \\u00b5m micron microns micrometer micrometre"),
+        (1e-9, "nm nanometer nanometre"),
+        (1e-10, "å angstrom"),
+        (1e-12, "pm"),
+        (INCH, "in inch"),
+    )
+    for name in names.split()
+}
+_USUAL_DPI = (72, 75, 90, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600)
+
+
+def in_one_unit(sides: Mapping[str, tuple[float, str]]) -> dict[str, float]:
+    """In the unit of the first. A side that cannot be converted to it is left out."""
+    units = {axis: unit.strip().lower() for axis, (_, unit) in sides.items()}
+    first, converted = next(iter(units.values()), ""), {}
+    for axis, (side, _) in sides.items():
+        if units[axis] == first:
+            converted[axis] = side
+        elif units[axis] in _METRES and first in _METRES:
+            converted[axis] = side * _METRES[units[axis]] / _METRES[first]
+    return converted
+
+
+def pixel_sides(sides: Mapping[str, float], unit: str) -> dict[str, float]:
+    """What the resolution of a picture says of its sample, which is often nothing.
+
+    Without a unit it gives only the shape of a pixel. Programs write a screen's or a printer's resolution unasked.
+    """
+    if len(sides) < 2:
+        return {}
+    is_square = math.isclose(sides["x"], sides["y"], rel_tol=1e-6)
+    if unit in ("", "pixel", "pixels"):
+        return {} if is_square else {"x": 1.0, "y": sides["y"] / sides["x"]}
+    dpi = INCH / (sides["x"] * _METRES[unit]) if unit in _METRES else math.nan
+    is_default = sides["x"] == 1 or any(math.isclose(dpi, usual, rel_tol=1e-3) for usual in _USUAL_DPI)
+    return {} if is_square and is_default else dict(sides)
