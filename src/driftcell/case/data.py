@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +16,15 @@ from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
 from driftcell.base.memory import memory_of_a_rank, size_text
 from driftcell.case.array_file import read_array_file
-from driftcell.case.keys import has_fixed_ends
 from driftcell.case.values import Scope
+from driftcell.case.voxel_data import Voxels
 from driftcell.formulas.expression import Expression, coordinate
-from driftcell.formulas.tables import Table
-from driftcell.medium.data_seams import seam_warnings
+from driftcell.formulas.tables import Table, tables_in
+from driftcell.medium.data_seams import jumping_axes, repeating_axes
+from driftcell.medium.data_steps import overshoot
+from driftcell.medium.medium import Medium
 from driftcell.medium.unit_cell import UnitCell
-from driftcell.readers.sources import ArrayFile
+from driftcell.readers.sources import ArrayFile, ImageFile, MeshSource
 
 _BYTES = 40  # for each value, while it is read and its spline is made; a fifth of that stays
 _SAMPLING = Diagnostic(
@@ -35,7 +37,10 @@ _SAMPLING = Diagnostic(
 @dataclass(frozen=True)
 class Data:
     table: Table
-    diagnostics: tuple[Diagnostic, ...]
+    by_voxel: bool  # it has one value for each voxel of the image
+    repeats: str = ""  # the axes along which the last layer repeats the first
+    jumps: str = ""  # the axes across whose faces it jumps
+    overshoot: float = 0.0  # by which its spline overshoots a step
 
     def expression(self, unit_cell: UnitCell) -> Expression:
         corner, sides = unit_cell.origin, unit_cell.sides
@@ -48,17 +53,18 @@ class DataReader:
     def __init__(self, keys: Mapping[str, Any], folder: Path) -> None:
         given = keys.get("data", {})
         self._entries = {name: entry if isinstance(entry, dict) else {"file": entry} for name, entry in given.items()}
-        self._folder, self._fixed_ends = folder, has_fixed_ends(keys)
-        self._read: dict[tuple[str, ArrayFile | int], Data] = {}
+        self._folder = folder
+        self._read: dict[tuple[str, ArrayFile | int, Voxels | None], Data] = {}
 
-    def __call__(self, dimension: int, constants: Scope) -> dict[str, Data]:
+    def __call__(self, dimension: int, constants: Scope, mesh: MeshSource) -> dict[str, Data]:
         """By name. Raises InputError."""
         found = {}
+        voxels = Voxels.of(mesh) if self._entries and isinstance(mesh, ImageFile) else None
         for name, keys in self._entries.items():
             source = self._source(name, dimension, constants)
-            known = name, source if isinstance(source, ArrayFile) else dimension
+            known = name, source if isinstance(source, ArrayFile) else dimension, voxels
             if known not in self._read:
-                self._read[known] = self._data(name, source, keys, dimension)
+                self._read[known] = self._data(name, source, keys, dimension, voxels)
             found[name] = self._read[known]
         return found
 
@@ -74,12 +80,19 @@ class DataReader:
         path = self._folder / os.path.expanduser(source)
         return read_array_file(keys, path, f"data.{name}.file", dimension, constants)
 
-    def _data(self, name: str, source: ArrayFile | Reals, keys: Mapping[str, Any], dimension: int) -> Data:
+    def _data(
+        self, name: str, source: ArrayFile | Reals, keys: Mapping[str, Any], dimension: int, voxels: Voxels | None
+    ) -> Data:
         if isinstance(source, ArrayFile):
-            values, remarks = self._from_file(name, source, dimension)
+            values = self._from_file(name, source, dimension, voxels)
         else:
             self._check_shape(name, source.shape, dimension)
-            values, remarks = source, []
+            values = source
+        laid_out = voxels.laid_out(values) if voxels and keys.get("at") != "nodes" else None
+        if laid_out is not None:
+            values, keys = laid_out, {"at": "centres", "interpolation": "nearest", **keys}
+        elif voxels:
+            voxels.require_plain_cell(name, values.shape)
         if not (finite := np.isfinite(values)).all():
             index = [int(k) for k in np.unravel_index(finite.argmin(), values.shape)]
             raise CaseError(
@@ -88,21 +101,28 @@ class DataReader:
                 f"{index}. Fill them in; in a potential, a place that was never visited takes a high value.",
             )
         at_centres, stepped = keys.get("at") == "centres", keys.get("interpolation") == "nearest"
-        if not (self._fixed_ends and at_centres and stepped):  # only then does nothing reach across the faces
-            remarks += seam_warnings(name, values, at_centres)
-        return Data(Table(values, 0.5 * at_centres, stepped), tuple(remarks))
+        table, by_voxel = Table(values, 0.5 * at_centres, stepped), laid_out is not None
+        if by_voxel and stepped:  # its faces are judged with those of the image
+            return Data(table, by_voxel)
+        repeats = "" if by_voxel else repeating_axes(values, at_centres, stepped)
+        return Data(table, by_voxel, repeats, jumping_axes(values), 0.0 if stepped else overshoot(values))
 
-    def _from_file(self, name: str, file: ArrayFile, dimension: int) -> tuple[Reals, list[Diagnostic]]:
+    def _from_file(self, name: str, file: ArrayFile, dimension: int, voxels: Voxels | None) -> Reals:
         from driftcell.readers.images.formats import open_stack
 
         with open_stack(file) as stack:
             try:
                 self._check_shape(name, stack.shape, dimension, stack.decoded_bytes)
+                if stack.directions not in ((), voxels.directions if voxels else ()):
+                    raise CaseError(
+                        f"data.{name}",
+                        "its file turns or reflects its axes in space. Store it along x, y and z, or add "
+                        "axes: stored beside its file to take the axes along which it is stored for those.",
+                    )
             except CaseError as error:  # leave the file first, or this would pass for a fault in reading it
                 refusal = error
             else:
-                values = np.asarray(stack.read(tuple(slice(0, side) for side in stack.shape)), float)
-                return values, [replace(found, text=f"In the data {name}: {found.text}") for found in stack.diagnostics]
+                return np.asarray(stack.read(tuple(slice(0, side) for side in stack.shape)), float)
         raise refusal
 
     def _check_shape(self, name: str, shape: tuple[int, ...], dimension: int, decoded_bytes: int = 0) -> None:
@@ -122,5 +142,37 @@ class DataReader:
             )
 
 
+def refuse_unsound_data(data: Mapping[str, Data], medium: Medium) -> None:
+    """Raises CaseError if data that the medium uses are not one period of what their interpolation makes of them."""
+    in_coefficients = tables_in(medium.formulas).values()
+    in_potential = tables_in([medium.potential, medium.moving_potential]).values()
+    in_solid = tables_in([medium.solid]).values()
+    for name, each in data.items():
+        key, table = f"data.{name}", each.table
+        if table not in in_coefficients and table not in in_solid:
+            continue
+        if each.repeats:
+            raise CaseError(
+                key,
+                f"its last layer along {each.repeats} repeats the first. The far face of the cell is the near one "
+                "again, so it would count twice. Leave out the last layer, as endpoint=False does. If these are the "
+                "centres of bins, give at: centres, or roll the array by a few layers.",
+            )
+        if each.jumps and (not table.stepped or table in in_potential):
+            steps = "roll the array so that it lies inside" if table.stepped else "give interpolation: nearest"
+            raise CaseError(
+                key,
+                f"it jumps across the cell's faces in {each.jumps}, so it is tilted, or is not a whole period. "
+                f"Subtract a tilt, and give it as a drift. If the step is meant, {steps}.",
+            )
+        if each.overshoot and table in in_coefficients:
+            raise CaseError(
+                key,
+                f"it has steps, which its cubic spline overshoots by up to {each.overshoot:.3g}. "
+                "Give interpolation: nearest to keep them as steps, or sample them finely enough to be smooth.",
+            )
+
+
 def data_diagnostics(data: Mapping[str, Data]) -> list[Diagnostic]:
-    return [found for each in data.values() for found in each.diagnostics] + [_SAMPLING] * bool(data)
+    is_sampled = any(not (each.by_voxel and each.table.stepped) for each in data.values())
+    return [_SAMPLING] if is_sampled else []

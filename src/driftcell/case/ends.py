@@ -9,25 +9,26 @@ from driftcell.base.errors import CaseError
 from driftcell.formulas.expression import ZERO
 from driftcell.medium.medium import Medium
 
+_REFUSALS = {
+    "form": "mesh.ends: fixed needs form: divergence. The nondivergence form has no theory for closed faces.",
+    "method": "cordes does not cover mesh.ends: fixed: its estimates hold only on a periodic cell. "
+    "Use method: regular or auto.",
+}
+_NO_PURE_DIFFUSION = (
+    "it needs a periodic cell, and mesh.ends: fixed covers only pure diffusion between two faces. "
+    "Leave it out, or use mesh.ends: periodic."
+)
+
+
+def periodic_key(keys: Mapping[str, Any], medium: Medium) -> str | None:
+    """The first key that needs a periodic cell."""
+    needs = {"form": not medium.divergence_form, "method": keys.get("method") == "cordes", "period": medium.period}
+    needs |= {f"{fluid.key}drift": any(entry is not ZERO for entry in fluid.drift) for fluid in medium.fluids}
+    needs |= {"potential": bool(medium.potential.axes), "source": medium.source is not None, "macro": "macro" in keys}
+    return next((key for key, is_present in needs.items() if is_present), None)
+
 
 def check_fixed_ends(keys: Mapping[str, Any], medium: Medium) -> None:
-    """Raises CaseError for the first key that needs a periodic cell."""
-    if not medium.divergence_form:
-        raise CaseError(
-            "form", "mesh.ends: fixed needs form: divergence. The nondivergence form has no theory for closed faces."
-        )
-    if keys.get("method") == "cordes":
-        raise CaseError(
-            "method",
-            "cordes does not cover mesh.ends: fixed: its estimates hold only on a periodic cell. "
-            "Use method: regular or auto.",
-        )
-    present = {f"{fluid.key}drift": any(entry is not ZERO for entry in fluid.drift) for fluid in medium.fluids}
-    present |= {"potential": bool(medium.potential.axes), "source": medium.source is not None, "macro": "macro" in keys}
-    for key, is_present in present.items():
-        if is_present:
-            raise CaseError(
-                key,
-                "it needs a periodic cell, and mesh.ends: fixed covers only pure diffusion between two faces. "
-                "Leave it out, or use mesh.ends: periodic.",
-            )
+    """Raises CaseError if any key needs a periodic cell."""
+    if key := periodic_key(keys, medium):
+        raise CaseError(key, _REFUSALS.get(key, _NO_PURE_DIFFUSION))

@@ -20,15 +20,15 @@ from driftcell.case.values import choice, mapping
 METHODS = ("auto", "regular", "cordes")
 BASES = ("auto", "p1", "fourier")
 FORMS = ("nondivergence", "divergence")
-ENDS = ("periodic", "fixed")
+ENDS = ("auto", "periodic", "fixed")
 MATERIAL_KEYS = ("diffusion", "noise", "drift")
 MESH_KEYS = {
     "resolution": ("fit", "steps"),
     "file": ("refine", "ends", "doubled_nodes", "steps"),
-    "image": ("spacing", "crop", "refine", "mirror", "dataset", "channel", "shape", "dtype", "ends", "steps"),
+    "image": ("spacing", "crop", "refine", "mirror", "dataset", "channel", "shape", "dtype", "axes", "ends", "steps"),
 }
 MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
-_FILE_KEYS = ("dataset", "channel", "shape", "dtype")
+_FILE_KEYS = ("dataset", "channel", "shape", "dtype", "axes")
 DATA_KEYS = ("file", "values", "at", "interpolation", *_FILE_KEYS)
 _SECTIONS = ("parameters", "data", "mesh", "materials", "petsc", "macro")
 LABEL_KEYS = ("name", "description")  # for people; they do not make it another case
@@ -86,6 +86,8 @@ def canonical(given: Any) -> dict[str, Any]:
                     "mesh.ends", "a uniform grid is always periodic. Leave it out, or give a file or an image."
                 )
             mesh["ends"] = choice(mesh["ends"], "mesh.ends", ENDS)
+            if kind == "file" and mesh["ends"] == "auto":
+                raise CaseError("mesh.ends", "auto is for an image. For a mesh file, give periodic or fixed.")
         if "doubled_nodes" in mesh:
             mesh["doubled_nodes"] = choice(mesh["doubled_nodes"], "mesh.doubled_nodes", ("crack", "seam"))
         for name in mesh:

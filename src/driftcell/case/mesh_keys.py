@@ -69,7 +69,8 @@ def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, fold
         array=read_image(mesh, folder, dimension, scope),
         crop=_crop(mesh["crop"], scope) if "crop" in mesh else None,
         spacing=_spacing(mesh["spacing"], scope) if "spacing" in mesh else None,
-        mirror=_mirror(mesh["mirror"]) if "mirror" in mesh else None,
+        mirror=_mirror(mesh["mirror"]) if "mirror" in mesh else False,
+        ends_key=_ends_key(mesh),
     )
 
 
@@ -138,8 +139,13 @@ def _lengths(value: Any, key: str, scope: Scope) -> float | tuple[float, ...]:
 
 
 def _spacing(value: Any, scope: Scope) -> float | tuple[float, ...] | Literal["file"]:
-    # A case with a parameter of that name keeps its meaning.
-    return "file" if value == "file" and "file" not in scope.names else _lengths(value, "mesh.spacing", scope)
+    return "file" if value == "file" else _lengths(value, "mesh.spacing", scope)
+
+
+def _ends_key(mesh: Mapping[str, Any]) -> Literal["ends", "mirror"] | None:
+    if mesh.get("ends", "auto") != "auto":
+        return "ends"
+    return "mirror" if "mirror" in mesh else None
 
 
 def _crop(value: Any, scope: Scope) -> tuple[range, ...]:

@@ -17,7 +17,8 @@ from driftcell.base.errors import CaseError, InputError
 from driftcell.base.text import printable, quoted, suggestion
 from driftcell.case.arrays import array_text, function_text, stands_in
 from driftcell.case.coefficients import check_materials, constants_scope, formula_scope, parameter_values, read_medium
-from driftcell.case.data import DataReader, data_diagnostics
+from driftcell.case.data import DataReader, data_diagnostics, refuse_unsound_data
+from driftcell.case.ends import periodic_key
 from driftcell.case.keys import BASES, LABEL_KEYS, METHODS, canonical, leaves, mesh_kind, plain_copy
 from driftcell.case.macro import MacroSpec, read_macro
 from driftcell.case.mesh_keys import read_dimension, read_mesh
@@ -26,6 +27,7 @@ from driftcell.case.petsc_options import petsc_words
 from driftcell.case.source_map import TOP, SourceMap
 from driftcell.case.values import Scope, choice
 from driftcell.formulas.lexer import plain_name
+from driftcell.formulas.tables import Table
 from driftcell.medium.medium import Medium
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.readers.sources import ArrayFile, Grid, MeshSource
@@ -39,6 +41,8 @@ class Formulas:
     macro: MacroSpec | None
     data_digests: Mapping[str, str]  # of the contents, by name
     diagnostics: list[Diagnostic]  # on the data
+    voxel_data: Mapping[str, Table]  # by name, those that have a value for each voxel of an image
+    periodic_key: str | None  # the first that needs a periodic cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +89,17 @@ class Spec:
         """Raises InputError. `unit_cell` is that of `mesh`."""
         if unit_cell not in self._formulas:
             with self.source_map.locating():
-                keys, data = self._keys, self._data(unit_cell.dimension, self.constants)
+                keys, data = self._keys, self._data(unit_cell.dimension, self.constants, self.mesh)
                 tables = {name: each.expression(unit_cell) for name, each in data.items()}
                 scope = formula_scope(keys, unit_cell, self.period, tables)
                 medium = read_medium(keys, unit_cell, self.period, scope)
+                refuse_unsound_data(data, medium)
                 macro = read_macro(keys["macro"], unit_cell, scope) if "macro" in keys else None
             digests = {name: each.table.digest for name, each in data.items()}
-            self._formulas[unit_cell] = Formulas(medium, macro, digests, data_diagnostics(data))
+            by_voxel = {name: each.table for name, each in data.items() if each.by_voxel}
+            self._formulas[unit_cell] = Formulas(
+                medium, macro, digests, data_diagnostics(data), by_voxel, periodic_key(keys, medium)
+            )
         return self._formulas[unit_cell]
 
     def to_mapping(self) -> dict[str, Any]:

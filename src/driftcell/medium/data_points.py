@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.formulas.expression import Expression
+from driftcell.formulas.expression import Expression, nodes
 from driftcell.formulas.tables import Table, tables_in
 
 _FACES = 2**11  # that stand for the steps across one axis; but every plane that has a step gets one
@@ -16,6 +16,26 @@ _FACES = 2**11  # that stand for the steps across one axis; but every plane that
 
 def stepped_tables(expressions: Iterable[Expression]) -> dict[Expression, Table]:
     return {node: table for node, table in tables_in(expressions).items() if table.stepped}
+
+
+def is_constant_in_cells(expressions: Sequence[Expression], resolution: Sequence[int]) -> bool:
+    """Whether they depend on position only through data whose steps lie on the faces of that grid."""
+    return varies_only_by(expressions, lambda table: _steps_on_faces(table, resolution))
+
+
+def varies_only_by(expressions: Sequence[Expression], is_allowed: Callable[[Table], bool]) -> bool:
+    """Whether they depend on position only through such data."""
+    varying: set[Expression] = set()
+    for node in nodes(expressions):
+        if node.operation == "table" and is_allowed(node.value.table):
+            continue
+        if node.operation == "coordinate" or varying.intersection(node.arguments):
+            varying.add(node)
+    return varying.isdisjoint(expressions)
+
+
+def _steps_on_faces(table: Table, resolution: Sequence[int]) -> bool:
+    return table.stepped and not np.mod(resolution, fitting_resolution([table], len(resolution))).any()
 
 
 def step_points(table: Table, axis: int, dimension: int) -> tuple[Reals, Reals]:

@@ -183,6 +183,8 @@ class Geometry(ABC):
     diagnostics: Sequence[Diagnostic] = ()
     basis = "p1"  # of the functions on it
     fixed_ends = False  # each axis has fixed values on its two faces and no flux through the others
+    mirrored: tuple[bool, ...] = ()  # by axis, for an image: the cell holds it and its reflection
+    has_chosen_ends = False  # they are periodic only because opposite faces of its image seem to match
     is_fitted = False  # its simplices are split along the interfaces of the formulas
     has_lattice = False  # its mesh has one
     has_holes = False  # parts of the unit cell that have no cells, and that the materials do not call solid
@@ -198,6 +200,14 @@ class Geometry(ABC):
         other = copy.copy(self)
         other.steps = steps
         return other
+
+    @property
+    def repeating_axes(self) -> tuple[int, ...]:
+        """Those along which the cell is one period of the medium, and so neither has fixed ends nor is mirrored."""
+        if self.fixed_ends:
+            return ()
+        mirrored = self.mirrored or (False,) * self.unit_cell.dimension
+        return tuple(axis for axis, twice in enumerate(mirrored) if not twice)
 
     @property
     def counts(self) -> tuple[int, ...]:

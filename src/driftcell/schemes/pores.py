@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.errors import CaseError
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ZERO
 from driftcell.medium.medium import Medium
-from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.connectivity import Clusters, find_clusters
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import reduced
@@ -112,7 +112,7 @@ def pores_of(
     volumes: Reals,
     porosity: float,
     mean_diffusion: Reals,
-    unit_cell: UnitCell,
+    geometry: Geometry,
     joins_faces: Callable[[], NDArray[np.bool_]],
 ) -> Pores:
     """`volumes` are by cluster, as fractions of the cell; only those that all ranks know are read.
@@ -120,7 +120,7 @@ def pores_of(
     `joins_faces` says by axis whether pores join the two faces inside the cell. It may be collective, and is
     asked only if a periodic cell is blocked.
     """
-    volumes = volumes[np.flatnonzero(clusters.is_open)]
+    unit_cell, volumes = geometry.unit_cell, volumes[np.flatnonzero(clusters.is_open)]
     open_porosity = porosity if len(volumes) == clusters.total else float(volumes.sum())
     passable = clusters.passable
     directions = np.eye(unit_cell.dimension)[passable]
@@ -130,6 +130,12 @@ def pores_of(
         directions = np.linalg.qr(paths.T)[0].T * passable
     is_box = clusters.touches is None and not unit_cell.lattice  # which could be given fixed ends
     at_seam = ~passable & (is_box and not passable.all() and joins_faces())
+    if at_seam.any() and geometry.has_chosen_ends:
+        raise CaseError(
+            "mesh.ends",
+            f"along {'xyz'[at_seam.argmax()]}, pores join the two faces of the image, but do not lead on if it is "
+            "repeated. Give fixed, or mesh.mirror: true, for a sample; or periodic if the image is one period.",
+        )
     return Pores(porosity, open_porosity, clusters, directions, mean_diffusion, at_seam)
 
 
@@ -148,7 +154,7 @@ def find_pores(space: Space, medium: Medium, geometry: Geometry) -> Pores:
     else:
         clusters, volumes = Clusters.whole(space.mesh, len(space.plex.owned)), np.ones(1)
     porosity = min(1.0, space.porosity) if has_walls else 1.0
-    return pores_of(clusters, volumes, porosity, _mean_diffusion(space, medium), medium.unit_cell, joins_faces)
+    return pores_of(clusters, volumes, porosity, _mean_diffusion(space, medium), geometry, joins_faces)
 
 
 def _mean_diffusion(space: Space, medium: Medium) -> Reals:

@@ -102,7 +102,7 @@ class Scan:
             (Clusters.whole(graph, graph.count), np.ones(1)) if graph.fills_cell else graph_clusters(graph)
         )
         mean = self.shares @ self.diffusions / porosity
-        return pores_of(clusters, volumes, porosity, mean, graph.unit_cell, joins_faces)
+        return pores_of(clusters, volumes, porosity, mean, geometry, joins_faces)
 
     def solve(
         self, graph: VoxelGraph, space: Callable[[], Space] | None, pores: Pores, goal: Goal, context: SolverContext

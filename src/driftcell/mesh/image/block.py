@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -57,6 +58,12 @@ class VoxelBlock:
             self.padded: Indices = padded.astype(np.uint16)  # the materials, with one layer before and two after
         for axis, indices in enumerate(around if fixed_ends and not subdomain.idle else ()):
             np.moveaxis(self.padded, -1 - axis, 0)[indices == resolution[axis]] = len(solid)
+
+    def relabelled(self, padded: Indices, solid: NDArray[np.bool_]) -> VoxelBlock:
+        """The same pores, divided into other materials."""
+        other = copy.copy(self)
+        other.padded, other.solid = padded, np.append(solid, True)
+        return other
 
     @property
     def materials(self) -> Indices:

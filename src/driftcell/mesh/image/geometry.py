@@ -11,23 +11,24 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import CaseError
 from driftcell.base.memory import size_text
 from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.image.block import VoxelBlock
+from driftcell.mesh.image.faces import SMALL, changes_of_labels, mismatched_axes
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import on_first_rank, reduced, together
 from driftcell.parallel.memory import available_memory
 from driftcell.readers.images.labels import Census, Header, LabelImage, read_header
-from driftcell.readers.label_keys import image_spans, unused_materials
+from driftcell.readers.images.stack import Directions
+from driftcell.readers.label_keys import image_spans, is_others, unused_materials
 from driftcell.readers.sources import ArrayFile, ImageFile, for_each_axis
 
 _BYTES_PER_VOXEL = 10  # solid ones too; the least that any solver needs
-_MISMATCH = 1.5  # times the largest change between two layers; the seam of a periodic image is like any other
-_CUBE_TOLERANCE = 1e-3  # files round the sides of a voxel
-_STRAY_VOXELS = 2  # so that chance does not decide on a tiny image
+_SQUARE = 1e-3  # the largest cosine between two axes; files round them
+_ENDS_REASONS = {"ends": "as the case says", "mirror": "the case gives mesh.mirror", None: "opposite faces match"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,8 @@ class Layout:
     mirror: tuple[bool, ...]
     refine: int
     fixed_ends: bool
+    ends_reason: str
+    directions: Directions
 
     @property
     def resolution(self) -> tuple[int, ...]:
@@ -63,7 +66,9 @@ class ImageGeometry(Geometry):
     ) -> None:
         self._image, self._layout, self._census, self._solid = image, layout, census, solid
         self.unit_cell, self.resolution, self.diagnostics = layout.unit_cell, layout.resolution, diagnostics
-        self.fixed_ends = layout.fixed_ends
+        self.fixed_ends, self.ends_reason = layout.fixed_ends, layout.ends_reason
+        self.has_chosen_ends = layout.ends_reason == _ENDS_REASONS[None]
+        self.mirrored, self.directions = layout.mirror, layout.directions
         points, voxels = math.prod(side + self.fixed_ends for side in self.resolution), math.prod(layout.shape)
         # Walls add about half a vertex for each of their faces.
         faces = sum(changes.sum() for changes in census.changes) / 2**layout.refine
@@ -101,6 +106,21 @@ class ImageGeometry(Geometry):
     def label_in_space(self) -> str:
         return " x ".join(map(str, self.resolution)) + " voxels"
 
+    def mismatched_axes(self, comm: MPI.Comm) -> list[int]:
+        """Collective. Those across which opposite faces of the labels do not match."""
+        if math.prod(self._layout.shape) > SMALL:
+            return mismatched_axes(self._census.changes)
+
+        def judge() -> list[int]:
+            materials = self._image.materials([np.arange(side) for side in self._layout.shape])
+            kinds = np.where(self._solid, -1, np.arange(len(self._solid)))  # solids are alike
+            return mismatched_axes(changes_of_labels(kinds[materials]))
+
+        return on_first_rank(comm, judge)
+
+    def between_ends(self, reason: str) -> ImageGeometry:
+        return self._laid_out(fixed_ends=True, ends_reason=reason)
+
     def cut_at_seam(self) -> ImageGeometry:
         return self._laid_out(refine=0, fixed_ends=True)
 
@@ -122,10 +142,12 @@ def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
     shape = header.shape
     n = len(shape)
     source.check_dimension(n, f"the image ({' x '.join(map(str, shape))} voxels)")
-    image = LabelImage(source.array, _crop(source.crop, shape), spans)
+    image = LabelImage(source.array, source.window(shape), spans)
     spacing = _spacing(source, header)
-    mirror = for_each_axis(False if source.mirror is None else source.mirror, n, "mesh.mirror")
-    layout = Layout(image.shape, spacing, mirror, source.refine, source.fixed_ends)
+    mirror = for_each_axis(source.mirror, n, "mesh.mirror")
+    _require_boxes(header.directions)
+    reason = _ENDS_REASONS[source.ends_key]
+    layout = Layout(image.shape, spacing, mirror, source.refine, source.fixed_ends, reason, header.directions)
     advice = "Leave it out, and give the size of a voxel with mesh.spacing."
     source.check_sides(layout.unit_cell.sides, "the image", advice)
     needed = _BYTES_PER_VOXEL * math.prod(layout.resolution) + comm.size * header.decoded_bytes
@@ -143,69 +165,46 @@ def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
     census = Census(b"".join(comm.allgather(own.digests)), reduced(comm, own.counts), changes)
     if not np.where(solid, 0, census.counts).any():
         raise CaseError("materials", "every voxel of the image is solid, so there is nowhere to diffuse.")
-    absent = [key for key, count in zip(source.is_solid, census.counts, strict=True) if not count]
-    diagnostics = [*header.diagnostics, *unused_materials(absent, "voxels in the image")]
-    if source.spacing is None:
-        diagnostics += _uneven_sides(header)
-    if source.mirror is None and not source.fixed_ends:
-        diagnostics += _seams(census)
-    return ImageGeometry(image, layout, census, solid, diagnostics)
+    return ImageGeometry(image, layout, census, solid, _unused(dict(zip(source.is_solid, census.counts, strict=True))))
 
 
 def _spacing(source: ImageFile, header: Header) -> tuple[float, ...]:
+    """The case's, or else the file's. Voxels are cubes of side 1 only if the file says nothing at all."""
     axes = "xyz"[: len(header.shape)]
-    if not isinstance(source.spacing, str):
-        return for_each_axis(source.spacing or 1.0, len(axes), "mesh.spacing")
+    if isinstance(source.spacing, float | tuple):
+        return for_each_axis(source.spacing, len(axes), "mesh.spacing")
+    if source.spacing is None and not (header.spacing or header.not_cubes):
+        return (1.0,) * len(axes)
     if missing := [axis for axis in axes if axis not in header.spacing]:
         name = source.array.path.name if isinstance(source.array, ArrayFile) else "an array"
+        known = [f"it gives {side:.6g} along {axis}" for axis, side in header.spacing.items()]
+        signs = " and ".join(filter(None, [*known, header.not_cubes]))
+        though = f", though {signs}" if signs else ""
         raise CaseError(
             "mesh.spacing",
-            f"{name} does not give the size of a voxel along {', '.join(missing)}. "
-            "Give it as a number, or one for each axis.",
+            f"{name} does not give the size of a voxel along {', '.join(missing)}{though}. "
+            "Give it as one number for cubes, or one for each axis.",
         )
     return tuple(header.spacing[axis] for axis in axes)
 
 
-def _uneven_sides(header: Header) -> list[Diagnostic]:
-    """A warning if the file says that its voxels are not the cubes that they are taken for."""
-    sides = header.spacing.values()
-    if not sides or max(sides) <= (1 + _CUBE_TOLERANCE) * min(sides):
-        return []
-    found = ", ".join(f"{side:.6g} along {axis}" for axis, side in header.spacing.items())
-    cure = "file to use its sizes" if len(sides) == len(header.shape) else "a list with the size along each axis"
-    warning = (
-        f"The voxels are taken as cubes, but the file says that they measure {found}. "
-        f"Set mesh.spacing to {cure}, or to 1 to keep cubes without this warning."
-    )
-    return [Diagnostic(Code.VOXELS_NOT_CUBES, warning)]
+def _require_boxes(directions: Directions) -> None:
+    if directions and np.abs(np.inner(directions, directions) - np.eye(len(directions))).max() > _SQUARE:
+        raise CaseError(
+            "mesh.image",
+            "the file says that its axes are not at right angles, but voxels must be boxes. Resample the image, "
+            "or give mesh.axes: stored to take them as boxes.",
+        )
 
 
-def _crop(crop: tuple[range, ...] | None, shape: tuple[int, ...]) -> tuple[range, ...]:
-    if crop is None:
-        return tuple(map(range, shape))
-    if len(crop) != len(shape):
-        whole = [[0, side] for side in shape]
-        raise CaseError("mesh.crop", f"expected [start, stop] for each axis, within {whole}, but found {len(crop)}.")
-    for axis, span, side in zip("xyz", crop, shape, strict=False):
-        if not span.start < span.stop <= side:
-            raise CaseError(
-                "mesh.crop",
-                f"[{span.start}, {span.stop}] along {axis} is empty or outside the image, "
-                f"which has {side} voxels that way. The order is x (column), y (row), z (page).",
-            )
-    return crop
-
-
-def _seams(census: Census) -> list[Diagnostic]:
-    """A warning if opposite faces differ much more than any two neighbouring layers do."""
-    axes = [
-        axis
-        for axis, changes in zip("xyz", census.changes, strict=False)
-        if changes[-1] > _MISMATCH * changes[:-1].max(initial=0) + _STRAY_VOXELS
-    ]
-    warning = (
-        f"The image is taken as periodic, but its opposite faces across {', '.join(axes)} do not match, which adds "
-        "resistance there. Set mesh.ends: fixed to measure it between its faces. Or set mesh.mirror to true to "
-        "reflect it, or to false to keep it so without this warning."
-    )
-    return [Diagnostic(Code.IMAGE_NOT_PERIODIC, warning)] if axes else []
+def _unused(counts: dict[str, float]) -> list[Diagnostic]:
+    """A warning for the materials without voxels. Beside `others`, a wrong label would change the medium unseen."""
+    absent = [key for key, count in counts.items() if not count]
+    if absent and any(count and is_others(key) for key, count in counts.items()):
+        raise CaseError(
+            "materials",
+            f"no voxel has the label {absent[0]}, so 'others' may have taken those that it was meant for. "
+            "Correct the label, or leave it out.",
+            absent[0],
+        )
+    return unused_materials(absent, "voxels in the image")

@@ -74,6 +74,10 @@ class VoxelMesh(OnVoxels, Mesh):
     def cell_materials(self) -> Indices:
         return self._materials.take(self._places)
 
+    def in_cells(self, padded: Indices) -> Indices:
+        """For each cell, its entry in an array that is laid out like the block's `padded`."""
+        return padded[(slice(1, -1),) * self.dimension].take(self._places)
+
     def on_grid(self, values: Reals) -> Reals:
         """Collective. A value for each cell, laid out on the block and its far layers."""
         grid = np.zeros(self._materials.shape)
