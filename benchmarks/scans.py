@@ -30,7 +30,7 @@ def scan_case(options: argparse.Namespace, kind: str, side: int, **mesh: object)
 
         greys = np.unique(tifffile.imread(options.image, key=range(side))[:, :side, :side])
         materials = {str(grey): "solid" for grey in greys} | {"0": materials["0"]}
-    mesh = {"image": str(options.image.resolve()), "crop": [[0, side]] * 3, **mesh}
+    mesh = {"image": str(options.image.resolve()), "crop": [[0, side]] * 3, "ends": "periodic", "spacing": 1, **mesh}
     with tempfile.TemporaryDirectory() as scratch:
         case = Path(scratch, f"{kind}.json")
         case.write_text(json.dumps({"form": "divergence", "mesh": mesh, "materials": materials}))
@@ -87,7 +87,7 @@ def _compare(work: str, peer: str, theirs: Timing, ours: Timing, tolerance: floa
     describe(f"driftcell, {work}", ours)
     if not last_line(theirs)["converged"]:
         raise SystemExit(f"{peer} did not converge")
-    agree(ours.result["effective_conductivity"], last_line(theirs)["conductivity"], tolerance)
+    agree(ours.result["porosity"] * np.array(ours.result["upper_bound"]), last_line(theirs)["conductivity"], tolerance)
     figure(f"times faster, {work}", theirs.seconds / ours.seconds)
 
 
@@ -115,10 +115,14 @@ def bounds(options: argparse.Namespace) -> None:
             describe(f"{kind} at {side}³, both bounds", both)
             if "lower_bound" in one.result:
                 print("  so small an image gets both bounds even with --no-estimate")
-            agree(both.result["effective_diffusion"], one.result["effective_diffusion"], 1e-5)
+            agree(both.result["upper_bound"], one.result["upper_bound"], 1e-5)
             figure(f"times the time, {kind}", both.seconds / one.seconds)
             forecast(f"{kind}, both bounds", case, both)
             forecast(f"{kind}, --no-estimate", case, one)
+
+
+def _diagonal(timing: Timing) -> list[float]:
+    return np.diag(timing.result["effective_diffusion"]).tolist()
 
 
 def fixed_ends(options: argparse.Namespace) -> None:
@@ -129,7 +133,7 @@ def fixed_ends(options: argparse.Namespace) -> None:
         describe(f"{side}³, periodic", periodic)
         describe(f"{side}³, fixed ends", fixed)
         # The seam of the periodic cell ends some pores, and the more so the smaller the cell is.
-        agree(periodic.result["central_estimate"], fixed.result["central_estimate"], 0.1 * options.shrink)
+        agree(_diagonal(periodic), _diagonal(fixed), 0.1 * options.shrink)
         figure("times the time", fixed.seconds / periodic.seconds)
         figure("times the memory", fixed.memory / periodic.memory)
         forecast("fixed ends", fixed_case, fixed)
@@ -147,7 +151,7 @@ def mirrored(options: argparse.Namespace) -> None:
     with scan_case(options, "pores", side, ends="fixed") as case:
         fixed = both_bounds(case)
     # The exact values of the two are the same, and only their meshes differ.
-    agree(timing.result["central_estimate"], fixed.result["central_estimate"], 0.01 * options.shrink)
+    agree(_diagonal(timing), _diagonal(fixed), 0.01 * options.shrink)
 
 
 SCANS = (fft, fans, taufactor, bounds, fixed_ends, mirrored)

@@ -7,19 +7,20 @@ taken as linear between opposite faces, they are such a flux, and its energy is 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from driftcell.accuracy.flux_equilibration import Flux
 from driftcell.accuracy.sampler import tightened
+from driftcell.accuracy.voxel_diffusions import VoxelDiffusions, voxel_diffusions
 from driftcell.base.arrays import Reals, Values
+from driftcell.base.bracket import central_value, largest_error
 from driftcell.base.diagnostics import Code, Diagnostic
-from driftcell.formulas.expression import entries
 from driftcell.linalg.graph.solver import Goal, Stalled, solve_assembled, solve_graph
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
-from driftcell.mesh.image.block import OnVoxels
+from driftcell.mesh.image.block import OnVoxels, VoxelBlock
 from driftcell.mesh.image.geometry import ImageGeometry
 from driftcell.mesh.image.graph import LANES, VoxelGraph
 from driftcell.mesh.image.voxels import VoxelMesh
@@ -33,14 +34,27 @@ from driftcell.simplicial.simplices import box_corners
 _FAR_BELOW = 1000  # the gap over the solver's error, at least
 _ALWAYS_BOUNDED = 10**6  # voxels up to which the bound is given even where no estimate is asked for
 _ENERGY_MARGIN = 1e-11  # added to the energy, so that the bound holds in floating point too
-_WIDE_GAP = 0.05
+_WIDE = 0.05  # an error estimate that deserves a warning
 
 
 @dataclass(frozen=True)
 class Bracket:
     lower_bound: list[float]  # on the diagonal of Ā
-    error_estimate: float  # a bound on ‖Ā_h − Ā‖/‖Ā‖
+    central: Reals
+    error_estimate: float  # a bound on the relative error of `central`
     diagnostics: list[Diagnostic]
+
+
+def gives_upper_bound(problem: Problem) -> bool:
+    """Whether it is pure diffusion on an image, whose Ā the elements can only overestimate."""
+    return isinstance(problem.geometry, ImageGeometry) and problem.scheme.primal and problem.medium.is_pure_diffusion
+
+
+def at_central_value(solved: SolvedMesh, bracket: Bracket | None) -> SolvedMesh:
+    """With the value that is reported for this mesh, in place of that of its elements."""
+    if bracket is None:
+        return solved
+    return replace(solved, solution=replace(solved.solution, effective_diffusion=bracket.central))
 
 
 def solve_bracketed(
@@ -50,7 +64,9 @@ def solve_bracketed(
     solved = problem.solve(geometry, observer)
     bracket = _bracket(problem, solved, observer, estimate)
     solver_error = max(record.energy_error or 0.0 for record in solved.context.records)
-    if bracket and 0 < bracket.error_estimate < _FAR_BELOW * solver_error:  # as for layers, where the voxels are exact
+    if (
+        bracket and 0 < 2 * bracket.error_estimate < _FAR_BELOW * solver_error
+    ):  # as for layers, where the voxels are exact
         exact = tightened(problem, DEFAULT_RTOL)
         if not exact.footprint(geometry).obstacles(geometry, problem.comm):
             del solved
@@ -60,13 +76,12 @@ def solve_bracketed(
 
 def _bracket(problem: Problem, solved: SolvedMesh, observer: Observer, estimate: bool) -> Bracket | None:
     mesh, pores, medium = solved.vertices, solved.pores, problem.medium
-    if not (isinstance(mesh, OnVoxels) and pores and problem.scheme.primal and medium.is_pure_diffusion):
+    if not (isinstance(mesh, OnVoxels) and pores and gives_upper_bound(problem)):
         return None
     if not estimate and mesh.voxel_count > _ALWAYS_BOUNDED:
         return None
-    if (diffusions := medium.constant_diffusions()) is None:
-        varying = next(fluid for fluid in medium.fluids if any(a.axes for a in entries(fluid.diffusion)))
-        text = f"There is no lower bound, because {varying.diffusion_key} is not constant within its voxels."
+    if isinstance(diffusions := voxel_diffusions(mesh.block, medium), str):
+        text = f"There is no lower bound, because {diffusions}."
         solved.context.diagnostics.append(Diagnostic(Code.NO_LOWER_BOUND, text))
         return None
 
@@ -77,24 +92,28 @@ def _bracket(problem: Problem, solved: SolvedMesh, observer: Observer, estimate:
             conductivity = _lower_conductivity(solved, mesh, diffusions, axes)
         lower = pores.projector @ conductivity @ pores.projector / pores.porosity
 
-    # lower ≤ Ā ≤ upper as quadratic forms, which bounds the Frobenius norm too.
-    gap = float(np.linalg.norm(upper - lower) / np.linalg.norm(lower)) if axes else 0.0
+    diagonal = np.clip(lower.diagonal(), 0, upper.diagonal())
+    central = central_value(diagonal, upper)
+    error = largest_error(central, lower, upper)
     warning = Diagnostic(
         Code.WIDE_BOUNDS,
-        f"The effective diffusion is an upper bound, and the lower one is {gap:.0%} away: the voxels are coarse "
-        "for this structure. Raising mesh.refine narrows the gap.",
+        f"The bounds leave an error of up to {error:.1%}: the voxels are coarse for this structure. "
+        "Raising mesh.refine narrows the gap.",
     )
-    return Bracket(np.clip(lower.diagonal(), 0, upper.diagonal()).tolist(), gap, [warning] * (gap > _WIDE_GAP))
+    return Bracket(diagonal.tolist(), central, error, [warning] if error > _WIDE else [])
 
 
-def _lower_conductivity(solved: SolvedMesh, mesh: OnVoxels, diffusions: Reals, axes: list[int]) -> Reals:
+def _lower_conductivity(solved: SolvedMesh, mesh: OnVoxels, voxels: VoxelDiffusions, axes: list[int]) -> Reals:
     """The best bound that the fluxes for `axes` give: Q E⁻¹ Qᵀ, with their means Q and energies E."""
     n, observer = mesh.dimension, solved.context.observer
     assert isinstance(solved.geometry, ImageGeometry), "only an image has voxels"
-    fluid = diffusions.any(axis=(1, 2)) & (solved.geometry.shares > 0)
+    block, diffusions = voxels
+    fluid = diffusions.any(axis=(1, 2))
+    if block is mesh.block:
+        fluid &= solved.geometry.shares > 0
     resistivity = np.linalg.inv(np.where(fluid[:, None, None], diffusions, np.eye(n)))
     along_axes = fluid[:, None] / resistivity.diagonal(axis1=1, axis2=2)
-    network = VoxelGraph(mesh.block, along_axes, centres=True, losses=_oblique_losses(solved, resistivity))
+    network = VoxelGraph(block, along_axes, centres=True, losses=_oblique_losses(solved, block, resistivity))
     observer.mesh_built(solved.geometry, network)
     potentials = _potentials(network, axes, solved)
     observer.mesh_built(solved.geometry, mesh)
@@ -111,7 +130,7 @@ def _lower_conductivity(solved: SolvedMesh, mesh: OnVoxels, diffusions: Reals, a
     return network.conductivity(means[:, axes] @ np.linalg.solve(energies[np.ix_(axes, axes)], means[:, axes].T))
 
 
-def _oblique_losses(solved: SolvedMesh, resistivity: Reals) -> Reals | None:
+def _oblique_losses(solved: SolvedMesh, block: VoxelBlock, resistivity: Reals) -> Reals | None:
     """Resistors know only the diagonal of A⁻¹. The rest acts on the flux of the P1 solution instead."""
     voxels, n = solved.vertices, solved.vertices.dimension
     if not isinstance(voxels, VoxelMesh) or not (oblique := resistivity * (1 - np.eye(n))).any():
@@ -119,7 +138,7 @@ def _oblique_losses(solved: SolvedMesh, resistivity: Reals) -> Reals | None:
     correctors = voxels.plex.with_ghosts(solved.solution.unknowns()["correctors"])
     differences = (2 * box_corners(n) - 1) / (2 ** (n - 1) * voxels.block.grid.spacing)
     gradients = np.stack([corrector[voxels.plex.cells] @ differences for corrector in correctors.T], axis=2) + np.eye(n)
-    losses = (oblique @ np.linalg.inv(resistivity))[voxels.cell_materials] @ gradients
+    losses = (oblique @ np.linalg.inv(resistivity))[voxels.in_cells(block.padded)] @ gradients
     by_entry = np.stack([voxels.on_grid(losses[:, i, j]) for i, j in np.ndindex(n, n)], axis=-1)
     return by_entry.reshape(*by_entry.shape[:-1], n, n)
 

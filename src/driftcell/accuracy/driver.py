@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from driftcell.accuracy.bounds import Bracket, solve_bracketed
+from driftcell.accuracy.bounds import Bracket, at_central_value, solve_bracketed
 from driftcell.accuracy.estimate import estimate_error
 from driftcell.accuracy.extrapolation import Limit
 from driftcell.accuracy.fourier_search import FourierSearch, may_take_fourier
@@ -93,7 +93,8 @@ def _to_tolerance(
 
 def _on_own_mesh(problem: Problem, observer: Observer, estimate: bool) -> Answer:
     solved, bracket = solve_bracketed(problem, problem.geometry, observer, estimate)
-    limit = Limit(solved.solution.effective_diffusion, solved.solution.effective_drift, None)
+    solution = at_central_value(solved, bracket).solution
+    limit = Limit(solution.effective_diffusion, solution.effective_drift, None)
     if not estimate:
         return Answer(solved, limit, bracket=bracket)
     if bracket:

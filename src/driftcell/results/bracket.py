@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-
-
-def central_estimate(lower: Sequence[float], upper: Sequence[float]) -> list[float]:
-    """The geometric means. Rounding must not take one outside its bounds."""
-    pairs = zip(lower, upper, strict=True)
-    return [min(max(math.sqrt(low * high), low), high) if low > 0 else 0.0 for low, high in pairs]
 
 
 def tortuosity_bounds(
     lower: Sequence[float], upper: Sequence[float], tortuosity: Sequence[float | None]
 ) -> list[list[float | None] | None]:
-    """`tortuosity` is that of `upper`, and so the low end. A lower bound of 0 leaves no high end."""
+    """`tortuosity` is that of the diagonal `upper`, and so the low end. A lower bound of 0 leaves no high end."""
     return [
         None if least is None else [least, least * (high / low) if low > 0 else None]
         for low, high, least in zip(lower, upper, tortuosity, strict=True)

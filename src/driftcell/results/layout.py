@@ -18,15 +18,17 @@ MACRO_FILE, MACRO_XDMF, MACRO_PICTURE = "macro.h5", "macro.xdmf", "macro.png"
 PICTURES = {subject: f"{subject}.png" for subject in ("density", "period", "correctors", "ellipse", "source_solution")}
 SLICE_GROUP = "slice"  # of a 4D file: the 3D mesh and fields at y4 = 0
 SERIES_GROUP = "series"  # with a period in time: the times, and a group of fields for each
-RESULT_VERSION = 1
+RESULT_VERSION = 2
+RESULT_VERSIONS = (1, 2)  # those that are read
 FIELDS_VERSION = 1
-NPZ_VERSION = 1
+NPZ_VERSION = 2
 
 POINT_FILE = "point.json"  # in the folder of each point of a sweep
 SWEEP_FILE = "sweep.json"
 SWEEP_TABLE = "sweep.csv"
 SWEEP_PICTURE = "sweep.png"
-SWEEP_VERSION = 1
+SWEEP_VERSION = 2
+SWEEP_VERSIONS = (1, 2)  # the numbers of a sweep are always read from the results of its points
 
 _RUN_FILES = (RESULT_FILE, FIELDS_FILE, XDMF_FILE, PIECES_FILE, SERIES_FILE, POINT_FILE, MACRO_FILE, MACRO_XDMF)
 

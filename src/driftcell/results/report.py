@@ -14,8 +14,8 @@ from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import DOUBTS, NOTES, Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.base.text import listed
-from driftcell.results.bracket import central_estimate, tortuosity_bounds
-from driftcell.results.layout import RESULT_FILE, RESULT_VERSION, SWEEP_FILE
+from driftcell.results.layout import RESULT_FILE, RESULT_VERSION, RESULT_VERSIONS, SWEEP_FILE
+from driftcell.results.migration import migrated
 
 Rows = list[list[float]]
 
@@ -75,6 +75,7 @@ class _EveryReport(Warnings, Request):
     error_estimate: float | None
     form: str
     method: str
+    basis: str
     method_reason: str
     cordes_delta: float | None
     solves: list[Solve]
@@ -89,7 +90,6 @@ class _EveryReport(Warnings, Request):
 
 
 class Report(_EveryReport, total=False):
-    basis: str
     convergence: Convergence
     tolerance: float
     refine: int
@@ -98,12 +98,14 @@ class Report(_EveryReport, total=False):
     period: float
     steps: int
     ends: str
+    ends_reason: str
+    voxel_axes: Rows
     porosity: float
     open_porosity: float
     effective_conductivity: Rows
     tortuosity: list[float | None]
     lower_bound: list[float]
-    central_estimate: list[float]
+    upper_bound: Rows
     tortuosity_bounds: list[list[float | None] | None]
     no_fields: bool
     fingerprint: Mapping[str, Any]
@@ -134,15 +136,9 @@ def warning_keys(diagnostics: Iterable[Diagnostic]) -> Warnings:
 
 
 def stored_diagnostics(report: Mapping[str, Any]) -> list[Diagnostic]:
-    """Also of a result that has no codes, or has those of a later release."""
-    if "diagnostics" not in report:
-        # Release 0.1.0 stored only sentences. `macro` must still know those that it judges anew.
-        return [
-            Diagnostic(Code.UNUSED_OPTION if text.startswith("The PETSc option -") else Code.UNCLASSIFIED, text)
-            for text in report["warnings"]
-        ]
+    """A code that only another release knows becomes `unclassified`."""
     codes = {code.value: code for code in Code}
-    entries = [*report["diagnostics"], *report.get("notes", ())]
+    entries = [*report["diagnostics"], *report["notes"]]
     return [Diagnostic(codes.get(found["code"], Code.UNCLASSIFIED), found["text"]) for found in entries]
 
 
@@ -151,13 +147,8 @@ def doubts_of(report: Mapping[str, Any]) -> list[str]:
     return [found.text for found in stored_diagnostics(report) if found.code in DOUBTS]
 
 
-def form_of(report: Report) -> str:
-    """Also of a result that has it only in its case."""
-    return report["form"] if "form" in report else report["case"].get("form", "nondivergence")
-
-
 def read_report(folder: Path) -> Report:
-    """The contents of result.json, with the keys that follow from its bounds if it is too old to have them."""
+    """The contents of result.json, in the present format, whichever it was written in."""
     path = folder / RESULT_FILE
     damaged = InputError(f"{path} is damaged, or is not a result of driftcell.")
     try:
@@ -167,13 +158,13 @@ def read_report(folder: Path) -> Report:
         raise InputError(f"{folder} holds no finished run: {_no_run(folder, error)}") from None
     except (ValueError, KeyError, TypeError):
         raise damaged from None
-    if version != RESULT_VERSION:
-        raise InputError(f"{path} has format version {version}; this driftcell reads {RESULT_VERSION}.")
+    if version not in RESULT_VERSIONS:
+        raise InputError(f"{path} has format version {version}; this driftcell reads up to {RESULT_VERSION}.")
     if not all(isinstance(report.get(key), kind) for key, kind in _NEEDED.items()):
         raise damaged
     try:
-        return cast(Report, report if "central_estimate" in report else with_bracket_keys(report))
-    except (ValueError, LookupError, TypeError):
+        return cast(Report, migrated(report))
+    except (ValueError, LookupError, TypeError, AttributeError):
         raise damaged from None
 
 
@@ -192,21 +183,13 @@ def _no_run(path: Path, error: OSError) -> str:
     return cause + f" Give one of the runs inside it: {listed(runs, 6)}." * bool(runs)
 
 
-def with_bracket_keys(report: Report) -> Report:
-    """With the keys that follow from a lower bound, if it has one."""
-    if not (lower := report.get("lower_bound")):
-        return report
-    upper = diagonal_of(report)
-    return {
-        **report,
-        "central_estimate": central_estimate(lower, upper),
-        "tortuosity_bounds": tortuosity_bounds(lower, upper, report["tortuosity"]),
-    }
+def diagonal_of(matrix: Rows) -> list[float]:
+    return [row[axis] for axis, row in enumerate(matrix)]
 
 
-def diagonal_of(report: Report) -> list[float]:
-    """Of the effective diffusion."""
-    return [row[axis] for axis, row in enumerate(report["effective_diffusion"])]
+def is_upper_bound(keys: Mapping[str, Any]) -> bool:
+    """Whether the effective diffusion of a result, or of a point of a sweep, is a bound for want of the other."""
+    return "lower_bound" not in keys and keys.get("upper_bound") == keys["effective_diffusion"]
 
 
 def drift_error_of(report: Report) -> float | None:

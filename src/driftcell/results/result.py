@@ -27,10 +27,8 @@ from driftcell.results.report import (
     Solve,
     StoredDiagnostic,
     doubts_of,
-    form_of,
+    is_upper_bound,
     read_report,
-    stored_diagnostics,
-    warning_keys,
 )
 from driftcell.results.tables.printout import Printout
 from driftcell.results.tables.run import result_table
@@ -51,7 +49,8 @@ class Result(Record):
     Attributes
     ----------
     effective_diffusion : ndarray
-        The matrix Ā, with rows and columns in the order x, y, z.
+        The matrix Ā, with rows and columns in the order x, y, z. For pure diffusion on an image it is the
+        central value between `lower_bound` and `upper_bound`.
     effective_drift : ndarray
         The vector b̄.
     error_estimate : float or None
@@ -99,12 +98,14 @@ class Result(Record):
     period: float
     steps: int
     ends: str
+    ends_reason: str
+    voxel_axes: list[list[float]]
     porosity: float
     open_porosity: float
     effective_conductivity: Reals
     tortuosity: list[float | None]
     lower_bound: Reals
-    central_estimate: Reals
+    upper_bound: Reals
     tortuosity_bounds: list[list[float | None] | None]
     no_fields: bool
     case_folder: str
@@ -114,7 +115,7 @@ class Result(Record):
     epsilon: list[dict[str, Any]]
 
     report: Report
-    _ARRAYS = ("effective_diffusion", "effective_drift", "effective_conductivity", "lower_bound", "central_estimate")
+    _ARRAYS = ("effective_diffusion", "effective_drift", "effective_conductivity", "lower_bound", "upper_bound")
 
     def __init__(self, report: Report, fields: Fields | str, folder: Path | None = None) -> None:
         """`fields` may be the reason that there are none."""
@@ -122,9 +123,8 @@ class Result(Record):
         self._fields = fields
 
     def __repr__(self) -> str:
-        shown = f"effective_diffusion={self.report['effective_diffusion']}, error_estimate={self.error_estimate}"
-        if "central_estimate" in self.report:
-            shown = f"central_estimate={self.report['central_estimate']}, {shown}"
+        bound = " (an upper bound)" if is_upper_bound(self.report) else ""
+        shown = f"effective_diffusion={self.report['effective_diffusion']}{bound}, error_estimate={self.error_estimate}"
         doubts = "".join(f"\n  warning: {text}" for text in doubts_of(self.report))
         return f"Result({shown}, form={self.form!r}, method={self.method!r}){doubts}"
 
@@ -146,7 +146,7 @@ class Result(Record):
         >>> driftcell.solve("input/tilted-1d.yaml").form
         'nondivergence'
         """
-        return form_of(self.report)
+        return self.report["form"]
 
     @property
     def basis(self) -> str:
@@ -157,7 +157,7 @@ class Result(Record):
         >>> driftcell.solve("input/tilted-1d.yaml", tolerance=1e-8).basis
         'fourier'
         """
-        return self.report.get("basis", "p1")
+        return self.report["basis"]
 
     @property
     def notes(self) -> list[StoredDiagnostic]:
@@ -168,7 +168,7 @@ class Result(Record):
         >>> [note["code"] for note in driftcell.solve({"dimension": 1, "period": 1, "diffusion": 1}).notes]
         ['nothing_depends_on_time']
         """
-        return self.report.get("notes", [])
+        return self.report["notes"]
 
     @property
     def diagnostics(self) -> list[StoredDiagnostic]:
@@ -180,7 +180,7 @@ class Result(Record):
         >>> [found["code"] for found in result.diagnostics]
         ['unstated_form']
         """
-        return self.report.get("diagnostics") or warning_keys(stored_diagnostics(self.report))["diagnostics"]
+        return self.report["diagnostics"]
 
     @property
     def case(self) -> dict[str, Any]:
@@ -514,7 +514,8 @@ def _fields_of(report: Report, attributes: Mapping[str, Any], arrays: Mapping[st
 
 def _same_run(report: Report, attributes: Mapping[str, Any]) -> bool:
     """Both files hold the answer and the residuals of the solves, whose last digits no other problem shares."""
-    same_answer = np.array_equal(attributes["effective_diffusion"], report["effective_diffusion"]) and np.array_equal(
+    on_mesh = report.get("upper_bound", report["effective_diffusion"])
+    same_answer = np.array_equal(attributes["effective_diffusion"], on_mesh) and np.array_equal(
         attributes["effective_drift"], report["effective_drift"]
     )
     return (

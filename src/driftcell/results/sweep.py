@@ -10,8 +10,7 @@ import numpy as np
 
 from driftcell.base.errors import InputError
 from driftcell.results.record import Record
-from driftcell.results.report import Report, diagonal_of, doubts_of, drift_error_of
-from driftcell.results.tables.bracket import bracketed
+from driftcell.results.report import Report, diagonal_of, doubts_of, drift_error_of, is_upper_bound
 from driftcell.results.tables.digits import norm, numbers, speed_of, uncertain
 from driftcell.results.tables.printout import Columns, Printout
 
@@ -27,6 +26,7 @@ NUMBERS = (
     "effective_conductivity",
     "tortuosity",
     "lower_bound",
+    "upper_bound",
 )
 
 
@@ -124,21 +124,18 @@ class Sweep(Record):
     def table(self) -> Printout:
         reports = list(filter(None, self._reports))
         axes = range(1, max((report["dimension"] for report in reports), default=0) + 1)
-        central = [f"Central A{i}{i}" for i in axes if any("central_estimate" in report for report in reports)]
         entries = [*(f"A{i}{i}" for i in axes), *(f"b{i}" for i in axes)]
         rows = []
         for point, report in zip(self.report["points"], self._reports, strict=True):
             cells = _cells(report, point["status"]) if report else [""] * len(entries) + [point["status"]]
-            cells += _central(report) if report and "central_estimate" in report else [""] * len(central)
-            rows.append(
-                [f"{point['value']:.10g}", *cells, "".join(uncertain(report["error_estimate"]) if report else ())]
-            )
-        count = sum(report.get("basis") == "fourier" for report in reports)
+            rows.append([f"{point['value']:.10g}", *cells, _caveat(report) if report else ""])
+        count = sum(report["basis"] == "fourier" for report in reports)
         return Printout(
             f"{self.report['name']}: sweep over {self.report['parameter']}",
             [
-                Columns([self.report["parameter"], *entries, "Error estimate", *central, ""], rows),
+                Columns([self.report["parameter"], *entries, "Error estimate", ""], rows),
                 f"The Fourier basis was used for {count} of the {len(rows)} points." * bool(count),
+                _ends(reports),
             ],
         )
 
@@ -154,15 +151,22 @@ def _cells(report: Report, status: str) -> list[str]:
     speed, error = speed_of(report), drift_error_of(report)
     relative = max(error / speed, 1e-8) if error and speed else estimate  # the solves give no more
     return [
-        *numbers([diagonal_of(report)], size, estimate)[0].split(),
+        *numbers([diagonal_of(report["effective_diffusion"])], size, estimate)[0].split(),
         *numbers([drift], speed, relative)[0].split(),
         ("none" if estimate is None else f"{estimate:.1e}") + " (failed)" * (status != "done"),
     ]
 
 
-def _central(report: Report) -> list[str]:
-    pairs = zip(report["lower_bound"], diagonal_of(report), strict=True)
-    return [bracketed(low, high)[0] if high > 0 else "0" for low, high in pairs]
+def _caveat(report: Report) -> str:
+    if is_upper_bound(report):
+        return "(only the upper bound was computed)"
+    return "".join(uncertain(report["error_estimate"]))
+
+
+def _ends(reports: Sequence[Report]) -> str:
+    """A line for each kind of ends that the points have."""
+    reasons = (f"{report['ends']} ({report['ends_reason']})" for report in reports if "ends_reason" in report)
+    return "\n".join(f"Ends: {reason}" for reason in dict.fromkeys(reasons))
 
 
 def _row(point: Mapping[str, Any]) -> dict[str, Any]:
@@ -172,18 +176,14 @@ def _row(point: Mapping[str, Any]) -> dict[str, Any]:
         if key in point
         for place, entry in np.ndenumerate(np.array(point[key], dtype=object))
     }
+    for axis, ends in enumerate(point.get("tortuosity_bounds", ()), 1):
+        row[f"tortuosity_low_{axis}"], row[f"tortuosity_high_{axis}"] = ends or (None, None)
+    if "ends" in point:
+        row["ends"] = point["ends"]
     message = " ".join(" ".join([point["message"], *point.get("warnings", ())]).split())
     return row | {
-        "status": point["status"],
         "method": point.get("method"),
         "mesh": point.get("mesh"),
+        "status": point["status"],
         "message": message,
-        **_bracket_columns(point),  # last, so that the columns of earlier releases keep their places
     }
-
-
-def _bracket_columns(point: Mapping[str, Any]) -> dict[str, float | None]:
-    columns = {f"central_estimate_{i}": value for i, value in enumerate(point.get("central_estimate", ()), 1)}
-    for i, ends in enumerate(point.get("tortuosity_bounds", ()), 1):
-        columns[f"tortuosity_low_{i}"], columns[f"tortuosity_high_{i}"] = ends or (None, None)
-    return columns

@@ -19,9 +19,11 @@ from driftcell.case.arrays import function_name
 from driftcell.case.paths import relative_paths
 from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import ROLES, why_unused
+from driftcell.mesh.image.geometry import ImageGeometry
 from driftcell.mesh.mesh import Geometry
+from driftcell.results.bracket import tortuosity_bounds
 from driftcell.results.layout import RESULT_VERSION
-from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys, with_bracket_keys
+from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys
 from driftcell.schemes.problem import Problem
 
 if TYPE_CHECKING:  # `check` builds a report too, and should not wait for them
@@ -98,6 +100,10 @@ def cell_keys(problem: Problem, geometry: Geometry) -> dict[str, Any]:
         "period": problem.spec.period,
         "ends": geometry.fixed_ends and "fixed",
     }
+    if isinstance(geometry, ImageGeometry):
+        optional["ends"] = "fixed" if geometry.fixed_ends else "periodic"
+        optional["ends_reason"] = geometry.ends_reason
+        optional["voxel_axes"] = [*map(list, geometry.directions)]
     return {
         "dimension": unit_cell.dimension,
         "cell": list(unit_cell.sides),
@@ -116,6 +122,8 @@ def size_keys(geometry: Geometry) -> dict[str, Any]:
 
 
 def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnostic], seconds: float) -> Report:
+    from driftcell.accuracy.bounds import gives_upper_bound
+
     solved, limit, geometry = answer.solved, answer.limit, answer.solved.geometry
     report: Report = {
         "format_version": RESULT_VERSION,
@@ -140,8 +148,12 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
         report["porosity"], report["open_porosity"] = pores.porosity, pores.open_porosity
         report["effective_conductivity"] = (pores.porosity * limit.diffusion).tolist()
         report["tortuosity"] = pores.tortuosity(limit.diffusion)
-    if answer.bracket:
-        report["lower_bound"] = answer.bracket.lower_bound
+        upper = solved.solution.effective_diffusion
+        if gives_upper_bound(problem):
+            report["upper_bound"] = upper.tolist()
+        if answer.bracket:
+            report["lower_bound"] = lower = answer.bracket.lower_bound
+            report["tortuosity_bounds"] = tortuosity_bounds(lower, upper.diagonal().tolist(), pores.tortuosity(upper))
     if answer.tolerance is not None:
         report["tolerance"] = answer.tolerance
     if answer.samples is not None:
@@ -153,4 +165,4 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
         }
         if geometry.limitation:
             report["convergence"]["note"] = geometry.limitation
-    return with_bracket_keys(report)
+    return report

@@ -25,7 +25,7 @@ from driftcell.results.pictures.conduction import conduction_panels
 from driftcell.results.pictures.figure import AXIS_NAMES, new_figure, plain, save
 from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_ellipse, draw_field, finite
 from driftcell.results.pictures.sections import Section, sections, spurious_current
-from driftcell.results.report import drift_error_of
+from driftcell.results.report import drift_error_of, is_upper_bound
 from driftcell.results.result import Result
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
@@ -82,7 +82,9 @@ def _sheet(result: Result, subject: str, panels: list[Panel]) -> Figure:
     rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
     figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
     means = _MEANS.get(subject, "") if len(result.fields.times) else ""
-    figure.suptitle(plain(f"{result.name}, {result.mesh}") + means, fontsize=11)
+    is_bound = subject in ("all", "ellipse") and is_upper_bound(result.report)
+    caveat = "\nthe effective diffusion is an upper bound" if is_bound else ""
+    figure.suptitle(plain(f"{result.name}, {result.mesh}") + means + caveat, fontsize=11)
     for k, panel in enumerate(panels):
         panel(figure.add_subplot(rows, columns, k + 1))
     return figure

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from driftcell.base.arrays import Reals
 from driftcell.results.pictures.figure import new_figure, plain
+from driftcell.results.report import is_upper_bound
 
 _WIDE = 30.0  # the ratio of the values beyond which their axis is logarithmic
 _MARKERS = "os^Dv>"
@@ -43,6 +44,8 @@ def sweep_figure(summary: Mapping[str, Any]) -> Figure:
     absent = [point["value"] for point in summary["points"] if point["status"] != "done"]
     notes = [f"{len(absent)} of {len(summary['points'])} points are not done"] * bool(absent)
     notes += ["hollow: no error estimate"] * bool(np.isnan(errors).any())
+    if any(map(is_upper_bound, done)):
+        notes.append("only the upper bound was computed")
     figure.suptitle("; ".join([plain(summary["name"]), *notes]), fontsize=10)
     for k, (title, curves) in enumerate(panels.items()):
         axes = figure.add_subplot(1, len(panels), k + 1, xlabel=plain(summary["parameter"]), ylabel=title)

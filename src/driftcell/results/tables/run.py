@@ -9,28 +9,27 @@ from typing import Any
 
 from driftcell.base.caller import spelt
 from driftcell.base.text import length_text, printable, quoted
-from driftcell.results.report import Report, diagonal_of, drift_error_of, form_of
+from driftcell.results.report import Report, diagonal_of, drift_error_of, is_upper_bound
 from driftcell.results.tables.bracket import CONDUCTIVITY, TORTUOSITY, bracket_rows
 from driftcell.results.tables.digits import norm, numbers, speed_of, uncertain
 from driftcell.results.tables.macro import macro_blocks
 from driftcell.results.tables.printout import Columns, Paragraph, Printout, Row
 
-_BOUND_PRECISION = 1e-4
 _EQUATIONS = {
     "nondivergence": "A : D^2 u + b . grad u  (nondivergence form, of an Ito equation)",
     "divergence": "div(A grad u) + b . grad u  (divergence form, as in Fick's law)",
 }
-_FIXED_ENDS = "fixed: for each axis, fixed values on its two faces and no flux through the others"
-_LEGEND = "(the exact value for these voxels lies between the bounds; the estimate is their geometric mean)"
+_FIXED_ENDS = "for each axis, fixed values on its two faces and no flux through the others"
+_LEGEND = "(the exact value for these voxels lies between the bounds; the value shown is their geometric mean)"
+_ONE_BOUND = "(only one bound was computed: the exact value for these voxels is {})"
 _WIDTH = 96  # of the text beside a label
 
 
 def result_table(report: Report) -> Printout:
     ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
     title = f"{report['name']}: {report['dimension']}D, {report['mesh']}, {ranks}, {report['seconds']:.1f} s"
-    question = problem_rows(form_of(report), report, report["case"])
+    question = problem_rows(report["form"], report, report["case"])
     question += [
-        Row("Ends", [_FIXED_ENDS] * _has_fixed_ends(report)),
         Row("Scheme", [f"{report['method']} ({report['method_reason']})"]),
         Row("Basis", _basis(report)),
         cordes_row(report),
@@ -40,7 +39,7 @@ def result_table(report: Report) -> Printout:
         blocks: list[Paragraph] = [
             question,
             _brackets(report),
-            [*_upper_bound(report), *_drift(report), *_porosity(report), *error],
+            [*_whole_matrix(report), *_drift(report), *_porosity(report), *error],
         ]
     else:
         blocks = [[*question, *_diffusion(report), *_drift(report), *_porosity(report), *_pores(report), *error]]
@@ -63,7 +62,7 @@ def cordes_row(keys: Mapping[str, Any]) -> Row:
 
 
 def _basis(report: Report) -> list[str]:
-    if report.get("basis") != "fourier":
+    if report["basis"] != "fourier":
         return []
     if report["case"].get("basis") == "fourier":
         return ["fourier (as requested)"]
@@ -88,9 +87,28 @@ def problem_rows(form: str, keys: Mapping[str, Any], case: Mapping[str, Any]) ->
         Row("Description", textwrap.wrap(printable(case.get("description", "")), _WIDTH)),
         Row("Equation", [_EQUATIONS[form]]),
         Row("Cell", [cell]),
+        Row("Axes", _voxel_axes(keys)),
+        Row("Ends", _ends(keys)),
         Row("Period in time", [length_text(period)] if period else []),
         Row("Parameters", rows),
     ]
+
+
+def _voxel_axes(keys: Mapping[str, Any]) -> list[str]:
+    if "voxel_axes" not in keys:
+        return []
+    directions = ", ".join(f"({', '.join(f'{x:.4g}' for x in row)})" for row in keys["voxel_axes"])
+    return [
+        "those along which the voxels are stored, and not those of the file's space,",
+        f"in which they are {directions}",
+    ]
+
+
+def _ends(keys: Mapping[str, Any]) -> list[str]:
+    if "ends" not in keys:
+        return []
+    choice = f"{keys['ends']} ({keys['ends_reason']})" if "ends_reason" in keys else keys["ends"]
+    return [choice, _FIXED_ENDS] if keys["ends"] == "fixed" else [choice]
 
 
 def _has_fixed_ends(report: Report) -> bool:
@@ -101,14 +119,16 @@ def _brackets(report: Report) -> list[Row]:
     return [*(Row(label, lines) for label, lines in bracket_rows(report).items()), Row("", [_LEGEND])]
 
 
-def _upper_bound(report: Report) -> list[Row]:
+def _whole_matrix(report: Report) -> list[Row]:
     if _has_fixed_ends(report):  # the diagonal is all there is
         return []
-    upper = report["effective_diffusion"]
-    # One end of a bracket is itself exact, however wide the bracket.
-    rows = numbers(upper, norm(upper), min(report["error_estimate"] or _BOUND_PRECISION, _BOUND_PRECISION))
-    rows[0] += "  (on the whole matrix of the effective diffusion)"
-    return [Row("Upper bound", rows)]
+    rows = _matrix(report, report["effective_diffusion"])
+    rows[0] += "  (the effective diffusion, with the entries off its diagonal)"
+    return [Row("Whole matrix", rows)]
+
+
+def _one_bound(report: Report, side: str) -> list[str]:
+    return [_ONE_BOUND.format(side)] if is_upper_bound(report) else []
 
 
 def _matrix(report: Report, matrix: Sequence[Sequence[float]]) -> list[str]:
@@ -122,9 +142,9 @@ def _diffusion(report: Report) -> list[Row]:
     rows, noise = _matrix(report, diffusion), 1e-12 * norm(diffusion)
     shown = rows[0].split() if _has_fixed_ends(report) else [row.split()[i] for i, row in enumerate(rows)]
     rows[0] += "  (by axis)" * _has_fixed_ends(report)
-    if any(entry > noise and not float(text) for entry, text in zip(diagonal_of(report), shown, strict=True)):
+    if any(entry > noise and not float(text) for entry, text in zip(diagonal_of(diffusion), shown, strict=True)):
         rows.append("(a diagonal entry is smaller than the error of the whole matrix)")
-    return [Row("Effective diffusion", rows + uncertain(report["error_estimate"]))]
+    return [Row("Effective diffusion", rows + _one_bound(report, "lower") + uncertain(report["error_estimate"]))]
 
 
 def _drift(report: Report) -> list[Row]:
@@ -167,7 +187,7 @@ def _pores(report: Report) -> list[Row]:
     diffusion, estimate = report["effective_diffusion"], report["error_estimate"]
     conductivity = _matrix(report, report["effective_conductivity"])
     conductivity[0] += f"  {CONDUCTIVITY}"
-    lines = [Row("Effective conductivity", conductivity)]
+    lines = [Row("Effective conductivity", conductivity + _one_bound(report, "lower"))]
 
     def tortuosity(axis: int, value: float | None) -> str:
         if value is None:
@@ -176,14 +196,14 @@ def _pores(report: Report) -> list[Row]:
         return numbers([[value]], value, error)[0]
 
     shown = "  ".join(tortuosity(axis, value) for axis, value in enumerate(report["tortuosity"]))
-    return [*lines, Row("Tortuosity", [f"{shown}  {TORTUOSITY}"])]
+    return [*lines, Row("Tortuosity", [f"{shown}  {TORTUOSITY}", *_one_bound(report, "higher")])]
 
 
 def _error(report: Report) -> list[str]:
     estimate, evidence = report["error_estimate"], report.get("convergence")
     if estimate is None:
         return ["none but the bounds" if "lower_bound" in report else "none"]
-    remarks = ["relative gap between the bounds" if "lower_bound" in report else "relative"]
+    remarks = ["relative; it reaches both bounds" if "lower_bound" in report else "relative"]
     if "tolerance" in report:
         remarks.append(f"tolerance {report['tolerance']:g}{' not reached' * (estimate > report['tolerance'])}")
     if evidence and evidence["extrapolated"]:

@@ -14,7 +14,7 @@ from driftcell.mesh.family import family_of
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import together
 from driftcell.results.fields import Fields
-from driftcell.results.report import Report, form_of, stored_diagnostics, warning_keys
+from driftcell.results.report import Report, stored_diagnostics, warning_keys
 from driftcell.results.result import load
 from driftcell.schemes.problem import Problem
 from driftcell.store.folder import RunFolder, holds_finished_run
@@ -46,7 +46,7 @@ def cell_run(problem: Problem, settings: RunSettings, folder: RunFolder | None, 
 
 def with_p1_fields(cell: CellRun, problem: Problem, progress: Observer) -> CellRun:
     """Collective. The oscillating problem is built from P1 fields, so a Fourier run gives only its Ā."""
-    if cell.report.get("basis") != "fourier":
+    if cell.report["basis"] != "fourier":
         return cell
     result = run_problem(problem, RunSettings(estimate=False, progress=progress), time.monotonic())
     report = result.report.copy()
@@ -66,7 +66,7 @@ def _finished(problem: Problem, path: Path) -> CellRun | None:
         return None
     report, geometry = _of_the_cell(result.report), _mesh_of(problem, fields)
     # In the Fourier basis, a run to a tolerance chooses its residuals and counts them in its estimate.
-    is_counted = report.get("basis") == "fourier" and "tolerance" in report
+    is_counted = report["basis"] == "fourier" and "tolerance" in report
     if geometry is None or geometry.is_fitted != report.get("fitted", False):  # a tolerance may have fitted it
         return None
     if not is_counted and any(solve["residual"] > _LOOSEST_REUSED for solve in report["solves"]):
@@ -82,7 +82,6 @@ def _of_the_cell(stored: Report) -> Report:
     report.pop("reused_cell_run", None)
     return {
         **report,
-        "form": form_of(report),
         **warning_keys(found for found in stored_diagnostics(report) if found.text not in added),
         "solves": [solve for solve in report["solves"] if not solve["name"].startswith(SOLVE_PREFIX)],
         "solver_options": {k: v for k, v in report["solver_options"].items() if not k.startswith(SOLVE_PREFIX)},
