@@ -18,7 +18,7 @@ def test_the_bounds_close_in_on_obnosovs_value(tmp_path, inside):
     for refine in (0, 2, 4):
         result = driftcell.solve(image_case(tmp_path, SQUARE, materials, {"refine": refine}))
         assert np.all(result.porosity * result.lower_bound < exact)
-        assert np.all(result.effective_conductivity.diagonal() > exact)
+        assert np.all(result.porosity * result.upper_bound.diagonal() > exact)
         assert relative_error(result.effective_conductivity, exact * np.eye(2)) < result.error_estimate
         estimates.append(result.error_estimate)
     assert estimates[0] > 4 * estimates[1] > 16 * estimates[2]
@@ -33,7 +33,7 @@ def test_the_bounds_hold_for_anisotropic_materials(tmp_path, seed):
         driftcell.solve(image_case(tmp_path, image, materials, {"refine": refine, "spacing": [1, 2, 1.5]}))
         for refine in (0, 2)
     )
-    assert np.all((coarse.lower_bound > 0) & (coarse.lower_bound < fine.effective_diffusion.diagonal()))
+    assert np.all((coarse.lower_bound > 0) & (coarse.lower_bound < fine.upper_bound.diagonal()))
     assert relative_error(coarse.effective_diffusion, fine.effective_diffusion) < coarse.error_estimate
     assert fine.error_estimate < coarse.error_estimate / 3
 

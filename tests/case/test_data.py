@@ -10,10 +10,12 @@ import pytest
 import tifffile
 
 import driftcell
+from case import data_families
 from driftcell.base.errors import InputError
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import Evaluator, evaluate, nodes
 from driftcell.formulas.intervals import bounds
+from mesh.voxel_cases import noise
 from support import command, medium_of, relative_error, run, script
 
 pytestmark = pytest.mark.filterwarnings("ignore::driftcell.AccuracyWarning")
@@ -34,9 +36,12 @@ def potential_of(entry, n, **keys):
     return medium_of(driftcell.Case(dimension=n, diffusion=1, data={"V": entry}, potential="V", **keys)).potential
 
 
-def codes(entry, n):
-    case = driftcell.Case(dimension=n, diffusion=1, data={"V": entry}, potential="V")
-    return [found.code.value for found in case.spec.formulas(case.spec.mesh.unit_cell).diagnostics[:-1]]
+def refusal(entry, n=1, **keys):
+    try:
+        driftcell.Case({"dimension": n, "diffusion": 1, "data": {"V": entry}, **(keys or {"potential": "V"})})
+    except InputError as error:
+        return str(error)
+    return ""
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4])
@@ -205,17 +210,84 @@ def test_data_lie_over_the_cell_of_an_image(tmp_path):
     assert relative_error(driftcell.solve(case).effective_diffusion, exact) < 1e-7
 
 
-def test_warnings_about_the_seam():
+def test_data_that_are_not_one_period_are_refused():
     x, closed = np.arange(32) / 32, np.linspace(0, 1, 33)
     for wave in (np.sin, np.cos):
         for at in ("nodes", "centres"):
-            assert codes({"values": wave(2 * np.pi * closed), "at": at}, 1) == ["data_repeats_layer"]
-            assert not codes({"values": wave(2 * np.pi * (x + (at == "centres") / 64)), "at": at}, 1)
-        assert codes(3 * wave(2 * np.pi * x) - x, 1) == ["data_not_periodic"]
-    assert codes(sampled(lambda x, y: np.sin(2 * np.pi * x) + y, (8, 9)), 2) == ["data_not_periodic"]
-    noise = np.random.default_rng(0).normal(size=32)
-    for sound in (x * (1 - x), x < 0.5, abs(x - 0.5) < 0.2, np.exp(-200 * (x - 0.5) ** 2), noise, np.ones(32)):
-        assert not codes(sound, 1)
+            for interpolation in ("cubic", "nearest"):
+                keys = {"at": at, "interpolation": interpolation}
+                assert "last layer along x repeats" in refusal({"values": wave(2 * np.pi * closed), **keys})
+                assert not refusal({"values": wave(2 * np.pi * (x + (at == "centres") / 64)), **keys})
+                assert "tilted" in refusal({"values": 3 * wave(2 * np.pi * x) - x, **keys})
+    assert "faces in y," in refusal(sampled(lambda x, y: np.sin(2 * np.pi * x) + y, (8, 9)), 2)
+    for sound in (x * (1 - x), np.exp(-200 * (x - 0.5) ** 2), np.ones(32)):
+        assert not refusal(sound)
+
+
+def test_steps_are_sound_where_no_spline_carries_them_into_a_coefficient():
+    x = np.arange(32) / 32
+    for steps in (x < 0.5, abs(x - 0.5) < 0.2, [1, 1, 8, 8], np.arange(32) == 5):
+        assert "interpolation: nearest" in refusal(steps)
+        assert not refusal({**STEPS, "values": steps})
+        assert not refusal(steps, form="divergence", solid="V > 0.5")
+    for layers in (1 + x, [1, 5, 2, 7, 1]):
+        assert not refusal({**STEPS, "values": layers}, form="divergence", diffusion="V")
+
+
+@pytest.mark.parametrize("family", [*data_families.SOUND, *data_families.UNSOUND])
+def test_families_of_data_are_told_apart(family):
+    arrays = (family(np.random.default_rng(seed)) for seed in range(40))
+    found, word = [refusal(values, values.ndim) for values in arrays], data_families.UNSOUND.get(family)
+    assert sum(word not in text if word else bool(text) for text in found) <= 1
+
+
+def voxel_case(labels, values, mesh, diffusion="D"):
+    materials = {0: "solid", "1..3": {"diffusion": diffusion}}
+    return {"form": "divergence", "mesh": {"image": labels, **mesh}, "data": {"D": values}, "materials": materials}
+
+
+@pytest.mark.parametrize(
+    "mesh",
+    [
+        {"ends": "periodic", "refine": 1},
+        {"ends": "fixed", "crop": [[1, 6], [2, 7]], "spacing": [0.3, 1.1]},
+        {"mirror": [True, False], "crop": [[1, 6], [0, 7]]},
+    ],
+)
+@pytest.mark.parametrize("diffusion", ["D", [["D", "D/3"], ["D/3", "2 + D"]]])
+def test_a_value_for_each_voxel_is_a_material_for_each_value(mesh, diffusion):
+    labels, values = noise((8, 7), 0, 0.15, fluids=3), np.array([0, 1, 7, 2.5])
+    got = driftcell.solve(voxel_case(labels, values[labels], mesh, diffusion))
+    materials = {k: {"diffusion": np.char.replace(diffusion, "D", str(values[k])).tolist()} for k in (1, 2, 3)}
+    want = driftcell.solve(
+        {"form": "divergence", "mesh": {"image": labels, **mesh}, "materials": {0: "solid", **materials}}
+    )
+    for key in ("effective_diffusion", "lower_bound", "upper_bound", "tortuosity"):
+        np.testing.assert_allclose(got[key], want[key], rtol=1e-6, atol=1e-9, err_msg=key)
+    assert not got.notes
+
+
+def test_more_values_than_labels_keep_their_lower_bound(monkeypatch):
+    monkeypatch.setattr("driftcell.accuracy.voxel_diffusions._MOST_LABELS", 101)
+    monkeypatch.setattr("driftcell.accuracy.voxel_diffusions._LEVELS", 100)
+    layers = np.random.default_rng(0).uniform(1, 2, (1, 300))
+    result = driftcell.solve(voxel_case(np.ones((2, 300), int), layers, {"ends": "fixed"}))
+    exact = np.array([1 / np.mean(1 / layers), layers.mean()])
+    np.testing.assert_allclose(result.upper_bound.diagonal(), exact, rtol=1e-8)
+    assert np.all((0.99 * exact < result.lower_bound) & (result.lower_bound < exact))
+
+
+@pytest.mark.parametrize(
+    ("values", "mesh", "message"),
+    [
+        (np.ones((6, 4)), {}, "reverse of the image's"),
+        (np.ones((2, 3)), {"mirror": True}, "cropped or mirrored"),
+        ({"values": np.ones((4, 6)), "at": "nodes"}, {"crop": [[0, 3], [0, 4]]}, "cropped or mirrored"),
+    ],
+)
+def test_data_that_could_lie_on_an_image_in_two_ways_are_refused(values, mesh, message):
+    with pytest.raises(InputError, match=message):
+        driftcell.check(voxel_case(np.ones((4, 6), int), values, mesh))
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,12 @@ PORES = {0: "solid", 1: {"diffusion": 1}}
 
 
 def image_case(folder, image, materials=PORES, mesh=None, **keys):
-    """The last axis of `image` is x."""
+    """The last axis of `image` is x. It is one period, unless `mesh` gives other ends."""
     path = folder / f"image-{len(list(folder.glob('*.npy')))}.npy"
     np.save(path, np.asarray(image))
-    return {"form": "divergence", "mesh": {"image": str(path), **(mesh or {})}, "materials": materials, **keys}
+    volume = {"dimension": 3} if np.ndim(image) == 3 else {}  # a thin one could be a picture in colour
+    mesh = {"image": str(path), "ends": "periodic", **(mesh or {})}
+    return {"form": "divergence", "mesh": mesh, "materials": materials, **volume, **keys}
 
 
 def solved(folder, image, materials=PORES, mesh=None, **keys):

@@ -32,10 +32,6 @@ def header(path, **keys):
     return read_header(array_file(path, **keys))
 
 
-def codes(path, **keys):
-    return [found.code.value for found in header(path, **keys).diagnostics]
-
-
 def tiff(path, image, **options):
     tifffile.imwrite(path, image, **{"photometric": "minisblack", **options})
 

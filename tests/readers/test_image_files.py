@@ -4,6 +4,7 @@ import struct
 import zlib
 
 import h5py
+import nrrd
 import numpy as np
 import pytest
 import tifffile
@@ -50,8 +51,9 @@ def grey_as(mode):
     return lambda path, image: Image.fromarray(image).convert(mode).save(path)
 
 
-def solve_file(path, materials=PORES, **mesh):
-    return driftcell.solve({"form": "divergence", "mesh": {"image": path, **mesh}, "materials": materials})
+def solve_file(path, materials=PORES, dimension=None, **mesh):
+    mesh = {"image": path, "ends": "periodic", **mesh}
+    return driftcell.solve({"form": "divergence", "mesh": mesh, "materials": materials, "dimension": dimension})
 
 
 FILES = {
@@ -84,7 +86,7 @@ def test_formats_agree(tmp_path, name):
     write(tmp_path / name, image)
     crop = [[int(side > 1), side] for side in reversed(image.shape)]
     expected = solved(tmp_path, image[tuple(slice(*ends) for ends in reversed(crop))].astype(np.uint8))
-    result = solve_file(tmp_path / name, crop=crop)
+    result = solve_file(tmp_path / name, dimension=image.ndim, crop=crop)
     assert (result.resolution, result.porosity) == (expected.resolution, expected.porosity)
     assert_allclose(result.effective_diffusion, expected.effective_diffusion, atol=1e-12)
 
@@ -96,11 +98,9 @@ def test_any_integers_are_labels(tmp_path, dtype, labels):
     assert "The material -7 has no voxels in the image." in result.warnings
 
 
-def test_faces_that_do_not_match_are_pointed_out(tmp_path):
-    ramp = (np.indices((12, 12))[0] > np.indices((12, 12))[1] - 3).astype(int)
-    assert any("faces across x, y do not match" in warning for warning in solved(tmp_path, ramp).warnings)
-    for image, mesh in [(ramp, {"mirror": False}), (ramp, {"mirror": True}), (np.tile([0, 0, 1, 1], (9, 1)), {})]:
-        assert not any("do not match" in warning for warning in solved(tmp_path, image, mesh=mesh).warnings)
+def test_a_label_that_is_absent_beside_others_is_refused(tmp_path):
+    with pytest.raises(InputError, match="no voxel has the label 255, so 'others'"):
+        solved(tmp_path, FLAT, {255: "solid", "others": PORES[1]})
 
 
 @pytest.mark.parametrize(
@@ -206,16 +206,95 @@ def test_a_changed_image_does_not_resume(tmp_path):
         driftcell.solve(case, output=tmp_path / "out", resume=True)
 
 
-def test_the_size_of_a_voxel_is_taken_from_the_file_on_request(tmp_path):
-    def codes(result):
-        return [found["code"] for found in result.diagnostics]
+def checked(path, material=PORES[1], keys=None, **mesh):
+    case = {"form": "divergence", "mesh": {"image": path, "ends": "periodic", **mesh}, **(keys or {})}
+    return driftcell.check(case | {"materials": {0: "solid", 1: material}})
 
+
+def test_the_size_of_a_voxel_is_the_files_unless_the_case_gives_it(tmp_path):
     metadata = {"axes": "ZYX", "spacing": 2, "unit": "um"}
     tifffile.imwrite(path := tmp_path / "a.tif", STACK, imagej=True, resolution=(2, 2), metadata=metadata)
-    assert "voxels_not_cubes" in codes(solve_file(path))
-    result, expected = solve_file(path, spacing="File"), solve_file(path, spacing=[0.5, 0.5, 2])
-    assert "voxels_not_cubes" not in codes(result) + codes(expected)
-    assert_allclose(result.effective_diffusion, expected.effective_diffusion)
+    expected = solved(tmp_path, STACK, mesh={"spacing": [0.5, 0.5, 2]})
+    assert_allclose(solve_file(path).effective_diffusion, expected.effective_diffusion)
+    assert checked(path).cell == checked(path, spacing="File", keys={"parameters": {"file": 3}}).cell == [3.5, 3, 10]
+    assert checked(path, spacing=1).cell == [7, 6, 5]
     tifffile.imwrite(path, STACK)
-    with pytest.raises(InputError, match=r"mesh\.spacing: a\.tif does not give the size of a voxel along z"):
-        solve_file(path, spacing="file")
+    with pytest.raises(InputError, match=r"mesh\.spacing: a\.tif does not give the size of a voxel along x, y, z"):
+        checked(path, spacing="file")
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "image", "sides"),
+    [
+        *[("a.tif", with_tifffile(resolution=(dpi, dpi)), STACK, [1, 1, 1]) for dpi in (1, 72, 96, 300)],
+        ("a.tif", with_tifffile(resolution=(5, 5), resolutionunit="none"), STACK, [1, 1, 1]),
+        ("a.tif", with_tifffile(resolution=(8, 2), resolutionunit="none"), FLAT, [1, 4]),
+        ("a.tif", with_tifffile(resolution=(500, 500), resolutionunit="centimeter"), FLAT, [0.002, 0.002]),
+        ("a.tif", with_tifffile(imagej=True, resolution=(4, 4), metadata={"unit": "um"}), FLAT, [0.25, 0.25]),
+        ("a.tif", with_tifffile(imagej=True, metadata={"axes": "ZYX", "unit": "pixel"}), STACK, [1, 1, 1]),
+        (
+            "a.tif",
+            with_tifffile(imagej=True, metadata={"axes": "ZYX", "unit": "um", "spacing": 500, "zunit": "nm"}),
+            STACK,
+            [1, 1, 0.5],
+        ),
+        ("a.png", with_pillow(dpi=(72, 72)), FLAT, [1, 1]),
+        ("a.png", with_pillow(dpi=(25400, 12700)), FLAT, [1e-6, 2e-6]),
+        ("a.bmp", lambda path, image: Image.fromarray(image).save(path), FLAT, [1, 1]),
+        ("a.tif", with_tifffile(resolution=(500, 500), resolutionunit="centimeter"), STACK, None),
+        ("a.tif", with_tifffile(imagej=True, resolution=(4, 4), metadata={"axes": "ZYX", "unit": "um"}), STACK, None),
+        ("a.ome.tif", with_tifffile(metadata={"axes": "ZYX", "PhysicalSizeX": 1, "PhysicalSizeY": 1}), STACK, None),
+        (
+            "a.tif",
+            with_tifffile(imagej=True, metadata={"axes": "ZYX", "unit": "um", "spacing": 5, "zunit": "frame"}),
+            STACK,
+            None,
+        ),
+    ],
+)
+def test_no_size_is_invented(tmp_path, name, write, image, sides):
+    write(tmp_path / name, image)
+    if sides is None:
+        with pytest.raises(InputError, match=r"mesh\.spacing: .* along z, though it gives"):
+            checked(tmp_path / name)
+    else:
+        assert_allclose(checked(tmp_path / name).cell, np.multiply(sides, image.shape[::-1]))
+
+
+def turned(path, directions, image=STACK):
+    nrrd.write(str(path), image.T, {"space directions": np.array(directions, float)})
+    return path
+
+
+SWAPPED, REFLECTED = [[0, 1, 0], [1, 0, 0], [0, 0, 1]], np.diag([-1, -1, 1])
+
+
+@pytest.mark.parametrize(
+    ("directions", "material", "key"),
+    [
+        (SWAPPED, {"diffusion": 2}, None),
+        (SWAPPED, {"diffusion": [1, 1, 5]}, None),
+        (REFLECTED, {"diffusion": [1, 2, 5]}, None),
+        (SWAPPED, {"diffusion": [1, 2, 5]}, "materials.1.diffusion"),
+        (REFLECTED, {"diffusion": "2 + sin(2*pi*x/7)"}, "materials.1.diffusion"),
+        (REFLECTED, {"diffusion": 1, "drift": [1, 0, 0]}, "materials.1.drift"),
+        ([[1, 0, 0], [0, 1, 0], [0, 0.2, 1]], {"diffusion": 1}, "mesh.image"),
+    ],
+)
+def test_turned_axes_are_refused_where_they_matter_and_are_otherwise_named(tmp_path, directions, material, key):
+    path = turned(tmp_path / "a.nrrd", directions)
+    if key:
+        with pytest.raises(InputError, match=f"{key}: .*mesh.axes: stored"):
+            checked(path, material)
+    else:
+        found = checked(path, material)
+        assert_allclose(found.voxel_axes, directions)
+        assert "along which the voxels are stored" in str(found)
+    assert "voxel_axes" not in checked(path, material, axes="stored")
+
+
+def test_turned_data_must_be_turned_like_their_image(tmp_path):
+    keys = {"data": {"D": turned(tmp_path / "D.nrrd", SWAPPED, 1.0 + STACK)}}
+    checked(turned(tmp_path / "a.nrrd", SWAPPED), {"diffusion": "D"}, keys)
+    with pytest.raises(InputError, match=r"data\.D: .*axes: stored"):
+        checked(turned(tmp_path / "a.nrrd", np.eye(3)), {"diffusion": "D"}, keys)

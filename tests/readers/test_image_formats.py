@@ -14,7 +14,7 @@ from driftcell import InputError
 from driftcell.readers.images import streams
 from driftcell.readers.images.formats import open_stack
 from readers import image_writers as write
-from readers.image_writers import array_file, codes, header, read
+from readers.image_writers import array_file, header, read
 
 
 def fax(path, image):
@@ -87,8 +87,9 @@ def test_any_window_reads_back_equal(tmp_path, monkeypatch, name, n):
     for dtype in ("u1", ">i2", "f4"):
         image = random.integers(0, 3, random.permutation([9, 10, 13])[:n]).astype(dtype)
         (VOLUMES if n == 3 else PICTURES)[name](path := tmp_path / f"{dtype[-2:]}-{name}", image)
-        assert_array_equal(read(path), image)
-        with open_stack(array_file(path)) as stack:
+        dimension = n if name.endswith(".mat") else None
+        assert_array_equal(read(path, dimension=dimension), image)
+        with open_stack(array_file(path, dimension)) as stack:
             for _ in range(4):
                 window = tuple(slice(*sorted(random.choice(side + 1, 2, replace=False))) for side in image.shape)
                 assert_array_equal(stack.read(window), image[window])
@@ -184,7 +185,8 @@ def test_channels_and_times_are_not_depth(tmp_path, flavour, compression):
         with pytest.raises(InputError, match=cause):
             header(written(VOLUME[:2], axes))
         assert_array_equal(read(path, dimension=3), VOLUME[:2])
-    assert codes(written(VOLUME, "CYX")) == ["ambiguous_axes"]
+    with pytest.raises(InputError, match=r"5 channels.*dimension: 3"):
+        header(written(VOLUME, "CYX"))
     assert_array_equal(read(path, channel=3), VOLUME[3])
     with pytest.raises(InputError, match="2 times"):
         header(written(np.stack([VOLUME] * 2), "TZYX"), dimension=3)
@@ -202,12 +204,25 @@ def test_channels_of_a_nrrd_file(tmp_path):
 @pytest.mark.parametrize("samples", [1, 3])
 def test_a_thin_volume_may_be_a_picture(tmp_path, samples):
     np.save(path := tmp_path / "a.npy", thin := np.stack([VOLUME[0]] * samples, -1))
-    assert (codes(path), codes(path, dimension=3), codes(path, channel=0)) == (["ambiguous_axes"], [], [])
+    with pytest.raises(InputError, match=r"RGB.*dimension: 3.*dimension: 2"):
+        header(path)
+    assert header(path, dimension=3).shape == (samples, 7, 6)
     assert_array_equal(read(path), thin)
     assert_array_equal(read(path, dimension=2), VOLUME[0])
     assert_array_equal(read(path, channel=0), VOLUME[0])
     write.hdf5(tmp_path / "a.h5", thin, permute_order="zyx")
-    assert codes(tmp_path / "a.h5") == []
+    assert header(tmp_path / "a.h5").shape == (samples, 7, 6)
+
+
+def test_the_order_of_matlabs_axes_and_the_joining_of_stacks_must_be_confirmed(tmp_path):
+    write.mat(tmp_path / "a.mat", VOLUME)
+    with pytest.raises(InputError, match=r"dimension: 3.*permute"):
+        header(tmp_path / "a.mat")
+    for _ in range(2):
+        write.tiff(tmp_path / "a.tif", VOLUME, append=True)
+    with pytest.raises(InputError, match=r"2 stacks.*mesh\.dataset.*mesh\.axes: stored"):
+        header(tmp_path / "a.tif", dimension=3)
+    assert_array_equal(read(tmp_path / "a.tif", axes="stored"), np.concatenate([VOLUME] * 2))
 
 
 def test_a_channel_is_not_taken_from_an_axis_of_space(tmp_path):
@@ -232,31 +247,38 @@ def test_the_sides_of_a_voxel(tmp_path):
     write.dream3d(tmp_path / "a.dream3d", VOLUME, sides)
     write.with_pynrrd(tmp_path / "a.nrrd", VOLUME, spacings=sides)
     write.with_pynrrd(tmp_path / "b.nrrd", VOLUME, **{"space directions": np.diag(sides)})
+    write.with_pynrrd(tmp_path / "c.nrrd", VOLUME, spacings=(0.5, 250, 2), units=["mm", "um", "mm"])
+    in_space = {"space directions": np.diag([0.5, 0.25, 2000]), "space units": ["mm", "mm", "um"]}
+    write.with_pynrrd(tmp_path / "d.nrrd", VOLUME, **in_space)
     write.vti(tmp_path / "a.vti", VOLUME, spacing=sides)
     write.metaimage(tmp_path / "a.mha", VOLUME, spacing=sides)
     for path in tmp_path.iterdir():
         found = header(path, **({"dataset": "Phases"} if path.suffix == ".dream3d" else {}))
         assert found.spacing == pytest.approx(dict(zip("xyz", sides, strict=True))), path.name
-        assert not found.diagnostics
+        assert not found.directions
 
 
-def test_axes_that_the_file_turns_are_pointed_out(tmp_path):
+def test_axes_that_the_file_turns_are_noticed(tmp_path):
     write.with_pynrrd(tmp_path / "a.nrrd", VOLUME, **{"space directions": np.diag([-1, 1, 1])})
     write.typed_mhd(tmp_path / "a.mhd", VOLUME, "TransformMatrix = 0 1 0 1 0 0 0 0 1\n")
     write.plain_vti(tmp_path / "a.vti", VOLUME, attributes='Direction="0 1 0 0 0 1 1 0 0"')
     for name in ("a.nrrd", "a.mhd", "a.vti"):
-        assert codes(tmp_path / name) == ["orientation_ignored"]
+        assert header(tmp_path / name).directions and not header(tmp_path / name, axes="stored").directions
         assert_array_equal(read(tmp_path / name), VOLUME)
 
 
 def test_slices_among_other_files(tmp_path):
     write.slices(folder := tmp_path / "scan [1]", VOLUME)
-    assert codes(folder) == []
     Image.fromarray(VOLUME[0, :2]).save(folder / "preview.png")
     assert_array_equal(read(folder), VOLUME)
-    assert codes(folder) == ["slices_left_out"]
+    Image.fromarray(VOLUME[0]).save(folder / "last.png")
+    with pytest.raises(InputError, match=r"last\.png.*scan\[0-9\]\*_z\[0-9\]\*\.png"):
+        read(folder)
+    assert_array_equal(read(folder / "scan[0-9]*_z[0-9]*.png"), VOLUME)
     write.slices(folder, VOLUME[::-1], "mask_{}.tif", step=5)
     assert_array_equal(read(folder / "mask*"), VOLUME[::-1])
+    with pytest.raises(InputError, match=r"mesh\.spacing: .*steps of 5"):
+        driftcell.check({"form": "divergence", "mesh": {"image": folder / "mask*"}, "materials": {"others": "solid"}})
     assert_array_equal(read(folder / "scan*.png"), VOLUME)
     with pytest.raises(InputError, match=r"mask_\*\.tif.*pattern"):
         read(folder)

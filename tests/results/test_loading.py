@@ -148,7 +148,7 @@ def test_fields_of_another_run_are_noticed(tmp_path, ours, theirs):
         ('{"format_version": 1, "effective_di', "damaged"),
         ("[]", "damaged"),
         (json.dumps({"format_version": 1}), "damaged"),
-        (json.dumps({"format_version": 2}), "format version 2"),
+        (json.dumps({"format_version": 3}), "format version 3"),
     ],
 )
 def test_a_folder_without_a_sound_result_is_refused(tmp_path, text, message):

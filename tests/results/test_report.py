@@ -39,7 +39,7 @@ def test_result_declares_exactly_the_keys_of_a_report():
         "effective_drift",
         "effective_conductivity",
         "lower_bound",
-        "central_estimate",
+        "upper_bound",
     }
 
 
@@ -63,7 +63,7 @@ def test_a_result_without_warnings_has_no_diagnostics():
 @pytest.mark.parametrize("name", ["regular", "cordes", "sweep/push=1", "sweep/push=2"])
 def test_a_version_1_result_has_diagnostics_too(name):
     result = driftcell.load(STORED / name)
-    assert "diagnostics" not in result.to_dict()
+    assert Report.__required_keys__ <= result.to_dict().keys()
     assert result.diagnostics == [{"code": "unclassified", "text": text} for text in result.warnings]
 
 

@@ -12,6 +12,7 @@ import driftcell
 from support import command, export
 
 STORED = Path(__file__).with_name("version-1")
+LATEST = STORED.with_name("version-2")
 VALUES = json.loads((STORED / "values.json").read_text())
 
 
@@ -21,7 +22,7 @@ VALUES = json.loads((STORED / "values.json").read_text())
 )
 def test_a_version_1_run_loads_and_exports(tmp_path, kind, method, basis):
     result = driftcell.load(STORED / kind)
-    assert (result.format_version, result.method, result.basis) == (1, method, basis)
+    assert (result.format_version, result.method, result.basis) == (2, method, basis)
     np.testing.assert_allclose(result.effective_diffusion, VALUES[kind]["effective_diffusion"], atol=1e-10)
     for name in ("density", "corrector", "corrector_gradient", "source_solution"):
         np.testing.assert_allclose(getattr(result, name)(VALUES["points"]), VALUES[kind][name], atol=1e-10)
@@ -52,13 +53,69 @@ def test_a_version_1_sweep_is_collected(tmp_path):
     assert second["effective_drift"][1] == pytest.approx(2 * first["effective_drift"][1], rel=0.01)
 
 
+def assert_same_answer(loaded, fresh):
+    for key in ("effective_diffusion", "effective_conductivity", "tortuosity", "lower_bound", "upper_bound"):
+        np.testing.assert_allclose(loaded[key], fresh[key], rtol=1e-7, err_msg=key)
+    np.testing.assert_allclose(loaded["tortuosity_bounds"], fresh["tortuosity_bounds"], rtol=1e-7)
+    central = np.diag(loaded["effective_diffusion"])
+    assert max(np.diag(loaded["upper_bound"]) / central - 1) <= loaded["error_estimate"] * (1 + 1e-12)
+    assert loaded["error_estimate"] < 1.01 * fresh["error_estimate"]
+    assert "central_estimate" not in loaded and "is an upper bound" not in str(loaded["warnings"])
+
+
+@pytest.mark.parametrize("folder", [STORED / "scan", LATEST / "scan", STORED / "scan-tolerance"])
+def test_a_stored_scan_gives_what_a_run_gives_today(folder):
+    loaded = driftcell.load(folder)
+    fresh = driftcell.solve(STORED / "scan.yaml", refine=int("tolerance" in loaded))
+    assert_same_answer(loaded, fresh)
+    assert (loaded.format_version, loaded.ends) == (2, "periodic") and "Bounds" in str(loaded)
+    if "tolerance" not in loaded:
+        np.testing.assert_allclose(loaded.corrector([[0.5, 0.5]]), fresh.corrector([[0.5, 0.5]]), atol=1e-6)
+
+
+def test_the_answer_of_version_1_is_the_upper_bound(tmp_path):
+    stored = json.loads((STORED / "scan/result.json").read_text())
+    assert driftcell.load(STORED / "scan").upper_bound.tolist() == stored["effective_diffusion"]
+    del stored["lower_bound"], stored["central_estimate"], stored["tortuosity_bounds"]
+    (tmp_path / "result.json").write_text(json.dumps(stored))
+    alone = driftcell.load(tmp_path)
+    assert alone.upper_bound.tolist() == alone.effective_diffusion.tolist() == stored["effective_diffusion"]
+    assert "only one bound was computed" in str(alone)
+
+
+def test_a_version_1_scan_resumes_and_is_saved_again(tmp_path):
+    folder = shutil.copytree(STORED / "scan", tmp_path / "scan")
+    old = driftcell.load(folder)
+    assert driftcell.load(old.save(tmp_path / "copy")).to_dict() == old.to_dict()
+    resumed = driftcell.solve(STORED / "scan.yaml", output=folder, resume=True)
+    assert all(solve["restored"] for solve in resumed.solves)
+    assert_same_answer(old, resumed)
+
+
+@pytest.mark.parametrize("version", [STORED, LATEST], ids=["1", "2"])
+def test_a_stored_sweep_over_a_scan_is_collected_with_central_values(tmp_path, version):
+    folder = shutil.copytree(version / "scan-sweep", tmp_path / "sweep")
+    done = command("sweep", STORED / "scan.yaml", "--vary", "D=3,5", "--output", folder, "--collect")
+    assert done.returncode == 0, done.stderr
+    summary = json.loads((folder / "sweep.json").read_text())
+    assert summary["format_version"] == 2
+    assert_same_answer(summary["points"][0], driftcell.solve(STORED / "scan.yaml"))
+
+
+def test_an_export_of_a_scan_holds_what_version_2_did(tmp_path):
+    (path,) = driftcell.load(STORED / "scan").export(tmp_path / "a.npz")
+    with np.load(LATEST / "scan.npz") as old, np.load(path) as new:
+        for name in ("format_version", "effective_diffusion", "lower_bound", "upper_bound", "corrector"):
+            np.testing.assert_allclose(new[name], old[name], atol=1e-7)
+
+
 def test_an_export_holds_all_that_version_1_did(tmp_path):
     with (
         np.load(STORED / "regular.npz") as old,
         np.load(export(STORED / "regular", tmp_path / "a.npz").files[0]) as new,
     ):
-        assert old["format_version"] == 1
-        for name in old:
+        assert (old["format_version"], new["format_version"]) == (1, 2)
+        for name in set(old) - {"format_version"}:
             np.testing.assert_array_equal(new[name], old[name])
 
 

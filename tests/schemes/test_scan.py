@@ -48,7 +48,7 @@ def solvers(result):
 
 
 def bounds(result):
-    return np.stack([result.lower_bound, result.effective_diffusion.diagonal()])
+    return np.stack([result.lower_bound, result.upper_bound.diagonal()])
 
 
 @pytest.mark.parametrize("seed", range(18))
@@ -56,7 +56,7 @@ def test_the_graph_gives_the_values_and_fields_of_the_assembled_matrix(tmp_path,
     case = random_case(tmp_path, seed)
     graph, assembled = driftcell.solve(case), driftcell.solve(case | {"petsc": ASSEMBLED})
     assert solvers(graph) <= {"python"} and "python" not in solvers(assembled)
-    assert_allclose(graph.effective_diffusion, assembled.effective_diffusion, rtol=1e-9, atol=1e-19)
+    assert_allclose(graph.upper_bound, assembled.upper_bound, rtol=1e-9, atol=1e-19)
     assert_allclose(graph.lower_bound, assembled.lower_bound, rtol=1e-6)
     assert (graph.vertices, graph.warnings, graph.notes) == (assembled.vertices, assembled.warnings, [])
     assert (graph.porosity, graph.open_porosity) == pytest.approx((assembled.porosity, assembled.open_porosity))
@@ -73,7 +73,7 @@ def test_nothing_depends_on_the_ranks(tmp_path, ranks):
     for case, parallel in zip(cases, script(SOLVE_ALL, json.dumps(cases), ranks=ranks), strict=True):
         serial = driftcell.solve(case, fields=False)
         rtol = 1e-4 if case is cases[-1] else 1e-6
-        assert_allclose([parallel["lower_bound"], np.diag(parallel["effective_diffusion"])], bounds(serial), rtol)
+        assert_allclose([parallel["lower_bound"], np.diag(parallel["upper_bound"])], bounds(serial), rtol)
         assert (parallel["warnings"], parallel["notes"]) == (serial.warnings, [])
         most = [max(solve["iterations"] for solve in solves) for solves in (parallel["solves"], serial.solves)]
         assert most[0] <= 1.5 * most[1] + 8
@@ -88,7 +88,7 @@ def test_fixed_ends_are_the_mirrored_cell(tmp_path, seed):
         driftcell.solve(image_case(tmp_path, image, materials, mesh)) for mesh in ({"ends": "fixed"}, {"mirror": True})
     )
     assert_allclose(fixed.lower_bound, mirrored.lower_bound, rtol=1e-7)
-    assert np.all(fixed.lower_bound <= mirrored.effective_diffusion.diagonal())
+    assert np.all(fixed.lower_bound <= mirrored.upper_bound.diagonal())
 
 
 def test_the_bounds_of_fixed_ends_close_for_full_tensors(tmp_path):
@@ -133,7 +133,7 @@ def test_one_throat_is_found_beside_a_large_volume(tmp_path):
     image[1:, 100:400] = 0
     case = image_case(tmp_path, image, mesh={"mirror": False})
     quick, exact = (driftcell.solve(case | {"petsc": petsc}, fields=False) for petsc in ({}, {"ksp_rtol": 1e-10}))
-    assert_allclose(quick.effective_diffusion[0, 0], exact.effective_diffusion[0, 0], rtol=3e-6)
+    assert_allclose(quick.upper_bound[0, 0], exact.upper_bound[0, 0], rtol=3e-6)
     assert_allclose(quick.effective_conductivity[0, 0], 700 / 300 / 300, rtol=0.03)
 
 
@@ -146,7 +146,7 @@ def test_the_bounds_hold_wherever_the_solver_stops(tmp_path, rtol, ends):
     case = image_case(tmp_path, [row, 0 * row], materials, {"ends": ends}, petsc={"ksp_rtol": rtol})
     result, exact = driftcell.solve(case, fields=False), 1 / np.mean(1 / diffusions[row - 1])
     assert solvers(result) == {"python"} and "loose_solve" in str(result.diagnostics)
-    assert result.effective_diffusion[0, 0] > (1 + 1e-6) * exact
+    assert result.upper_bound[0, 0] > (1 + 1e-6) * exact
     assert_allclose(result.lower_bound[0], exact, rtol=1e-9)
 
 
