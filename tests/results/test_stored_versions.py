@@ -102,6 +102,16 @@ def test_a_stored_sweep_over_a_scan_is_collected_with_central_values(tmp_path, v
     assert_same_answer(summary["points"][0], driftcell.solve(STORED / "scan.yaml"))
 
 
+def test_a_version_1_sweep_over_a_scan_goes_on_only_on_the_same_mesh(tmp_path):
+    folder = shutil.copytree(STORED / "scan-sweep", tmp_path / "sweep")
+    stored = json.loads((folder / "D=5/result.json").read_text())
+    stored["fingerprint"]["mesh"]["spacing"] = [1, 4]
+    (folder / "D=5/result.json").write_text(json.dumps(stored))
+    done = command("sweep", STORED / "scan.yaml", "--vary", "D=3,5", "--output", folder, "--no-fields", "--json")
+    same, other = json.loads(done.stdout)["points"]
+    assert (same["status"], other["status"]) == ("done", "failed") and "spacing" in other["message"]
+
+
 def test_an_export_of_a_scan_holds_what_version_2_did(tmp_path):
     (path,) = driftcell.load(STORED / "scan").export(tmp_path / "a.npz")
     with np.load(LATEST / "scan.npz") as old, np.load(path) as new:
