@@ -116,7 +116,7 @@ def test_npz_holds_every_dimension(grids, tmp_path, n):
     assert export(grids[n], tmp_path / "a.NPZ").warnings == []
     result, arrays = driftcell.load(grids[n]), np.load(tmp_path / "a.NPZ", allow_pickle=False)
     points = arrays["points"]
-    assert arrays["format_version"] == 1
+    assert arrays["format_version"] == 2
     assert points.shape == arrays["current"].shape == (np.prod(np.add(result.resolution, 1)), n)
     assert arrays["corrector_gradient"].shape == (len(points), n, n)
     np.testing.assert_array_equal(arrays["effective_diffusion"], result.effective_diffusion)

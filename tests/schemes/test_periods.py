@@ -177,8 +177,8 @@ def test_pores_with_a_pulsing_diffusion_have_its_mean(tmp_path):
     steady = solve(case | {"materials": {0: {"diffusion": 1}, 1: "solid"}})
     pulsing = solve(case | {"period": 2, "materials": {0: {"diffusion": "1 + 4*(t < 0.5)"}, 1: "solid"}}, steps=6)
     assert steady.open_porosity < steady.porosity and "lower_bound" not in pulsing.report
-    assert relative_error(pulsing.effective_diffusion, 2 * steady.effective_diffusion) < 1e-6
-    np.testing.assert_allclose(pulsing.tortuosity, steady.tortuosity, rtol=1e-6)
+    assert relative_error(pulsing.effective_diffusion, 2 * steady.upper_bound) < 1e-6
+    np.testing.assert_allclose(pulsing.tortuosity, [low for low, _ in steady.tortuosity_bounds], rtol=1e-6)
 
 
 def test_closed_pores_keep_their_share_when_the_potential_begins_to_move(tmp_path):

@@ -14,13 +14,18 @@ STORED = Path(__file__).with_name("version-1")
 EXPECTED = json.loads((STORED / "effective_diffusion.json").read_text())
 
 
+def value_on_mesh(result):
+    """For an image, those runs gave the upper bound."""
+    return result.get("upper_bound", result["effective_diffusion"])
+
+
 @pytest.mark.parametrize("name", EXPECTED)
 def test_version_1_checkpoints_are_restored(tmp_path, name):
     folder = shutil.copytree(STORED / name, tmp_path / "out")
     result = driftcell.solve(folder / "case.yaml", output=folder, resume=True, estimate=False)
     assert len(result.solves) >= 2
     assert all(solve["restored"] for solve in result.solves)
-    np.testing.assert_allclose(result.effective_diffusion, EXPECTED[name], atol=1e-9)
+    np.testing.assert_allclose(value_on_mesh(result.to_dict()), EXPECTED[name], atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["image", "mesh-file", "fourier", "fitted"])
@@ -28,4 +33,4 @@ def test_version_1_checkpoints_are_restored_on_other_ranks(tmp_path, name):
     folder = shutil.copytree(STORED / name, tmp_path / "out")
     result = run(folder / "case.yaml", folder, "--resume", "--no-estimate", ranks=3)
     assert all(solve["restored"] for solve in result["solves"])
-    np.testing.assert_allclose(result["effective_diffusion"], EXPECTED[name], atol=1e-9)
+    np.testing.assert_allclose(value_on_mesh(result), EXPECTED[name], atol=1e-9)

@@ -49,7 +49,7 @@ def test_the_looser_tolerance_of_a_large_scan_leaves_its_result_alone(monkeypatc
     monkeypatch.setattr("driftcell.linalg.recipes._SCAN_VOXELS", 1000)
     loose = driftcell.solve(case, estimate=False)
     assert loose.solves[1]["iterations"] < tight.solves[1]["iterations"]
-    assert relative_error(loose.effective_diffusion, tight.effective_diffusion) < 1e-8
+    assert relative_error(loose.upper_bound, tight.upper_bound) < 1e-8
     assert loose.warnings == tight.warnings
 
 

@@ -22,7 +22,7 @@ def test_against_a_reference(tmp_path):
     words = "--resolutions", "65,17,33", "--reference", json.dumps(EXPECTED["paper-b"]["effective_diffusion"])
     keys, printed = study("paper-b", tmp_path, *words, "--json", ranks=3)
     assert json.loads(printed) == keys
-    assert keys["format_version"] == 1
+    assert keys["format_version"] == 2
     assert [row["resolution"] for row in keys["meshes"]] == [[17, 17], [33, 33], [65, 65]]
     assert [row["order"] for row in keys["meshes"]] == [None, pytest.approx(1, abs=0.06), pytest.approx(1, abs=0.03)]
     assert keys["meshes"][-1]["error"] * np.linalg.norm(keys["reference"]) == pytest.approx(4.89e-3, rel=3e-3)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from driftcell.accuracy.bounds import Bracket, solve_bracketed
+from driftcell.accuracy.bounds import Bracket, at_central_value, solve_bracketed
 from driftcell.accuracy.clock import Clock
 from driftcell.accuracy.extrapolation import Limit, best_limit
 from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, tightened
@@ -116,7 +116,7 @@ class _Search:
     def _solve(self, geometry: Geometry) -> None:
         started, self._solved, self._bracket = time.monotonic(), None, None  # the memory is needed for the next
         self._solved, self._bracket = solve_bracketed(self._problem, geometry, self._observer, True)
-        self._sampler.keep(self._solved)
+        self._sampler.keep(at_central_value(self._solved, self._bracket))
         if self._bracket:
             limit = Limit(self._samples[0].diffusion, self._samples[0].drift, self._bracket.error_estimate)
         elif self._solved.is_sealed and not (geometry.is_fitted and len(self._samples) < 3):

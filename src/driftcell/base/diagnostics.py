@@ -12,16 +12,9 @@ class Code(str, Enum):
     # The mesh file or the image
     AXES_RENAMED = "axes_renamed"
     HOLES = "holes"
-    ORIENTATION_IGNORED = "orientation_ignored"
     UNUSED_MATERIAL = "unused_material"
-    IMAGE_NOT_PERIODIC = "image_not_periodic"
-    AMBIGUOUS_AXES = "ambiguous_axes"
-    VOXELS_NOT_CUBES = "voxels_not_cubes"
-    SLICES_LEFT_OUT = "slices_left_out"
     # The medium
     NOTHING_DEPENDS_ON_TIME = "nothing_depends_on_time"
-    DATA_REPEATS_LAYER = "data_repeats_layer"
-    DATA_NOT_PERIODIC = "data_not_periodic"
     CORDES_CONDITION = "cordes_condition"
     BLOCKED_DIRECTION = "blocked_direction"
     SEPARATE_CLUSTERS = "separate_clusters"
@@ -70,12 +63,6 @@ NOTES = {
     Code.NOTHING_DEPENDS_ON_TIME,
 }  # no warnings: they need no action
 DOUBTS = {  # they put the numbers themselves in doubt
-    Code.ORIENTATION_IGNORED,
-    Code.IMAGE_NOT_PERIODIC,
-    Code.AMBIGUOUS_AXES,
-    Code.VOXELS_NOT_CUBES,
-    Code.DATA_REPEATS_LAYER,
-    Code.DATA_NOT_PERIODIC,
     Code.CORDES_CONDITION,
     Code.COARSE_MESH,
     Code.UNSEEN_FEATURE,

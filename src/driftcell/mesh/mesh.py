@@ -184,7 +184,6 @@ class Geometry(ABC):
     diagnostics: Sequence[Diagnostic] = ()
     basis = "p1"  # of the functions on it
     fixed_ends = False  # each axis has fixed values on its two faces and no flux through the others
-    mirrored: tuple[bool, ...] = ()  # by axis, for an image: the cell holds it and its reflection
     has_chosen_ends = False  # they are periodic only because opposite faces of its image seem to match
     is_fitted = False  # its simplices are split along the interfaces of the formulas
     is_curved = False  # its refinements follow curved surfaces, so that each has a porosity of its own
@@ -206,14 +205,6 @@ class Geometry(ABC):
         other = copy.copy(self)
         other.steps = steps
         return other
-
-    @property
-    def repeating_axes(self) -> tuple[int, ...]:
-        """Those along which the cell is one period of the medium, and so neither has fixed ends nor is mirrored."""
-        if self.fixed_ends:
-            return ()
-        mirrored = self.mirrored or (False,) * self.unit_cell.dimension
-        return tuple(axis for axis, twice in enumerate(mirrored) if not twice)
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -252,7 +243,7 @@ class Geometry(ABC):
 
         There are none if the ends are fixed or mirrored, since no formula has to repeat there.
         """
-        return set() if self.fixed_ends else {0}
+        return {0}
 
     def cut_at_seam(self) -> Geometry:
         """The same shape with fixed ends, and without refinement. Not for a uniform grid."""

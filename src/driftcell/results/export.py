@@ -78,6 +78,7 @@ def _write_arrays(path: Path, result: Result) -> None:
         "format_version": NPZ_VERSION,
         "effective_diffusion": result.effective_diffusion,
         "effective_drift": result.effective_drift,
+        **{name: result[name] for name in ("lower_bound", "upper_bound") if name in result},
         **{name: fields.attributes[name] for name in _CELL_ATTRIBUTES if name in fields.attributes},
         "points": stored["mesh/points"][:, :n],
         "cells": stored["mesh/cells"],

@@ -510,7 +510,7 @@ def _fields_of(report: Report, attributes: Mapping[str, Any], arrays: Mapping[st
     is_complete = not (report["python_functions"] or report["case"].get("data"))
     if not is_complete:
         return Fields(attributes, arrays, None)
-    case = {**report["case"], "form": form_of(report)}  # which the mesh may have settled
+    case = {**report["case"], "form": report["form"]}  # which the mesh may have settled
     return Fields(attributes, arrays, stored_medium(case, stored_unit_cell(attributes), report.get("period")))
 
 

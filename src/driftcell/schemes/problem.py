@@ -47,6 +47,7 @@ from driftcell.readers.sources import Grid
 from driftcell.schemes.choice import Choice, choose_fourier, choose_scheme, refuse_walls
 from driftcell.schemes.diagnostics import Judge
 from driftcell.schemes.fourier import Fourier
+from driftcell.schemes.image_choices import settled
 from driftcell.schemes.midpoint import Midpoint
 from driftcell.schemes.pores import Pores, find_pores
 from driftcell.schemes.scan import Scan
@@ -130,7 +131,7 @@ class Problem:
                 formulas = spec.formulas(geometry.unit_cell)
             if any(digests != formulas.data_digests for digests in comm.allgather(formulas.data_digests)):
                 raise CaseError("data", "the ranks hold different values. Each needs the same, whole arrays.")
-            medium = formulas.medium
+            medium, geometry = formulas.medium, settled(geometry, spec.mesh, formulas, comm)
             if geometry.has_holes and not spec.states_form:
                 medium = medium.in_divergence_form()
             if spec.functions and comm.size > 1:

@@ -27,7 +27,7 @@ from driftcell.results.layout import (
     PICTURES,
     PIECES_FILE,
     RESULT_FILE,
-    RESULT_VERSION,
+    RESULT_VERSIONS,
     SERIES_FILE,
     XDMF_FILE,
 )
@@ -231,6 +231,6 @@ def _stored_result(path: Path) -> Report | None:
     try:
         report: Report = json.loads((path / RESULT_FILE).read_bytes())
         differences(report["fingerprint"], report["fingerprint"])  # that it has the parts of one
-        return report if report["format_version"] == RESULT_VERSION else None
+        return report if report["format_version"] in RESULT_VERSIONS else None
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return None

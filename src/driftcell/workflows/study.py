@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from driftcell.accuracy.extrapolation import reference_limit
+from driftcell.accuracy.bounds import solve_bracketed
+from driftcell.accuracy.extrapolation import Limit, reference_limit
 from driftcell.accuracy.sampler import Sample, Sampler
 from driftcell.accuracy.trend import distance
 from driftcell.accuracy.truncation import Truncation
@@ -30,13 +31,14 @@ from driftcell.case.values import split_entries
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.layout import RESULT_FILE
+from driftcell.results.migration import migrated
 from driftcell.results.report import warning_keys
 from driftcell.results.result import Result
 from driftcell.results.study import Study
 from driftcell.schemes.problem import Problem
 from driftcell.workflows.report import mesh_value, size_keys, unused_options, versions
 
-STUDY_VERSION = 1
+STUDY_VERSION = 2
 
 
 def run_study(
@@ -85,15 +87,17 @@ def _measure(
         raise InputError(f"a study needs three different meshes to find its own reference. Give more, or {_option()}.")
     problem.require_room(meshes[-1])
 
-    diagnostics = problem.diagnostics
+    diagnostics, reported = problem.diagnostics, list[Sample]()  # what a run on each mesh would give
     for left, geometry in zip(range(len(meshes) - 1, -1, -1), meshes, strict=True):
         try:
-            solved = sampler.solve(geometry)
+            solved, bracket = solve_bracketed(problem, geometry, observer, estimate=True)
         except SolveError as error:
             if not left or len(sampler.samples) + left < fewest:
                 raise SolveError(f"on {geometry.label}, {error}") from None
             diagnostics.append(Diagnostic(Code.MESH_LEFT_OUT, f"The mesh of {geometry.label} is left out: {error}"))
             continue
+        sample = sampler.keep(solved)
+        reported.append(replace(sample, diffusion=bracket.central) if bracket else sample)
         diagnostics += [
             replace(found, text=f"On {geometry.label}: {found.text}") for found in solved.context.diagnostics
         ]
@@ -105,6 +109,8 @@ def _measure(
             limit = Truncation(sampler).limit(*sampler.samples[:2])
         else:
             limit = reference_limit(sampler, sampler.samples)
+        if bracket and not limit.extrapolated:
+            limit = Limit(bracket.central, limit.drift, bracket.error_estimate)
         reference, source = limit.diffusion, "extrapolated" if limit.extrapolated else "finest mesh"
         uncertainty = limit.error
         if uncertainty is None:
@@ -123,7 +129,7 @@ def _measure(
         "reference": reference.tolist(),
         "reference_source": source,
         "reference_error": uncertainty,
-        "meshes": _rows(sampler.samples[::-1], reference, source == "finest mesh"),
+        "meshes": _rows(reported, reference, source == "finest mesh"),
         **warning_keys(diagnostics + unused_options(problem)),
         "versions": versions(),
     }
@@ -198,6 +204,8 @@ def _stored(path: Path) -> Any:
     path = path / RESULT_FILE if path.is_dir() else path
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
+        if isinstance(content, dict) and "lower_bound" in content:
+            content = migrated(content)
         return content["effective_diffusion"] if isinstance(content, dict) else content
     except OSError as error:
         raise InputError(f"{_option()}: cannot read {path}: {error.strerror}.") from None

@@ -68,7 +68,7 @@ class ImageGeometry(Geometry):
         self.unit_cell, self.resolution, self.diagnostics = layout.unit_cell, layout.resolution, diagnostics
         self.fixed_ends, self.ends_reason = layout.fixed_ends, layout.ends_reason
         self.has_chosen_ends = layout.ends_reason == _ENDS_REASONS[None]
-        self.mirrored, self.directions = layout.mirror, layout.directions
+        self.directions = layout.directions
         points, voxels = math.prod(side + self.fixed_ends for side in self.resolution), math.prod(layout.shape)
         # Walls add about half a vertex for each of their faces.
         faces = sum(changes.sum() for changes in census.changes) / 2**layout.refine
@@ -117,6 +117,17 @@ class ImageGeometry(Geometry):
             return mismatched_axes(changes_of_labels(kinds[materials]))
 
         return on_first_rank(comm, judge)
+
+    def materials_at_seam(self, axis: int) -> set[int]:
+        shape = self._layout.shape
+        if self.fixed_ends or self._layout.mirror[axis]:
+            return set()
+        indices = [np.arange(side) for side in shape]
+        faces = np.array(
+            [self._image.materials([*indices[:axis], indices[axis][[end]], *indices[axis + 1 :]]) for end in (0, -1)]
+        )
+        in_contact = ~np.array(self._solid)[faces].any(axis=0)
+        return set(np.unique(faces[:, in_contact]).tolist())
 
     def between_ends(self, reason: str) -> ImageGeometry:
         return self._laid_out(fixed_ends=True, ends_reason=reason)

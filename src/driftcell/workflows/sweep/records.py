@@ -11,7 +11,7 @@ from typing import Any, Literal
 from driftcell.base.atomic import replace_file
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
-from driftcell.results.layout import POINT_FILE, SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION
+from driftcell.results.layout import POINT_FILE, SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION, SWEEP_VERSIONS
 from driftcell.results.report import Report, read_report
 from driftcell.workflows.sweep.plan import Plan, Point
 
@@ -98,6 +98,6 @@ def _read(path: Path) -> dict[str, Any]:
         version = keys["format_version"]
     except (OSError, ValueError, KeyError, TypeError):
         return {}
-    if version != SWEEP_VERSION:
-        raise InputError(f"{path} has format version {version}; this driftcell reads {SWEEP_VERSION}.")
+    if version not in SWEEP_VERSIONS:
+        raise InputError(f"{path} has format version {version}; this driftcell reads up to {SWEEP_VERSION}.")
     return dict(keys)

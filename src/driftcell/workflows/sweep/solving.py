@@ -115,6 +115,9 @@ def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:
     """Whether a point needs no more work. Fields that were not asked for are no reason to solve it again."""
     if found.status != "done" or found.report is None or found.request != request:
         return False
+    # Release 0.2.0 had other defaults for an image's ends and spacing. Resuming shows whether its mesh is today's.
+    if "image" in found.report["case"].get("mesh", {}) and "ends_reason" not in found.report:
+        return False
     return not (fields and found.report.get("no_fields"))
 
 

@@ -9,15 +9,14 @@ from typing import Any
 from driftcell.base.errors import InputError, keeping
 from driftcell.base.text import csv_text
 from driftcell.results.layout import SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION
-from driftcell.results.report import drift_error_of, form_of, stored_diagnostics, warning_keys
+from driftcell.results.report import drift_error_of, stored_diagnostics, warning_keys
 from driftcell.results.sweep import NUMBERS, Sweep
 from driftcell.workflows.sweep.plan import Plan
 from driftcell.workflows.sweep.records import Outcome, as_json, claim_folder, outcome, write
 
-_BRACKET = ("central_estimate", "tortuosity_bounds")
 _KEYS = (
     *NUMBERS,
-    *_BRACKET,
+    "tortuosity_bounds",
     "form",
     "ends",
     "method",
@@ -54,7 +53,7 @@ def as_sweep(plan: Plan, outcomes: Sequence[Outcome], folder: Path | None) -> Sw
 def _results(outcome: Outcome) -> dict[str, Any]:
     if outcome.status != "done" or outcome.report is None:
         return {}
-    keys = {**outcome.report, **warning_keys(stored_diagnostics(outcome.report)), "form": form_of(outcome.report)}
+    keys = {**outcome.report, **warning_keys(stored_diagnostics(outcome.report))}
     keys["drift_error"] = drift_error_of(outcome.report)
     return {key: keys[key] for key in _KEYS if key in keys}
 
