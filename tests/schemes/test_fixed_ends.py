@@ -60,7 +60,7 @@ def test_random_images_against_the_dense_oracle(tmp_path, seed):
     petsc = [{}, {"pc_type": "gamg"}, {"pc_type": "lu"}, {"pc_type": "mg"}][seed % 4]
     result = solved(tmp_path, image, materials, {**FIXED, "spacing": spacing}, petsc=petsc)
     expected = dense_fixed_conductivity(image, diffusions, spacing)
-    assert_allclose(result.effective_conductivity, expected, atol=1e-10)
+    assert_allclose(result.porosity * result.upper_bound, expected, atol=1e-10)
     assert not result.effective_diffusion[expected < 1e-10].any() and not result.effective_drift.any()
     assert [tortuosity is None for tortuosity in result.tortuosity] == list(expected.diagonal() < 1e-10)
     assert result.porosity == pytest.approx((image > 0).mean())
@@ -74,7 +74,7 @@ def test_a_mirrored_image_gives_the_same(tmp_path):
         fixed, mirrored = (
             solved(tmp_path, image, mesh={**keys, "refine": refine}) for keys in (FIXED, {"mirror": True})
         )
-        return np.abs(fixed.effective_diffusion.diagonal() / mirrored.effective_diffusion.diagonal() - 1).max()
+        return np.abs(fixed.upper_bound.diagonal() / mirrored.upper_bound.diagonal() - 1).max()
 
     # In 2D the elements of an isotropic material are the five-point stencil, which reflection leaves alone.
     assert gap(0) < 1e-9 and gap(2) < 1e-9
@@ -116,7 +116,8 @@ def test_holes_that_cut_the_faces(tmp_path, shape):
     expected = dense_fixed_conductivity(image, {1: np.eye(n), 2: 10 * np.eye(n)}, np.ones(n))
     assert expected.any()
     assert_allclose(result.effective_conductivity, expected, atol=1e-9)
-    assert [found["code"] for found in result.diagnostics if found["code"] != "blocked_direction"] == ["holes"]
+    assert [found["code"] for found in result.diagnostics if found["code"] != "blocked_direction"] == []
+    assert [note["code"] for note in result.notes] == ["holes"]
 
 
 @pytest.mark.parametrize("refine", [0, 2])
@@ -136,10 +137,12 @@ def test_a_cell_that_is_blocked_every_way_has_no_error(tmp_path, ends, tolerance
     assert [found["code"] for found in result.diagnostics] == ["blocked_direction"]
 
 
-def test_a_face_that_is_not_flat_is_in_doubt(tmp_path):
+def test_a_face_that_is_not_flat_is_refused(tmp_path):
     nodes, boxes = making.grid(4, 4)
     nodes[(nodes == [1, 0.5]).all(axis=1), 0] -= 0.002
-    assert texts(solved_file(making.write(tmp_path / "a.vtu", nodes, boxes), None), "narrow_gap")
+    path = making.write(tmp_path / "a.vtu", nodes, boxes)
+    assert "just short of a face" in making.refusal(path, None, mesh=FIXED)
+    assert making.solve(path, None, mesh=FIXED | making.CRACK).porosity < 1
 
 
 def test_a_periodic_cell_says_where_only_its_seam_blocks(tmp_path):
@@ -154,12 +157,6 @@ def test_a_periodic_cell_says_where_only_its_seam_blocks(tmp_path):
     # These pores reach both faces across x only by way of the seam across y.
     (text,) = texts(solved(tmp_path, drawn("..## #### #### #...")), "blocked_direction")
     assert "mesh.ends" not in text
-
-
-def test_an_image_that_is_not_periodic_names_the_cure(tmp_path):
-    image = np.tril(np.ones((12, 12), int))
-    assert "mesh.ends: fixed" in texts(solved(tmp_path, image), "image_not_periodic")[0]
-    assert not texts(solved(tmp_path, image, mesh=FIXED), "image_not_periodic")
 
 
 def test_three_ranks_agree_with_one_and_resume_from_it(tmp_path):
@@ -209,7 +206,7 @@ def test_the_commands(tmp_path):
         ({"macro": {"load": 1}}, "macro: .*ends: fixed"),
         ({"form": "nondivergence"}, "form: .*ends: fixed"),
         ({"method": "cordes"}, "method: .*ends: fixed"),
-        ({"mesh": {"image": "a.npy", "ends": "open"}}, "mesh.ends: must be one of periodic, fixed"),
+        ({"mesh": {"image": "a.npy", "ends": "open"}}, "mesh.ends: must be one of auto, periodic, fixed"),
         ({"mesh": {"resolution": 8, **FIXED}}, "mesh.ends: a uniform grid"),
     ],
 )

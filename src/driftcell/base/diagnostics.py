@@ -10,25 +10,11 @@ class Code(str, Enum):
     """The values are public: see docs/diagnostics.md."""
 
     # The mesh file or the image
-    HIGHER_ORDER_CELLS = "higher_order_cells"
-    MESH_REPAIRED = "mesh_repaired"
     AXES_RENAMED = "axes_renamed"
     HOLES = "holes"
-    NARROW_GAP = "narrow_gap"
-    ORIENTATION_IGNORED = "orientation_ignored"
-    ELEMENTARY_LABELS = "elementary_labels"
     UNUSED_MATERIAL = "unused_material"
-    IMAGE_NOT_PERIODIC = "image_not_periodic"
-    AMBIGUOUS_AXES = "ambiguous_axes"
-    VOXELS_NOT_CUBES = "voxels_not_cubes"
-    SLICES_LEFT_OUT = "slices_left_out"
     # The medium
-    UNSTATED_FORM = "unstated_form"
-    CELL_NOT_A_PERIOD = "cell_not_a_period"
     NOTHING_DEPENDS_ON_TIME = "nothing_depends_on_time"
-    DATA_REPEATS_LAYER = "data_repeats_layer"
-    DATA_NOT_PERIODIC = "data_not_periodic"
-    DISCONTINUOUS_DIFFUSION = "discontinuous_diffusion"
     CORDES_CONDITION = "cordes_condition"
     BLOCKED_DIRECTION = "blocked_direction"
     SEPARATE_CLUSTERS = "separate_clusters"
@@ -68,6 +54,8 @@ class Code(str, Enum):
 ABOUT_THE_MESH = {Code.COARSE_MESH, Code.NEGATIVE_DENSITY, Code.UNSEEN_FEATURE}
 NOTES = {
     Code.RESULT_KEPT,
+    Code.AXES_RENAMED,
+    Code.HOLES,
     Code.SOLVER_FALLBACK,
     Code.DENSITY_UNDERSHOOT,
     Code.DATA_SAMPLING,
@@ -76,16 +64,6 @@ NOTES = {
     Code.NOTHING_DEPENDS_ON_TIME,
 }  # no warnings: they need no action
 DOUBTS = {  # they put the numbers themselves in doubt
-    Code.NARROW_GAP,
-    Code.ORIENTATION_IGNORED,
-    Code.IMAGE_NOT_PERIODIC,
-    Code.AMBIGUOUS_AXES,
-    Code.VOXELS_NOT_CUBES,
-    Code.UNSTATED_FORM,
-    Code.CELL_NOT_A_PERIOD,
-    Code.DATA_REPEATS_LAYER,
-    Code.DATA_NOT_PERIODIC,
-    Code.DISCONTINUOUS_DIFFUSION,
     Code.CORDES_CONDITION,
     Code.COARSE_MESH,
     Code.UNSEEN_FEATURE,

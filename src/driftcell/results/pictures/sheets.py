@@ -26,7 +26,7 @@ from driftcell.results.pictures.conduction import conduction_panels
 from driftcell.results.pictures.figure import AXIS_NAMES, drawn, new_figure, plain
 from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_ellipse, draw_field, finite
 from driftcell.results.pictures.sections import Section, sections, spurious_current
-from driftcell.results.report import drift_error_of
+from driftcell.results.report import drift_error_of, is_upper_bound
 from driftcell.results.result import Result
 from driftcell.results.writing.destination import Destination, writing
 
@@ -91,7 +91,9 @@ def _sheet(result: Result, subject: str, panels: list[Panel]) -> Figure:
     figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
     figure.inputs = Inputs.of_report(result.report, result.folder)
     means = _MEANS.get(subject, "") if len(result.fields.times) else ""
-    figure.suptitle(plain(f"{result.name}, {result.mesh}") + means, fontsize=11)
+    is_bound = subject in ("all", "ellipse") and is_upper_bound(result.report)
+    caveat = "\nthe effective diffusion is an upper bound" if is_bound else ""
+    figure.suptitle(plain(f"{result.name}, {result.mesh}") + means + caveat, fontsize=11)
     for k, panel in enumerate(panels):
         panel(figure.add_subplot(rows, columns, k + 1))
     return figure

@@ -61,7 +61,7 @@ def _is_cut_short(content: bytes) -> bool:
 def _case_of_sweep(path: Path) -> Any:
     """A record of nothing but failures binds no case, so that a case can be corrected and tried again."""
     keys = json.loads(path.read_bytes())
-    if keys["format_version"] != layout.SWEEP_VERSION:
+    if keys["format_version"] not in layout.SWEEP_VERSIONS:
         raise ValueError
     case, points = dict(keys["sweep"]), keys.get("points", [keys])
     return case if any(point["status"] == "done" for point in points) else None

@@ -63,7 +63,7 @@ def _reusable(problem: Problem, settings: RunSettings, folder: RunFolder, elsewh
 
 def with_p1_fields(cell: CellRun, problem: Problem, progress: Observer) -> CellRun:
     """Collective. The oscillating problem is built from P1 fields, so a Fourier run gives only its Ā."""
-    if cell.fields_suit and cell.report.get("basis") != "fourier":
+    if cell.fields_suit and cell.report["basis"] != "fourier":
         return cell
     result = run_problem(problem, RunSettings(estimate=False, progress=progress), time.monotonic())
     report = result.report.copy()
@@ -83,7 +83,7 @@ def _finished(problem: Problem, path: Path) -> CellRun | None:
         return None
     report, geometry = of_the_cell(result.report), _mesh_of(problem, fields)
     # In the Fourier basis, a run to a tolerance chooses its residuals and counts them in its estimate.
-    is_counted = report.get("basis") == "fourier" and "tolerance" in report
+    is_counted = report["basis"] == "fourier" and "tolerance" in report
     if geometry is None or geometry.is_fitted != report.get("fitted", False):  # a tolerance may have fitted it
         return None
     if not is_counted and any(solve["residual"] > _LOOSEST_REUSED for solve in report["solves"]):

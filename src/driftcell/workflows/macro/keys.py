@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from driftcell.results.report import Report, form_of, stored_diagnostics, warning_keys
+from driftcell.results.report import Report, stored_diagnostics, warning_keys
 
 SOLVE_PREFIX = "macro_"
 
@@ -16,7 +16,6 @@ def of_the_cell(stored: Report) -> Report:
     report.pop("reused_cell_run", None)
     return {
         **report,
-        "form": form_of(report),
         **warning_keys(found for found in stored_diagnostics(report) if found.text not in added),
         "solves": [solve for solve in report["solves"] if not solve["name"].startswith(SOLVE_PREFIX)],
         "solver_options": {k: v for k, v in report["solver_options"].items() if not k.startswith(SOLVE_PREFIX)},

@@ -139,9 +139,8 @@ def _report(problem: Problem, cell: CellRun, found: Comparison, context: SolverC
     excused = ("measure_", "corrector_") if cell.reused else ()
     ours = [*context.diagnostics, *unused_options(problem, excused)]
     own_keys = warning_keys(ours)
-    # What a reused run said of its own case file need not hold for this one.
-    anew = (Code.UNUSED_OPTION, *((Code.UNSTATED_FORM,) if cell.reused else ()))
-    of_cell = [*problem.diagnostics, *(each for each in stored_diagnostics(cell.report) if each.code not in anew)]
+    stored = [each for each in stored_diagnostics(cell.report) if each.code is not Code.UNUSED_OPTION]
+    of_cell = [*problem.diagnostics, *stored]
     solves = [SolveRecord(**solve) for solve in cell.report["solves"]]
     if cell.reused:
         solves = [replace(solve, restored=True) for solve in solves]

@@ -161,6 +161,9 @@ def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:
         return False
     if found.report.get("tolerance") != request["tolerance"]:  # a run has replaced the result since
         return False
+    # Release 0.2.0 had other defaults for an image's ends and spacing. Resuming shows whether its mesh is today's.
+    if "image" in found.report["case"].get("mesh", {}) and "ends_reason" not in found.report:
+        return False
     return not (fields and found.report.get("no_fields"))
 
 
