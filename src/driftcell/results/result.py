@@ -176,9 +176,9 @@ class Result(Record):
 
         Examples
         --------
-        >>> result = driftcell.solve({"dimension": 1, "diffusion": "2 + sin(2*pi*x)"})
+        >>> result = driftcell.solve({"dimension": 1, "diffusion": 1, "petsc": "-ksp_rtoll 1e-9"})
         >>> [found["code"] for found in result.diagnostics]
-        ['unstated_form']
+        ['unused_option']
         """
         return self.report["diagnostics"]
 
