@@ -77,7 +77,7 @@ def test_init_writes_a_case_that_runs_and_overwrites_nothing(tmp_path):
         (
             "run",
             3,
-            "diffusion: [[1, x > 0.8 and y > 0.8], [0, 2]]",
+            "diffusion: [[1, x > 0.8 and y > 0.8], [0, 2]]\nform: nondivergence",
             r"line 2: diffusion: is not symmetric at y = \(0\.[89]",
         ),
         ("run", 2, "diffusion: 2pi", r"line 2: diffusion: .* '2\*pi'"),

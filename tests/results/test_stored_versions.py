@@ -107,9 +107,10 @@ def test_a_version_1_sweep_over_a_scan_goes_on_only_on_the_same_mesh(tmp_path):
     stored = json.loads((folder / "D=5/result.json").read_text())
     stored["fingerprint"]["mesh"]["spacing"] = [1, 4]
     (folder / "D=5/result.json").write_text(json.dumps(stored))
-    done = command("sweep", STORED / "scan.yaml", "--vary", "D=3,5", "--output", folder, "--no-fields", "--json")
-    same, other = json.loads(done.stdout)["points"]
-    assert (same["status"], other["status"]) == ("done", "failed") and "spacing" in other["message"]
+    words = "sweep", STORED / "scan.yaml", "--output", folder, "--no-fields", "--vary"
+    done = command(*words, "D=3,5")
+    assert done.returncode == 2 and "D=5" in done.stderr and "spacing" in done.stderr
+    assert command(*words, "D=3").returncode == 0
 
 
 def test_an_export_of_a_scan_holds_what_version_2_did(tmp_path):

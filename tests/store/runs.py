@@ -13,6 +13,7 @@ from support import COMMAND, ENVIRONMENT, launcher
 
 CASE = {
     "dimension": 2,
+    "form": "nondivergence",
     "parameters": {"push": 1},
     "diffusion": [["2 + cos(2*pi*x)*sin(2*pi*y)/2", 0.2], [0.2, "2 + sin(2*pi*x)/2"]],
     "drift": ["push*(0.3 + sin(2*pi*x)*cos(2*pi*y))", "cos(2*pi*(x + y))"],

@@ -66,7 +66,8 @@ def test_a_sweep_adds_the_fields_that_are_lacking_and_removes_none(tmp_path):
 
 
 def test_macro_restores_the_solves_and_adds_the_fields(tmp_path):
-    case = {"dimension": 2, "diffusion": CASE["diffusion"], "mesh": {"resolution": 8}, "macro": {"resolution": 8}}
+    case = {key: CASE[key] for key in ("dimension", "form", "diffusion")}
+    case |= {"mesh": {"resolution": 8}, "macro": {"resolution": 8}}
     driftcell.solve(case, output=tmp_path, fields=False)
     result = driftcell.macro(case, output=tmp_path)
     assert restored(result)["measure"] and "no_fields" not in result.to_dict()

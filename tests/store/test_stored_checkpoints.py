@@ -22,7 +22,8 @@ def value_on_mesh(result):
 @pytest.mark.parametrize("name", EXPECTED)
 def test_version_1_checkpoints_are_restored(tmp_path, name):
     folder = shutil.copytree(STORED / name, tmp_path / "out")
-    result = driftcell.solve(folder / "case.yaml", output=folder, resume=True, estimate=False)
+    case = driftcell.Case(folder / "case.yaml", **({"form": "nondivergence"} if name == "cordes" else {}))
+    result = driftcell.solve(case, output=folder, resume=True, estimate=False)
     assert len(result.solves) >= 2
     assert all(solve["restored"] for solve in result.solves)
     np.testing.assert_allclose(value_on_mesh(result.to_dict()), EXPECTED[name], atol=1e-9)

@@ -111,3 +111,12 @@ def test_macro_keeps_one_whose_mesh_it_cannot_use(tmp_path):
     with kept():
         driftcell.macro(case, output=tmp_path)
     np.testing.assert_array_equal(driftcell.load(tmp_path).effective_diffusion, tight.effective_diffusion)
+
+
+def test_what_another_release_made_of_a_function_is_solved_again(tmp_path):
+    case = CASE | {"diffusion": lambda x: 2 + np.cos(2 * np.pi * x)}
+    report = driftcell.solve(case, output=tmp_path, tolerance=1e-8, fields=False).to_dict()
+    report["versions"]["driftcell"], report["effective_diffusion"] = "0.2.0", [[2.0]]
+    (tmp_path / "result.json").write_text(json.dumps(report))
+    with kept():
+        assert driftcell.solve(case, output=tmp_path, fields=False).effective_diffusion[0, 0] == EXACT

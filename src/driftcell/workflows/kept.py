@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from driftcell import __version__
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
@@ -21,6 +22,11 @@ def is_tighter(stored: Report | None, tolerance: float | None) -> bool:
     return stored is not None and stored.get("tolerance", math.inf) < (tolerance or math.inf)
 
 
+def is_outdated(stored: Report) -> bool:
+    """Whether another release solved a case with Python functions, in which this one may see finer features."""
+    return bool(stored["python_functions"]) and stored["versions"]["driftcell"] != __version__
+
+
 def reaches(stored: Report, tolerance: float) -> bool:
     """Whether the estimated error is within `tolerance`. With a period in time, that of the drift counts too."""
     errors = [stored["error_estimate"]]
@@ -30,11 +36,15 @@ def reaches(stored: Report, tolerance: float) -> bool:
     return all(error is not None and error <= tolerance for error in errors)
 
 
-def require_answer(stored: Report, tolerance: float | None, needs_fields: bool, folder: Path) -> None:
+def require_answer(stored: Report, tolerance: float | None, is_solved_again: bool, folder: Path) -> None:
     """Refuse if a tighter result has missed its tolerance by so much that it cannot stand for the one asked for."""
-    enough = stored["tolerance"] if needs_fields else tolerance or max(stored["tolerance"], _PLAIN_ERROR)
+    enough = stored["tolerance"] if is_solved_again else tolerance or max(stored["tolerance"], _PLAIN_ERROR)
     if not reaches(stored, enough):
-        lack = "has no fields" if needs_fields else "is not accurate enough for this run either"
+        lack = (
+            "would have to be solved again for this run"
+            if is_solved_again
+            else "is not accurate enough for this run either"
+        )
         raise InputError(
             f"{folder} holds a result of this case that was asked for with the tighter tolerance "
             f"{stored['tolerance']:g}. It missed that, and {lack}. Choose another output folder, or replace it with "

@@ -31,7 +31,7 @@ from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from driftcell.store.datasets import field_attributes, field_datasets, gathered
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import FIELD_FILES, Intent, RunFolder
-from driftcell.workflows.kept import is_tighter, kept_note, require_answer, with_kept_note
+from driftcell.workflows.kept import is_outdated, is_tighter, kept_note, require_answer, with_kept_note
 from driftcell.workflows.macro.keys import of_the_cell
 from driftcell.workflows.report import build_report, unused_options
 
@@ -81,7 +81,7 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
             if stored and not settings.overwrite and is_tighter(stored, settings.tolerance):
                 if kept := _kept_result(problem, stored, folder.path, settings):
                     return kept
-                folder.resume()  # only its fields are lacking, so it is made again to its own tolerance
+                folder.resume()  # it is solved again, but to its own tolerance
                 settings = replace(settings, tolerance=stored["tolerance"], estimate=True, resume=True)
                 note = kept_note(stored, folder.path)
         observer = Checkpointer(folder, comm, settings.progress, interval, deadline, settings.stop_files)
@@ -117,11 +117,11 @@ def intent_of(problem: Problem, case: Fingerprint, settings: RunSettings) -> Int
 
 
 def _kept_result(problem: Problem, stored: Report, folder: Path, settings: RunSettings) -> Result | None:
-    """Collective. The tighter result that the folder holds, or None if it lacks the fields that are asked for."""
+    """Collective. The tighter result that the folder holds, or None if it has to be solved again."""
     has_fields = on_first_rank(problem.comm, lambda: load(folder).has_fields)
-    needs_fields = settings.fields and not has_fields
-    require_answer(stored, settings.tolerance, needs_fields, folder)
-    if needs_fields:
+    is_solved_again = (settings.fields and not has_fields) or is_outdated(stored)
+    require_answer(stored, settings.tolerance, is_solved_again, folder)
+    if is_solved_again:
         return None
     fields = _stored_fields(problem, folder, settings) if has_fields else omitted_fields(folder)
     return Result(with_kept_note(of_the_cell(stored), kept_note(stored, folder)), fields, folder)

@@ -18,7 +18,7 @@ from driftcell.results.report import Report
 from driftcell.results.result import load
 from driftcell.schemes.problem import Problem
 from driftcell.store.folder import RunFolder, holds_finished_run
-from driftcell.workflows.kept import is_tighter, kept_texts, require_answer, with_kept_note
+from driftcell.workflows.kept import is_outdated, is_tighter, kept_texts, require_answer, with_kept_note
 from driftcell.workflows.macro.keys import of_the_cell
 from driftcell.workflows.run import RunSettings, run_problem
 
@@ -51,7 +51,7 @@ def _reusable(problem: Problem, settings: RunSettings, folder: RunFolder, elsewh
     if stored and is_tighter(stored, None):
         if settings.overwrite:
             return None
-        require_answer(stored, None, needs_fields=False, folder=folder.path)
+        require_answer(stored, None, is_solved_again=False, folder=folder.path)
         places = [folder.path]  # no run from elsewhere may take its place
     for path in places:
         if found := _finished(problem, path):
@@ -84,6 +84,8 @@ def _finished(problem: Problem, path: Path) -> CellRun | None:
     report, geometry = of_the_cell(result.report), _mesh_of(problem, fields)
     # In the Fourier basis, a run to a tolerance chooses its residuals and counts them in its estimate.
     is_counted = report["basis"] == "fourier" and "tolerance" in report
+    if is_outdated(report):
+        return None
     if geometry is None or geometry.is_fitted != report.get("fitted", False):  # a tolerance may have fitted it
         return None
     if not is_counted and any(solve["residual"] > _LOOSEST_REUSED for solve in report["solves"]):

@@ -27,7 +27,7 @@ from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import examine
 from driftcell.store.lock import unwritable
 from driftcell.store.stop_files import StopFiles
-from driftcell.workflows.kept import kept_texts
+from driftcell.workflows.kept import is_outdated, kept_texts
 from driftcell.workflows.run import RunSettings, intent_of, run
 from driftcell.workflows.sweep.plan import Plan, Point
 from driftcell.workflows.sweep.records import (
@@ -157,7 +157,7 @@ def with_other_functions(plan: Plan, points: Sequence[Point], comm: MPI.Comm) ->
 
 def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:
     """Whether a point needs no more work. Fields that were not asked for are no reason to solve it again."""
-    if found.status != "done" or found.report is None or found.request != request:
+    if found.status != "done" or found.report is None or found.request != request or is_outdated(found.report):
         return False
     if found.report.get("tolerance") != request["tolerance"]:  # a run has replaced the result since
         return False
