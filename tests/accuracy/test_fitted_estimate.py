@@ -90,7 +90,8 @@ def test_a_plain_run_keeps_its_mesh_and_names_the_key():
 def test_a_wall_is_either_tight_or_reported():
     for wall in ("abs(x - 0.52) < 1e-5", "mod(x + 0.01, 0.5) < 1e-5"):
         result = solve(PLANE | {"solid": wall}, resolution=16)
-        assert result.tortuosity == [None, pytest.approx(1)] and codes(result.diagnostics) == ["blocked_direction"]
+        assert result.tortuosity == [None, pytest.approx(1)]
+        assert codes(result.diagnostics) == [] and codes(result.notes) == ["closed_direction"]
     hidden = PLANE | {"solid": "cos(2*pi*(x - 0.52)) > 0.9999"}
     result = solve(hidden, resolution=16)
     assert "unseen_feature" in codes(result.diagnostics) and (result.error_estimate or 1) >= 1

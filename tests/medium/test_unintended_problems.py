@@ -319,6 +319,11 @@ def test_the_question_is_printed_with_the_answer(tmp_path, name):
     assert json.loads(command(*words, "--json", cwd=tmp_path).stdout)["form"] == "nondivergence"
 
 
+@pytest.mark.parametrize("path", sorted(INPUT.glob("*.yaml")), ids=lambda path: path.stem)
+def test_our_examples_solve_with_no_warning(path):
+    assert driftcell.solve(path, fields=False).warnings == []
+
+
 def test_our_examples_state_their_form():
     for path in [*INPUT.glob("*.yaml"), ROOT / "app/driftcell_cli/example.yaml"]:
         assert "form" in driftcell.Case.from_file(path).to_mapping(), path

@@ -17,6 +17,7 @@ class Code(str, Enum):
     NOTHING_DEPENDS_ON_TIME = "nothing_depends_on_time"
     CORDES_CONDITION = "cordes_condition"
     BLOCKED_DIRECTION = "blocked_direction"
+    CLOSED_DIRECTION = "closed_direction"
     SEPARATE_CLUSTERS = "separate_clusters"
     # The accuracy
     COARSE_MESH = "coarse_mesh"
@@ -56,6 +57,7 @@ NOTES = {
     Code.RESULT_KEPT,
     Code.AXES_RENAMED,
     Code.HOLES,
+    Code.CLOSED_DIRECTION,
     Code.SOLVER_FALLBACK,
     Code.DENSITY_UNDERSHOOT,
     Code.DATA_SAMPLING,

@@ -54,13 +54,12 @@ class Pores:
     def diagnostics(self, medium: Medium) -> list[Diagnostic]:
         diagnostics, n = [], medium.unit_cell.dimension
         names = np.array(list("xyzw"[:n]))
+        # Walls that the user has written, and that leave a way open, are a channel. Those of a file may be a surprise.
+        is_channel = bool(medium.solid.axes) and len(self.directions) > 0
+        closed = Code.CLOSED_DIRECTION if is_channel else Code.BLOCKED_DIRECTION
         if axes := ", ".join(names[self.blocked & ~self.blocked_at_seam]):
-            diagnostics.append(
-                Diagnostic(
-                    Code.BLOCKED_DIRECTION,
-                    f"No pores lead through the cell along {axes}, so nothing diffuses that way.",
-                )
-            )
+            text = f"No pores lead through the cell along {axes}, so nothing diffuses that way."
+            diagnostics.append(Diagnostic(closed, text))
         if axes := ", ".join(names[self.blocked_at_seam]):
             diagnostics.append(
                 Diagnostic(
@@ -71,12 +70,8 @@ class Pores:
                 )
             )
         if len(self.directions) < n - sum(self.blocked):
-            diagnostics.append(
-                Diagnostic(
-                    Code.BLOCKED_DIRECTION,
-                    "The pores lead through the cell only obliquely, so the effective diffusion is singular.",
-                )
-            )
+            text = "The pores lead through the cell only obliquely, so the effective diffusion is singular."
+            diagnostics.append(Diagnostic(closed, text))
         if self.clusters.total == 1:
             return diagnostics
         conventions, has_potential = [], medium.potential.axes or medium.moving_potential.axes
