@@ -8,12 +8,12 @@ from driftcell.parallel.runtime import start
 
 comm = start()
 
+from driftcell.discrete.problem import Problem  # noqa: E402
 from driftcell.fem.space import Space  # noqa: E402  (PETSc starts first)
 from driftcell.formulas.expression import ONE  # noqa: E402
-from driftcell.schemes.problem import Problem  # noqa: E402
 
 problem = Problem.prepare(Case.from_file(sys.argv[1]).spec.with_options(sys.argv[2]), comm)
-material = problem.medium.material(0)
+material = problem.model.material(0)
 space = Space(problem.geometry.build(comm))
 matrix = space.advection_diffusion(lambda _: (material.diffusion, material.velocity, ONE)).assembled()
 x, y = matrix.createVecs()

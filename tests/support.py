@@ -86,9 +86,9 @@ def relative_error(got, want):
     return np.linalg.norm(np.subtract(got, want)) / np.linalg.norm(want)
 
 
-def medium_of(case):
+def model_of(case):
     """Of a case on a grid."""
-    return case.spec.formulas(case.spec.mesh.unit_cell).medium
+    return case.spec.formulas(case.spec.mesh.unit_cell).model
 
 
 def export(folder, target, format=None):

@@ -111,7 +111,7 @@ def test_round_off_is_noticed():
 def test_no_mesh_is_begun_that_the_time_does_not_allow():
     comm = start(None)  # PETSc must start before the modules below load
     from driftcell.accuracy.driver import find_answer
-    from driftcell.schemes.problem import Problem
+    from driftcell.discrete.problem import Problem
 
     answer = find_answer(
         Problem.prepare(driftcell.Case.from_file(CELLULAR).spec.with_options(basis="p1"), comm),

@@ -7,7 +7,7 @@ import pytest
 
 from driftcell import Case, InputError
 from driftcell.formulas.expression import entries, evaluate
-from support import INPUT, medium_of
+from support import INPUT, model_of
 
 POINTS = np.random.default_rng(2).random((9, 2))
 X, Y = POINTS.T
@@ -47,7 +47,7 @@ def read(tmp_path):
 
 def sampled(case):
     """The entries of A, then of b, at POINTS."""
-    material = medium_of(case).material(0)
+    material = model_of(case).material(0)
     return evaluate([*entries(material.diffusion), *material.drift], POINTS[:, : case.spec.mesh.unit_cell.dimension]).T
 
 
@@ -93,7 +93,7 @@ def test_the_same_case_however_it_is_saved(read, way):
         want = np.broadcast_arrays(2, 0.5, 0.5, 3, np.sin(2 * np.pi * Y), -1)
         np.testing.assert_allclose(sampled(built), want)
         assert built.spec.mesh.resolution == (10, 10)
-        assert medium_of(built).divergence_form
+        assert model_of(built).divergence_form
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import Evaluator, evaluate, nodes
 from driftcell.formulas.intervals import bounds
 from mesh.voxel_cases import noise
-from support import command, medium_of, relative_error, run, script
+from support import command, model_of, relative_error, run, script
 
 pytestmark = pytest.mark.filterwarnings("ignore::driftcell.AccuracyWarning")
 STEPS = {"at": "centres", "interpolation": "nearest"}
@@ -33,7 +33,7 @@ def wells(x, y):
 
 
 def potential_of(entry, n, **keys):
-    return medium_of(driftcell.Case(dimension=n, diffusion=1, data={"V": entry}, potential="V", **keys)).potential
+    return model_of(driftcell.Case(dimension=n, diffusion=1, data={"V": entry}, potential="V", **keys)).potential
 
 
 def refusal(entry, n=1, **keys):
@@ -194,7 +194,7 @@ def test_a_case_keeps_its_own_copy():
     values[:] = 0
     copies = pickle.loads(pickle.dumps(case)), copy.deepcopy(case), driftcell.Case(case.to_mapping())
     for other in (*copies, case.with_parameters(D=2)):
-        assert evaluate([medium_of(other).potential], np.array([[0.3, 0.1]])) == pytest.approx(wells(0.3, 0.1))
+        assert evaluate([model_of(other).potential], np.array([[0.3, 0.1]])) == pytest.approx(wells(0.3, 0.1))
 
 
 def test_data_lie_over_the_cell_of_an_image(tmp_path):
@@ -268,8 +268,8 @@ def test_a_value_for_each_voxel_is_a_material_for_each_value(mesh, diffusion):
 
 
 def test_more_values_than_labels_keep_their_lower_bound(monkeypatch):
-    monkeypatch.setattr("driftcell.accuracy.voxel_diffusions._MOST_LABELS", 101)
-    monkeypatch.setattr("driftcell.accuracy.voxel_diffusions._LEVELS", 100)
+    monkeypatch.setattr("driftcell.discrete.voxels.voxel_diffusions._MOST_LABELS", 101)
+    monkeypatch.setattr("driftcell.discrete.voxels.voxel_diffusions._LEVELS", 100)
     layers = np.random.default_rng(0).uniform(1, 2, (1, 300))
     result = driftcell.solve(voxel_case(np.ones((2, 300), int), layers, {"ends": "fixed"}))
     exact = np.array([1 / np.mean(1 / layers), layers.mean()])

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.unit_cell import UnitCell
 from driftcell.parallel.runtime import start
 
 SHAPES = [(37,), (12, 9), (5, 6, 4), (3, 4, 3, 4)]

@@ -11,9 +11,9 @@ from mesh.voxel_cases import noise
 @pytest.fixture(params=range(8))
 def graph(request):
     comm, seed = start(), request.param
-    from driftcell.medium.unit_cell import UnitCell
     from driftcell.mesh.image.block import VoxelBlock
     from driftcell.mesh.image.graph import VoxelGraph
+    from driftcell.model.unit_cell import UnitCell
 
     image = noise([(50, 40), (11, 12, 13)][seed % 2], seed, 0.3, fluids=2)
     n, shape = image.ndim, image.shape[::-1]
@@ -26,7 +26,7 @@ def graph(request):
 
 
 def test_the_product_is_that_of_the_entries_and_of_the_voxels(graph):
-    from driftcell.linalg.graph.laplacian import GraphLaplacian
+    from driftcell.discrete.voxels.laplacian import GraphLaplacian
 
     laplacian = GraphLaplacian.of(graph, np.float64)
     values, (load, residual) = np.random.default_rng(0).normal(size=(graph.count, 4)), np.zeros((2, graph.count, 4))
@@ -43,8 +43,8 @@ def test_the_product_is_that_of_the_entries_and_of_the_voxels(graph):
 
 
 def test_the_cycle_is_symmetric_and_positive(graph):
-    from driftcell.linalg.graph.laplacian import GraphLaplacian
-    from driftcell.linalg.graph.multigrid import Multigrid
+    from driftcell.discrete.voxels.laplacian import GraphLaplacian
+    from driftcell.discrete.voxels.multigrid import Multigrid
 
     multigrid = Multigrid(GraphLaplacian.of(graph, np.float64), graph.last_stage)
     assert len(multigrid.sizes) > 2

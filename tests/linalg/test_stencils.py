@@ -61,11 +61,11 @@ def test_both_paths_give_one_answer(seed):
 def test_a_stencil_is_the_sparse_matrix(seed):
     comm = start()
     from driftcell import _kernels
+    from driftcell.discrete.problem import Problem
     from driftcell.fem.space import Space
-    from driftcell.schemes.problem import Problem
 
     problem = Problem.prepare(driftcell.Case(random_case(seed) | {"method": "cordes"}).spec, comm)
-    space, material, random = Space(problem.geometry.build(comm)), problem.medium.fluids[0], np.random.default_rng(seed)
+    space, material, random = Space(problem.geometry.build(comm)), problem.model.fluids[0], np.random.default_rng(seed)
     n, terms = space.dimension, (material.diffusion, material.full_drift, material.gamma)
 
     def cordes(stencil):

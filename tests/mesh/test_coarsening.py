@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from driftcell.parallel.runtime import start
 comm = start()
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.unit_cell import UnitCell
 from driftcell.mesh.image.block import VoxelBlock
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.uniform import UniformMesh

@@ -7,19 +7,19 @@ import numpy as np
 import pytest
 
 import driftcell
-from driftcell.medium.features import Features
-from driftcell.medium.jumps import find_jumps
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.features import Features
+from driftcell.model.jumps import find_jumps
+from driftcell.model.unit_cell import UnitCell
 from driftcell.parallel.runtime import start
 from mesh.voxel_cases import image_case, noise
-from support import INPUT, medium_of
+from support import INPUT, model_of
 
 LARGEST = {1: 3000, 2: 300, 3: 70, 4: 24}  # cells per side
 
 
 def grid_family(resolution, axes=(), jumps=None):
     start()
-    from driftcell.mesh.family import family_of
+    from driftcell.discrete.levels import family_of
     from driftcell.mesh.uniform import UniformGeometry
 
     n = len(resolution)
@@ -28,7 +28,7 @@ def grid_family(resolution, axes=(), jumps=None):
 
 def file_family(keys):
     comm = start()
-    from driftcell.mesh.family import family_of
+    from driftcell.discrete.levels import family_of
     from driftcell.mesh.sources import open_geometry
 
     # Interfaces make every axis matter, whichever the formulas depend on.
@@ -51,7 +51,7 @@ def periods():
     random, found = np.random.default_rng(1), []
     for n, (k, q) in itertools.product((1, 2, 3), [(1, 2), (1, 3), (3, 4), (2, 5), (3, 7)]):
         inside = " and ".join(f"y{axis + 1} < {k}/{q}" for axis in range(n))
-        medium = medium_of(driftcell.Case(dimension=n, form="divergence", diffusion=f"where({inside}, 5, 1)"))
+        medium = model_of(driftcell.Case(dimension=n, form="divergence", diffusion=f"where({inside}, 5, 1)"))
         jumps = find_jumps(Features(medium, lambda material: material.velocity))
         for extra in (0, 0, 1):
             found.append((grid_family([q * random.integers(2, 20) + extra] * n, (), jumps), q))

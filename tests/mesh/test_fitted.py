@@ -8,10 +8,10 @@ import pytest
 from mpi4py import MPI
 
 import driftcell
+from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import Observer
-from driftcell.medium.features import Features
-from driftcell.medium.jumps import find_jumps
-from driftcell.schemes.problem import Problem
+from driftcell.model.features import Features
+from driftcell.model.jumps import find_jumps
 from driftcell.simplicial.simplices import determinants
 from support import script
 
@@ -209,7 +209,7 @@ def test_mod_adds_interfaces_only_where_it_makes_a_jump():
 
 def test_the_jumps_that_the_mesh_follows_are_told_from_the_others():
     prepared = problem(2, 8, cell=[1, 2], diffusion=f"1 + ({DISC}) + f", parameters={"f": lambda p: p[:, 1] > 1.5})
-    points = find_jumps(Features(prepared.medium, prepared.scheme.drift)).points
+    points = find_jumps(Features(prepared.model, prepared.scheme.drift)).points
     on_step = np.abs(points[:, 1] - 0.75) < 1e-6
     assert 0 < on_step.mean() < 1
     assert np.array_equal(prepared.geometry.follows(points), ~on_step)
@@ -238,7 +238,7 @@ from mpi4py import MPI
 import driftcell
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.ordering import Ordering
-from driftcell.schemes.problem import Problem
+from driftcell.discrete.problem import Problem
 
 def described(case, comm):
     problem = Problem.prepare(driftcell.Case(case).spec, comm)

@@ -147,7 +147,7 @@ def test_other_commands_can_ask_for_a_finished_run(tmp_path):
     solve(tmp_path / "out")
     from mpi4py import MPI
 
-    from driftcell.schemes.problem import Problem
+    from driftcell.discrete.problem import Problem
     from driftcell.store.folder import holds_finished_run
 
     same, other = (Problem.prepare(driftcell.Case(CASE | changes).spec, MPI.COMM_WORLD) for changes in ({}, OTHER))

@@ -88,7 +88,7 @@ import json, resource, sys
 from driftcell import Case, InputError, check
 from driftcell.parallel.runtime import start
 comm = start(None)
-from driftcell.schemes.problem import Problem
+from driftcell.discrete.problem import Problem
 
 def barrier(height):
     return Case(dimension=2, diffusion=1, potential=f"{height}*cos(2*pi*x)", mesh={"resolution": 1500})

@@ -7,18 +7,18 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from driftcell.accuracy.bounds import Bracket, at_central_value, solve_bracketed
 from driftcell.accuracy.estimate import estimate_error
 from driftcell.accuracy.extrapolation import Limit
 from driftcell.accuracy.fourier_search import FourierSearch, may_take_fourier
 from driftcell.accuracy.sampler import Sample
 from driftcell.accuracy.tolerance import Refinement, refine
 from driftcell.accuracy.truncation import estimate_truncation
-from driftcell.accuracy.unresolved import better_fitted
 from driftcell.base.diagnostics import ABOUT_THE_MESH, Code, Diagnostic
 from driftcell.base.errors import InputError, SolveError
+from driftcell.discrete.problem import Problem, SolvedMesh
+from driftcell.discrete.unresolved import better_fitted
+from driftcell.discrete.voxels.lower_bound import Bracket, at_central_value, solve_bracketed
 from driftcell.linalg.observer import Observer
-from driftcell.schemes.problem import Problem, SolvedMesh
 
 _DOUBTFUL = 0.1  # an estimate that deserves a warning
 _SETTLED = 0.01  # and one that overrules what a single mesh made us fear
@@ -84,8 +84,8 @@ def _to_tolerance(
     if spectral and search.is_final:
         return spectral, []
     found = refine(problem, observer, tolerance, None if seconds is None else seconds - (time.monotonic() - started))
-    medium = problem.medium
-    if found.shortfall and spectral and spectral.limit.worst_error(medium) < found.limit.worst_error(medium):
+    model = problem.model
+    if found.shortfall and spectral and spectral.limit.worst_error(model) < found.limit.worst_error(model):
         return spectral, []
     text = f"P1 elements were used, since the Fourier basis does not suit this case: {search.obstacle}."
     return found, [Diagnostic(Code.BASIS_FALLBACK, text)] * bool(search.obstacle)

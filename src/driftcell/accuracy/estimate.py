@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from driftcell.accuracy.sampler import Sample, Sampler, aside
+from driftcell.accuracy.sampler import Sample, Sampler
 from driftcell.accuracy.trend import Trend, distance, error_at_order
-from driftcell.accuracy.unresolved import Unresolved
+from driftcell.discrete.problem import Problem, SolvedMesh, aside
+from driftcell.discrete.unresolved import Unresolved
 from driftcell.linalg.observer import Observer
 from driftcell.mesh.mesh import Geometry
-from driftcell.schemes.problem import Problem, SolvedMesh
 
 _CHEAP = {1: 2**15, 2: 2**16, 3: 2**15, 4: 10**4}  # unknowns: a mesh finer than the user's may have this many
 _MARGIN = 1.25  # on the distance from a better value, which would otherwise be the error to the last digit

@@ -12,7 +12,7 @@ from driftcell.accuracy.estimate import drift_error, if_finite, relative
 from driftcell.accuracy.sampler import Sample, Sampler, porosity_error
 from driftcell.accuracy.trend import distance, error_at_order, heading, observed_order
 from driftcell.base.arrays import Reals
-from driftcell.medium.medium import Medium
+from driftcell.model.model import Model
 
 _Rule = Callable[[Sequence[Sample]], "Reals | None"]  # weights for the first samples, which are the finest
 
@@ -39,16 +39,16 @@ class Limit:
     drift_error: float | None = None
     noise: float = 0.0  # the part of the error that is the solver's
 
-    def worst_error(self, medium: Medium) -> float:
+    def worst_error(self, model: Model) -> float:
         """What a tolerance applies to: the relative error of Ā, and with a period in time that of the drift too.
 
         A drift that cannot be told from zero has no relative error. It is judged beside the speed of diffusion.
         """
-        if self.error is not None and not medium.period:
+        if self.error is not None and not model.period:
             return self.error
         if self.error is None or self.drift_error is None:
             return math.inf
-        drift, speed = math.hypot(*self.drift), float(np.linalg.norm(self.diffusion)) / medium.unit_cell.length
+        drift, speed = math.hypot(*self.drift), float(np.linalg.norm(self.diffusion)) / model.unit_cell.length
         scale = max(drift, _FAINT_DRIFT * speed) if drift > self.drift_error else _NO_DRIFT * speed
         is_round_off = self.drift_error <= _DRIFT_ROUND_OFF * speed
         return max(self.error, 0.0 if is_round_off else self.drift_error / scale)
@@ -57,7 +57,7 @@ class Limit:
 def best_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:
     """`samples` run from the finest to the coarsest."""
     limits = [_finest(sampler, samples), *_extrapolations(sampler, samples)]
-    return min(limits, key=lambda limit: (limit.worst_error(sampler.problem.medium), limit.error or math.inf))
+    return min(limits, key=lambda limit: (limit.worst_error(sampler.problem.model), limit.error or math.inf))
 
 
 def reference_limit(sampler: Sampler, samples: Sequence[Sample]) -> Limit:

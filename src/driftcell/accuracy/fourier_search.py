@@ -7,16 +7,16 @@ import time
 
 from driftcell.accuracy.clock import Clock
 from driftcell.accuracy.extrapolation import Limit
-from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, tightened
+from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler
 from driftcell.accuracy.tolerance import Refinement, shortfall_text
 from driftcell.accuracy.truncation import Truncation
 from driftcell.base.diagnostics import Code
 from driftcell.base.errors import NegativeDensity, SolveError
+from driftcell.discrete.problem import Problem, SolvedMesh, tightened
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
-from driftcell.schemes.problem import Problem, SolvedMesh
 
 # Points along an axis, by the number of axes that matter.
 _SMOOTH_POINTS = {1: 4096, 2: 512, 3: 128, 4: 40}  # smooth coefficients are resolved by as many
@@ -90,7 +90,7 @@ class FourierSearch:
                 geometry = truncation.finer(geometry.counts, None, wanted)
                 continue
             geometry = truncation.finer(geometry.counts, self._samples[0], max(self._aim, LEAST_ERROR))
-            if self._solved and self._limit and self._limit.worst_error(self._problem.medium) <= self._tolerance:
+            if self._solved and self._limit and self._limit.worst_error(self._problem.model) <= self._tolerance:
                 reached = Refinement(self._solved, self._limit, [*self._samples], None, None)
             if reached and not (reached.solved is self._solved and self._wants_density(geometry)):
                 break
@@ -129,7 +129,7 @@ class FourierSearch:
         """The error of Ā at which the drift meets the tolerance too."""
         if self._limit is None or self._limit.error is None:
             return self._tolerance
-        return self._tolerance * self._limit.error / self._limit.worst_error(self._problem.medium)
+        return self._tolerance * self._limit.error / self._limit.worst_error(self._problem.model)
 
     @property
     def _tail(self) -> float:
@@ -160,7 +160,7 @@ class FourierSearch:
             return f"the next grid, {geometry.label}, is too large: {causes[0]}"
         assert problem.smooth_survey
         low, high = solved.solution.density_range if solved else (1, 1)
-        highest = math.inf if self._forced else _HIGHEST_CONTRAST[problem.solved_medium.is_reversible]
+        highest = math.inf if self._forced else _HIGHEST_CONTRAST[problem.solved_model.is_reversible]
         if low > 0 and problem.smooth_survey.weighted_contrast * high / low > highest:
             return "the barriers or the contrast are too high"
         if solved is None:

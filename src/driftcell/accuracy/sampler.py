@@ -9,16 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from driftcell.accuracy.trend import Trend, distance, error_at_order, find_trend
-from driftcell.accuracy.unresolved import Unresolved, bottleneck_error
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError, SolveError
-from driftcell.case.petsc_options import VIEWER
+from driftcell.discrete.generator import Spectrum
+from driftcell.discrete.problem import Problem, SolvedMesh
+from driftcell.discrete.unresolved import Unresolved, bottleneck_error
 from driftcell.linalg.observer import Observer
-from driftcell.linalg.options import Settings, SolverOptions, relative_tolerance
+from driftcell.linalg.options import relative_tolerance
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
-from driftcell.schemes.problem import Problem, SolvedMesh
-from driftcell.schemes.scheme import Spectrum
 
 LEAST_ERROR = 1e-13  # no relative error is claimed to be smaller
 _POROSITY_SAFETY = 1.5  # its order is 2, also at corners
@@ -153,29 +152,3 @@ def _solver_error(solved: SolvedMesh) -> float:
     errors = (record.energy_error or record.residual for record in solved.context.records if record.iterations)
     residual = max(errors, default=0.0)
     return max(LEAST_ERROR, (10 if rtol > DEFAULT_RTOL else 2) * rtol, residual)
-
-
-class _Adjusted(SolverOptions):
-    """The user's options with a tighter tolerance. It shares with the original the note of those that were used."""
-
-    def __init__(self, original: SolverOptions, rtol: float, aside: bool) -> None:
-        vars(self).update(vars(original))
-        self._rtol, self._aside = float(rtol), aside
-
-    def of(self, role: str) -> Settings:
-        settings = super().of(role)
-        if not self._aside:
-            return {"ksp_rtol": repr(self._rtol), **settings}
-        rtol = min(self._rtol, float(settings.get("ksp_rtol") or self._rtol))
-        kept = {name: value for name, value in settings.items() if not (VIEWER.match(name) or name == "ksp_atol")}
-        return kept | {"ksp_rtol": repr(rtol)}
-
-
-def tightened(problem: Problem, rtol: float) -> Problem:
-    """With `rtol` as the default of -ksp_rtol."""
-    return replace(problem, options=_Adjusted(problem.options, rtol, aside=False))
-
-
-def aside(problem: Problem, rtol: float = DEFAULT_RTOL) -> Problem:
-    """For solves that only judge another: never looser than by default, and without monitors."""
-    return replace(problem, options=_Adjusted(problem.options, rtol, aside=True))

@@ -8,19 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from driftcell.accuracy.bounds import Bracket, at_central_value, solve_bracketed
 from driftcell.accuracy.clock import Clock
 from driftcell.accuracy.extrapolation import Limit, best_limit
-from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, tightened
+from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler
 from driftcell.base.diagnostics import ABOUT_THE_MESH
 from driftcell.base.errors import SolveError
 from driftcell.base.memory import size_text
+from driftcell.discrete.problem import Problem, SolvedMesh, tightened
+from driftcell.discrete.voxels.lower_bound import Bracket, at_central_value, solve_bracketed
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.fitted.mesh import NoPores
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.memory import available_memory
-from driftcell.schemes.problem import Problem, SolvedMesh
 
 _MODEST = 400_000  # simplices: up to here a mesh takes about a second, so no forecast stops the search
 _LARGEST_FAILED = 8_000_000  # simplices: a failure on such a mesh is not blamed on its coarseness
@@ -104,7 +104,7 @@ class _Search:
         return self._worst_error(self._limits[0]) <= self._tolerance
 
     def _worst_error(self, limit: Limit) -> float:
-        return limit.worst_error(self._problem.medium)
+        return limit.worst_error(self._problem.model)
 
     def _can_skip(self, geometry: Geometry) -> bool:
         """Close meshes serve extrapolation. Where jumps rule that out and the goal is far, larger steps are cheaper."""

@@ -14,15 +14,15 @@ import numpy as np
 
 from driftcell.accuracy.estimate import Estimate, relative
 from driftcell.accuracy.extrapolation import Limit
-from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler, aside
+from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler
 from driftcell.accuracy.trend import distance
 from driftcell.base.arrays import Reals
+from driftcell.discrete.problem import Problem, SolvedMesh, aside
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import SPECTRAL_RTOL
-from driftcell.medium.spectra import axis_spectra
 from driftcell.mesh.mesh import Geometry
+from driftcell.model.spectra import axis_spectra
 from driftcell.parallel.collective import on_first_rank
-from driftcell.schemes.problem import Problem, SolvedMesh
 
 _FEWEST, _IDLE = 8, 3  # points along an axis that matters, and along one that does not
 _GROWTH, _FAST_GROWTH = 1.2, 1.45  # at least, and while the goal is far
@@ -43,8 +43,8 @@ class Truncation:
     def __init__(self, sampler: Sampler) -> None:
         problem, self._unresolved = sampler.problem, sampler.unresolved
         self._problem, self.axes = problem, problem.fourier_axes
-        features, medium = self._unresolved.features, problem.solved_medium
-        self._spectra = on_first_rank(problem.comm, lambda: axis_spectra(features, medium, self.axes))
+        features, model = self._unresolved.features, problem.solved_model
+        self._spectra = on_first_rank(problem.comm, lambda: axis_spectra(features, model, self.axes))
 
     def missed(self, axis: int, points: int, size: float | None = None) -> float:
         """The effect of what so many points miss of the coefficients: on an Ā of norm `size`, or on any."""
@@ -93,7 +93,7 @@ class Truncation:
         }
 
     def grid(self, counts: dict[int, int]) -> Geometry:
-        dimension = self._problem.medium.domain.dimension
+        dimension = self._problem.model.domain.dimension
         return self._problem.fourier_geometry([counts.get(axis, _IDLE) for axis in range(dimension)])
 
     def points(self, geometry: Geometry) -> int:

@@ -20,12 +20,12 @@ from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.operations import may_jump
 from driftcell.formulas.parser import FUNCTION_NAMES, builtin_names
 from driftcell.formulas.size import excess
-from driftcell.medium.data_points import stepped_tables
-from driftcell.medium.interfaces import holds_only_on_a_surface
-from driftcell.medium.medium import Material, Medium
-from driftcell.medium.reweighting import with_steady_potential
-from driftcell.medium.tilts import refuse_tilt
-from driftcell.medium.unit_cell import UnitCell, scattered_points
+from driftcell.model.data_points import stepped_tables
+from driftcell.model.interfaces import holds_only_on_a_surface
+from driftcell.model.model import Material, Model
+from driftcell.model.reweighting import with_steady_potential
+from driftcell.model.tilts import refuse_tilt
+from driftcell.model.unit_cell import UnitCell, scattered_points
 
 
 def constants_scope(keys: Mapping[str, Any], dimension: int | None) -> Scope:
@@ -91,7 +91,7 @@ def is_solid(material: Any, scope: Scope) -> bool:
     )
 
 
-def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | None, scope: Scope) -> Medium:
+def read_model(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | None, scope: Scope) -> Model:
     solid = _solid(keys, unit_cell, scope)
     is_sample = "solid" in keys or bool(keys.get("materials")) or has_fixed_ends(keys)
     divergence = keys.get("form", "divergence" if is_sample else "nondivergence") == "divergence"
@@ -113,17 +113,17 @@ def read_medium(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | No
         for label, own in keys.get("materials", {}).items()
     ]
     source = scope.vector_or_zero(keys["source"], "source") if "source" in keys else None
-    medium = Medium(unit_cell, divergence, materials or [material(keys, "")], potential, source, solid=solid)
-    if unit_cell.dimension in medium.axes:
-        materials = [fluid and replace(fluid, domain=unit_cell.over(period)) for fluid in medium.materials]
-        medium = replace(medium, materials=materials, period=period)
-    if cause := excess([*medium.formulas, solid], scattered_points(medium.domain, 64)):
+    model = Model(unit_cell, divergence, materials or [material(keys, "")], potential, source, solid=solid)
+    if unit_cell.dimension in model.axes:
+        materials = [fluid and replace(fluid, domain=unit_cell.over(period)) for fluid in model.materials]
+        model = replace(model, materials=materials, period=period)
+    if cause := excess([*model.formulas, solid], scattered_points(model.domain, 64)):
         raise CaseError(TOP, cause)
     if has_fixed_ends(keys):
-        check_fixed_ends(keys, medium)
-    medium = with_steady_potential(medium)
-    refuse_tilt(medium)
-    return medium
+        check_fixed_ends(keys, model)
+    model = with_steady_potential(model)
+    refuse_tilt(model)
+    return model
 
 
 def _solid(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> Expression:
@@ -139,10 +139,10 @@ def _solid(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> Expres
     return solid
 
 
-def stored_medium(case: Mapping[str, Any], unit_cell: UnitCell, period: float | None) -> Medium:
+def stored_model(case: Mapping[str, Any], unit_cell: UnitCell, period: float | None) -> Model:
     """From the case of a stored result. Its other keys are not read: a later release may be stricter with them."""
     keys = canonical(case)
-    return read_medium(keys, unit_cell, period, formula_scope(keys, unit_cell, period, {}))
+    return read_model(keys, unit_cell, period, formula_scope(keys, unit_cell, period, {}))
 
 
 def _parameters(keys: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -20,10 +20,10 @@ from driftcell.case.values import Scope
 from driftcell.case.voxel_data import Voxels
 from driftcell.formulas.expression import Expression, coordinate
 from driftcell.formulas.tables import Table, tables_in
-from driftcell.medium.data_seams import jumping_axes, repeating_axes
-from driftcell.medium.data_steps import overshoot
-from driftcell.medium.medium import Medium
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.data_seams import jumping_axes, repeating_axes
+from driftcell.model.data_steps import overshoot
+from driftcell.model.model import Model
+from driftcell.model.unit_cell import UnitCell
 from driftcell.readers.sources import ArrayFile, ImageFile, MeshSource
 
 _BYTES = 40  # for each value, while it is read and its spline is made; a fifth of that stays
@@ -142,11 +142,11 @@ class DataReader:
             )
 
 
-def refuse_unsound_data(data: Mapping[str, Data], medium: Medium) -> None:
+def refuse_unsound_data(data: Mapping[str, Data], model: Model) -> None:
     """Raises CaseError if data that the medium uses are not one period of what their interpolation makes of them."""
-    in_coefficients = tables_in(medium.formulas).values()
-    in_potential = tables_in([medium.potential, medium.moving_potential]).values()
-    in_solid = tables_in([medium.solid]).values()
+    in_coefficients = tables_in(model.formulas).values()
+    in_potential = tables_in([model.potential, model.moving_potential]).values()
+    in_solid = tables_in([model.solid]).values()
     for name, each in data.items():
         key, table = f"data.{name}", each.table
         if table not in in_coefficients and table not in in_solid:

@@ -7,7 +7,7 @@ from typing import Any
 
 from driftcell.base.errors import CaseError
 from driftcell.formulas.expression import ZERO
-from driftcell.medium.medium import Medium
+from driftcell.model.model import Model
 
 _REFUSALS = {
     "form": "mesh.ends: fixed needs form: divergence. The nondivergence form has no theory for closed faces.",
@@ -20,15 +20,15 @@ _NO_PURE_DIFFUSION = (
 )
 
 
-def periodic_key(keys: Mapping[str, Any], medium: Medium) -> str | None:
+def periodic_key(keys: Mapping[str, Any], model: Model) -> str | None:
     """The first key that needs a periodic cell."""
-    needs = {"form": not medium.divergence_form, "method": keys.get("method") == "cordes", "period": medium.period}
-    needs |= {f"{fluid.key}drift": any(entry is not ZERO for entry in fluid.drift) for fluid in medium.fluids}
-    needs |= {"potential": bool(medium.potential.axes), "source": medium.source is not None, "macro": "macro" in keys}
+    needs = {"form": not model.divergence_form, "method": keys.get("method") == "cordes", "period": model.period}
+    needs |= {f"{fluid.key}drift": any(entry is not ZERO for entry in fluid.drift) for fluid in model.fluids}
+    needs |= {"potential": bool(model.potential.axes), "source": model.source is not None, "macro": "macro" in keys}
     return next((key for key, is_present in needs.items() if is_present), None)
 
 
-def check_fixed_ends(keys: Mapping[str, Any], medium: Medium) -> None:
+def check_fixed_ends(keys: Mapping[str, Any], model: Model) -> None:
     """Raises CaseError if any key needs a periodic cell."""
-    if key := periodic_key(keys, medium):
+    if key := periodic_key(keys, model):
         raise CaseError(key, _REFUSALS.get(key, _NO_PURE_DIFFUSION))

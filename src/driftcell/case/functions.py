@@ -16,7 +16,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
 from driftcell.formulas.expression import Expression, opaque
 from driftcell.formulas.parser import builtin_names
-from driftcell.medium.unit_cell import UnitCell, scattered_points
+from driftcell.model.unit_cell import UnitCell, scattered_points
 
 Shape = tuple[int, ...]
 OfPoints = Callable[[Reals], Any]

@@ -13,7 +13,7 @@ from driftcell.base.errors import CaseError
 from driftcell.case.values import Scope
 from driftcell.formulas.expression import Expression, coordinate
 from driftcell.formulas.tables import tables_in
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.unit_cell import UnitCell
 
 # Of the default mesh, by dimension.
 _CELLS_PER_PERIOD = {1: 256, 2: 32, 3: 16, 4: 8}

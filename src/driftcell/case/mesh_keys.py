@@ -17,7 +17,7 @@ from driftcell.case.array_file import read_image
 from driftcell.case.coefficients import is_solid
 from driftcell.case.keys import has_fixed_ends, mesh_kind
 from driftcell.case.values import Scope
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.unit_cell import UnitCell
 from driftcell.readers.sources import Grid, ImageFile, MeshFile, MeshSource
 
 _DEFAULT_RESOLUTION = {1: 1024, 2: 128, 3: 32, 4: 12}

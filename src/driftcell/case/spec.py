@@ -16,7 +16,7 @@ from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import CaseError, InputError
 from driftcell.base.text import printable, quoted, suggestion
 from driftcell.case.arrays import array_text, function_text, stands_in
-from driftcell.case.coefficients import check_materials, constants_scope, formula_scope, parameter_values, read_medium
+from driftcell.case.coefficients import check_materials, constants_scope, formula_scope, parameter_values, read_model
 from driftcell.case.data import DataReader, data_diagnostics, refuse_unsound_data
 from driftcell.case.ends import periodic_key
 from driftcell.case.keys import BASES, LABEL_KEYS, METHODS, canonical, leaves, mesh_kind, plain_copy
@@ -28,8 +28,8 @@ from driftcell.case.source_map import TOP, SourceMap
 from driftcell.case.values import Scope, choice
 from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.tables import Table
-from driftcell.medium.medium import Medium
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.model import Model
+from driftcell.model.unit_cell import UnitCell
 from driftcell.readers.sources import ArrayFile, Grid, MeshSource
 
 
@@ -37,7 +37,7 @@ from driftcell.readers.sources import ArrayFile, Grid, MeshSource
 class Formulas:
     """The keys that are functions of position, and so need the unit cell."""
 
-    medium: Medium
+    model: Model
     macro: MacroSpec | None
     data_digests: Mapping[str, str]  # of the contents, by name
     diagnostics: list[Diagnostic]  # on the data
@@ -92,13 +92,13 @@ class Spec:
                 keys, data = self._keys, self._data(unit_cell.dimension, self.constants, self.mesh)
                 tables = {name: each.expression(unit_cell) for name, each in data.items()}
                 scope = formula_scope(keys, unit_cell, self.period, tables)
-                medium = read_medium(keys, unit_cell, self.period, scope)
-                refuse_unsound_data(data, medium)
+                model = read_model(keys, unit_cell, self.period, scope)
+                refuse_unsound_data(data, model)
                 macro = read_macro(keys["macro"], unit_cell, scope) if "macro" in keys else None
             digests = {name: each.table.digest for name, each in data.items()}
             by_voxel = {name: each.table for name, each in data.items() if each.by_voxel}
             self._formulas[unit_cell] = Formulas(
-                medium, macro, digests, data_diagnostics(data), by_voxel, periodic_key(keys, medium)
+                model, macro, digests, data_diagnostics(data), by_voxel, periodic_key(keys, model)
             )
         return self._formulas[unit_cell]
 

@@ -16,8 +16,8 @@ from driftcell.case.functions import Shape, components
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, constant, diagonal, dot
 from driftcell.formulas.lexer import decimal_comma_advice, decimal_comma_in, plain
 from driftcell.formulas.parser import parse
-from driftcell.medium.unit_cell import UnitCell
-from driftcell.medium.validity import NEEDS_NOISE
+from driftcell.model.unit_cell import UnitCell
+from driftcell.model.validity import NEEDS_NOISE
 
 SIDES = (1e-30, 1e30)  # volumes and squared gradients must stay within double precision
 

@@ -17,15 +17,15 @@ from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Diagnostic
-from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.lattice import Lattice
 from driftcell.mesh.plex import Plex
+from driftcell.model.unit_cell import UnitCell
 from driftcell.simplicial.simplices import quadrature_rule
 
 if TYPE_CHECKING:
-    from driftcell.medium.medium import Medium
     from driftcell.mesh.fitted.unseen import Unseen
     from driftcell.mesh.steps import Steps
+    from driftcell.model.model import Model
 
 BLOCK_POINTS = 2**16  # quadrature points per block: few enough that coefficients stay in cache
 _ON_FACE = 8  # units in the last place of a coordinate; readers put the nodes of a face exactly on it
@@ -39,7 +39,7 @@ class Block:
     points: Sequence[Reals]  # a coordinate array per axis; items are (simplex, quadrature point)
     gradients: Reals  # of the hat functions; items are (simplex, corner, axis)
     volumes: Reals  # as fractions of the box; items are simplices
-    material: int = 0  # its place in Medium.materials
+    material: int = 0  # its place in Model.materials
     simplices: Indices | None = None  # where its cells are not split as those of the mesh are
 
 
@@ -197,7 +197,7 @@ class Geometry(ABC):
     def build(self, comm: MPI.Comm) -> Mesh:
         """Collective."""
 
-    def check_medium(self, medium: Medium) -> None:
+    def check_model(self, model: Model) -> None:
         """On the first rank only. Raises CaseError for coefficients whose meaning the file leaves in doubt."""
         return
 

@@ -12,12 +12,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.coarsening import grid_interpolations
 from driftcell.mesh.lattice import Lattice
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Geometry, Mesh, Unwrapped
 from driftcell.mesh.partition import Partition
 from driftcell.mesh.plex import Plex
+from driftcell.model.unit_cell import UnitCell
 from driftcell.simplicial.numbering import flat_numbers, open_grid
 from driftcell.simplicial.simplices import KuhnBox, box_corners
 

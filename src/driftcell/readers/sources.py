@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.errors import CaseError
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.unit_cell import UnitCell
 
 T = TypeVar("T")
 

@@ -19,8 +19,8 @@ from numpy.typing import ArrayLike, NDArray
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.formulas.expression import Expression, evaluate
-from driftcell.medium.medium import Material, Medium
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.model import Material, Model
+from driftcell.model.unit_cell import UnitCell
 from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP
 from driftcell.results.location import Location, Locator, locator
 from driftcell.results.series import SeriesLocation
@@ -78,17 +78,15 @@ def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
 
 
 class Fields:
-    """`medium` gives the factors w and γ. Without it, values at the vertices are interpolated."""
+    """`model` gives the factors w and γ. Without it, values at the vertices are interpolated."""
 
-    def __init__(
-        self, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], medium: Medium | None
-    ) -> None:
-        self.attributes, self.arrays, self.medium = attributes, arrays, medium
+    def __init__(self, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], model: Model | None) -> None:
+        self.attributes, self.arrays, self.model = attributes, arrays, model
         self.unit_cell = stored_unit_cell(attributes)
         self.primal: bool = attributes["method"] != "cordes"  # as `Scheme.primal`
         self.is_series: bool = attributes.get("basis") == "fourier"
         # The unknowns of a reweighted potential hold only at the vertices.
-        self.has_own_functions = medium is not None and not attributes.get("reweighted")
+        self.has_own_functions = model is not None and not attributes.get("reweighted")
 
     @property
     def times(self) -> Reals:
@@ -126,9 +124,9 @@ class Fields:
 
     def density(self, points: Reals) -> Reals:
         at = self.locate(points)
-        if self.medium is None or not self.has_own_functions:
+        if self.model is None or not self.has_own_functions:
             return at.values(self.arrays["fields/density"], in_solid=0)
-        return self._weighted(at, self.medium, "measure", 1.0) / self.attributes.get("normalisation", 1.0)
+        return self._weighted(at, self.model, "measure", 1.0) / self.attributes.get("normalisation", 1.0)
 
     def current(self, points: Reals) -> Reals:
         return self.locate(points).values(self.arrays["fields/current"], in_solid=0)[:, : self.unit_cell.dimension]
@@ -136,9 +134,9 @@ class Fields:
     def source_solution(self, points: Reals) -> Reals:
         self._require("source_solution")
         at = self.locate(points)
-        if self.medium is None or not self.has_own_functions:
+        if self.model is None or not self.has_own_functions:
             return at.values(self.arrays["fields/source_solution"], in_solid=0)
-        return self._weighted(at, self.medium, "source", self.attributes.get("source_offset", 0.0))
+        return self._weighted(at, self.model, "source", self.attributes.get("source_offset", 0.0))
 
     def corrector(self, points: Reals) -> Reals:
         at = self.locate(points)
@@ -180,14 +178,14 @@ class Fields:
 
     def coefficient(self, at: Location, of: Callable[[Material], Expression]) -> Reals:
         """Each point's value in its own material, at the first of the `times`. NaN in solid."""
-        assert self.medium is not None
+        assert self.model is not None
         materials = self.arrays["mesh/materials"][at.cells] if "mesh/materials" in self.arrays else 0 * at.cells
         values, points = np.full(len(materials), np.nan), at.inner_points
-        points = np.column_stack([points, np.full(len(points), self.times[0])]) if self.medium.period else points
+        points = np.column_stack([points, np.full(len(points), self.times[0])]) if self.model.period else points
         for index in np.unique(materials[~at.solid]):
             chosen = (materials == index) & ~at.solid
             # One material needs no labels, but need not be the first that the case names.
-            material = self.medium.material(index) if "mesh/materials" in self.arrays else self.medium.fluids[0]
+            material = self.model.material(index) if "mesh/materials" in self.arrays else self.model.fluids[0]
             values[chosen] = evaluate([of(material)], points[chosen])[:, 0]
         return values
 
@@ -227,11 +225,11 @@ class Fields:
         if f"fields/{name}" not in self.arrays:  # a file that lacks any other field is refused as it is read
             raise InputError("the case has no source, so there is no source solution.")
 
-    def _weighted(self, at: Location, medium: Medium, name: str, offset: float) -> Reals:
+    def _weighted(self, at: Location, model: Model, name: str, offset: float) -> Reals:
         """wσ, or γ(offset − ∇·σ), for the unknown σ."""
         unknown = self.arrays[f"unknowns/{name}"]
         if self.primal:
-            weight = medium.boltzmann_weight(self.attributes["least_potential"])
+            weight = model.boltzmann_weight(self.attributes["least_potential"])
             return np.where(at.solid, 0, at.values(unknown) * evaluate([weight], at.inner_points)[:, 0])
         values = offset - np.einsum("mii->m", at.gradients(unknown)[:, :, : self.unit_cell.dimension])
         return np.where(at.solid, 0, values * self.coefficient(at, lambda material: material.gamma))

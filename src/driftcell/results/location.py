@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.unit_cell import UnitCell
 from driftcell.results.layout import viewer_order
 from driftcell.simplicial.numbering import flat_numbers
 from driftcell.simplicial.simplices import hat_gradients

@@ -15,7 +15,7 @@ from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.base.paths import PathLike, user_path
 from driftcell.base.text import quoted
-from driftcell.case.coefficients import constants_scope, parameter_values, stored_medium
+from driftcell.case.coefficients import constants_scope, parameter_values, stored_model
 from driftcell.case.paths import anchored
 from driftcell.results.fields import Fields, read_fields, stored_unit_cell
 from driftcell.results.grid import on_grid
@@ -516,7 +516,7 @@ def _fields_of(report: Report, attributes: Mapping[str, Any], arrays: Mapping[st
     if not is_complete:
         return Fields(attributes, arrays, None)
     case = {**report["case"], "form": report["form"]}  # which the mesh may have settled
-    return Fields(attributes, arrays, stored_medium(case, stored_unit_cell(attributes), report.get("period")))
+    return Fields(attributes, arrays, stored_model(case, stored_unit_cell(attributes), report.get("period")))
 
 
 def _same_run(report: Report, attributes: Mapping[str, Any]) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from driftcell.base.arrays import Complexes, Reals
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.unit_cell import UnitCell
 from driftcell.results.location import Location
 
 _CHUNK = 2**21  # partial sums that are held at once

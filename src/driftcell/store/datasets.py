@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.arrays import Reals
+from driftcell.discrete.generator import Frames
+from driftcell.discrete.problem import SolvedMesh
 from driftcell.mesh.mesh import Unwrapped
 from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.ordering import Ordering
 from driftcell.results.fields import cell_attributes
 from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP, SLICE_GROUP, viewer_order
-from driftcell.schemes.problem import SolvedMesh
-from driftcell.schemes.scheme import Frames
 from driftcell.store.hdf5 import Dataset
 
 

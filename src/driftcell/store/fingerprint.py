@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from driftcell.case.keys import LABEL_KEYS
+from driftcell.discrete.problem import Problem
 from driftcell.formulas.expression import Expression, entries, evaluate, nodes
 from driftcell.formulas.tables import tables_in
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.unit_cell import UnitCell
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.same_case import Fingerprint
-from driftcell.schemes.problem import Problem
 
 # These are compared apart, or not at all.
 _NOT_COEFFICIENTS = (*LABEL_KEYS, "dimension", "cell", "form", "method", "basis", "mesh", "petsc", "macro")
@@ -39,20 +39,20 @@ def short_name(ours: Fingerprint) -> str:
 
 
 def _describe(problem: Problem) -> dict[str, Any]:
-    medium, document = problem.medium, problem.spec.to_mapping()
-    parts: dict[str, Iterable[Expression]] = {"potential": [medium.potential], "source": medium.source or ()}
-    parts |= {"solid": [medium.solid]} if medium.solid.axes else {}
-    for material in medium.fluids:
+    model, document = problem.model, problem.spec.to_mapping()
+    parts: dict[str, Iterable[Expression]] = {"potential": [model.potential], "source": model.source or ()}
+    parts |= {"solid": [model.solid]} if model.solid.axes else {}
+    for material in model.fluids:
         parts |= {f"{material.key}diffusion": entries(material.diffusion), f"{material.key}drift": material.drift}
-    coefficients = {name: _meaning(list(expressions), medium.domain) for name, expressions in parts.items()}
+    coefficients = {name: _meaning(list(expressions), model.domain) for name, expressions in parts.items()}
     # Sampling, as of a Python function beside them, could miss a change in one value.
     if tables := tables_in(entry for expressions in parts.values() for entry in expressions):
         coefficients["data"] = digest(sorted({table.digest for table in tables.values()}), 16)
     if "data" in document:  # equal paths need not be the same case, nor other paths another
-        document["data"] = problem.spec.formulas(medium.unit_cell).data_digests
+        document["data"] = problem.spec.formulas(model.unit_cell).data_digests
     return {
         "scheme": problem.choice.method,
-        "form": medium.form,
+        "form": model.form,
         "mesh": problem.geometry.identity(),
         "coefficients": coefficients,
         "spelling": {key: value for key, value in document.items() if key not in _NOT_COEFFICIENTS},

@@ -17,6 +17,7 @@ from driftcell.base.atomic import remove_leftovers, scratch_folder
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.case.inputs import Inputs
+from driftcell.discrete.problem import Problem
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.layout import (
     CHECKPOINT_FOLDER,
@@ -34,7 +35,6 @@ from driftcell.results.report import Report, read_report
 from driftcell.results.same_case import Fingerprint, differences
 from driftcell.results.writing.destination import Destination, Owner, as_json, different_case, refusal
 from driftcell.results.writing.stamps import stamp_of
-from driftcell.schemes.problem import Problem
 from driftcell.store import hdf5
 from driftcell.store.checkpoint import Checkpoint, checkpoint_files
 from driftcell.store.checksums import Damaged

@@ -117,7 +117,7 @@ def solve(
     spec = Case(case).spec.with_options(resolution, refine, method, basis)
     _require_output(output, resume=resume, checkpoint_interval=checkpoint_interval is not None)
     with running(comm, spec, tolerance=tolerance) as ranks, observing(progress, ranks) as observer:
-        from driftcell.schemes.problem import Problem
+        from driftcell.discrete.problem import Problem
         from driftcell.store.folder import default_folder
         from driftcell.workflows.run import RunSettings, run_problem
 
@@ -236,7 +236,7 @@ def study(
     """
     spec = Case(case).spec.with_options(method=method, basis=basis)
     with running(comm, spec, resolutions=resolutions, refine=refine) as ranks, observing(progress, ranks) as observer:
-        from driftcell.schemes.problem import Problem
+        from driftcell.discrete.problem import Problem
         from driftcell.store.folder import default_folder
         from driftcell.workflows.study import run_study
 
@@ -403,7 +403,7 @@ def macro(
     """
     spec = Case(case).spec.with_options(resolution, refine, method, basis)
     with running(comm, spec) as ranks, observing(progress, ranks) as observer:
-        from driftcell.schemes.problem import Problem
+        from driftcell.discrete.problem import Problem
         from driftcell.store.folder import default_folder
         from driftcell.workflows.macro.run import run_macro
         from driftcell.workflows.run import RunSettings

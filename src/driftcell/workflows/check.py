@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.case.spec import Spec
+from driftcell.discrete.problem import Problem
 from driftcell.parallel.memory import available_memory
 from driftcell.results.report import warning_keys
-from driftcell.schemes.problem import Problem
 from driftcell.workflows.report import cell_keys
 
 
@@ -29,7 +29,7 @@ def run_check(spec: Spec, comm: MPI.Comm, fields: bool) -> dict[str, Any]:
     return {
         "name": spec.name,
         **{key: case[key] for key in ("description",) if key in case},
-        "form": problem.medium.form,
+        "form": problem.model.form,
         **cell_keys(problem, geometry),
         "parameters": case.get("parameters", {}),
         "vertices": geometry.vertex_count,

@@ -18,6 +18,7 @@ from driftcell.base.text import suggestion
 from driftcell.case.arrays import function_name
 from driftcell.case.inputs import other_inputs
 from driftcell.case.paths import relative_paths
+from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import ROLES, why_unused
 from driftcell.mesh.image.geometry import ImageGeometry
@@ -25,7 +26,6 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.results.bracket import tortuosity_bounds
 from driftcell.results.layout import RESULT_VERSION
 from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys
-from driftcell.schemes.problem import Problem
 
 if TYPE_CHECKING:  # `check` builds a report too, and should not wait for them
     from driftcell.accuracy.driver import Answer
@@ -125,7 +125,7 @@ def size_keys(geometry: Geometry) -> dict[str, Any]:
 
 
 def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnostic], seconds: float) -> Report:
-    from driftcell.accuracy.bounds import gives_upper_bound
+    from driftcell.discrete.voxels.lower_bound import gives_upper_bound
 
     solved, limit, geometry = answer.solved, answer.limit, answer.solved.geometry
     report: Report = {
@@ -133,7 +133,7 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
         "effective_diffusion": limit.diffusion.tolist(),
         "effective_drift": limit.drift.tolist(),
         "error_estimate": limit.error,
-        "form": problem.medium.form,
+        "form": problem.model.form,
         "method": problem.choice.method,
         "basis": geometry.basis,
         "method_reason": problem.choice.reason,

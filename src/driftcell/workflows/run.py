@@ -18,6 +18,7 @@ from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError, NotStored, SolveError
 from driftcell.case.inputs import Inputs
 from driftcell.case.spec import Spec
+from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.petsc import stage
@@ -26,7 +27,6 @@ from driftcell.results.layout import FIELDS_FILE, RESULT_FILE
 from driftcell.results.report import Report
 from driftcell.results.result import Result, load, omitted_fields
 from driftcell.results.same_case import Fingerprint
-from driftcell.schemes.problem import Problem
 from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from driftcell.store.datasets import field_attributes, field_datasets, gathered
 from driftcell.store.fingerprint import fingerprint
@@ -172,13 +172,13 @@ def _fields(
     observer.mesh_built(solved.geometry, solved.vertices)  # the fields may need more solves
     attributes, datasets = field_attributes(solved, problem.choice.method), field_datasets(solved)
     if not folder:
-        return Fields(attributes, gathered(datasets), problem.medium), None
+        return Fields(attributes, gathered(datasets), problem.model), None
     settings.progress.step("writing the fields")
     try:
         folder.store_fields(attributes, datasets)
     except OSError as error:
         if small and settings.returns_fields:
-            return Fields(attributes, gathered(datasets), problem.medium), error
+            return Fields(attributes, gathered(datasets), problem.model), error
         return _not_stored(folder, error), error
     return _stored_fields(problem, folder.path, settings), None
 
@@ -190,7 +190,7 @@ def _stored_fields(problem: Problem, folder: Path, settings: RunSettings) -> Fie
         return f"they were left in {path}."
     try:
         with together(problem.comm):  # now, so that the result outlives any change to the folder
-            return Fields(*read_fields(path), problem.medium)
+            return Fields(*read_fields(path), problem.model)
     except MemoryError:  # the file is whole, so the run has not failed
         return f"there was not enough memory to open {path}. Load the folder in another process."
     except InputError as error:

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from driftcell.accuracy.bounds import solve_bracketed
 from driftcell.accuracy.extrapolation import Limit, reference_limit
 from driftcell.accuracy.sampler import Sample, Sampler
 from driftcell.accuracy.trend import distance
@@ -26,6 +25,8 @@ from driftcell.base.text import quoted
 from driftcell.case.inputs import Inputs
 from driftcell.case.spec import Spec
 from driftcell.case.values import split_entries
+from driftcell.discrete.problem import Problem
+from driftcell.discrete.voxels.lower_bound import solve_bracketed
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.layout import RESULT_FILE
@@ -33,7 +34,6 @@ from driftcell.results.migration import migrated
 from driftcell.results.report import warning_keys
 from driftcell.results.result import Result
 from driftcell.results.study import Study
-from driftcell.schemes.problem import Problem
 from driftcell.workflows.report import mesh_value, size_keys, unused_options, versions
 from driftcell.workflows.study_folder import study_destination, write_study
 
@@ -128,7 +128,7 @@ def _measure(
     return {
         "format_version": STUDY_VERSION,
         "name": problem.spec.name,
-        "form": problem.medium.form,
+        "form": problem.model.form,
         "method": problem.choice.method,
         "basis": problem.geometry.basis,
         "reference": reference.tolist(),

@@ -15,12 +15,12 @@ from driftcell.accuracy.trend import distance
 from driftcell.base.errors import InputError
 from driftcell.base.text import csv_text
 from driftcell.case.inputs import Inputs
+from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.layout import STUDY_FILE, STUDY_FILES, STUDY_PICTURE, STUDY_TABLE
 from driftcell.results.study import Study
 from driftcell.results.writing.destination import Destination, Owner, as_json, writing
-from driftcell.schemes.problem import Problem
 from driftcell.store.fingerprint import fingerprint
 
 _SAME_VALUE = 1e-7  # relative; a little more than the solvers leave

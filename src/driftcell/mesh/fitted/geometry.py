@@ -11,13 +11,13 @@ from mpi4py import MPI
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import ZERO
-from driftcell.medium.interfaces import Interfaces
-from driftcell.medium.unit_cell import UnitCell, scattered_points
 from driftcell.mesh.fitted.level_set import WARP, Chart, LevelSet, Mask
 from driftcell.mesh.fitted.mesh import FittedMesh, block_of
 from driftcell.mesh.fitted.unseen import Unseen, find_unseen
 from driftcell.mesh.partition import Partition
 from driftcell.mesh.uniform import UniformGeometry
+from driftcell.model.interfaces import Interfaces
+from driftcell.model.unit_cell import UnitCell, scattered_points
 
 _SAMPLES, _SAMPLED_CELLS = 2**11, 32  # edges of each direction, on a grid that coarse, to count those that are cut
 _BYTES_PER_ROOT = {1: 500, 2: 1500, 3: 4000}  # for the pieces round it

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.expression import Evaluator, Expression, nodes
 from driftcell.formulas.intervals import Bound, bounds
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.unit_cell import UnitCell
 from driftcell.simplicial.simplices import box_corners
 
 Mask = NDArray[np.bool_]

@@ -16,10 +16,10 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ZERO, Evaluator, Expression, Vector, has_function
-from driftcell.medium.dense_samples import lattice_count, on_lattice
-from driftcell.medium.interfaces import Interfaces
-from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.fitted.level_set import SKEW, TOLERANCE, WARP, Chart, LevelSet, Mask
+from driftcell.model.dense_samples import lattice_count, on_lattice
+from driftcell.model.interfaces import Interfaces
+from driftcell.model.unit_cell import UnitCell
 from driftcell.parallel.collective import together
 from driftcell.simplicial.simplices import chunks
 

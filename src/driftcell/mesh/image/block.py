@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices
-from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.coarsening import grid_interpolations
 from driftcell.mesh.image.coarsening import VertexGraph, graph_interpolations
 from driftcell.mesh.image.subdomain import Subdomain, spread
 from driftcell.mesh.mesh import Vertices
 from driftcell.mesh.partition import Partition
+from driftcell.model.unit_cell import UnitCell
 from driftcell.parallel.collective import together
 
 _SLAB_LAYERS = 32  # for each rank; thinner slabs have too large a halo

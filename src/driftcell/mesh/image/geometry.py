@@ -14,11 +14,11 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import CaseError
 from driftcell.base.memory import size_text
-from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.image.block import VoxelBlock
 from driftcell.mesh.image.faces import SMALL, changes_of_labels, mismatched_axes
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry
+from driftcell.model.unit_cell import UnitCell
 from driftcell.parallel.collective import on_first_rank, reduced, together
 from driftcell.parallel.memory import available_memory
 from driftcell.readers.images.labels import Census, Header, LabelImage, read_header

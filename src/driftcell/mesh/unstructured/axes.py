@@ -9,18 +9,18 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
 from driftcell.formulas.expression import Expression, entries
-from driftcell.medium.medium import Material, Medium
+from driftcell.model.model import Material, Model
 from driftcell.readers.meshes.contents import Turn
 
 _SAME = 1e-6  # relative; the axes in a file have few digits
 _ROUND_OFF = 1e-12
 
 
-def refuse_turned(medium: Medium, turned: Sequence[tuple[int, Turn]], name: str) -> None:
+def refuse_turned(model: Model, turned: Sequence[tuple[int, Turn]], name: str) -> None:
     """`turned` has the place of a material, and a way in which the file of that `name` turns some of its cells."""
-    n = medium.unit_cell.dimension
+    n = model.unit_cell.dimension
     for index, turn in turned:
-        material = medium.material(index)
+        material = model.material(index)
         A, b = _terms(entries(material.diffusion)).reshape(-1, n, n), _terms(material.drift)
         if turn.rotation is None:
             turned_A, turned_b = A[:, :1, :1] * np.eye(n), 0 * b  # only these are the same in all axes
@@ -53,9 +53,9 @@ def _refusal(material: Material, key: str, turned: Reals, turn: Turn, name: str)
     )
 
 
-def refuse_renamed(medium: Medium, file_axes: tuple[int, ...], name: str) -> None:
+def refuse_renamed(model: Model, file_axes: tuple[int, ...], name: str) -> None:
     """In the plane of y and z, a formula in y alone could mean either axis."""
-    if file_axes == (1, 2) and medium.axes & {0, 1} == {1}:
+    if file_axes == (1, 2) and model.axes & {0, 1} == {1}:
         raise CaseError(
             "mesh.file",
             f"{name} lies in the plane of y and z, which the case calls x and y, so its formulas in y could mean "

@@ -6,8 +6,8 @@ import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import InputError
-from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.unstructured.subdivision import Subdivision, Translates
+from driftcell.model.unit_cell import UnitCell
 from driftcell.simplicial.quadratic import bend_weights
 from driftcell.simplicial.simplices import CHUNK, chunks, cofactors
 

@@ -10,14 +10,14 @@ from mpi4py import MPI
 
 from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import CaseError, InputError
-from driftcell.medium.medium import Medium
-from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.unstructured.axes import refuse_renamed, refuse_turned
 from driftcell.mesh.unstructured.curved import refuse_folds
 from driftcell.mesh.unstructured.distribute import distribute
 from driftcell.mesh.unstructured.mesh import SimplexMesh
 from driftcell.mesh.unstructured.subdivision import Subdivision, point_count
+from driftcell.model.model import Model
+from driftcell.model.unit_cell import UnitCell
 from driftcell.parallel.collective import together
 from driftcell.parallel.petsc import LARGEST_INDEX
 from driftcell.readers.meshes.triangulation import Triangulation, read_triangulation
@@ -75,10 +75,10 @@ class FileGeometry(Geometry):
         share = distribute(self._whole, subdivision.depth, comm)
         return SimplexMesh(self.unit_cell, share, subdivision, self._summary.labelled, self.fixed_ends, comm)
 
-    def check_medium(self, medium: Medium) -> None:
+    def check_model(self, model: Model) -> None:
         assert self._whole is not None, "only the first rank holds the file"
-        refuse_turned(medium, self._whole.turned, self._summary.name)
-        refuse_renamed(medium, self._whole.file_axes, self._summary.name)
+        refuse_turned(model, self._whole.turned, self._summary.name)
+        refuse_renamed(model, self._whole.file_axes, self._summary.name)
 
     def materials_at_seam(self, axis: int) -> set[int]:
         assert self._whole is not None, "only the first rank holds the file"

@@ -10,12 +10,12 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.medium.unit_cell import UnitCell
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
 from driftcell.mesh.plex import Plex
 from driftcell.mesh.unstructured.curved import refuse_folds, small_corners
 from driftcell.mesh.unstructured.distribute import Share
 from driftcell.mesh.unstructured.subdivision import Subdivision, Translates, point_count
+from driftcell.model.unit_cell import UnitCell
 from driftcell.parallel.collective import together
 from driftcell.parallel.ordering import Ordering
 from driftcell.simplicial.numbering import by_first_use

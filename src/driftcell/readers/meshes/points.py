@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.unit_cell import UnitCell
 from driftcell.readers.meshes.contents import Cells, Contents
 from driftcell.simplicial.graphs import edge_components
 from driftcell.simplicial.numbering import without_gaps

@@ -23,11 +23,11 @@ _PALE = ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.65, 256)))  # so tha
 
 def conduction_panels(fields: Fields, cuts: list[Section], is_open: Sequence[bool]) -> list[Panel]:
     """`is_open` says for each axis whether anything passes along it."""
-    medium = [] if fields.medium is None else _medium(fields, cuts)
-    return medium + (_fluxes(fields, _views(cuts, is_open), is_open) if len(is_open) > 1 or not medium else [])
+    model = [] if fields.model is None else _model(fields, cuts)
+    return model + (_fluxes(fields, _views(cuts, is_open), is_open) if len(is_open) > 1 or not model else [])
 
 
-def _medium(fields: Fields, cuts: list[Section]) -> list[Panel]:
+def _model(fields: Fields, cuts: list[Section]) -> list[Panel]:
     samples = [cut.arranged(mean_diffusion(fields, cut.location)) for cut in cuts]
     values, scale = finite(samples), Scale.positive(samples)
     title = "Medium: diffusion"
@@ -56,7 +56,7 @@ def _fluxes(fields: Fields, views: list[tuple[Section, int]], is_open: Sequence[
 
     def panel(k: int, axes: Axes) -> None:
         cut, axis = views[k]
-        title = f"{'Flux' if fields.medium else 'Gradient'} for a mean gradient along ${AXIS_NAMES[axis]}$"
+        title = f"{'Flux' if fields.model else 'Gradient'} for a mean gradient along ${AXIS_NAMES[axis]}$"
         draw_field(axes, cut, sizes[k], Scale(0.0, largest or 1.0, _PALE), title + " (blocked)" * (not is_open[axis]))
         if largest and len(cut.axes) > 1:
             draw_current(axes, cut, fluxes[k], largest, colour="0.15")
@@ -68,7 +68,7 @@ def _flux(fields: Fields, at: Location, axis: int) -> Reals:
     """A(e + ∇χ), which flows where the concentration falls by 1 per length along `axis`. A is 1 if it is not known."""
     n = fields.unit_cell.dimension
     gradient = np.eye(n)[axis] + fields.gradient_of_corrector(at, axis)
-    if fields.medium is None:
+    if fields.model is None:
         return gradient
 
     def entry(i: int, j: int) -> Reals:

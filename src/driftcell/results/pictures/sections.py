@@ -75,7 +75,7 @@ def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:
     It is a fraction of the diffusive flux, of the order of the scheme. The factors were measured on
     gradient drifts, with a margin; the Cordes scheme on a coarse mesh can still exceed its own.
     """
-    if fields.medium is None:
+    if fields.model is None:
         return 0.0
     resolution = fields.attributes["resolution"]
     # The regular scheme treats a potential exactly, so only the rest of the density counts.

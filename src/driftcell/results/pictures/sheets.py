@@ -19,7 +19,7 @@ from driftcell.base.text import quoted
 from driftcell.case.inputs import Inputs
 from driftcell.case.values import Scope
 from driftcell.formulas.parser import builtin_names
-from driftcell.medium.unit_cell import UnitCell
+from driftcell.model.unit_cell import UnitCell
 from driftcell.results.fields import Fields
 from driftcell.results.layout import PICTURES
 from driftcell.results.pictures.conduction import conduction_panels

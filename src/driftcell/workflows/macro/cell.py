@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from driftcell.base.errors import InputError
+from driftcell.discrete.levels import family_of
+from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
-from driftcell.mesh.family import family_of
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import together
 from driftcell.results.fields import Fields
 from driftcell.results.report import Report
 from driftcell.results.result import load
-from driftcell.schemes.problem import Problem
 from driftcell.store.folder import RunFolder, holds_finished_run
 from driftcell.workflows.kept import is_outdated, is_tighter, kept_texts, require_answer, with_kept_note
 from driftcell.workflows.macro.keys import of_the_cell
@@ -78,7 +78,7 @@ def _finished(problem: Problem, path: Path) -> CellRun | None:
     try:
         with together(problem.comm):
             result = load(path)
-            fields = Fields(result.fields.attributes, result.fields.arrays, problem.medium)
+            fields = Fields(result.fields.attributes, result.fields.arrays, problem.model)
     except InputError:  # damaged, so it is solved again
         return None
     report, geometry = of_the_cell(result.report), _mesh_of(problem, fields)

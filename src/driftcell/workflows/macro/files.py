@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.macroscopic.domain import Domain
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.ordering import Ordering
 from driftcell.results.layout import MACRO_FILE, MACRO_XDMF, SLICE_GROUP, viewer_order
 from driftcell.store import hdf5
 from driftcell.store.hdf5 import Dataset
 from driftcell.store.xdmf import describe
-from driftcell.workflows.macro.domain import Domain
 
 MACRO_VERSION = 1
 

@@ -15,28 +15,28 @@ from driftcell.base.diagnostics import Code
 from driftcell.base.errors import CaseError, InputError, NotStored
 from driftcell.case.inputs import Inputs
 from driftcell.case.macro import MacroSpec
+from driftcell.discrete.problem import Problem
 from driftcell.fem.capacity import Footprint
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import SolveRecord
+from driftcell.macroscopic.centring import require_centred
+from driftcell.macroscopic.comparison import Comparison, compare
+from driftcell.macroscopic.consistency import check_form
+from driftcell.macroscopic.diagnostics import diagnose, mesh_change
+from driftcell.macroscopic.domain import BoxGeometry, Domain
+from driftcell.macroscopic.transformation import transform
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import stage
 from driftcell.results.layout import MACRO_FILE, MACRO_PICTURE, RESULT_FILE
 from driftcell.results.report import Report, stored_diagnostics, warning_keys
 from driftcell.results.result import Result
 from driftcell.results.writing.destination import as_json
-from driftcell.schemes.problem import Problem
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import FIELD_FILES, MACRO_FILES, Intent, RunFolder
 from driftcell.store.lock import unwritable
 from driftcell.workflows.kept import is_tighter, kept_note
 from driftcell.workflows.macro.cell import CellRun, cell_run, with_p1_fields
-from driftcell.workflows.macro.centring import require_centred
-from driftcell.workflows.macro.comparison import Comparison, compare
-from driftcell.workflows.macro.consistency import check_form
-from driftcell.workflows.macro.diagnostics import diagnose, mesh_change
-from driftcell.workflows.macro.domain import BoxGeometry, Domain
 from driftcell.workflows.macro.files import write_fields
-from driftcell.workflows.macro.transformation import transform
 from driftcell.workflows.report import request_keys, solve_keys, unused_options
 from driftcell.workflows.run import RunSettings
 
@@ -44,7 +44,7 @@ from driftcell.workflows.run import RunSettings
 def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path] = ()) -> Result:
     """Collective. A finished cell run is looked for in the output folder, and then `elsewhere`."""
     started, comm = time.monotonic(), problem.comm
-    setting = problem.spec.formulas(problem.medium.unit_cell).macro
+    setting = problem.spec.formulas(problem.model.unit_cell).macro
     if problem.geometry.fixed_ends:
         raise CaseError("mesh.ends", "the macroscopic problem repeats the cell, so it needs mesh.ends: periodic.")
     if setting is None:
@@ -83,9 +83,9 @@ def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path]
 
 
 def _require_no_solid(problem: Problem) -> None:
-    if not (problem.medium.has_solid or problem.geometry.has_holes):
+    if not (problem.model.has_solid or problem.geometry.has_holes):
         return
-    key = "materials: one of them is solid" if problem.medium.has_solid else "mesh: it has holes, which are solid"
+    key = "materials: one of them is solid" if problem.model.has_solid else "mesh: it has holes, which are solid"
     key = "solid: the cell has some" if problem.geometry.is_fitted else key
     raise InputError(
         f"{key}, so the oscillating problem lives on a perforated box, with walls and perhaps sealed pores, "
@@ -119,7 +119,7 @@ def _solve(problem: Problem, cell: CellRun, domains: Sequence[Domain], context: 
     cell_error, transformed = cell.report["error_estimate"] or 0.0, None
     with stage("Macro"):
         if setting.epsilons:
-            transformed = transform(cell.fields, problem.medium, cell.geometry, problem.comm, context)
+            transformed = transform(cell.fields, problem.model, cell.geometry, problem.comm, context)
             cell_error = max(cell_error, check_form(transformed, effective, cell.geometry, domains[0], context))
         found = compare(domains[0], effective, transformed, context)
         # These solves only check the others, and are not reported.
@@ -128,7 +128,7 @@ def _solve(problem: Problem, cell: CellRun, domains: Sequence[Domain], context: 
     for row, other in zip(found.epsilon, coarse.epsilon, strict=True):
         row["mesh_change"] = mesh_change(row["l2_difference"], other["l2_difference"], found.noise)
     drift_peclet = float((unnoticed * setting.box.sides / effective.diagonal()).max())
-    ten_periods = float(np.divide(setting.box.sides, problem.medium.unit_cell.sides).max()) / 10
+    ten_periods = float(np.divide(setting.box.sides, problem.model.unit_cell.sides).max()) / 10
     context.diagnostics += diagnose(found, cell_error, drift_peclet, ten_periods, partial(_fits, setting, problem))
     return found
 

@@ -16,13 +16,13 @@ from petsc4py import PETSc
 
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError, SolveError, Stopped, keeping
+from driftcell.discrete.problem import Problem
 from driftcell.linalg.options import SolverOptions
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import error_cause
 from driftcell.results.report import Report
 from driftcell.results.same_case import differences
 from driftcell.results.sweep import Sweep
-from driftcell.schemes.problem import Problem
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import examine
 from driftcell.store.lock import unwritable

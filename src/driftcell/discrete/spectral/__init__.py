@@ -1,0 +1,1 @@
+"""The Fourier basis, with its operator and its preconditioners."""

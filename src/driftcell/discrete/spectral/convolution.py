@@ -1,0 +1,88 @@
+"""The terms of the Fourier basis as a sparse matrix, where their factors are sums of a few waves.
+
+Each wave couples a mode with one other. The flows of the literature have six waves or so, and a product with this
+matrix then takes a fraction of the time of the transforms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from petsc4py import PETSc
+
+from driftcell.base.arrays import Complexes, Indices, Reals
+from driftcell.discrete.spectral.modes import Derivative, Modes, Terms
+from driftcell.linalg.operator import preallocated
+
+_MOST_WAVES = 16  # beyond them the transforms are as quick
+_ROUND_OFF = 1e-13  # of a factor's largest coefficient
+
+Wave = tuple[int, ...]  # its wavenumbers along the axes that matter
+
+
+def convolution(modes: Modes, terms: Terms, tests: Mapping[Derivative, Complexes], scale: Reals) -> PETSc.Mat | None:
+    """Collective. `tests` are the scaled symbols of φ's derivatives, and `scale` is that of the columns.
+
+    None if there are too many waves.
+    """
+    waves: dict[Wave, dict[tuple[Derivative, Derivative], complex]] = {}
+    for pair, factor in terms.items():
+        for wave, amplitude in _waves(modes, factor):
+            waves.setdefault(wave, {})[pair] = amplitude
+    if not 0 < len(waves) <= _MOST_WAVES:
+        return None
+    count = scale.size
+    first, lengths = modes.comm.exscan(count) or 0, np.zeros((2, count), PETSc.IntType)
+    for wave in waves:
+        for rows, columns, _, _ in _couplings(modes, wave):
+            lengths[((columns < first) | (columns >= first + count)).astype(int), rows] += 1
+    limits = np.minimum(lengths[0], count), np.minimum(lengths[1], modes.total - count)
+    matrix = preallocated(modes.comm, "baij", 2 * count, 2 * modes.total, 2, limits)
+    for wave, amplitudes in waves.items():
+        trials = modes.derivatives_at(_partners(modes, wave))
+        entries = sum(
+            tests[a] * amplitude * (1 if b is None else trials[b]) for (a, b), amplitude in amplitudes.items()
+        )
+        for rows, columns, shares, sign in _couplings(modes, wave):
+            z = shares * np.ravel(entries)[rows]
+            blocks = np.column_stack([z.real, -sign * z.imag, z.imag, sign * z.real])
+            starts = np.searchsorted(rows, np.arange(count + 1)).astype(PETSc.IntType)
+            matrix.setValuesBlockedCSR(starts, columns.astype(PETSc.IntType), blocks, PETSc.InsertMode.ADD_VALUES)
+    matrix.assemble()
+    factors = matrix.createVecRight()
+    factors.setArray(scale.repeat(2))
+    matrix.diagonalScale(None, factors)
+    return matrix
+
+
+def _waves(modes: Modes, factor: Reals) -> list[tuple[Wave, complex]]:
+    """Collective. Those of a factor with their amplitudes; or, if it has too many, enough of them to show that."""
+    series = modes.forward(factor)
+    largest = modes.comm.allreduce(np.abs(series).max(initial=0), max)
+    places = np.flatnonzero(np.abs(series) > _ROUND_OFF * largest)[: _MOST_WAVES + 1]
+    numbers = np.transpose([np.broadcast_to(k, modes.shape).flat[places] for k in modes.wavenumbers.values()])
+    own = list(zip(map(tuple, numbers.tolist()), series.flat[places].tolist(), strict=True))
+    found = [entry for entries in modes.comm.allgather(own) for entry in entries]
+    halved = modes.resolution[modes.axes[0]]
+    return found + [(tuple(-k for k in wave), z.conjugate()) for wave, z in found if 2 * wave[0] % halved]
+
+
+def _partners(modes: Modes, wave: Wave) -> dict[int, Indices]:
+    """By axis, the wavenumbers of the modes that `wave` takes to this rank's."""
+    return {
+        axis: modes.wrapped(axis, k - step) for (axis, k), step in zip(modes.wavenumbers.items(), wave, strict=True)
+    }
+
+
+def _couplings(modes: Modes, wave: Wave) -> Iterator[tuple[Indices, Indices, Reals, int]]:
+    """Local rows, their columns, the share of the entry, and 1; and the same with −1 for conjugates.
+
+    Half of the modes are held only as the conjugates of their mirror images. Those between the halves are held twice.
+    """
+    partners = _partners(modes, wave)
+    for sign in (1, -1):
+        mirrored = {axis: sign * k for axis, k in partners.items()}
+        shares = np.broadcast_to((1 + np.sign(mirrored[modes.axes[0]])) / 2, modes.shape).ravel()
+        rows = np.flatnonzero(shares)
+        yield rows, modes.global_numbers(mirrored)[rows], shares[rows], sign

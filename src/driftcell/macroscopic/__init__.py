@@ -1,0 +1,1 @@
+"""The homogenized and the oscillating problem on a box."""

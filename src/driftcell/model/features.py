@@ -1,0 +1,219 @@
+"""The coefficients as the dimensionless quantities whose means govern Ā, sampled apart from any mesh."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.formulas.derivative import derivative
+from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, evaluate, has_function, nodes
+from driftcell.formulas.intervals import bounds
+from driftcell.formulas.operations import may_jump
+from driftcell.formulas.tables import tables_in
+from driftcell.model.data_points import peak_points
+from driftcell.model.dense_samples import RoughBoxes, rough_boxes
+from driftcell.model.model import Material, Model
+from driftcell.model.unit_cell import scattered_points
+
+_BOXES = 8  # along a side, on which bounds are taken
+_STARTS = 32
+_STEPS = 20
+_MOST_GATES = 48
+_OFF_THE_GATE = 1.37e-13  # of a side; on it, x < a and x > a would both be false, which they are nowhere else
+_COMPARISONS = ("less", "less_equal", "min", "max")
+_SWITCHES_AT_ZERO = ("sign", "heaviside", "exp", "tanh", "erf", "arctan", "cosh")
+_BAND_LIMITED = {"constant", "coordinate", "add", "subtract", "multiply", "negative", "sin", "cos"}
+_DRIFT_EFFECT = 0.4  # a drift enters linearly, so a cut cell is wrong only by the error of the quadrature: 0.3 at most
+_BEYOND_SAMPLE = 0.1  # of a range; the top of a peak that the sample did see is a little higher too
+_CHUNK = 2**13  # points evaluated at once
+
+
+@dataclass(frozen=True)
+class Feature:
+    """An error of d in the mean of `expression`/`scale` changes Ā by at most about d, relatively."""
+
+    expression: Expression
+    scale: float = 1.0
+    is_drift: bool = False
+    arithmetic_mean: float | None = None  # of a conductance: the upper bound that it puts on Ā
+    harmonic_mean: float | None = None  # of a resistance: the lower bound
+
+
+class Features:
+    """Points are given as fractions of the cell's sides. Values are NaN in solid, and where they are not finite."""
+
+    def __init__(self, model: Model, drift: Callable[[Material], Vector]) -> None:
+        """`drift` is the one that the scheme integrates."""
+        self.unit_cell, self._fluids, self._in_pores = model.domain, model.fluids, model.in_pores
+        self._drift = lambda material: material.domain.along_edges(drift(material))
+        terms = [model.potential]
+        for material in model.fluids:
+            terms += [*sum(material.diffusion, ()), *material.drift]
+        self._terms, self.formulas = terms, nodes(terms)
+        self.axes = sorted(frozenset().union(*(term.axes for term in terms)))
+        # Sums and products of waves have no narrow features, so few points see all of them.
+        self.band_limited = all(node.operation in _BAND_LIMITED or _is_rescaling(node) for node in self.formulas)
+        self._points = scattered_points(self.unit_cell, 2**11 if self.band_limited else 2**15)
+        if evaluate([model.solid], self._points).all():  # there would be nothing to measure
+            self._in_pores = lambda expression: expression
+        self.columns: list[Feature] = []
+        for material in model.fluids if self.axes else ():
+            found = self._of(material, self._drift(material), alone=len(model.materials) == 1)
+            self.columns += {f.expression: f for f in found if f.expression.axes and 0 < f.scale < math.inf}.values()
+        if self.columns:
+            values = self(self.fractions(len(self._points)))
+            self.low, self.high = np.fmin.reduce(values), np.fmax.reduce(values)
+
+    @cached_property
+    def rough(self) -> RoughBoxes:
+        """Where a Python function may have a feature that is too small for the other samples."""
+        return rough_boxes(self._terms, self.unit_cell)
+
+    def fractions(self, count: int) -> Reals:
+        return (scattered_points(self.unit_cell, count) - self.unit_cell.origin) / self.unit_cell.sides
+
+    def __call__(self, fractions: Reals) -> Reals:
+        """From (..., n) to (..., columns)."""
+        points = (self.unit_cell.origin + fractions * self.unit_cell.sides).reshape(-1, self.unit_cell.dimension)
+        expressions, scales = [self._in_pores(f.expression) for f in self.columns], [f.scale for f in self.columns]
+        values = np.empty((len(points), len(expressions)))
+        with np.errstate(all="ignore"):
+            for first in range(0, len(points), _CHUNK):
+                values[first : first + _CHUNK] = evaluate(expressions, points[first : first + _CHUNK]) / scales
+        values[np.isinf(values)] = np.nan
+        return values.reshape(*fractions.shape[:-1], len(expressions))
+
+    def peclet(self, axis: int) -> float:
+        """The largest |v|L/A along an axis."""
+        side = self.unit_cell.sides[axis]
+        numbers = (
+            self._sample(self._drift(fluid)[axis] * side / fluid.diffusion_along_edges[axis][axis])
+            for fluid in self._fluids
+        )
+        return max(float(np.nan_to_num(np.abs(values)).max()) for values in numbers)
+
+    def spans(self) -> Reals:
+        """By column, a bound on its range, which holds in the smallest inclusion too."""
+        cell, expressions = self.unit_cell, [f.expression for f in self.columns]
+        corners = np.array(list(itertools.product(range(_BOXES), repeat=cell.dimension)))
+        found = bounds(nodes(expressions), *(cell.origin + (corners + end) / _BOXES * cell.sides for end in (0, 1)))
+        return np.array(
+            [(np.max(found[f.expression].high) - np.min(found[f.expression].low)) / f.scale for f in self.columns]
+        )
+
+    def effect(self, defects: Reals, size: float) -> float:
+        """The relative change in an Ā of norm `size` that errors in the means of the columns may cause."""
+        effects, size = {False: 0.0, True: 0.0}, max(size, 1e-300)  # closed pores leave 0
+        for feature, defect in zip(self.columns, defects, strict=True):
+            # Ā hardly feels a bound that it is far from, unless the mesh has that bound quite wrong.
+            nearness = 1.0
+            if feature.arithmetic_mean:
+                nearness = size / feature.arithmetic_mean
+            elif feature.harmonic_mean:
+                nearness = feature.harmonic_mean / size
+            effect = defect * min(1.0, 2 * max(nearness, defect)) * (_DRIFT_EFFECT if feature.is_drift else 1.0)
+            effects[feature.is_drift] = max(effects[feature.is_drift], effect)
+        return float(sum(effects.values()))
+
+    def _of(self, material: Material, drift: Vector, alone: bool) -> Iterator[Feature]:
+        """A material that is not `alone` need not be positive outside its own region, so it is not inverted."""
+        A, V, length = material.diffusion_along_edges, material.potential, self.unit_cell.length
+        potentials = self._sample(V)
+        lowest, highest = np.fmin.reduce(potentials), np.fmax.reduce(potentials)
+        weight, inverse = apply("exp", -(V - lowest)), apply("exp", V - highest)
+        mean_weight = self._mean(weight)
+        yield from (Feature(V), Feature(weight, mean_weight))
+        for i, row in enumerate(A):
+            a = row[i]
+            conductance = self._mean(weight * a)
+            yield Feature(weight * a, conductance, arithmetic_mean=conductance / mean_weight)
+            if not alone:
+                yield Feature(drift[i], conductance / mean_weight / length, is_drift=True)
+                continue
+            resistance = self._mean(inverse / a)
+            harmonic = math.exp(lowest - highest) / (mean_weight * resistance)
+            yield Feature(inverse / a, resistance, harmonic_mean=harmonic)
+            for j in range(i):
+                yield Feature(apply("arctanh", row[j] / apply("sqrt", a * A[j][j])))
+            # A drift that varies along itself builds barriers. A shear counts only beside its own size.
+            peclet = drift[i] * length / a
+            shear = i not in peclet.axes
+            yield Feature(peclet, max(1.0, self._mean(peclet) / 2) if shear else 1.0, is_drift=True)
+
+    def _sample(self, expression: Expression) -> Reals:
+        values = evaluate([self._in_pores(expression)], self._points if expression.axes else self._points[:1])[:, 0]
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _mean(self, expression: Expression) -> float:
+        return 1.0 if expression is ONE else float(np.nan_to_num(np.abs(self._sample(expression))).mean())
+
+
+def is_rough(values: Reals, threshold: float) -> Reals:
+    """Whether five evenly spaced values, along the first axis, are far from any cubic, beside their range."""
+    second = np.diff(values, 2, axis=0)
+    fourth = np.abs(second[0] - 2 * second[1] + second[2])
+    high, low = values.max(axis=0), values.min(axis=0)
+    # At the crest of a smooth wave the range is small, but the curvature is still far above the fourth difference.
+    smooth = threshold * np.maximum(high - low, 8 * np.abs(second).max(axis=0))
+    return fourth > smooth + 1e-8 * np.maximum(1, np.maximum(high, -low))
+
+
+def _is_rescaling(node: Expression) -> bool:
+    return node.operation == "divide" and node.arguments[1].is_constant
+
+
+def narrow_feature_heights(features: Features, fitted: bool) -> Reals:
+    """By column, how far it goes beyond all that the sample of points saw. A `fitted` mesh looks after its steps."""
+    paths = paths_to_gates(features, fitted)
+    # The jumps account for data with steps.
+    splines = [table for table in tables_in(features.formulas).values() if not table.stepped]
+    if not (paths or splines) or not features.columns:
+        return np.zeros(len(features.columns))
+    n = features.unit_cell.dimension
+    peaks = [peak_points(table, n) for table in splines]
+    values = features(np.concatenate([*peaks, *(path.reshape(-1, n) for path in paths)]))
+    beyond = np.fmax(np.fmax.reduce(values) - features.high, features.low - np.fmin.reduce(values))
+    return np.nan_to_num(np.where(beyond > _BEYOND_SAMPLE * (features.high - features.low), beyond, 0.0))
+
+
+def paths_to_gates(features: Features, fitted: bool = False) -> list[Reals]:
+    """For each place where a formula may change abruptly, points that close in on it, as (step, path, axis)."""
+    space = frozenset(features.unit_cell.space_axes)
+
+    def is_followed(node: Expression) -> bool:
+        """Time steps end on a switch, so they miss no pulse, however short."""
+        return may_jump(node.operation) and (node.axes.isdisjoint(space) or (fitted and node.axes <= space))
+
+    abrupt = [node for node in features.formulas if not is_followed(node)]
+    gates = [gate for gate in dict.fromkeys(map(_gate, abrupt)) if gate is not None and gate.axes]
+    gates = [gate for gate in gates if not has_function([gate])]
+    return [(_newton_path(gate, features) + _OFF_THE_GATE) % 1 for gate in gates[:_MOST_GATES]]
+
+
+def _gate(node: Expression) -> Expression | None:
+    """An expression near whose zeros `node` may change abruptly."""
+    if node.operation in _COMPARISONS:
+        return node.arguments[0] - node.arguments[1]
+    if node.operation in _SWITCHES_AT_ZERO:
+        return node.arguments[0]
+    return node.arguments[1] if node.operation == "divide" else None
+
+
+def _newton_path(gate: Expression, features: Features) -> Reals:
+    """All iterates of Newton's method, which is made to overshoot so that it visits both sides of a zero."""
+    unit_cell = features.unit_cell
+    evaluator = Evaluator([gate, *(derivative(gate, k, side) * side for k, side in enumerate(unit_cell.sides))])
+    path, overshoot = [features.fractions(_STARTS)], np.linspace(1.1, 1.5, _STARTS)
+    for _ in range(_STEPS):
+        value, *slopes = np.broadcast_arrays(*evaluator(list((unit_cell.origin + path[-1] * unit_cell.sides).T)))
+        gradient = np.stack(slopes, axis=1)
+        with np.errstate(all="ignore"):
+            step = gradient * (overshoot * value / (gradient**2).sum(axis=1))[:, None]
+        path.append((path[-1] - np.where(np.isfinite(step), step, 0.0)) % 1)
+    return np.stack(path)

@@ -1,0 +1,61 @@
+"""Settling the form of a case that does not state it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from driftcell.base.arrays import Indices
+from driftcell.base.errors import CaseError
+from driftcell.formulas.expression import Expression, evaluate, has_function
+from driftcell.model.continuity import find_break
+from driftcell.model.dense_samples import on_lattice, rough_boxes
+from driftcell.model.model import Material, Model
+from driftcell.model.unit_cell import UnitCell, scattered_points
+
+_NO_DIVERGENCE = 1e-6  # of A over the side; above the round-off of a differenced Python function
+
+
+def require_clear_form(model: Model, resolution: Sequence[int]) -> None:
+    """For a case without `form`. Raises CaseError if the forms differ and the rest of the case does not decide.
+
+    Walls, materials and fixed ends speak for the divergence form, and `model` has it then. A noise speaks for Itô's.
+    """
+    has_noise = any(material.diffusion_name == "noise" for material in model.fluids)
+    if model.divergence_form != has_noise:
+        return
+    varies_by_material = len({material.diffusion for material in model.fluids}) > 1
+    if varies_by_material or _has_divergence(model.fluids[0], resolution):
+        raise CaseError(
+            "form",
+            "is missing, and the two forms give different answers for this diffusion. Write 'form: divergence' for "
+            "Fick's or Fourier's law, or 'form: nondivergence' for an Ito equation.",
+        )
+
+
+def _has_divergence(material: Material, resolution: Sequence[int]) -> bool:
+    """The two forms differ by the drift div A, which a jump gives too."""
+    A, unit_cell = material.diffusion, material.domain
+    differentiated = [
+        entry
+        for row in A
+        for j, entry in enumerate(row)
+        if _depends_on(entry, np.flatnonzero(unit_cell.duals[j]), unit_cell)
+    ]
+    if not differentiated:
+        return False
+    rough = unit_cell.origin + rough_boxes(differentiated, unit_cell).centres * unit_cell.sides
+    points = np.concatenate([scattered_points(unit_cell, 4096), rough])
+    sizes = evaluate([row[i] for i, row in enumerate(A)], points) / unit_cell.sides[: len(A)]
+    if (np.abs(evaluate(material.diffusion_divergence, points)) > _NO_DIVERGENCE * sizes).any():
+        return True
+    return find_break(differentiated, unit_cell, resolution) is not None
+
+
+def _depends_on(entry: Expression, axes: Indices, domain: UnitCell) -> bool:
+    if not has_function([entry]):
+        return not entry.axes.isdisjoint(axes)
+    # A Python function takes all coordinates, and shows only to sampling which it uses.
+    values = np.nan_to_num(on_lattice([entry], domain)[0])
+    return any(np.diff(values, axis=axis).any() for axis in axes)

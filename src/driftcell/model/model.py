@@ -1,0 +1,159 @@
+"""The coefficients of a case, as expressions on its cell."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, apply, dot, entries, evaluate, total
+from driftcell.model.unit_cell import UnitCell, scattered_points
+
+
+@dataclass(frozen=True)
+class Material:
+    """The coefficients in one part of the cell, and what the schemes derive from them."""
+
+    key: str  # what to put before a key in messages
+    domain: UnitCell  # as in `Model`
+    divergence_form: bool
+    diffusion: Matrix
+    drift: Vector
+    potential: Expression
+    diffusion_name: str = "diffusion"  # or noise, if the case gave that
+    fills_cell: bool = False  # otherwise its formulas need only hold in a part of it
+
+    @property
+    def diffusion_key(self) -> str:
+        return self.key + self.diffusion_name
+
+    @cached_property
+    def diffusion_divergence(self) -> Vector:
+        return tuple(total(self.domain.gradient(a)[j] for j, a in enumerate(row)) for row in self.diffusion)
+
+    @cached_property
+    def diffusion_along_edges(self) -> Matrix:
+        """That of the cell's own coordinates."""
+        columns = zip(*map(self.domain.along_edges, self.diffusion), strict=True)
+        return tuple(map(self.domain.along_edges, columns))
+
+    @cached_property
+    def velocity(self) -> Vector:
+        """The drift v of the divergence form, without the potential's part."""
+        if self.divergence_form:
+            return self.drift
+        return tuple(b - div for b, div in zip(self.drift, self.diffusion_divergence, strict=True))
+
+    @cached_property
+    def full_drift(self) -> Vector:
+        """The drift b of the nondivergence form, with the potential's part."""
+        force = [-slope for slope in self.domain.gradient(self.potential)]
+        spurious = self.diffusion_divergence if self.divergence_form else [ZERO] * len(force)
+        return tuple(
+            b + div + dot(row, force) for b, div, row in zip(self.drift, spurious, self.diffusion, strict=True)
+        )
+
+    @cached_property
+    def gamma(self) -> Expression:
+        """Cordes' factor, with lengths in units of the longest side so that it has no choice of units."""
+        A, b = entries(self.diffusion), self.full_drift
+        trace = total(row[i] for i, row in enumerate(self.diffusion))
+        return trace / (dot(A, A) + dot(b, b) * self.domain.length**2)
+
+    def relative_contrast(self) -> float:
+        """Roughly the greatest ratio of A to its mean, in any direction, over the least."""
+        n = len(self.diffusion)
+        A = evaluate(entries(self.diffusion), scattered_points(self.domain, 2**10)).reshape(-1, n, n)
+        A = A[np.isfinite(A).all(axis=(1, 2))]
+        whitening = np.linalg.inv(np.linalg.cholesky(A.mean(axis=0)))
+        ratios = np.linalg.eigvalsh(whitening @ A @ whitening.T)
+        return float(ratios.max() / max(ratios.min(), 1e-16))
+
+
+@dataclass(frozen=True)
+class Model:
+    """The materials of a cell, in the order of the case; None is solid. Formulas alone make one material."""
+
+    unit_cell: UnitCell
+    divergence_form: bool
+    materials: Sequence[Material | None]
+    potential: Expression
+    source: Vector | None
+    ceiling: float = 200.0  # kT above its least value, at which the potential is as good as a wall
+    solid: Expression = ZERO  # a test; the mesh leaves out where it holds
+    period: float | None = None  # in time, if any coefficient depends on it
+    moving_potential: Expression = ZERO  # the terms that depend on time. They are in the drift, and not in `potential`
+
+    @property
+    def domain(self) -> UnitCell:
+        """On which the coefficients are examined: the cell, with time as its last axis if there is a period."""
+        return self.unit_cell.over(self.period)
+
+    @property
+    def fluids(self) -> list[Material]:
+        """The materials that the particle can enter."""
+        return [material for material in self.materials if material is not None]
+
+    @property
+    def form(self) -> str:
+        return "divergence" if self.divergence_form else "nondivergence"
+
+    @property
+    def has_solid(self) -> bool:
+        return len(self.fluids) < len(self.materials)
+
+    @property
+    def has_drift(self) -> bool:
+        """Beside that of the potential."""
+        return any(entry is not ZERO for material in self.fluids for entry in material.drift)
+
+    @property
+    def is_reversible(self) -> bool:
+        """Whether the formulas show that the invariant measure is exp(−V), with no current, and steady."""
+        return not self.period and all(entry is ZERO for material in self.fluids for entry in material.velocity)
+
+    @property
+    def formulas(self) -> list[Expression]:
+        """Every entry of every coefficient."""
+        formulas = [entry for material in self.fluids for entry in (*entries(material.diffusion), *material.drift)]
+        return [*formulas, self.potential, *(self.source or ())]
+
+    @property
+    def axes(self) -> frozenset[int]:
+        """Those on which any coefficient, or the solid, depends."""
+        return self.solid.axes.union(*(formula.axes for formula in self.formulas))
+
+    @property
+    def is_pure_diffusion(self) -> bool:
+        """Fick's law and nothing else, so that Ā is a least energy."""
+        return self.divergence_form and not (self.has_drift or self.potential.axes or self.period)
+
+    def constant_diffusions(self) -> Reals | None:
+        """A by material, and 0 in solid. None if any depends on the position."""
+        if any(entry.axes for material in self.fluids for entry in entries(material.diffusion)):
+            return None
+        zero = [[ZERO] * self.unit_cell.dimension] * self.unit_cell.dimension
+        matrices = [material.diffusion if material else zero for material in self.materials]
+        return np.array([[[entry.value for entry in row] for row in matrix] for matrix in matrices], float)
+
+    def in_divergence_form(self) -> Model:
+        """The same coefficients, read as Fick's law."""
+        materials = [material and replace(material, divergence_form=True) for material in self.materials]
+        return replace(self, divergence_form=True, materials=materials)
+
+    def in_pores(self, expression: Expression) -> Expression:
+        """With no value in the solid, where a formula need not make sense."""
+        return apply("where", self.solid, math.nan, expression) if expression.axes else expression
+
+    def material(self, index: int) -> Material:
+        material = self.materials[index]
+        assert material is not None, "solid has no cells"
+        return material
+
+    def boltzmann_weight(self, least_potential: float) -> Expression:
+        """w = exp(−V), with V shifted and capped so that w can neither overflow nor vanish."""
+        return apply("exp", -apply("min", self.potential - least_potential, self.ceiling))

@@ -1,0 +1,110 @@
+"""How the coefficients fall off with the wavenumber along each axis, measured apart from any grid.
+
+A short wave can look like a long one on several grids in a row. So lines through the cell are sampled twice, with
+other counts of points and at other places, and ever more finely until the two spectra agree.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.formulas.expression import Vector, apply, evaluate
+from driftcell.model.features import Features, paths_to_gates
+from driftcell.model.model import Model
+from driftcell.model.unit_cell import scattered_points
+
+# By the number of axes that matter.
+_LINES = {1: 1, 2: 32, 3: 128, 4: 128}
+_MOST_SAMPLES = {1: 2**16, 2: 2**11, 3: 2**9, 4: 2**7}  # along a line
+_WAVE_LINES, _FEWEST_SAMPLES = 4, 64  # for sums and products of waves, which have no narrow features
+_EVERYWHERE = 2**15  # samples of any other formula along all the lines of an axis, at least
+_GATE_LINES = 64
+_SECOND_COUNT, _SECOND_OFFSET = 75 / 64, (math.sqrt(5) - 1) / 2  # beside the first; in spacings
+_ROUND_OFF = 1e-13  # of the largest value
+_STANDS_OUT, _NEGLIGIBLE = 0.05, 1e-7  # of the amplitudes beyond it; and as an amplitude
+
+
+@dataclass(frozen=True)
+class AxisSpectrum:
+    """Arrays are by wavenumber and column. The columns are those of `Features`, the shears and the source."""
+
+    amplitudes: Reals  # root mean squares over the lines
+    tails: Reals  # likewise, of all shorter waves together, those that the samples could not resolve included
+
+    def missed(self, points: int) -> Reals:
+        """By column, the error in means and in products if there are so many points along the axis.
+
+        A wave that is left out acts with its square. A much shorter one aliases to a long wave, which acts directly.
+        """
+        left_out, aliased = (self.tails[min(k, len(self.tails) - 1)] for k in ((points - 1) // 2, 3 * points // 4))
+        return np.minimum(left_out, left_out**2) + aliased
+
+    def gap(self, highest: int) -> int:
+        """The longest step between the wavenumbers that stand out, up to `highest`. A solution may skip as many."""
+        sizes = self.amplitudes[1 : highest + 1].max(axis=1, initial=0)
+        beyond = np.maximum.accumulate(sizes[::-1])[::-1]
+        standing_out = np.flatnonzero(sizes > np.maximum(_STANDS_OUT * beyond, _NEGLIGIBLE)) + 1
+        return int(np.diff(standing_out, prepend=0).max(initial=1))
+
+
+def axis_spectra(features: Features, model: Model, axes: list[int]) -> dict[int, AxisSpectrum]:
+    cell, smooth = features.unit_cell, features.band_limited and not model.source
+    starts = features.fractions(min(_LINES[len(axes)], _WAVE_LINES) if smooth else _LINES[len(axes)])
+    count = max(_FEWEST_SAMPLES, 0 if smooth else _EVERYWHERE // len(starts))
+    if len(axes) > 1 and (paths := paths_to_gates(features)):  # other lines would miss a narrow peak
+        ends = np.stack([path[-1] for path in paths], axis=1).reshape(-1, cell.dimension)
+        starts = np.concatenate([starts, ends[: max(_GATE_LINES, 2 * len(paths))]])
+    if len(axes) > 1 and len(rough := features.rough.centres):
+        starts = np.concatenate([starts, rough[:: math.ceil(len(rough) / _GATE_LINES)]])
+
+    def columns(others: Vector, fractions: Reals) -> Reals:
+        points = (cell.origin + fractions * cell.sides).reshape(-1, cell.dimension)
+        found = [features(fractions)] if features.columns else []
+        return np.concatenate([*found, evaluate(others, points).reshape(*fractions.shape[:-1], -1)], axis=-1)
+
+    most, source = _MOST_SAMPLES[len(axes)], model.source or ()
+    size = np.nan_to_num(np.abs(evaluate(source, scattered_points(cell, 2**10)))).max() if source else 0
+    scaled = tuple(entry / float(size or 1) for entry in source)
+    return {
+        axis: _along(partial(columns, _shears(model, axis) + scaled), starts, axis, min(count, most), most)
+        for axis in axes
+    }
+
+
+def _shears(model: Model, axis: int) -> Vector:
+    """The drift, so scaled that the square of a wave along `axis` is at least its Taylor dispersion, relative to A."""
+    if axis not in model.domain.space_axes:  # a wave in time disperses only by those in space
+        axis = int(np.argmax(model.unit_cell.sides))
+    fluid, side = model.fluids[0], model.unit_cell.sides[axis]
+    roots = [apply("sqrt", row[i]) for i, row in enumerate(fluid.diffusion_along_edges)]
+    velocity = fluid.domain.along_edges(fluid.velocity)
+    return tuple(v * (side / math.tau) / (root * roots[axis]) for v, root in zip(velocity, roots, strict=True))
+
+
+def _along(columns: Callable[[Reals], Reals], starts: Reals, axis: int, count: int, most: int) -> AxisSpectrum:
+    def coefficients(samples: int, offset: float) -> tuple[Reals, Reals]:
+        points = np.repeat(starts[:, None], samples, axis=1)
+        points[..., axis] = (points[..., axis] + (np.arange(samples) + offset) / samples) % 1
+        values = np.nan_to_num(columns(points), nan=1e30, posinf=1e30, neginf=-1e30).clip(-1e30, 1e30)
+        turns = np.exp(-2j * math.pi * offset / samples * np.arange(count // 2))[:, None]
+        return np.fft.rfft(values, axis=1, norm="forward")[:, : count // 2] * turns, np.abs(values).max(axis=(0, 1))
+
+    while True:
+        (first, sizes), (second, _) = (
+            coefficients(count, 0.0),
+            coefficients(round(_SECOND_COUNT * count), _SECOND_OFFSET),
+        )
+        # Twice for the negative wavenumbers, and twice more since the difference may show only a part of a wave.
+        unresolved, noise = 4 * (np.abs(first - second) ** 2).mean(axis=0).sum(axis=0), (_ROUND_OFF * sizes) ** 2
+        if count >= most or (unresolved <= noise).all():
+            break
+        count = min(4 * count, most)
+    powers = 2 * (np.abs(first) ** 2).mean(axis=0)
+    tails = np.cumsum(np.vstack([unresolved, powers[:0:-1]]), axis=0)[::-1]
+    return AxisSpectrum(np.sqrt(powers), np.sqrt(np.where(tails > noise, tails, 0)))

@@ -1,0 +1,153 @@
+"""Finding and naming a point at which the coefficients are not sound."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.base.errors import CaseError, InputError
+from driftcell.formulas.expression import Expression, Vector, entries, evaluate, has_function, nodes
+from driftcell.formulas.intervals import bounds
+from driftcell.formulas.tables import tables_in
+from driftcell.model.model import Material, Model
+from driftcell.model.unit_cell import UnitCell, narrow, scattered_points
+
+NEEDS_NOISE = (
+    "The method needs noise in every direction, everywhere. Where a direction has none, as the position of an "
+    "underdamped particle, give it a small diffusion such as 1e-6, and check that a smaller one changes nothing."
+)
+_GAPS = (1e-3, 1e-5, 1e-7)  # in sides, on the way to a point
+_STEADY = 0.11  # the factor from one gap to the next of a square root, and of every higher power
+
+
+def check_points(model: Model, material: Material, points: Reals, derived: Vector) -> None:
+    """Raise CaseError for the first fault at `points`. `derived` are drifts that involve derivatives."""
+    for key, subject, expressions in [
+        (material.diffusion_key, "is", entries(material.diffusion)),
+        ("potential", "is", (model.potential, model.moving_potential)),
+        (f"{material.key}drift", "is", material.drift),
+        ("source", "is", model.source),
+        (material.diffusion_key, "its derivative, or the potential's, is", derived),
+    ]:
+        if expressions and not (finite := np.isfinite(evaluate(expressions, points)).all(axis=1)).all():
+            raise CaseError(key, f"{subject} not finite at {material.domain.point_text(points[finite.argmin()])}.")
+    _check_matrix(material, points)
+
+
+def check_mesh_lines(material: Material) -> None:
+    """Refuse coefficients that vanish or blow up on a line or at a point, where quadrature never looks."""
+    if not material.fills_cell:  # its formulas need not hold in holes or in other materials
+        return
+    unit_cell = material.domain
+    lattice = (
+        unit_cell.origin
+        + np.array(list(itertools.product(np.arange(5) / 4, repeat=unit_cell.dimension))) * unit_cell.sides
+    )
+    if not _is_dominant(material):
+        lowest = _lowest_points(material)
+        _check_matrix(material, _beside(unit_cell, lowest, _GAPS[1]))
+        points = np.concatenate([lattice, lowest])
+        far, near, nearest = (_least_eigenvalue(material, _beside(unit_cell, points, gap)) for gap in _GAPS)
+        # It must fall steadily on the way there, which a jump to a small value does not.
+        if (vanishing := (far > 0) & (near < _STEADY * far) & (nearest < _STEADY * np.abs(near))).any():
+            raise _singular(material, points[vanishing.argmax()], 0)
+    coefficients = {material.diffusion_key: entries(material.diffusion), f"{material.key}drift": material.drift}
+    for key, expressions in coefficients.items():
+        if (pole := _pole(expressions, unit_cell, lattice)) is not None:
+            raise CaseError(key, f"is not finite at {material.domain.point_text(pole)}.")
+
+
+def _check_matrix(material: Material, points: Reals) -> None:
+    A = _diffusion(material, points)
+    skew = np.abs(A - A.swapaxes(1, 2)) > 1e-10 * np.abs(A.trace(axis1=1, axis2=2))[:, None, None]
+    if skew.any():
+        k, i, j = np.argwhere(skew)[0]
+        raise CaseError(
+            material.diffusion_key,
+            f"is not symmetric at {material.domain.point_text(points[k])}: "
+            f"entry ({i + 1}, {j + 1}) is {A[k, i, j]:.6g}, but ({j + 1}, {i + 1}) is {A[k, j, i]:.6g}.",
+        )
+    # Judged with a unit diagonal, so that strong anisotropy along the axes is not taken for singularity.
+    sizes = np.sqrt(np.abs(A.diagonal(axis1=1, axis2=2))).clip(1e-150)
+    with np.errstate(over="ignore"):
+        least = np.linalg.eigvalsh((A / sizes[:, :, None] / sizes[:, None, :]).clip(-1e100, 1e100))[:, 0]
+    if least.min() <= 1e-12:
+        k = least.argmin()
+        raise _singular(material, points[k], np.linalg.eigvalsh(A[k])[0])
+
+
+def _singular(material: Material, point: Reals, eigenvalue: float) -> InputError:
+    subject = "A = σσᵀ/2 is" if material.diffusion_name == "noise" else "is"
+    overshoot = " A spline overshoots where its data are steep: give their logarithm, or set interpolation: nearest."
+    has_spline = any(not table.stepped for table in tables_in(entries(material.diffusion)).values())
+    return CaseError(
+        material.diffusion_key,
+        f"{subject} not positive definite at {material.domain.point_text(point)}: "
+        f"its smallest eigenvalue is {eigenvalue:.3g}. {NEEDS_NOISE}{overshoot * has_spline}",
+    )
+
+
+def _is_dominant(material: Material) -> bool:
+    """Whether bounds over the whole cell show, by Gershgorin's discs, that A is positive definite."""
+    unit_cell = material.domain
+    found = bounds(
+        nodes(entries(material.diffusion)), np.array([unit_cell.origin]), np.add([unit_cell.origin], unit_cell.sides)
+    )
+    return all(
+        found[row[i]].low
+        > 1.001 * sum(found[entry].size for j, entry in enumerate(row) if j != i) + 1e-9 * found[row[i]].high
+        for i, row in enumerate(material.diffusion)
+    )
+
+
+def _lowest_points(material: Material) -> Reals:
+    """Local minima of A's least eigenvalue, by a pattern search from the lowest of many samples."""
+    unit_cell = material.domain
+    samples = scattered_points(unit_cell, 1024)
+    A = _diffusion(material, samples)
+    units = np.sqrt(np.abs(A.diagonal(axis1=1, axis2=2)).max(axis=0)).clip(1e-150)
+
+    def least(points: Reals) -> Reals:
+        with np.errstate(over="ignore"):
+            return np.linalg.eigvalsh((_diffusion(material, points) / np.outer(units, units)).clip(-1e100, 1e100))[:, 0]
+
+    axes = frozenset().union(*(entry.axes for entry in entries(material.diffusion)))
+    moves = np.array(list(itertools.product(*((0, -1, 1) if k in axes else (0,) for k in range(unit_cell.dimension)))))
+    points = samples[np.argsort(least(samples))[[0, 1, 3, 7, 15, 31, 63, 127]]]
+    low, high = (unit_cell.origin + np.multiply(unit_cell.sides, fraction) for fraction in (1e-10, 1 - 1e-10))
+    for radius in 0.1 * 0.6 ** np.arange(40 if axes else 0):
+        tried = (points[:, None] + moves * radius * unit_cell.sides).clip(low, high)
+        best = least(tried.reshape(-1, unit_cell.dimension)).reshape(len(points), -1).argmin(axis=1)
+        points = tried[np.arange(len(points)), best]
+    return points
+
+
+def _pole(expressions: Sequence[Expression], unit_cell: UnitCell, lattice: Reals) -> Reals | None:
+    """A point towards which one of `expressions` grows steadily."""
+    points = lattice
+    if not has_function(expressions):
+        *_, left = narrow(expressions, unit_cell, lambda found: sum(bound.size > 1e300 for bound in found) > 0, 1e-9)
+        points = np.concatenate([lattice, left.points])
+    far, near, nearest = (np.abs(evaluate(expressions, _beside(unit_cell, points, gap))).max(axis=1) for gap in _GAPS)
+    growing = (far > 0) & (far < _STEADY * near) & (near < _STEADY * nearest)
+    return points[growing.argmax()] if growing.any() else None
+
+
+def _beside(unit_cell: UnitCell, points: Reals, gap: float) -> Reals:
+    """Points a little way from `points`, towards the middle of the cell and along no mesh line."""
+    inward = np.where(points - unit_cell.origin < np.multiply(unit_cell.sides, 0.9), 1, -1)
+    return points + gap * inward * np.sqrt([2.0, 3.0, 5.0, 7.0][: unit_cell.dimension]) * unit_cell.sides
+
+
+def _least_eigenvalue(material: Material, points: Reals) -> Reals:
+    return np.linalg.eigvalsh(_diffusion(material, points))[:, 0]
+
+
+def _diffusion(material: Material, points: Reals) -> Reals:
+    """With the identity where A is not finite, which is a fault of another name."""
+    n = len(material.diffusion)
+    A = evaluate(entries(material.diffusion), points).reshape(-1, n, n)
+    return np.where((np.abs(A) < 1e300).all(axis=(1, 2), keepdims=True), A, np.eye(n))

@@ -1,1 +1,0 @@
-"""The two finite element schemes of Sprekeler, Süli and Zhang."""
