@@ -20,6 +20,7 @@ from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.operations import may_jump
 from driftcell.formulas.parser import FUNCTION_NAMES, builtin_names
 from driftcell.formulas.size import excess
+from driftcell.model.axes import Time
 from driftcell.model.data_points import stepped_tables
 from driftcell.model.interfaces import holds_only_on_a_surface
 from driftcell.model.model import Material, Model
@@ -56,9 +57,7 @@ def formula_scope(
 ) -> Scope:
     """For functions of position, and of time if there is a period."""
     n = unit_cell.dimension
-    if period and n > 3:
-        raise CaseError("period", "a period in time needs 1 to 3 dimensions of space, and this case has 4.")
-    domain = unit_cell.over(period)
+    domain = unit_cell.extended([Time("t", period)] if period else [])
     cartesian = {coordinate(axis): position for axis, position in enumerate(domain.cartesian_coordinates())}
     names = {name: cartesian.get(value, value) for name, value in builtin_names(n, period is not None).items()}
     return _with_parameters(Scope(n, names, domain=domain), data, _parameters(keys))
@@ -114,9 +113,8 @@ def read_model(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | Non
     ]
     source = scope.vector_or_zero(keys["source"], "source") if "source" in keys else None
     model = Model(unit_cell, divergence, materials or [material(keys, "")], potential, source, solid=solid)
-    if unit_cell.dimension in model.axes:
-        materials = [fluid and replace(fluid, domain=unit_cell.over(period)) for fluid in model.materials]
-        model = replace(model, materials=materials, period=period)
+    if period and unit_cell.dimension in model.axes:
+        model = model.extended(Time("t", period))
     if cause := excess([*model.formulas, solid], scattered_points(model.domain, 64)):
         raise CaseError(TOP, cause)
     if has_fixed_ends(keys):

@@ -11,6 +11,7 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, apply, dot, entries, evaluate, total
+from driftcell.model.axes import Axis, Time
 from driftcell.model.unit_cell import UnitCell, scattered_points
 
 
@@ -85,13 +86,18 @@ class Model:
     source: Vector | None
     ceiling: float = 200.0  # kT above its least value, at which the potential is as good as a wall
     solid: Expression = ZERO  # a test; the mesh leaves out where it holds
-    period: float | None = None  # in time, if any coefficient depends on it
+    further: tuple[Axis, ...] = ()  # the axes after those of space; time, if any coefficient depends on it
     moving_potential: Expression = ZERO  # the terms that depend on time. They are in the drift, and not in `potential`
 
     @property
     def domain(self) -> UnitCell:
-        """On which the coefficients are examined: the cell, with time as its last axis if there is a period."""
-        return self.unit_cell.over(self.period)
+        """The cell with the further axes, on which the coefficients are examined."""
+        return self.unit_cell.extended(self.further)
+
+    @property
+    def period(self) -> float | None:
+        """The length of the axis of time, if there is one."""
+        return next((axis.length for axis in self.further if isinstance(axis, Time)), None)
 
     @property
     def fluids(self) -> list[Material]:
@@ -114,7 +120,7 @@ class Model:
     @property
     def is_reversible(self) -> bool:
         """Whether the formulas show that the invariant measure is exp(−V), with no current, and steady."""
-        return not self.period and all(entry is ZERO for material in self.fluids for entry in material.velocity)
+        return not self.further and all(entry is ZERO for material in self.fluids for entry in material.velocity)
 
     @property
     def formulas(self) -> list[Expression]:
@@ -130,7 +136,7 @@ class Model:
     @property
     def is_pure_diffusion(self) -> bool:
         """Fick's law and nothing else, so that Ā is a least energy."""
-        return self.divergence_form and not (self.has_drift or self.potential.axes or self.period)
+        return self.divergence_form and not (self.has_drift or self.potential.axes or self.further)
 
     def constant_diffusions(self) -> Reals | None:
         """A by material, and 0 in solid. None if any depends on the position."""
@@ -139,6 +145,13 @@ class Model:
         zero = [[ZERO] * self.unit_cell.dimension] * self.unit_cell.dimension
         matrices = [material.diffusion if material else zero for material in self.materials]
         return np.array([[[entry.value for entry in row] for row in matrix] for matrix in matrices], float)
+
+    def extended(self, axis: Axis) -> Model:
+        """The same coefficients, with one more axis for them to depend on."""
+        further = (*self.further, axis)
+        domain = self.unit_cell.extended(further)
+        materials = [material and replace(material, domain=domain) for material in self.materials]
+        return replace(self, materials=materials, further=further)
 
     def in_divergence_form(self) -> Model:
         """The same coefficients, read as Fick's law."""

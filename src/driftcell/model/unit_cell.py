@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,9 +15,11 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import Expression, Vector, constant, coordinate, dot, nodes
 from driftcell.formulas.intervals import Bound, bounds
+from driftcell.model.axes import Axis
 
 Rows = tuple[tuple[float, ...], ...]
 
+IRRATIONALS = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0])  # one for each axis, with no rational relation
 _NO_COMPONENT = 1e-15  # round-off of an inverse, which would make a formula depend on one more axis
 _MOST_BOXES = 8192
 _MOST_BOUNDS = 4_000_000  # boxes times nodes
@@ -36,6 +38,7 @@ class UnitCell:
     sides: tuple[float, ...]
     lattice: Rows | None = None  # the vectors of an oblique cell, as the case gives them
     backwards: tuple[int, ...] = ()  # the axes that run against their lattice vectors
+    further: tuple[Axis, ...] = ()  # the axes after those of space, which `origin` and `sides` include
 
     @classmethod
     def spanned_by(cls, vectors: Reals, may_reverse: bool) -> UnitCell:
@@ -59,7 +62,11 @@ class UnitCell:
 
     @property
     def space_axes(self) -> range:
-        return range(self.dimension)
+        return range(self.dimension - len(self.further))
+
+    @cached_property
+    def axes(self) -> tuple[Axis, ...]:
+        return (*(Axis(f"y{k + 1}", self.sides[k], self.origin[k]) for k in self.space_axes), *self.further)
 
     @property
     def length(self) -> float:
@@ -81,11 +88,10 @@ class UnitCell:
         duals = np.linalg.inv(self.directions)
         return np.where(np.abs(duals) > _NO_COMPONENT, duals, 0.0)
 
-    def over(self, period: float | None) -> UnitCell:
-        """With time as one more axis, if there is a period."""
-        if period is None:
-            return self
-        return SpaceTime((*self.origin, 0.0), (*self.sides, period), self.lattice, self.backwards)
+    def extended(self, further: Sequence[Axis]) -> UnitCell:
+        """This cell of space, with further axes after its own."""
+        origin, sides = (*self.origin, *(axis.origin for axis in further)), (*self.sides, *(a.length for a in further))
+        return replace(self, origin=origin, sides=sides, further=tuple(further))
 
     def to_cartesian(self, points: Reals) -> Reals:
         return points @ self.directions if self.lattice else points
@@ -109,28 +115,22 @@ class UnitCell:
         return _combined(self.duals.T, vector)
 
     def axis_text(self, axis: int) -> str:
-        if axis not in self.space_axes:
-            return "in t"
-        return f"along lattice vector {axis + 1}" if self.lattice else f"in y{axis + 1}"
+        if self.lattice and axis in self.space_axes:
+            return f"along lattice vector {axis + 1}"
+        return f"in {self.axes[axis].name}"
 
     def point_text(self, point: Sequence[float] | Reals) -> str:
         point = self.to_cartesian(np.asarray(point))
         place = f"y = ({', '.join(f'{point[axis]:.6g}' for axis in self.space_axes)})"
-        return place + "".join(f", t = {time:.6g}" for time in point[len(self.space_axes) :])
+        return place + "".join(
+            f", {self.axes[k].name} = {point[k]:.6g}" for k in range(len(self.space_axes), len(point))
+        )
 
 
 def _combined(matrix: Reals, vector: Sequence[Expression]) -> Vector:
     """The product, with as many rows of the matrix as the vector has entries."""
     n = len(vector)
     return tuple(dot([*map(constant, row[:n])], vector) for row in matrix[:n])
-
-
-class SpaceTime(UnitCell):
-    """The cell over one period of time, which is its last axis."""
-
-    @property
-    def space_axes(self) -> range:
-        return range(self.dimension - 1)
 
 
 class Suspects(NamedTuple):
@@ -143,7 +143,7 @@ class Suspects(NamedTuple):
 
 def scattered_points(unit_cell: UnitCell, count: int) -> Reals:
     """Points that fill the cell evenly and lie on no simple fraction of it."""
-    steps = np.sqrt([2.0, 3.0, 5.0, 7.0][: unit_cell.dimension])
+    steps = IRRATIONALS[: unit_cell.dimension]
     return unit_cell.origin + np.outer(np.arange(1, count + 1), steps) % 1 * unit_cell.sides
 
 

@@ -1,0 +1,49 @@
+"""The one analysis of a model's formulas, apart from any mesh: where they jump or switch, and how short their waves are.
+
+Each part is found once, when it is first asked for. Nothing here is collective.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from driftcell.formulas.expression import Vector
+from driftcell.model.features import Features
+from driftcell.model.interfaces import Interfaces, find_interfaces
+from driftcell.model.jumps import Jumps, find_jumps
+from driftcell.model.model import Material, Model
+from driftcell.model.spectra import AxisSpectrum, axis_spectra
+from driftcell.model.switches import find_switches
+
+
+@dataclass(frozen=True)
+class Analysis:
+    model: Model
+    drift: Callable[[Material], Vector] = lambda material: material.velocity  # the one that the scheme integrates
+
+    @cached_property
+    def features(self) -> Features:
+        """The dimensionless quantities whose means govern Ā."""
+        return Features(self.model, self.drift)
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        """Points on the jumps of those quantities, inside the cell."""
+        return find_jumps(self.features)
+
+    @cached_property
+    def interfaces(self) -> Interfaces:
+        """The surfaces on which the formulas switch."""
+        return find_interfaces(self.model.formulas, self.model.unit_cell.dimension, self.model.solid)
+
+    @cached_property
+    def switches(self) -> tuple[float, ...]:
+        """The times at which the coefficients jump everywhere at once. Raises CaseError if they are too many."""
+        return find_switches(self.model) if self.model.period else ()
+
+    @cached_property
+    def spectra(self) -> dict[int, AxisSpectrum]:
+        """How the coefficients fall off with the wavenumber, along each axis on which they depend."""
+        return axis_spectra(self.features, self.model, sorted(self.model.axes) or [0])
