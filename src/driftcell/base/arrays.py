@@ -1,5 +1,6 @@
-"""Names for the array types, and large arrays."""
+"""Names for the array types, and what NumPy lacks for large and for tiny arrays."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,3 +18,8 @@ def zeros(shape: tuple[int, ...], precision: type[Any]) -> NDArray[Any]:
     values = np.empty(shape, precision)
     values.view(np.uint8).fill(0)
     return values
+
+
+def distance(first: Reals, second: Reals) -> float:
+    """In the Euclidean norm of all entries, whose squares may underflow."""
+    return math.hypot(*np.subtract(first, second).ravel())

@@ -38,4 +38,4 @@ def first_success(ways: Iterable[Callable[[], T]]) -> tuple[T, list[Exception]]:
         if not isinstance(outcome, Exception):
             return outcome, failures
         failures.append(outcome)
-    raise failures[-1]
+    raise failures.pop()  # a reference from this frame would keep the memory of its traceback

@@ -32,8 +32,8 @@ _WITHOUT_CORDES = (
 )
 
 
-class Judge:
-    """`foreseen` says why the scheme's theory does not hold, if it does not.
+class Symptoms:
+    """What a solution on one mesh shows of its faults. `foreseen` says why the scheme's theory does not hold, if so.
 
     `finer_mesh`, which is collective, says in a clause how to get cells that are smaller by a factor.
     """
@@ -45,7 +45,7 @@ class Judge:
         self._is_driven = model.has_drift or self._has_potential
         # Without a drift of the user's, what the scheme takes for one is div A.
         self._cause = "the drift" if self._is_driven else "the changes in the diffusion"
-        self._outside_theory = " ".join(found.text for found in foreseen)
+        self._foreseen, self._outside_theory = foreseen, " ".join(found.text for found in foreseen)
 
     def failure_advice(self, negative_density: bool = False) -> str:
         """Collective. What to add to the message of a failed solve."""
@@ -67,6 +67,7 @@ class Judge:
         """Collective. All warnings about a solution. Raises SolveError where it is worthless."""
         survey, (low, high) = self._survey, density_range
         self.check_density(low, high)
+        yield from self._foreseen
         slowing = np.linalg.eigvalsh(diffusion)[0] / survey.diffusion_size
         if low < 0:
             sentence = self._negative_density(low, high)
@@ -119,8 +120,9 @@ class Judge:
         advice = [
             f"The mesh is too coarse for {self._cause if shortfall > 1 else 'this medium'}: {self._cure(shortfall)}.",
             self._outside_theory,
-            _AS_POTENTIAL * (shortfall > 1 and self._is_driven and not self._has_potential),
         ]
+        if shortfall > 1 and self._is_driven and not self._has_potential:
+            advice.append(_AS_POTENTIAL)
         return " ".join(filter(None, advice))
 
     def _negative_density(self, low: float, high: float) -> str:

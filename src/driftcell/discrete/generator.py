@@ -1,44 +1,63 @@
-"""What a scheme is, and what it returns."""
+"""The generator L on one mesh, and the one order in which its cell problem is solved."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import Any, NamedTuple
 
-from driftcell.base.arrays import Complexes, Reals
-from driftcell.base.diagnostics import Diagnostic
-from driftcell.discrete.diagnostics import Judge
-from driftcell.discrete.spectral.modes import Modes
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.base.diagnostics import Code
+from driftcell.base.errors import SolveError
+from driftcell.discrete.diagnostics import Symptoms
+from driftcell.discrete.pores import Pores
 from driftcell.discrete.survey import Survey
-from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
-from driftcell.formulas.expression import Vector
+from driftcell.formulas.expression import Expression
 from driftcell.linalg.context import SolverContext
-from driftcell.linalg.recipes import Regime
-from driftcell.mesh.connectivity import Clusters
+from driftcell.linalg.options import relative_tolerance
+from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry, Vertices
-from driftcell.model.model import Material, Model
+from driftcell.model.model import Model
+from driftcell.parallel.petsc import stage
+
+LEAST_ERROR = 1e-13  # no relative error is claimed to be smaller
 
 
 @dataclass(frozen=True)
-class CellProblem:
-    """The problem on one mesh."""
+class Level:
+    """A problem on one mesh, before anything is solved."""
 
     geometry: Geometry
-    vertices: Vertices
-    build_space: Callable[[], Space]  # collective, and always the same
+    vertices: Vertices  # where the unknowns sit
+    build_space: Callable[[], Space]  # collective, and always the same. Some generators need it only for their fields
     model: Model
     given: Model  # as the case has it; `model` may have moved a part of its potential into the drift
     survey: Survey
-    clusters: Clusters
-    context: SolverContext
-    judge: Judge
-    before: CellSolution | None = None  # on another mesh, for a scheme that can start from it
+    context: SolverContext  # with the solves and the warnings
+    symptoms: Symptoms
+    pores: Pores | None = None  # for an image in divergence form, for fixed ends, and wherever there is solid
+
+
+class Correctors(NamedTuple):
+    values: Any  # in the generator's own layout
+    drift: Reals  # b̄, without which their equation has no solution
+
+
+class Bounds(NamedTuple):
+    """Quadratic forms between which the exact Ā of this geometry lies."""
+
+    lower: Reals | None  # None if it was not computed
+    upper: Reals
 
     @property
-    def space(self) -> Space:
-        return self.build_space()
+    def lower_diagonal(self) -> list[float]:
+        """Empty without a lower bound. Rounding must not take it above the upper one."""
+        return [] if self.lower is None else np.clip(self.lower.diagonal(), 0, self.upper.diagonal()).tolist()
 
 
 @dataclass(frozen=True)
@@ -51,18 +70,18 @@ class Spectrum:
     solver_error: float  # relative
 
 
-@dataclass(frozen=True)
-class Frames:
-    """A solution through its period."""
+class Frames(NamedTuple):
+    """A solution through its period. Fields are indexed (time, owned vertex, ...)."""
 
     times: Reals
-    # Collective: measure, density, current and corrector, as (time, owned vertex, ...).
-    fields: Callable[[], dict[str, Reals]]
+    measure: Reals
+    density: Reals
+    current: Reals
+    corrector: Reals
 
 
-@dataclass(frozen=True)
-class CellSolution:
-    """Fields have a row for each owned vertex. With a period in time, they are the means over it.
+class Generator(ABC):
+    """Everything here is collective, and is solved for when it is first asked for. ⟨·⟩ is the mean with r.
 
     The unknowns, by scheme (w and γ are as in `Model` and `Material`):
 
@@ -72,39 +91,130 @@ class CellSolution:
     | source     | σ, with u = wσ        | σ, with u = γ(source_offset − ∇·σ)         |
     """
 
-    effective_diffusion: Reals
-    effective_drift: Reals
-    density_range: tuple[float, float]  # of r without its positive factor w or γ
-    unknowns: Callable[[], dict[str, Reals]]  # collective, and on demand
-    constants: dict[str, float]
-    # Collective, and only on demand: density, current, corrector, corrector_gradient, source_solution.
-    vertex_fields: Callable[[], dict[str, Reals]]
-    # In the Fourier basis: how it falls off, and its coefficients in any other modes, by solve. That is collective.
-    spectrum: Spectrum | None = None
-    series: Callable[[Modes, str], Complexes] | None = None
-    frames: Frames | None = None  # if the coefficients depend on time
+    def __init__(self, level: Level) -> None:
+        self.level, self.geometry, self.model = level, level.geometry, level.model
+        self.survey, self.context, self.pores = level.survey, level.context, level.pores
+        self.dimension = level.model.unit_cell.dimension  # of space
 
+    @cached_property
+    def measure(self) -> Reals:
+        with stage("Measure"):
+            return self._solve_measure()
 
-class Scheme(Protocol):
-    """One way to discretise the cell problem. It holds no state; `choice.SCHEMES` lists them all."""
+    @cached_property
+    def correctors(self) -> Correctors:
+        measure = self.measure
+        with stage("Correctors"):
+            return self._solve_correctors(measure)
 
-    name: str  # the value of the key `method`
-    primal: bool  # its unknowns are ρ and χ themselves, so for pure diffusion Ā is an energy and an upper bound
+    @cached_property
+    def effective_drift(self) -> Reals:
+        return self.pores.along_paths(self.correctors.drift) if self.pores else self.correctors.drift
 
-    def drift(self, material: Material) -> Vector:
-        """The drift that its forms integrate."""
+    @cached_property
+    def effective_diffusion(self) -> Reals:
+        """Ā on this mesh. Its warnings join the context, and SolveError is raised if it is worthless."""
+        measure, correctors = self.measure, self.correctors.values
+        with stage("Effective"):
+            diffusion = self._energy(measure, correctors)
+        if not np.isfinite(diffusion).all():
+            raise SolveError("the effective diffusion is not finite.")
+        if self.geometry.fixed_ends:  # each axis is an experiment of its own
+            diffusion = np.diag(diffusion.diagonal())
+        judged = diffusion
+        if self.pores:
+            diffusion = self.pores.confined(diffusion)
+            self.context.diagnostics += self.pores.diagnostics(self.level.given)
+            # That nothing passes in a blocked direction is no sign of a bad solution.
+            judged = diffusion + self.survey.diffusion_size * (np.eye(self.dimension) - self.pores.projector)
+        self.context.diagnostics += self.level.symptoms.diagnose(judged, self.density_range, self.context.records)
+        return diffusion
 
-    def survey(self, space: Space, model: Model) -> Survey:
-        """Collective. Raises InputError unless the coefficients that it needs are sound."""
+    @abstractmethod
+    def mean(self, f: Expression, u: Any = None) -> float:
+        """⟨f⟩, or ⟨fu⟩ for a result u of `solve`."""
 
-    def foresee(self, survey: Survey) -> list[Diagnostic]:
-        """Warnings that need no solve."""
+    @abstractmethod
+    def solve(self, name: str, f: Expression) -> Any:
+        """A u with −Lu = f − ⟨f⟩, up to a constant. `name` is that of the solve, in checkpoints and messages."""
 
-    def footprint(self, dimension: int, survey: Survey | None, on_stencils: Callable[[Regime], bool]) -> Footprint:
-        """Without a survey, that of an easy medium. `on_stencils` says whether a system would be held as one."""
+    def close(self) -> None:
+        """Let go of the operators, which a later `solve` would build again. The solutions stay."""
+        return
 
-    def effort(self, dimension: int, survey: Survey) -> int:
-        """Roughly how many times longer a vertex takes than in an easy scalar problem."""
+    @abstractmethod
+    def _solve_measure(self) -> Reals:
+        """The unknown of the invariant measure. A source is solved for here too, with the same operator."""
 
-    def solve(self, cell: CellProblem) -> CellSolution:
-        """Collective."""
+    @abstractmethod
+    def _solve_correctors(self, measure: Reals) -> Correctors:
+        """The solutions of −Lχ_j = b_j − b̄_j."""
+
+    @abstractmethod
+    def _energy(self, measure: Reals, correctors: Any) -> Reals:
+        """⟨(e_i + ∇χ_i)·A(e_j + ∇χ_j)⟩."""
+
+    # What the error estimates ask.
+
+    @property
+    @abstractmethod
+    def density_range(self) -> tuple[float, float]:
+        """The least and the greatest r, without its positive factor w or γ."""
+
+    @property
+    def solver_error(self) -> float:
+        """The relative error in Ā, from the tolerances and not the residuals, which differ with the number of ranks."""
+        options, records = self.context.options, self.context.records
+        rtol = max(relative_tolerance(options.of(role), DEFAULT_RTOL) for role in ("measure", "corrector"))
+        # A solve without iterations had a load of pure round-off.
+        reached = [record.energy_error or record.residual for record in records if record.iterations]
+        return max(LEAST_ERROR, (10 if rtol > DEFAULT_RTOL else 2) * rtol, *reached)
+
+    @property
+    def is_sealed(self) -> bool:
+        """Whether every axis is blocked, so that Ā is exactly 0 on this mesh and on every other."""
+        may_open = any(found.code == Code.UNSEEN_FEATURE for found in self.context.diagnostics)
+        return self.pores is not None and all(self.pores.blocked) and not may_open
+
+    @property
+    def has_porosity_error(self) -> bool:
+        """Whether the walls move as the mesh is refined."""
+        return self.geometry.is_fitted or self.geometry.is_curved
+
+    @property
+    def spectrum(self) -> Spectrum | None:
+        return None
+
+    @property
+    def bounds(self) -> Bounds | None:
+        return None
+
+    def bottleneck_error(self) -> float:
+        """The relative error of Ā that may hide in a few cells where the correctors are singular."""
+        return 0.0
+
+    # What is stored. Fields have a row for each owned vertex of `space`, and are means over any further axes.
+
+    @property
+    def space(self) -> Space:
+        return self.level.build_space()
+
+    @property
+    def vertex_count(self) -> int:
+        return self.level.vertices.total
+
+    @abstractmethod
+    def attributes(self) -> dict[str, float | str]:
+        """The constants with which the unknowns give the fields."""
+
+    @abstractmethod
+    def unknowns(self) -> dict[str, Reals]:
+        """Those of the measure and of any source, by these names."""
+
+    @abstractmethod
+    def fields(self) -> dict[str, Reals]:
+        """density, current, corrector, corrector_gradient, and source_solution if there is a source."""
+
+    def frames(self) -> Frames | None:
+        """None unless the coefficients depend on time."""
+        return None

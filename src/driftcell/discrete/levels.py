@@ -24,7 +24,7 @@ _IDLE = 4  # cells along an axis on which nothing depends, and along which nothi
 _IDLE_SECTION = 64  # cells across all such axes together, at most
 _LONGEST_PERIOD = {1: 4000, 2: 200, 3: 40, 4: 12}  # cells per side, by the number of axes that matter
 _LARGEST_UNIT = 2**20  # cells of a first mesh that follows the steps of data
-_HALVED_FROM = (16, 32)  # cells per side, for the first step down and the later ones; fewer would not converge
+_HALVED_FIRST, _HALVED_LATER = 16, 32  # cells per side from which a step down halves them; fewer would not converge
 _CLEARLY_FINER = 1.25  # the least ratio of resolutions whose difference in Ā stands out from chance
 _FINER_RATIOS = (4, 2, 1.35)  # tried in turn, until one is cheap; the first only across layers
 _ABOUT_HALF = (0.4, 0.625)  # of the resolution; one more mesh then fills the gap, and otherwise two are needed
@@ -54,6 +54,7 @@ class MeshFamily(ABC):
 
     has_interfaces: bool  # the meshes bring materials or walls, which no formula shows
     key: str  # what a user raises to get a finer one
+    sealed_levels = 1  # that must find every axis blocked before that is believed
 
     def __init__(self, own: Geometry, axes: Iterable[int], jumps: Jumps | None, idle_peclet: float) -> None:
         self.own, self.jumps = own, jumps
@@ -78,6 +79,10 @@ class MeshFamily(ABC):
     def is_regular(self, geometry: Geometry) -> bool:
         """Whether its error is a series in the spacing, so that it can be extrapolated."""
         return not self.cuts(geometry)
+
+    def is_erratic(self, geometry: Geometry) -> bool:
+        """Whether no finer member will be regular either, so that order 2 is the best to hope for."""
+        return False
 
     @abstractmethod
     def defects(self, geometry: Geometry) -> Reals | float:
@@ -140,7 +145,8 @@ class _Grids(MeshFamily):
     def chains(self, most: int) -> Iterator[list[Geometry]]:
         """Meshes that cut no jump are preferred, since only they converge steadily."""
         own, cut = self.own, self.cuts(self.own)
-        meshes = [own] * (not cut) + self._descent(2 + cut, aligned=True)
+        # A mesh that cuts a jump is off the trend of the others, so it is left out.
+        meshes = self._descent(3, aligned=True) if cut else [own, *self._descent(2, aligned=True)]
         # Where too few coarser meshes are aligned, finer ones may be cheap.
         while self.jumps and len(meshes) < 3 and (finer := self._finer((meshes or [own])[0], most, aligned=True)):
             meshes.insert(0, finer)
@@ -235,7 +241,7 @@ class _Grids(MeshFamily):
         return max(geometry.resolution[axis] for axis in self.axes)
 
     def _finer(self, geometry: Geometry, most: int, aligned: bool) -> Geometry | None:
-        count, ratios = self._count(geometry), _FINER_RATIOS[len(self.axes) > 1 :]
+        count, ratios = self._count(geometry), _FINER_RATIOS if len(self.axes) == 1 else _FINER_RATIOS[1:]
         meshes = (
             self._near(ratio * count, _CLEARLY_FINER * count, _FINER_RATIOS[0] * count, aligned) for ratio in ratios
         )
@@ -247,7 +253,7 @@ class _Grids(MeshFamily):
         geometry = self.own
         for _ in range(steps):
             count, least = self._count(geometry), min(geometry.resolution[axis] for axis in self.axes)
-            ratio = 0.5 if least >= _HALVED_FROM[bool(meshes)] else 0.66
+            ratio = 0.5 if least >= (_HALVED_LATER if meshes else _HALVED_FIRST) else 0.66
             coarser = self._near(ratio * count, 0.3 * count, (ratio + 0.15) * count, aligned)
             if coarser is None:
                 break
@@ -274,6 +280,11 @@ class _Grids(MeshFamily):
 
 class _FittedGrids(_Grids):
     """Their jumps are only those that they do not follow."""
+
+    sealed_levels = 3  # a coarse one may close a throat
+
+    def is_erratic(self, geometry: Geometry) -> bool:
+        return not self.is_regular(geometry)
 
     def is_regular(self, geometry: Geometry) -> bool:
         """Where a surface passes through the cells changes the error by about a tenth. A point does not."""
@@ -368,6 +379,7 @@ class _InTime(MeshFamily):
         self._space = space = family_of(own.with_steps(None), set(axes) - {time}, in_space, idle_peclet)
         self.own, self.jumps, self.axes = own, jumps, [*space.axes, time]
         self.has_interfaces, self.key = space.has_interfaces, f"mesh.steps and {space.key}"
+        self.sealed_levels = space.sealed_levels
 
     def allow_for(self, cell_peclet: float) -> None:
         self._space.allow_for(cell_peclet)
@@ -380,6 +392,9 @@ class _InTime(MeshFamily):
 
     def is_regular(self, geometry: Geometry) -> bool:
         return not self._moving and self._space.is_regular(geometry)
+
+    def is_erratic(self, geometry: Geometry) -> bool:
+        return self._space.is_erratic(geometry)
 
     def defects(self, geometry: Geometry) -> Reals | float:
         moving = _UNFOLLOWED * worst_defects(self._moving, geometry.counts) if self._moving else 0.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
-from driftcell.discrete.generator import CellSolution
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ZERO
 from driftcell.mesh.connectivity import Clusters, find_clusters
@@ -41,15 +40,14 @@ class Pores:
     def projector(self) -> Reals:
         return self.directions.T @ self.directions
 
-    def confined(self, solution: CellSolution) -> CellSolution:
-        """Without what the solver's error leaves in directions that lead nowhere."""
-        P = self.projector
-        diffusion = P @ solution.effective_diffusion @ P
-        return replace(
-            solution,
-            effective_diffusion=(diffusion + diffusion.T) / 2 + 0.0,  # which turns −0 into 0
-            effective_drift=P @ solution.effective_drift + 0.0,
-        )
+    def confined(self, diffusion: Reals) -> Reals:
+        """The matrix without what the solver's error leaves in directions that lead nowhere."""
+        diffusion = self.projector @ diffusion @ self.projector
+        return (diffusion + diffusion.T) / 2 + 0.0  # which turns −0 into 0
+
+    def along_paths(self, drift: Reals) -> Reals:
+        """The same for a vector."""
+        return self.projector @ drift + 0.0
 
     def diagnostics(self, model: Model) -> list[Diagnostic]:
         diagnostics, n = [], model.unit_cell.dimension
@@ -74,12 +72,16 @@ class Pores:
             diagnostics.append(Diagnostic(closed, text))
         if self.clusters.total == 1:
             return diagnostics
-        conventions, has_potential = [], model.potential.axes or model.moving_potential.axes
-        if has_potential:
-            mean = ", with V averaged over the period" * bool(model.moving_potential.axes)
-            conventions.append(f"each has the share of the particles that exp(-V) gives it{mean}")
+        conventions = []
+        if model.moving_potential.axes:
+            conventions.append(
+                "each has the share of the particles that exp(-V) gives it, with V averaged over the period"
+            )
+        elif model.potential.axes:
+            conventions.append("each has the share of the particles that exp(-V) gives it")
+        elif model.has_drift:
+            conventions.append("each has the share of the particles that its volume does")
         if model.has_drift:
-            conventions += [] if has_potential else ["each has the share of the particles that its volume does"]
             conventions.append(
                 "the effective drift and diffusion are the averages of the clusters' own, which are 0 in closed ones "
                 f"({1 - self.open_porosity / self.porosity:.2%} of the pore volume)"

@@ -22,17 +22,19 @@ from driftcell.parallel.petsc import event
 
 @dataclass(frozen=True)
 class Survey:
-    cordes_delta: float | None  # None for the regular scheme in divergence form, which has no b
-    cordes_threshold: float  # what δ must exceed for the theory to hold
-    mesh_peclet: float  # the largest |v|h/2A
-    cell_peclet: float  # the largest |v|L/A, with L the longest side
-    force_peclet: Callable[[float], float]  # collective: the largest |∇V|h/2 up to a height above min V
+    """The defaults are those of pure diffusion."""
+
     contrast: float  # roughly the ratio of the largest eigenvalue of A to the smallest, over the cell
-    least_potential: float
-    barrier: float  # max V − min V
-    wells: int  # local minima of V
     diffusion_size: float  # the largest mean eigenvalue of A
-    source_size: float  # the largest component of F
+    least_potential: float
+    barrier: float = 0.0  # max V − min V
+    wells: int = 0  # local minima of V
+    cordes_delta: float | None = None  # None for the regular scheme in divergence form, which has no b
+    cordes_threshold: float = 0.0  # what δ must exceed for the theory to hold
+    mesh_peclet: float = 0.0  # the largest |v|h/2A
+    cell_peclet: float = 0.0  # the largest |v|L/A, with L the longest side
+    force_peclet: Callable[[float], float] = lambda _: 0.0  # collective: the largest |∇V|h/2 up to a height above min V
+    source_size: float = 0.0  # the largest component of F
 
     @property
     def meets_cordes_condition(self) -> bool:

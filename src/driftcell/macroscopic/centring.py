@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from driftcell.accuracy.sampler import Sampler
+from driftcell.accuracy.samples import Sampler
 from driftcell.base.arrays import Reals
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
@@ -21,6 +21,8 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.model.model import Material, Model
 from driftcell.model.unit_cell import scattered_points
 from driftcell.parallel.collective import on_first_rank
+from driftcell.quantities.effective_diffusion import EffectiveDiffusion
+from driftcell.quantities.effective_drift import EffectiveDrift
 from driftcell.results.fields import Fields
 from driftcell.results.report import Report
 
@@ -35,7 +37,7 @@ def require_centred(problem: Problem, geometry: Geometry, fields: Fields, report
     `report` and `fields` are those of the cell run on `geometry`.
     """
     drift = np.array(report["effective_drift"])
-    speed = on_first_rank(problem.comm, lambda: _speed(fields, problem.model, problem.scheme.drift))
+    speed = on_first_rank(problem.comm, lambda: _speed(fields, problem.model, problem.discretisation.drift))
     diffusive_speed = np.diagonal(report["effective_diffusion"]) / problem.model.unit_cell.sides
 
     def solver_error(residual: float) -> Reals:
@@ -47,9 +49,10 @@ def require_centred(problem: Problem, geometry: Geometry, fields: Fields, report
         return error
 
     found = [(geometry, drift, residual)]
-    sampler = Sampler(replace(problem, geometry=geometry), observer)
-    for sample in filter(None, map(sampler.sample, _other_meshes(sampler.family))):
-        found.append((sample.geometry, sample.drift, sample.measure_residual))
+    discretisation = replace(problem.discretisation, geometry=geometry)
+    sampler = Sampler(discretisation, [EffectiveDiffusion(), EffectiveDrift()], observer)
+    for sample in filter(None, map(sampler.compared, _other_meshes(sampler.family))):
+        found.append((sample.geometry, sample.values[EffectiveDrift.name].array, sample.measure_residual))
         finest, drift, residual = max(found, key=lambda entry: entry[0].vertex_count)
         error = solver_error(residual) + _SAFETY * np.max(
             [np.abs(value - drift) / max(1, _coarseness(mesh, finest) - 1) for mesh, value, _ in found], axis=0

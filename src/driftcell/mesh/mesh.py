@@ -182,7 +182,6 @@ class Geometry(ABC):
     vertex_count: int  # exact for a grid, otherwise close
     extra_bytes: float = 0  # more, or less, than a grid of as many vertices needs
     diagnostics: Sequence[Diagnostic] = ()
-    basis = "p1"  # of the functions on it
     fixed_ends = False  # each axis has fixed values on its two faces and no flux through the others
     has_chosen_ends = False  # they are periodic only because opposite faces of its image seem to match
     is_fitted = False  # its simplices are split along the interfaces of the formulas

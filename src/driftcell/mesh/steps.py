@@ -15,7 +15,7 @@ from driftcell.base.errors import CaseError
 from driftcell.mesh.mesh import Vertices
 
 _FEWEST_STEPS = 3  # in a period; and between two switches, for a mesh to compare with
-_DEFAULT_STEPS = {1: 128, 2: 32, 3: 16}  # by dimension
+_DEFAULT_STEPS = {1: 128, 2: 32, 3: 16, 4: 8}  # by dimension
 _DEFAULT_BETWEEN, _FEWEST_BETWEEN = 8, 2  # from one switch to the next
 
 

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +24,6 @@ class Axis:
     name: str
     length: float
     origin: float = 0.0
-    default_count: ClassVar[int] = 16  # of its points, unless the case gives a number
 
     def terms(self, index: int) -> Mapping[Pair, Expression]:
         """What a further axis, the one with this `index`, adds to the form ∫(A∇ρ − ρv)·∇φ of the measure."""

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.arrays import Reals
-from driftcell.discrete.generator import Frames
-from driftcell.discrete.problem import SolvedMesh
+from driftcell.discrete.generator import Frames, Generator
 from driftcell.mesh.mesh import Unwrapped
 from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.ordering import Ordering
@@ -20,28 +19,27 @@ from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP, SLICE_GROUP, 
 from driftcell.store.hdf5 import Dataset
 
 
-def field_attributes(solved: SolvedMesh, method: str) -> dict[str, Any]:
-    unit_cell = solved.geometry.unit_cell
+def field_attributes(generator: Generator, method: str) -> dict[str, Any]:
+    unit_cell = generator.geometry.unit_cell
     return {
         "format_version": FIELDS_VERSION,
         "method": method,
         **cell_attributes(unit_cell),
-        "resolution": solved.geometry.resolution,
-        "vertices": solved.vertex_count,
-        "residuals": [record.residual for record in solved.context.records],
-        "effective_diffusion": solved.solution.effective_diffusion,
-        "effective_drift": solved.solution.effective_drift,
-        **({"basis": "fourier"} if solved.geometry.basis == "fourier" else {}),
-        **({"ends": "fixed"} if solved.geometry.fixed_ends else {}),
-        **({"period": solved.geometry.steps.period} if solved.geometry.steps else {}),
-        **solved.solution.constants,
+        "resolution": generator.geometry.resolution,
+        "vertices": generator.vertex_count,
+        "residuals": [record.residual for record in generator.context.records],
+        "effective_diffusion": generator.effective_diffusion,
+        "effective_drift": generator.effective_drift,
+        **({"ends": "fixed"} if generator.geometry.fixed_ends else {}),
+        **({"period": generator.geometry.steps.period} if generator.geometry.steps else {}),
+        **generator.attributes(),
     }
 
 
-def field_datasets(solved: SolvedMesh) -> dict[str, Dataset]:
+def field_datasets(generator: Generator) -> dict[str, Dataset]:
     """Collective."""
-    mesh, n = solved.space.mesh, solved.space.dimension
-    fields, unknowns = solved.solution.vertex_fields(), solved.solution.unknowns()
+    mesh, n = generator.space.mesh, generator.space.dimension
+    fields, unknowns = generator.fields(), generator.unknowns()
     return_free_memory()  # what follows does not fit the gaps that the solves have left
     unwrapped = mesh.unwrapped()
     points = Ordering(unwrapped.point_ids, unwrapped.point_count, mesh.comm)
@@ -57,9 +55,9 @@ def field_datasets(solved: SolvedMesh) -> dict[str, Dataset]:
     on_vertices = {f"fields/{name}": values for name, values in fields.items() if not name.startswith("corrector")}
     for j in range(n):
         on_vertices |= {f"fields/{name}_{j + 1}": fields[name][:, j] for name in ("corrector", "corrector_gradient")}
-    on_vertices |= {f"unknowns/{name}": values for name, values in unknowns.items() if name != "correctors"}
+    on_vertices |= {f"unknowns/{name}": values for name, values in unknowns.items()}
 
-    if frames := solved.solution.frames:
+    if frames := generator.frames():
         on_vertices |= _through_the_period(frames)
 
     corners, materials = unwrapped.cells.shape[1], unwrapped.materials
@@ -75,26 +73,25 @@ def field_datasets(solved: SolvedMesh) -> dict[str, Dataset]:
     for name, values in on_vertices.items():
         datasets[name] = Dataset(points, (width,) * (values.ndim - 1), float, partial(at_points, values))
     if frames:
-        times = frames.times[: len(frames.times) * (mesh.comm.rank == 0)]
+        times = frames.times if mesh.comm.rank == 0 else frames.times[:0]
         ordering = Ordering(range(len(times)), len(frames.times), mesh.comm)
         datasets[f"{SERIES_GROUP}/times"] = Dataset(ordering, (), float, lambda: times)
-    return datasets | (_first_layer(solved, unwrapped, datasets) if n == 4 else {})
+    return datasets | (_first_layer(generator, unwrapped, datasets) if n == 4 else {})
 
 
 def _through_the_period(frames: Frames) -> dict[str, Reals]:
-    """Collective."""
-    series, found = frames.fields(), dict[str, Reals]()
-    for k, correctors in enumerate(series["corrector"]):
-        frame = {f"fields/{name}": series[name][k] for name in ("density", "current")}
+    found = dict[str, Reals]()
+    for k, correctors in enumerate(frames.corrector):
+        frame = {"fields/density": frames.density[k], "fields/current": frames.current[k]}
         frame |= {f"fields/corrector_{j + 1}": values for j, values in enumerate(correctors.T)}
-        frame["unknowns/measure"] = series["measure"][k]
+        frame["unknowns/measure"] = frames.measure[k]
         found |= {f"{SERIES_GROUP}/{k}/{name}": values for name, values in frame.items()}
     return found
 
 
-def _first_layer(solved: SolvedMesh, unwrapped: Unwrapped, whole: dict[str, Dataset]) -> dict[str, Dataset]:
+def _first_layer(generator: Generator, unwrapped: Unwrapped, whole: dict[str, Dataset]) -> dict[str, Dataset]:
     """Collective. The slice y4 = 0 of a 4D grid, for viewers. Its points and cells have the first numbers."""
-    counts, comm = solved.geometry.resolution[:3], solved.space.comm
+    counts, comm = generator.geometry.resolution[:3], generator.space.comm
     point_count, cell_count = math.prod(count + 1 for count in counts), math.prod(counts)
     at_points, at_cells = unwrapped.point_ids < point_count, unwrapped.cell_ids < cell_count
     points = Ordering(unwrapped.point_ids[at_points], point_count, comm)

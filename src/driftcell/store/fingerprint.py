@@ -51,7 +51,7 @@ def _describe(problem: Problem) -> dict[str, Any]:
     if "data" in document:  # equal paths need not be the same case, nor other paths another
         document["data"] = problem.spec.formulas(model.unit_cell).data_digests
     return {
-        "scheme": problem.choice.method,
+        "scheme": problem.discretisation.method,
         "form": model.form,
         "mesh": problem.geometry.identity(),
         "coefficients": coefficients,

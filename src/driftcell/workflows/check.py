@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -12,15 +11,15 @@ from driftcell.case.spec import Spec
 from driftcell.discrete.problem import Problem
 from driftcell.parallel.memory import available_memory
 from driftcell.results.report import warning_keys
-from driftcell.workflows.report import cell_keys
 
 
 def run_check(spec: Spec, comm: MPI.Comm, fields: bool) -> dict[str, Any]:
     """Collective. Raises InputError where a run would. `fields` says whether that run would make them."""
-    problem = replace(Problem.prepare(spec, comm), fields=fields)
-    geometry, survey = problem.geometry, problem.preview()
-    footprint = problem.footprint(geometry, survey)
-    diagnostics = problem.diagnostics + (problem.scheme.foresee(survey) if survey else [])
+    problem = Problem.prepare(spec, comm).wanting(fields)
+    geometry, discretisation = problem.geometry, problem.discretisation
+    survey = discretisation.preview()
+    footprint = discretisation.footprint(geometry, survey)
+    diagnostics = problem.diagnostics + (discretisation.outside_theory(survey) if survey else [])
     diagnostics += [
         Diagnostic(Code.TOO_LARGE, f"It would not run here: {obstacle}.")
         for obstacle in footprint.obstacles(geometry, comm)
@@ -30,12 +29,12 @@ def run_check(spec: Spec, comm: MPI.Comm, fields: bool) -> dict[str, Any]:
         "name": spec.name,
         **{key: case[key] for key in ("description",) if key in case},
         "form": problem.model.form,
-        **cell_keys(problem, geometry),
+        **problem.describe(geometry),
         "parameters": case.get("parameters", {}),
         "vertices": geometry.vertex_count,
-        "method": problem.scheme.name,
-        "basis": geometry.basis,
-        "method_reason": problem.choice.reason,
+        "method": discretisation.method,
+        "basis": discretisation.basis,
+        "method_reason": problem.reason,
         "cordes_delta": survey.cordes_delta if survey else None,
         "ranks": comm.size,
         "memory_bytes": round(footprint.memory(geometry, comm.size)),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import mpi4py
 import numpy as np
@@ -21,15 +21,15 @@ from driftcell.case.paths import relative_paths
 from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import ROLES, why_unused
-from driftcell.mesh.image.geometry import ImageGeometry
-from driftcell.mesh.mesh import Geometry
+from driftcell.quantities.effective_diffusion import EffectiveDiffusion
+from driftcell.quantities.effective_drift import EffectiveDrift
 from driftcell.results.bracket import tortuosity_bounds
 from driftcell.results.layout import RESULT_VERSION
 from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys
 
 if TYPE_CHECKING:  # `check` builds a report too, and should not wait for them
-    from driftcell.accuracy.driver import Answer
-    from driftcell.accuracy.sampler import Sample
+    from driftcell.accuracy.refine import Answer
+    from driftcell.accuracy.samples import Sample
 
 _COMMON_OPTIONS = (
     "ksp_type ksp_rtol ksp_atol ksp_max_it ksp_monitor ksp_monitor_true_residual ksp_view ksp_converged_reason "
@@ -94,69 +94,38 @@ def mesh_value(sample: Sample) -> MeshValue:
     return {"mesh": sample.geometry.label, "effective_diffusion": sample.diffusion.tolist()}
 
 
-def cell_keys(problem: Problem, geometry: Geometry) -> dict[str, Any]:
-    """Those that describe the cell and its mesh. A key that does not apply is left out."""
-    unit_cell = geometry.unit_cell
-    optional = {
-        "lattice": [*map(list, unit_cell.lattice or ())],
-        "fitted": geometry.is_fitted,
-        "period": problem.spec.period,
-        "ends": geometry.fixed_ends and "fixed",
-    }
-    if isinstance(geometry, ImageGeometry):
-        optional["ends"] = "fixed" if geometry.fixed_ends else "periodic"
-        optional["ends_reason"] = geometry.ends_reason
-        optional["voxel_axes"] = [*map(list, geometry.directions)]
-    return {
-        "dimension": unit_cell.dimension,
-        "cell": list(unit_cell.sides),
-        "mesh": geometry.label,
-        **size_keys(geometry),
-        **{key: value for key, value in optional.items() if value},
-    }
-
-
-def size_keys(geometry: Geometry) -> dict[str, Any]:
-    """`resolution`, and `refine` in its place where the cells along each side cannot be counted. And any `steps`."""
-    steps = {"steps": len(geometry.steps)} if geometry.steps else {}
-    if geometry.refine is None:
-        return {"resolution": list(geometry.resolution), **steps}
-    return {"resolution": None, "refine": geometry.refine, **steps}
-
-
 def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnostic], seconds: float) -> Report:
-    from driftcell.discrete.voxels.lower_bound import gives_upper_bound
-
-    solved, limit, geometry = answer.solved, answer.limit, answer.solved.geometry
+    generator, limit, geometry = answer.generator, answer.limit, answer.generator.geometry
     report: Report = {
         "format_version": RESULT_VERSION,
-        "effective_diffusion": limit.diffusion.tolist(),
-        "effective_drift": limit.drift.tolist(),
+        **{name: value.array.tolist() for name, value in limit.values.items()},  # type: ignore[typeddict-item]
         "error_estimate": limit.error,
         "form": problem.model.form,
-        "method": problem.choice.method,
-        "basis": geometry.basis,
-        "method_reason": problem.choice.reason,
-        "cordes_delta": solved.survey.cordes_delta,
+        "method": answer.discretisation.method,
+        "basis": answer.discretisation.basis,
+        "method_reason": problem.reason,
+        "cordes_delta": generator.survey.cordes_delta,
         **warning_keys(diagnostics),
-        "solves": solve_keys(solved.context.records),
-        **cell_keys(problem, geometry),  # type: ignore[typeddict-item]
-        "vertices": solved.vertex_count,
+        "solves": solve_keys(generator.context.records),
+        **problem.describe(geometry),
+        "vertices": generator.vertex_count,
         "versions": versions(),
         **request_keys(problem),
-        "solver_options": dict(solved.context.settings),
+        "solver_options": dict(generator.context.settings),
         "seconds": seconds,
     }
-    if pores := solved.pores:
+    if further := [name for name in limit.values if name not in (EffectiveDiffusion.name, EffectiveDrift.name)]:
+        report["errors"] = {name: limit.error_of(name) for name in further}
+    if pores := generator.pores:
         report["porosity"], report["open_porosity"] = pores.porosity, pores.open_porosity
         report["effective_conductivity"] = (pores.porosity * limit.diffusion).tolist()
         report["tortuosity"] = pores.tortuosity(limit.diffusion)
-        upper = solved.solution.effective_diffusion
-        if gives_upper_bound(problem):
-            report["upper_bound"] = upper.tolist()
-        if answer.bracket:
-            report["lower_bound"] = lower = answer.bracket.lower_bound
-            report["tortuosity_bounds"] = tortuosity_bounds(lower, upper.diagonal().tolist(), pores.tortuosity(upper))
+        if bounds := generator.bounds:
+            report["upper_bound"] = bounds.upper.tolist()
+        if bounds and (lower := bounds.lower_diagonal):
+            upper, least_tortuosity = bounds.upper.diagonal().tolist(), pores.tortuosity(bounds.upper)
+            report["lower_bound"] = lower
+            report["tortuosity_bounds"] = tortuosity_bounds(lower, upper, least_tortuosity)
     if answer.tolerance is not None:
         report["tolerance"] = answer.tolerance
     if answer.samples is not None:
@@ -164,7 +133,7 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
             "meshes": [mesh_value(sample) for sample in answer.samples],
             "order": limit.order,
             "extrapolated": limit.extrapolated,
-            "drift_error": limit.drift_error,
+            "drift_error": limit.error_of(EffectiveDrift.name),
         }
         if geometry.limitation:
             report["convergence"]["note"] = geometry.limitation

@@ -13,7 +13,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from driftcell.accuracy.driver import Answer, find_answer
+from driftcell.accuracy.driver import find_answer
+from driftcell.accuracy.refine import Answer
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError, NotStored, SolveError
 from driftcell.case.inputs import Inputs
@@ -67,9 +68,9 @@ def run(spec: Spec, comm: MPI.Comm, settings: RunSettings) -> Result:
 def run_problem(problem: Problem, settings: RunSettings, started: float) -> Result:
     """Collective. For a caller that has prepared the problem, from the time `started`."""
     comm = problem.comm
-    problem = replace(problem, fields=settings.fields)
+    problem = problem.wanting(settings.fields, settings.estimate)
     if settings.tolerance is None:
-        problem.require_room(problem.geometry)
+        problem.discretisation.require_room(problem.geometry)
     interval = DEFAULT_INTERVAL if settings.checkpoint_interval is None else settings.checkpoint_interval
     deadline = started + (settings.wall_time or math.inf)
     case = fingerprint(problem)
@@ -83,12 +84,12 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
                     return kept
                 folder.resume()  # it is solved again, but to its own tolerance
                 settings = replace(settings, tolerance=stored["tolerance"], estimate=True, resume=True)
+                problem = problem.wanting(settings.fields)
                 note = kept_note(stored, folder.path)
         observer = Checkpointer(folder, comm, settings.progress, interval, deadline, settings.stop_files)
         observer.stop_if_asked()
         # A run that resumes is one of a chain, so it need not settle for what fits in its own time.
-        seconds = None if settings.resume or not settings.wall_time else comm.bcast(deadline - time.monotonic())
-        answer = find_answer(problem, observer, settings.estimate, settings.tolerance, seconds)
+        answer = find_answer(problem, observer, settings.tolerance, math.inf if settings.resume else deadline)
 
         report = partial(_report, problem, case, answer, folder, settings, started)
         numbers = report()  # now, while all ranks are sure to be in step
@@ -165,12 +166,12 @@ def _fields(
     """The fields, stored if there is a folder, or why there are none; and the disk's error, if it failed."""
     if not settings.fields:
         return omitted_fields(folder.path if folder else None), None
-    solved, comm = answer.solved, problem.comm
-    small = solved.vertex_count <= _LARGEST_GATHERED
+    generator, comm = answer.generator, problem.comm
+    small = generator.vertex_count <= _LARGEST_GATHERED
     if not (folder or small or comm.size == 1):
         return "they are too large to copy to every rank. Give solve() an output folder.", None
-    observer.mesh_built(solved.geometry, solved.vertices)  # the fields may need more solves
-    attributes, datasets = field_attributes(solved, problem.choice.method), field_datasets(solved)
+    observer.mesh_built(generator.geometry, generator.level.vertices)  # the fields may need more solves
+    attributes, datasets = field_attributes(generator, answer.discretisation.method), field_datasets(generator)
     if not folder:
         return Fields(attributes, gathered(datasets), problem.model), None
     settings.progress.step("writing the fields")

@@ -7,34 +7,35 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from driftcell.accuracy.extrapolation import Limit, reference_limit
-from driftcell.accuracy.sampler import Sample, Sampler
-from driftcell.accuracy.trend import distance
-from driftcell.accuracy.truncation import Truncation
-from driftcell.base.arrays import Reals
+from driftcell.accuracy.driver import best_reference
+from driftcell.accuracy.limit import others
+from driftcell.accuracy.samples import Role, Sample, Sampler, Step
+from driftcell.base.arrays import Reals, distance
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError, SolveError, keeping
 from driftcell.base.paths import user_path
+from driftcell.base.retries import attempt
 from driftcell.base.text import quoted
 from driftcell.case.inputs import Inputs
 from driftcell.case.spec import Spec
 from driftcell.case.values import split_entries
-from driftcell.discrete.problem import Problem
-from driftcell.discrete.voxels.lower_bound import solve_bracketed
+from driftcell.discrete.problem import Problem, size_keys
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank
+from driftcell.quantities.quantity import quantities_of
 from driftcell.results.layout import RESULT_FILE
 from driftcell.results.migration import migrated
 from driftcell.results.report import warning_keys
 from driftcell.results.result import Result
 from driftcell.results.study import Study
-from driftcell.workflows.report import mesh_value, size_keys, unused_options, versions
+from driftcell.workflows.report import mesh_value, unused_options, versions
 from driftcell.workflows.study_folder import study_destination, write_study
 
 STUDY_VERSION = 2
@@ -84,38 +85,29 @@ def _measure(
     reference: Reals | None,
 ) -> dict[str, Any]:
     """Collective. `resolutions` are for a uniform mesh, and `refinements` for a mesh file or an image."""
-    problem = replace(problem, fields=False)
-    sampler = Sampler(problem, observer)
+    discretisation = problem.wanting(fields=False).discretisation
+    sampler = Sampler(discretisation, quantities_of(problem.spec), observer)
     meshes = sampler.family.series(resolutions, refinements)
     fewest = 3 if reference is None else 1
     if len(meshes) < fewest:
         raise InputError(f"a study needs three different meshes to find its own reference. Give more, or {_option()}.")
-    problem.require_room(meshes[-1])
+    discretisation.require_room(meshes[-1])
 
-    diagnostics, reported = problem.diagnostics, list[Sample]()  # what a run on each mesh would give
-    for left, geometry in zip(range(len(meshes) - 1, -1, -1), meshes, strict=True):
-        try:
-            solved, bracket = solve_bracketed(problem, geometry, observer, estimate=True)
-        except SolveError as error:
-            if not left or len(sampler.samples) + left < fewest:
-                raise SolveError(f"on {geometry.label}, {error}") from None
-            diagnostics.append(Diagnostic(Code.MESH_LEFT_OUT, f"The mesh of {geometry.label} is left out: {error}"))
-            continue
-        sample = sampler.keep(solved)
-        reported.append(replace(sample, diffusion=bracket.central) if bracket else sample)
-        diagnostics += [
-            replace(found, text=f"On {geometry.label}: {found.text}") for found in solved.context.diagnostics
-        ]
-        del solved
+    diagnostics = problem.diagnostics
+    for done, geometry in enumerate(meshes, 1):
+        failure, left = attempt(partial(sampler.take, Step(geometry, Role.ASKED))), len(meshes) - done
+        if sampler.solved:
+            sampler.keep(sampler.solved)
+            for found in sampler.solved.generator.context.diagnostics:
+                diagnostics.append(replace(found, text=f"On {geometry.label}: {found.text}"))
+        elif left and len(sampler.samples) + left >= fewest:
+            diagnostics.append(Diagnostic(Code.MESH_LEFT_OUT, f"The mesh of {geometry.label} is left out: {failure}"))
+        else:
+            raise SolveError(f"on {geometry.label}, {failure}")
 
     source, uncertainty = "given", None
     if reference is None:
-        if problem.geometry.basis == "fourier":
-            limit = Truncation(sampler).limit(*sampler.samples[:2])
-        else:
-            limit = reference_limit(sampler, sampler.samples)
-        if bracket and not limit.extrapolated:
-            limit = Limit(bracket.central, limit.drift, bracket.error_estimate)
+        limit = best_reference(sampler)
         reference, source = limit.diffusion, "extrapolated" if limit.extrapolated else "finest mesh"
         uncertainty = limit.error
         if uncertainty is None:
@@ -129,12 +121,12 @@ def _measure(
         "format_version": STUDY_VERSION,
         "name": problem.spec.name,
         "form": problem.model.form,
-        "method": problem.choice.method,
-        "basis": problem.geometry.basis,
+        "method": discretisation.method,
+        "basis": discretisation.basis,
         "reference": reference.tolist(),
         "reference_source": source,
         "reference_error": uncertainty,
-        "meshes": _rows(reported, reference, source == "finest mesh"),
+        "meshes": _rows(sampler.samples[::-1], reference, source == "finest mesh"),
         **warning_keys(diagnostics + unused_options(problem)),
         "versions": versions(),
     }
@@ -151,9 +143,8 @@ def _rows(samples: Sequence[Sample], reference: Reals, last_is_reference: bool) 
         if before and error and min(before, error) > sample.solver_error / 10:
             order = math.log(before / error) / math.log(samples[k - 1].spacing / sample.spacing)
         numbers = {"spacing": sample.spacing, "error": error, "order": order}
-        rows.append(
-            {**mesh_value(sample), **size_keys(sample.geometry), "effective_drift": sample.drift.tolist(), **numbers}
-        )
+        values = {name: value.array.tolist() for name, value in others(sample.values).items()}
+        rows.append({**mesh_value(sample), **size_keys(sample.geometry), **values, **numbers})
     return rows
 
 

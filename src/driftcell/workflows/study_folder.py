@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from driftcell.accuracy.sampler import Sampler
-from driftcell.accuracy.trend import distance
+from driftcell.accuracy.samples import Sampler
+from driftcell.base.arrays import distance
 from driftcell.base.errors import InputError
 from driftcell.base.text import csv_text
 from driftcell.case.inputs import Inputs
 from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank
+from driftcell.quantities.effective_diffusion import EffectiveDiffusion
 from driftcell.results.layout import STUDY_FILE, STUDY_FILES, STUDY_PICTURE, STUDY_TABLE
 from driftcell.results.study import Study
 from driftcell.results.writing.destination import Destination, Owner, as_json, writing
@@ -62,7 +63,7 @@ def _unclaimed_row(destination: Destination) -> dict[str, Any] | None:
 
 def _reproduces(problem: Problem, row: dict[str, Any]) -> bool:
     """Collective. Whether this case gives the stored value on that mesh, and so is the stored study's."""
-    sampler = Sampler(replace(problem, fields=False), Observer())
+    sampler = Sampler(problem.wanting(fields=False).discretisation, [EffectiveDiffusion()], Observer())
     try:
         if row["resolution"] and len(row["resolution"]) == problem.geometry.unit_cell.dimension:
             geometry = sampler.family.with_resolution(tuple(row["resolution"]))
@@ -70,7 +71,7 @@ def _reproduces(problem: Problem, row: dict[str, Any]) -> bool:
             (geometry,) = sampler.family.series(None, [row["refine"]])
     except (InputError, ValueError, LookupError, StopIteration):  # the stored mesh is of another kind
         return False
-    if geometry is None or geometry.label != row["mesh"] or (sample := sampler.sample(geometry)) is None:
+    if geometry is None or geometry.label != row["mesh"] or (sample := sampler.compared(geometry)) is None:
         return False
     stored = np.array(row["effective_diffusion"])
-    return distance(sample.diffusion, stored) <= _SAME_VALUE * distance(stored, 0 * stored)
+    return distance(sample.of_elements, stored) <= _SAME_VALUE * distance(stored, 0 * stored)

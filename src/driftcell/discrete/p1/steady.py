@@ -9,31 +9,33 @@ so each keeps its share of ∫w, and has its own constant in every solution.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import closing
-from functools import cached_property, partial
-from typing import Literal
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from driftcell import _kernels
 from driftcell.base.arrays import Reals
-from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import InputError, SolveError
-from driftcell.discrete.generator import CellProblem, CellSolution, Scheme
+from driftcell.discrete.generator import Correctors, Generator, Level
+from driftcell.discrete.p1.bottlenecks import MILD_CONTRAST, hot_share, slowest_order
+from driftcell.discrete.p1.elements import Elements
 from driftcell.discrete.p1.fixed_ends import correctors_between_ends
-from driftcell.discrete.survey import Survey, survey_coefficients
+from driftcell.discrete.survey import Survey
 from driftcell.fem.capacity import Footprint
-from driftcell.fem.space import Space
-from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, evaluate
-from driftcell.linalg.operator import Adjustable, zero_column_sums
+from driftcell.fem.space import LocalMatrix, Space
+from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, Vector
+from driftcell.linalg.operator import zero_column_sums
 from driftcell.linalg.recipes import Regime, suits_stencils
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
-from driftcell.model.model import Material, Model
-from driftcell.parallel.collective import extremes, reduced
-from driftcell.parallel.petsc import stage
+from driftcell.mesh.connectivity import Clusters
+from driftcell.mesh.mesh import Geometry
+from driftcell.model.model import Model
+from driftcell.parallel.collective import extremes, reduced, together
 
 # Beyond these ratios a barrier can hide an error from the residual.
 ILL_CONDITIONED_CONTRAST = 1e7
@@ -43,77 +45,217 @@ _NEGLIGIBLE = 1e-9  # of Ā
 _SAME_DRIFT = 1e-6  # relative to the drift, or to the speed A/L of diffusion
 
 
-class Regular(Scheme):
-    name, primal = "regular", True
+class Moments(NamedTuple):
+    """Integrals against each hat function φ, with a given ρ. Vectors have a column for each axis j."""
 
-    def drift(self, material: Material) -> Vector:
-        return material.velocity
-
-    def survey(self, space: Space, model: Model) -> Survey:
-        return survey_coefficients(space, model, self.drift, has_b=not model.divergence_form)
-
-    def foresee(self, survey: Survey) -> list[Diagnostic]:
-        return []
-
-    def footprint(self, dimension: int, survey: Survey | None, on_stencils: Callable[[Regime], bool]) -> Footprint:
-        regime = Regime(cell_peclet=survey.cell_peclet, contrast=survey.weighted_contrast) if survey else Regime()
-        if on_stencils(regime):
-            return Footprint(_STENCIL_BYTES[dimension])
-        return Footprint.scalar(dimension, regime.contrast > ILL_CONDITIONED_CONTRAST)
-
-    def effort(self, dimension: int, survey: Survey) -> int:
-        return 1
-
-    def solve(self, cell: CellProblem) -> CellSolution:
-        return RegularSolve(cell).run()
+    loads: Reals  # ∫φβ_j − rAe_j·∇φ
+    current: Reals  # ∫φβ_j
+    density: Reals  # ∫φr
 
 
-class RegularSolve:
-    """On one mesh. Its steps are also those of a problem with a period in time."""
+class SteadyGenerator(Generator):
+    """The correctors take a matrix that is weighted by ρ, and not the transpose of the measure's."""
 
-    def __init__(self, cell: CellProblem) -> None:
-        self.space, self.model, self.survey, self.context = cell.space, cell.model, cell.survey, cell.context
-        self.cell, self.clusters, self.judge, self.given = cell, cell.clusters, cell.judge, cell.given
-        self.weight = cell.model.boltzmann_weight(cell.survey.least_potential)
-        self.reversible = cell.model.is_reversible
-        self.contrast = cell.survey.weighted_contrast
+    def __init__(self, level: Level) -> None:
+        super().__init__(level)
+        self.weight = level.model.boltzmann_weight(level.survey.least_potential)
+        self.contrast = level.survey.weighted_contrast  # of the latest system
+        self._source: Reals | None = None
+        self._current: Reals | None = None  # ∫φβ, unless it vanishes
+        self._system: ScalarSystem | None = None  # of the correctors
 
-    def run(self) -> CellSolution:
-        space, n = self.space, self.space.dimension
-        with stage("Measure"):
-            unknowns = self._measure()
-        rho = unknowns["measure"]
-        density_range = self._accept(rho)
-        with stage("Correctors"):
-            if space.mesh.fixed_ends:
-                unknowns["correctors"], current = correctors_between_ends(self.cell, self._has_high_contrast), None
-            else:
-                unknowns["correctors"], current = self._correctors(rho)
-        with stage("Effective"):
-            effective = np.zeros((n, n))
-            local = [space.plex.with_ghosts(unknowns[name]) for name in ("measure", "correctors")]
-            space.run(_kernels.regular_effective, lambda k: self._terms(k)[::2], *local, effective)
-        effective = reduced(space.comm, effective)
-        if space.mesh.fixed_ends:  # each axis is an experiment of its own
-            effective = np.diag(effective.diagonal())
-        self._check_ceiling(rho, effective)
-        stored, constants = self._for_given_potential(unknowns)
-        fields = partial(vertex_fields, space, self.weight, unknowns, current)
-        drift = np.zeros(n) if current is None else reduced(space.comm, [part.sum() for part in current.T])
-        return CellSolution(effective, drift, density_range, lambda: stored, constants, fields)
+    @cached_property
+    def clusters(self) -> Clusters:
+        return self.pores.clusters if self.pores else Clusters.whole(self.space.mesh, len(self.space.plex.owned))
 
-    def _accept(self, rho: Reals) -> tuple[float, float]:
-        """Its range, which makes the correctors harder. Raises SolveError if it is clearly negative."""
-        low, high = extremes(self.space.comm, rho)
-        self.judge.check_density(low, high)
-        self.context.advice = self.judge.failure_advice(low < 0)
+    @cached_property
+    def density_range(self) -> tuple[float, float]:
+        return extremes(self.space.comm, self.measure)
+
+    def mean(self, f: Expression, u: Any = None) -> float:
+        load = weighted_load(self.space, self.weight * f, self.measure)
+        return float(reduced(self.space.comm, load.sum() if u is None else load @ u))
+
+    def solve(self, name: str, f: Expression) -> Reals:
+        if self._system is None:
+            self._assemble_correctors(self.measure)
+        load, density = (weighted_load(self.space, self.weight * factor, self.measure) for factor in (f, ONE))
+        return self._solve_adjoint([self._task(name, self._balanced(load, density), self._size_of_solution(f))])[0]
+
+    def close(self) -> None:
+        if self._system is not None:
+            self._system.close()
+            self._system = None
+
+    def _solve_measure(self) -> Reals:
+        """∫w(A∇ρ − ρv)·∇φ = 0 with ∫wρ = 1, and the same form for a source."""
+        space, source, is_reversible = self.space, self.model.source, self.model.is_reversible
+        weights = space.moments(self.weight) if self.weight.axes else space.mass
+        level = 1 / float(reduced(space.comm, weights.sum()))
+        rho = np.full_like(weights, level)
+        if is_reversible and source is None:
+            self.context.known("measure", rho)
+            return rho
+
+        shares = self._shares(weights)
+
+        # The constants are the left kernel only. The right kernel is ρ, so it is scaled and never shifted.
+        def scaled(x: Reals) -> Reals:
+            return x / self.clusters.ratios(weights * x, shares)
+
+        def centred(x: Reals) -> Reals:
+            return x - self.clusters.ratios(weights * x, weights * rho) * rho
+
+        operator = space.advection_diffusion(self._terms, self._on_stencils("measure"))
+        system = ScalarSystem(space.mesh, operator, "both" if is_reversible else "left", self._regime, self.clusters)
+        with closing(system), Solver(system, "measure", self.context) as solver:
+            (rho,) = solver.solve(Task("measure", 0 * rho, level, scaled, rho, self._is_ill_conditioned))
+            if source is not None:
+                load = -space.load(lambda _: (ZERO, source))
+                size = self.survey.source_size * self.model.unit_cell.length / self.survey.diffusion_size
+                task = Task("source", load, size, centred, ill_conditioned=lambda _: self._is_ill_conditioned(rho))
+                (self._source,) = solver.solve(task)
+        return rho
+
+    def _solve_correctors(self, measure: Reals) -> Correctors:
+        """∫rA g_j·∇φ − ∫φβ·g_j = −b̄_j ∫rφ, with g_j = e_j + ∇χ_j and b̄ = ∫β."""
+        self._accept_density()
+        drift = np.zeros(self.dimension)
+        if self.geometry.fixed_ends:
+            return Correctors(correctors_between_ends(self.level, self.clusters, self._has_high_contrast), drift)
+        self.context.observer.step("assembling the corrector problem")
+        moments = self._assemble_correctors(measure)
+        if not self.model.is_reversible:
+            self._check_drifts(moments.loads.T, moments.density)
+            self._current = moments.current.copy()
+            drift = reduced(self.space.comm, [part.sum() for part in self._current.T])
+        tasks = self._corrector_tasks(self._balanced(load, moments.density) for load in moments.loads.T)
+        del moments
+        return Correctors(np.stack(self._solve_adjoint(tasks), axis=1), drift)
+
+    def _energy(self, measure: Reals, correctors: Reals) -> Reals:
+        energy = self._energy_at(self.space, *map(self.space.plex.with_ghosts, (measure, correctors)))
+        energy = reduced(self.space.comm, energy)
+        self._check_ceiling(measure, energy)
+        return energy
+
+    def bottleneck_error(self) -> float:
+        trace = float(np.trace(self.effective_diffusion))
+        if self.survey.contrast < MILD_CONTRAST or not trace > 0:
+            return 0.0
+        cells = max(self.geometry.resolution)
+        shares = [
+            hot_share(space, self.model, self.weight, rho, chi, trace, cells) for space, rho, chi in self._states()
+        ]
+        return max(shares) / slowest_order(self.survey.contrast)
+
+    def attributes(self) -> dict[str, float | str]:
+        if self.level.given is self.model:
+            return {"least_potential": self.survey.least_potential}
+        return {"least_potential": self._given_weight[1], "reweighted": 1}
+
+    def unknowns(self) -> dict[str, Reals]:
+        return {name: self._for_given_potential(values) for name, values in self._own_unknowns().items()}
+
+    def fields(self) -> dict[str, Reals]:
+        return self._fields(self._own_unknowns(), self.correctors.values, self._current)
+
+    def _own_unknowns(self) -> dict[str, Reals]:
+        return {"measure": self.measure} if self._source is None else {"measure": self.measure, "source": self._source}
+
+    def _states(self) -> Iterable[tuple[Space, Reals, Reals]]:
+        """The space, ρ and χ at some times of the period."""
+        return [(self.space, self.measure, self.correctors.values)]
+
+    def _fields(self, unknowns: Mapping[str, Reals], correctors: Reals, current: Reals | None) -> dict[str, Reals]:
+        space, n = self.space, self.dimension
+        gradients = space.local_zeros(n, n)
+        space.run(_kernels.gradient_moments, lambda _: (), space.plex.with_ghosts(correctors), gradients)
+        gradients = space.plex.to_owners(gradients)
+        gradients /= space.mass[:, None, None]
+        weights = space.at_vertices(self.weight) if self.weight.axes else 1.0
+        fields = {
+            "density": weights * unknowns["measure"],
+            "current": np.zeros_like(correctors) if current is None else current / space.mass[:, None],
+            "corrector": correctors,
+            "corrector_gradient": gradients,
+        }
+        if "source" in unknowns:
+            fields["source_solution"] = weights * unknowns["source"]
+        return fields
+
+    def _terms(self, index: int) -> tuple[Matrix, Vector, Expression]:
+        material = self.model.material(index)
+        return material.diffusion, material.velocity, self.weight
+
+    def _moments_at(self, space: Space, rho: Reals, matrix: LocalMatrix) -> Reals:
+        """Adds the correctors' form to `matrix`. Gives local sums for `_split`, from the local `rho`."""
+        sums = space.local_zeros(2 * self.dimension + 1)
+        space.run(_kernels.regular_correctors, self._terms, rho, matrix.target, sums)
+        return sums
+
+    def _split(self, sums: Reals) -> Moments:
+        loads, current, density = np.split(sums, [self.dimension, 2 * self.dimension], axis=-1)
+        return Moments(loads, current, density[..., 0])
+
+    def _energy_at(self, space: Space, rho: Reals, chi: Reals) -> Reals:
+        """This rank's part, from local values."""
+        energy = np.zeros((self.dimension, self.dimension))
+        space.run(
+            _kernels.regular_effective, lambda k: (self.model.material(k).diffusion, self.weight), rho, chi, energy
+        )
+        return energy
+
+    def _assemble_correctors(self, measure: Reals) -> Moments:
+        """Makes their system, and gives the integrals that come with it."""
+        space = self.space
+        local = space.local_matrix(stencil=self._on_stencils("corrector"))
+        sums = self._moments_at(space, space.plex.with_ghosts(measure), local)
+        operator = space.assemble(local)
+        if not self.model.is_reversible:
+            zero_column_sums(operator)  # they were the residual of the measure
+        self._system = ScalarSystem(space.mesh, operator, "both", self._regime, self.clusters)
+        return self._split(space.plex.to_owners(sums))
+
+    def _solve_adjoint(self, tasks: list[Task]) -> list[Reals]:
+        assert self._system is not None, "it is assembled with the loads"
+        with Solver(self._system, "corrector", self.context) as solver:
+            return solver.solve(*tasks)
+
+    def _balanced(self, load: Reals, density: Reals) -> Reals:
+        """The load without its mean in each cluster."""
+        return load - self.clusters.ratios(load, density) * density
+
+    def _centred(self, values: Reals) -> Reals:
+        return values - self.clusters.ratios(self.space.mass * values, self.space.mass)
+
+    def _task(self, name: str, load: Reals, size: float) -> Task:
+        return Task(name, load, size, self._centred, ill_conditioned=lambda _: self._has_high_contrast)
+
+    def _corrector_tasks(self, loads: Iterable[Reals]) -> list[Task]:
+        sides = self.model.unit_cell.sides
+        return [self._task(f"corrector_{j + 1}", load, sides[j]) for j, load in enumerate(loads)]
+
+    def _size_of_solution(self, f: Expression) -> float:
+        return math.sqrt(abs(self.mean(f * f))) * self.model.unit_cell.length**2 / self.survey.diffusion_size
+
+    def _accept_density(self) -> None:
+        """Raises SolveError if it is clearly negative. An uneven one makes the correctors harder."""
+        low, high = self.density_range
+        self.level.symptoms.check_density(low, high)
+        self.context.advice = self.level.symptoms.failure_advice(low < 0)
         self.contrast *= high / max(low, 1e-20 * high)
-        return low, high
+
+    def _for_given_potential(self, rho: Reals) -> Reals:
+        """The unknown with which r = wρ holds for the case's own potential, if only at the vertices."""
+        if self.level.given is self.model:
+            return rho
+        return self.space.at_vertices(self.weight / self._given_weight[0]) * rho
 
     @cached_property
     def _given_weight(self) -> tuple[Expression, float]:
-        """Only after a reweighting."""
-        return self._weight_of(self.given)
+        """That of the case's own potential, which differs after a reweighting."""
+        return self._weight_of(self.level.given)
 
     def _weight_of(self, model: Model) -> tuple[Expression, float]:
         """exp(−V) for its potential, and the least V, at which that is 1."""
@@ -124,7 +266,7 @@ class RegularSolve:
     def _check_ceiling(self, rho: Reals, effective: Reals) -> None:
         """Above its ceiling the potential is cut off, which is harmless only if next to no particle gets there."""
         survey, ceiling = self.survey, self.model.ceiling
-        if self.reversible or survey.barrier <= ceiling:
+        if self.model.is_reversible or survey.barrier <= ceiling:
             return
         heights = self.space.at_vertices(self.model.potential) - survey.least_potential
         density = math.exp(-ceiling) * reduced(self.space.comm, np.abs(rho[heights > ceiling]).max(initial=0), MPI.MAX)
@@ -133,19 +275,6 @@ class RegularSolve:
             raise SolveError(
                 f"the result depends on barriers of more than {ceiling:g} kT, which are beyond double precision."
             )
-
-    def _for_given_potential(self, unknowns: dict[str, Reals]) -> tuple[dict[str, Reals], dict[str, float]]:
-        """Unknowns and constants with which r = wρ holds for the case's own potential, if only at the vertices."""
-        if self.given is self.model:
-            return unknowns, {"least_potential": self.survey.least_potential}
-        weight, least = self._given_weight
-        ratio = self.space.at_vertices(self.weight / weight)
-        weighted = {name: ratio * values for name, values in unknowns.items() if name != "correctors"}
-        return unknowns | weighted, {"least_potential": least, "reweighted": 1}
-
-    def _terms(self, index: int) -> tuple[Matrix, Vector, Expression]:
-        material = self.model.material(index)
-        return material.diffusion, material.velocity, self.weight
 
     @property
     def _has_high_contrast(self) -> bool:
@@ -158,20 +287,10 @@ class RegularSolve:
 
     @property
     def _regime(self) -> Regime:
-        return Regime(self.reversible, self.survey.cell_peclet, self.survey.mesh_peclet, self.contrast)
+        return Regime(self.model.is_reversible, self.survey.cell_peclet, self.survey.mesh_peclet, self.contrast)
 
     def _on_stencils(self, role: str) -> bool:
         return suits_stencils(self._regime, self.space.mesh.span, self.context.options.of(role))
-
-    def _system(self, operator: Adjustable, constants_both_sides: bool) -> ScalarSystem:
-        constants: Literal["both", "left"] = "both" if constants_both_sides else "left"
-        return ScalarSystem(self.space.mesh, operator, constants, self._regime, self.clusters)
-
-    def _corrector_tasks(self, loads: Iterable[Reals], centred: Callable[[Reals], Reals]) -> list[Task]:
-        return [
-            Task(f"corrector_{j + 1}", load, side, centred, ill_conditioned=lambda _: self._has_high_contrast)
-            for j, (load, side) in enumerate(zip(loads, self.model.unit_cell.sides, strict=True))
-        ]
 
     def _check_drifts(self, loads: Iterable[Reals], density: Reals) -> None:
         """Clusters that lead through the cell must share one effective drift."""
@@ -191,80 +310,25 @@ class RegularSolve:
 
     def _shares(self, weights: Reals) -> Reals:
         """Separate clusters share the particles as the case's own potential does. `weights` are ∫wφ."""
-        shares = weights if self.given is self.model else self.space.moments(self._given_weight[0])
+        shares = weights if self.level.given is self.model else self.space.moments(self._given_weight[0])
         return shares * (1 / float(reduced(self.space.comm, shares.sum())))
 
-    def _measure(self) -> dict[str, Reals]:
-        """∫w(A∇ρ − ρv)·∇φ = 0 with ∫wρ = 1, and the same form for a source."""
-        space, source = self.space, self.model.source
-        weights = space.moments(self.weight) if self.weight.axes else space.mass
-        level = 1 / float(reduced(space.comm, weights.sum()))
-        rho = np.full_like(weights, level)
-        if self.reversible and source is None:
-            self.context.known("measure", rho)
-            return {"measure": rho}
 
-        shares = self._shares(weights)
+class Steady(Elements):
+    generator = SteadyGenerator
 
-        # The constants are the left kernel only. The right kernel is ρ, so it is scaled and never shifted.
-        def scaled(x: Reals) -> Reals:
-            return x / self.clusters.ratios(weights * x, shares)
-
-        def centred(x: Reals) -> Reals:
-            return x - self.clusters.ratios(weights * x, weights * rho) * rho
-
-        system = self._system(space.advection_diffusion(self._terms, self._on_stencils("measure")), self.reversible)
-        with closing(system), Solver(system, "measure", self.context) as solver:
-            (rho,) = solver.solve(Task("measure", 0 * rho, level, scaled, rho, self._is_ill_conditioned))
-            unknowns = {"measure": rho}
-            if source is not None:
-                load = -space.load(lambda _: (ZERO, source))
-                size = self.survey.source_size * self.model.unit_cell.length / self.survey.diffusion_size
-                task = Task("source", load, size, centred, ill_conditioned=lambda _: self._is_ill_conditioned(rho))
-                (unknowns["source"],) = solver.solve(task)
-        return unknowns
-
-    def _correctors(self, rho: Reals) -> tuple[Reals, Reals | None]:
-        """∫rA g_j·∇φ − ∫φβ·g_j = −b̄_j ∫rφ, with g_j = e_j + ∇χ_j and b̄ = ∫β. Also gives ∫φβ, unless that vanishes."""
-        space, n = self.space, self.space.dimension
-        self.context.observer.step("assembling the corrector problem")
-        local, sums = space.local_matrix(stencil=self._on_stencils("corrector")), space.local_zeros(2 * n + 1)
-        space.run(_kernels.regular_correctors, self._terms, space.plex.with_ghosts(rho), local.target, sums)
-        operator, sums = space.assemble(local), space.plex.to_owners(sums)
-        loads, density, current = list(sums[:, :n].T), sums[:, -1], None
-        if not self.reversible:
-            current = sums[:, n:-1].copy()
-            self._check_drifts(loads, density)
-            zero_column_sums(operator)  # they were the residual of the measure
-        loads = [load - self.clusters.ratios(load, density) * density for load in loads]  # they summed to ∫β
-        del local, sums, density
-
-        def centred(x: Reals) -> Reals:
-            return x - self.clusters.ratios(space.mass * x, space.mass)
-
-        tasks = self._corrector_tasks(loads, centred)
-        del loads
-        with closing(self._system(operator, True)) as system, Solver(system, "corrector", self.context) as solver:
-            correctors = solver.solve(*tasks)
-        if space.mesh.voxel_count:  # the checkpoints of a scan's graph have any constant in each cluster
-            correctors = list(map(centred, correctors))
-        return np.stack(correctors, axis=1), current
+    def _footprint(self, geometry: Geometry, survey: Survey | None) -> Footprint:
+        dimension = geometry.unit_cell.dimension
+        regime = Regime(cell_peclet=survey.cell_peclet, contrast=survey.weighted_contrast) if survey else Regime()
+        if self._has_stencils(geometry, regime):
+            return Footprint(_STENCIL_BYTES[dimension])
+        return Footprint.scalar(dimension, regime.contrast > ILL_CONDITIONED_CONTRAST)
 
 
-def vertex_fields(
-    space: Space, weight: Expression, unknowns: dict[str, Reals], current: Reals | None = None
-) -> dict[str, Reals]:
-    """Collective. `weight` is w, and `current` has ∫φβ unless that vanishes."""
-    n, correctors = space.dimension, unknowns["correctors"]
-    gradients = space.local_zeros(n, n)
-    space.run(_kernels.gradient_moments, lambda _: (), space.plex.with_ghosts(correctors), gradients)
-    gradients = space.plex.to_owners(gradients)
-    gradients /= space.mass[:, None, None]
-    weights = evaluate([weight], space.mesh.coordinates())[:, 0] if weight.axes else 1.0
-    return {
-        "density": weights * unknowns["measure"],
-        "current": np.zeros_like(correctors) if current is None else current / space.mass[:, None],
-        "corrector": correctors,
-        "corrector_gradient": gradients,
-        **({"source_solution": weights * unknowns["source"]} if "source" in unknowns else {}),
-    }
+def weighted_load(space: Space, factor: Expression, values: Reals) -> Reals:
+    """Collective. ∫ factor·u·φ, for the P1 function u that has these values."""
+    local, load = space.plex.with_ghosts(np.ascontiguousarray(values)), space.local_zeros()
+    with together(space.comm):
+        for block, cells, (factors,) in space.blocks(lambda _: (factor,)):
+            _kernels.load(cells, factors * space.sample(block, cells, local)[0], [np.zeros(())] * space.dimension, load)
+    return space.plex.to_owners(load)

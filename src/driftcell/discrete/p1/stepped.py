@@ -1,6 +1,6 @@
 """The regular scheme for coefficients that repeat in time, with the midpoint rule for its steps.
 
-The names are those of regular.py, and w is steady. The unknown ρₖ is that at the end of step k, and
+The names are those of steady.py, and w is steady. The unknown ρₖ is that at the end of step k, and
 uₖ = θρₖ + (1 − θ)ρₖ₋₁ stands for the whole step. With the mass matrix M, the steady matrix Kₖ at the middle of the
 step, and its share τₖ of the period T, the measure solves M(ρₖ − ρₖ₋₁)/T + τₖKₖuₖ = 0. The correctors, which are
 constant in each step, take the transpose of that system. Values are indexed by vertex and then by step.
@@ -9,83 +9,162 @@ constant in each step, take the transpose of that system. Values are indexed by 
 from __future__ import annotations
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from functools import cache, partial
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from driftcell import _kernels
 from driftcell.base.arrays import Reals
-from driftcell.discrete.generator import CellProblem, CellSolution, Frames
-from driftcell.discrete.p1.steady import ILL_CONDITIONED_CONTRAST, Regular, RegularSolve, vertex_fields
+from driftcell.discrete.generator import Correctors, Frames, Level
+from driftcell.discrete.p1.elements import Elements
+from driftcell.discrete.p1.steady import ILL_CONDITIONED_CONTRAST, SteadyGenerator, weighted_load
 from driftcell.discrete.p1.stepped_system import PeriodicSystem, SpaceLevels
 from driftcell.discrete.survey import Survey
 from driftcell.fem.capacity import Footprint
+from driftcell.fem.space import Space
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, constant, coordinate, substituted, total
 from driftcell.linalg.operator import Adjustable, Assembled
-from driftcell.linalg.recipes import Regime
-from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
+from driftcell.mesh.connectivity import Clusters
+from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.steps import SpaceTimeVertices
-from driftcell.parallel.collective import reduced
-from driftcell.parallel.petsc import stage
+from driftcell.parallel.collective import extremes, reduced
+
+_INSTANTS = 4  # of a period, at which bottlenecks are looked for
 
 
-class Midpoint(Regular):
-    def footprint(self, dimension: int, survey: Survey | None, on_stencils: Callable[[Regime], bool]) -> Footprint:
-        return Footprint.in_time(dimension, survey is not None and survey.weighted_contrast > ILL_CONDITIONED_CONTRAST)
+class _Assembly(NamedTuple):
+    """What the measure and the correctors share."""
 
-    def solve(self, cell: CellProblem) -> CellSolution:
-        return _Solve(cell).run()
+    transposed: Assembled  # the correctors' matrix
+    loads: list[Reals]  # for each axis j, ∫w(φv_j − Ae_j·∇φ)
+    levels: SpaceLevels
 
 
-class _Solve(RegularSolve):
-    def __init__(self, cell: CellProblem) -> None:
-        super().__init__(cell)
-        assert cell.geometry.steps
-        self.steps = cell.geometry.steps
+class SteppedGenerator(SteadyGenerator):
+    """`measure` is the flat ρ, and the correctors are indexed (vertex, step, axis)."""
+
+    def __init__(self, level: Level) -> None:
+        super().__init__(level)
+        assert level.geometry.steps
+        self.steps = level.geometry.steps
         self.vertices = SpaceTimeVertices(self.space.mesh, len(self.steps))
-        self.clusters_in_time = replace(self.clusters, labels=self.clusters.labels.repeat(len(self.steps)))
         self.weights = self.space.moments(self.weight)
         length, survey = self.model.unit_cell.length, self.survey
         # The rate at which diffusion and drift relax the longest wave.
         rate = survey.diffusion_size * math.tau * (math.tau + survey.cell_peclet) / length**2
         self.theta = self.steps.implicitness(rate)
+        self._assembly: _Assembly | None = None
 
-    def run(self) -> CellSolution:
-        self.context.observer.mesh_built(self.cell.geometry, self.vertices)
-        with stage("Measure"):
-            transposed, loads = self._assemble()
-            levels = SpaceLevels(self.space.mesh, self.contrast, self._mean_diffusion, self.context.options)
-            rho = self._periodic_measure(transposed.transposed(), levels)
-        u = self._in_steps(rho)
-        density_range = self._accept(u)
-        with stage("Correctors"):
-            chi, drift = self._periodic_correctors(transposed, levels, loads, rho)
-        with stage("Effective"):
-            effective = self._effective(u, chi) + self._damped_energy(u, chi)
-        self._check_ceiling(np.abs(u).max(axis=1), effective)
-        means = {"measure": u @ self.steps.shares, "correctors": self.steps.shares @ chi}
-        stored, constants = self._for_given_potential(means)
-        currents = cache(partial(self._currents, u))
+    @cached_property
+    def clusters_in_time(self) -> Clusters:
+        return replace(self.clusters, labels=self.clusters.labels.repeat(len(self.steps)))
 
-        def mean_fields() -> dict[str, Reals]:
-            return vertex_fields(self.space, self.weight, means, self.steps.shares @ currents())
+    @cached_property
+    def in_steps(self) -> Reals:
+        """The u of the measure."""
+        return self._in_steps(self.measure)
 
-        frames = Frames(self.steps.times, lambda: self._frames(u, chi, currents()))
-        return CellSolution(effective, drift, density_range, lambda: stored, constants, mean_fields, frames=frames)
+    @cached_property
+    def density_range(self) -> tuple[float, float]:
+        return extremes(self.space.comm, self.in_steps)
+
+    def mean(self, f: Expression, u: Any = None) -> float:
+        mean = 0.0
+        for k, (share, instant) in enumerate(self.space.instants()):
+            load = weighted_load(instant, self.weight * f, self.in_steps[:, k])
+            mean += share * (load.sum() if u is None else load @ u[:, k])
+        return float(reduced(self.space.comm, mean))
+
+    def solve(self, name: str, f: Expression) -> Reals:
+        if self._system is None:
+            self._system = self._corrector_system(self._assemble(), self.measure)
+        moments = np.stack([instant.moments(self.weight * f) for _, instant in self.space.instants()], axis=1)
+        task = self._task(name, self._without_mean(self._at_ends(moments)), self._size_of_solution(f))
+        return self._solve_adjoint([task])[0].reshape(moments.shape)
+
+    def _solve_measure(self) -> Reals:
+        self.context.observer.mesh_built(self.geometry, self.vertices)
+        self._assembly = assembly = self._assemble()
+        weights, shares = (self._at_ends(each[:, None]) for each in (self.weights, self._shares(self.weights)))
+        level = 1 / float(reduced(self.space.comm, self.weights.sum()))
+
+        def scaled(x: Reals) -> Reals:
+            return x / self.clusters_in_time.ratios(weights * x, shares)
+
+        def ill_conditioned(x: Reals) -> bool:
+            return self._is_ill_conditioned(self._in_steps(x))
+
+        task = Task("measure", 0 * weights, level, scaled, np.full_like(weights, level), ill_conditioned)
+        operator = assembly.transposed.transposed()
+        system = PeriodicSystem(self.vertices, operator, assembly.levels, self._regime, self.clusters_in_time, None)
+        with closing(system), Solver(system, "measure", self.context) as solver:
+            return solver.solve(task)[0]
+
+    def _solve_correctors(self, measure: Reals) -> Correctors:
+        self._accept_density()
+        assembly, self._assembly = self._assembly, None  # the system takes its matrix over
+        assert assembly, "the measure comes first"
+        comm, count = self.space.comm, len(self.steps)
+
+        def by_vertex(factors: Reals) -> Reals:
+            return (factors * measure).reshape(-1, count).sum(axis=1)
+
+        self._check_drifts(map(by_vertex, assembly.loads), by_vertex(self._at_ends(self.weights[:, None])))
+        drift = reduced(comm, [load @ measure for load in assembly.loads])
+        residual = assembly.transposed.transposed_product(measure)
+        tasks = self._corrector_tasks(map(self._without_mean, assembly.loads))
+        self._system = self._corrector_system(assembly, measure)
+        chi = np.stack(self._solve_adjoint(tasks), axis=1)
+        # A ratchet's drift is a small difference. With this term the solver's error enters it squared.
+        return Correctors(chi.reshape(-1, count, self.dimension), drift - reduced(comm, residual @ chi))
+
+    def _energy(self, measure: Reals, correctors: Reals) -> Reals:
+        u, chi = map(self.space.plex.with_ghosts, (self.in_steps, correctors))
+        energy = sum(
+            self._energy_at(instant, share * u[:, k], np.ascontiguousarray(chi[:, k]))
+            for k, (share, instant) in enumerate(self.space.instants())
+        )
+        energy = reduced(self.space.comm, energy) + self._damped_energy(self.in_steps, correctors)
+        self._check_ceiling(np.abs(self.in_steps).max(axis=1), energy)
+        return energy
+
+    def fields(self) -> dict[str, Reals]:
+        shares = self.steps.shares
+        return self._fields(self._own_unknowns(), shares @ self.correctors.values, shares @ self._currents)
+
+    def frames(self) -> Frames:
+        u = self.in_steps.T
+        return Frames(
+            self.steps.times,
+            measure=self._for_given_potential(u),
+            density=self.space.at_vertices(self.weight) * u,
+            current=self._currents.swapaxes(0, 1) / self.space.mass[:, None],
+            corrector=self.correctors.values.swapaxes(0, 1),
+        )
+
+    def _own_unknowns(self) -> dict[str, Reals]:
+        return {"measure": self.in_steps @ self.steps.shares}
+
+    def _states(self) -> Iterable[tuple[Space, Reals, Reals]]:
+        instants = [instant for _, instant in self.space.instants()]
+        chosen = np.unique(np.arange(_INSTANTS) * len(instants) // _INSTANTS)
+        return [(instants[k], self.in_steps[:, k], self.correctors.values[:, k]) for k in chosen]
 
     def _shares(self, weights: Reals) -> Reals:
         """As the mean of the potential does, so that they do not jump as a term begins to move."""
-        moving, time = self.given.moving_potential, coordinate(self.space.dimension)
+        moving, time = self.level.given.moving_potential, coordinate(self.space.dimension)
         if moving is ZERO or self.clusters.total == 1:
             return super()._shares(weights)
         instants = zip(self.steps.times.tolist(), self.steps.shares.tolist(), strict=True)
         mean = total(substituted(moving, {time: constant(t)}) * share for t, share in instants)
-        shares = self.space.moments(self._weight_of(replace(self.given, potential=self.given.potential + mean))[0])
+        shares = self.space.moments(
+            self._weight_of(replace(self.level.given, potential=self.level.given.potential + mean))[0]
+        )
         return shares / reduced(self.space.comm, shares.sum())
 
     def _in_steps(self, rho: Reals) -> Reals:
@@ -99,23 +178,36 @@ class _Solve(RegularSolve):
         weighted: Reals = moments * shares
         return np.ravel(theta * weighted + np.roll((1 - theta) * weighted, -1, axis=1))
 
-    def _assemble(self) -> tuple[Assembled, list[Reals]]:
-        """The correctors' matrix, and for each axis the load ∫w(φv_j − Ae_j·∇φ)."""
-        space, steps, n = self.space, self.steps, self.space.dimension
-        mass, ones, loads = space.local_matrix(), space.local_zeros() + 1, space.local_zeros(n, len(steps))
+    def _without_mean(self, load: Reals) -> Reals:
+        weights, rho = self._at_ends(self.weights[:, None]), self.measure
+        return load - self.clusters_in_time.ratios(load * rho, weights * rho) * weights
+
+    def _centred(self, values: Reals) -> Reals:
+        volumes = np.outer(self.space.mass, self.steps.shares).ravel()
+        return values - self.clusters_in_time.ratios(volumes * values, volumes)
+
+    def _corrector_system(self, assembly: _Assembly, measure: Reals) -> PeriodicSystem:
+        return PeriodicSystem(
+            self.vertices, assembly.transposed, assembly.levels, self._regime, self.clusters_in_time, measure
+        )
+
+    def _assemble(self) -> _Assembly:
+        space, steps = self.space, self.steps
+        mass, ones, loads = space.local_matrix(), space.local_zeros() + 1, space.local_zeros(self.dimension, len(steps))
         space.run(_kernels.mass, lambda _: (self.weight,), mass.target)
         rate = mass.values / steps.period
 
         def blocks() -> Iterator[tuple[int, int, Reals]]:
             for k, ((share, instant), theta) in enumerate(zip(space.instants(), self.theta, strict=True)):
-                local, sums = space.local_matrix(), space.local_zeros(2 * n + 1)
-                instant.run(_kernels.regular_correctors, self._terms, ones, local.target, sums)
-                loads[..., k] = sums[:, :n]
+                local = space.local_matrix()
+                loads[..., k] = self._split(self._moments_at(instant, ones, local)).loads
                 yield k, k, share * theta * local.values + rate
                 yield (k - 1) % len(steps), k, share * (1 - theta) * local.values - rate
 
         operator = space.assemble_in_time(blocks(), len(steps))
-        return operator, [self._at_ends(load) for load in space.plex.to_owners(loads).swapaxes(0, 1)]
+        by_axis = [self._at_ends(load) for load in space.plex.to_owners(loads).swapaxes(0, 1)]
+        levels = SpaceLevels(space.mesh, self.contrast, self._mean_diffusion, self.context.options)
+        return _Assembly(operator, by_axis, levels)
 
     def _mean_diffusion(self) -> Adjustable:
         """∫wA∇u·∇φ, averaged over the period."""
@@ -128,56 +220,6 @@ class _Solve(RegularSolve):
             instant.run(_kernels.advection_diffusion, partial(terms, share), local.target)
         return self.space.assemble(local)
 
-    def _periodic_system(self, operator: Adjustable, levels: SpaceLevels, measure: Reals | None = None) -> ScalarSystem:
-        return PeriodicSystem(self.vertices, operator, levels, self._regime, self.clusters_in_time, measure)
-
-    def _periodic_measure(self, operator: Adjustable, levels: SpaceLevels) -> Reals:
-        weights, shares = (self._at_ends(each[:, None]) for each in (self.weights, self._shares(self.weights)))
-        level = 1 / float(reduced(self.space.comm, self.weights.sum()))
-
-        def scaled(x: Reals) -> Reals:
-            return x / self.clusters_in_time.ratios(weights * x, shares)
-
-        def ill_conditioned(x: Reals) -> bool:
-            return self._is_ill_conditioned(self._in_steps(x))
-
-        task = Task("measure", 0 * weights, level, scaled, np.full_like(weights, level), ill_conditioned)
-        system = self._periodic_system(operator, levels)
-        with closing(system), Solver(system, "measure", self.context) as solver:
-            return solver.solve(task)[0]
-
-    def _periodic_correctors(
-        self, operator: Assembled, levels: SpaceLevels, loads: list[Reals], rho: Reals
-    ) -> tuple[Reals, Reals]:
-        """χ as (vertex, step, axis), and b̄."""
-        comm, clusters, count = self.space.comm, self.clusters_in_time, len(self.steps)
-        weights = self._at_ends(self.weights[:, None])
-        self._check_drifts(
-            [(load * rho).reshape(-1, count).sum(axis=1) for load in loads],
-            (weights * rho).reshape(-1, count).sum(axis=1),
-        )
-        drift = reduced(comm, [load @ rho for load in loads])
-        loads = [load - clusters.ratios(load * rho, weights * rho) * weights for load in loads]
-        residual, volumes = operator.transposed_product(rho), np.outer(self.space.mass, self.steps.shares).ravel()
-
-        def centred(x: Reals) -> Reals:
-            return x - clusters.ratios(volumes * x, volumes)
-
-        tasks = self._corrector_tasks(loads, centred)
-        system = self._periodic_system(operator, levels, rho)
-        with closing(system), Solver(system, "corrector", self.context) as solver:
-            chi = np.stack(solver.solve(*tasks), axis=1)
-        # A ratchet's drift is a small difference. With this term the solver's error enters it squared.
-        return chi.reshape(-1, count, len(tasks)), drift - reduced(comm, residual @ chi)
-
-    def _effective(self, u: Reals, chi: Reals) -> Reals:
-        space, n = self.space, self.space.dimension
-        u, chi, effective = space.plex.with_ghosts(u), space.plex.with_ghosts(chi), np.zeros((n, n))
-        for k, (share, instant) in enumerate(space.instants()):
-            local = share * u[:, k], np.ascontiguousarray(chi[:, k])
-            instant.run(_kernels.regular_effective, lambda index: self._terms(index)[::2], *local, effective)
-        return reduced(space.comm, effective)
-
     def _damped_energy(self, u: Reals, chi: Reals) -> Reals:
         """What the steps with θ > ½ damp within themselves. It is a part of Ā that no gradient of χ shows.
 
@@ -189,15 +231,17 @@ class _Solve(RegularSolve):
         if not self.steps.switches:
             return energy
 
-        def at_starts(end: Reals) -> Iterator[tuple[int, Reals, Reals]]:
+        def changes(end: Reals) -> Iterator[tuple[int, Reals]]:
             """Backwards through the steps, in each of which χ is θ times its start and 1 − θ times its end."""
             for k in reversed(range(len(theta))):
                 start = (chi[:, k] - (1 - theta[k]) * end) / theta[k]
-                yield k, start, start - end
+                yield k, start - end
                 end = start
 
-        ((_, from_zero, _),) = deque(at_starts(0 * chi[:, 0]), maxlen=1)
-        for k, _, change in at_starts(from_zero / (1 - np.prod(1 - 1 / theta))):
+        # The start of the period is linear in its end, and equal to it.
+        zero = np.zeros_like(chi[:, 0])
+        from_zero = sum((change for _, change in changes(zero)), zero)
+        for k, change in changes(from_zero / (1 - np.prod(1 - 1 / theta))):
             if theta[k] > 0.5:
                 density = self.weights * u[:, k]
                 # A change that is the same everywhere is the drift of the moment, and no relaxation.
@@ -205,20 +249,20 @@ class _Solve(RegularSolve):
                 energy += (theta[k] - 0.5) * (density * uneven) @ uneven.T
         return reduced(self.space.comm, energy + energy.T) / (2 * self.steps.period)
 
-    def _currents(self, u: Reals) -> Reals:
+    @cached_property
+    def _currents(self) -> Reals:
         """∫φβ as (vertex, step, axis)."""
-        space, n = self.space, self.space.dimension
-        u, unused, currents = space.plex.with_ghosts(u), space.local_matrix(), space.local_zeros(len(self.steps), n)
+        space = self.space
+        u, unused = space.plex.with_ghosts(self.in_steps), space.local_matrix()
+        currents = space.local_zeros(len(self.steps), self.dimension)
         for k, (_, instant) in enumerate(space.instants()):
-            sums = space.local_zeros(2 * n + 1)
-            instant.run(_kernels.regular_correctors, self._terms, u[:, k].copy(), unused.target, sums)
-            currents[:, k] = sums[:, n:-1]
+            currents[:, k] = self._split(self._moments_at(instant, u[:, k].copy(), unused)).current
         return space.plex.to_owners(currents)
 
-    def _frames(self, u: Reals, chi: Reals, currents: Reals) -> dict[str, Reals]:
-        return {
-            "measure": self._for_given_potential({"measure": u.T})[0]["measure"],
-            "density": self.space.at_vertices(self.weight) * u.T,
-            "current": currents.swapaxes(0, 1) / self.space.mass[:, None],
-            "corrector": chi.swapaxes(0, 1),
-        }
+
+class Stepped(Elements):
+    generator = SteppedGenerator
+
+    def _footprint(self, geometry: Geometry, survey: Survey | None) -> Footprint:
+        is_refined = survey is not None and survey.weighted_contrast > ILL_CONDITIONED_CONTRAST
+        return Footprint.in_time(geometry.unit_cell.dimension, is_refined)

@@ -12,11 +12,12 @@ from petsc4py import PETSc
 
 from driftcell.base.arrays import Complexes, Reals
 from driftcell.discrete.spectral.convolution import convolution
-from driftcell.discrete.spectral.modes import Derivative, Modes, Terms
+from driftcell.discrete.spectral.modes import Modes, Terms
 from driftcell.discrete.spectral.rocking import Rocking, harmonics_of, rest_of_drift, uniform_parts
 from driftcell.linalg.operator import Operator, describe, python_pc, shell
 from driftcell.linalg.options import Settings
 from driftcell.linalg.recipes import Regime, Traits
+from driftcell.model.axes import Derivative
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import event
 

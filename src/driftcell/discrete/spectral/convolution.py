@@ -12,8 +12,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Complexes, Indices, Reals
-from driftcell.discrete.spectral.modes import Derivative, Modes, Terms
+from driftcell.discrete.spectral.modes import Modes, Terms
 from driftcell.linalg.operator import preallocated
+from driftcell.model.axes import Derivative
 
 _MOST_WAVES = 16  # beyond them the transforms are as quick
 _ROUND_OFF = 1e-13  # of a factor's largest coefficient

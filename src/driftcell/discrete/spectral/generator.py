@@ -1,16 +1,16 @@
 """The regular scheme with trigonometric polynomials for its functions, and the trapezoidal rule for its integrals.
 
-The names are those of regular.py. The correctors take the transpose of the measure's matrix, which does not need
-a positive density. A period in time is one more axis of the modes, which adds the term ∫φw∂ₜρ to that matrix.
+The names are those of p1/steady.py. The correctors take the transpose of the measure's matrix, which does not need
+a positive density. A further axis, such as time, is one more axis of the modes, and adds its own terms to that matrix.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import replace
-from functools import partial
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -18,98 +18,123 @@ from mpi4py import MPI
 from driftcell.base.arrays import Complexes, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import SolveError
-from driftcell.discrete.generator import CellProblem, CellSolution, Frames, Spectrum
-from driftcell.discrete.p1.steady import Regular
+from driftcell.discrete.generator import LEAST_ERROR, Correctors, Frames, Generator, Level, Spectrum
 from driftcell.discrete.spectral.collocation import Collocation, as_pairs
 from driftcell.discrete.spectral.modes import Modes, Terms
-from driftcell.discrete.survey import Survey
-from driftcell.fem.capacity import Footprint, FourierFootprint
 from driftcell.formulas.expression import ONE, Evaluator, Expression, entries
 from driftcell.linalg.recipes import Regime
 from driftcell.linalg.solver import Solver, Task
 from driftcell.model.validity import check_points
 from driftcell.parallel.collective import extremes, reduced, together
-from driftcell.parallel.petsc import stage
 
 _ROUND_OFF = 4e-16  # of a transform, relative to the values
 _NOISE = 4  # times the round-off of storage, which is that of a load whose terms cancel
 _UNRESOLVED = 0.01  # of Ā, in the last quarter of the waves
 
 
-class Fourier(Regular):
-    def footprint(self, dimension: int, survey: Survey | None, on_stencils: Callable[[Regime], bool]) -> Footprint:
-        return FourierFootprint.of(dimension)
+class _Load(NamedTuple):
+    """∫fφ + F·∇φ, from values at the points."""
 
-    def solve(self, cell: CellProblem) -> CellSolution:
-        return _Solve(cell).run()
+    f: Reals
+    F: list[Reals]
 
 
-class _Solve:
-    """`A`, `v` and `F` are values at the points, the first two times w. Derivatives run over the axes that matter."""
+class SpectralGenerator(Generator):
+    """`measure`, `w`, `A` and `v` are values at the points, the last two times w. The correctors are in `series`."""
 
-    def __init__(self, cell: CellProblem) -> None:
-        assert isinstance(cell.vertices, Modes)
-        self.cell, self.modes, self.n = cell, cell.vertices, cell.model.unit_cell.dimension
-        self.axes = [axis for axis in self.modes.derivatives if axis < self.n]  # of space, and Cartesian
-        model, material, n = cell.model, cell.model.fluids[0], self.n
-        self.weight = w = model.boltzmann_weight(cell.survey.least_potential)
-        factors = [w * entry for entry in (*entries(material.diffusion), *material.velocity)]
-        with together(self.modes.comm):
-            self.w, *values = Evaluator([w, *factors, *(model.source or ())])(self.modes.points())
-            if not all(np.isfinite(each).all() for each in values):
-                points = np.stack(np.broadcast_arrays(*self.modes.points()), axis=-1).reshape(-1, self.modes.dimension)
-                check_points(model, material, points, material.velocity)
-        self.A = [values[i * n : (i + 1) * n] for i in range(n)]
-        self.v, self.F = values[n * n : n * n + n], values[n * n + n :]
+    def __init__(self, level: Level, before: SpectralGenerator | None) -> None:
+        super().__init__(level)
+        assert isinstance(level.vertices, Modes)
+        self.modes, model, material, n = level.vertices, level.model, level.model.fluids[0], self.dimension
+        self.axes = [axis for axis in self.modes.derivatives if axis < n]  # those of space that matter, and Cartesian
+        self.weight = w = model.boltzmann_weight(level.survey.least_potential)
+        self.w, *values = self._at_points(
+            w, *(w * entry for entry in (*entries(material.diffusion), *material.velocity))
+        )
+        self.A, self.v = [values[i * n : (i + 1) * n] for i in range(n)], values[n * n :]
         self.series: dict[str, Complexes] = {}  # by solve
-        self.load_norms: dict[str, float] = {}  # in the norm of the solver's residuals, which is that of an energy
+        self._guesses = (before.modes, before.series) if before else None
+        self._load_norms: dict[str, float] = {}  # in the norm of the solver's residuals, which is that of an energy
+        self._mean_rho = 1.0  # over the cell
 
-    def run(self) -> CellSolution:
-        modes, axes = self.modes, self.axes
-        terms: Terms = {(i, j): self.A[i][j] for i in axes for j in axes} | {(i, None): -self.v[i] for i in axes}
-        if self.cell.model.period:
-            terms = {**terms, (None, self.n): self.w}
-        terms = {pair: factor for pair, factor in terms.items() if factor.ndim or factor}
-        with stage("Measure"):
-            loads = {} if self.cell.model.is_reversible else {"measure": self.v}
-            loads |= {"source": [-component for component in self.F]} if self.F else {}
-            self.series["measure"] = np.zeros(modes.shape, complex)
-            if "measure" not in loads:
-                self.cell.context.known("measure", as_pairs(self.series["measure"]))
-            self._solve("measure", terms, {name: (np.zeros(()), flux) for name, flux in loads.items()})
-            rho = 1 + modes.backward(self.series["measure"].copy())
-            level = 1 / modes.mean(self.w * rho)
-            rho *= level
-        low, high = extremes(modes.comm, rho)
-        self.cell.judge.check_density(low, high)
-        drift = np.array([modes.mean(component) for component in self._current(rho, level)])
-        with stage("Correctors"):
-            transposed = {(b, a): factor for (a, b), factor in terms.items()}
-            rows = zip(self.A, self.v, drift, strict=True)
-            fluxes = [(v - mean * self.w, [-entry for entry in row]) for row, v, mean in rows]
-            self._solve("corrector", transposed, {f"corrector_{j + 1}": load for j, load in enumerate(fluxes)})
-        with stage("Effective"):
-            effective = self._effective(rho)
-        spectrum = self._spectrum(effective, rho, level, high / max(low, _ROUND_OFF * high))
-        if sum(energies[-max(1, len(energies) // 4) :].sum() for energies in spectrum.energies.values()) > _UNRESOLVED:
-            text = "There are too few Fourier points for this solution, so the result may be far off. Use more."
-            self.cell.context.diagnostics.append(Diagnostic(Code.COARSE_MESH, text))
-        ratio, constants = self._for_given_potential()
-        unknowns, fields = partial(self._measures, level, ratio), partial(self._vertex_fields, rho, level)
-        solution = CellSolution(effective, drift, (low, high), unknowns, constants, fields, spectrum, self._series_in)
-        if steps := self.cell.geometry.steps:
-            solution = replace(solution, frames=Frames(steps.ends[:-1], partial(self._frames, rho, level, ratio)))
-        return solution
+    @cached_property
+    def density_range(self) -> tuple[float, float]:
+        return extremes(self.modes.comm, self.measure)
 
-    def _solve(self, role: str, terms: Terms, loads: dict[str, tuple[Reals, list[Reals]]]) -> None:
-        """For each load (f, F), finds the u without a constant for which the form equals ∫fφ + F·∇φ."""
-        modes, survey, before = self.modes, self.cell.survey, self.cell.before
-        regime = Regime(self.cell.model.is_reversible, survey.cell_peclet, 0.0, survey.weighted_contrast)
+    @property
+    def vertex_count(self) -> int:
+        return self.geometry.vertex_count
+
+    @property
+    def solver_error(self) -> float:
+        return max(LEAST_ERROR, self.spectrum.solver_error)
+
+    def mean(self, f: Expression, u: Any = None) -> float:
+        """`f` may depend only on the axes on which the model does."""
+        (values,) = self._at_points(f)
+        return self.modes.mean(self.w * self.measure * values * (1.0 if u is None else self.modes.backward(u.copy())))
+
+    def solve(self, name: str, f: Expression) -> Complexes:
+        (values,) = self._at_points(f)
+        self._solve_adjoint({name: _Load(self.w * (values - self.mean(f)), [np.zeros(())] * self.dimension)})
+        return self.series[name]
+
+    def close(self) -> None:
+        self._guesses = None
+
+    def _at_points(self, *expressions: Expression) -> list[Reals]:
+        modes = self.modes
+        with together(modes.comm):
+            values = Evaluator(expressions)(modes.points())
+            if not all(np.isfinite(each).all() for each in values):
+                points = np.stack(np.broadcast_arrays(*modes.points()), axis=-1).reshape(-1, modes.dimension)
+                check_points(self.model, self.model.fluids[0], points, self.model.fluids[0].velocity)
+        return values
+
+    @cached_property
+    def _terms(self) -> Terms:
+        """Those of the measure's form."""
+        terms: dict[Any, Reals] = {(i, j): self.A[i][j] for i in self.axes for j in self.axes}
+        terms |= {(i, None): -self.v[i] for i in self.axes}
+        for index, axis in enumerate(self.model.further, self.dimension):
+            terms |= {pair: self.w * self._at_points(factor)[0] for pair, factor in axis.terms(index).items()}
+        return {pair: factor for pair, factor in terms.items() if factor.ndim or factor}
+
+    def _solve_measure(self) -> Reals:
+        loads = {}
+        if self.model.is_reversible:
+            self.series["measure"] = np.zeros(self.modes.shape, complex)
+            self.context.known("measure", as_pairs(self.series["measure"]))
+        else:
+            # ρ is 1 plus the unknown, and the form takes that 1 to this load.
+            loads["measure"] = _Load(np.zeros(()), self.v)
+        if self.model.source:
+            loads["source"] = _Load(np.zeros(()), [-component for component in self._at_points(*self.model.source)])
+        self._solve("measure", self._terms, loads)
+        rho = 1 + self.modes.backward(self.series["measure"].copy())
+        self._mean_rho = 1 / self.modes.mean(self.w * rho)
+        rho *= self._mean_rho
+        return rho
+
+    def _solve_correctors(self, measure: Reals) -> Correctors:
+        self.level.symptoms.check_density(*self.density_range)
+        drift = np.array([self.modes.mean(component) for component in self._current()])
+        loads = {
+            f"corrector_{j + 1}": _Load(self.v[j] - drift[j] * self.w, [-entry for entry in self.A[j]])
+            for j in range(self.dimension)
+        }
+        self._solve_adjoint(loads)
+        return Correctors([self.series[name] for name in loads], drift)
+
+    def _solve_adjoint(self, loads: Mapping[str, _Load]) -> None:
+        self._solve("corrector", {(b, a): factor for (a, b), factor in self._terms.items()}, loads)
+
+    def _solve(self, role: str, terms: Terms, loads: Mapping[str, _Load]) -> None:
+        """For each load, finds the u without a constant for which the form equals it."""
+        modes, survey = self.modes, self.survey
+        regime = Regime(self.model.is_reversible, survey.cell_peclet, 0.0, survey.weighted_contrast)
         length, least = modes.unit_cell.length, min(modes.mean(self.A[i][i]) for i in self.axes or [0])
-        with (
-            closing(Collocation(modes, terms, regime, self.w)) as system,
-            Solver(system, role, self.cell.context) as solver,
-        ):
+        with closing(Collocation(modes, terms, regime, self.w)) as system, Solver(system, role, self.context) as solver:
             noise = _NOISE + math.sqrt(survey.cell_peclet)  # a flow magnifies the round-off of a product
             ones = math.sqrt(reduced(modes.comm, (system.scale**-2).sum()))
             for name, (f, F) in loads.items():
@@ -117,58 +142,83 @@ class _Solve:
                 for i in (i for i in self.axes if F[i].ndim):
                     moments -= modes.derivatives[i] * modes.forward(F[i])
                 load = system.load(moments)
-                self.load_norms[name] = math.sqrt(reduced(modes.comm, ((system.scale * load) ** 2).sum()))
+                self._load_norms[name] = math.sqrt(reduced(modes.comm, ((system.scale * load) ** 2).sum()))
                 # The norm that the load would have if its terms did not cancel.
                 size = math.sqrt(modes.mean((f * length / math.tau) ** 2 + sum(F[i] ** 2 for i in self.axes)) / least)
-                guess = as_pairs(before.series(modes, name)) if before and before.series else None
-                (values,) = solver.solve(Task(name, load, max(noise * size, 1e-300) / ones, guess=guess))
-                self.series[name] = values.view(complex).reshape(modes.shape)
+                task = Task(name, load, max(noise * size, 1e-300) / ones, guess=self._guess(name))
+                self.series[name] = solver.solve(task)[0].view(complex).reshape(modes.shape)
 
-    def _gradient(self, name: str) -> dict[int, Reals]:
-        return {i: self.modes.backward(self.modes.derivatives[i] * self.series[name]) for i in self.axes}
+    def _guess(self, name: str) -> Reals | None:
+        if self._guesses is None:
+            return None
+        modes, series = self._guesses
+        return as_pairs(self.modes.taken_from(modes, series[name]))
 
-    def _current(self, rho: Reals, level: float) -> list[Reals]:
-        slopes = self._gradient("measure")
-        return [
-            v * rho - level * sum(row[i] * slopes[i] for i in slopes) for row, v in zip(self.A, self.v, strict=True)
-        ]
+    def _gradient(self, series: Complexes, axes: list[int]) -> dict[int, Reals]:
+        return {i: self.modes.backward(self.modes.derivatives[i] * series) for i in axes}
 
-    def _effective(self, rho: Reals) -> Reals:
-        n, effective = self.n, np.zeros((self.n, self.n))
-        slopes = [self._gradient(f"corrector_{j + 1}") for j in range(n)]
-        g = [[slopes[j].get(i, 0.0) + (i == j) for i in range(n)] for j in range(n)]
-        del slopes
+    def _current(self) -> list[Reals]:
+        slopes = self._gradient(self.series["measure"], self.axes)
+        fluxes = (sum(row[i] * slopes[i] for i in slopes) for row in self.A)
+        return [v * self.measure - self._mean_rho * flux for v, flux in zip(self.v, fluxes, strict=True)]
+
+    @cached_property
+    def _diffusion(self) -> dict[tuple[int, int], Reals]:
+        """The entries of wA that do not vanish, along all axes."""
+        n = self.dimension
+        in_space = {(i, j): self.A[i][j] for i, j in np.ndindex(n, n) if self.A[i][j].ndim or self.A[i][j]}
+        return in_space | {(a, b): factor for (a, b), factor in self._terms.items() if a is not None and b is not None}
+
+    def _energy(self, measure: Reals, correctors: list[Complexes]) -> Reals:
+        n, energy = self.dimension, np.zeros((self.dimension,) * 2)
+        axes = sorted({a for a, _ in self._diffusion})
+        gradients = []  # e_j + ∇χ_j, by axis
+        for j, chi in enumerate(correctors):
+            slopes = self._gradient(chi, [axis for axis in axes if axis in self.modes.derivatives])
+            gradients.append({axis: slopes.get(axis, 0.0) + (axis == j) for axis in axes})
         for j in range(n):
-            flux = [rho * sum(a * g[j][k] for k, a in enumerate(row) if a.ndim or a) for row in self.A]
+            flux = dict.fromkeys(axes, np.zeros(()))
+            for (a, b), factor in self._diffusion.items():
+                flux[a] = flux[a] + factor * gradients[j][b]
             for i in range(j + 1):
-                effective[i, j] = effective[j, i] = self.modes.mean(np.asarray(sum(map(np.multiply, g[i], flux))))
-        return effective
+                energy[i, j] = energy[j, i] = self.modes.mean(measure * sum(gradients[i][a] * flux[a] for a in axes))
+        return energy
 
-    def _spectrum(self, effective: Reals, rho: Reals, level: float, unevenness: float) -> Spectrum:
-        """`unevenness` is the greatest ρ over the least."""
-        modes, size = self.modes, float(np.linalg.norm(effective))
-        if not 0 < size < math.inf:
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """It adds a warning to the context if the shortest waves hold much of Ā."""
+        modes, size = self.modes, float(np.linalg.norm(self.effective_diffusion))
+        if not size > 0:
             raise SolveError("the effective diffusion is not finite.")
+        low, high = self.density_range
+        unevenness = high / max(low, _ROUND_OFF * high)
         powers = {name: modes.multiplicity * np.abs(series) ** 2 for name, series in self.series.items()}
-        stiffness = sum(abs(modes.mean(rho * self.A[i][i])) * np.abs(modes.derivatives[i]) ** 2 for i in self.axes)
+        stiffness = sum(
+            abs(modes.mean(self.measure * self._diffusion[axis, axis])) * np.abs(derivative) ** 2
+            for axis, derivative in modes.derivatives.items()
+            if (axis, axis) in self._diffusion
+        )
         correctors = [name for name in powers if name.startswith("corrector")]
         energy = stiffness * sum(powers[name] for name in correctors) / size
         energy += unevenness * powers["measure"] * sum(k**2 for k in modes.wavenumbers.values())
-        if "source" in powers and (whole := reduced(modes.comm, (stiffness * powers["source"]).sum())):
-            energy += stiffness * powers["source"] / whole
+        for name in (name for name in powers if name not in ("measure", *correctors)):
+            if whole := reduced(modes.comm, np.sum(stiffness * powers[name])):
+                energy += stiffness * powers[name] / whole
+        energies = self._by_wavenumber(energy)
+        if sum(amounts[-max(1, len(amounts) // 4) :].sum() for amounts in energies.values()) > _UNRESOLVED:
+            text = "There are too few Fourier points for this solution, so the result may be far off. Use more."
+            self.context.diagnostics.append(Diagnostic(Code.COARSE_MESH, text))
 
         # The energy of an error is at most that of its residual, times the contrast that the scaling does not see.
-        contrast = self.cell.survey.weighted_contrast * unevenness
-        gains = {name: 2 * self.load_norms[name] * math.sqrt(contrast * level / size) for name in correctors}
-        gains["measure"] = unevenness * self.cell.survey.weighted_contrast * min(1, unevenness - 1)
-        errors = {record.name: gains.get(record.name, 0) * record.residual for record in self.cell.context.records}
+        contrast = self.survey.weighted_contrast * unevenness
+        gains = {name: 2 * self._load_norms[name] * math.sqrt(contrast * self._mean_rho / size) for name in correctors}
+        gains["measure"] = contrast * min(1, unevenness - 1)
+        errors = {record.name: gains.get(record.name, 0) * record.residual for record in self.context.records}
         error = math.hypot(*(errors[name] for name in correctors))
-        error = errors["measure"] + error ** (2 if self.cell.model.is_reversible else 1)  # Ā is then a least energy
-        amplification = gains["measure"] + math.hypot(*(gains[name] for name in correctors))
+        error = errors["measure"] + error ** (2 if self.model.is_reversible else 1)  # Ā is then a least energy
         error += _ROUND_OFF * (math.sqrt(contrast) + gains["measure"])
-        return Spectrum(
-            self._by_wavenumber(energy), self._by_wavenumber(powers["measure"]), float(amplification), float(error)
-        )
+        amplification = gains["measure"] + math.hypot(*(gains[name] for name in correctors))
+        return Spectrum(energies, self._by_wavenumber(powers["measure"]), float(amplification), float(error))
 
     def _by_wavenumber(self, amounts: Reals) -> dict[int, Reals]:
         modes, sums = self.modes, {}
@@ -178,57 +228,70 @@ class _Solve:
             sums[axis] = reduced(modes.comm, np.bincount(places, amounts.ravel(), count + 1)[:count])
         return sums
 
-    def _series_in(self, modes: Modes, name: str) -> Complexes:
-        return modes.taken_from(self.modes, self.series[name])
+    def attributes(self) -> dict[str, float | str]:
+        if self.level.given is self.model:
+            return {"basis": "fourier", "least_potential": self.survey.least_potential}
+        return {"basis": "fourier", "least_potential": self._least_given_potential, "reweighted": 1}
+
+    def unknowns(self) -> dict[str, Reals]:
+        return self._measures(self._to_given_potential)
+
+    def fields(self) -> dict[str, Reals]:
+        modes, n, correctors = self.modes, self.dimension, self.correctors.values
+        gradients = [self._at_vertices(*(modes.derivatives.get(i, 0) * chi for i in range(n))) for chi in correctors]
+        weighted = self._measures(self.weight)
+        fields = {
+            "density": weighted["measure"],
+            "current": self._at_vertices(*map(modes.forward, self._current())),
+            "corrector": self._at_vertices(*correctors),
+            "corrector_gradient": np.stack(gradients, axis=1),
+        }
+        if "source" in weighted:
+            fields["source_solution"] = weighted["source"]
+        return fields
+
+    def frames(self) -> Frames | None:
+        if not (steps := self.geometry.steps):
+            return None
+        measure = (self._at_all_times(self.series["measure"])[..., 0] + 1.0) * self._mean_rho
+        return Frames(
+            steps.ends[:-1],
+            measure=self.space.at_vertices(self._to_given_potential) * measure,
+            density=self.space.at_vertices(self.weight) * measure,
+            current=self._at_all_times(*map(self.modes.forward, self._current())),
+            corrector=self._at_all_times(*self.correctors.values),
+        )
 
     def _at_vertices(self, *series: Complexes) -> Reals:
-        """A column for each. With a period, of its mean over that."""
-        steady = self.modes.wavenumbers.get(self.n, 0) == 0
-        return self.modes.at_vertices([steady * each for each in series], self.cell.space.mesh.vertex_ids())
+        """A column for each. With a further axis, of its mean over that."""
+        steady = self.modes.wavenumbers.get(self.dimension, 0) == 0
+        return self.modes.at_vertices([steady * each for each in series], self.space.mesh.vertex_ids())
 
     def _at_all_times(self, *series: Complexes) -> Reals:
         """(time, vertex, column)."""
-        mesh, count = self.cell.space.mesh, self.modes.resolution[-1]
+        mesh, count = self.space.mesh, self.modes.resolution[-1]
         ids = np.add.outer(np.arange(count) * mesh.total, np.asarray(mesh.vertex_ids(), np.int64))
         return self.modes.at_vertices(series, ids.ravel()).reshape(*ids.shape, len(series))
 
-    def _measures(self, level: float, weight: Expression) -> dict[str, Reals]:
+    def _measures(self, weight: Expression) -> dict[str, Reals]:
         """At the vertices, `weight` times ρ and σ. That of σ has mean zero with w."""
-        modes, weights = self.modes, self.cell.space.at_vertices(weight)
-        found: dict[str, Reals] = {"measure": weights * (self._at_vertices(self.series["measure"])[:, 0] + 1.0) * level}
+        modes, weights = self.modes, self.space.at_vertices(weight)
+        found: dict[str, Reals] = {
+            "measure": weights * (self._at_vertices(self.series["measure"])[:, 0] + 1.0) * self._mean_rho
+        }
         if "source" in self.series:
             mean = modes.mean(self.w * modes.backward(self.series["source"].copy()))
             found["source"] = weights * self._at_vertices(self.series["source"])[:, 0] - mean * found["measure"]
         return found
 
-    def _for_given_potential(self) -> tuple[Expression, dict[str, float]]:
-        """The factor on the unknowns, and the constants, with which r = wρ holds for the case's own potential."""
-        cell = self.cell
-        if cell.given is cell.model:
-            return ONE, {"least_potential": cell.survey.least_potential}
+    @cached_property
+    def _least_given_potential(self) -> float:
         with together(self.modes.comm):
-            (values,) = Evaluator([cell.given.potential])(self.modes.points())
-        least = float(reduced(self.modes.comm, values.min(initial=np.inf), MPI.MIN))
-        return self.weight / cell.given.boltzmann_weight(least), {"least_potential": least, "reweighted": 1}
+            (values,) = Evaluator([self.level.given.potential])(self.modes.points())
+        return float(reduced(self.modes.comm, values.min(initial=np.inf), MPI.MIN))
 
-    def _frames(self, rho: Reals, level: float, ratio: Expression) -> dict[str, Reals]:
-        measure = (self._at_all_times(self.series["measure"])[..., 0] + 1.0) * level
-        return {
-            "measure": self.cell.space.at_vertices(ratio) * measure,
-            "density": self.cell.space.at_vertices(self.weight) * measure,
-            "current": self._at_all_times(*map(self.modes.forward, self._current(rho, level))),
-            "corrector": self._at_all_times(*(self.series[f"corrector_{j + 1}"] for j in range(self.n))),
-        }
-
-    def _vertex_fields(self, rho: Reals, level: float) -> dict[str, Reals]:
-        modes, n = self.modes, self.n
-        correctors = [self.series[f"corrector_{j + 1}"] for j in range(n)]
-        gradients = [self._at_vertices(*(modes.derivatives.get(i, 0) * chi for i in range(n))) for chi in correctors]
-        weighted = self._measures(level, self.weight)
-        return {
-            "density": weighted["measure"],
-            "current": self._at_vertices(*map(modes.forward, self._current(rho, level))),
-            "corrector": self._at_vertices(*correctors),
-            "corrector_gradient": np.stack(gradients, axis=1),
-            **({"source_solution": weighted["source"]} if "source" in weighted else {}),
-        }
+    @property
+    def _to_given_potential(self) -> Expression:
+        """The factor on the unknowns with which r = wρ holds for the case's own potential."""
+        given = self.level.given
+        return ONE if given is self.model else self.weight / given.boltzmann_weight(self._least_given_potential)

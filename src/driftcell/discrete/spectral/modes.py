@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -13,26 +13,24 @@ from mpi4py import MPI
 from driftcell.base.arrays import Complexes, Indices, Reals
 from driftcell.mesh.mesh import Vertices
 from driftcell.mesh.uniform import UniformGeometry
-from driftcell.model.unit_cell import UnitCell
+from driftcell.model.axes import Axis, Pair
+from driftcell.model.unit_cell import IRRATIONALS, UnitCell
 from driftcell.parallel.ordering import moved
 from driftcell.simplicial.numbering import flat_numbers
 
-Derivative = int | None  # along an axis, or the value itself
 # Of a form: by the derivatives of φ and u, a factor at the points.
-Terms = Mapping[tuple[Derivative, Derivative], Reals]
+Terms = Mapping[Pair, Reals]
 
 # Of the points from the vertices, in sides. A formula may be 0/0 at a vertex, and a wave may vanish at all of them.
-_SHIFT = np.sqrt([2.0, 3.0, 5.0, 7.0]) % 1
+_SHIFT = IRRATIONALS % 1
 _WORTH_SCIPY = 50_000  # points; its transforms are quicker than NumPy's, but loading it takes longer than a small solve
 
 
 class FourierGeometry(UniformGeometry):
     """`resolution` counts points. It still builds the mesh with a vertex for each, on which the fields are stored."""
 
-    basis = "fourier"
-
     def identity_in_space(self) -> dict[str, Any]:
-        return {**super().identity_in_space(), "basis": self.basis}
+        return {**super().identity_in_space(), "basis": "fourier"}
 
     @property
     def label_in_space(self) -> str:
@@ -49,7 +47,10 @@ class Modes(Vertices):
     def __init__(self, unit_cell: UnitCell, resolution: Sequence[int], axes: Iterable[int], comm: MPI.Comm) -> None:
         self.unit_cell, self.resolution, self.axes, self._comm = unit_cell, tuple(resolution), sorted(axes), comm
         self._places = {axis: -1 - k for k, axis in enumerate(self.axes)}  # the dimension of each
-        self._points = (1,) * (len(self.axes) == 1) + tuple(resolution[axis] for axis in reversed(self.axes))
+        self._along = [unit_cell.axes[axis] for axis in reversed(self.axes)]  # by dimension
+        self._points = tuple(resolution[axis] for axis in reversed(self.axes))
+        if len(self.axes) == 1:  # the ranks need two dimensions to divide
+            self._along, self._points = [Axis("none", 1.0), *self._along], (1, *self._points)
         self._modes = (*self._points[:-1], self._points[-1] // 2 + 1)
         self._rows, self._columns = (_slabs(count, comm.size) for count in (self._points[0], self._modes[1]))
         self._own_points = _indices(self._points, 0, self._rows[comm.rank])
@@ -80,12 +81,11 @@ class Modes(Vertices):
 
     def wrapped(self, axis: int, wavenumbers: Indices) -> Indices:
         """The wavenumbers nearest to 0 that look the same at the points."""
-        count = self.resolution[axis]
-        return (wavenumbers + count // 2) % count - count // 2
+        return self.unit_cell.axes[axis].wavenumbers(wavenumbers, self.resolution[axis])
 
     def derivatives_at(self, wavenumbers: Mapping[int, Indices]) -> dict[int, Complexes]:
         """By Cartesian axis, the symbol of the derivative, unless that vanishes."""
-        symbols = {axis: 2j * math.pi / self.unit_cell.sides[axis] * k for axis, k in wavenumbers.items()}
+        symbols = {axis: self.unit_cell.axes[axis].derivative(k) for axis, k in wavenumbers.items()}
         terms = ([row[axis] * symbols[axis] for axis in symbols if row[axis]] for row in self.unit_cell.duals)
         return {axis: reduce(np.add, parts) for axis, parts in enumerate(terms) if parts}
 
@@ -102,10 +102,7 @@ class Modes(Vertices):
         fractions = [np.array(shift) for shift in _SHIFT[: self.dimension]]
         for axis, place in self._places.items():
             fractions[axis] = (fractions[axis] + self._own_points[place] / self.resolution[axis]) % 1
-        cell = self.unit_cell
-        return [
-            start + side * fraction for start, side, fraction in zip(cell.origin, cell.sides, fractions, strict=True)
-        ]
+        return [axis.points(fraction) for axis, fraction in zip(self.unit_cell.axes, fractions, strict=True)]
 
     def mean(self, values: Reals) -> float:
         """Collective. Of values that broadcast to the points."""
@@ -113,23 +110,24 @@ class Modes(Vertices):
 
     def forward(self, values: Reals) -> Complexes:
         """Collective. The coefficients of the waves that have these values at the points."""
-        values, inner = np.broadcast_to(values, self.point_shape), tuple(range(1, len(self._points)))
-        partial = self._fft.rfftn(values, axes=inner, norm="forward")
+        partial = self._fft.rfft(np.broadcast_to(values, self.point_shape), norm="forward")
+        for dimension in range(1, partial.ndim - 1):
+            partial = self._along[dimension].forward(partial, dimension, self._fft)
         if self.comm.size > 1:
             blocks = [partial[:, columns].ravel() for columns in self._columns]
             partial = self._exchanged(np.concatenate(blocks), to_modes=True).reshape(self.shape)
-        return self._in_place(self._fft.fft, partial, 0)
+        return self._along[0].forward(partial, 0, self._fft)
 
     def backward(self, coefficients: Complexes) -> Reals:
         """Collective. The values at the points. Uses up `coefficients`."""
-        partial = self._in_place(self._fft.ifft, coefficients, 0)
+        partial = self._along[0].backward(coefficients, 0, self._fft)
         if self.comm.size > 1:
             arrived, first = self._exchanged(partial.ravel(), to_modes=False), 0
             partial = np.empty((self.point_shape[0], *self._modes[1:]), complex)
             for block in (partial[:, columns] for columns in self._columns):
                 block[...] = arrived[first : (first := first + block.size)].reshape(block.shape)
         for dimension in range(1, partial.ndim - 1):
-            partial = self._in_place(self._fft.ifft, partial, dimension)
+            partial = self._along[dimension].backward(partial, dimension, self._fft)
         return self._fft.irfft(partial, self._points[-1], norm="forward")
 
     def taken_from(self, other: Modes, coefficients: Complexes) -> Complexes:
@@ -150,12 +148,8 @@ class Modes(Vertices):
 
     def _places_of(self, wavenumbers: Mapping[int, Indices]) -> list[Indices]:
         """The indices of modes along each dimension of the whole array."""
-        places = [wavenumbers[axis] % self.resolution[axis] for axis in reversed(self.axes)]
-        return [np.zeros((1, 1), int)] * (len(places) == 1) + places
-
-    def _in_place(self, transform: Callable[..., Complexes], values: Complexes, dimension: int) -> Complexes:
-        keywords = {} if self._fft is np.fft else {"overwrite_x": True}
-        return transform(values, axis=dimension, norm="forward", **keywords)
+        places: list[Indices] = [wavenumbers[axis] % self.resolution[axis] for axis in reversed(self.axes)]
+        return places if len(places) > 1 else [np.zeros((1, 1), int), *places]
 
     def _exchanged(self, blocks: Complexes, to_modes: bool) -> Complexes:
         """Each pair of ranks swaps the block in which the rows of one meet the columns of the other."""

@@ -14,8 +14,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Complexes
-from driftcell.discrete.spectral.modes import Derivative, Modes, Terms
+from driftcell.discrete.spectral.modes import Modes, Terms
 from driftcell.linalg.operator import describe
+from driftcell.model.axes import Derivative
 from driftcell.parallel.collective import reduced
 
 Parts = dict[tuple[Derivative, Derivative], Complexes]

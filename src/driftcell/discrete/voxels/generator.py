@@ -1,139 +1,130 @@
-"""The regular scheme for pure diffusion on an image, solved on the graph of its voxels.
-
-With a constant diagonal diffusion in each material, the P1 matrix couples only neighbours along the axes, and Ā is a
-sum over those edges. So the values are those of the assembled path, with no loop over elements and no DMPlex.
-"""
+"""The generator of pure diffusion on an image. Its Ā is a least energy, which the elements can only overestimate."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
-from numpy.typing import NDArray
 
-from driftcell.base.arrays import Reals
-from driftcell.discrete.generator import CellSolution
-from driftcell.discrete.p1.steady import ILL_CONDITIONED_CONTRAST, vertex_fields
-from driftcell.discrete.pores import Pores, pores_of
-from driftcell.discrete.survey import Survey
-from driftcell.discrete.voxels.solver import Goal, solve_graph
-from driftcell.fem.space import Space
-from driftcell.formulas.expression import ONE
-from driftcell.linalg.context import SolverContext
+from driftcell.base.arrays import Reals, Values
+from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.errors import SolveError
+from driftcell.base.retries import first_success
+from driftcell.discrete.generator import Bounds, Correctors, Level
+from driftcell.discrete.p1.steady import SteadyGenerator
+from driftcell.discrete.voxels.lower_bound import lower_conductivity
+from driftcell.discrete.voxels.solver import Goal, Stalled, solve_graph
+from driftcell.discrete.voxels.voxel_diffusions import voxel_diffusions
 from driftcell.linalg.observer import SolveRecord
-from driftcell.mesh.connectivity import Clusters
-from driftcell.mesh.image.clusters import graph_clusters
-from driftcell.mesh.image.geometry import ImageGeometry
+from driftcell.linalg.solver import Task
+from driftcell.mesh.image.block import OnVoxels
 from driftcell.mesh.image.graph import VoxelGraph
-from driftcell.mesh.mesh import Geometry
-from driftcell.model.model import Model
 from driftcell.parallel.petsc import stage
 
-_RANGE = 1e100  # of a diffusion; the assembled path says what is wrong with one beyond it
+_ALWAYS_BOUNDED = 10**6  # voxels up to which the lower bound is given even where no estimate is asked for
 
 
-@dataclass(frozen=True)
-class Scan:
-    """A problem that the graph covers."""
+class VoxelGenerator(SteadyGenerator):
+    """With the assembled matrix."""
 
-    model: Model
-    diffusions: Reals  # by material and axis; 0 in solid, and for a material that has no voxels
-    shares: Reals  # of the voxels, by material
-    spacing: Reals  # of the voxels, up to a factor
+    def __init__(self, level: Level, estimate: bool) -> None:
+        super().__init__(level)
+        self._wants_lower_bound = estimate or level.vertices.voxel_count <= _ALWAYS_BOUNDED
 
-    @classmethod
-    def of(cls, geometry: Geometry, model: Model) -> Scan | None:
-        n = geometry.unit_cell.dimension
-        if not isinstance(geometry, ImageGeometry) or n == 1 or not model.is_pure_diffusion or model.source:
-            return None
-        matrices = model.constant_diffusions()
-        if matrices is None or matrices[:, ~np.eye(n, dtype=bool)].any() or not math.isfinite(model.potential.value):
-            return None
-        present = np.array([material is not None for material in model.materials]) & (geometry.shares > 0)
-        diffusions = np.where(present[:, None], matrices.diagonal(axis1=1, axis2=2), 0)
-        if not ((diffusions[present] > 1 / _RANGE) & (diffusions[present] < _RANGE)).all():
-            return None
-        scan = cls(model, diffusions, geometry.shares, np.divide(geometry.unit_cell.sides, geometry.resolution))
-        # Beyond this only the iterative refinement of the assembled path proves a solution accurate.
-        return scan if scan.contrast <= ILL_CONDITIONED_CONTRAST else None
+    @cached_property
+    def bounds(self) -> Bounds:
+        upper, voxels, pores = self.effective_diffusion, self.level.vertices, self.pores
+        assert isinstance(voxels, OnVoxels) and pores
+        if not self._wants_lower_bound:
+            return Bounds(None, upper)
+        if isinstance(diffusions := voxel_diffusions(voxels.block, self.model), str):
+            text = f"There is no lower bound, because {diffusions}."
+            self.context.diagnostics.append(Diagnostic(Code.NO_LOWER_BOUND, text))
+            return Bounds(None, upper)
+        if all(pores.blocked):
+            return Bounds(np.zeros_like(upper), upper)
+        self.close()  # the bound needs that memory
+        self.context.observer.step("assembling the lower bound")
+        with stage("Bound"):
+            conductivity = lower_conductivity(self.level, diffusions, self.correctors.values)
+        return Bounds(pores.projector @ conductivity @ pores.projector / pores.porosity, upper)
 
-    @property
-    def contrast(self) -> float:
-        """Of the weights of the edges."""
-        weights = (self.diffusions * (self.spacing.min() / self.spacing) ** 2)[self.diffusions[:, 0] > 0]
-        return float(weights.max() / weights.min())
+    def _solve_adjoint(self, tasks: list[Task]) -> list[Reals]:
+        """The checkpoints of the graph have any constant in each cluster."""
+        return list(map(self._centred, super()._solve_adjoint(tasks)))
 
-    @property
-    def survey(self) -> Survey:
-        fluids = self.diffusions[self.diffusions[:, 0] > 0]
-        size = float(fluids.mean(axis=1).max())
-        return Survey(
-            cordes_delta=None,
-            cordes_threshold=0.0,
-            mesh_peclet=0.0,
-            cell_peclet=0.0,
-            force_peclet=lambda _: 0.0,
-            contrast=size / float(fluids.min()),
-            least_potential=float(self.model.potential.value),
-            barrier=0.0,
-            wells=0,
-            diffusion_size=size,
-            source_size=0.0,
-        )
 
-    def graph(self, geometry: Geometry, comm: MPI.Comm) -> VoxelGraph:
-        """Collective."""
-        assert isinstance(geometry, ImageGeometry), "the relatives of an image are images"
-        return VoxelGraph(geometry.block(comm), self.diffusions, centres=False)
+class _OnGraph(NamedTuple):
+    potentials: Values | None  # in units of the spacing; None if no fields are wanted
+    energies: Reals
 
-    def pores(self, graph: VoxelGraph, geometry: Geometry) -> Pores:
-        """Collective."""
 
-        def joins_faces() -> NDArray[np.bool_]:
-            return graph_clusters(self.graph(geometry.cut_at_seam(), graph.comm))[0].passable
+class GraphGenerator(VoxelGenerator):
+    """It builds its mesh only for the fields, for a further solve, or if the multigrid of the graph stalls.
 
-        fluid = self.diffusions[:, 0] > 0
-        porosity = float(self.shares[fluid].sum() / self.shares[self.shares > 0].sum())
-        clusters, volumes = (
-            (Clusters.whole(graph, graph.count), np.ones(1)) if graph.fills_cell else graph_clusters(graph)
-        )
-        mean = self.shares @ self.diffusions / porosity
-        return pores_of(clusters, volumes, porosity, mean, geometry, joins_faces)
+    `obstacles`, which is collective, says why the assembled matrix would not fit.
+    """
 
-    def solve(
-        self, graph: VoxelGraph, space: Callable[[], Space] | None, pores: Pores, goal: Goal, context: SolverContext
-    ) -> CellSolution:
-        """Collective. Raises Stalled. Only the fields need `space`, and without it the correctors are not kept."""
-        n, level, passable = graph.dimension, 1 / pores.porosity, pores.clusters.passable.tolist()
-        with stage("Correctors"):
-            values, energies = solve_graph(graph, {j: f"corrector_{j + 1}" for j in range(n)}, passable, goal, context)
+    def __init__(
+        self, level: Level, estimate: bool, goal: Goal, fields: bool, obstacles: Callable[[], list[str]]
+    ) -> None:
+        super().__init__(level, estimate)
+        assert isinstance(level.vertices, VoxelGraph) and level.pores
+        self._graph, self._density = level.vertices, 1 / level.pores.porosity
+        self._goal, self._has_fields, self._obstacles = goal, fields, obstacles
+
+    @cached_property
+    def density_range(self) -> tuple[float, float]:
+        return self._density, self._density
+
+    def bottleneck_error(self) -> float:
+        """The bounds cover it."""
+        return 0.0
+
+    def fields(self) -> dict[str, Reals]:
+        correctors = self.correctors.values
+        if isinstance(correctors, _OnGraph):
+            assert correctors.potentials is not None, "the run said that it needs no fields"
+            correctors = correctors.potentials[:, : self.dimension] * self._graph.spacing
+            for j, corrector in enumerate(correctors.T):
+                corrector -= self._free_constants(j, corrector)
+        return self._fields(self._own_unknowns(), correctors, None)
+
+    def _free_constants(self, axis: int, corrector: Reals) -> Reals:
+        """The means over the clusters whose constant no electrode fixes."""
+        means = self.clusters.ratios(self.space.mass * corrector, self.space.mass)
+        return np.where(self.clusters.touching(axis).any(axis=0), 0, means) if self.geometry.fixed_ends else means
+
+    def _own_unknowns(self) -> dict[str, Reals]:
+        return {"measure": np.array(self.measure)}
+
+    def _solve_measure(self) -> Reals:
+        return np.broadcast_to(self._density, self._graph.count)
+
+    def _solve_correctors(self, measure: Reals) -> Correctors:
+        ways: list[Callable[[], Correctors]] = [self._on_graph, partial(self._on_assembled, measure)]
+        correctors, failures = first_success(ways)
+        self.context.diagnostics += [Stalled.note(str(failure)) for failure in failures]
         # The measure is a constant, which is not worth a checkpoint.
-        context.records.insert(0, SolveRecord("measure", 0, 0.0, any(record.restored for record in context.records)))
-        effective = level * graph.conductivity(energies)
-        if graph.fixed_ends:  # each axis is an experiment of its own
-            effective = np.diag(effective.diagonal())
-        constants = {"least_potential": self.survey.least_potential}
-        if space is None:
-            return CellSolution(effective, np.zeros(n), (level, level), dict, constants, dict)
+        records = self.context.records
+        records.insert(0, SolveRecord("measure", 0, 0.0, any(record.restored for record in records)))
+        return correctors
 
-        @cache
-        def unknowns() -> dict[str, Reals]:
-            correctors = _centred(values[:, :n] * graph.spacing, space(), pores.clusters)
-            return {"measure": np.full(graph.count, level), "correctors": correctors}
+    def _on_graph(self) -> Correctors:
+        names, passable = {j: f"corrector_{j + 1}" for j in range(self.dimension)}, self.clusters.passable.tolist()
+        potentials, energies = solve_graph(self._graph, names, passable, self._goal, self.context)
+        return Correctors(_OnGraph(potentials if self._has_fields else None, energies), np.zeros(self.dimension))
 
-        def fields() -> dict[str, Reals]:
-            return vertex_fields(space(), ONE, unknowns())
+    def _on_assembled(self, measure: Reals) -> Correctors:
+        if causes := self._obstacles():
+            raise SolveError(
+                f"the multigrid on the graph of the voxels failed, and the assembled matrix is too large: {causes[0]}."
+            )
+        return super()._solve_correctors(np.array(measure))
 
-        return CellSolution(effective, np.zeros(n), (level, level), unknowns, constants, fields)
-
-
-def _centred(correctors: Reals, space: Space, clusters: Clusters) -> Reals:
-    """With mean zero in each cluster whose constant no electrode fixes."""
-    for j, corrector in enumerate(correctors.T):
-        means = clusters.ratios(space.mass * corrector, space.mass)
-        corrector -= np.where(clusters.touching(j).any(axis=0), 0, means) if space.mesh.fixed_ends else means
-    return correctors
+    def _energy(self, measure: Reals, correctors: _OnGraph | Reals) -> Reals:
+        if isinstance(correctors, _OnGraph):
+            return self._density * self._graph.conductivity(correctors.energies)
+        return super()._energy(np.array(measure), correctors)

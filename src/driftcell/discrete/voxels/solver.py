@@ -19,6 +19,7 @@ import numpy as np
 
 from driftcell.base.arrays import Precision, Reals, Values
 from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.errors import SolveError
 from driftcell.discrete.voxels.laplacian import GraphLaplacian
 from driftcell.discrete.voxels.multigrid import ConjugateGradients, Multigrid
 from driftcell.linalg.context import SolverContext
@@ -46,7 +47,7 @@ _UNDERSTOOD = re.compile(r"ksp_(rtol|monitor|monitor_short|view|converged_reason
 _ROLE = "corrector"
 
 
-class Stalled(Exception):
+class Stalled(SolveError):
     """The multigrid of the graph did not converge. All ranks raise it together."""
 
     @staticmethod

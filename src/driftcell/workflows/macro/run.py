@@ -64,7 +64,7 @@ def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path]
         context = SolverContext(problem.options, settings.progress)
         if folder and cell.reused == folder.path and is_tighter(cell.report, None):
             context.diagnostics.append(kept_note(cell.report, folder.path))
-        on_mesh = problem.in_p1() if problem.smooth_survey else problem
+        on_mesh = problem.in_elements()
         found = _solve(on_mesh, with_p1_fields(cell, on_mesh, settings.progress), domains, context)
         keys = _report(problem, cell, found, context)
         keys["seconds"] = comm.bcast(time.monotonic() - started)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftcell.base.arrays import Reals
+from driftcell.base.arrays import Reals, distance
 
 _SLOWEST = 0.15  # an order below it is not told from no convergence
 _FASTEST = 2.6  # an order above it is chance, for a scheme of order 2
@@ -23,10 +23,6 @@ class Trend:
     error: float  # of the first value, on the large side; infinite if the values do not settle
     order: float | None = None  # observed
     steady: bool = False  # the values follow one power of the spacing, or agree
-
-
-def distance(first: Reals, second: Reals) -> float:
-    return math.hypot(*np.subtract(first, second).ravel())
 
 
 def observed_order(values: Sequence[Reals], spacings: Sequence[float]) -> float | None:

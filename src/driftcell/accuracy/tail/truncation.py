@@ -12,19 +12,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from driftcell.accuracy.estimate import Estimate, relative
-from driftcell.accuracy.extrapolation import Limit
-from driftcell.accuracy.sampler import LEAST_ERROR, Sample, Sampler
-from driftcell.accuracy.trend import distance
-from driftcell.base.arrays import Reals
-from driftcell.discrete.problem import Problem, SolvedMesh, aside
-from driftcell.linalg.observer import Observer
-from driftcell.linalg.recipes import SPECTRAL_RTOL
+from driftcell.accuracy.limit import LEAD, Limit, others, relative
+from driftcell.accuracy.one_level import OneLevel
+from driftcell.accuracy.samples import Role, Sample, Sampler, Step
+from driftcell.base.arrays import Reals, distance
+from driftcell.discrete.generator import LEAST_ERROR
+from driftcell.discrete.spectral.basis import Spectral
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.spectra import axis_spectra
 from driftcell.parallel.collective import on_first_rank
 
-_FEWEST, _IDLE = 8, 3  # points along an axis that matters, and along one that does not
+_FEWEST, _TOO_FEW = 8, 3  # points along an axis that matters: of a ladder, and of a grid to compare with
 _GROWTH, _FAST_GROWTH = 1.2, 1.45  # at least, and while the goal is far
 _FAR = 100  # times the tolerance
 _SETTLED = 1e-3  # of the tolerance: an axis with no more error gets no more points
@@ -41,10 +39,10 @@ class Truncation:
     """Collective throughout. Errors are relative to Ā."""
 
     def __init__(self, sampler: Sampler) -> None:
-        problem, self._unresolved = sampler.problem, sampler.unresolved
-        self._problem, self.axes = problem, problem.fourier_axes
-        features, model = self._unresolved.features, problem.solved_model
-        self._spectra = on_first_rank(problem.comm, lambda: axis_spectra(features, model, self.axes))
+        assert isinstance(sampler.discretisation, Spectral)
+        basis, self._unresolved = sampler.discretisation, sampler.unresolved
+        self.axes, self.grid, features = basis.axes, basis.grid, self._unresolved.features
+        self._spectra = on_first_rank(basis.comm, lambda: axis_spectra(features, basis.model, self.axes))
 
     def missed(self, axis: int, points: int, size: float | None = None) -> float:
         """The effect of what so many points miss of the coefficients: on an Ā of norm `size`, or on any."""
@@ -71,7 +69,7 @@ class Truncation:
     def limit(self, fine: Sample, coarse: Sample | None) -> Limit:
         """The values of `fine`, with their error if `coarse` can show it."""
         if coarse is None:
-            return Limit(fine.diffusion, fine.drift, None, noise=fine.solver_error)
+            return Limit(fine.values, noise=fine.solver_error)
         tail, before = sum(self.tails(fine).values()), sum(self.tails(coarse).values())
         # A change is about the error of the coarser grid. Where the tail falls slowly, it is only a part of it.
         factor = 1.0
@@ -80,10 +78,11 @@ class Truncation:
         missed = sum(self.missed(axis, fine.geometry.counts[axis], fine.size) for axis in self.axes)
         rest = tail + missed + self._unresolved.beyond_sampling(fine.size) + fine.solver_error
         error = factor * distance(fine.diffusion, coarse.diffusion) + rest * fine.size
-        drift_error = factor * distance(fine.drift, coarse.drift) + error / fine.size * fine.speed
-        return Limit(
-            fine.diffusion, fine.drift, relative(error, fine.size, error), None, False, drift_error, fine.solver_error
-        )
+        errors = {
+            name: factor * distance(value.array, coarse.values[name].array) + error / fine.size * value.scale
+            for name, value in others(fine.values).items()
+        }
+        return Limit(fine.values, relative(error, fine.size, error), errors, noise=fine.solver_error)
 
     def resolving(self, error: float, most: int) -> dict[int, int | None]:
         """By axis, the fewest points that miss no more than `error` of the coefficients. None if `most` do not."""
@@ -91,10 +90,6 @@ class Truncation:
         return {
             axis: next((count for count in counts if self.missed(axis, count) <= error), None) for axis in self.axes
         }
-
-    def grid(self, counts: dict[int, int]) -> Geometry:
-        dimension = self._problem.model.domain.dimension
-        return self._problem.fourier_geometry([counts.get(axis, _IDLE) for axis in range(dimension)])
 
     def points(self, geometry: Geometry) -> int:
         """Those that are computed with, which leaves out the axes on which nothing depends."""
@@ -124,25 +119,34 @@ class Truncation:
         counts = {axis: resolution[axis] for axis in self.axes}
         for axis, count in counts.items():
             counts[axis] = min(int(_COARSER * count), count - 2 * self._spectra[axis].gap(count // 2))
-        return self.grid(counts) if min(counts.values()) > _IDLE else None
+        return self.grid(counts) if min(counts.values()) > _TOO_FEW else None
 
 
-def estimate_truncation(problem: Problem, solved: SolvedMesh, observer: Observer) -> Estimate:
-    """Collective. Solves on one other grid, which it announces to `observer`: a finer one if that is cheap."""
-    observer.step("estimating the error")
-    sampler = Sampler(aside(problem, SPECTRAL_RTOL), observer)
-    truncation, own, resolution = Truncation(sampler), sampler.keep(solved), solved.geometry.counts
-    finer, coarser = truncation.finer(resolution, None, 0), truncation.coarser(resolution)
-    if (coarser is None or truncation.points(finer) <= _CHEAP) and (best := sampler.sample(finer, solved)):
-        limit = truncation.limit(best, own)
-    else:
-        best, limit = own, truncation.limit(own, sampler.sample(coarser, solved) if coarser else None)
-    samples = sampler.samples[::-1]
-    if limit.error is None or limit.drift_error is None:
-        obstacle = "the Fourier points do not resolve the medium, so the result may be far off. Raise the resolution"
-        return Estimate(None, obstacle, samples=samples)
-    error = limit.error + (1 + limit.error) * _MARGIN * distance(own.diffusion, best.diffusion) / best.size
-    return Estimate(error, None, None, limit.drift_error + _MARGIN * distance(own.drift, best.drift), samples)
+class OneGrid(OneLevel):
+    """It compares with one other grid: a finer one if that is cheap."""
+
+    cause = "the Fourier points do not resolve the medium, so the result may be far off. Raise the resolution"
+
+    def comparisons(self, own: Sample) -> Iterator[Step]:
+        sampler, truncation, counts = self.sampler, Truncation(self.sampler), own.geometry.counts
+        finer, coarser = truncation.finer(counts, None, 0), truncation.coarser(counts)
+        best = own
+        if coarser is None or truncation.points(finer) <= _CHEAP:
+            yield Step(finer, Role.COMPARISON, starts_from_last=True)
+            best = sampler.at(finer) or own
+        if best is not own:
+            limit = truncation.limit(best, own)
+        elif coarser:
+            yield Step(coarser, Role.COMPARISON, starts_from_last=True)
+            limit = truncation.limit(own, sampler.at(coarser))
+        else:
+            limit = Limit(own.values)
+        if limit.error is None:
+            self.limit = Limit(own.values)
+            return
+        apart = {name: _MARGIN * distance(value.array, best.values[name].array) for name, value in own.values.items()}
+        error = limit.error + (1 + limit.error) * apart[LEAD] / best.size
+        self.limit = Limit(own.values, error, {name: known + apart[name] for name, known in limit.errors.items()})
 
 
 def _quick_counts(least: int) -> Iterator[int]:

@@ -1,0 +1,138 @@
+"""The one loop over levels. A plan names them and judges their values; the loop minds memory, time and failures."""
+
+from __future__ import annotations
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+from driftcell.accuracy.limit import LEAD, Limit
+from driftcell.accuracy.samples import Role, Sample, Sampler, Step
+from driftcell.base.diagnostics import ABOUT_THE_MESH, Code, Diagnostic
+from driftcell.base.errors import InputError
+from driftcell.discrete.discretisation import Discretisation
+from driftcell.discrete.generator import Generator
+from driftcell.mesh.fitted.mesh import NoPores
+from driftcell.mesh.mesh import Geometry
+from driftcell.quantities.quantity import title
+
+_MARGIN = 2  # on the time per unknown of the last level
+_SETTLED = 0.01  # an estimate that overrules what a single mesh made us fear
+
+
+class Obstacle(NamedTuple):
+    """Why a ladder ends early."""
+
+    reason: str
+    failure: Exception | None = None
+    is_final: bool = False  # no other discretisation would get further
+
+
+@dataclass(frozen=True)
+class Answer:
+    discretisation: Discretisation
+    generator: Generator  # whose fields are stored
+    limit: Limit
+    samples: Sequence[Sample] | None = None  # the coarsest first, if the error was judged from other levels
+    remarks: Sequence[Diagnostic] = ()  # on the estimate
+    tolerance: float | None = None
+    obstacle: Obstacle | None = None  # if the tolerance was not reached
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        found = self.generator.context.diagnostics
+        if self.limit.error is not None and self.limit.error <= _SETTLED:
+            found = _overruled(found, *self.generator.density_range)
+        return [*found, *self.remarks]
+
+    @property
+    def shortfall(self) -> str | None:
+        if self.obstacle is None or self.tolerance is None:
+            return None
+        missed = next((name for name, error in self.limit.relative_errors.items() if error > self.tolerance), LEAD)
+        subject = "" if missed == LEAD else f" for the {title(missed)}"
+        return f"the tolerance {self.tolerance:g} was not reached{subject}: {self.obstacle.reason}."
+
+
+class Plan(ABC):
+    """Collective. Its levels depend on the problem alone, so a resumed run meets its checkpoints again."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler = sampler
+
+    @abstractmethod
+    def steps(self) -> Iterator[Step]:
+        """Each is taken before the next is asked for, so the sampler then has its outcome."""
+
+    @abstractmethod
+    def answer(self, obstacle: Obstacle | None) -> Answer:
+        """Once the steps have ended, or have met `obstacle`. Raises SolveError if there is none."""
+
+    def obstacle(self, geometry: Geometry) -> Obstacle | None:
+        """Why not to go on to that rung, though there is memory and time for it."""
+        return None
+
+    def outlasts(self, geometry: Geometry, failure: Exception) -> bool:
+        """Whether a later rung may succeed where that one has failed."""
+        return False
+
+
+def refine(plan: Plan, deadline: float = math.inf) -> Answer:
+    """Collective. `deadline` is a reading of `time.monotonic`."""
+    sampler = plan.sampler
+    budget = _Budget(sampler.discretisation, deadline)
+    for step in plan.steps():
+        if step.role is not Role.RUNG:
+            sampler.take(step)
+            continue
+        geometry, started = step.geometry, time.monotonic()
+        if obstacle := budget.obstacle(geometry) or plan.obstacle(geometry):
+            return plan.answer(obstacle)
+        failure = sampler.take(step)
+        if failure is None:
+            budget.note_solve(geometry, started)
+        elif isinstance(failure, MemoryError):
+            return plan.answer(Obstacle(f"memory ran out on the next mesh, {geometry.label}", failure))
+        elif isinstance(failure, InputError) and not isinstance(failure, NoPores):
+            raise failure  # the case is at fault, and a coarser mesh only failed to notice
+        elif not (plan.outlasts(geometry, failure) and budget.seconds_left() > 0):
+            return plan.answer(Obstacle(f"on {geometry.label}, {str(failure).rstrip('.')}", failure))
+    return plan.answer(None)
+
+
+class _Budget:
+    """Memory and time. All methods are collective, so that the ranks stop at the same level."""
+
+    def __init__(self, discretisation: Discretisation, deadline: float) -> None:
+        self._discretisation, self._comm, self._deadline = discretisation, discretisation.comm, deadline
+        self._pace = 0.0  # seconds per unknown, once a level is solved
+
+    def seconds_left(self) -> float:
+        return float(self._comm.allreduce(self._deadline - time.monotonic(), MPI.MIN))
+
+    def note_solve(self, geometry: Geometry, started: float) -> None:
+        self._pace = self._comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.unknowns
+
+    def obstacle(self, geometry: Geometry) -> Obstacle | None:
+        if causes := self._discretisation.footprint(geometry).obstacles(geometry, self._comm):
+            return Obstacle(f"the next mesh, {geometry.label}, is too large: {causes[0]}")
+        if self._pace and _MARGIN * self._pace * geometry.unknowns > self.seconds_left():
+            return Obstacle(f"the next mesh, {geometry.label}, would not be solved in the time allowed", is_final=True)
+        return None
+
+
+def _overruled(diagnostics: Sequence[Diagnostic], low: float, high: float) -> list[Diagnostic]:
+    """The diagnostics of a mesh, whose density runs from `low` to `high`, once other meshes have confirmed its Ā."""
+    kept = [found for found in diagnostics if found.code not in ABOUT_THE_MESH]
+    if low < 0:
+        text = (
+            f"The density is slightly negative in places (down to {low / high:.1e} of its maximum). "
+            "Other meshes confirm the effective diffusion."
+        )
+        kept.append(Diagnostic(Code.DENSITY_UNDERSHOOT, text))
+    return kept

@@ -1,0 +1,86 @@
+"""What a chain says of its first sample. A chain is two or three samples, the finest first. All is collective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from driftcell.accuracy.limit import LEAD
+from driftcell.accuracy.richardson.trend import Trend, error_at_order, find_trend
+from driftcell.accuracy.samples import Sample
+from driftcell.base.arrays import Reals, distance
+from driftcell.discrete.generator import LEAST_ERROR
+from driftcell.discrete.unresolved import Unresolved
+
+MARGIN = 1.25  # on the distance from a better value, which would otherwise be the error to the last digit
+_POROSITY_SAFETY = 1.5  # its order is 2, also at corners
+_FOLLOWER_SAFETY = 3  # on the error of a value that is taken to fall at the order that Ā shows
+_SLIGHT, _STALLED = 0.01, 10  # of a value's scale, a change that need not shrink; and the factor on it
+
+
+def arrays(samples: Sequence[Sample], name: str = LEAD) -> list[Reals]:
+    return [sample.values[name].array for sample in samples]
+
+
+def spacings(samples: Sequence[Sample]) -> list[float]:
+    return [sample.spacing for sample in samples]
+
+
+def diffusion_trend(unresolved: Unresolved, chain: Sequence[Sample]) -> Trend:
+    """That of Ā, with what the first mesh misses of the coefficients."""
+    if len(chain) < 2:
+        return Trend(math.inf)
+    size, trend = chain[0].size, _trend(unresolved, chain, LEAD)
+    missed = unresolved.missed(chain[0].geometry, size) + porosity_error(chain)
+    if missed == math.inf:
+        return Trend(math.inf)
+    is_cut = any(unresolved.family.cuts(sample.geometry) for sample in chain)
+    if is_cut or unresolved.has_loose_corners or len(chain) < 3:
+        missed += chain[0].bottleneck_error
+    return replace(trend, error=trend.error + size * (missed + chain[0].solver_error))
+
+
+def own_error(unresolved: Unresolved, chain: Sequence[Sample], name: str) -> float:
+    """Of another value, by its own trend. Absolute, and infinite if it does not settle."""
+    if len(chain) < 2:
+        return math.inf
+    return _trend(unresolved, chain, name).error + hidden_error(unresolved, chain[0], name)
+
+
+def error_beside(unresolved: Unresolved, sample: Sample, chain: Sequence[Sample], trend: Trend, name: str) -> float:
+    """Of another value of `sample`, which need not be in the chain. Absolute. `trend` is that of Ā."""
+    value, values = sample.values[name], arrays(chain, name)
+    order = min(2.0, max(1.0, trend.order or 1.0)) if trend.steady else 1.0
+    remaining = _FOLLOWER_SAFETY * error_at_order(values, spacings(chain), order)
+    if value.meets_tolerance:
+        own = own_error(unresolved, chain, name)
+        change = max(distance(values[0], other) for other in values)
+        # The changes need not shrink where errors cancel, as in space and time. That is harmless if they are slight.
+        if own == math.inf and change < _SLIGHT * value.scale:
+            own = _STALLED * change + hidden_error(unresolved, chain[0], name)
+        remaining = max(remaining, own)
+    return MARGIN * distance(value.array, values[0]) + remaining
+
+
+def hidden_error(unresolved: Unresolved, sample: Sample, name: str) -> float:
+    """The error of another value that no mesh shows: from what they all miss, and from round-off."""
+    return sample.values[name].scale * (unresolved.missed(sample.geometry, sample.size) + LEAST_ERROR)
+
+
+def porosity_error(chain: Sequence[Sample]) -> float:
+    """Relative. It is added to the error of Ā, so that the estimate covers the conductivity too."""
+    porosities = [np.array(sample.porosity) for sample in chain]
+    return _POROSITY_SAFETY * error_at_order(porosities, spacings(chain), 2) / chain[0].porosity
+
+
+def _trend(unresolved: Unresolved, chain: Sequence[Sample], name: str) -> Trend:
+    scale = chain[0].values[name].scale
+    cut = [sample.geometry for sample in chain if unresolved.family.cuts(sample.geometry)]
+    scatter = scale * unresolved.cutting_noise(cut[-1], chain[0].size) if cut else 0.0
+    noise = scale * max(sample.solver_error for sample in chain)
+    if unresolved.has_loose_corners:  # they scatter the values as cut cells do, by an amount that is not known
+        scatter = max(scatter, noise)
+    return find_trend(arrays(chain, name), spacings(chain), noise, unresolved.may_have_corners, scatter)
