@@ -5,7 +5,7 @@
 #include <cstdint>
 
 #include "lanes.hpp"
-#include "lattice.hpp"
+#include "patch.hpp"
 
 struct Block {
   int dimension, corners, simplex_count;
@@ -122,8 +122,8 @@ struct Sparse {
   const int64_t* offsets;
   const int32_t* columns;
   double* values;
-  const Lattice* lattice;  // of a stencil
-  const int* shape;        // and of the grid that numbers the cells' vertices
+  const Patch* patch;  // of a stencil
+  const int* shape;    // and of the grid that numbers the cells' vertices
 };
 
 // Adds to a matrix of B×B blocks.
@@ -138,23 +138,23 @@ struct Entries {
   auto& operator()(const Simplex<N>& s, int test, int trial) { return at[pairs.slot[s.corner[test]][s.corner[trial]]]; }
   void begin(const Block& block, const Tile&) { std::memset(at, 0, pairs.start[block.corners] * sizeof at[0]); }
   void end(const Block& block, const Tile& tile) {
-    matrix.lattice ? add_to_stencil(block, tile) : add_to_rows(block, tile);
+    matrix.patch ? add_to_stencil(block, tile) : add_to_rows(block, tile);
   }
 
   void add_to_stencil(const Block& block, const Tile& tile) {
     constexpr int CORNERS = 1 << N, SLOTS = 2 * CORNERS - 1;
-    const Lattice& lattice = *matrix.lattice;
-    const std::ptrdiff_t pitch = lattice.pitch;
+    const Patch& patch = *matrix.patch;
+    const std::ptrdiff_t pitch = patch.pitch;
     int vertex = block.cell(tile, 0)[0];
     const int x = vertex % matrix.shape[0] + 1;
     std::ptrdiff_t first_line = 0;
     for (int axis = 1; axis < N; ++axis)
-      vertex /= matrix.shape[axis - 1], first_line += (vertex % matrix.shape[axis] + 1) * lattice.lines[axis];
+      vertex /= matrix.shape[axis - 1], first_line += (vertex % matrix.shape[axis] + 1) * patch.lines[axis];
     // The corners at one x come first: those at the next overlap their stores, and would have to wait for them.
     for (int k = 0; k < CORNERS; ++k) {
       const int a = (2 * k) % CORNERS + 2 * k / CORNERS;
       std::ptrdiff_t line = first_line;
-      for (int axis = 1; axis < N; ++axis) line += (a >> axis & 1) * lattice.lines[axis];
+      for (int axis = 1; axis < N; ++axis) line += (a >> axis & 1) * patch.lines[axis];
       double* row = matrix.values + line * SLOTS * B * B * pitch + x + (a & 1);
       for (int p = pairs.start[a]; p < pairs.start[a + 1]; ++p) {
         const int b = pairs.other[p], slot = b >= a ? b - a : CORNERS - 1 + a - b;

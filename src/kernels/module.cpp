@@ -81,22 +81,21 @@ struct Matrix {
   Output values;
   Offsets offsets;
   Columns columns;
-  std::optional<Lattice> lattice;
+  std::optional<Patch> patch;
   std::vector<int> shape;
 
   Matrix(Offsets offsets, Columns columns, Output values) : values(values), offsets(offsets), columns(columns) {}
-  Matrix(const Lattice& lattice, std::vector<int> shape, Output values)
-      : values(values), lattice(lattice), shape(shape) {}
+  Matrix(const Patch& patch, std::vector<int> shape, Output values) : values(values), patch(patch), shape(shape) {}
 
   Sparse blocks(const Cells& cells, size_t size) const {
-    if (!lattice) {
+    if (!patch) {
       require(offsets.size() == cells.vertices + 1, "a matrix does not fit the mesh");
       return {offsets.data(), columns.data(), sized(values, columns.size() * size * size), nullptr, nullptr};
     }
-    require(lattice->dimension == cells.dimension && int(shape.size()) == cells.dimension &&
-                cells.corners == 1 << cells.dimension && cells.columns <= lattice->widths[0],
+    require(patch->dimension == cells.dimension && int(shape.size()) == cells.dimension &&
+                cells.corners == 1 << cells.dimension && cells.columns <= patch->widths[0],
             "a stencil does not fit the mesh");
-    return {nullptr, nullptr, sized(values, (2 * cells.corners - 1) * size * size * lattice->size()), &*lattice,
+    return {nullptr, nullptr, sized(values, (2 * cells.corners - 1) * size * size * patch->size()), &*patch,
             shape.data()};
   }
 };
@@ -114,7 +113,7 @@ NB_MODULE(_kernels, m) {
   nb::class_<Cells>(m, "Cells").def(nb::init<Cells::Corners, Table, Coefficient, Coefficient, size_t>());
   nb::class_<Matrix>(m, "Matrix")
       .def(nb::init<Matrix::Offsets, Matrix::Columns, Output>(), in, in, exact)
-      .def(nb::init<const Lattice&, std::vector<int>, Output>(), in, in, exact);
+      .def(nb::init<const Patch&, std::vector<int>, Output>(), in, in, exact);
   nb::class_<Survey>(m, "Survey")
       .def_ro("sound", &Survey::sound)
       .def_ro("cordes_ratio", &Survey::cordes_ratio)

@@ -1,4 +1,4 @@
-// Matrices on a lattice that keep a value for each neighbour and no indices: products, and the steps of multigrid.
+// Matrices on a patch that keep a value for each neighbour and no indices: products, and the steps of multigrid.
 //
 // Entries are stored as [line][slot][x], so a line of the matrix is one stream. Vectors are [vector][line][x].
 // SIMD lanes run along x, and each word of the matrix serves all vectors.
@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "lanes.hpp"
-#include "lattice.hpp"
+#include "patch.hpp"
 
 using Eight = float __attribute__((vector_size(32), aligned(4)));
 
@@ -34,12 +34,12 @@ struct Ahead {
 template <class V, int R, class T, class Use>
 inline void line_sums(const Terms& terms, const T* entries, Ahead ahead, const T* values, std::ptrdiff_t apart,
                       int width, Use use) {
-  constexpr int WORD = sizeof(V) / sizeof(T), WORDS = Lattice::ROUND / WORD;
+  constexpr int WORD = sizeof(V) / sizeof(T), WORDS = Patch::ROUND / WORD;
   const Term *const first = terms.data(), *const last = first + terms.size();
   const T* next = entries + ahead.distance;
-  for (int x = 0; x < width; x += Lattice::ROUND) {
+  for (int x = 0; x < width; x += Patch::ROUND) {
     V sums[WORDS][R] = {};
-    for (const Term* term = first; term != last; ++term, next += Lattice::ROUND) {
+    for (const Term* term = first; term != last; ++term, next += Patch::ROUND) {
       const T* row = entries + term->entry + x;
       __builtin_prefetch(ahead.in_order ? next : row + ahead.distance);
       FOR(w, WORDS) {
@@ -69,22 +69,22 @@ inline void scale_line(const From* from, std::ptrdiff_t step, const double* fact
 }
 
 template <class T>
-void copy_in(const Lattice& lattice, Plain<const double> from, const double* factors, T* to) {
+void copy_in(const Patch& patch, Plain<const double> from, const double* factors, T* to) {
   dispatch([&] {
-    lattice.for_each_line([&](std::ptrdiff_t line, auto, std::ptrdiff_t first) {
+    patch.for_each_line([&](std::ptrdiff_t line, auto, std::ptrdiff_t first) {
       for (int r = 0; r < from.count; ++r)
         scale_line(from.data + r * from.vector + first * from.vertex, from.vertex, factors + first,
-                   to + r * lattice.size() + line * lattice.pitch + 1, 1, lattice.widths[0]);
+                   to + r * patch.size() + line * patch.pitch + 1, 1, patch.widths[0]);
     });
   });
 }
 
-inline void copy_out(const Lattice& lattice, const float* from, const double* factors, Plain<double> to) {
+inline void copy_out(const Patch& patch, const float* from, const double* factors, Plain<double> to) {
   dispatch([&] {
-    lattice.for_each_line([&](std::ptrdiff_t line, auto, std::ptrdiff_t first) {
+    patch.for_each_line([&](std::ptrdiff_t line, auto, std::ptrdiff_t first) {
       for (int r = 0; r < to.count; ++r)
-        scale_line(from + r * lattice.size() + line * lattice.pitch + 1, 1, factors + first,
-                   to.data + r * to.vector + first * to.vertex, to.vertex, lattice.widths[0]);
+        scale_line(from + r * patch.size() + line * patch.pitch + 1, 1, factors + first,
+                   to.data + r * to.vector + first * to.vertex, to.vertex, patch.widths[0]);
     });
   });
 }
@@ -92,16 +92,16 @@ inline void copy_out(const Lattice& lattice, const float* from, const double* fa
 // `slots` planes of entries. With B components, slot (k·B + i)·B + j joins component i to j at offset k.
 class Stencil {
  public:
-  using Offsets = std::vector<Lattice::Index>;  // the first is 0
+  using Offsets = std::vector<Patch::Index>;  // the first is 0
 
-  Stencil(Lattice lattice, Offsets offsets, int components)
-      : lattice(lattice), offsets(offsets), components(components), slots(offsets.size() * components * components) {
+  Stencil(Patch patch, Offsets offsets, int components)
+      : patch(patch), offsets(offsets), components(components), slots(offsets.size() * components * components) {
     for (size_t k = 1; k < offsets.size(); ++k) {
-      const Term term{std::ptrdiff_t(k) * lattice.pitch + 1, shift(k, lattice.pitch) + 1};
+      const Term term{std::ptrdiff_t(k) * patch.pitch + 1, shift(k, patch.pitch) + 1};
       const int dx = offsets[k][0];
-      const bool in_line = lattice.line(offsets[k]) == 0;
+      const bool in_line = patch.line(offsets[k]) == 0;
       if (in_line) beside_[dx > 0] = term.entry;
-      if (!in_line && shift(k, lattice.pitch) < 0) earlier_lines_.push_back(term);
+      if (!in_line && shift(k, patch.pitch) < 0) earlier_lines_.push_back(term);
       if (!in_line || dx < 0) all_but_next_.push_back(term);
       if (!in_line || dx > 0) all_but_previous_.push_back(term);
       all_.push_back(term);
@@ -109,7 +109,7 @@ class Stencil {
     all_.push_back({1, 1});
   }
 
-  const Lattice lattice;
+  const Patch patch;
   const Offsets offsets;
   const int components;
   const std::ptrdiff_t slots;
@@ -119,7 +119,7 @@ class Stencil {
   void multiply(const double* entries, const std::vector<int>& used, bool transposed, const double* u,
                 const double* factors, Plain<double> y) const {
     const int B = components;
-    const std::ptrdiff_t pitch = lattice.pitch, size = lattice.size();
+    const std::ptrdiff_t pitch = patch.pitch, size = patch.size();
     std::vector<Terms> terms(B);
     for (const int slot : used) {
       const int k = slot / (B * B), i = slot / B % B, j = slot % B;
@@ -133,7 +133,7 @@ class Stencil {
     std::vector<double> buffer(y.count * pitch);
     by_count(B > 1 ? 1 : y.count, [&](auto count) {
       dispatch([&] {
-        lattice.for_each_line([&](std::ptrdiff_t line, auto, std::ptrdiff_t first) {
+        patch.for_each_line([&](std::ptrdiff_t line, auto, std::ptrdiff_t first) {
           for (int i = 0; i < B; ++i)
             line_sums<Lanes, count()>(terms[i], entries + line * slots * pitch, ahead(i), u + line * pitch, size,
                                       width(), [&, out = buffer.data() + i * pitch](int x, int r, Lanes sum) {
@@ -152,7 +152,7 @@ class Stencil {
   void sweep(const float* entries, const float* b, float* u, int vectors, bool backwards, bool from_zero,
              float omega) const {
     const Terms& terms = backwards ? all_but_next_ : from_zero ? earlier_lines_ : all_but_previous_;
-    const std::ptrdiff_t pitch = lattice.pitch, size = lattice.size();
+    const std::ptrdiff_t pitch = patch.pitch, size = patch.size();
     std::vector<float> buffer((vectors + 2) * pitch);
     float *const inverse = buffer.data(), *const pull = inverse + pitch, *const rest = pull + pitch;
     const int step = backwards ? -1 : 1, start = backwards ? width() - 1 : 0, w = width();
@@ -160,7 +160,7 @@ class Stencil {
     by_count(vectors, [&](auto count) {
       constexpr int R = count();
       dispatch([&] {
-        lattice.for_each_line([&](std::ptrdiff_t line, auto, auto) {
+        patch.for_each_line([&](std::ptrdiff_t line, auto, auto) {
           const float *row = entries + line * slots * pitch, *load = b + line * pitch + 1;
           float* values = u + line * pitch + 1;
           for (int x = 0; x < w; x += 8) {
@@ -188,11 +188,11 @@ class Stencil {
   // Calls use(index, r, line of b − Ku).
   template <class Use>
   void for_each_residual(const float* entries, const float* b, const float* u, int vectors, Use use) const {
-    const std::ptrdiff_t pitch = lattice.pitch, size = lattice.size();
+    const std::ptrdiff_t pitch = patch.pitch, size = patch.size();
     std::vector<float> buffer(vectors * pitch);
     by_count(vectors, [&](auto count) {
       dispatch([&] {
-        lattice.for_each_line([&](std::ptrdiff_t line, const Lattice::Index& at, auto) {
+        patch.for_each_line([&](std::ptrdiff_t line, const Patch::Index& at, auto) {
           line_sums<Eight, count()>(all_, entries + line * slots * pitch, {slots * pitch, true}, u + line * pitch, size,
                                     width(),
                                     [=, out = buffer.data(), load = b + line * pitch + 1](int x, int r, Eight sum) {
@@ -204,13 +204,13 @@ class Stencil {
     });
   }
 
-  int width() const { return lattice.widths[0]; }
+  int width() const { return patch.widths[0]; }
 
  private:
   static Eight& word(float* values) { return *reinterpret_cast<Eight*>(values); }
   static Eight word(const float* values) { return *reinterpret_cast<const Eight*>(values); }
   std::ptrdiff_t shift(size_t k, std::ptrdiff_t line_length) const {
-    return lattice.line(offsets[k]) * line_length + offsets[k][0];
+    return patch.line(offsets[k]) * line_length + offsets[k][0];
   }
 
   Terms all_, earlier_lines_, all_but_next_, all_but_previous_;

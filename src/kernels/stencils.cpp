@@ -10,17 +10,17 @@ using Factors = Dense<const double>;
 template <class T>
 using Rows = nb::ndarray<T, nb::ndim<2>, nb::device::cpu>;
 
-Lattice::Index padded(const std::vector<int>& numbers, int filler) {
-  require(numbers.size() >= 1 && numbers.size() <= Lattice::AXES, "a lattice has 1 to 4 axes");
-  Lattice::Index index{filler, filler, filler, filler};
+Patch::Index padded(const std::vector<int>& numbers, int filler) {
+  require(numbers.size() >= 1 && numbers.size() <= Patch::AXES, "a patch has 1 to 4 axes");
+  Patch::Index index{filler, filler, filler, filler};
   std::copy(numbers.begin(), numbers.end(), index.begin());
   return index;
 }
 
 template <class T>
-Plain<T> plain(const Lattice& lattice, const Rows<T>& array) {
+Plain<T> plain(const Patch& patch, const Rows<T>& array) {
   require(array.shape(0) >= 1 && array.shape(0) <= 4, "a pass takes 1 to 4 vectors");
-  require(std::ptrdiff_t(array.shape(1)) == lattice.vertices(), "a vector does not fit the lattice");
+  require(std::ptrdiff_t(array.shape(1)) == patch.vertices(), "a vector does not fit the patch");
   return {array.data(), array.stride(0), array.stride(1), int(array.shape(0))};
 }
 
@@ -31,12 +31,12 @@ int vectors_in(const Dense<float>& array) {
 
 template <class T>
 T* entries_of(const Stencil& stencil, const Dense<T>& array) {
-  return sized(array, stencil.slots * stencil.lattice.size());
+  return sized(array, stencil.slots * stencil.patch.size());
 }
 
 template <class T>
-void bind_copy_in(nb::class_<Lattice>& lattice) {
-  lattice.def("copy_in", [](const Lattice& l, Rows<const double> from, Factors factors, Dense<T> to) {
+void bind_copy_in(nb::class_<Patch>& patch) {
+  patch.def("copy_in", [](const Patch& l, Rows<const double> from, Factors factors, Dense<T> to) {
     copy_in(l, plain(l, from), sized(factors, l.vertices()), sized(to, from.shape(0) * l.size()));
   }, in, in, exact);
 }
@@ -44,15 +44,15 @@ void bind_copy_in(nb::class_<Lattice>& lattice) {
 }  // namespace
 
 void bind_stencils(nb::module_& m) {
-  nb::class_<Lattice> lattice(m, "Lattice");
-  lattice.def("__init__", [](Lattice* self, std::vector<int> widths) {
+  nb::class_<Patch> patch(m, "Patch");
+  patch.def("__init__", [](Patch* self, std::vector<int> widths) {
     for (const int width : widths) require(width >= 0, "a width is negative");
-    new (self) Lattice(int(widths.size()), padded(widths, 1));
+    new (self) Patch(int(widths.size()), padded(widths, 1));
   });
-  lattice.def_ro("pitch", &Lattice::pitch);
-  bind_copy_in<float>(lattice);
-  bind_copy_in<double>(lattice);
-  lattice.def("copy_out", [](const Lattice& l, Dense<float> from, Factors factors, Rows<double> to) {
+  patch.def_ro("pitch", &Patch::pitch);
+  bind_copy_in<float>(patch);
+  bind_copy_in<double>(patch);
+  patch.def("copy_out", [](const Patch& l, Dense<float> from, Factors factors, Rows<double> to) {
     copy_out(l, sized(from, to.shape(0) * l.size()), sized(factors, l.vertices()), plain(l, to));
   }, exact, in, exact);
 
@@ -72,13 +72,13 @@ void bind_stencils(nb::module_& m) {
   }, exact, in, in, exact);
 
   nb::class_<Stencil> stencil(m, "Stencil");
-  stencil.def("__init__", [](Stencil* self, const Lattice& l, std::vector<std::vector<int>> offsets, int components) {
+  stencil.def("__init__", [](Stencil* self, const Patch& l, std::vector<std::vector<int>> offsets, int components) {
     Stencil::Offsets indices;
     for (const auto& offset : offsets) {
       for (const int step : offset) require(std::abs(step) <= 1, "an offset reaches beyond the halo");
       indices.push_back(padded(offset, 0));
     }
-    require(!indices.empty() && indices[0] == Lattice::Index{} && components >= 1, "a stencil starts at its diagonal");
+    require(!indices.empty() && indices[0] == Patch::Index{} && components >= 1, "a stencil starts at its diagonal");
     new (self) Stencil(l, indices, components);
   });
   stencil.def("multiply",
@@ -86,29 +86,29 @@ void bind_stencils(nb::module_& m) {
                  Factors factors, Rows<double> y) {
     for (const int slot : used) require(slot >= 0 && slot < s.slots, "no such slot");
     require(s.components == 1 || int(y.shape(0)) == s.components, "a field has the wrong components");
-    s.multiply(entries_of(s, entries), used, transposed, sized(u, y.shape(0) * s.lattice.size()),
-               sized(factors, s.lattice.vertices()), plain(s.lattice, y));
+    s.multiply(entries_of(s, entries), used, transposed, sized(u, y.shape(0) * s.patch.size()),
+               sized(factors, s.patch.vertices()), plain(s.patch, y));
   },
               exact, in, in, exact, in, exact);
   stencil.def("sweep",
               [](const Stencil& s, Dense<float> entries, Dense<float> b, Dense<float> u, bool backwards, bool from_zero,
                  float omega) {
     const int vectors = vectors_in(u);
-    s.sweep(entries_of(s, entries), sized(b, u.size()), sized(u, vectors * s.lattice.size()), vectors, backwards,
+    s.sweep(entries_of(s, entries), sized(b, u.size()), sized(u, vectors * s.patch.size()), vectors, backwards,
             from_zero, omega);
   },
               exact, exact, exact, in, in, in);
 
   nb::class_<Transfer> transfer(m, "Transfer");
-  transfer.def("__init__", [](Transfer* self, const Stencil& fine, const Lattice& coarse,
+  transfer.def("__init__", [](Transfer* self, const Stencil& fine, const Patch& coarse,
                               std::array<std::vector<std::vector<int>>, 2> given) {
     Transfer::Ends ends;
-    require(fine.components == 1 && coarse.dimension == fine.lattice.dimension, "the levels do not match");
+    require(fine.components == 1 && coarse.dimension == fine.patch.dimension, "the levels do not match");
     FOR(e, 2)
       for (int axis = 0; axis < coarse.dimension; ++axis) {
         ends[e][axis] = given[e].at(axis);
-        require(int(ends[e][axis].size()) == fine.lattice.widths[axis] + 2, "the ends do not fit the lattice");
-        for (int k = 1; k <= fine.lattice.widths[axis]; ++k) {
+        require(int(ends[e][axis].size()) == fine.patch.widths[axis] + 2, "the ends do not fit the patch");
+        for (int k = 1; k <= fine.patch.widths[axis]; ++k) {
           const int index = ends[e][axis][k];
           require(index >= 0 && index < coarse.widths[axis] + 2, "an end lies beyond the halo");
           FOR(other, 6)
@@ -120,12 +120,12 @@ void bind_stencils(nb::module_& m) {
   transfer.def("restrict",
                [](const Transfer& t, Dense<float> entries, Dense<float> b, Dense<float> u, Dense<float> sums) {
     const int vectors = vectors_in(u);
-    t.restrict(entries_of(t.fine, entries), sized(b, u.size()), sized(u, vectors * t.fine.lattice.size()), vectors,
+    t.restrict(entries_of(t.fine, entries), sized(b, u.size()), sized(u, vectors * t.fine.patch.size()), vectors,
                sized(sums, vectors * t.coarse.size()));
   }, exact, exact, exact, exact);
   transfer.def("prolong", [](const Transfer& t, Dense<float> values, Dense<float> u) {
     const int vectors = vectors_in(u);
-    t.prolong(sized(values, vectors * t.coarse.size()), vectors, sized(u, vectors * t.fine.lattice.size()));
+    t.prolong(sized(values, vectors * t.coarse.size()), vectors, sized(u, vectors * t.fine.patch.size()));
   }, exact, exact);
   transfer.def("galerkin", [](const Transfer& t, Dense<float> entries, Dense<double> sums) {
     size_t size = t.coarse.size();

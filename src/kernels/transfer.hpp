@@ -1,18 +1,18 @@
-// Between a stencil and the next coarser lattice.
+// Between a stencil and the next coarser patch.
 #pragma once
 #include "stencil.hpp"
 
 // A fine vertex is the mean of two coarse ones, which may be the same. `ends[e][axis]` gives the coarse index of end e
 // for each fine index, and both count from the halo. Sums may reach into the coarse halo.
 struct Transfer {
-  using Ends = std::array<std::array<std::vector<int>, Lattice::AXES>, 2>;
+  using Ends = std::array<std::array<std::vector<int>, Patch::AXES>, 2>;
 
   Stencil fine;
-  Lattice coarse;
+  Patch coarse;
   Ends ends;
 
-  Lattice::Index end(int e, const Lattice::Index& at) const {
-    Lattice::Index index{};
+  Patch::Index end(int e, const Patch::Index& at) const {
+    Patch::Index index{};
     for (int axis = 1; axis < coarse.dimension; ++axis) index[axis] = ends[e][axis][at[axis]];
     return index;
   }
@@ -20,7 +20,7 @@ struct Transfer {
   // Adds the restriction of b − Ku to `sums`.
   void restrict(const float* entries, const float* b, const float* u, int vectors, float* sums) const {
     const int width = fine.width();
-    fine.for_each_residual(entries, b, u, vectors, [&](const Lattice::Index& at, int r, const float* residual) {
+    fine.for_each_residual(entries, b, u, vectors, [&](const Patch::Index& at, int r, const float* residual) {
       FOR(e, 2) {
         float* line = sums + r * coarse.size() + coarse.line(end(e, at)) * coarse.pitch;
         const int* along = ends[e][0].data() + 1;
@@ -36,14 +36,14 @@ struct Transfer {
 
   // Adds the interpolation of `values` to u.
   void prolong(const float* values, int vectors, float* u) const {
-    const Lattice& lattice = fine.lattice;
+    const Patch& patch = fine.patch;
     const int *lower = ends[0][0].data(), *upper = ends[1][0].data(), width = fine.width();
     dispatch([&] {
-      lattice.for_each_line([&](std::ptrdiff_t line, const Lattice::Index& at, auto) {
+      patch.for_each_line([&](std::ptrdiff_t line, const Patch::Index& at, auto) {
         const float* first = values + coarse.line(end(0, at)) * coarse.pitch;
         const float* second = values + coarse.line(end(1, at)) * coarse.pitch;
-        float* out = u + line * lattice.pitch;
-        for (int r = 0; r < vectors; ++r, first += coarse.size(), second += coarse.size(), out += lattice.size())
+        float* out = u + line * patch.pitch;
+        for (int r = 0; r < vectors; ++r, first += coarse.size(), second += coarse.size(), out += patch.size())
           for (int x = 1; x <= width; ++x) out[x] += 0.5f * (first[lower[x]] + second[upper[x]]);
       });
     });
@@ -52,7 +52,7 @@ struct Transfer {
   // Adds PᵀKP to `sums`. That has a slot for each of the 3ⁿ offsets, x fastest, since cells that are halved along only
   // some axes couple more neighbours than Kuhn's do.
   void galerkin(const float* entries, double* sums) const {
-    const Lattice& lattice = fine.lattice;
+    const Patch& patch = fine.patch;
     const int width = fine.width(), n = coarse.dimension;
     int slots = 1;
     for (int axis = 0; axis < n; ++axis) slots *= 3;
@@ -65,15 +65,15 @@ struct Transfer {
           for (int x = 1; x <= width; ++x)
             places_of(e, g, dx)[x - 1] = (ends[g][0][x + dx] - ends[e][0][x] + 1) * coarse.pitch + ends[e][0][x];
     dispatch([&] {
-      lattice.for_each_line([&](std::ptrdiff_t line, const Lattice::Index& at, auto) {
+      patch.for_each_line([&](std::ptrdiff_t line, const Patch::Index& at, auto) {
         for (std::ptrdiff_t k = 0; k < fine.slots; ++k) {
-          const float* entry = entries + (line * fine.slots + k) * lattice.pitch + 1;
-          Lattice::Index neighbour = at;
+          const float* entry = entries + (line * fine.slots + k) * patch.pitch + 1;
+          Patch::Index neighbour = at;
           for (int axis = 1; axis < n; ++axis) neighbour[axis] += fine.offsets[k][axis];
           double* lines[4];
           const std::ptrdiff_t* along[4];
           FOR(pair, 4) {
-            const Lattice::Index row = end(pair / 2, at), column = end(pair % 2, neighbour);
+            const Patch::Index row = end(pair / 2, at), column = end(pair % 2, neighbour);
             std::ptrdiff_t slot = 0;
             for (int axis = n - 1; axis > 0; --axis) slot = 3 * (slot + column[axis] - row[axis] + 1);
             lines[pair] = sums + (coarse.line(row) * slots + slot) * coarse.pitch;

@@ -27,8 +27,8 @@ from driftcell.formulas.expression import (
 )
 from driftcell.linalg.operator import Adjustable, Assembled, preallocated
 from driftcell.linalg.stencil.operator import Stencil, kuhn_offsets
-from driftcell.mesh.lattice import Lattice, by_slot
 from driftcell.mesh.mesh import Block, Mesh
+from driftcell.mesh.patch import Patch, by_slot
 from driftcell.mesh.steps import Steps
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import event
@@ -44,7 +44,7 @@ class LocalMatrix:
     block_size: int
     values: Reals
     target: Any  # as the kernels take it
-    lattice: Lattice | None = None  # if it is a stencil
+    patch: Patch | None = None  # if it is a stencil
 
 
 class Space:
@@ -116,8 +116,8 @@ class Space:
     @cached_property
     def mass(self) -> Reals:
         """∫φ, with ∫ the average over the box, solid included."""
-        if lattice := self.mesh.lattice:
-            return np.broadcast_to(1 / self.plex.total, lattice.count)
+        if patch := self.mesh.patch:
+            return np.broadcast_to(1 / self.plex.total, patch.count)
         return self.moments(ONE)
 
     @cached_property
@@ -139,21 +139,21 @@ class Space:
         return samples
 
     def local_matrix(self, block_size: int = 1, stencil: bool = False) -> LocalMatrix:
-        if stencil and (lattice := self.mesh.lattice):
-            values = lattice.entries(len(kuhn_offsets(self.dimension)) * block_size**2, np.float64)
+        if stencil and (patch := self.mesh.patch):
+            values = patch.entries(len(kuhn_offsets(self.dimension)) * block_size**2, np.float64)
             # The local vertices are those of the block, and a layer of ghosts along each axis that is cut.
-            shape = [width + (parts > 1) for width, parts in zip(lattice.widths, lattice.grid.parts, strict=True)]
-            return LocalMatrix(block_size, values, _kernels.Matrix(lattice.kernel, shape, values), lattice)
+            shape = [width + (parts > 1) for width, parts in zip(patch.widths, patch.grid.parts, strict=True)]
+            return LocalMatrix(block_size, values, _kernels.Matrix(patch.kernel, shape, values), patch)
         offsets, columns = self._pattern
         values = np.zeros(len(columns) * block_size**2)
         return LocalMatrix(block_size, values, _kernels.Matrix(offsets, columns, values))
 
     def assemble(self, local: LocalMatrix) -> Adjustable:
         """The sum of all ranks' contributions. Scalar entries that are exactly zero are not stored."""
-        if local.lattice:
+        if local.patch:
             with event("CellMatrix"):
-                local.lattice.add_halo(by_slot(local.values))
-                return Stencil(local.lattice, kuhn_offsets(self.dimension), local.values, local.block_size)
+                local.patch.add_halo(by_slot(local.values))
+                return Stencil(local.patch, kuhn_offsets(self.dimension), local.values, local.block_size)
         with event("CellMatrix"):
             size, (offsets, columns), values = local.block_size, self._pattern, local.values
             if size == 1 and not values.all():

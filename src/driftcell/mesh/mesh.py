@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Diagnostic
-from driftcell.mesh.lattice import Lattice
+from driftcell.mesh.patch import Patch
 from driftcell.mesh.plex import Plex
 from driftcell.model.unit_cell import UnitCell
 from driftcell.simplicial.simplices import quadrature_rule
@@ -110,7 +110,7 @@ class Mesh(Vertices):
 
     plex: Plex
     simplices: Indices  # (simplices per cell, n + 1): int32 corners of the cell
-    lattice: Lattice | None = None  # where a matrix on it can be held as a stencil
+    patch: Patch | None = None  # where a matrix on it can be held as a stencil
     grid_lines: tuple[int, ...] = ()  # cells by axis, where the columns and rows of blocks run along the first two
 
     @property

@@ -13,21 +13,21 @@ from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.mesh.coarsening import grid_interpolations
-from driftcell.mesh.lattice import Lattice
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Geometry, Mesh, Unwrapped
 from driftcell.mesh.partition import Partition
+from driftcell.mesh.patch import Patch
 from driftcell.mesh.plex import Plex
 from driftcell.model.unit_cell import UnitCell
 from driftcell.simplicial.numbering import flat_numbers, open_grid
 from driftcell.simplicial.simplices import KuhnBox, box_corners
 
-_LATTICE_CELLS = 3  # along each side, so that a vertex and its neighbours are all different
+_PATCH_CELLS = 3  # along each side, so that a vertex and its neighbours are all different
 
 
 class UniformGeometry(Geometry):
     def __init__(self, unit_cell: UnitCell, resolution: Sequence[int]) -> None:
         self.unit_cell, self.resolution = unit_cell, tuple(resolution)
-        self.vertex_count, self.has_lattice = math.prod(self.resolution), min(resolution) >= _LATTICE_CELLS
+        self.vertex_count, self.has_lattice = math.prod(self.resolution), min(resolution) >= _PATCH_CELLS
 
     def build(self, comm: MPI.Comm) -> UniformMesh:
         return UniformMesh(self.unit_cell, self.resolution, comm)
@@ -68,8 +68,8 @@ class UniformMesh(Mesh):
         self._vertex_at = flat_numbers(open_grid(wrapped), shape).astype(np.int32)
         owners, numbers = (array.ravel() for array in grid.locate(open_grid(local), margins))
         ghosts = np.flatnonzero(owners != comm.rank)
-        if periodic and min(resolution) >= _LATTICE_CELLS:
-            self.lattice = Lattice(grid, comm)
+        if periodic and min(resolution) >= _PATCH_CELLS:
+            self.patch = Patch(grid, comm)
         cells = _corner_values(self._vertex_at)
         self.plex = Plex(comm, unit_cell.dimension, cells, math.prod(shape), ghosts, owners[ghosts], numbers[ghosts])
 
@@ -104,8 +104,8 @@ class UniformMesh(Mesh):
         return grid_interpolations(self.grid, self.comm, coarsest)
 
     def vertex_ids(self) -> Indices | range:
-        if self.lattice and max(self.grid.parts[:-1], default=1) == 1:
-            return range(self.plex.first_owned, self.plex.first_owned + self.lattice.count)
+        if self.patch and max(self.grid.parts[:-1], default=1) == 1:
+            return range(self.plex.first_owned, self.plex.first_owned + self.patch.count)
         return flat_numbers(open_grid(self._owned), self.grid.shape).ravel()
 
     def coordinates(self) -> Reals:

@@ -19,8 +19,8 @@ from driftcell.base.arrays import Reals, Values
 from driftcell.linalg.operator import describe
 from driftcell.linalg.stencil.operator import Offsets, Stencil, used_slots, vectors_of
 from driftcell.mesh.coarsening import halved_grid, is_coarsest
-from driftcell.mesh.lattice import Lattice, by_slot
 from driftcell.mesh.partition import Partition
+from driftcell.mesh.patch import Patch, by_slot
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import event
 
@@ -37,16 +37,16 @@ class StencilMultigrid:
         self._total, self._factors = operator.total, constants
         # They undo the scaling but for one factor, which also frees the entries of their units.
         scale = float(reduced(operator.comm, (constants[:1] * operator.factors[:1]).sum(), MPI.MAX)) ** 2
-        self._finest = _Level(operator.lattice, operator.offsets, operator.entries, operator.used, scale)
+        self._finest = _Level(operator.patch, operator.offsets, operator.entries, operator.used, scale)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, interleaved: bool = False) -> None:
         """To vectors that follow each other, or else to the components of a field."""
         level, count = self._finest, x.size // self._total
-        loads, values = np.split(level.lattice.scratch(2 * count, np.float32), 2)
+        loads, values = np.split(level.patch.scratch(2 * count, np.float32), 2)
         with event("StencilCycle"), y as image:
-            level.lattice.kernel.copy_in(vectors_of(x.array_r, count, interleaved), self._factors, loads)
+            level.patch.kernel.copy_in(vectors_of(x.array_r, count, interleaved), self._factors, loads)
             level.solve(loads, values)
-            level.lattice.kernel.copy_out(values, self._factors, vectors_of(image, count, interleaved))
+            level.patch.kernel.copy_out(values, self._factors, vectors_of(image, count, interleaved))
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         levels = ", ".join(" x ".join(map(str, shape)) for shape in self._finest.shapes)
@@ -54,8 +54,8 @@ class StencilMultigrid:
 
 
 class _Grid(ABC):
-    def __init__(self, lattice: Lattice) -> None:
-        self.lattice, self.shapes = lattice, [lattice.grid.shape]
+    def __init__(self, patch: Patch) -> None:
+        self.patch, self.shapes = patch, [patch.grid.shape]
 
     @abstractmethod
     def solve(self, loads: Values, values: Values) -> None:
@@ -63,22 +63,22 @@ class _Grid(ABC):
 
 
 class _Level(_Grid):
-    def __init__(self, lattice: Lattice, offsets: Offsets, entries: Reals, used: list[int], scale: float = 1.0) -> None:
-        super().__init__(lattice)
+    def __init__(self, patch: Patch, offsets: Offsets, entries: Reals, used: list[int], scale: float = 1.0) -> None:
+        super().__init__(patch)
         used = sorted(used, key=lambda slot: _place(offsets[slot]))
-        self._entries = lattice.entries(len(used), np.float32)
+        self._entries = patch.entries(len(used), np.float32)
         _kernels.round_entries(entries, used, scale, self._entries)
-        self._kernel = _kernels.Stencil(lattice.kernel, [offsets[slot] for slot in used], 1)
+        self._kernel = _kernels.Stencil(patch.kernel, [offsets[slot] for slot in used], 1)
 
-        self._relaxation = 1.0 if _is_narrow(lattice.grid) else _OVERRELAXATION
+        self._relaxation = 1.0 if _is_narrow(patch.grid) else _OVERRELAXATION
 
-        grid, halved = halved_grid(lattice.grid)
-        self._gathers = lattice.comm.size > 1 and (_is_narrow(grid) or math.prod(grid.shape) <= _GATHERED)
+        grid, halved = halved_grid(patch.grid)
+        self._gathers = patch.comm.size > 1 and (_is_narrow(grid) or math.prod(grid.shape) <= _GATHERED)
         if self._gathers:
-            coarse = Lattice(Partition.slabs(grid.shape, grid.spacing, 1), MPI.COMM_SELF)
+            coarse = Patch(Partition.slabs(grid.shape, grid.spacing, 1), MPI.COMM_SELF)
         else:
-            coarse = Lattice(grid, lattice.comm)
-        self._transfer = _kernels.Transfer(self._kernel, coarse.kernel, _ends(lattice, coarse, halved))
+            coarse = Patch(grid, patch.comm)
+        self._transfer = _kernels.Transfer(self._kernel, coarse.kernel, _ends(patch, coarse, halved))
         offsets = [list(offset[::-1]) for offset in itertools.product((-1, 0, 1), repeat=len(halved))]
         sums = coarse.entries(len(offsets), np.float64)
         self._transfer.galerkin(self._entries, sums)
@@ -91,35 +91,35 @@ class _Level(_Grid):
 
     def solve(self, loads: Values, values: Values) -> None:
         below = self._below
-        sums, corrections = np.split(below.lattice.scratch(2 * len(loads), np.float32), 2)
+        sums, corrections = np.split(below.patch.scratch(2 * len(loads), np.float32), 2)
         values.view(np.uint8).fill(0)
         for k in range(_SWEEPS):
             self._kernel.sweep(self._entries, loads, values, False, k == 0, self._relaxation)
-            self.lattice.fill_halo(values)
+            self.patch.fill_halo(values)
         sums.view(np.uint8).fill(0)
         self._transfer.restrict(self._entries, loads, values, sums)
-        self._add_up(below.lattice, sums, sums)
+        self._add_up(below.patch, sums, sums)
         below.solve(sums, corrections)
-        below.lattice.fill_halo(corrections)
+        below.patch.fill_halo(corrections)
         self._transfer.prolong(corrections, values)
         for _ in range(_SWEEPS):
-            self.lattice.fill_halo(values)
+            self.patch.fill_halo(values)
             self._kernel.sweep(self._entries, loads, values, True, False, self._relaxation)
 
-    def _add_up(self, coarse: Lattice, memory: Values, sums: Values) -> None:
+    def _add_up(self, coarse: Patch, memory: Values, sums: Values) -> None:
         coarse.add_halo(sums)
         if self._gathers:
-            self.lattice.comm.Allreduce(MPI.IN_PLACE, memory)
+            self.patch.comm.Allreduce(MPI.IN_PLACE, memory)
 
 
 class _Coarsest(_Grid):
     """Factorised by each rank alone. Doubling one diagonal entry picks the solution that is 0 there."""
 
-    def __init__(self, lattice: Lattice, offsets: Offsets, entries: Reals) -> None:
-        super().__init__(lattice)
-        entries[(*[1] * (len(lattice.widths) - 1), len(offsets) // 2, 1)] *= 2
+    def __init__(self, patch: Patch, offsets: Offsets, entries: Reals) -> None:
+        super().__init__(patch)
+        entries[(*[1] * (len(patch.widths) - 1), len(offsets) // 2, 1)] *= 2
         order = sorted(range(len(offsets)), key=lambda slot: _place(offsets[slot]))
-        matrix = Stencil(lattice, [offsets[slot] for slot in order], entries.take(order, axis=-2)).assembled()
+        matrix = Stencil(patch, [offsets[slot] for slot in order], entries.take(order, axis=-2)).assembled()
         self._factors = PETSc.PC().create(MPI.COMM_SELF)
         self._factors.setType("lu")
         self._factors.setFactorShift(PETSc.Mat.FactorShiftType.NONZERO)
@@ -128,7 +128,7 @@ class _Coarsest(_Grid):
         self._load, self._solution = matrix.createVecs()
 
     def solve(self, loads: Values, values: Values) -> None:
-        for load, solution in zip(self.lattice.inner(loads), self.lattice.inner(values), strict=True):
+        for load, solution in zip(self.patch.inner(loads), self.patch.inner(values), strict=True):
             self._load.setArray(load.ravel())
             self._factors.apply(self._load, self._solution)
             solution[...] = self._solution.array_r.reshape(solution.shape)
@@ -143,7 +143,7 @@ def _place(offset: list[int]) -> tuple[bool, bool, bool]:
     return any(offset), offset[::-1] > [0] * len(offset), any(offset[1:])
 
 
-def _ends(fine: Lattice, coarse: Lattice, halved: list[bool]) -> list[list[list[int]]]:
+def _ends(fine: Patch, coarse: Patch, halved: list[bool]) -> list[list[list[int]]]:
     """As [end][axis][index], counted from the halos. An odd axis ends in one narrow coarse cell."""
     ends: list[list[list[int]]] = [[], []]
     for axis, (owned, halve) in enumerate(zip(fine.owned, halved, strict=True)):

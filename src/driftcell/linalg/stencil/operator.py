@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from driftcell import _kernels
 from driftcell.base.arrays import Reals
 from driftcell.linalg.operator import Adjustable, Assembled, preallocated
-from driftcell.mesh.lattice import Lattice, by_slot
+from driftcell.mesh.patch import Patch, by_slot
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import event
 from driftcell.simplicial.simplices import box_corners
@@ -27,19 +27,17 @@ def kuhn_offsets(dimension: int) -> Offsets:
 class Stencil(Adjustable):
     """SKS, where `entries` hold K and `factors` S. Each offset has a square block of slots, by rows."""
 
-    def __init__(self, lattice: Lattice, offsets: Offsets, entries: Reals, components: int = 1) -> None:
+    def __init__(self, patch: Patch, offsets: Offsets, entries: Reals, components: int = 1) -> None:
         """Collective. Takes over `entries`, which have been summed over the ranks."""
-        super().__init__(
-            lattice.comm, lattice.count * components, math.prod(lattice.grid.shape) * components, components
-        )
-        self.lattice, self.offsets, self.entries, self.factors = (
-            lattice,
+        super().__init__(patch.comm, patch.count * components, math.prod(patch.grid.shape) * components, components)
+        self.patch, self.offsets, self.entries, self.factors = (
+            patch,
             offsets,
             entries,
-            np.broadcast_to(1.0, lattice.count),
+            np.broadcast_to(1.0, patch.count),
         )
-        self.used = used_slots(lattice, entries)
-        self._kernel = _kernels.Stencil(lattice.kernel, offsets, components)
+        self.used = used_slots(patch, entries)
+        self._kernel = _kernels.Stencil(patch.kernel, offsets, components)
         self._assembled: PETSc.Mat | None = None
         self._has_halo = False  # of the entries, which only the transpose reads
 
@@ -49,7 +47,7 @@ class Stencil(Adjustable):
 
     def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if not self._has_halo:
-            self.lattice.fill_halo(by_slot(self.entries))
+            self.patch.fill_halo(by_slot(self.entries))
             self._has_halo = True
         self._multiply(x, y, transposed=True)
 
@@ -79,32 +77,32 @@ class Stencil(Adjustable):
         self._assembled = None
 
     def _diagonal(self) -> Reals:
-        return self.lattice.inner(by_slot(self.entries)[: self.components**2 : self.components + 1])
+        return self.patch.inner(by_slot(self.entries)[: self.components**2 : self.components + 1])
 
     def _multiply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
-        lattice, count = self.lattice, x.size * self.components // self.total
-        padded = lattice.scratch(count, np.float64)
+        patch, count = self.patch, x.size * self.components // self.total
+        padded = patch.scratch(count, np.float64)
         with event("StencilMult"), y as product:
-            lattice.kernel.copy_in(vectors_of(x.array_r, count, self.components > 1), self.factors, padded)
-            lattice.fill_halo(padded)
+            patch.kernel.copy_in(vectors_of(x.array_r, count, self.components > 1), self.factors, padded)
+            patch.fill_halo(padded)
             images = vectors_of(product, count, self.components > 1)
             self._kernel.multiply(self.entries, self.used, transposed, padded, self.factors, images)
 
     def _unscaled_matrix(self) -> PETSc.Mat:
-        lattice, size, planes = self.lattice, self.components, by_slot(self.entries)
-        numbers = lattice.vectors(1, PETSc.IntType)
-        own = lattice.inner(numbers)
-        own[...] = (self.comm.exscan(lattice.count) or 0) + np.arange(lattice.count).reshape(own.shape)
-        lattice.fill_halo(numbers)
-        neighbours = np.stack([lattice.inner(numbers, offset).ravel() for offset in self.offsets], axis=1)
+        patch, size, planes = self.patch, self.components, by_slot(self.entries)
+        numbers = patch.vectors(1, PETSc.IntType)
+        own = patch.inner(numbers)
+        own[...] = (self.comm.exscan(patch.count) or 0) + np.arange(patch.count).reshape(own.shape)
+        patch.fill_halo(numbers)
+        neighbours = np.stack([patch.inner(numbers, offset).ravel() for offset in self.offsets], axis=1)
         # As (vertex, its component, offset, the neighbour's component).
-        values = lattice.inner(planes).reshape(len(self.offsets), size, size, -1).transpose(3, 1, 0, 2)
+        values = patch.inner(planes).reshape(len(self.offsets), size, size, -1).transpose(3, 1, 0, 2)
         columns = np.broadcast_to(
             size * neighbours[:, None, :, None] + np.arange(size, dtype=PETSc.IntType), values.shape
         )
         kept = values != 0
         starts = np.append(0, np.cumsum(kept.sum(axis=(2, 3)))).astype(PETSc.IntType)
-        first = size * (self.comm.exscan(lattice.count) or 0)
+        first = size * (self.comm.exscan(patch.count) or 0)
         outside = (kept & ((columns < first) | (columns >= first + self.rows))).sum(axis=(2, 3)).ravel()
         lengths = np.minimum(np.diff(starts) - outside, self.rows), np.minimum(outside, self.total - self.rows)
 
@@ -120,9 +118,9 @@ def vectors_of(values: Reals, count: int, interleaved: bool) -> Reals:
     return values.reshape(rows, count).T if interleaved else values.reshape(count, rows)
 
 
-def used_slots(lattice: Lattice, entries: Reals) -> list[int]:
+def used_slots(patch: Patch, entries: Reals) -> list[int]:
     """Collective. Those that are not zero everywhere, as many are for a diagonal diffusion."""
     # One line nearly always settles it.
-    planes = lattice.inner(by_slot(entries))
+    planes = patch.inner(by_slot(entries))
     used = [bool(plane[(slice(1),) * (plane.ndim - 1)].any() or plane.any()) for plane in planes]
-    return np.flatnonzero(reduced(lattice.comm, used)).tolist()
+    return np.flatnonzero(reduced(patch.comm, used)).tolist()

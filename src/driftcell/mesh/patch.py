@@ -1,4 +1,4 @@
-"""A rank's block of a periodic grid with a halo of one layer, as src/kernels/lattice.hpp lays it out."""
+"""A rank's block of a periodic grid with a halo of one layer, as src/kernels/patch.hpp lays it out."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ from driftcell.base.arrays import zeros
 from driftcell.mesh.partition import Partition
 
 
-class Lattice:
+class Patch:
     """An array on it has any one axis first, and x last. The block is the one that the rank owns in the DMPlex."""
 
     def __init__(self, grid: Partition, comm: MPI.Comm) -> None:
         self.grid, self.comm, self.owned = grid, comm, grid.owned(comm.rank)
         self.widths = [len(indices) for indices in self.owned]
-        self.count, self.kernel = math.prod(self.widths), _kernels.Lattice(self.widths)
+        self.count, self.kernel = math.prod(self.widths), _kernels.Patch(self.widths)
         self._shape = (*(width + 2 for width in self.widths[:0:-1]), self.kernel.pitch)
         self._scratch = np.empty(0, np.uint8)
         # By axis: the ranks before and after, or None where the block is its own neighbour.
@@ -41,7 +41,7 @@ class Lattice:
         return self._scratch[:size].view(precision).reshape(count, *self._shape)
 
     def entries(self, slots: int, precision: type[Any]) -> NDArray[Any]:
-        """For a stencil, whose slots lie together for each line. `by_slot` gives them as an array on the lattice."""
+        """For a stencil, whose slots lie together for each line. `by_slot` gives them as an array on the patch."""
         return zeros((*self._shape[:-1], slots, self._shape[-1]), precision)
 
     def inner(self, values: NDArray[Any], offset: Sequence[int] | None = None) -> NDArray[Any]:

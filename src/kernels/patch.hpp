@@ -3,7 +3,7 @@
 #include <array>
 #include <cstddef>
 
-struct Lattice {
+struct Patch {
   static constexpr int AXES = 4;
   static constexpr int ROUND = 8;  // a line has room for whole SIMD words
   using Index = std::array<int, AXES>;
@@ -14,7 +14,7 @@ struct Lattice {
   std::ptrdiff_t lines[AXES];  // by axis from y on: the lines from one layer to the next
   std::ptrdiff_t line_count = 1;
 
-  Lattice(int dimension, Index widths) : dimension(dimension), widths(widths), lines{} {
+  Patch(int dimension, Index widths) : dimension(dimension), widths(widths), lines{} {
     pitch = (widths[0] + ROUND - 1) / ROUND * ROUND + 2;
     for (int axis = 1; axis < dimension; ++axis) lines[axis] = line_count, line_count *= widths[axis] + 2;
   }
