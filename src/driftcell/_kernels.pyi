@@ -20,7 +20,8 @@ class Matrix:
     def __init__(self, patch: Patch, shape: Sequence[int], values: Reals, /) -> None: ...
 
 class Survey:
-    sound: bool
+    finite: bool
+    cancellation: float
     cordes_ratio: float
     mesh_peclet: float
     cell_peclet: float
@@ -48,6 +49,8 @@ def cordes_fields(c: Cells, A: _Tensor, b: _Tensor, gamma: Reals, rho: Reals, xi
 _Edges = tuple[Indices, Indices, Reals, Indices]  # tails, heads, weights and stages
 _Rows = list[list[float]]
 
+def components(rows: Indices, count: int, labels: Indices, /) -> int: ...
+
 class Nodes(Enum):
     CORNERS = ...
     LINKED_CENTRES = ...
@@ -55,7 +58,14 @@ class Nodes(Enum):
 
 class Voxels:
     def __init__(
-        self, nodes: Nodes, materials: Indices, weights: Reals, stages: Sequence[Indices], losses: Reals | None, /
+        self,
+        nodes: Nodes,
+        groups: Indices,
+        materials: Indices,
+        weights: Reals,
+        stages: Sequence[Indices],
+        losses: Reals | None,
+        /,
     ) -> None: ...
     def starts(self) -> list[int]: ...
     def layer(self, axis: int, index: int, /) -> Indices: ...

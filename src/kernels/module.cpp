@@ -115,7 +115,8 @@ NB_MODULE(_kernels, m) {
       .def(nb::init<Matrix::Offsets, Matrix::Columns, Output>(), in, in, exact)
       .def(nb::init<const Patch&, std::vector<int>, Output>(), in, in, exact);
   nb::class_<Survey>(m, "Survey")
-      .def_ro("sound", &Survey::sound)
+      .def_ro("finite", &Survey::finite)
+      .def_ro("cancellation", &Survey::cancellation)
       .def_ro("cordes_ratio", &Survey::cordes_ratio)
       .def_ro("mesh_peclet", &Survey::mesh_peclet)
       .def_ro("cell_peclet", &Survey::cell_peclet)

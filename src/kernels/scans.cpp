@@ -32,6 +32,7 @@ int32_t checked(int32_t node, int32_t count) {
 struct Block : Voxels {
   using Materials = Dense<const uint16_t, nb::ndim<3>>;
   using Conductances = Dense<const double, nb::shape<-1, LANES>>;
+  Dense<const uint8_t> kept_groups;
   Materials kept_materials;
   Conductances kept_conductances;
   std::array<Bytes, 3> kept_stages;
@@ -47,8 +48,11 @@ struct Block : Voxels {
     return {int(materials.shape(2)), int(materials.shape(1)), int(materials.shape(0))};
   }
 
-  Block(Nodes nodes, Materials m, Conductances c, std::array<Bytes, 3> s, std::optional<Dense<const double>> l)
-      : Voxels(nodes, m.data(), shape_of(m, c.shape(0)), reinterpret_cast<const Lanes*>(c.data())),
+  Block(Nodes nodes, Dense<const uint8_t> g, Materials m, Conductances c, std::array<Bytes, 3> s,
+        std::optional<Dense<const double>> l)
+      : Voxels(nodes, *reinterpret_cast<const Groups*>(sized(g, sizeof(Groups))), m.data(), shape_of(m, c.shape(0)),
+               reinterpret_cast<const Lanes*>(c.data())),
+        kept_groups(g),
         kept_materials(m),
         kept_conductances(c),
         kept_stages(s),
@@ -198,15 +202,22 @@ void bind_potentials(nb::class_<Block>& voxels) {
 void bind_scans(nb::module_& m) {
   using Planes = std::array<Dense<const double>, 3>;
 
+  m.def("components", [](Dense<const int32_t, nb::ndim<2>> rows, int32_t count, Dense<int32_t> labels) {
+    DisjointSets sets(sized(labels, count), count);
+    for (size_t r = 0; r < rows.shape(0); ++r)
+      for (size_t k = 1; k < rows.shape(1); ++k) sets.join(checked(rows(r, 0), count), checked(rows(r, k), count));
+    return sets.number();
+  }, in, in, exact);
+
   nb::enum_<Voxels::Nodes>(m, "Nodes")
       .value("CORNERS", Voxels::CORNERS)
       .value("LINKED_CENTRES", Voxels::LINKED_CENTRES)
       .value("ALL_CENTRES", Voxels::ALL_CENTRES);
 
   nb::class_<Block> voxels(m, "Voxels");
-  voxels.def(nb::init<Voxels::Nodes, Block::Materials, Block::Conductances, std::array<Bytes, 3>,
+  voxels.def(nb::init<Voxels::Nodes, Dense<const uint8_t>, Block::Materials, Block::Conductances, std::array<Bytes, 3>,
                       std::optional<Dense<const double>>>(),
-             in, in, in, in, nb::arg().none());
+             in, in, in, in, in, nb::arg().none());
   voxels.def("starts", [](const Block& b) {
     return std::array<int32_t, 4>{b.ghost_start(0), b.ghost_start(1), b.ghost_start(2), b.ghost_start(3)};
   });

@@ -1,21 +1,22 @@
-// Checks the coefficients at every quadrature point, and measures how hard they are.
+// Measures the coefficients at every quadrature point. What is sound is for model/validity.py to say.
 #pragma once
 #include <limits>
 
 #include "cell_loop.hpp"
 
 struct Survey {
-  bool sound;           // all finite, and A symmetric and positive definite
+  bool finite;
   double cordes_ratio;  // min tr(A)² / (|A|² + length² |b|²)
   double mesh_peclet;   // max |v| h / 2A, along the altitudes of the simplices
   double cell_peclet;   // max length |v| / A
+  double cancellation;  // max of a diagonal entry of A over its pivot
   double least_pivot, greatest_trace;
 };
 
 template <int N>
 Survey survey(const Block& block, const Strided* A, const Strided* b, const Strided* v, double length) {
   const Lanes infinity = splat(std::numeric_limits<double>::infinity());
-  Lanes poison{}, skew{}, ratio = infinity, least_pivot = infinity, mesh_peclet{}, cell_peclet{}, greatest_trace{};
+  Lanes poison{}, ratio = infinity, least_pivot = infinity, mesh_peclet{}, cell_peclet{}, loss{}, greatest_trace{};
   for_each_simplex<N>(block, [&](const Simplex<N>& s) {
     Lanes diffusion[N * N] = {}, carried[N] = {};
     for (int q = 0; q <= N; ++q) {
@@ -28,14 +29,13 @@ Survey survey(const Block& block, const Strided* A, const Strided* b, const Stri
       const Lanes size = dot<N * N>(a, a) + length * length * dot<N>(drift, drift), speed = dot<N>(velocity, velocity);
       poison += 0 * (size + speed);  // NaN unless all are finite
       ratio = lesser(ratio, trace * trace / size);
-      FOR(i, N)
-        FOR(j, i) skew = greater(skew, magnitude(a[i * N + j] - a[j * N + i]) - 1e-10 * trace);
-      // A pivot that is round-off beside its diagonal entry marks a singular matrix.
-      Lanes noise[N], pivot = infinity;
-      FOR(i, N) noise[i] = 1e-13 * magnitude(a[i * N + i]);
+      Lanes diagonal[N], pivot = infinity;
+      FOR(i, N) diagonal[i] = a[i * N + i];
       FOR(k, N) {
-        pivot = lesser(pivot, a[k * N + k] - noise[k]);
         const Lanes inverse = 1 / a[k * N + k];
+        // Less its round-off, so that no contrast is understated. It comes first, so that a NaN replaces no other.
+        pivot = lesser(a[k * N + k] - 1e-13 * magnitude(diagonal[k]), pivot);
+        loss = greater(diagonal[k] * inverse, loss);
         for (int i = k + 1; i < N; ++i)
           for (int j = k + 1; j <= i; ++j) a[i * N + j] -= a[i * N + k] * a[j * N + k] * inverse;
       }
@@ -49,11 +49,6 @@ Survey survey(const Block& block, const Strided* A, const Strided* b, const Stri
       mesh_peclet = greater(mesh_peclet, magnitude(dot<N>(carried, s.grad[c])) / (2 * dot<N>(flux, s.grad[c])));
     }
   });
-  const bool sound = total(poison) == 0 && greatest(skew) <= 0 && least(least_pivot) > 0;
-  return {sound,
-          least(ratio),
-          greatest(mesh_peclet),
-          length * std::sqrt(greatest(cell_peclet)),
-          least(least_pivot),
-          greatest(greatest_trace)};
+  return {total(poison) == 0, least(ratio),       greatest(mesh_peclet),   length * std::sqrt(greatest(cell_peclet)),
+          greatest(loss),     least(least_pivot), greatest(greatest_trace)};
 }

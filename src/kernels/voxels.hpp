@@ -9,25 +9,10 @@
 
 #include "graph.hpp"
 
-// Bit c of a code says that the voxel of which a point is corner c is open. Groups count from their least voxel.
+// The table `voxel_groups` of mesh/image/block.py, by the code of the open voxels round a point.
 struct Groups {
-  uint8_t count[256] = {}, of[256][8] = {};
-
-  constexpr Groups() {
-    for (int code = 0; code < 256; ++code)
-      for (int seed = 0, left = code; seed < 8; ++seed) {
-        if (!(left >> seed & 1)) continue;
-        int group = 1 << seed;
-        for (int steps = 0; steps < 6; ++steps)
-          group |= code & ((group & 0x55) << 1 | (group & 0xAA) >> 1 | (group & 0x33) << 2 | (group & 0xCC) >> 2 |
-                           (group & 0x0F) << 4 | group >> 4);
-        for (int voxel = 0; voxel < 8; ++voxel)
-          if (group >> voxel & 1) of[code][voxel] = count[code];
-        left &= ~group, ++count[code];
-      }
-  }
+  uint8_t of[8][256], count[256];
 };
-inline constexpr Groups GROUPS;
 
 using Place = std::ptrdiff_t;  // in the padded block
 using Index = std::array<int, 3>;
@@ -57,7 +42,7 @@ class Layout {
   int material(Place p) const { return materials_[p]; }
   bool is_open(Place p) const { return conductances(p)[0] > 0; }
   const Lanes& conductances(Place p) const { return conductances_[materials_[p]]; }
-  int nodes_at(Place p) const { return GROUPS.count[codes_[p]]; }
+  int nodes_at(Place p) const { return groups_->count[codes_[p]]; }
   int32_t first(Place p) const { return first_[p]; }
 
   Index layer_start(int axis, int k) const { return {axis == 0 ? k : 0, axis == 1 ? k : 0, axis == 2 ? k : 0}; }
@@ -104,7 +89,7 @@ class Layout {
   int64_t number(Index start, Index end, int64_t next) const {
     const Layout own = *this;
     const auto enter = [&](Place p, int code) {
-      own.codes_[p] = uint8_t(code), own.first_[p] = int32_t(next), next += GROUPS.count[code];
+      own.codes_[p] = uint8_t(code), own.first_[p] = int32_t(next), next += own.groups_->count[code];
     };
     const auto centre = [&](Place p, Index) {
       bool linked = own.nodes_ == ALL_CENTRES;
@@ -147,28 +132,29 @@ class Layout {
     const int code = codes_[p];
     if (!code) return;
     const int32_t first = first_[p];
-    int counts = GROUPS.count[code];
-    FOR(a, 3) counts |= GROUPS.count[codes_[p + stride_[a]]];
+    int counts = groups_->count[code];
+    FOR(a, 3) counts |= groups_->count[codes_[p + stride_[a]]];
     if (counts == 1) {
       Star star{first, {}, {}, p, at, true};
       FOR(c, 7) star.weights += SHARES[c] * conductances(voxel(p, c));
       FOR(a, 3) star.heads[a] = first + (-((code & AHEAD[a]) != 0) & (first_[p + stride_[a]] - first));
       return visit(star);
     }
-    for (int32_t tail = first; tail < first + GROUPS.count[code]; ++tail)
+    for (int32_t tail = first; tail < first + groups_->count[code]; ++tail)
       visit(Star{tail, {tail, tail, tail}, {}, p, at, true});
     for (int left = code & 0x7F; left; left &= left - 1) {
       const int c = __builtin_ctz(left);
-      Star star{first + GROUPS.of[code][c], {}, SHARES[c] * conductances(voxel(p, c)), p, at, false};
+      Star star{first + groups_->of[c][code], {}, SHARES[c] * conductances(voxel(p, c)), p, at, false};
       FOR(a, 3) {
         const Place next = p + stride_[a];
-        star.heads[a] = c >> a & 1 ? star.tail : first_[next] + GROUPS.of[codes_[next]][c | 1 << a];
+        star.heads[a] = c >> a & 1 ? star.tail : first_[next] + groups_->of[c | 1 << a][codes_[next]];
       }
       visit(star);
     }
   }
 
   Nodes nodes_;
+  const Groups* groups_;
   const uint16_t* materials_;
   const Lanes* conductances_;
   Index side_;
@@ -181,8 +167,8 @@ class Layout {
 // A layout with its memory. `conductances` is by material and axis, and 0 in solid and in the last lane.
 class Voxels : public Layout {
  public:
-  Voxels(Nodes nodes, const uint16_t* materials, Index shape, const Lanes* conductances) {
-    nodes_ = nodes, materials_ = materials, conductances_ = conductances;
+  Voxels(Nodes nodes, const Groups& groups, const uint16_t* materials, Index shape, const Lanes* conductances) {
+    nodes_ = nodes, groups_ = &groups, materials_ = materials, conductances_ = conductances;
     Place size = 1;
     for (int a = 0; a < 3; ++a) {
       stride_[a] = shape[a] > 1 ? size : 0, side_[a] = shape[a] > 1 ? shape[a] - PADDING : 1;

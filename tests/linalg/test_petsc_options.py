@@ -219,7 +219,7 @@ start(None)
 from driftcell_cli.main import main
 
 module, owner, name, calls = json.loads(sys.argv.pop(1))
-owner = getattr(importlib.import_module(f"driftcell.linalg.{module}"), owner)
+owner = getattr(importlib.import_module(f"driftcell.{module}"), owner)
 method, left = getattr(owner, name), iter(range(calls, -10**9, -1))
 
 def interrupted(*arguments, **keywords):
@@ -236,12 +236,12 @@ sys.exit(main())
 @pytest.mark.parametrize(
     ("name", "place"),
     [
-        ("paper-a", ["stencil.operator", "Stencil", "apply", 0]),  # the true residual
-        ("paper-a", ["stencil.operator", "Stencil", "apply", 3]),  # inside the KSP
-        ("paper-a", ["stencil.multigrid", "StencilMultigrid", "apply", 2]),
-        ("paper-a", ["krylov", "Krylov", "_monitor", 2]),
-        ("paper-b", ["vector", "_ByComponent", "apply", 2]),
-        ("grains-3d", ["graph.multigrid", "ConjugateGradients", "step", 2]),
+        ("paper-a", ["linalg.stencil.operator", "Stencil", "apply", 0]),  # the true residual
+        ("paper-a", ["linalg.stencil.operator", "Stencil", "apply", 3]),  # inside the KSP
+        ("paper-a", ["linalg.stencil.multigrid", "StencilMultigrid", "apply", 2]),
+        ("paper-a", ["linalg.krylov", "Krylov", "_monitor", 2]),
+        ("paper-b", ["discrete.p1.cordes_system", "_ByComponent", "apply", 2]),
+        ("grains-3d", ["discrete.voxels.multigrid", "ConjugateGradients", "step", 2]),
     ],
 )
 def test_ctrl_c_inside_a_callback_ends_the_run(tmp_path, name, place):

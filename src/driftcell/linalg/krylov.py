@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
-from driftcell.linalg.operator import Operator, describe, shell, weakly
+from driftcell.linalg.operator import Operator, describe
 from driftcell.linalg.storage import typed_like
 from driftcell.parallel.petsc import call, callback_errors
 
@@ -70,10 +70,27 @@ class Krylov:
             ksp.setTolerances(max_it=count)
 
 
+def refinement_ksp(operator: PETSc.Mat, preconditioner: PETSc.PC) -> PETSc.KSP:
+    """FGMRES on `operator`, with a preconditioner that is already set up for its matrix."""
+    operator.setVecType(preconditioner.getOperators()[0].getVecType())
+    ksp = PETSc.KSP().create(operator.comm)
+    ksp.setOperators(operator)
+    ksp.setType("fgmres")
+    ksp.setGMRESRestart(200)
+    ksp.setTolerances(atol=0, divtol=1e30, max_it=1000)
+    # Orthogonalise twice, always: the modes span the whole range of a double.
+    family = "KSPOrthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "KSPGMRES"
+    call(f"{family}SetCGSRefinementType", ksp, 2)
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(SimpleNamespace(apply=lambda _, x, y: preconditioner.apply(x, y)))
+    return ksp
+
+
 def run_as_ksp(operator: Operator, role: str, description: str, method: Callable[[Watcher], bool]) -> bool:
     """Collective. Runs `method` as the solve of a KSP, so that monitors, viewers and the log see it.
 
     It gets the KSP's monitors and returns whether it converged. It keeps its own vectors, in its own precision.
+    `operator` is destroyed afterwards.
     """
     errors: list[BaseException] = []
 
@@ -94,7 +111,7 @@ def run_as_ksp(operator: Operator, role: str, description: str, method: Callable
 
     ksp = PETSc.KSP().create(operator.comm)
     ksp.setOptionsPrefix(f"{role}_")
-    ksp.setOperators(shell(operator, weakly(operator.apply)))
+    ksp.setOperators(operator.mat)
     ksp.setFromOptions()
     ksp.setPythonContext(SimpleNamespace(solve=solve, view=lambda _, viewer: describe(viewer, description)))
     ksp.setInitialGuessNonzero(True)
@@ -105,7 +122,7 @@ def run_as_ksp(operator: Operator, role: str, description: str, method: Callable
     if errors:
         raise errors.pop()
     converged = ksp.getConvergedReason() > 0
-    ksp.getOperators()[0].destroy()
+    operator.destroy()
     ksp.destroy()
     return bool(converged)
 

@@ -44,7 +44,7 @@ def build_levels(
 
 
 def chosen_levels(
-    levels: Iterable[PETSc.Mat], is_last: Callable[[int, int], bool], count: int | None
+    levels: Iterable[PETSc.Mat], count: int | None, is_last: Callable[[int, int], bool] | None = None
 ) -> list[PETSc.Mat]:
     """The interpolations of `count` levels, or of all if there are fewer.
 
@@ -55,13 +55,13 @@ def chosen_levels(
     chosen: list[PETSc.Mat] = []
     for interpolation in levels:
         chosen.append(interpolation)
-        if is_last(len(chosen), interpolation.size[1]):
+        if is_last and is_last(len(chosen), interpolation.size[1]):
             break
     return chosen
 
 
 def _columns_on_first_rank(interpolation: PETSc.Mat) -> PETSc.Mat:
-    """So that one rank alone factorises the coarsest level."""
+    """The interpolation with its coarse level on the first rank, which then factorises that alone."""
     comm, total = interpolation.comm, interpolation.size[1]
     if interpolation.getOwnershipRangesColumn()[1] == total:
         return interpolation

@@ -23,6 +23,7 @@ ROLES = ("measure", "corrector", "macro")
 SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "redundant_")
 _PROGRAM_WIDE = re.compile(r"(log_|options_|malloc|memory_view|citations|objects_dump|no_signal_handler|use_gpu_aware)")
 _ONLY_WATCHES = re.compile(rf"ksp_rtol$|{VIEWER.pattern}")
+_NEEDS_ENTRIES = re.compile(r"(pc|mg|sub|redundant|mat|vec|dm_mat|dm_vec)_|ksp_(view_|diagonal_scale)")
 _FOR_THE_MESH = re.compile(r"dm_view|petscpartitioner_")
 # Options that PETSc knows and a run may have no use for, with the reason.
 _NO_USE = {
@@ -73,13 +74,14 @@ class SolverOptions:
                 yield
             finally:
                 used = [name for name in settings if option_was_used(prefix + name)]
-                used += ["pc_mg_levels"] * (settings.get("pc_type") in ("mg", "gamg"))
+                if settings.get("pc_type") in ("mg", "gamg"):
+                    used.append("pc_mg_levels")
                 self._used.update(used, (prefix + name for name in used))
         for name in self._used:
             PETSc.Options().hasName(name)  # so that -options_left agrees
 
     def for_mesh(self, comm: MPI.Comm) -> AbstractContextManager[None]:
-        """Collective. Applies those that concern the building of a mesh."""
+        """Collective. Applies the options that concern the building of a mesh."""
         return self.applied("", {name: value for name, value in self.given.items() if _FOR_THE_MESH.match(name)}, comm)
 
     def unused(self, case_only: bool) -> list[str]:
@@ -109,8 +111,13 @@ def _in_database(values: Mapping[str, str | None], without: str) -> Iterator[Non
                 database.delValue(name)
 
 
+def needing_entries(user: Settings) -> list[str]:
+    """Those of the options that only an assembled matrix can serve."""
+    return [name for name in user if _NEEDS_ENTRIES.match(name)]
+
+
 def why_unused(name: str) -> str | None:
-    """For an option that is spelt right but has no effect, with or without a role's prefix."""
+    """The reason why an option that is spelt right has no effect, if one is known. It may have a role's prefix."""
     return next((reason for option, reason in _NO_USE.items() if name.endswith(option)), None)
 
 
@@ -123,7 +130,10 @@ def _case_settings(words: Sequence[str], folder: Path) -> Settings:
 
 
 def relative_tolerance(user: Settings, default: float) -> float:
-    """Raises InputError. A KSP sees right-hand sides of norm 1, so its absolute tolerance is a relative one too."""
+    """The residual to reach. Raises InputError.
+
+    A KSP sees right-hand sides of norm 1, so its absolute tolerance is a relative one too.
+    """
     rtol, atol = _number(user, "ksp_rtol", default), _number(user, "ksp_atol", 0)
     if not 0 <= rtol < 1:
         raise InputError(f"-ksp_rtol must be a number from 0 to below 1, not '{user['ksp_rtol']}'.")
@@ -131,7 +141,7 @@ def relative_tolerance(user: Settings, default: float) -> float:
 
 
 def level_count(settings: Settings) -> int | None:
-    """Of multigrid, if the user has chosen it. Raises InputError."""
+    """The number of multigrid levels, if the user has chosen it. Raises InputError."""
     if "pc_mg_levels" not in settings:
         return None
     if not re.fullmatch(r"0*[1-9]\d*", text := settings["pc_mg_levels"] or "", re.ASCII):

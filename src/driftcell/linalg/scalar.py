@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Literal, Protocol
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.linalg.conservative import conservative_product
+from driftcell.linalg.ladder import STENCILS, assembled_ladder, is_last_level
 from driftcell.linalg.multigrid import build_levels, chosen_levels
 from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, unit_diagonal, weakly
 from driftcell.linalg.options import Settings, level_count
-from driftcell.linalg.recipes import STENCILS, Regime, Traits
+from driftcell.linalg.recipes import DEFAULT_RTOL, Recipe, Regime
 from driftcell.linalg.stencil.multigrid import StencilMultigrid
 from driftcell.linalg.stencil.operator import Stencil
 from driftcell.linalg.storage import Storage
+from driftcell.linalg.system import System
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.mesh import Vertices
 from driftcell.parallel.collective import reduced
@@ -24,36 +27,12 @@ from driftcell.parallel.collective import reduced
 _INEXACT_KERNEL = 1e-8  # the image of the constants, of norm 1, under a matrix with a unit diagonal
 
 
-class System(Protocol):
-    """Kx = f in the form (SKS)y = Sf, x = Sy. The diagonal S frees it of units, weights and contrasts."""
-
-    comm: MPI.Comm
-    traits: Traits
-    scale: Reals  # S; broadcasts against the values
-
-    @property
-    def mat(self) -> PETSc.Mat:
-        """SKS."""
-
-    def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
-        """Set up a preconditioner from the options, and give it to `ksp` with the operator.
-
-        Only a scalar stencil takes several `copies`: that many vectors in one, which share each pass over it.
-        """
-
-    def careful_product(self) -> PETSc.Mat:
-        """`mat` with the least harmful round-off, at any cost."""
-
-    def project_on_range(self, residual: PETSc.Vec) -> None:
-        """Remove the round-off that no solution can match."""
-
-
 class Kernel(Protocol):
     def remove(self, vector: PETSc.Vec, /) -> None:
         """Collective. Leaves the part that is orthogonal to the kernel."""
 
 
-class ScalarSystem:
+class ScalarSystem(System):
     """Takes over `operator`. `constants` says on which sides the constants are in its kernel.
 
     Between walls there is one such constant for each of `clusters`.
@@ -67,13 +46,13 @@ class ScalarSystem:
         regime: Regime,
         clusters: Clusters | None = None,
     ) -> None:
-        self.comm, self.mat, self.traits = (
-            mesh.comm,
-            operator.mat,
-            Traits.of(mesh, regime, isinstance(operator, Stencil)),
-        )
-        self._mesh, self._operator, self._conserves = mesh, operator, constants != "none"
-        self._kills_constants = constants == "both"
+        self.comm, self.mat = mesh.comm, operator.mat
+        self.mesh, self.regime, self.symmetric = mesh, regime, regime.symmetric
+        self.condition = mesh.span**2
+        if regime.symmetric:
+            self.rtol = mesh.sufficient_rtol(regime.contrast) or DEFAULT_RTOL
+        self._operator = operator
+        self._conserves, self._kills_constants = constants != "none", constants == "both"
         self._preconditioners: dict[frozenset[tuple[str, str | None]], PETSc.PC] = {}
         self._multigrid: StencilMultigrid | None = None
         self._unscaled: list[_Unscaled] = []
@@ -84,18 +63,24 @@ class ScalarSystem:
         self._kernel = PETSc.NullSpace().create(vectors=[self._constants], comm=self.comm)
         # Between walls we remove the constants ourselves. PETSc would do so in every smoothing step.
         self._walled = ClusterConstants(clusters, 1 / self.scale) if clusters and clusters.walled else None
-        if constants != "none" and not self._walled:
+        if self._conserves and not self._walled:
             self.mat.setTransposeNullSpace(self._kernel)
-        if constants == "both" and not self._walled:
+        if self._kills_constants and not self._walled:
             self.mat.setNullSpace(self._kernel)
+
+    def recipes(self) -> list[Recipe]:
+        recipes = assembled_ladder(self.mesh, self.regime)
+        if isinstance(self._operator, Stencil):
+            return [replace(STENCILS, stacks=True, with_entries=recipes[0]), *recipes]
+        return recipes
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
         if multigrid := self.stencil_multigrid(settings):
             ksp.setPC(python_pc(self._stacked(copies), multigrid))
             return
         pc = self.preconditioner(ksp.getOptionsPrefix(), settings)
-        inexact = self._constants_are_inexact() or (self._kills_constants and self.traits.slivers)  # by round-off
-        if inexact or (self._walled and not self.traits.symmetric):
+        inexact = self._constants_are_inexact
+        if inexact or (self._walled and not self.symmetric):
             kernel = self._walled or self._kernel
             self._on_range = OnRange(pc, kernel, kernel if inexact else None)
             pc = python_pc(pc.getOperators()[0], self._on_range)
@@ -109,19 +94,19 @@ class ScalarSystem:
             (self._walled or self._kernel).remove(residual)
 
     def stencil_multigrid(self, settings: Settings) -> StencilMultigrid | None:
-        """If that is the preconditioner of `settings`. It is set up once."""
+        """The multigrid on stencils, if that is the preconditioner of `settings`. It is set up once."""
         if not isinstance(self._operator, Stencil) or settings["pc_type"] != STENCILS.preconditioner:
             return None
         self._multigrid = self._multigrid or StencilMultigrid(self._operator, self._constants.array_r)
         return self._multigrid
 
     def preconditioner(self, prefix: str, settings: Settings) -> PETSc.PC:
-        """Set up once for all solves that ask for the same."""
+        """PETSc's preconditioner for `settings`. It is set up once for all solves that ask for the same."""
         key = frozenset(item for item in settings.items() if not item[0].startswith("ksp_"))
         if key not in self._preconditioners:
             pc, operator = PETSc.PC().create(self.comm), self._operator
             pc.setOptionsPrefix(prefix)
-            storage, count = Storage.from_options(prefix, self.traits.symmetric), level_count(settings)
+            storage, count = Storage.from_options(prefix, self.symmetric), level_count(settings)
             products = storage.for_products(self.mat)
             with shifted(operator, operator.diagonal()):
                 entries = operator.assembled()
@@ -151,14 +136,23 @@ class ScalarSystem:
         self._multigrid = None
 
     def _add_levels(self, pc: PETSc.PC, settings: Settings, storage: Storage) -> None:
-        if (levels := self._mesh.interpolations()) is None:
+        if (levels := self.mesh.interpolations()) is None:
             raise InputError("-pc_type mg needs a uniform mesh; use -pc_type gamg on this one.")
-        interpolations = chosen_levels(levels, self.traits.is_last_level, level_count(settings))
+        is_last = partial(is_last_level, self.regime, self.mesh.dimension)
+        interpolations = chosen_levels(levels, level_count(settings), is_last)
         build_levels(pc, self._operator, self._constants.array_r, interpolations, storage)
 
+    @cached_property
     def _constants_are_inexact(self) -> bool:
-        """The matrix of the correctors sends them to the residual of the measure, which may be a loose one."""
-        if self.traits.symmetric or not self._kills_constants:
+        """Whether the matrix should send the constants to zero, and misses that by enough to stall a solve.
+
+        Slivers do so by round-off. The matrix of the correctors sends them to the residual of the measure.
+        """
+        if not self._kills_constants:
+            return False
+        if self.mesh.has_slivers:
+            return True
+        if self.symmetric:
             return False
         image = self.mat.createVecLeft()
         self.mat.mult(self._constants, image)

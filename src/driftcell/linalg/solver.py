@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,12 +15,13 @@ from petsc4py import PETSc
 from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import DriftcellError, InputError, SolveError
-from driftcell.linalg import recipes
+from driftcell.base.retries import first_success
 from driftcell.linalg.context import SolverContext
-from driftcell.linalg.krylov import Krylov, reason_name
+from driftcell.linalg.krylov import Krylov, reason_name, refinement_ksp
 from driftcell.linalg.observer import Iterate, SolveRecord
 from driftcell.linalg.options import relative_tolerance
-from driftcell.linalg.scalar import System
+from driftcell.linalg.recipes import DEFAULT_RTOL, Recipe
+from driftcell.linalg.system import System
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.petsc import LARGEST_INDEX, callback_errors, error_cause, event
@@ -38,9 +41,10 @@ _BAD_OPTION = {56, 62, 63, 75, 86, 92}  # PETSc's codes for unsupported, wrong o
 
 @dataclass
 class Task:
-    """To find values with K·values = load. `normalise` picks the one solution wanted of a singular system.
+    """A request for the values with K·values = load.
 
     The solver takes it over, and may replace its load so that a large one is not held twice.
+    `normalise` picks the one solution wanted of a singular system.
     `size` is a natural size of the unknown; a load that is round-off beside it counts as zero.
     `ill_conditioned` says that a small residual does not prove a solution accurate: see `_refine_iteratively`.
     """
@@ -68,11 +72,17 @@ class _Attempt:
     norm: float = 0.0  # of the values
     restored: bool = False
     defect: Reals | None = None  # the residual itself, until a correction uses it up
+    fallback: Reals | None = None  # the values from which the next recipe starts, should this one fail
 
     @property
     def floor(self) -> float:
         """The residual that round-off explains. Values that blew up must not raise it without limit."""
         return max(STORAGE_RESIDUAL * self.size, min(_HIGHEST_FLOOR * self.reference, STORAGE_RESIDUAL * self.norm))
+
+
+class _Failure(NamedTuple):
+    name: str  # of the solve
+    cause: str
 
 
 class Solver:
@@ -81,17 +91,11 @@ class Solver:
     def __init__(self, system: System, role: str, context: SolverContext) -> None:
         self._system, self._role, self._context = system, role, context
         self._user, self._tuned = context.options.of(role), context.options.chooses_method(role)
-        ladder = recipes.ladder(system.traits)
-        untried = [recipe for recipe in ladder if recipe.description not in context.failed_recipes]
-        self._ladder = untried or ladder[-1:]
-        if self._tuned:  # the user's method stands, but the stencil was our choice
-            self._ladder = [*ladder[: system.traits.stencil], self._first_assembled]
-        plain = self._ladder[0] == ladder[0] and not ladder[0].robust and "pc_type" not in self._user
-        self._first_attempt = recipes.first_attempt(system.traits) if plain else {}
+        self._ladder = self._recipes_to_try()  # the first is in use
         self._krylov: Krylov | None = None
         self._copies = 0  # vectors in one of `_krylov`
-        self._norm_of_ones = self._norm(1 / system.scale) * math.sqrt(system.traits.components)
-        self._rtol = relative_tolerance(self._user, recipes.default_rtol(system.traits))
+        self._norm_of_ones = self._norm(1 / system.scale) * math.sqrt(system.components)
+        self._rtol = relative_tolerance(self._user, system.rtol)
 
     def __enter__(self) -> Solver:
         return self
@@ -102,44 +106,32 @@ class Solver:
             self._release()
 
     def solve(self, *tasks: Task) -> list[Reals]:
-        """The values for each task. On a stencil they share each pass over it, and otherwise they take turns."""
-        batches = [tasks] if self._stacks else [(task,) for task in tasks]
+        """The values for each task. They share each pass over the matrix if the recipe can, or else take turns."""
+        batches = [tasks] if self._can_stack(len(tasks)) else [(task,) for task in tasks]
         with callback_errors():
             return [values for batch in batches for values in self._solve_batch(batch)]
 
-    @property
-    def _first_assembled(self) -> recipes.Recipe:
-        return recipes.ladder(replace(self._system.traits, stencil=False))[0]
+    def _recipes_to_try(self) -> list[Recipe]:
+        ladder = self._system.recipes()
+        if self._tuned:  # the user's method stands, but doing without the entries was our choice
+            return [ladder[0], ladder[0].with_entries] if ladder[0].with_entries else ladder[:1]
+        untried = [recipe for recipe in ladder if recipe.description not in self._context.failed_recipes]
+        return untried or ladder[-1:]
 
-    @property
-    def _on_stencils(self) -> bool:
-        return self._system.traits.stencil and self._ladder[0].preconditioner == recipes.STENCILS.preconditioner
-
-    @property
-    def _stacks(self) -> bool:
-        traits = self._system.traits
-        countable = traits.dimension * traits.unknowns <= LARGEST_INDEX
-        return self._on_stencils and not self._tuned and traits.components == 1 and countable
+    def _can_stack(self, count: int) -> bool:
+        return self._ladder[0].stacks and not self._tuned and count * self._system.mat.size[0] <= LARGEST_INDEX
 
     def _solve_batch(self, tasks: Sequence[Task]) -> list[Reals]:
         attempts = [self._begin(task) for task in tasks]
-        pending = [
-            (a, a.values if a.residual <= a.reference else self._start(a.task)) for a in attempts if not a.restored
-        ]
-        while pending:
-            group = pending if self._stacks else pending[:1]
-            if failure := self._iterate([attempt for attempt, _ in group]):
-                self._step_down(*failure)
-                for attempt, fallback in group:
-                    attempt.values = fallback
-                    self._measure(attempt)
-            else:
-                pending = pending[len(group) :]
+        pending = [attempt for attempt in attempts if not attempt.restored]
+        for attempt in pending:
+            attempt.fallback = attempt.values if attempt.residual <= attempt.reference else self._start(attempt.task)
+        first_success([partial(self._converge, pending, self._ladder[k:]) for k in range(len(self._ladder))])
         for attempt in attempts:
             task = attempt.task
-            if attempt.reference and (task.ill_conditioned(attempt.values) or self._system.traits.very_fine):
+            if attempt.reference and (task.ill_conditioned(attempt.values) or self._system.hides_errors):
                 self._refine_iteratively(attempt)
-            residual = attempt.residual and attempt.residual / attempt.reference
+            residual = attempt.residual / attempt.reference if attempt.residual else 0.0
             self._context.records.append(SolveRecord(task.name, attempt.iterations, residual, attempt.restored))
             self._context.observer.solved(self._context.records[-1], attempt.values)
         return [np.ascontiguousarray(attempt.values) for attempt in attempts]
@@ -148,10 +140,10 @@ class Solver:
         return np.broadcast_to(0.0, task.load.shape) if task.start is None else task.start
 
     def _begin(self, task: Task) -> _Attempt:
-        """From stored values, if there are any that belong to these unknowns, or else from the guess."""
+        """Starts from stored values, if there are any that belong to these unknowns, or else from the guess."""
         attempt = _Attempt(task, self._start(task), task.size * self._norm_of_ones, self._system.scale)
         self._measure(attempt)
-        attempt.reference = max(attempt.residual, attempt.floor / recipes.DEFAULT_RTOL)
+        attempt.reference = max(attempt.residual, attempt.floor / DEFAULT_RTOL)
         if stored := self._context.observer.stored(task.name):
             resumed = replace(attempt, values=stored[0].reshape(task.load.shape), iterations=stored[1])
             self._measure(resumed)
@@ -169,8 +161,38 @@ class Solver:
     def _acceptable(self, attempt: _Attempt) -> float:
         return max(self._target(attempt), FLOOR_SLACK * attempt.floor)
 
-    def _iterate(self, attempts: list[_Attempt]) -> tuple[str, str] | None:
-        """Correct the values until the true residuals are small. Returns the name of one that is not, and why."""
+    def _converge(self, pending: list[_Attempt], ladder: list[Recipe]) -> None:
+        """Solves by the first recipe of `ladder`, or raises SolveError. What has converged leaves `pending`."""
+        self._ladder = ladder
+        while pending:
+            group = pending if self._can_stack(len(pending)) else pending[:1]
+            if failure := self._iterate(group):
+                if len(ladder) > 1:
+                    self._prepare_next_recipe(group, failure)
+                advice = " Change the PETSc options, or leave them out." if self._tuned else ""
+                raise SolveError(f"the solve '{failure.name}' failed: {failure.cause}.{advice}{self._context.advice}")
+            for attempt in group:
+                attempt.fallback = None
+            del pending[: len(group)]
+
+    def _prepare_next_recipe(self, group: list[_Attempt], failure: _Failure) -> None:
+        failed, following = (recipe.description for recipe in self._ladder[:2])
+        self._context.failed_recipes.add(failed)
+        self._context.diagnostics.append(
+            Diagnostic(
+                Code.SOLVER_FALLBACK,
+                f"The solve '{failure.name}' failed with {failed} ({failure.cause}), "
+                f"so more robust settings were tried: {following}.",
+            )
+        )
+        self._release()
+        for attempt in group:
+            assert attempt.fallback is not None, "it is kept until the solve has converged"
+            attempt.values = attempt.fallback
+            self._measure(attempt)
+
+    def _iterate(self, attempts: list[_Attempt]) -> _Failure | None:
+        """Corrects the values until the true residuals are small. Returns the failure of one that is not."""
         attempts = [attempt for attempt in attempts if not attempt.residual <= self._target(attempt)]
         if not attempts:
             return None
@@ -192,13 +214,14 @@ class Solver:
                 raise InputError(f"PETSc refused the solver options: {error_cause(error)}") from None
             if self._system.comm.size > 1:
                 raise  # the other ranks may not have met it, and would not follow to the next recipe
-            return attempts[0].task.name, f"PETSc reported: {error_cause(error)}"
+            return _Failure(attempts[0].task.name, f"PETSc reported: {error_cause(error)}")
         for attempt, target in zip(attempts, targets, strict=True):
             if not attempt.residual <= self._acceptable(attempt):
-                return attempt.task.name, (
+                return _Failure(
+                    attempt.task.name,
                     f"{reason_name(reason) if reason < 0 else 'PETSc reported convergence'} after {attempt.iterations} "
                     f"iterations, with a true relative residual of {attempt.residual / attempt.reference:.1e} "
-                    f"where {target / attempt.reference:.1e} is needed"
+                    f"where {target / attempt.reference:.1e} is needed",
                 )
         return None
 
@@ -209,12 +232,12 @@ class Solver:
         mesh, hardly shows in the residual. So the iteration goes on below the residual's round-off.
         """
         system, change = self._system, math.inf
-        if self._on_stencils:  # single precision cannot see that balance either
-            self._ladder = [self._first_assembled]
+        if assembled := self._ladder[0].with_entries:  # single precision cannot see that balance either
+            self._ladder = [assembled]
             self._release()
         product = system.careful_product()
         with self._configured([attempt]) as configured:
-            krylov = Krylov(recipes.refinement_ksp(product, configured.ksp.getPC()))
+            krylov = Krylov(refinement_ksp(product, configured.ksp.getPC()))
             for _ in range(_PASSES):
                 before, previous = attempt.values, change
                 self._measure(attempt, product)
@@ -271,9 +294,9 @@ class Solver:
     @contextmanager
     def _configured(self, attempts: list[_Attempt]) -> Iterator[Krylov]:
         """The KSP of the current recipe, with its options in PETSc's database."""
-        system, user = self._system, {**self._first_attempt, **self._user}
-        settings = recipes.settings(
-            self._ladder[0], system.traits, user, len(self._ladder) == 1, system.comm.size, len(attempts)
+        system, is_last = self._system, len(self._ladder) == 1
+        settings = self._ladder[0].settings(
+            self._user, system.symmetric, system.rtol, is_last, system.comm.size, len(attempts)
         )
         self._context.settings |= {attempt.task.name: settings for attempt in attempts}
         if self._copies != len(attempts):
@@ -287,22 +310,6 @@ class Solver:
                     system.precondition(ksp, settings, len(attempts))
                 self._krylov, self._copies = Krylov(ksp), len(attempts)
             yield self._krylov
-
-    def _step_down(self, name: str, failure: str) -> None:
-        (failed, *self._ladder), context = self._ladder, self._context
-        if not self._ladder:
-            advice = " Change the PETSc options, or leave them out." if self._tuned else ""
-            raise SolveError(f"the solve '{name}' failed: {failure}.{advice}{context.advice}")
-        context.failed_recipes.add(failed.description)
-        context.diagnostics.append(
-            Diagnostic(
-                Code.SOLVER_FALLBACK,
-                f"The solve '{name}' failed with {failed.description} ({failure}), "
-                f"so more robust settings were tried: {self._ladder[0].description}.",
-            )
-        )
-        self._first_attempt = {}
-        self._release()
 
     def _measure(self, attempt: _Attempt, product: PETSc.Mat | None = None) -> None:
         """Computes the true residual, and its norm."""

@@ -19,15 +19,16 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Diagnostic
 from driftcell.mesh.patch import Patch
 from driftcell.mesh.plex import Plex
+from driftcell.mesh.steps import Steps
 from driftcell.model.unit_cell import UnitCell
 from driftcell.simplicial.simplices import quadrature_rule
 
 if TYPE_CHECKING:
     from driftcell.mesh.fitted.unseen import Unseen
-    from driftcell.mesh.steps import Steps
     from driftcell.model.model import Model
 
 BLOCK_POINTS = 2**16  # quadrature points per block: few enough that coefficients stay in cache
+GAMG_THRESHOLD = "0.002"  # a weaker coupling crosses a jump or lies beside a sliver, and no aggregate may follow it
 _ON_FACE = 8  # units in the last place of a coordinate; readers put the nodes of a face exactly on it
 
 
@@ -68,8 +69,6 @@ class Vertices(ABC):
     fills_cell = False  # they are known to leave out no part of the unit cell
     has_slivers = False  # some of its simplices are far thinner than its cells
     voxel_count = 0  # where they are an image's, with the solid ones
-    voxel_phases = 1  # the materials of that image that are not solid
-    steps = 0  # in time, if each vertex is there once for each
 
     @property
     @abstractmethod
@@ -92,8 +91,17 @@ class Vertices(ABC):
             self.unit_cell.length / (math.prod(self.unit_cell.sides) / max(self.total, 1)) ** (1 / self.dimension)
         )
 
+    @property
+    def solver_tuning(self) -> dict[str, str | None]:
+        """PETSc's options that suit these vertices. They go with the quickest recipe for an assembled matrix."""
+        return {"pc_gamg_threshold": GAMG_THRESHOLD} if self.has_slivers else {}
+
+    def sufficient_rtol(self, contrast: float) -> float | None:
+        """A loose tolerance that will do for a symmetric system, where the mesh itself leaves a far larger error."""
+        return None
+
     def interpolations(self, coarsest: int | None = None) -> Iterator[PETSc.Mat] | None:
-        """Collective, and lazy. For geometric multigrid, if the mesh has levels: finest first.
+        """Collective, and lazy. The interpolations of geometric multigrid, finest first, if the mesh has levels.
 
         Each maps the next coarser level to the one before, and keeps constants. The last level lies on one rank.
         It is small enough to factorise, or has about `coarsest` vertices at most.
@@ -126,7 +134,7 @@ class Mesh(Vertices):
 
     @cached_property
     def on_faces(self) -> NDArray[np.bool_]:
-        """Collective, and for fixed ends. (owned vertex, axis, near or far): whether it is in contact with that face.
+        """Collective. Whether a vertex is in contact with a fixed end, as (owned vertex, axis, near or far).
 
         As between cells, contact takes a whole facet: a mere corner or edge on the face has none.
         """

@@ -42,13 +42,14 @@ class Partition:
             candidates += _factorisations(used, cells)
         parts = min(candidates, key=cost)
         cuts = tuple(np.arange(part + 1) * count // part for count, part in zip(cells, parts, strict=True))
-        for axis_cuts in cuts:
-            axis_cuts[-1] += not periodic
+        if not periodic:  # the far faces have vertices of their own
+            for axis_cuts in cuts:
+                axis_cuts[-1] += 1
         return cls(cuts, spacing, periodic)
 
     @classmethod
     def slabs(cls, cells: Sequence[int], spacing: Reals, ranks: int) -> Partition:
-        """Cut only across the last axis, which has at least one cell for each rank."""
+        """A partition that is cut only across the last axis, which has at least one cell for each rank."""
         return cls(
             (*(np.array([0, count]) for count in cells[:-1]), np.arange(ranks + 1) * cells[-1] // ranks), spacing
         )
@@ -60,6 +61,11 @@ class Partition:
     @property
     def parts(self) -> tuple[int, ...]:
         return tuple(len(cuts) - 1 for cuts in self.cuts)
+
+    @property
+    def is_slabs(self) -> bool:
+        """Whether only the last axis is cut, so that the ranks hold the vertices in the order of the grid."""
+        return all(parts == 1 for parts in self.parts[:-1])
 
     def owned(self, rank: int) -> list[Indices]:
         """The vertex indices of a rank along each axis."""
@@ -81,7 +87,8 @@ class Partition:
             part = np.searchsorted(cuts, indices[axis], side="right") - 1
             width = np.diff(cuts)[part]
             if margins is not None:
-                width = width + margins[axis] * (self.periodic | (part < len(cuts) - 2))
+                has_next = self.periodic | (part < len(cuts) - 2)
+                width = width + np.where(has_next, margins[axis], 0)
             rank = rank * (len(cuts) - 1) + part
             number = number * width + (indices[axis] - cuts[part])
         return rank, number
@@ -94,9 +101,10 @@ class Partition:
 
 
 def _factorisations(ranks: int, limits: Sequence[int]) -> Iterator[tuple[int, ...]]:
-    """Those that leave x whole come first: long rows are the fastest."""
+    """The ways to split `ranks` among the axes. Those that leave x whole come first: long rows are the fastest."""
     if len(limits) == 1:
-        yield from [(ranks,)] if ranks <= limits[0] else []
+        if ranks <= limits[0]:
+            yield (ranks,)
         return
     for part in range(1, min(ranks, limits[0]) + 1):
         if ranks % part == 0:

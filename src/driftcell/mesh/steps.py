@@ -1,4 +1,4 @@
-"""The time steps of one period, and a mesh's vertices at all of them."""
+"""The time steps of one period."""
 
 from __future__ import annotations
 
@@ -8,11 +8,9 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from mpi4py import MPI
 
-from driftcell.base.arrays import Indices, Reals
+from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
-from driftcell.mesh.mesh import Vertices
 
 _FEWEST_STEPS = 3  # in a period; and between two switches, for a mesh to compare with
 _DEFAULT_STEPS = {1: 128, 2: 32, 3: 16}  # by dimension
@@ -21,7 +19,7 @@ _DEFAULT_BETWEEN, _FEWEST_BETWEEN = 8, 2  # from one switch to the next
 
 @dataclass(frozen=True)
 class Steps:
-    """Arrays have an entry for each step, in the order of their middles.
+    """The steps of a period. Arrays have an entry for each, in the order of their middles.
 
     Without switches the steps are equal. A switch leaves a thin layer in time after it in the density, and before it
     in the correctors. So towards a switch the steps shrink as Chebyshev's points do.
@@ -33,7 +31,10 @@ class Steps:
 
     @classmethod
     def planned(cls, period: float, switches: tuple[float, ...], total: int | None, dimension: int) -> Steps:
-        """Raises CaseError. A short pulse may matter as much as a long rest, so half the steps are shared equally."""
+        """`total` steps, or a default number, divided among the switches. Raises CaseError.
+
+        A short pulse may matter as much as a long rest, so half the steps are shared equally.
+        """
         total = total or max(_DEFAULT_STEPS[dimension], _DEFAULT_BETWEEN * len(switches))
         if not switches:
             return cls(period, (total,))
@@ -50,7 +51,7 @@ class Steps:
         return sum(self.counts)
 
     def scaled(self, factor: float) -> Steps | None:
-        """None unless each count changes with it: steps that two meshes share would hide their error."""
+        """`factor` times as many steps, or None unless each count changes: shared steps would hide their error."""
         if math.isclose(factor, 1):
             return self
         counts = tuple(math.ceil(factor * c - 1e-9) if factor > 1 else round(factor * c) for c in self.counts)
@@ -81,7 +82,7 @@ class Steps:
 
     @cached_property
     def shares(self) -> Reals:
-        """Of the period."""
+        """The share of the period that each step has."""
         return np.diff(self.ends) / self.period
 
     def implicitness(self, rate: float) -> Reals:
@@ -94,28 +95,3 @@ class Steps:
         on_switch = (np.abs(turns - np.rint(turns)) < 1e-14).any(axis=1)
         decay = np.maximum(rate * np.diff(self.ends), 1e-5)  # below it the formula would cancel
         return np.where(on_switch[1:] | on_switch[:-1], -1 / np.expm1(-decay) - 1 / decay, 0.5)
-
-
-class SpaceTimeVertices(Vertices):
-    """Each vertex of `mesh` at `count` times, which lie next to each other."""
-
-    def __init__(self, mesh: Vertices, count: int) -> None:
-        self.mesh, self.steps, self.unit_cell = mesh, count, mesh.unit_cell
-
-    @property
-    def comm(self) -> MPI.Comm:
-        return self.mesh.comm
-
-    @property
-    def total(self) -> int:
-        return self.mesh.total * self.steps
-
-    @property
-    def span(self) -> float:
-        return self.mesh.span
-
-    def vertex_ids(self) -> Indices | range:
-        ids = self.mesh.vertex_ids()
-        if isinstance(ids, range):
-            return range(ids.start * self.steps, ids.stop * self.steps)
-        return np.add.outer(ids.astype(np.int64) * self.steps, np.arange(self.steps)).ravel()

@@ -7,36 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from driftcell import _kernels
 from driftcell.base.arrays import Indices, Reals
 
 
 def components(count: int, groups: Indices) -> tuple[int, Indices]:
-    """The number of components among `count` nodes, and each node's. Every row of `groups` joins its nodes."""
-    # Joining each node to a lesser one first leaves only a small graph to search.
-    roots = np.arange(count, dtype=groups.dtype)
-    columns = np.ascontiguousarray(groups.T)
-    least: Indices = columns.min(axis=0)
-    for column in columns:
-        roots[column] = np.minimum(least, roots.take(column))
-    while not np.array_equal(roots, above := roots.take(roots)):
-        roots = above
-    is_root = roots == np.arange(count)
-    trees: Indices = (np.cumsum(is_root, dtype=groups.dtype) - 1).take(roots)
-    tails, edges = trees.take(least), []
-    for column in columns:
-        heads = trees.take(column)
-        apart = np.flatnonzero(tails != heads)
-        edges.append(np.stack([tails[apart], heads[apart]]))
-    found, labels = edge_components(int(is_root.sum()), *np.concatenate(edges, axis=1))
-    return found, labels.take(trees)
+    """The number of components among `count` nodes, and each node's. Every row of `groups` joins its nodes.
+
+    The components are numbered in the order of their least nodes.
+    """
+    labels = np.empty(count, np.int32)
+    return _kernels.components(np.ascontiguousarray(groups, np.int32), count, labels), labels
 
 
 def edge_components(count: int, tails: Indices, heads: Indices) -> tuple[int, Indices]:
-    """The same for edges."""
-    from scipy.sparse import csgraph
-
-    found, labels = csgraph.connected_components(_graph(count, tails, heads), directed=False)
-    return int(found), labels
+    """The result of `components` for edges that run from `tails` to `heads`."""
+    return components(count, np.column_stack([tails, heads]))
 
 
 def simple_edges(count: int, tails: Indices, heads: Indices) -> tuple[Indices, Indices]:
@@ -59,13 +45,11 @@ class Forest:
         from scipy.sparse import csgraph
 
         self._edge_count = len(tails)
-        joined = _graph(count + 1, tails, heads)
-        self.labels: Indices = csgraph.connected_components(joined, directed=False)[1][:count]
-        self.count = int(self.labels.max(initial=-1)) + 1
+        self.count, self.labels = edge_components(count, tails, heads)
         roots = np.empty(self.count, np.int64)
         roots[self.labels] = np.arange(count)
         # One search reaches all trees from a last node above their roots.
-        joined = joined + _graph(count + 1, np.full_like(roots, count), roots)
+        joined = _graph(count + 1, tails, heads) + _graph(count + 1, np.full_like(roots, count), roots)
         self._parents = csgraph.breadth_first_order(joined, count, directed=False)[1]
         self._parents[count] = count
 

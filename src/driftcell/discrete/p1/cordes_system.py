@@ -9,16 +9,20 @@ import numpy as np
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Reals
+from driftcell.linalg.ladder import DIRECT_SOLVER, can_factorise
 from driftcell.linalg.operator import Adjustable, Assembled, Operator, describe, python_pc, shell, shifted, weakly
 from driftcell.linalg.options import Settings
-from driftcell.linalg.recipes import DIRECT
+from driftcell.linalg.recipes import DIRECT, Recipe
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.stencil.multigrid import StencilMultigrid
 from driftcell.linalg.storage import Storage
+from driftcell.linalg.system import System
 from driftcell.parallel.collective import reduced
 
+_PATIENCE = 600  # iterations; the Laplacian only resembles this system, however well it is inverted
 
-class MeanZeroSystem:
+
+class MeanZeroSystem(System):
     """PᵀKP or its transpose, where P removes each component's mean. `mass` is ∫φ.
 
     Constant trial fields are in the kernel of K but constant test fields are not, so K alone has no
@@ -27,13 +31,20 @@ class MeanZeroSystem:
 
     def __init__(self, operator: Adjustable, laplacian: ScalarSystem, mass: Reals, transposed: bool) -> None:
         self.comm, self.scale = operator.comm, laplacian.scale[:, None]
-        self.traits = replace(
-            laplacian.traits, unknowns=operator.total, symmetric=False, components=operator.components
-        )
+        self.symmetric, self.components, self.condition = False, operator.components, laplacian.condition
         self._operator, self._laplacian, self._transposed = operator, laplacian, transposed
         self._constants, self._mass = 1 / laplacian.scale, mass * laplacian.scale / reduced(self.comm, mass.sum())
         self._product = _ProjectedProduct(operator, self._constants, self._mass, transposed)
         self.mat = shell(operator, weakly(self._product.apply))
+
+    def recipes(self) -> list[Recipe]:
+        """The Laplacian's quickest recipe on each component, and then a direct solver on the whole."""
+        quick = self._laplacian.recipes()[0]
+        assembled = replace(quick.with_entries, patience=_PATIENCE) if quick.with_entries else None
+        recipes = [replace(quick, patience=_PATIENCE, stacks=False, with_entries=assembled)]
+        if can_factorise(self._laplacian.mesh.dimension, self._operator.total):
+            recipes.append(DIRECT_SOLVER)
+        return recipes
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
         prefix = ksp.getOptionsPrefix()
@@ -48,9 +59,6 @@ class MeanZeroSystem:
         constants = self._constants / math.sqrt(reduced(self.comm, np.vdot(self._constants, self._constants)))
         self._by_component = _ByComponent(scalar, self._operator, constants if centred else None)
         ksp.setPC(python_pc(products, self._by_component))
-
-    def careful_product(self) -> PETSc.Mat:
-        return self.mat
 
     def project_on_range(self, residual: PETSc.Vec) -> None:
         _project(residual, self._constants, self._mass, self._operator)
@@ -108,7 +116,7 @@ class _ProjectedProduct:
 
 
 class _ByComponent:
-    """Takes `constants`, of norm 1, out of each component of the result."""
+    """Applies `scalar` to each component, and takes `constants`, of norm 1, out of each result."""
 
     def __init__(self, scalar: PETSc.PC | StencilMultigrid, operator: Operator, constants: Reals | None) -> None:
         self._scalar, self._operator, self._constants = scalar, operator, constants

@@ -7,23 +7,82 @@ then sees a steady problem with a multiple of the mass matrix added, so the leng
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from driftcell.base.arrays import Reals
+from driftcell.base.arrays import Indices, Reals
+from driftcell.linalg.ladder import DIRECT_PECLET, DIRECT_SOLVER, GEOMETRIC_CONTRAST, can_factorise
 from driftcell.linalg.multigrid import build_levels, chosen_levels
 from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, weakly
 from driftcell.linalg.options import Settings, SolverOptions, level_count
-from driftcell.linalg.recipes import COARSEST_IN_TIME, GEOMETRIC_CONTRAST, Regime, algebraic_levels, is_line_smoother
+from driftcell.linalg.recipes import Recipe, Regime
 from driftcell.linalg.scalar import ClusterConstants, OnRange, ScalarSystem
 from driftcell.linalg.storage import Storage
 from driftcell.mesh.connectivity import Clusters
-from driftcell.mesh.mesh import Mesh
-from driftcell.mesh.steps import SpaceTimeVertices
+from driftcell.mesh.mesh import GAMG_THRESHOLD, Mesh, Vertices
+from driftcell.parallel.petsc import has_package
+
+_COARSEST = 150  # vertices, which are factorised with all their steps
+_GAMG_LEVELS: Settings = {
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": str(_COARSEST),
+    "pc_gamg_threshold": GAMG_THRESHOLD,
+}
+_LINE_SMOOTHER: Settings = {"mg_levels_sub_pc_type": "lu", "mg_levels_sub_pc_factor_mat_ordering_type": "natural"}
+
+
+class SpaceTimeVertices(Vertices):
+    """Each vertex of `mesh` at `count` times, which lie next to each other."""
+
+    def __init__(self, mesh: Vertices, count: int) -> None:
+        self.mesh, self.steps, self.unit_cell = mesh, count, mesh.unit_cell
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.mesh.comm
+
+    @property
+    def total(self) -> int:
+        return self.mesh.total * self.steps
+
+    @property
+    def span(self) -> float:
+        return self.mesh.span
+
+    def vertex_ids(self) -> Indices | range:
+        ids = self.mesh.vertex_ids()
+        if isinstance(ids, range):
+            return range(ids.start * self.steps, ids.stop * self.steps)
+        return np.add.outer(ids.astype(np.int64) * self.steps, np.arange(self.steps)).ravel()
+
+
+@dataclass(frozen=True)
+class _RecipeInTime(Recipe):
+    lines: bool = False  # the smoother solves for all times of a vertex, in place of ILU
+
+    def preconditioner_settings(self, pc: str, ksp: str, user: Settings) -> Settings:
+        settings = super().preconditioner_settings(pc, ksp, user)
+        if pc != "mg":
+            return settings
+        # The pattern is not symmetric, and PETSc's nested dissection would leave the coarsest level all but dense.
+        if has_package("mumps"):
+            settings["mg_coarse_sub_pc_factor_mat_solver_type"] = "mumps"
+        else:
+            settings["mg_coarse_sub_pc_factor_mat_ordering_type"] = "rcm"
+        if self.lines and not any(re.match("mg_levels_(sub_)?pc_", name) for name in user):
+            settings |= _LINE_SMOOTHER
+        return settings
+
+
+_LINES = _RecipeInTime("multigrid in space", "mg", 100, robust=True, lines=True)
+_ILU = _RecipeInTime("multigrid in space with ILU smoothing", "mg", 300, robust=True)
+_DIRECT = _RecipeInTime(**vars(DIRECT_SOLVER))
 
 
 @dataclass
@@ -38,12 +97,12 @@ class SpaceLevels:
     @cached_property
     def interpolations(self) -> list[PETSc.Mat]:
         """Collective. The mesh's own, or else those that GAMG finds for the diffusion."""
-        geometric = self.mesh.interpolations(COARSEST_IN_TIME) if self.contrast <= GEOMETRIC_CONTRAST else None
+        geometric = self.mesh.interpolations(_COARSEST) if self.contrast <= GEOMETRIC_CONTRAST else None
         if geometric is not None:
             return list(geometric)
         operator, pc = self.diffusion(), PETSc.PC().create(self.mesh.comm)
         pc.setOptionsPrefix("levels_")
-        with self.options.applied("levels", algebraic_levels(), self.mesh.comm), shifted(operator, operator.diagonal()):
+        with self.options.applied("levels", _GAMG_LEVELS, self.mesh.comm), shifted(operator, operator.diagonal()):
             pc.setOperators(operator.mat)
             pc.setFromOptions()
             pc.setUp()
@@ -74,7 +133,7 @@ def _keep_constants(interpolations: list[PETSc.Mat]) -> None:
 
 
 class PeriodicSystem(ScalarSystem):
-    """That of the measure, whose left kernel is the constants; or, given the `measure`, its transpose."""
+    """The system of the measure, whose left kernel is the constants; or, given the `measure`, its transpose."""
 
     def __init__(
         self,
@@ -86,8 +145,16 @@ class PeriodicSystem(ScalarSystem):
         measure: Reals | None,
     ) -> None:
         super().__init__(vertices, operator, "left" if measure is None else "none", regime, clusters)
-        self._levels = levels
+        self._levels, self._steps = levels, vertices.steps
         self._measure = None if measure is None else ClusterConstants(clusters, measure / self.scale)
+
+    def recipes(self) -> list[Recipe]:
+        if not can_factorise(self.mesh.dimension + 1, self.mesh.total):
+            return [_LINES, _ILU]
+        is_one_level = self.mesh.total <= _COARSEST * self._steps
+        if is_one_level or self.regime.mesh_peclet > DIRECT_PECLET / 2:
+            return [_DIRECT]
+        return [_LINES, _ILU, _DIRECT]
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
         if self._measure is None:
@@ -114,18 +181,20 @@ class PeriodicSystem(ScalarSystem):
         self.project_on_range(y)
 
     def _add_levels(self, pc: PETSc.PC, settings: Settings, storage: Storage) -> None:
-        steps = self.traits.steps
+        steps = self._steps
         levels = (_at_each_time(interpolation, steps) for interpolation in self._levels.interpolations)
-        interpolations = chosen_levels(levels, lambda *_: False, level_count(settings))
+        interpolations = chosen_levels(levels, level_count(settings))
         build_levels(pc, self._operator, self._constants.array_r, interpolations, storage)
-        for level in range(1, len(interpolations) + 1) if is_line_smoother(settings) else ():
+        if settings.get("mg_levels_pc_type") != "bjacobi" or not _LINE_SMOOTHER.items() <= settings.items():
+            return  # only our own smoother is to get just the entries along the lines in time
+        for level in range(1, len(interpolations) + 1):
             smoother = pc.getMGSmoother(level)
             products, entries = smoother.getOperators()
             smoother.setOperators(products, storage.for_preconditioner(_time_lines(entries, steps)))
 
 
 def _at_each_time(interpolation: PETSc.Mat, steps: int) -> PETSc.Mat:
-    """Its Kronecker product with the identity."""
+    """The Kronecker product of `interpolation` with the identity."""
     offsets, columns, weights = interpolation.getValuesCSR()
     lengths = np.diff(offsets).repeat(steps)
     starts = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)

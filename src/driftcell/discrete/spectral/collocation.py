@@ -16,30 +16,40 @@ from driftcell.discrete.spectral.modes import Derivative, Modes, Terms
 from driftcell.discrete.spectral.rocking import Rocking, harmonics_of, rest_of_drift, uniform_parts
 from driftcell.linalg.operator import Operator, describe, python_pc, shell
 from driftcell.linalg.options import Settings
-from driftcell.linalg.recipes import Regime, Traits
+from driftcell.linalg.recipes import Recipe, Regime
+from driftcell.linalg.system import System
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import event
 
+SPECTRAL_RTOL = 1e-12  # the Fourier basis has as many digits to give
 
-class Collocation(Operator):
-    """The sum of the `terms` ∫factor·∂φ·∂u, on the waves other than the constant. It is its own `System`.
+_LOW_BARRIER = 4.0  # kT; a lower one is not worth a preconditioner
+_HOPELESS_CONTRAST = 1e6  # beyond it, more iterations do not help
+_LSQR_PECLET = 50  # over the contrast, which LSQR feels as GMRES feels its square
+
+
+class Collocation(Operator, System):
+    """The sum of the `terms` ∫factor·∂φ·∂u, on the waves other than the constant.
 
     With the means of the factors it is diagonal. It is scaled so that this part is the identity, and needs a
     preconditioner only for the barriers of a potential and for a rocking force. Values are the real and imaginary
     parts of the coefficients.
     """
 
+    rtol = SPECTRAL_RTOL
+
     def __init__(self, modes: Modes, terms: Terms, regime: Regime, weight: Reals) -> None:
         """`weight` is exp(−V), a factor of all the terms."""
         super().__init__(modes.comm, 2 * math.prod(modes.shape), 2 * modes.total)
-        self._modes = modes
+        self._modes, self._regime, self.symmetric = modes, regime, regime.symmetric
         symbols: dict[Derivative, Any] = dict([(None, 1), *modes.derivatives.items()])
 
-        def mean_symbol(factors: Terms) -> Any:
-            return sum(np.conj(symbols[a]) * modes.mean(factor) * symbols[b] for (a, b), factor in factors.items())
+        def symbol_of(constants: Mapping[tuple[Derivative, Derivative], float]) -> Any:
+            return sum(np.conj(symbols[a]) * constant * symbols[b] for (a, b), constant in constants.items())
 
-        self._terms = {pair: factor - modes.mean(factor) for pair, factor in terms.items() if factor.ndim}
-        symbol = mean_symbol(terms)
+        means = {pair: modes.mean(factor) for pair, factor in terms.items()}
+        self._terms = {pair: factor - means[pair] for pair, factor in terms.items() if factor.ndim}
+        symbol = symbol_of(means)
         solved = modes.kept * (symbol != 0)
         symbol = np.where(solved, symbol, 1)
         scale = (modes.multiplicity * np.abs(symbol)) ** -0.5
@@ -50,25 +60,20 @@ class Collocation(Operator):
         self._solved = solved
         self._adjoints: tuple[dict[Derivative, Complexes], ...] = ()
 
-        barrier = -math.log(reduced(self.comm, weight.min(initial=1), MPI.MIN))
         parts = uniform_parts(modes, self._terms)
         self._harmonics = harmonics_of(modes, parts, self._tests, self._trials)
-        self.traits = Traits(
-            **vars(regime),
-            dimension=modes.dimension,
-            unknowns=self.total,
-            span=1,
-            spectral=True,
-            barrier=barrier,
-            beside_rocking=rest_of_drift(modes, self._terms, parts) if self._harmonics else None,
-        )
-        if barrier:
-            plain = mean_symbol({pair: factor / weight for pair, factor in terms.items()})
-            longest = reduced(
-                self.comm, np.where(solved * plain.real > 0, plain.real, np.inf).min(initial=np.inf), MPI.MIN
-            )
-            inverse = modes.kept / (plain + longest * (1 + barrier**2 / 32))  # the mean of |∇V|²/4 for one wave
+        # The share of the drift that the preconditioner leaves to the iteration.
+        self._drift_left = 1.0
+        self._barrier = -math.log(reduced(self.comm, weight.min(initial=1), MPI.MIN))
+        self._liouville: _Liouville | None = None
+        if self._barrier > _LOW_BARRIER:
+            plain = symbol_of({pair: modes.mean(factor / weight) for pair, factor in terms.items()})
+            positive = np.where(solved * plain.real > 0, plain.real, np.inf)
+            longest = reduced(self.comm, positive.min(initial=np.inf), MPI.MIN)
+            inverse = modes.kept / (plain + longest * (1 + self._barrier**2 / 32))  # the mean of |∇V|²/4 for one wave
             self._liouville = _Liouville(modes, weight, inverse, solved * scale * symbol, solved / scale)
+        elif self._harmonics:
+            self._drift_left = rest_of_drift(modes, self._terms, parts)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._multiply(x, y, self._terms, self._trials, self._tests)
@@ -88,9 +93,22 @@ class Collocation(Operator):
         """The right-hand side whose integrals against the waves are `moments`."""
         return as_pairs(self._row_factors * moments)
 
+    def recipes(self) -> list[Recipe]:
+        """A strong flow adds a large skew part to the identity. LSQR is then as good as GMRES that never restarts."""
+        regime = self._regime
+        pc = "python" if self._liouville or self._harmonics else "none"
+        contrast_left = regime.contrast / math.exp(min(self._barrier, 100)) if self._liouville else regime.contrast
+        patience = round(1000 + 30 * math.sqrt(min(contrast_left, _HOPELESS_CONTRAST)))
+        if regime.symmetric:
+            return [Recipe("conjugate gradients", pc, patience, "cg", gives_up=True)]
+        gmres = Recipe("GMRES", pc, patience, "gmres", gives_up=True)
+        lsqr = Recipe("LSQR", "none", round(min(2000 + 2 * regime.cell_peclet, 10**6)), "lsqr", gives_up=True)
+        is_strong_flow = regime.cell_peclet * self._drift_left > _LSQR_PECLET * regime.contrast
+        return [lsqr, gmres] if is_strong_flow else [gmres, lsqr]
+
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
         if settings["pc_type"] == "python":
-            self._preconditioner = self._liouville if self.traits.is_weighted else Rocking(self._modes, self._harmonics)
+            self._preconditioner = self._liouville or Rocking(self._modes, self._harmonics)
             ksp.setPC(python_pc(self.mat, self._preconditioner))
         elif settings["ksp_type"] == "lsqr" and (sparse := self._convolution()):
             # For its thousands of products. The true residual still comes from the transforms.
@@ -99,12 +117,6 @@ class Collocation(Operator):
             )
         else:
             ksp.setOperators(self.mat)
-
-    def careful_product(self) -> PETSc.Mat:
-        return self.mat
-
-    def project_on_range(self, residual: PETSc.Vec) -> None:
-        """Without the constant, the matrix is regular."""
 
     def close(self) -> None:
         self.destroy()

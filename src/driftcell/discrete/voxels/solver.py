@@ -19,6 +19,8 @@ import numpy as np
 
 from driftcell.base.arrays import Precision, Reals, Values
 from driftcell.base.diagnostics import Code, Diagnostic
+from driftcell.base.errors import SolveError
+from driftcell.base.retries import first_success
 from driftcell.discrete.voxels.laplacian import GraphLaplacian
 from driftcell.discrete.voxels.multigrid import ConjugateGradients, Multigrid
 from driftcell.linalg.context import SolverContext
@@ -46,12 +48,14 @@ _UNDERSTOOD = re.compile(r"ksp_(rtol|monitor|monitor_short|view|converged_reason
 _ROLE = "corrector"
 
 
-class Stalled(Exception):
+class Stalled(SolveError):
     """The multigrid of the graph did not converge. All ranks raise it together."""
 
     @staticmethod
     def note(failure: str) -> Diagnostic:
-        return Diagnostic(Code.SOLVER_FALLBACK, f"{failure}, so the matrix was assembled for PETSc's solvers.")
+        """What to tell the user once the assembled matrix has taken over from that failure."""
+        sentence = failure[0].upper() + failure[1:]
+        return Diagnostic(Code.SOLVER_FALLBACK, f"{sentence}, so the matrix was assembled for PETSc's solvers.")
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ class Goal:
 
     @classmethod
     def of(cls, options: SolverOptions, voxels: int, contrast: float) -> Goal | None:
-        """None if the options ask for something that only an assembled matrix has."""
+        """The goal for an image, or None if the options ask for something that only an assembled matrix has."""
         user = options.of(_ROLE)
         if any(
             name.startswith((*SOLVER_PREFIXES, "mat_", "vec_", "dm_")) and not _UNDERSTOOD.fullmatch(name)
@@ -85,16 +89,10 @@ def solve_graph(
 
     The energy vanishes along an axis that is not `passable`. Raises Stalled.
     """
-    solve = _Solve(graph, names, passable, goal, context)
-    try:
-        solve.run(goal.precision)
-    except Stalled:
-        if goal.precision is np.float64:
-            raise
-    else:
-        return solve.finish()
-    solve.run(np.float64)  # only now has the first attempt let go of its memory
-    return solve.finish()
+    potentials = _Potentials(graph, names, passable, goal, context)
+    precisions: list[Precision] = [np.float32, np.float64] if goal.precision is np.float32 else [np.float64]
+    first_success([partial(potentials.solve, precision) for precision in precisions])
+    return potentials.finish()
 
 
 def solve_assembled(graph: VoxelGraph, names: dict[int, str], contrast: float, context: SolverContext) -> Values:
@@ -102,7 +100,9 @@ def solve_assembled(graph: VoxelGraph, names: dict[int, str], contrast: float, c
     laplacian = GraphLaplacian.of(graph, np.float64)
     loads, values = laplacian.zeros(), laplacian.zeros()
     graph.balance(None, loads)
-    for axes in [[axis] for axis in names] if graph.fixed_ends else [list(names)]:
+    # With fixed ends each axis has electrodes, and so a matrix, of its own.
+    sharing_a_matrix = [[axis] for axis in names] if graph.fixed_ends else [list(names)]
+    for axes in sharing_a_matrix:
         laplacian.lane = axes[0]
         operator, regime = Assembled(laplacian.assembled(), graph.comm), Regime(contrast=contrast)
         system = ScalarSystem(graph, operator, "none" if graph.fixed_ends else "left", regime)
@@ -113,8 +113,11 @@ def solve_assembled(graph: VoxelGraph, names: dict[int, str], contrast: float, c
     return values
 
 
-class _Solve:
-    """Arrays of numbers have an entry for each lane, and are the same on all ranks."""
+class _Potentials:
+    """The potentials of all lanes on their way to the goal.
+
+    Arrays of numbers have an entry for each lane, and are the same on all ranks.
+    """
 
     def __init__(
         self, graph: VoxelGraph, names: dict[int, str], passable: Sequence[bool], goal: Goal, context: SolverContext
@@ -125,16 +128,16 @@ class _Solve:
         self._restored, self._iterations = np.zeros(LANES, bool), np.zeros(LANES, int)
         self._errors = np.full(LANES, np.inf)  # of the energies, by estimate
         self._values: Values = np.zeros((0, LANES))
-        self._started = False
 
-    def run(self, precision: Precision) -> None:
+    def solve(self, precision: Precision) -> None:
+        """Starts in the goal's precision, and in any other goes on from the values so far. Raises Stalled."""
         graph, context = self._graph, self._context
         context.observer.step("building the multigrid levels")
         laplacian = GraphLaplacian.of(graph, precision)
         with event("SolverSetUp"):
             multigrid = Multigrid(laplacian, graph.last_stage)
         residual = laplacian.zeros()
-        if self._started:
+        if precision is not self._goal.precision:
             self._values = self._values.astype(precision)
             self._measure(laplacian, residual)
         else:
@@ -152,7 +155,7 @@ class _Solve:
         if not converged:
             worst = max(self._names, key=lambda lane: (self._open[lane], self._relative[lane]))
             raise Stalled(
-                f"The solve '{self._names[worst]}' failed with multigrid on the graph of the voxels (a relative "
+                f"the solve '{self._names[worst]}' failed with multigrid on the graph of the voxels (a relative "
                 f"residual of {self._relative[worst]:.1e} after {self._iterations[worst]} iterations)"
             )
 
@@ -169,7 +172,7 @@ class _Solve:
         return self._values, self._matrix
 
     def _start(self, laplacian: GraphLaplacian, residual: Values) -> None:
-        graph, self._values, self._started = self._graph, laplacian.zeros(), True
+        graph, self._values = self._graph, laplacian.zeros()
         self._measure(laplacian, residual, zero=True)
         self._unrelaxed = self._energies
         # As for any solve, a load that is round-off beside the natural size of the unknown counts as zero.
@@ -234,7 +237,8 @@ class _Solve:
 
     def _iterate(self, multigrid: Multigrid, residual: Values, target: Reals, report: Callable[[], None]) -> None:
         method, active = ConjugateGradients(multigrid, self._values, residual), self._open.copy()
-        history, least = [np.zeros(LANES)] * 2, ENERGY_TOLERANCE * self._energies  # lest round-off make it negative
+        history = [np.zeros(LANES)] * 2  # the gains of the latest steps
+        least = ENERGY_TOLERANCE * self._energies  # lest round-off make an energy negative
         for _ in range(_PATIENCE // _PASSES):
             gains = method.propose()
             if self._goal.rtol is None:  # a stored solution stands if no step would improve it

@@ -6,7 +6,7 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -17,17 +17,21 @@ from driftcell.base.arrays import Indices
 from driftcell.mesh.coarsening import grid_interpolations
 from driftcell.mesh.image.coarsening import VertexGraph, graph_interpolations
 from driftcell.mesh.image.subdomain import Subdomain, spread
-from driftcell.mesh.mesh import Vertices
+from driftcell.mesh.mesh import GAMG_THRESHOLD, Vertices
 from driftcell.mesh.partition import Partition
 from driftcell.model.unit_cell import UnitCell
 from driftcell.parallel.collective import together
 
 _SLAB_LAYERS = 32  # for each rank; thinner slabs have too large a halo
+_FEW_VOXELS = 16  # on which smoothers meet singular blocks
+# A symmetric solve enters Ā squared. On a large image with walls this leaves 1e-10, where the voxels leave 1e-2.
+_SCAN_RTOL, _SCAN_VOXELS, _SCAN_CONTRAST = 1e-5, 10**6, 10
 
 
 class VoxelBlock:
-    """`read` gives the materials on a grid of voxel indices, and `solid` says which of them nothing enters.
+    """The materials of a rank's voxels.
 
+    `read` gives the materials on a grid of voxel indices, and `solid` says which of them nothing enters.
     With fixed ends, `grid` has one more layer along each axis than `resolution`. It is solid, so nothing wraps.
     """
 
@@ -42,7 +46,8 @@ class VoxelBlock:
     ) -> None:
         """Collective."""
         self.unit_cell, self.resolution, self.comm, self.fixed_ends = unit_cell, tuple(resolution), comm, fixed_ends
-        shape, spacing = [side + fixed_ends for side in resolution], np.divide(unit_cell.sides, resolution)
+        shape = [side + 1 if fixed_ends else side for side in resolution]
+        spacing = np.divide(unit_cell.sides, resolution)
         # Slabs hold their vertices in the order of the files, so a checkpoint needs no exchange and no index.
         thick = shape[-1] >= _SLAB_LAYERS * comm.size
         self.grid = (Partition.slabs if thick else Partition.balanced)(shape, spacing, comm.size)
@@ -56,8 +61,9 @@ class VoxelBlock:
         with together(comm):
             padded = np.full([3] * len(shape), len(solid)) if subdomain.idle else read(around)
             self.padded: Indices = padded.astype(np.uint16)  # the materials, with one layer before and two after
-        for axis, indices in enumerate(around if fixed_ends and not subdomain.idle else ()):
-            np.moveaxis(self.padded, -1 - axis, 0)[indices == resolution[axis]] = len(solid)
+        if fixed_ends and not subdomain.idle:
+            for axis, indices in enumerate(around):
+                np.moveaxis(self.padded, -1 - axis, 0)[indices == resolution[axis]] = len(solid)
 
     def relabelled(self, padded: Indices, solid: NDArray[np.bool_]) -> VoxelBlock:
         """The same pores, divided into other materials."""
@@ -71,7 +77,7 @@ class VoxelBlock:
 
     @cached_property
     def fills_cell(self) -> bool:
-        """Collective."""
+        """Collective. Whether no voxel is solid."""
         has_solid = self.fixed_ends or (self.solid[:-1].any() and self.solid[self.materials].any())
         return not self.comm.allreduce(bool(has_solid), MPI.LOR)
 
@@ -83,15 +89,30 @@ class OnVoxels(Vertices):
         """Collective."""
         self.block, self.unit_cell, self.fixed_ends = block, block.unit_cell, block.fixed_ends
         self.fills_cell = block.fills_cell
-        self.voxel_count, self.voxel_phases = math.prod(block.resolution), int((~block.solid).sum())
+        self.voxel_count = math.prod(block.resolution)
 
     @property
     def comm(self) -> MPI.Comm:
         return self.block.comm
 
+    @property
+    def solver_tuning(self) -> dict[str, str | None]:
+        if self.voxel_count <= _FEW_VOXELS:
+            return {"pc_type": "lu"}
+        options: dict[str, str | None] = {}
+        if not self.fills_cell:  # levels lose accuracy at walls, which a second coarse correction makes up for
+            options["pc_mg_cycle_type"] = "w"
+        if np.count_nonzero(~self.block.solid) > 1:  # geometric levels cross the jumps, and converge slowly but surely
+            options |= {"pc_gamg_threshold": GAMG_THRESHOLD, "ksp_max_it": "600"}
+        return options
+
+    def sufficient_rtol(self, contrast: float) -> float | None:
+        is_scan = not self.fills_cell and self.voxel_count > _SCAN_VOXELS
+        return _SCAN_RTOL if is_scan and contrast <= _SCAN_CONTRAST else None
+
     def vertex_ids(self) -> Indices | range:
         grid, counts = self.block.grid, self.counts()
-        if max(grid.parts[:-1], default=1) > 1:
+        if not grid.is_slabs:
             return spread(self.block.subdomain.natural_numbers(counts, grid.shape)[0], counts)
         count = int(counts.sum())
         first = self.comm.exscan(count) or 0
@@ -109,4 +130,22 @@ class OnVoxels(Vertices):
 
     @abstractmethod
     def vertex_graph(self) -> VertexGraph:
-        """Collective."""
+        """Collective. The owned vertices and their edges, from which the levels of multigrid are made."""
+
+
+@cache
+def voxel_groups() -> NDArray[np.uint8]:
+    """The groups that faces connect among the eight voxels round a point. Each group gets a vertex of its own.
+
+    The table has a column for each code, in which bit c says that the voxel of which the point is corner c is open.
+    Row c holds the group of that voxel, and the last row the number of groups. Groups count from their least voxel.
+    """
+    voxels = np.arange(8)
+    is_open = (np.arange(256) >> voxels[:, None]) & 1 == 1
+    least = np.where(is_open, voxels[:, None], len(voxels))  # spreads to the least voxel of each group
+    for _ in voxels:
+        for axis in range(3):
+            least = np.where(is_open, np.minimum(least, least[voxels ^ (1 << axis)]), least)
+    leaders = np.cumsum(least == voxels[:, None], axis=0)
+    groups = np.take_along_axis(leaders - 1, np.where(is_open, least, 0), axis=0)
+    return np.vstack([groups.clip(0), leaders[-1]]).astype(np.uint8)

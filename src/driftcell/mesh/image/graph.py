@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from driftcell import _kernels
 from driftcell.base.arrays import Indices, Reals, Values
-from driftcell.mesh.image.block import OnVoxels, VoxelBlock
+from driftcell.mesh.image.block import OnVoxels, VoxelBlock, voxel_groups
 from driftcell.mesh.image.coarsening import VertexGraph
 from driftcell.mesh.image.subdomain import positions
 from driftcell.parallel.collective import reduced, together
@@ -48,7 +48,7 @@ class Electrode:
     drives: Reals | float
 
     def drops(self, x: Values | None) -> Reals | float:
-        """Along the axis."""
+        """The fall of the potential along the axis, between the face and each centre."""
         return self.drives + (0 if x is None else self.sign * x[self.nodes, self.axis].astype(float))
 
 
@@ -84,7 +84,8 @@ class VoxelGraph(OnVoxels):
             if block.subdomain.idle:
                 stages = [along[:0] for along in stages]
             losses = None if self._losses is None else self._unpadded_where_thin(self._losses)
-            self.kernel = _kernels.Voxels(kind, self._unpadded_where_thin(block.padded), self._weights, stages, losses)
+            materials = self._unpadded_where_thin(block.padded)
+            self.kernel = _kernels.Voxels(kind, voxel_groups(), materials, self._weights, stages, losses)
         self._starts = self.kernel.starts()
         self.count, self.ghost_count = self._starts[0], self._starts[-1] - self._starts[0]
         self._total = self.comm.allreduce(self.count)
@@ -119,12 +120,12 @@ class VoxelGraph(OnVoxels):
         return slice(self._starts[axis] - self.count, self._starts[axis + 1] - self.count)
 
     def at_ghosts(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Collective. From values at the owned nodes."""
+        """Collective. The values at the ghosts, from those at the owned nodes."""
         passed = self.block.subdomain.passed
         return np.concatenate([values[:0], *(passed(values[nodes], a, -1) for a, nodes in self.first_layers.items())])
 
     def add_to_owners(self, at_ghosts: NDArray[Any], values: NDArray[Any]) -> None:
-        """Collective."""
+        """Collective. Adds the values at the ghosts to `values` on the ranks that own them."""
         for axis, nodes in self.first_layers.items():
             values[nodes] += self.block.subdomain.passed(at_ghosts[self.ghosts(axis)], axis, 1)
 
@@ -157,14 +158,17 @@ class VoxelGraph(OnVoxels):
 
     def held(self, axis: int) -> Indices:
         """The vertices whose values are fixed in the lane of `axis`."""
-        layers = (0, self.block.resolution[axis]) if self.fixed_ends and not self.centres else ()
-        return np.concatenate([np.empty(0, np.int32), *(self.layer(axis, k) for k in layers)])
+        if not self.fixed_ends or self.centres:
+            return np.empty(0, np.int32)
+        return np.concatenate([self.layer(axis, 0), self.layer(axis, self.block.resolution[axis])])
 
     @cached_property
     def electrodes(self) -> list[Electrode]:
-        """Those parts of them that this rank has."""
+        """This rank's parts of the electrodes. Only a graph of centres with fixed ends has any."""
+        if not (self.fixed_ends and self.centres):
+            return []
         found, block = [], self.block
-        for axis, side in enumerate(block.resolution if self.fixed_ends and self.centres else ()):
+        for axis, side in enumerate(block.resolution):
             for sign, k in ((1, 0), (-1, side - 1)):
                 if not len(nodes := self.layer(axis, k)):
                     continue
@@ -195,7 +199,7 @@ class VoxelGraph(OnVoxels):
         return reduced(self.comm, energies)
 
     def conductivity(self, energies: Reals) -> Reals:
-        """Of sums such as those of `balance`: their means over the cell, in the units of the case."""
+        """The means over the cell of sums such as those of `balance`, in the units of the case."""
         n = self.dimension
         return energies[:n, :n] * np.outer(self.unit * self.spacing, self.spacing) / self.voxel_count
 
@@ -205,7 +209,7 @@ class VoxelGraph(OnVoxels):
         return np.pad(scaled, [*[(1, 1)] * n, (0, 3 - n), (0, LANES - n)])
 
     def _unpadded_where_thin(self, padded: NDArray[Any]) -> NDArray[Any]:
-        """With three axes of voxels, as the kernels take it."""
+        """The array as the kernels take it: with three axes of voxels, and no padding along one of a single voxel."""
         n, rest = self.dimension, padded.shape[self.dimension :]
         if self.block.subdomain.idle:
             return np.zeros((3, 3, 3, *rest), padded.dtype)
@@ -218,7 +222,8 @@ def _stages(shape: Sequence[int], strengths: Reals) -> list[Indices]:
 
     A stage doubles the blocks along the axes whose edges are strongest, since only there is the error smooth.
     """
-    blocks, halvings, stage = np.array(shape), [[0] * (side == 1) for side in shape], 0
+    blocks, stage = np.array(shape), 0
+    halvings = [[0] if side == 1 else [] for side in shape]  # by axis, the stages that halve it
     while (wide := blocks > 1).any():
         halved = wide & (_ALIKE * strengths >= strengths[wide].max())
         for axis in np.flatnonzero(halved):

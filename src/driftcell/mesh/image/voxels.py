@@ -8,14 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.mesh.image.block import OnVoxels, VoxelBlock
+from driftcell.mesh.image.block import OnVoxels, VoxelBlock, voxel_groups
 from driftcell.mesh.image.coarsening import VertexGraph
 from driftcell.mesh.image.subdomain import positions, spread
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
@@ -42,7 +40,7 @@ class VoxelMesh(OnVoxels, Mesh):
         for corner, offsets in enumerate(box_corners(n)):
             window = tuple(slice(-1) if offset else slice(1, None) for offset in reversed(offsets))
             self._codes |= is_open[window].view(np.uint8) * np.uint8(2**corner)
-        self._counts = _groups(n)[1][self._codes]
+        self._counts = voxel_groups()[-1][self._codes]
 
         # Cells are sorted by material, and known by the place of their first corner among the block's points.
         listed = np.zeros_like(self._is_open)
@@ -123,7 +121,7 @@ class VoxelMesh(OnVoxels, Mesh):
         )
 
     def vertex_graph(self) -> VertexGraph:
-        """With one edge from each vertex along each axis; the rare second one adds little."""
+        """The graph has one edge from each vertex along each axis; the rare second one adds little."""
         corners, ends = np.ascontiguousarray(self.plex.cells.T), []
         for axis, offsets in enumerate(box_corners(self.dimension).T):
             following = np.full(self.plex.vertex_count, -1, np.int32)
@@ -137,8 +135,8 @@ class VoxelMesh(OnVoxels, Mesh):
     def _corners(self, first: Indices, places: Indices | None = None) -> Indices:
         """The vertices of each cell, given the number of the first vertex at each point."""
         places = self._places if places is None else places
-        groups, strides = _groups(self.dimension)[0], np.cumprod([1, *self._codes.shape[:0:-1]])
-        cells = np.empty((len(places), len(groups)), first.dtype)
+        groups, strides = voxel_groups(), np.cumprod([1, *self._codes.shape[:0:-1]])
+        cells = np.empty((len(places), 2**self.dimension), first.dtype)
         for start in range(0, len(places), BLOCK_POINTS // 4):  # few enough to stay in cache
             chosen = slice(start, start + BLOCK_POINTS // 4)
             for corner, step in enumerate(box_corners(self.dimension) @ strides):
@@ -161,16 +159,3 @@ class _Points(Sequence[Reals]):
         if axis not in self._made:
             self._made[axis] = self._indices[axis] * self._spacing[axis] + self._offsets[axis] * self._spacing[axis]
         return self._made[axis]
-
-
-@cache
-def _groups(dimension: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    """For each code of open voxels round a point: the group of each voxel, as [voxel, code], and how many there are."""
-    voxels = np.arange(2**dimension)
-    is_open = (np.arange(2 ** len(voxels)) >> voxels[:, None]) & 1 == 1
-    least = np.where(is_open, voxels[:, None], len(voxels))  # spreads to the least voxel of each group
-    for axis in list(range(dimension)) * len(voxels):
-        least = np.where(is_open, np.minimum(least, least[voxels ^ (1 << axis)]), least)
-    leaders = np.cumsum(least == voxels[:, None], axis=0)
-    groups = np.take_along_axis(leaders - 1, np.where(is_open, least, 0), axis=0)
-    return groups.clip(0).astype(np.uint8), leaders[-1].astype(np.uint8)
