@@ -57,15 +57,16 @@ class Space:
 
     def instants(self) -> Iterator[tuple[float, Space]]:
         """For each step, its share of the period and the space in which coefficients have their values of then."""
-        for time, share in zip(self.steps.times, self.steps.shares, strict=True) if self.steps else ():
+        if not self.steps:
+            yield 1.0, self
+            return
+        for time, share in zip(self.steps.times, self.steps.shares, strict=True):
             instant = copy.copy(self)
             vars(instant)["_time"] = [np.array(time)]
             yield float(share), instant
-        if not self.steps:
-            yield 1.0, self
 
     def bare_blocks(self) -> Iterator[Block]:
-        """Those of the mesh, with Cartesian gradients, and with the time among their points at an instant."""
+        """The blocks of the mesh, with Cartesian gradients, and with the time among their points at an instant."""
         unit_cell = self.mesh.unit_cell
         for block in self.mesh.blocks():
             if unit_cell.lattice:
@@ -99,7 +100,7 @@ class Space:
         return zeros((self.plex.vertex_count, *shape), np.float64)
 
     def at_vertices(self, expression: Expression) -> Reals:
-        """Collective. Its values at the owned ones."""
+        """Collective. The values of `expression` at the owned vertices."""
         with together(self.comm):
             return evaluate([expression], self.mesh.coordinates())[:, 0]
 
@@ -142,7 +143,9 @@ class Space:
         if stencil and (patch := self.mesh.patch):
             values = patch.entries(len(kuhn_offsets(self.dimension)) * block_size**2, np.float64)
             # The local vertices are those of the block, and a layer of ghosts along each axis that is cut.
-            shape = [width + (parts > 1) for width, parts in zip(patch.widths, patch.grid.parts, strict=True)]
+            shape = [
+                width + 1 if parts > 1 else width for width, parts in zip(patch.widths, patch.grid.parts, strict=True)
+            ]
             return LocalMatrix(block_size, values, _kernels.Matrix(patch.kernel, shape, values), patch)
         offsets, columns = self._pattern
         values = np.zeros(len(columns) * block_size**2)
@@ -159,7 +162,8 @@ class Space:
             if size == 1 and not values.all():
                 kept = np.flatnonzero(values)
                 offsets, columns, values = np.searchsorted(kept, offsets), columns[kept], values[kept]
-            kind, rows, total = "aij" if size == 1 else "baij", size * len(self.plex.owned), size * self.plex.total
+            kind = "aij" if size == 1 else "baij"
+            rows, total = size * len(self.plex.owned), size * self.plex.total
             matrix = preallocated(self.comm, kind, rows, total, size, self._row_lengths(offsets, columns))
             numbers = PETSc.LGMap().create(self.plex.global_numbers, bsize=size, comm=self.comm)
             matrix.setLGMap(numbers, numbers)
@@ -209,7 +213,7 @@ class Space:
         is_ghost[plex.owned] = False
         lengths = np.diff(offsets)
         to_ghosts = np.diff(np.searchsorted(np.flatnonzero(is_ghost.take(columns)), offsets))[plex.owned]
-        from_others = plex.to_owners(lengths * is_ghost.astype(float))
+        from_others = plex.to_owners(np.where(is_ghost, lengths, 0.0))
         inside = np.minimum(lengths[plex.owned] - to_ghosts + from_others, len(plex.owned))
         outside = np.minimum(to_ghosts + from_others, plex.total - len(plex.owned))
         return inside.astype(PETSc.IntType), outside.astype(PETSc.IntType)

@@ -14,7 +14,7 @@ from driftcell.linalg.operator import Adjustable, shell
 
 
 def conservative_product(operator: Adjustable, scale: Reals) -> PETSc.Mat:
-    """Equal to `operator` = SKS, for a K whose columns sum to zero. `scale` is S."""
+    """A matrix equal to `operator` = SKS, for a K whose columns sum to zero. `scale` is S."""
     return shell(operator, _EdgeFluxes(operator.assembled(), scale).apply)
 
 

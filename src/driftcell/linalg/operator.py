@@ -22,8 +22,9 @@ _SHIFT = 1e-11  # of the diagonal: enough to factorise a singular matrix, too li
 
 
 class Operator(ABC):
-    """All methods are collective. With several `components`, those of one vertex are next to each other.
+    """A square matrix. All methods are collective.
 
+    With several `components`, those of one vertex are next to each other.
     A kind that stores no entries still gives PETSc's preconditioners a matrix, through `assembled`.
     """
 
@@ -56,7 +57,7 @@ class Operator(ABC):
 
 
 class Adjustable(Operator):
-    """One whose diagonal and scale can be changed, as the set-up of PETSc's preconditioners needs."""
+    """An operator whose diagonal and scale can be changed, as the set-up of PETSc's preconditioners needs."""
 
     @abstractmethod
     def diagonal(self) -> Reals:
@@ -101,7 +102,7 @@ class Assembled(Adjustable):
         return self.mat
 
     def transposed(self) -> Assembled:
-        """A copy."""
+        """The transpose, as a copy."""
         return Assembled(self.mat.transpose(PETSc.Mat()), self.comm)
 
     def transposed_product(self, values: Reals) -> Reals:
@@ -127,7 +128,7 @@ def preallocated(comm: MPI.Comm, kind: str, rows: int, total: int, block_size: i
 
 
 def weakly(method: Callable[..., None]) -> Callable[..., None]:
-    """For PETSc to call. It frees its objects late, unseen by Python, so they must keep nothing alive."""
+    """A callback for PETSc that keeps nothing alive, since PETSc frees its objects late and unseen by Python."""
     reference = weakref.WeakMethod(method)
 
     def call(*arguments: Any) -> None:

@@ -23,7 +23,7 @@ class Storage:
 
     @classmethod
     def from_options(cls, prefix: str, symmetric: bool) -> Storage:
-        """As in PETSc, the option of the object itself wins over that of the DM."""
+        """The types in PETSc's database. As in PETSc, the option of the object itself wins over that of the DM."""
         options = PETSc.Options(prefix)
         mat, dm_mat, vec, dm_vec = (
             options.getString(name, "") or None for name in ("mat_type", "dm_mat_type", "vec_type", "dm_vec_type")
@@ -44,7 +44,7 @@ class Storage:
         return self._converted(matrix, self.mat_type)
 
     def for_preconditioner(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Collective. The other formats only speed up products, and few preconditioners know them, so they get AIJ."""
+        """Collective. `matrix` as AIJ, or in a device's type. Few preconditioners know the other formats."""
         return self._converted(matrix, self.mat_type if _ON_A_DEVICE.search(self.mat_type or "") else None)
 
     def _converted(self, matrix: PETSc.Mat, kind: str | None) -> PETSc.Mat:

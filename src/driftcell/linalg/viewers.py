@@ -38,10 +38,11 @@ def appending(name: str, value: str | None, comm: MPI.Comm) -> str | None:
 
 
 def _start_file(name: str, file: str, binary: bool) -> None:
-    """Also the check that it can be written, which PETSc would make on one rank and leave the others waiting."""
+    """Empties the file. If that fails in PETSc, it does so on one rank and leaves the others waiting."""
     try:
-        for path in (file, f"{file}.info")[: 1 + binary]:
-            if os.path.isfile(path) or os.path.isdir(path) or (path == file and not os.path.exists(path)):
-                open(path, "w").close()
+        if os.path.isfile(file) or os.path.isdir(file) or not os.path.exists(file):  # not a pipe or a device
+            open(file, "w").close()
+        if binary and (os.path.isfile(info := f"{file}.info") or os.path.isdir(info)):
+            open(info, "w").close()
     except OSError as error:
         raise InputError(f"-{name}: cannot write to {error.filename}: {error.strerror}.") from None

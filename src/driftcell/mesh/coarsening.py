@@ -37,7 +37,8 @@ def halved_grid(grid: Partition) -> tuple[Partition, list[bool]]:
     halved = list(divisible & (grid.spacing < ALIKE_SPACING * grid.spacing[divisible].min(initial=np.inf)))
     cuts = tuple((cuts + 1) // 2 if halve else cuts.copy() for cuts, halve in zip(grid.cuts, halved, strict=True))
     for axis_cuts, size, halve in zip(cuts, grid.shape, halved, strict=True):
-        axis_cuts[-1] += halve and not grid.periodic and size % 2 == 0  # the far face stays a grid line
+        if halve and not grid.periodic and size % 2 == 0:
+            axis_cuts[-1] += 1  # the far face stays a grid line
     return Partition(cuts, grid.spacing * np.where(halved, 2, 1), grid.periodic), halved
 
 
@@ -46,25 +47,26 @@ def _coarsened(grid: Partition, ranks: int, coarsest: int | None) -> tuple[Parti
     total = math.prod(coarse.shape)
     if is_coarsest(coarse.shape, coarsest) or total < _LEAST_SHARE * math.prod(coarse.parts):
         fewer = 1 if is_coarsest(coarse.shape, coarsest) else max(1, min(ranks, total // (4 * _LEAST_SHARE)))
-        cells = [size - (not grid.periodic) for size in coarse.shape]
+        cells = [size if grid.periodic else size - 1 for size in coarse.shape]
         coarse = Partition.balanced(cells, coarse.spacing, fewer, grid.periodic)
     return coarse, halved
 
 
 def _interpolation(fine: Partition, coarse: Partition, halved: list[bool], comm: MPI.Comm) -> PETSc.Mat:
     """A fine vertex is the midpoint of a coarse Kuhn edge. An odd axis ends in one narrow coarse cell."""
-    ends: list[list[Indices]] = [[], []]
+    lowers: list[Indices] = []  # by axis, the coarse index of one end of that edge
+    uppers: list[Indices] = []
     for axis, indices in enumerate(fine.owned(comm.rank)):
         upper = (indices + 1) // 2 % coarse.shape[axis] if halved[axis] else indices
         lower = indices // 2 if halved[axis] else indices
-        ends[0].append(lower if fine.periodic else np.where(indices == fine.shape[axis] - 1, upper, lower))
-        ends[1].append(upper)
-    first, second = (coarse.global_numbers(open_grid(end)).ravel().astype(PETSc.IntType) for end in ends)
-    two = first != second
-    offsets = np.concatenate([[0], np.cumsum(1 + two)]).astype(PETSc.IntType)
+        lowers.append(lower if fine.periodic else np.where(indices == fine.shape[axis] - 1, upper, lower))
+        uppers.append(upper)
+    first, second = (coarse.global_numbers(open_grid(end)).ravel().astype(PETSc.IntType) for end in (lowers, uppers))
+    lengths = np.where(first != second, 2, 1)
+    offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
     columns = np.empty(offsets[-1], PETSc.IntType)
     columns[offsets[:-1]], columns[offsets[1:] - 1] = np.minimum(first, second), np.maximum(first, second)
-    weights: Reals = np.repeat(np.where(two, 0.5, 1.0), 1 + two)
+    weights: Reals = np.repeat(1 / lengths, lengths)
     local = math.prod(map(len, coarse.owned(comm.rank)))
     sizes = (len(first), math.prod(fine.shape)), (local, math.prod(coarse.shape))
     return PETSc.Mat().createAIJ(sizes, csr=(offsets, columns, weights), comm=comm)

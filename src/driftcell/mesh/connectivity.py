@@ -18,7 +18,7 @@ from driftcell.simplicial.numbering import distinct_rows
 
 @dataclass(frozen=True)
 class Clusters:
-    """Each rank numbers first the clusters that all ranks know, and then those that lie within it."""
+    """The connected parts of a mesh. Each rank numbers first those that all ranks know, and then its own."""
 
     comm: MPI.Comm
     labels: Indices  # of the owned vertices
@@ -119,7 +119,8 @@ def join_pieces(
 def _join(links: Indices) -> tuple[Indices, Indices, NDArray[np.bool_], Indices]:
     """The pieces that have links, their clusters, which of these are open, and the windings."""
     linked, ends = np.unique(links[:, :2].ravel(), return_inverse=True)
-    tails, heads, shifts = ends[::2], ends[1::2], links[:, 2:]
+    tails, heads = ends.reshape(-1, 2).T
+    shifts = links[:, 2:]
     forest = Forest(len(linked), tails, heads)
     # Lay out each cluster along its tree; a link that then misses its end closes a path round the cell.
     heights = forest.heights(shifts)

@@ -16,7 +16,7 @@ from driftcell.mesh.partition import Partition
 
 
 class Patch:
-    """An array on it has any one axis first, and x last. The block is the one that the rank owns in the DMPlex."""
+    """The vertices that a rank owns in the DMPlex, with a halo. Its arrays have any one axis first, and x last."""
 
     def __init__(self, grid: Partition, comm: MPI.Comm) -> None:
         self.grid, self.comm, self.owned = grid, comm, grid.owned(comm.rank)
@@ -25,10 +25,12 @@ class Patch:
         self._shape = (*(width + 2 for width in self.widths[:0:-1]), self.kernel.pitch)
         self._scratch = np.empty(0, np.uint8)
         # By axis: the ranks before and after, or None where the block is its own neighbour.
-        self._neighbours = [
-            (grid.neighbour(comm.rank, axis, -1), grid.neighbour(comm.rank, axis, 1)) if parts > 1 else None
-            for axis, parts in enumerate(grid.parts if self.count else ())
-        ]
+        self._neighbours: list[tuple[int, int] | None] = []
+        if self.count:
+            self._neighbours = [
+                (grid.neighbour(comm.rank, axis, -1), grid.neighbour(comm.rank, axis, 1)) if parts > 1 else None
+                for axis, parts in enumerate(grid.parts)
+            ]
 
     def vectors(self, count: int, precision: type[Any]) -> NDArray[Any]:
         return zeros((count, *self._shape), precision)
@@ -41,7 +43,7 @@ class Patch:
         return self._scratch[:size].view(precision).reshape(count, *self._shape)
 
     def entries(self, slots: int, precision: type[Any]) -> NDArray[Any]:
-        """For a stencil, whose slots lie together for each line. `by_slot` gives them as an array on the patch."""
+        """Zeros for a stencil, whose slots lie together for each line. `by_slot` makes them an array on the patch."""
         return zeros((*self._shape[:-1], slots, self._shape[-1]), precision)
 
     def inner(self, values: NDArray[Any], offset: Sequence[int] | None = None) -> NDArray[Any]:
@@ -50,7 +52,7 @@ class Patch:
         return values[(..., *reversed([slice(1 + step, 1 + step + width) for step, width in steps]))]
 
     def fill_halo(self, values: NDArray[Any]) -> None:
-        """Collective. One axis after the other, which brings the corners along."""
+        """Collective. Fills it one axis after the other, which brings the corners along."""
         for axis, neighbours in enumerate(self._neighbours):
             before, first, last, after = self._layers(values, axis)
             before[...], after[...] = self._swapped(first, last, neighbours)

@@ -83,7 +83,7 @@ class Plex:
         return local[: len(self.owned)] if self._owned_first else local.take(self.owned, axis=0)
 
     def view_if_asked(self) -> None:
-        """Collective. For -dm_view. A plex without coordinates can only be described in words."""
+        """Collective. Serves -dm_view. A plex without coordinates can only be described in words."""
         if not PETSc.Options().hasName("dm_view"):
             return
         viewer = PETSc.Options().getString("dm_view", "")

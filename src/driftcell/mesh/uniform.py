@@ -58,7 +58,7 @@ class UniformMesh(Mesh):
         self._reach = [np.append(boxes, boxes[-1:] + 1) for boxes in self._boxes]
 
         # An axis that is not cut wraps round within the rank; the others end in a layer of ghosts.
-        margins = [int(parts > 1) for parts in grid.parts]
+        margins = [1 if parts > 1 else 0 for parts in grid.parts]
         local = [
             reach % size if margin else owned
             for reach, owned, size, margin in zip(self._reach, self._owned, grid.shape, margins, strict=True)
@@ -78,7 +78,7 @@ class UniformMesh(Mesh):
             return
         kuhn, n = self._kuhn, self.dimension
         volume = np.array(1 / (math.prod(self.resolution) * len(self.simplices)))
-        boxes = self._boxes + [np.arange(1)] * (n == 1)
+        boxes = self._boxes if n > 1 else [*self._boxes, np.arange(1)]  # a line is one row
         cones = self.plex.cones.reshape(*(len(indices) for indices in reversed(boxes)), -1)
 
         def positions(axis: int, indices: Indices) -> Reals:
@@ -104,7 +104,7 @@ class UniformMesh(Mesh):
         return grid_interpolations(self.grid, self.comm, coarsest)
 
     def vertex_ids(self) -> Indices | range:
-        if self.patch and max(self.grid.parts[:-1], default=1) == 1:
+        if self.patch and self.grid.is_slabs:
             return range(self.plex.first_owned, self.plex.first_owned + self.patch.count)
         return flat_numbers(open_grid(self._owned), self.grid.shape).ravel()
 
@@ -144,8 +144,11 @@ def _corner_values(at_points: Indices) -> Indices:
         for corner in box_corners(at_points.ndim)
     ]
     values = np.empty((*corners[0].shape, len(corners)), at_points.dtype)
-    for k in range(len(values)) if at_points.ndim > 2 else [slice(None)]:  # a layer at a time stays in cache
-        np.stack([corner[k] for corner in corners], axis=-1, out=values[k])
+    if at_points.ndim <= 2:
+        np.stack(corners, axis=-1, out=values)
+    else:
+        for k, layer in enumerate(values):  # one at a time stays in cache
+            np.stack([corner[k] for corner in corners], axis=-1, out=layer)
     return values.reshape(-1, len(corners))
 
 

@@ -20,7 +20,7 @@ def row_keys(rows: Indices) -> Indices:
 
 
 def without_gaps(numbers: Indices) -> Indices:
-    """The same order, from 0. For numbers not much larger than their count."""
+    """New numbers in the same order, from 0. The old ones must not be much larger than their count."""
     used = np.zeros(numbers.max() + 1, bool)
     used[numbers] = True
     renamed: Indices = np.cumsum(used, dtype=np.int32 if len(used) < 2**31 else np.int64)
@@ -50,6 +50,6 @@ def flat_numbers(indices: Sequence[Indices], shape: Sequence[int]) -> Indices:
 
 
 def distinct_rows(rows: Indices) -> Indices:
-    """As np.unique along the first axis, which is slower."""
+    """The rows without repeats, sorted. np.unique along the first axis is slower."""
     rows = rows[np.lexsort(rows.T[::-1])]
     return rows[np.concatenate([np.ones(min(1, len(rows)), bool), (rows[1:] != rows[:-1]).any(axis=1)])]

@@ -10,7 +10,7 @@ from driftcell.base.arrays import Indices, Reals
 
 
 def edge_corners(dimension: int) -> Indices:
-    """(edge, end), in the order in which the bends of a simplex are listed."""
+    """The corners of each edge, as (edge, end), in the order in which the bends of a simplex are listed."""
     return np.array(list(itertools.combinations(range(dimension + 1), 2)))
 
 

@@ -56,7 +56,9 @@ class SimplexSearch:
         pending = np.lexsort(np.floor(at / 4).T)
         for ranks in (range(1, 2), range(1, 5), range(1, 13)):
             pending = attempt(pending, self._tree, None, self._radii.max(), ranks)
-        for members, tree in self._by_size if len(pending) else ():
+        if not len(pending):
+            return cells, hats
+        for members, tree in self._by_size:
             left, ranks = pending[cells[pending] < 0], range(1, 17)
             while len(left):
                 left = attempt(left, tree, members, self._radii[members].max(), ranks)

@@ -75,12 +75,12 @@ def determinants(points: Reals, cells: Indices) -> Reals:
 
 
 def barycentric(corners: Reals, at: Reals) -> Reals:
-    """(corner, simplex), of one point (axis, simplex) for each."""
+    """The coordinates (corner, simplex) of one point in each simplex. `at` is (axis, simplex)."""
     determinant, scaled = cofactors(corners)
     hats = np.einsum("aim,im->am", scaled, at - corners[0]) / determinant
     return np.concatenate([1 - hats.sum(axis=0, keepdims=True), hats])
 
 
 def chunks(rows: Indices, size: int = CHUNK) -> list[Indices]:
-    """At least one, so that results can be concatenated."""
+    """The rows in pieces of `size`. There is at least one, so that results can be concatenated."""
     return [rows[start : start + size] for start in range(0, max(len(rows), 1), size)]

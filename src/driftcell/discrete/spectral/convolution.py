@@ -22,9 +22,9 @@ Wave = tuple[int, ...]  # its wavenumbers along the axes that matter
 
 
 def convolution(modes: Modes, terms: Terms, tests: Mapping[Derivative, Complexes], scale: Reals) -> PETSc.Mat | None:
-    """Collective. `tests` are the scaled symbols of φ's derivatives, and `scale` is that of the columns.
+    """Collective. The matrix of the `terms`, or None if they have too many waves.
 
-    None if there are too many waves.
+    `tests` are the scaled symbols of φ's derivatives, and `scale` is that of the columns.
     """
     waves: dict[Wave, dict[tuple[Derivative, Derivative], complex]] = {}
     for pair, factor in terms.items():
@@ -33,11 +33,16 @@ def convolution(modes: Modes, terms: Terms, tests: Mapping[Derivative, Complexes
     if not 0 < len(waves) <= _MOST_WAVES:
         return None
     count = scale.size
-    first, lengths = modes.comm.exscan(count) or 0, np.zeros((2, count), PETSc.IntType)
+    first = modes.comm.exscan(count) or 0
+    inside, outside = np.zeros(
+        (2, count), PETSc.IntType
+    )  # each row's entries in this rank's columns, and in the others
     for wave in waves:
         for rows, columns, _, _ in _couplings(modes, wave):
-            lengths[((columns < first) | (columns >= first + count)).astype(int), rows] += 1
-    limits = np.minimum(lengths[0], count), np.minimum(lengths[1], modes.total - count)
+            is_own = (columns >= first) & (columns < first + count)
+            inside[rows[is_own]] += 1
+            outside[rows[~is_own]] += 1
+    limits = np.minimum(inside, count), np.minimum(outside, modes.total - count)
     matrix = preallocated(modes.comm, "baij", 2 * count, 2 * modes.total, 2, limits)
     for wave, amplitudes in waves.items():
         trials = modes.derivatives_at(_partners(modes, wave))
@@ -57,7 +62,7 @@ def convolution(modes: Modes, terms: Terms, tests: Mapping[Derivative, Complexes
 
 
 def _waves(modes: Modes, factor: Reals) -> list[tuple[Wave, complex]]:
-    """Collective. Those of a factor with their amplitudes; or, if it has too many, enough of them to show that."""
+    """Collective. The waves of a factor with their amplitudes; or, if it has too many, enough to show that."""
     series = modes.forward(factor)
     largest = modes.comm.allreduce(np.abs(series).max(initial=0), max)
     places = np.flatnonzero(np.abs(series) > _ROUND_OFF * largest)[: _MOST_WAVES + 1]

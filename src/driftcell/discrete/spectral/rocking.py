@@ -25,7 +25,7 @@ _NEGLIGIBLE = 0.02  # beside the diagonal, which is 1
 
 
 class Rocking:
-    """For a matrix whose part with the mean coefficients is the identity. Time is the first dimension of the modes."""
+    """Inverts the identity plus the `harmonics`. Time is the first dimension of the modes."""
 
     def __init__(self, modes: Modes, harmonics: dict[int, Complexes]) -> None:
         from scipy.linalg.lapack import zgbtrf
@@ -52,7 +52,7 @@ class Rocking:
         describe(viewer, "the means of the coefficients over the cell, at each time")
 
     def _in_lines(self, values: Complexes) -> Complexes:
-        """Flat, with the frequencies of each wave in space together and in rising order."""
+        """The values made flat, with the frequencies of each wave in space together and in rising order."""
         return np.moveaxis(np.fft.fftshift(values, 0), 0, -1).ravel()
 
 
@@ -72,9 +72,8 @@ def rest_of_drift(modes: Modes, terms: Terms, parts: Parts) -> float:
     """Collective. The share of the drift's size that is not in `parts`."""
     drifts = [pair for pair in parts if None in pair]
     whole = sum(modes.mean(terms[pair] ** 2) for pair in drifts)
-    return (
-        math.sqrt(max(0, 1 - sum(np.vdot(parts[pair], parts[pair]).real for pair in drifts) / whole)) if whole else 1.0
-    )
+    uniform = sum(np.vdot(parts[pair], parts[pair]).real for pair in drifts)
+    return math.sqrt(max(0, 1 - uniform / whole)) if whole else 1.0
 
 
 def harmonics_of(
@@ -84,8 +83,10 @@ def harmonics_of(
 
     `tests` and `trials` are the scaled symbols of the derivatives of φ and u.
     """
+    if not parts:
+        return {}
     count, frequencies, harmonics = modes.resolution[modes.axes[-1]], modes.wavenumbers[modes.axes[-1]], {}
-    highest = min(_MOST_HARMONICS, count // 2 - 1) if parts else 0
+    highest = min(_MOST_HARMONICS, count // 2 - 1)
     for harmonic in (sign * k for k in range(1, highest + 1) for sign in (1, -1)):
         entries = sum(np.roll(tests[a], -harmonic, 0) * part[harmonic] * trials[b] for (a, b), part in parts.items())
         entries = np.where(2 * np.abs(frequencies + harmonic) < count, entries, 0)

@@ -43,7 +43,7 @@ class Flux:
         forest.drain(graph.kernel, excess, self._currents)
 
     def moments(self, resistances: Reals) -> tuple[Reals, Reals]:
-        """Collective. Its sums as [axis, direction], and those of q·Rq for each pair of directions."""
+        """Collective. The sums of the flux as [axis, direction], and those of q·Rq for each pair of directions."""
         graph = self._graph
         sums = reduced(graph.comm, graph.kernel.flux_moments(self._currents, self._inflows(), resistances))
         return sums[:3], sums[3:]

@@ -36,12 +36,10 @@ class Border:
         keys = np.stack([np.where(lower, edges.heads, edges.tails), np.where(lower, edges.tails, edges.heads), ranks])
         order = np.lexsort(keys)
         starts = np.flatnonzero(np.diff(keys[:, order], prepend=-1).any(axis=0))  # parallel edges become one
-        self.ranks, self.edges = (
-            ranks[order[starts]],
-            edges.take(order[starts])._replace(
-                weights=np.add.reduceat(edges.weights[order], starts),
-                stages=np.minimum.reduceat(edges.stages[order], starts),
-            ),
+        self.ranks = ranks[order[starts]]
+        self.edges = edges.take(order[starts])._replace(
+            weights=np.add.reduceat(edges.weights[order], starts),
+            stages=np.minimum.reduceat(edges.stages[order], starts),
         )
         neighbours, firsts = np.unique(self.ranks, return_index=True)
         self._parts = list(zip(neighbours.tolist(), map(slice, firsts, [*firsts[1:], None]), strict=False))
@@ -67,8 +65,9 @@ class GraphLaplacian(Operator):
     ) -> None:
         """Collective. Finishes `kernel`."""
         super().__init__(comm, kernel.count, comm.allreduce(kernel.count))
-        self.kernel, self.border, self.precision, self.lane, self._grounds = kernel, border, precision, 0, grounds
-        self._offset = 0
+        self.kernel, self.border, self.precision, self._grounds = kernel, border, precision, grounds
+        self.lane = 0
+        self._offset = 0  # of the latest vector in its page
         kernel.add_border(border.edges.tails, border.edges.weights)
         for lane, (nodes, weights) in enumerate(grounds or ()):
             kernel.add_grounds(lane, nodes, weights)
@@ -85,12 +84,12 @@ class GraphLaplacian(Operator):
         return laplacian
 
     def zeros(self) -> Values:
-        """Each starts at another place in its page, since the sweeps slow down if their vectors share cache sets."""
+        """A new vector. Each starts at another place in its page, since sweeps slow down if they share cache sets."""
         self._offset = (self._offset + _STAGGER) % _PAGE_ROWS
         return zeros((self._offset + self.rows, LANES), self.precision)[self._offset :]
 
     def multiply(self, values: Values, scratch: Values) -> Values:
-        """Collective, and in place."""
+        """Collective. Replaces `values` by their product with the matrix."""
         self.kernel.multiply([0.0] * LANES, scratch, values, self.border)
         return values
 
@@ -102,7 +101,7 @@ class GraphLaplacian(Operator):
     apply_transpose = apply
 
     def assembled(self) -> PETSc.Mat:
-        """A node without edges gets a diagonal of 1, so that smoothers can divide by it."""
+        """The matrix of `lane`. A node without edges gets a diagonal of 1, so that smoothers can divide by it."""
         from scipy.sparse import csr_matrix
 
         inner, outer = self._numbered_edges()
@@ -117,7 +116,7 @@ class GraphLaplacian(Operator):
         return PETSc.Mat().createAIJ([(self.rows, self.total)] * 2, csr=csr, comm=self.comm)
 
     def dense(self) -> Reals:
-        """On one rank. The matrix of each lane, or just one if they are alike."""
+        """The matrix of each lane, or just one if they are alike. The graph must lie on one rank."""
         edges, matrix = Edges(*self.kernel.edges()), np.zeros((self.rows, self.rows))
         np.subtract.at(matrix, (edges.tails, edges.heads), edges.weights)
         matrix += matrix.T
@@ -155,7 +154,7 @@ class GraphLaplacian(Operator):
         return GraphLaplacian(kernel, none, grounds, MPI.COMM_SELF, self.precision)
 
     def _numbered_edges(self) -> tuple[Edges, Edges]:
-        """Collective. Those within this rank and those that leave it, with the nodes numbered through all ranks."""
+        """Collective. The edges within this rank and those that leave it, with nodes numbered through all ranks."""
         firsts = np.cumsum([0, *self.comm.allgather(self.rows)], dtype=PETSc.IntType)
         inner, outer, first = Edges(*self.kernel.edges()), self.border.edges, firsts[self.comm.rank :][:1]
         return (

@@ -27,21 +27,21 @@ _SETTLING_STEPS, _SETTLED = 12, 1e-7  # the latter is a reduction of the error's
 
 
 class _Level(Protocol):
-    """All methods are collective."""
+    """A level of the multigrid. All methods are collective."""
 
     @property
     def sizes(self) -> list[int]:
         """The nodes of this level and of those below."""
 
     def solve(self, load: Values) -> Values:
-        """Roughly, and by a symmetric linear map. The next call may overwrite the result."""
+        """Solves roughly, and by a symmetric linear map. The next call may overwrite the result."""
 
     def settle(self, load: Values, depth: int) -> Values:
-        """Closely, but only among the functions of the level that is `depth` below."""
+        """Solves closely, but only among the functions of the level that is `depth` below."""
 
 
 class Multigrid(_Level):
-    """The blocks of its aggregates are those of `stage`, or of a later one if these are too small to help."""
+    """A level that aggregates within the blocks of `stage`, or of a later one if these are too small to help."""
 
     def __init__(self, laplacian: GraphLaplacian, last_stage: int, stage: int = 0) -> None:
         self.laplacian, comm = laplacian, laplacian.comm
@@ -63,12 +63,12 @@ class Multigrid(_Level):
         return [self.laplacian.total, *self._below.sizes]
 
     def finish_cycle(self, load: Values, values: Values) -> list[float]:
-        """After the first sweep has left `values` and `sums`. Returns this rank's share of load·values."""
+        """Goes on from the `values` and `sums` of the first sweep. Returns this rank's share of load·values."""
         laplacian = self.laplacian
         return laplacian.kernel.postsmooth(load, values, self._below.solve(self.sums), _BOOST, laplacian.border)
 
     def solve(self, load: Values) -> Values:
-        """By two cycles, which makes those of the level above W-cycles."""
+        """Solves by two cycles, which makes those of the level above W-cycles."""
         values, rest, more = self._vectors
         rest[:] = self._cycle(load, values)
         values += self._cycle(np.subtract(load, self.laplacian.multiply(rest, more), out=rest), more)
@@ -100,7 +100,7 @@ class Multigrid(_Level):
 
     @cached_property
     def _vectors(self) -> list[Values]:
-        """Never made on the finest level, where conjugate gradients bring their own."""
+        """Work vectors. They are never made on the finest level, where conjugate gradients bring their own."""
         return [self.laplacian.zeros() for _ in range(3)]
 
 
@@ -108,12 +108,8 @@ class ConjugateGradients:
     """Works in place on `values` and their `residual`. Arrays have an entry for each lane, and all is collective."""
 
     def __init__(self, multigrid: Multigrid, values: Values, residual: Values) -> None:
-        self._multigrid, self._laplacian, self._values, self._residual = (
-            multigrid,
-            multigrid.laplacian,
-            values,
-            residual,
-        )
+        self._multigrid, self._laplacian = multigrid, multigrid.laplacian
+        self._values, self._residual = values, residual
         self._direction, self._work = self._laplacian.zeros(), self._laplacian.zeros()
         self._product = self._lengths = np.zeros(LANES)
         self.step(np.zeros(LANES, bool))
@@ -130,15 +126,16 @@ class ConjugateGradients:
         return self._lengths * self._product
 
     def step(self, lanes: NDArray[np.bool_]) -> Reals:
-        """Takes it in `lanes`. Returns the norm of the residual, scaled by the root of the diagonal."""
-        laplacian, self._product = self._laplacian, self._product * lanes
+        """Takes that step in `lanes`. Returns the norm of the residual, scaled by the root of the diagonal."""
+        laplacian = self._laplacian
+        self._product = self._product * lanes
         vectors = self._direction, self._values, self._residual, self._work, self._multigrid.sums
         squares = laplacian.kernel.advance((self._lengths * lanes).tolist(), *vectors, laplacian.border)
         return np.sqrt(reduced(laplacian.comm, squares))
 
 
 def _ratio(above: Reals, below: Reals) -> Reals:
-    """0 in a lane that has nothing left to solve."""
+    """The quotients, with 0 in a lane that has nothing left to solve."""
     return np.divide(above, below, out=np.zeros(LANES), where=(above > 0) & (below > 0))
 
 

@@ -40,7 +40,7 @@ class StencilMultigrid:
         self._finest = _Level(operator.patch, operator.offsets, operator.entries, operator.used, scale)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, interleaved: bool = False) -> None:
-        """To vectors that follow each other, or else to the components of a field."""
+        """One cycle on vectors that follow each other, or else on the components of a field."""
         level, count = self._finest, x.size // self._total
         loads, values = np.split(level.patch.scratch(2 * count, np.float32), 2)
         with event("StencilCycle"), y as image:
@@ -94,7 +94,7 @@ class _Level(_Grid):
         sums, corrections = np.split(below.patch.scratch(2 * len(loads), np.float32), 2)
         values.view(np.uint8).fill(0)
         for k in range(_SWEEPS):
-            self._kernel.sweep(self._entries, loads, values, False, k == 0, self._relaxation)
+            self._sweep(loads, values, backwards=False, from_zero=k == 0)
             self.patch.fill_halo(values)
         sums.view(np.uint8).fill(0)
         self._transfer.restrict(self._entries, loads, values, sums)
@@ -104,7 +104,10 @@ class _Level(_Grid):
         self._transfer.prolong(corrections, values)
         for _ in range(_SWEEPS):
             self.patch.fill_halo(values)
-            self._kernel.sweep(self._entries, loads, values, True, False, self._relaxation)
+            self._sweep(loads, values, backwards=True, from_zero=False)
+
+    def _sweep(self, loads: Values, values: Values, backwards: bool, from_zero: bool) -> None:
+        self._kernel.sweep(self._entries, loads, values, backwards, from_zero, self._relaxation)
 
     def _add_up(self, coarse: Patch, memory: Values, sums: Values) -> None:
         coarse.add_halo(sums)
@@ -113,11 +116,12 @@ class _Level(_Grid):
 
 
 class _Coarsest(_Grid):
-    """Factorised by each rank alone. Doubling one diagonal entry picks the solution that is 0 there."""
+    """The last level, which each rank factorises alone."""
 
     def __init__(self, patch: Patch, offsets: Offsets, entries: Reals) -> None:
         super().__init__(patch)
-        entries[(*[1] * (len(patch.widths) - 1), len(offsets) // 2, 1)] *= 2
+        first_vertex, diagonal = (1,) * len(patch.widths), by_slot(entries)[len(offsets) // 2]
+        diagonal[first_vertex] *= 2  # which picks the solution that is 0 there
         order = sorted(range(len(offsets)), key=lambda slot: _place(offsets[slot]))
         matrix = Stencil(patch, [offsets[slot] for slot in order], entries.take(order, axis=-2)).assembled()
         self._factors = PETSc.PC().create(MPI.COMM_SELF)
@@ -140,11 +144,15 @@ def _is_narrow(grid: Partition) -> bool:
 
 def _place(offset: list[int]) -> tuple[bool, bool, bool]:
     """The order of the slots: the diagonal, and then the earlier neighbours, from the one along x."""
-    return any(offset), offset[::-1] > [0] * len(offset), any(offset[1:])
+    is_neighbour, is_later, leaves_line = any(offset), offset[::-1] > [0] * len(offset), any(offset[1:])
+    return is_neighbour, is_later, leaves_line
 
 
 def _ends(fine: Patch, coarse: Patch, halved: list[bool]) -> list[list[list[int]]]:
-    """As [end][axis][index], counted from the halos. An odd axis ends in one narrow coarse cell."""
+    """The two coarse indices of each fine one, as [end][axis][index] and counted from the halos.
+
+    An odd axis ends in one narrow coarse cell.
+    """
     ends: list[list[list[int]]] = [[], []]
     for axis, (owned, halve) in enumerate(zip(fine.owned, halved, strict=True)):
         periods, indices = np.divmod(np.arange(-1, len(owned) + 1) + owned[:1].sum(), fine.grid.shape[axis])

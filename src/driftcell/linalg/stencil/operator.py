@@ -19,7 +19,7 @@ Offsets = list[list[int]]  # to the neighbours, by axis; the first is the vertex
 
 
 def kuhn_offsets(dimension: int) -> Offsets:
-    """In the order in which the element loops store them."""
+    """The offsets to the neighbours on the Kuhn mesh, in the order in which the element loops store them."""
     corners = box_corners(dimension)
     return np.concatenate([corners, -corners[1:]]).astype(int).tolist()
 
@@ -30,12 +30,8 @@ class Stencil(Adjustable):
     def __init__(self, patch: Patch, offsets: Offsets, entries: Reals, components: int = 1) -> None:
         """Collective. Takes over `entries`, which have been summed over the ranks."""
         super().__init__(patch.comm, patch.count * components, math.prod(patch.grid.shape) * components, components)
-        self.patch, self.offsets, self.entries, self.factors = (
-            patch,
-            offsets,
-            entries,
-            np.broadcast_to(1.0, patch.count),
-        )
+        self.patch, self.offsets, self.entries = patch, offsets, entries
+        self.factors = np.broadcast_to(1.0, patch.count)
         self.used = used_slots(patch, entries)
         self._kernel = _kernels.Stencil(patch.kernel, offsets, components)
         self._assembled: PETSc.Mat | None = None
@@ -119,7 +115,7 @@ def vectors_of(values: Reals, count: int, interleaved: bool) -> Reals:
 
 
 def used_slots(patch: Patch, entries: Reals) -> list[int]:
-    """Collective. Those that are not zero everywhere, as many are for a diagonal diffusion."""
+    """Collective. The slots that are not zero everywhere, as many are for a diagonal diffusion."""
     # One line nearly always settles it.
     planes = patch.inner(by_slot(entries))
     used = [bool(plane[(slice(1),) * (plane.ndim - 1)].any() or plane.any()) for plane in planes]

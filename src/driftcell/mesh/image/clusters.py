@@ -13,7 +13,7 @@ from driftcell.parallel.petsc import event
 
 
 def graph_clusters(graph: VoxelGraph) -> tuple[Clusters, Reals]:
-    """Collective. As `find_clusters` for a mesh, and with the fraction of the cell in each cluster."""
+    """Collective. The clusters, as `find_clusters` gives them for a mesh, and the fraction of the cell in each."""
     n, comm, block = graph.dimension, graph.comm, graph.block
     with event("CellClusters"):
         labels = np.empty(graph.count + graph.ghost_count, np.int32)
@@ -24,7 +24,7 @@ def graph_clusters(graph: VoxelGraph) -> tuple[Clusters, Reals]:
             # Along an axis of one voxel, each piece is its own neighbour.
             pairs = ends[graph.ghosts(axis)] if axis in graph.axes else np.tile(first + np.arange(count)[:, None], 2)
             wraps = block.grid.shape[axis] - 1 in block.subdomain.indices[axis][-1:]
-            links.append(np.column_stack([pairs, np.tile(wraps * period, (len(pairs), 1))]))
+            links.append(np.column_stack([pairs, np.tile(period if wraps else 0 * period, (len(pairs), 1))]))
         touches = None
         if graph.fixed_ends:
             touches = np.zeros((count, n, 2), bool)

@@ -39,7 +39,7 @@ class VertexGraph:
 
     @classmethod
     def of(cls, plex: Plex, positions: list[Indices], tails: Indices, heads: Indices) -> VertexGraph:
-        """Collective. From edges between local vertices, of which the owned ones come first."""
+        """Collective. The graph of edges between local vertices, of which the owned ones come first."""
         owned = len(plex.owned)
         inside = (tails < owned) & (heads < owned)
         marks = (np.arange(plex.vertex_count) >= owned).astype(float)
@@ -138,7 +138,7 @@ def _pieces(graph: VertexGraph, halved: list[bool], shift: int) -> Indices:
 
 
 def _interpolation(ends: list[Indices], count: int, comm: MPI.Comm) -> PETSc.Mat:
-    """Onto `count` coarse vertices of this rank. An end of −1 has been dropped."""
+    """The interpolation from `count` coarse vertices of this rank. An end of −1 has been dropped."""
     least, greatest = np.minimum(*ends), np.maximum(*ends)
     present = np.column_stack([(least >= 0) & (least < greatest), greatest >= 0])
     lengths = present[:, 0].astype(PETSc.IntType) + present[:, 1]

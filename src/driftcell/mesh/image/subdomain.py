@@ -33,7 +33,9 @@ class Subdomain:
 
     def with_far_layers(self, values: NDArray[Any], wrap: bool = True) -> NDArray[Any]:
         """Collective. Appends the next block's first layer along each axis; at the box's face only if `wrap`."""
-        for axis, parts in enumerate(() if self.idle else self.grid.parts):
+        if self.idle:
+            return values
+        for axis, parts in enumerate(self.grid.parts):
             layer = self.passed(values.take([0], axis=-1 - axis), axis, -1)
             if wrap or self._place[axis] < parts - 1:
                 values = np.concatenate([values, layer], axis=-1 - axis)
