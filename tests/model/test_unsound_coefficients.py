@@ -117,3 +117,10 @@ def test_a_tilt_is_refused_on_the_box_of_a_file_too():
     case = Case(form="divergence", mesh={"image": "a.npy"}, materials={0: {"noise": 2}, 1: "solid"}, potential="-y")
     with pytest.raises(InputError, match=r"potential: it jumps by 40 .*'drift: \[0, 2\]'"):
         case.spec.formulas(UnitCell((-5.0, 3.0), (10.0, 40.0)))
+
+
+def test_a_first_diagonal_entry_of_zero_is_refused_beside_a_solid():
+    # Only the quadrature points can tell there, and a pivot of zero makes the next one NaN.
+    diffusion = ["1 - (abs(x - 0.2) < 0.1)*(abs(y - 0.2) < 0.1)", 1]
+    message = refusal(diffusion=diffusion, form="divergence", solid="(x - 0.5)^2 + (y - 0.5)^2 < 0.01")
+    assert message.startswith("diffusion: is not positive definite")

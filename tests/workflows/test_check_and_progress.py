@@ -46,7 +46,7 @@ def test_the_looser_tolerance_of_a_large_scan_leaves_its_result_alone(monkeypatc
     case = driftcell.Case.from_file(INPUT / "grains-3d.yaml").to_mapping()
     case |= {"mesh": {"image": INPUT / "grains-3d.tiff"}, "petsc": "-pc_type mg"}  # on the assembled matrix
     tight = driftcell.solve(case, estimate=False)
-    monkeypatch.setattr("driftcell.linalg.recipes._SCAN_VOXELS", 1000)
+    monkeypatch.setattr("driftcell.mesh.image.block._SCAN_VOXELS", 1000)
     loose = driftcell.solve(case, estimate=False)
     assert loose.solves[1]["iterations"] < tight.solves[1]["iterations"]
     assert relative_error(loose.upper_bound, tight.upper_bound) < 1e-8

@@ -15,7 +15,7 @@ from driftcell.base.errors import CaseError
 from driftcell.fem.space import Coefficient, Space
 from driftcell.formulas.expression import ZERO, Evaluator, Vector
 from driftcell.model.model import Material, Model
-from driftcell.model.validity import check_points
+from driftcell.model.validity import check_points, is_faulty
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import event
 
@@ -74,7 +74,8 @@ def survey_coefficients(space: Space, model: Model, drift: Callable[[Material], 
                     continue
                 uniform.add(block.material)
             found = _kernels.survey(cells, A, b, v, model.unit_cell.length)
-            if not (found.sound and all(np.isfinite(values).all() for values in (V, *F))):
+            is_finite = found.finite and all(np.isfinite(values).all() for values in (V, *F))
+            if not is_finite or not found.least_pivot > 0 or is_faulty(A, found.cancellation):
                 material = model.material(block.material)
                 points = np.stack(np.broadcast_arrays(*block.points), axis=-1).reshape(-1, len(block.points))
                 check_points(model, material, points, sum(drifts(material), ()))

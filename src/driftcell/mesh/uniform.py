@@ -13,21 +13,21 @@ from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.mesh.coarsening import grid_interpolations
-from driftcell.mesh.lattice import Lattice
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Geometry, Mesh, Unwrapped
 from driftcell.mesh.partition import Partition
+from driftcell.mesh.patch import Patch
 from driftcell.mesh.plex import Plex
 from driftcell.model.unit_cell import UnitCell
 from driftcell.simplicial.numbering import flat_numbers, open_grid
 from driftcell.simplicial.simplices import KuhnBox, box_corners
 
-_LATTICE_CELLS = 3  # along each side, so that a vertex and its neighbours are all different
+_PATCH_CELLS = 3  # along each side, so that a vertex and its neighbours are all different
 
 
 class UniformGeometry(Geometry):
     def __init__(self, unit_cell: UnitCell, resolution: Sequence[int]) -> None:
         self.unit_cell, self.resolution = unit_cell, tuple(resolution)
-        self.vertex_count, self.has_lattice = math.prod(self.resolution), min(resolution) >= _LATTICE_CELLS
+        self.vertex_count, self.has_patch = math.prod(self.resolution), min(resolution) >= _PATCH_CELLS
 
     def build(self, comm: MPI.Comm) -> UniformMesh:
         return UniformMesh(self.unit_cell, self.resolution, comm)
@@ -58,7 +58,7 @@ class UniformMesh(Mesh):
         self._reach = [np.append(boxes, boxes[-1:] + 1) for boxes in self._boxes]
 
         # An axis that is not cut wraps round within the rank; the others end in a layer of ghosts.
-        margins = [int(parts > 1) for parts in grid.parts]
+        margins = [1 if parts > 1 else 0 for parts in grid.parts]
         local = [
             reach % size if margin else owned
             for reach, owned, size, margin in zip(self._reach, self._owned, grid.shape, margins, strict=True)
@@ -68,8 +68,8 @@ class UniformMesh(Mesh):
         self._vertex_at = flat_numbers(open_grid(wrapped), shape).astype(np.int32)
         owners, numbers = (array.ravel() for array in grid.locate(open_grid(local), margins))
         ghosts = np.flatnonzero(owners != comm.rank)
-        if periodic and min(resolution) >= _LATTICE_CELLS:
-            self.lattice = Lattice(grid, comm)
+        if periodic and min(resolution) >= _PATCH_CELLS:
+            self.patch = Patch(grid, comm)
         cells = _corner_values(self._vertex_at)
         self.plex = Plex(comm, unit_cell.dimension, cells, math.prod(shape), ghosts, owners[ghosts], numbers[ghosts])
 
@@ -78,7 +78,7 @@ class UniformMesh(Mesh):
             return
         kuhn, n = self._kuhn, self.dimension
         volume = np.array(1 / (math.prod(self.resolution) * len(self.simplices)))
-        boxes = self._boxes + [np.arange(1)] * (n == 1)
+        boxes = self._boxes if n > 1 else [*self._boxes, np.arange(1)]  # a line is one row
         cones = self.plex.cones.reshape(*(len(indices) for indices in reversed(boxes)), -1)
 
         def positions(axis: int, indices: Indices) -> Reals:
@@ -104,8 +104,8 @@ class UniformMesh(Mesh):
         return grid_interpolations(self.grid, self.comm, coarsest)
 
     def vertex_ids(self) -> Indices | range:
-        if self.lattice and max(self.grid.parts[:-1], default=1) == 1:
-            return range(self.plex.first_owned, self.plex.first_owned + self.lattice.count)
+        if self.patch and self.grid.is_slabs:
+            return range(self.plex.first_owned, self.plex.first_owned + self.patch.count)
         return flat_numbers(open_grid(self._owned), self.grid.shape).ravel()
 
     def coordinates(self) -> Reals:
@@ -144,8 +144,11 @@ def _corner_values(at_points: Indices) -> Indices:
         for corner in box_corners(at_points.ndim)
     ]
     values = np.empty((*corners[0].shape, len(corners)), at_points.dtype)
-    for k in range(len(values)) if at_points.ndim > 2 else [slice(None)]:  # a layer at a time stays in cache
-        np.stack([corner[k] for corner in corners], axis=-1, out=values[k])
+    if at_points.ndim <= 2:
+        np.stack(corners, axis=-1, out=values)
+    else:
+        for k, layer in enumerate(values):  # one at a time stays in cache
+            np.stack([corner[k] for corner in corners], axis=-1, out=layer)
     return values.reshape(-1, len(corners))
 
 

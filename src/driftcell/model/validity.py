@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +20,8 @@ NEEDS_NOISE = (
     "The method needs noise in every direction, everywhere. Where a direction has none, as the position of an "
     "underdamped particle, give it a small diffusion such as 1e-6, and check that a smaller one changes nothing."
 )
+_SINGULAR = 1e-12  # an eigenvalue of A with a unit diagonal
+_SKEW = 1e-10  # a difference between two mirrored entries, beside the trace
 _GAPS = (1e-3, 1e-5, 1e-7)  # in sides, on the way to a point
 _STEADY = 0.11  # the factor from one gap to the next of a square root, and of every higher power
 
@@ -60,11 +63,31 @@ def check_mesh_lines(material: Material) -> None:
             raise CaseError(key, f"is not finite at {material.domain.point_text(pole)}.")
 
 
+def is_faulty(A: Sequence[Reals], cancellation: float) -> bool:
+    """Whether a quick look shows that `check_points` would refuse the matrices with the flat components `A`.
+
+    `cancellation` is the greatest ratio of a diagonal entry to its pivot. With a unit diagonal, the least eigenvalue
+    is at most its inverse.
+    """
+    return cancellation * _SINGULAR >= 1 or _asymmetry(A) is not None
+
+
+def _asymmetry(A: Sequence[Reals]) -> tuple[int, int, int] | None:
+    """The flat place, row and column of an entry that differs from its mirror image, if there is one."""
+    n = math.isqrt(len(A))
+    for i, j in itertools.combinations(range(n), 2):
+        upper, lower = A[i * n + j], A[j * n + i]
+        if upper is lower or np.array_equal(upper, lower):
+            continue
+        if (skew := np.abs(upper - lower) > _SKEW * np.abs(sum(A[:: n + 1]))).any():
+            return int(skew.argmax()), i, j
+    return None
+
+
 def _check_matrix(material: Material, points: Reals) -> None:
     A = _diffusion(material, points)
-    skew = np.abs(A - A.swapaxes(1, 2)) > 1e-10 * np.abs(A.trace(axis1=1, axis2=2))[:, None, None]
-    if skew.any():
-        k, i, j = np.argwhere(skew)[0]
+    if found := _asymmetry(list(A.reshape(len(A), -1).T)):
+        k, i, j = found
         raise CaseError(
             material.diffusion_key,
             f"is not symmetric at {material.domain.point_text(points[k])}: "
@@ -74,8 +97,8 @@ def _check_matrix(material: Material, points: Reals) -> None:
     sizes = np.sqrt(np.abs(A.diagonal(axis1=1, axis2=2))).clip(1e-150)
     with np.errstate(over="ignore"):
         least = np.linalg.eigvalsh((A / sizes[:, :, None] / sizes[:, None, :]).clip(-1e100, 1e100))[:, 0]
-    if least.min() <= 1e-12:
-        k = least.argmin()
+    if least.min() <= _SINGULAR:
+        k = int(least.argmin())
         raise _singular(material, points[k], np.linalg.eigvalsh(A[k])[0])
 
 

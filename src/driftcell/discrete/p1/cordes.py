@@ -22,8 +22,9 @@ from driftcell.discrete.p1.elements import Elements, walls_of
 from driftcell.discrete.survey import Survey
 from driftcell.fem.capacity import Footprint
 from driftcell.formulas.expression import ONE, Expression, Matrix, Vector
+from driftcell.linalg.ladder import suits_stencils
 from driftcell.linalg.operator import Adjustable
-from driftcell.linalg.recipes import Regime, suits_stencils
+from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
 from driftcell.mesh.mesh import Geometry

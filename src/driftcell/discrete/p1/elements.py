@@ -18,8 +18,9 @@ from driftcell.discrete.survey import Survey, survey_coefficients
 from driftcell.fem.capacity import HARDEST_FACTOR, Footprint
 from driftcell.fem.space import Space
 from driftcell.linalg.context import SolverContext
+from driftcell.linalg.ladder import suits_stencils
 from driftcell.linalg.observer import Observer
-from driftcell.linalg.recipes import Regime, suits_stencils
+from driftcell.linalg.recipes import Regime
 from driftcell.mesh.fitted.geometry import FittedGeometry
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
@@ -92,7 +93,7 @@ class Elements(Discretisation):
     def _has_stencils(self, geometry: Geometry, regime: Regime) -> bool:
         """Whether the matrices on that mesh would be held as stencils."""
         span = geometry.unit_cell.length / np.divide(geometry.unit_cell.sides, geometry.resolution).min()
-        return geometry.has_lattice and suits_stencils(regime, span, *map(self.options.of, ("measure", "corrector")))
+        return geometry.has_patch and suits_stencils(regime, span, *map(self.options.of, ("measure", "corrector")))
 
     @cached_property
     def _preview(self) -> Survey | None:

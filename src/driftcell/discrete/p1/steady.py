@@ -28,8 +28,9 @@ from driftcell.discrete.survey import Survey
 from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import LocalMatrix, Space
 from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, Vector
+from driftcell.linalg.ladder import suits_stencils
 from driftcell.linalg.operator import zero_column_sums
-from driftcell.linalg.recipes import Regime, suits_stencils
+from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
 from driftcell.mesh.connectivity import Clusters

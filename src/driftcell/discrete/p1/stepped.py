@@ -22,7 +22,7 @@ from driftcell.base.arrays import Reals
 from driftcell.discrete.generator import Correctors, Frames, Level
 from driftcell.discrete.p1.elements import Elements
 from driftcell.discrete.p1.steady import ILL_CONDITIONED_CONTRAST, SteadyGenerator, weighted_load
-from driftcell.discrete.p1.stepped_system import PeriodicSystem, SpaceLevels
+from driftcell.discrete.p1.stepped_system import PeriodicSystem, SpaceLevels, SpaceTimeVertices
 from driftcell.discrete.survey import Survey
 from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
@@ -31,7 +31,6 @@ from driftcell.linalg.operator import Adjustable, Assembled
 from driftcell.linalg.solver import Solver, Task
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.mesh import Geometry
-from driftcell.mesh.steps import SpaceTimeVertices
 from driftcell.parallel.collective import extremes, reduced
 
 _INSTANTS = 4  # of a period, at which bottlenecks are looked for

@@ -11,6 +11,7 @@ from driftcell.base.errors import CaseError, InputError
 from driftcell.discrete.discretisation import Convergence, Discretisation, Request, diffusion_break
 from driftcell.discrete.generator import Generator, Level
 from driftcell.discrete.p1.steady import Steady
+from driftcell.discrete.spectral.collocation import SPECTRAL_RTOL
 from driftcell.discrete.spectral.generator import SpectralGenerator
 from driftcell.discrete.spectral.modes import FourierGeometry, Modes
 from driftcell.discrete.survey import Survey, survey_coefficients
@@ -19,7 +20,7 @@ from driftcell.fem.space import Space
 from driftcell.formulas.expression import ONE
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import Observer
-from driftcell.linalg.recipes import SPECTRAL_RTOL, needing_entries
+from driftcell.linalg.options import needing_entries
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.steps import Steps
 from driftcell.mesh.uniform import UniformGeometry

@@ -30,7 +30,7 @@ class FittedGeometry(UniformGeometry):
 
     def __init__(self, unit_cell: UnitCell, resolution: Sequence[int], interfaces: Interfaces) -> None:
         super().__init__(unit_cell, resolution)
-        self.interfaces, self.has_holes, self.has_lattice = interfaces, interfaces.solid is not ZERO, False
+        self.interfaces, self.has_holes, self.has_patch = interfaces, interfaces.solid is not ZERO, False
         self._chart = Chart(unit_cell, resolution)
         self._level_sets = [LevelSet(expression, self._chart) for expression in interfaces.level_sets]
         self._unseen: list[Unseen | None] = []
