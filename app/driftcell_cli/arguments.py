@@ -125,10 +125,12 @@ def add_case_arguments(parser: argparse.ArgumentParser, mesh: bool = True) -> No
 
 
 def read_case(arguments: argparse.Namespace) -> Case:
-    """As the options change it."""
+    """The case as the options change it. This comes before PETSc starts, which may write files at once."""
     from driftcell.case.case import Case
+    from driftcell.results.writing.destination import protect_from_petsc
 
     case = Case(arguments.case)
+    protect_from_petsc(case.spec, arguments.petsc)
     values = {}
     for assignment in arguments.set:
         name, equals, value = assignment.partition("=")

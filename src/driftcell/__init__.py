@@ -21,10 +21,10 @@ from driftcell.base.errors import AccuracyWarning, DriftcellError, InputError, S
 if TYPE_CHECKING:
     from driftcell.case.case import Case
     from driftcell.results.check import Check
-    from driftcell.results.result import Result, load
     from driftcell.results.study import Study
     from driftcell.results.sweep import Sweep
     from driftcell.workflows.api import check, macro, solve, study, sweep
+    from driftcell.workflows.result import Result, load
 
 __version__ = "0.3.0"
 __all__ = [
@@ -50,10 +50,10 @@ __all__ = [
 _HOMES = {
     "Case": "case.case",
     "Check": "results.check",
-    "Result": "results.result",
+    "Result": "workflows.result",
     "Study": "results.study",
     "Sweep": "results.sweep",
-    "load": "results.result",
+    "load": "workflows.result",
     **dict.fromkeys(("check", "macro", "solve", "study", "sweep"), "workflows.api"),
 }
 

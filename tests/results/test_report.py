@@ -1,10 +1,11 @@
-"""`Report`, `Result` and result.json have the same keys, and each warning has a code."""
+"""`Result` hands on the keys of result.json, which `Report` declares, and each warning has a code."""
 
 import json
 import shutil
 from pathlib import Path
 from typing import get_type_hints
 
+import numpy as np
 import pytest
 
 import driftcell
@@ -13,34 +14,29 @@ from driftcell.results.report import Report
 STORED = Path(__file__).with_name("version-1")
 WARNED = {
     "dimension": 2,
-    "diffusion": "where(x < 0.5, 1, 3)",
-    "method": "regular",
+    "diffusion": 0.01,
+    "drift": ["sin(2*pi*y)", "sin(2*pi*x)"],
     "mesh": {"resolution": 8},
     "petsc": "-ksp_rtoll 1e-9",
 }
 
 
-def loaded_with(folder, **keys):
+def loaded_with(folder, name="regular", **keys):
     """A version 1 result in which these keys are set."""
-    shutil.copytree(STORED / "regular", folder, dirs_exist_ok=True)
+    shutil.copytree(STORED / name, folder, dirs_exist_ok=True)
     path = folder / "result.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | keys))
     return driftcell.load(folder)
 
 
-def test_result_declares_exactly_the_keys_of_a_report():
-    stored, declared = get_type_hints(Report), get_type_hints(driftcell.Result)
-    derived = {"diagnostics", "notes", "form", "basis", "case"}  # from what a result stores, whatever its age
-    assert all(isinstance(getattr(driftcell.Result, key), property) for key in derived)
-    assert declared.keys() == stored.keys() - derived | {"report", "_ARRAYS"}
-    arrays = {key for key in stored.keys() - derived if declared[key] != stored[key]}
-    assert arrays == {
-        "effective_diffusion",
-        "effective_drift",
-        "effective_conductivity",
-        "lower_bound",
-        "upper_bound",
-    }
+def test_every_key_is_an_attribute_and_further_quantities_are_arrays(tmp_path):
+    result = loaded_with(tmp_path, skewness=[1.0, 2.0], gap=0.5, errors={"skewness": 1e-3, "gap": None})
+    assert result.to_dict().keys() <= set(dir(result))
+    arrays = {key for key in result.to_dict() if isinstance(getattr(result, key), np.ndarray)}
+    assert arrays == {"effective_diffusion", "effective_drift", "skewness"}
+    assert (result.skewness.tolist(), result.gap, result.errors["skewness"]) == ([1, 2], 0.5, 1e-3)
+    with pytest.raises(AttributeError, match="Did you mean 'skewness'"):
+        _ = result.skewnes
 
 
 def test_a_fresh_result_has_a_code_for_each_warning(tmp_path):
@@ -49,7 +45,7 @@ def test_a_fresh_result_has_a_code_for_each_warning(tmp_path):
     assert all(found.keys() == {"code", "text"} for found in fresh.diagnostics)
     assert [found["text"] for found in fresh.diagnostics] == fresh.warnings
     texts = {found["code"]: found["text"] for found in fresh.diagnostics}
-    assert "continuous diffusion" in texts["discontinuous_diffusion"] and "-ksp_rtoll" in texts["unused_option"]
+    assert len(texts) >= 2 and "-ksp_rtoll" in texts["unused_option"]
     assert "unclassified" not in texts
     assert json.loads((tmp_path / "result.json").read_text())["diagnostics"] == fresh.diagnostics
     assert driftcell.load(tmp_path).diagnostics == fresh.diagnostics
@@ -61,10 +57,10 @@ def test_a_result_without_warnings_has_no_diagnostics():
 
 
 @pytest.mark.parametrize("name", ["regular", "cordes", "sweep/push=1", "sweep/push=2"])
-def test_a_version_1_result_has_diagnostics_too(name):
-    result = driftcell.load(STORED / name)
+def test_a_version_1_result_has_diagnostics_too(tmp_path, name):
+    result = loaded_with(tmp_path, name, warnings=["The mesh is too coarse."])
     assert Report.__required_keys__ <= result.to_dict().keys()
-    assert result.diagnostics == [{"code": "unclassified", "text": text} for text in result.warnings]
+    assert result.diagnostics == [{"code": "unclassified", "text": "The mesh is too coarse."}]
 
 
 def test_of_the_sentences_of_version_1_only_an_unused_option_is_recognised(tmp_path):

@@ -78,6 +78,24 @@ def test_one_that_missed_its_tolerance_answers_only_what_it_reached(tmp_path):
     assert contents(tmp_path) == before
 
 
+def test_one_that_misses_its_tolerance_replaces_only_a_less_accurate_one(tmp_path):
+    def miss(**options):
+        with pytest.raises(driftcell.SolveError) as caught:
+            driftcell.solve(CASE, output=tmp_path, tolerance=1e-30, **options)
+        return caught.value
+
+    stored = driftcell.solve(CASE, output=tmp_path, tolerance=1e-8).to_dict() | {"error_estimate": 1e-25}
+    (tmp_path / "result.json").write_text(json.dumps(stored))
+    fields, error = (tmp_path / "fields.h5").read_bytes(), miss()
+    assert "was kept, since its error estimate of 1.0e-25" in str(error) and error.result.folder is None
+    assert error.result.effective_diffusion[0, 0] == EXACT
+    with pytest.warns(UserWarning, match="Nothing was saved"):
+        error.result.save(tmp_path)
+    assert driftcell.load(tmp_path).to_dict() == stored and (tmp_path / "fields.h5").read_bytes() == fields
+    driftcell.solve(CASE, output=tmp_path, overwrite=True)
+    assert miss().result.folder == tmp_path and stored_tolerance(tmp_path) == 1e-30
+
+
 def test_a_sweep_keeps_its_tighter_points(tmp_path):
     driftcell.sweep(CASE, {"D": [2]}, output=tmp_path, tolerance=1e-8)
     before = contents(tmp_path / "D=2")

@@ -311,3 +311,21 @@ def test_a_full_disk_leaves_nothing_half_made(tmp_path):
     (tmp_path / "old.ele").write_bytes(MINE)
     assert script(ON_A_FULL_DISK, json.dumps(CASE), cwd=tmp_path) == [[], 2]
     assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("old.ele", MINE)]
+
+
+@pytest.mark.parametrize(
+    "petsc", ["-ksp_view :scan.npy", "-measure_ksp_monitor ascii:scan.npy::", "-options_file more.opts"]
+)
+def test_no_viewer_of_petsc_writes_over_an_input(tmp_path, monkeypatch, petsc):
+    monkeypatch.chdir(tmp_path)
+    np.save("scan.npy", LABELS)
+    Path("more.opts").write_text("-ksp_view :more.opts  # itself\n")
+    case = SCAN | {"mesh": {"image": "scan.npy"}, "petsc": petsc}
+    assert_refused(lambda: driftcell.solve(case, overwrite=True), tmp_path, "PETSc option would write over")
+
+
+def test_nor_does_the_log_that_petsc_writes_as_it_ends(tmp_path):
+    (tmp_path / "case.yaml").write_text(json.dumps(CASE))
+    before = contents(tmp_path)
+    done = command("run", "case.yaml", "-log_view", ":case.yaml", cwd=tmp_path)
+    assert (done.returncode, contents(tmp_path)) == (2, before) and "an input of the case" in done.stderr

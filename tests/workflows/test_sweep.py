@@ -187,6 +187,16 @@ def test_an_included_file_that_changed_makes_a_different_sweep(tmp_path):
     assert identities[0] != identities[1]
 
 
+@pytest.mark.parametrize(("values", "index"), [([1], None), ([1, 2], None), ([1, 2], 1)])
+def test_a_case_that_no_value_cures_is_refused_once_and_replaces_nothing(tmp_path, values, index):
+    keys = {"dimension": 1, "parameters": {"D": 1}, "diffusion": "3 + D*cos(2*pi*x)", "mesh": {"resolution": 8}}
+    driftcell.sweep(keys | {"form": "divergence"}, {"D": [1]}, output=tmp_path, index=0)
+    before = files(tmp_path)
+    with pytest.raises(driftcell.InputError, match=r"^form: is missing"):
+        driftcell.sweep(keys, {"D": values}, output=tmp_path, index=index, overwrite=True)
+    assert files(tmp_path) == before
+
+
 def test_a_sweep_in_which_all_points_failed_may_be_corrected(tmp_path):
     keys = {"dimension": 1, "form": "divergence", "parameters": {"D": 1}, "mesh": {"resolution": 8}}
     with pytest.raises(driftcell.DriftcellError):

@@ -81,6 +81,13 @@ def remove_leftovers(folder: Path, name: str) -> None:
             path.unlink(missing_ok=True)
 
 
+def require_writable(folder: Path) -> None:
+    """Raises OSError unless a file can be written in the folder, or where it would be made. Makes nothing."""
+    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    with tempfile.TemporaryFile(dir=nearest, buffering=0) as trial:
+        trial.write(b"\n")
+
+
 def require_room(folder: Path, size: int) -> None:
     """Raises OSError unless a file of `size` bytes fits. Unlike the free space, a trial also meets quotas."""
     with tempfile.TemporaryFile(dir=folder) as trial:

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import glob
 import os
-import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +16,7 @@ from driftcell.base.caller import is_command
 from driftcell.base.errors import InputError
 from driftcell.case.array_file import read_array_file
 from driftcell.case.coefficients import constants_scope
+from driftcell.case.option_words import environment_words, option_files
 from driftcell.case.paths import paths_in, with_paths
 from driftcell.case.spec import Spec
 from driftcell.readers.sources import ArrayFile
@@ -39,7 +38,7 @@ class Inputs:
 
     @classmethod
     def of_report(cls, report: Mapping[str, Any], run_folder: Path | None) -> Inputs:
-        """Of a result. If its inputs have moved, they are sought from here and from the folders above the run."""
+        """The inputs of a result. If they have moved, they are sought from here and from the folders above the run."""
         folders = [Path(report["case_folder"])] if "case_folder" in report else []
         folders.append(Path.cwd())
         if run_folder:
@@ -97,11 +96,11 @@ class Inputs:
 
 def other_inputs(spec: Spec) -> list[str]:
     """The case file, and the files of PETSc's options that the command line or the environment names."""
-    words = [*re.findall(r'"[^"]*"|\S+', os.environ.get("PETSC_OPTIONS", "")), *(sys.argv if is_command() else ())]
-    words = [part.strip('"') for word in words for part in (word.split("=", 1) if word[:1] == "-" else [word])]
+    words = environment_words()
+    if is_command():  # which also takes -option=value
+        words += [part for word in sys.argv for part in (word.split("=", 1) if word.startswith("-") else [word])]
     files = [spec.source_map.origin] if spec.source_map.origin else []
-    files += [Path(word).absolute() for option, word in pairwise(words) if option.startswith("-options_file")]
-    return list(map(str, files))
+    return [str(file) for file in (*files, *option_files(words))]
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

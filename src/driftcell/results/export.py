@@ -16,7 +16,7 @@ from driftcell.base.errors import InputError
 from driftcell.results.export_formats import FORMATS, Format, format_name
 from driftcell.results.fields import Fields
 from driftcell.results.layout import NPZ_VERSION, SERIES_FILE, SLICE_GROUP, viewer_order
-from driftcell.results.result import Result
+from driftcell.results.run import Run
 from driftcell.results.writing.destination import Destination
 from driftcell.simplicial.simplices import kuhn_simplices
 
@@ -26,11 +26,31 @@ _BOXES = {2: "quad", 3: "hexahedron"}
 _HDF5_BYTES_PER_ARRAY = 8192  # at most, for its groups and attributes
 
 
-def export(result: Result, target: Path, chosen_format: str | None = None, overwrite: bool = False) -> list[Path]:
-    """The files, since some formats come as two. Raises InputError, and then leaves every file as it was."""
-    name, fields, omissions = format_name(target, chosen_format), result.fields, []
+def export(run: Run, target: Path, chosen_format: str | None = None, overwrite: bool = False) -> list[Path]:
+    """Write `target`, and return it with any second file. Raises InputError, and then leaves every file as it was."""
+    name, fields = format_name(target, chosen_format), run.fields
     if name == "xdmf" and (":" in target.name or target.suffix == ".h5"):
         raise InputError(f"cannot write {target}: an XDMF file's name may neither hold a colon nor end in .h5.")
+    destination = Destination.of_run(run, target.parent, overwrite, named=target.name)
+    try:
+        destination.require([target.name])
+        mesh = None if name == "npz" else _mesh(fields, name)
+        with destination.drafting() as scratch:  # only afterwards is it known which files a format makes
+            if mesh is None:
+                _write_arrays(scratch / target.name, run)
+            else:
+                _write_mesh(scratch / target.name, mesh, name)
+            files = sorted((target.with_name(path.name) for path in scratch.iterdir()), key=lambda path: path != target)
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror or error}.") from None
+    for text in _omissions(fields, target, name):
+        warnings.warn(text, stacklevel=3)
+    return files
+
+
+def _omissions(fields: Fields, target: Path, name: str) -> list[str]:
+    """What the format of this name cannot hold."""
+    omissions = []
     if name != "npz" and fields.unit_cell.dimension == 4:
         part = "the face that the first three lattice vectors span" if fields.unit_cell.lattice else "the slice y4 = 0"
         omissions.append(f"{target.name} holds {part}. A .npz file holds all four dimensions.")
@@ -40,31 +60,17 @@ def export(result: Result, target: Path, chosen_format: str | None = None, overw
         )
     if not FORMATS[name].fields:
         omissions.append(f"{target.name} holds only the mesh, as {name} is written without fields. Use .vtu for them.")
-    destination = Destination.of_result(result, target.parent, overwrite, named=target.name)
-    try:
-        destination.require([target.name])
-        mesh = None if name == "npz" else _mesh(fields, name)
-        with destination.drafting() as scratch:  # only afterwards is it known which files a format makes
-            if mesh is None:
-                _write_arrays(scratch / target.name, result)
-            else:
-                _write_mesh(scratch / target.name, mesh, name)
-            files = sorted((target.with_name(path.name) for path in scratch.iterdir()), key=target.__ne__)
-    except OSError as error:
-        raise InputError(f"cannot write {target}: {error.strerror or error}.") from None
-    for text in omissions:
-        warnings.warn(text, stacklevel=3)
-    return files
+    return omissions
 
 
-def _write_arrays(path: Path, result: Result) -> None:
-    fields = result.fields
+def _write_arrays(path: Path, run: Run) -> None:
+    fields = run.fields
     n, stored = fields.unit_cell.dimension, fields.arrays
     arrays: dict[str, Any] = {
         "format_version": NPZ_VERSION,
-        "effective_diffusion": result.effective_diffusion,
-        "effective_drift": result.effective_drift,
-        **{name: result[name] for name in ("lower_bound", "upper_bound") if name in result},
+        "effective_diffusion": run.effective_diffusion,
+        "effective_drift": run.effective_drift,
+        **{name: run[name] for name in ("lower_bound", "upper_bound") if name in run},
         **{name: fields.attributes[name] for name in _CELL_ATTRIBUTES if name in fields.attributes},
         "points": stored["mesh/points"][:, :n],
         "cells": stored["mesh/cells"],
@@ -81,7 +87,10 @@ def _write_arrays(path: Path, result: Result) -> None:
             "corrector_series": np.stack(correctors, axis=-1),
         }
     if "mesh/materials" in stored:
-        arrays |= {"material": stored["mesh/materials"], "material_labels": list(result.case.get("materials", ()))}
+        arrays |= {
+            "material": stored["mesh/materials"],
+            "material_labels": list(run.report["case"].get("materials", ())),
+        }
     with path.open("wb") as file:
         np.savez(file, **arrays)
 
@@ -104,16 +113,17 @@ def _mesh(fields: Fields, name: str) -> Any:
     on_cells = {}
     if format.materials and ("mesh/materials" in stored or name == "gmsh22"):
         materials = np.repeat(stored.get("mesh/materials", np.zeros(box_count, np.int32)), len(cells) // box_count)
-        on_cells[format.materials] = [materials + np.int32(format.materials != "material")]  # their tags start at 1
+        first_tag = 0 if format.materials == "material" else 1  # a format's own tags start at 1
+        on_cells[format.materials] = [materials + np.int32(first_tag)]
     if name == "gmsh22":
         on_cells["gmsh:geometrical"] = on_cells["gmsh:physical"]
-    on_points = _point_data(stored, format, n)
+    on_points = _point_data(stored, format, n) if format.fields else {}
     return meshio.Mesh(points[:, :n] if format.flat_points else points, [(kind, cells)], on_points, on_cells)
 
 
 def _point_data(stored: dict[str, Any], format: Format, dimension: int) -> dict[str, Reals]:
     data: dict[str, Reals] = {}
-    for key, values in stored.items() if format.fields else ():
+    for key, values in stored.items():
         group, name = key.split("/", 1)
         if group == "fields" and values.ndim == 2 and format.fields == "scalars":
             data |= {f"{name}_y{i + 1}": np.array(values[:, i]) for i in range(dimension)}

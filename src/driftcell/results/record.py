@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -24,14 +24,12 @@ class Record(ABC):
         self.report = report  # for the rest of the package
         self.folder = folder
 
-    if not TYPE_CHECKING:  # so that a type checker refuses a misspelt attribute
-
-        def __getattr__(self, key: str) -> Any:
-            if key not in vars(self).get("report", ()):
-                hint = "" if key.startswith("_") else suggestion(key, dir(self))
-                raise AttributeError(f"this {type(self).__name__.lower()} has no '{key}'.{hint}")
-            value = self.report[key]
-            return np.array(value) if key in self._ARRAYS and value is not None else value
+    def __getattr__(self, key: str) -> Any:
+        if key not in vars(self).get("report", ()):
+            hint = "" if key.startswith("_") else suggestion(key, dir(self))
+            raise AttributeError(f"this {type(self).__name__.lower()} has no '{key}'.{hint}")
+        value = self.report[key]
+        return np.array(value) if isinstance(value, list) and self._is_array(key) else value
 
     def __getitem__(self, key: str) -> Any:
         if key not in self.report:
@@ -68,6 +66,9 @@ class Record(ABC):
     @abstractmethod
     def table(self) -> Printout:
         """For the rest of the package. It leaves out the warnings, which a command prints elsewhere."""
+
+    def _is_array(self, key: str) -> bool:
+        return key in self._ARRAYS
 
     def _warnings(self) -> list[str]:
         return list(self.report["warnings"])

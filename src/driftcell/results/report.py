@@ -108,6 +108,7 @@ class Report(_EveryReport, total=False):
     lower_bound: list[float]
     upper_bound: Rows
     tortuosity_bounds: list[list[float | None] | None]
+    errors: dict[str, Any]  # of each further quantity, which has a key of that name
     no_fields: bool
     fingerprint: Mapping[str, Any]
     reused_cell_run: str | None
@@ -181,11 +182,18 @@ def _no_run(path: Path, error: OSError) -> str:
     runs = sorted(str(path / os.path.dirname(found)) for found in below)
     if os.path.exists(path / SWEEP_FILE):
         cause += " It holds a sweep, with a folder for each point."
-    return cause + f" Give one of the runs inside it: {listed(runs, 6)}." * bool(runs)
+    if runs:
+        cause += f" Give one of the runs inside it: {listed(runs, 6)}."
+    return cause
 
 
 def diagonal_of(matrix: Rows) -> list[float]:
     return [row[axis] for axis, row in enumerate(matrix)]
+
+
+def has_fixed_ends(keys: Mapping[str, Any]) -> bool:
+    """Whether a result, or a point of a sweep, has only the diagonal of the effective diffusion, and no drift."""
+    return keys.get("ends") == "fixed"
 
 
 def is_upper_bound(keys: Mapping[str, Any]) -> bool:

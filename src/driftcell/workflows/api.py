@@ -20,11 +20,11 @@ from driftcell.linalg.observer import Observer
 from driftcell.parallel.runtime import start_mpi
 from driftcell.results.check import Check
 from driftcell.results.report import doubts_of
-from driftcell.results.result import Result
 from driftcell.results.study import Study
 from driftcell.results.sweep import Sweep
 from driftcell.workflows.call import observing, output_folder, running, warn_of
 from driftcell.workflows.kept import kept_texts
+from driftcell.workflows.result import Result
 from driftcell.workflows.sweep.plan import Plan, Point
 
 if TYPE_CHECKING:
@@ -418,23 +418,14 @@ def macro(
     return result
 
 
-def save(result: Result, folder: Path, overwrite: bool) -> Path:
-    """For `Result.save`."""
-    with running(start_mpi().COMM_SELF):
-        from driftcell.workflows.save import save_result
-
-        save_result(result, folder, overwrite)
-    return folder
-
-
 def _with_edited_functions(plan: Plan) -> list[Point]:
     """Only a case that has Python functions needs PETSc to be collected."""
     if not plan.spec.functions:
         return []
     with running(start_mpi().COMM_SELF) as comm:
-        from driftcell.workflows.sweep.solving import with_other_functions
+        from driftcell.workflows.sweep.solving import of_another_case
 
-        return with_other_functions(plan, plan.points, comm)
+        return of_another_case(plan, plan.points, comm)
 
 
 def _require_output(output: Any, **given: Any) -> None:

@@ -18,6 +18,7 @@ from driftcell.case.spec import Spec
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.launcher import require_own_launcher
 from driftcell.parallel.runtime import start
+from driftcell.results.writing.destination import protect_from_petsc
 from driftcell.workflows.progress import ProgressBar
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ def running(comm: MPI.Comm | None, spec: Spec | None = None, **keywords: Any) ->
 
     All ranks must have the same case and `keywords`.
     """
+    if spec:
+        protect_from_petsc(spec)
     with _petsc_in_use:
         ranks = start(comm)
         if comm is None:

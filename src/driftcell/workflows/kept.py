@@ -1,4 +1,8 @@
-"""A stored result that was asked for with a tighter tolerance answers a looser request, and is not replaced by it."""
+"""The stored results that a new one of the same case does not replace.
+
+- One that was asked for with a tighter tolerance answers the looser request.
+- One that is more accurate outlasts a result that has missed its tolerance.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +21,9 @@ from driftcell.results.tables.digits import speed_of
 _PLAIN_ERROR = 0.01  # a result that has missed its tolerance still answers a run without one, up to this error
 
 
-def is_tighter(stored: Report | None, tolerance: float | None) -> bool:
+def is_tighter(stored: Report, tolerance: float | None) -> bool:
     """Whether `stored` was asked for with a tighter tolerance. Any tolerance is tighter than none."""
-    return stored is not None and stored.get("tolerance", math.inf) < (tolerance or math.inf)
+    return stored.get("tolerance", math.inf) < (tolerance or math.inf)
 
 
 def is_outdated(stored: Report) -> bool:
@@ -27,37 +31,37 @@ def is_outdated(stored: Report) -> bool:
     return bool(stored["python_functions"]) and stored["versions"]["driftcell"] != __version__
 
 
-def reaches(stored: Report, tolerance: float) -> bool:
-    """Whether the estimated error is within `tolerance`. With a period in time, that of the drift counts too."""
-    errors = [stored["error_estimate"]]
-    if "period" in stored:
-        drift_error = drift_error_of(stored)
-        errors.append(drift_error and drift_error / speed_of(stored))
-    return all(error is not None and error <= tolerance for error in errors)
+def why_better(stored: Report | None, new: Report, folder: Path) -> str | None:
+    """Why `stored` is kept, if `new` has missed its tolerance and is less accurate."""
+    has_missed = _error(new) > new.get("tolerance", math.inf)
+    if stored is None or is_outdated(stored) or not has_missed or _error(new) <= _error(stored):
+        return None
+    return (
+        f"The earlier result in {folder} was kept, since its error estimate of {_error(stored):.1e} is smaller. "
+        f"To replace it, give {_overwrite()}."
+    )
 
 
 def require_answer(stored: Report, tolerance: float | None, is_solved_again: bool, folder: Path) -> None:
     """Refuse if a tighter result has missed its tolerance by so much that it cannot stand for the one asked for."""
-    enough = stored["tolerance"] if is_solved_again else tolerance or max(stored["tolerance"], _PLAIN_ERROR)
-    if not reaches(stored, enough):
-        lack = (
-            "would have to be solved again for this run"
-            if is_solved_again
-            else "is not accurate enough for this run either"
-        )
+    if is_solved_again:
+        enough, lack = stored["tolerance"], "would have to be solved again for this run"
+    else:
+        enough, lack = tolerance or max(stored["tolerance"], _PLAIN_ERROR), "is not accurate enough for this run either"
+    if _error(stored) > enough:
         raise InputError(
             f"{folder} holds a result of this case that was asked for with the tighter tolerance "
             f"{stored['tolerance']:g}. It missed that, and {lack}. Choose another output folder, or replace it with "
-            f"{spelt('--overwrite', 'overwrite=True')}."
+            f"{_overwrite()}."
         )
 
 
 def kept_note(stored: Report, folder: Path) -> Diagnostic:
-    missed = "" if reaches(stored, stored["tolerance"]) else ", which it missed"
+    missed = "" if _error(stored) <= stored["tolerance"] else ", which it missed"
     return Diagnostic(
         Code.RESULT_KEPT,
         f"The result in {folder} was kept, since it was asked for with the tighter tolerance "
-        f"{stored['tolerance']:g}{missed}. To replace it, give {spelt('--overwrite', 'overwrite=True')}.",
+        f"{stored['tolerance']:g}{missed}. To replace it, give {_overwrite()}.",
     )
 
 
@@ -72,3 +76,16 @@ def with_kept_note(report: Report, note: Diagnostic | None) -> Report:
 def kept_texts(keys: Mapping[str, Any]) -> list[str]:
     """What a result, or a point of a sweep, says of having been kept."""
     return [note["text"] for note in keys.get("notes", ()) if note["code"] == Code.RESULT_KEPT]
+
+
+def _error(report: Report) -> float:
+    """The estimate that a tolerance limits, or infinity. With a period in time, that of the drift counts too."""
+    errors = [report["error_estimate"]]
+    if "period" in report:
+        drift_error = drift_error_of(report)
+        errors.append(drift_error and drift_error / speed_of(report))
+    return max(math.inf if error is None else error for error in errors)
+
+
+def _overwrite() -> str:
+    return spelt("--overwrite", "overwrite=True")

@@ -10,54 +10,56 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from driftcell.base.errors import InputError, NotStored
-from driftcell.case.inputs import Inputs
 from driftcell.parallel.ordering import Ordering
 from driftcell.results.report import Report
-from driftcell.results.result import Result, load
+from driftcell.results.run import Run
 from driftcell.store.folder import FIELD_FILES, MACRO_FILES, Intent, RunFolder
 from driftcell.store.hdf5 import Dataset
 from driftcell.store.lock import locked_folder
-from driftcell.workflows.kept import is_tighter, kept_note, with_kept_note
+from driftcell.workflows.kept import is_tighter, kept_note, why_better, with_kept_note
 
 _PATIENCE = 3600.0  # seconds for which the other ranks of a run may be saving the same result
 
 
-def save_result(result: Result, path: Path, overwrite: bool) -> None:
+def save_run(run: Run, path: Path, overwrite: bool) -> None:
     """Not collective: any of the ranks may call it, or all."""
     comm = MPI.COMM_SELF
-    report = with_kept_note(result.report, None)
-    if not result.has_fields:
+    report = with_kept_note(run.report, None)
+    if not run.has_fields:
         report["no_fields"] = True
-    files = FIELD_FILES if result.has_fields else ()
-    intent = Intent(report["fingerprint"], Inputs.of_report(report, result.folder), files, overwrite=overwrite)
-    with locked_folder(path, comm, _PATIENCE * (report["ranks"] > 1)):
-        if _holds(path, report, result.has_fields):
+    files = FIELD_FILES if run.has_fields else ()
+    intent = Intent(report["fingerprint"], run.inputs, files, overwrite=overwrite)
+    with locked_folder(path, comm, _PATIENCE if report["ranks"] > 1 else 0.0):
+        if _holds(path, report, run.has_fields):
             return
         with RunFolder.open(path, intent, comm) as folder:
-            stored = folder.earlier_result
-            if stored and is_tighter(stored, report.get("tolerance")):
-                warnings.warn(f"Nothing was saved. {kept_note(stored, path).text}", stacklevel=4)
+            if why := _why_kept(folder.earlier_result, report, path):
+                warnings.warn(f"Nothing was saved. {why}", stacklevel=3)
                 return
             try:
-                if result.has_fields:
-                    datasets = {name: _dataset(array) for name, array in result.fields.arrays.items()}
-                    folder.store_fields(result.fields.attributes, datasets)
+                if run.has_fields:
+                    datasets = {name: _dataset(array) for name, array in run.fields.arrays.items()}
+                    folder.store_fields(run.fields.attributes, datasets)
                 # Macroscopic fields in the folder belong to other macroscopic numbers.
                 folder.store_result(report, obsolete=MACRO_FILES if "homogenized" in report else ())
             except OSError as error:
-                raise NotStored(
-                    f"the result could not be written to {path}: {error.strerror or error}.", result
-                ) from None
+                raise NotStored(f"the result could not be written to {path}: {error.strerror or error}.", run) from None
     if "homogenized" in report:
-        warnings.warn("The fields on the macroscopic box were not saved. Give macro an output for them.", stacklevel=4)
-    if not (result.has_fields or result.report.get("no_fields")):
-        warnings.warn("Only the numbers were saved, since this result has no fields.", stacklevel=4)
+        warnings.warn("The fields on the macroscopic box were not saved. Give macro an output for them.", stacklevel=3)
+    if not (run.has_fields or run.report.get("no_fields")):
+        warnings.warn("Only the numbers were saved, since this result has no fields.", stacklevel=3)
+
+
+def _why_kept(stored: Report | None, report: Report, path: Path) -> str | None:
+    if stored and is_tighter(stored, report.get("tolerance")):
+        return kept_note(stored, path).text
+    return why_better(stored, report, path)
 
 
 def _holds(path: Path, report: Report, has_fields: bool) -> bool:
     """Whether the folder has all that there is of this very result."""
     try:
-        stored = load(path)
+        stored = Run.read(path)
     except InputError:
         return False
     same_run = {**with_kept_note(stored.report, None), "no_fields": None} == {**report, "no_fields": None}

@@ -16,7 +16,6 @@ from driftcell.base.arrays import Reals
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.base.text import quoted
-from driftcell.case.inputs import Inputs
 from driftcell.case.values import Scope
 from driftcell.formulas.parser import builtin_names
 from driftcell.model.unit_cell import UnitCell
@@ -27,28 +26,31 @@ from driftcell.results.pictures.figure import AXIS_NAMES, drawn, new_figure, pla
 from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_ellipse, draw_field, finite
 from driftcell.results.pictures.sections import Section, sections, spurious_current
 from driftcell.results.report import drift_error_of, is_upper_bound
-from driftcell.results.result import Result
+from driftcell.results.run import Run
 from driftcell.results.writing.destination import Destination, writing
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _WIDEST = 1400  # pixels
-_INSTANTS, _ROWS = 6, 256  # of a period: in a panel each, or in 1D as the rows of one
+_INSTANTS = 6  # of a period, each in a panel
+_ROWS = 256  # the instants of a period in 1D, where they are the rows of one panel
 _FAINTEST = 1e-4  # of the peak; where the density moves, less is the error of the steps
-_MEANS = dict.fromkeys(("density", "correctors"), "\nmeans over the period") | {
-    "all": "\nmeans over the period, unless t is shown"
+_MEANS = {
+    "density": "\nmeans over the period",
+    "correctors": "\nmeans over the period",
+    "all": "\nmeans over the period, unless t is shown",
 }
 _SOLVER_NOISE = 1e-7  # relative; a little more than the solvers leave
 
 
-def draw_run(result: Result, output: Path, through: Sequence[str] | None = None, overwrite: bool = False) -> list[Path]:
+def draw_run(run: Run, output: Path, through: Sequence[str] | None = None, overwrite: bool = False) -> list[Path]:
     """`output` is a folder for a file per subject, or one picture file for everything."""
     if output.suffix.lower() in _FORMATS and not output.is_dir():
-        destination = Destination.of_result(result, output.parent, overwrite, named=output.name)
-        figures = {output.name: run_figure(result, None, through)}
+        destination = Destination.of_run(run, output.parent, overwrite, named=output.name)
+        figures = {output.name: run_figure(run, None, through)}
     else:
-        destination = Destination.of_result(result, output, overwrite)
-        subjects = _subjects(result, through)
-        figures = {PICTURES[subject]: _sheet(result, subject, panels) for subject, panels in subjects.items()}
+        destination = Destination.of_run(run, output, overwrite)
+        subjects = _subjects(run, through)
+        figures = {PICTURES[subject]: _sheet(run, subject, panels) for subject, panels in subjects.items()}
     contents = {
         name: drawn(figure, Path(name).suffix[1:].lower(), min(figure.dpi, _WIDEST / figure.get_figwidth()))
         for name, figure in figures.items()
@@ -58,49 +60,49 @@ def draw_run(result: Result, output: Path, through: Sequence[str] | None = None,
     return [destination.folder / name for name in figures]
 
 
-def run_figure(result: Result, subject: str | None = None, through: Sequence[float | str] | None = None) -> Figure:
-    """Of one subject, or of all."""
-    subjects = _subjects(result, through)
+def run_figure(run: Run, subject: str | None = None, through: Sequence[float | str] | None = None) -> Figure:
+    """The figure of one subject, or of all."""
+    subjects = _subjects(run, through)
     if subject is None:
-        return _sheet(result, "all", [panel for panels in subjects.values() for panel in panels])
+        return _sheet(run, "all", [panel for panels in subjects.values() for panel in panels])
     if not isinstance(subject, str) or subject not in subjects:
         raise InputError(f"this result has no picture {quoted(subject)}. It has: {', '.join(subjects)}.")
-    return _sheet(result, subject, subjects[subject])
+    return _sheet(run, subject, subjects[subject])
 
 
-def _subjects(result: Result, through: Sequence[float | str] | None) -> dict[str, list[Panel]]:
-    fields = result.fields
+def _subjects(run: Run, through: Sequence[float | str] | None) -> dict[str, list[Panel]]:
+    fields = run.fields
     cuts = sections(fields, _point(fields.unit_cell, through))
-    noise = max(_least_drift(result), spurious_current(fields, cuts))
-    is_open = (result.effective_diffusion.diagonal() > 0).tolist()
+    noise = max(_least_drift(run), spurious_current(fields, cuts))
+    is_open = (run.effective_diffusion.diagonal() > 0).tolist()
     subjects = {
         "density": conduction_panels(fields, cuts, is_open)
         if _is_at_rest(fields, noise)
-        else _density(result, cuts, noise),
+        else _density(run, cuts, noise),
         "period": _through_the_period(fields, cuts[0], noise),
-        "correctors": _correctors(result, cuts),
-        "ellipse": _ellipses(result, cuts, noise),
-        "source_solution": _source_solution(result, cuts),
+        "correctors": _correctors(run, cuts),
+        "ellipse": _ellipses(run, cuts, noise),
+        "source_solution": _source_solution(run, cuts),
     }
     return {subject: panels for subject, panels in subjects.items() if panels}
 
 
-def _sheet(result: Result, subject: str, panels: list[Panel]) -> Figure:
+def _sheet(run: Run, subject: str, panels: list[Panel]) -> Figure:
     columns = len(panels) if len(panels) <= 4 else 3
     rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
     figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
-    figure.inputs = Inputs.of_report(result.report, result.folder)
-    means = _MEANS.get(subject, "") if len(result.fields.times) else ""
-    is_bound = subject in ("all", "ellipse") and is_upper_bound(result.report)
+    figure.inputs = run.inputs
+    means = _MEANS.get(subject, "") if len(run.fields.times) else ""
+    is_bound = subject in ("all", "ellipse") and is_upper_bound(run.report)
     caveat = "\nthe effective diffusion is an upper bound" if is_bound else ""
-    figure.suptitle(plain(f"{result.name}, {result.mesh}") + means + caveat, fontsize=11)
+    figure.suptitle(plain(f"{run.name}, {run.mesh}") + means + caveat, fontsize=11)
     for k, panel in enumerate(panels):
         panel(figure.add_subplot(rows, columns, k + 1))
     return figure
 
 
-def _least_drift(result: Result) -> float:
-    return _SOLVER_NOISE * float(np.linalg.norm(result.effective_diffusion)) / max(result.cell)
+def _least_drift(run: Run) -> float:
+    return _SOLVER_NOISE * float(np.linalg.norm(run.effective_diffusion)) / max(run.cell)
 
 
 def _point(unit_cell: UnitCell, through: Sequence[float | str] | None) -> list[float]:
@@ -121,13 +123,13 @@ def _is_at_rest(fields: Fields, noise: float) -> bool:
     return bool(is_uniform and max(current.max(), -current.min()) <= noise and not len(fields.times))
 
 
-def _density(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
-    error, remark = drift_error_of(result.report), None
-    if result.dimension == 1:  # the current is the same everywhere
-        least = error if error is not None and "steps" in result.report else noise
-        current = result.effective_drift[0]
+def _density(run: Run, cuts: list[Section], noise: float) -> list[Panel]:
+    error, remark = drift_error_of(run.report), None
+    if run.dimension == 1:  # the current is the same everywhere
+        least = error if error is not None and "steps" in run.report else noise
+        current = run.effective_drift[0]
         remark = f", with current {current:.3g}" if abs(current) > least else ", with no current"
-    return _densities([(result.fields, cut) for cut in cuts], noise, remark)
+    return _densities([(run.fields, cut) for cut in cuts], noise, remark)
 
 
 def _through_the_period(fields: Fields, cut: Section, noise: float) -> list[Panel]:
@@ -149,7 +151,7 @@ def _through_the_period(fields: Fields, cut: Section, noise: float) -> list[Pane
 
 
 def _densities(views: list[tuple[Fields, Section]], noise: float, remark: str | None = None) -> list[Panel]:
-    """With their currents, all on one scale."""
+    """A panel for each view, with its density and its current. All have the same scale."""
     densities = [cut.values(fields.arrays["fields/density"]) for fields, cut in views]
     currents = [cut.values(fields.arrays["fields/current"]) for fields, cut in views]
     speeds = [np.linalg.norm(current, axis=-1) for current in currents]
@@ -171,8 +173,8 @@ def _densities(views: list[tuple[Fields, Section]], noise: float, remark: str | 
     return [partial(panel, k) for k in range(len(views))]
 
 
-def _correctors(result: Result, cuts: list[Section]) -> list[Panel]:
-    fields = result.fields
+def _correctors(run: Run, cuts: list[Section]) -> list[Panel]:
+    fields = run.fields
     return [
         panel
         for j, corrector in enumerate(fields.by_axis("corrector"))
@@ -182,8 +184,8 @@ def _correctors(result: Result, cuts: list[Section]) -> list[Panel]:
     ]
 
 
-def _source_solution(result: Result, cuts: list[Section]) -> list[Panel]:
-    solution = result.fields.arrays.get("fields/source_solution")
+def _source_solution(run: Run, cuts: list[Section]) -> list[Panel]:
+    solution = run.fields.arrays.get("fields/source_solution")
     return [] if solution is None else _signed(solution, cuts, "Solution $u$ for the source", 0.0)
 
 
@@ -196,8 +198,10 @@ def _signed(field: Reals, cuts: list[Section], title: str, noise: float) -> list
     ]
 
 
-def _ellipses(result: Result, cuts: list[Section], noise: float) -> list[Panel]:
-    diffusion, drift = result.effective_diffusion, result.effective_drift
-    error = drift_error_of(result.report)
-    drift = drift * (np.linalg.norm(drift) > (noise if error is None else max(error, _least_drift(result))))
+def _ellipses(run: Run, cuts: list[Section], noise: float) -> list[Panel]:
+    diffusion, drift = run.effective_diffusion, run.effective_drift
+    error = drift_error_of(run.report)
+    least = noise if error is None else max(error, _least_drift(run))
+    if np.linalg.norm(drift) <= least:
+        drift = np.zeros_like(drift)
     return [partial(draw_ellipse, diffusion=diffusion, drift=drift, plane=c.axes) for c in cuts if len(c.axes) == 2]

@@ -12,8 +12,8 @@ import filecmp
 import json
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,8 +23,10 @@ from driftcell.base.atomic import rename_durably, scratch_folder, sync_file
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.case.inputs import Inputs
+from driftcell.case.option_words import files_to_write
+from driftcell.case.spec import Spec
 from driftcell.results import layout
-from driftcell.results.result import Result
+from driftcell.results.run import Run
 from driftcell.results.same_case import differences
 from driftcell.results.writing.manifest import MANIFEST_FILE, Entry, read_manifest, signature, write_manifest
 from driftcell.results.writing.stamps import STAMPED, inferred_manifest, stamp_of
@@ -57,10 +59,9 @@ class Destination:
     named: str | None = None  # the file in it that the user has named
 
     @classmethod
-    def of_result(cls, result: Result, folder: Path, overwrite: bool, named: str | None = None) -> Destination:
-        """For what is made from a finished run."""
-        inputs = Inputs.of_report(result.report, result.folder)
-        return cls(folder, Owner.of_run(result.report["fingerprint"]), inputs, overwrite, named)
+    def of_run(cls, run: Run, folder: Path, overwrite: bool, named: str | None = None) -> Destination:
+        """The destination of what is made from a finished run."""
+        return cls(folder, Owner.of_run(run.report["fingerprint"]), run.inputs, overwrite, named)
 
     def require(self, names: Iterable[str]) -> None:
         """Refuse unless all these files may be written. This changes nothing, so it can come before the work."""
@@ -184,17 +185,21 @@ class Destination:
     @contextmanager
     def _turn(self) -> Iterator[None]:
         """Keep other writers waiting. Where that fails, a race can lose an entry, which at worst causes a refusal."""
-        try:
-            descriptor = os.open(self._real, os.O_RDONLY | os.O_DIRECTORY)
-        except OSError:
-            descriptor = None
-        try:
-            if descriptor is not None:
+        with ExitStack() as stack:
+            with suppress(OSError):  # the folder is yet to be made, or its file system has no locks for folders
+                descriptor = os.open(self._real, os.O_RDONLY | os.O_DIRECTORY)
+                stack.callback(os.close, descriptor)
                 _try_to_lock(descriptor)
             yield
-        finally:
-            if descriptor is not None:
-                os.close(descriptor)
+
+
+def protect_from_petsc(spec: Spec, words: Sequence[str] = ()) -> None:
+    """Refuse an option of the case, or among `words`, that would have PETSc write over an input or a result."""
+    inputs = Inputs.of(spec)
+    for path in filter(os.path.isfile, files_to_write([*spec.petsc, *words], spec.folder)):
+        if path in inputs or layout.belongs_to_a_run(path):
+            what = "an input of the case" if path in inputs else "a run's own file"
+            raise InputError(f"a PETSc option would write over {path}, which is {what}. Give it another file.")
 
 
 @contextmanager
@@ -228,11 +233,7 @@ def _same_contents(path: Path, draft: Path) -> bool:
 def _try_to_lock(descriptor: int) -> None:
     deadline = time.monotonic() + _TURN_SECONDS
     while time.monotonic() < deadline:
-        try:
+        with suppress(BlockingIOError):
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            time.sleep(0.01)
-        except OSError:  # the file system has no locks for folders
             return
-        else:
-            return
+        time.sleep(0.01)

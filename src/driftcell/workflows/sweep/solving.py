@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -14,6 +13,8 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from driftcell import __version__
+from driftcell.base.atomic import require_writable
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError, SolveError, Stopped, keeping
 from driftcell.discrete.problem import Problem
@@ -46,12 +47,14 @@ def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettin
     """Collective. Solves all the points, or that of `index`. They are stored if `settings` has an output."""
     points = plan.points if index is None else (plan.point(index),)
     has_tables = settings.output is not None and index is None
+    started = time.monotonic()
+    _require_sound_case(plan, points, comm)
     if settings.output:
-        solving = _stored_points(plan, points, comm, settings)
+        solving = _stored_points(plan, points, comm, settings, started)
     else:
         solving = (_solve(plan, point, comm, replace(settings, fields=False)) for point in points)
     outcomes: list[Outcome] = []
-    later = on_first_rank(comm, lambda: [outcome(plan, point) for point in points if has_tables])
+    stored = on_first_rank(comm, lambda: [outcome(plan, point) for point in points]) if has_tables else []
     for found in solving:
         outcomes.append(found)
         settings.progress.part_ended(
@@ -59,28 +62,55 @@ def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettin
         )
         if has_tables and comm.rank == 0:  # so that the table is there even if the sweep is killed
             with suppress(InputError):  # a full disk is reported at the end, with the numbers
-                so_far = as_sweep(plan, outcomes + later[len(outcomes) :], plan.folder)
+                so_far = as_sweep(plan, outcomes + stored[len(outcomes) :], plan.folder)
                 write_tables(plan, so_far, settings.overwrite, with_picture=False)
-    if len(outcomes) > 1 and all(found.bad_input and found.message == outcomes[0].message for found in outcomes):
-        raise InputError(outcomes[0].message)  # no value is to blame
+    if index is None and all(found.bad_input for found in outcomes):  # for faults that show only in solving
+        raise _all_refused({found.point: found.message for found in outcomes})
     with keeping(sweep := as_sweep(plan, outcomes, settings.output)):
         if has_tables:
             on_first_rank(comm, lambda: write_tables(plan, sweep, settings.overwrite))
     return sweep
 
 
-def _stored_points(plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings: RunSettings) -> Iterator[Outcome]:
-    """Gives each outcome once it is on disk. The wall time is for all the points together."""
-    started, again = time.monotonic(), spelt("The same command", "The same call")
+def _require_sound_case(plan: Plan, first: Sequence[Point], comm: MPI.Comm) -> None:
+    """Collective. Refuse a case that no value cures, before anything is written. The `first` are tried first."""
+    refusals = {}
+    for point in dict.fromkeys([*first, *plan.points]):
+        try:
+            Problem.prepare(plan.case_at(point), comm)
+        except InputError as error:
+            refusals[point] = str(error)
+            continue
+        except SolveError:  # no fault of the case, and the point meets it again in its turn
+            pass
+        return
+    raise _all_refused(refusals)
+
+
+def _all_refused(refusals: Mapping[Point, str]) -> InputError:
+    """One message if no value is to blame, and otherwise that of the first value."""
+    point, message = next(iter(refusals.items()))
+    if len(set(refusals.values())) == 1:
+        return InputError(message)
+    return InputError(f"the case is refused at every value. At {point.name}: {message}")
+
+
+def _stored_points(
+    plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings: RunSettings, started: float
+) -> Iterator[Outcome]:
+    """Yields each outcome once it is on disk. The wall time is for all the points together."""
+    again = spelt("The same command", "The same call")
     options = SolverOptions(plan.spec.petsc, plan.spec.folder).given
     request = {"tolerance": settings.tolerance, "estimate": settings.estimate, "petsc_options": options}
     on_first_rank(comm, lambda: require_folder(plan, points, settings.overwrite))
     stale = []
     if plan.spec.functions and settings.resume:
         tabled = on_first_rank(comm, lambda: tabled_points(plan))
-        stale = with_other_functions(plan, [*points, *tabled[:1]], comm)
+        stale = of_another_case(plan, [*points, *tabled[:1]], comm)
     if stale and not settings.overwrite:
         raise edited_functions(plan, stale[0])
+    if settings.resume:  # another release may have read the same keys differently, or taken a case that is refused now
+        stale += of_another_case(plan, on_first_rank(comm, lambda: _of_another_release(plan, points)), comm)
 
     def is_finished(found: Outcome) -> bool:
         return settings.resume and found.point not in stale and _meets(found, request, settings.fields)
@@ -88,7 +118,7 @@ def _stored_points(plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings
     for point in points:
         if not is_finished(on_first_rank(comm, partial(outcome, plan, point))):
             _require_run_folder(plan, point, comm, settings)
-    on_first_rank(comm, lambda: _require_writable(plan.folder))
+    on_first_rank(comm, lambda: _make_folder(plan.folder))
     if settings.overwrite:
         on_first_rank(comm, lambda: discard_other_tables(plan))
     stop_files = StopFiles(settings.stop_files, comm)
@@ -131,28 +161,33 @@ def _require_run_folder(plan: Plan, point: Point, comm: MPI.Comm, settings: RunS
     on_first_rank(comm, lambda: examine(folder, intent))
 
 
-def _require_writable(folder: Path) -> None:
+def _make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        require_writable(folder)
     except OSError as error:
         raise unwritable(folder, error) from None
 
 
-def with_other_functions(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list[Point]:
-    """The finished points of which only a sample shows that they are another case's: the keys hold only names."""
-    stale = []
-    for point in points:
-        if report := on_first_rank(comm, partial(outcome, plan, point)).report:
-            try:
-                is_same = not differences(
-                    report["fingerprint"], fingerprint(Problem.prepare(plan.case_at(point), comm))
-                )
-            except InputError:  # which the stored case did not raise
-                is_same = False
-            if not is_same:
-                stale.append(point)
-    return stale
+def of_another_case(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list[Point]:
+    """Collective. The finished points that have this case's keys, but not its fingerprint.
+
+    The keys hold only the name of a Python function, and do not tell how a release has read them.
+    """
+
+    def is_this_case(point: Point, report: Report) -> bool:
+        try:
+            return not differences(report["fingerprint"], fingerprint(Problem.prepare(plan.case_at(point), comm)))
+        except InputError:  # which the stored case did not raise
+            return False
+
+    reports = ((point, on_first_rank(comm, partial(outcome, plan, point)).report) for point in points)
+    return [point for point, report in reports if report and not is_this_case(point, report)]
+
+
+def _of_another_release(plan: Plan, points: Sequence[Point]) -> list[Point]:
+    reports = ((point, outcome(plan, point).report) for point in points)
+    return [point for point, report in reports if report and report["versions"]["driftcell"] != __version__]
 
 
 def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:
@@ -160,9 +195,6 @@ def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:
     if found.status != "done" or found.report is None or found.request != request or is_outdated(found.report):
         return False
     if found.report.get("tolerance") != request["tolerance"]:  # a run has replaced the result since
-        return False
-    # Release 0.2.0 had other defaults for an image's ends and spacing. Resuming shows whether its mesh is today's.
-    if "image" in found.report["case"].get("mesh", {}) and "ends_reason" not in found.report:
         return False
     return not (fields and found.report.get("no_fields"))
 

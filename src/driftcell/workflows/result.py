@@ -1,47 +1,36 @@
-"""The result of a run, fresh or loaded. Needs neither MPI nor PETSc."""
+"""The public face of a finished run. Only `save` starts MPI and PETSc."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from driftcell.base.arrays import Reals
-from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.base.paths import PathLike, user_path
 from driftcell.base.text import quoted
-from driftcell.case.coefficients import constants_scope, parameter_values, stored_model
+from driftcell.case.coefficients import constants_scope, parameter_values
 from driftcell.case.paths import anchored
-from driftcell.results.fields import Fields, read_fields, stored_unit_cell
+from driftcell.parallel.runtime import start_mpi
+from driftcell.results.fields import Fields
 from driftcell.results.grid import on_grid
-from driftcell.results.layout import FIELDS_FILE, RESULT_FILE
-from driftcell.results.record import Record
-from driftcell.results.report import (
-    Convergence,
-    Report,
-    Solve,
-    StoredDiagnostic,
-    doubts_of,
-    is_upper_bound,
-    read_report,
-)
-from driftcell.results.tables.printout import Printout
-from driftcell.results.tables.run import result_table
+from driftcell.results.run import Run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result(Record):
+class Result(Run):
     """The answer to a cell problem. `driftcell.solve`, `driftcell.macro` and `driftcell.load` return it.
 
-    Every key of `result.json` is an attribute, with vectors and matrices as NumPy arrays. `print` and Jupyter show
-    a result as a table. Under MPI every rank has the same result, and any rank may call its methods alone.
+    Every key of `result.json` is an attribute, with vectors and matrices as NumPy arrays. The most useful are listed
+    below, and `dir` gives them all. `print` and Jupyter show a result as a table. Under MPI every rank has the same
+    result, and any rank may call its methods alone.
 
     The methods that take `points` accept any shape (..., n), where the last axis holds x, y, z. The fields repeat
     outside the cell, unless its ends are fixed.
@@ -55,8 +44,16 @@ class Result(Record):
         The vector b̄.
     error_estimate : float or None
         An estimate of the relative error of Ā, or None if there is none.
+    form : str
+        The equation that was solved: `nondivergence` or `divergence`.
+    basis : str
+        The functions that the solution is made of: `p1` or `fourier`.
     warnings : list of str
         What you should know before you use the numbers.
+    diagnostics : list of dict
+        The warnings again, each with a `code` and a `text`.
+    notes : list of dict
+        What happened on the way and needs no action, each with a `code` and a `text`.
     folder : Path or None
         Where the run was written, or was loaded from.
 
@@ -67,121 +64,10 @@ class Result(Record):
     array([[0.6239]])
     """
 
-    # Every result has these.
-    format_version: int
     effective_diffusion: Reals
     effective_drift: Reals
     error_estimate: float | None
-    method: str
-    method_reason: str
-    cordes_delta: float | None
     warnings: list[str]
-    solves: list[Solve]
-    dimension: int
-    cell: list[float]
-    mesh: str
-    resolution: list[int] | None
-    vertices: int
-    ranks: int
-    seconds: float
-    versions: dict[str, str]
-    name: str
-    python_functions: list[str]
-    petsc_options: dict[str, str | None]
-    solver_options: dict[str, dict[str, str | None]]
-    # These raise AttributeError where they do not apply.
-    convergence: Convergence
-    tolerance: float
-    refine: int
-    lattice: list[list[float]]
-    fitted: bool
-    period: float
-    steps: int
-    ends: str
-    ends_reason: str
-    voxel_axes: list[list[float]]
-    porosity: float
-    open_porosity: float
-    effective_conductivity: Reals
-    tortuosity: list[float | None]
-    lower_bound: Reals
-    upper_bound: Reals
-    tortuosity_bounds: list[list[float | None] | None]
-    no_fields: bool
-    case_folder: str
-    other_inputs: list[str]
-    fingerprint: Mapping[str, Any]
-    reused_cell_run: str | None
-    homogenized: dict[str, Any]
-    epsilon: list[dict[str, Any]]
-
-    report: Report
-    _ARRAYS = ("effective_diffusion", "effective_drift", "effective_conductivity", "lower_bound", "upper_bound")
-
-    def __init__(self, report: Report, fields: Fields | str, folder: Path | None = None) -> None:
-        """`fields` may be the reason that there are none."""
-        super().__init__(report, folder)
-        self._fields = fields
-
-    def __repr__(self) -> str:
-        bound = " (an upper bound)" if is_upper_bound(self.report) else ""
-        shown = f"effective_diffusion={self.report['effective_diffusion']}{bound}, error_estimate={self.error_estimate}"
-        doubts = "".join(f"\n  warning: {text}" for text in doubts_of(self.report))
-        return f"Result({shown}, form={self.form!r}, method={self.method!r}){doubts}"
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Python functions stay behind, as they do when a result is stored: few of them can be pickled."""
-        if isinstance(fields := self._fields, str) or not self.report["python_functions"]:
-            return vars(self)
-        return {**vars(self), "_fields": Fields(fields.attributes, fields.arrays, None)}
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Result:
-        return Result(copy.deepcopy(self.report, memo), self._fields, self.folder)  # fields never change
-
-    @property
-    def form(self) -> str:
-        """The equation that was solved: `nondivergence` or `divergence`.
-
-        Examples
-        --------
-        >>> driftcell.solve("input/tilted-1d.yaml").form
-        'nondivergence'
-        """
-        return self.report["form"]
-
-    @property
-    def basis(self) -> str:
-        """The functions that the solution is made of: `p1` or `fourier`.
-
-        Examples
-        --------
-        >>> driftcell.solve("input/tilted-1d.yaml", tolerance=1e-8).basis
-        'fourier'
-        """
-        return self.report["basis"]
-
-    @property
-    def notes(self) -> list[StoredDiagnostic]:
-        """What happened on the way and needs no action. Each note is a dict with a `code` and a `text`.
-
-        Examples
-        --------
-        >>> [note["code"] for note in driftcell.solve({"dimension": 1, "period": 1, "diffusion": 1}).notes]
-        ['nothing_depends_on_time']
-        """
-        return self.report["notes"]
-
-    @property
-    def diagnostics(self) -> list[StoredDiagnostic]:
-        """The warnings, each as a dict with a `code` and a `text`.
-
-        Examples
-        --------
-        >>> result = driftcell.solve({"dimension": 1, "diffusion": 1, "petsc": "-ksp_rtoll 1e-9"})
-        >>> [found["code"] for found in result.diagnostics]
-        ['unused_option']
-        """
-        return self.report["diagnostics"]
 
     @property
     def case(self) -> dict[str, Any]:
@@ -385,7 +271,7 @@ class Result(Record):
         ----------
         folder : str or Path
             It is made if it does not exist. An earlier result of the same case in it is replaced, unless that has a
-            tighter tolerance.
+            tighter tolerance, or is more accurate than this one that missed its own.
         overwrite : bool
             Whether to replace a tighter result, a different case, or files that driftcell did not write.
 
@@ -400,9 +286,14 @@ class Result(Record):
         >>> driftcell.load(folder).name
         'tilted-1d'
         """
-        from driftcell.workflows.api import save  # it takes the folder as a run would
+        from driftcell.workflows.call import running
 
-        return save(self, user_path(folder, "folder"), overwrite)
+        path = user_path(folder, "folder")
+        with running(start_mpi().COMM_SELF):
+            from driftcell.workflows.save import save_run
+
+            save_run(self, path, overwrite)
+        return path
 
     def export(self, file: PathLike, *, format: str | None = None, overwrite: bool = False) -> list[Path]:
         """Write the mesh and the fields for another program, as `driftcell export` does.
@@ -436,21 +327,6 @@ class Result(Record):
 
         return export(self, user_path(file, "file"), format, overwrite)
 
-    def table(self) -> Printout:
-        return result_table(self.report)
-
-    @property
-    def has_fields(self) -> bool:
-        """For the rest of the package."""
-        return not isinstance(self._fields, str)
-
-    @property
-    def fields(self) -> Fields:
-        """For the rest of the package. Raises InputError if there are none."""
-        if isinstance(self._fields, str):
-            raise InputError(f"this result has no fields: {self._fields}")
-        return self._fields
-
     def _at(self, t: float | None) -> Fields:
         if t is None:
             return self.fields
@@ -480,55 +356,4 @@ def load(folder: PathLike) -> Result:
     >>> driftcell.load("out/tilted").error_estimate == result.error_estimate
     True
     """
-    path = user_path(folder, "folder")
-    report = read_report(path)
-    return Result(
-        report, omitted_fields(path) if report.get("no_fields") else _stored_fields(report, path / FIELDS_FILE), path
-    )
-
-
-def omitted_fields(folder: Path | None) -> str:
-    """Why a run that was asked for no fields has none, and how to get them."""
-    if folder is None:
-        return "it was solved with fields=False. Solve it again without that."
-    return (
-        f"the run in {folder} was made with {spelt('--no-fields', 'fields=False')}. Run it again with "
-        f"{spelt('--resume and without --no-fields', 'resume=True and fields=True')}, which restores its solves from "
-        "the checkpoints."
-    )
-
-
-def _stored_fields(report: Report, path: Path) -> Fields | str:
-    try:
-        attributes, arrays = read_fields(path)
-        if not _same_run(report, attributes):
-            return f"{path} is from another run than the {RESULT_FILE} beside it."
-        return _fields_of(report, attributes, arrays)
-    except InputError as error:
-        return str(error)
-    except MemoryError:
-        return f"there is not enough memory to open {path}."
-
-
-def _fields_of(report: Report, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Fields:
-    # Data are not read again: their files may have moved or changed since.
-    is_complete = not (report["python_functions"] or report["case"].get("data"))
-    if not is_complete:
-        return Fields(attributes, arrays, None)
-    case = {**report["case"], "form": report["form"]}  # which the mesh may have settled
-    return Fields(attributes, arrays, stored_model(case, stored_unit_cell(attributes), report.get("period")))
-
-
-def _same_run(report: Report, attributes: Mapping[str, Any]) -> bool:
-    """Both files hold the answer and the residuals of the solves, whose last digits no other problem shares."""
-    on_mesh = report.get("upper_bound", report["effective_diffusion"])
-    same_answer = np.array_equal(attributes["effective_diffusion"], on_mesh) and np.array_equal(
-        attributes["effective_drift"], report["effective_drift"]
-    )
-    return (
-        attributes["method"] == report["method"]
-        and attributes["vertices"] == report["vertices"]
-        and list(attributes["sides"]) == report["cell"]
-        and (same_answer or "tolerance" in report)  # which may be extrapolated
-        and set(attributes["residuals"]) <= {solve["residual"] for solve in report["solves"]}
-    )
+    return Result.read(user_path(folder, "folder"))
