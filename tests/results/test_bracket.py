@@ -157,3 +157,19 @@ def test_a_sweep_has_them_as_columns(tmp_path):
     assert float(three["effective_diffusion_11"]) ** 2 == pytest.approx(product)
     assert float(three["tortuosity_high_1"]) == pytest.approx(3 / float(three["lower_bound_1"]))
     assert three["tortuosity_low_2"] == failed["upper_bound_11"] == ""
+
+
+def test_a_run_and_a_sweep_show_a_scan_with_the_same_digits_and_bounds():
+    stairs = np.array([[0, 1, 1, 0], [0, 0, 1, 1], [1, 0, 0, 1], [1, 1, 0, 0]]).repeat(4, 0).repeat(4, 1)
+    materials = {0: {"diffusion": "D"}, 1: {"diffusion": "4*D"}}
+    keys = {"form": "divergence", "parameters": {"D": 1e-9}, "materials": materials}
+    case = keys | {"mesh": {"image": stairs, "ends": "periodic"}}
+    result, sweep = driftcell.solve(case), driftcell.sweep(case, {"D": [1e-9]})
+    rows = rows_of(result.to_dict())
+    values, matrix = [row[1] for row in rows["Effective diffusion"][:2]], [row[:2] for row in rows["Whole matrix"]]
+    assert [matrix[0][0], matrix[1][1]] == values and "  ".join(values) in str(sweep)
+    assert_allclose(np.array(matrix, float), result.effective_diffusion, atol=5e-12)
+    (bar,) = sweep.plot().axes[0].containers[0].lines[2]
+    assert_allclose(bar.get_segments()[0][:, 1], [result.lower_bound[0], result.upper_bound[0, 0]])
+    assert "b1" in str(sweep)
+    assert "b1" not in str(driftcell.sweep(keys | {"mesh": {"image": stairs, "ends": "fixed"}}, {"D": [1]}))

@@ -32,12 +32,18 @@ def listed(items: Sequence[object], most: int = 12) -> str:
     return ", ".join(map(str, items[:most])) + (f" and {more} more" if more > 0 else "")
 
 
+def counted(count: int, noun: str) -> str:
+    """As in "1 rank" and "2 ranks"."""
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def length_text(length: float) -> str:
     """As a case would write it: a simple multiple of pi, or else a number."""
     parts = denominator(length / math.pi, 12, 1e-12)
     if parts is None or not 0 < (count := round(parts * length / math.pi)) < 100:
         return f"{length:.12g}"
-    return f"{count}*" * (count > 1) + "pi" + f"/{parts}" * (parts > 1)
+    multiple = f"{count}*pi" if count > 1 else "pi"
+    return f"{multiple}/{parts}" if parts > 1 else multiple
 
 
 def denominator(ratio: float, most: int, tolerance: float) -> int | None:

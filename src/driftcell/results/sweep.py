@@ -10,9 +10,10 @@ import numpy as np
 
 from driftcell.base.errors import InputError
 from driftcell.results.record import Record
-from driftcell.results.report import Report, diagonal_of, doubts_of, drift_error_of, is_upper_bound
+from driftcell.results.report import Report, diagonal_of, doubts_of, drift_error_of, has_fixed_ends, is_upper_bound
+from driftcell.results.tables.bracket import central_values
 from driftcell.results.tables.digits import norm, numbers, speed_of, uncertain
-from driftcell.results.tables.printout import Columns, Printout
+from driftcell.results.tables.printout import Columns, Paragraph, Printout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,7 +75,7 @@ class Sweep(Record):
         points, name = self.report["points"], self.report["parameter"]
         rows = list(map(_row, points))
         columns = dict.fromkeys(column for row in sorted(rows, key=len, reverse=True) for column in row)
-        first = "parameter_" * (name in columns) + name
+        first = f"parameter_{name}" if name in columns else name
         return [{first: point["value"], **columns, **row} for point, row in zip(points, rows, strict=True)]
 
     def plot(self) -> Figure:
@@ -124,37 +125,52 @@ class Sweep(Record):
     def table(self) -> Printout:
         reports = list(filter(None, self._reports))
         axes = range(1, max((report["dimension"] for report in reports), default=0) + 1)
-        entries = [*(f"A{i}{i}" for i in axes), *(f"b{i}" for i in axes)]
+        has_drift = not all(map(has_fixed_ends, reports))
+        entries = [f"A{i}{i}" for i in axes]
+        if has_drift:
+            entries += [f"b{i}" for i in axes]
         rows = []
         for point, report in zip(self.report["points"], self._reports, strict=True):
-            cells = _cells(report, point["status"]) if report else [""] * len(entries) + [point["status"]]
-            rows.append([f"{point['value']:.10g}", *cells, _caveat(report) if report else ""])
-        count = sum(report["basis"] == "fourier" for report in reports)
-        return Printout(
-            f"{self.report['name']}: sweep over {self.report['parameter']}",
-            [
-                Columns([self.report["parameter"], *entries, "Error estimate", ""], rows),
-                f"The Fourier basis was used for {count} of the {len(rows)} points." * bool(count),
-                _ends(reports),
-            ],
-        )
+            if report:
+                drift = _drift(report) if has_drift else []
+                cells = [*_diagonal(report), *drift, _estimate(report, point["status"]), _caveat(report)]
+            else:
+                cells = [*("" for _ in entries), point["status"], ""]
+            rows.append([f"{point['value']:.10g}", *cells])
+        blocks: list[Paragraph] = [Columns([self.report["parameter"], *entries, "Error estimate", ""], rows)]
+        if count := sum(report["basis"] == "fourier" for report in reports):
+            blocks.append(f"The Fourier basis was used for {count} of the {len(rows)} points.")
+        return Printout(f"{self.report['name']}: sweep over {self.report['parameter']}", [*blocks, _ends(reports)])
 
     def _warnings(self, of: Callable[[Mapping[str, Any]], list[str]] = lambda point: point["warnings"]) -> list[str]:
         found = [
             f"{point['folder']}: {text}" for point in self.points if point["status"] == "done" for text in of(point)
         ]
-        return found + self.idle + [self.shortfall] * bool(self.shortfall)
+        found += self.idle
+        if self.shortfall:
+            found.append(self.shortfall)
+        return found
 
 
-def _cells(report: Report, status: str) -> list[str]:
-    estimate, drift, size = report["error_estimate"], report["effective_drift"], norm(report["effective_diffusion"])
+def _diagonal(report: Report) -> list[str]:
+    if "lower_bound" in report:
+        return central_values(report)
+    diffusion = report["effective_diffusion"]
+    (line,) = numbers([diagonal_of(diffusion)], norm(diffusion), report["error_estimate"])
+    return line.split()
+
+
+def _drift(report: Report) -> list[str]:
     speed, error = speed_of(report), drift_error_of(report)
-    relative = max(error / speed, 1e-8) if error and speed else estimate  # the solves give no more
-    return [
-        *numbers([diagonal_of(report["effective_diffusion"])], size, estimate)[0].split(),
-        *numbers([drift], speed, relative)[0].split(),
-        ("none" if estimate is None else f"{estimate:.1e}") + " (failed)" * (status != "done"),
-    ]
+    relative = max(error / speed, 1e-8) if error and speed else report["error_estimate"]  # the solves give no more
+    (line,) = numbers([report["effective_drift"]], speed, relative)
+    return line.split()
+
+
+def _estimate(report: Report, status: str) -> str:
+    estimate = report["error_estimate"]
+    text = "none" if estimate is None else f"{estimate:.1e}"
+    return text if status == "done" else f"{text} (failed)"
 
 
 def _caveat(report: Report) -> str:
@@ -170,12 +186,12 @@ def _ends(reports: Sequence[Report]) -> str:
 
 
 def _row(point: Mapping[str, Any]) -> dict[str, Any]:
-    row = {
-        key + "_" * bool(place) + "".join(str(i + 1) for i in place): entry
-        for key in NUMBERS
-        if key in point
-        for place, entry in np.ndenumerate(np.array(point[key], dtype=object))
-    }
+    row = {}
+    for key in NUMBERS:
+        if key in point:
+            for place, entry in np.ndenumerate(np.array(point[key], dtype=object)):
+                indices = "".join(str(index + 1) for index in place)
+                row[f"{key}_{indices}" if indices else key] = entry
     for axis, ends in enumerate(point.get("tortuosity_bounds", ()), 1):
         row[f"tortuosity_low_{axis}"], row[f"tortuosity_high_{axis}"] = ends or (None, None)
     if "ends" in point:

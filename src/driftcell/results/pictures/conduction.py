@@ -23,11 +23,13 @@ _PALE = ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.65, 256)))  # so tha
 
 def conduction_panels(fields: Fields, cuts: list[Section], is_open: Sequence[bool]) -> list[Panel]:
     """`is_open` says for each axis whether anything passes along it."""
-    model = [] if fields.model is None else _model(fields, cuts)
-    return model + (_fluxes(fields, _views(cuts, is_open), is_open) if len(is_open) > 1 or not model else [])
+    medium = [] if fields.model is None else _medium(fields, cuts)
+    if medium and len(is_open) == 1:  # in 1D the flux is the same everywhere
+        return medium
+    return medium + _fluxes(fields, _views(cuts, is_open), is_open)
 
 
-def _model(fields: Fields, cuts: list[Section]) -> list[Panel]:
+def _medium(fields: Fields, cuts: list[Section]) -> list[Panel]:
     samples = [cut.arranged(mean_diffusion(fields, cut.location)) for cut in cuts]
     values, scale = finite(samples), Scale.positive(samples)
     title = "Medium: diffusion"
@@ -39,7 +41,7 @@ def _model(fields: Fields, cuts: list[Section]) -> list[Panel]:
 
 
 def _views(cuts: list[Section], is_open: Sequence[bool]) -> list[tuple[Section, int]]:
-    """Each with the axis of its mean gradient. A slice takes one of its own, if it can an open one and a new one."""
+    """The cuts, each with the axis of its mean gradient: one in its plane, and if possible an open and a new one."""
     if len(cuts) == 1:
         return [(cuts[0], axis) for axis in cuts[0].axes]
     axes: list[int] = []
@@ -49,7 +51,9 @@ def _views(cuts: list[Section], is_open: Sequence[bool]) -> list[tuple[Section, 
 
 
 def _fluxes(fields: Fields, views: list[tuple[Section, int]], is_open: Sequence[bool]) -> list[Panel]:
-    fluxes = [cut.arranged(_flux(fields, cut.location, axis)) * is_open[axis] for cut, axis in views]
+    fluxes = [cut.arranged(_flux(fields, cut.location, axis)) for cut, axis in views]
+    # Along a blocked axis there is only the solver's noise. The product keeps the NaN that marks solid.
+    fluxes = [flux if is_open[axis] else 0 * flux for flux, (_, axis) in zip(fluxes, views, strict=True)]
     sizes = [np.linalg.norm(flux, axis=-1) for flux in fluxes]
     # The flux is singular at corners, and those few pixels would leave the rest pale.
     largest = float(np.quantile(found, 0.995)) if (found := finite(sizes)).size else 0.0
@@ -57,7 +61,9 @@ def _fluxes(fields: Fields, views: list[tuple[Section, int]], is_open: Sequence[
     def panel(k: int, axes: Axes) -> None:
         cut, axis = views[k]
         title = f"{'Flux' if fields.model else 'Gradient'} for a mean gradient along ${AXIS_NAMES[axis]}$"
-        draw_field(axes, cut, sizes[k], Scale(0.0, largest or 1.0, _PALE), title + " (blocked)" * (not is_open[axis]))
+        if not is_open[axis]:
+            title += " (blocked)"
+        draw_field(axes, cut, sizes[k], Scale(0.0, largest or 1.0, _PALE), title)
         if largest and len(cut.axes) > 1:
             draw_current(axes, cut, fluxes[k], largest, colour="0.15")
 

@@ -59,8 +59,10 @@ def draw_field(axes: Axes, section: Section, values: Reals, scale: Scale, title:
     axes.ticklabel_format(scilimits=_FIXED_POINT)
     fixed = {AXIS_NAMES[axis]: value for axis, value in section.held.items()} | {"t": section.time}
     held = ", ".join(f"${name}$ = {value:.4g}" for name, value in fixed.items() if value is not None)
-    notes = [held] * bool(held) + ["grey is solid"] * bool(np.isnan(values).any())
-    axes.set_title(title + "\n" * bool(notes) + "; ".join(notes), fontsize=10)
+    notes = [held] if held else []
+    if np.isnan(values).any():
+        notes.append("grey is solid")
+    axes.set_title(f"{title}\n{'; '.join(notes)}" if notes else title, fontsize=10)
     if len(section.axes) == 1:
         _draw_curve(axes, section, values, scale)
         return
@@ -113,8 +115,9 @@ def draw_ellipse(axes: Axes, diffusion: Reals, drift: Reals, plane: Sequence[int
     eigenvalues = np.where(eigenvalues > 1e-12 * np.linalg.norm(diffusion), eigenvalues, 0)
     semi_axes, angles = directions * np.sqrt(eigenvalues), np.linspace(0, 2 * np.pi, 200)
     axes.fill(*(semi_axes @ [np.cos(angles), np.sin(angles)]), facecolor="#d3e4f3", edgecolor="C0", linewidth=2)
-    for x, y in semi_axes.T if eigenvalues[0] < 0.99 * eigenvalues[1] else ():  # a circle has no axes
-        axes.plot([-x, x], [-y, y], color="C0", linewidth=0.7)
+    if eigenvalues[0] < 0.99 * eigenvalues[1]:  # a circle has no axes
+        for x, y in semi_axes.T:
+            axes.plot([-x, x], [-y, y], color="C0", linewidth=0.7)
     reach = 1.2 * np.sqrt(max(diffusion.diagonal().max(), 0)) or 1.0
     if drift.any() and np.linalg.norm(tip := 0.8 * reach * drift[list(plane)] / np.linalg.norm(drift)) > 0.05 * reach:
         axes.annotate("", tuple(tip), (0, 0), arrowprops={"arrowstyle": "-|>", "color": "C3"})
@@ -124,6 +127,6 @@ def draw_ellipse(axes: Axes, diffusion: Reals, drift: Reals, plane: Sequence[int
     axes.ticklabel_format(scilimits=_FIXED_POINT)
     axes.locator_params(nbins=5)
     axes.grid(alpha=0.3)
-    where = " in this plane" * (len(diffusion) > 2)
+    where = " in this plane" if len(diffusion) > 2 else ""
     values = f"eigenvalues {eigenvalues[1]:.3g}, {eigenvalues[0]:.3g}"
     axes.set_title(f"Effective diffusion $\\bar A${where}\n{values}", fontsize=10)

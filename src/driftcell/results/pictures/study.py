@@ -35,9 +35,10 @@ def study_figure(keys: Mapping[str, Any]) -> Figure:
         has_order = keys["basis"] == "p1"  # the error of the Fourier basis falls faster than any power
         label = f"{keys['method']} scheme{slope}" if has_order else "Fourier basis"
         axes.loglog(spacings, errors, "o-", label=label, zorder=3)
-        for order, style in ((1, ":"), (2, "--")) if has_order else ():
-            guide = errors[-1] * (np.array(spacings) / spacings[-1]) ** order
-            axes.loglog(spacings, guide / 1.5, style, color="grey", label=f"order {order}")
+        if has_order:
+            for order, style in ((1, ":"), (2, "--")):
+                guide = errors[-1] * (np.array(spacings) / spacings[-1]) ** order
+                axes.loglog(spacings, guide / 1.5, style, color="grey", label=f"order {order}")
         if keys["reference_error"]:
             axes.axhline(keys["reference_error"], color="tab:red", linewidth=0.8, label="uncertainty of the reference")
         label_spacings(axes, spacings[:: 1 + len(spacings) // 9])

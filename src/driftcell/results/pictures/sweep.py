@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,8 +17,13 @@ _WIDE = 30.0  # the ratio of the values beyond which their axis is logarithmic
 _MARKERS = "os^Dv>"
 
 
+class _Curve(NamedTuple):
+    heights: Reals
+    errors: Reals  # for each point, or in two rows: downwards and upwards. NaN where there is no estimate
+
+
 def sweep_figure(summary: Mapping[str, Any]) -> Figure:
-    """From the contents of sweep.json, in which some point is done."""
+    """`summary` holds the contents of sweep.json, in which some point is done."""
     done = sorted((point for point in summary["points"] if point["status"] == "done"), key=lambda point: point["value"])
     values = np.array([point["value"] for point in done])
     diffusion = np.array([point["effective_diffusion"] for point in done])
@@ -27,44 +32,62 @@ def sweep_figure(summary: Mapping[str, Any]) -> Figure:
     errors = np.array([point["error_estimate"] for point in done], dtype=float) * sizes  # NaN where there is none
     noise = np.fmax(errors, 1e-4 * sizes)
 
-    panels = {"Effective diffusion": {rf"$\bar A_{{{i + 1}{i + 1}}}$": diffusion[:, i, i] for i in range(n)}}
+    diagonal = {rf"$\bar A_{{{i + 1}{i + 1}}}$": _Curve(diffusion[:, i, i], _bars(done, i, errors)) for i in range(n)}
+    panels = {"Effective diffusion": diagonal}
     panels["Off its diagonal"] = {
-        rf"$\bar A_{{{i + 1}{j + 1}}}$": diffusion[:, i, j]
+        rf"$\bar A_{{{i + 1}{j + 1}}}$": _Curve(diffusion[:, i, j], errors)
         for i, j in zip(*np.triu_indices(n, 1), strict=True)
         if (np.abs(diffusion[:, i, j]) > noise).any()
     }
     drift_errors = np.array([point["drift_error"] for point in done], dtype=float)
     drift_noise = np.fmax(drift_errors, 1e-4 * sizes / [max(point["cell"]) for point in done])
     panels["Effective drift"] = {
-        rf"$\bar b_{i + 1}$": drift[:, i] for i in range(n) if (np.abs(drift[:, i]) > drift_noise).any()
+        rf"$\bar b_{i + 1}$": _Curve(drift[:, i], drift_errors)
+        for i in range(n)
+        if (np.abs(drift[:, i]) > drift_noise).any()
     }
     panels = {title: curves for title, curves in panels.items() if curves}
 
     figure = new_figure(1.2 + 4.0 * len(panels), 3.8)
     absent = [point["value"] for point in summary["points"] if point["status"] != "done"]
-    notes = [f"{len(absent)} of {len(summary['points'])} points are not done"] * bool(absent)
-    notes += ["hollow: no error estimate"] * bool(np.isnan(errors).any())
+    notes = []
+    if absent:
+        notes.append(f"{len(absent)} of {len(summary['points'])} points are not done")
+    if np.isnan(errors).any():
+        notes.append("hollow: no error estimate")
+    if any("lower_bound" in point for point in done):
+        notes.append("bars: the two bounds")
     if any(map(is_upper_bound, done)):
         notes.append("only the upper bound was computed")
-    figure.suptitle("; ".join([plain(summary["name"]), *notes]), fontsize=10)
+    figure.suptitle("; ".join([plain(summary["name"]), *notes]), fontsize=10, wrap=True)
     for k, (title, curves) in enumerate(panels.items()):
         axes = figure.add_subplot(1, len(panels), k + 1, xlabel=plain(summary["parameter"]), ylabel=title)
-        _draw_curves(axes, values, curves, drift_errors if title == "Effective drift" else errors)
+        _draw_curves(axes, values, curves)
         if _is_wide(values):
             axes.set_xscale("log")
         if k == 0:
-            _choose_scale(axes, values, np.array(list(curves.values())))
+            _choose_scale(axes, values, np.array([curve.heights for curve in curves.values()]))
         axes.legend()
         axes.grid(alpha=0.3)
     return figure
 
 
-def _draw_curves(axes: Axes, values: Reals, curves: Mapping[str, Reals], errors: Reals) -> None:
+def _bars(points: Sequence[Mapping[str, Any]], axis: int, errors: Reals) -> Reals:
+    """The errors of a diagonal entry, downwards and upwards. Where it has bounds, they reach just those."""
+    bars = np.array([errors, errors])
+    for k, point in enumerate(points):
+        if "lower_bound" in point:
+            value = point["effective_diffusion"][axis][axis]
+            bars[:, k] = value - point["lower_bound"][axis], point["upper_bound"][axis][axis] - value
+    return bars.clip(min=0)
+
+
+def _draw_curves(axes: Axes, values: Reals, curves: Mapping[str, _Curve]) -> None:
     for k, (label, curve) in enumerate(curves.items()):
         style: dict[str, Any] = {"color": f"C{k}", "marker": _MARKERS[k], "markersize": max(6 - 1.5 * k, 3)}
-        axes.errorbar(values, curve, errors, linewidth=1, capsize=4, label=label, **style)
-        unsure = np.isnan(errors)
-        axes.plot(values[unsure], curve[unsure], linestyle="", markerfacecolor="white", zorder=3, **style)
+        axes.errorbar(values, curve.heights, curve.errors, linewidth=1, capsize=4, label=label, **style)
+        unsure = np.isnan(np.atleast_2d(curve.errors)).any(axis=0)
+        axes.plot(values[unsure], curve.heights[unsure], linestyle="", markerfacecolor="white", zorder=3, **style)
 
 
 def _choose_scale(axes: Axes, values: Reals, diagonal: Reals) -> None:

@@ -21,7 +21,7 @@ class Row:
     lines: Sequence[str]
 
     def text(self) -> list[str]:
-        return [f"{self.label * (k == 0):<{_LABEL_WIDTH}}{line}" for k, line in enumerate(self.lines)]
+        return [f"{'' if k else self.label:<{_LABEL_WIDTH}}{line}" for k, line in enumerate(self.lines)]
 
     def html(self) -> str:
         lines = escape("\n".join(self.lines))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from driftcell.base.caller import spelt
-from driftcell.base.text import length_text, printable, quoted
-from driftcell.results.report import Report, diagonal_of, drift_error_of, is_upper_bound
-from driftcell.results.tables.bracket import CONDUCTIVITY, TORTUOSITY, bracket_rows
+from driftcell.base.text import counted, length_text, printable, quoted
+from driftcell.results.report import Report, Rows, diagonal_of, drift_error_of, has_fixed_ends, is_upper_bound
+from driftcell.results.tables.bracket import CONDUCTIVITY, TORTUOSITY, bracket_rows, matrix_rows
 from driftcell.results.tables.digits import norm, numbers, speed_of, uncertain
 from driftcell.results.tables.macro import macro_blocks
 from driftcell.results.tables.printout import Columns, Paragraph, Printout, Row
@@ -26,7 +26,7 @@ _WIDTH = 96  # of the text beside a label
 
 
 def result_table(report: Report) -> Printout:
-    ranks = f"{report['ranks']} rank{'s' * (report['ranks'] > 1)}"
+    ranks = counted(report["ranks"], "rank")
     title = f"{report['name']}: {report['dimension']}D, {report['mesh']}, {ranks}, {report['seconds']:.1f} s"
     question = problem_rows(report["form"], report, report["case"])
     question += [
@@ -44,11 +44,13 @@ def result_table(report: Report) -> Printout:
     else:
         blocks = [[*question, *_diffusion(report), *_drift(report), *_porosity(report), *_pores(report), *error]]
     solves = [
-        [solve["name"], str(solve["iterations"]), f"{solve['residual']:.1e}", "restored" * solve["restored"]]
+        [solve["name"], str(solve["iterations"]), f"{solve['residual']:.1e}", "restored" if solve["restored"] else ""]
         for solve in report["solves"]
     ]
     blocks.append(Columns(["Solve", "Iterations", "Residual", ""], solves))
-    return Printout(title, [*blocks, *(macro_blocks(report) if "homogenized" in report else ())])
+    if "homogenized" in report:
+        blocks += macro_blocks(report)
+    return Printout(title, blocks)
 
 
 def cordes_row(keys: Mapping[str, Any]) -> Row:
@@ -111,18 +113,14 @@ def _ends(keys: Mapping[str, Any]) -> list[str]:
     return [choice, _FIXED_ENDS] if keys["ends"] == "fixed" else [choice]
 
 
-def _has_fixed_ends(report: Report) -> bool:
-    return report.get("ends") == "fixed"
-
-
 def _brackets(report: Report) -> list[Row]:
     return [*(Row(label, lines) for label, lines in bracket_rows(report).items()), Row("", [_LEGEND])]
 
 
 def _whole_matrix(report: Report) -> list[Row]:
-    if _has_fixed_ends(report):  # the diagonal is all there is
+    if has_fixed_ends(report):  # the diagonal is all there is
         return []
-    rows = _matrix(report, report["effective_diffusion"])
+    rows = matrix_rows(report)
     rows[0] += "  (the effective diffusion, with the entries off its diagonal)"
     return [Row("Whole matrix", rows)]
 
@@ -131,24 +129,25 @@ def _one_bound(report: Report, side: str) -> list[str]:
     return [_ONE_BOUND.format(side)] if is_upper_bound(report) else []
 
 
-def _matrix(report: Report, matrix: Sequence[Sequence[float]]) -> list[str]:
+def _matrix(report: Report, matrix: Rows) -> list[str]:
     """With fixed ends only its diagonal is computed, which takes one line."""
-    rows = [[row[i] for i, row in enumerate(matrix)]] if _has_fixed_ends(report) else matrix
+    rows = [diagonal_of(matrix)] if has_fixed_ends(report) else matrix
     return numbers(rows, norm(matrix), report["error_estimate"])
 
 
 def _diffusion(report: Report) -> list[Row]:
     diffusion = report["effective_diffusion"]
     rows, noise = _matrix(report, diffusion), 1e-12 * norm(diffusion)
-    shown = rows[0].split() if _has_fixed_ends(report) else [row.split()[i] for i, row in enumerate(rows)]
-    rows[0] += "  (by axis)" * _has_fixed_ends(report)
+    shown = rows[0].split() if has_fixed_ends(report) else [row.split()[i] for i, row in enumerate(rows)]
+    if has_fixed_ends(report):
+        rows[0] += "  (by axis)"
     if any(entry > noise and not float(text) for entry, text in zip(diagonal_of(diffusion), shown, strict=True)):
         rows.append("(a diagonal entry is smaller than the error of the whole matrix)")
     return [Row("Effective diffusion", rows + _one_bound(report, "lower") + uncertain(report["error_estimate"]))]
 
 
 def _drift(report: Report) -> list[Row]:
-    if _has_fixed_ends(report):
+    if has_fixed_ends(report):
         return []
     drift, estimate = report["effective_drift"], report["error_estimate"]
     speed = speed_of(report)
@@ -205,7 +204,11 @@ def _error(report: Report) -> list[str]:
         return ["none but the bounds" if "lower_bound" in report else "none"]
     remarks = ["relative; it reaches both bounds" if "lower_bound" in report else "relative"]
     if "tolerance" in report:
-        remarks.append(f"tolerance {report['tolerance']:g}{' not reached' * (estimate > report['tolerance'])}")
+        verdict = " not reached" if estimate > report["tolerance"] else ""
+        remarks.append(f"tolerance {report['tolerance']:g}{verdict}")
     if evidence and evidence["extrapolated"]:
         remarks.append(f"extrapolated from meshes that converge at order {evidence['order']:.1f}")
-    return [f"{estimate:.1e} ({'; '.join(remarks)})", *([evidence["note"]] if evidence and "note" in evidence else [])]
+    lines = [f"{estimate:.1e} ({'; '.join(remarks)})"]
+    if evidence and "note" in evidence:
+        lines.append(evidence["note"])
+    return lines
