@@ -35,11 +35,10 @@ def reserve_standard_output() -> None:
 
 def show(text: str) -> None:
     """A result, on standard output."""
-    if (
-        is_first_rank()
-        and (error := _print(text, _results[-1] if _results else sys.stdout))
-        and not isinstance(error, BrokenPipeError)
-    ):
+    if not is_first_rank():
+        return
+    error = _print(text, _results[-1] if _results else sys.stdout)
+    if error and not isinstance(error, BrokenPipeError):
         tell(text)
         raise NotStored(f"standard output cannot be written: {error.strerror}.")
 
@@ -50,14 +49,16 @@ def tell(text: str) -> None:
 
 
 def warn(sentences: list[str]) -> None:
-    for sentence in sentences if is_first_rank() else ():
-        tell(f"warning: {sentence}")
+    if is_first_rank():
+        for sentence in sentences:
+            tell(f"warning: {sentence}")
 
 
 def diagnose(keys: Mapping[str, Any], prefix: str = "") -> None:
     """The notes and the warnings of a result."""
-    for note in keys.get("notes", ()) if is_first_rank() else ():
-        tell(f"note: {prefix}{note['text']}")
+    if is_first_rank():
+        for note in keys.get("notes", ()):
+            tell(f"note: {prefix}{note['text']}")
     warn([prefix + text for text in keys.get("warnings", ())])
 
 

@@ -7,7 +7,7 @@ import gc
 import os
 import sys
 import time
-from collections.abc import Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from driftcell.base.signals import SIGNALS
@@ -37,7 +37,7 @@ def start(arguments: argparse.Namespace, spec: Spec | None = None) -> MPI.Comm:
         console.reserve_standard_output()
     # PETSc reads its profiling options as it starts, before any solver sees the case's.
     words = spec.petsc if spec else ()
-    early = [word for k, word in enumerate(words) if word.startswith("-log_") or (k and _is_log_value(words, k))]
+    early = [word for previous, word in pairwise(["", *words]) if _is_for_the_log(previous, word)]
     runtime.start_mpi(keeping=SIGNALS)  # the process is ours, so MPI may handle crashes as the site has set it to
     world = runtime.start(None, [*early, *arguments.petsc])
     require_own_launcher(world)
@@ -52,8 +52,9 @@ def time_left(wall_time: float | None) -> float | None:
     return max(wall_time - (time.monotonic() - _LOADED), 1e-9)
 
 
-def _is_log_value(words: Sequence[str], k: int) -> bool:
-    return words[k - 1].startswith("-log_") and not words[k].startswith("-")
+def _is_for_the_log(previous: str, word: str) -> bool:
+    """Whether `word` is one of the -log_ options, or the value of one."""
+    return word.startswith("-log_") or (previous.startswith("-log_") and not word.startswith("-"))
 
 
 def fail(message: str, status: int) -> int:

@@ -30,7 +30,8 @@ cases = [
     ("paper-a", 25, None, "-pc_type gamg"), ("paper-b", 25, None, "-pc_type gamg"),
 ]
 results = {str(case): solved(*case) for case in cases}
-line = driftcell.solve({"dimension": 1, "diffusion": "2 + sin(2*pi*x)", "drift": [1]}, resolution=3, estimate=False)
+keys = {"dimension": 1, "form": "nondivergence", "diffusion": "2 + sin(2*pi*x)", "drift": [1]}
+line = driftcell.solve(keys, resolution=3, estimate=False)
 keys = driftcell.Case.from_file(f"{sys.argv[1]}/cellular-2d.yaml").with_parameters(D=0.004)
 results["few levels"] = [driftcell.solve(keys, resolution=96, estimate=False).effective_diffusion.tolist()]
 results["idle ranks"] = [line.effective_diffusion.tolist()]

@@ -72,7 +72,8 @@ def test_source_solution(tmp_path, method):
 
 def test_the_cordes_density_jumps_with_the_diffusion(tmp_path):
     """Without drift r = c/a, up to the jump itself."""
-    result = loaded({"dimension": 1, "diffusion": "where(x < 0.5, 1, 3)"}, tmp_path, resolution=8)
+    case = {"dimension": 1, "form": "nondivergence", "diffusion": "where(x < 0.5, 1, 3)"}
+    result = loaded(case, tmp_path, resolution=8)
     np.testing.assert_allclose(result.density([0.001, 0.499, 0.501, 0.999]), [1.5, 1.5, 0.5, 0.5], rtol=1e-6)
 
 

@@ -22,7 +22,8 @@ def small_pieces(monkeypatch):
 
 
 def grid(*resolution):
-    return {"dimension": len(resolution), "diffusion": "2 + sin(2*pi*(x + y))", "mesh": {"resolution": resolution}}
+    keys = {"form": "nondivergence", "diffusion": "2 + sin(2*pi*(x + y))"}
+    return keys | {"dimension": len(resolution), "mesh": {"resolution": resolution}}
 
 
 def read(path, rank, ranks):

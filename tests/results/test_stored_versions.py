@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import driftcell
-from support import command, export
+from support import command, contents, export
 
 STORED = Path(__file__).with_name("version-1")
 LATEST = STORED.with_name("version-2")
@@ -107,10 +107,27 @@ def test_a_version_1_sweep_over_a_scan_goes_on_only_on_the_same_mesh(tmp_path):
     stored = json.loads((folder / "D=5/result.json").read_text())
     stored["fingerprint"]["mesh"]["spacing"] = [1, 4]
     (folder / "D=5/result.json").write_text(json.dumps(stored))
-    words = "sweep", STORED / "scan.yaml", "--output", folder, "--no-fields", "--vary"
-    done = command(*words, "D=3,5")
-    assert done.returncode == 2 and "D=5" in done.stderr and "spacing" in done.stderr
-    assert command(*words, "D=3").returncode == 0
+    with pytest.raises(driftcell.InputError, match=r"D=5.*spacing"):
+        driftcell.sweep(STORED / "scan.yaml", {"D": [3, 5]}, output=folder, fields=False)
+    assert not driftcell.sweep(STORED / "scan.yaml", {"D": [3]}, output=folder, fields=False).shortfall
+
+
+def test_a_version_1_sweep_of_a_case_that_is_refused_today_does_not_answer(tmp_path):
+    folder = shutil.copytree(STORED / "sweep", tmp_path / "sweep")
+    before = contents(folder)
+    with pytest.raises(driftcell.InputError, match="form: is missing"):
+        driftcell.sweep(STORED / "case.yaml", {"push": [1, 2]}, output=folder)
+    assert contents(folder) == before
+
+
+def test_a_point_of_another_release_is_not_taken_for_its_keys_alone(tmp_path):
+    case = {"dimension": 1, "parameters": {"D": 1}, "diffusion": "D", "mesh": {"resolution": 8}}
+    driftcell.sweep(case, {"D": [1]}, output=tmp_path)
+    stored = json.loads((path := tmp_path / "D=1/result.json").read_text())
+    stored["versions"]["driftcell"], stored["fingerprint"]["form"] = "0.2.0", "another"
+    path.write_text(json.dumps(stored))
+    with pytest.raises(driftcell.InputError, match="different case"):
+        driftcell.sweep(case, {"D": [1]}, output=tmp_path)
 
 
 def test_an_export_of_a_scan_holds_what_version_2_did(tmp_path):
@@ -131,8 +148,12 @@ def test_an_export_holds_all_that_version_1_did(tmp_path):
 
 
 def test_a_study_holds_all_that_version_1_did(tmp_path):
-    done = command("study", STORED / "case.yaml", "--resolutions", "8,16,32", "--output", tmp_path)
-    assert done.returncode == 0, done.stderr
+    """It also replaces that study, which does not name its case, since the two agree on the coarsest mesh."""
+    shutil.copytree(STORED / "study", tmp_path, dirs_exist_ok=True)
+    case = driftcell.Case(STORED / "case.yaml", form="nondivergence")
+    with pytest.raises(driftcell.InputError, match="may be of a different case"):
+        driftcell.study(case.with_parameters(push=2), resolutions=[8, 16, 32], output=tmp_path)
+    driftcell.study(case, resolutions=[8, 16, 32], output=tmp_path)
     folders = STORED / "study", tmp_path
     old, new = (json.loads((folder / "study.json").read_text()) for folder in folders)
     assert old.keys() <= new.keys()

@@ -31,6 +31,7 @@ def test_a_file_system_without_locks_gives_a_warning(tmp_path, monkeypatch, numb
 @pytest.mark.parametrize("number", [errno.EWOULDBLOCK, errno.EACCES])
 def test_a_held_lock_is_not_taken_for_that(tmp_path, monkeypatch, number):
     monkeypatch.setattr(fcntl, "flock", failing(number))
+    monkeypatch.setattr("driftcell.results.writing.destination._TURN_SECONDS", 0.05)
     with pytest.raises(driftcell.InputError, match="in use by another run"):
         solve(tmp_path)
 

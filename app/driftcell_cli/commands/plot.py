@@ -33,9 +33,7 @@ def _plot(arguments: argparse.Namespace) -> None:
     from driftcell.case.values import split_entries
     from driftcell.results.pictures.sheets import draw_run
 
-    result, through = (
-        driftcell.load(arguments.folder),
-        None if arguments.through is None else split_entries(arguments.through),
-    )
+    result = driftcell.load(arguments.folder)
+    through = None if arguments.through is None else split_entries(arguments.through)
     output = user_path(arguments.output or arguments.folder, "--output")
     console.show("\n".join(map(str, draw_run(result, output, through, arguments.overwrite))))

@@ -72,7 +72,8 @@ def _show(sweep: Sweep, arguments: argparse.Namespace, is_written: bool) -> None
     for point in sweep.points:
         console.diagnose(point, f"{point['folder']}: ")
     console.warn(sweep.idle)
-    names = (
-        [SWEEP_TABLE, *[SWEEP_PICTURE] * sweep.has_results] if arguments.index is None else [sweep.points[0]["folder"]]
-    )
-    show(sweep, arguments, " and ".join(f"{sweep.folder}/{name}" for name in names) * is_written)
+    if arguments.index is not None:
+        names = [sweep.points[0]["folder"]]
+    else:
+        names = [SWEEP_TABLE, SWEEP_PICTURE] if sweep.has_results else [SWEEP_TABLE]
+    show(sweep, arguments, " and ".join(f"{sweep.folder}/{name}" for name in names) if is_written else None)

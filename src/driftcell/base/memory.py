@@ -29,7 +29,9 @@ def _node_memory() -> float:
     files = [Path("/proc/meminfo")]
     for line in _text(Path("/proc/self/cgroup")).splitlines():
         _, controllers, group = line.split(":", 2)
-        for folder in (Path(group), *Path(group).parents) if controllers in ("", "memory") else ():
+        if controllers not in ("", "memory"):
+            continue
+        for folder in (Path(group), *Path(group).parents):
             name = "memory.limit_in_bytes" if controllers else "memory.max"
             files.append(Path(f"/sys/fs/cgroup/{controllers}{folder}", name))
     for file in files:

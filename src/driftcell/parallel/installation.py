@@ -109,7 +109,9 @@ def _find(package: str) -> None:
     if sys.modules.get(package) or importlib.util.find_spec(package):
         return
     pattern, extension = _DEBIAN_MODULES[package]
-    for folder in sorted(glob.glob(pattern), reverse=True) if package not in sys.modules else ():
+    is_blocked = package in sys.modules  # by a None in its place
+    folders = [] if is_blocked else sorted(glob.glob(pattern), reverse=True)
+    for folder in folders:
         spec = PathFinder.find_spec(package, [folder])
         if spec and spec.loader and os.path.exists(f"{folder}/{package}/{extension}{EXTENSION_SUFFIXES[0]}"):
             sys.modules[package] = importlib.util.module_from_spec(spec)

@@ -52,8 +52,10 @@ def start(comm: MPI.Comm | None = None, arguments: Sequence[str] = ()) -> MPI.Co
 def _free_petsc_objects(petsc: Any, mpi: Any) -> None:
     """Those that call Python must go while that still runs, and all hold an attribute on their communicator."""
     if not (mpi.Is_finalized() or petsc.Sys.isFinalized()):
+        from driftcell.parallel.petsc import collect_garbage
+
         gc.collect()
-        petsc.garbage_cleanup(mpi.COMM_WORLD)
+        collect_garbage(mpi.COMM_WORLD)
 
 
 def start_mpi(keeping: Iterable[int] = range(1, 32)) -> Any:

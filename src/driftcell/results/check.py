@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from driftcell.base.memory import size_text
+from driftcell.base.text import counted
 from driftcell.results.record import Record
 from driftcell.results.tables.printout import Printout, Row
 from driftcell.results.tables.run import cordes_row, problem_rows
@@ -48,9 +49,9 @@ class Check(Record):
             *problem_rows(found["form"], found, found),
             Row("Mesh", [f"{found['dimension']}D, {found['mesh']}, {found['vertices']:,} vertices"]),
             Row("Scheme", [f"{found['method']} ({found['method_reason']})"]),
-            Row("Basis", [found["basis"]] * (found["basis"] != "p1")),
+            Row("Basis", [] if found["basis"] == "p1" else [found["basis"]]),
             cordes_row(found),
-            Row("Memory", [f"about {size_text(found['memory_bytes'])} on {ranks} rank{'s' * (ranks > 1)}"]),
+            Row("Memory", [f"about {size_text(found['memory_bytes'])} on {counted(ranks, 'rank')}"]),
             Row("Suggested ranks", [f"{suggested}, with {each} each"]),
         ]
         return Printout(f"{found['name']}: the case is valid", [rows])

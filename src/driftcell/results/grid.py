@@ -10,6 +10,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.base.text import quoted
 from driftcell.results.fields import Fields
+from driftcell.results.report import has_fixed_ends
 from driftcell.simplicial.numbering import flat_numbers
 
 _IN_SOLID = {"density": 0.0, "current": 0.0, "source_solution": 0.0, "corrector": np.nan, "corrector_gradient": np.nan}
@@ -19,20 +20,18 @@ def on_grid(fields: Fields, name: str, is_stored: bool) -> Reals:
     """Indexed [z, y, x]. Unless it `is_stored` at the vertices, the field is evaluated there."""
     names = [*_IN_SOLID, "points"]
     if name not in names:
-        hint = " For one axis j, from 0, take [..., j] of 'corrector'." * str(name).startswith("corrector_")
+        hint = " For one axis j, from 0, take [..., j] of 'corrector'." if str(name).startswith("corrector_") else ""
         raise InputError(f"there is no field {quoted(name)}. The names are: {', '.join(names)}.{hint}")
     unit_cell, resolution = fields.unit_cell, [int(count) for count in fields.attributes["resolution"]]
-    counts = [count + (fields.attributes.get("ends") == "fixed") for count in resolution]
+    counts = [count + 1 for count in resolution] if has_fixed_ends(fields.attributes) else resolution
     steps = np.divide(unit_cell.sides, resolution)
     if name == "points" or not is_stored:
         indices = np.moveaxis(np.indices(counts[::-1]), 0, -1)[..., ::-1]
         points = unit_cell.to_cartesian(unit_cell.origin + indices * steps)
         return points if name == "points" else fields.evaluated(name, points)
     # Several points share a vertex on the faces of the cell, and where pores touch without being joined.
-    values, points = (
-        fields.at_stored_points(name),
-        unit_cell.from_cartesian(fields.arrays["mesh/points"][:, : len(counts)]),
-    )
+    values = fields.at_stored_points(name)
+    points = unit_cell.from_cartesian(fields.arrays["mesh/points"][:, : len(counts)])
     places = [
         np.rint((points[:, k] - unit_cell.origin[k]) / steps[k]).astype(np.int64) % counts[k]
         for k in range(len(counts))

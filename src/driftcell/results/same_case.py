@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +12,16 @@ Fingerprint = Mapping[str, Any]
 _SAME_SAMPLES = 1e-12  # another processor changes the last digits
 
 
+def digest(value: Any, length: int) -> str:
+    """Hexadecimal digits that stand for a JSON value."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
+
+
 def differences(stored: Fingerprint, ours: Fingerprint) -> list[str]:
     """What differs, in words; nothing for the same case."""
-    found = _changes({"scheme": stored["scheme"], "form": stored["form"]}, {k: ours[k] for k in ("scheme", "form")})
+    found = _changes(
+        {"scheme": stored["scheme"], "form": stored["form"]}, {"scheme": ours["scheme"], "form": ours["form"]}
+    )
     if in_mesh := _changes(stored["mesh"], ours["mesh"]):
         found.append(f"mesh: {', '.join(in_mesh)}")
     old, new = stored["coefficients"], ours["coefficients"]
@@ -25,13 +34,15 @@ def differences(stored: Fingerprint, ours: Fingerprint) -> list[str]:
     ]
     if changed:
         causes = _changes(*(case["spelling"].get("parameters") or {} for case in (stored, ours)))
-        found.append(f"coefficients: {', '.join(changed)}{', with parameter ' * bool(causes)}{', '.join(causes)}")
+        cause = f", with parameter {', '.join(causes)}" if causes else ""
+        found.append(f"coefficients: {', '.join(changed)}{cause}")
     return found
 
 
 def _changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     def shown(value: Any) -> str:
-        return "none" if value is None else text if len(text := str(value)) <= 40 else f"{text[:37]}..."
+        text = "none" if value is None else str(value)
+        return text if len(text) <= 40 else f"{text[:37]}..."
 
     return [
         f"{key} ({shown(old.get(key))} there, {shown(new.get(key))} here)"

@@ -19,10 +19,9 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import together
 from driftcell.parallel.ordering import Ordering
 from driftcell.results.layout import CHECKPOINT_FOLDER
-from driftcell.results.same_case import Fingerprint
+from driftcell.results.same_case import Fingerprint, digest
 from driftcell.store import hdf5
 from driftcell.store.checksums import Checksums, Damaged, Piece, verify
-from driftcell.store.fingerprint import digest
 from driftcell.store.hdf5 import Dataset
 
 CHECKPOINT_VERSION = 1

@@ -16,6 +16,7 @@ from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import Stopped, StoppedUnsaved
 from driftcell.base.signals import received_signal
+from driftcell.base.text import counted
 from driftcell.linalg.observer import Iterate, Observer, SolveRecord
 from driftcell.mesh.mesh import Geometry, Vertices
 from driftcell.parallel.collective import reduced, together
@@ -97,7 +98,7 @@ class Checkpointer(Observer):
                 self._save_unless_diverging(self._folder, solve)
         if cause:
             name, count = solves[0].name, solves[0].count
-            self._stop(cause, f" in the solve '{name}', after {count} iteration{'s' * (count != 1)}")
+            self._stop(cause, f" in the solve '{name}', after {counted(count, 'iteration')}")
 
     def solved(self, record: SolveRecord, values: Reals) -> None:
         self._advanced |= not record.restored
@@ -107,18 +108,21 @@ class Checkpointer(Observer):
 
     def stop_if_asked(self) -> None:
         """Collective. For the moments between solves, when all that is known has been saved."""
-        if cause := self._poll()[0]:
+        cause, _ = self._poll()
+        if cause:
             self._stop(cause, "")
 
     def _poll(self) -> tuple[str, bool]:
         """Why to stop, if any rank has cause, and whether a checkpoint is due."""
         now = time.monotonic()
-        clocks = self._advanced and now >= self._deadline, now - self._last_write >= self._interval
-        own = [received_signal(), self._stop_files.found(), *clocks]
+        is_late, is_due = self._advanced and now >= self._deadline, now - self._last_write >= self._interval
+        own = [received_signal(), self._stop_files.found(), is_late, is_due]
         number, file, late, due = map(int, reduced(self._comm, own, MPI.MAX))
         if number:
             return f"on {signal.Signals(number).name}", bool(due)
-        return self._stop_files.cause(file) if file else "at the wall time" if late else "", bool(due)
+        if file:
+            return self._stop_files.cause(file), bool(due)
+        return "at the wall time" if late else "", bool(due)
 
     def _save_unless_diverging(self, folder: RunFolder, solve: Iterate) -> None:
         best = min(1.0, self._residuals.get(checkpoint_name(self._geometry, solve.name)) or 1.0)

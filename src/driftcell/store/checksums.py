@@ -49,7 +49,7 @@ class Checksums:
         verify(file, [(end - length, length, checksum)])
         file.seek(end - length)
         checksums = cls(**json.loads(file.read(length)))
-        if sum(piece[1] for piece in (*checksums.structure, *checksums.data)) != end - length:
+        if sum(size for _, size, _ in (*checksums.structure, *checksums.data)) != end - length:
             raise Damaged("has the wrong length")
         verify(file, checksums.structure)
         return checksums

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from collections.abc import Iterable
 from typing import Any
@@ -15,7 +14,7 @@ from driftcell.formulas.expression import Expression, entries, evaluate, nodes
 from driftcell.formulas.tables import tables_in
 from driftcell.model.unit_cell import UnitCell
 from driftcell.parallel.collective import on_first_rank
-from driftcell.results.same_case import Fingerprint
+from driftcell.results.same_case import Fingerprint, digest
 
 # These are compared apart, or not at all.
 _NOT_COEFFICIENTS = (*LABEL_KEYS, "dimension", "cell", "form", "method", "basis", "mesh", "petsc", "macro")
@@ -26,11 +25,6 @@ _SAMPLES = 2**14
 def fingerprint(problem: Problem) -> Fingerprint:
     """Collective. JSON values."""
     return on_first_rank(problem.comm, lambda: json.loads(json.dumps(_describe(problem), default=lambda _: None)))
-
-
-def digest(value: Any, length: int) -> str:
-    """Hexadecimal digits that stand for a JSON value."""
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
 
 
 def short_name(ours: Fingerprint) -> str:

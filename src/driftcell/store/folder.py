@@ -46,7 +46,7 @@ from driftcell.store.xdmf import write_xdmf
 _DESCRIPTIONS = (XDMF_FILE, PIECES_FILE, SERIES_FILE)  # of the fields
 FIELD_FILES = (*_DESCRIPTIONS, FIELDS_FILE)  # in the order of removal
 MACRO_FILES = (MACRO_XDMF, MACRO_FILE, MACRO_PICTURE)
-_ORPHAN_SECONDS = 3.0  # seconds for which the ranks of a killed launcher may live on
+_ORPHAN_SECONDS = 3.0  # for which the ranks of a killed launcher may live on
 _LEASE_SECONDS = 300.0  # for which NFS may keep the lock of a dead node; a lease is usually 90 s
 
 
@@ -57,8 +57,8 @@ def default_folder(problem: Problem) -> Path:
 
 def holds_finished_run(path: Path, problem: Problem) -> bool:
     """Collective. Whether the result and the fields of this very case are there."""
-    ours = fingerprint(problem)
-    return on_first_rank(problem.comm, lambda: _is_result_of(path, ours) and (path / FIELDS_FILE).is_file())
+    stamp = on_first_rank(problem.comm, lambda: (path / FIELDS_FILE).is_file() and stamp_of(path / RESULT_FILE))
+    return bool(stamp and stamp.case and not differences(stamp.case, fingerprint(problem)))
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class _Contents:
     checkpoints: dict[str, Checkpoint] = field(default_factory=dict)  # by file name
     diagnostics: list[Diagnostic] = field(default_factory=list)
     result: Report | None = None
-    doomed: bool = False  # it is to be replaced
+    is_replaced: bool = False  # all of it goes before the first new file is written
 
 
 class RunFolder:
@@ -92,7 +92,7 @@ class RunFolder:
         self.earlier_result = contents.result  # of this case
         self._stored_checkpoints = contents.checkpoints
         self._destination = _destination(path, intent, contents)
-        self._doomed, self._claimed = contents.doomed, False
+        self._is_replaced, self._claimed = contents.is_replaced, False
 
     @classmethod
     @contextmanager
@@ -115,7 +115,7 @@ class RunFolder:
             inner = self.path / CHECKPOINT_FOLDER
             remove_leftovers(self.path, FIELDS_FILE)
             remove_leftovers(inner, "*.h5")
-            if self._doomed:
+            if self._is_replaced:
                 self._destination.discard((RESULT_FILE, *FIELD_FILES, *MACRO_FILES, *PICTURES.values()))
                 for path in checkpoint_files(self.path):
                     path.unlink(missing_ok=True)
@@ -219,7 +219,7 @@ def _contents(path: Path, intent: Intent) -> _Contents:
     for file in files:
         intent.inputs.protect(file)
     if intent.overwrite and not intent.resume:
-        return _Contents(doomed=True)
+        return _Contents(is_replaced=True)
     found, stamp = _Contents(), stamp_of(path / RESULT_FILE)
     cases = {path / RESULT_FILE: stamp.case} if stamp and stamp.case else {}
     for file in files:
@@ -230,18 +230,13 @@ def _contents(path: Path, intent: Intent) -> _Contents:
             found.diagnostics.append(damaged_checkpoint(file, error))
         except InputError as error:  # a later release wrote it
             if intent.overwrite:
-                return _Contents(doomed=True)
+                return _Contents(is_replaced=True)
             raise refusal(str(error)) from None
     for file, case in cases.items():
         if changes := differences(case, intent.case):
             if intent.overwrite:
-                return _Contents(doomed=True)
+                return _Contents(is_replaced=True)
             raise refusal(different_case(file, changes))
     with suppress(InputError):
         found.result = read_report(path) if stamp else None
     return found
-
-
-def _is_result_of(path: Path, case: Fingerprint) -> bool:
-    stamp = stamp_of(path / RESULT_FILE)
-    return stamp is not None and stamp.case is not None and not differences(stamp.case, case)

@@ -67,9 +67,10 @@ def write(
                 file.write(data)
                 if durable and len(data) >= _WORTH_AN_EARLY_START:
                     _start_writing_back(file, start, len(data))
-            for first in range(0, len(data) if checksummed else 0, PIECE_BYTES):
-                piece = data[first : first + PIECE_BYTES]
-                pieces.append((start + first, len(piece), zlib.crc32(piece)))
+            if checksummed:
+                for first in range(0, len(data), PIECE_BYTES):
+                    piece = data[first : first + PIECE_BYTES]
+                    pieces.append((start + first, len(piece), zlib.crc32(piece)))
         by_rank = comm.gather(pieces)
 
         def finish() -> None:
@@ -129,7 +130,7 @@ class _Sketch(io.RawIOBase):
         self.size = self._position = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self.size)[whence]
+        self._position = offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}[whence]
         return self._position
 
     def truncate(self, size: int | None = None) -> int:

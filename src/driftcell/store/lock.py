@@ -5,7 +5,6 @@ from __future__ import annotations
 import errno
 import fcntl
 import os
-import tempfile
 import threading
 import time
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from driftcell.base.atomic import require_writable
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.parallel.collective import on_first_rank
@@ -38,8 +38,7 @@ def locked_folder(path: Path, comm: MPI.Comm, patience: float = 0.0) -> Iterator
             try:
                 stack.enter_context(_made(path))
                 diagnostics = stack.enter_context(_lock(path, patience))
-                with tempfile.TemporaryFile(dir=path, buffering=0) as probe:
-                    probe.write(b"\n")
+                require_writable(path)
             except OSError as error:
                 raise unwritable(path, error) from None
             return diagnostics
@@ -51,7 +50,7 @@ def locked_folder(path: Path, comm: MPI.Comm, patience: float = 0.0) -> Iterator
 
 
 def unwritable(path: Path, error: OSError) -> InputError:
-    cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+    cause = "it is a file" if os.path.isfile(path) else error.strerror
     return InputError(f"cannot write to the output folder {path}: {cause}.")
 
 

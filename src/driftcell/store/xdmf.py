@@ -78,7 +78,7 @@ def _series(top: Any, dimension: int) -> ElementTree.Element:
 def _grid(
     name: str, top: Any, dimension: int, cells: range | None = None, points: range | None = None
 ) -> ElementTree.Element:
-    """Of all the rows, or of these."""
+    """The grid of the whole mesh, or of these rows of its cells and points."""
     grid, mesh = ElementTree.Element("Grid", Name=name, GridType="Uniform"), top["mesh"]
 
     def add(tag: str, dataset: Any, rows: range | None, **attributes: str) -> None:

@@ -8,6 +8,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from driftcell.base.arrays import Reals
+from driftcell.base.text import counted
 from driftcell.linalg.observer import Iterate, Observer, SolveRecord
 
 if TYPE_CHECKING:
@@ -39,11 +40,7 @@ class ProgressBar(Observer):
         self.show(f"{solve.name}, iteration {solve.count}, residual {residual:.1e}", min(done, 1.0), is_news=False)
 
     def solved(self, record: SolveRecord, values: Reals) -> None:
-        how = (
-            "restored"
-            if record.restored
-            else f"solved in {record.iterations} iteration{'s' * (record.iterations != 1)}"
-        )
+        how = "restored" if record.restored else f"solved in {counted(record.iterations, 'iteration')}"
         self.show(f"{record.name} {how}", 1.0)
 
     def close(self) -> None:

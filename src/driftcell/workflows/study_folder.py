@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import json
-import tempfile
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from driftcell.accuracy.sampler import Sampler
-from driftcell.accuracy.trend import distance
-from driftcell.base.errors import InputError
+from driftcell.base.atomic import require_writable
+from driftcell.base.errors import InputError, SolveError
 from driftcell.base.text import csv_text
 from driftcell.case.inputs import Inputs
+from driftcell.case.spec import Spec
 from driftcell.discrete.problem import Problem
-from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank
+from driftcell.readers.sources import ImageFile
 from driftcell.results.layout import STUDY_FILE, STUDY_FILES, STUDY_PICTURE, STUDY_TABLE
 from driftcell.results.study import Study
 from driftcell.results.writing.destination import Destination, Owner, as_json, writing
 from driftcell.store.fingerprint import fingerprint
+from driftcell.workflows.run import RunSettings, run
 
 _SAME_VALUE = 1e-7  # relative; a little more than the solvers leave
 
@@ -31,12 +32,14 @@ def study_destination(problem: Problem, folder: Path, inputs: Inputs, overwrite:
     comm, case = problem.comm, fingerprint(problem)
     destination = Destination(folder, Owner.of_run(case), inputs, overwrite)
     if not overwrite and (row := on_first_rank(comm, lambda: _unclaimed_row(destination))):
-        destination = replace(destination, owner=Owner.of_run(case, takes_unknown=_reproduces(problem, row)))
+        destination = replace(
+            destination, owner=Owner.of_run(case, takes_unknown=_reproduces(problem, case["scheme"], row))
+        )
 
     def require() -> None:
         with writing(folder):
             destination.require(STUDY_FILES)
-            tempfile.TemporaryFile(dir=next(path for path in (folder, *folder.parents) if path.exists())).close()
+            require_writable(folder)
 
     on_first_rank(comm, require)
     return destination
@@ -60,17 +63,20 @@ def _unclaimed_row(destination: Destination) -> dict[str, Any] | None:
         return next(iter(json.loads((destination.folder / STUDY_FILE).read_bytes())["meshes"]), None)
 
 
-def _reproduces(problem: Problem, row: dict[str, Any]) -> bool:
+def _reproduces(problem: Problem, scheme: str, row: dict[str, Any]) -> bool:
     """Collective. Whether this case gives the stored value on that mesh, and so is the stored study's."""
-    sampler = Sampler(replace(problem, fields=False), Observer())
-    try:
-        if row["resolution"] and len(row["resolution"]) == problem.geometry.unit_cell.dimension:
-            geometry = sampler.family.with_resolution(tuple(row["resolution"]))
-        else:
-            (geometry,) = sampler.family.series(None, [row["refine"]])
-    except (InputError, ValueError, LookupError, StopIteration):  # the stored mesh is of another kind
-        return False
-    if geometry is None or geometry.label != row["mesh"] or (sample := sampler.sample(geometry)) is None:
+    spec, keys = problem.spec, problem.spec.to_mapping()
+    size = {key: row[key] for key in ("resolution", "refine", "steps") if row.get(key) is not None}
+    if isinstance(spec.mesh, ImageFile):  # its rows give the voxels after refining
+        own = problem.geometry.resolution
+        size["refine"] = spec.mesh.refine + round(math.log2(size.pop("resolution", own)[0] / own[0]))
+    keys |= {"method": scheme, "mesh": {**keys.get("mesh", {}), **size}}
+    try:  # without an estimate an image gives its upper bound, as those studies did
+        coarse = Spec.read(keys, spec.name, spec.folder, spec.source_map)
+        result = run(coarse, problem.comm, RunSettings(estimate=False, fields=False))
+    except (InputError, SolveError):  # the stored mesh is of another kind
         return False
     stored = np.array(row["effective_diffusion"])
-    return distance(sample.diffusion, stored) <= _SAME_VALUE * distance(stored, 0 * stored)
+    if result.mesh != row["mesh"]:
+        return False
+    return bool(np.linalg.norm(result.effective_diffusion - stored) <= _SAME_VALUE * np.linalg.norm(stored))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +18,7 @@ from driftcell.case.keys import LABEL_KEYS
 from driftcell.case.spec import Spec
 from driftcell.readers.references import files_of_array, files_of_mesh, linked_from_hdf5
 from driftcell.readers.sources import ArrayFile, ImageFile, MeshFile
+from driftcell.results.same_case import digest
 from driftcell.workflows.sweep.values import read_values
 
 
@@ -35,7 +35,7 @@ class Point:
 
     @property
     def name(self) -> str:
-        """Also that of its folder, which therefore outlasts changes to the list of values."""
+        """The name is also that of its folder, which therefore outlasts changes to the list of values."""
         return f"{self.parameter}={self.text}"
 
 
@@ -66,9 +66,8 @@ class Plan:
 
     @cached_property
     def folder(self) -> Path:
-        """By default the same for the same sweep, whatever its values, and another for any other."""
-        mark = hashlib.sha256(json.dumps(self.identity, sort_keys=True).encode()).hexdigest()[:8]
-        return self.output or Path("out", f"{self.spec.stem}-sweep-{self.parameter}-{mark}")
+        """The default folder is the same for the same sweep, whatever its values, and another for any other."""
+        return self.output or Path("out", f"{self.spec.stem}-sweep-{self.parameter}-{digest(self.identity, 8)}")
 
     @cached_property
     def inputs(self) -> Inputs:
@@ -91,13 +90,13 @@ class Plan:
     @cached_property
     def identity(self) -> dict[str, Any]:
         """What all points have in common, as JSON values."""
-        mesh, digest = self.spec.mesh, None  # the keys hold the digest of an array
+        mesh, of_mesh = self.spec.mesh, None  # the keys hold the digest of an array
         if isinstance(mesh, MeshFile):
-            digest = _digest(mesh.path, files_of_mesh(mesh.path))
+            of_mesh = _digest_of_files(mesh.path, files_of_mesh(mesh.path))
         elif isinstance(mesh, ImageFile) and isinstance(mesh.array, ArrayFile):
-            digest = _digest(mesh.array.path, files_of_array(mesh.array))
-        identity = {"parameter": self.parameter, "case": self._shared(self.spec.to_json()), "mesh_sha256": digest}
-        data = [_digest(file.path, files_of_array(file)) for file in self.spec.data_files()]
+            of_mesh = _digest_of_files(mesh.array.path, files_of_array(mesh.array))
+        identity = {"parameter": self.parameter, "case": self._shared(self.spec.to_json()), "mesh_sha256": of_mesh}
+        data = [_digest_of_files(file.path, files_of_array(file)) for file in self.spec.data_files()]
         return identity | ({"data_sha256": data} if data else {})
 
     def _shared(self, keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -108,12 +107,16 @@ class Plan:
         return {"method": "auto", **shared, "parameters": others}
 
     def differences(self, other: Mapping[str, Any]) -> list[str]:
-        """From another identity, by names that a user would know."""
+        """What differs from another identity, by names that a user would know."""
         if other.get("parameter") != self.parameter:
             return [f"the parameter varied, which was {other.get('parameter')}"]
-        found = _differing_keys(self.identity["case"], other.get("case"), "")
-        same_data = other.get("data_sha256") == self.identity.get("data_sha256")
-        return found or [f"the contents of the {'mesh or image' if same_data else 'data'}"] * (other != self.identity)
+        if other == self.identity:
+            return []
+        if keys := _differing_keys(self.identity["case"], other.get("case"), ""):
+            return keys
+        if other.get("data_sha256") != self.identity.get("data_sha256"):
+            return ["the contents of the data"]
+        return ["the contents of the mesh or image"]
 
 
 def _differing_keys(ours: Any, theirs: Any, key: str) -> list[str]:
@@ -123,14 +126,14 @@ def _differing_keys(ours: Any, theirs: Any, key: str) -> list[str]:
     return [] if ours == theirs else [key[1:] or "the case"]
 
 
-def _digest(path: Path, other_files: list[Path]) -> str | None:
-    """None if it cannot be read; solving then says why."""
-    digest = hashlib.sha256()
+def _digest_of_files(path: Path, other_files: list[Path]) -> str | None:
+    """The digest of their contents, or None if one cannot be read; solving then says why."""
+    hashed = hashlib.sha256()
     try:
         for file in filter(Path.is_file, [path, *other_files, *linked_from_hdf5(path)]):
             with file.open("rb") as stream:
                 while block := stream.read(2**22):
-                    digest.update(block)
-        return digest.hexdigest() if other_files or path.exists() else None
+                    hashed.update(block)
+        return hashed.hexdigest() if other_files or path.exists() else None
     except OSError:
         return None

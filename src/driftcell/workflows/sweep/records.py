@@ -28,7 +28,7 @@ class Outcome:
 
 
 def outcome(plan: Plan, point: Point) -> Outcome:
-    """As it stands on disk. What another case left counts as missing."""
+    """The outcome of a point as it stands on disk. What another case left counts as missing."""
     folder = plan.folder / point.name
     record = _read(folder / POINT_FILE)
     if record.get("sweep") != plan.identity:
@@ -47,8 +47,9 @@ def outcome(plan: Plan, point: Point) -> Outcome:
 def tabled_points(plan: Plan) -> list[Point]:
     """The finished points of the stored table, which need not be among those of `plan`."""
     summary = _read(plan.folder / SWEEP_FILE)
-    rows = summary["points"] if summary.get("sweep") == plan.identity else ()
-    return [Point(row["index"], plan.parameter, row["value"]) for row in rows if row["status"] == "done"]
+    if summary.get("sweep") != plan.identity:
+        return []
+    return [Point(row["index"], plan.parameter, row["value"]) for row in summary["points"] if row["status"] == "done"]
 
 
 def record(plan: Plan, new: Outcome, overwrite: bool) -> None:
@@ -63,7 +64,7 @@ def record(plan: Plan, new: Outcome, overwrite: bool) -> None:
 
 
 def destination(plan: Plan, folder: Path, overwrite: bool, has_results: bool = True) -> Destination:
-    """For the folder of the sweep, or of a point. Tables without results bind no case."""
+    """The destination for the folder of the sweep, or of a point. Tables without results bind no case."""
     owner = Owner(plan.identity if has_results else None, plan.differences, takes_unknown=True)
     return Destination(folder, owner, plan.inputs, overwrite)
 
@@ -91,7 +92,7 @@ def edited_functions(plan: Plan, point: Point) -> InputError:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    """Empty if it is absent or damaged: it can be made again."""
+    """The keys of a record. There are none if it is absent or damaged, since it can be made again."""
     try:
         keys = json.loads(path.read_text(encoding="utf-8"))
         version = keys["format_version"]

@@ -9,7 +9,7 @@ from typing import Any
 from driftcell.base.errors import InputError, keeping
 from driftcell.base.text import csv_text
 from driftcell.results.layout import SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION
-from driftcell.results.report import drift_error_of, stored_diagnostics, warning_keys
+from driftcell.results.report import drift_error_of
 from driftcell.results.sweep import NUMBERS, Sweep
 from driftcell.results.writing.destination import as_json, writing
 from driftcell.workflows.sweep.plan import Plan, Point
@@ -54,8 +54,7 @@ def as_sweep(plan: Plan, outcomes: Sequence[Outcome], folder: Path | None) -> Sw
 def _results(outcome: Outcome) -> dict[str, Any]:
     if outcome.status != "done" or outcome.report is None:
         return {}
-    keys = {**outcome.report, **warning_keys(stored_diagnostics(outcome.report))}
-    keys["drift_error"] = drift_error_of(outcome.report)
+    keys = {**outcome.report, "drift_error": drift_error_of(outcome.report)}
     return {key: keys[key] for key in _KEYS if key in keys}
 
 
@@ -75,7 +74,7 @@ def write_tables(plan: Plan, sweep: Sweep, overwrite: bool, with_picture: bool =
 
 
 def collect(plan: Plan, overwrite: bool, stale: Sequence[Point]) -> Sweep:
-    """From the points that are on disk. The `stale` ones were solved with other Python functions."""
+    """Gather the points that are on disk. The `stale` ones were solved with other Python functions."""
     if not plan.folder.is_dir():
         raise InputError(f"there is no folder {plan.folder} to collect from.")
     require_folder(plan, plan.points, overwrite)

@@ -17,7 +17,7 @@ _RANGE = "A range is FIRST:LAST:COUNT, as in 0:3:7, or with :log after it for eq
 
 
 def read_values(given: Any, key: str) -> list[float]:
-    """From a text with commas between its entries, or from any collection of entries."""
+    """The values in a text with commas between its entries, or in any collection of entries."""
     entries = split_entries(given) if isinstance(given, str) else list(given) if np.iterable(given) else [given]
     if not entries:
         raise CaseError(key, "there are no values.")
@@ -33,7 +33,9 @@ def _range(text: str, scope: Scope, key: str) -> list[float]:
     """Its values are those that a user would have typed, 0.3 and not 0.30000000000000004: they name folders."""
     parts = [part.strip() for part in text.split(":")]
     is_logarithmic = parts[-1].lower() == "log"
-    if len(parts) - is_logarithmic != 3 or not parts[2].isdecimal() or not 2 <= float(parts[2]) <= _MOST_POINTS:
+    if is_logarithmic:
+        parts.pop()
+    if len(parts) != 3 or not parts[2].isdecimal() or not 2 <= float(parts[2]) <= _MOST_POINTS:
         count = f"COUNT is the number of values with both ends, from 2 to {_MOST_POINTS:,}, and not a step"
         raise CaseError(key, f"{quoted(text)} is no range. {_RANGE}. {count}.")
     (first, last), steps = (scope.number(part, key) for part in parts[:2]), int(parts[2]) - 1
