@@ -130,6 +130,15 @@ def test_a_point_of_another_release_is_not_taken_for_its_keys_alone(tmp_path):
         driftcell.sweep(case, {"D": [1]}, output=tmp_path)
 
 
+def test_a_version_1_study_of_a_scan_is_known_by_its_upper_bound(tmp_path):
+    case = driftcell.Case(STORED / "scan.yaml")
+    stored = driftcell.study(case, refine=[0], reference=1).to_dict() | {"format_version": 1}
+    stored["meshes"][0]["effective_diffusion"] = driftcell.load(STORED / "scan").upper_bound.tolist()
+    (tmp_path / "study.json").write_text(json.dumps(stored))
+    driftcell.study(case, refine=[0], reference=1, output=tmp_path)
+    assert json.loads((tmp_path / "study.json").read_text())["format_version"] == 2
+
+
 def test_an_export_of_a_scan_holds_what_version_2_did(tmp_path):
     (path,) = driftcell.load(STORED / "scan").export(tmp_path / "a.npz")
     with np.load(LATEST / "scan.npz") as old, np.load(path) as new:

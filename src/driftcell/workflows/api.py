@@ -303,6 +303,8 @@ def sweep(
 
     Raises
     ------
+    InputError
+        If the case is at fault whatever the value. Nothing is then written.
     SolveError
         If no point has a result.
 

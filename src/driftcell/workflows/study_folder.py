@@ -71,12 +71,13 @@ def _reproduces(problem: Problem, scheme: str, row: dict[str, Any]) -> bool:
         own = problem.geometry.resolution
         size["refine"] = spec.mesh.refine + round(math.log2(size.pop("resolution", own)[0] / own[0]))
     keys |= {"method": scheme, "mesh": {**keys.get("mesh", {}), **size}}
-    try:  # without an estimate an image gives its upper bound, as those studies did
+    try:
         coarse = Spec.read(keys, spec.name, spec.folder, spec.source_map)
         result = run(coarse, problem.comm, RunSettings(estimate=False, fields=False))
     except (InputError, SolveError):  # the stored mesh is of another kind
         return False
     stored = np.array(row["effective_diffusion"])
-    if result.mesh != row["mesh"]:
-        return False
-    return bool(np.linalg.norm(result.effective_diffusion - stored) <= _SAME_VALUE * np.linalg.norm(stored))
+    # For an image, release 0.2.0 stored the upper bound.
+    candidates = [result[key] for key in ("effective_diffusion", "upper_bound") if key in result]
+    distance = min(np.linalg.norm(candidate - stored) for candidate in candidates)
+    return bool(result.mesh == row["mesh"] and distance <= _SAME_VALUE * np.linalg.norm(stored))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -17,6 +17,7 @@ from driftcell import __version__
 from driftcell.base.atomic import require_writable
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError, SolveError, Stopped, keeping
+from driftcell.case.spec import Spec
 from driftcell.discrete.problem import Problem
 from driftcell.linalg.options import SolverOptions
 from driftcell.parallel.collective import on_first_rank
@@ -64,8 +65,8 @@ def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettin
             with suppress(InputError):  # a full disk is reported at the end, with the numbers
                 so_far = as_sweep(plan, outcomes + stored[len(outcomes) :], plan.folder)
                 write_tables(plan, so_far, settings.overwrite, with_picture=False)
-    if index is None and all(found.bad_input for found in outcomes):  # for faults that show only in solving
-        raise _all_refused({found.point: found.message for found in outcomes})
+    if all(found.bad_input for found in outcomes) and _is_one_fault([found.message for found in outcomes]):
+        raise InputError(outcomes[0].message)  # a fault that shows only in solving
     with keeping(sweep := as_sweep(plan, outcomes, settings.output)):
         if has_tables:
             on_first_rank(comm, lambda: write_tables(plan, sweep, settings.overwrite))
@@ -74,25 +75,31 @@ def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettin
 
 def _require_sound_case(plan: Plan, first: Sequence[Point], comm: MPI.Comm) -> None:
     """Collective. Refuse a case that no value cures, before anything is written. The `first` are tried first."""
-    refusals = {}
+    refusals = []
     for point in dict.fromkeys([*first, *plan.points]):
-        try:
-            Problem.prepare(plan.case_at(point), comm)
-        except InputError as error:
-            refusals[point] = str(error)
-            continue
-        except SolveError:  # no fault of the case, and the point meets it again in its turn
-            pass
-        return
-    raise _all_refused(refusals)
+        refusal = _refusal(partial(plan.case_at, point), comm)
+        if refusal is None:
+            return
+        refusals.append(refusal)
+    if _is_one_fault(refusals):
+        raise InputError(refusals[0])
+    if refusal := _refusal(lambda: plan.spec, comm):  # also with the value that the case itself gives
+        raise InputError(refusal)
 
 
-def _all_refused(refusals: Mapping[Point, str]) -> InputError:
-    """One message if no value is to blame, and otherwise that of the first value."""
-    point, message = next(iter(refusals.items()))
-    if len(set(refusals.values())) == 1:
-        return InputError(message)
-    return InputError(f"the case is refused at every value. At {point.name}: {message}")
+def _refusal(case: Callable[[], Spec], comm: MPI.Comm) -> str | None:
+    """Collective. Why the case is refused, if it is. A point meets any other error again in its turn."""
+    try:
+        with suppress(SolveError):
+            Problem.prepare(case(), comm)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _is_one_fault(refusals: Sequence[str]) -> bool:
+    """Whether several values were refused in the same words, so that none of them is to blame."""
+    return len(refusals) > 1 and len(set(refusals)) == 1
 
 
 def _stored_points(
@@ -104,13 +111,11 @@ def _stored_points(
     request = {"tolerance": settings.tolerance, "estimate": settings.estimate, "petsc_options": options}
     on_first_rank(comm, lambda: require_folder(plan, points, settings.overwrite))
     stale = []
-    if plan.spec.functions and settings.resume:
-        tabled = on_first_rank(comm, lambda: tabled_points(plan))
+    if settings.resume:
+        tabled = on_first_rank(comm, lambda: tabled_points(plan)) if plan.spec.functions else []
         stale = of_another_case(plan, [*points, *tabled[:1]], comm)
-    if stale and not settings.overwrite:
+    if stale and plan.spec.functions and not settings.overwrite:
         raise edited_functions(plan, stale[0])
-    if settings.resume:  # another release may have read the same keys differently, or taken a case that is refused now
-        stale += of_another_case(plan, on_first_rank(comm, lambda: _of_another_release(plan, points)), comm)
 
     def is_finished(found: Outcome) -> bool:
         return settings.resume and found.point not in stale and _meets(found, request, settings.fields)
@@ -172,10 +177,12 @@ def _make_folder(folder: Path) -> None:
 def of_another_case(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list[Point]:
     """Collective. The finished points that have this case's keys, but not its fingerprint.
 
-    The keys hold only the name of a Python function, and do not tell how a release has read them.
+    The keys hold only the name of a Python function, and do not tell how another release has read them.
     """
 
     def is_this_case(point: Point, report: Report) -> bool:
+        if not plan.spec.functions and report["versions"]["driftcell"] == __version__:
+            return True
         try:
             return not differences(report["fingerprint"], fingerprint(Problem.prepare(plan.case_at(point), comm)))
         except InputError:  # which the stored case did not raise
@@ -183,11 +190,6 @@ def of_another_case(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list
 
     reports = ((point, on_first_rank(comm, partial(outcome, plan, point)).report) for point in points)
     return [point for point, report in reports if report and not is_this_case(point, report)]
-
-
-def _of_another_release(plan: Plan, points: Sequence[Point]) -> list[Point]:
-    reports = ((point, outcome(plan, point).report) for point in points)
-    return [point for point, report in reports if report and report["versions"]["driftcell"] != __version__]
 
 
 def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:

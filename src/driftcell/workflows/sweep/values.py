@@ -30,7 +30,7 @@ def read_values(given: Any, key: str) -> list[float]:
 
 
 def _range(text: str, scope: Scope, key: str) -> list[float]:
-    """Its values are those that a user would have typed, 0.3 and not 0.30000000000000004: they name folders."""
+    """The values of a range, as a user would have typed them, 0.3 and not 0.30000000000000004: they name folders."""
     parts = [part.strip() for part in text.split(":")]
     is_logarithmic = parts[-1].lower() == "log"
     if is_logarithmic:
