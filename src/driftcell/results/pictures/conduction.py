@@ -18,6 +18,7 @@ from driftcell.results.pictures.figure import AXIS_NAMES
 from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_field, finite
 from driftcell.results.pictures.sections import Section, mean_diffusion
 
+_NOISE = 1e-4  # of the largest flux; less is what the solver leaves in closed pores, and gets no lines
 _PALE = ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.65, 256)))  # so that dark lines show on all of it
 
 
@@ -65,7 +66,8 @@ def _fluxes(fields: Fields, views: list[tuple[Section, int]], is_open: Sequence[
             title += " (blocked)"
         draw_field(axes, cut, sizes[k], Scale(0.0, largest or 1.0, _PALE), title)
         if largest and len(cut.axes) > 1:
-            draw_current(axes, cut, fluxes[k], largest, colour="0.15")
+            flowing = np.where(sizes[k][..., None] > _NOISE * largest, fluxes[k], np.nan)
+            draw_current(axes, cut, flowing, largest, colour="0.15")
 
     return [partial(panel, k) for k in range(len(views))]
 

@@ -26,7 +26,7 @@ class Picture(Figure):
     inputs: Inputs | None = None  # of the case that it shows
 
     def savefig(self, fname: Any, **options: Any) -> None:
-        """As in Matplotlib, but never over an input of the case."""
+        """Save the figure as Matplotlib does, but never over an input of the case."""
         if self.inputs and isinstance(fname, str | os.PathLike):
             path = Path(fname)
             if not (path.suffix or options.get("format")):  # Matplotlib then adds an extension
@@ -35,7 +35,7 @@ class Picture(Figure):
         super().savefig(fname, **options)
 
     def show(self, warn: bool = True) -> None:
-        """In a window, or wherever pyplot shows its own."""
+        """Show the figure in a window, or wherever pyplot shows its own."""
         from matplotlib import pyplot
 
         pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
@@ -53,7 +53,7 @@ def new_figure(width: float = 6.4, height: float = 4.4) -> Picture:
 
 
 def save(figure: Figure, path: Path, dpi: float | None = None) -> None:
-    """In the format of the file's extension. Raises InputError if it cannot be written."""
+    """Save a figure in the format of the file's extension. Raises InputError if it cannot be written."""
     content = drawn(figure, path.suffix[1:].lower(), dpi)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -17,7 +17,7 @@ _MOST_UNEQUAL = 3.0  # beyond this ratio of its sides, the box is not drawn to s
 
 
 def draw(data: Path, report: Mapping[str, Any], target: Path) -> None:
-    """From macro.h5 and the keys of result.json."""
+    """Draw the picture from macro.h5 and the keys of result.json."""
     rows, sides, resolution = report["epsilon"], report["homogenized"]["box"], report["homogenized"]["resolution"]
     titles = {"homogenized": r"$\bar u$"}
     if rows:

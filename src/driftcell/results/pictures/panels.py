@@ -109,8 +109,11 @@ def draw_current(axes: Axes, section: Section, current: Reals, largest: float, c
     axes.streamplot(x, y, u, v, density=1.1, color=colour, linewidth=widths, arrowsize=0.7)
 
 
-def draw_ellipse(axes: Axes, diffusion: Reals, drift: Reals, plane: Sequence[int]) -> None:
-    """The outline of a spreading cloud as seen on `plane`: its semi-axes are the roots of Ā's eigenvalues there."""
+def draw_ellipse(axes: Axes, diffusion: Reals, drift: Reals, plane: Sequence[int], is_whole: bool) -> None:
+    """The outline of a spreading cloud as seen on `plane`: its semi-axes are the roots of Ā's eigenvalues there.
+
+    Unless the matrix `is_whole`, only its diagonal was computed.
+    """
     eigenvalues, directions = np.linalg.eigh(diffusion[np.ix_(plane, plane)])
     eigenvalues = np.where(eigenvalues > 1e-12 * np.linalg.norm(diffusion), eigenvalues, 0)
     semi_axes, angles = directions * np.sqrt(eigenvalues), np.linspace(0, 2 * np.pi, 200)
@@ -128,5 +131,8 @@ def draw_ellipse(axes: Axes, diffusion: Reals, drift: Reals, plane: Sequence[int
     axes.locator_params(nbins=5)
     axes.grid(alpha=0.3)
     where = " in this plane" if len(diffusion) > 2 else ""
-    values = f"eigenvalues {eigenvalues[1]:.3g}, {eigenvalues[0]:.3g}"
+    if is_whole:
+        values = f"eigenvalues {eigenvalues[1]:.3g}, {eigenvalues[0]:.3g}"
+    else:
+        values = "diagonal alone: " + ", ".join(f"{diffusion[axis, axis]:.3g}" for axis in plane)
     axes.set_title(f"Effective diffusion $\\bar A${where}\n{values}", fontsize=10)

@@ -34,11 +34,11 @@ class Section:
     time: float | None = None  # of the fields that are shown on it
 
     def values(self, field: Reals) -> Reals:
-        """By row and column. NaN in solid."""
+        """The field in this section, by row and column. It is NaN in solid."""
         return self.arranged(self.location.values(field))
 
     def arranged(self, values: Reals) -> Reals:
-        """By row and column, from a row for each point of `location`."""
+        """The values by row and column, from a row for each point of `location`."""
         return values.reshape(*(len(ticks) for ticks in reversed(self.ticks)), *values.shape[1:])
 
 

@@ -25,7 +25,7 @@ from driftcell.results.pictures.conduction import conduction_panels
 from driftcell.results.pictures.figure import AXIS_NAMES, drawn, new_figure, plain
 from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_ellipse, draw_field, finite
 from driftcell.results.pictures.sections import Section, sections, spurious_current
-from driftcell.results.report import drift_error_of, is_upper_bound
+from driftcell.results.report import drift_error_of, has_fixed_ends, is_upper_bound
 from driftcell.results.run import Run
 from driftcell.results.writing.destination import Destination, writing
 
@@ -204,4 +204,5 @@ def _ellipses(run: Run, cuts: list[Section], noise: float) -> list[Panel]:
     least = noise if error is None else max(error, _least_drift(run))
     if np.linalg.norm(drift) <= least:
         drift = np.zeros_like(drift)
-    return [partial(draw_ellipse, diffusion=diffusion, drift=drift, plane=c.axes) for c in cuts if len(c.axes) == 2]
+    ellipse = partial(draw_ellipse, diffusion=diffusion, drift=drift, is_whole=not has_fixed_ends(run.report))
+    return [partial(ellipse, plane=cut.axes) for cut in cuts if len(cut.axes) == 2]

@@ -56,7 +56,7 @@ def sweep_figure(summary: Mapping[str, Any]) -> Figure:
     if np.isnan(errors).any():
         notes.append("hollow: no error estimate")
     if any("lower_bound" in point for point in done):
-        notes.append("bars: the two bounds")
+        notes.append("the bars on the diagonal end at its bounds")
     if any(map(is_upper_bound, done)):
         notes.append("only the upper bound was computed")
     figure.suptitle("; ".join([plain(summary["name"]), *notes]), fontsize=10, wrap=True)

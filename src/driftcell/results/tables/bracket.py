@@ -88,7 +88,7 @@ def bracketed(low: float, value: float, high: float | None) -> Bracketed:
 
 
 def _rounded(value: float, digits: int, rounding: str) -> str:
-    """In decimal arithmetic, so that a bound stays one."""
+    """The value is rounded in decimal arithmetic, so that a bound stays one."""
     exact = Decimal(str(value))
     shown = exact.quantize(Decimal(1).scaleb(exact.adjusted() - digits + 1), rounding)
     return f"{float(shown):#.{digits}g}".rstrip(".")

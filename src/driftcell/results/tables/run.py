@@ -122,7 +122,7 @@ def _whole_matrix(report: Report) -> list[Row]:
         return []
     rows = matrix_rows(report)
     rows[0] += "  (the effective diffusion, with the entries off its diagonal)"
-    return [Row("Whole matrix", rows)]
+    return [Row("Whole matrix", rows + uncertain(report["error_estimate"]))]
 
 
 def _one_bound(report: Report, side: str) -> list[str]:
@@ -130,7 +130,7 @@ def _one_bound(report: Report, side: str) -> list[str]:
 
 
 def _matrix(report: Report, matrix: Rows) -> list[str]:
-    """With fixed ends only its diagonal is computed, which takes one line."""
+    """The lines of a matrix. With fixed ends only its diagonal is computed, which takes one line."""
     rows = [diagonal_of(matrix)] if has_fixed_ends(report) else matrix
     return numbers(rows, norm(matrix), report["error_estimate"])
 
