@@ -20,7 +20,7 @@ def under_launcher() -> bool:
 
 
 def is_first_rank() -> bool:
-    """Also before MPI has started."""
+    """Whether this process prints. That is known also before MPI has started."""
     if "mpi4py.MPI" in sys.modules:
         return bool(sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0)
     return all(os.environ.get(variable, "0") == "0" for variable in _RANK_VARIABLES)

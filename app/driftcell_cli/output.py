@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def show(record: Record, arguments: argparse.Namespace, written_to: object = None, verb: str = "Written to") -> None:
-    """Its warnings on standard error, and then its table or its keys."""
+    """Print a record's warnings on standard error, and then its table or its keys."""
     console.diagnose(record.report)
     ending = f"\n\n{verb} {written_to}" if written_to else ""
     console.show(json.dumps(record.report, indent=2) if arguments.json else record.table().text() + ending)

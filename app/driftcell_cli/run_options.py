@@ -43,7 +43,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    """For `driftcell.solve` and `driftcell.sweep`. MPI has started if it will, and its time counts."""
+    """The keywords for `driftcell.solve` and `driftcell.sweep`. MPI has started if it will, and its time counts."""
     return {
         "tolerance": arguments.tolerance,
         "estimate": not arguments.no_estimate,
@@ -65,7 +65,7 @@ def _stop_file(text: str) -> Path:
 
 
 def duration(text: str) -> float:
-    """Seconds."""
+    """The seconds in a time as a user writes it."""
     if clock := _CLOCK.fullmatch(text):
         return float(
             sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))

@@ -15,7 +15,7 @@ _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, 524)  # the last i
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """Raises OSError, and then leaves `path` as it was."""
+    """Give a file this content. Raises OSError, and then leaves `path` as it was."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:

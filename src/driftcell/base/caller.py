@@ -6,7 +6,7 @@ _is_command = False
 
 
 def become_command() -> None:
-    """For the rest of the process."""
+    """Make the command the caller, for the rest of the process."""
     global _is_command
     _is_command = True
 

@@ -12,7 +12,7 @@ PathLike = str | os.PathLike[str]
 
 
 def user_path(path: PathLike, what: str) -> Path:
-    """With ~ for the home folder, as in a shell."""
+    """A path that a user gave, with ~ for the home folder, as in a shell."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"{what}: expected a path, but found {quoted(path)}.")
     return Path(os.path.expanduser(path))

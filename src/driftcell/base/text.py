@@ -33,12 +33,12 @@ def listed(items: Sequence[object], most: int = 12) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """As in "1 rank" and "2 ranks"."""
+    """A count with its noun, as in "1 rank" and "2 ranks"."""
     return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def length_text(length: float) -> str:
-    """As a case would write it: a simple multiple of pi, or else a number."""
+    """A length as a case would write it: a simple multiple of pi, or else a number."""
     parts = denominator(length / math.pi, 12, 1e-12)
     if parts is None or not 0 < (count := round(parts * length / math.pi)) < 100:
         return f"{length:.12g}"

@@ -98,7 +98,7 @@ def _requirements() -> list[str]:
 
 
 def _address(module: ModuleType, symbol: str) -> int | None:
-    """Of a function in the libraries that an extension module links."""
+    """The address of a function in the libraries that an extension module links."""
     with suppress(AttributeError, OSError):
         return ctypes.cast(getattr(ctypes.CDLL(module.__file__), symbol), ctypes.c_void_p).value
     return None

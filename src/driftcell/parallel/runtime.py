@@ -50,7 +50,7 @@ def start(comm: MPI.Comm | None = None, arguments: Sequence[str] = ()) -> MPI.Co
 
 
 def _free_petsc_objects(petsc: Any, mpi: Any) -> None:
-    """Those that call Python must go while that still runs, and all hold an attribute on their communicator."""
+    """Objects that call Python must go while that still runs, and all hold an attribute on their communicator."""
     if not (mpi.Is_finalized() or petsc.Sys.isFinalized()):
         from driftcell.parallel.petsc import collect_garbage
 
@@ -86,7 +86,7 @@ def start_mpi(keeping: Iterable[int] = range(1, 32)) -> Any:
 
 
 def _c_environment() -> dict[bytes, bytes]:
-    """That which a child inherits. `os.environ` does not see what a library sets."""
+    """The environment that a child inherits. `os.environ` does not see what a library sets."""
     entries = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ")
     found = itertools.takewhile(bool, map(entries.__getitem__, itertools.count()))
     return dict(entry.partition(b"=")[::2] for entry in found)

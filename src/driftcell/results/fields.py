@@ -23,6 +23,7 @@ from driftcell.model.model import Material, Model
 from driftcell.model.unit_cell import UnitCell
 from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP
 from driftcell.results.location import Location, Locator, locator
+from driftcell.results.report import has_fixed_ends
 from driftcell.results.series import SeriesLocation
 
 _ATTRIBUTES = (
@@ -90,7 +91,7 @@ class Fields:
 
     @property
     def times(self) -> Reals:
-        """Those in the period at which fields are stored. There are none if nothing depends on time."""
+        """The times in the period at which fields are stored. There are none if nothing depends on time."""
         return self.arrays.get(f"{SERIES_GROUP}/times", np.empty(0))
 
     def frames(self, name: str) -> list[Reals]:
@@ -98,7 +99,7 @@ class Fields:
         return [self.arrays[f"{SERIES_GROUP}/{k}/{name}"] for k in range(len(self.times))]
 
     def frame_weights(self, time: float) -> Reals:
-        """With which the frames add up to a field at `time`: two neighbours, or all in the Fourier basis."""
+        """The weight of each frame at `time`. Two neighbours count, or all the frames in the Fourier basis."""
         times, period = self.times, self.attributes["period"]
         if self.is_series:
             wavenumbers = np.arange(1, (len(times) + 1) // 2)
@@ -173,7 +174,7 @@ class Fields:
         return values.reshape(*given.shape[:-1], *values.shape[1:])
 
     def locate(self, points: Reals) -> Location:
-        """Of shape (m, n), as for all the fields."""
+        """Find points in the mesh. They have the shape (m, n), as for all the fields."""
         return self._locator(self._in_cell(self.unit_cell.from_cartesian(points)))
 
     def coefficient(self, at: Location, of: Callable[[Material], Expression]) -> Reals:
@@ -192,7 +193,7 @@ class Fields:
     def _in_cell(self, points: Reals) -> Reals:
         """A periodic cell repeats. One with fixed ends has its far faces, and nothing beyond them."""
         origin, sides = np.array(self.unit_cell.origin), np.array(self.unit_cell.sides)
-        if self.attributes.get("ends") != "fixed":
+        if not has_fixed_ends(self.attributes):
             return origin + (points - origin) % sides
         inside = points.clip(origin, origin + sides)
         if (outside := (np.abs(points - inside) > _ON_FACE * sides).any(axis=1)).any():
@@ -236,7 +237,7 @@ class Fields:
 
 
 def cell_attributes(unit_cell: UnitCell) -> dict[str, Any]:
-    """In Cartesian terms. The points of a grid run from `origin` along the `edges`."""
+    """The cell's attributes, in Cartesian terms. The points of a grid run from `origin` along the `edges`."""
     attributes = {"origin": unit_cell.to_cartesian(np.array(unit_cell.origin)), "sides": unit_cell.sides}
     if not unit_cell.lattice:
         return attributes

@@ -84,7 +84,7 @@ def _is_even_line(unit_cell: UnitCell, resolution: Sequence[int], points: Reals,
 
 
 class _SimplexLocator:
-    """For simplices in any order. Where there is none, there is solid."""
+    """Finds points among simplices in any order. Where there is none, there is solid."""
 
     def __init__(self, unit_cell: UnitCell, points: Reals, cells: Indices) -> None:
         from driftcell.simplicial.search import SimplexSearch
@@ -100,7 +100,7 @@ class _SimplexLocator:
 
 
 class _GridLocator:
-    """For boxes of a grid, stored in its order. Those that are missing are solid."""
+    """Finds points among the boxes of a grid, stored in its order. Those that are missing are solid."""
 
     def __init__(self, unit_cell: UnitCell, resolution: Sequence[int], points: Reals, cells: Indices) -> None:
         self._unit_cell, self._resolution, self._points, self._cells = unit_cell, np.array(resolution), points, cells

@@ -13,7 +13,7 @@ from driftcell.results.layout import RESULT_VERSION
 
 
 def migrated(stored: dict[str, Any]) -> dict[str, Any]:
-    """Raises ValueError, LookupError, TypeError or AttributeError if `stored` is no result."""
+    """The report in today's format. Raises ValueError, LookupError, TypeError or AttributeError if it is no result."""
     if stored["format_version"] == RESULT_VERSION:
         return stored
     report = {

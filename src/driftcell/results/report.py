@@ -192,7 +192,7 @@ def diagonal_of(matrix: Rows) -> list[float]:
 
 
 def has_fixed_ends(keys: Mapping[str, Any]) -> bool:
-    """Whether a result, or a point of a sweep, has only the diagonal of the effective diffusion, and no drift."""
+    """`keys` are a report or the attributes of its fields. Such a run has only the diagonal of Ā, and no drift."""
     return keys.get("ends") == "fixed"
 
 

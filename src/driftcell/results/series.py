@@ -35,7 +35,7 @@ class SeriesLocation(Location):
         return self._unit_cell.cartesian_gradients(np.stack(slopes, axis=1).reshape(-1, n, *field.shape[1:]), 1)
 
     def _coefficients(self, field: Reals) -> Complexes:
-        """By axis and then component. The first axis has half of its modes, each counted for its mirror image too."""
+        """The modes by axis and component. The first axis has half of its own, each counted for its mirror too."""
         counts, n = self._resolution, len(self._resolution)
         stored = np.reshape(field, (*(count + 1 for count in reversed(counts)), -1))
         values = stored[(slice(-1),) * n]  # without the far faces

@@ -35,7 +35,7 @@ def checkpoint_name(geometry: Geometry, solve: str) -> str:
 
 
 def checkpoint_files(folder: Path) -> list[Path]:
-    """Those in the folder of a run. The user's own files have other names."""
+    """The checkpoints in the folder of a run. The user's own files have other names."""
     return sorted(path for path in (folder / CHECKPOINT_FOLDER).glob("*.h5") if _NAME.fullmatch(path.name))
 
 

@@ -107,7 +107,7 @@ class Checkpointer(Observer):
         self._progress.solved(record, values)
 
     def stop_if_asked(self) -> None:
-        """Collective. For the moments between solves, when all that is known has been saved."""
+        """Collective. Stop if there is cause. Call it between solves, when all that is known has been saved."""
         cause, _ = self._poll()
         if cause:
             self._stop(cause, "")

@@ -56,7 +56,7 @@ class Checksums:
 
 
 def verify(file: BinaryIO, pieces: Iterable[Piece]) -> None:
-    """Raises Damaged."""
+    """Raises Damaged unless every piece has its checksum."""
     if any(_checksum(file, start, length) != checksum for start, length, checksum in pieces):
         raise Damaged("does not match its checksums")
 

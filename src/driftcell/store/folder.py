@@ -158,14 +158,14 @@ class RunFolder:
             on_first_rank(self._comm, copy)
 
     def store_result(self, report: Report, obsolete: Sequence[str] = ()) -> None:
-        """Its fields have been stored before, unless it is to have none."""
+        """Write result.json. The fields have been stored before, unless it is to have none."""
         if report.get("no_fields"):
             self.claim()
             obsolete = (*obsolete, *FIELD_FILES)
         on_first_rank(self._comm, lambda: self._write_result(report, obsolete))
 
     def store_numbers_alone(self, report: Report) -> None:
-        """A result without fields, in place of an earlier one with. Not collective: any rank may call it."""
+        """Write a result without fields, in place of an earlier one with. Not collective: any rank may call it."""
         self._write_result(report, FIELD_FILES)
 
     def _write_result(self, report: Report, obsolete: Sequence[str]) -> None:

@@ -75,6 +75,7 @@ def test_the_units_do_not_matter():
         case = {
             "dimension": 2,
             "cell": metre,
+            "form": "nondivergence",
             "parameters": {"p": f"2*pi*x/{metre}", "q": f"2*pi*y/{metre}"},
             "diffusion": f"{metre * speed} * (2 + cos(p))",
             "drift": [f"{9 * speed} * sin(q)", f"{5 * speed} * sin(p + q)"],

@@ -79,7 +79,8 @@ LINES = {  # a case on a cell of length 2, then a and b of its nondivergence for
 def test_one_dimension_agrees_with_quadrature(name, tmp_path, stored):
     keys, a, b = LINES[name]
     macro = {"box": 3, "load": "1 + x^2", "boundary": "2 - x", "resolution": 6000, "epsilon": [0.4, 0.13]}
-    result = driftcell.macro({"dimension": 1, "cell": 2, **keys, "macro": macro}, output=tmp_path)
+    case = {"dimension": 1, "cell": 2, "form": "nondivergence", **keys, "macro": macro}
+    result = driftcell.macro(case, output=tmp_path)
     assert result.method == ("cordes" if name == "cordes" else "regular")
     x, limit = np.linspace(0, 3, 600_001), stored(tmp_path, "homogenized")
     for k, row in enumerate(result.epsilon, 1):
@@ -100,6 +101,7 @@ def flow(p, q):
 PLANE = {
     "dimension": 2,
     "cell": [2, 1],
+    "form": "nondivergence",
     "diffusion": [["1 + 0.4*cos(pi*x + 2*pi*y)", "0.3*cos(pi*x)"], ["0.3*cos(pi*x)", "1.2 + 0.5*cos(2*pi*y)"]],
     "drift": ["7*sin(2*pi*y) + 2*sin(pi*x)", "3*sin(pi*x - 2*pi*y) - 4*sin(pi*x)"],
     "mesh": {"resolution": [48, 40]},
