@@ -15,7 +15,7 @@ _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, 524)  # the last i
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """Raises OSError, and then leaves `path` as it was."""
+    """Give a file this content. Raises OSError, and then leaves `path` as it was."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
@@ -79,6 +79,13 @@ def remove_leftovers(folder: Path, name: str) -> None:
             shutil.rmtree(path, ignore_errors=True)
         else:
             path.unlink(missing_ok=True)
+
+
+def require_writable(folder: Path) -> None:
+    """Raises OSError unless a file can be written in the folder, or where it would be made. Makes nothing."""
+    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    with tempfile.TemporaryFile(dir=nearest, buffering=0) as trial:
+        trial.write(b"\n")
 
 
 def require_room(folder: Path, size: int) -> None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,8 +13,11 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from driftcell import __version__
+from driftcell.base.atomic import require_writable
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError, SolveError, Stopped, keeping
+from driftcell.case.spec import Spec
 from driftcell.discrete.problem import Problem
 from driftcell.linalg.options import SolverOptions
 from driftcell.parallel.collective import on_first_rank
@@ -46,12 +48,14 @@ def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettin
     """Collective. Solves all the points, or that of `index`. They are stored if `settings` has an output."""
     points = plan.points if index is None else (plan.point(index),)
     has_tables = settings.output is not None and index is None
+    started = time.monotonic()
+    _require_sound_case(plan, points, comm)
     if settings.output:
-        solving = _stored_points(plan, points, comm, settings)
+        solving = _stored_points(plan, points, comm, settings, started)
     else:
         solving = (_solve(plan, point, comm, replace(settings, fields=False)) for point in points)
     outcomes: list[Outcome] = []
-    later = on_first_rank(comm, lambda: [outcome(plan, point) for point in points if has_tables])
+    stored = on_first_rank(comm, lambda: [outcome(plan, point) for point in points]) if has_tables else []
     for found in solving:
         outcomes.append(found)
         settings.progress.part_ended(
@@ -59,27 +63,58 @@ def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettin
         )
         if has_tables and comm.rank == 0:  # so that the table is there even if the sweep is killed
             with suppress(InputError):  # a full disk is reported at the end, with the numbers
-                so_far = as_sweep(plan, outcomes + later[len(outcomes) :], plan.folder)
+                so_far = as_sweep(plan, outcomes + stored[len(outcomes) :], plan.folder)
                 write_tables(plan, so_far, settings.overwrite, with_picture=False)
-    if len(outcomes) > 1 and all(found.bad_input and found.message == outcomes[0].message for found in outcomes):
-        raise InputError(outcomes[0].message)  # no value is to blame
+    if all(found.bad_input for found in outcomes) and _is_one_fault([found.message for found in outcomes]):
+        raise InputError(outcomes[0].message)  # a fault that shows only in solving
     with keeping(sweep := as_sweep(plan, outcomes, settings.output)):
         if has_tables:
             on_first_rank(comm, lambda: write_tables(plan, sweep, settings.overwrite))
     return sweep
 
 
-def _stored_points(plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings: RunSettings) -> Iterator[Outcome]:
-    """Gives each outcome once it is on disk. The wall time is for all the points together."""
-    started, again = time.monotonic(), spelt("The same command", "The same call")
+def _require_sound_case(plan: Plan, first: Sequence[Point], comm: MPI.Comm) -> None:
+    """Collective. Refuse a case that no value cures, before anything is written. The `first` are tried first."""
+    refusals = []
+    for point in dict.fromkeys([*first, *plan.points]):
+        refusal = _refusal(partial(plan.case_at, point), comm)
+        if refusal is None:
+            return
+        refusals.append(refusal)
+    if _is_one_fault(refusals):
+        raise InputError(refusals[0])
+    if refusal := _refusal(lambda: plan.spec, comm):  # also with the value that the case itself gives
+        raise InputError(refusal)
+
+
+def _refusal(case: Callable[[], Spec], comm: MPI.Comm) -> str | None:
+    """Collective. Why the case is refused, if it is. A point meets any other error again in its turn."""
+    try:
+        with suppress(SolveError):
+            Problem.prepare(case(), comm)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _is_one_fault(refusals: Sequence[str]) -> bool:
+    """Whether several values were refused in the same words, so that none of them is to blame."""
+    return len(refusals) > 1 and len(set(refusals)) == 1
+
+
+def _stored_points(
+    plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings: RunSettings, started: float
+) -> Iterator[Outcome]:
+    """Yields each outcome once it is on disk. The wall time is for all the points together."""
+    again = spelt("The same command", "The same call")
     options = SolverOptions(plan.spec.petsc, plan.spec.folder).given
     request = {"tolerance": settings.tolerance, "estimate": settings.estimate, "petsc_options": options}
     on_first_rank(comm, lambda: require_folder(plan, points, settings.overwrite))
     stale = []
-    if plan.spec.functions and settings.resume:
-        tabled = on_first_rank(comm, lambda: tabled_points(plan))
-        stale = with_other_functions(plan, [*points, *tabled[:1]], comm)
-    if stale and not settings.overwrite:
+    if settings.resume:
+        tabled = on_first_rank(comm, lambda: tabled_points(plan)) if plan.spec.functions else []
+        stale = of_another_case(plan, [*points, *tabled[:1]], comm)
+    if stale and plan.spec.functions and not settings.overwrite:
         raise edited_functions(plan, stale[0])
 
     def is_finished(found: Outcome) -> bool:
@@ -88,7 +123,7 @@ def _stored_points(plan: Plan, points: Sequence[Point], comm: MPI.Comm, settings
     for point in points:
         if not is_finished(on_first_rank(comm, partial(outcome, plan, point))):
             _require_run_folder(plan, point, comm, settings)
-    on_first_rank(comm, lambda: _require_writable(plan.folder))
+    on_first_rank(comm, lambda: _make_folder(plan.folder))
     if settings.overwrite:
         on_first_rank(comm, lambda: discard_other_tables(plan))
     stop_files = StopFiles(settings.stop_files, comm)
@@ -131,28 +166,30 @@ def _require_run_folder(plan: Plan, point: Point, comm: MPI.Comm, settings: RunS
     on_first_rank(comm, lambda: examine(folder, intent))
 
 
-def _require_writable(folder: Path) -> None:
+def _make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        require_writable(folder)
     except OSError as error:
         raise unwritable(folder, error) from None
 
 
-def with_other_functions(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list[Point]:
-    """The finished points of which only a sample shows that they are another case's: the keys hold only names."""
-    stale = []
-    for point in points:
-        if report := on_first_rank(comm, partial(outcome, plan, point)).report:
-            try:
-                is_same = not differences(
-                    report["fingerprint"], fingerprint(Problem.prepare(plan.case_at(point), comm))
-                )
-            except InputError:  # which the stored case did not raise
-                is_same = False
-            if not is_same:
-                stale.append(point)
-    return stale
+def of_another_case(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list[Point]:
+    """Collective. The finished points that have this case's keys, but not its fingerprint.
+
+    The keys hold only the name of a Python function, and do not tell how another release has read them.
+    """
+
+    def is_this_case(point: Point, report: Report) -> bool:
+        if not plan.spec.functions and report["versions"]["driftcell"] == __version__:
+            return True
+        try:
+            return not differences(report["fingerprint"], fingerprint(Problem.prepare(plan.case_at(point), comm)))
+        except InputError:  # which the stored case did not raise
+            return False
+
+    reports = ((point, on_first_rank(comm, partial(outcome, plan, point)).report) for point in points)
+    return [point for point, report in reports if report and not is_this_case(point, report)]
 
 
 def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:
@@ -160,9 +197,6 @@ def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:
     if found.status != "done" or found.report is None or found.request != request or is_outdated(found.report):
         return False
     if found.report.get("tolerance") != request["tolerance"]:  # a run has replaced the result since
-        return False
-    # Release 0.2.0 had other defaults for an image's ends and spacing. Resuming shows whether its mesh is today's.
-    if "image" in found.report["case"].get("mesh", {}) and "ends_reason" not in found.report:
         return False
     return not (fields and found.report.get("no_fields"))
 
