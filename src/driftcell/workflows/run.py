@@ -26,15 +26,16 @@ from driftcell.parallel.petsc import stage
 from driftcell.results.fields import Fields, read_fields
 from driftcell.results.layout import FIELDS_FILE, RESULT_FILE
 from driftcell.results.report import Report
-from driftcell.results.result import Result, load, omitted_fields
+from driftcell.results.run import omitted_fields
 from driftcell.results.same_case import Fingerprint
 from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from driftcell.store.datasets import field_attributes, field_datasets, gathered
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import FIELD_FILES, Intent, RunFolder
-from driftcell.workflows.kept import is_outdated, is_tighter, kept_note, require_answer, with_kept_note
+from driftcell.workflows.kept import is_outdated, is_tighter, kept_note, require_answer, why_better, with_kept_note
 from driftcell.workflows.macro.keys import of_the_cell
 from driftcell.workflows.report import build_report, unused_options
+from driftcell.workflows.result import Result, load
 
 _LARGEST_GATHERED = 300_000  # vertices; the fields of more are never copied to every rank
 
@@ -93,6 +94,13 @@ def run_problem(problem: Problem, settings: RunSettings, started: float) -> Resu
 
         report = partial(_report, problem, case, answer, folder, settings, started)
         numbers = report()  # now, while all ranks are sure to be in step
+        if (
+            answer.shortfall
+            and folder
+            and not settings.overwrite
+            and (why := why_better(folder.earlier_result, numbers, folder.path))
+        ):
+            raise SolveError(f"{answer.shortfall} {why}", Result(numbers, "it was not stored."))
         try:
             with stage("Output"):
                 fields, disk_error = _fields(problem, answer, folder, observer, settings)

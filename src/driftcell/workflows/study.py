@@ -33,9 +33,9 @@ from driftcell.quantities.quantity import quantities_of
 from driftcell.results.layout import RESULT_FILE
 from driftcell.results.migration import migrated
 from driftcell.results.report import warning_keys
-from driftcell.results.result import Result
 from driftcell.results.study import Study
 from driftcell.workflows.report import mesh_value, unused_options, versions
+from driftcell.workflows.result import Result
 from driftcell.workflows.study_folder import study_destination, write_study
 
 STUDY_VERSION = 2

@@ -16,10 +16,10 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import together
 from driftcell.results.fields import Fields
 from driftcell.results.report import Report
-from driftcell.results.result import load
 from driftcell.store.folder import RunFolder, holds_finished_run
 from driftcell.workflows.kept import is_outdated, is_tighter, kept_texts, require_answer, with_kept_note
 from driftcell.workflows.macro.keys import of_the_cell
+from driftcell.workflows.result import load
 from driftcell.workflows.run import RunSettings, run_problem
 
 _LOOSEST_REUSED = 100 * DEFAULT_RTOL  # residual

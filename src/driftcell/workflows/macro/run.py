@@ -29,7 +29,6 @@ from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import stage
 from driftcell.results.layout import MACRO_FILE, MACRO_PICTURE, RESULT_FILE
 from driftcell.results.report import Report, stored_diagnostics, warning_keys
-from driftcell.results.result import Result
 from driftcell.results.writing.destination import as_json
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import FIELD_FILES, MACRO_FILES, Intent, RunFolder
@@ -38,6 +37,7 @@ from driftcell.workflows.kept import is_tighter, kept_note
 from driftcell.workflows.macro.cell import CellRun, cell_run, with_p1_fields
 from driftcell.workflows.macro.files import write_fields
 from driftcell.workflows.report import request_keys, solve_keys, unused_options
+from driftcell.workflows.result import Result
 from driftcell.workflows.run import RunSettings
 
 
