@@ -15,7 +15,7 @@ from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import Evaluator, Expression, has_function
 from driftcell.model.unit_cell import UnitCell, grid_lines
 
-_POINTS = {1: 2**16, 2: 500, 3: 100, 4: 32}  # along a side, by the number of axes. docs/case-file.md states them
+_POINTS = {1: 2**16, 2: 500, 3: 100, 4: 32}  # along a side, by the number of axes. docs/python.md states them
 _SLABS = 16  # in which the lattice is evaluated
 _ROUGHEST = 2**8  # boxes that are kept for each expression
 _NEIGHBOURHOOD = 9  # boxes along a side

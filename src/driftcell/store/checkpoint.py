@@ -1,4 +1,4 @@
-"""The file that holds the values of one solve on one mesh. See docs/clusters.md."""
+"""The file that holds the values of one solve on one mesh. See docs/files.md."""
 
 from __future__ import annotations
 

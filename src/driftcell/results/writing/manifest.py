@@ -1,4 +1,4 @@
-"""The list of the files that driftcell wrote in a folder, each with its case. See docs/commands.md."""
+"""The list of the files that driftcell wrote in a folder, each with its case. See docs/files.md."""
 
 from __future__ import annotations
 
