@@ -127,5 +127,5 @@ def test_no_grid_is_begun_that_the_time_does_not_allow():
     from driftcell.discrete.problem import Problem
     from driftcell.linalg.observer import Observer
 
-    answer = find_answer(Problem.prepare(case.spec, MPI.COMM_WORLD), Observer(), True, 1e-6, seconds=0.0)
-    assert "time allowed" in answer.shortfall and answer.solved.geometry.label == "8 x 8 Fourier points"
+    answer = find_answer(Problem.prepare(case.spec, MPI.COMM_WORLD), Observer(), 1e-6, deadline=0.0)
+    assert "time allowed" in answer.shortfall and answer.generator.geometry.label == "8 x 8 Fourier points"

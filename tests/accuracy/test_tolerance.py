@@ -113,15 +113,10 @@ def test_no_mesh_is_begun_that_the_time_does_not_allow():
     from driftcell.accuracy.driver import find_answer
     from driftcell.discrete.problem import Problem
 
-    answer = find_answer(
-        Problem.prepare(driftcell.Case.from_file(CELLULAR).spec.with_options(basis="p1"), comm),
-        Observer(),
-        True,
-        1e-6,
-        seconds=0.0,
-    )
+    problem = Problem.prepare(driftcell.Case.from_file(CELLULAR).spec.with_options(basis="p1"), comm)
+    answer = find_answer(problem, Observer(), 1e-6, deadline=0.0)
     assert "time allowed" in answer.shortfall
-    assert answer.solved.geometry.resolution == (8, 8)
+    assert answer.generator.geometry.resolution == (8, 8)
 
 
 def test_a_loose_solver_is_named():

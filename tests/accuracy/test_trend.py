@@ -5,8 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from driftcell.accuracy import trend
-from driftcell.accuracy.trend import distance, error_at_order, find_trend, observed_order
+from driftcell.accuracy.richardson import trend
+from driftcell.accuracy.richardson.trend import error_at_order, find_trend, observed_order
+from driftcell.base.arrays import distance
 
 TRIALS = 300
 

@@ -1,19 +1,30 @@
 """`method: auto`: never the regular scheme for a diffusion that jumps, and always for a plainly smooth one."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import driftcell
 from driftcell import Case, InputError
-from driftcell.discrete.choice import choose_scheme
+from driftcell.parallel.runtime import start
 from support import model_of
 
 PARAMETERS = {"s": "sin(2*pi*x + 1)", "r": "sqrt((x - 0.313)^2 + (y - 0.577)^2 + (z - 0.731)^2)"}
 
 
 def chosen(diffusion, method="auto", **keys):
+    start()
+    from driftcell.discrete.choice import choose
+    from driftcell.discrete.discretisation import Request
+    from driftcell.linalg.options import SolverOptions
+    from driftcell.mesh.uniform import UniformGeometry
+
     case = Case({"dimension": 3, "parameters": PARAMETERS, "diffusion": diffusion, **keys})
-    return choose_scheme(model_of(case), method, case.spec.mesh.resolution)
+    model, options = model_of(case), SolverOptions(case.spec.petsc, case.spec.folder)
+    geometry = UniformGeometry(model.unit_cell, case.spec.mesh.resolution)
+    choice = choose(Request(model, geometry, options, switches=()), method, "auto")
+    return SimpleNamespace(method=choice.elements.method, reason=choice.reason)
 
 
 def radius(y):

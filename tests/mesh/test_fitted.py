@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -35,11 +36,13 @@ def problem(n, resolution, **keys):
 
 def solve(n, resolution, **keys):
     prepared = problem(n, resolution, **keys)
-    return prepared.solve(prepared.geometry, Observer())
+    with closing(prepared.discretisation.build(prepared.geometry, Observer())) as generator:
+        assert np.isfinite(generator.effective_diffusion).all()
+    return generator
 
 
 def conductivity(solved):
-    return solved.solution.effective_diffusion * (solved.pores.porosity if solved.pores else 1)
+    return solved.effective_diffusion * (solved.pores.porosity if solved.pores else 1)
 
 
 def iterations(solved):
@@ -124,7 +127,7 @@ def test_spheres_meet_the_series_of_sangani_and_acrivos():
 
 def test_a_force_along_a_wavy_channel_obeys_einsteins_relation():
     solved = solve(2, 64, cell="2*pi", solid="abs(y - pi) > 1.5 + cos(x)", drift=[1e-3, 0])
-    assert solved.solution.effective_drift == pytest.approx([1e-3 * 0.6715336371, 0], rel=2e-3)  # by Ritz's method
+    assert solved.effective_drift == pytest.approx([1e-3 * 0.6715336371, 0], rel=2e-3)  # by Ritz's method
 
 
 @pytest.mark.parametrize(
@@ -209,7 +212,7 @@ def test_mod_adds_interfaces_only_where_it_makes_a_jump():
 
 def test_the_jumps_that_the_mesh_follows_are_told_from_the_others():
     prepared = problem(2, 8, cell=[1, 2], diffusion=f"1 + ({DISC}) + f", parameters={"f": lambda p: p[:, 1] > 1.5})
-    points = find_jumps(Features(prepared.model, prepared.scheme.drift)).points
+    points = find_jumps(Features(prepared.model, prepared.discretisation.drift)).points
     on_step = np.abs(points[:, 1] - 0.75) < 1e-6
     assert 0 < on_step.mean() < 1
     assert np.array_equal(prepared.geometry.follows(points), ~on_step)
@@ -223,7 +226,7 @@ def test_stored_fields_are_found_beside_a_wall():
 
 def test_a_potential_need_not_be_defined_in_the_solid():
     solved = solve(2, 16, solid=DISC, potential="sqrt((x - 0.5)^2 + (y - 0.5)^2 - 0.5/pi)")
-    assert np.isfinite(solved.solution.vertex_fields()["density"]).all()
+    assert np.isfinite(solved.fields()["density"]).all()
 
 
 def test_a_cell_without_pores_is_refused():
@@ -242,7 +245,7 @@ from driftcell.discrete.problem import Problem
 
 def described(case, comm):
     problem = Problem.prepare(driftcell.Case(case).spec, comm)
-    solved = problem.solve(problem.geometry, Observer())
+    solved = problem.discretisation.build(problem.geometry, Observer())
     mesh, digest = solved.space.mesh, hashlib.sha256()
     stored, ids = mesh.unwrapped(), mesh.vertex_ids()
     for rows, numbers, total in [
@@ -254,7 +257,7 @@ def described(case, comm):
         ordering = Ordering(numbers, total, comm)
         digest.update(ordering.whole(ordering.to_slab(rows)).tobytes())
     facts = [digest.hexdigest(), repr(problem.geometry.unseen(comm)), solved.pores and solved.pores.clusters.total]
-    return facts, solved.solution.effective_diffusion.tolist()
+    return facts, solved.effective_diffusion.tolist()
 
 found = [[described(case, comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)] for case in json.loads(sys.argv[1])]
 if MPI.COMM_WORLD.rank == 0:

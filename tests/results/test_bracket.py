@@ -85,7 +85,7 @@ def test_a_tolerance_and_a_study_give_the_values_of_plain_runs(tmp_path):
 
 
 def test_one_bound_is_called_so_beside_each_number(tmp_path, monkeypatch):
-    monkeypatch.setattr("driftcell.discrete.voxels.lower_bound._ALWAYS_BOUNDED", 0)
+    monkeypatch.setattr("driftcell.discrete.voxels.generator._ALWAYS_BOUNDED", 0)
     case = image_case(tmp_path, NECK, {0: "solid", 1: {"diffusion": "D"}}, parameters={"D": 1})
     result = driftcell.solve(case, estimate=False)
     assert "lower_bound" not in result and "an upper bound" in repr(result)

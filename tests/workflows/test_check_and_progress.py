@@ -99,7 +99,7 @@ refusals = []
 for height in (1, 12):
     problem = Problem.prepare(barrier(height).spec, comm)
     try:
-        refusals.append(problem.require_room(problem.geometry))
+        refusals.append(problem.discretisation.require_room(problem.geometry))
     except InputError as error:
         refusals.append(str(error))
 print(json.dumps([high / low, *refusals]))

@@ -84,6 +84,7 @@ class SpectralGenerator(Generator):
 
     def _at_points(self, *expressions: Expression) -> list[Reals]:
         modes = self.modes
+        assert all(set(each.axes) <= set(modes.axes) for each in expressions), "there is one point along other axes"
         with together(modes.comm):
             values = Evaluator(expressions)(modes.points())
             if not all(np.isfinite(each).all() for each in values):
