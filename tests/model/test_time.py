@@ -69,7 +69,6 @@ def test_steps_fill_the_period_and_end_on_random_switches():
         ({"drift": "sin(x) + 1e8*(t > 4 - 1e-8)"}, "pulse at t ="),
         ({"drift": "1e9*(0.3 < t < 0.3 + 1e-9)"}, "pulse at t = 0.3"),
         ({"diffusion": "1 + 1e12*(abs(t - 1) < 1e-12)"}, "pulse at t = 1"),
-        ({"dimension": 4}, "1 to 3 dimensions"),
         ({"parameters": {"t": 1}}, "already names a coordinate"),
         ({"period": 0}, "period: must be positive"),
         ({"period": "t"}, "does not depend on position or time"),

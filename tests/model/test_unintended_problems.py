@@ -129,7 +129,12 @@ def test_the_period_is_named_as_a_user_would_write_it(cell):
         ({"cell": [[1, 0], [0.5, 1]], "drift": ["sin(2*pi*x)", 0]}, "does not fit the lattice"),
         ({"drift": lambda x, y: [np.sin(y), 0]}, "period 2*pi in y2"),
         ({"drift": lambda x, y: [np.sin(np.pi * x), 0]}, "period 2 in y1"),
-        ({"drift": lambda x, y: [np.sin(1.3 * y), 0]}, "jumps across the cell's faces"),
+        ({"drift": lambda x, y: [np.sin(1.37 * y), 0]}, "jumps across the cell's faces"),
+        ({"drift": lambda x, y: [np.sin(np.pi * x) ** 3, 0]}, "period 2 in y1"),
+        ({"drift": lambda x, y: [np.sign(np.sin(np.pi * x)), 0]}, "period 2 in y1"),
+        ({"diffusion": lambda x, y: 2 + np.sin(0.7 * x)}, "period 20*pi/7 in y1"),
+        ({"drift": ["sin(x) + (x < 0.5)", 0]}, "no step is written there"),
+        ({"diffusion": "2 + exp(-50*(x^2 + y^2)) + (hypot(x - 0.6, y - 0.6) < 0.1)"}, "a cell that starts at 0"),
         ({"drift": ["y - 0.5", 0]}, "write mod(y, 1) in place of y"),
         ({"diffusion": "1 + exp(-50*x^2)"}, "a cell that starts at 0"),
     ],
@@ -148,6 +153,7 @@ def test_a_formula_for_another_cell_is_refused(keys, words):
         {"drift": ["cos(7*hypot(x - 0.5, y - 0.5))", "x - round(x)"]},
         {"diffusion": "1 + mod(floor(2*x) + floor(2*y), 2)"},
         {"solid": "abs(y - 0.5) > 0.3", "drift": ["cos(pi*(y - 0.5)/0.6) + y", 0]},
+        {"diffusion": "1 + x + 9*(hypot(x - 0.5, y - 0.5) < 0.2)"},
         {"cell": 6.283185307179, "drift": ["sign(sin(y))", 0]},
         {"drift": lambda x, y: [np.where(y < 0.5, 1.0, -1.0), abs(np.sin(np.pi * x))]},
         {"drift": lambda x, y: [y % 1, x * (1 - x)]},
@@ -155,6 +161,15 @@ def test_a_formula_for_another_cell_is_refused(keys, words):
 )
 def test_a_formula_that_repeats_or_says_where_it_jumps_is_taken(keys):
     assert not refusal(PLANE | keys)
+
+
+@pytest.mark.parametrize("slant", [0.5, -0.3])
+def test_the_cures_for_an_oblique_cell_work(slant):
+    lattice = PLANE | {"cell": [[1, 0], [slant, "sqrt(3)/2"]]}
+    centre = re.search(r"that of the cell, \((.*?), (.*?)\)", refusal(lattice | {"solid": "hypot(x, y) < 0.3"}))
+    assert not refusal(lattice | {"solid": f"hypot(x - {centre[1]}, y - {centre[2]}) < 0.3"})
+    cure = re.search(r"'(k\d): (.*)' and write .* and (.*) in place of y", refusal(lattice | {"drift": ["sin(y)", 0]}))
+    assert not refusal(lattice | {"parameters": {cure[1]: cure[2]}, "drift": [f"sin({cure[3]})", 0]})
 
 
 def test_closed_forms_of_what_only_just_repeats():
@@ -232,6 +247,12 @@ def test_a_ball_is_refused_exactly_if_a_face_cuts_it(dimension):
         ({"potential": "3*(hypot(x - 0.5, y) < 0.3)"}, True),
         ({"solid": "hypot(x, y) < 0.2 or hypot(x - 1, y) < 0.2"}, True),
         ({"solid": "hypot(x - 0.5, y - 0.5) < 0.1 or y > 0.6 + 0.3*x^2"}, True),
+        ({"solid": "(x - 0.5)^2 + y^2 < 0.25"}, True),
+        ({"solid": "x^4 + y^4 < 0.01"}, True),
+        ({"solid": lambda x, y: np.hypot(x, y) < 0.02}, True),
+        ({"diffusion": "1 + 1e6*(hypot(x - 0.6, y - 0.6) < 0.1) + (x^2 + y^2 < 0.16)"}, True),
+        ({"solid": "y < x*(1 - x)"}, False),
+        ({"solid": "(x < 0.5 and y < 0.3) or hypot(x - 0.2, y - 0.3) < 0.15"}, False),
         ({"solid": "mod(x, 1)^2 + mod(y, 1)^2 < 0.16"}, False),
         ({"solid": "x^2 + y^2 < 0.16 and x > 0 and y > 0"}, False),
         ({"solid": "hypot(min(x, 1 - x), min(y, 1 - y)) < 0.3"}, False),
@@ -259,6 +280,7 @@ def test_only_a_curved_shape_that_does_not_come_back_is_refused(keys, is_cut):
         ("3*mod(x, 1)", lambda x: 3 * x),
         ("floor(x) - x", lambda x: -x),
         ("3*(x < 0.25) + (x - 0.5)^2", lambda x: 3 * (x < 0.25) + (x - 0.5) ** 2),
+        ("where(x < 0.5, 2 - x, 0)", lambda x: (2 - x) * (x < 0.5)),
         (lambda x: np.where(x < 0.5, 3, 0), lambda x: 3 * (x < 0.5)),
     ],
 )
@@ -278,6 +300,7 @@ def test_a_step_of_the_potential_may_lie_on_a_face(potential, formula):
         "3*(x < 0.5) - x",
         "where(x < 0.5, 3 - x, -x)",
         "-floor(4*x)",
+        "where(x < 2, -x, 0)",
         "3*(y < 0.5) - x",
         "tanh(20*(x - 0.5))",
         lambda x, y: 3 * (x < 0.5) - x,

@@ -193,8 +193,11 @@ def _as_parameter(written: str, document: Mapping[str, Any]) -> str | None:
     formulas = [entry for name, entry in document.items() if name not in (written, *LABEL_KEYS)]
     if any(isinstance(leaf, str) and word.search(leaf) for _, leaf in leaves(formulas, TOP)):
         return f"The formulas use it, so {cure}"
-    meant = _OTHER_WORDS.get(written.lower())
-    return (f"Did you mean '{meant}'? " * bool(meant) + f"If it is a parameter, {cure}") if len(written) < 3 else None
+    if len(written) >= 3:
+        return None
+    if meant := _OTHER_WORDS.get(written.lower()):
+        return f"Did you mean '{meant}'? If it is a parameter, {cure}"
+    return f"If it is a parameter, {cure}"
 
 
 def _misplaced(name: str, key: str, allowed: Collection[str]) -> str | None:

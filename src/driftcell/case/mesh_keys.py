@@ -108,12 +108,14 @@ def _spanned_cell(keys: Mapping[str, Any], dimension: int | None, scope: Scope) 
         )
     replace(scope, dimension=n).sides(lengths, "cell")
     unit_cell = UnitCell.spanned_by(vectors, may_reverse="data" not in keys)  # data run along the lattice vectors
+    if not unit_cell.lattice:
+        return unit_cell
     refusals = {
         "mesh.image": (mesh_kind(keys) == "image", "voxels are boxes"),
         "mesh.ends": (has_fixed_ends(keys), "fixed ends are faces across the axes"),
         "macro": ("macro" in keys, "the macroscopic problem fits whole cells into a box"),
     }
-    for key, (is_given, reason) in refusals.items() if unit_cell.lattice else ():
+    for key, (is_given, reason) in refusals.items():
         if is_given:
             raise CaseError(key, f"does not go with an oblique cell, since {reason}. Give a rectangular cell.")
     return unit_cell

@@ -172,9 +172,10 @@ class _Reader:
             self._refuse(start, key, decimal_comma_advice(number))
         if number and name == "epsilon" and not self._is_json and any(str(entry).isdigit() for entry in entries):
             self._refuse(start, key, decimal_comma_advice(number))
-        for k, row in enumerate(entries if name == "noise" and not self._is_json else (), 1):
-            if (number := self._tight.get(f"{key}[{k}]")) and len(row) != len(entries):
-                self._refuse(start, key, decimal_comma_advice(number))
+        if name == "noise" and not self._is_json:
+            for k, row in enumerate(entries, 1):
+                if (number := self._tight.get(f"{key}[{k}]")) and len(row) != len(entries):
+                    self._refuse(start, key, decimal_comma_advice(number))
         return entries
 
     def _mapping(self, start: Any, key: str, depth: int) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from driftcell.formulas.operations import OPERATIONS
 
 
 class Expression:
-    """A node: a constant, a coordinate, a user's function, a table, or an operation on other nodes.
+    """A node: a constant, a coordinate, a parameter, a user's function, a table, or an operation on other nodes.
 
     Make them with the functions below, which return the existing node where there is one.
     """
@@ -23,8 +23,7 @@ class Expression:
 
     def __init__(self, operation: str, arguments: tuple[Expression, ...], value: Any) -> None:
         self.operation, self.arguments, self.value = operation, arguments, value
-        own = (value,) if operation == "coordinate" else ()
-        self.axes: frozenset[int] = frozenset(own).union(*(argument.axes for argument in arguments))
+        self.axes: frozenset[int] = frozenset([value]) if operation == "coordinate" else axes_of(arguments)
         self.is_opaque: bool = operation == "opaque" or any(argument.is_opaque for argument in arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -56,6 +55,12 @@ class Expression:
 Vector = tuple[Expression, ...]
 Matrix = tuple[Vector, ...]
 
+
+def axes_of(expressions: Iterable[Expression]) -> frozenset[int]:
+    """The axes on which any of them depends."""
+    return frozenset().union(*(expression.axes for expression in expressions))
+
+
 _nodes: weakref.WeakValueDictionary[Any, Expression] = weakref.WeakValueDictionary()
 _nodes_lock = threading.RLock()
 
@@ -71,6 +76,11 @@ def constant(value: float) -> Expression:
 
 def coordinate(axis: int) -> Expression:
     return _node("coordinate", value=axis)
+
+
+def parameter(name: str, definition: Expression) -> Expression:
+    """A named number that is not folded into the nodes above it: see parameters.py."""
+    return _node("parameter", (definition,), name)
 
 
 def opaque(function: Callable[..., Any], *arguments: Expression) -> Expression:
@@ -190,7 +200,7 @@ class Evaluator:
         self._last_reader = {argument: node for node in self._nodes for argument in node.arguments}
         for expression in expressions:
             self._last_reader.pop(expression, None)
-        self._axes = frozenset().union(*(expression.axes for expression in expressions))  # no other is looked at
+        self._axes = axes_of(expressions)  # no other is looked at
         self._values: dict[Expression, Any] = {}
         self._coordinates: Sequence[Reals] = ()
 
@@ -212,6 +222,8 @@ class Evaluator:
             return np.float64(node.value)
         if node.operation == "coordinate":
             return coordinates[node.value]
+        if node.operation == "parameter":
+            return self._values[node.arguments[0]]
         function = OPERATIONS[node.operation].function if node.value is None else node.value
         return function(*(self._values[argument] for argument in node.arguments))
 

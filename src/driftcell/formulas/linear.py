@@ -14,7 +14,8 @@ def slopes(node: Expression) -> Sequence[float]:
         first, second = node.arguments
         if second.is_constant and second.value:
             return (second.value if node.operation == "multiply" else 1 / second.value), 0
-        return (0, first.value) if first.is_constant and node.operation == "multiply" else ()
+        if first.is_constant and node.operation == "multiply":
+            return 0, first.value
     return {"add": (1, 1), "subtract": (1, -1), "negative": (-1,)}.get(node.operation, ())
 
 

@@ -73,5 +73,5 @@ OPERATIONS: dict[str, Operation] = {
 
 
 def may_jump(operation: str) -> bool:
-    """False for the nodes that are no operation: constants, coordinates, tables and Python functions."""
+    """False for nodes that are no operation: constants, coordinates, parameters, tables and Python functions."""
     return operation in OPERATIONS and OPERATIONS[operation].may_jump

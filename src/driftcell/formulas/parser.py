@@ -173,7 +173,8 @@ class _Parser:
         if name in ("min", "max") and len(arguments) > 2:
             return reduce(lambda left, right: _applied(name, left, right), arguments)
         if not fits:
-            raise InputError(f"{name} takes {arity} argument{'s' * (arity > 1)}, not {len(arguments)}.")
+            wanted = "1 argument" if arity == 1 else f"{arity} arguments"
+            raise InputError(f"{name} takes {wanted}, not {len(arguments)}.")
         if name in _COMPOSITE:
             return next(filter(_is_undefined, arguments), None) or _COMPOSITE[name][1](*arguments)
         return _applied(name, *arguments)
@@ -182,6 +183,8 @@ class _Parser:
         """where(x<1,2,3) has one reading, but max(x,0,5) and where(x < 0,5, 1) have two."""
         text = self._text
         spaced = "." not in text and any(text[comma.end] == " " for comma in commas)
-        for comma in commas if spaced or not fits else ():
+        if fits and not spaced:
+            return
+        for comma in commas:
             if number := decimal_comma(text[max(0, comma.start - 40) : comma.start], text[comma.end : comma.end + 40]):
                 raise InputError(decimal_comma_advice(number))

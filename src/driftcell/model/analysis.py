@@ -1,4 +1,4 @@
-"""The one analysis of a model's formulas, apart from any mesh: where they jump or switch, and how short their waves are.
+"""The one analysis of a model's formulas, apart from any mesh: their jumps, interfaces, switches and short waves.
 
 Each part is found once, when it is first asked for. Nothing here is collective.
 """
@@ -41,7 +41,7 @@ class Analysis:
     @cached_property
     def switches(self) -> tuple[float, ...]:
         """The times at which the coefficients jump everywhere at once. Raises CaseError if they are too many."""
-        return find_switches(self.model) if self.model.period else ()
+        return find_switches(self.model)
 
     @cached_property
     def spectra(self) -> dict[int, AxisSpectrum]:

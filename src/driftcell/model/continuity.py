@@ -9,37 +9,31 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import Evaluator, Expression, apply, constant, evaluate, has_function, nodes
-from driftcell.formulas.intervals import Bound
+from driftcell.formulas.expression import Evaluator, Expression, apply, axes_of, constant, has_function, nodes
 from driftcell.formulas.operations import may_jump
+from driftcell.model.boxes import narrow
 from driftcell.model.data_points import step_points, stepped_tables
 from driftcell.model.dense_samples import rough_boxes
-from driftcell.model.jumps import (
-    FLANK,
+from driftcell.model.faces import face_jump
+from driftcell.model.jumps import Break
+from driftcell.model.sampling import (
     JUMP,
     NEAR,
-    Break,
-    as_column,
     close_in,
     finite,
     greatest_sizes,
     jumps_in,
-    seam_jump,
+    moved_to,
+    row_across,
+    sample,
 )
-from driftcell.model.unit_cell import (
-    UnitCell,
-    grid_axis,
-    grid_lines,
-    grid_points,
-    narrow,
-    scattered_points,
-)
+from driftcell.model.unit_cell import UnitCell, grid_axis, grid_lines, grid_points
 
 FINEST = 2**16  # cells along a side; a front that even these step over is as good as a jump
 _UNRESOLVED = 0.02  # of its greatest size, missed by quadrature of its derivative along a line
@@ -63,23 +57,21 @@ def find_break(
     own one of `scales`, by default the size of the largest. Without `faces`, only the inside is searched.
     A jump in time does not count.
     """
-    if all(expression.axes.isdisjoint(unit_cell.space_axes) for expression in expressions):
+    if axes_of(expressions).isdisjoint(unit_cell.space_axes):
         return None
-    points = scattered_points(unit_cell, 256)
-    scales = scales or [constant(greatest_sizes(expressions, points).max())] * len(expressions)
+    scales = scales or [constant(greatest_sizes(expressions, unit_cell).max())] * len(expressions)
     judged: dict[Expression, Expression] = {}
     for entry, scale in zip(expressions, scales, strict=True):
         if not entry.axes.isdisjoint(unit_cell.space_axes):
             judged[entry] = apply("min", judged[entry], scale) if entry in judged else scale
-    entries, sizes = list(judged), greatest_sizes(list(judged.values()), points)
+    entries, sizes = list(judged), greatest_sizes(list(judged.values()), unit_cell)
     # Where a scale all but vanishes, round-off would pass for a jump.
     scales = [apply("max", scale, 1e-9 * size) for scale, size in zip(judged.values(), sizes, strict=True)]
     steps = [min(max(count, _STEPS), FINEST) for count in resolution]
     steps += [_STEPS] * (unit_cell.dimension - len(steps))
     search = _Search(entries, scales, sizes, unit_cell, steps, math.prod(resolution))
-    for entry, scale in zip(entries, scales, strict=True):
-        if faces and (found := seam_jump(entry, scale, unit_cell, unit_cell.space_axes)):
-            return found
+    if faces and (found := search.at_faces()):
+        return found
     if found := search.at_steps() or search.along_lines():
         return found
     return search.by_sampling() if has_function(entries) else search.by_bounds()
@@ -96,25 +88,27 @@ class _Search:
 
     @property
     def axes(self) -> frozenset[int]:
-        """Those of space that matter."""
-        return frozenset().union(*(entry.axes for entry in self.entries)).intersection(self.unit_cell.space_axes)
+        """The axes of space on which the entries depend."""
+        return axes_of(self.entries).intersection(self.unit_cell.space_axes)
 
-    @property
-    def operations(self) -> set[str]:
-        return {node.operation for node in nodes(self.entries)}
+    def at_faces(self) -> Break | None:
+        for entry, scale in zip(self.entries, self.scales, strict=True):
+            for axis in self.unit_cell.space_axes:
+                if found := face_jump(entry, self.unit_cell, axis, scale):
+                    return Break(found.description)
+        return None
 
     def at_steps(self) -> Break | None:
-        """Those of gridded data, which need no search."""
-        unit_cell = self.unit_cell
+        """A step of gridded data, which needs no search."""
         for table in stepped_tables(self.entries).values():
             for axis in table.axes:
-                fractions, _ = step_points(table, axis, unit_cell.dimension)
-                if found := self._confirmed(unit_cell.origin + fractions * unit_cell.sides):
+                places, _ = step_points(table, axis, self.unit_cell.dimension)
+                if found := self._confirmed(places):
                     return found
         return None
 
     def along_lines(self) -> Break | None:
-        opaque = "opaque" in self.operations
+        opaque = has_function(self.entries)
         probes = min(max(_PROBES, 8 * self.cells), _MOST_PROBES) if opaque else _PROBES
         for axes in dict.fromkeys(entry.axes for entry in self.entries):
             for axis in sorted(axes & self.axes):
@@ -127,44 +121,38 @@ class _Search:
 
     def by_sampling(self) -> Break | None:
         """A small inclusion in a Python function."""
-        unit_cell, rough = self.unit_cell, rough_boxes(self.entries, self.unit_cell)
-        if not len(rough.centres):
+        centres, width = rough_boxes(self.entries, self.unit_cell)
+        if not len(centres):
             return None
 
-        def values(points: Reals) -> Reals:
-            found = evaluate(self.entries, points.reshape(-1, unit_cell.dimension)) / self.sizes.clip(1e-300)
-            return found.reshape(*points.shape[:-1], -1)
+        def values(places: Reals) -> Reals:
+            return sample(self.entries, self.unit_cell, places) / self.sizes.clip(1e-300)
 
         suspects = []
         for axis in sorted(self.axes):
-            starts = rough.centres.copy()
-            starts[:, axis] = (starts[:, axis] - rough.width).clip(NEAR, 1 - 2 * rough.width - NEAR)
-            widths = np.full(len(starts), 2 * rough.width * unit_cell.sides[axis])
-            suspects.append(close_in(values, unit_cell.origin + starts * unit_cell.sides, widths, axis, JUMP)[0])
+            starts = moved_to(centres, axis, (centres[:, axis] - width).clip(NEAR, 1 - 2 * width - NEAR))
+            places, _ = close_in(values, starts, 2 * width, axis, JUMP)
+            suspects.append(places)
         return self._confirmed(np.concatenate(suspects))
 
     def by_bounds(self) -> Break | None:
-        *_, left = narrow(
-            self.entries, self.unit_cell, lambda found: reduce(np.logical_or, (b.broken for b in found)), NEAR
-        )
-        if found := self._confirmed(left.points):
+        """A small inclusion or a thin front in a formula."""
+        unit_cell = self.unit_cell
+        left = narrow(self.entries, unit_cell, lambda bound: bound.broken, NEAR)
+        if found := self._confirmed(left.centres):
             return found
-        switches = any(map(may_jump, self.operations))
-        if len(left.points) or (switches and not left.complete):
+        switches = any(may_jump(node.operation) for node in nodes(self.entries))
+        if len(left.centres) or (switches and not left.complete):
             cause = "switches between cases" if switches else "divides by zero"
-            place = f" near {self.unit_cell.point_text(left.points[0])}" if len(left.points) else ""
-            return Break(f"may jump, as its formula {cause}{place}", certain=False)
+            where = f" near {self._text(left.centres[0])}" if len(left.centres) else ""
+            return Break(f"may jump, as its formula {cause}{where}", certain=False)
         rises = [
-            derivative(entry, axis, self.unit_cell.sides[axis]) * (self.unit_cell.sides[axis] / self.steps[axis] / size)
+            derivative(entry, axis, unit_cell.sides[axis]) * (unit_cell.sides[axis] / self.steps[axis] / size)
             for entry, size in zip(self.entries, self.sizes.clip(1e-300), strict=True)
             for axis in entry.axes & self.axes
         ]
-
-        def steep(found: list[Bound]) -> Reals:
-            return reduce(np.maximum, (bound.size for bound in found)) > _STEEP
-
-        *_, left = narrow(rises, self.unit_cell, steep, 1 / (_THIN * max(self.steps)))
-        return self._confirmed(left.points)
+        steep = narrow(rises, unit_cell, lambda bound: bound.size > _STEEP, 1 / (_THIN * max(self.steps)))
+        return self._confirmed(steep.centres)
 
     def _lines_break(self, axes: frozenset[int], axis: int, steps: int, probes: int) -> Break | None:
         """Compare differences along lines with the integral of the derivative; they differ by the jumps."""
@@ -193,35 +181,39 @@ class _Search:
             if defect.max() <= JUMP:
                 continue
             worst = np.unravel_index(np.argsort(defect, axis=None)[:-65:-1], defect.shape)
-            starts = grid_points(grid, worst)
-            suspects, _ = close_in(partial(as_column, self.entries[k]), starts, widths[worst[axis]] * side, axis)
+            starts = unit_cell.places(grid_points(grid, worst))
+            suspects, _ = close_in(partial(sample, [self.entries[k]], unit_cell), starts, widths[worst[axis]], axis)
             if found := self._confirmed(suspects):
                 return found
             # What is missed of an oscillation cancels along the line; what is missed of a front stays.
             if np.ptp(missed.cumsum(axis=axis), axis=axis).max() > 2 * _UNRESOLVED * self.sizes[k]:
-                unresolved = _too_sharp(unit_cell.point_text(starts[0]))
+                unresolved = self._too_sharp(starts[0])
         return unresolved
 
-    def _confirmed(self, points: Reals) -> Break | None:
-        """A jump at one of `points`, or else a front that is far thinner than the mesh."""
-        unit_cell = self.unit_cell
-        low, high = (unit_cell.origin + np.multiply(unit_cell.sides, fraction) for fraction in (NEAR, 1 - NEAR))
-        for is_jump in (True, False) if len(points) else ():
-            for axis in sorted(self.axes):
-                reach = unit_cell.sides[axis] * (NEAR if is_jump else 1 / (_THIN * self.steps[axis]))
-                around = np.tile(points, (4, 1, 1))
-                around[..., axis] += np.array([[-FLANK], [-1], [1], [FLANK]]) * reach
-                values = evaluate(
-                    [*self.entries, *self.scales], around.clip(low, high).reshape(-1, unit_cell.dimension)
-                )
-                row, scales = np.split(finite(values).reshape(4, len(points), -1), 2, axis=2)
-                # The other side of a thin layer may lie on a flank, so a large enough rise counts by itself.
-                steep = 0 if is_jump else np.abs(row[2] - row[1]) > np.fmax(self.sizes, scales[1]) * 2 * _STEEP / _THIN
-                if (jumps := (np.abs(jumps_in(row, scales)) + steep).max(axis=1)).any():
-                    place = unit_cell.point_text(points[jumps.argmax()])
-                    return Break(f"jumps by {jumps.max():.3g} at {place}") if is_jump else _too_sharp(place)
+    def _confirmed(self, places: Reals) -> Break | None:
+        """A jump at one of `places`, or else a front that is far thinner than the mesh."""
+        if not len(places):
+            return None
+        for axis in sorted(self.axes):
+            jumps = np.abs(jumps_in(*self._rows(places, axis, NEAR))).max(axis=1)
+            if jumps.any():
+                return Break(f"jumps by {jumps.max():.3g} at {self._text(places[jumps.argmax()])}")
+        for axis in sorted(self.axes):
+            row, scales = self._rows(places, axis, 1 / (_THIN * self.steps[axis]))
+            # The other side of a thin layer may lie on a flank, so a large enough rise counts by itself.
+            is_steep = np.abs(row[2] - row[1]) > np.fmax(self.sizes, scales[1]) * 2 * _STEEP / _THIN
+            fronts = np.where(is_steep, np.abs(row[2] - row[1]), np.abs(jumps_in(row, scales))).max(axis=1)
+            if fronts.any():
+                return self._too_sharp(places[fronts.argmax()])
         return None
 
+    def _rows(self, places: Reals, axis: int, reach: float) -> list[Reals]:
+        """The values of the entries, and those of their scales, in a row across each place."""
+        around = row_across(places, axis, reach).clip(NEAR, 1 - NEAR)
+        return np.split(sample([*self.entries, *self.scales], self.unit_cell, around), 2, axis=2)
 
-def _too_sharp(place: str) -> Break:
-    return Break(f"changes more sharply than the mesh can follow near {place}")
+    def _too_sharp(self, place: Reals) -> Break:
+        return Break(f"changes more sharply than the mesh can follow near {self._text(place)}")
+
+    def _text(self, place: Reals) -> str:
+        return self.unit_cell.point_text(self.unit_cell.points(place))

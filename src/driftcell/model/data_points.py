@@ -10,7 +10,9 @@ import numpy as np
 from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.expression import Expression, nodes
 from driftcell.formulas.tables import Table, tables_in
+from driftcell.model.unit_cell import IRRATIONALS
 
+_SPARE = 4  # an axis that no data have
 _FACES = 2**11  # that stand for the steps across one axis; but every plane that has a step gets one
 
 
@@ -47,8 +49,8 @@ def step_points(table: Table, axis: int, dimension: int) -> tuple[Reals, Reals]:
     faces, counts = np.flatnonzero(changes), changes.reshape(len(changes), -1).sum(axis=1)
     taken = np.minimum(counts, max(1, _FACES // max(1, np.count_nonzero(counts))))
     planes = np.repeat(np.arange(len(counts)), taken)
-    spread = np.outer(np.arange(1, len(planes) + 1), np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0])) % 1
-    turns = np.arange(len(planes)) - (taken.cumsum() - taken)[planes] + spread[:, 4]
+    spread = np.outer(np.arange(1, len(planes) + 1), IRRATIONALS) % 1
+    turns = np.arange(len(planes)) - (taken.cumsum() - taken)[planes] + spread[:, _SPARE]
     chosen = faces[(counts.cumsum() - counts)[planes] + (turns * counts[planes] / taken[planes]).astype(int)]
     points = np.array(spread[:, :dimension], float)
     order = [axis, *(other for other in table.axes if other != axis)]

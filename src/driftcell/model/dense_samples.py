@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import Evaluator, Expression, has_function
+from driftcell.formulas.expression import Evaluator, Expression
 from driftcell.model.unit_cell import UnitCell, grid_lines
 
-_POINTS = {1: 2**16, 2: 500, 3: 100, 4: 32}  # along a side, by the number of axes. docs/case-file.md states them
+_POINTS = {1: 2**16, 2: 500, 3: 100}  # along a side, by the number of axes. The manual states them
+_MOST_POINTS = 2**20  # in all, with more axes
 _SLABS = 16  # in which the lattice is evaluated
 _ROUGHEST = 2**8  # boxes that are kept for each expression
 _NEIGHBOURHOOD = 9  # boxes along a side
@@ -29,7 +30,7 @@ class RoughBoxes(NamedTuple):
 
 
 def lattice_count(domain: UnitCell) -> int:
-    return _POINTS[domain.dimension]
+    return _POINTS.get(domain.dimension, round(_MOST_POINTS ** (1 / domain.dimension)))
 
 
 def on_lattice(expressions: Sequence[Expression], domain: UnitCell) -> NDArray[np.float32]:
@@ -38,7 +39,7 @@ def on_lattice(expressions: Sequence[Expression], domain: UnitCell) -> NDArray[n
     first, *others = grid_lines(frozenset(range(n)), domain, [count] * n)
     values, evaluator = np.empty((len(expressions), *[count] * n), np.float32), Evaluator(expressions)
     with np.errstate(over="ignore"):
-        for slab in np.array_split(np.arange(count), _SLABS):
+        for slab in np.array_split(np.arange(count), min(count, _SLABS)):
             for own, found in zip(values, evaluator([first[slab], *others]), strict=True):
                 own[slab] = found
     return values
@@ -46,7 +47,7 @@ def on_lattice(expressions: Sequence[Expression], domain: UnitCell) -> NDArray[n
 
 def rough_boxes(expressions: Iterable[Expression], domain: UnitCell) -> RoughBoxes:
     """Where those with a Python function bend most sharply. An isolated place goes before a whole interface."""
-    functions = [expression for expression in dict.fromkeys(expressions) if has_function([expression])]
+    functions = [expression for expression in dict.fromkeys(expressions) if expression.is_opaque]
     count = lattice_count(domain)
     indices = [np.empty((0, domain.dimension), int)]
     if functions:

@@ -12,14 +12,15 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, evaluate, has_function, nodes
+from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, axes_of, entries, nodes
 from driftcell.formulas.intervals import bounds
 from driftcell.formulas.operations import may_jump
 from driftcell.formulas.tables import tables_in
 from driftcell.model.data_points import peak_points
 from driftcell.model.dense_samples import RoughBoxes, rough_boxes
 from driftcell.model.model import Material, Model
-from driftcell.model.unit_cell import scattered_points
+from driftcell.model.sampling import finite, sample
+from driftcell.model.unit_cell import scattered_places
 
 _BOXES = 8  # along a side, on which bounds are taken
 _STARTS = 32
@@ -54,20 +55,22 @@ class Features:
         self._drift = lambda material: material.domain.along_edges(drift(material))
         terms = [model.potential]
         for material in model.fluids:
-            terms += [*sum(material.diffusion, ()), *material.drift]
+            terms += [*entries(material.diffusion), *material.drift]
         self._terms, self.formulas = terms, nodes(terms)
-        self.axes = sorted(frozenset().union(*(term.axes for term in terms)))
+        self.axes = sorted(axes_of(terms))
         # Sums and products of waves have no narrow features, so few points see all of them.
         self.band_limited = all(node.operation in _BAND_LIMITED or _is_rescaling(node) for node in self.formulas)
-        self._points = scattered_points(self.unit_cell, 2**11 if self.band_limited else 2**15)
-        if evaluate([model.solid], self._points).all():  # there would be nothing to measure
+        self._places = self.fractions(2**11 if self.band_limited else 2**15)
+        if sample([model.solid], self.unit_cell, self._places).all():  # there would be nothing to measure
             self._in_pores = lambda expression: expression
         self.columns: list[Feature] = []
-        for material in model.fluids if self.axes else ():
+        if not self.axes:
+            return
+        for material in model.fluids:
             found = self._of(material, self._drift(material), alone=len(model.materials) == 1)
             self.columns += {f.expression: f for f in found if f.expression.axes and 0 < f.scale < math.inf}.values()
         if self.columns:
-            values = self(self.fractions(len(self._points)))
+            values = self(self._places)
             self.low, self.high = np.fmin.reduce(values), np.fmax.reduce(values)
 
     @cached_property
@@ -76,17 +79,17 @@ class Features:
         return rough_boxes(self._terms, self.unit_cell)
 
     def fractions(self, count: int) -> Reals:
-        return (scattered_points(self.unit_cell, count) - self.unit_cell.origin) / self.unit_cell.sides
+        return scattered_places(self.unit_cell, count)
 
     def __call__(self, fractions: Reals) -> Reals:
-        """From (..., n) to (..., columns)."""
-        points = (self.unit_cell.origin + fractions * self.unit_cell.sides).reshape(-1, self.unit_cell.dimension)
+        """The values (..., columns) at places (..., n)."""
+        places = fractions.reshape(-1, self.unit_cell.dimension)
         expressions, scales = [self._in_pores(f.expression) for f in self.columns], [f.scale for f in self.columns]
-        values = np.empty((len(points), len(expressions)))
+        values = np.empty((len(places), len(expressions)))
         with np.errstate(all="ignore"):
-            for first in range(0, len(points), _CHUNK):
-                values[first : first + _CHUNK] = evaluate(expressions, points[first : first + _CHUNK]) / scales
-        values[np.isinf(values)] = np.nan
+            for first in range(0, len(places), _CHUNK):
+                chunk = slice(first, first + _CHUNK)
+                values[chunk] = finite(sample(expressions, self.unit_cell, places[chunk]) / scales)
         return values.reshape(*fractions.shape[:-1], len(expressions))
 
     def peclet(self, axis: int) -> float:
@@ -102,14 +105,15 @@ class Features:
         """By column, a bound on its range, which holds in the smallest inclusion too."""
         cell, expressions = self.unit_cell, [f.expression for f in self.columns]
         corners = np.array(list(itertools.product(range(_BOXES), repeat=cell.dimension)))
-        found = bounds(nodes(expressions), *(cell.origin + (corners + end) / _BOXES * cell.sides for end in (0, 1)))
+        found = bounds(nodes(expressions), cell.points(corners / _BOXES), cell.points((corners + 1) / _BOXES))
         return np.array(
             [(np.max(found[f.expression].high) - np.min(found[f.expression].low)) / f.scale for f in self.columns]
         )
 
     def effect(self, defects: Reals, size: float) -> float:
         """The relative change in an Ā of norm `size` that errors in the means of the columns may cause."""
-        effects, size = {False: 0.0, True: 0.0}, max(size, 1e-300)  # closed pores leave 0
+        size = max(size, 1e-300)  # closed pores leave 0
+        of_drift = of_others = 0.0
         for feature, defect in zip(self.columns, defects, strict=True):
             # Ā hardly feels a bound that it is far from, unless the mesh has that bound quite wrong.
             nearness = 1.0
@@ -117,9 +121,12 @@ class Features:
                 nearness = size / feature.arithmetic_mean
             elif feature.harmonic_mean:
                 nearness = feature.harmonic_mean / size
-            effect = defect * min(1.0, 2 * max(nearness, defect)) * (_DRIFT_EFFECT if feature.is_drift else 1.0)
-            effects[feature.is_drift] = max(effects[feature.is_drift], effect)
-        return float(sum(effects.values()))
+            effect = defect * min(1.0, 2 * max(nearness, defect))
+            if feature.is_drift:
+                of_drift = max(of_drift, effect * _DRIFT_EFFECT)
+            else:
+                of_others = max(of_others, effect)
+        return float(of_others + of_drift)
 
     def _of(self, material: Material, drift: Vector, alone: bool) -> Iterator[Feature]:
         """A material that is not `alone` need not be positive outside its own region, so it is not inverted."""
@@ -147,8 +154,8 @@ class Features:
             yield Feature(peclet, max(1.0, self._mean(peclet) / 2) if shear else 1.0, is_drift=True)
 
     def _sample(self, expression: Expression) -> Reals:
-        values = evaluate([self._in_pores(expression)], self._points if expression.axes else self._points[:1])[:, 0]
-        return np.where(np.isfinite(values), values, np.nan)
+        places = self._places if expression.axes else self._places[:1]
+        return sample([self._in_pores(expression)], self.unit_cell, places)[:, 0]
 
     def _mean(self, expression: Expression) -> float:
         return 1.0 if expression is ONE else float(np.nan_to_num(np.abs(self._sample(expression))).mean())
@@ -191,13 +198,12 @@ def paths_to_gates(features: Features, fitted: bool = False) -> list[Reals]:
         return may_jump(node.operation) and (node.axes.isdisjoint(space) or (fitted and node.axes <= space))
 
     abrupt = [node for node in features.formulas if not is_followed(node)]
-    gates = [gate for gate in dict.fromkeys(map(_gate, abrupt)) if gate is not None and gate.axes]
-    gates = [gate for gate in gates if not has_function([gate])]
+    gates = [gate for gate in dict.fromkeys(map(_gate, abrupt)) if gate and gate.axes and not gate.is_opaque]
     return [(_newton_path(gate, features) + _OFF_THE_GATE) % 1 for gate in gates[:_MOST_GATES]]
 
 
 def _gate(node: Expression) -> Expression | None:
-    """An expression near whose zeros `node` may change abruptly."""
+    """Its gate: an expression near whose zeros `node` may change abruptly."""
     if node.operation in _COMPARISONS:
         return node.arguments[0] - node.arguments[1]
     if node.operation in _SWITCHES_AT_ZERO:
@@ -211,7 +217,7 @@ def _newton_path(gate: Expression, features: Features) -> Reals:
     evaluator = Evaluator([gate, *(derivative(gate, k, side) * side for k, side in enumerate(unit_cell.sides))])
     path, overshoot = [features.fractions(_STARTS)], np.linspace(1.1, 1.5, _STARTS)
     for _ in range(_STEPS):
-        value, *slopes = np.broadcast_arrays(*evaluator(list((unit_cell.origin + path[-1] * unit_cell.sides).T)))
+        value, *slopes = np.broadcast_arrays(*evaluator(list(unit_cell.points(path[-1]).T)))
         gradient = np.stack(slopes, axis=1)
         with np.errstate(all="ignore"):
             step = gradient * (overshoot * value / (gradient**2).sum(axis=1))[:, None]

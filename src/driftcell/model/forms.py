@@ -8,7 +8,7 @@ import numpy as np
 
 from driftcell.base.arrays import Indices
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import Expression, evaluate, has_function
+from driftcell.formulas.expression import Expression, evaluate
 from driftcell.model.continuity import find_break
 from driftcell.model.dense_samples import on_lattice, rough_boxes
 from driftcell.model.model import Material, Model
@@ -18,7 +18,7 @@ _NO_DIVERGENCE = 1e-6  # of A over the side; above the round-off of a difference
 
 
 def require_clear_form(model: Model, resolution: Sequence[int]) -> None:
-    """For a case without `form`. Raises CaseError if the forms differ and the rest of the case does not decide.
+    """Raises CaseError if the two forms differ, and the keys of a case without `form` do not decide.
 
     Walls, materials and fixed ends speak for the divergence form, and `model` has it then. A noise speaks for Itô's.
     """
@@ -45,7 +45,7 @@ def _has_divergence(material: Material, resolution: Sequence[int]) -> bool:
     ]
     if not differentiated:
         return False
-    rough = unit_cell.origin + rough_boxes(differentiated, unit_cell).centres * unit_cell.sides
+    rough = unit_cell.points(rough_boxes(differentiated, unit_cell).centres)
     points = np.concatenate([scattered_points(unit_cell, 4096), rough])
     sizes = evaluate([row[i] for i, row in enumerate(A)], points) / unit_cell.sides[: len(A)]
     if (np.abs(evaluate(material.diffusion_divergence, points)) > _NO_DIVERGENCE * sizes).any():
@@ -54,7 +54,7 @@ def _has_divergence(material: Material, resolution: Sequence[int]) -> bool:
 
 
 def _depends_on(entry: Expression, axes: Indices, domain: UnitCell) -> bool:
-    if not has_function([entry]):
+    if not entry.is_opaque:
         return not entry.axes.isdisjoint(axes)
     # A Python function takes all coordinates, and shows only to sampling which it uses.
     values = np.nan_to_num(on_lattice([entry], domain)[0])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from driftcell.formulas.expression import ONE, ZERO, Expression, apply, constant, has_function, nodes, substituted
+from driftcell.formulas.expression import ONE, ZERO, Expression, apply, constant, nodes, substituted
 from driftcell.formulas.intervals import bounds
 from driftcell.formulas.linear import linear_parts
 from driftcell.model.data_points import stepped_tables
@@ -30,7 +30,7 @@ class Interfaces:
 
 
 def find_interfaces(formulas: Iterable[Expression], dimension: int, solid: Expression) -> Interfaces:
-    """Coordinates beyond `dimension` are time."""
+    """The interfaces that stand still. `dimension` is that of space, and any further coordinate moves them."""
     formulas, space = tuple(formulas), frozenset(range(dimension))
     level_sets: dict[object, Expression] = {}
     flat: set[Expression] = set()  # at any time, constant between the level sets
@@ -58,7 +58,7 @@ def holds_only_on_a_surface(test: Expression) -> bool:
     flat: set[Expression] = set()
     for node in nodes([test]):
         operation, arguments = node.operation, node.arguments
-        if not node.axes or (arguments and flat.issuperset(arguments)) or has_function([node]):
+        if not node.axes or (arguments and flat.issuperset(arguments)) or node.is_opaque:
             flat.add(node)
         elif operation in ("equal", "not_equal") or (
             operation == "less_equal" and arguments[0].operation == "abs" and arguments[1] is ZERO
@@ -104,7 +104,8 @@ def _smooth_parts(level_set: Expression) -> list[Expression]:
     for _ in range(_MOST_STEPS):
         part = pending.pop(0)
         simpler = _factors(part) or _branches(part) or _teeth(part)
-        parts += [] if simpler else [part]
+        if not simpler:
+            parts.append(part)
         if not (pending := list(dict.fromkeys([*simpler, *pending]))):
             return parts
     return [level_set]
@@ -121,7 +122,7 @@ def _factors(node: Expression) -> Sequence[Expression]:
 
 
 def _branches(level_set: Expression) -> list[Expression]:
-    """With either case in the place of its outermost kink. Inside a function, the other case might be undefined."""
+    """The level set with either case in place of its outermost kink. Inside a function, one might be undefined."""
     reached = {level_set}
     for node in reversed(nodes([level_set])):
         if node not in reached:

@@ -10,7 +10,18 @@ from functools import cached_property
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, apply, dot, entries, evaluate, total
+from driftcell.formulas.expression import (
+    ZERO,
+    Expression,
+    Matrix,
+    Vector,
+    apply,
+    axes_of,
+    dot,
+    entries,
+    evaluate,
+    total,
+)
 from driftcell.model.axes import Axis, Time
 from driftcell.model.unit_cell import UnitCell, scattered_points
 
@@ -38,7 +49,7 @@ class Material:
 
     @cached_property
     def diffusion_along_edges(self) -> Matrix:
-        """That of the cell's own coordinates."""
+        """The diffusion matrix of the cell's own coordinates."""
         columns = zip(*map(self.domain.along_edges, self.diffusion), strict=True)
         return tuple(map(self.domain.along_edges, columns))
 
@@ -95,6 +106,11 @@ class Model:
         return self.unit_cell.extended(self.further)
 
     @property
+    def time_axis(self) -> int | None:
+        """The index of time among the axes of the domain, if it is one."""
+        return next((k for k, axis in enumerate(self.domain.axes) if isinstance(axis, Time)), None)
+
+    @property
     def period(self) -> float | None:
         """The length of the axis of time, if there is one."""
         return next((axis.length for axis in self.further if isinstance(axis, Time)), None)
@@ -114,7 +130,7 @@ class Model:
 
     @property
     def has_drift(self) -> bool:
-        """Beside that of the potential."""
+        """Whether there is a drift beside that of the potential."""
         return any(entry is not ZERO for material in self.fluids for entry in material.drift)
 
     @property
@@ -130,12 +146,12 @@ class Model:
 
     @property
     def axes(self) -> frozenset[int]:
-        """Those on which any coefficient, or the solid, depends."""
-        return self.solid.axes.union(*(formula.axes for formula in self.formulas))
+        """The axes on which any coefficient, or the solid, depends."""
+        return axes_of([self.solid, *self.formulas])
 
     @property
     def is_pure_diffusion(self) -> bool:
-        """Fick's law and nothing else, so that Ā is a least energy."""
+        """Whether it is Fick's law and nothing else, so that Ā is a least energy."""
         return self.divergence_form and not (self.has_drift or self.potential.axes or self.further)
 
     def constant_diffusions(self) -> Reals | None:
@@ -159,7 +175,7 @@ class Model:
         return replace(self, divergence_form=True, materials=materials)
 
     def in_pores(self, expression: Expression) -> Expression:
-        """With no value in the solid, where a formula need not make sense."""
+        """The expression with no value in the solid, where a formula need not make sense."""
         return apply("where", self.solid, math.nan, expression) if expression.axes else expression
 
     def material(self, index: int) -> Material:

@@ -15,18 +15,19 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
 from driftcell.base.text import denominator, length_text, listed
-from driftcell.formulas.expression import Expression, entries, evaluate, has_function, nodes
+from driftcell.formulas.expression import Expression, entries, nodes
 from driftcell.formulas.waves import common_period, step_of, wave_periods
 from driftcell.model.cut_shapes import find_cut_shape
-from driftcell.model.faces import face_jump, has_steps, repeats, values_anywhere
-from driftcell.model.jumps import NEAR
+from driftcell.model.faces import face_jump, repeats
 from driftcell.model.model import Model
-from driftcell.model.unit_cell import UnitCell, scattered_points
+from driftcell.model.sampling import NEAR, greatest_sizes, moved_to, sample
+from driftcell.model.unit_cell import UnitCell, scattered_places
+from driftcell.model.written_steps import has_steps, without_terms
 
 _NOTICEABLE = 1e-3  # of a coefficient's size; a smaller jump is the tail of a bump
 _SIMPLE_RATIO = 12  # the largest denominator of the part of a wave that a side may be
 _TYPED, _FROM_FILE = 1e-9, 1e-5  # how closely a side must be a period; files often have six digits
-_LIKELY_PERIODS = (1, 2, math.pi, 2 * math.pi, 4 * math.pi)  # of a Python function, beside a few sides of the cell
+_ROUND = 60  # the period of a Python function is found if it divides so many times the side, 1 or pi
 _SHORT = 1e-6  # of a side: the length over which a slope is taken
 
 
@@ -71,13 +72,25 @@ def period_advice(model: Model, axes: Iterable[int]) -> str | None:
 
 def with_mod(domain: UnitCell, axis: int) -> str:
     """How to say that a formula is to be cut off at the faces across `axis`, as a clause."""
-    if axis not in domain.space_axes:
-        return f"write mod(t, {length_text(domain.sides[axis])}) in place of t"
-    if domain.lattice:
-        return "write the coordinates with mod, so that they repeat with the lattice"
-    name, side, start = "xyzw"[axis], length_text(domain.sides[axis]), domain.origin[axis]
+    in_space = axis in domain.space_axes
+    if in_space and domain.lattice:
+        return _wrapped_obliquely(domain, axis)
+    name = "xyzw"[axis] if in_space else domain.axes[axis].name
+    side, start = length_text(domain.sides[axis]), domain.origin[axis]
     wrapped = f"mod({name} {-start:+.12g}, {side}) {start:+.12g}" if start else f"mod({name}, {side})"
     return f"write {wrapped} in place of {name}"
+
+
+def _wrapped_obliquely(domain: UnitCell, axis: int) -> str:
+    """A point goes back by as many lattice vectors as it lies beyond the cell."""
+    side, names = domain.sides[axis], "xyzw"[: len(domain.space_axes)]
+    slopes, edge = domain.duals[:, axis] / side, domain.directions[axis] * side
+    position = " ".join(f"{slope:+.15g}*{name}" for name, slope in zip(names, slopes, strict=False) if slope)
+    if domain.origin[axis]:
+        position += f" {-domain.origin[axis] / side:+.15g}"
+    k = f"k{axis + 1}"
+    shifts = [f"({name} {-step:+.15g}*{k}) in place of {name}" for name, step in zip(names, edge, strict=False) if step]
+    return f"add the parameter '{k}: floor({position.lstrip('+')})' and write {' and '.join(shifts)}"
 
 
 def _formulas(model: Model) -> list[_Formula]:
@@ -105,42 +118,72 @@ def _misfit(formula: _Formula, model: Model, axis: int) -> str | None:
         )
     expression = formula.expression if formula.key == "solid" else model.in_pores(formula.expression)
     if in_space and (point := find_cut_shape(expression, domain, axis)) is not None:
-        return (
-            f"a curved shape ends at a face of the cell, at {domain.point_text(point)}, and nothing continues it at "
-            "the opposite face. Move its centre into the cell, or let it come back there with mod(x - a + L/2, L) - "
-            f"L/2 in place of x - a, where L is the side. If the cut shape is meant, {with_mod(domain, axis)}."
-        )
+        return _cut_shape_cause(domain, point, axis)
     if in_space and formula.key == "potential":  # whose jumps `refuse_tilt` has judged
         return None
-    if face_jump(expression, domain, axis) <= _NOTICEABLE or has_steps(formula.expression, domain, axis):
+    least = _NOTICEABLE * greatest_sizes([expression], domain)[0]
+    if not _jumps_at_faces(expression, domain, axis, least):
+        return None
+    rest = without_terms(formula.expression, lambda term: has_steps(term, domain, axis))
+    if not _jumps_at_faces(model.in_pores(rest), domain, axis, least):
         return None
     # A drift that rises across the cell may be meant between walls, or in open space. A diffusion is a graded layer.
-    if (formula.is_diffusion or not in_space) and _is_ramp(formula.expression, domain, axis):
+    if (formula.is_diffusion or not in_space) and _is_ramp(rest, domain, axis):
         return None
     if in_space:
         return (
-            f"it jumps across the cell's faces {domain.axis_text(axis)}, although it has no step inside the cell. "
+            f"it jumps across the cell's faces {domain.axis_text(axis)}, and no step is written there. "
             "Check that the sides are whole periods, and that the formula is written for a cell that starts at "
             f"{domain.origin[axis]:g}. If the jump is meant, {with_mod(domain, axis)}."
         )
     return (
-        "it jumps from the end of the period to its start, although it has no switch inside the period. "
+        "it jumps from the end of the period to its start, and no switch is written there. "
         f"Check the period. If the jump is meant, {with_mod(domain, axis)}."
     )
 
 
+def _cut_shape_cause(domain: UnitCell, point: Reals, axis: int) -> str:
+    middle = ", ".join(f"{each:.6g}" for each in domain.to_cartesian(domain.points(0.5))[domain.space_axes])
+    again = "let it come back there with mod(x - a + L/2, L) - L/2 in place of x - a, where L is the side"
+    if domain.lattice:
+        again = "add the copies of it that are shifted by the lattice vectors"
+    return (
+        f"a curved shape ends at a face of the cell, at {domain.point_text(point)}, and nothing continues it at the "
+        f"opposite face. Move its centre to that of the cell, ({middle}), or {again}. "
+        f"If the cut shape is meant, {with_mod(domain, axis)}, and likewise for any other face that cuts it."
+    )
+
+
+def _jumps_at_faces(expression: Expression, domain: UnitCell, axis: int, least: float) -> bool:
+    jump = face_jump(expression, domain, axis)
+    return jump is not None and bool(np.abs(jump.gaps).max() > least)
+
+
 def _periods(expression: Expression, domain: UnitCell, axis: int) -> set[float] | None:
-    """Those of its waves along `axis`, if it is periodic there."""
+    """The periods of its waves along `axis`, if it is periodic there."""
     side = domain.sides[axis]
-    if not has_function([expression]):
+    if not expression.is_opaque:
         return wave_periods(expression, axis, side)
-    # A Python function need not exist beyond the cell, so it is tried there only if it does not join smoothly.
-    if _joins_smoothly(expression, domain, axis):
+    period = None if repeats(expression, domain, axis) else _sampled_period(expression, domain, axis)
+    return {period} if period else None
+
+
+def _sampled_period(function: Expression, domain: UnitCell, axis: int) -> float | None:
+    """The period of a Python function that does not repeat with the side, if it has a likely one."""
+    side = domain.sides[axis]
+
+    def is_period(length: float) -> bool:
+        """A small feature shows only in the sample of the cell, and a long wave only in that of the period."""
+        shift = length / side
+        return repeats(function, domain, axis, shift) and repeats(function, domain, axis, shift, length=shift)
+
+    likely = (length for length in (_ROUND * side, _ROUND, _ROUND * math.pi) if length > side)
+    if (period := next(filter(is_period, likely), None)) is None:
         return None
-    for length in (side, *sorted([2 * side, 3 * side, 4 * side, *_LIKELY_PERIODS])):
-        if repeats(expression, domain, axis, length, 0, max(length, side)):
-            return {length}
-    return None
+    for prime in (2, 3, 5, 7, 11, 13):
+        while period > side / _ROUND and is_period(period / prime):
+            period /= prime
+    return period
 
 
 def _fits(expression: Expression, periods: Collection[float], model: Model, axis: int) -> bool:
@@ -154,13 +197,14 @@ def _fits(expression: Expression, periods: Collection[float], model: Model, axis
     parts = denominator(side / longest, _SIMPLE_RATIO, precision)
     if parts is None:
         return False
-    return repeats(expression, domain, axis, round(parts * side / longest) * longest / parts, 0, max(side, longest))
+    exact_side = round(parts * side / longest) * longest / parts
+    return repeats(expression, domain, axis, exact_side / side, length=max(1, longest / side))
 
 
 def _cure(periods: Mapping[int, float], model: Model) -> str:
     domain = model.domain
     found = " and ".join(f"{length_text(length)} {domain.axis_text(axis)}" for axis, length in periods.items())
-    if (time := model.unit_cell.dimension) in periods:
+    if (time := model.time_axis) is not None and time in periods:
         return f"The formulas have the period {found}, so 'period: {length_text(periods[time])}' would fit."
     if domain.lattice or not _is_grid(model):
         misfit = "lattice" if domain.lattice else "mesh"
@@ -183,17 +227,9 @@ def _is_grid(model: Model) -> bool:
 
 
 def _pores_cross(model: Model, axis: int) -> bool:
-    solid = _across(model.solid, model.domain, axis, [NEAR, 1 - NEAR], 2**12)
+    places = moved_to(scattered_places(model.domain, 2**12), axis, [[NEAR], [1 - NEAR]])
+    solid = sample([model.solid], model.domain, places)
     return bool((solid == 0).all(axis=0).any())
-
-
-def _joins_smoothly(expression: Expression, domain: UnitCell, axis: int) -> bool:
-    """Whether its values and its slopes are alike on the two faces across `axis`."""
-    heights = [NEAR, NEAR + _SHORT, 1 - NEAR - _SHORT, 1 - NEAR]
-    start, after, before, end = _across(expression, domain, axis, heights, 64)
-    values = evaluate([expression], scattered_points(domain, 256))
-    span = np.ptp(np.nan_to_num(values, posinf=0, neginf=0))
-    return not (np.abs([end - start, (end - before - after + start) / _SHORT]) > 10 * _NOTICEABLE * span).any()
 
 
 def _is_ramp(expression: Expression, domain: UnitCell, axis: int) -> bool:
@@ -201,15 +237,7 @@ def _is_ramp(expression: Expression, domain: UnitCell, axis: int) -> bool:
     if any(step_of(node) for node in nodes([expression]) if axis in node.axes):
         return False
     heights = np.array([NEAR, _SHORT, *np.linspace(0, 1, 33)[1:-1], 1 - _SHORT, 1 - NEAR])
-    values = _across(expression, domain, axis, heights, 64)
+    values = sample([expression], domain, moved_to(scattered_places(domain, 64), axis, heights[:, None]))[..., 0]
     with np.errstate(all="ignore"):
         slopes = np.diff(values, axis=0) / np.diff(heights)[:, None] / (values[-1] - values[0])
     return not (slopes < _NOTICEABLE).any()
-
-
-def _across(expression: Expression, domain: UnitCell, axis: int, heights: Iterable[float], lines: int) -> Reals:
-    """Its values at fractions of the side along `axis`, as (height, line)."""
-    places = domain.origin[axis] + np.array([*heights]) * domain.sides[axis]
-    points = np.tile(scattered_points(domain, lines), (len(places), 1, 1))
-    points[..., axis] = places[:, None]
-    return values_anywhere(expression, points)

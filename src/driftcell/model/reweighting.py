@@ -19,7 +19,8 @@ from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, dot,
 from driftcell.formulas.linear import linear_parts
 from driftcell.model.continuity import FINEST, find_break
 from driftcell.model.model import Material, Model
-from driftcell.model.unit_cell import grid_lines, scattered_points
+from driftcell.model.sampling import moved_to
+from driftcell.model.unit_cell import grid_lines, scattered_places, scattered_points
 
 _LEAST_REMOVED = 8.0  # kT; the P1 function follows a smaller range well
 _WHOLE = 0.9  # a larger share counts as 1, so that a repulsive core never becomes a drift
@@ -46,10 +47,10 @@ class Reweighting:
 
 def with_steady_potential(model: Model) -> Model:
     """The same problem, with the terms of its potential that depend on time in its drift. Raises CaseError."""
-    terms, time = _terms(model.potential), model.unit_cell.dimension
+    terms, time = _terms(model.potential), model.time_axis
     if (moving := total(term for term in terms if time in term.axes)) is ZERO:
         return model
-    found = find_break([model.in_pores(moving)], model.domain, [FINEST] * time, [ONE])
+    found = find_break([model.in_pores(moving)], model.domain, [FINEST] * model.unit_cell.dimension, [ONE])
     if found and found.certain:
         raise CaseError(
             "potential",
@@ -62,7 +63,7 @@ def with_steady_potential(model: Model) -> Model:
 
 
 def _as_drift(model: Model, kept: Expression, moved: Expression) -> Model:
-    """Its potential is the sum of the two."""
+    """The same problem, for a potential that is the sum of `kept` and `moved`."""
     force = [-slope for slope in model.unit_cell.gradient(moved)]
 
     def pushed(material: Material) -> Material:
@@ -73,7 +74,7 @@ def _as_drift(model: Model, kept: Expression, moved: Expression) -> Model:
 
 
 def find_reweighting(model: Model, resolution: Sequence[int]) -> Reweighting | None:
-    """None if the whole potential should stay."""
+    """The shares that fit the tilt, or None if the whole potential should stay."""
     if not (model.has_drift and model.potential.axes):
         return None
     unit_cell, axes, terms = model.unit_cell, sorted(model.potential.axes), _terms(model.potential)
@@ -116,7 +117,7 @@ def without_weight(model: Model, resolution: Sequence[int]) -> Reweighting | Non
 
 
 def _has_step(term: Expression, model: Model, resolution: Sequence[int]) -> bool:
-    """No drift can stand for one."""
+    """Whether the term jumps, so that no drift can stand for it."""
     found = find_break([term], model.unit_cell, resolution)
     return found is not None and found.certain
 
@@ -128,11 +129,11 @@ def _terms(potential: Expression) -> list[Expression]:
 
 def _tilt(model: Model) -> Reals:
     """The mean of the force A⁻¹b, in kT per length, at the time when it is largest. A flow that only stirs has none."""
-    points = scattered_points(model.unit_cell, 4096)
-    if not model.period:
-        return _mean_force(model, points)
-    times = (np.arange(_INSTANTS) + 0.37) / _INSTANTS * model.period
-    forces = (_mean_force(model, np.column_stack([points, np.full(len(points), time)])) for time in times)
+    places, time = scattered_places(model.domain, 4096), model.time_axis
+    instants = [places]
+    if time is not None:
+        instants = [moved_to(places, time, (k + 0.37) / _INSTANTS) for k in range(_INSTANTS)]
+    forces = (_mean_force(model, model.domain.points(each)) for each in instants)
     return max(forces, key=lambda force: float(force @ force))
 
 
@@ -162,6 +163,8 @@ def _quasi_potential(count: int, tails: Indices, heads: Indices, rises: Reals) -
 def _fit(columns: Reals, target: Reals, free: Sequence[int]) -> Reals:
     """Least squares, with factors from 0 to 1. Those that are not `free` are 1."""
     gram, moments, factors = columns.T @ columns, columns.T @ target, np.ones(columns.shape[1])
-    for k in [k for k in free if gram[k, k] > 0] * _SWEEPS:
-        factors[k] = min(1.0, max(0.0, factors[k] + (moments[k] - gram[k] @ factors) / gram[k, k]))
+    for _ in range(_SWEEPS):
+        for k in free:
+            if gram[k, k] > 0:
+                factors[k] = min(1.0, max(0.0, factors[k] + (moments[k] - gram[k] @ factors) / gram[k, k]))
     return factors

@@ -7,7 +7,6 @@ other counts of points and at other places, and ever more finely until the two s
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,11 +16,11 @@ from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import Vector, apply, evaluate
 from driftcell.model.features import Features, paths_to_gates
 from driftcell.model.model import Model
+from driftcell.model.sampling import Sampler, moved_to, sample
 from driftcell.model.unit_cell import scattered_points
 
-# By the number of axes that matter.
-_LINES = {1: 1, 2: 32, 3: 128, 4: 128}
-_MOST_SAMPLES = {1: 2**16, 2: 2**11, 3: 2**9, 4: 2**7}  # along a line
+_MOST_LINES = 128
+_MOST_SAMPLES = (2**16, 2**11, 2**9, 2**7)  # along a line, if one, two, three or more axes matter
 _WAVE_LINES, _FEWEST_SAMPLES = 4, 64  # for sums and products of waves, which have no narrow features
 _EVERYWHERE = 2**15  # samples of any other formula along all the lines of an axis, at least
 _GATE_LINES = 64
@@ -55,7 +54,8 @@ class AxisSpectrum:
 
 def axis_spectra(features: Features, model: Model, axes: list[int]) -> dict[int, AxisSpectrum]:
     cell, smooth = features.unit_cell, features.band_limited and not model.source
-    starts = features.fractions(min(_LINES[len(axes)], _WAVE_LINES) if smooth else _LINES[len(axes)])
+    lines = min(32 ** (len(axes) - 1), _WAVE_LINES if smooth else _MOST_LINES)
+    starts = features.fractions(lines)
     count = max(_FEWEST_SAMPLES, 0 if smooth else _EVERYWHERE // len(starts))
     if len(axes) > 1 and (paths := paths_to_gates(features)):  # other lines would miss a narrow peak
         ends = np.stack([path[-1] for path in paths], axis=1).reshape(-1, cell.dimension)
@@ -64,11 +64,10 @@ def axis_spectra(features: Features, model: Model, axes: list[int]) -> dict[int,
         starts = np.concatenate([starts, rough[:: math.ceil(len(rough) / _GATE_LINES)]])
 
     def columns(others: Vector, fractions: Reals) -> Reals:
-        points = (cell.origin + fractions * cell.sides).reshape(-1, cell.dimension)
         found = [features(fractions)] if features.columns else []
-        return np.concatenate([*found, evaluate(others, points).reshape(*fractions.shape[:-1], -1)], axis=-1)
+        return np.concatenate([*found, sample(others, cell, fractions)], axis=-1)
 
-    most, source = _MOST_SAMPLES[len(axes)], model.source or ()
+    most, source = _MOST_SAMPLES[min(len(axes), len(_MOST_SAMPLES)) - 1], model.source or ()
     size = np.nan_to_num(np.abs(evaluate(source, scattered_points(cell, 2**10)))).max() if source else 0
     scaled = tuple(entry / float(size or 1) for entry in source)
     return {
@@ -87,19 +86,16 @@ def _shears(model: Model, axis: int) -> Vector:
     return tuple(v * (side / math.tau) / (root * roots[axis]) for v, root in zip(velocity, roots, strict=True))
 
 
-def _along(columns: Callable[[Reals], Reals], starts: Reals, axis: int, count: int, most: int) -> AxisSpectrum:
+def _along(columns: Sampler, starts: Reals, axis: int, count: int, most: int) -> AxisSpectrum:
     def coefficients(samples: int, offset: float) -> tuple[Reals, Reals]:
-        points = np.repeat(starts[:, None], samples, axis=1)
-        points[..., axis] = (points[..., axis] + (np.arange(samples) + offset) / samples) % 1
-        values = np.nan_to_num(columns(points), nan=1e30, posinf=1e30, neginf=-1e30).clip(-1e30, 1e30)
+        places = moved_to(starts[:, None], axis, (starts[:, axis, None] + (np.arange(samples) + offset) / samples) % 1)
+        values = np.nan_to_num(columns(places), nan=1e30).clip(-1e30, 1e30)
         turns = np.exp(-2j * math.pi * offset / samples * np.arange(count // 2))[:, None]
         return np.fft.rfft(values, axis=1, norm="forward")[:, : count // 2] * turns, np.abs(values).max(axis=(0, 1))
 
     while True:
-        (first, sizes), (second, _) = (
-            coefficients(count, 0.0),
-            coefficients(round(_SECOND_COUNT * count), _SECOND_OFFSET),
-        )
+        first, sizes = coefficients(count, 0.0)
+        second, _ = coefficients(round(_SECOND_COUNT * count), _SECOND_OFFSET)
         # Twice for the negative wavenumbers, and twice more since the difference may show only a part of a wave.
         unresolved, noise = 4 * (np.abs(first - second) ** 2).mean(axis=0).sum(axis=0), (_ROUND_OFF * sizes) ** 2
         if count >= most or (unresolved <= noise).all():

@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import ZERO, Expression, constant, dot, evaluate, total
-from driftcell.formulas.linear import linear_parts
-from driftcell.model.faces import has_steps, repeats
-from driftcell.model.jumps import seam_gaps, seam_jump
+from driftcell.formulas.expression import ZERO, Expression, constant, dot, evaluate
+from driftcell.model.faces import face_jump, repeats
 from driftcell.model.model import Model
 from driftcell.model.periodicity import period_advice, with_mod
 from driftcell.model.unit_cell import UnitCell, scattered_points
+from driftcell.model.written_steps import has_steps, jumps_inside, without_terms
 
 
 def refuse_tilt(model: Model) -> None:
@@ -26,27 +25,28 @@ def refuse_tilt(model: Model) -> None:
     # Only differences of V matter, and quartiles ignore a repulsive core.
     spread = max(float(np.subtract(*np.sort(values)[[3 * values.size // 4, values.size // 4]])), 1e-7 * abs(values[0]))
     scale = constant(min(spread, 10.0) / 10)
-    if seam_jump(potential, scale, unit_cell, unit_cell.space_axes) is None:
+    if not any(face_jump(potential, unit_cell, axis, scale) for axis in unit_cell.space_axes):
         return
     by_axis = [model.in_pores(_without_steps(model.potential, unit_cell, axis)) for axis in unit_cell.space_axes]
-    jumps = (seam_jump(rest, scale, unit_cell, [axis]) for axis, rest in enumerate(by_axis))
+    jumps = [face_jump(rest, unit_cell, axis, scale) for axis, rest in enumerate(by_axis)]
     if (found := next(filter(None, jumps), None)) is None:
         return
     cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
     if advice := period_advice(model, sorted(model.potential.axes)):
         raise CaseError("potential", f"{cause} {advice} A tilt is written as a drift.")
-    slopes = []
-    for axis, rest in enumerate(by_axis):
-        gaps = seam_gaps(rest, scale, unit_cell, axis)[0]
-        gaps = gaps[gaps != 0] if model.solid.axes and gaps.any() else gaps  # there are none in the solid
-        if gaps.any() and (has_steps(rest, unit_cell, axis) or not np.ptp(gaps) <= 1e-4 * np.abs(gaps).max()):
+    slopes = np.zeros(unit_cell.dimension)
+    for axis, jump in enumerate(jumps):
+        if jump is None:
+            continue
+        gaps = jump.gaps[jump.gaps != 0] if model.solid.axes else jump.gaps  # there are none in the solid
+        if has_steps(by_axis[axis], unit_cell, axis) or not np.ptp(gaps) <= 1e-4 * np.abs(gaps).max():
             raise CaseError(
                 "potential",
                 f"{cause} Make it periodic, or leave it out and give the drift −A∇V instead. "
                 f"If the jump is meant, {with_mod(unit_cell, axis)}.",
             )
-        slopes.append(gaps.mean() / unit_cell.sides[axis])
-    cartesian = unit_cell.cartesian_gradients(np.array(slopes), 0)
+        slopes[axis] = gaps.mean() / unit_cell.sides[axis]
+    cartesian = unit_cell.cartesian_gradients(slopes, 0)
     forces = [float(f"{force:.7g}") if abs(force) > 1e-7 * np.abs(cartesian).max() else 0.0 for force in cartesian]
     terms = " ".join(f"{-force:+.7g}*y{axis + 1}" for axis, force in enumerate(forces) if force)
     drifts = {tuple(dot(row, [*map(constant, forces)]) for row in fluid.diffusion) for fluid in model.fluids}
@@ -62,17 +62,15 @@ def refuse_tilt(model: Model) -> None:
 
 def _without_steps(potential: Expression, unit_cell: UnitCell, axis: int) -> Expression:
     """The terms that may not jump at the faces across `axis`."""
-    side = unit_cell.sides[axis]
 
     def is_step(term: Expression) -> bool:
-        """A tilt goes on rising beyond the cell, also where it is written as a staircase."""
+        """A tilt goes on rising on both sides of the cell, also where it is written as a staircase."""
         if not has_steps(term, unit_cell, axis):
             return False
-        return all(repeats(term, unit_cell, axis, side, start, side) for start in (-3 * side, 2 * side))
+        is_level = [repeats(term, unit_cell, axis, start=start) for start in (-3, 2)]
+        return all(is_level) or (any(is_level) and jumps_inside(term, unit_cell))
 
-    if is_step(potential):
-        return ZERO
-    return total(term * factor for term, factor in linear_parts(potential).items() if not is_step(term))
+    return ZERO if is_step(potential) else without_terms(potential, is_step)
 
 
 def _listed(numbers: list[float]) -> str:

@@ -1,29 +1,24 @@
-"""The periodic cell, and the points and boxes at which its coefficients are examined."""
+"""The periodic cell, and the points at which its coefficients are examined."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import Expression, Vector, constant, coordinate, dot, nodes
-from driftcell.formulas.intervals import Bound, bounds
+from driftcell.formulas.expression import Expression, Vector, constant, coordinate, dot
 from driftcell.model.axes import Axis
 
 Rows = tuple[tuple[float, ...], ...]
 
 IRRATIONALS = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0])  # one for each axis, with no rational relation
 _NO_COMPONENT = 1e-15  # round-off of an inverse, which would make a formula depend on one more axis
-_MOST_BOXES = 8192
-_MOST_BOUNDS = 4_000_000  # boxes times nodes
-_FOLLOWED = 64  # boxes, once there are too many to follow them all
 
 
 @dataclass(frozen=True)
@@ -42,7 +37,7 @@ class UnitCell:
 
     @classmethod
     def spanned_by(cls, vectors: Reals, may_reverse: bool) -> UnitCell:
-        """From independent rows. Boxes are split along their main diagonal, so the axes run to make that short."""
+        """The cell of independent rows. The axes run so as to shorten the diagonal along which boxes are split."""
         n, lengths = len(vectors), np.linalg.norm(vectors, axis=1)
         if np.array_equal(vectors, np.diag(lengths)):
             return cls((0.0,) * n, tuple(lengths.tolist()))
@@ -93,6 +88,18 @@ class UnitCell:
         origin, sides = (*self.origin, *(axis.origin for axis in further)), (*self.sides, *(a.length for a in further))
         return replace(self, origin=origin, sides=sides, further=tuple(further))
 
+    def as_box(self) -> UnitCell:
+        """The same coordinates, all taken as axes of space. A search in it counts a step in time as a jump."""
+        return UnitCell(self.origin, self.sides)
+
+    def points(self, places: Reals | float) -> Reals:
+        """The points at these fractions of the sides."""
+        return self.origin + np.multiply(places, self.sides)
+
+    def places(self, points: Reals) -> Reals:
+        """The inverse of `points`."""
+        return (points - self.origin) / self.sides
+
     def to_cartesian(self, points: Reals) -> Reals:
         return points @ self.directions if self.lattice else points
 
@@ -100,14 +107,14 @@ class UnitCell:
         return points @ self.duals if self.lattice else points
 
     def cartesian_gradients(self, slopes: Reals, axis: int) -> Reals:
-        """From derivatives by the coordinates, which `axis` of the array lists."""
+        """The gradients with these derivatives by the coordinates, which `axis` of the array lists."""
         return np.moveaxis(np.tensordot(self.duals, slopes, (1, axis)), 0, axis) if self.lattice else slopes
 
     def cartesian_coordinates(self) -> Vector:
         return _combined(self.directions.T, [coordinate(axis) for axis in range(self.dimension)])
 
     def gradient(self, expression: Expression) -> Vector:
-        """In space."""
+        """The Cartesian gradient in space."""
         return _combined(self.duals, [derivative(expression, k, self.sides[k]) for k in self.space_axes])
 
     def along_edges(self, vector: Sequence[Expression]) -> Vector:
@@ -122,9 +129,8 @@ class UnitCell:
     def point_text(self, point: Sequence[float] | Reals) -> str:
         point = self.to_cartesian(np.asarray(point))
         place = f"y = ({', '.join(f'{point[axis]:.6g}' for axis in self.space_axes)})"
-        return place + "".join(
-            f", {self.axes[k].name} = {point[k]:.6g}" for k in range(len(self.space_axes), len(point))
-        )
+        further = [f"{self.axes[k].name} = {point[k]:.6g}" for k in range(len(self.space_axes), len(point))]
+        return ", ".join([place, *further])
 
 
 def _combined(matrix: Reals, vector: Sequence[Expression]) -> Vector:
@@ -133,18 +139,13 @@ def _combined(matrix: Reals, vector: Sequence[Expression]) -> Vector:
     return tuple(dot([*map(constant, row[:n])], vector) for row in matrix[:n])
 
 
-class Suspects(NamedTuple):
-    """The centres of the boxes that a search has not cleared."""
-
-    points: Reals
-    width: float  # as a fraction of the cell
-    complete: bool  # no box was passed over
+def scattered_places(unit_cell: UnitCell, count: int) -> Reals:
+    """Fractions of the sides that fill the cell evenly, and are no simple fractions."""
+    return np.outer(np.arange(1, count + 1), IRRATIONALS[: unit_cell.dimension]) % 1
 
 
 def scattered_points(unit_cell: UnitCell, count: int) -> Reals:
-    """Points that fill the cell evenly and lie on no simple fraction of it."""
-    steps = IRRATIONALS[: unit_cell.dimension]
-    return unit_cell.origin + np.outer(np.arange(1, count + 1), steps) % 1 * unit_cell.sides
+    return unit_cell.points(scattered_places(unit_cell, count))
 
 
 def grid_lines(axes: frozenset[int], unit_cell: UnitCell, counts: Sequence[int]) -> list[Reals]:
@@ -160,29 +161,3 @@ def grid_axis(unit_cell: UnitCell, axis: int, fractions: Reals) -> Reals:
 
 def grid_points(grid: Sequence[Reals], index: Sequence[Indices]) -> Reals:
     return np.stack([array.ravel()[k] for array, k in zip(grid, index, strict=True)], axis=1)
-
-
-def narrow(
-    expressions: Sequence[Expression], unit_cell: UnitCell, suspect: Callable[[list[Bound]], Any], finest: float
-) -> Iterator[Suspects]:
-    """Halve the boxes on which `suspect` holds of the bounds, until none is left or they are `finest` wide."""
-    graph = nodes(expressions)
-    axes = frozenset().union(*(expression.axes for expression in expressions))
-    varies = np.array([axis in axes for axis in range(unit_cell.dimension)])
-    corners = np.array(list(itertools.product(*([-1, 1] if moves else [0] for moves in varies))))
-    room = min(_MOST_BOXES, _MOST_BOUNDS // len(graph)) // len(corners) + 1
-    centres, width, complete = np.full((1, unit_cell.dimension), 0.5), 1.0, True
-    while True:
-        # The faces are left out: a formula is read inside the cell.
-        low, high = (
-            unit_cell.origin + (centres + side * width).clip(1e-10, 1 - 1e-10) * unit_cell.sides for side in (-0.5, 0.5)
-        )
-        found = bounds(graph, low, high, unit_cell.space_axes)
-        centres = centres[np.broadcast_to(suspect([found[expression] for expression in expressions]), len(centres))]
-        yield Suspects(unit_cell.origin + centres * unit_cell.sides, width, complete)
-        if not len(centres) or width <= finest:
-            return
-        if len(centres) > (kept := room if complete else min(room, _FOLLOWED)):
-            centres, complete = centres[np.linspace(0, len(centres) - 1, kept).astype(int)], False
-        centres = (centres[:, None] + corners * width / 4).reshape(-1, unit_cell.dimension)
-        width /= 2

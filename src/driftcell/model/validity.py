@@ -9,11 +9,12 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError, InputError
-from driftcell.formulas.expression import Expression, Vector, entries, evaluate, has_function, nodes
+from driftcell.formulas.expression import Expression, Vector, axes_of, entries, evaluate, has_function, nodes
 from driftcell.formulas.intervals import bounds
 from driftcell.formulas.tables import tables_in
+from driftcell.model.boxes import narrow
 from driftcell.model.model import Material, Model
-from driftcell.model.unit_cell import UnitCell, narrow, scattered_points
+from driftcell.model.unit_cell import IRRATIONALS, UnitCell, scattered_points
 
 NEEDS_NOISE = (
     "The method needs noise in every direction, everywhere. Where a direction has none, as the position of an "
@@ -42,10 +43,7 @@ def check_mesh_lines(material: Material) -> None:
     if not material.fills_cell:  # its formulas need not hold in holes or in other materials
         return
     unit_cell = material.domain
-    lattice = (
-        unit_cell.origin
-        + np.array(list(itertools.product(np.arange(5) / 4, repeat=unit_cell.dimension))) * unit_cell.sides
-    )
+    lattice = unit_cell.points(np.array(list(itertools.product(np.arange(5) / 4, repeat=unit_cell.dimension))))
     if not _is_dominant(material):
         lowest = _lowest_points(material)
         _check_matrix(material, _beside(unit_cell, lowest, _GAPS[1]))
@@ -81,21 +79,19 @@ def _check_matrix(material: Material, points: Reals) -> None:
 
 def _singular(material: Material, point: Reals, eigenvalue: float) -> InputError:
     subject = "A = σσᵀ/2 is" if material.diffusion_name == "noise" else "is"
-    overshoot = " A spline overshoots where its data are steep: give their logarithm, or set interpolation: nearest."
-    has_spline = any(not table.stepped for table in tables_in(entries(material.diffusion)).values())
+    cure = NEEDS_NOISE
+    if any(not table.stepped for table in tables_in(entries(material.diffusion)).values()):
+        cure += " A spline overshoots where its data are steep: give their logarithm, or set interpolation: nearest."
     return CaseError(
         material.diffusion_key,
         f"{subject} not positive definite at {material.domain.point_text(point)}: "
-        f"its smallest eigenvalue is {eigenvalue:.3g}. {NEEDS_NOISE}{overshoot * has_spline}",
+        f"its smallest eigenvalue is {eigenvalue:.3g}. {cure}",
     )
 
 
 def _is_dominant(material: Material) -> bool:
     """Whether bounds over the whole cell show, by Gershgorin's discs, that A is positive definite."""
-    unit_cell = material.domain
-    found = bounds(
-        nodes(entries(material.diffusion)), np.array([unit_cell.origin]), np.add([unit_cell.origin], unit_cell.sides)
-    )
+    found = bounds(nodes(entries(material.diffusion)), material.domain.points(0)[None], material.domain.points(1)[None])
     return all(
         found[row[i]].low
         > 1.001 * sum(found[entry].size for j, entry in enumerate(row) if j != i) + 1e-9 * found[row[i]].high
@@ -114,11 +110,13 @@ def _lowest_points(material: Material) -> Reals:
         with np.errstate(over="ignore"):
             return np.linalg.eigvalsh((_diffusion(material, points) / np.outer(units, units)).clip(-1e100, 1e100))[:, 0]
 
-    axes = frozenset().union(*(entry.axes for entry in entries(material.diffusion)))
+    axes = axes_of(entries(material.diffusion))
     moves = np.array(list(itertools.product(*((0, -1, 1) if k in axes else (0,) for k in range(unit_cell.dimension)))))
     points = samples[np.argsort(least(samples))[[0, 1, 3, 7, 15, 31, 63, 127]]]
-    low, high = (unit_cell.origin + np.multiply(unit_cell.sides, fraction) for fraction in (1e-10, 1 - 1e-10))
-    for radius in 0.1 * 0.6 ** np.arange(40 if axes else 0):
+    low, high = unit_cell.points(1e-10), unit_cell.points(1 - 1e-10)
+    if not axes:
+        return points
+    for radius in 0.1 * 0.6 ** np.arange(40):
         tried = (points[:, None] + moves * radius * unit_cell.sides).clip(low, high)
         best = least(tried.reshape(-1, unit_cell.dimension)).reshape(len(points), -1).argmin(axis=1)
         points = tried[np.arange(len(points)), best]
@@ -129,8 +127,8 @@ def _pole(expressions: Sequence[Expression], unit_cell: UnitCell, lattice: Reals
     """A point towards which one of `expressions` grows steadily."""
     points = lattice
     if not has_function(expressions):
-        *_, left = narrow(expressions, unit_cell, lambda found: sum(bound.size > 1e300 for bound in found) > 0, 1e-9)
-        points = np.concatenate([lattice, left.points])
+        unbounded = narrow(expressions, unit_cell, lambda bound: bound.size > 1e300, 1e-9)
+        points = np.concatenate([lattice, unit_cell.points(unbounded.centres)])
     far, near, nearest = (np.abs(evaluate(expressions, _beside(unit_cell, points, gap))).max(axis=1) for gap in _GAPS)
     growing = (far > 0) & (far < _STEADY * near) & (near < _STEADY * nearest)
     return points[growing.argmax()] if growing.any() else None
@@ -138,8 +136,8 @@ def _pole(expressions: Sequence[Expression], unit_cell: UnitCell, lattice: Reals
 
 def _beside(unit_cell: UnitCell, points: Reals, gap: float) -> Reals:
     """Points a little way from `points`, towards the middle of the cell and along no mesh line."""
-    inward = np.where(points - unit_cell.origin < np.multiply(unit_cell.sides, 0.9), 1, -1)
-    return points + gap * inward * np.sqrt([2.0, 3.0, 5.0, 7.0][: unit_cell.dimension]) * unit_cell.sides
+    inward = np.where(unit_cell.places(points) < 0.9, 1, -1)
+    return points + gap * inward * IRRATIONALS[: unit_cell.dimension] * unit_cell.sides
 
 
 def _least_eigenvalue(material: Material, points: Reals) -> Reals:
@@ -147,7 +145,7 @@ def _least_eigenvalue(material: Material, points: Reals) -> Reals:
 
 
 def _diffusion(material: Material, points: Reals) -> Reals:
-    """With the identity where A is not finite, which is a fault of another name."""
+    """A at the points, with the identity where it is not finite, which is a fault of another name."""
     n = len(material.diffusion)
     A = evaluate(entries(material.diffusion), points).reshape(-1, n, n)
     return np.where((np.abs(A) < 1e300).all(axis=(1, 2), keepdims=True), A, np.eye(n))

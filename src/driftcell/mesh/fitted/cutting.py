@@ -29,7 +29,7 @@ def hashed(numbers: Indices) -> Indices:
 
 
 def oriented_simplices(dimension: int) -> Indices:
-    """Those of a box, none of them inside out."""
+    """The simplices of a box, none of them inside out."""
     simplices = kuhn_simplices(dimension)
     reflected = np.linalg.det(simplices[:, 1:, None] >> np.arange(dimension) & 1) < 0
     simplices[reflected, :2] = simplices[reflected, 1::-1]
@@ -160,7 +160,7 @@ class CutBlock:
 
 
 def _edges(corners: int) -> Indices:
-    """(end, edge) of a simplex."""
+    """The two corners of each edge of a simplex, indexed [end, edge]."""
     return np.array(list(itertools.combinations(range(corners), 2))).T
 
 

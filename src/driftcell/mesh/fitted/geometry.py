@@ -17,7 +17,7 @@ from driftcell.mesh.fitted.unseen import Unseen, find_unseen
 from driftcell.mesh.partition import Partition
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.model.interfaces import Interfaces
-from driftcell.model.unit_cell import UnitCell, scattered_points
+from driftcell.model.unit_cell import UnitCell, scattered_places
 
 _SAMPLES, _SAMPLED_CELLS = 2**11, 32  # edges of each direction, on a grid that coarse, to count those that are cut
 _BYTES_PER_ROOT = {1: 500, 2: 1500, 3: 4000}  # for the pieces round it
@@ -89,7 +89,7 @@ class FittedGeometry(UniformGeometry):
     def _root_count(self) -> int:
         """Roughly, the edges that are cut."""
         chart, stretch = self._chart, max(1.0, min(self.resolution) / _SAMPLED_CELLS)
-        starts = (scattered_points(self.unit_cell, _SAMPLES) - self.unit_cell.origin) / chart.spacing
+        starts = scattered_places(self.unit_cell, _SAMPLES) * chart.resolution
         signs = (each.is_negative(starts + stretch * chart.corners[:, None]) for each in self._level_sets)
         cut = sum(int((negative != negative[0]).sum()) for negative in signs)
         return round(math.prod(self.resolution) * cut / _SAMPLES / stretch)

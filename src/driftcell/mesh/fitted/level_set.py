@@ -34,7 +34,7 @@ class Chart:
         return self.unit_cell.origin + places * self.spacing
 
     def inner_points(self, places: Reals) -> list[Reals]:
-        """By axis. Those on a face or beyond it are moved just inside."""
+        """The coordinates of the places, by axis. Those on a face or beyond it are moved just inside."""
         axes = zip(np.moveaxis(places, -1, 0), self.unit_cell.origin, self.resolution, self.spacing, strict=True)
         return [start + step * along.clip(_INSIDE, count - _INSIDE) for along, start, count, step in axes]
 
@@ -46,16 +46,16 @@ class Chart:
         return [Bound(*(np.broadcast_to(part, len(low)) for part in found[each])) for each in expressions]
 
     def on_faces(self, places: Reals) -> Mask:
-        """By axis."""
+        """Whether each place lies on a face of the unit cell, by axis."""
         return (places == 0) | (places == self.resolution)
 
     def image(self, places: Reals, faces: Mask, corner: Indices) -> Reals:
-        """Their periodic images across `faces`, towards one corner of the unit cell."""
+        """The periodic images of the places across `faces`, towards one corner of the unit cell."""
         return np.where(faces, corner * self.resolution, places)
 
 
 class LevelSet:
-    """Only its sign is used, so it need be neither smooth nor well scaled."""
+    """A function whose zeros are a surface. Only its sign is used, so it need be neither smooth nor well scaled."""
 
     def __init__(self, expression: Expression, chart: Chart) -> None:
         self.expression, self.chart = expression, chart
@@ -64,7 +64,7 @@ class LevelSet:
         return self.chart.values(self.expression, places) < 0
 
     def sides(self, places: Reals) -> NDArray[np.int8]:
-        """−1 or 1, and 0 on the surface."""
+        """The sign at each place: −1 or 1, and 0 on the surface."""
         negative = self.is_negative(places[..., None, :] + self.chart.probes)
         return (~negative).all(axis=-1).astype(np.int8) - negative.all(axis=-1)
 
@@ -80,7 +80,9 @@ class LevelSet:
         crossed = crossed[self.may_vanish(low - TOLERANCE, high + TOLERANCE)]
         starts, steps, negative = starts[crossed].T.copy(), (ends - starts)[crossed].T.copy(), negative[crossed]
         fractions = np.full(len(crossed), 0.5)
-        for halving in range(2, _HALVINGS + 1) if len(crossed) else ():
+        if not len(crossed):
+            return crossed, fractions
+        for halving in range(2, _HALVINGS + 1):
             fractions += np.where(self.is_negative((starts + fractions * steps).T) == negative, 1, -1) / 2**halving
         return crossed, fractions
 
@@ -95,10 +97,10 @@ class LevelSet:
         return boxes[(boxes < last).all(axis=1)]
 
     def _is_near(self, low: Indices, high: Indices) -> Mask:
-        """A face of the unit cell is also cut by the surface on its other side."""
+        """Whether the surface may pass near each box, or near its image if it touches a face of the unit cell."""
         resolution, axes, margin = self.chart.resolution, self.chart.corners > 0, WARP + 2 * TOLERANCE
         touches = (low == 0) | (high == resolution)
         boxes, images = np.nonzero((touches[:, None] >= axes).all(axis=2))
-        opposite = (low[boxes] == 0) * resolution
+        opposite = np.where(low[boxes] == 0, resolution, 0)
         ends = (np.where(axes[images], opposite, end) for end in (low[boxes] - margin, high[boxes] + margin))
         return np.bincount(boxes[self.may_vanish(*ends)], minlength=len(low)) > 0

@@ -86,7 +86,7 @@ class FittedMesh(Mesh):
         chart, kuhn = self._chart, self._kuhn
         volume = np.array(1 / (math.prod(self._grid.shape) * len(self.simplices)))
         offsets = kuhn.offsets * chart.spacing[:, None, None, None]
-        for boxes in chunks(self._boxes, BLOCK_POINTS // kuhn.simplices.size) if len(self._boxes) else ():
+        for boxes in filter(len, chunks(self._boxes, BLOCK_POINTS // kuhn.simplices.size)):
             starts = chart.points(self._places[boxes[:, 0]]).T
             points = [start + offset for start, offset in zip(starts, offsets, strict=True)]
             yield Block(self._vertex_at[boxes][None], points, kuhn.gradients, volume)
@@ -105,14 +105,14 @@ class FittedMesh(Mesh):
         return numbered_by_group(self._owned_homes, math.prod(self._grid.shape), self.comm)[0]
 
     def coordinates(self) -> Reals:
-        """Those on a wall lie just beside it, where the formulas are defined."""
+        """The points of the owned vertices. Those on a wall lie just beside it, where the formulas are defined."""
         chart, places = self._chart, self._owned_places
         if self.fills_cell:
             return chart.points(places)
         is_solid = (
             np.array([chart.values(self._solid, (places + step) % chart.resolution) for step in chart.probes]) != 0
         )
-        steps = chart.probes[is_solid.argmin(axis=0)] * is_solid.any(axis=0)[:, None]
+        steps = np.where(is_solid.any(axis=0)[:, None], chart.probes[is_solid.argmin(axis=0)], 0)
         return chart.points((places + steps) % chart.resolution)
 
     def seam(self) -> tuple[Indices, Indices, Indices]:

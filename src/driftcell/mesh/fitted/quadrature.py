@@ -18,14 +18,14 @@ from driftcell.simplicial.simplices import chunks, quadrature_rule
 
 
 def quadrature_places(block: CutBlock, level_sets: Sequence[LevelSet], solid: Expression) -> tuple[Reals, Mask]:
-    """(point, piece, axis), and whether each piece is solid.
+    """The places, indexed [point, piece, axis], and whether each piece is solid.
 
     A point on the wrong side moves next to a corner of its piece, if possible its own. That costs O(h³) in all.
     """
     chart, n = block.chart, block.places.shape[1]
 
     def are_in(regions: Indices, places: Reals) -> Mask:
-        """Of places (any, len(regions), n)."""
+        """Whether places of the shape (any, len(regions), n) lie in their regions."""
         inside = np.ones(places.shape[:2], bool)
         for level_set, sides in zip(level_sets, block.sides.T, strict=True):
             near = np.flatnonzero(sides[regions])

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import ZERO, Evaluator, Expression, Vector, has_function
+from driftcell.formulas.expression import ZERO, Evaluator, Expression, Vector
 from driftcell.mesh.fitted.level_set import SKEW, TOLERANCE, WARP, Chart, LevelSet, Mask
 from driftcell.model.dense_samples import lattice_count, on_lattice
 from driftcell.model.interfaces import Interfaces
@@ -50,32 +50,48 @@ class Unseen:
         )
 
 
+class _Suspects(NamedTuple):
+    places: Reals
+    is_solid: Mask  # whether a wall or a gap is in doubt there, and not only a coefficient
+
+
+def _of_solid(places: Reals) -> _Suspects:
+    return _Suspects(places, np.ones(len(places), bool))
+
+
+def _joined(found: list[_Suspects]) -> _Suspects:
+    return _Suspects(np.concatenate([each.places for each in found]), np.concatenate([each.is_solid for each in found]))
+
+
 def find_unseen(interfaces: Interfaces, chart: Chart, first: Indices, last: Indices, comm: MPI.Comm) -> Unseen | None:
     """Collective. Each rank searches its boxes, from the vertex `first` to `last`."""
-    n, has_solid = len(first), interfaces.solid is not ZERO
-    found = [np.empty((0, n + 1))]
+    has_solid, has_several = interfaces.solid is not ZERO, len(interfaces.level_sets) > 1
+    found = [_of_solid(np.empty((0, len(first))))]
     with together(comm):
-        for level_set in (LevelSet(each, chart) for each in interfaces.level_sets if not has_function([each])):
+        for level_set in (LevelSet(each, chart) for each in interfaces.level_sets if not each.is_opaque):
             boxes, slopes = level_set.near_boxes(first, last), _slopes(level_set.expression, chart)
             found += [_turning(level_set, slopes, interfaces, part) for part in chunks(boxes, _BOXES)]
-            if len(interfaces.level_sets) > 1 or has_solid:
-                surface = _surface(level_set, slopes, boxes)
-                found += [_throats(surface, interfaces.solid, chart)] if has_solid else []
-                found += [_thin_layers(surface, interfaces, chart)] if len(interfaces.level_sets) > 1 else []
-        if has_function([interfaces.solid]):
-            found += [_thin_parts(interfaces.solid, chart, first, last)]
-        elif has_solid:
-            found += [_films(interfaces.solid, chart, first, last)]
-    rows = np.concatenate(found)
-    count = comm.allreduce(len(np.unique(np.floor(rows[:, 1:]), axis=0)))
+            if not (has_solid or has_several):
+                continue
+            surface = _surface(level_set, slopes, boxes)
+            if has_solid:
+                found.append(_of_solid(_throats(surface, interfaces.solid, chart)))
+            if has_several:
+                found.append(_thin_layers(surface, interfaces, chart))
+        if has_solid:
+            search = _thin_parts if interfaces.solid.is_opaque else _films
+            found.append(_of_solid(search(interfaces.solid, chart, first, last)))
+    places, is_solid = _joined(found)
+    count = comm.allreduce(len(np.unique(np.floor(places), axis=0)))
     if not count:
         return None
-    is_fluid, *place = min(row for own in comm.allgather(sorted(rows.tolist())[:1]) for row in own)
-    return Unseen(tuple(chart.points(np.array(place)).tolist()), count / int(chart.resolution.prod()), not is_fluid)
+    any_solid = comm.allreduce(bool(is_solid.any()), MPI.LOR)
+    place = min(own for own in comm.allgather(min(places[is_solid == any_solid].tolist(), default=None)) if own)
+    return Unseen(tuple(chart.points(np.array(place)).tolist()), count / int(chart.resolution.prod()), any_solid)
 
 
-def _turning(level_set: LevelSet, slopes: Vector, interfaces: Interfaces, boxes: Indices) -> Reals:
-    """Where bounds cannot show that any two normals in a box make an acute angle. Rows of (not solid, place)."""
+def _turning(level_set: LevelSet, slopes: Vector, interfaces: Interfaces, boxes: Indices) -> _Suspects:
+    """Where bounds cannot show that any two normals in a box make an acute angle."""
     chart, n = level_set.chart, boxes.shape[1]
     owners, low, width = np.arange(len(boxes)), boxes - WARP, 1 + 2 * WARP
     found = []
@@ -86,25 +102,27 @@ def _turning(level_set: LevelSet, slopes: Vector, interfaces: Interfaces, boxes:
         value, solid, *rest = chart.bounds(
             [level_set.expression, interfaces.solid, *slopes, *interfaces.switches], low, low + width
         )
-        matters = solid.broken | (solid.holds_zero & np.any([each.broken for each in rest[n:]], axis=0))
+        gradient, switches = rest[:n], rest[n:]
+        matters = solid.broken | (solid.holds_zero & np.any([each.broken for each in switches], axis=0))
         # A level set has no normal where it jumps.
         kept = np.flatnonzero(value.holds_zero & ~value.broken.astype(bool) & matters)
         least, most = np.full((len(boxes), n), np.inf), np.full((len(boxes), n), -np.inf)
-        np.minimum.at(least, owners[kept], np.transpose([each.low[kept] for each in rest[:n]]))
-        np.maximum.at(most, owners[kept], np.transpose([each.high[kept] for each in rest[:n]]))
+        np.minimum.at(least, owners[kept], np.transpose([each.low[kept] for each in gradient]))
+        np.maximum.at(most, owners[kept], np.transpose([each.high[kept] for each in gradient]))
         with np.errstate(all="ignore"):
             is_acute = np.minimum(least * most, np.minimum(least**2, most**2)).sum(axis=1) > 0
         kept = kept[~is_acute[owners[kept]]]
         owners, low = owners[kept], low[kept]
         centres = (low + width / 2).clip(boxes[owners], boxes[owners] + 1 - TOLERANCE)
-        rows = np.column_stack([~solid.broken[kept], centres])
         # Halving cannot clear a box that holds many sheets of the surface, and would keep all of its parts.
-        settled = _is_crossed_often(level_set, boxes[owners]) if not halving else np.zeros(len(owners), bool)
-        found.append(rows[settled])
-        owners, low, rows = owners[~settled], low[~settled], rows[~settled]
+        settled = np.full(len(owners), halving == _HALVINGS[n])
+        if not halving:
+            settled = _is_crossed_often(level_set, boxes[owners])
+        found.append(_Suspects(centres[settled], solid.broken[kept][settled].astype(bool)))
+        owners, low = owners[~settled], low[~settled]
         if not len(owners):
             break
-    return np.concatenate([*found, rows])
+    return _joined(found)
 
 
 def _is_crossed_often(level_set: LevelSet, boxes: Indices) -> Mask:
@@ -147,13 +165,13 @@ def _surface(level_set: LevelSet, slopes: Vector, boxes: Indices) -> _Surface:
 
 
 def _slopes(expression: Expression, chart: Chart) -> Vector:
-    """Per cell."""
+    """The derivatives along the axes, per cell of the grid."""
     sides = chart.unit_cell.sides
     return tuple(derivative(expression, k, sides[k]) * step for k, step in enumerate(chart.spacing))
 
 
 def _throats(surface: _Surface, solid: Expression, chart: Chart) -> Reals:
-    """Where a convex pore grazes another, so that its chords may miss an overlap. Rows as above.
+    """Where a convex pore grazes another, so that its chords may miss an overlap.
 
     There the wall is thinner than the chords sag, and it thickens along the tangent, which a shell does not.
     """
@@ -174,11 +192,11 @@ def _throats(surface: _Surface, solid: Expression, chart: Chart) -> Reals:
         steepest = tangents[:, sags.argmax(axis=0)[chosen], chosen]
         thickens = is_solid(roots[chosen] + np.multiply.outer(_FAR, steepest)).all(axis=0).any(axis=0)
         is_throat[chosen] |= is_thin & thickens
-    return np.column_stack([np.zeros(is_throat.sum()), roots[is_throat]])
+    return roots[is_throat]
 
 
 def _films(solid: Expression, chart: Chart, first: Indices, last: Indices) -> Reals:
-    """Solid on a face of the unit cell that is too thin to be read on either side of it. Rows as above."""
+    """Solid on a face of the unit cell that is too thin to be read on either side of it."""
     n = len(first)
     found = [np.empty((0, n))]
     for axis in np.flatnonzero((first == 0) & (last > 0)):
@@ -188,11 +206,11 @@ def _films(solid: Expression, chart: Chart, first: Indices, last: Indices) -> Re
         inside = both + TOLERANCE * np.multiply.outer([1, -1], np.eye(n)[axis])[:, None]
         on_faces = np.broadcast_to(Evaluator([solid])(list(np.moveaxis(chart.points(both), -1, 0)))[0], both.shape[:2])
         found.append(near[on_faces.any(axis=0) & ~chart.values(solid, inside).any(axis=0)])
-    return np.pad(np.concatenate(found), ((0, 0), (1, 0)))
+    return np.concatenate(found)
 
 
 def _thin_parts(solid: Expression, chart: Chart, first: Indices, last: Indices) -> Reals:
-    """In a dense sample, the solid and the pores that lie far from any room for a whole box. Rows as above."""
+    """In a dense sample, the solid and the pores that lie far from any room for a whole box."""
     from scipy import ndimage
 
     count = lattice_count(chart.unit_cell)
@@ -201,16 +219,15 @@ def _thin_parts(solid: Expression, chart: Chart, first: Indices, last: Indices) 
     is_thin = np.zeros_like(is_solid)
     for part in (is_solid, ~is_solid):
         # So many samples in a row span a box. A mesh that is finer than the sample is taken to see what that does.
-        roomy = ndimage.minimum_filter(part, np.ceil(per_box).astype(int) + (per_box > 1), mode="wrap")
+        roomy = ndimage.minimum_filter(part, np.where(per_box > 1, np.ceil(per_box).astype(int) + 1, 1), mode="wrap")
         reach = np.ceil((0.5 + _REACH) * per_box).astype(int) + 1
         is_thin |= part & ~ndimage.maximum_filter(roomy, 2 * reach + 1, mode="wrap")
     places = (np.argwhere(is_thin) + 0.5) / per_box
-    own = places[((places >= first) & (places < last)).all(axis=1)]
-    return np.pad(own, ((0, 0), (1, 0)))
+    return places[((places >= first) & (places < last)).all(axis=1)]
 
 
-def _thin_layers(surface: _Surface, interfaces: Interfaces, chart: Chart) -> Reals:
-    """Layers beside the surface that are lost in the tolerance, or between the surface and its chords. Rows as above.
+def _thin_layers(surface: _Surface, interfaces: Interfaces, chart: Chart) -> _Suspects:
+    """Layers beside the surface that are lost in the tolerance, or between the surface and its chords.
 
     Chords give a curved membrane the wrong thickness, and Ā an erratic error. They do a solid wall no harm.
     """
@@ -231,4 +248,4 @@ def _thin_layers(surface: _Surface, interfaces: Interfaces, chart: Chart) -> Rea
         ends = (around != beside[:, None, None]).any(axis=0).all(axis=0)
         is_thin |= (ends & (side * rises > -TOLERANCE)).any(axis=0)
     (solid,) = chart.bounds([interfaces.solid], roots[is_thin] - WARP, roots[is_thin] + WARP)
-    return np.column_stack([solid.broken == 0, roots[is_thin]])
+    return _Suspects(roots[is_thin], solid.broken != 0)
