@@ -15,7 +15,7 @@ from driftcell.case.ends import check_fixed_ends
 from driftcell.case.keys import MATERIAL_KEYS, canonical, has_fixed_ends, mesh_kind
 from driftcell.case.source_map import TOP
 from driftcell.case.values import Scope, mapping
-from driftcell.formulas.expression import ZERO, Expression, coordinate, has_function, nodes, opaque
+from driftcell.formulas.expression import ZERO, Expression, coordinate, nodes, opaque, parameter
 from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.operations import may_jump
 from driftcell.formulas.parser import FUNCTION_NAMES, builtin_names
@@ -30,7 +30,7 @@ from driftcell.model.unit_cell import UnitCell, scattered_points
 
 
 def constants_scope(keys: Mapping[str, Any], dimension: int | None) -> Scope:
-    """For values that do not depend on position. Without a `dimension`, any axis but the first may be absent."""
+    """The scope of values that do not depend on position. Without a `dimension`, only the first axis is sure."""
     time = "period" in keys
     names = builtin_names(dimension or 4, time)
     # A Python function cannot be called before the cell is known, and is no constant.
@@ -45,7 +45,7 @@ def constants_scope(keys: Mapping[str, Any], dimension: int | None) -> Scope:
 
 
 def parameter_values(keys: Mapping[str, Any], constants: Scope) -> dict[str, Any]:
-    """As numbers. One that depends on position or time stays as it is written."""
+    """The parameters as numbers. One that depends on position or time stays as it is written."""
     found = {name: constants.names[plain_name(name) or name] for name in _parameters(keys)}
     return {
         name: float(value.value) if value.is_constant else keys["parameters"][name] for name, value in found.items()
@@ -53,18 +53,22 @@ def parameter_values(keys: Mapping[str, Any], constants: Scope) -> dict[str, Any
 
 
 def formula_scope(
-    keys: Mapping[str, Any], unit_cell: UnitCell, period: float | None, data: Mapping[str, Expression]
+    keys: Mapping[str, Any],
+    unit_cell: UnitCell,
+    period: float | None,
+    data: Mapping[str, Expression],
+    fold: bool = True,
 ) -> Scope:
-    """For functions of position, and of time if there is a period."""
+    """The scope of functions of position, and of time if there is a period. Without `fold`, parameters stay nodes."""
     n = unit_cell.dimension
     domain = unit_cell.extended([Time("t", period)] if period else [])
     cartesian = {coordinate(axis): position for axis, position in enumerate(domain.cartesian_coordinates())}
     names = {name: cartesian.get(value, value) for name, value in builtin_names(n, period is not None).items()}
-    return _with_parameters(Scope(n, names, domain=domain), data, _parameters(keys))
+    return _with_parameters(Scope(n, names, domain=domain), data, _parameters(keys), fold)
 
 
 def check_materials(keys: Mapping[str, Any]) -> None:
-    """What can be said of them before the cell is known."""
+    """Raises CaseError for those faults of `materials` that show before the cell is known."""
     if not keys.get("materials"):
         return
     if mesh_kind(keys) == "resolution":
@@ -91,7 +95,21 @@ def is_solid(material: Any, scope: Scope) -> bool:
 
 
 def read_model(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | None, scope: Scope) -> Model:
-    solid = _solid(keys, unit_cell, scope)
+    """The model as the schemes take it. Raises CaseError."""
+    model = read_terms(keys, unit_cell, period, scope)
+    _check_solid(model)
+    if cause := excess([*model.formulas, model.solid], scattered_points(model.domain, 64)):
+        raise CaseError(TOP, cause)
+    if has_fixed_ends(keys):
+        check_fixed_ends(keys, model)
+    model = with_steady_potential(model)
+    refuse_tilt(model)
+    return model
+
+
+def read_terms(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | None, scope: Scope) -> Model:
+    """The model as it is written, with no look at the values of its formulas."""
+    solid = scope.scalar(keys.get("solid", 0), "solid")
     is_sample = "solid" in keys or bool(keys.get("materials")) or has_fixed_ends(keys)
     divergence = keys.get("form", "divergence" if is_sample else "nondivergence") == "divergence"
     fills_cell = mesh_kind(keys) == "resolution" and solid is ZERO
@@ -113,32 +131,25 @@ def read_model(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | Non
     ]
     source = scope.vector_or_zero(keys["source"], "source") if "source" in keys else None
     model = Model(unit_cell, divergence, materials or [material(keys, "")], potential, source, solid=solid)
-    if period and unit_cell.dimension in model.axes:
-        model = model.extended(Time("t", period))
-    if cause := excess([*model.formulas, solid], scattered_points(model.domain, 64)):
-        raise CaseError(TOP, cause)
-    if has_fixed_ends(keys):
-        check_fixed_ends(keys, model)
-    model = with_steady_potential(model)
-    refuse_tilt(model)
+    if period and not model.axes.issubset(unit_cell.space_axes):
+        return model.extended(Time("t", period))
     return model
 
 
-def _solid(keys: Mapping[str, Any], unit_cell: UnitCell, scope: Scope) -> Expression:
-    solid = scope.scalar(keys.get("solid", 0), "solid")
-    if unit_cell.dimension in solid.axes:
+def _check_solid(model: Model) -> None:
+    solid = model.solid
+    if model.time_axis in solid.axes:
         raise CaseError("solid", "it may not depend on t: there is no theory here for walls that move.")
     if stepped_tables([solid]):
         raise CaseError("solid", "data with steps are voxels. Give them as mesh.image, or use interpolation: cubic.")
-    if solid.axes and not has_function([solid]) and not any(may_jump(node.operation) for node in nodes([solid])):
+    if solid.axes and not solid.is_opaque and not any(may_jump(node.operation) for node in nodes([solid])):
         raise CaseError("solid", "must be a test that is true inside the solid, such as abs(x - 0.5) < 0.1.")
     if holds_only_on_a_surface(solid):
         raise CaseError("solid", "a wall needs a thickness. Write abs(x - 0.5) < 1e-4, say, and not x == 0.5.")
-    return solid
 
 
 def stored_model(case: Mapping[str, Any], unit_cell: UnitCell, period: float | None) -> Model:
-    """From the case of a stored result. Its other keys are not read: a later release may be stricter with them."""
+    """The model of a stored result's case. Its other keys are not read: a later release may be stricter with them."""
     keys = canonical(case)
     return read_model(keys, unit_cell, period, formula_scope(keys, unit_cell, period, {}))
 
@@ -147,8 +158,10 @@ def _parameters(keys: Mapping[str, Any]) -> Mapping[str, Any]:
     return mapping(keys.get("parameters", {}), "parameters")
 
 
-def _with_parameters(builtin: Scope, data: Mapping[str, Expression], parameters: Mapping[str, Any]) -> Scope:
-    """Each may use the data, and the parameters above it."""
+def _with_parameters(
+    builtin: Scope, data: Mapping[str, Expression], parameters: Mapping[str, Any], fold: bool = True
+) -> Scope:
+    """The scope with the data and the parameters, each of which may use the data and the parameters above it."""
     names = dict(builtin.names)
     later: OrderedDict[str, str] = OrderedDict()  # as each is written
     for key, written in [*(("data", name) for name in data), *(("parameters", name) for name in parameters)]:
@@ -160,11 +173,13 @@ def _with_parameters(builtin: Scope, data: Mapping[str, Expression], parameters:
         if key == "data" and name.lower() in FUNCTION_NAMES:
             raise CaseError(key, f"{refusal}: it already names a function.", written)
         if name in later:
-            place = " under data" * (later[name] in data)
+            place = " under data" if later[name] in data else ""
             raise CaseError(key, f"{refusal}: it is the same name as '{later[name]}'{place}.", written)
         later[name] = written
     scope = replace(builtin, names=names, later=later)
     for name, written in list(later.items()):
         names[name] = data[written] if written in data else scope.scalar(parameters[written], f"parameters.{written}")
+        if not fold and not names[name].axes:
+            names[name] = parameter(written, names[name])
         del later[name]
     return scope

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import inspect
 import math
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
 from driftcell.formulas.expression import Expression, opaque
+from driftcell.formulas.parameters import folded
 from driftcell.formulas.parser import builtin_names
 from driftcell.model.unit_cell import UnitCell, scattered_points
 
@@ -23,10 +24,11 @@ OfPoints = Callable[[Reals], Any]
 _TRIAL = 7  # points, so that their axis cannot be taken for one of at most four components
 _PROBES = 64  # points that are tried one by one
 _NEAR_HALF = 0.50001
+_LIKE_A_COORDINATE = re.compile(r"[xyzw][1-4]?|t", re.IGNORECASE)
 
 
 def components(
-    function: Callable[..., Any], key: str, domain: UnitCell, shapes: list[Shape], parameters: Mapping[str, float]
+    function: Callable[..., Any], key: str, domain: UnitCell, shapes: list[Shape], parameters: Mapping[str, Expression]
 ) -> Any:
     """Nested lists of expressions, for a function whose value at a point has one of `shapes`; -1 is any length.
 
@@ -46,26 +48,29 @@ def components(
         f"Write 'lambda {', '.join('xyzw'[:n])}{time}:' for the coordinates, or 'lambda points{time}:' for an array "
         f"of shape (m, {n})."
     )
-    positions = [name for name in required if name != "t"]
-    if n > 1 and len(positions) == 1 and positions[0] in axes:
+    # An argument with a default gets the points if there is no other.
+    positions = [name for name in required or [each.name for each in arguments[:1]] if axes.get(name, 0) < n]
+    if n > 1 and len(positions) == 1 and _LIKE_A_COORDINATE.fullmatch(positions[0]):
         raise CaseError(key, f"a function of {positions[0]} alone could mean that coordinate, or all of them. {ways}")
-    if required and set(required) <= set(axes):
-        function = partial(function, **{each.name: parameters[each.name] for each in known})
-        return _components(_of_coordinates(function, arguments, axes, n), n + ("t" in axes), key, domain, shapes)
-    of_points = partial(function, **{each.name: parameters[each.name] for each in known if each.default is each.empty})
-    with_time = _with_time(of_points, [each for each in arguments if each not in known], n) if has_time else None
+    takes_coordinates = bool(required) and set(required) <= set(axes)
+    given = {each.name: parameters[each.name] for each in known if takes_coordinates or each.default is each.empty}
+    function = partial(function, **{name: float(folded(node).value) for name, node in given.items()})
+    traced = partial(_components, key=key, domain=domain, shapes=shapes, parameters=[*given.values()])
+    if takes_coordinates:
+        return traced(_of_coordinates(function, arguments, axes, n), n + 1 if "t" in axes else n)
+    with_time = _with_time(function, [each for each in arguments if each not in known], n) if has_time else None
     if len(required) > (2 if with_time else 1):
         cause = f"the function takes ({', '.join(required)}). {ways}"
         if "t" in required and not has_time:
             raise CaseError(key, f"{cause} Only a case with a period has the time t.")
         raise CaseError(key, f"{cause} Any further argument must have the name of a constant parameter of the case.")
-    if with_time:
-        return _components(with_time, n + 1, key, domain, shapes)
-    return _components(of_points, n, key, domain, shapes)
+    return traced(with_time, n + 1) if with_time else traced(function, n)
 
 
-def _components(function: OfPoints, width: int, key: str, domain: UnitCell, shapes: list[Shape]) -> Any:
-    """`function` takes points of so many columns."""
+def _components(
+    function: OfPoints, width: int, key: str, domain: UnitCell, shapes: list[Shape], parameters: list[Expression]
+) -> Any:
+    """`function` takes points with `width` columns, and has been given the values of `parameters`."""
     n = len(domain.space_axes)
 
     def at_points(points: Reals) -> Reals:
@@ -104,7 +109,7 @@ def _components(function: OfPoints, width: int, key: str, domain: UnitCell, shap
         return values.reshape(points.shape[:-1] + kept)
 
     # A small inclusion most often lies at the centre.
-    centre = domain.origin + np.multiply(domain.sides, _NEAR_HALF)
+    centre = domain.points(_NEAR_HALF)
     probes = domain.to_cartesian(np.vstack([scattered_points(domain, _PROBES), centre]))[:, :width]
     together = on_axes(*probes.T).reshape(len(probes), -1)
     if (is_constant and _reads_its_points(function, probes)) or not _is_pointwise(at_points, probes, together):
@@ -117,8 +122,13 @@ def _components(function: OfPoints, width: int, key: str, domain: UnitCell, shap
     whole = opaque(on_axes, *domain.cartesian_coordinates()[:width])
     parts = np.empty(kept, dtype=Expression)
     for index in np.ndindex(kept):
-        parts[index] = opaque(itemgetter((..., *index)), whole)
+        parts[index] = opaque(partial(_entry, index), whole, *parameters)
     return parts.tolist()
+
+
+def _entry(index: Shape, values: Reals, *parameters: float) -> Reals:
+    """One component. The parameters are its arguments only so that the graph shows what it depends on."""
+    return values[(..., *index)]
 
 
 def _reads_its_points(function: OfPoints, points: Reals) -> bool:
@@ -142,7 +152,9 @@ def _is_pointwise(at_points: OfPoints, points: Reals, together: Reals) -> bool:
 
 
 def _arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """Those that have a name of their own, if Python can tell."""
+    """The arguments that have a name of their own, if Python can tell."""
+    if isinstance(function, np.vectorize):
+        function = function.pyfunc
     try:
         found = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -151,7 +163,7 @@ def _arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
 
 
 def _with_time(function: Callable[..., Any], arguments: list[inspect.Parameter], n: int) -> OfPoints | None:
-    """If it has a later argument called t, or a second one that is required. The time follows the n coordinates."""
+    """It as a function of n coordinates and the time, if a later argument is called t or the second is required."""
     later = arguments[1:]
     if any(each.name == "t" and each.kind != each.POSITIONAL_ONLY for each in later):
         return lambda points: function(points[:, :n].copy(), t=points[:, n].copy())

@@ -16,7 +16,14 @@ from driftcell.base.diagnostics import Diagnostic
 from driftcell.base.errors import CaseError, InputError
 from driftcell.base.text import printable, quoted, suggestion
 from driftcell.case.arrays import array_text, function_text, stands_in
-from driftcell.case.coefficients import check_materials, constants_scope, formula_scope, parameter_values, read_model
+from driftcell.case.coefficients import (
+    check_materials,
+    constants_scope,
+    formula_scope,
+    parameter_values,
+    read_model,
+    read_terms,
+)
 from driftcell.case.data import DataReader, data_diagnostics, refuse_unsound_data
 from driftcell.case.ends import periodic_key
 from driftcell.case.keys import BASES, LABEL_KEYS, METHODS, canonical, leaves, mesh_kind, plain_copy
@@ -73,10 +80,12 @@ class Spec:
             dimension = read_dimension(keys)
             constants = constants_scope(keys, dimension if mesh_kind(keys) == "resolution" else None)
             mesh = read_mesh(keys, dimension, constants, folder)
-            time = read_period(keys, constants)
+            period, steps = read_period(keys, constants)
         method, basis, data = keys.get("method", "auto"), keys.get("basis", "auto"), data or DataReader(keys, folder)
         name = printable(keys.get("name", "")) or name
-        spec = cls(name, folder, source_map, method, basis, "form" in keys, petsc, mesh, *time, constants, keys, data)
+        spec = cls(
+            name, folder, source_map, method, basis, "form" in keys, petsc, mesh, period, steps, constants, keys, data
+        )
         if isinstance(mesh, Grid):
             spec.formulas(mesh.unit_cell)
         return spec
@@ -90,8 +99,7 @@ class Spec:
         if unit_cell not in self._formulas:
             with self.source_map.locating():
                 keys, data = self._keys, self._data(unit_cell.dimension, self.constants, self.mesh)
-                tables = {name: each.expression(unit_cell) for name, each in data.items()}
-                scope = formula_scope(keys, unit_cell, self.period, tables)
+                scope = self._scope(unit_cell, fold=True)
                 model = read_model(keys, unit_cell, self.period, scope)
                 refuse_unsound_data(data, model)
                 macro = read_macro(keys["macro"], unit_cell, scope) if "macro" in keys else None
@@ -102,12 +110,24 @@ class Spec:
             )
         return self._formulas[unit_cell]
 
+    def parametric_model(self, unit_cell: UnitCell) -> Model:
+        """The model as it is written, with its parameters as nodes. Its terms are for `parameter_derivative`.
+
+        The cell, the period, the data and the choice of solid materials have the parameters' values put in.
+        """
+        return read_terms(self._keys, unit_cell, self.period, self._scope(unit_cell, fold=False))
+
+    def _scope(self, unit_cell: UnitCell, fold: bool) -> Scope:
+        data = self._data(unit_cell.dimension, self.constants, self.mesh)
+        tables = {name: each.expression(unit_cell) for name, each in data.items()}
+        return formula_scope(self._keys, unit_cell, self.period, tables, fold)
+
     def to_mapping(self) -> dict[str, Any]:
         """The keys as they were written."""
         return dict(plain_copy(self._keys))
 
     def to_json(self) -> dict[str, Any]:
-        """Likewise, as JSON values, in which a short text stands for an array or a Python function."""
+        """The keys as JSON values, in which a short text stands for an array or a Python function."""
 
         def text(value: Any) -> str:
             return array_text(value) if isinstance(value, np.ndarray) else function_text(value)

@@ -15,6 +15,7 @@ from driftcell.base.text import quoted, suggestion
 from driftcell.case.functions import Shape, components
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, constant, diagonal, dot
 from driftcell.formulas.lexer import decimal_comma_advice, decimal_comma_in, plain
+from driftcell.formulas.parameters import folded
 from driftcell.formulas.parser import parse
 from driftcell.model.unit_cell import UnitCell
 from driftcell.model.validity import NEEDS_NOISE
@@ -30,7 +31,7 @@ def mapping(value: Any, key: str, allowed: Collection[str] | None = None) -> Map
             f"expected keys with values, such as {{name: value}} with a space after the colon, "
             f"but found {quoted(value)}.",
         )
-    for name in value if allowed is not None else ():
+    for name in value:
         if allowed is not None and name not in allowed:
             hint = suggestion(name.lower(), allowed) or f" The keys are: {', '.join(allowed)}."
             raise CaseError(key, f"unknown key {quoted(name)}.{hint}", name)
@@ -69,7 +70,7 @@ class Scope:
         return parse(value, self.names, key, self.later)
 
     def number(self, value: Any, key: str) -> float:
-        expression = self.scalar(value, key)
+        expression = folded(self.scalar(value, key))
         if not expression.is_constant or not math.isfinite(expression.value):
             raise CaseError(
                 key, f"must be a finite number that does not depend on position or time, not {quoted(value)}."
@@ -166,7 +167,7 @@ class Scope:
 
     def _called(self, function: Any, key: str, shapes: list[Shape]) -> Any:
         domain = self.domain or UnitCell((0.0,) * self.dimension, (1.0,) * self.dimension)
-        constants = {name: float(node.value) for name, node in self.names.items() if node.is_constant}
+        constants = {name: node for name, node in self.names.items() if not node.axes}
         return components(function, key, domain, shapes, constants)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from driftcell.formulas.expression import ONE, ZERO, Expression, apply, coordinate, nodes, substituted, total
 
@@ -11,6 +11,7 @@ _Partials = Callable[..., tuple[Expression | float, ...]]
 
 # The partial derivatives of each operation, from its own value f and its arguments.
 _PARTIALS: dict[str, _Partials] = {
+    "parameter": lambda f, a: (1,),
     "add": lambda f, a, b: (1, 1),
     "subtract": lambda f, a, b: (1, -1),
     "negative": lambda f, a: (-1,),
@@ -54,16 +55,19 @@ def derivative(expression: Expression, axis: int, length: float) -> Expression:
         step = 1e-6 * length
         ahead, behind = (substituted(expression, {coordinate(axis): coordinate(axis) + s}) for s in (step, -step))
         return (ahead - behind) / (2 * step)
-    rates: dict[Expression, Expression] = {}
-    for node in nodes([expression]):
-        rates[node] = _rate(node, [rates[argument] for argument in node.arguments]) if axis in node.axes else ZERO
-    return rates[expression]
+    return chain_rule([node for node in nodes([expression]) if axis in node.axes]).get(expression, ZERO)
+
+
+def chain_rule(changing: Sequence[Expression]) -> dict[Expression, Expression]:
+    """The derivatives of the nodes that depend on one variable. That comes first, and arguments before their users."""
+    rates = dict.fromkeys(changing[:1], ONE)
+    for node in changing[1:]:
+        rates[node] = _rate(node, [rates.get(argument, ZERO) for argument in node.arguments])
+    return rates
 
 
 def _rate(node: Expression, rates: list[Expression]) -> Expression:
     operation, arguments = node.operation, node.arguments
-    if operation == "coordinate":
-        return ONE
     if operation in _STEPS:
         return ZERO
     if operation == "where":
