@@ -252,6 +252,7 @@ def test_a_ball_is_refused_exactly_if_a_face_cuts_it(dimension):
         ({"solid": lambda x, y: np.hypot(x, y) < 0.02}, True),
         ({"diffusion": "1 + 1e6*(hypot(x - 0.6, y - 0.6) < 0.1) + (x^2 + y^2 < 0.16)"}, True),
         ({"solid": "y < x*(1 - x)"}, False),
+        ({"solid": "y < 0.3 + 2*x^2*(1 - x)"}, False),
         ({"solid": "(x < 0.5 and y < 0.3) or hypot(x - 0.2, y - 0.3) < 0.15"}, False),
         ({"solid": "mod(x, 1)^2 + mod(y, 1)^2 < 0.16"}, False),
         ({"solid": "x^2 + y^2 < 0.16 and x > 0 and y > 0"}, False),

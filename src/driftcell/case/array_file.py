@@ -20,7 +20,7 @@ _DTYPE = re.compile(r"([<>|]?)(bool|u?int(?:8|16|32|64)|float(?:16|32|64)|[ui][1
 
 
 def read_array_file(keys: Mapping[str, Any], path: Path, key: str, dimension: int | None, scope: Scope) -> ArrayFile:
-    """From `dataset`, `channel`, `axes`, `shape` and `dtype` in `keys`. `key` is that of the path. Opens no file."""
+    """The file as `dataset`, `channel`, `axes`, `shape` and `dtype` describe it, unopened. `key` names the path."""
     file = ArrayFile(path, key, str(keys["dataset"]) if "dataset" in keys else None, dimension=dimension)
     file = replace(file, channel=_channel(keys, file.option("channel"), scope))
     if "axes" in keys:

@@ -33,7 +33,7 @@ def frozen_array(value: Any, key: str) -> Reals:
 
 
 def frozen_image(value: Any) -> NDArray[Any]:
-    """Likewise for labels, in the smallest type that holds them: a scan may fill much of the memory."""
+    """A frozen copy of labels, in the smallest type that holds them: a scan may fill much of the memory."""
     if np.ma.is_masked(value):
         raise CaseError("mesh.image", "some voxels are masked. Give them a label, as with labels.filled(0).")
     try:

@@ -152,7 +152,7 @@ class Case:
 
     @classmethod
     def of(cls, spec: Spec) -> Case:
-        """For the rest of the package."""
+        """The case of a spec, for the rest of the package."""
         case = cls.__new__(cls)
         case.spec = spec
         return case
@@ -207,7 +207,7 @@ def _shown(value: Any) -> str:
 
 
 def _comparable(value: Any) -> Any:
-    """Hashable, and the same whether the value came from a file, where all is text, or from Python."""
+    """A hashable form of the value, the same whether it came from a file, where all is text, or from Python."""
     if isinstance(value, dict):
         return frozenset((name, _comparable(entry)) for name, entry in value.items())
     if isinstance(value, list):

@@ -163,7 +163,7 @@ def _arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
 
 
 def _with_time(function: Callable[..., Any], arguments: list[inspect.Parameter], n: int) -> OfPoints | None:
-    """It as a function of n coordinates and the time, if a later argument is called t or the second is required."""
+    """The function of n coordinates and the time, if a later argument is called t or the second is required."""
     later = arguments[1:]
     if any(each.name == "t" and each.kind != each.POSITIONAL_ONLY for each in later):
         return lambda points: function(points[:, :n].copy(), t=points[:, n].copy())

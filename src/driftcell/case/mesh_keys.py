@@ -27,7 +27,7 @@ _MOST_REFINE = 40  # far beyond any memory, and still a number that can be compu
 
 
 def read_dimension(keys: Mapping[str, Any]) -> int | None:
-    """None if it is left to a mesh file or an image."""
+    """The dimension, or None if it is left to a mesh file or an image."""
     if "dimension" not in keys:
         if mesh_kind(keys) == "resolution":
             raise CaseError("dimension", "is missing; give 1, 2, 3 or 4.")
@@ -92,7 +92,7 @@ def _refuse_interval(cell: Any, dimension: int | None, scope: Scope) -> None:
 
 
 def _spanned_cell(keys: Mapping[str, Any], dimension: int | None, scope: Scope) -> UnitCell | None:
-    """If `cell` lists lattice vectors."""
+    """The cell, if the key `cell` lists lattice vectors."""
     rows = keys.get("cell")
     if not (isinstance(rows, list) and any(isinstance(row, list) for row in rows)):
         return None

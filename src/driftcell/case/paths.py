@@ -39,7 +39,7 @@ def with_paths(keys: Mapping[str, Any], changed: Callable[[str], str]) -> dict[s
 
 
 def anchored(keys: Mapping[str, Any], folder: Path, if_there: bool = False) -> dict[str, Any]:
-    """With paths that lead to the same files from any folder. With `if_there`, those of missing files are kept."""
+    """The keys with paths that hold from any folder. With `if_there`, those of missing files stay as they are."""
 
     def from_folder(path: str) -> str:
         is_missing = if_there and not (os.path.exists(folder / path) or glob.glob(path, root_dir=folder))

@@ -27,7 +27,7 @@ _FOR_A_SHELL = re.compile(r"""[;|&$`<>(){}*?!"'\\\x00-\x1f]""")  # PETSc passes 
 
 
 def petsc_words(value: Any, folder: Path) -> list[str]:
-    """From a mapping, an option string, or a list of such strings."""
+    """The words of a command line, from a mapping, an option string, or a list of such strings."""
     is_text = isinstance(value, str | list) and all(isinstance(entry, str) for entry in value)
     words = split_options(value) if is_text else _from_mapping(value)
     for k, word in enumerate(words):

@@ -31,7 +31,7 @@ class SourceMap:
             raise InputError(self._located(error)) from error.__cause__
 
     def without(self, *keys: str) -> SourceMap:
-        """For a case in which these top-level keys no longer come from the file."""
+        """The map of a case in which these top-level keys no longer come from the file."""
         kept = {path: line for path, line in self.lines.items() if re.split(r"[.\[]", path)[0].lower() not in keys}
         return SourceMap(self.file, kept, self.origin)
 

@@ -119,7 +119,7 @@ class Scope:
         return self.vector(value, key)
 
     def matrix(self, value: Any, key: str) -> Matrix:
-        """From a scalar, a diagonal or a list of rows."""
+        """The matrix of a scalar, a diagonal or a list of rows."""
         n = self.dimension
         if callable(value):
             value = self._called(value, key, [(n, n), (n,), ()])

@@ -42,7 +42,7 @@ class Bound(NamedTuple):
 def bounds(
     graph: Sequence[Expression], low: Reals, high: Reals, across: Collection[int] | None = None
 ) -> dict[Expression, Bound]:
-    """Of each node of `graph`, arguments first, on boxes with corners of shape (m, n).
+    """The bounds of each node of `graph`, which lists arguments first, on boxes with corners of shape (m, n).
 
     With `across`, a step that depends on none of these axes does not count as a break.
     """

@@ -51,7 +51,7 @@ def plain_name(text: str) -> str | None:
 
 
 def tokens(text: str) -> list[Token]:
-    """Of plain text. The last has the kind `end`."""
+    """The tokens of plain text. The last has the kind `end`."""
     found = []
     for match in _TOKEN.finditer(text):
         kind = str(match.lastgroup)

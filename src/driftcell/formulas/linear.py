@@ -9,7 +9,7 @@ from driftcell.formulas.expression import Expression, nodes
 
 
 def slopes(node: Expression) -> Sequence[float]:
-    """Its slope in each argument; nothing unless it is linear."""
+    """The slope of a node in each argument; nothing unless it is linear."""
     if node.operation in ("multiply", "divide"):
         first, second = node.arguments
         if second.is_constant and second.value:

@@ -16,7 +16,7 @@ _GATHERED = 2**17  # coefficients at once, for scattered points
 
 
 def spline_coefficients(values: Reals) -> Reals:
-    """Wrapped around, so that the four from index k on are those of the interval from k to k + 1."""
+    """The coefficients, wrapped around so that the four from index k on are those of the interval from k to k + 1."""
     from scipy.ndimage import spline_filter
 
     return np.pad(spline_filter(values, 3, mode="grid-wrap"), (1, 2), mode="wrap")
@@ -45,7 +45,7 @@ def spline_values(coefficients: Reals, positions: Sequence[Reals], orders: Seque
 
 
 def _interval(position: Reals, count: int, order: int) -> tuple[Indices, Reals]:
-    """Its number, and along a last axis the weights of its four coefficients."""
+    """The number of a position's interval, and along a last axis the weights of its four coefficients."""
     start = np.floor(position)
     t = np.asarray(position - start)
     return start.astype(np.int64) % count, np.stack([np.ones_like(t), t, t * t, t * t * t], axis=-1) @ _BASES[order]

@@ -31,13 +31,13 @@ class Table:
         self._ranges: dict[tuple[int, ...], tuple[float, float]] = {}
 
     def expression(self, fractions: Sequence[Expression]) -> Expression:
-        """At these fractions of the sides. The steps come from `floor`, so every search for jumps knows of them."""
+        """The data at these fractions of the sides. Steps come from `floor`, so every search for jumps sees them."""
         positions = [fractions[axis] * count for axis, count in zip(self.axes, self.shape, strict=True)]
         shifted = [apply("floor", p + (0.5 - self.offset)) if self.stepped else p - self.offset for p in positions]
         return lookup(Lookup(self, (0,) * len(self.axes)), *shifted)
 
     def range(self, orders: tuple[int, ...]) -> tuple[float, float]:
-        """Of a derivative, which is a weighted mean of the differences of the coefficients."""
+        """The range of a derivative, which is a weighted mean of the differences of the coefficients."""
         if orders not in self._ranges:
             differences = self.coefficients
             for k, order in enumerate(orders):
@@ -63,14 +63,14 @@ class Lookup:
         return table.coefficients[tuple(p.astype(np.int64) % n for p, n in zip(positions, table.shape, strict=True))]
 
     def partials(self, *positions: Expression) -> tuple[Expression, ...]:
-        """Between the steps, or the knots."""
+        """The derivatives by each position, between the steps or the knots."""
         return tuple(
             ZERO if self.table.stepped or order == 3 else lookup(Lookup(self.table, self._raised(k)), *positions)
             for k, order in enumerate(self.orders)
         )
 
     def bound(self, lows: Sequence[Reals], highs: Sequence[Reals]) -> tuple[Reals, Reals]:
-        """On boxes. It closes in on the value as they shrink."""
+        """Bounds on boxes, which close in on the value as the boxes shrink."""
         reach: Reals = np.zeros(())
         for k, (low, high) in enumerate(zip(lows, highs, strict=True)):
             is_smooth = not self.table.stepped and self.orders[k] < 3
@@ -85,5 +85,5 @@ class Lookup:
 
 
 def tables_in(expressions: Iterable[Expression]) -> dict[Expression, Table]:
-    """By the nodes that look them up."""
+    """The tables, by the nodes that look them up."""
     return {node: node.value.table for node in nodes(expressions) if node.operation == "table"}

@@ -14,7 +14,7 @@ from driftcell.model.unit_cell import UnitCell, scattered_places
 
 _LINES, _SAMPLES = 64, 2**14  # on a face; and along all of its lines together
 _FOLLOWED = 128  # segments of those lines
-_INSETS = (NEAR, 1e-3)  # at which the faces are read. The second finds an interface that leaves through an edge
+_EDGE_INSET = 1e-3  # the depth at which an interface shows that leaves the cell through an edge
 _SAME_PLACE = 1e-4  # along a face
 _FAINTEST = 1e-3  # of the expression's size: a jump is judged beside that at least
 _LAYERS = 6  # below a face, in which an interface is located
@@ -26,12 +26,12 @@ _LEAST_BEND = 1e-8  # a second difference of the interface's places, above their
 def find_cut_shape(expression: Expression, domain: UnitCell, axis: int) -> Reals | None:
     """A point where a curved interface leaves the cell across `axis`, and does not come back at the opposite face."""
     least_size = _FAINTEST * float(greatest_sizes([expression], domain)[0])
-    for inset in _INSETS:
-        for along in sorted(expression.axes.intersection(domain.space_axes) - {axis}):
-            search = _Search(expression, domain, axis, along, inset, least_size)
-            suspects = search.mismatches()
+    lines = scattered_places(domain, _LINES if len(expression.axes) > 2 else 1)
+    for along in sorted(expression.axes.intersection(domain.space_axes) - {axis}):
+        search = _Search(expression, domain, axis, along, least_size)
+        for suspects, inset in ((search.mismatches(lines), NEAR), (search.at_edges(lines), _EDGE_INSET)):
             for face in (0, 1):
-                if len(found := search.cut_off(suspects, face)):
+                if len(found := search.cut_off(suspects, face, inset)):
                     return domain.points(moved_to(found, axis, face)[0])
     return None
 
@@ -42,29 +42,27 @@ class _Search:
     domain: UnitCell
     axis: int  # across the two faces
     along: int  # the lines on them
-    inset: float
     least_size: float
 
-    def mismatches(self) -> Reals:
-        """Places where the difference between the two faces jumps."""
-
-        def difference(places: Reals) -> Reals:
-            lower, upper = (moved_to(places, self.axis, height) for height in (self.inset, 1 - self.inset))
-            return self._values(lower) - self._values(upper)
-
-        count = _LINES if len(self.expression.axes) > 2 else 1
-        heights, spacing = np.linspace(NEAR, 1 - NEAR, _SAMPLES // count, retstep=True)
-        lines = moved_to(scattered_places(self.domain, count), self.along, heights[:, None])
-        rises = np.abs(np.nan_to_num(np.diff(difference(lines)[..., 0], axis=0)))
+    def mismatches(self, starts: Reals) -> Reals:
+        """Places on the lines through `starts` where the difference between the two faces jumps."""
+        heights = np.linspace(NEAR, 1 - NEAR, _SAMPLES // len(starts))
+        lines = moved_to(starts, self.along, heights[:, None])
+        rises = np.abs(np.nan_to_num(np.diff(self._difference(lines)[..., 0], axis=0)))
         excess = rises - np.minimum(np.roll(rises, 1, axis=0), np.roll(rises, -1, axis=0))
         steepest = np.unravel_index(np.argsort(excess, axis=None)[-_FOLLOWED:], excess.shape)
-        places, is_jump = jumps_near(difference, lines[steepest], self.along, 1.1 * spacing, self.least_size)
+        places, is_jump = jumps_near(self._difference, lines[steepest], self.along, 1.2 / len(heights), self.least_size)
         return places[is_jump]
 
-    def cut_off(self, places: Reals, face: int) -> Reals:
+    def at_edges(self, starts: Reals) -> Reals:
+        """Places at the ends of those lines where the two faces differ."""
+        ends = np.concatenate(moved_to(starts, self.along, [[_SAME_PLACE / 2], [1 - _SAME_PLACE / 2]]))
+        return ends[self._difference(ends, _EDGE_INSET)[:, 0] != 0]
+
+    def cut_off(self, places: Reals, face: int, inset: float) -> Reals:
         """Those of `places` at which a curved interface passes through the lower or the upper face alone."""
         inward = 1 - 2 * face
-        beside, beyond = face + inward * self.inset, face - inward * self.inset
+        beside, beyond = face + inward * inset, face - inward * inset
         places = places[np.isfinite(self._interface(places, beside))]
         places = places[np.isnan(self._interface(places, 1 - beside))]
         # With mod, or with a test such as x > 0, the formula itself ends the shape at the face.
@@ -86,6 +84,9 @@ class _Search:
         starts = moved_to(places, self.axis, height)
         found, is_jump = jumps_near(self._values, starts, self.along, reach, self.least_size)
         return np.where(is_jump, found[:, self.along], np.nan)
+
+    def _difference(self, places: Reals, inset: float = NEAR) -> Reals:
+        return self._values(moved_to(places, self.axis, inset)) - self._values(moved_to(places, self.axis, 1 - inset))
 
     def _values(self, places: Reals) -> Reals:
         return sample_anywhere(self.expression, self.domain, places)

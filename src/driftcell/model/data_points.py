@@ -79,6 +79,6 @@ def peak_points(table: Table, dimension: int) -> Reals:
 
 
 def _changes(table: Table, axis: int) -> Indices:
-    """With `axis` first: whether the next sample along it differs. The cell's own faces are left out."""
+    """Whether the next sample along `axis`, which comes first, differs. The cell's own faces are left out."""
     values = np.moveaxis(table.coefficients, table.axes.index(axis), 0)
     return np.concatenate([values[1:] != values[:-1], (values[:1] != values[-1:]) & (table.offset == 0)])

@@ -102,7 +102,7 @@ class Features:
         return max(float(np.nan_to_num(np.abs(values)).max()) for values in numbers)
 
     def spans(self) -> Reals:
-        """By column, a bound on its range, which holds in the smallest inclusion too."""
+        """A bound on the range of each column, which holds in the smallest inclusion too."""
         cell, expressions = self.unit_cell, [f.expression for f in self.columns]
         corners = np.array(list(itertools.product(range(_BOXES), repeat=cell.dimension)))
         found = bounds(nodes(expressions), cell.points(corners / _BOXES), cell.points((corners + 1) / _BOXES))
@@ -176,7 +176,7 @@ def _is_rescaling(node: Expression) -> bool:
 
 
 def narrow_feature_heights(features: Features, fitted: bool) -> Reals:
-    """By column, how far it goes beyond all that the sample of points saw. A `fitted` mesh looks after its steps."""
+    """How far each column goes beyond all that the sample of points saw. A `fitted` mesh looks after its steps."""
     paths = paths_to_gates(features, fitted)
     # The jumps account for data with steps.
     splines = [table for table in tables_in(features.formulas).values() if not table.stepped]
@@ -203,7 +203,7 @@ def paths_to_gates(features: Features, fitted: bool = False) -> list[Reals]:
 
 
 def _gate(node: Expression) -> Expression | None:
-    """Its gate: an expression near whose zeros `node` may change abruptly."""
+    """The gate of `node`: an expression near whose zeros it may change abruptly."""
     if node.operation in _COMPARISONS:
         return node.arguments[0] - node.arguments[1]
     if node.operation in _SWITCHES_AT_ZERO:

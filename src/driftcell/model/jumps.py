@@ -67,6 +67,7 @@ def find_jumps(features: Features) -> Jumps:
 
 
 def _noticeable(places: Reals, axis: int, sizes: Reals, shares: Reals | float) -> Jumps:
+    """The jumps at those of `places` whose `sizes` are above round-off."""
     jumps = Jumps(places, np.full(len(places), axis), shares * sizes)
     return jumps.where(sizes.max(axis=1, initial=0.0) > _SMALLEST_JUMP)
 

@@ -27,7 +27,7 @@ from driftcell.model.written_steps import has_steps, without_terms
 _NOTICEABLE = 1e-3  # of a coefficient's size; a smaller jump is the tail of a bump
 _SIMPLE_RATIO = 12  # the largest denominator of the part of a wave that a side may be
 _TYPED, _FROM_FILE = 1e-9, 1e-5  # how closely a side must be a period; files often have six digits
-_ROUND = 60  # the period of a Python function is found if it divides so many times the side, 1 or pi
+_MULTIPLE = 60  # the period of a Python function is found if it divides this multiple of the side, of 1 or of pi
 _SHORT = 1e-6  # of a side: the length over which a slope is taken
 
 
@@ -177,11 +177,11 @@ def _sampled_period(function: Expression, domain: UnitCell, axis: int) -> float 
         shift = length / side
         return repeats(function, domain, axis, shift) and repeats(function, domain, axis, shift, length=shift)
 
-    likely = (length for length in (_ROUND * side, _ROUND, _ROUND * math.pi) if length > side)
+    likely = (length for length in (_MULTIPLE * side, _MULTIPLE, _MULTIPLE * math.pi) if length > side)
     if (period := next(filter(is_period, likely), None)) is None:
         return None
     for prime in (2, 3, 5, 7, 11, 13):
-        while period > side / _ROUND and is_period(period / prime):
+        while period > side / _MULTIPLE and is_period(period / prime):
             period /= prime
     return period
 

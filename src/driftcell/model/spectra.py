@@ -37,7 +37,7 @@ class AxisSpectrum:
     tails: Reals  # likewise, of all shorter waves together, those that the samples could not resolve included
 
     def missed(self, points: int) -> Reals:
-        """By column, the error in means and in products if there are so many points along the axis.
+        """Each column's error in means and in products if there are so many points along the axis.
 
         A wave that is left out acts with its square. A much shorter one aliases to a long wave, which acts directly.
         """

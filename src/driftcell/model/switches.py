@@ -91,7 +91,7 @@ def _refuse_short_pulses(formulas: Sequence[Expression], domain: UnitCell, time:
 
 
 def _on_several_lines(model: Model) -> Reals:
-    """The switches that sampling finds, as fractions of the period. A jump that moves is at no time twice."""
+    """The times, in periods, at which several lines find a jump. One that moves crosses each at another time."""
     jumps = find_jumps(Features(model, lambda material: material.drift))
     fractions = np.sort(jumps.points[jumps.axes == model.time_axis, model.time_axis])
     return fractions[1:][np.diff(fractions) < _SAME_TIME / 2]

@@ -141,7 +141,7 @@ def _combined(matrix: Reals, vector: Sequence[Expression]) -> Vector:
 
 def scattered_places(unit_cell: UnitCell, count: int) -> Reals:
     """Fractions of the sides that fill the cell evenly, and are no simple fractions."""
-    return np.outer(np.arange(1, count + 1), IRRATIONALS[: unit_cell.dimension]) % 1
+    return np.mod(np.outer(np.arange(1, count + 1), IRRATIONALS[: unit_cell.dimension]), 1)
 
 
 def scattered_points(unit_cell: UnitCell, count: int) -> Reals:

@@ -23,7 +23,7 @@ _HALVINGS = 44  # which leave round-off
 
 
 class Chart:
-    """From places to points of the unit cell."""
+    """The map from places to points of the unit cell."""
 
     def __init__(self, unit_cell: UnitCell, resolution: Sequence[int]) -> None:
         self.unit_cell, self.resolution = unit_cell, np.array(resolution)

@@ -173,7 +173,7 @@ class FittedMesh(Mesh):
         return float((np.square(slopes).sum(axis=1) * block.volumes).max()) * math.prod(self._grid.shape)
 
     def _levels(self, coarsest: int | None) -> Iterator[PETSc.Mat]:
-        """First from the plain grid, whose Kuhn simplex at a place steps along the axes by falling offset."""
+        """The interpolations, first from the plain grid, whose simplices step along the axes by falling offset."""
         grid = self._grid
         starts, offsets = np.divmod(self._owned_places, 1)
         order = np.argsort(-offsets, axis=1)
