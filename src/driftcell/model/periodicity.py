@@ -22,7 +22,7 @@ from driftcell.model.faces import face_jump, repeats
 from driftcell.model.model import Model
 from driftcell.model.sampling import NEAR, greatest_sizes, moved_to, sample
 from driftcell.model.unit_cell import UnitCell, scattered_places
-from driftcell.model.written_steps import has_steps, without_terms
+from driftcell.model.written_steps import has_steps, split_terms
 
 _NOTICEABLE = 1e-3  # of a coefficient's size; a smaller jump is the tail of a bump
 _SIMPLE_RATIO = 12  # the largest denominator of the part of a wave that a side may be
@@ -116,7 +116,11 @@ def _misfit(formula: _Formula, model: Model, axis: int) -> str | None:
             f"it does not repeat with the {'cell' if in_space else 'period'}. {advice} "
             f"If only a part of the wave is meant, {with_mod(domain, axis)}."
         )
-    expression = formula.expression if formula.key == "solid" else model.in_pores(formula.expression)
+
+    def where_it_holds(part: Expression) -> Expression:
+        return part if formula.key == "solid" else model.in_pores(part)
+
+    expression = where_it_holds(formula.expression)
     if in_space and (point := find_cut_shape(expression, domain, axis)) is not None:
         return _cut_shape_cause(domain, point, axis)
     if in_space and formula.key == "potential":  # whose jumps `refuse_tilt` has judged
@@ -124,8 +128,8 @@ def _misfit(formula: _Formula, model: Model, axis: int) -> str | None:
     least = _NOTICEABLE * greatest_sizes([expression], domain)[0]
     if not _jumps_at_faces(expression, domain, axis, least):
         return None
-    rest = without_terms(formula.expression, lambda term: has_steps(term, domain, axis))
-    if not _jumps_at_faces(model.in_pores(rest), domain, axis, least):
+    steps, rest = split_terms(formula.expression, lambda term: has_steps(term, domain, axis))
+    if _jumps_at_faces(where_it_holds(steps), domain, axis, least):
         return None
     # A drift that rises across the cell may be meant between walls, or in open space. A diffusion is a graded layer.
     if (formula.is_diffusion or not in_space) and _is_ramp(rest, domain, axis):

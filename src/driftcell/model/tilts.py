@@ -10,7 +10,7 @@ from driftcell.model.faces import face_jump, repeats
 from driftcell.model.model import Model
 from driftcell.model.periodicity import period_advice, with_mod
 from driftcell.model.unit_cell import UnitCell, scattered_points
-from driftcell.model.written_steps import has_steps, jumps_inside, without_terms
+from driftcell.model.written_steps import has_steps, jumps_inside, split_terms
 
 
 def refuse_tilt(model: Model) -> None:
@@ -70,7 +70,8 @@ def _without_steps(potential: Expression, unit_cell: UnitCell, axis: int) -> Exp
         is_level = [repeats(term, unit_cell, axis, start=start) for start in (-3, 2)]
         return all(is_level) or (any(is_level) and jumps_inside(term, unit_cell))
 
-    return ZERO if is_step(potential) else without_terms(potential, is_step)
+    _, rest = split_terms(potential, is_step)
+    return ZERO if is_step(potential) else rest
 
 
 def _listed(numbers: list[float]) -> str:

@@ -27,6 +27,10 @@ def jumps_inside(expression: Expression, domain: UnitCell) -> bool:
     return found is not None and found.certain
 
 
-def without_terms(expression: Expression, is_left_out: Callable[[Expression], bool]) -> Expression:
-    """The sum of its other terms."""
-    return total(term * factor for term, factor in linear_parts(expression).items() if not is_left_out(term))
+def split_terms(expression: Expression, is_chosen: Callable[[Expression], bool]) -> tuple[Expression, Expression]:
+    """The sum of its chosen terms, and that of the others."""
+    chosen: list[Expression] = []
+    others: list[Expression] = []
+    for term, factor in linear_parts(expression).items():
+        (chosen if is_chosen(term) else others).append(term * factor)
+    return total(chosen), total(others)
