@@ -109,7 +109,7 @@ def test_flow_between_plates_has_the_dispersion_of_taylor_and_aris():
     """Its formula does not repeat, but only in the solid."""
     result = solve(PLANE | {"solid": "abs(y - 0.45) > 0.3", "drift": ["100*(y - 0.15)*(0.75 - y)", 0]}, tolerance=1e-3)
     assert abs(result.effective_diffusion[0, 0] - (1 + (6 * 0.6) ** 2 / 210)) < result.error_estimate
-    assert codes(result.diagnostics) == ["blocked_direction"]
+    assert not result.diagnostics and codes(result.notes) == ["closed_direction"]
 
 
 def test_solid_in_an_oblique_cell_with_a_period():

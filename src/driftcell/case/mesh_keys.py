@@ -27,7 +27,7 @@ _MOST_REFINE = 40  # far beyond any memory, and still a number that can be compu
 
 
 def read_dimension(keys: Mapping[str, Any]) -> int | None:
-    """None if it is left to a mesh file or an image."""
+    """The dimension, or None if it is left to a mesh file or an image."""
     if "dimension" not in keys:
         if mesh_kind(keys) == "resolution":
             raise CaseError("dimension", "is missing; give 1, 2, 3 or 4.")
@@ -92,7 +92,7 @@ def _refuse_interval(cell: Any, dimension: int | None, scope: Scope) -> None:
 
 
 def _spanned_cell(keys: Mapping[str, Any], dimension: int | None, scope: Scope) -> UnitCell | None:
-    """If `cell` lists lattice vectors."""
+    """The cell, if the key `cell` lists lattice vectors."""
     rows = keys.get("cell")
     if not (isinstance(rows, list) and any(isinstance(row, list) for row in rows)):
         return None
@@ -108,12 +108,14 @@ def _spanned_cell(keys: Mapping[str, Any], dimension: int | None, scope: Scope) 
         )
     replace(scope, dimension=n).sides(lengths, "cell")
     unit_cell = UnitCell.spanned_by(vectors, may_reverse="data" not in keys)  # data run along the lattice vectors
+    if not unit_cell.lattice:
+        return unit_cell
     refusals = {
         "mesh.image": (mesh_kind(keys) == "image", "voxels are boxes"),
         "mesh.ends": (has_fixed_ends(keys), "fixed ends are faces across the axes"),
         "macro": ("macro" in keys, "the macroscopic problem fits whole cells into a box"),
     }
-    for key, (is_given, reason) in refusals.items() if unit_cell.lattice else ():
+    for key, (is_given, reason) in refusals.items():
         if is_given:
             raise CaseError(key, f"does not go with an oblique cell, since {reason}. Give a rectangular cell.")
     return unit_cell
