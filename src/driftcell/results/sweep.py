@@ -186,12 +186,14 @@ def _ends(reports: Sequence[Report]) -> str:
 
 
 def _row(point: Mapping[str, Any]) -> dict[str, Any]:
+    errors = point.get("errors", {})  # of the further quantities
     row = {}
-    for key in NUMBERS:
+    for key in (*NUMBERS, *errors):
         if key in point:
             for place, entry in np.ndenumerate(np.array(point[key], dtype=object)):
                 indices = "".join(str(index + 1) for index in place)
                 row[f"{key}_{indices}" if indices else key] = entry
+    row |= {f"{name}_error": error for name, error in errors.items()}
     for axis, ends in enumerate(point.get("tortuosity_bounds", ()), 1):
         row[f"tortuosity_low_{axis}"], row[f"tortuosity_high_{axis}"] = ends or (None, None)
     if "ends" in point:

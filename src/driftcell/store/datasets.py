@@ -106,9 +106,9 @@ def _first_layer(generator: Generator, unwrapped: Unwrapped, whole: dict[str, Da
         "mesh/cells": Dataset(cells, (8,), boxes.dtype, lambda: unwrapped.cells[at_cells][:, viewer_order(8, 3)]),
     }
     for name, dataset in whole.items():
-        if name.startswith("fields/") and dataset.row_shape:
+        if "fields/" in name and dataset.row_shape:
             layer |= {name: on_points(dataset, (3,), slice(3)), f"{name}_y4": on_points(dataset, (), 3)}
-        elif name.startswith("fields/"):
+        elif "fields/" in name:
             layer[name] = on_points(dataset, ())
     return {f"{SLICE_GROUP}/{name}": dataset for name, dataset in layer.items()}
 

@@ -30,7 +30,7 @@ def write_xdmf(folder: Path) -> None:
         n, top = min(len(resolution), 3), file[SLICE_GROUP if len(resolution) > 3 else "/"]
         _save(_grid("cell", top, n), folder / XDMF_FILE)
         if SERIES_GROUP in file:
-            _save(_series(file, n), folder / SERIES_FILE)
+            _save(_series(top, file[f"{SERIES_GROUP}/times"][...].tolist(), n), folder / SERIES_FILE)
         cells, corners = top["mesh/cells"].shape
         count = min(cells // _PIECE_CELLS, int(resolution[n - 1]) // _PIECE_LAYERS)
         # The simplices of a mesh file are in no order, and VTK keeps a piece's first point in 32 bits.
@@ -66,9 +66,9 @@ def _pieces(top: Any, dimension: int, count: int) -> ElementTree.Element:
     return collection
 
 
-def _series(top: Any, dimension: int) -> ElementTree.Element:
+def _series(top: Any, times: list[float], dimension: int) -> ElementTree.Element:
     collection = ElementTree.Element("Grid", Name="period", GridType="Collection", CollectionType="Temporal")
-    for k, time in enumerate(top[f"{SERIES_GROUP}/times"][...].tolist()):
+    for k, time in enumerate(times):
         grid = _grid(f"step {k}", {"mesh": top["mesh"], "fields": top[f"{SERIES_GROUP}/{k}/fields"]}, dimension)
         ElementTree.SubElement(grid, "Time", Value=repr(time))
         collection.append(grid)

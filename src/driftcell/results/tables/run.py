@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from driftcell.base.caller import spelt
 from driftcell.base.text import counted, length_text, printable, quoted
 from driftcell.results.report import Report, Rows, diagonal_of, drift_error_of, has_fixed_ends, is_upper_bound
@@ -39,10 +41,11 @@ def result_table(report: Report) -> Printout:
         blocks: list[Paragraph] = [
             question,
             _brackets(report),
-            [*_whole_matrix(report), *_drift(report), *_porosity(report), *error],
+            [*_whole_matrix(report), *_drift(report), *_porosity(report), *error, *_further(report)],
         ]
     else:
-        blocks = [[*question, *_diffusion(report), *_drift(report), *_porosity(report), *_pores(report), *error]]
+        values = [*_diffusion(report), *_drift(report), *_porosity(report), *_pores(report)]
+        blocks = [[*question, *values, *error, *_further(report)]]
     solves = [
         [solve["name"], str(solve["iterations"]), f"{solve['residual']:.1e}", "restored" if solve["restored"] else ""]
         for solve in report["solves"]
@@ -159,6 +162,17 @@ def _drift(report: Report) -> list[Row]:
     elif estimate is not None and speed > 0:
         estimate = max(estimate, (error or 0) / speed)
     return [Row("Effective drift", numbers([drift], speed, estimate))]
+
+
+def _further(report: Mapping[str, Any]) -> list[Row]:
+    """The quantities beside Ā and b̄, each with the digits of its own error."""
+    found = []
+    for name, error in report.get("errors", {}).items():
+        rows = np.atleast_2d(report[name]).tolist()
+        size = max(norm(rows), error or 0.0)
+        estimate = error if error is None else error / (size or 1)
+        found.append(Row(name.replace("_", " ").capitalize(), numbers(rows, size, estimate) + uncertain(estimate)))
+    return found
 
 
 def _error_of_drift(report: Report) -> list[str]:

@@ -17,6 +17,7 @@ from driftcell.workflows.sweep.records import Outcome, destination, edited_funct
 
 _KEYS = (
     *NUMBERS,
+    "errors",
     "tortuosity_bounds",
     "form",
     "ends",
@@ -55,7 +56,7 @@ def _results(outcome: Outcome) -> dict[str, Any]:
     if outcome.status != "done" or outcome.report is None:
         return {}
     keys = {**outcome.report, "drift_error": drift_error_of(outcome.report)}
-    return {key: keys[key] for key in _KEYS if key in keys}
+    return {key: keys[key] for key in (*_KEYS, *keys.get("errors", ())) if key in keys}
 
 
 def write_tables(plan: Plan, sweep: Sweep, overwrite: bool, with_picture: bool = True) -> None:
