@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.spatial import KDTree
 
 from driftcell.mesh.image.faces import changes_of_labels, mismatched_axes
 
@@ -40,6 +41,26 @@ def balls(shape, random, periodic):
     return image
 
 
+def _nearest_centres(shape, random, periodic):
+    """For each voxel, the distances to the two nearest of some random centres, and their numbers."""
+    spacing = np.exp(random.uniform(np.log(5), np.log(min(shape) / 3 + 1)))
+    box = np.add(shape, 0 if periodic else 3 * spacing)
+    centres = box * random.random((max(4, int(np.prod(box / spacing))), len(shape)))
+    return KDTree(centres, boxsize=box).query(np.moveaxis(np.indices(shape), 0, -1), 2)
+
+
+def grains(shape, random, periodic):
+    """Voronoi cells of two to five materials."""
+    _, numbers = _nearest_centres(shape, random, periodic)
+    return numbers[..., 0] % random.integers(2, 6)
+
+
+def foam(shape, random, periodic):
+    """The walls between Voronoi cells."""
+    distances, _ = _nearest_centres(shape, random, periodic)
+    return (distances[..., 1] - distances[..., 0] < random.uniform(1.5, 2.5)).astype(int)
+
+
 def regular(shape, random, periodic=True):
     """Layers, a checkerboard, a box, a ball or a trigonometric surface, which may be shifted by any amount."""
     x = (np.indices(shape).T + random.choice([0, 0.5])) / shape
@@ -72,8 +93,9 @@ def is_judged_periodic(image):
     return not mismatched_axes(changes_of_labels(image))
 
 
+KINDS = [*itertools.product((blobs, balls, grains, foam), (False, True)), (regular, True), (tiny, True)]
+
 if __name__ == "__main__":
-    KINDS = [(blobs, False), (balls, False), (blobs, True), (balls, True), (regular, True), (tiny, True)]
     for (kind, periodic), (name, shape) in itertools.product(KINDS, SHAPES.items()):
         images = (family(kind, shape, noise, periodic, 200) for noise in NOISES)
         wrong = [sum(is_judged_periodic(image) != periodic for image in each) for each in images]

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import driftcell
-from mesh.face_families import NOISES, SHAPES, balls, blobs, family, is_judged_periodic, regular, tiny
+from mesh.face_families import KINDS, NOISES, SHAPES, blobs, family, foam, is_judged_periodic
 from mesh.voxel_cases import PORES, drawn, image_case
 from support import script
 
@@ -22,13 +22,18 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
-@pytest.mark.parametrize(
-    ("kind", "periodic"), [(blobs, False), (balls, False), (blobs, True), (balls, True), (regular, True), (tiny, True)]
-)
+@pytest.mark.parametrize(("kind", "periodic"), [entry for entry in KINDS if entry != (foam, False)])
 def test_families_of_images_are_told_apart(kind, periodic):
     shapes = SHAPES["2D"], SHAPES["small 3D"]
     images = [image for shape in shapes for noise in NOISES for image in family(kind, shape, noise, periodic, 10)]
     assert sum(is_judged_periodic(image) != periodic for image in images) <= (2 if periodic else 1)
+
+
+def test_crops_of_a_foam_are_found_in_three_dimensions():
+    """In a plane, a wall that runs along a layer changes as much as the seam does, and a tenth are missed."""
+    assert not any(
+        is_judged_periodic(image) for noise in NOISES for image in family(foam, SHAPES["3D"], noise, False, 4)
+    )
 
 
 @pytest.mark.parametrize(
