@@ -73,6 +73,29 @@ def closed(random):
     return wave(x, random) + np.append(noise, noise[0])
 
 
+def coarse(random):
+    """One wave with five samples or more to its length, which may lie at the centres."""
+    x = nodes(random, 10)
+    return np.cos(2 * np.pi * random.integers(1, len(x) // 5 + 1) * (x + random.choice([0, x[1] / 2])))
+
+
+def coarse_and_closed(random):
+    count = random.integers(12, 100)
+    return np.cos(2 * np.pi * random.integers(1, count // 5 + 1) * np.linspace(0, 1, count))
+
+
+def closed_bump(random):
+    """A barrier in the middle of a plateau, with its end point."""
+    return np.exp(-(((np.linspace(0, 1, random.integers(40, 200)) - 0.5) / random.uniform(0.05, 0.2)) ** 2))
+
+
+def tilted_plane(random):
+    """A tilt that is no larger than the noise of a single line."""
+    count = random.integers(48, 80)
+    y, x = np.indices((count, count)) / count
+    return wave(x + y, random) - random.uniform(0.4, 1) * x + 0.2 * random.normal(size=x.shape)
+
+
 def tilted(random):
     x = nodes(random, 32)
     return wave(x, random) + random.choice([-1, 1]) * 10 ** random.uniform(-1, 1) * x
@@ -96,5 +119,9 @@ def with_a_wall(random):
     )
 
 
-SOUND = (smooth, noisy, noisy_plane, rounded, white, kinked, front, symmetric, walled)
-UNSOUND = {closed: "repeats", tilted: "tilt", tilted_and_noisy: "tilt", layered: "nearest", with_a_wall: "nearest"}
+SOUND = (smooth, noisy, noisy_plane, rounded, white, kinked, front, symmetric, walled, coarse)
+UNSOUND = {
+    **dict.fromkeys((closed, coarse_and_closed, closed_bump), "repeats"),
+    **dict.fromkeys((tilted, tilted_and_noisy, tilted_plane), "tilt"),
+    **dict.fromkeys((layered, with_a_wall), "nearest"),
+}

@@ -241,6 +241,23 @@ def test_families_of_data_are_told_apart(family):
     assert sum(word not in text if word else bool(text) for text in found) <= 1
 
 
+def test_the_cures_for_a_step_on_a_face_and_for_symmetric_bins_work():
+    x = (np.arange(32) + 0.5) / 32
+    assert "roll the array so that it lies inside, and give interpolation: nearest" in refusal(x)
+    assert not refusal({**STEPS, "values": np.roll(x, 5)})
+    bump = np.exp(-200 * (x - 0.5) ** 2)
+    assert "give at: centres" in refusal(bump) and not refusal({"values": bump, "at": "centres"})
+
+
+@pytest.mark.parametrize("wave", [0, 3])
+def test_a_tilted_potential_by_voxel_is_refused(wave):
+    x = (np.indices((4, 32))[1] + 0.5) / 32
+    case = voxel_case(np.ones(x.shape, int), wave * np.sin(2 * np.pi * x) - x, {}, diffusion=1) | {"potential": "D"}
+    with pytest.raises(driftcell.InputError, match=r"do not match across x.*subtract the tilt"):
+        driftcell.check(case)
+    assert driftcell.check(case | {"data": {"D": 3 * np.sin(2 * np.pi * x)}}).ends == "periodic"
+
+
 def voxel_case(labels, values, mesh, diffusion="D"):
     materials = {0: "solid", "1..3": {"diffusion": diffusion}}
     return {"form": "divergence", "mesh": {"image": labels, **mesh}, "data": {"D": values}, "materials": materials}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,8 +38,8 @@ _SAMPLING = Diagnostic(
 class Data:
     table: Table
     by_voxel: bool  # it has one value for each voxel of the image
-    repeats: str = ""  # the axes along which the last layer repeats the first
-    jumps: str = ""  # the axes across whose faces it jumps
+    repeats: Sequence[int] = ()  # the axes along which the last layer repeats the first
+    jumps: Sequence[int] = ()  # the axes across whose faces it jumps
     overshoot: float = 0.0  # by which its spline overshoots a step
 
     def expression(self, unit_cell: UnitCell) -> Expression:
@@ -57,7 +57,7 @@ class DataReader:
         self._read: dict[tuple[str, ArrayFile | int, Voxels | None], Data] = {}
 
     def __call__(self, dimension: int, constants: Scope, mesh: MeshSource) -> dict[str, Data]:
-        """By name. Raises InputError."""
+        """The data by their names. Raises InputError."""
         found = {}
         voxels = Voxels.of(mesh) if self._entries and isinstance(mesh, ImageFile) else None
         for name, keys in self._entries.items():
@@ -69,7 +69,7 @@ class DataReader:
         return found
 
     def files(self, dimension: int | None, constants: Scope) -> list[ArrayFile]:
-        """Opens none."""
+        """The files that hold data. None of them is opened."""
         sources = (self._source(name, dimension, constants) for name in sorted(self._entries))
         return [source for source in sources if isinstance(source, ArrayFile)]
 
@@ -101,10 +101,10 @@ class DataReader:
                 f"{index}. Fill them in; in a potential, a place that was never visited takes a high value.",
             )
         at_centres, stepped = keys.get("at") == "centres", keys.get("interpolation") == "nearest"
-        table, by_voxel = Table(values, 0.5 * at_centres, stepped), laid_out is not None
+        table, by_voxel = Table(values, 0.5 if at_centres else 0.0, stepped), laid_out is not None
         if by_voxel and stepped:  # its faces are judged with those of the image
             return Data(table, by_voxel)
-        repeats = "" if by_voxel else repeating_axes(values, at_centres, stepped)
+        repeats = [] if by_voxel else repeating_axes(values, at_centres, stepped)
         return Data(table, by_voxel, repeats, jumping_axes(values), 0.0 if stepped else overshoot(values))
 
     def _from_file(self, name: str, file: ArrayFile, dimension: int, voxels: Voxels | None) -> Reals:
@@ -127,12 +127,13 @@ class DataReader:
 
     def _check_shape(self, name: str, shape: tuple[int, ...], dimension: int, decoded_bytes: int = 0) -> None:
         if len(shape) != dimension:
-            vector = " Give each component of a vector a name of its own." * (len(shape) == dimension + 1)
-            raise CaseError(
-                f"data.{name}",
-                f"it has {len(shape)} ax{'i' if len(shape) == 1 else 'e'}s, with the shape {shape}, but the cell has "
-                f"{dimension}. It must be indexed [{', '.join('xyzw'[dimension - 1 :: -1])}].{vector}",
+            cause = (
+                f"it has {len(shape)} {'axis' if len(shape) == 1 else 'axes'}, with the shape {shape}, but the cell "
+                f"has {dimension}. It must be indexed [{', '.join('xyzw'[dimension - 1 :: -1])}]."
             )
+            if len(shape) == dimension + 1:
+                cause += " Give each component of a vector a name of its own."
+            raise CaseError(f"data.{name}", cause)
         held = sum(data.table.coefficients.nbytes for data in self._read.values())
         if (needed := held + decoded_bytes + _BYTES * math.prod(shape)) > (available := memory_of_a_rank()):
             raise CaseError(
@@ -151,26 +152,35 @@ def refuse_unsound_data(data: Mapping[str, Data], model: Model) -> None:
         key, table = f"data.{name}", each.table
         if table not in in_coefficients and table not in in_solid:
             continue
-        if each.repeats:
+        overshoots = each.overshoot > 0 and table in in_coefficients
+        if each.repeats and not overshoots:  # steps often have equal layers at their ends
             raise CaseError(
                 key,
-                f"its last layer along {each.repeats} repeats the first. The far face of the cell is the near one "
+                f"its last layer along {_names(each.repeats)} repeats the first. The far face of the cell is the near one "
                 "again, so it would count twice. Leave out the last layer, as endpoint=False does. If these are the "
                 "centres of bins, give at: centres, or roll the array by a few layers.",
             )
         if each.jumps and (not table.stepped or table in in_potential):
-            steps = "roll the array so that it lies inside" if table.stepped else "give interpolation: nearest"
+            cures = []
+            if table in in_potential:
+                cures.append("roll the array so that it lies inside")
+            if not table.stepped:
+                cures.append("give interpolation: nearest")
             raise CaseError(
                 key,
-                f"it jumps across the cell's faces in {each.jumps}, so it is tilted, or is not a whole period. "
-                f"Subtract a tilt, and give it as a drift. If the step is meant, {steps}.",
+                f"it jumps across the cell's faces in {_names(each.jumps)}, so it is tilted, or is not a whole period. "
+                f"Subtract a tilt, and give it as a drift. If the step is meant, {', and '.join(cures)}.",
             )
-        if each.overshoot and table in in_coefficients:
+        if overshoots:
             raise CaseError(
                 key,
                 f"it has steps, which its cubic spline overshoots by up to {each.overshoot:.3g}. "
                 "Give interpolation: nearest to keep them as steps, or sample them finely enough to be smooth.",
             )
+
+
+def _names(axes: Sequence[int]) -> str:
+    return " and ".join("xyzw"[axis] for axis in axes)
 
 
 def data_diagnostics(data: Mapping[str, Data]) -> list[Diagnostic]:

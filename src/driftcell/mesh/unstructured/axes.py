@@ -8,8 +8,9 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import Expression, entries
+from driftcell.formulas.expression import entries
 from driftcell.model.model import Material, Model
+from driftcell.model.turning import matrix_changes, vector_changes
 from driftcell.readers.meshes.contents import Turn
 
 _SAME = 1e-6  # relative; the axes in a file have few digits
@@ -18,39 +19,35 @@ _ROUND_OFF = 1e-12
 
 def refuse_turned(model: Model, turned: Sequence[tuple[int, Turn]], name: str) -> None:
     """`turned` has the place of a material, and a way in which the file of that `name` turns some of its cells."""
-    n = model.unit_cell.dimension
     for index, turn in turned:
         material = model.material(index)
-        A, b = _terms(entries(material.diffusion)).reshape(-1, n, n), _terms(material.drift)
-        if turn.rotation is None:
-            turned_A, turned_b = A[:, :1, :1] * np.eye(n), 0 * b  # only these are the same in all axes
-        else:
-            turned_A, turned_b = turn.rotation @ A @ turn.rotation.T, b @ turn.rotation.T
-        slack = _SAME * np.sqrt(np.abs(np.einsum("mii,mjj->mij", A, A)))
-        if (np.abs(turned_A - A) > slack + _ROUND_OFF * np.abs(A).max(axis=(1, 2), keepdims=True)).any():
-            raise _refusal(material, material.diffusion_name, turned_A, turn, name)
-        if (np.abs(turned_b - b) > _SAME * np.abs(b).max(axis=1, keepdims=True)).any():
-            raise _refusal(material, "drift", turned_b, turn, name)
+        if matrix_changes(material.diffusion, turn.rotation, _SAME):
+            raise _refusal(material, material.diffusion_name, turn, name)
+        if vector_changes(material.drift, turn.rotation, _SAME):
+            raise _refusal(material, "drift", turn, name)
 
 
-def _terms(formulas: Sequence[Expression]) -> Reals:
-    """(term, entry): the constant entries, and then where each formula that varies stands."""
-    constants = [float(formula.value) if formula.is_constant else 0.0 for formula in formulas]
-    varying = dict.fromkeys(formula for formula in formulas if not formula.is_constant)
-    return np.array([constants, *([formula is one for formula in formulas] for one in varying)], float)
-
-
-def _refusal(material: Material, key: str, turned: Reals, turn: Turn, name: str) -> CaseError:
-    value = ""
-    if turn.rotation is not None and key != "noise" and len(turned) == 1:
-        shown = np.where(np.abs(turned[0]) > _ROUND_OFF * np.abs(turned[0]).max(), turned[0], 0.0)
-        digits = np.vectorize(lambda entry: float(f"{entry:.8g}"))(shown)
-        value = f" If the value here is in the turned axes, write {key}: {digits.tolist()}."
-    return CaseError(
-        material.key + key,
+def _refusal(material: Material, key: str, turn: Turn, name: str) -> CaseError:
+    cause = (
         f"it has a direction, and {name} turns the axes of its cells by {turn.cause}, so it could be meant in either "
-        f"axes. {turn.cure}, and give the {key} in the axes of the mesh, with a material for each orientation.{value}",
+        f"axes. {turn.cure}, and give the {key} in the axes of the mesh, with a material for each orientation."
     )
+    if (value := _in_mesh_axes(material, key, turn.rotation)) is not None:
+        shown = np.where(np.abs(value) > _ROUND_OFF * np.abs(value).max(), value, 0.0)
+        digits = np.vectorize(lambda entry: float(f"{entry:.8g}"))(shown)
+        cause += f" If the value here is in the turned axes, write {key}: {digits.tolist()}."
+    return CaseError(material.key + key, cause)
+
+
+def _in_mesh_axes(material: Material, key: str, rotation: Reals | None) -> Reals | None:
+    """The material's drift or diffusion after the rotation, if both are constant."""
+    formulas = material.drift if key == "drift" else entries(material.diffusion)
+    if rotation is None or key == "noise" or not all(formula.is_constant for formula in formulas):
+        return None
+    values = np.array([formula.value for formula in formulas], float)
+    if key == "drift":
+        return rotation @ values
+    return rotation @ values.reshape(rotation.shape) @ rotation.T
 
 
 def refuse_renamed(model: Model, file_axes: tuple[int, ...], name: str) -> None:
