@@ -3,6 +3,8 @@
 import zlib
 from functools import partial
 
+import h5py
+import nrrd
 import numpy as np
 import pytest
 import tifffile
@@ -317,3 +319,25 @@ def test_a_sweep_notices_a_change_in_any_file_of_its_image(tmp_path):
         before = identity(tmp_path / path)
         VOLUMES[name](tmp_path / name, VOLUME[::-1])
         assert identity(tmp_path / path) != before
+
+
+@pytest.mark.parametrize("name", ["spacing", "voxel_size_um", "resolution"])
+def test_unequal_sides_in_an_unknown_order_are_not_taken_for_cubes(tmp_path, name):
+    def case(sides, **mesh):
+        with h5py.File(tmp_path / "a.h5", "w") as file:
+            file.create_dataset("labels", data=np.ones((5, 5, 5), np.uint8)).attrs[name] = sides
+        mesh["image"] = str(tmp_path / "a.h5")
+        return {"form": "divergence", "mesh": mesh, "materials": {1: {"diffusion": 1}}}
+
+    with pytest.raises(driftcell.InputError, match=rf"mesh.spacing: .*attribute {name} is \[3, 1, 1\]"):
+        driftcell.check(case([3, 1, 1]))
+    assert driftcell.solve(case([3, 1, 1], spacing=[1, 1, 3])).cell == [5, 5, 15]
+    assert driftcell.solve(case([2, 2, 2])).cell == [5, 5, 5]
+
+
+def test_a_reflected_line_keeps_its_diffusion_but_not_its_drift(tmp_path):
+    nrrd.write(str(tmp_path / "a.nrrd"), np.ones(4, np.uint8), {"space dimension": 1, "space directions": [[-2.0]]})
+    case = {"form": "divergence", "mesh": {"image": str(tmp_path / "a.nrrd")}, "materials": {1: {"diffusion": 3}}}
+    assert driftcell.solve(case).effective_diffusion[0, 0] == pytest.approx(3)
+    with pytest.raises(driftcell.InputError, match="axes: stored"):
+        driftcell.check(case | {"materials": {1: {"diffusion": 3, "drift": [1]}}})

@@ -119,3 +119,12 @@ def test_a_quadratic_bar_lists_its_middle_node_second(written):
     text = "*Node\n1, 0\n2, 0.25\n3, 0.5\n4, 0.75\n5, 1\n"
     text += "*Element, type=DC1D3, elset=left\n1, 1, 2, 3\n*Element, type=DC1D3, elset=right\n2, 3, 4, 5\n"
     assert_layers(solve(written(text), ISOTROPIC))
+
+
+@pytest.mark.parametrize(
+    "section",
+    [SECTION.replace("Solid Section", "SolidSection"), SECTION.replace("orientation", "orient"), "  " + SECTION],
+)
+def test_a_section_may_be_spelled_in_any_way_that_abaqus_reads(written, section):
+    path = written(f"{LAYERS}*Orientation, name=Fibres\n0, 1, 0, -1, 0, 0\n{section}")
+    assert "*Orientation Fibres" in refusal(path, FIBRES)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import PurePosixPath
@@ -16,6 +17,7 @@ from driftcell.readers.images.stack import Stack, chosen_dataset, sliced
 from driftcell.readers.sources import ArrayFile
 
 _CHUNK_CACHE = 2**25  # bytes; a chunk usually spans several of the slabs that are read in turn
+_NAMES_A_SIZE = re.compile(r"^(spacings?|resolution|(voxel|pixel)[ _]?(size|spacing)s?(_\w+)?)$", re.IGNORECASE)
 _LETTERS = {letter: letter for letter in "xyztc"} | {"time": "t", "channel": "c", "channels": "c"}
 
 
@@ -31,7 +33,9 @@ def open_hdf5(file: ArrayFile, resources: ExitStack) -> Stack:
         root.visititems(lambda name, item: sizes.update({name: item.size}) if getattr(item, "shape", None) else None)
         values = root[chosen_dataset(sorted(sizes, key=lambda name: -sizes[name]), file)]
     stack = sliced(values)
-    return replace(stack, axes=_axes(values), spacing=_spacing(values)) if stack.shape else stack
+    if not stack.shape:
+        return stack
+    return replace(stack, axes=_axes(values), spacing=_spacing(values), not_cubes=_unequal_sides(values))
 
 
 def _axes(values: Any) -> str:
@@ -40,14 +44,16 @@ def _axes(values: Any) -> str:
     order = values.attrs.get("permute_order", values.parent.attrs.get("permute_order") if values.ndim > 2 else None)
     if order is not None:
         letters = _text(order)
-        return _checked(letters + "c" * (values.ndim == len(letters) + 1), "permute_order", values)
+        if values.ndim == len(letters) + 1:
+            letters += "c"
+        return _checked(letters, "permute_order", values)
     if "ComponentDimensions" in values.attrs and values.ndim == 4:  # DREAM.3D
         return "zyxc"
     return "".join(_LETTERS.get(_name(axis).lower(), "?") for axis in values.dims)
 
 
 def _name(axis: Any) -> str:
-    """Its label, or the name of its scale."""
+    """The label of the axis, or the name of its scale."""
     with suppress(IndexError, KeyError, RuntimeError, TypeError):  # a dataset that was copied has lost its scales
         return str(axis.label or PurePosixPath(axis[0].name).name)
     return ""
@@ -70,6 +76,16 @@ def _spacing(values: Any) -> dict[str, float]:
     if sides is not None:
         return dict(zip("xyz", map(float, np.ravel(sides)), strict=False))
     return {tag["key"]: float(tag["resolution"]) for tag in _axis_tags(values) if tag.get("resolution")}
+
+
+def _unequal_sides(values: Any) -> str:
+    """A clause on an attribute that seems to give unequal sides of a voxel, in an order that no convention fixes."""
+    for holder in (values, values.parent, values.file):
+        for name in filter(_NAMES_A_SIZE.search, holder.attrs):
+            sides = np.ravel(holder.attrs[name])
+            if sides.dtype.kind in "iuf" and len(sides) == values.ndim and np.ptp(sides) > 0:
+                return f"its attribute {name} is {sides.tolist()}, in an order that it does not state"
+    return ""
 
 
 def _axis_tags(values: Any) -> list[dict[str, Any]]:

@@ -51,7 +51,7 @@ def read_abaqus(path: Path) -> Contents:
         spelling.setdefault(name.upper(), name)
 
     for keyword, options, data in _keywords(path):
-        if keyword.endswith(" SECTION") and "ELSET" in options:
+        if keyword.endswith("SECTION") and "ELSET" in options:
             oriented += [(name, _members(options["ELSET"], False, sets)) for name in _orientation_names(options, data)]
         if keyword == "NODE" and data.strip():
             if options.get("SYSTEM", "R").upper() != "R":
@@ -67,7 +67,7 @@ def read_abaqus(path: Path) -> Contents:
                 add(options["ELSET"], [blocks[-1][1][:, 0]])
         elif keyword == "ELSET":
             add(options["ELSET"], _members(data, "GENERATE" in options, sets))
-        elif keyword == "SOLID SECTION" and "MATERIAL" in options:
+        elif keyword == "SOLIDSECTION" and "MATERIAL" in options:
             add(options["MATERIAL"], _members(options["ELSET"], False, sets))
         elif keyword == "ORIENTATION":
             orientations[options.get("NAME", "").upper()] = orientation(options, data)
@@ -111,8 +111,8 @@ def read_abaqus(path: Path) -> Contents:
 
 
 def _orientation_names(options: dict[str, str], data: str) -> list[str]:
-    """Those that a section names. A composite one may name one for each layer, after its material."""
-    names = [options.get("ORIENTATION", "")]
+    """The orientations that a section names, perhaps by an abbreviated option. A composite has one for each layer."""
+    names = [value for key, value in options.items() if len(key) > 2 and "ORIENTATION".startswith(key)]
     if "COMPOSITE" in options:
         names += [name.strip() for line in data.splitlines() for name in line.split(",")[3:4]]
     return [name for name in names if name]
@@ -126,10 +126,10 @@ def _places(numbers: Indices, what: str) -> Places:
 
 
 def _text(path: Path, depth: int = 0) -> str:
-    """Without comments, and with included files in place."""
+    """The text of the file without comments, and with included files in place."""
     if depth > _MOST_INCLUDES:
         raise InputError("its *INCLUDE lines form a loop.")
-    text = re.sub(r"(?m)^\*\*.*\n?", "", path.read_text(encoding="utf-8-sig", errors="replace"))
+    text = re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", path.read_text(encoding="utf-8-sig", errors="replace"))
 
     def included(line: re.Match[str]) -> str:
         other = path.parent / line[2].strip().strip('"')
@@ -137,18 +137,23 @@ def _text(path: Path, depth: int = 0) -> str:
             raise InputError(f"it includes {other}, but there is no such file.")
         return ("" if line[1].upper().startswith("*INCLUDE") else line[1] + line[3] + "\n") + _text(other, depth + 1)
 
-    return re.sub(r"(?mi)^(\*(?:INCLUDE|NODE|ELEMENT)\b.*?),\s*INPUT\s*=([^,\n]*)(.*)", included, text)
+    return re.sub(r"(?mi)^[ \t]*(\*(?:INCLUDE|NODE|ELEMENT)\b.*?),\s*INPUT\s*=([^,\n]*)(.*)", included, text)
 
 
 def _keywords(path: Path) -> Iterator[tuple[str, dict[str, str], str]]:
-    for section in ("\n" + _text(path)).split("\n*")[1:]:
+    """Yields each keyword with its options and its data. Abaqus ignores case and blanks in keywords."""
+    for section in re.split(r"\n[ \t]*\*", "\n" + _text(path))[1:]:
         line, _, data = section.partition("\n")
         while line.rstrip().endswith(",") and re.match(r"[ \t]*[A-Za-z].*=", data):  # the options are continued
             more, _, data = data.partition("\n")
             line += more
         keyword, *options = line.split(",")
         pairs = [option.partition("=") for option in options]
-        yield keyword.strip().upper(), {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}, data
+        yield _spelled(keyword), {_spelled(key): value.strip().strip('"') for key, _, value in pairs}, data
+
+
+def _spelled(word: str) -> str:
+    return "".join(word.split()).upper()
 
 
 def _element_type(name: str) -> tuple[Shape, int]:
