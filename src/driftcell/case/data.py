@@ -156,9 +156,9 @@ def refuse_unsound_data(data: Mapping[str, Data], model: Model) -> None:
         if each.repeats and not overshoots:  # steps often have equal layers at their ends
             raise CaseError(
                 key,
-                f"its last layer along {_names(each.repeats)} repeats the first. The far face of the cell is the near one "
-                "again, so it would count twice. Leave out the last layer, as endpoint=False does. If these are the "
-                "centres of bins, give at: centres, or roll the array by a few layers.",
+                f"its last layer along {_names(each.repeats)} repeats the first. The far face of the cell is the near "
+                "one again, so it would count twice. Leave out the last layer, as endpoint=False does. If these are "
+                "the centres of bins, give at: centres, or roll the array by a few layers.",
             )
         if each.jumps and (not table.stepped or table in in_potential):
             cures = []

@@ -38,7 +38,7 @@ class Voxels:
         return tuple(2 * side if twice else side for side, twice in zip(self.cropped, self.mirror, strict=True))
 
     def laid_out(self, values: Reals) -> Reals | None:
-        """Over the cell, if they have the shape of the image, of its crop or of the cell. One layer stands for all."""
+        """The values over the cell, if shaped like the image, its crop or the cell. One layer stands for all."""
         if _fits(values.shape, self.shape):
             spans = zip(self.window, values.shape, strict=True)
             values = values[tuple(slice(span.start, span.stop) if side > 1 else slice(1) for span, side in spans)]
@@ -49,7 +49,7 @@ class Voxels:
         return values
 
     def require_plain_cell(self, name: str, shape: tuple[int, ...]) -> None:
-        """For data that are not by voxel. They span the cell, which leaves no doubt only where that is the image."""
+        """Checks data that are not by voxel. They span the cell, which is in doubt unless that is the image."""
         if shape != self.shape and shape[::-1] == self.shape:
             raise CaseError(
                 f"data.{name}",

@@ -19,7 +19,7 @@ def is_others(key: str) -> bool:
 
 
 def span(key: str) -> Span | None:
-    """Of a whole number (also as 3.0), True or False, or a range such as 0..127. None for any other key."""
+    """The labels of a whole number (also as 3.0), True or False, or a range such as 0..127. None for any other key."""
     try:
         ends = [
             int(end)
@@ -31,7 +31,7 @@ def span(key: str) -> Span | None:
 
 
 def image_spans(keys: Iterable[str]) -> tuple[Span | None, ...]:
-    """For each key, with None for `others`. No label is in two of them."""
+    """The span of each key, with None for `others`. No label is in two of them."""
     spans = {key: span(key) for key in keys}
     if not spans:
         raise CaseError("materials", "an image needs them, as in materials: {0: {diffusion: 1}, 255: solid}.")
@@ -47,7 +47,9 @@ def image_spans(keys: Iterable[str]) -> tuple[Span | None, ...]:
     for ((_, high), before), ((low, _), key) in itertools.pairwise(ordered):
         if low <= high:
             cause = f"the label {low} is given twice, by '{before}' and by '{key}'."
-            raise CaseError("materials", cause + " A range includes both its ends." * (".." in before + key), key)
+            if ".." in before + key:
+                cause += " A range includes both its ends."
+            raise CaseError("materials", cause, key)
     return tuple(spans.values())
 
 

@@ -45,7 +45,8 @@ class Layout:
 
     @property
     def resolution(self) -> tuple[int, ...]:
-        return tuple(side << (self.refine + twice) for side, twice in zip(self.shape, self.mirror, strict=True))
+        sides = (2 * side if twice else side for side, twice in zip(self.shape, self.mirror, strict=True))
+        return tuple(side << self.refine for side in sides)
 
     @property
     def unit_cell(self) -> UnitCell:
@@ -69,7 +70,8 @@ class ImageGeometry(Geometry):
         self.fixed_ends, self.ends_reason = layout.fixed_ends, layout.ends_reason
         self.has_chosen_ends = layout.ends_reason == _ENDS_REASONS[None]
         self.directions = layout.directions
-        points, voxels = math.prod(side + self.fixed_ends for side in self.resolution), math.prod(layout.shape)
+        points = math.prod(side + 1 if self.fixed_ends else side for side in self.resolution)
+        voxels = math.prod(layout.shape)
         # Walls add about half a vertex for each of their faces.
         faces = sum(changes.sum() for changes in census.changes) / 2**layout.refine
         self.vertex_count = int(points * min(1, (np.where(solid, 0, census.counts).sum() + faces / 2) / voxels))
@@ -107,7 +109,7 @@ class ImageGeometry(Geometry):
         return " x ".join(map(str, self.resolution)) + " voxels"
 
     def mismatched_axes(self, comm: MPI.Comm) -> list[int]:
-        """Collective. Those across which opposite faces of the labels do not match."""
+        """Collective. The axes across which opposite faces of the labels do not match."""
         if math.prod(self._layout.shape) > SMALL:
             return mismatched_axes(self._census.changes)
 

@@ -15,7 +15,7 @@ _SLIGHT = 0.02  # in barycentric coordinates: bends that are smaller fold no cel
 
 
 def small_corners(hats: Reals, corners: Reals, bends: Reals) -> Reals:
-    """(corner, axis, small simplex, cell), from `hats` (small simplex, corner, corner of the cell).
+    """The corners as (corner, axis, small simplex, cell), from `hats` (small simplex, corner, corner of the cell).
 
     The cells have `corners` (cell, corner, axis) and `bends` (cell, edge, axis).
     """

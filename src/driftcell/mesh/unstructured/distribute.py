@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Entities:
-    """By dimension: the numbers of each cell's vertices, edges, …, and how many the whole mesh has."""
+    """The numbers of each cell's vertices, edges, …, and how many the whole mesh has, by dimension."""
 
     numbers: list[Indices]
     counts: list[int]

@@ -85,9 +85,10 @@ class FileGeometry(Geometry):
         return self._whole.materials_at_seam(axis)
 
     def identity_in_space(self) -> dict[str, Any]:
-        return {"mesh file": self._summary.digest, "refine": self.refine} | (
-            {"ends": "fixed"} if self.fixed_ends else {}
-        )
+        identity = {"mesh file": self._summary.digest, "refine": self.refine}
+        if self.fixed_ends:
+            identity["ends"] = "fixed"
+        return identity
 
     @property
     def label_in_space(self) -> str:

@@ -141,13 +141,16 @@ class SimplexMesh(Mesh):
 
     def _cut(self) -> Iterator[_Piece]:
         share, subdivision, n = self._share, self._subdivision, self.dimension
+        if not len(share.corners):
+            return
         variants = subdivision.variants(share.corners.transpose(1, 2, 0))
         by_variant = {variant: subdivision.translates_of(variant) for variant in np.unique(variants).tolist()}
         is_curved = share.bends.any(axis=(1, 2))
-        kinds = 2 * (share.materials * (variants.max(initial=0) + 1) + variants) + is_curved
-        order = np.argsort(kinds, kind="stable")
+        order = np.lexsort((is_curved, variants, share.materials))
+        kinds = np.column_stack([share.materials, variants, is_curved])[order]
+        starts = np.flatnonzero((kinds[1:] != kinds[:-1]).any(axis=1)) + 1
         per_block, sides = BLOCK_POINTS // (n + 1), np.array(self.unit_cell.sides)[:, None]
-        for alike in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1) if len(order) else ():
+        for alike in np.split(order, starts):
             material, chosen = int(share.materials[alike[0]]), by_variant[variants[alike[0]]]
             width = max(_LEAST_COLUMNS, per_block // len(chosen[0].cells))
             for columns in np.array_split(alike, -(-len(alike) // width)):

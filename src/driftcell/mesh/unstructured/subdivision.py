@@ -42,7 +42,7 @@ class Subdivision:
         return min(self.n + 1, self.parts)
 
     def numbers(self, entities: Sequence[Indices], counts: Sequence[int]) -> Indices:
-        """(cell, point): numbers from 0 to `point_count`, the same in all cells that share the point.
+        """The numbers, as (cell, point), run from 0 to `point_count`, the same in all cells that share the point.
 
         `entities` has, by dimension, the numbers of each cell's entities, and `counts` how many the mesh has.
         Cells must list the corners that they share in the same order.
@@ -58,7 +58,7 @@ class Subdivision:
         return numbers
 
     def variants(self, corners: Reals) -> Indices:
-        """For simplices (corner, axis, simplex), the refinement with the shortest new edges."""
+        """The refinement with the shortest new edges, for each simplex of `corners` (corner, axis, simplex)."""
         if self.n < 3 or self.parts == 1:
             return np.zeros(corners.shape[2], np.int64)
         diagonals = [corners[a] + corners[c] - corners[b] - corners[d] for a, b, c, d in _CORNER_ORDERS]
@@ -85,5 +85,5 @@ class Subdivision:
 
 
 def point_count(counts: Sequence[int], parts: int) -> int:
-    """Of a refined mesh, from the numbers of vertices, edges, … that it had before."""
+    """The number of points of a refined mesh, from the numbers of vertices, edges, … that it had before."""
     return sum(count * math.comb(parts - 1, dimension) for dimension, count in enumerate(counts))

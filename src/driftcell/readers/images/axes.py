@@ -16,7 +16,7 @@ _MOST_SAMPLES = 4  # of a colour: red, green, blue and opacity
 
 
 def arranged(stack: Stack, file: ArraySource) -> Stack:
-    """With one value at each point, and the axes in the order t, z, y, x. Undeclared ones keep their order."""
+    """The stack with one value at each point, and its axes as t, z, y, x. Undeclared ones keep their order."""
     axes = _settled(stack, file)
     channels = next((axes.index(letter) for letter in "cs" if letter in axes), None)
     count = 1 if channels is None else stack.shape[channels]
@@ -80,15 +80,16 @@ def _settled(stack: Stack, file: ArraySource) -> list[str]:
 
 
 def _grey(values: NDArray[Any], file: ArraySource) -> NDArray[Any]:
-    """From samples along the last axis: one or three equal ones, and then perhaps full opacity."""
+    """The grey values. The last axis must hold one sample or three equal ones, and then perhaps full opacity."""
     colours = 3 if values.shape[-1] > 2 else 1
     opaque = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1
     if (values[..., 1:colours] != values[..., :1]).any() or (values[..., colours:] != opaque).any():
         is_tiff = isinstance(file, ArrayFile) and file.path.suffix.lower() in (".tif", ".tiff")
-        raise InputError(
+        cause = (
             f"it has colour or transparency. Pick one of its channels with {file.option('channel')}, counting from 0, "
             "or save it with one value for each voxel."
-            + " (tifffile writes an axis of 3 or 4 voxels as colour, unless given photometric='minisblack'.)"
-            * is_tiff
         )
+        if is_tiff:
+            cause += " (tifffile writes an axis of 3 or 4 voxels as colour, unless given photometric='minisblack'.)"
+        raise InputError(cause)
     return values[..., 0]

@@ -66,7 +66,7 @@ def open_stack(file: ArraySource) -> Iterator[Stack]:
 
 
 def _stored(file: ArrayFile, resources: ExitStack) -> Stack:
-    """With its axes as they are in the file."""
+    """The stack with its axes as they are in the file."""
     format = _format(file)
     if file.dataset is not None and not format.has_datasets:
         raise InputError(

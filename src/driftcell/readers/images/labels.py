@@ -39,7 +39,7 @@ def read_header(file: ArraySource) -> Header:
     with open_stack(file) as stack:
         shape = stack.shape
         if "t" in stack.axes:
-            layers = " If they are the layers of a volume, give dimension: 3." * (len(shape) == 3)
+            layers = " If they are the layers of a volume, give dimension: 3." if len(shape) == 3 else ""
             raise InputError(f"it has {shape[stack.axes.index('t')]} times, or frames. Save one of them alone.{layers}")
         if not 1 <= len(shape) <= 3:
             raise InputError(
@@ -78,7 +78,7 @@ class LabelImage:
 
     @property
     def labels(self) -> list[int | str]:
-        """Of each material, in one spelling."""
+        """The labels of each material, in one spelling."""
         return [
             "others" if not span else span[0] if span[0] == span[1] else f"{span[0]}..{span[1]}" for span in self.spans
         ]
@@ -102,7 +102,7 @@ class LabelImage:
         return np.concatenate(parts).take(order, axis=0)
 
     def census(self, solid: Sequence[bool], part: int, parts: int) -> Census:
-        """Of one of `parts` shares of the slabs, whose bounds do not depend on that number. The shares add up."""
+        """The census of one of `parts` shares, which add up. The slabs do not depend on that number."""
         *across, layers = map(range, self.shape)
         slabs = list(self._slabs(layers))
         digests, counts, changes = [], np.zeros(len(self.spans)), [np.zeros(side) for side in self.shape]

@@ -24,7 +24,7 @@ _USUAL_DPI = (72, 75, 90, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 
 
 
 def in_one_unit(sides: Mapping[str, tuple[float, str]]) -> dict[str, float]:
-    """In the unit of the first. A side that cannot be converted to it is left out."""
+    """The sides in the unit of the first. A side that cannot be converted to it is left out."""
     units = {axis: unit.strip().lower() for axis, (_, unit) in sides.items()}
     first, converted = next(iter(units.values()), ""), {}
     for axis, (side, _) in sides.items():

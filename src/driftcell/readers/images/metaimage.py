@@ -54,12 +54,12 @@ def open_metaimage(file: ArrayFile, resources: ExitStack) -> Stack:
         axes="zyx".rjust(n, "?")[-n:] + "c",
         spacing=dict(zip("xyz", map(float, field("ElementSpacing", "ElementSize").split()), strict=False)),
         directions=turned_axes(directions.reshape(n, n)) if directions.size == n * n else (),
-        other_files=(path,) * (path != file.path),
+        other_files=() if path == file.path else (path,),
     )
 
 
 def _header(path: Path) -> tuple[dict[str, str], int]:
-    """Its fields, and where it ends."""
+    """The fields of the header, and where it ends."""
     header: dict[str, str] = {}
     with path.open("rb") as stream:
         while (

@@ -58,7 +58,7 @@ def open_nrrd(file: ArrayFile, resources: ExitStack) -> Stack:
         axes="".join(letters[::-1]),
         spacing=in_one_unit(dict(zip("xyz", sides, strict=False))),
         directions=turned_axes([steps[axis] for axis in in_space]) if "spacedirections" in header else (),
-        other_files=(path,) * (path != file.path),
+        other_files=() if path == file.path else (path,),
     )
 
 
@@ -91,7 +91,7 @@ def _values(header: dict[str, Any], path: Path, start: int) -> Stack:
 
 
 def _dtype(header: dict[str, Any]) -> np.dtype[Any]:
-    """From the many names that C has for each type."""
+    """The type of the voxels, from any of the names that C has for it."""
     name = header["type"].lower()
     code = _TYPES.get(re.sub(r"^(unsigned|signed|u)|int|_t$|\s", "", name))
     if code is None:

@@ -119,7 +119,7 @@ def _series(paths: list[Path]) -> list[Path]:
 
 
 def _numbered(paths: list[Path]) -> tuple[list[Path], int]:
-    """In the order of the first number that varies, and the step of that number."""
+    """The paths in the order of the first number that varies, and the step of that number."""
     numbers = {path: [int(digits) for digits in _NUMBER.findall(path.name)] for path in paths}
     place = next((k for k, column in enumerate(zip(*numbers.values(), strict=True)) if len(set(column)) > 1), 0)
     number = {path: found[place] if found else 0 for path, found in numbers.items()}

@@ -44,13 +44,13 @@ class Stack:
 
 
 def sliced(values: Any) -> Stack:
-    """Of anything that is indexed like an array."""
+    """The stack of anything that is indexed like an array."""
     shape = values.shape or ()
     return Stack(shape, values.dtype, lambda window: np.array(values[window]), "?" * len(shape))
 
 
 def decoded_whole(shape: tuple[int, ...], dtype: np.dtype[Any], decode: Callable[[], NDArray[Any]]) -> Stack:
-    """For a format that has no parts. Nothing is decoded until the memory has been checked."""
+    """The stack of a format that has no parts. Nothing is decoded until the memory has been checked."""
     values = cache(decode)
     return Stack(shape, dtype, lambda window: values()[window], "?" * len(shape), 2 * math.prod(shape) * dtype.itemsize)
 
@@ -68,7 +68,7 @@ def from_planes(leading: int, plane: Callable[[tuple[int, ...], Window], NDArray
 
 
 def chosen_dataset(names: Sequence[str], file: ArrayFile) -> str:
-    """Of the arrays in a file: the one that the case names, in full or by its last part, or else the only one."""
+    """The array that the case names, in full or by its last part, or else the only one."""
     wanted, found = file.dataset, f"It has: {listed(names) or 'none'}."
     if wanted in names:
         return str(wanted)
@@ -81,7 +81,7 @@ def chosen_dataset(names: Sequence[str], file: ArrayFile) -> str:
 
 
 def turned_axes(steps: ArrayLike) -> Directions:
-    """From the steps along the stored axes, which are the rows."""
+    """The directions of the stored axes, if they are turned. Each row of `steps` is a step along one."""
     rows = np.asarray(steps, float)
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     if (np.abs(rows - lengths * np.eye(len(rows), rows.shape[1])) <= 1e-4 * lengths).all():

@@ -51,7 +51,7 @@ def file_chunks(path: Path, start: int, stop: int | None = None) -> Chunks:
 
 
 def inflated(chunks: Chunks) -> Chunks:
-    """From zlib or gzip, of which there may be several members."""
+    """Yields the bytes of a zlib or gzip stream, which may have several members."""
     decoder = None
     for chunk in chunks:
         while chunk:
@@ -95,7 +95,7 @@ def parsed(chunks: Chunks, dtype: np.dtype[Any]) -> Chunks:
 
 
 def streamed(chunks: Callable[[], Chunks], shape: tuple[int, ...], dtype: np.dtype[Any], skip: int = 0) -> Stack:
-    """Of bytes that can only be read from their start, so that windows are best read in ascending order."""
+    """A stack of bytes that can only be read from their start, so windows are best read in ascending order."""
     stream, layer = Stream(chunks()), math.prod(shape[1:]) * dtype.itemsize
 
     def read(window: Window) -> NDArray[Any]:
@@ -117,13 +117,14 @@ def streamed(chunks: Callable[[], Chunks], shape: tuple[int, ...], dtype: np.dty
 
 
 def mapped(path: Path, start: int | None, shape: tuple[int, ...], dtype: np.dtype[Any], slack: int = 0) -> Stack:
-    """Of plain values that fill the file from `start`, but for `slack` bytes. Without a start, they are its end."""
+    """A stack of values that fill the file from `start`, but for `slack` bytes. Without a start, they are its end."""
     size, needed = path.stat().st_size, math.prod(shape) * dtype.itemsize
     start = max(0, size - needed) if start is None else start
     if not 0 <= size - start - needed <= slack:
+        after_header = " after its header" if start else ""
         raise InputError(
             f"{' x '.join(map(str, shape[::-1]))} values of type {dtype.name} take {needed} bytes, but {path.name} has "
-            f"{size - start}{' after its header' * (start > 0)}. Check the shape and the type, or copy the file again."
+            f"{size - start}{after_header}. Check the shape and the type, or copy the file again."
         )
     return sliced(np.memmap(path, dtype, "r", start, shape))
 

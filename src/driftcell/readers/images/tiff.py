@@ -110,7 +110,7 @@ def _joined(images: list[Any], file: ArrayFile) -> Stack:
     depths = {image.axes.removesuffix(image.keyframe.axes) for image in images}
     is_stack = depths <= {"", "I", "Q", "Z"} and not any(image.is_truncated for image in images)
     if images[0].kind not in ("generic", "shaped") and not (depths == {""} and file.dimension == 3):
-        layers = " If they are the layers of a volume, give dimension: 3." * (depths == {""})
+        layers = " If they are the layers of a volume, give dimension: 3." if depths == {""} else ""
         raise InputError(f"it holds {len(images)} images, as separate series. {pick}{layers}")
     if not is_stack:
         raise InputError(f"it holds {len(images)} images, as separate series. {pick}")

@@ -11,7 +11,7 @@ _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}  # by the value of th
 
 
 def voxel_sides(tiff: Any, page: Any, image: int) -> dict[str, float]:
-    """Along the axes for which the file gives one, in the unit that it has for x."""
+    """The sides along the axes for which the file gives one, in the unit that it has for x."""
     return in_one_unit(_ome(tiff.ome_metadata, image) if tiff.is_ome else _tagged(page, tiff.imagej_metadata or {}))
 
 

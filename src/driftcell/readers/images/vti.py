@@ -45,10 +45,9 @@ def open_vti(file: ArrayFile, resources: ExitStack) -> Stack:
     ):
         raise InputError("it holds the image in pieces, which are not read. Save it as one piece.")
     array = _chosen(elements, file)
-    sides = [
-        max(1, high - low + (array.parent == "PointData")) for low, high in zip(extent[::2], extent[1::2], strict=True)
-    ]
-    n = max((axis + 1 for axis in range(3) if extent[2 * axis + 1] > extent[2 * axis]), default=1)
+    cells = [high - low for low, high in zip(extent[::2], extent[1::2], strict=True)]  # it lists both ends of each axis
+    sides = [max(1, count + 1 if array.parent == "PointData" else count) for count in cells]
+    n = max((axis + 1 for axis, count in enumerate(cells) if count > 0), default=1)
     shape = (*sides[:n][::-1], int(array.attributes.get("NumberOfComponents", 1)))
     spacing = np.array(image.get("Spacing", "1 1 1").split(), float)
     directions = np.array(image.get("Direction", "1 0 0 0 1 0 0 0 1").split(), float).reshape(3, 3)
@@ -61,7 +60,7 @@ def open_vti(file: ArrayFile, resources: ExitStack) -> Stack:
 
 
 def _elements(content: mmap.mmap) -> list[_Element]:
-    """Without their text, which may be the whole image. Appended data are not XML, so the reading ends there."""
+    """The XML elements without their text, which may be the whole image. The reading ends at appended data."""
     parser, elements, path = expat.ParserCreate(), [], [_Element("", "")]
 
     def start(tag: str, attributes: dict[str, str]) -> None:

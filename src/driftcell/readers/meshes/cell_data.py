@@ -14,7 +14,7 @@ from driftcell.readers.meshes.contents import Group, groups_by_label
 
 
 def label_groups(array: str, values: NDArray[Any], cells: Indices, names: Mapping[int, str]) -> list[Group]:
-    """Empty, unless `values` has a whole number for each of `cells`. `names` are those of Gmsh's physical groups."""
+    """A group for each value, if each of `cells` has a whole number. `names` are those of Gmsh's physical groups."""
     numeric = values.dtype.kind in "biuf" and len(values) == len(cells)
     if not (numeric and np.all((np.abs(values) < 2**53) & (values == np.rint(values)))):
         return []

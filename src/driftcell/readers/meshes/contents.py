@@ -95,12 +95,17 @@ class Group:
     cells: Indices
 
     def __str__(self) -> str:
-        return " ".join([str(self.label)] * (self.label is not None) + [f"'{self.name}'"] * (self.name is not None))
+        words = []
+        if self.label is not None:
+            words.append(str(self.label))
+        if self.name is not None:
+            words.append(f"'{self.name}'")
+        return " ".join(words)
 
 
 @dataclass
 class Contents:
-    """Only the cells of the highest dimension; boundary elements say nothing about a periodic cell."""
+    """What a file holds. Only the cells of the highest dimension are kept, since boundary elements say nothing."""
 
     nodes: Reals
     cells: list[Cells]
@@ -144,7 +149,7 @@ class Contents:
 
 
 class Places:
-    """From the numbers that a file gives its nodes or elements to their first places; −1 for an unknown one."""
+    """A map from the numbers of nodes or elements in a file to their first places. An unknown one gives −1."""
 
     def __init__(self, numbers: Indices) -> None:
         distinct, places = np.unique(numbers, return_index=True)

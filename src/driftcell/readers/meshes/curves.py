@@ -37,7 +37,7 @@ class _Bends:
         self._is_end = is_end[points.vertices]
 
     def __call__(self, ends: Indices) -> Reals:
-        """(..., axis) for `ends` (..., 2), with zeros for the other edges."""
+        """The bends (..., axis) for `ends` (..., 2), with zeros for the other edges."""
         vectors = np.zeros((*ends.shape[:-1], self._vectors.shape[1]))
         likely = self._is_end[ends[..., 0]] & self._is_end[ends[..., 1]]
         vectors[likely] = self._vectors[self._place(_edge_keys(self._points, ends[likely]))]
@@ -57,7 +57,7 @@ def find_bends(
     nodes: Nodes,
     higher: Sequence[HigherOrder],
 ) -> Reals | None:
-    """(cell, edge, axis). None if all `surfaces` are flat, since nothing then depends on the shapes of the cells.
+    """The bends as (cell, edge, axis). None if all `surfaces` are flat, since the cells' shapes then do not matter.
 
     `surfaces` are the facets that bound a material. `parents` has the number in the file of each of `cells`.
     """
@@ -89,7 +89,7 @@ def _edge_keys(points: Points, ends: Indices) -> Indices:
 
 
 def _normals(points: Points, cells: Indices, facets: Indices) -> Reals:
-    """(facet, axis): normals whose length is one over the height of the cell."""
+    """The normals as (facet, axis). Their length is one over the height of the cell."""
     cell, corner = np.divmod(facets, cells.shape[1])
     determinants, normals = cofactors(gather(points.offsets, cells[cell]))
     normals = np.concatenate([-normals.sum(axis=0, keepdims=True), normals])
@@ -110,7 +110,7 @@ def _lengths(points: Points, ends: Indices) -> Reals:
 
 
 def _norms(points: Points, vectors: Reals) -> Reals:
-    """In units of the typical cell."""
+    """The lengths of the vectors, in units of the typical cell."""
     return np.sqrt(np.square(vectors) @ points.unit**-2)
 
 
@@ -153,7 +153,7 @@ def _differing(points: Points, ends: Indices, apart: Reals) -> Indices:
 
 
 def _step(nodes: Nodes, block: HigherOrder, amid: Sequence[int]) -> Reals:
-    """(cell, axis): from the mean of some corners to the node amid them."""
+    """The vectors, as (cell, axis), from the mean of some corners to the node amid them."""
     assert block.amid is not None
     column = block.shape.corners + [set(corners) for corners in block.amid].index(set(amid))
     mean = sum(nodes.positions.take(block.nodes[:, corner], axis=0) for corner in amid) / len(amid)
@@ -168,10 +168,11 @@ def _edges(nodes: Nodes, block: HigherOrder) -> Iterator[tuple[Indices, Reals]]:
 
 
 def _diagonals(nodes: Nodes, block: HigherOrder) -> Iterator[tuple[Indices, Reals]]:
-    """The same for the edges that splitting may add. They move as the centre of their face or cell does."""
+    """Yields the ends and bends of the edges that splitting may add. They bend as their face's or cell's centre."""
     shape, corners = block.shape, nodes.points[block.nodes[:, : block.shape.corners]]
     with_centre = [set(amid) for amid in block.amid or ()]
-    for face in [(0, 1, 2, 3)] if shape is SHAPES["quad"] else _quadrilateral_faces(shape):
+    faces = [(0, 1, 2, 3)] if shape is SHAPES["quad"] else _quadrilateral_faces(shape)
+    for face in faces:
         vectors = np.sum([_step(nodes, block, (face[k - 1], face[k])) for k in range(4)], axis=0) / 2
         if set(face) in with_centre:
             # With this factor the two quadratic triangles enclose as much as the biquadratic face does.
@@ -215,7 +216,7 @@ def _require_flat_box(points: Points, edges: Indices, steps: Reals) -> None:
 def _require_flat(
     points: Points, cells: Indices, surfaces: Indices, parents: Indices, nodes: Nodes, block: HigherOrder
 ) -> None:
-    """For cells whose curves cannot be followed. A facet is flat if its plane holds all the nodes of a face."""
+    """Refuses curves that cannot be followed. A facet is flat if its plane holds all the nodes of a face."""
     n = cells.shape[1] - 1
     rows = Places(block.numbers)(parents[surfaces // (n + 1)])
     facets, rows = surfaces[rows >= 0], rows[rows >= 0]

@@ -60,9 +60,9 @@ def read_contents(path: Path) -> Contents:
         detail = " ".join(str(error).split())[:200]
         if isinstance(error, OSError):
             raise InputError(f"cannot read it as {kind}: {detail}.") from None
+        reason = f"{type(error).__name__}: {detail}" if detail else type(error).__name__
         raise InputError(
-            f"cannot read it as {kind}: it is damaged, cut short, or of a kind that is not supported"
-            f" ({type(error).__name__}{': ' * bool(detail)}{detail})."
+            f"cannot read it as {kind}: it is damaged, cut short, or of a kind that is not supported ({reason})."
         ) from None
 
 

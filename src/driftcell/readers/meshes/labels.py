@@ -61,7 +61,7 @@ def cell_materials(contents: Contents, keys: Sequence[str], originals: Indices) 
         if not bare:
             raise InputError(f"{(materials < 0).sum()} cells have no material, nor a label of their own. {found}")
         raise InputError(
-            f"there is no material for the label{'s' * (len(bare) > 1)} {listed(bare)}. "
+            f"there is no material for the {'labels' if len(bare) > 1 else 'label'} {listed(bare)}. "
             "Under materials, give each label a diffusion, or make it solid."
         )
     return materials, absent, takers
@@ -80,7 +80,7 @@ def _refuse_rival_listings(
 
 
 def _selected(groups: Sequence[Group], keys: Sequence[str]) -> list[list[Group]]:
-    """For each key: the groups of that name, or else that number, that name in other capitals, or that range."""
+    """The groups of each key: those of that name, or else that number, that name in other capitals, or that range."""
     tables: list[dict[str, list[Group]]] = [{}, {}, {}]
     for group in groups:
         for table, key in zip(tables, (group.name, group.label, group.name and group.name.upper()), strict=True):
@@ -102,7 +102,7 @@ def _fits(groups: Sequence[Group], keys: Sequence[str]) -> bool:
 
 
 def _labelling(contents: Contents, keys: Sequence[str]) -> tuple[str, list[Group]]:
-    """Where a file has several arrays of whole numbers, the one that is meant."""
+    """The name and the groups of the array that is meant, where a file has several of whole numbers."""
     offered = {name: groups for name, groups in contents.labellings.items() if groups}
     if not offered:
         raise InputError(

@@ -20,7 +20,7 @@ _VTK_ARRAY = re.compile(rb"(\n(?:SCALARS \S+|[!-~]+ \d+ \d+) )(" + b"|".join(_VT
 
 
 def for_meshio(content: bytes, suffix: str) -> tuple[bytes, list[Indices]]:
-    """Also all the nodes of each block of cells that had to be cut down to its corners."""
+    """The file as meshio can read it, and all the nodes of each block of cells that was cut down to its corners."""
     if suffix == ".vtk":
         if content.startswith(b"# vtk DataFile Version 5.1"):
             content = _VTK_ARRAY.sub(lambda line: line[1] + _VTK_TYPES[line[2]], content)

@@ -125,7 +125,7 @@ def _elements_4(numbers: Numbers) -> Iterator[_Elements]:
 
 
 def _element_type(kind: int) -> tuple[Shape, int]:
-    """With its number of nodes."""
+    """The shape of one of Gmsh's types, and its number of nodes."""
     if kind not in gmsh_to_meshio_type:
         raise InputError(
             f"it has elements of Gmsh's type {kind}, which is not supported. Mesh it with Mesh.ElementOrder = 2."
@@ -137,7 +137,7 @@ def _element_type(kind: int) -> tuple[Shape, int]:
 
 
 def _names(file: Sections, dimension: int | None) -> dict[int, str]:
-    """Of the groups of one dimension, or of all. Format 2.0 does not give the dimension."""
+    """The names of the groups of one dimension, or of all. Format 2.0 does not give the dimension."""
     text = b"\n".join(file.bodies["PhysicalNames"]).decode(errors="replace")
     listed = re.findall(r'(?:(\d+)[ \t]+)?(\d+)[ \t]+"([^\r\n]*)"', text)
     return {int(label): name for other, label, name in listed if dimension is None or other in ("", str(dimension))}
@@ -145,8 +145,10 @@ def _names(file: Sections, dimension: int | None) -> dict[int, str]:
 
 def _of_entities(file: Sections, dimension: int, entities: Indices, names: dict[int, str]) -> list[Group]:
     """The groups of format 4, which lists them for each surface or volume."""
+    if file.version <= 4:
+        return []
     labels = {}
-    for numbers in file.numbers("Entities") if file.version > 4 else ():
+    for numbers in file.numbers("Entities"):
         for other, count in enumerate(numbers.take("size", 4)):
             for _ in range(count):
                 (tag,) = numbers.take("int")

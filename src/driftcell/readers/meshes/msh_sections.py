@@ -35,7 +35,7 @@ class Sections:
             self._types = {"int": f"{order}i4", "size": f"{order}u{int(size)}", "real": f"{order}f{real}"}
 
     def numbers(self, name: str) -> Iterator[Numbers]:
-        """Of each section of that name. They must all be taken."""
+        """Yields the numbers of each section of that name. They must all be taken."""
         for body in self.bodies[name]:
             numbers = Numbers(body, self._types, np.int64 if name == "Elements" else np.float64)
             yield numbers

@@ -37,7 +37,7 @@ class Points:
     periodic: bool  # otherwise there are no partners, and no shifts
 
     def with_inner(self, offsets: Reals) -> Points:
-        """With more points, none of them on a face."""
+        """These points and further ones, none of them on a face."""
         return replace(
             self,
             offsets=np.concatenate([self.offsets, offsets]),
@@ -49,7 +49,7 @@ class Points:
         return replace(self, vertices=np.arange(len(self.offsets)), shifts=np.zeros_like(self.shifts), periodic=False)
 
     def on_faces(self, corners: Indices) -> NDArray[np.bool_]:
-        """(row, axis): whether the points of a row all lie in one of the two faces across the axis."""
+        """Whether the points of a row all lie in one of the two faces across an axis, as (row, axis)."""
         lower, upper = self.offsets == 0, self.offsets == self.unit_cell.sides
         return lower[corners].all(axis=1) | upper[corners].all(axis=1)
 

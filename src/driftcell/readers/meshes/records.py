@@ -6,7 +6,7 @@ from driftcell.base.arrays import Indices
 
 
 def alike_records(numbers: Indices, length: int, header: slice) -> Indices:
-    """As rows: the record that starts `numbers`, and those straight after it that have the same header."""
+    """The record that starts `numbers`, and those straight after it that have the same header, as rows."""
     if not 0 < length <= len(numbers):
         raise ValueError("a list of cells ends within a cell")
     rows = numbers[: len(numbers) // length * length].reshape(-1, length)

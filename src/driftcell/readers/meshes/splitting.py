@@ -71,7 +71,7 @@ def _inner_points(offsets: Reals, corners: Indices, facets: Indices) -> Reals:
 
 
 def _boundary(cells: Cells) -> Indices:
-    """(cell, facet, corner): edges or triangles, all running the same way round."""
+    """The edges or triangles of each cell, as (cell, facet, corner), all running the same way round."""
     facets = []
     for face in cells.shape.faces:
         corners = cells.corners[:, face]

@@ -70,7 +70,7 @@ class Triangulation:
         return without_gaps(self.entities(dimension).astype(np.int64) << corners - 1 | shifts)
 
     def materials_at_seam(self, axis: int) -> set[int]:
-        """Those of the cells that are in contact across the two faces of that axis."""
+        """The materials of the cells that are in contact across the two faces of that axis."""
         first, second = (self.points.shifts[facet_points(self.cells, side)[:, 0]] for side in self.pairs.T)
         across = self.pairs[(first ^ second) >> axis & 1 == 1]
         return set(self.materials[across.ravel() // self.cells.shape[1]].tolist())
@@ -145,7 +145,7 @@ def _refuse_lost_materials(source: MeshFile, absent: list[str], takers: list[str
 def _turned_materials(
     contents: Contents, materials: Indices, is_solid: NDArray[np.bool_], file_axes: tuple[int, ...]
 ) -> list[tuple[int, Turn]]:
-    """With rotations in the axes of the mesh. One that leaves its plane counts as unknown."""
+    """The materials and their turns, in the mesh's axes. A rotation that leaves its plane counts as unknown."""
     turned, n = [], contents.dimension
     for turn, cells in contents.turns:
         rotation = None
@@ -178,7 +178,7 @@ def _without_repeats(blocks: list[Cells], count: int) -> tuple[Indices, list[Cel
 
 
 def _spatial_order(points: Points, cells: Indices) -> Indices:
-    """Along Morton's curve, so that neighbours are close in memory."""
+    """The order of the cells along Morton's curve, so that neighbours are close in memory."""
     n, bits = cells.shape[1] - 1, 30 // (cells.shape[1] - 1)
     scaled = points.offsets / points.unit
     steps = np.minimum(scaled / scaled.max() * 2**bits, 2**bits - 1).astype(np.int64)

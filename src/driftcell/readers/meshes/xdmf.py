@@ -71,7 +71,7 @@ def read_xdmf(path: Path) -> Contents:
 
 
 def _grids(document: Document) -> Iterator[_Grid]:
-    """Those that have cells, in collections too."""
+    """Yields the grids that have cells, in collections too."""
     topology_of = cache(lambda element: read_topology(document, element))
     for element in document.root.iter("Grid"):
         if element.get("GridType", "").lower() == "subset":
@@ -115,7 +115,7 @@ def _united(groups: list[Group]) -> list[Group]:
 
 
 def _physical_names(document: Document, grid: Element, dimension: int) -> dict[int, str]:
-    """As meshio used to keep them."""
+    """The names of Gmsh's groups, from where meshio used to keep them."""
     texts = [information.text or "" for information in document.children(grid, "Information")]
     entries = [entry for text in texts if re.search(r"<map\s", text) for entry in ElementTree.fromstring(text)]
     return {int(entry.text or ""): entry.attrib["key"] for entry in entries if int(entry.attrib["dim"]) == dimension}

@@ -27,7 +27,7 @@ class Document:
         self._above_root.append(self.root)
 
     def children(self, parent: Element, tag: str) -> list[Element]:
-        """With inclusions and references replaced by what they point to."""
+        """The children with that tag, with inclusions and references replaced by what they point to."""
         found = []
         for child in parent:
             if child.tag == "include":

@@ -55,7 +55,7 @@ def read_topology(document: Document, element: Element) -> Topology:
 
 
 def _cell_type(name: str, stated: int) -> tuple[Shape, int]:
-    """With its number of nodes. `stated` is that number, or 0 if only the name tells."""
+    """The shape and its number of nodes. `stated` is that number, or 0 if only the name tells."""
     stem, _, size = name.partition("_")
     if stem == "polygon":
         stem = {3: "triangle", 4: "quad"}.get(stated, stem)
@@ -80,7 +80,7 @@ def _mixed_blocks(rest: Indices, announced: str | None, counted: tuple[int, ...]
     while len(rest):
         if (kind := int(rest[0])) not in _MIXED:
             raise InputError(f"it has cells of XDMF's type {kind}, which is not supported. {CONVERT}")
-        header = 1 + (kind in counted)
+        header = 2 if kind in counted else 1  # its type, and perhaps its number of nodes
         shape, size = _cell_type(_MIXED[kind], int(rest[1]) if kind in counted else 0)
         records = alike_records(rest, header + size, slice(header))
         blocks.append((shape, records[:, header:]))
