@@ -12,11 +12,19 @@ from support import EXPECTED, INPUT, relative_error
 
 def assert_covered(case, diffusion, drift, **options):
     result = driftcell.solve(case, basis="fourier", fields=False, **options)
-    if result.error_estimate is None:
-        assert "tolerance" not in options and "no_estimate" in [found["code"] for found in result.diagnostics]
-    else:
-        assert max(errors_over_estimates(result, diffusion, drift)) <= 1, (case, options)
+    assert result.error_estimate is not None, (case, options)
+    assert max(errors_over_estimates(result, diffusion, drift)) <= 1, (case, options)
     return result
+
+
+def assert_covered_unless_far_off(case, diffusion, drift, resolution):
+    """A grid may do without an estimate only if it says so, and its value really is wrong."""
+    result = driftcell.solve(case, basis="fourier", fields=False, resolution=resolution)
+    if result.error_estimate is None:
+        assert "no_estimate" in [found["code"] for found in result.diagnostics]
+        assert relative_error(result.effective_diffusion, diffusion) > 1e-4, (case, resolution)
+    else:
+        assert max(errors_over_estimates(result, diffusion, drift)) <= 1, (case, resolution)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -25,9 +33,11 @@ def assert_covered(case, diffusion, drift, **options):
 def test_a_hard_medium_to_a_tolerance_and_on_given_points(family, seed):
     case, diffusion, drift = family(seed)
     assert_covered(case, diffusion, drift, tolerance=[1e-3, 1e-5, 1e-7][seed % 3 if len(drift) < 3 else 0])
-    for resolution in (12, 24, 61) if len(drift) == 1 else ():
+    if len(drift) > 1:
+        return
+    for resolution in (12, 24, 61):
         try:
-            assert_covered(case, diffusion, drift, resolution=resolution)
+            assert_covered_unless_far_off(case, diffusion, drift, resolution)
         except driftcell.SolveError as error:
             assert "negative" in str(error)
 
@@ -71,8 +81,10 @@ def test_a_short_shear_is_seen_beside_a_strong_stream_or_across_a_weak_diffusion
     k, share = rng.choice([8, 10, 24, 40]), 10 ** rng.uniform(-3, 0)
     amplitude = 2 * np.pi * k * (2 * share * across) ** 0.5
     case = {"dimension": 2, "diffusion": [1, across], "drift": [f"{stream} + {amplitude}*sin({2 * k}*pi*y)", 0]}
-    for options in ({"tolerance": 1e-2}, {"resolution": 12}):
-        assert_covered(case, np.diag([1 + share, across]), [stream, 0], **options)
+    exact = np.diag([1 + share, across]), [stream, 0]
+    assert_covered(case, *exact, tolerance=1e-2)
+    assert_covered_unless_far_off(case, *exact, resolution=12)
+    assert assert_covered(case, *exact, resolution=[12, 6 * int(k)]).error_estimate < 1e-4
 
 
 def test_a_strong_anisotropy_is_not_taken_for_a_contrast():
@@ -89,7 +101,10 @@ def test_a_strong_anisotropy_is_not_taken_for_a_contrast():
 def test_ten_digits(name):
     result = driftcell.solve(INPUT / f"{name}.yaml", tolerance=1e-10, fields=False)
     assert result.basis == "fourier" and result.error_estimate <= 1e-10 and result.warnings == []
-    assert relative_error(result.effective_diffusion, EXPECTED[name]["effective_diffusion"]) < 1e-8
+    expected = np.array(EXPECTED[name]["effective_diffusion"])
+    largest = np.abs(expected).max()
+    rounding = 0.5 * 10.0 ** (np.floor(np.log10(largest)) - 9)  # the reference has ten digits
+    assert np.abs(result.effective_diffusion - expected).max() <= rounding + 1e-10 * largest
 
 
 def test_round_off_is_noticed():
