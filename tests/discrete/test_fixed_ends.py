@@ -9,19 +9,11 @@ from numpy.testing import assert_allclose
 import driftcell
 from mesh.voxel_cases import PORES, dense_fixed_conductivity, drawn, image_case, noise, solved
 from readers import making
-from support import command, script
+from readers.making import mesh_of
+from support import command
 
 FIXED = {"ends": "fixed"}
 STAIRS = drawn("..## #..# ##.. ####")  # joins the faces across x, in different rows; touches one face across y
-SOLVE_ALL = """
-import json, sys, driftcell
-from mpi4py import MPI
-for folder in sys.argv[2:]:
-    for k, case in enumerate(json.loads(sys.argv[1])):
-        driftcell.solve(case, estimate=False, output=f"{folder}/{k}", resume=True)
-if MPI.COMM_WORLD.rank == 0:
-    print("null")
-"""
 
 
 def file_case(path, materials=making.TWO, refine=0, **keys):
@@ -30,12 +22,6 @@ def file_case(path, materials=making.TWO, refine=0, **keys):
 
 def solved_file(*arguments, **keys):
     return driftcell.solve(file_case(*arguments, **keys), estimate=False)
-
-
-def mesh_of(path, image):
-    """The voxels that are not 0, as a mesh file whose cells split as theirs do. The rest are holes."""
-    nodes, boxes = making.grid(*(range(side + 1) for side in image.shape[::-1]))
-    return making.write(path, nodes, boxes[image.T.ravel() > 0], label=lambda *at: image[tuple(np.int_(at[::-1]))])
 
 
 def unmatched_layers(path, n):
@@ -157,31 +143,6 @@ def test_a_periodic_cell_says_where_only_its_seam_blocks(tmp_path):
     # These pores reach both faces across x only by way of the seam across y.
     (text,) = texts(solved(tmp_path, drawn("..## #### #### #...")), "blocked_direction")
     assert "mesh.ends" not in text
-
-
-def test_three_ranks_agree_with_one_and_resume_from_it(tmp_path):
-    one_sided = noise((12, 5), 1, 0.1) * (np.arange(12) < 3)[:, None]  # some ranks have only solid
-    cases = [
-        image_case(tmp_path, noise((6, 7, 6), 0, 0.55), mesh=FIXED),
-        image_case(tmp_path, noise((1, 9, 8), 1, 0.3), mesh={**FIXED, "mirror": [True, False, False]}),
-        image_case(tmp_path, one_sided, mesh={**FIXED, "refine": 1, "crop": [[1, 5], [0, 11]]}),
-        image_case(tmp_path, [1], mesh=FIXED),  # a rank has only the extra layer, and one has nothing
-        file_case(mesh_of(tmp_path / "a.vtu", noise((4, 3, 5), 5, 0.3, fluids=2)), refine=1),
-        image_case(tmp_path, STAIRS),
-    ]
-    alone = [driftcell.solve(case, estimate=False, output=tmp_path / f"one/{k}") for k, case in enumerate(cases)]
-    for k in range(len(cases)):
-        (tmp_path / f"resumed/{k}").mkdir(parents=True)
-        (tmp_path / f"one/{k}/checkpoints").rename(tmp_path / f"resumed/{k}/checkpoints")
-    script(SOLVE_ALL, json.dumps(cases), tmp_path / "fresh", tmp_path / "resumed", ranks=3)
-    for folder in "fresh", "resumed":
-        for k, one in enumerate(alone):
-            three = driftcell.load(tmp_path / folder / str(k))
-            assert_allclose(three.effective_diffusion, one.effective_diffusion, atol=1e-10)
-            assert (three.open_porosity, three.warnings) == (pytest.approx(one.open_porosity), one.warnings)
-            assert {solve["restored"] for solve in three.solves} == {folder == "resumed"}
-            for name, values in one.fields.arrays.items():
-                assert_allclose(three.fields.arrays[name], values, atol=1e-5)
 
 
 def test_the_commands(tmp_path):

@@ -8,8 +8,9 @@ from scipy.special import i0
 
 import driftcell
 from accuracy.families import Line, product_case
-from accuracy.smooth_media import general, waves
-from support import EXPECTED, INPUT, command, relative_error, run, script
+from accuracy.smooth_media import general
+from discrete.awkward_runs import few_waves
+from support import EXPECTED, INPUT, command, relative_error
 
 CELLULAR = INPUT / "cellular-2d.yaml"
 
@@ -121,7 +122,7 @@ def test_a_tilt_that_removes_the_barriers():
 
 
 @pytest.mark.parametrize(("length", "time"), [(1e-9, 1e-12), (1e5, 1e8)])
-def test_units_do_not_matter(length, time):
+def test_the_grid_for_a_tolerance_does_not_depend_on_the_units(length, time):
     def scaled(length, time):
         wave = f"{length / time}*5*sin(2*pi*(x + 2*y)/{length})"
         diffusion = f"{length**2 / time}*(2 + sin(2*pi*x/{length}))"
@@ -165,58 +166,14 @@ def test_the_krylov_method_comes_from_the_options(tmp_path, options):
     assert f"type: {options.split()[1]}" in (tmp_path / "view").read_text()
 
 
-SPARSE = """
-import json, sys, driftcell
-from mpi4py import MPI
-case, shape = json.loads(sys.argv[1])
-found = [driftcell.solve(case | {"petsc": f"-ksp_type {kind}"}, basis="fourier", resolution=shape, estimate=False)
-         for kind in ("lsqr", "gmres")]
-if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps([result.effective_diffusion.tolist() for result in found]))
-"""
-
-
-@pytest.mark.parametrize(("shape", "ranks"), [([12], 1), ([9, 8], 1), ([4, 7], 4), ([6, 3, 5], 1), ([7, 8, 4], 3)])
-def test_a_few_waves_give_the_same_as_a_sparse_matrix(shape, ranks):
+@pytest.mark.parametrize("shape", [[12], [9, 8], [4, 7], [6, 3, 5], [7, 8, 4]])
+def test_a_few_waves_give_the_same_as_a_sparse_matrix(shape):
     """LSQR takes that matrix, and the solver would refuse its answer if the transforms did not confirm it."""
-    n, rng = len(shape), np.random.default_rng(shape)
-    diffusion, drift = f"2 + {waves(rng, n, 2)}", [f"1 + 2*{waves(rng, n, 1)}" for _ in shape]
-    case = {"dimension": n, "form": "divergence", "diffusion": diffusion, "drift": drift}
-    assert relative_error(*script(SPARSE, json.dumps([case, shape]), ranks=ranks)) < 1e-10
-
-
-RANKS = """
-import json, sys, numpy as np, driftcell
-from mpi4py import MPI
-found = []
-for case, options in json.loads(sys.argv[1]):
-    result = driftcell.solve(case, basis="fourier", **options)
-    points = np.random.default_rng(0).random((5, result.dimension))
-    values = [result.effective_diffusion, result.density(points), result.corrector_gradient(points)]
-    found.append([result.resolution, np.concatenate([each.ravel() for each in values]).tolist()])
-if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps(found))
-"""
-
-
-@pytest.mark.slow
-def test_any_number_of_ranks_gives_the_same():
-    """Four ranks are more than some of these grids have rows, or columns."""
-    idle = {"dimension": 3, "form": "divergence", "diffusion": 1, "drift": ["sin(2*pi*y)", 0, 1]}
-    runs = [
-        (general(1, 1), {"tolerance": 1e-9}),
-        (general(2, 2, highest=1), {"tolerance": 1e-4}),
-        (idle, {"tolerance": 1e-9}),
-    ]
-    shapes = [5, 3], [9, 4, 6], [4, 5, 3, 3]
-    runs += [(general(0, len(shape), highest=1), {"resolution": shape, "estimate": False}) for shape in shapes]
-    for case, _ in runs[3:]:
-        case["drift"] = [f"0.1*({component})" for component in case["drift"]]
-    alone = script(RANKS, json.dumps(runs))
-    for (resolution, values), (expected_resolution, expected) in zip(
-        script(RANKS, json.dumps(runs), ranks=4), alone, strict=True
-    ):
-        assert resolution == expected_resolution and relative_error(values, expected) < 1e-8
+    sparse, transformed = (
+        fourier(few_waves(shape) | {"petsc": f"-ksp_type {kind}"}, resolution=shape, estimate=False)
+        for kind in ("lsqr", "gmres")
+    )
+    assert relative_error(sparse.effective_diffusion, transformed.effective_diffusion) < 1e-10
 
 
 @pytest.mark.parametrize(
@@ -273,17 +230,6 @@ def test_a_tolerance_goes_back_to_p1_and_says_why(line, reason):
 def test_too_few_points_are_reported_even_without_an_estimate():
     case = driftcell.Case.from_file(CELLULAR).with_parameters(D=0.005)
     assert "coarse_mesh" in codes(fourier(case, resolution=16, estimate=False).diagnostics)
-
-
-def test_it_stops_and_resumes_on_other_ranks(tmp_path):
-    words = "--set", "D=0.02", "--tolerance", 1e-8
-    done = command("run", CELLULAR, "--output", tmp_path, *words, "--wall-time", 1e-6, "--resume", ranks=2)
-    assert done.returncode == 75, done.stderr
-    first = run(CELLULAR, tmp_path, *words, "--resume")
-    again = run(CELLULAR, tmp_path, *words, "--resume", ranks=3)
-    assert again["basis"] == "fourier" and again["resolution"] == first["resolution"]
-    assert all(solve["restored"] for solve in again["solves"])
-    assert relative_error(again["effective_diffusion"], first["effective_diffusion"]) < 1e-13
 
 
 def test_a_folder_keeps_the_bases_of_two_plain_runs_apart(tmp_path):

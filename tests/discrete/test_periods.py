@@ -7,11 +7,8 @@ import pytest
 
 import driftcell
 from discrete.floquet import floquet, ratchet
-from readers import making
-from support import INPUT, relative_error, script
-
-LINE = {"dimension": 1, "cell": "2*pi", "period": "2*pi", "form": "nondivergence", "diffusion": 0.3}
-ROCKED = LINE | {"drift": "-(cos(x) + cos(2*x)/2) + 1.5*sin(t)"}
+from discrete.rocked import LINE, ROCKED, channel
+from support import INPUT, relative_error
 
 
 def solve(case, resolution=None, steps=None, **options):
@@ -146,19 +143,6 @@ def test_slow_rocking_over_high_barriers_is_a_mean_of_steady_problems():
     np.testing.assert_allclose(numbers(rocked), np.mean(steady, axis=0), rtol=0.01)
 
 
-def channel(kind, folder):
-    """The unit square, of which only 0 < y < 1/2 is open."""
-    materials = {0: {"diffusion": 0.1, "drift": ["cos(2*pi*y)*cos(t)", 0]}, 1: "solid"}
-    if kind == "image":
-        np.save(folder / "channel.npy", np.repeat(np.arange(32)[:, None] >= 16, 16, axis=1).astype(np.uint8))
-        mesh = {"image": str(folder / "channel.npy"), "spacing": [1 / 16, 1 / 32], "mirror": False}
-    else:
-        nodes, quads = making.grid(4, 8)
-        making.write(folder / "channel.vtu", nodes, quads, label=lambda x, y, *_: 1 * (y > 0.5))
-        mesh = {"file": str(folder / "channel.vtu"), "refine": 2}
-    return {"form": "divergence", "period": "2*pi", "materials": materials, "mesh": mesh}
-
-
 @pytest.mark.parametrize("kind", ["image", "file"])
 def test_an_oscillating_shear_between_walls_has_taylors_dispersion(tmp_path, kind):
     result = solve(channel(kind, tmp_path), steps=24, estimate=True, fields=True)
@@ -228,31 +212,6 @@ def test_petsc_options_get_the_assembled_matrix(options):
     result = solve(ROCKED | {"petsc": options}, 200, 12)
     np.testing.assert_allclose(numbers(result), numbers(solve(ROCKED, 200, 12)), rtol=1e-4)
     assert result.warnings == []
-
-
-def test_any_number_of_ranks_gives_the_same_numbers_and_fields(tmp_path):
-    cube = {"dimension": 3, "cell": "2*pi", "period": 2, "form": "divergence", "diffusion": 0.7}
-    cube |= {"drift": ["sin(z + sin(pi*t))", "sin(x)", "cos(pi*t)"], "potential": "cos(y - pi*t)/2"}
-    cases = [
-        ROCKED | {"drift": "sin(x)*(t < 1) + cos(2*x)", "mesh": {"resolution": 300, "steps": 9}},
-        ROCKED | {"mesh": {"resolution": 4, "steps": 3}, "diffusion": 3},
-        ROCKED | {"mesh": {"resolution": 3, "steps": 8}, "basis": "fourier", "diffusion": 3},
-        cube | {"mesh": {"resolution": 8, "steps": 5}},
-        cube | {"mesh": {"resolution": [6, 8, 7], "steps": 9}, "basis": "fourier"},
-        *(case | {"mesh": case["mesh"] | {"steps": 6}} for case in (channel(k, tmp_path) for k in ("image", "file"))),
-    ]
-    source = f"""
-import json, numpy as np, driftcell
-from mpi4py import MPI
-found = []
-for case in {cases}:
-    result = driftcell.solve(case, estimate=False)
-    points = np.random.default_rng(0).uniform(0, 0.5, (5, result.dimension))
-    parts = result.effective_diffusion, result.effective_drift, result.density(points, 0.7), result.corrector(points, 1)
-    found += np.concatenate([part.ravel() for part in parts]).tolist() + [len(result.notes)]
-if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps(found))"""
-    np.testing.assert_allclose(script(source, ranks=3), script(source), atol=1e-6)
 
 
 def test_a_python_function_takes_the_time_as_its_second_argument():

@@ -1,46 +1,18 @@
-"""The graph of the voxels against the assembled matrix, closed forms and itself on other ranks."""
+"""The graph of the voxels against the assembled matrix and closed forms."""
 
 import json
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import ndimage
 
 import driftcell
 from driftcell.parallel.runtime import start
-from mesh.voxel_cases import image_case, noise
-from support import command, script
+from mesh.voxel_cases import blobs, image_case, noise, random_case
+from support import command
 
 ASSEMBLED = {"pc_type": "lu"}
 LARGE = (60, 58, 62)  # beyond the size up to which all digits are computed
-SOLVE_ALL = """
-import json, sys, driftcell
-from mpi4py import MPI
-results = [driftcell.solve(case, fields=False).to_dict() for case in json.loads(sys.argv[1])]
-if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps(results))
-"""
-
-
-def random_case(folder, seed):
-    random = np.random.default_rng(seed)
-    n = 2 + seed % 2
-    image = noise(random.integers(1, 30 if n == 2 else 10, n), seed, random.choice([0, 0.3, 0.5]), fluids=2)
-    image.flat[0] = 1
-    materials = {0: "solid", **{k: {"diffusion": (10 ** random.uniform(-10, -8, n)).tolist()} for k in (1, 2)}}
-    mesh = {
-        "spacing": (1e-6 * random.uniform(0.5, 2, n)).tolist(),
-        "mirror": (random.random(n) < 0.2).tolist(),
-        "ends": "fixed" if seed % 3 == 0 else "periodic",
-    }
-    return image_case(folder, image, materials, mesh)
-
-
-def blobs(shape, share, seed=0):
-    """1 in a `share` of the voxels, in lumps."""
-    smooth = ndimage.gaussian_filter(np.random.default_rng(seed).random(shape), 2, mode="wrap")
-    return (smooth < np.quantile(smooth, share)).astype(np.uint8)
 
 
 def solvers(result):
@@ -63,20 +35,6 @@ def test_the_graph_gives_the_values_and_fields_of_the_assembled_matrix(tmp_path,
     points = np.random.default_rng(seed).random((50, graph.dimension)) * graph.cell
     assert_allclose(graph.density(points), assembled.density(points))
     assert_allclose(graph.corrector(points), assembled.corrector(points), atol=1e-4 * max(graph.cell))
-
-
-@pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=pytest.mark.slow)])
-def test_nothing_depends_on_the_ranks(tmp_path, ranks):
-    cases = [random_case(tmp_path, seed) for seed in range(20, 32)]
-    cases += [image_case(tmp_path, blobs((170, 160), 0.7), mesh={"ends": ends}) for ends in ("periodic", "fixed")]
-    cases.append(image_case(tmp_path, blobs(LARGE, 0.4)))
-    for case, parallel in zip(cases, script(SOLVE_ALL, json.dumps(cases), ranks=ranks), strict=True):
-        serial = driftcell.solve(case, fields=False)
-        rtol = 1e-4 if case is cases[-1] else 1e-6
-        assert_allclose([parallel["lower_bound"], np.diag(parallel["upper_bound"])], bounds(serial), rtol)
-        assert (parallel["warnings"], parallel["notes"]) == (serial.warnings, [])
-        most = [max(solve["iterations"] for solve in solves) for solves in (parallel["solves"], serial.solves)]
-        assert most[0] <= 1.5 * most[1] + 8
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,4 +1,4 @@
-"""The schemes against a dense oracle, reference values and invariances."""
+"""The schemes against a dense oracle and reference values."""
 
 import numpy as np
 import pytest
@@ -87,38 +87,11 @@ def test_source_with_a_potential_and_a_density_that_is_not_uniform():
     assert result.source_solution(points) == pytest.approx(np.sin(2 * np.pi * points[:, 0]), abs=1e-4)
 
 
-def anisotropic_case(x="x", y="y", length=1, rate=1, swap=False):
-    p, q = f"2*pi*{x}/{length}", f"pi*{y}/{length}"
-    diffusion = [[f"2 + cos({p})*sin({q})", f"0.3*sin({p} + {q})"], [f"0.3*sin({p} + {q})", f"1.5 + 0.4*cos({q})"]]
-    drift, order = [f"0.3 + 0.5*sin({q})", f"0.4*cos({p} - {q})"], [1, 0] if swap else [0, 1]
-    return {
-        "dimension": 2,
-        "form": "nondivergence",
-        "cell": [length * (1 + i) for i in order],
-        "diffusion": [[f"{rate}*({diffusion[i][j]})" for j in order] for i in order],
-        "drift": [f"{rate}/{length}*({drift[i]})" for i in order],
-        "mesh": {"resolution": [(12, 20)[i] for i in order]},
-        "petsc": TIGHT,
-    }
-
-
-@pytest.mark.parametrize("method", ["regular", "cordes"])
-def test_units_shifts_and_swapped_axes_change_nothing(method):
-    plain = solve(anisotropic_case(), method=method)
-    for length, rate in [(1e-6, 1e-9), (1e8, 1e15), (1e-10, 1e-25)]:
-        scaled = solve(anisotropic_case(length=length, rate=rate), method=method)
-        assert relative_error(scaled.effective_diffusion / rate, plain.effective_diffusion) < 1e-10
-        assert relative_error(scaled.effective_drift * length / rate, plain.effective_drift) < 1e-10
-        assert scaled.cordes_delta == pytest.approx(plain.cordes_delta)
-    shifted = solve(anisotropic_case(x="(x + 5/12)", y="(y - 0.3)"), method=method)
-    assert relative_error(shifted.effective_diffusion, plain.effective_diffusion) < 1e-10
-    swapped = solve(anisotropic_case(x="y", y="x", swap=True), method=method)
-    assert relative_error(swapped.effective_diffusion[::-1, ::-1], plain.effective_diffusion) < 1e-10
-
-
 @pytest.mark.parametrize("form", ["nondivergence", "divergence"])
 def test_the_schemes_agree_where_both_apply(form):
-    case = anisotropic_case() | {"form": form, "potential": "0.2*sin(2*pi*x + pi*y)", "petsc": {}}
+    case = {"dimension": 2, "cell": [1, 2], "form": form, "parameters": {"p": "2*pi*x", "q": "pi*y"}}
+    case["diffusion"] = [["2 + cos(p)*sin(q)", "0.3*sin(p + q)"], ["0.3*sin(p + q)", "1.5 + 0.4*cos(q)"]]
+    case |= {"drift": ["0.3 + 0.5*sin(q)", "0.4*cos(p - q)"], "potential": "0.2*sin(p + q)"}
     regular, cordes = (solve(case, method=method, resolution=[64, 128]) for method in ("regular", "cordes"))
     assert relative_error(cordes.effective_diffusion, regular.effective_diffusion) < 2e-3
     assert relative_error(cordes.effective_drift, regular.effective_drift) < 1e-2

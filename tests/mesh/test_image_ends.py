@@ -1,7 +1,5 @@
 """An image is periodic if its opposite faces match, and is otherwise measured between them."""
 
-import json
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,17 +7,9 @@ from numpy.testing import assert_allclose
 import driftcell
 from mesh.face_families import KINDS, NOISES, SHAPES, blobs, family, foam, is_judged_periodic
 from mesh.voxel_cases import PORES, drawn, image_case
-from support import script
 
 AUTO = {"ends": "auto"}
 CROP, PERIOD = (blobs((14, 16, 18), np.random.default_rng(1), periodic).clip(0, 1) for periodic in (False, True))
-SOLVE_ALL = """
-import json, sys, driftcell
-from mpi4py import MPI
-found = [driftcell.solve(case, fields=False).to_dict() for case in json.loads(sys.argv[1])]
-if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps(found))
-"""
 
 
 @pytest.mark.parametrize(("kind", "periodic"), [entry for entry in KINDS if entry != (foam, False)])
@@ -76,17 +66,10 @@ def test_an_axis_that_only_the_seam_blocks_leaves_the_ends_in_doubt(tmp_path):
         driftcell.solve(image_case(tmp_path, drawn("..## #..# ##.. ####"), mesh=AUTO))
 
 
-def test_labels_and_data_decide_alike_on_any_number_of_ranks(tmp_path):
-    cases = [image_case(tmp_path, image, mesh=AUTO) for image in (CROP, PERIOD)]
-    for k, image in enumerate((CROP, PERIOD)):
-        np.save(path := tmp_path / f"D{k}.npy", 1 + 4 * image + np.random.default_rng(k).random(image.shape))
-        cases.append(image_case(tmp_path, 0 * image, {0: {"diffusion": "D"}}, AUTO, data={"D": str(path)}))
-    found = script(SOLVE_ALL, json.dumps(cases), ranks=3)
-    assert [result["ends"] for result in found] == ["fixed", "periodic"] * 2
-    for case, three in zip(cases, found, strict=True):
-        one = driftcell.solve(case, fields=False)
-        assert one.ends_reason == three["ends_reason"]
-        assert_allclose(three["lower_bound"], one.lower_bound, rtol=1e-6)
+@pytest.mark.parametrize(("image", "ends"), [(CROP, "fixed"), (PERIOD, "periodic")])
+def test_data_decide_as_labels_do(tmp_path, image, ends):
+    data = {"D": 1 + 4 * image + np.random.default_rng(0).random(image.shape)}
+    assert driftcell.check(image_case(tmp_path, 0 * image, {0: {"diffusion": "D"}}, AUTO, data=data)).ends == ends
 
 
 @pytest.mark.parametrize("periodic", [False, True])

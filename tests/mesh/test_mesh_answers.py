@@ -1,6 +1,5 @@
 """Answers on meshes from files, against closed forms, published values and the uniform mesh."""
 
-import json
 import runpy
 
 import numpy as np
@@ -8,20 +7,17 @@ import pytest
 
 import driftcell
 from readers.making import (
-    CRACK,
     TWO,
     case,
-    cracked,
     gmsh_ball,
     gmsh_layers,
     grid,
-    left_and_right,
     load_gmsh,
     refusal,
     solve,
     write,
 )
-from support import INPUT, relative_error, script
+from support import INPUT, relative_error
 
 PERRINS = 1.65204 * np.eye(2)
 SOLID = {1: TWO[1], 2: "solid"}
@@ -151,49 +147,3 @@ def test_high_contrast_converges(tmp_path):
         for contrast in (1e6, 1e-6)
     ]
     assert 1 < results[0].effective_diffusion[0, 0] * results[1].effective_diffusion[1, 1] < 1.002
-
-
-RANKS = """
-import json, sys
-import driftcell
-found = []
-for k, case in enumerate(json.loads(sys.argv[1])):
-    try:
-        found.append(driftcell.solve(case, estimate=False, output=f"{sys.argv[2]}/{k}").ranks)
-    except driftcell.InputError as error:
-        found.append(str(error))
-from mpi4py import MPI
-if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps(found))
-"""
-
-
-def test_three_ranks_store_what_one_does(tmp_path):
-    import h5py
-
-    ball = gmsh_ball(tmp_path / "ball.msh", 3, size=0.3)
-    drifting = {1: {"diffusion": 1, "drift": [0.5, 0, 0]}, 2: {"diffusion": [2, 3, 2]}}
-    tight = {"petsc": {"ksp_rtol": 1e-11}}
-    cases = [
-        case(ball, SOLID, 1, potential="cos(2*pi*x)", **tight),
-        case(ball, drifting, form="nondivergence", **tight),
-        case(write(tmp_path / "thin.vtu", *grid(2, 1, 1), label=left_and_right), TWO, 2, **tight),
-        case(gmsh_ball(tmp_path / "curved.msh", 2, ElementOrder=2), TWO, 2, **tight),
-        case(write(tmp_path / "crack.vtu", *cracked(*grid(4, 4), 0.5, lambda y: y % 1 < 0.4)), None, 1, CRACK, **tight),
-    ]
-    *ranks, message = script(RANKS, json.dumps([*cases, case(ball, {1: TWO[1]})]), tmp_path / "three", ranks=3)
-    assert ranks == [3] * len(cases) and "no material for the label 2" in message
-    for k, keys in enumerate(cases):
-        folders = tmp_path / "one" / str(k), tmp_path / "three" / str(k)
-        one, three = driftcell.solve(keys, estimate=False, output=folders[0]), driftcell.load(folders[1])
-        np.testing.assert_allclose(three.effective_diffusion, one.effective_diffusion, atol=1e-9)
-        with h5py.File(folders[0] / "fields.h5") as first, h5py.File(folders[1] / "fields.h5") as second:
-            for name in ("mesh/points", "mesh/cells", "fields/density", "fields/corrector_1"):
-                np.testing.assert_allclose(second[name], first[name], atol=1e-8)
-
-
-def test_fewer_cells_than_ranks(tmp_path):
-    keys = case(write(tmp_path / "a.vtu", *grid(1, 1)), None, 2, diffusion="2 + sin(2*pi*x)")
-    assert script(RANKS, json.dumps([keys]), tmp_path, ranks=3, timeout=90) == [3]
-    one = driftcell.solve(keys, estimate=False)
-    np.testing.assert_allclose(driftcell.load(tmp_path / "0").effective_diffusion, one.effective_diffusion, atol=1e-9)

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy import ndimage
 
 import driftcell
 
@@ -81,3 +82,23 @@ def _dense_energy(image, diffusions, spacing, periodic):
             gradient[axis, numbers[find((voxel, tuple(corner)))]] += 1 / spacing[axis]
         energy += gradient.T @ diffusions[labels[voxel]] @ gradient / (math.factorial(n) * labels.size)
     return energy, np.array([np.add(*key) for key in numbers])
+
+
+def random_case(folder, seed):
+    random = np.random.default_rng(seed)
+    n = 2 + seed % 2
+    image = noise(random.integers(1, 30 if n == 2 else 10, n), seed, random.choice([0, 0.3, 0.5]), fluids=2)
+    image.flat[0] = 1
+    materials = {0: "solid", **{k: {"diffusion": (10 ** random.uniform(-10, -8, n)).tolist()} for k in (1, 2)}}
+    mesh = {
+        "spacing": (1e-6 * random.uniform(0.5, 2, n)).tolist(),
+        "mirror": (random.random(n) < 0.2).tolist(),
+        "ends": "fixed" if seed % 3 == 0 else "periodic",
+    }
+    return image_case(folder, image, materials, mesh)
+
+
+def blobs(shape, share, seed=0):
+    """1 in a `share` of the voxels, in lumps."""
+    smooth = ndimage.gaussian_filter(np.random.default_rng(seed).random(shape), 2, mode="wrap")
+    return (smooth < np.quantile(smooth, share)).astype(np.uint8)

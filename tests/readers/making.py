@@ -138,3 +138,9 @@ def gmsh_ball(path, n, radius=0.3, hole=False, **options):
         if not hole:
             gmsh.model.addPhysicalGroup(n, [inside], 2)
     return path
+
+
+def mesh_of(path, image):
+    """The voxels that are not 0, as a mesh file whose cells split as theirs do. The rest are holes."""
+    nodes, boxes = grid(*(range(side + 1) for side in image.shape[::-1]))
+    return write(path, nodes, boxes[image.T.ravel() > 0], label=lambda *at: image[tuple(np.int_(at[::-1]))])
