@@ -10,12 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import Expression, entries
+from driftcell.formulas.expression import Expression, Matrix, entries
 
 _ROUND_OFF = 1e-12
 
 
-def matrix_changes(matrix: Sequence[Sequence[Expression]], rotation: Reals | None, tolerance: float) -> bool:
+def matrix_changes(matrix: Matrix, rotation: Reals | None, tolerance: float) -> bool:
     """The tolerance is relative to √(A_ii A_jj), so that a weak direction counts as much as a strong one."""
     n = len(matrix)
     for term in _terms(entries(matrix)).reshape(-1, n, n):
