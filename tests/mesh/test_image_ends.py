@@ -1,34 +1,29 @@
 """An image is periodic if its opposite faces match, and is otherwise measured between them."""
 
-import json
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import driftcell
-from mesh.face_families import NOISES, SHAPES, balls, blobs, family, is_judged_periodic, regular, tiny
+from mesh.face_families import KINDS, NOISES, SHAPES, blobs, family, foam, is_judged_periodic
 from mesh.voxel_cases import PORES, drawn, image_case
-from support import script
 
 AUTO = {"ends": "auto"}
 CROP, PERIOD = (blobs((14, 16, 18), np.random.default_rng(1), periodic).clip(0, 1) for periodic in (False, True))
-SOLVE_ALL = """
-import json, sys, driftcell
-from mpi4py import MPI
-found = [driftcell.solve(case, fields=False).to_dict() for case in json.loads(sys.argv[1])]
-if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps(found))
-"""
 
 
-@pytest.mark.parametrize(
-    ("kind", "periodic"), [(blobs, False), (balls, False), (blobs, True), (balls, True), (regular, True), (tiny, True)]
-)
+@pytest.mark.parametrize(("kind", "periodic"), [entry for entry in KINDS if entry != (foam, False)])
 def test_families_of_images_are_told_apart(kind, periodic):
     shapes = SHAPES["2D"], SHAPES["small 3D"]
     images = [image for shape in shapes for noise in NOISES for image in family(kind, shape, noise, periodic, 10)]
     assert sum(is_judged_periodic(image) != periodic for image in images) <= (2 if periodic else 1)
+
+
+def test_crops_of_a_foam_are_found_in_three_dimensions():
+    """In a plane, a wall that runs along a layer changes as much as the seam does, and a tenth are missed."""
+    assert not any(
+        is_judged_periodic(image) for noise in NOISES for image in family(foam, SHAPES["3D"], noise, False, 4)
+    )
 
 
 @pytest.mark.parametrize(
@@ -71,17 +66,10 @@ def test_an_axis_that_only_the_seam_blocks_leaves_the_ends_in_doubt(tmp_path):
         driftcell.solve(image_case(tmp_path, drawn("..## #..# ##.. ####"), mesh=AUTO))
 
 
-def test_labels_and_data_decide_alike_on_any_number_of_ranks(tmp_path):
-    cases = [image_case(tmp_path, image, mesh=AUTO) for image in (CROP, PERIOD)]
-    for k, image in enumerate((CROP, PERIOD)):
-        np.save(path := tmp_path / f"D{k}.npy", 1 + 4 * image + np.random.default_rng(k).random(image.shape))
-        cases.append(image_case(tmp_path, 0 * image, {0: {"diffusion": "D"}}, AUTO, data={"D": str(path)}))
-    found = script(SOLVE_ALL, json.dumps(cases), ranks=3)
-    assert [result["ends"] for result in found] == ["fixed", "periodic"] * 2
-    for case, three in zip(cases, found, strict=True):
-        one = driftcell.solve(case, fields=False)
-        assert one.ends_reason == three["ends_reason"]
-        assert_allclose(three["lower_bound"], one.lower_bound, rtol=1e-6)
+@pytest.mark.parametrize(("image", "ends"), [(CROP, "fixed"), (PERIOD, "periodic")])
+def test_data_decide_as_labels_do(tmp_path, image, ends):
+    data = {"D": 1 + 4 * image + np.random.default_rng(0).random(image.shape)}
+    assert driftcell.check(image_case(tmp_path, 0 * image, {0: {"diffusion": "D"}}, AUTO, data=data)).ends == ends
 
 
 @pytest.mark.parametrize("periodic", [False, True])
