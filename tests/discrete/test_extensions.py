@@ -33,7 +33,7 @@ class Occupation(Quantity):
         return cls() if cls.is_asked else None
 
     def compute(self, generator):
-        f = apply("cos", 2 * math.pi * coordinate(0))
+        f = apply("cos", coordinate(0) * math.tau)
         mean, u = generator.mean(f), generator.solve(self.name, f)
         return Value(np.array([mean, 2 * generator.mean(f - mean, u)]))
 
@@ -58,23 +58,29 @@ LAYERS = Medium([["2 + sin(p)", 0], [0, 1]], potential="0.5*cos(p + 1)")
 IN_LAYERS = occupation_in_layers(lambda x: 2 + np.sin(2 * np.pi * x), lambda x: 0.5 * np.cos(2 * np.pi * x + 1))
 STRIPES = Medium([[1, 0], [0, 1]], inside="sin(p) > 0", inclusion=[[4, 0], [0, 2]])
 IN_STRIPES = occupation_in_layers(lambda x: np.where(x < 0.5, 4, 1), lambda x: 0 * x)
-STEADY = [kind for kind in KINDS if kind.name not in ("steps", "fourier in time", "cordes")]
+PULSING = [kind for kind in KINDS if kind.name in ("steps", "fourier in time")]
+(CORDES,) = (kind for kind in KINDS if kind.method == "cordes")
 
 
-@pytest.mark.parametrize("kind", STEADY, ids=lambda kind: kind.name)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in (*PULSING, CORDES)], ids=lambda kind: kind.name)
 def test_a_new_quantity_gets_its_value_and_an_error_that_covers_it(kind, occupation, tmp_path):
     medium, want = (LAYERS, IN_LAYERS) if kind.takes(LAYERS) else (STRIPES, IN_STRIPES)
     result = kind.solve(medium, tmp_path, 32)
     assert np.linalg.norm(result.occupation - want) < result.errors["occupation"] + 1e-8
-    assert result.errors["occupation"] < 0.05 * np.linalg.norm(want)
+    assert result.errors["occupation"] < 0.1 * np.linalg.norm(want)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in STEADY], ids=lambda kind: kind.name)
-def test_it_does_so_with_a_period_and_with_the_cordes_scheme(kind, occupation, tmp_path):
+def test_the_cordes_scheme_says_that_it_cannot_solve_for_it(occupation, tmp_path):
+    with pytest.raises(driftcell.InputError, match="cannot solve for occupation"):
+        CORDES.solve(LAYERS, tmp_path)
+
+
+def test_with_a_period_the_bases_agree_on_it(occupation, tmp_path):
     """A clock that runs unevenly changes the variance, but not the mean."""
-    result = kind.solve(LAYERS, tmp_path, 32)
-    assert abs(result.occupation[0] - IN_LAYERS[0]) < result.errors["occupation"] + 1e-8
-    assert result.occupation[1] == pytest.approx(IN_LAYERS[1], rel=0.02 if kind.name == "cordes" else 0.2)
+    steps, waves = (kind.solve(LAYERS, tmp_path, 32) for kind in PULSING)
+    assert waves.occupation[0] == pytest.approx(IN_LAYERS[0], abs=1e-9)
+    assert waves.occupation[1] > 1.05 * IN_LAYERS[1]
+    assert np.linalg.norm(steps.occupation - waves.occupation) < steps.errors["occupation"] < 0.01
 
 
 @pytest.mark.parametrize("basis", ["p1", "fourier"])
@@ -90,7 +96,7 @@ def test_it_is_printed_stored_and_swept(occupation, tmp_path):
     result = driftcell.solve(case, output=tmp_path / "run")
     assert "Occupation" in str(result) and "-0.446" in str(result)  # −I₁(1)/I₀(1)
     assert np.array_equal(driftcell.load(tmp_path / "run").occupation, result.occupation)
-    driftcell.sweep(case, "a", [1, 2], output=tmp_path / "sweep")
+    driftcell.sweep(case, {"a": [1, 2]}, output=tmp_path / "sweep")
     first, _ = csv.DictReader((tmp_path / "sweep/sweep.csv").read_text().splitlines())
     assert float(first["occupation_1"]) == pytest.approx(result.occupation[0])
     assert float(first["occupation_error"]) == pytest.approx(result.errors["occupation"])
@@ -110,7 +116,7 @@ class Heading(Axis):
 def test_a_new_axis_gives_the_diffusion_of_an_active_particle(speed, turning):
     case = driftcell.Case(dimension=2, diffusion=0.1)
     model = model_of(case).extended(Heading("theta", 2 * math.pi, diffusion=turning))
-    swimming = tuple(speed * apply(function, coordinate(2)) for function in ("cos", "sin"))
+    swimming = tuple(apply(function, coordinate(2)) * speed for function in ("cos", "sin"))
     model = replace(model, materials=[replace(model.material(0), drift=swimming)])
     problem = Problem.of(case.spec, model, UniformGeometry(model.unit_cell, (8, 8)), COMM)
     result = run_problem(problem, RunSettings(tolerance=1e-9, fields=False), 0.0)

@@ -228,3 +228,16 @@ def test_a_small_diffusion_stands_in_for_none():
     assert result.effective_diffusion[0, 0] == pytest.approx(0.482666, rel=1e-4) and result.warnings == []
     with pytest.raises(driftcell.InputError, match="small diffusion"):
         driftcell.solve(driftcell.Case.from_file(INPUT / "underdamped-2d.yaml").with_parameters(epsilon=0))
+
+
+def test_a_period_in_four_dimensions_gives_the_dispersion_of_an_oscillating_shear(tmp_path):
+    case = {"dimension": 4, "period": 0.5, "diffusion": 1, "drift": ["3*sin(2*pi*y4)*cos(4*pi*t)", 0, 0, 0]}
+    k, omega = 2 * np.pi, 4 * np.pi
+    result = driftcell.solve(case, resolution=6, output=tmp_path)
+    assert result.effective_diffusion == pytest.approx(np.diag([1 + 9 / 4 * k**2 / (k**4 + omega**2), 1, 1, 1]))
+    assert result.basis == "fourier" and (tmp_path / "fields-series.xdmf").exists()
+    # χ₁ is the real part of 3 sin(ky₄) exp(iωt)/(k² − iω), here at a vertex.
+    corrector = driftcell.load(tmp_path).corrector([[0, 0, 0, 1 / 6]], t=0.125)
+    assert corrector[0, 0] == pytest.approx(3 * np.sin(k / 6) * (1j / (k**2 - 1j * omega)).real)
+    with pytest.raises(driftcell.InputError, match="Use basis: fourier"):
+        driftcell.solve(case, basis="p1")

@@ -71,6 +71,8 @@ def _basis(report: Report) -> list[str]:
         return []
     if report["case"].get("basis") == "fourier":
         return ["fourier (as requested)"]
+    if report["dimension"] == 4 and "steps" in report:
+        return ["fourier (the only one for a period in 4D)"]
     return [
         f"fourier (the coefficients are smooth; {spelt('--basis p1', 'basis=' + repr('p1'))} gives finite elements)"
     ]
