@@ -55,7 +55,7 @@ def as_sweep(plan: Plan, outcomes: Sequence[Outcome], folder: Path | None) -> Sw
 def _results(outcome: Outcome) -> dict[str, Any]:
     if outcome.status != "done" or outcome.report is None:
         return {}
-    keys = {**outcome.report, "drift_error": drift_error_of(outcome.report)}
+    keys: dict[str, Any] = {**outcome.report, "drift_error": drift_error_of(outcome.report)}
     return {key: keys[key] for key in (*_KEYS, *keys.get("errors", ())) if key in keys}
 
 
