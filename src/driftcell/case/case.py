@@ -152,7 +152,7 @@ class Case:
 
     @classmethod
     def of(cls, spec: Spec) -> Case:
-        """The case of a spec, for the rest of the package."""
+        """For the rest of the package. The case of a spec."""
         case = cls.__new__(cls)
         case.spec = spec
         return case

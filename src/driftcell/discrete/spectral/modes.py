@@ -142,7 +142,7 @@ class Modes(Vertices):
         turns = sum(k * _SHIFT[axis] for axis, k in self.wavenumbers.items())
         unshifted = self.kept * np.exp(-2j * math.pi * turns)
         rows = np.stack([self.backward(unshifted * coefficients).ravel() for coefficients in series], axis=1)
-        indices = np.unravel_index(vertex_ids, self.resolution, order="F")
+        indices = np.unravel_index(np.asarray(vertex_ids, np.int64), self.resolution, order="F")
         wanted = _numbers([indices[axis] for axis in reversed(self.axes)], self._points[-len(self.axes) :])
         return moved(rows, _numbers(self._own_points, self._points), wanted, math.prod(self._points), self.comm)
 
