@@ -158,9 +158,11 @@ NB_MODULE(_kernels, m) {
     KERNEL(regular_correctors, c.tensor(A, 2).data(), c.tensor(v, 1).data(), c.scalar(w), c.nodal(rho, 1),
            K.blocks(c, 1), c.nodal(loads, 2 * N + 1));
   }, in, in, in, in, in, in, exact);
-  m.def("regular_effective", [](const Cells& c, Coefficients A, Coefficient w, Input rho, Input chi, Output sum) {
-    KERNEL(regular_effective, c.tensor(A, 2).data(), c.scalar(w), c.nodal(rho, 1), c.nodal(chi, N), sized(sum, N * N));
-  }, in, in, in, in, in, exact);
+  m.def("regular_effective",
+        [](const Cells& c, Coefficients A, Coefficient w, Input rho, Input chi, double least, Output sum) {
+    KERNEL(regular_effective, c.tensor(A, 2).data(), c.scalar(w), c.nodal(rho, 1), c.nodal(chi, N), least,
+           sized(sum, N * N));
+  }, in, in, in, in, in, in, exact);
 
   m.def("cordes_system",
         [](const Cells& c, Coefficients A, Coefficients b, Coefficient gamma, const Matrix& K, Output loads,

@@ -35,22 +35,25 @@ void regular_correctors(const Block& block, const Strided* A, const Strided* v, 
   }, rho, entries, sums);
 }
 
-// Adds ∫r g_i·A g_j, with g_j = e_j + ∇χ_j, to `effective`.
+// Adds ∫r g_i·A g_j, with g_j = e_j + ∇χ_j, to `effective`. If `least` > 0, only where its trace per volume is more.
 template <int N>
 void regular_effective(const Block& block, const Strided* A, Strided w, const double* measure, const double* correctors,
-                       double* effective) {
+                       double least, double* effective) {
   Field<N, 1> rho(measure);
   Field<N, N> chi(correctors);
   Lanes energy[N][N] = {};
   for_each_simplex<N>(block, [&](const Simplex<N>& s) {
-    Lanes density[N + 1][1], diffusion[N * N] = {}, g[N][N];
+    Lanes density[N + 1][1], diffusion[N * N] = {}, g[N][N], own[N][N] = {}, trace{};
     rho.sample(s, density);
     for (int q = 0; q <= N; ++q) {
       const Lanes r = s.at(w, q) * density[q][0];
       FOR(k, N * N) diffusion[k] += r * s.at(A[k], q);
     }
     FOR(j, N) chi.gradient(s, j, g[j]), g[j][j] += 1;
-    add_energy<N>(diffusion, g, s.weight, energy);
+    if (least <= 0) return add_energy<N>(diffusion, g, s.weight, energy);
+    add_energy<N>(diffusion, g, splat(1.0 / (N + 1)), own);
+    FOR(j, N) trace += own[j][j];
+    add_energy<N>(diffusion, g, trace > least ? s.weight : Lanes{}, energy);
   }, rho, chi);
   add_symmetric<N>(energy, effective);
 }

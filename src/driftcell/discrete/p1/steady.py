@@ -21,7 +21,6 @@ from driftcell import _kernels
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError, SolveError
 from driftcell.discrete.generator import Correctors, Generator, Level
-from driftcell.discrete.p1.bottlenecks import MILD_CONTRAST, hot_share, slowest_order
 from driftcell.discrete.p1.elements import Elements
 from driftcell.discrete.p1.fixed_ends import correctors_between_ends
 from driftcell.discrete.survey import Survey
@@ -42,6 +41,9 @@ from driftcell.parallel.collective import extremes, reduced, together
 ILL_CONDITIONED_CONTRAST = 1e7
 _ILL_CONDITIONED_DENSITY = 1e3
 _STENCIL_BYTES = {1: 400, 2: 430, 3: 650, 4: 1200}  # per vertex, by dimension
+_MILD_CONTRAST = 8  # below it no corner brings the order far below 1
+_HOT = 25  # times the mean density of energy; the steps in a curved surface stay below it
+_LOWEST_ORDER = 0.125  # at a contrast of 100; beyond it the values do not settle at all
 _NEGLIGIBLE = 1e-9  # of Ā
 _SAME_DRIFT = 1e-6  # relative to the drift, or to the speed A/L of diffusion
 
@@ -135,20 +137,22 @@ class SteadyGenerator(Generator):
         return Correctors(np.stack(self._solve_adjoint(tasks), axis=1), drift)
 
     def _energy(self, measure: Reals, correctors: Reals) -> Reals:
-        energy = self._energy_at(self.space, *map(self.space.plex.with_ghosts, (measure, correctors)))
-        energy = reduced(self.space.comm, energy)
+        rho, chi = map(self.space.plex.with_ghosts, (measure, correctors))
+        energy = reduced(self.space.comm, self._energy_at(self.space, rho, chi))
         self._check_ceiling(measure, energy)
         return energy
 
     def bottleneck_error(self) -> float:
-        trace = float(np.trace(self.effective_diffusion))
-        if self.survey.contrast < MILD_CONTRAST or not trace > 0:
+        """The share of Ā that arises in hot cells, over the order with which a checkerboard converges."""
+        trace, contrast = float(np.trace(self.effective_diffusion)), self.survey.contrast
+        if contrast < _MILD_CONTRAST or not trace > 0:
             return 0.0
-        cells = max(self.geometry.resolution)
-        shares = [
-            hot_share(space, self.model, self.weight, rho, chi, trace, cells) for space, rho, chi in self._states()
-        ]
-        return max(shares) / slowest_order(self.survey.contrast)
+        # A layer of a few cells that carries all of the flux is no bottleneck.
+        hot, greatest = trace * max(_HOT, max(self.geometry.resolution) / 4), 0.0
+        for space, rho, chi in self._states():
+            energy = self._energy_at(space, space.plex.with_ghosts(rho), space.plex.with_ghosts(chi), least=hot)
+            greatest = max(greatest, float(reduced(space.comm, np.trace(energy))))
+        return greatest / trace / max(8 / math.pi * math.atan(contrast**-0.5), _LOWEST_ORDER)
 
     def attributes(self) -> dict[str, float | str]:
         if self.level.given is self.model:
@@ -199,13 +203,14 @@ class SteadyGenerator(Generator):
         loads, current, density = np.split(sums, [self.dimension, 2 * self.dimension], axis=-1)
         return Moments(loads, current, density[..., 0])
 
-    def _energy_at(self, space: Space, rho: Reals, chi: Reals) -> Reals:
-        """This rank's part, from local values."""
+    def _energy_at(self, space: Space, rho: Reals, chi: Reals, least: float = 0.0) -> Reals:
+        """This rank's part, from local values. With `least`, that of the simplices with a greater density of it."""
         energy = np.zeros((self.dimension, self.dimension))
-        space.run(
-            _kernels.regular_effective, lambda k: (self.model.material(k).diffusion, self.weight), rho, chi, energy
-        )
+        space.run(_kernels.regular_effective, self._weighted_diffusion, rho, chi, least, energy)
         return energy
+
+    def _weighted_diffusion(self, index: int) -> tuple[Matrix, Expression]:
+        return self.model.material(index).diffusion, self.weight
 
     def _assemble_correctors(self, measure: Reals) -> Moments:
         """Makes their system, and gives the integrals that come with it."""
