@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import driftcell
+from driftcell.parallel.runtime import start
 from driftcell.results.writing.manifest import MANIFEST_FILE
 from store.runs import CASE, ENDLESS, case_file, checkpoint, restored, snapshot, solve, started, wait_for
 from support import command
@@ -148,9 +149,11 @@ def test_other_commands_can_ask_for_a_finished_run(tmp_path):
     from mpi4py import MPI
 
     from driftcell.discrete.problem import Problem
+    from driftcell.store.fingerprint import fingerprint
     from driftcell.store.folder import holds_finished_run
 
     same, other = (Problem.prepare(driftcell.Case(CASE | changes).spec, MPI.COMM_WORLD) for changes in ({}, OTHER))
+    same, other = fingerprint(same), fingerprint(other)
     assert holds_finished_run(tmp_path / "out", same)
     assert not holds_finished_run(tmp_path / "out", other) and not holds_finished_run(tmp_path, same)
     (tmp_path / "out/fields.h5").unlink()
@@ -161,3 +164,18 @@ def test_another_noise_is_another_case(tmp_path):
     driftcell.solve({"dimension": 1, "noise": 1}, output=tmp_path, estimate=False)
     with pytest.raises(driftcell.InputError, match="different case"):
         driftcell.solve({"dimension": 1, "noise": 2}, output=tmp_path, estimate=False)
+
+
+@pytest.mark.parametrize("workflow", [driftcell.solve, driftcell.study, driftcell.macro])
+def test_the_fingerprint_is_taken_once(tmp_path, monkeypatch, workflow):
+    """It reads every voxel of an image."""
+    start()
+    from driftcell.store import fingerprint
+
+    describe, taken = fingerprint._describe, []  # noqa: SLF001
+    monkeypatch.setattr(fingerprint, "_describe", lambda problem: taken.append(problem) or describe(problem))
+    monkeypatch.chdir(tmp_path)
+    case = {"dimension": 1, "diffusion": "2 + cos(2*pi*x)", "mesh": {"resolution": 32}, "macro": {"resolution": 8}}
+    for calls in (1, 2):  # the second finds what the first has left
+        workflow(case, output=True)
+        assert len(taken) == calls

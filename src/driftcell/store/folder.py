@@ -17,7 +17,7 @@ from driftcell.base.atomic import remove_leftovers, scratch_folder
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.case.inputs import Inputs
-from driftcell.discrete.problem import Problem
+from driftcell.case.spec import Spec
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.layout import (
     CHECKPOINT_FOLDER,
@@ -38,7 +38,7 @@ from driftcell.results.writing.stamps import stamp_of
 from driftcell.store import hdf5
 from driftcell.store.checkpoint import Checkpoint, checkpoint_files
 from driftcell.store.checksums import Damaged
-from driftcell.store.fingerprint import fingerprint, short_name
+from driftcell.store.fingerprint import short_name
 from driftcell.store.hdf5 import Dataset
 from driftcell.store.lock import locked_folder, unwritable
 from driftcell.store.xdmf import write_xdmf
@@ -50,15 +50,15 @@ _ORPHAN_SECONDS = 3.0  # for which the ranks of a killed launcher may live on
 _LEASE_SECONDS = 300.0  # for which NFS may keep the lock of a dead node; a lease is usually 90 s
 
 
-def default_folder(problem: Problem) -> Path:
-    """Collective. The same folder for the same case, and another for any other."""
-    return Path("out", f"{problem.spec.stem}-{short_name(fingerprint(problem))}")
+def default_folder(spec: Spec, case: Fingerprint) -> Path:
+    """The same folder for the same case, and another for any other."""
+    return Path("out", f"{spec.stem}-{short_name(case)}")
 
 
-def holds_finished_run(path: Path, problem: Problem) -> bool:
-    """Collective. Whether the result and the fields of this very case are there."""
-    stamp = on_first_rank(problem.comm, lambda: (path / FIELDS_FILE).is_file() and stamp_of(path / RESULT_FILE))
-    return bool(stamp and stamp.case and not differences(stamp.case, fingerprint(problem)))
+def holds_finished_run(path: Path, case: Fingerprint) -> bool:
+    """Whether the result and the fields of this very case are there."""
+    stamp = (path / FIELDS_FILE).is_file() and stamp_of(path / RESULT_FILE)
+    return bool(stamp and stamp.case and not differences(stamp.case, case))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -118,6 +117,7 @@ def solve(
     _require_output(output, resume=resume, checkpoint_interval=checkpoint_interval is not None)
     with running(comm, spec, tolerance=tolerance) as ranks, observing(progress, ranks) as observer:
         from driftcell.discrete.problem import Problem
+        from driftcell.store.fingerprint import fingerprint
         from driftcell.store.folder import default_folder
         from driftcell.workflows.run import RunSettings, run_problem
 
@@ -135,8 +135,9 @@ def solve(
             returns_fields=not is_command(),
         )
         problem = Problem.prepare(spec, ranks)
-        settings = replace(settings, output=output_folder(output, lambda: default_folder(problem)))
-        result = run_problem(problem, settings, started)
+        identity = fingerprint(problem)
+        settings = replace(settings, output=output_folder(output, default_folder(spec, identity)))
+        result = run_problem(problem, settings, started, identity)
     warn_of(kept_texts(result.report), UserWarning)
     warn_of(doubts_of(result.report))
     return result
@@ -236,13 +237,9 @@ def study(
     """
     spec = Case(case).spec.with_options(method=method, basis=basis)
     with running(comm, spec, resolutions=resolutions, refine=refine) as ranks, observing(progress, ranks) as observer:
-        from driftcell.discrete.problem import Problem
-        from driftcell.store.folder import default_folder
         from driftcell.workflows.study import run_study
 
-        problem = Problem.prepare(spec, ranks)
-        folder = output_folder(output, lambda: Path(f"{default_folder(problem)}-study"))
-        found = run_study(problem, observer, resolutions, refine, reference, folder, overwrite)
+        found = run_study(spec, ranks, observer, resolutions, refine, reference, output, overwrite)
     warn_of(doubts_of(found.report))
     return found
 
@@ -322,7 +319,7 @@ def sweep(
     from driftcell.workflows.sweep import summary
 
     spec = Case(case).spec.with_options(resolution, refine, method, basis)
-    plan = Plan.of(spec, vary, None if output is None or isinstance(output, bool) else user_path(output, "output"))
+    plan = Plan.of(spec, vary, output_folder(output, None))
     folder, timed = plan.output or (plan.folder if output else None), checkpoint_interval is not None
     _require_output(
         folder, resume=resume, checkpoint_interval=timed, collect=collect, wall_time=wall_time, stop_files=stop_files
@@ -405,16 +402,9 @@ def macro(
     """
     spec = Case(case).spec.with_options(resolution, refine, method, basis)
     with running(comm, spec) as ranks, observing(progress, ranks) as observer:
-        from driftcell.discrete.problem import Problem
-        from driftcell.store.folder import default_folder
         from driftcell.workflows.macro.run import run_macro
-        from driftcell.workflows.run import RunSettings
 
-        problem = Problem.prepare(spec, ranks)
-        default = cache(lambda: default_folder(problem))
-        elsewhere = [default()] if is_command() else []  # where `driftcell run` may have left the cell
-        folder = output_folder(output, default)
-        result = run_macro(problem, RunSettings(output=folder, overwrite=overwrite, progress=observer), elsewhere)
+        result = run_macro(spec, ranks, observer, output, overwrite)
     warn_of(kept_texts(result.report), UserWarning)
     warn_of(doubts_of(result.report))
     return result

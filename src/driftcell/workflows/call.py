@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -67,9 +67,9 @@ def observing(progress: bool | Observer, comm: MPI.Comm) -> AbstractContextManag
     return closing(ProgressBar() if progress and comm.rank == 0 else Observer())
 
 
-def output_folder(output: PathLike | bool | None, default: Callable[[], Path]) -> Path | None:
+def output_folder(output: PathLike | bool | None, default: Path | None) -> Path | None:
     if output is None or isinstance(output, bool):
-        return default() if output else None
+        return default if output else None
     return user_path(output, "output")
 
 

@@ -66,15 +66,15 @@ def run(spec: Spec, comm: MPI.Comm, settings: RunSettings) -> Result:
     return run_problem(Problem.prepare(spec, comm), settings, started)
 
 
-def run_problem(problem: Problem, settings: RunSettings, started: float) -> Result:
-    """Collective. For a caller that has prepared the problem, from the time `started`."""
+def run_problem(problem: Problem, settings: RunSettings, started: float, case: Fingerprint | None = None) -> Result:
+    """Collective. For a caller that has prepared the problem, from the time `started`, and may know its fingerprint."""
     comm = problem.comm
     problem = problem.wanting(settings.fields, settings.estimate)
     if settings.tolerance is None:
         problem.discretisation.require_room(problem.geometry)
     interval = DEFAULT_INTERVAL if settings.checkpoint_interval is None else settings.checkpoint_interval
     deadline = started + (settings.wall_time or math.inf)
-    case = fingerprint(problem)
+    case = case or fingerprint(problem)
     with ExitStack() as stack:
         folder, note = None, None
         if settings.output:

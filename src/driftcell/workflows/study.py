@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from driftcell.accuracy.driver import best_reference
 from driftcell.accuracy.limit import others
@@ -20,7 +21,7 @@ from driftcell.base.arrays import Reals, distance
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError, SolveError, keeping
-from driftcell.base.paths import user_path
+from driftcell.base.paths import PathLike, user_path
 from driftcell.base.retries import attempt
 from driftcell.base.text import quoted
 from driftcell.case.inputs import Inputs
@@ -34,6 +35,8 @@ from driftcell.results.layout import RESULT_FILE
 from driftcell.results.migration import migrated
 from driftcell.results.report import warning_keys
 from driftcell.results.study import Study
+from driftcell.store.fingerprint import fingerprint
+from driftcell.store.folder import default_folder
 from driftcell.workflows.report import mesh_value, unused_options, versions
 from driftcell.workflows.result import Result
 from driftcell.workflows.study_folder import study_destination, write_study
@@ -42,25 +45,30 @@ STUDY_VERSION = 2
 
 
 def run_study(
-    problem: Problem,
+    spec: Spec,
+    comm: MPI.Comm,
     observer: Observer,
     resolutions: Any,
     refine: Any,
     reference: Any,
-    folder: Path | None,
-    overwrite: bool = False,
+    output: PathLike | bool | None,
+    overwrite: bool,
 ) -> Study:
-    """Collective. `resolutions`, `refine` and `reference` are as a user gives them."""
-    comm, n = problem.comm, problem.geometry.unit_cell.dimension
+    """Collective. `resolutions`, `refine`, `reference` and `output` are as a user gives them."""
+    problem = Problem.prepare(spec, comm)
+    n = problem.geometry.unit_cell.dimension
     series = (
         _counts(resolutions, spelt("--resolutions", "resolutions"), 3),
         _counts(refine, spelt("--refine", "refine"), 0),
     )
-    matrix = None if reference is None else on_first_rank(comm, lambda: read_reference(reference, problem.spec, n))
-    if folder is None:
-        return Study(_measure(problem, observer, *series, matrix))
+    matrix = None if reference is None else on_first_rank(comm, lambda: read_reference(reference, spec, n))
     reference_files = [user_path(reference, _option())] if isinstance(reference, str | os.PathLike) else []
-    destination = study_destination(problem, folder, Inputs.of(problem.spec, *reference_files), overwrite)
+    inputs = Inputs.of(spec, *reference_files)
+    if output is None or output is False:
+        return Study(_measure(problem, observer, *series, matrix))
+    case = fingerprint(problem)
+    folder = Path(f"{default_folder(spec, case)}-study") if output is True else user_path(output, "output")
+    destination = study_destination(problem, case, folder, inputs, overwrite)
     with keeping(study := Study(_measure(problem, observer, *series, matrix), folder)):
         on_first_rank(comm, lambda: write_study(study, destination))
     return study

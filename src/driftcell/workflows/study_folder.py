@@ -19,17 +19,19 @@ from driftcell.discrete.problem import Problem
 from driftcell.parallel.collective import on_first_rank
 from driftcell.readers.sources import ImageFile
 from driftcell.results.layout import STUDY_FILE, STUDY_FILES, STUDY_PICTURE, STUDY_TABLE
+from driftcell.results.same_case import Fingerprint
 from driftcell.results.study import Study
 from driftcell.results.writing.destination import Destination, Owner, as_json, writing
-from driftcell.store.fingerprint import fingerprint
 from driftcell.workflows.run import RunSettings, run
 
 _SAME_VALUE = 1e-7  # relative; a little more than the solvers leave
 
 
-def study_destination(problem: Problem, folder: Path, inputs: Inputs, overwrite: bool) -> Destination:
+def study_destination(
+    problem: Problem, case: Fingerprint, folder: Path, inputs: Inputs, overwrite: bool
+) -> Destination:
     """Collective. Raises InputError unless the study may be written there. It makes no folder."""
-    comm, case = problem.comm, fingerprint(problem)
+    comm = problem.comm
     destination = Destination(folder, Owner.of_run(case), inputs, overwrite)
     if not overwrite and (row := on_first_rank(comm, lambda: _unclaimed_row(destination))):
         destination = replace(

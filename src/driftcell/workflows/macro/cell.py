@@ -13,9 +13,10 @@ from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
-from driftcell.parallel.collective import together
+from driftcell.parallel.collective import on_first_rank, together
 from driftcell.results.fields import Fields
 from driftcell.results.report import Report
+from driftcell.results.same_case import Fingerprint
 from driftcell.store.folder import RunFolder, holds_finished_run
 from driftcell.workflows.kept import is_outdated, is_tighter, kept_texts, require_answer, with_kept_note
 from driftcell.workflows.macro.keys import of_the_cell
@@ -34,14 +35,16 @@ class CellRun:
     fields_suit: bool = True  # false if they lie on a mesh that the oscillating problem cannot use
 
 
-def cell_run(problem: Problem, settings: RunSettings, folder: RunFolder | None, elsewhere: Sequence[Path]) -> CellRun:
+def cell_run(
+    problem: Problem, case: Fingerprint, settings: RunSettings, folder: RunFolder | None, elsewhere: Sequence[Path]
+) -> CellRun:
     """Collective. Afterwards `folder` holds it. Raises OSError if a run found `elsewhere` cannot be copied."""
     if folder and (found := _reusable(problem, settings, folder, elsewhere)):
         return found
-    result = run_problem(problem, settings, time.monotonic())
+    result = run_problem(problem, settings, time.monotonic(), case)
     if folder and kept_texts(result.report):  # a tighter result, whose fields may have been added just now
         unsuited = CellRun(with_kept_note(result.report, None), result.fields, problem.geometry, folder.path, False)
-        return _finished(problem, folder.path) or unsuited
+        return _finished(problem, case, folder.path) or unsuited
     geometry = _mesh_of(problem, result.fields) or problem.geometry
     return CellRun(result.report, result.fields, geometry, None)
 
@@ -54,7 +57,7 @@ def _reusable(problem: Problem, settings: RunSettings, folder: RunFolder, elsewh
         require_answer(stored, None, is_solved_again=False, folder=folder.path)
         places = [folder.path]  # no run from elsewhere may take its place
     for path in places:
-        if found := _finished(problem, path):
+        if found := _finished(problem, folder.case, path):
             if path != folder.path:
                 folder.copy_run(path, found.report)
             return found
@@ -65,15 +68,16 @@ def with_p1_fields(cell: CellRun, problem: Problem, progress: Observer) -> CellR
     """Collective. The oscillating problem is built from P1 fields, so a Fourier run gives only its Ā."""
     if cell.fields_suit and cell.report["basis"] != "fourier":
         return cell
-    result = run_problem(problem, RunSettings(estimate=False, progress=progress), time.monotonic())
+    settings = RunSettings(estimate=False, progress=progress)
+    result = run_problem(problem, settings, time.monotonic(), cell.report["fingerprint"])
     report = result.report.copy()
     report["effective_diffusion"] = cell.report["effective_diffusion"]
     report["error_estimate"] = cell.report["error_estimate"]
     return CellRun(report, result.fields, problem.geometry, None)
 
 
-def _finished(problem: Problem, path: Path) -> CellRun | None:
-    if not holds_finished_run(path, problem):
+def _finished(problem: Problem, case: Fingerprint, path: Path) -> CellRun | None:
+    if not on_first_rank(problem.comm, lambda: holds_finished_run(path, case)):
         return None
     try:
         with together(problem.comm):

@@ -10,15 +10,19 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
+from driftcell.base.caller import is_command
 from driftcell.base.diagnostics import Code
 from driftcell.base.errors import CaseError, InputError, NotStored
+from driftcell.base.paths import PathLike
 from driftcell.case.inputs import Inputs
 from driftcell.case.macro import MacroSpec
+from driftcell.case.spec import Spec
 from driftcell.discrete.problem import Problem
 from driftcell.fem.capacity import Footprint
 from driftcell.linalg.context import SolverContext
-from driftcell.linalg.observer import SolveRecord
+from driftcell.linalg.observer import Observer, SolveRecord
 from driftcell.macroscopic.centring import require_centred
 from driftcell.macroscopic.comparison import Comparison, compare
 from driftcell.macroscopic.consistency import check_form
@@ -31,8 +35,9 @@ from driftcell.results.layout import MACRO_FILE, MACRO_PICTURE, RESULT_FILE
 from driftcell.results.report import Report, stored_diagnostics, warning_keys
 from driftcell.results.writing.destination import as_json
 from driftcell.store.fingerprint import fingerprint
-from driftcell.store.folder import FIELD_FILES, MACRO_FILES, Intent, RunFolder
+from driftcell.store.folder import FIELD_FILES, MACRO_FILES, Intent, RunFolder, default_folder
 from driftcell.store.lock import unwritable
+from driftcell.workflows.call import output_folder
 from driftcell.workflows.kept import is_tighter, kept_note
 from driftcell.workflows.macro.cell import CellRun, cell_run, with_p1_fields
 from driftcell.workflows.macro.files import write_fields
@@ -41,36 +46,41 @@ from driftcell.workflows.result import Result
 from driftcell.workflows.run import RunSettings
 
 
-def run_macro(problem: Problem, settings: RunSettings, elsewhere: Sequence[Path] = ()) -> Result:
-    """Collective. A finished cell run is looked for in the output folder, and then `elsewhere`."""
-    started, comm = time.monotonic(), problem.comm
-    setting = problem.spec.formulas(problem.model.unit_cell).macro
+def run_macro(
+    spec: Spec, comm: MPI.Comm, observer: Observer, output: PathLike | bool | None, overwrite: bool
+) -> Result:
+    """Collective. A finished cell run is looked for in the output folder, and by the command also in the default one."""
+    problem, started = Problem.prepare(spec, comm), time.monotonic()
+    setting = spec.formulas(problem.model.unit_cell).macro
     if problem.geometry.fixed_ends:
         raise CaseError("mesh.ends", "the macroscopic problem repeats the cell, so it needs mesh.ends: periodic.")
     if setting is None:
         raise InputError("macro: is missing. Add it to the case, as in macro: {load: 1, epsilon: [1/4, 1/8]}.")
     _require_no_solid(problem)
     domains = _domains(setting, problem)
+    case = fingerprint(problem)
+    default = default_folder(spec, case)
+    settings = RunSettings(output=output_folder(output, default), resume=True, overwrite=overwrite, progress=observer)
     with ExitStack() as stack:
         folder = None
         if settings.output:
             files = (*FIELD_FILES, *MACRO_FILES)
-            intent = Intent(fingerprint(problem), Inputs.of(problem.spec), files, True, settings.overwrite)
+            intent = Intent(case, Inputs.of(spec), files, resume=True, overwrite=overwrite)
             folder = stack.enter_context(RunFolder.open(settings.output, intent, comm))
         try:
-            cell = cell_run(problem, replace(settings, resume=True), folder, elsewhere)
+            cell = cell_run(problem, case, settings, folder, [default] if is_command() else [])
         except OSError as error:
             raise unwritable(settings.output or Path(), error) from None
-        context = SolverContext(problem.options, settings.progress)
+        context = SolverContext(problem.options, observer)
         if folder and cell.reused == folder.path and is_tighter(cell.report, None):
             context.diagnostics.append(kept_note(cell.report, folder.path))
         on_mesh = problem.in_elements()
-        found = _solve(on_mesh, with_p1_fields(cell, on_mesh, settings.progress), domains, context)
+        found = _solve(on_mesh, with_p1_fields(cell, on_mesh, observer), domains, context)
         keys = _report(problem, cell, found, context)
         keys["seconds"] = comm.bcast(time.monotonic() - started)
         result = Result(keys, cell.fields, settings.output)
         if folder:
-            settings.progress.step("writing the fields")
+            observer.step("writing the fields")
             try:
                 with folder.drafting(obsolete=()) as scratch:
                     write_fields(scratch, domains[0], found.fields)
