@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import shutil
 import signal
 import sys
@@ -329,3 +330,20 @@ def test_nor_does_the_log_that_petsc_writes_as_it_ends(tmp_path):
     before = contents(tmp_path)
     done = command("run", "case.yaml", "-log_view", ":case.yaml", cwd=tmp_path)
     assert (done.returncode, contents(tmp_path)) == (2, before) and "an input of the case" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        lambda case: driftcell.study(case, refine=[0, 1], reference=1),
+        lambda case: driftcell.sweep(case, {"D": [1]}, estimate=False),
+    ],
+    ids=["study", "sweep"],
+)
+def test_the_figure_of_a_study_or_a_sweep_is_not_saved_over_an_input(tmp_path, answer):
+    Image.fromarray(LABELS).save(scan := tmp_path / "scan.png")
+    materials = {0: {"diffusion": "D"}, 1: {"diffusion": lambda x: 3 + 0 * x[:, 0]}}
+    case = SCAN | {"parameters": {"D": 1}, "materials": materials, "mesh": {"image": str(scan)}}
+    figure = pickle.loads(pickle.dumps(answer(case))).plot()
+    assert_refused(lambda: figure.savefig(scan), tmp_path, "is an input of the case")
+    figure.savefig(tmp_path / "figure.png")

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from driftcell.base.arrays import Reals
+from driftcell.case.inputs import Inputs
 from driftcell.results.record import Record
 from driftcell.results.tables.digits import norm, numbers, uncertain
 from driftcell.results.tables.printout import Columns, Printout, Row
@@ -43,6 +45,10 @@ class Study(Record):
     meshes: list[dict[str, Any]]
     _ARRAYS = ("reference",)
 
+    def __init__(self, report: dict[str, Any], inputs: Inputs, folder: Path | None = None) -> None:
+        super().__init__(report, folder)
+        self._inputs = inputs
+
     def records(self) -> list[dict[str, Any]]:
         """A flat dict for each mesh, with the columns of `study.csv`. `pandas.DataFrame` takes the list as it is.
 
@@ -69,7 +75,7 @@ class Study(Record):
         """
         from driftcell.results.pictures.study import study_figure
 
-        return study_figure(self.report)
+        return study_figure(self.report, self._inputs)
 
     def table(self) -> Printout:
         keys = self.report

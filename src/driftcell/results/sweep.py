@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from driftcell.base.errors import InputError
+from driftcell.case.inputs import Inputs
 from driftcell.results.record import Record
 from driftcell.results.report import Report, diagonal_of, doubts_of, drift_error_of, has_fixed_ends, is_upper_bound
 from driftcell.results.tables.bracket import central_values
@@ -56,10 +57,12 @@ class Sweep(Record):
     parameter: str
     points: list[dict[str, Any]]
 
-    def __init__(self, summary: Mapping[str, Any], reports: Sequence[Report | None], folder: Path | None) -> None:
+    def __init__(
+        self, summary: Mapping[str, Any], reports: Sequence[Report | None], inputs: Inputs, folder: Path | None
+    ) -> None:
         """A point that has just failed may have a report, with its best value."""
         super().__init__(summary, folder)
-        self._reports = reports
+        self._reports, self._inputs = reports, inputs
 
     def records(self) -> list[dict[str, Any]]:
         """A flat dict for each value, with the columns of `sweep.csv`. `pandas.DataFrame` takes the list as it is.
@@ -91,7 +94,7 @@ class Sweep(Record):
             raise InputError("no point of this sweep is done, so there is nothing to plot.")
         from driftcell.results.pictures.sweep import sweep_figure
 
-        return sweep_figure(self.report)
+        return sweep_figure(self.report, self._inputs)
 
     @property
     def has_results(self) -> bool:

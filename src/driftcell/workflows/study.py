@@ -63,13 +63,13 @@ def run_study(
     )
     matrix = None if reference is None else on_first_rank(comm, lambda: read_reference(reference, spec, n))
     reference_files = [user_path(reference, _option())] if isinstance(reference, str | os.PathLike) else []
-    inputs = Inputs.of(spec, *reference_files)
+    inputs = replace(Inputs.of(spec, *reference_files), keys=spec.to_json())  # so that a `Study` can be pickled
     if output is None or output is False:
-        return Study(_measure(problem, observer, *series, matrix))
+        return Study(_measure(problem, observer, *series, matrix), inputs)
     case = fingerprint(problem)
     folder = Path(f"{default_folder(spec, case)}-study") if output is True else user_path(output, "output")
     destination = study_destination(problem, case, folder, inputs, overwrite)
-    with keeping(study := Study(_measure(problem, observer, *series, matrix), folder)):
+    with keeping(study := Study(_measure(problem, observer, *series, matrix), inputs, folder)):
         on_first_rank(comm, lambda: write_study(study, destination))
     return study
 

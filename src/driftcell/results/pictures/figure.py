@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +46,10 @@ class Picture(Figure):
         return drawn(self, "png", min(self.dpi, _WIDEST_IN_A_NOTEBOOK / self.get_figwidth()))
 
 
-def new_figure(width: float = 6.4, height: float = 4.4) -> Picture:
+def new_figure(width: float = 6.4, height: float = 4.4, inputs: Inputs | None = None) -> Picture:
     """An empty figure, in inches, that arranges its own axes. Add them with `.subplots()`."""
     figure = Picture(figsize=(width, height), dpi=130, layout="constrained")
+    figure.inputs = inputs and replace(inputs)  # a copy looks at the disk anew
     FigureCanvasAgg(figure)
     return figure
 

@@ -90,8 +90,7 @@ def _subjects(run: Run, through: Sequence[float | str] | None) -> dict[str, list
 def _sheet(run: Run, subject: str, panels: list[Panel]) -> Figure:
     columns = len(panels) if len(panels) <= 4 else 3
     rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
-    figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3)
-    figure.inputs = run.inputs
+    figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3, run.inputs)
     means = _MEANS.get(subject, "") if len(run.fields.times) else ""
     is_bound = subject in ("all", "ellipse") and is_upper_bound(run.report)
     caveat = "\nthe effective diffusion is an upper bound" if is_bound else ""

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from driftcell.case.inputs import Inputs
 from driftcell.results.pictures.figure import new_figure, plain
 
 
@@ -24,10 +25,10 @@ def label_spacings(axes: Axes, spacings: Sequence[float]) -> None:
     axes.grid(alpha=0.3)
 
 
-def study_figure(keys: Mapping[str, Any]) -> Figure:
+def study_figure(keys: Mapping[str, Any], inputs: Inputs) -> Figure:
     rows = [row for row in keys["meshes"] if row["error"]]
     spacings, errors = [row["spacing"] for row in rows], [row["error"] for row in rows]
-    figure = new_figure()
+    figure = new_figure(inputs=inputs)
     axes = figure.subplots()
     axes.set(title=plain(keys["name"]), ylabel="relative error of the effective diffusion")
     if rows:

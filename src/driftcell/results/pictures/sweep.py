@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from driftcell.base.arrays import Reals
+from driftcell.case.inputs import Inputs
 from driftcell.results.pictures.figure import new_figure, plain
 from driftcell.results.report import is_upper_bound
 
@@ -22,7 +23,7 @@ class _Curve(NamedTuple):
     errors: Reals  # for each point, or in two rows: downwards and upwards. NaN where there is no estimate
 
 
-def sweep_figure(summary: Mapping[str, Any]) -> Figure:
+def sweep_figure(summary: Mapping[str, Any], inputs: Inputs) -> Figure:
     """`summary` holds the contents of sweep.json, in which some point is done."""
     done = sorted((point for point in summary["points"] if point["status"] == "done"), key=lambda point: point["value"])
     values = np.array([point["value"] for point in done])
@@ -48,7 +49,7 @@ def sweep_figure(summary: Mapping[str, Any]) -> Figure:
     }
     panels = {title: curves for title, curves in panels.items() if curves}
 
-    figure = new_figure(1.2 + 4.0 * len(panels), 3.8)
+    figure = new_figure(1.2 + 4.0 * len(panels), 3.8, inputs)
     absent = [point["value"] for point in summary["points"] if point["status"] != "done"]
     notes = []
     if absent:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
@@ -71,7 +71,7 @@ class Plan:
 
     @cached_property
     def inputs(self) -> Inputs:
-        return Inputs.of(self.spec)
+        return replace(Inputs.of(self.spec), keys=self.spec.to_json())  # so that a `Sweep` can be pickled
 
     def point(self, index: int) -> Point:
         option = spelt("--index", "index")

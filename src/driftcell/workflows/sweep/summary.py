@@ -49,7 +49,9 @@ def as_sweep(plan: Plan, outcomes: Sequence[Outcome], folder: Path | None) -> Sw
         for outcome in outcomes
     ]
     keys = {"name": plan.spec.name, "parameter": plan.parameter, "points": points, "sweep": plan.identity}
-    return Sweep({"format_version": SWEEP_VERSION, **keys}, [outcome.report for outcome in outcomes], folder)
+    return Sweep(
+        {"format_version": SWEEP_VERSION, **keys}, [outcome.report for outcome in outcomes], plan.inputs, folder
+    )
 
 
 def _results(outcome: Outcome) -> dict[str, Any]:
