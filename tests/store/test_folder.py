@@ -175,7 +175,7 @@ def test_the_fingerprint_is_taken_once(tmp_path, monkeypatch, workflow):
     describe, taken = fingerprint._describe, []  # noqa: SLF001
     monkeypatch.setattr(fingerprint, "_describe", lambda problem: taken.append(problem) or describe(problem))
     monkeypatch.chdir(tmp_path)
-    case = {"dimension": 1, "diffusion": "2 + cos(2*pi*x)", "mesh": {"resolution": 32}, "macro": {"resolution": 8}}
+    case = {"dimension": 1, "diffusion": 2, "mesh": {"resolution": 32}, "macro": {"resolution": 8}}
     for calls in (1, 2):  # the second finds what the first has left
         workflow(case, output=True)
         assert len(taken) == calls

@@ -222,6 +222,9 @@ def test_a_folder_without_a_manifest_is_still_its_cases(tmp_path, writer):
     path.write_bytes(MINE)
     assert_refused(lambda: write(CASE, folder), folder, "is in the way")
     shutil.copy(STORED / "without-manifest" / path.name, path)
+    stored = json.loads((folder / "result.json").read_text())
+    stored.pop("homogenized", None)  # or the run would keep it, and write nothing
+    (folder / "result.json").write_text(json.dumps(stored))
     driftcell.solve(CASE, output=folder)  # whose manifest must take in the other files
     write(CASE, folder)
 
@@ -342,7 +345,7 @@ def test_nor_does_the_log_that_petsc_writes_as_it_ends(tmp_path):
 )
 def test_the_figure_of_a_study_or_a_sweep_is_not_saved_over_an_input(tmp_path, answer):
     Image.fromarray(LABELS).save(scan := tmp_path / "scan.png")
-    materials = {0: {"diffusion": "D"}, 1: {"diffusion": lambda x: 3 + 0 * x[:, 0]}}
+    materials = {0: {"diffusion": "D"}, 1: {"diffusion": lambda x, y: 3 + 0 * x}}
     case = SCAN | {"parameters": {"D": 1}, "materials": materials, "mesh": {"image": str(scan)}}
     figure = pickle.loads(pickle.dumps(answer(case))).plot()
     assert_refused(lambda: figure.savefig(scan), tmp_path, "is an input of the case")

@@ -144,6 +144,9 @@ def test_a_sweep_of_a_parameter_that_nothing_uses_warns():
 def test_saved_macroscopic_numbers_never_stand_beside_other_fields(tmp_path):
     driftcell.macro(driftcell.Case(BARRIER, macro={"load": 1}), output=tmp_path).save(tmp_path)
     assert (tmp_path / "macro.h5").exists()
+    other = driftcell.macro(driftcell.Case(BARRIER, macro={"load": 7}))
+    with pytest.raises(driftcell.InputError, match=r"macroscopic results.*would be lost"):
+        other.save(tmp_path)
     with pytest.warns(UserWarning, match="macroscopic box were not saved"):
-        driftcell.macro(driftcell.Case(BARRIER, macro={"load": 7})).save(tmp_path)
+        other.save(tmp_path, overwrite=True)
     assert not list(tmp_path.glob("macro.*"))

@@ -23,7 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print result.json in place of the tables")
     parser.add_argument("--output", metavar="DIR", type=Path, help="where to write; by default the cell run's folder")
     parser.add_argument(
-        "--overwrite", action="store_true", help="replace a different case, or other files of the same names"
+        "--overwrite",
+        action="store_true",
+        help="replace a different case or macro problem, or other files of the same names",
     )
 
 

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite",
         action="store_true",
-        help="replace a different case, a tighter result, or other files of the same names",
+        help="replace a different case, a tighter or macro result, or other files of the same names",
     )
     add_run_arguments(parser)
 

@@ -30,7 +30,7 @@ def differences(stored: Fingerprint, ours: Fingerprint) -> list[str]:
     changed = [
         name
         for name in {**old, **new}
-        if not (_alike(old.get(name), new.get(name)) or (same_text and isinstance(new.get(name), str)))
+        if not (alike(old.get(name), new.get(name)) or (same_text and isinstance(new.get(name), str)))
     ]
     if changed:
         causes = _changes(*(case["spelling"].get("parameters") or {} for case in (stored, ours)))
@@ -51,7 +51,8 @@ def _changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _alike(old: Any, new: Any) -> bool:
+def alike(old: Any, new: Any) -> bool:
+    """Whether two formulas are the same, by their digests or by their samples."""
     if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
         return bool(old == new)
     return all(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from driftcell.case.keys import LABEL_KEYS
+from driftcell.case.macro import MacroSpec
 from driftcell.discrete.problem import Problem
 from driftcell.formulas.expression import Expression, entries, evaluate, nodes
 from driftcell.formulas.tables import tables_in
@@ -25,6 +26,16 @@ _SAMPLES = 2**14
 def fingerprint(problem: Problem) -> Fingerprint:
     """Collective. JSON values."""
     return on_first_rank(problem.comm, lambda: json.loads(json.dumps(_describe(problem), default=lambda _: None)))
+
+
+def macro_fingerprint(setting: MacroSpec) -> Fingerprint:
+    """What makes two macroscopic problems of one cell the same, by the keys under `macro`."""
+    numbers = {"box": setting.box.sides, "resolution": setting.resolution, "epsilon": setting.epsilons}
+    formulas = {"load": setting.load, "boundary": setting.boundary}
+    return {
+        **{key: " ".join(f"{value:.15g}" for value in values) for key, values in numbers.items()},
+        **{key: _meaning([formula], setting.box) for key, formula in formulas.items()},
+    }
 
 
 def short_name(ours: Fingerprint) -> str:

@@ -79,7 +79,7 @@ def solve(
         Whether to continue from the checkpoints in `output`.
     overwrite : bool
         Whether to replace a different case in `output`, or files that driftcell did not write; both are otherwise
-        refused. Without it, a result there that has a tighter tolerance is kept, and returned with a warning.
+        refused. Without it, a result with a tighter tolerance or macroscopic numbers is kept, with a warning.
     checkpoint_interval : float, optional
         The seconds between checkpoints during a long solve. The default is 600.
     wall_time : float, optional
@@ -383,7 +383,8 @@ def macro(
         The folder for the result, the fields and `macro.png`. A finished run of the same cell in it is used again.
         True takes the folder under `out/` that the command would.
     overwrite : bool
-        Whether to replace a different case in `output`, a run to a tolerance, or files that driftcell did not write.
+        Whether to replace a different case or another macroscopic problem in `output`, a run to a tolerance, or files
+        that driftcell did not write.
     progress : bool
         Whether to show a progress bar on standard error.
     comm : mpi4py communicator, optional

@@ -2,6 +2,8 @@
 
 - One that was asked for with a tighter tolerance answers the looser request.
 - One that is more accurate outlasts a result that has missed its tolerance.
+- One with macroscopic numbers answers a run that asks for no more of its cell. Any other run is refused, and so is
+  another macroscopic problem.
 """
 
 from __future__ import annotations
@@ -16,9 +18,12 @@ from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.results.report import Report, drift_error_of, stored_diagnostics, warning_keys
+from driftcell.results.same_case import Fingerprint, alike
 from driftcell.results.tables.digits import speed_of
+from driftcell.results.writing.destination import refusal
 
 _PLAIN_ERROR = 0.01  # a result that has missed its tolerance still answers a run without one, up to this error
+_MACRO_SOLVE = "macro_"  # of the solves that a macroscopic run adds
 
 
 def is_tighter(stored: Report, tolerance: float | None) -> bool:
@@ -65,6 +70,34 @@ def kept_note(stored: Report, folder: Path) -> Diagnostic:
     )
 
 
+def answers(stored: Report, tolerance: float | None, estimate: bool) -> bool:
+    """Whether `stored` has all that a run with these settings asks of the cell."""
+    if tolerance:
+        return stored.get("tolerance") == tolerance and _error(stored) <= tolerance
+    return not estimate or "convergence" in stored or stored["error_estimate"] is not None
+
+
+def macro_note(folder: Path) -> Diagnostic:
+    text = f"The result in {folder} was kept, since it has macroscopic numbers. To replace it, give {_overwrite()}."
+    return Diagnostic(Code.RESULT_KEPT, text)
+
+
+def macro_refusal(folder: Path) -> InputError:
+    return refusal(f"{folder} holds macroscopic results of this case, which would be lost.")
+
+
+def require_same_macro(stored: Report | None, ours: Fingerprint | None, keys: Mapping[str, Any], folder: Path) -> None:
+    """Refuse to replace the numbers of another macroscopic problem than `ours`, whose case has these `keys`."""
+    if stored is None or "homogenized" not in stored:
+        return
+    if ours and (theirs := stored["homogenized"].get("fingerprint")):
+        changes = [f"macro.{key}" for key in ours if not alike(theirs.get(key), ours[key])]
+    else:  # up to release 0.3.0, only the text of the case was stored
+        changes = [key for key in ("macro", "parameters") if stored["case"].get(key) != keys.get(key)]
+    if changes:
+        raise refusal(f"{folder} holds the results of another macroscopic problem. It differs in {', '.join(changes)}.")
+
+
 def with_kept_note(report: Report, note: Diagnostic | None) -> Report:
     """The report with this note in place of any earlier one."""
     if note is None and not kept_texts(report):
@@ -89,3 +122,18 @@ def _error(report: Report) -> float:
 
 def _overwrite() -> str:
     return spelt("--overwrite", "overwrite=True")
+
+
+def of_the_cell(stored: Report) -> Report:
+    """The report without what a macroscopic run has added."""
+    report = stored.copy()
+    homogenized = report.pop("homogenized", {})
+    added = [*homogenized.get("warnings", ()), *(note["text"] for note in homogenized.get("notes", ()))]
+    report.pop("epsilon", None)
+    report.pop("reused_cell_run", None)
+    return {
+        **report,
+        **warning_keys(found for found in stored_diagnostics(report) if found.text not in added),
+        "solves": [solve for solve in report["solves"] if not solve["name"].startswith(_MACRO_SOLVE)],
+        "solver_options": {k: v for k, v in report["solver_options"].items() if not k.startswith(_MACRO_SOLVE)},
+    }

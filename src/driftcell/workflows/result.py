@@ -273,7 +273,7 @@ class Result(Run):
             It is made if it does not exist. An earlier result of the same case in it is replaced, unless that has a
             tighter tolerance, or is more accurate than this one that missed its own.
         overwrite : bool
-            Whether to replace a tighter result, a different case, or files that driftcell did not write.
+            Whether to replace a tighter or macroscopic result, a different case, or files that driftcell did not write.
 
         Returns
         -------

@@ -32,8 +32,7 @@ from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from driftcell.store.datasets import field_attributes, field_datasets, gathered
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import FIELD_FILES, Intent, RunFolder
-from driftcell.workflows.kept import is_outdated, is_tighter, kept_note, require_answer, why_better, with_kept_note
-from driftcell.workflows.macro.keys import of_the_cell
+from driftcell.workflows import kept
 from driftcell.workflows.report import build_report, unused_options
 from driftcell.workflows.result import Result, load
 
@@ -53,6 +52,7 @@ class RunSettings:
     progress: Observer = field(default_factory=Observer)
     stop_files: tuple[Path, ...] = ()  # the run saves and stops once any of them exists
     returns_fields: bool = True  # whether the caller may evaluate them, for which every rank must open them
+    spares_macro: bool = True  # false if the caller computes the macroscopic numbers in `output` again
 
     def __post_init__(self) -> None:
         _require("tolerance", self.tolerance, lambda x: 0 < x < 1, "a number between 0 and 1")
@@ -80,13 +80,17 @@ def run_problem(problem: Problem, settings: RunSettings, started: float, case: F
         if settings.output:
             folder = stack.enter_context(RunFolder.open(settings.output, intent_of(problem, case, settings), comm))
             stored = folder.earlier_result
-            if stored and not settings.overwrite and is_tighter(stored, settings.tolerance):
-                if kept := _kept_result(problem, stored, folder.path, settings):
-                    return kept
+            if (
+                stored
+                and not settings.overwrite
+                and (kept.is_tighter(stored, settings.tolerance) or _has_macro(stored, settings))
+            ):
+                if result := _kept_result(problem, stored, folder.path, settings):
+                    return result
                 folder.resume()  # it is solved again, but to its own tolerance
                 settings = replace(settings, tolerance=stored["tolerance"], estimate=True, resume=True)
                 problem = problem.wanting(settings.fields)
-                note = kept_note(stored, folder.path)
+                note = kept.kept_note(stored, folder.path)
         observer = Checkpointer(folder, comm, settings.progress, interval, deadline, settings.stop_files)
         observer.stop_if_asked()
         # A run that resumes is one of a chain, so it need not settle for what fits in its own time.
@@ -98,7 +102,7 @@ def run_problem(problem: Problem, settings: RunSettings, started: float, case: F
             answer.shortfall
             and folder
             and not settings.overwrite
-            and (why := why_better(folder.earlier_result, numbers, folder.path))
+            and (why := kept.why_better(folder.earlier_result, numbers, folder.path))
         ):
             raise SolveError(f"{answer.shortfall} {why}", Result(numbers, "it was not stored."))
         try:
@@ -117,7 +121,7 @@ def run_problem(problem: Problem, settings: RunSettings, started: float, case: F
         raise NotStored(f"{answer.shortfall} Also, {failure}" if answer.shortfall else failure, result)
     if answer.shortfall:
         raise SolveError(answer.shortfall, result)
-    return Result(with_kept_note(result.report, note), fields, settings.output) if note else result
+    return Result(kept.with_kept_note(result.report, note), fields, settings.output) if note else result
 
 
 def intent_of(problem: Problem, case: Fingerprint, settings: RunSettings) -> Intent:
@@ -125,15 +129,26 @@ def intent_of(problem: Problem, case: Fingerprint, settings: RunSettings) -> Int
     return Intent(case, Inputs.of(problem.spec), files, settings.resume, settings.overwrite)
 
 
+def _has_macro(stored: Report, settings: RunSettings) -> bool:
+    return settings.spares_macro and "homogenized" in stored
+
+
 def _kept_result(problem: Problem, stored: Report, folder: Path, settings: RunSettings) -> Result | None:
-    """Collective. The tighter result that the folder holds, or None if it has to be solved again."""
+    """Collective. The tighter or macroscopic result that the folder holds, or None if it has to be solved again."""
     has_fields = on_first_rank(problem.comm, lambda: load(folder).has_fields)
-    is_solved_again = (settings.fields and not has_fields) or is_outdated(stored)
-    require_answer(stored, settings.tolerance, is_solved_again, folder)
+    is_solved_again = (settings.fields and not has_fields) or kept.is_outdated(stored)
+    if kept.is_tighter(stored, settings.tolerance):
+        kept.require_answer(stored, settings.tolerance, is_solved_again, folder)
+        note = kept.kept_note(stored, folder)
+    else:
+        is_solved_again |= not kept.answers(stored, settings.tolerance, settings.estimate)
+        note = kept.macro_note(folder)
+    if is_solved_again and _has_macro(stored, settings):
+        raise kept.macro_refusal(folder)
     if is_solved_again:
         return None
     fields = _stored_fields(problem, folder, settings) if has_fields else omitted_fields(folder)
-    return Result(with_kept_note(of_the_cell(stored), kept_note(stored, folder)), fields, folder)
+    return Result(kept.with_kept_note(kept.of_the_cell(stored), note), fields, folder)
 
 
 def _report(

@@ -11,12 +11,20 @@ from numpy.typing import NDArray
 
 from driftcell.base.errors import InputError, NotStored
 from driftcell.parallel.ordering import Ordering
+from driftcell.results.layout import MACRO_FILE
 from driftcell.results.report import Report
 from driftcell.results.run import Run
 from driftcell.store.folder import FIELD_FILES, MACRO_FILES, Intent, RunFolder
 from driftcell.store.hdf5 import Dataset
 from driftcell.store.lock import locked_folder
-from driftcell.workflows.kept import is_tighter, kept_note, why_better, with_kept_note
+from driftcell.workflows.kept import (
+    is_tighter,
+    kept_note,
+    macro_refusal,
+    require_same_macro,
+    why_better,
+    with_kept_note,
+)
 
 _PATIENCE = 3600.0  # seconds for which the other ranks of a run may be saving the same result
 
@@ -36,6 +44,7 @@ def save_run(run: Run, path: Path, overwrite: bool) -> None:
             if why := _why_kept(folder.earlier_result, report, path):
                 warnings.warn(f"Nothing was saved. {why}", stacklevel=3)
                 return
+            _require_no_macro_lost(folder.earlier_result, report, path)
             try:
                 if run.has_fields:
                     datasets = {name: _dataset(array) for name, array in run.fields.arrays.items()}
@@ -54,6 +63,15 @@ def _why_kept(stored: Report | None, report: Report, path: Path) -> str | None:
     if stored and is_tighter(stored, report.get("tolerance")):
         return kept_note(stored, path).text
     return why_better(stored, report, path)
+
+
+def _require_no_macro_lost(stored: Report | None, report: Report, path: Path) -> None:
+    """Stored macroscopic numbers give way only to those of the same problem, and their fields to none."""
+    if stored is None or "homogenized" not in stored:
+        return
+    if "homogenized" not in report or (path / MACRO_FILE).exists():
+        raise macro_refusal(path)
+    require_same_macro(stored, report["homogenized"].get("fingerprint"), report["case"], path)
 
 
 def _holds(path: Path, report: Report, has_fields: bool) -> bool:

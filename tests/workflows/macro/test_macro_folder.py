@@ -52,7 +52,7 @@ def test_a_finished_run_is_reused_and_an_earlier_macro_run_leaves_no_trace(tmp_p
     cell = driftcell.solve(CASE, output=tmp_path)
     written = (tmp_path / "fields.h5").stat()
     first = driftcell.macro(CASE, output=tmp_path)
-    second = driftcell.macro(CASE | {"macro": {"resolution": 16}}, output=tmp_path)
+    second = driftcell.macro(CASE | {"macro": {"resolution": 16}}, output=tmp_path, overwrite=True)
     assert (tmp_path / "fields.h5").stat().st_mtime_ns == written.st_mtime_ns
     assert first.reused_cell_run == second.reused_cell_run == str(tmp_path)
     assert first.warnings and second.warnings == cell.warnings
@@ -99,3 +99,59 @@ def test_version_1_of_the_files_still_reads(tmp_path, stored):
     assert old.homogenized.keys() <= new.homogenized.keys()
     for name in ("homogenized", "oscillating_1", "difference_1", "reconstruction_1"):
         np.testing.assert_allclose(stored(tmp_path, name), stored(kept, name), atol=1e-8)
+
+
+LINE = {
+    "dimension": 1,
+    "form": "divergence",
+    "parameters": {"f": 1},
+    "diffusion": "2 + cos(2*pi*x)",
+    "mesh": {"resolution": 16},
+    "macro": {"load": "f", "resolution": 16},
+}
+
+
+@pytest.mark.parametrize(
+    ("change", "key"),
+    [
+        ({"parameters": {"f": 2}}, "load"),
+        ({"macro": {"resolution": 16, "boundary": lambda x: x[:, 0]}}, "boundary"),
+        ({"macro": {"resolution": 16, "epsilon": 1}}, "epsilon"),
+        ({"macro": {"resolution": 16, "box": 2}}, "box"),
+        ({"macro": {"resolution": 8}}, "resolution"),
+    ],
+)
+def test_another_macroscopic_problem_is_refused(tmp_path, change, key):
+    driftcell.macro(LINE, output=tmp_path)
+    assert driftcell.macro(LINE | {"macro": {"load": 1, "resolution": 16}}, output=tmp_path).reused_cell_run
+    before = contents(tmp_path)
+    with pytest.raises(driftcell.InputError, match=rf"differs in macro\.{key}\. .*overwrite=True"):
+        driftcell.macro(LINE | change, output=tmp_path)
+    assert contents(tmp_path) == before
+    assert driftcell.macro(LINE | change, output=tmp_path, overwrite=True).reused_cell_run
+    assert driftcell.macro(LINE | change, output=tmp_path).reused_cell_run
+
+
+def test_a_problem_that_an_earlier_release_stored_is_told_by_its_text(tmp_path):
+    report = driftcell.macro(LINE, output=tmp_path).to_dict()
+    del report["homogenized"]["fingerprint"]
+    (tmp_path / "result.json").write_text(json.dumps(report))
+    with pytest.raises(driftcell.InputError, match="another macroscopic problem"):
+        driftcell.macro(LINE | {"parameters": {"f": 2}}, output=tmp_path)
+    assert driftcell.macro(LINE, output=tmp_path).reused_cell_run
+
+
+def test_a_run_of_the_cell_spares_the_macroscopic_numbers(tmp_path):
+    first, before = driftcell.macro(LINE, output=tmp_path), contents(tmp_path)
+    with pytest.warns(UserWarning, match="was kept, since it has macroscopic numbers"):
+        cell = driftcell.solve(LINE, output=tmp_path)
+    assert "homogenized" not in cell and cell.density([[0.3]]) == first.density([[0.3]])
+    for write in (
+        lambda: driftcell.solve(LINE, output=tmp_path, tolerance=1e-6),
+        lambda: driftcell.solve(LINE).save(tmp_path),
+    ):
+        with pytest.raises(driftcell.InputError, match=r"would be lost.*overwrite=True"):
+            write()
+    assert contents(tmp_path) == before
+    driftcell.solve(LINE, output=tmp_path, overwrite=True)
+    assert "homogenized" not in driftcell.load(tmp_path)

@@ -18,8 +18,7 @@ from driftcell.results.fields import Fields
 from driftcell.results.report import Report
 from driftcell.results.same_case import Fingerprint
 from driftcell.store.folder import RunFolder, holds_finished_run
-from driftcell.workflows.kept import is_outdated, is_tighter, kept_texts, require_answer, with_kept_note
-from driftcell.workflows.macro.keys import of_the_cell
+from driftcell.workflows.kept import is_outdated, is_tighter, kept_texts, of_the_cell, require_answer, with_kept_note
 from driftcell.workflows.result import load
 from driftcell.workflows.run import RunSettings, run_problem
 

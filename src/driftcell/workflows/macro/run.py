@@ -34,11 +34,11 @@ from driftcell.parallel.petsc import stage
 from driftcell.results.layout import MACRO_FILE, MACRO_PICTURE, RESULT_FILE
 from driftcell.results.report import Report, stored_diagnostics, warning_keys
 from driftcell.results.writing.destination import as_json
-from driftcell.store.fingerprint import fingerprint
+from driftcell.store.fingerprint import fingerprint, macro_fingerprint
 from driftcell.store.folder import FIELD_FILES, MACRO_FILES, Intent, RunFolder, default_folder
 from driftcell.store.lock import unwritable
 from driftcell.workflows.call import output_folder
-from driftcell.workflows.kept import is_tighter, kept_note
+from driftcell.workflows.kept import is_tighter, kept_note, require_same_macro
 from driftcell.workflows.macro.cell import CellRun, cell_run, with_p1_fields
 from driftcell.workflows.macro.files import write_fields
 from driftcell.workflows.report import request_keys, solve_keys, unused_options
@@ -49,7 +49,7 @@ from driftcell.workflows.run import RunSettings
 def run_macro(
     spec: Spec, comm: MPI.Comm, observer: Observer, output: PathLike | bool | None, overwrite: bool
 ) -> Result:
-    """Collective. A finished cell run is looked for in the output folder, and by the command also in the default one."""
+    """Collective. A finished cell run is sought in the output folder, and by the command also in the default one."""
     problem, started = Problem.prepare(spec, comm), time.monotonic()
     setting = spec.formulas(problem.model.unit_cell).macro
     if problem.geometry.fixed_ends:
@@ -58,15 +58,19 @@ def run_macro(
         raise InputError("macro: is missing. Add it to the case, as in macro: {load: 1, epsilon: [1/4, 1/8]}.")
     _require_no_solid(problem)
     domains = _domains(setting, problem)
-    case = fingerprint(problem)
+    case, macro = fingerprint(problem), on_first_rank(comm, lambda: macro_fingerprint(setting))
     default = default_folder(spec, case)
-    settings = RunSettings(output=output_folder(output, default), resume=True, overwrite=overwrite, progress=observer)
+    settings = RunSettings(
+        output=output_folder(output, default), resume=True, overwrite=overwrite, progress=observer, spares_macro=False
+    )
     with ExitStack() as stack:
         folder = None
         if settings.output:
             files = (*FIELD_FILES, *MACRO_FILES)
             intent = Intent(case, Inputs.of(spec), files, resume=True, overwrite=overwrite)
             folder = stack.enter_context(RunFolder.open(settings.output, intent, comm))
+            if not overwrite:
+                require_same_macro(folder.earlier_result, macro, spec.to_json(), folder.path)
         try:
             cell = cell_run(problem, case, settings, folder, [default] if is_command() else [])
         except OSError as error:
@@ -77,6 +81,7 @@ def run_macro(
         on_mesh = problem.in_elements()
         found = _solve(on_mesh, with_p1_fields(cell, on_mesh, observer), domains, context)
         keys = _report(problem, cell, found, context)
+        keys["homogenized"]["fingerprint"] = macro
         keys["seconds"] = comm.bcast(time.monotonic() - started)
         result = Result(keys, cell.fields, settings.output)
         if folder:

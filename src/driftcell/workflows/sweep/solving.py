@@ -147,8 +147,8 @@ def _stored_points(
 
 
 def _request_behind(report: Report | None, request: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A result that was kept answers an earlier request than this one."""
-    if report is None or not kept_texts(report):
+    """A result that was kept for its tolerance answers an earlier request than this one."""
+    if report is None or "tolerance" not in report or not kept_texts(report):
         return request
     return {"tolerance": report["tolerance"], "estimate": True, "petsc_options": report["petsc_options"]}
 
