@@ -11,11 +11,22 @@ from typing import TYPE_CHECKING, NoReturn
 
 from driftcell.base.errors import InputError
 from driftcell.base.text import suggestion
-from driftcell_cli.commands import COMMANDS
+from driftcell_cli.about import show_petsc_help, show_version
 
 if TYPE_CHECKING:
     from driftcell.case.case import Case
 
+# The module of each has the functions NAME(arguments) and add_NAME_arguments(parser). It is imported only when needed.
+COMMANDS = {
+    "run": ("solving", "solve a cell problem"),
+    "check": ("solving", "validate a case, and say which scheme would run and what it needs"),
+    "study": ("solving", "show how the error falls as the mesh is refined"),
+    "sweep": ("solving", "solve for several values of a parameter"),
+    "macro": ("solving", "solve the homogenized problem, and the oscillating ones beside it"),
+    "plot": ("files", "draw the fields of a finished run"),
+    "export": ("files", "write the fields of a finished run for other programs"),
+    "init": ("files", "write a commented example case"),
+}
 _PETSC_OPTION = re.compile(r"-(?!h$)[A-Za-z][\w-]*($|=)")
 _CASE_FILE = re.compile(r".*\.(ya?ml|json)$", re.IGNORECASE)
 _PETSC_HELP = (
@@ -33,15 +44,13 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     """The arguments of a command, with its function as `execute` and PETSc's words as `petsc`."""
     ours, petsc = _split([_undo_typography(word) for word in words])
     if "--version" in ours:
-        from driftcell_cli.version import execute
-
-        return argparse.Namespace(execute=execute, petsc=[])
+        return argparse.Namespace(execute=show_version, petsc=[])
     parser = _Parser(prog="driftcell", description="Drift and diffusion in periodic media.", epilog=_PETSC_HELP)
     parser.add_argument("--version", action="store_true", help="show the versions and the PETSc build")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     parsers = {
         name: commands.add_parser(name, help=text, description=f"{text.capitalize()}.", allow_abbrev=False)
-        for name, text in COMMANDS.items()
+        for name, (_, text) in COMMANDS.items()
     }
     chosen = parser
     if ours and not ours[0].startswith("-"):
@@ -49,13 +58,12 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
             hint = suggestion(ours[0].lower(), COMMANDS) or f" The commands are: {', '.join(COMMANDS)}."
             hint = f" To solve a case: driftcell run {ours[0]}" if _CASE_FILE.match(ours[0]) else hint
             raise InputError(f"there is no command '{ours[0]}'.{hint}")
-        module, chosen = importlib.import_module(f"driftcell_cli.commands.{ours[0]}"), parsers[ours[0]]
-        module.add_arguments(chosen)
-        chosen.set_defaults(execute=module.execute)
+        name, chosen = ours[0], parsers[ours[0]]
+        module = importlib.import_module(f"driftcell_cli.{COMMANDS[name][0]}")
+        getattr(module, f"add_{name}_arguments")(chosen)
+        chosen.set_defaults(execute=getattr(module, name))
     if "-help" in petsc:
-        from driftcell_cli.petsc_help import execute
-
-        return argparse.Namespace(execute=execute, petsc=petsc, usage=chosen.format_help())
+        return argparse.Namespace(execute=show_petsc_help, petsc=petsc, usage=chosen.format_help())
     if not ours:
         raise InputError(f"give a command: {', '.join(COMMANDS)}. 'driftcell init NAME' writes a case to start from.")
     _check_dashes(ours, petsc, chosen)

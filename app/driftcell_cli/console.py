@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import argparse
 import atexit
+import json
 import os
 import sys
-from collections.abc import Mapping
-from typing import Any, TextIO
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TextIO
 
-from driftcell.base.errors import NotStored
+from driftcell.base.errors import DriftcellError, NotStored
+
+if TYPE_CHECKING:
+    from driftcell.results.record import Record
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _results: list[TextIO] = []  # standard output, once PETSc's has been moved away from it
@@ -76,3 +81,23 @@ def _drop_unwritten() -> None:
     """Python would try it again as it exits, and replace the status with its own."""
     for descriptor in _broken:
         os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+
+
+def show_record(
+    record: Record, arguments: argparse.Namespace, written_to: object = None, verb: str = "Written to"
+) -> None:
+    """Print a record's warnings on standard error, and then its table or its keys."""
+    diagnose(record.report)
+    ending = f"\n\n{verb} {written_to}" if written_to else ""
+    show(json.dumps(record.report, indent=2) if arguments.json else record.table().text() + ending)
+
+
+def on_first_rank_only(work: Callable[[], None]) -> int:
+    """The exit status of `work`, which starts no MPI. The other ranks leave at once, so no error may wait for them."""
+    try:
+        if is_first_rank():
+            work()
+    except DriftcellError as error:
+        tell(f"driftcell: error: {error}")
+        return error.exit_status
+    return 0

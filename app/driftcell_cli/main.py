@@ -11,8 +11,7 @@ from driftcell.base.caller import become_command
 from driftcell.base.errors import DriftcellError, SolveError
 from driftcell.base.signals import SIGNALS, catching_signals
 from driftcell_cli import launch
-from driftcell_cli.arguments import parse
-from driftcell_cli.commands import COMMANDS
+from driftcell_cli.arguments import COMMANDS, parse
 
 
 def main() -> int:

@@ -9,7 +9,7 @@ import h5py
 import pytest
 
 import driftcell
-from driftcell_cli.run_options import duration
+from driftcell_cli.solving import duration
 from store.runs import (
     CASE,
     ENDLESS_CORRECTORS,

@@ -1,4 +1,4 @@
-"""driftcell --version"""
+"""driftcell --version, and driftcell -help"""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from driftcell.base.errors import DriftcellError
 from driftcell_cli import console, launch
 
 
-def execute(arguments: argparse.Namespace) -> None:
+def show_version(arguments: argparse.Namespace) -> None:
     try:
         launch.start(arguments)
     except DriftcellError:
@@ -28,3 +28,16 @@ def execute(arguments: argparse.Namespace) -> None:
         f"{found['mpi']}, mpi4py {found['mpi4py']}\n"
         f"Python {found['python']}, NumPy {found['numpy']}"
     )
+
+
+def show_petsc_help(arguments: argparse.Namespace) -> None:
+    """Our options, then PETSc's for the solver that the command line selects."""
+    console.show(arguments.usage)
+    comm = launch.start(arguments)
+    from petsc4py import PETSc
+
+    ksp = PETSc.KSP().create(comm)
+    ksp.setType("fgmres")
+    ksp.getPC().setType("gamg")
+    ksp.setFromOptions()
+    ksp.destroy()
