@@ -31,7 +31,6 @@ def prepare_environment() -> None:
 def start(arguments: argparse.Namespace, spec: Spec | None = None) -> MPI.Comm:
     """Start MPI and PETSc. With --json, what PETSc prints goes to standard error."""
     from driftcell.parallel import runtime
-    from driftcell.parallel.launcher import require_own_launcher
 
     if getattr(arguments, "json", False):
         console.reserve_standard_output()
@@ -40,7 +39,7 @@ def start(arguments: argparse.Namespace, spec: Spec | None = None) -> MPI.Comm:
     early = [word for previous, word in pairwise(["", *words]) if _is_for_the_log(previous, word)]
     runtime.start_mpi(keeping=SIGNALS)  # the process is ours, so MPI may handle crashes as the site has set it to
     world = runtime.start(None, [*early, *arguments.petsc])
-    require_own_launcher(world)
+    runtime.require_own_launcher(world)
     gc.freeze()  # the libraries stay loaded, so no search for garbage need go through them again
     return world
 

@@ -7,7 +7,6 @@ import ctypes
 from mpi4py import MPI
 
 from driftcell.base.memory import memory_of_a_rank
-from driftcell.base.memory import size_text as size_text
 
 _C_LIBRARY = ctypes.CDLL(None)
 

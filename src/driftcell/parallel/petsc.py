@@ -1,4 +1,4 @@
-"""What petsc4py lacks: a few public C functions, and profiling and clean-up by `with`."""
+"""What petsc4py lacks: a few public C functions, readable errors, and clean-up."""
 
 from __future__ import annotations
 
@@ -15,6 +15,9 @@ _library = ctypes.CDLL(PETSc.__file__)
 PetscInt: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 _PYTHON_ERROR = 101  # PETSC_ERR_PYTHON
+
+# `with stage(name)` and `with event(name)` mark the parts of a run for -log_view.
+stage, event = PETSc.Log.Stage, PETSc.Log.Event
 
 
 def call(function: str, *arguments: Any) -> None:
@@ -84,28 +87,6 @@ def callback_errors() -> Iterator[None]:
         if cause is error:
             raise
         raise cause or RuntimeError("a callback failed, and petsc4py has lost its exception") from None
-
-
-@contextmanager
-def stage(name: str) -> Iterator[None]:
-    """A stage of -log_view."""
-    entered = PETSc.Log.Stage(name)
-    entered.push()
-    try:
-        yield
-    finally:
-        entered.pop()
-
-
-@contextmanager
-def event(name: str) -> Iterator[None]:
-    """An event of -log_view."""
-    entered = PETSc.Log.Event(name)
-    entered.begin()
-    try:
-        yield
-    finally:
-        entered.end()
 
 
 def collect_garbage(comm: Any) -> None:

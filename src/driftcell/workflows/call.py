@@ -16,8 +16,7 @@ from driftcell.case.keys import LABEL_KEYS
 from driftcell.case.paths import with_paths
 from driftcell.case.spec import Spec
 from driftcell.linalg.observer import Observer
-from driftcell.parallel.launcher import require_own_launcher
-from driftcell.parallel.runtime import start
+from driftcell.parallel.runtime import require_own_launcher, start
 from driftcell.results.writing.destination import protect_from_petsc
 from driftcell.workflows.progress import ProgressBar
 
