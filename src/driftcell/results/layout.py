@@ -14,8 +14,11 @@ XDMF_FILE = "fields.xdmf"
 PIECES_FILE = "fields-pieces.xdmf"
 SERIES_FILE = "fields-series.xdmf"
 CHECKPOINT_FOLDER = "checkpoints"
-MACRO_FILE, MACRO_XDMF, MACRO_PICTURE = "macro.h5", "macro.xdmf", "macro.png"
+DESCRIPTIONS = (XDMF_FILE, PIECES_FILE, SERIES_FILE)  # of the fields
+FIELD_FILES = (*DESCRIPTIONS, FIELDS_FILE)  # in the order of removal
+MACRO_XDMF, MACRO_FILE, MACRO_PICTURE = MACRO_FILES = ("macro.xdmf", "macro.h5", "macro.png")
 PICTURES = {subject: f"{subject}.png" for subject in ("density", "period", "correctors", "ellipse", "source_solution")}
+DERIVED_FILES = (*MACRO_FILES, *PICTURES.values())  # that other commands add to the folder of a run
 SLICE_GROUP = "slice"  # of a 4D file: the 3D mesh and fields at y4 = 0
 SERIES_GROUP = "series"  # with a period in time: the times, and a group of fields for each
 RESULT_VERSION = 2
@@ -24,15 +27,13 @@ FIELDS_VERSION = 1
 NPZ_VERSION = 2
 
 POINT_FILE = "point.json"  # in the folder of each point of a sweep
-SWEEP_FILE = "sweep.json"
-SWEEP_TABLE = "sweep.csv"
-SWEEP_PICTURE = "sweep.png"
+SWEEP_FILE, SWEEP_TABLE, SWEEP_PICTURE = SWEEP_FILES = ("sweep.json", "sweep.csv", "sweep.png")
 SWEEP_VERSION = 2
 SWEEP_VERSIONS = (1, 2)  # the numbers of a sweep are always read from the results of its points
 
 STUDY_FILE, STUDY_TABLE, STUDY_PICTURE = STUDY_FILES = ("study.json", "study.csv", "study.png")
 
-_RUN_FILES = (RESULT_FILE, FIELDS_FILE, XDMF_FILE, PIECES_FILE, SERIES_FILE, POINT_FILE, MACRO_FILE, MACRO_XDMF)
+_RUN_FILES = (RESULT_FILE, *FIELD_FILES, POINT_FILE, MACRO_FILE, MACRO_XDMF)
 
 
 def belongs_to_a_run(path: Path) -> bool:

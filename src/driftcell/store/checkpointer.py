@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 import signal
 import time
 from collections.abc import Sequence
@@ -26,11 +28,11 @@ from driftcell.results.layout import CHECKPOINT_FOLDER
 from driftcell.store.checkpoint import checkpoint_name, write_checkpoint
 from driftcell.store.checksums import Damaged
 from driftcell.store.folder import RunFolder, damaged_checkpoint
-from driftcell.store.stop_files import StopFiles
 
 DEFAULT_INTERVAL = 600.0  # seconds
 _WORTH_A_SYNC = 10.0  # seconds of work; less is sooner done again than waited for on the disk
 _DIVERGING = 1e3  # an iterate whose residual has grown so much must not replace a better one
+_PAUSE = 0.25  # seconds between two looks for a stop file, each of which may be a request to a file server
 
 
 class Checkpointer(Observer):
@@ -56,11 +58,6 @@ class Checkpointer(Observer):
         self._advanced = False
         self._failure = ""  # of the latest write
         self._residuals: dict[str, float] = {}  # of what is on disk, by file name
-
-    @property
-    def _long_running(self) -> bool:
-        """Collective. Whether enough is at stake to wait for the disk."""
-        return bool(self._comm.bcast(time.monotonic() - self._started > _WORTH_A_SYNC))
 
     def mesh_built(self, geometry: Geometry, mesh: Vertices) -> None:
         self._progress.mesh_built(geometry, mesh)
@@ -135,7 +132,7 @@ class Checkpointer(Observer):
         path = folder.path / CHECKPOINT_FOLDER / checkpoint_name(self._geometry, record.name)
         state = {"solve": record.name, "iterations": record.iterations, "residual": record.residual}
         # A file that replaces a good one must not be lost with the node.
-        durable = self._long_running or path.name in folder.checkpoints
+        durable = self._comm.bcast(time.monotonic() - self._started > _WORTH_A_SYNC) or path.name in folder.checkpoints
         try:
             with event("CheckpointWrite"):
                 folder.claim()
@@ -165,3 +162,24 @@ class Checkpointer(Observer):
         advice = f"To continue from the checkpoints in {self._folder.path}, run again with {resume}."
         remarks = dict.fromkeys(diagnostic.text for diagnostic in self._folder.diagnostics)
         raise Stopped(" ".join([f"stopped {cause}{where}.", *remarks, advice]))
+
+
+class StopFiles:
+    """Requests to stop, by a file. Unlike a signal, it need not pass through a launcher.
+
+    Only the first rank looks. The files are the user's, and are never removed.
+    """
+
+    def __init__(self, paths: Sequence[Path], comm: MPI.Comm) -> None:
+        self._paths, self._next_look = paths, -math.inf if comm.rank == 0 else math.inf
+
+    def found(self) -> int:
+        """The number of a file that exists, from 1, or else 0. Not collective: the caller tells the other ranks."""
+        if (now := time.monotonic()) < self._next_look:
+            return 0
+        self._next_look = now + _PAUSE
+        return next((number for number, path in enumerate(self._paths, 1) if os.path.exists(path)), 0)
+
+    def cause(self, number: int) -> str:
+        """Completes "stopped ..."."""
+        return f"on the stop file {self._paths[number - 1]} (which stops every run until it is removed)"

@@ -38,11 +38,6 @@ def macro_fingerprint(setting: MacroSpec) -> Fingerprint:
     }
 
 
-def short_name(ours: Fingerprint) -> str:
-    """A few characters that are the same for the same case."""
-    return digest({key: value for key, value in ours.items() if key != "spelling"}, 8)
-
-
 def _describe(problem: Problem) -> dict[str, Any]:
     model, document = problem.model, problem.spec.to_mapping()
     parts: dict[str, Iterable[Expression]] = {"potential": [model.potential], "source": model.source or ()}

@@ -19,40 +19,27 @@ from driftcell.base.errors import InputError
 from driftcell.case.inputs import Inputs
 from driftcell.case.spec import Spec
 from driftcell.parallel.collective import on_first_rank
-from driftcell.results.layout import (
-    CHECKPOINT_FOLDER,
-    FIELDS_FILE,
-    MACRO_FILE,
-    MACRO_PICTURE,
-    MACRO_XDMF,
-    PICTURES,
-    PIECES_FILE,
-    RESULT_FILE,
-    SERIES_FILE,
-    XDMF_FILE,
-)
+from driftcell.results import layout
+from driftcell.results.layout import CHECKPOINT_FOLDER, DESCRIPTIONS, FIELD_FILES, FIELDS_FILE, RESULT_FILE
 from driftcell.results.report import Report, read_report
-from driftcell.results.same_case import Fingerprint, differences
+from driftcell.results.same_case import Fingerprint, differences, digest
 from driftcell.results.writing.destination import Destination, Owner, as_json, different_case, refusal
 from driftcell.results.writing.stamps import stamp_of
 from driftcell.store import hdf5
 from driftcell.store.checkpoint import Checkpoint, checkpoint_files
 from driftcell.store.checksums import Damaged
-from driftcell.store.fingerprint import short_name
 from driftcell.store.hdf5 import Dataset
-from driftcell.store.lock import locked_folder, unwritable
+from driftcell.store.lock import locked_folder, writing_folder
 from driftcell.store.xdmf import write_xdmf
 
-_DESCRIPTIONS = (XDMF_FILE, PIECES_FILE, SERIES_FILE)  # of the fields
-FIELD_FILES = (*_DESCRIPTIONS, FIELDS_FILE)  # in the order of removal
-MACRO_FILES = (MACRO_XDMF, MACRO_FILE, MACRO_PICTURE)
 _ORPHAN_SECONDS = 3.0  # for which the ranks of a killed launcher may live on
 _LEASE_SECONDS = 300.0  # for which NFS may keep the lock of a dead node; a lease is usually 90 s
 
 
 def default_folder(spec: Spec, case: Fingerprint) -> Path:
     """The same folder for the same case, and another for any other."""
-    return Path("out", f"{spec.stem}-{short_name(case)}")
+    meaning = {key: value for key, value in case.items() if key != "spelling"}
+    return Path("out", f"{spec.stem}-{digest(meaning, 8)}")
 
 
 def holds_finished_run(path: Path, case: Fingerprint) -> bool:
@@ -116,7 +103,7 @@ class RunFolder:
             remove_leftovers(self.path, FIELDS_FILE)
             remove_leftovers(inner, "*.h5")
             if self._is_replaced:
-                self._destination.discard((RESULT_FILE, *FIELD_FILES, *MACRO_FILES, *PICTURES.values()))
+                self._destination.discard((RESULT_FILE, *FIELD_FILES, *layout.DERIVED_FILES))
                 for path in checkpoint_files(self.path):
                     path.unlink(missing_ok=True)
             inner.mkdir(exist_ok=True)
@@ -141,7 +128,7 @@ class RunFolder:
     def store_fields(self, attributes: Mapping[str, Any], datasets: Mapping[str, Dataset]) -> None:
         """An earlier result stands until the new fields are whole and on the disk, and never beside them."""
         self.claim()
-        with self.drafting(obsolete=(RESULT_FILE, *_DESCRIPTIONS)) as scratch:
+        with self.drafting(obsolete=(RESULT_FILE, *DESCRIPTIONS)) as scratch:
             hdf5.write(scratch / FIELDS_FILE, attributes, datasets, self._comm)
             on_first_rank(self._comm, lambda: write_xdmf(scratch))
 
@@ -154,7 +141,7 @@ class RunFolder:
             (scratch / RESULT_FILE).write_bytes(as_json(report))
 
         self.claim()
-        with self.drafting(obsolete=(RESULT_FILE, *_DESCRIPTIONS)) as scratch:
+        with self.drafting(obsolete=(RESULT_FILE, *DESCRIPTIONS)) as scratch:
             on_first_rank(self._comm, copy)
 
     def store_result(self, report: Report, obsolete: Sequence[str] = ()) -> None:
@@ -162,13 +149,10 @@ class RunFolder:
         if report.get("no_fields"):
             self.claim()
             obsolete = (*obsolete, *FIELD_FILES)
-        on_first_rank(self._comm, lambda: self._write_result(report, obsolete))
+        on_first_rank(self._comm, lambda: self.write_result(report, obsolete))
 
-    def store_numbers_alone(self, report: Report) -> None:
-        """Write a result without fields, in place of an earlier one with. Not collective: any rank may call it."""
-        self._write_result(report, FIELD_FILES)
-
-    def _write_result(self, report: Report, obsolete: Sequence[str]) -> None:
+    def write_result(self, report: Report, obsolete: Sequence[str]) -> None:
+        """Not collective: any rank may call it."""
         with _late_refusal():
             self._destination.write({RESULT_FILE: as_json(report)}, obsolete)
 
@@ -180,14 +164,12 @@ def damaged_checkpoint(path: Path, error: Damaged | OSError) -> Diagnostic:
 
 def examine(path: Path, intent: Intent) -> _Contents:
     """Raises InputError unless the run may write all its files. Changes nothing."""
-    try:
+    with writing_folder(path):
         inner = path / CHECKPOINT_FOLDER
         if os.path.lexists(inner) and not (inner.is_dir() and os.access(inner, os.W_OK | os.X_OK)):
             raise InputError(f"cannot write to the output folder {path}: {inner} is not a writable folder.")
         found = _contents(path, intent)
         _destination(path, intent, found).require((RESULT_FILE, *intent.files))
-    except OSError as error:
-        raise unwritable(path, error) from None
     return found
 
 

@@ -35,12 +35,10 @@ def locked_folder(path: Path, comm: MPI.Comm, patience: float = 0.0) -> Iterator
     with ExitStack() as stack:
 
         def take() -> list[Diagnostic]:
-            try:
+            with writing_folder(path):
                 stack.enter_context(_made(path))
                 diagnostics = stack.enter_context(_lock(path, patience))
                 require_writable(path)
-            except OSError as error:
-                raise unwritable(path, error) from None
             return diagnostics
 
         diagnostics = on_first_rank(comm, take)
@@ -49,9 +47,14 @@ def locked_folder(path: Path, comm: MPI.Comm, patience: float = 0.0) -> Iterator
         yield diagnostics
 
 
-def unwritable(path: Path, error: OSError) -> InputError:
-    cause = "it is a file" if os.path.isfile(path) else error.strerror
-    return InputError(f"cannot write to the output folder {path}: {cause}.")
+@contextmanager
+def writing_folder(path: Path) -> Iterator[None]:
+    """Turn a failure of the disk into a refusal of the output folder."""
+    try:
+        yield
+    except OSError as error:
+        cause = "it is a file" if os.path.isfile(path) else error.strerror
+        raise InputError(f"cannot write to the output folder {path}: {cause}.") from None
 
 
 @contextmanager

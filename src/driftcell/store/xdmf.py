@@ -26,8 +26,7 @@ _PIECE_LAYERS = 8  # at least, on average: neighbours both read the points betwe
 def write_xdmf(folder: Path) -> None:
     """Describe the fields.h5 of a run in fields.xdmf, and in pieces or through its period too. Raises OSError."""
     with h5py.File(folder / FIELDS_FILE, "r", locking=False) as file:
-        resolution = file.attrs["resolution"]
-        n, top = min(len(resolution), 3), file[SLICE_GROUP if len(resolution) > 3 else "/"]
+        resolution, (top, n) = file.attrs["resolution"], _shown(file)
         _save(_grid("cell", top, n), folder / XDMF_FILE)
         if SERIES_GROUP in file:
             _save(_series(top, file[f"{SERIES_GROUP}/times"][...].tolist(), n), folder / SERIES_FILE)
@@ -38,14 +37,16 @@ def write_xdmf(folder: Path) -> None:
             _save(_pieces(top, n, count), folder / PIECES_FILE)
 
 
-def describe(data: Path, target: Path, dimension: int, group: str = "") -> None:
-    """Write `target` for the HDF5 file `data` beside it, reading only shapes. Raises OSError.
-
-    Under `group` the file has mesh/points (three columns), mesh/cells (simplices, or boxes in VTK's
-    order), optionally mesh/materials, and fields/NAME with one or three values for each point.
-    """
+def describe(data: Path, target: Path) -> None:
+    """Write `target` for the HDF5 file `data` beside it, which is laid out as fields.h5. Raises OSError."""
     with h5py.File(data, "r", locking=False) as file:
-        _save(_grid("cell", file[f"/{group}"], dimension), target)
+        _save(_grid("cell", *_shown(file)), target)
+
+
+def _shown(file: h5py.File) -> tuple[Any, int]:
+    """The group that viewers get, and its dimension."""
+    n = len(file.attrs["resolution"])
+    return (file[SLICE_GROUP], 3) if n > 3 else (file, n)
 
 
 def _save(grid: ElementTree.Element, target: Path) -> None:

@@ -24,14 +24,14 @@ from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.petsc import stage
 from driftcell.results.fields import Fields, read_fields
-from driftcell.results.layout import FIELDS_FILE, RESULT_FILE
+from driftcell.results.layout import FIELD_FILES, FIELDS_FILE, RESULT_FILE
 from driftcell.results.report import Report
 from driftcell.results.run import omitted_fields
 from driftcell.results.same_case import Fingerprint
 from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from driftcell.store.datasets import field_attributes, field_datasets, gathered
 from driftcell.store.fingerprint import fingerprint
-from driftcell.store.folder import FIELD_FILES, Intent, RunFolder
+from driftcell.store.folder import Intent, RunFolder
 from driftcell.workflows import kept
 from driftcell.workflows.report import build_report, unused_options
 from driftcell.workflows.result import Result, load
@@ -177,7 +177,7 @@ def _without_fields(report: Report, folder: RunFolder | None, comm: MPI.Comm, er
         return SolveError(cause, result)
     try:
         if alone or comm.rank == 0:
-            folder.store_numbers_alone(report)
+            folder.write_result(report, obsolete=FIELD_FILES)
     except OSError as failure:
         return NotStored(f"{cause} Also, {_not_stored(folder, failure)}", result)
     return SolveError(f"{cause} The numbers are in {folder.path / RESULT_FILE}.", result)

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from driftcell.base.errors import InputError, NotStored
 from driftcell.parallel.ordering import Ordering
-from driftcell.results.layout import MACRO_FILE
+from driftcell.results.layout import FIELD_FILES, MACRO_FILE, MACRO_FILES
 from driftcell.results.report import Report
 from driftcell.results.run import Run
-from driftcell.store.folder import FIELD_FILES, MACRO_FILES, Intent, RunFolder
+from driftcell.store.folder import Intent, RunFolder
 from driftcell.store.hdf5 import Dataset
 from driftcell.store.lock import locked_folder
 from driftcell.workflows.kept import (

@@ -31,7 +31,7 @@ from driftcell.results.same_case import differences
 from driftcell.results.writing.manifest import MANIFEST_FILE, Entry, read_manifest, signature, write_manifest
 from driftcell.results.writing.stamps import STAMPED, inferred_manifest, stamp_of
 
-_RESULTS = (layout.MACRO_PICTURE, layout.SWEEP_FILE, layout.SWEEP_TABLE, layout.SWEEP_PICTURE, *layout.STUDY_FILES)
+_RESULTS = (layout.MACRO_PICTURE, *layout.SWEEP_FILES, *layout.STUDY_FILES)
 _TURN_SECONDS = 10.0  # for which a writer waits for another to finish with the manifest
 
 

@@ -16,8 +16,6 @@ from driftcell.results.writing.manifest import Entry, signature
 
 STAMPED = (layout.RESULT_FILE, layout.SWEEP_FILE, layout.POINT_FILE)  # they name their case themselves
 
-_FIELDS = (layout.FIELDS_FILE, layout.XDMF_FILE, layout.PIECES_FILE, layout.SERIES_FILE)
-_DERIVED = (layout.MACRO_FILE, layout.MACRO_XDMF, layout.MACRO_PICTURE, *layout.PICTURES.values())
 _XDMF_START = re.compile(
     rb"<\?xml version='1.0' encoding='utf-8'\?>\n<Xdmf Version=\"3.0\">\n  <Domain>\n    <Grid Name=\"(cell|period)\""
 )
@@ -73,9 +71,9 @@ def inferred_manifest(folder: Path) -> list[Entry]:
     A file counts if it looks as driftcell writes it. Its case is that of the record beside it.
     """
     run, sweep = stamp_of(folder / layout.RESULT_FILE), stamp_of(folder / layout.SWEEP_FILE)
-    cases: dict[str, Any] = dict.fromkeys(_FIELDS)  # a run may have been killed before it wrote its result
+    cases: dict[str, Any] = dict.fromkeys(layout.FIELD_FILES)  # a run may have been killed before it wrote its result
     if run:
-        cases |= dict.fromkeys((*_FIELDS, *_DERIVED), run.case)
+        cases |= dict.fromkeys((*layout.FIELD_FILES, *layout.DERIVED_FILES), run.case)
     if sweep:
         cases |= dict.fromkeys((layout.SWEEP_TABLE, layout.SWEEP_PICTURE), sweep.case)
     if _looks_ours(folder / layout.STUDY_FILE):

@@ -34,8 +34,7 @@ def write_fields(folder: Path, domain: Domain, fields: Mapping[str, Reals]) -> N
     if n > 3:
         datasets |= {f"{SLICE_GROUP}/{name}": dataset for name, dataset in _datasets(domain, fields, 3).items()}
     hdf5.write(folder / MACRO_FILE, attributes, datasets, domain.comm)
-    group = SLICE_GROUP if n > 3 else ""
-    on_first_rank(domain.comm, lambda: describe(folder / MACRO_FILE, folder / MACRO_XDMF, min(n, 3), group))
+    on_first_rank(domain.comm, lambda: describe(folder / MACRO_FILE, folder / MACRO_XDMF))
 
 
 def _datasets(domain: Domain, fields: Mapping[str, Reals], axes: int) -> dict[str, Dataset]:

@@ -31,12 +31,12 @@ from driftcell.macroscopic.domain import BoxGeometry, Domain
 from driftcell.macroscopic.transformation import transform
 from driftcell.parallel.collective import on_first_rank
 from driftcell.parallel.petsc import stage
-from driftcell.results.layout import MACRO_FILE, MACRO_PICTURE, RESULT_FILE
+from driftcell.results.layout import FIELD_FILES, MACRO_FILE, MACRO_FILES, MACRO_PICTURE, RESULT_FILE
 from driftcell.results.report import Report, stored_diagnostics, warning_keys
 from driftcell.results.writing.destination import as_json
 from driftcell.store.fingerprint import fingerprint, macro_fingerprint
-from driftcell.store.folder import FIELD_FILES, MACRO_FILES, Intent, RunFolder, default_folder
-from driftcell.store.lock import unwritable
+from driftcell.store.folder import Intent, RunFolder, default_folder
+from driftcell.store.lock import writing_folder
 from driftcell.workflows.call import output_folder
 from driftcell.workflows.kept import is_tighter, kept_note, require_same_macro
 from driftcell.workflows.macro.cell import CellRun, cell_run, with_p1_fields
@@ -71,10 +71,8 @@ def run_macro(
             folder = stack.enter_context(RunFolder.open(settings.output, intent, comm))
             if not overwrite:
                 require_same_macro(folder.earlier_result, macro, spec.to_json(), folder.path)
-        try:
+        with writing_folder(settings.output or Path()):
             cell = cell_run(problem, case, settings, folder, [default] if is_command() else [])
-        except OSError as error:
-            raise unwritable(settings.output or Path(), error) from None
         context = SolverContext(problem.options, observer)
         if folder and cell.reused == folder.path and is_tighter(cell.report, None):
             context.diagnostics.append(kept_note(cell.report, folder.path))

@@ -9,12 +9,16 @@ from pathlib import Path
 from typing import Any, Literal
 
 from driftcell.base.errors import InputError
-from driftcell.results.layout import POINT_FILE, SWEEP_FILE, SWEEP_PICTURE, SWEEP_TABLE, SWEEP_VERSION, SWEEP_VERSIONS
+from driftcell.results.layout import (
+    POINT_FILE,
+    SWEEP_FILE,
+    SWEEP_FILES,
+    SWEEP_VERSION,
+    SWEEP_VERSIONS,
+)
 from driftcell.results.report import Report, read_report
 from driftcell.results.writing.destination import Destination, Owner, as_json, refusal, writing
 from driftcell.workflows.sweep.plan import Plan, Point
-
-TABLES = (SWEEP_FILE, SWEEP_TABLE, SWEEP_PICTURE)
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,7 @@ def destination(plan: Plan, folder: Path, overwrite: bool, has_results: bool = T
 def require_folder(plan: Plan, points: Sequence[Point], overwrite: bool) -> None:
     """Refuse a folder in which the tables, or the records of `points`, may not be written."""
     with writing(plan.folder):
-        destination(plan, plan.folder, overwrite).require(TABLES)
+        destination(plan, plan.folder, overwrite).require(SWEEP_FILES)
         for point in points:
             destination(plan, plan.folder / point.name, overwrite).require([POINT_FILE])
 
@@ -81,7 +85,7 @@ def discard_other_tables(plan: Plan) -> None:
     """The tables of a different case go before its points are replaced."""
     tables = destination(plan, plan.folder, overwrite=True)
     with writing(plan.folder):
-        entries = filter(None, map(tables.entry, TABLES))
+        entries = filter(None, map(tables.entry, SWEEP_FILES))
         tables.discard([entry.name for entry in entries if entry.case != plan.identity])
 
 

@@ -25,10 +25,10 @@ from driftcell.parallel.petsc import error_cause
 from driftcell.results.report import Report
 from driftcell.results.same_case import differences
 from driftcell.results.sweep import Sweep
+from driftcell.store.checkpointer import StopFiles
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import examine
-from driftcell.store.lock import unwritable
-from driftcell.store.stop_files import StopFiles
+from driftcell.store.lock import writing_folder
 from driftcell.workflows.kept import is_outdated, kept_texts
 from driftcell.workflows.run import RunSettings, intent_of, run
 from driftcell.workflows.sweep.plan import Plan, Point
@@ -167,11 +167,9 @@ def _require_run_folder(plan: Plan, point: Point, comm: MPI.Comm, settings: RunS
 
 
 def _make_folder(folder: Path) -> None:
-    try:
+    with writing_folder(folder):
         folder.mkdir(parents=True, exist_ok=True)
         require_writable(folder)
-    except OSError as error:
-        raise unwritable(folder, error) from None
 
 
 def of_another_case(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list[Point]:
