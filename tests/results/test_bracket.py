@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import driftcell
-from driftcell.base.bracket import central_value, largest_error
-from driftcell.results.bracket import tortuosity_bounds
+from driftcell.base.bracket import central_value, largest_error, tortuosity_bounds
 from driftcell.results.tables.bracket import bracketed
 from driftcell.results.tables.run import result_table
 from mesh.voxel_cases import drawn, image_case, noise, solved

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from driftcell.base.arrays import Reals
@@ -60,3 +62,13 @@ def largest_error(central: Reals, lower: Reals, upper: Reals) -> float:
     by_entry = (off_centre + np.outer(radii, radii)) / np.outer(sizes, sizes)
     in_norm = (np.linalg.norm(off_centre) + np.linalg.norm(half_gap)) / np.linalg.norm(central)
     return float(max(by_entry.max(), in_norm))
+
+
+def tortuosity_bounds(
+    lower: Sequence[float], upper: Sequence[float], tortuosity: Sequence[float | None]
+) -> list[list[float | None] | None]:
+    """`tortuosity` is that of the diagonal `upper`, and so the low end. A lower bound of 0 leaves no high end."""
+    return [
+        None if least is None else [least, least * (high / low) if low > 0 else None]
+        for low, high, least in zip(lower, upper, tortuosity, strict=True)
+    ]

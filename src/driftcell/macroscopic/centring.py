@@ -16,9 +16,8 @@ from driftcell.discrete.problem import Problem
 from driftcell.formulas.expression import Vector
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
-from driftcell.macroscopic.transformation import by_material
 from driftcell.mesh.mesh import Geometry
-from driftcell.model.model import Material, Model
+from driftcell.model.model import Material
 from driftcell.model.unit_cell import scattered_points
 from driftcell.parallel.collective import on_first_rank
 from driftcell.quantities.effective_diffusion import EffectiveDiffusion
@@ -37,7 +36,7 @@ def require_centred(problem: Problem, geometry: Geometry, fields: Fields, report
     `report` and `fields` are those of the cell run on `geometry`.
     """
     drift = np.array(report["effective_drift"])
-    speed = on_first_rank(problem.comm, lambda: _speed(fields, problem.model, problem.discretisation.drift))
+    speed = on_first_rank(problem.comm, lambda: _speed(fields, problem.discretisation.drift))
     diffusive_speed = np.diagonal(report["effective_diffusion"]) / problem.model.unit_cell.sides
 
     def solver_error(residual: float) -> Reals:
@@ -67,10 +66,10 @@ def require_centred(problem: Problem, geometry: Geometry, fields: Fields, report
     )
 
 
-def _speed(fields: Fields, model: Model, drift: Callable[[Material], Vector]) -> float:
+def _speed(fields: Fields, drift: Callable[[Material], Vector]) -> float:
     """The mean size of the drift that the scheme integrates: a solve's error in b̄ is in proportion to it."""
-    points = scattered_points(model.unit_cell, 4096)
-    sizes = np.abs(by_material(fields, model, fields.locate(points), drift)).max(axis=1)
+    points = scattered_points(fields.unit_cell, 4096)
+    sizes = np.abs(fields.coefficients(fields.locate(points), drift)).max(axis=1)
     return float(np.nan_to_num(sizes * np.abs(fields.density(points)), posinf=0).mean())
 
 

@@ -21,8 +21,8 @@ from driftcell.formulas.expression import ZERO
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
-from driftcell.macroscopic.assembly import assemble
 from driftcell.macroscopic.domain import Domain
+from driftcell.macroscopic.equations import assemble
 from driftcell.macroscopic.transformation import Transformation
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.collective import on_first_rank, reduced

@@ -14,14 +14,14 @@ from mpi4py import MPI
 
 from driftcell.base.arrays import Reals
 from driftcell.fem.space import Space
-from driftcell.formulas.expression import Vector, entries, evaluate
+from driftcell.formulas.expression import entries
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
 from driftcell.macroscopic.domain import vertex_gradient
 from driftcell.mesh.mesh import Geometry
-from driftcell.model.model import Material, Model
+from driftcell.model.model import Model
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.ordering import Ordering
 from driftcell.results.fields import Fields
@@ -39,7 +39,7 @@ class Transformation:
         points = self._nudged(points)
         n, at = self.model.unit_cell.dimension, self.fields.locate(points)
         r = np.abs(self.fields.density(points))  # it may undershoot zero; `check_form` sees whether that matters
-        A = by_material(self.fields, self.model, at, lambda material: entries(material.diffusion))
+        A = self.fields.coefficients(at, lambda material: entries(material.diffusion))
         Q = r[:, None, None] * A.reshape(-1, n, n)
         if self.slopes:
             slopes = self.slopes(at)
@@ -53,19 +53,6 @@ class Transformation:
         """Off the lines of symmetry of the cell's mesh, so that round-off does not choose the simplex."""
         unit_cell = self.model.unit_cell
         return points + 1e-10 * np.sqrt([2, 3, 5, 7][: unit_cell.dimension]) * unit_cell.sides
-
-
-def by_material(fields: Fields, model: Model, at: Location, wanted: Callable[[Material], Vector]) -> Reals:
-    """The `wanted` coefficients of the material at each point, as (m, coefficients)."""
-    points = at.inner_points
-    if "mesh/materials" not in fields.arrays:
-        return evaluate(wanted(model.material(0)), points)
-    materials = fields.arrays["mesh/materials"][at.cells]
-    values = np.empty((len(points), len(wanted(model.material(0)))))
-    for index in np.unique(materials):
-        chosen = materials == index
-        values[chosen] = evaluate(wanted(model.material(index)), points[chosen])
-    return values
 
 
 def transform(

@@ -18,13 +18,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
-from driftcell.formulas.expression import Expression, evaluate
+from driftcell.base.text import quoted
+from driftcell.formulas.expression import Vector, evaluate
 from driftcell.model.model import Material, Model
 from driftcell.model.unit_cell import UnitCell
 from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP
-from driftcell.results.location import Location, Locator, locator
+from driftcell.results.location import Location, Locator, SeriesLocation, locator
 from driftcell.results.report import has_fixed_ends
-from driftcell.results.series import SeriesLocation
+from driftcell.simplicial.numbering import flat_numbers
 
 _ATTRIBUTES = (
     "method",
@@ -38,6 +39,7 @@ _ATTRIBUTES = (
 )
 _ON_FACE = 1e-6  # of a side; a mesh file may hold its box in single precision
 _DATASETS = ("mesh/points", "mesh/cells", "fields/density", "fields/current", "unknowns/measure")
+_IN_SOLID = {"density": 0.0, "current": 0.0, "source_solution": 0.0, "corrector": np.nan, "corrector_gradient": np.nan}
 
 
 def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
@@ -177,17 +179,17 @@ class Fields:
         """Find points in the mesh. They have the shape (m, n), as for all the fields."""
         return self._locator(self._in_cell(self.unit_cell.from_cartesian(points)))
 
-    def coefficient(self, at: Location, of: Callable[[Material], Expression]) -> Reals:
-        """Each point's value in its own material, at the first of the `times`. NaN in solid."""
+    def coefficients(self, at: Location, of: Callable[[Material], Vector]) -> Reals:
+        """(m, coefficient). Each point's values in its own material, at the first of the `times`. NaN in solid."""
         assert self.model is not None
-        materials = self.arrays["mesh/materials"][at.cells] if "mesh/materials" in self.arrays else 0 * at.cells
-        values, points = np.full(len(materials), np.nan), at.inner_points
+        points, first = at.inner_points, of(self.model.fluids[0])
         points = np.column_stack([points, np.full(len(points), self.times[0])]) if self.model.period else points
+        if "mesh/materials" not in self.arrays:  # one material needs no labels
+            return np.where(at.solid[:, None], np.nan, evaluate(first, points))
+        materials, values = self.arrays["mesh/materials"][at.cells], np.full((len(points), len(first)), np.nan)
         for index in np.unique(materials[~at.solid]):
             chosen = (materials == index) & ~at.solid
-            # One material needs no labels, but need not be the first that the case names.
-            material = self.model.material(index) if "mesh/materials" in self.arrays else self.model.fluids[0]
-            values[chosen] = evaluate([of(material)], points[chosen])[:, 0]
+            values[chosen] = evaluate(of(self.model.material(index)), points[chosen])
         return values
 
     def _in_cell(self, points: Reals) -> Reals:
@@ -233,7 +235,7 @@ class Fields:
             weight = model.boltzmann_weight(self.attributes["least_potential"])
             return np.where(at.solid, 0, at.values(unknown) * evaluate([weight], at.inner_points)[:, 0])
         values = offset - np.einsum("mii->m", at.gradients(unknown)[:, :, : self.unit_cell.dimension])
-        return np.where(at.solid, 0, values * self.coefficient(at, lambda material: material.gamma))
+        return np.where(at.solid, 0, values * self.coefficients(at, lambda material: (material.gamma,))[:, 0])
 
 
 def cell_attributes(unit_cell: UnitCell) -> dict[str, Any]:
@@ -252,3 +254,32 @@ def stored_unit_cell(attributes: Mapping[str, Any]) -> UnitCell:
     backwards = np.flatnonzero((vectors * attributes["edges"]).sum(axis=1) < 0)
     unit_cell = replace(unit_cell, lattice=tuple(map(tuple, vectors.tolist())), backwards=tuple(backwards.tolist()))
     return replace(unit_cell, origin=tuple(unit_cell.from_cartesian(np.array(unit_cell.origin)).tolist()))
+
+
+def on_grid(fields: Fields, name: str, is_stored: bool) -> Reals:
+    """Indexed [z, y, x]. Unless it `is_stored` at the vertices, the field is evaluated there."""
+    names = [*_IN_SOLID, "points"]
+    if name not in names:
+        hint = " For one axis j, from 0, take [..., j] of 'corrector'." if str(name).startswith("corrector_") else ""
+        raise InputError(f"there is no field {quoted(name)}. The names are: {', '.join(names)}.{hint}")
+    unit_cell, resolution = fields.unit_cell, [int(count) for count in fields.attributes["resolution"]]
+    counts = [count + 1 for count in resolution] if has_fixed_ends(fields.attributes) else resolution
+    steps = np.divide(unit_cell.sides, resolution)
+    if name == "points" or not is_stored:
+        indices = np.moveaxis(np.indices(counts[::-1]), 0, -1)[..., ::-1]
+        points = unit_cell.to_cartesian(unit_cell.origin + indices * steps)
+        return points if name == "points" else fields.evaluated(name, points)
+    # Several points share a vertex on the faces of the cell, and where pores touch without being joined.
+    values = fields.at_stored_points(name)
+    points = unit_cell.from_cartesian(fields.arrays["mesh/points"][:, : len(counts)])
+    places = [
+        np.rint((points[:, k] - unit_cell.origin[k]) / steps[k]).astype(np.int64) % counts[k]
+        for k in range(len(counts))
+    ]
+    vertices = flat_numbers(places, counts)
+    shares = np.bincount(vertices, minlength=math.prod(counts))
+    sums = np.stack(
+        [np.bincount(vertices, column, len(shares)) for column in values.reshape(len(values), -1).T], axis=1
+    )
+    means = np.where(shares[:, None] > 0, sums / np.maximum(shares, 1)[:, None], _IN_SOLID[name])
+    return means.reshape(*counts[::-1], *values.shape[1:])

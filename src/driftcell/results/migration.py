@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from driftcell.base.bracket import central_value, largest_error, with_diagonal
+from driftcell.base.bracket import central_value, largest_error, tortuosity_bounds, with_diagonal
 from driftcell.base.diagnostics import Code
-from driftcell.results.bracket import tortuosity_bounds
 from driftcell.results.layout import RESULT_VERSION
 
 

@@ -24,7 +24,7 @@ from driftcell.results.layout import CHECKPOINT_FOLDER, DESCRIPTIONS, FIELD_FILE
 from driftcell.results.report import Report, read_report
 from driftcell.results.same_case import Fingerprint, differences, digest
 from driftcell.results.writing.destination import Destination, Owner, as_json, different_case, refusal
-from driftcell.results.writing.stamps import stamp_of
+from driftcell.results.writing.manifest import stamp_of
 from driftcell.store import hdf5
 from driftcell.store.checkpoint import Checkpoint, checkpoint_files
 from driftcell.store.checksums import Damaged

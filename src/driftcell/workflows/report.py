@@ -12,6 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell import __version__
+from driftcell.base.bracket import tortuosity_bounds
 from driftcell.base.caller import is_command
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.text import suggestion
@@ -23,7 +24,6 @@ from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import ROLES, why_unused
 from driftcell.quantities.effective_diffusion import EffectiveDiffusion
 from driftcell.quantities.effective_drift import EffectiveDrift
-from driftcell.results.bracket import tortuosity_bounds
 from driftcell.results.layout import RESULT_VERSION
 from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys
 

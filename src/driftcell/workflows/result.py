@@ -17,8 +17,7 @@ from driftcell.base.text import quoted
 from driftcell.case.coefficients import constants_scope, parameter_values
 from driftcell.case.paths import anchored
 from driftcell.parallel.runtime import start_mpi
-from driftcell.results.fields import Fields
-from driftcell.results.grid import on_grid
+from driftcell.results.fields import Fields, on_grid
 from driftcell.results.run import Run
 
 if TYPE_CHECKING:

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
 from driftcell.base.arrays import Reals
+from driftcell.formulas.expression import entries
 from driftcell.results.fields import Fields
 from driftcell.results.location import Location
 from driftcell.results.pictures.figure import AXIS_NAMES
@@ -78,8 +79,5 @@ def _flux(fields: Fields, at: Location, axis: int) -> Reals:
     gradient = np.eye(n)[axis] + fields.gradient_of_corrector(at, axis)
     if fields.model is None:
         return gradient
-
-    def entry(i: int, j: int) -> Reals:
-        return fields.coefficient(at, lambda material: material.diffusion[i][j])
-
-    return np.stack([sum(entry(i, j) * gradient[:, j] for j in range(n)) for i in range(n)], axis=1)
+    diffusion = fields.coefficients(at, lambda material: entries(material.diffusion))
+    return np.einsum("mij,mj->mi", diffusion.reshape(-1, n, n), gradient)

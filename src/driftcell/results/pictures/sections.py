@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import total
 from driftcell.results.fields import Fields
 from driftcell.results.location import Location
 from driftcell.simplicial.simplices import box_corners
@@ -65,8 +64,8 @@ def _section(fields: Fields, axes: tuple[int, ...], through: Sequence[float]) ->
 
 def mean_diffusion(fields: Fields, at: Location) -> Reals:
     """The mean of the eigenvalues of A."""
-    trace = fields.coefficient(at, lambda material: total(row[i] for i, row in enumerate(material.diffusion)))
-    return trace / fields.unit_cell.dimension
+    diagonal = fields.coefficients(at, lambda material: tuple(row[i] for i, row in enumerate(material.diffusion)))
+    return diagonal.mean(axis=1)
 
 
 def spurious_current(fields: Fields, cuts: Sequence[Section]) -> float:

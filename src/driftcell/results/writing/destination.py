@@ -28,8 +28,16 @@ from driftcell.case.spec import Spec
 from driftcell.results import layout
 from driftcell.results.run import Run
 from driftcell.results.same_case import differences
-from driftcell.results.writing.manifest import MANIFEST_FILE, Entry, read_manifest, signature, write_manifest
-from driftcell.results.writing.stamps import STAMPED, inferred_manifest, stamp_of
+from driftcell.results.writing.manifest import (
+    MANIFEST_FILE,
+    STAMPED,
+    Entry,
+    inferred_manifest,
+    read_manifest,
+    signature,
+    stamp_of,
+    write_manifest,
+)
 
 _RESULTS = (layout.MACRO_PICTURE, *layout.SWEEP_FILES, *layout.STUDY_FILES)
 _TURN_SECONDS = 10.0  # for which a writer waits for another to finish with the manifest

@@ -24,9 +24,8 @@ from driftcell.fem.capacity import Footprint
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import Observer, SolveRecord
 from driftcell.macroscopic.centring import require_centred
-from driftcell.macroscopic.comparison import Comparison, compare
+from driftcell.macroscopic.comparison import Comparison, compare, diagnose, mesh_change
 from driftcell.macroscopic.consistency import check_form
-from driftcell.macroscopic.diagnostics import diagnose, mesh_change
 from driftcell.macroscopic.domain import BoxGeometry, Domain
 from driftcell.macroscopic.transformation import transform
 from driftcell.parallel.collective import on_first_rank
