@@ -5,21 +5,28 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from driftcell.base.caller import spelt
-from driftcell.base.errors import InputError
+from driftcell.base.errors import CaseError, InputError
 from driftcell.base.text import quoted
 from driftcell.case.inputs import Inputs
 from driftcell.case.keys import LABEL_KEYS
 from driftcell.case.spec import Spec
+from driftcell.case.values import Scope, split_entries
+from driftcell.formulas.parser import builtin_names
 from driftcell.readers.references import files_of_array, files_of_mesh, linked_from_hdf5
 from driftcell.readers.sources import ArrayFile, ImageFile, MeshFile
 from driftcell.results.same_case import digest
-from driftcell.workflows.sweep.values import read_values
+
+_MOST_POINTS = 100_000
+_RANGE = "A range is FIRST:LAST:COUNT, as in 0:3:7, or with :log after it for equal ratios"
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ class Plan:
             raise InputError("vary: a sweep varies one parameter. Loop over the others, with case.with_parameters.")
         ((written, given),) = vary.items()
         name, points = spec.parameter(str(written)), dict[float, Point]()
-        for index, value in enumerate(read_values(given, f"{option} {name}")):
+        for index, value in enumerate(_read_values(given, f"{option} {name}")):
             point = Point(index, name, value)
             if points.setdefault(point.value, point) is not point:
                 raise InputError(f"{option}: {point.name} is listed twice.")
@@ -137,3 +144,36 @@ def _digest_of_files(path: Path, other_files: list[Path]) -> str | None:
         return hashed.hexdigest() if other_files or path.exists() else None
     except OSError:
         return None
+
+
+def _read_values(given: Any, key: str) -> list[float]:
+    """The values in a text with commas between its entries, or in any collection of entries."""
+    entries = split_entries(given) if isinstance(given, str) else list(given) if np.iterable(given) else [given]
+    if not entries:
+        raise CaseError(key, "there are no values.")
+    scope, values = Scope(1, builtin_names(1)), list[float]()
+    for place, entry in enumerate(entries, 1):
+        if isinstance(entry, str) and not entry.strip():
+            raise CaseError(key, f"value {place} of {quoted(given)} is empty.")
+        values += _range(entry, scope, key) if isinstance(entry, str) and ":" in entry else [scope.number(entry, key)]
+    return values
+
+
+def _range(text: str, scope: Scope, key: str) -> list[float]:
+    """The values of a range, as a user would have typed them, 0.3 and not 0.30000000000000004: they name folders."""
+    parts = [part.strip() for part in text.split(":")]
+    is_logarithmic = parts[-1].lower() == "log"
+    if is_logarithmic:
+        parts.pop()
+    if len(parts) != 3 or not parts[2].isdecimal() or not 2 <= float(parts[2]) <= _MOST_POINTS:
+        count = f"COUNT is the number of values with both ends, from 2 to {_MOST_POINTS:,}, and not a step"
+        raise CaseError(key, f"{quoted(text)} is no range. {_RANGE}. {count}.")
+    (first, last), steps = (scope.number(part, key) for part in parts[:2]), int(parts[2]) - 1
+    if not is_logarithmic:
+        start, end = Fraction(repr(first)), Fraction(repr(last))
+        return [float(start + (end - start) * k / steps) for k in range(steps + 1)]
+    if min(first, last) <= 0 <= max(first, last):
+        raise CaseError(
+            key, f"the logarithmic range {quoted(text)} reaches 0. Give its first and last values, not exponents."
+        )
+    return [first, *(float(f"{value:.12g}") for value in np.geomspace(first, last, steps + 1)[1:-1]), last]

@@ -31,17 +31,9 @@ from driftcell.store.folder import examine
 from driftcell.store.lock import writing_folder
 from driftcell.workflows.kept import is_outdated, kept_texts
 from driftcell.workflows.run import RunSettings, intent_of, run
+from driftcell.workflows.sweep import records
 from driftcell.workflows.sweep.plan import Plan, Point
-from driftcell.workflows.sweep.records import (
-    Outcome,
-    discard_other_tables,
-    edited_functions,
-    outcome,
-    record,
-    require_folder,
-    tabled_points,
-)
-from driftcell.workflows.sweep.summary import as_sweep, write_tables
+from driftcell.workflows.sweep.records import Outcome, outcome
 
 
 def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettings) -> Sweep:
@@ -63,13 +55,13 @@ def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettin
         )
         if has_tables and comm.rank == 0:  # so that the table is there even if the sweep is killed
             with suppress(InputError):  # a full disk is reported at the end, with the numbers
-                so_far = as_sweep(plan, outcomes + stored[len(outcomes) :], plan.folder)
-                write_tables(plan, so_far, settings.overwrite, with_picture=False)
+                so_far = records.as_sweep(plan, outcomes + stored[len(outcomes) :], plan.folder)
+                records.write_tables(plan, so_far, settings.overwrite, with_picture=False)
     if all(found.bad_input for found in outcomes) and _is_one_fault([found.message for found in outcomes]):
         raise InputError(outcomes[0].message)  # a fault that shows only in solving
-    with keeping(sweep := as_sweep(plan, outcomes, settings.output)):
+    with keeping(sweep := records.as_sweep(plan, outcomes, settings.output)):
         if has_tables:
-            on_first_rank(comm, lambda: write_tables(plan, sweep, settings.overwrite))
+            on_first_rank(comm, lambda: records.write_tables(plan, sweep, settings.overwrite))
     return sweep
 
 
@@ -109,13 +101,13 @@ def _stored_points(
     again = spelt("The same command", "The same call")
     options = SolverOptions(plan.spec.petsc, plan.spec.folder).given
     request = {"tolerance": settings.tolerance, "estimate": settings.estimate, "petsc_options": options}
-    on_first_rank(comm, lambda: require_folder(plan, points, settings.overwrite))
+    on_first_rank(comm, lambda: records.require_folder(plan, points, settings.overwrite))
     stale = []
     if settings.resume:
-        tabled = on_first_rank(comm, lambda: tabled_points(plan)) if plan.spec.functions else []
+        tabled = on_first_rank(comm, lambda: records.tabled_points(plan)) if plan.spec.functions else []
         stale = of_another_case(plan, [*points, *tabled[:1]], comm)
     if stale and plan.spec.functions and not settings.overwrite:
-        raise edited_functions(plan, stale[0])
+        raise records.edited_functions(plan, stale[0])
 
     def is_finished(found: Outcome) -> bool:
         return settings.resume and found.point not in stale and _meets(found, request, settings.fields)
@@ -125,7 +117,7 @@ def _stored_points(
             _require_run_folder(plan, point, comm, settings)
     on_first_rank(comm, lambda: _make_folder(plan.folder))
     if settings.overwrite:
-        on_first_rank(comm, lambda: discard_other_tables(plan))
+        on_first_rank(comm, lambda: records.discard_other_tables(plan))
     stop_files = StopFiles(settings.stop_files, comm)
     for point in points:
         found = on_first_rank(comm, partial(outcome, plan, point))
@@ -140,7 +132,7 @@ def _stored_points(
             found = _solve(plan, point, comm, here)
             found = replace(found, request=_request_behind(found.report, request))
             try:
-                on_first_rank(comm, partial(record, plan, found, settings.overwrite))
+                on_first_rank(comm, partial(records.record, plan, found, settings.overwrite))
             except InputError as error:
                 found = replace(found, status="failed", message=found.message or str(error))
         yield found
