@@ -159,18 +159,10 @@ def check(
     ----------
     case : Case, mapping or path
         A case, its keys, or its file.
-    resolution : int or sequence of int, optional
-        For a uniform grid, the cells along each side: one number, or one for each axis.
-    refine : int, optional
-        For a mesh file or an image, how often every edge is halved.
-    method : {"auto", "regular", "cordes"}, optional
-        The finite element scheme.
-    basis : {"auto", "p1", "fourier"}, optional
-        Finite elements or Fourier modes. "auto" is "p1", unless a `tolerance` finds the medium smooth.
+    resolution, refine, method, basis, comm
+        As for `solve`.
     fields : bool
         Whether the run would compute the fields. This affects only the memory.
-    comm : mpi4py communicator, optional
-        The ranks that call this together, with the same arguments. By default they are all the ranks.
 
     Raises
     ------
@@ -215,18 +207,14 @@ def study(
     reference : array_like, Result or path, optional
         The exact effective diffusion: a number, the diagonal, the matrix, a result or its folder. By default it
         is extrapolated from the meshes, which takes at least three.
-    method : {"auto", "regular", "cordes"}, optional
-        The finite element scheme.
-    basis : {"auto", "p1", "fourier"}, optional
-        Finite elements or Fourier modes. "auto" is "p1", unless a `tolerance` finds the medium smooth.
+    method, basis
+        As for `solve`.
     output : str, Path or True, optional
         The folder for `study.json`, `study.csv` and `study.png`. True takes one under `out/`.
     overwrite : bool
         Whether to replace the study of a different case in `output`, or files that driftcell did not write.
-    progress : bool
-        Whether to show a progress bar on standard error.
-    comm : mpi4py communicator, optional
-        The ranks that call this together, with the same arguments. By default they are all the ranks.
+    progress, comm
+        As for `solve`.
 
     Examples
     --------
@@ -293,10 +281,8 @@ def sweep(
         Solve only this value, counted from 0, as one task of a job array does.
     collect : bool
         Solve nothing, and gather the points that `output` holds. One process calls this alone.
-    progress : bool
-        Whether to show a progress bar on standard error.
-    comm : mpi4py communicator, optional
-        The ranks that call this together, with the same arguments. By default they are all the ranks.
+    progress, comm
+        As for `solve`.
 
     Raises
     ------
@@ -385,10 +371,8 @@ def macro(
     overwrite : bool
         Whether to replace a different case or another macroscopic problem in `output`, a run to a tolerance, or files
         that driftcell did not write.
-    progress : bool
-        Whether to show a progress bar on standard error.
-    comm : mpi4py communicator, optional
-        The ranks that call this together, with the same arguments. By default they are all the ranks.
+    progress, comm
+        As for `solve`.
 
     Returns
     -------

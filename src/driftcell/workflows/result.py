@@ -122,10 +122,8 @@ class Result(Run):
 
         Parameters
         ----------
-        points : array_like, shape (..., n)
-            Where to evaluate it.
-        t : float, optional
-            The time, if the case has a period. By default the mean over the period is given.
+        points, t
+            As for `density`.
 
         Returns
         -------
@@ -144,10 +142,8 @@ class Result(Run):
 
         Parameters
         ----------
-        points : array_like, shape (..., n)
-            Where to evaluate them.
-        t : float, optional
-            The time, if the case has a period. By default the mean over the period is given.
+        points, t
+            As for `density`.
 
         Returns
         -------
@@ -167,10 +163,8 @@ class Result(Run):
 
         Parameters
         ----------
-        points : array_like, shape (..., n)
-            Where to evaluate them.
-        t : float, optional
-            The time, if the case has a period. By default the mean over the period is given.
+        points, t
+            As for `density`.
 
         Returns
         -------
