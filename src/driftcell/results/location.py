@@ -18,7 +18,7 @@ from driftcell.results.layout import viewer_order
 from driftcell.simplicial.numbering import flat_numbers
 from driftcell.simplicial.simplices import hat_gradients
 
-_CHUNK = 2**21  # partial sums that are held at once
+_CHUNK = 2**21  # partial sums of a series that are held at once
 
 
 class Location(ABC):

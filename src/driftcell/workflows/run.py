@@ -76,15 +76,11 @@ def run_problem(problem: Problem, settings: RunSettings, started: float, case: F
     deadline = started + (settings.wall_time or math.inf)
     case = case or fingerprint(problem)
     with ExitStack() as stack:
-        folder, note = None, None
+        folder, stored, note = None, None, None
         if settings.output:
             folder = stack.enter_context(RunFolder.open(settings.output, intent_of(problem, case, settings), comm))
-            stored = folder.earlier_result
-            if (
-                stored
-                and not settings.overwrite
-                and (kept.is_tighter(stored, settings.tolerance) or _has_macro(stored, settings))
-            ):
+            stored = None if settings.overwrite else folder.earlier_result
+            if stored and (kept.is_tighter(stored, settings.tolerance) or _has_macro(stored, settings)):
                 if result := _kept_result(problem, stored, folder.path, settings):
                     return result
                 folder.resume()  # it is solved again, but to its own tolerance
@@ -98,12 +94,7 @@ def run_problem(problem: Problem, settings: RunSettings, started: float, case: F
 
         report = partial(_report, problem, case, answer, folder, settings, started)
         numbers = report()  # now, while all ranks are sure to be in step
-        if (
-            answer.shortfall
-            and folder
-            and not settings.overwrite
-            and (why := kept.why_better(folder.earlier_result, numbers, folder.path))
-        ):
+        if folder and answer.shortfall and (why := kept.why_better(stored, numbers, folder.path)):
             raise SolveError(f"{answer.shortfall} {why}", Result(numbers, "it was not stored."))
         try:
             with stage("Output"):

@@ -27,7 +27,7 @@ from driftcell.results.sweep import NUMBERS, Sweep
 from driftcell.results.writing.destination import Destination, Owner, as_json, refusal, writing
 from driftcell.workflows.sweep.plan import Plan, Point
 
-_KEYS = (
+_KEYS = (  # of a result, that sweep.json repeats for its point
     *NUMBERS,
     "errors",
     "tortuosity_bounds",
