@@ -6,7 +6,6 @@ import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -80,7 +79,7 @@ def solve(
         Whether to continue from the checkpoints in `output`.
     overwrite : bool
         Whether to replace a different case in `output`, or files that driftcell did not write; both are otherwise
-        refused. Without it, a result there that has a tighter tolerance is kept, and returned with a warning.
+        refused. Without it, a result with a tighter tolerance or macroscopic numbers is kept, with a warning.
     checkpoint_interval : float, optional
         The seconds between checkpoints during a long solve. The default is 600.
     wall_time : float, optional
@@ -118,6 +117,7 @@ def solve(
     _require_output(output, resume=resume, checkpoint_interval=checkpoint_interval is not None)
     with running(comm, spec, tolerance=tolerance) as ranks, observing(progress, ranks) as observer:
         from driftcell.discrete.problem import Problem
+        from driftcell.store.fingerprint import fingerprint
         from driftcell.store.folder import default_folder
         from driftcell.workflows.run import RunSettings, run_problem
 
@@ -135,8 +135,9 @@ def solve(
             returns_fields=not is_command(),
         )
         problem = Problem.prepare(spec, ranks)
-        settings = replace(settings, output=output_folder(output, lambda: default_folder(problem)))
-        result = run_problem(problem, settings, started)
+        identity = fingerprint(problem)
+        settings = replace(settings, output=output_folder(output, default_folder(spec, identity)))
+        result = run_problem(problem, settings, started, identity)
     warn_of(kept_texts(result.report), UserWarning)
     warn_of(doubts_of(result.report))
     return result
@@ -158,18 +159,10 @@ def check(
     ----------
     case : Case, mapping or path
         A case, its keys, or its file.
-    resolution : int or sequence of int, optional
-        For a uniform grid, the cells along each side: one number, or one for each axis.
-    refine : int, optional
-        For a mesh file or an image, how often every edge is halved.
-    method : {"auto", "regular", "cordes"}, optional
-        The finite element scheme.
-    basis : {"auto", "p1", "fourier"}, optional
-        Finite elements or Fourier modes. "auto" is "p1", unless a `tolerance` finds the medium smooth.
+    resolution, refine, method, basis, comm
+        As for `solve`.
     fields : bool
         Whether the run would compute the fields. This affects only the memory.
-    comm : mpi4py communicator, optional
-        The ranks that call this together, with the same arguments. By default they are all the ranks.
 
     Raises
     ------
@@ -214,18 +207,14 @@ def study(
     reference : array_like, Result or path, optional
         The exact effective diffusion: a number, the diagonal, the matrix, a result or its folder. By default it
         is extrapolated from the meshes, which takes at least three.
-    method : {"auto", "regular", "cordes"}, optional
-        The finite element scheme.
-    basis : {"auto", "p1", "fourier"}, optional
-        Finite elements or Fourier modes. "auto" is "p1", unless a `tolerance` finds the medium smooth.
+    method, basis
+        As for `solve`.
     output : str, Path or True, optional
         The folder for `study.json`, `study.csv` and `study.png`. True takes one under `out/`.
     overwrite : bool
         Whether to replace the study of a different case in `output`, or files that driftcell did not write.
-    progress : bool
-        Whether to show a progress bar on standard error.
-    comm : mpi4py communicator, optional
-        The ranks that call this together, with the same arguments. By default they are all the ranks.
+    progress, comm
+        As for `solve`.
 
     Examples
     --------
@@ -236,13 +225,9 @@ def study(
     """
     spec = Case(case).spec.with_options(method=method, basis=basis)
     with running(comm, spec, resolutions=resolutions, refine=refine) as ranks, observing(progress, ranks) as observer:
-        from driftcell.discrete.problem import Problem
-        from driftcell.store.folder import default_folder
         from driftcell.workflows.study import run_study
 
-        problem = Problem.prepare(spec, ranks)
-        folder = output_folder(output, lambda: Path(f"{default_folder(problem)}-study"))
-        found = run_study(problem, observer, resolutions, refine, reference, folder, overwrite)
+        found = run_study(spec, ranks, observer, resolutions, refine, reference, output, overwrite)
     warn_of(doubts_of(found.report))
     return found
 
@@ -296,10 +281,8 @@ def sweep(
         Solve only this value, counted from 0, as one task of a job array does.
     collect : bool
         Solve nothing, and gather the points that `output` holds. One process calls this alone.
-    progress : bool
-        Whether to show a progress bar on standard error.
-    comm : mpi4py communicator, optional
-        The ranks that call this together, with the same arguments. By default they are all the ranks.
+    progress, comm
+        As for `solve`.
 
     Raises
     ------
@@ -319,10 +302,10 @@ def sweep(
     >>> [round(row["effective_diffusion_11"], 3) for row in driftcell.sweep(case, {"D": [1, 2]}).records()]
     [0.624, 1.248]
     """
-    from driftcell.workflows.sweep import summary
+    from driftcell.workflows.sweep import records
 
     spec = Case(case).spec.with_options(resolution, refine, method, basis)
-    plan = Plan.of(spec, vary, None if output is None or isinstance(output, bool) else user_path(output, "output"))
+    plan = Plan.of(spec, vary, output_folder(output, None))
     folder, timed = plan.output or (plan.folder if output else None), checkpoint_interval is not None
     _require_output(
         folder, resume=resume, checkpoint_interval=timed, collect=collect, wall_time=wall_time, stop_files=stop_files
@@ -331,7 +314,7 @@ def sweep(
         if index is not None:
             other = spelt("--index", "index")
             raise InputError(f"{spelt('--collect', 'collect')} solves nothing, so it does not go with {other}.")
-        found = summary.collect(plan, overwrite, _with_edited_functions(plan))
+        found = records.collect(plan, overwrite, _with_edited_functions(plan))
     else:
         with (
             running(comm, spec, tolerance=tolerance, vary=plan.points, index=index) as ranks,
@@ -386,11 +369,10 @@ def macro(
         The folder for the result, the fields and `macro.png`. A finished run of the same cell in it is used again.
         True takes the folder under `out/` that the command would.
     overwrite : bool
-        Whether to replace a different case in `output`, a run to a tolerance, or files that driftcell did not write.
-    progress : bool
-        Whether to show a progress bar on standard error.
-    comm : mpi4py communicator, optional
-        The ranks that call this together, with the same arguments. By default they are all the ranks.
+        Whether to replace a different case or another macroscopic problem in `output`, a run to a tolerance, or files
+        that driftcell did not write.
+    progress, comm
+        As for `solve`.
 
     Returns
     -------
@@ -405,16 +387,9 @@ def macro(
     """
     spec = Case(case).spec.with_options(resolution, refine, method, basis)
     with running(comm, spec) as ranks, observing(progress, ranks) as observer:
-        from driftcell.discrete.problem import Problem
-        from driftcell.store.folder import default_folder
         from driftcell.workflows.macro.run import run_macro
-        from driftcell.workflows.run import RunSettings
 
-        problem = Problem.prepare(spec, ranks)
-        default = cache(lambda: default_folder(problem))
-        elsewhere = [default()] if is_command() else []  # where `driftcell run` may have left the cell
-        folder = output_folder(output, default)
-        result = run_macro(problem, RunSettings(output=folder, overwrite=overwrite, progress=observer), elsewhere)
+        result = run_macro(spec, ranks, observer, output, overwrite)
     warn_of(kept_texts(result.report), UserWarning)
     warn_of(doubts_of(result.report))
     return result

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,8 +16,7 @@ from driftcell.case.keys import LABEL_KEYS
 from driftcell.case.paths import with_paths
 from driftcell.case.spec import Spec
 from driftcell.linalg.observer import Observer
-from driftcell.parallel.launcher import require_own_launcher
-from driftcell.parallel.runtime import start
+from driftcell.parallel.runtime import require_own_launcher, start
 from driftcell.results.writing.destination import protect_from_petsc
 from driftcell.workflows.progress import ProgressBar
 
@@ -67,9 +66,9 @@ def observing(progress: bool | Observer, comm: MPI.Comm) -> AbstractContextManag
     return closing(ProgressBar() if progress and comm.rank == 0 else Observer())
 
 
-def output_folder(output: PathLike | bool | None, default: Callable[[], Path]) -> Path | None:
+def output_folder(output: PathLike | bool | None, default: Path | None) -> Path | None:
     if output is None or isinstance(output, bool):
-        return default() if output else None
+        return default if output else None
     return user_path(output, "output")
 
 

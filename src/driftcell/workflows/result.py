@@ -17,8 +17,7 @@ from driftcell.base.text import quoted
 from driftcell.case.coefficients import constants_scope, parameter_values
 from driftcell.case.paths import anchored
 from driftcell.parallel.runtime import start_mpi
-from driftcell.results.fields import Fields
-from driftcell.results.grid import on_grid
+from driftcell.results.fields import Fields, on_grid
 from driftcell.results.run import Run
 
 if TYPE_CHECKING:
@@ -123,10 +122,8 @@ class Result(Run):
 
         Parameters
         ----------
-        points : array_like, shape (..., n)
-            Where to evaluate it.
-        t : float, optional
-            The time, if the case has a period. By default the mean over the period is given.
+        points, t
+            As for `density`.
 
         Returns
         -------
@@ -145,10 +142,8 @@ class Result(Run):
 
         Parameters
         ----------
-        points : array_like, shape (..., n)
-            Where to evaluate them.
-        t : float, optional
-            The time, if the case has a period. By default the mean over the period is given.
+        points, t
+            As for `density`.
 
         Returns
         -------
@@ -168,10 +163,8 @@ class Result(Run):
 
         Parameters
         ----------
-        points : array_like, shape (..., n)
-            Where to evaluate them.
-        t : float, optional
-            The time, if the case has a period. By default the mean over the period is given.
+        points, t
+            As for `density`.
 
         Returns
         -------
@@ -273,7 +266,7 @@ class Result(Run):
             It is made if it does not exist. An earlier result of the same case in it is replaced, unless that has a
             tighter tolerance, or is more accurate than this one that missed its own.
         overwrite : bool
-            Whether to replace a tighter result, a different case, or files that driftcell did not write.
+            Whether to replace a tighter or macroscopic result, a different case, or files that driftcell did not write.
 
         Returns
         -------
