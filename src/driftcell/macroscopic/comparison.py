@@ -103,7 +103,9 @@ def diagnose(
     for row in found.epsilon:
         epsilon, cells, change = row["epsilon"], row["cells_per_period"], row["mesh_change"]
         if cells < _LEAST_CELLS * (1 - 1e-9) or change > _MESH_CHANGE:
-            evidence = f", and the distance differs by {change:.0%} on a mesh half as fine" * (change > _MESH_CHANGE)
+            evidence = ""
+            if change > _MESH_CHANGE:
+                evidence = f", and the distance differs by {change:.0%} on a mesh half as fine"
             wanted = math.ceil(max(resolution) * max(2, _ENOUGH_CELLS / cells) - 1e-6)
             cure = f"raise macro.resolution to {wanted} or so"
             cure = cure if fits(wanted) else "a mesh that is fine enough needs more nodes"

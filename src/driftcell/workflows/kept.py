@@ -92,7 +92,7 @@ def require_same_macro(stored: Report | None, ours: Fingerprint | None, keys: Ma
         return
     if ours and (theirs := stored["homogenized"].get("fingerprint")):
         changes = [f"macro.{key}" for key in ours if not alike(theirs.get(key), ours[key])]
-    else:  # up to release 0.3.0, only the text of the case was stored
+    else:  # release 0.2.0 stored only the text of the case
         changes = [key for key in ("macro", "parameters") if stored["case"].get(key) != keys.get(key)]
     if changes:
         raise refusal(f"{folder} holds the results of another macroscopic problem. It differs in {', '.join(changes)}.")

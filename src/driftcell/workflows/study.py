@@ -18,13 +18,12 @@ from driftcell.accuracy.driver import best_reference
 from driftcell.accuracy.limit import others
 from driftcell.accuracy.samples import Role, Sample, Sampler, Step
 from driftcell.base.arrays import Reals, distance
-from driftcell.base.atomic import require_writable
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError, SolveError, keeping
 from driftcell.base.paths import PathLike, user_path
 from driftcell.base.retries import attempt
-from driftcell.base.text import csv_text, quoted
+from driftcell.base.text import quoted
 from driftcell.case.inputs import Inputs
 from driftcell.case.spec import Spec
 from driftcell.case.values import split_entries
@@ -32,21 +31,17 @@ from driftcell.discrete.problem import Problem, size_keys
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank
 from driftcell.quantities.quantity import quantities_of
-from driftcell.readers.sources import ImageFile
-from driftcell.results.layout import RESULT_FILE, STUDY_FILE, STUDY_FILES, STUDY_PICTURE, STUDY_TABLE
+from driftcell.results.layout import RESULT_FILE
 from driftcell.results.migration import migrated
 from driftcell.results.report import warning_keys
-from driftcell.results.same_case import Fingerprint
 from driftcell.results.study import Study
-from driftcell.results.writing.destination import Destination, Owner, as_json, writing
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import default_folder
 from driftcell.workflows.report import mesh_value, unused_options, versions
 from driftcell.workflows.result import Result
-from driftcell.workflows.run import RunSettings, run
+from driftcell.workflows.study_folder import study_destination, write_study
 
 STUDY_VERSION = 2
-_SAME_VALUE = 1e-7  # relative; a little more than the solvers leave
 
 
 def run_study(
@@ -73,9 +68,9 @@ def run_study(
         return Study(_measure(problem, observer, *series, matrix), inputs)
     case = fingerprint(problem)
     folder = Path(f"{default_folder(spec, case)}-study") if output is True else user_path(output, "output")
-    destination = _destination(problem, case, folder, inputs, overwrite)
+    destination = study_destination(problem, case, folder, inputs, overwrite)
     with keeping(study := Study(_measure(problem, observer, *series, matrix), inputs, folder)):
-        on_first_rank(comm, lambda: _write(study, destination))
+        on_first_rank(comm, lambda: write_study(study, destination))
     return study
 
 
@@ -195,59 +190,3 @@ def _stored(path: Path) -> Any:
         raise InputError(f"{_option()}: cannot read {path}: {error.strerror}.") from None
     except (ValueError, KeyError):
         raise InputError(f"{_option()}: {path} is neither a result nor a matrix in JSON.") from None
-
-
-def _destination(problem: Problem, case: Fingerprint, folder: Path, inputs: Inputs, overwrite: bool) -> Destination:
-    """Collective. Raises InputError unless the study may be written there. It makes no folder."""
-    comm = problem.comm
-    destination = Destination(folder, Owner.of_run(case), inputs, overwrite)
-    if not overwrite and (row := on_first_rank(comm, lambda: _unclaimed_row(destination))):
-        destination = replace(
-            destination, owner=Owner.of_run(case, takes_unknown=_reproduces(problem, case["scheme"], row))
-        )
-
-    def require() -> None:
-        with writing(folder):
-            destination.require(STUDY_FILES)
-            require_writable(folder)
-
-    on_first_rank(comm, require)
-    return destination
-
-
-def _write(study: Study, destination: Destination) -> None:
-    from driftcell.results.pictures.figure import drawn
-
-    table = csv_text([{**row, "format_version": study.report["format_version"]} for row in study.records()])
-    contents = {STUDY_FILE: as_json(study.report), STUDY_TABLE: table.encode(), STUDY_PICTURE: drawn(study.plot())}
-    with writing(destination.folder):
-        destination.write(contents)
-
-
-def _unclaimed_row(destination: Destination) -> dict[str, Any] | None:
-    """The coarsest mesh of a stored study that does not tell its case, as those of release 0.2.0 do not."""
-    with writing(destination.folder):
-        entry = destination.entry(STUDY_FILE)
-        if entry is None or entry.case is not None:
-            return None
-        return next(iter(json.loads((destination.folder / STUDY_FILE).read_bytes())["meshes"]), None)
-
-
-def _reproduces(problem: Problem, scheme: str, row: dict[str, Any]) -> bool:
-    """Collective. Whether this case gives the stored value on that mesh, and so is the stored study's."""
-    spec, keys = problem.spec, problem.spec.to_mapping()
-    size = {key: row[key] for key in ("resolution", "refine", "steps") if row.get(key) is not None}
-    if isinstance(spec.mesh, ImageFile):  # its rows give the voxels after refining
-        own = problem.geometry.resolution
-        size["refine"] = spec.mesh.refine + round(math.log2(size.pop("resolution", own)[0] / own[0]))
-    keys |= {"method": scheme, "mesh": {**keys.get("mesh", {}), **size}}
-    try:
-        coarse = Spec.read(keys, spec.name, spec.folder, spec.source_map)
-        result = run(coarse, problem.comm, RunSettings(estimate=False, fields=False))
-    except (InputError, SolveError):  # the stored mesh is of another kind
-        return False
-    stored = np.array(row["effective_diffusion"])
-    # For an image, release 0.2.0 stored the upper bound.
-    candidates = [result[key] for key in ("effective_diffusion", "upper_bound") if key in result]
-    distance = min(np.linalg.norm(candidate - stored) for candidate in candidates)
-    return bool(result.mesh == row["mesh"] and distance <= _SAME_VALUE * np.linalg.norm(stored))

@@ -31,7 +31,7 @@ from driftcell.store.folder import examine
 from driftcell.store.lock import writing_folder
 from driftcell.workflows.kept import is_outdated, kept_texts
 from driftcell.workflows.run import RunSettings, intent_of, run
-from driftcell.workflows.sweep import records
+from driftcell.workflows.sweep import records, summary
 from driftcell.workflows.sweep.plan import Plan, Point
 from driftcell.workflows.sweep.records import Outcome, outcome
 
@@ -55,13 +55,13 @@ def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettin
         )
         if has_tables and comm.rank == 0:  # so that the table is there even if the sweep is killed
             with suppress(InputError):  # a full disk is reported at the end, with the numbers
-                so_far = records.as_sweep(plan, outcomes + stored[len(outcomes) :], plan.folder)
-                records.write_tables(plan, so_far, settings.overwrite, with_picture=False)
+                so_far = summary.as_sweep(plan, outcomes + stored[len(outcomes) :], plan.folder)
+                summary.write_tables(plan, so_far, settings.overwrite, with_picture=False)
     if all(found.bad_input for found in outcomes) and _is_one_fault([found.message for found in outcomes]):
         raise InputError(outcomes[0].message)  # a fault that shows only in solving
-    with keeping(sweep := records.as_sweep(plan, outcomes, settings.output)):
+    with keeping(sweep := summary.as_sweep(plan, outcomes, settings.output)):
         if has_tables:
-            on_first_rank(comm, lambda: records.write_tables(plan, sweep, settings.overwrite))
+            on_first_rank(comm, lambda: summary.write_tables(plan, sweep, settings.overwrite))
     return sweep
 
 
