@@ -302,7 +302,7 @@ def sweep(
     >>> [round(row["effective_diffusion_11"], 3) for row in driftcell.sweep(case, {"D": [1, 2]}).records()]
     [0.624, 1.248]
     """
-    from driftcell.workflows.sweep import records
+    from driftcell.workflows.sweep import summary
 
     spec = Case(case).spec.with_options(resolution, refine, method, basis)
     plan = Plan.of(spec, vary, output_folder(output, None))
@@ -314,7 +314,7 @@ def sweep(
         if index is not None:
             other = spelt("--index", "index")
             raise InputError(f"{spelt('--collect', 'collect')} solves nothing, so it does not go with {other}.")
-        found = records.collect(plan, overwrite, _with_edited_functions(plan))
+        found = summary.collect(plan, overwrite, _with_edited_functions(plan))
     else:
         with (
             running(comm, spec, tolerance=tolerance, vary=plan.points, index=index) as ranks,
