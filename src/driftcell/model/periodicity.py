@@ -129,19 +129,20 @@ def _misfit(formula: _Formula, model: Model, axis: int) -> str | None:
     if not _jumps_at_faces(expression, domain, axis, least):
         return None
     steps, rest = split_terms(formula.expression, lambda term: has_steps(term, domain, axis))
-    if _jumps_at_faces(where_it_holds(steps), domain, axis, least):
+    cuts_a_wave = _periods(rest, domain, axis) and _jumps_at_faces(where_it_holds(rest), domain, axis, least)
+    if _jumps_at_faces(where_it_holds(steps), domain, axis, least) and not cuts_a_wave:
         return None
     # A drift that rises across the cell may be meant between walls, or in open space. A diffusion is a graded layer.
     if (formula.is_diffusion or not in_space) and _is_ramp(rest, domain, axis):
         return None
     if in_space:
         return (
-            f"it jumps across the cell's faces {domain.axis_text(axis)}, and no step is written there. "
+            f"it jumps across the cell's faces {domain.axis_text(axis)}, and no step is written there that explains it. "
             "Check that the sides are whole periods, and that the formula is written for a cell that starts at "
             f"{domain.origin[axis]:g}. If the jump is meant, {with_mod(domain, axis)}."
         )
     return (
-        "it jumps from the end of the period to its start, and no switch is written there. "
+        "it jumps from the end of the period to its start, and no switch is written there that explains it. "
         f"Check the period. If the jump is meant, {with_mod(domain, axis)}."
     )
 
