@@ -76,10 +76,13 @@ class Material:
         trace = total(row[i] for i, row in enumerate(self.diffusion))
         return trace / (dot(A, A) + dot(b, b) * self.domain.length**2)
 
+    def diffusion_at(self, points: Reals) -> Reals:
+        """A at points of shape (m, n), as (m, n, n)."""
+        return evaluate(entries(self.diffusion), points).reshape(-1, len(self.diffusion), len(self.diffusion))
+
     def relative_contrast(self) -> float:
         """Roughly the greatest ratio of A to its mean, in any direction, over the least."""
-        n = len(self.diffusion)
-        A = evaluate(entries(self.diffusion), scattered_points(self.domain, 2**10)).reshape(-1, n, n)
+        A = self.diffusion_at(scattered_points(self.domain, 2**10))
         A = A[np.isfinite(A).all(axis=(1, 2))]
         whitening = np.linalg.inv(np.linalg.cholesky(A.mean(axis=0)))
         ratios = np.linalg.eigvalsh(whitening @ A @ whitening.T)

@@ -15,7 +15,7 @@ import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import CaseError
-from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, dot, entries, evaluate, total
+from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, dot, evaluate, total
 from driftcell.formulas.linear import linear_parts
 from driftcell.model.continuity import FINEST, find_break
 from driftcell.model.model import Material, Model
@@ -138,9 +138,9 @@ def _tilt(model: Model) -> Reals:
 
 
 def _mean_force(model: Model, points: Reals) -> Reals:
-    n, forces = model.unit_cell.dimension, []
+    forces = []
     for fluid in model.fluids:
-        A, b = evaluate(entries(fluid.diffusion), points).reshape(-1, n, n), evaluate(fluid.drift, points)
+        A, b = fluid.diffusion_at(points), evaluate(fluid.drift, points)
         sound = np.isfinite(b).all(axis=1) & (np.linalg.slogdet(np.nan_to_num(A))[0] > 0)
         forces.append(np.linalg.solve(np.nan_to_num(A[sound]), b[sound, :, None])[..., 0])
     return np.concatenate(forces).sum(axis=0) / sum(map(len, forces))

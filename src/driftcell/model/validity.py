@@ -51,7 +51,8 @@ def check_mesh_lines(material: Material) -> None:
         lowest = _lowest_points(material)
         _check_matrix(material, _beside(unit_cell, lowest, _GAPS[1]))
         points = np.concatenate([lattice, lowest])
-        far, near, nearest = (_least_eigenvalue(material, _beside(unit_cell, points, gap)) for gap in _GAPS)
+        matrices = (_diffusion(material, _beside(unit_cell, points, gap)) for gap in _GAPS)
+        far, near, nearest = (np.linalg.eigvalsh(A)[:, 0] for A in matrices)
         # It must fall steadily on the way there, which a jump to a small value does not.
         if (vanishing := (far > 0) & (near < _STEADY * far) & (nearest < _STEADY * np.abs(near))).any():
             raise _singular(material, points[vanishing.argmax()], 0)
@@ -92,9 +93,7 @@ def _check_matrix(material: Material, points: Reals) -> None:
             f"entry ({i + 1}, {j + 1}) is {A[k, i, j]:.6g}, but ({j + 1}, {i + 1}) is {A[k, j, i]:.6g}.",
         )
     # Judged with a unit diagonal, so that strong anisotropy along the axes is not taken for singularity.
-    sizes = np.sqrt(np.abs(A.diagonal(axis1=1, axis2=2))).clip(1e-150)
-    with np.errstate(over="ignore"):
-        least = np.linalg.eigvalsh((A / sizes[:, :, None] / sizes[:, None, :]).clip(-1e100, 1e100))[:, 0]
+    least = _least_eigenvalues(A, np.sqrt(np.abs(A.diagonal(axis1=1, axis2=2))).clip(1e-150))
     if least.min() <= _SINGULAR:
         k = int(least.argmin())
         raise _singular(material, points[k], np.linalg.eigvalsh(A[k])[0])
@@ -128,21 +127,16 @@ def _lowest_points(material: Material) -> Reals:
     samples = scattered_points(unit_cell, 1024)
     A = _diffusion(material, samples)
     units = np.sqrt(np.abs(A.diagonal(axis1=1, axis2=2)).max(axis=0)).clip(1e-150)
-
-    def least(points: Reals) -> Reals:
-        with np.errstate(over="ignore"):
-            return np.linalg.eigvalsh((_diffusion(material, points) / np.outer(units, units)).clip(-1e100, 1e100))[:, 0]
-
     axes = axes_of(entries(material.diffusion))
     moves = np.array(list(itertools.product(*((0, -1, 1) if k in axes else (0,) for k in range(unit_cell.dimension)))))
-    points = samples[np.argsort(least(samples))[[0, 1, 3, 7, 15, 31, 63, 127]]]
+    points = samples[np.argsort(_least_eigenvalues(A, units))[[0, 1, 3, 7, 15, 31, 63, 127]]]
     low, high = unit_cell.points(1e-10), unit_cell.points(1 - 1e-10)
     if not axes:
         return points
     for radius in 0.1 * 0.6 ** np.arange(40):
         tried = (points[:, None] + moves * radius * unit_cell.sides).clip(low, high)
-        best = least(tried.reshape(-1, unit_cell.dimension)).reshape(len(points), -1).argmin(axis=1)
-        points = tried[np.arange(len(points)), best]
+        least = _least_eigenvalues(_diffusion(material, tried.reshape(-1, unit_cell.dimension)), units)
+        points = tried[np.arange(len(points)), least.reshape(len(points), -1).argmin(axis=1)]
     return points
 
 
@@ -163,12 +157,13 @@ def _beside(unit_cell: UnitCell, points: Reals, gap: float) -> Reals:
     return points + gap * inward * IRRATIONALS[: unit_cell.dimension] * unit_cell.sides
 
 
-def _least_eigenvalue(material: Material, points: Reals) -> Reals:
-    return np.linalg.eigvalsh(_diffusion(material, points))[:, 0]
+def _least_eigenvalues(A: Reals, units: Reals) -> Reals:
+    """Those of the matrices whose rows and columns are divided by `units`, which are by axis, or by point and axis."""
+    with np.errstate(over="ignore"):
+        return np.linalg.eigvalsh((A / units[..., :, None] / units[..., None, :]).clip(-1e100, 1e100))[:, 0]
 
 
 def _diffusion(material: Material, points: Reals) -> Reals:
     """A at the points, with the identity where it is not finite, which is a fault of another name."""
-    n = len(material.diffusion)
-    A = evaluate(entries(material.diffusion), points).reshape(-1, n, n)
-    return np.where((np.abs(A) < 1e300).all(axis=(1, 2), keepdims=True), A, np.eye(n))
+    A = material.diffusion_at(points)
+    return np.where((np.abs(A) < 1e300).all(axis=(1, 2), keepdims=True), A, np.eye(A.shape[1]))
