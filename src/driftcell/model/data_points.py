@@ -22,7 +22,10 @@ def stepped_tables(expressions: Iterable[Expression]) -> dict[Expression, Table]
 
 def is_constant_in_cells(expressions: Sequence[Expression], resolution: Sequence[int]) -> bool:
     """Whether they depend on position only through data whose steps lie on the faces of that grid."""
-    return varies_only_by(expressions, lambda table: _steps_on_faces(table, resolution))
+    n = len(resolution)
+    return varies_only_by(
+        expressions, lambda table: table.stepped and not np.mod(resolution, fitting_resolution([table], n)).any()
+    )
 
 
 def varies_only_by(expressions: Sequence[Expression], is_allowed: Callable[[Table], bool]) -> bool:
@@ -34,10 +37,6 @@ def varies_only_by(expressions: Sequence[Expression], is_allowed: Callable[[Tabl
         if node.operation == "coordinate" or varying.intersection(node.arguments):
             varying.add(node)
     return varying.isdisjoint(expressions)
-
-
-def _steps_on_faces(table: Table, resolution: Sequence[int]) -> bool:
-    return table.stepped and not np.mod(resolution, fitting_resolution([table], len(resolution))).any()
 
 
 def step_points(table: Table, axis: int, dimension: int) -> tuple[Reals, Reals]:

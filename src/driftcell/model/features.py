@@ -14,6 +14,7 @@ from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, axes_of, entries, nodes
 from driftcell.formulas.intervals import bounds
+from driftcell.formulas.linear import slopes
 from driftcell.formulas.operations import may_jump
 from driftcell.formulas.tables import tables_in
 from driftcell.model.data_points import peak_points
@@ -29,7 +30,7 @@ _MOST_GATES = 48
 _OFF_THE_GATE = 1.37e-13  # of a side; on it, x < a and x > a would both be false, which they are nowhere else
 _COMPARISONS = ("less", "less_equal", "min", "max")
 _SWITCHES_AT_ZERO = ("sign", "heaviside", "exp", "tanh", "erf", "arctan", "cosh")
-_BAND_LIMITED = {"constant", "coordinate", "add", "subtract", "multiply", "negative", "sin", "cos"}
+_BAND_LIMITED = {"constant", "coordinate", "multiply", "sin", "cos"}  # beside the linear operations
 _DRIFT_EFFECT = 0.4  # a drift enters linearly, so a cut cell is wrong only by the error of the quadrature: 0.3 at most
 _BEYOND_SAMPLE = 0.1  # of a range; the top of a peak that the sample did see is a little higher too
 _CHUNK = 2**13  # points evaluated at once
@@ -59,7 +60,7 @@ class Features:
         self._terms, self.formulas = terms, nodes(terms)
         self.axes = sorted(axes_of(terms))
         # Sums and products of waves have no narrow features, so few points see all of them.
-        self.band_limited = all(node.operation in _BAND_LIMITED or _is_rescaling(node) for node in self.formulas)
+        self.band_limited = all(node.operation in _BAND_LIMITED or slopes(node) for node in self.formulas)
         self._places = self.fractions(2**11 if self.band_limited else 2**15)
         if sample([model.solid], self.unit_cell, self._places).all():  # there would be nothing to measure
             self._in_pores = lambda expression: expression
@@ -171,10 +172,6 @@ def is_rough(values: Reals, threshold: float) -> Reals:
     return fourth > smooth + 1e-8 * np.maximum(1, np.maximum(high, -low))
 
 
-def _is_rescaling(node: Expression) -> bool:
-    return node.operation == "divide" and node.arguments[1].is_constant
-
-
 def narrow_feature_heights(features: Features, fitted: bool) -> Reals:
     """How far each column goes beyond all that the sample of points saw. A `fitted` mesh looks after its steps."""
     paths = paths_to_gates(features, fitted)
@@ -217,8 +214,8 @@ def _newton_path(gate: Expression, features: Features) -> Reals:
     evaluator = Evaluator([gate, *(derivative(gate, k, side) * side for k, side in enumerate(unit_cell.sides))])
     path, overshoot = [features.fractions(_STARTS)], np.linspace(1.1, 1.5, _STARTS)
     for _ in range(_STEPS):
-        value, *slopes = np.broadcast_arrays(*evaluator(list(unit_cell.points(path[-1]).T)))
-        gradient = np.stack(slopes, axis=1)
+        value, *partials = np.broadcast_arrays(*evaluator(list(unit_cell.points(path[-1]).T)))
+        gradient = np.stack(partials, axis=1)
         with np.errstate(all="ignore"):
             step = gradient * (overshoot * value / (gradient**2).sum(axis=1))[:, None]
         path.append((path[-1] - np.where(np.isfinite(step), step, 0.0)) % 1)

@@ -12,7 +12,7 @@ from driftcell.base.errors import CaseError
 from driftcell.formulas.expression import Expression, apply, has_function, nodes
 from driftcell.formulas.intervals import bounds
 from driftcell.formulas.operations import may_jump
-from driftcell.model.boxes import Suspects, narrow
+from driftcell.model.boxes import narrow
 from driftcell.model.faces import face_jump
 from driftcell.model.features import Features
 from driftcell.model.jumps import Jumps, find_jumps
@@ -33,7 +33,11 @@ def find_switches(model: Model) -> tuple[float, ...]:
     formulas = [formula for formula in model.formulas if time in formula.axes]
     steps = [node for node in nodes(formulas) if may_jump(node.operation)]
     tests = [apply("not", step.arguments[0]) if step.operation == "where" else step for step in steps]
-    suspects = {test: _suspects(test, domain) for test in tests if test.axes == {time} and not test.is_opaque}
+    # Bounds find a pulse that any sample would miss.
+    of_time = [test for test in tests if test.axes == {time} and not test.is_opaque]
+    suspects = {test: narrow([test], domain.as_box(), lambda bound: bound.broken, _SAME_TIME / 2) for test in of_time}
+    if not all(left.complete for left in suspects.values()):
+        raise _too_many()
     doubtful = np.concatenate([[0], *(left.centres[:, time] for left in suspects.values())])
     _refuse_short_pulses(formulas, domain, time, doubtful)
     found = [np.empty(0)]
@@ -55,14 +59,6 @@ def off_switches(jumps: Jumps, switches: Sequence[float], period: float) -> Jump
     """The jumps that no time step ends on: those in space, and those that move. Time is their last axis."""
     gaps = np.abs(jumps.points[:, -1:] - np.divide(switches, period)).min(axis=1, initial=1.0)
     return jumps.where((jumps.axes < jumps.points.shape[1] - 1) | (gaps > _SAME_TIME))
-
-
-def _suspects(test: Expression, domain: UnitCell) -> Suspects:
-    """Where a function of time alone may jump. Bounds find a pulse that any sample would miss."""
-    left = narrow([test], domain.as_box(), lambda bound: bound.broken, _SAME_TIME / 2)
-    if not left.complete:
-        raise _too_many()
-    return left
 
 
 def _refuse_short_pulses(formulas: Sequence[Expression], domain: UnitCell, time: int, fractions: Reals) -> None:
