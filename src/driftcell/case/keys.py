@@ -12,7 +12,7 @@ import numpy as np
 
 from driftcell.base import limits
 from driftcell.base.errors import CaseError
-from driftcell.base.text import quoted
+from driftcell.base.text import quoted, suggestion
 from driftcell.case.arrays import frozen_array, frozen_image
 from driftcell.case.source_map import TOP, child
 from driftcell.case.values import choice, mapping
@@ -177,9 +177,9 @@ def _section(value: Any, key: str, allowed: Collection[str]) -> dict[str, Any]:
         if name in section:
             raise CaseError(key, f"the key {quoted(written)} is given twice.", written)
         if name not in allowed:
-            if hint := (key == TOP and _as_parameter(written, value)) or _misplaced(name, key, allowed):
-                raise CaseError(key, f"unknown key {quoted(written)}. {hint}", written)
-            mapping({written: entry}, key, allowed)
+            hint = (key == TOP and _as_parameter(written, value)) or _misplaced(name, key, allowed)
+            hint = hint or suggestion(written.lower(), allowed).strip() or f"The keys are: {', '.join(allowed)}."
+            raise CaseError(key, f"unknown key {quoted(written)}. {hint}", written)
         section[name] = entry
     return {name: entry for name, entry in section.items() if isinstance(entry, np.ndarray) or entry not in NOTHING}
 

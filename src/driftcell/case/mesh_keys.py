@@ -81,14 +81,14 @@ def _refuse_interval(cell: Any, dimension: int | None, scope: Scope) -> None:
         return
     low, high = (scope.number(entry, "cell") for entry in pair)
     if low < high and (low <= 0 or dimension == 1):
-        start = ("- " if low < 0 else "+ ") + length_text(abs(low))
-        raise CaseError(
-            "cell",
-            f"it gives the lengths of the sides, which must be positive, and not the ends of an interval. Write "
-            f"'cell: {length_text(high - low)}'."
-            + f" The cell starts at the origin, so a formula that is not periodic needs x {start} in place of x."
-            * bool(low),
+        text = (
+            "it gives the lengths of the sides, which must be positive, and not the ends of an interval. "
+            f"Write 'cell: {length_text(high - low)}'."
         )
+        if low:
+            start = ("- " if low < 0 else "+ ") + length_text(abs(low))
+            text += f" The cell starts at the origin, so a formula that is not periodic needs x {start} in place of x."
+        raise CaseError("cell", text)
 
 
 def _spanned_cell(keys: Mapping[str, Any], dimension: int | None, scope: Scope) -> UnitCell | None:

@@ -23,18 +23,10 @@ from driftcell.model.validity import NEEDS_NOISE
 SIDES = (1e-30, 1e30)  # volumes and squared gradients must stay within double precision
 
 
-def mapping(value: Any, key: str, allowed: Collection[str] | None = None) -> Mapping[str, Any]:
-    """`value`, if it is a mapping with none but the `allowed` keys."""
+def mapping(value: Any, key: str) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
-        raise CaseError(
-            key,
-            f"expected keys with values, such as {{name: value}} with a space after the colon, "
-            f"but found {quoted(value)}.",
-        )
-    for name in value:
-        if allowed is not None and name not in allowed:
-            hint = suggestion(name.lower(), allowed) or f" The keys are: {', '.join(allowed)}."
-            raise CaseError(key, f"unknown key {quoted(name)}.{hint}", name)
+        cause = "expected keys with values, such as {name: value} with a space after the colon"
+        raise CaseError(key, f"{cause}, but found {quoted(value)}.")
     return value
 
 

@@ -153,11 +153,10 @@ class Space:
 
     def assemble(self, local: LocalMatrix) -> Adjustable:
         """The sum of all ranks' contributions. Scalar entries that are exactly zero are not stored."""
-        if local.patch:
-            with event("CellMatrix"):
+        with event("CellMatrix"):
+            if local.patch:
                 local.patch.add_halo(by_slot(local.values))
                 return Stencil(local.patch, kuhn_offsets(self.dimension), local.values, local.block_size)
-        with event("CellMatrix"):
             size, (offsets, columns), values = local.block_size, self._pattern, local.values
             if size == 1 and not values.all():
                 kept = np.flatnonzero(values)

@@ -159,13 +159,13 @@ def diagonal(vector: Sequence[Expression]) -> Matrix:
     return tuple(tuple(entry if i == j else ZERO for j in range(len(vector))) for i, entry in enumerate(vector))
 
 
-def nodes(expressions: Iterable[Expression]) -> list[Expression]:
-    """Every node below `expressions` once, arguments first. Not recursive: graphs can be deep."""
+def nodes(expressions: Iterable[Expression], is_leaf: Callable[[Expression], bool] | None = None) -> list[Expression]:
+    """Every node below `expressions` and not behind a leaf, once, arguments first. No recursion: graphs can be deep."""
     ordered: dict[Expression, None] = {}
     stack = list(expressions)
     while stack:
-        pending = [argument for argument in stack[-1].arguments if argument not in ordered]
-        if pending:
+        arguments = () if is_leaf and is_leaf(stack[-1]) else stack[-1].arguments
+        if pending := [argument for argument in arguments if argument not in ordered]:
             stack += pending
         else:
             ordered[stack.pop()] = None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Literal, Protocol
+from typing import Literal, TypeAlias
 
 from petsc4py import PETSc
 
@@ -25,11 +25,6 @@ from driftcell.mesh.mesh import Vertices
 from driftcell.parallel.collective import reduced
 
 _INEXACT_KERNEL = 1e-8  # the image of the constants, of norm 1, under a matrix with a unit diagonal
-
-
-class Kernel(Protocol):
-    def remove(self, vector: PETSc.Vec, /) -> None:
-        """Collective. Leaves the part that is orthogonal to the kernel."""
 
 
 class ScalarSystem(System):
@@ -187,6 +182,9 @@ class ClusterConstants:
         amounts = self._clusters.sums(self._constants * vector.array_r) / self._norms
         vector.array[:] -= amounts.take(self._clusters.labels) * self._constants
         vector.stateIncrease()
+
+
+Kernel: TypeAlias = PETSc.NullSpace | ClusterConstants
 
 
 class _Unscaled:

@@ -30,13 +30,8 @@ def is_constant_in_cells(expressions: Sequence[Expression], resolution: Sequence
 
 def varies_only_by(expressions: Sequence[Expression], is_allowed: Callable[[Table], bool]) -> bool:
     """Whether they depend on position only through such data."""
-    varying: set[Expression] = set()
-    for node in nodes(expressions):
-        if node.operation == "table" and is_allowed(node.value.table):
-            continue
-        if node.operation == "coordinate" or varying.intersection(node.arguments):
-            varying.add(node)
-    return varying.isdisjoint(expressions)
+    allowed = {node for node, table in tables_in(expressions).items() if is_allowed(table)}
+    return not any(node.operation == "coordinate" for node in nodes(expressions, lambda node: node in allowed))
 
 
 def step_points(table: Table, axis: int, dimension: int) -> tuple[Reals, Reals]:

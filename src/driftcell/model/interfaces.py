@@ -71,10 +71,7 @@ def holds_only_on_a_surface(test: Expression) -> bool:
 
 def _idle_steps(formulas: Sequence[Expression]) -> set[Expression]:
     """The mods that only repeat a shape: they are used in tests alone, and no test can change at their steps."""
-    graph, exposed = nodes(formulas), set(formulas)
-    for node in reversed(graph):
-        if node in exposed and node.operation not in _SWITCHES:
-            exposed.update(node.arguments)
+    graph, exposed = nodes(formulas), set(nodes(formulas, is_leaf=lambda node: node.operation in _SWITCHES))
     idle = {node for node in graph if node.operation == "mod" and node not in exposed}
     for test in (node for node in graph if idle and node.operation in _SWITCHES):
         everywhere = np.full((1, max(test.axes, default=0) + 1), np.inf)
@@ -123,13 +120,9 @@ def _factors(node: Expression) -> Sequence[Expression]:
 
 def _branches(level_set: Expression) -> list[Expression]:
     """The level set with either case in place of its outermost kink. Inside a function, one might be undefined."""
-    reached = {level_set}
+    reached = set(nodes([level_set], is_leaf=lambda node: node.operation not in _ARITHMETIC or _is_square(node)))
     for node in reversed(nodes([level_set])):
-        if node not in reached:
-            continue
-        if node.operation in _ARITHMETIC and not _is_square(node):
-            reached.update(node.arguments)
-        elif cases := _cases(node):
+        if node in reached and (cases := _cases(node)):
             return [substituted(level_set, {node: case}) for case in cases]
     return []
 

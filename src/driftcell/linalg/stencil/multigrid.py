@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from abc import ABC, abstractmethod
 
 import numpy as np
 from mpi4py import MPI
@@ -53,18 +52,9 @@ class StencilMultigrid:
         describe(viewer, f"multigrid on stencils, in single precision, with the levels {levels}")
 
 
-class _Grid(ABC):
-    def __init__(self, patch: Patch) -> None:
-        self.patch, self.shapes = patch, [patch.grid.shape]
-
-    @abstractmethod
-    def solve(self, loads: Values, values: Values) -> None:
-        """Collective. Sets the values at the owned vertices."""
-
-
-class _Level(_Grid):
+class _Level:
     def __init__(self, patch: Patch, offsets: Offsets, entries: Reals, used: list[int], scale: float = 1.0) -> None:
-        super().__init__(patch)
+        self.patch = patch
         used = sorted(used, key=lambda slot: _place(offsets[slot]))
         self._entries = patch.entries(len(used), np.float32)
         _kernels.round_entries(entries, used, scale, self._entries)
@@ -84,12 +74,13 @@ class _Level(_Grid):
         self._transfer.galerkin(self._entries, sums)
         self._add_up(coarse, sums, by_slot(sums))
         if is_coarsest(grid.shape):
-            self._below: _Grid = _Coarsest(coarse, offsets, sums)
+            self._below: _Level | _Coarsest = _Coarsest(coarse, offsets, sums)
         else:
             self._below = _Level(coarse, offsets, sums, used_slots(coarse, sums))
-        self.shapes += self._below.shapes
+        self.shapes: list[tuple[int, ...]] = [patch.grid.shape, *self._below.shapes]
 
     def solve(self, loads: Values, values: Values) -> None:
+        """Collective. Sets the values at the owned vertices."""
         below = self._below
         sums, corrections = np.split(below.patch.scratch(2 * len(loads), np.float32), 2)
         values.view(np.uint8).fill(0)
@@ -115,11 +106,11 @@ class _Level(_Grid):
             self.patch.comm.Allreduce(MPI.IN_PLACE, memory)
 
 
-class _Coarsest(_Grid):
+class _Coarsest:
     """The last level, which each rank factorises alone."""
 
     def __init__(self, patch: Patch, offsets: Offsets, entries: Reals) -> None:
-        super().__init__(patch)
+        self.patch, self.shapes = patch, [patch.grid.shape]
         first_vertex, diagonal = (1,) * len(patch.widths), by_slot(entries)[len(offsets) // 2]
         diagonal[first_vertex] *= 2  # which picks the solution that is 0 there
         order = sorted(range(len(offsets)), key=lambda slot: _place(offsets[slot]))
