@@ -63,3 +63,9 @@ def test_its_solves_are_checkpointed(tmp_path):
     again = driftcell.solve(case, output=output, resume=True)
     assert [solve["restored"] for solve in again.solves if solve["name"].startswith("lower_bound")] == [True, True]
     assert_allclose(again.lower_bound, first.lower_bound, rtol=1e-10)
+
+
+def test_wide_bounds_are_a_warning_of_a_run_but_not_of_a_study(tmp_path):
+    case = image_case(tmp_path, noise((9, 10), 0, 0, fluids=2), {1: {"diffusion": 1}, 2: {"diffusion": 100}})
+    assert [found["code"] for found in driftcell.solve(case).report["diagnostics"]] == ["wide_bounds"]
+    assert "wide_bounds" not in [found["code"] for found in driftcell.study(case).report["diagnostics"]]

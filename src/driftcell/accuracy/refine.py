@@ -23,6 +23,7 @@ from driftcell.quantities.quantity import title
 
 _MARGIN = 2  # on the time per unknown of the last level
 _SETTLED = 0.01  # an estimate that overrules what a single mesh made us fear
+_WIDE = 0.05  # an error between two bounds that deserves a warning
 
 
 class Obstacle(NamedTuple):
@@ -48,6 +49,12 @@ class Answer:
         found = self.generator.context.diagnostics
         if self.limit.error is not None and self.limit.error <= _SETTLED:
             found = _overruled(found, *self.generator.density_range)
+        if (proven := self.limit.values[LEAD].proven_error or 0.0) > _WIDE:
+            text = (
+                f"The bounds leave an error of up to {proven:.1%}: the voxels are coarse for this structure. "
+                "Raising mesh.refine narrows the gap."
+            )
+            found = [*found, Diagnostic(Code.WIDE_BOUNDS, text)]
         return [*found, *self.remarks]
 
     @property
