@@ -241,3 +241,11 @@ def test_a_period_in_four_dimensions_gives_the_dispersion_of_an_oscillating_shea
     assert corrector[0, 0] == pytest.approx(3 * np.sin(k / 6) * (1j / (k**2 - 1j * omega)).real)
     with pytest.raises(driftcell.InputError, match="Use basis: fourier"):
         driftcell.solve(case, basis="p1")
+
+
+@pytest.mark.parametrize("petsc", ["-pc_type jacobi", "-ksp_max_it 1"])
+def test_with_a_period_in_four_dimensions_no_failure_advises_elements(petsc):
+    case = {"dimension": 4, "period": 1, "diffusion": 1, "potential": "sin(2*pi*(y4 - t))", "petsc": petsc}
+    with pytest.raises((driftcell.InputError, driftcell.SolveError), match="Fourier basis") as failure:
+        driftcell.solve(case, resolution=6)
+    assert "p1" not in str(failure.value)

@@ -31,7 +31,6 @@ from driftcell.parallel.petsc import stage
 
 _SMOOTH_SAMPLE = 2**15  # quadrature points that show how hard smooth coefficients are
 _IDLE = 3  # points along an axis on which nothing depends
-_ADVICE = " The Fourier basis does not suit every medium: try more points, or basis: p1."
 
 
 @dataclass(frozen=True)
@@ -74,9 +73,9 @@ class Spectral(Discretisation):
         for user in map(request.options.of, ("measure", "corrector")):
             for name in needing_entries(user):
                 if (name, user[name]) != ("pc_type", "none"):
+                    cure = "Leave it out, or use basis: p1" if Steady.covers(request.model) else "Leave it out"
                     return InputError(
-                        f"-{name} needs an assembled matrix, which the Fourier basis does not have. "
-                        "Leave it out, or use basis: p1."
+                        f"-{name} needs an assembled matrix, which the Fourier basis does not have. {cure}."
                     )
         return None
 
@@ -93,7 +92,11 @@ class Spectral(Discretisation):
         with stage("Mesh"):
             modes = Modes(self.model.domain, geometry.counts, self.axes, self.comm)
             observer.mesh_built(geometry, modes)
-        space, context = cache(partial(_space, self, geometry)), SolverContext(self.options, observer, advice=_ADVICE)
+        cure = "try more points, or basis: p1" if Steady.covers(self.model) else "try more points"
+        context = SolverContext(
+            self.options, observer, advice=f" The Fourier basis does not suit every medium: {cure}."
+        )
+        space = cache(partial(_space, self, geometry))
         symptoms = self._symptoms(geometry, self.survey)
         level = Level(geometry, modes, space, self.model, self.given, self.survey, context, symptoms)
         return SpectralGenerator(level, before if isinstance(before, SpectralGenerator) else None)
