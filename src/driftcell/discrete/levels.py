@@ -82,7 +82,7 @@ class MeshFamily(ABC):
 
     def is_erratic(self, geometry: Geometry) -> bool:
         """Whether no finer member will be regular either, so that order 2 is the best to hope for."""
-        return False
+        return geometry.is_fitted and not self.is_regular(geometry)
 
     @abstractmethod
     def defects(self, geometry: Geometry) -> Reals | float:
@@ -283,9 +283,6 @@ class _FittedGrids(_Grids):
 
     sealed_levels = 3  # a coarse one may close a throat
 
-    def is_erratic(self, geometry: Geometry) -> bool:
-        return not self.is_regular(geometry)
-
     def is_regular(self, geometry: Geometry) -> bool:
         """Where a surface passes through the cells changes the error by about a tenth. A point does not."""
         return len(self.axes) == 1 and super().is_regular(geometry)
@@ -392,9 +389,6 @@ class _InTime(MeshFamily):
 
     def is_regular(self, geometry: Geometry) -> bool:
         return not self._moving and self._space.is_regular(geometry)
-
-    def is_erratic(self, geometry: Geometry) -> bool:
-        return self._space.is_erratic(geometry)
 
     def defects(self, geometry: Geometry) -> Reals | float:
         moving = _UNFOLLOWED * worst_defects(self._moving, geometry.counts) if self._moving else 0.0

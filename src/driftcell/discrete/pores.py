@@ -67,7 +67,7 @@ class Pores:
                     "For a sample that is no period, set mesh.ends: fixed.",
                 )
             )
-        if len(self.directions) < n - sum(self.blocked):
+        if len(self.directions) < self.blocked.count(False):
             text = "The pores lead through the cell only obliquely, so the effective diffusion is singular."
             diagnostics.append(Diagnostic(closed, text))
         if self.clusters.total == 1:

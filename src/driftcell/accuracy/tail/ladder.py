@@ -20,8 +20,8 @@ from driftcell.mesh.mesh import Geometry
 _SMOOTH_POINTS = {1: 4096, 2: 512, 3: 128, 4: 40, 5: 32}  # smooth coefficients are resolved by as many
 _MOST_POINTS = {1: 2**16, 2: 2**12, 3: 2**10, 4: 2**8, 5: 2**7}
 _RESOLVED = 1e-8  # what smooth coefficients are resolved to, even if the tolerance asks for less
-# Of the weighted diffusion times that of ρ, by whether the medium is reversible. Beyond it P1 keeps more digits.
-_HIGHEST_CONTRAST = {True: 1e8, False: 1e6}
+# The contrast of the weighted diffusion times that of ρ, beyond which P1 keeps more digits.
+_REVERSIBLE_CONTRAST, _DRIVEN_CONTRAST = 1e8, 1e6
 _FAINT = 1e-6  # of the density's peak; if it dips below 0 by less, it spans too many orders
 _TRIAL_POINTS = 15_000  # a negative density with more is not blamed on too few of them
 _LONG_TRIAL_POINTS = 300_000  # the same where P1 is no way out: if it is not wanted, or a flow in space is too strong
@@ -34,7 +34,7 @@ _LAST_WAVES = 10  # times the error of the density, about
 _HOPED_FALL = 0.01  # of the error from one grid to the next
 _SURELY_NOT_LAST = 10  # times the tolerance
 _MOST_STALLS = 2
-_MOST_FAILURES = {True: 2, False: 4}  # by whether it is a trial
+_MOST_FAILURES, _MOST_TRIAL_FAILURES = 4, 2
 
 
 class GridLadder(Plan):
@@ -79,7 +79,8 @@ class GridLadder(Plan):
     def outlasts(self, geometry: Geometry, failure: Exception) -> bool:
         if not isinstance(failure, NegativeDensity):  # more points seldom help a solver
             self._failures += 1
-        return self._failures < _MOST_FAILURES[self._is_trial] and not self._is_beyond_trial(geometry)
+        most = _MOST_TRIAL_FAILURES if self._is_trial else _MOST_FAILURES
+        return self._failures < most and not self._is_beyond_trial(geometry)
 
     def answer(self, obstacle: Obstacle | None) -> Answer:
         if self._reached:
@@ -98,7 +99,7 @@ class GridLadder(Plan):
         discretisation, solved, n = self.sampler.discretisation, self.sampler.solved, self._axis_count
         low, high = solved.generator.density_range if solved else (1, 1)
         if self._is_trial and low > 0 and (survey := discretisation.preview()):
-            highest = _HIGHEST_CONTRAST[discretisation.model.is_reversible]
+            highest = _REVERSIBLE_CONTRAST if discretisation.model.is_reversible else _DRIVEN_CONTRAST
             if survey.weighted_contrast * high / low > highest:
                 return Obstacle("the barriers or the contrast are too high")
         if solved is None:

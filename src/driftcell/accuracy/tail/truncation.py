@@ -19,7 +19,6 @@ from driftcell.base.arrays import Reals, distance
 from driftcell.discrete.generator import LEAST_ERROR
 from driftcell.discrete.spectral.basis import Spectral
 from driftcell.mesh.mesh import Geometry
-from driftcell.model.spectra import axis_spectra
 from driftcell.parallel.collective import on_first_rank
 
 _FEWEST, _TOO_FEW = 8, 3  # points along an axis that matters: of a ladder, and of a grid to compare with
@@ -41,8 +40,8 @@ class Truncation:
     def __init__(self, sampler: Sampler) -> None:
         assert isinstance(sampler.discretisation, Spectral)
         basis, self._unresolved = sampler.discretisation, sampler.unresolved
-        self.axes, self.grid, features = basis.axes, basis.grid, self._unresolved.features
-        self._spectra = on_first_rank(basis.comm, lambda: axis_spectra(features, basis.model, self.axes))
+        self.axes, self.grid, self._domain = basis.axes, basis.grid, basis.model.domain
+        self._spectra = on_first_rank(basis.comm, lambda: basis.analysis.spectra)
 
     def missed(self, axis: int, points: int, size: float | None = None) -> float:
         """The effect of what so many points miss of the coefficients: on an Ā of norm `size`, or on any."""
@@ -86,9 +85,9 @@ class Truncation:
 
     def resolving(self, error: float, most: int) -> dict[int, int | None]:
         """By axis, the fewest points that miss no more than `error` of the coefficients. None if `most` do not."""
-        counts = list(itertools.takewhile(lambda count: count <= most, _quick_counts(_FEWEST)))
         return {
-            axis: next((count for count in counts if self.missed(axis, count) <= error), None) for axis in self.axes
+            axis: next((count for count in self._counts(axis, most) if self.missed(axis, count) <= error), None)
+            for axis in self.axes
         }
 
     def points(self, geometry: Geometry) -> int:
@@ -97,9 +96,8 @@ class Truncation:
 
     def before(self, counts: dict[int, int]) -> Geometry:
         """The grid from which `finer` goes on to about `counts`."""
-        smaller = list(itertools.takewhile(lambda count: count <= max(counts.values()), _quick_counts(_FEWEST)))
         return self.grid(
-            {axis: max(c for c in smaller if c <= max(count / _GROWTH, _FEWEST)) for axis, count in counts.items()}
+            {axis: max(self._counts(axis, count / _GROWTH), default=_FEWEST) for axis, count in counts.items()}
         )
 
     def finer(self, resolution: Sequence[int], sample: Sample | None, tolerance: float) -> Geometry:
@@ -112,7 +110,7 @@ class Truncation:
             if error >= _SETTLED * min(tolerance, max(errors.values())):
                 growth = _FAST_GROWTH if error > _FAR * tolerance else _GROWTH
                 least = max(growth * counts[axis], counts[axis] + 2 * self._spectra[axis].gap(counts[axis] // 2))
-                counts[axis] = next(_quick_counts(math.ceil(least)))
+                counts[axis] = next(self._domain.axes[axis].counts(math.ceil(least)))
         return self.grid(counts)
 
     def coarser(self, resolution: Sequence[int]) -> Geometry | None:
@@ -120,6 +118,10 @@ class Truncation:
         for axis, count in counts.items():
             counts[axis] = min(int(_COARSER * count), count - 2 * self._spectra[axis].gap(count // 2))
         return self.grid(counts) if min(counts.values()) > _TOO_FEW else None
+
+    def _counts(self, axis: int, most: float) -> Iterator[int]:
+        """The numbers of points that a ladder may have along that axis, up to `most`."""
+        return itertools.takewhile(lambda count: count <= most, self._domain.axes[axis].counts(_FEWEST))
 
 
 class OneGrid(OneLevel):
@@ -147,8 +149,3 @@ class OneGrid(OneLevel):
         apart = {name: _MARGIN * distance(value.array, best.values[name].array) for name, value in own.values.items()}
         error = limit.error + (1 + limit.error) * apart[LEAD] / best.size
         self.limit = Limit(own.values, error, {name: known + apart[name] for name, known in limit.errors.items()})
-
-
-def _quick_counts(least: int) -> Iterator[int]:
-    """Even numbers of points whose transforms are quick. With those, a flow of long waves stays exactly skew."""
-    return (count for count in itertools.count(least + least % 2, 2) if 30**20 % count == 0)

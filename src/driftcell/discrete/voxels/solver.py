@@ -249,7 +249,7 @@ class _Potentials:
             self._restored &= ~active
             self._norms = np.where(active, method.step(active), self._norms)
             self._energies = np.maximum(self._energies - np.where(active, gains, 0), least)
-            self._iterations += active
+            self._iterations[active] += 1
             history = [gains, *history[:2]]
             self._errors = np.where(active, _remaining(*history), self._errors)
             if self._goal.rtol is None:  # the energy's error falls as the square of the residual
