@@ -91,6 +91,13 @@ def test_a_tolerance_applies_to_it(basis, occupation, tmp_path):
     assert np.linalg.norm(result.occupation - IN_LAYERS) < 1e-6 * np.linalg.norm(IN_LAYERS)
 
 
+@pytest.mark.parametrize("basis", ["p1", "fourier"])
+def test_it_is_refused_along_an_axis_that_is_never_refined(basis, occupation):
+    case = {"dimension": 2, "form": "divergence", "diffusion": [1, "2 + sin(2*pi*y)"]}
+    with pytest.raises(driftcell.InputError, match="cannot depend on y1"):
+        driftcell.solve(case, basis=basis, tolerance=1e-5)
+
+
 def test_it_is_printed_stored_and_swept(occupation, tmp_path):
     case = {"dimension": 1, "parameters": {"a": 1}, "diffusion": 1, "potential": "a*cos(2*pi*x)"}
     result = driftcell.solve(case, output=tmp_path / "run")

@@ -12,8 +12,9 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Code
-from driftcell.base.errors import SolveError
+from driftcell.base.errors import InputError, SolveError
 from driftcell.discrete.diagnostics import Symptoms
+from driftcell.discrete.levels import family_of
 from driftcell.discrete.pores import Pores
 from driftcell.discrete.survey import Survey
 from driftcell.fem.space import Space
@@ -130,9 +131,12 @@ class Generator(ABC):
         self.context.diagnostics += self.level.symptoms.diagnose(judged, self.density_range, self.context.records)
         return diffusion
 
-    @abstractmethod
     def mean(self, f: Expression, u: Any = None) -> float:
         """⟨f⟩, or ⟨fu⟩ for a result u of `solve`."""
+        # All levels are equally coarse along the other axes, so they would agree on a wrong value.
+        if idle := set(f.axes).difference(self._refined_axes):
+            raise InputError(f"a quantity cannot depend on y{min(idle) + 1}, since no coefficient does.")
+        return self._mean(f, u)
 
     @abstractmethod
     def solve(self, name: str, f: Expression) -> Any:
@@ -141,6 +145,14 @@ class Generator(ABC):
     def close(self) -> None:
         """Let go of the operators, which a later `solve` would build again. The solutions stay."""
         return
+
+    @property
+    def _refined_axes(self) -> list[int]:
+        return family_of(self.geometry, self.model.axes).axes
+
+    @abstractmethod
+    def _mean(self, f: Expression, u: Any) -> float:
+        """As `mean`, which every `solve` calls too."""
 
     @abstractmethod
     def _solve_measure(self) -> Reals:

@@ -54,9 +54,10 @@ class CordesGenerator(Generator):
 
     @property
     def density_range(self) -> tuple[float, float]:
-        return self._integrals[1]
+        _, density_range = self._integrals
+        return density_range
 
-    def mean(self, f: Expression, u: Any = None) -> float:
+    def _mean(self, f: Expression, u: Any) -> float:
         moments = self._density_moments(self.measure, 1.0, f)
         return float(reduced(self.space.comm, moments.sum())) / self._normalisation
 
@@ -74,7 +75,7 @@ class CordesGenerator(Generator):
         self._operator.rescale(np.repeat(self._laplacian.scale, n))
         generator, self._divergences = loads[:, 0], loads[:, 1:]
 
-        system = MeanZeroSystem(self._operator, self._laplacian, space.mass, False)
+        system = MeanZeroSystem(self._operator, self._laplacian, space.mass, transposed=False)
         with Solver(system, "measure", self.context) as solver:
             (rho,) = solver.solve(Task("measure", self._admissible(generator), length, self._centred))
             normalisation, *current = means - self._paired(rho)
@@ -90,10 +91,8 @@ class CordesGenerator(Generator):
 
     def _solve_correctors(self, measure: Reals) -> Correctors:
         n, divergences = self.dimension, self._divergences
-        xi, system = (
-            np.empty((len(measure), n, n)),
-            MeanZeroSystem(self._operator, self._laplacian, self.space.mass, True),
-        )
+        xi = np.empty((len(measure), n, n))
+        system = MeanZeroSystem(self._operator, self._laplacian, self.space.mass, transposed=True)
         with Solver(system, "corrector", self.context) as solver:
             for j in range(n):
                 load = self._drift[j] * divergences[:, 0] - divergences[:, j + 1]
@@ -103,7 +102,8 @@ class CordesGenerator(Generator):
         return Correctors(xi, self._drift)
 
     def _energy(self, measure: Reals, correctors: Reals) -> Reals:
-        return self._integrals[0]
+        energy, _ = self._integrals
+        return energy
 
     @cached_property
     def _integrals(self) -> tuple[Reals, tuple[float, float]]:

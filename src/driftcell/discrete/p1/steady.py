@@ -73,7 +73,7 @@ class SteadyGenerator(Generator):
     def density_range(self) -> tuple[float, float]:
         return extremes(self.space.comm, self.measure)
 
-    def mean(self, f: Expression, u: Any = None) -> float:
+    def _mean(self, f: Expression, u: Any) -> float:
         load = weighted_load(self.space, self.weight * f, self.measure)
         return float(reduced(self.space.comm, load.sum() if u is None else load @ u))
 
@@ -153,7 +153,7 @@ class SteadyGenerator(Generator):
     def attributes(self) -> dict[str, float | str]:
         if self.level.given is self.model:
             return {"least_potential": self.survey.least_potential}
-        return {"least_potential": self._given_weight[1], "reweighted": 1}
+        return {"least_potential": self._least_potential(self.level.given), "reweighted": 1}
 
     def unknowns(self) -> dict[str, Reals]:
         return {name: self._for_given_potential(values) for name, values in self._own_unknowns().items()}
@@ -251,18 +251,16 @@ class SteadyGenerator(Generator):
         """The unknown with which r = wρ holds for the case's own potential, if only at the vertices."""
         if self.level.given is self.model:
             return rho
-        return self.space.at_vertices(self.weight / self._given_weight[0]) * rho
+        return self.space.at_vertices(self.weight / self._given_weight) * rho
 
     @cached_property
-    def _given_weight(self) -> tuple[Expression, float]:
-        """That of the case's own potential, which differs after a reweighting."""
-        return self._weight_of(self.level.given)
+    def _given_weight(self) -> Expression:
+        """exp(−V) for the case's own potential, which differs from `weight` after a reweighting."""
+        return self.level.given.boltzmann_weight(self._least_potential(self.level.given))
 
-    def _weight_of(self, model: Model) -> tuple[Expression, float]:
-        """exp(−V) for its potential, and the least V, at which that is 1."""
+    def _least_potential(self, model: Model) -> float:
         values = self.space.at_vertices(model.potential)
-        least = float(reduced(self.space.comm, values[np.isfinite(values)].min(initial=np.inf), MPI.MIN))
-        return model.boltzmann_weight(least), least
+        return float(reduced(self.space.comm, values[np.isfinite(values)].min(initial=np.inf), MPI.MIN))
 
     def _check_ceiling(self, rho: Reals, effective: Reals) -> None:
         """Above its ceiling the potential is cut off, which is harmless only if next to no particle gets there."""
@@ -311,7 +309,7 @@ class SteadyGenerator(Generator):
 
     def _shares(self, weights: Reals) -> Reals:
         """Separate clusters share the particles as the case's own potential does. `weights` are ∫wφ."""
-        shares = weights if self.level.given is self.model else self.space.moments(self._given_weight[0])
+        shares = weights if self.level.given is self.model else self.space.moments(self._given_weight)
         return shares * (1 / float(reduced(self.space.comm, shares.sum())))
 
 

@@ -72,7 +72,7 @@ class SteppedGenerator(SteadyGenerator):
     def density_range(self) -> tuple[float, float]:
         return extremes(self.space.comm, self.in_steps)
 
-    def mean(self, f: Expression, u: Any = None) -> float:
+    def _mean(self, f: Expression, u: Any) -> float:
         mean = 0.0
         for k, (share, instant) in enumerate(self.space.instants()):
             load = weighted_load(instant, self.weight * f, self.in_steps[:, k])
@@ -161,9 +161,8 @@ class SteppedGenerator(SteadyGenerator):
             return super()._shares(weights)
         instants = zip(self.steps.times.tolist(), self.steps.shares.tolist(), strict=True)
         mean = total(substituted(moving, {time: constant(t)}) * share for t, share in instants)
-        shares = self.space.moments(
-            self._weight_of(replace(self.level.given, potential=self.level.given.potential + mean))[0]
-        )
+        averaged = replace(self.level.given, potential=self.level.given.potential + mean)
+        shares = self.space.moments(averaged.boltzmann_weight(self._least_potential(averaged)))
         return shares / reduced(self.space.comm, shares.sum())
 
     def _in_steps(self, rho: Reals) -> Reals:

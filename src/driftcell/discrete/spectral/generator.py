@@ -69,14 +69,17 @@ class SpectralGenerator(Generator):
     def solver_error(self) -> float:
         return max(LEAST_ERROR, self.spectrum.solver_error)
 
-    def mean(self, f: Expression, u: Any = None) -> float:
-        """`f` may depend only on the axes on which the model does."""
+    @property
+    def _refined_axes(self) -> list[int]:
+        return self.modes.axes
+
+    def _mean(self, f: Expression, u: Any) -> float:
         (values,) = self._at_points(f)
         return self.modes.mean(self.w * self.measure * values * (1.0 if u is None else self.modes.backward(u.copy())))
 
     def solve(self, name: str, f: Expression) -> Complexes:
-        (values,) = self._at_points(f)
-        self._solve_adjoint({name: _Load(self.w * (values - self.mean(f)), [np.zeros(())] * self.dimension)})
+        (centred,) = self._at_points(f - self.mean(f))
+        self._solve_adjoint({name: _Load(self.w * centred, [np.zeros(())] * self.dimension)})
         return self.series[name]
 
     def close(self) -> None:
@@ -84,7 +87,6 @@ class SpectralGenerator(Generator):
 
     def _at_points(self, *expressions: Expression) -> list[Reals]:
         modes = self.modes
-        assert all(set(each.axes) <= set(modes.axes) for each in expressions), "there is one point along other axes"
         with together(modes.comm):
             values = Evaluator(expressions)(modes.points())
             if not all(np.isfinite(each).all() for each in values):
@@ -176,7 +178,7 @@ class SpectralGenerator(Generator):
         gradients = []  # e_j + ∇χ_j, by axis
         for j, chi in enumerate(correctors):
             slopes = self._gradient(chi, [axis for axis in axes if axis in self.modes.derivatives])
-            gradients.append({axis: slopes.get(axis, 0.0) + (axis == j) for axis in axes})
+            gradients.append({axis: slopes.get(axis, 0.0) + (1 if axis == j else 0) for axis in axes})
         for j in range(n):
             flux = dict.fromkeys(axes, np.zeros(()))
             for (a, b), factor in self._diffusion.items():
