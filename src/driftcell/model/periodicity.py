@@ -137,7 +137,7 @@ def _misfit(formula: _Formula, model: Model, axis: int) -> str | None:
         return None
     if in_space:
         return (
-            f"it jumps across the cell's faces {domain.axis_text(axis)}, and no step is written there that explains it. "
+            f"it jumps across the cell's faces {domain.axis_text(axis)}, and no step written there explains it. "
             "Check that the sides are whole periods, and that the formula is written for a cell that starts at "
             f"{domain.origin[axis]:g}. If the jump is meant, {with_mod(domain, axis)}."
         )
