@@ -142,7 +142,7 @@ def _misfit(formula: _Formula, model: Model, axis: int) -> str | None:
             f"{domain.origin[axis]:g}. If the jump is meant, {with_mod(domain, axis)}."
         )
     return (
-        "it jumps from the end of the period to its start, and no switch is written there that explains it. "
+        "it jumps from the end of the period to its start, and no switch written there explains it. "
         f"Check the period. If the jump is meant, {with_mod(domain, axis)}."
     )
 
