@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -17,12 +18,13 @@ from numpy.typing import NDArray
 
 from driftcell.base.errors import InputError
 from driftcell.base.text import listed
+from driftcell.readers.images.lengths import in_one_unit, pixel_sides
 from driftcell.readers.images.stack import Stack, Window, from_planes, sliced
-from driftcell.readers.images.tiff_spacing import voxel_sides
 from driftcell.readers.sources import ArrayFile
 
 _JPEG = (6, 7, 33007, 34892)  # values of the tag Compression
 _FAX = (2, 3, 4)
+_RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}  # by the value of that tag
 
 
 class _Complaints(logging.Handler):
@@ -59,7 +61,7 @@ def open_tiff(file: ArrayFile, resources: ExitStack) -> Stack:
     others = {Path(page.parent.filehandle.path) for page in images[0].pages if page} if tiff.is_ome else set()
     return replace(
         stack,
-        spacing=voxel_sides(tiff, images[0].keyframe, tiff.series.index(images[0])),
+        spacing=_voxel_sides(tiff, images[0].keyframe, tiff.series.index(images[0])),
         other_files=tuple(sorted(others - {Path(tiff.filehandle.path)})),
     )
 
@@ -175,3 +177,29 @@ def _fax(page: Any) -> NDArray[Any]:
         content[orientation.valueoffset :][:2].view(f"{page.parent.byteorder}u2")[0] = 1
     is_white = imagecodecs.tiff_decode(content, index=page.index, asrgb=True)[..., 0] > 0
     return np.asarray(is_white != (page.photometric == tifffile.PHOTOMETRIC.MINISWHITE))
+
+
+def _voxel_sides(tiff: Any, page: Any, image: int) -> dict[str, float]:
+    """The sides along the axes for which the file gives one, in the unit that it has for x."""
+    return in_one_unit(_ome(tiff.ome_metadata, image) if tiff.is_ome else _tagged(page, tiff.imagej_metadata or {}))
+
+
+def _ome(description: str, image: int) -> dict[str, tuple[float, str]]:
+    pixels = "".join(re.findall(r"<(?:\w+:)?Pixels\s[^>]*", description)[image : image + 1])
+    given = dict(re.findall(r"PhysicalSize(\w+)\s*=\s*[\"']([^\"']*)", pixels.replace("&#181;", "µ")))
+    return {axis.lower(): (float(given[axis]), given.get(f"{axis}Unit", "µm")) for axis in "XYZ" if axis in given}
+
+
+def _tagged(page: Any, imagej: dict[str, Any]) -> dict[str, tuple[float, str]]:
+    sides = {}
+    for axis in "xy":
+        density = page.tags.valueof(f"{axis.upper()}Resolution")
+        if isinstance(density, tuple) and all(density):
+            sides[axis] = density[1] / density[0]
+    unit = str(imagej.get("unit", _RESOLUTION_UNITS.get(page.tags.valueof("ResolutionUnit", 2), ""))).lower()
+    if "spacing" in imagej:
+        sides["z"] = abs(float(imagej["spacing"]))
+    elif "yunit" not in imagej:
+        # ImageJ leaves out a depth of 1, but that is also the depth of a stack for which nobody gave one.
+        sides = pixel_sides(sides, unit)
+    return {axis: (side, str(imagej.get(f"{axis}unit", unit))) for axis, side in sides.items()}

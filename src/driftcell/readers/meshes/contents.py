@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Diagnostic
@@ -170,3 +172,28 @@ def groups_by_label(labels: Indices, names: Mapping[int, str]) -> list[Group]:
     values, starts = np.unique(labels[order], return_index=True)
     members = np.split(order, starts[1:])
     return [Group(label, names.get(label), cells) for label, cells in zip(values.tolist(), members, strict=True)]
+
+
+def label_groups(array: str, values: NDArray[Any], cells: Indices, names: Mapping[int, str]) -> list[Group]:
+    """A group for each value, if each of `cells` has a whole number. `names` are those of Gmsh's physical groups."""
+    numeric = values.dtype.kind in "biuf" and len(values) == len(cells)
+    if not (numeric and np.all((np.abs(values) < 2**53) & (values == np.rint(values)))):
+        return []
+    if array == "gmsh:physical" and not values.any():
+        return []
+    groups = groups_by_label(values.astype(np.int64), {} if array == "gmsh:geometrical" else names)
+    return [replace(group, cells=cells[group.cells]) for group in groups]
+
+
+def alike_records(numbers: Indices, length: int, header: slice) -> Indices:
+    """The record that starts `numbers`, and those straight after it that have the same header, as rows."""
+    if not 0 < length <= len(numbers):
+        raise ValueError("a list of cells ends within a cell")
+    rows = numbers[: len(numbers) // length * length].reshape(-1, length)
+    count = 1
+    while count < len(rows):  # in growing steps, so that a short run costs little
+        other = (rows[count : 8 * count, header] != rows[0, header]).any(axis=1)
+        if other.any():
+            return rows[: count + other.argmax()]
+        count *= 8
+    return rows

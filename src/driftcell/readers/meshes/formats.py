@@ -17,9 +17,7 @@ from driftcell.base.arrays import Indices
 from driftcell.base.errors import InputError
 from driftcell.base.text import suggestion
 from driftcell.readers.meshes.abaqus import read_abaqus
-from driftcell.readers.meshes.cell_data import label_groups
-from driftcell.readers.meshes.contents import SHAPES, Contents, NodeOrder, Shape
-from driftcell.readers.meshes.meshio_workarounds import for_meshio
+from driftcell.readers.meshes.contents import SHAPES, Contents, NodeOrder, Shape, label_groups
 from driftcell.readers.meshes.msh import read_gmsh
 from driftcell.readers.meshes.node_orders import COMMON, VTK
 from driftcell.readers.meshes.xdmf import read_xdmf
@@ -36,6 +34,14 @@ _FORMATS = {
 }
 _OWN_READERS = {"Gmsh": read_gmsh, "XDMF": read_xdmf, "Abaqus": read_abaqus}
 _SYNONYMS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+_MEDIT_CORNERS = {b"Edges": 2, b"Triangles": 3, b"Quadrilaterals": 4, b"Tetrahedra": 4, b"Hexahedra": 8}
+# In version 5.1 meshio lacks these names of types, or has the wrong size for them.
+_VTK_TYPES = {b"vtkIdType": b"vtktypeint32"} | {
+    sign + name: b"vtktype%sint%d" % (sign[:1], bits)
+    for sign in (b"", b"unsigned_")
+    for name, bits in ((b"char", 8), (b"short", 16), (b"int", 32), (b"long", 64))
+}
+_VTK_ARRAY = re.compile(rb"(\n(?:SCALARS \S+|[!-~]+ \d+ \d+) )(" + b"|".join(_VTK_TYPES) + rb")(?=\s)")
 
 
 def read_contents(path: Path) -> Contents:
@@ -69,7 +75,7 @@ def read_contents(path: Path) -> Contents:
 def _read_with_meshio(path: Path, kind: str) -> Contents:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh" + path.suffix.lower())
-        content, whole = for_meshio(path.read_bytes(), copy.suffix)
+        content, whole = _for_meshio(path.read_bytes(), copy.suffix)
         copy.write_bytes(content)
         del content
         mesh = _parse(copy, kind)
@@ -123,3 +129,27 @@ def _shaped(block: Any) -> tuple[Shape, Indices]:
     if shape is None:
         raise InputError(f"it has cells of type {name}. Divide them into triangles or tetrahedra.")
     return shape, block.data
+
+
+def _for_meshio(content: bytes, suffix: str) -> tuple[bytes, list[Indices]]:
+    """The file as meshio can read it, and all the nodes of each block of cells that was cut down to its corners."""
+    if suffix == ".vtk":
+        if content.startswith(b"# vtk DataFile Version 5.1"):
+            content = _VTK_ARRAY.sub(lambda line: line[1] + _VTK_TYPES[line[2]], content)
+        return content + b"\n", []  # Gmsh ends binary data without a new line
+    if suffix == ".vtu" and len(re.findall(rb"<Piece\s", content)) > 1:  # meshio would keep only the last
+        raise InputError("it has several pieces. Save it as one, for example with ParaView's Merge Blocks.")
+    if suffix != ".mesh":
+        return content, []
+    names = b"|".join(_MEDIT_CORNERS)
+    whole: list[Indices] = []
+
+    def only_corners(section: re.Match[bytes]) -> bytes:
+        name, count, numbers = section.groups()
+        rows = np.array(numbers.split()).reshape(int(count), -1)
+        whole.append(rows[:, :-1].astype(np.int64) - 1)
+        kept = rows[:, [*range(_MEDIT_CORNERS[name]), -1]]
+        return b"\n".join([name, count, b" ".join(kept.ravel().tolist()), b""])
+
+    content = re.sub(rb"(" + names + rb")[PQ]\d\s+(\d+)\s([\d\s-]*)", only_corners, content)
+    return re.sub(rb"(Vertices|" + names + rb")[ \t]+(?=\d)", rb"\1\n", content), whole
