@@ -23,8 +23,8 @@ class Shape:
     faces: tuple[tuple[int, ...], ...] = ()
 
 
-POINT = Shape(0, 1)
 SHAPES = {
+    "vertex": Shape(0, 1),
     "line": Shape(1, 2),
     "triangle": Shape(2, 3),
     "quad": Shape(2, 4, ((0, 1), (1, 2), (2, 3), (3, 0))),
@@ -33,6 +33,8 @@ SHAPES = {
     "wedge": Shape(3, 6, ((0, 2, 1), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5))),
     "hexahedron": Shape(3, 8, ((0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7))),
 }
+_SYNONYMS = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "curve": "line", "tri": "triangle"}
+_SYNONYMS |= {"quadrilateral": "quad", "tet": "tetra", "tetrahedron": "tetra", "hex": "hexahedron"}
 
 NodeOrder = Mapping[Shape, list[tuple[int, ...]]]  # see node_orders.py
 # The nodes of the complete cells of order p.
@@ -44,6 +46,16 @@ _NODE_COUNTS: dict[Shape, Callable[[int], int]] = {
     SHAPES["wedge"]: lambda p: (p + 1) ** 2 * (p + 2) // 2,
     SHAPES["hexahedron"]: lambda p: (p + 1) ** 3,
 }
+
+
+def named_shape(name: str, nodes: int) -> Shape:
+    """The shape of the cells that meshio or XDMF calls by that name, and that have so many nodes."""
+    if name == "polygon":
+        name = {3: "triangle", 4: "quad"}.get(nodes, name)
+    shape = SHAPES.get(_SYNONYMS.get(name, name))
+    if shape is None or (name == "polyline" and nodes > 2):
+        raise InputError(f"it has cells of type {name}. Divide them into intervals, triangles or tetrahedra.")
+    return shape
 
 
 @dataclass(frozen=True)

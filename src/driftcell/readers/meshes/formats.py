@@ -17,7 +17,7 @@ from driftcell.base.arrays import Indices
 from driftcell.base.errors import InputError
 from driftcell.base.text import suggestion
 from driftcell.readers.meshes.abaqus import read_abaqus
-from driftcell.readers.meshes.contents import SHAPES, Contents, NodeOrder, Shape, label_groups
+from driftcell.readers.meshes.contents import SHAPES, Contents, NodeOrder, Shape, label_groups, named_shape
 from driftcell.readers.meshes.msh import read_gmsh
 from driftcell.readers.meshes.node_orders import COMMON, VTK
 from driftcell.readers.meshes.xdmf import read_xdmf
@@ -33,7 +33,6 @@ _FORMATS = {
     ".inp": "Abaqus",
 }
 _OWN_READERS = {"Gmsh": read_gmsh, "XDMF": read_xdmf, "Abaqus": read_abaqus}
-_SYNONYMS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 _MEDIT_CORNERS = {b"Edges": 2, b"Triangles": 3, b"Quadrilaterals": 4, b"Tetrahedra": 4, b"Hexahedra": 8}
 # In version 5.1 meshio lacks these names of types, or has the wrong size for them.
 _VTK_TYPES = {b"vtkIdType": b"vtktypeint32"} | {
@@ -123,12 +122,7 @@ def _shaped(block: Any) -> tuple[Shape, Indices]:
     name = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", block.type.lower())
     if name == "pixel":
         return SHAPES["quad"], block.data[:, [0, 1, 3, 2]]
-    if name == "polygon":
-        name = {3: "triangle", 4: "quad"}.get(block.data.shape[1], name)
-    shape = SHAPES.get(_SYNONYMS.get(name, name))
-    if shape is None:
-        raise InputError(f"it has cells of type {name}. Divide them into triangles or tetrahedra.")
-    return shape, block.data
+    return named_shape(name, block.data.shape[1]), block.data
 
 
 def _for_meshio(content: bytes, suffix: str) -> tuple[bytes, list[Indices]]:

@@ -21,7 +21,6 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import InputError
 from driftcell.base.text import listed
 from driftcell.readers.meshes.contents import (
-    POINT,
     SHAPES,
     Contents,
     Group,
@@ -145,8 +144,7 @@ def _element_type(kind: int) -> tuple[Shape, int]:
         )
     name = gmsh_to_meshio_type[kind]  # such as tetra or tetra10
     stem = name.rstrip("0123456789")
-    shape = POINT if stem == "vertex" else SHAPES[stem]
-    return shape, int(name.removeprefix(stem) or shape.corners)
+    return SHAPES[stem], int(name.removeprefix(stem) or SHAPES[stem].corners)
 
 
 def _names(file: _Sections, dimension: int | None) -> dict[int, str]:

@@ -22,14 +22,12 @@ from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import InputError
-from driftcell.readers.meshes.contents import POINT, SHAPES, Contents, Group, Places, Shape, alike_records, label_groups
+from driftcell.readers.meshes.contents import Contents, Group, Places, Shape, alike_records, label_groups, named_shape
 from driftcell.readers.meshes.node_orders import VTK
 from driftcell.simplicial.numbering import row_keys
 
 _CONVERT = "Open it in ParaView and save it as .vtu."
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
-_SYNONYMS = {"polyline": "line", "edge": "line", "tri": "triangle", "quadrilateral": "quad"}
-_SYNONYMS |= {"tet": "tetra", "tetrahedron": "tetra", "hex": "hexahedron"}
 # The numbers of the types in a mixed topology.
 _MIXED = {1: "polyvertex", 2: "polyline", 3: "polygon", 4: "tri", 5: "quad", 6: "tet", 7: "pyramid", 8: "wedge"}
 _MIXED |= {9: "hex", 34: "edge_3", 35: "quad_9", 36: "tri_6", 37: "quad_8", 38: "tet_10", 39: "pyramid_13"}
@@ -165,11 +163,7 @@ def _read_topology(document: _Document, element: Element) -> _Topology:
 def _cell_type(name: str, stated: int) -> tuple[Shape, int]:
     """The shape and its number of nodes. `stated` is that number, or 0 if only the name tells."""
     stem, _, size = name.partition("_")
-    if stem == "polygon":
-        stem = {3: "triangle", 4: "quad"}.get(stated, stem)
-    shape = POINT if stem == "polyvertex" else SHAPES.get(_SYNONYMS.get(stem, stem))
-    if shape is None or (stem == "polyline" and stated > 2):
-        raise InputError(f"it has cells of type {name}. Divide them into intervals, triangles or tetrahedra.")
+    shape = named_shape(stem, stated)
     return shape, int(size) if size.isdigit() else max(stated, shape.corners)
 
 
