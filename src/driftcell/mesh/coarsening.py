@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from driftcell.base.arrays import Indices, Reals
+from driftcell.base.arrays import Indices
 from driftcell.mesh.partition import Partition
 from driftcell.simplicial.numbering import open_grid
 
@@ -61,12 +61,19 @@ def _interpolation(fine: Partition, coarse: Partition, halved: list[bool], comm:
         lower = indices // 2 if halved[axis] else indices
         lowers.append(lower if fine.periodic else np.where(indices == fine.shape[axis] - 1, upper, lower))
         uppers.append(upper)
-    first, second = (coarse.global_numbers(open_grid(end)).ravel().astype(PETSc.IntType) for end in (lowers, uppers))
-    lengths = np.where(first != second, 2, 1)
+    ends = [coarse.global_numbers(open_grid(end)).ravel().astype(PETSc.IntType) for end in (lowers, uppers)]
+    return mean_of_ends(ends, math.prod(map(len, coarse.owned(comm.rank))), comm)
+
+
+def mean_of_ends(ends: list[Indices], count: int, comm: MPI.Comm) -> PETSc.Mat:
+    """The interpolation that gives each vertex the mean of two coarse ones, of which this rank has `count`.
+
+    An end of −1 has been dropped.
+    """
+    least, greatest = np.minimum(*ends), np.maximum(*ends)
+    present = np.column_stack([(least >= 0) & (least < greatest), greatest >= 0])
+    lengths = present[:, 0].astype(PETSc.IntType) + present[:, 1]
     offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
-    columns = np.empty(offsets[-1], PETSc.IntType)
-    columns[offsets[:-1]], columns[offsets[1:] - 1] = np.minimum(first, second), np.maximum(first, second)
-    weights: Reals = np.repeat(1 / lengths, lengths)
-    local = math.prod(map(len, coarse.owned(comm.rank)))
-    sizes = (len(first), math.prod(fine.shape)), (local, math.prod(coarse.shape))
-    return PETSc.Mat().createAIJ(sizes, csr=(offsets, columns, weights), comm=comm)
+    columns = np.column_stack([least, greatest])[present].astype(PETSc.IntType)
+    csr = offsets, columns, np.repeat(1 / lengths.clip(1), lengths)
+    return PETSc.Mat().createAIJ(((len(least), None), (count, None)), csr=csr, comm=comm)

@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.mesh.coarsening import ALIKE_SPACING
-from driftcell.mesh.plex import Plex
+from driftcell.mesh.coarsening import ALIKE_SPACING, mean_of_ends
 from driftcell.parallel.petsc import event
 from driftcell.simplicial.graphs import edge_components, simple_edges
 
@@ -37,16 +36,6 @@ class VertexGraph:
     heads: Indices
     tied: NDArray[np.bool_]  # to another rank
 
-    @classmethod
-    def of(cls, plex: Plex, positions: list[Indices], tails: Indices, heads: Indices) -> VertexGraph:
-        """Collective. The graph of edges between local vertices, of which the owned ones come first."""
-        owned = len(plex.owned)
-        inside = (tails < owned) & (heads < owned)
-        marks = (np.arange(plex.vertex_count) >= owned).astype(float)
-        marks[tails[~inside]] = marks[heads[~inside]] = 1
-        positions = [index.astype(np.int32) for index in positions]
-        return cls(positions, tails[inside], heads[inside], plex.to_owners(marks) > 0)
-
     @property
     def count(self) -> int:
         return len(self.tied)
@@ -62,7 +51,7 @@ def graph_interpolations(
         with event("CellLevels"):
             graph, spacing, ends, last = _next_level(graph, spacing, comm, coarsest or _COARSEST)
             # The last level lies on the first rank.
-            interpolation = _interpolation(ends, (comm.reduce(graph.count) or 0) if last else graph.count, comm)
+            interpolation = mean_of_ends(ends, (comm.reduce(graph.count) or 0) if last else graph.count, comm)
         yield interpolation
 
 
@@ -135,14 +124,3 @@ def _pieces(graph: VertexGraph, halved: list[bool], shift: int) -> Indices:
         boxes = boxes * (int(along.max(initial=0)) + 1) + along
     within = np.flatnonzero(boxes.take(graph.tails) == boxes.take(graph.heads))
     return edge_components(graph.count, graph.tails.take(within), graph.heads.take(within))[1]
-
-
-def _interpolation(ends: list[Indices], count: int, comm: MPI.Comm) -> PETSc.Mat:
-    """The interpolation from `count` coarse vertices of this rank. An end of −1 has been dropped."""
-    least, greatest = np.minimum(*ends), np.maximum(*ends)
-    present = np.column_stack([(least >= 0) & (least < greatest), greatest >= 0])
-    lengths = present[:, 0].astype(PETSc.IntType) + present[:, 1]
-    offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
-    columns = np.column_stack([least, greatest])[present].astype(PETSc.IntType)
-    csr = offsets, columns, np.repeat(1 / lengths.clip(1), lengths)
-    return PETSc.Mat().createAIJ(((len(least), None), (count, None)), csr=csr, comm=comm)

@@ -130,7 +130,12 @@ class VoxelMesh(OnVoxels, Mesh):
             tails = np.flatnonzero(following >= 0).astype(np.int32)
             ends.append((tails, following.take(tails)))
         tails, heads = map(np.concatenate, zip(*ends, strict=True))
-        return VertexGraph.of(self.plex, positions(self.counts()), tails, heads)
+        owned = len(self.plex.owned)  # they come first
+        inside = (tails < owned) & (heads < owned)
+        marks = (np.arange(self.plex.vertex_count) >= owned).astype(float)
+        marks[tails[~inside]] = marks[heads[~inside]] = 1
+        places = [index.astype(np.int32) for index in positions(self.counts())]
+        return VertexGraph(places, tails[inside], heads[inside], self.plex.to_owners(marks) > 0)
 
     def _corners(self, first: Indices, places: Indices | None = None) -> Indices:
         """The vertices of each cell, given the number of the first vertex at each point."""
