@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,56 +32,35 @@ _SQUARE = 1e-3  # the largest cosine between two axes; files round them
 _ENDS_REASONS = {"ends": "as the case says", "mirror": "the case gives mesh.mirror", None: "opposite faces match"}
 
 
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """How the voxels of an image fill the cell."""
-
-    shape: tuple[int, ...]
+@dataclass(eq=False, kw_only=True)
+class ImageGeometry(Geometry):
+    image: LabelImage
+    census: Census
+    solid: tuple[bool, ...]  # by material
+    unit_cell: UnitCell
     spacing: tuple[float, ...]
     mirror: tuple[bool, ...]
-    refine: int
+    halvings: int  # of each voxel
     fixed_ends: bool
     ends_reason: str
     directions: Directions
-
-    @property
-    def resolution(self) -> tuple[int, ...]:
-        sides = (2 * side if twice else side for side, twice in zip(self.shape, self.mirror, strict=True))
-        return tuple(side << self.refine for side in sides)
-
-    @property
-    def unit_cell(self) -> UnitCell:
-        sides = (step * (count >> self.refine) for step, count in zip(self.spacing, self.resolution, strict=True))
-        return UnitCell((0.0,) * len(self.shape), tuple(sides))
-
-    def voxels(self, axis: int, cells: Indices) -> Indices:
-        """The image's index of each cell along an axis. Cells may lie beyond the box."""
-        indices = (cells % self.resolution[axis]) >> self.refine
-        return np.minimum(indices, 2 * self.shape[axis] - 1 - indices)
-
-
-class ImageGeometry(Geometry):
+    diagnostics: Sequence[Diagnostic]
     is_sample = True
 
-    def __init__(
-        self, image: LabelImage, layout: Layout, census: Census, solid: tuple[bool, ...], diagnostics: list[Diagnostic]
-    ) -> None:
-        self._image, self._layout, self._census, self._solid = image, layout, census, solid
-        self.unit_cell, self.resolution, self.diagnostics = layout.unit_cell, layout.resolution, diagnostics
-        self.fixed_ends, self.ends_reason = layout.fixed_ends, layout.ends_reason
-        self.has_chosen_ends = layout.ends_reason == _ENDS_REASONS[None]
-        self.directions = layout.directions
+    def __post_init__(self) -> None:
+        self.resolution = tuple(side << self.halvings for side in _mirrored(self.image.shape, self.mirror))
+        self.has_chosen_ends = self.ends_reason == _ENDS_REASONS[None]
         points = math.prod(side + 1 if self.fixed_ends else side for side in self.resolution)
-        voxels = math.prod(layout.shape)
+        pores = np.where(self.solid, 0, self.census.counts).sum()
         # Walls add about half a vertex for each of their faces.
-        faces = sum(changes.sum() for changes in census.changes) / 2**layout.refine
-        self.vertex_count = int(points * min(1, (np.where(solid, 0, census.counts).sum() + faces / 2) / voxels))
+        faces = sum(changes.sum() for changes in self.census.changes) / 2**self.halvings
+        self.vertex_count = int(points * min(1, (pores + faces / 2) / math.prod(self.image.shape)))
         self.extra_bytes = -0.25e3 * self.vertex_count  # most materials are isotropic, which halves the stencil
 
     @property
     def shares(self) -> Reals:
         """The fraction of the voxels that each material has."""
-        return self._census.counts / self._census.counts.sum()
+        return self.census.counts / self.census.counts.sum()
 
     def build(self, comm: MPI.Comm) -> VoxelMesh:
         return VoxelMesh(self.block(comm))
@@ -89,19 +69,22 @@ class ImageGeometry(Geometry):
         """Collective."""
 
         def materials(cells: list[Indices]) -> Indices:
-            return self._image.materials([self._layout.voxels(axis, indices) for axis, indices in enumerate(cells)])
+            voxels = []
+            for along, count, side in zip(cells, self.resolution, self.image.shape, strict=True):
+                indices = (along % count) >> self.halvings  # cells may lie beyond the box
+                voxels.append(np.minimum(indices, 2 * side - 1 - indices))
+            return self.image.materials(voxels)
 
-        return VoxelBlock(self.unit_cell, self.resolution, materials, np.array(self._solid), comm, self.fixed_ends)
+        return VoxelBlock(self.unit_cell, self.resolution, materials, np.array(self.solid), comm, self.fixed_ends)
 
     def identity_in_space(self) -> dict[str, Any]:
-        layout = self._layout
         return {
-            "image": hashlib.sha256(self._census.digests).hexdigest(),
-            "voxels": list(layout.shape),
-            "solid": [label for label, solid in zip(self._image.labels, self._solid, strict=True) if solid],
-            "spacing": list(layout.spacing),
-            "mirror": list(layout.mirror),
-            "refine": layout.refine,
+            "image": hashlib.sha256(self.census.digests).hexdigest(),
+            "voxels": list(self.image.shape),
+            "solid": [label for label, solid in zip(self.image.labels, self.solid, strict=True) if solid],
+            "spacing": list(self.spacing),
+            "mirror": list(self.mirror),
+            "refine": self.halvings,
         } | ({"ends": "fixed"} if self.fixed_ends else {})
 
     @property
@@ -110,42 +93,38 @@ class ImageGeometry(Geometry):
 
     def mismatched_axes(self, comm: MPI.Comm) -> list[int]:
         """Collective. The axes across which opposite faces of the labels do not match."""
-        if math.prod(self._layout.shape) > SMALL:
-            return mismatched_axes(self._census.changes)
+        if math.prod(self.image.shape) > SMALL:
+            return mismatched_axes(self.census.changes)
 
         def judge() -> list[int]:
-            materials = self._image.materials([np.arange(side) for side in self._layout.shape])
-            kinds = np.where(self._solid, -1, np.arange(len(self._solid)))  # solids are alike
+            materials = self.image.materials([np.arange(side) for side in self.image.shape])
+            kinds = np.where(self.solid, -1, np.arange(len(self.solid)))  # solids are alike
             return mismatched_axes(changes_of_labels(kinds[materials]))
 
         return on_first_rank(comm, judge)
 
     def materials_at_seam(self, axis: int) -> set[int]:
-        shape = self._layout.shape
-        if self.fixed_ends or self._layout.mirror[axis]:
+        shape = self.image.shape
+        if self.fixed_ends or self.mirror[axis]:
             return set()
         indices = [np.arange(side) for side in shape]
         faces = np.array(
-            [self._image.materials([*indices[:axis], indices[axis][[end]], *indices[axis + 1 :]]) for end in (0, -1)]
+            [self.image.materials([*indices[:axis], indices[axis][[end]], *indices[axis + 1 :]]) for end in (0, -1)]
         )
-        in_contact = ~np.array(self._solid)[faces].any(axis=0)
+        in_contact = ~np.array(self.solid)[faces].any(axis=0)
         return set(np.unique(faces[:, in_contact]).tolist())
 
     def between_ends(self, reason: str) -> ImageGeometry:
-        return self._laid_out(fixed_ends=True, ends_reason=reason)
+        return replace(self, fixed_ends=True, ends_reason=reason)
 
     def cut_at_seam(self) -> ImageGeometry:
-        return self._laid_out(refine=0, fixed_ends=True)
+        return replace(self, halvings=0, fixed_ends=True)
 
     def coarser(self) -> ImageGeometry | None:
-        return self._laid_out(refine=self._layout.refine - 1) if self._layout.refine else None
+        return replace(self, halvings=self.halvings - 1) if self.halvings else None
 
     def finer(self) -> ImageGeometry:
-        return self._laid_out(refine=self._layout.refine + 1)
-
-    def _laid_out(self, **changes: Any) -> ImageGeometry:
-        layout = replace(self._layout, **changes)
-        return ImageGeometry(self._image, layout, self._census, self._solid, list(self.diagnostics))
+        return replace(self, halvings=self.halvings + 1)
 
 
 def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
@@ -159,15 +138,15 @@ def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
     spacing = _spacing(source, header)
     mirror = for_each_axis(source.mirror, n, "mesh.mirror")
     _require_boxes(header.directions)
-    reason = _ENDS_REASONS[source.ends_key]
-    layout = Layout(image.shape, spacing, mirror, source.refine, source.fixed_ends, reason, header.directions)
-    advice = "Leave it out, and give the size of a voxel with mesh.spacing."
-    source.check_sides(layout.unit_cell.sides, "the image", advice)
-    needed = _BYTES_PER_VOXEL * math.prod(layout.resolution) + comm.size * header.decoded_bytes
+    voxels = _mirrored(image.shape, mirror)
+    unit_cell = UnitCell((0.0,) * n, tuple(step * count for step, count in zip(spacing, voxels, strict=True)))
+    source.check_sides(unit_cell.sides, "the image", "Leave it out, and give the size of a voxel with mesh.spacing.")
+    resolution = [side << source.refine for side in voxels]
+    needed = _BYTES_PER_VOXEL * math.prod(resolution) + comm.size * header.decoded_bytes
     if needed > (available := available_memory(comm)):
         raise CaseError(
             "mesh.image",
-            f"{' x '.join(map(str, layout.resolution))} voxels is too large: it needs more than "
+            f"{' x '.join(map(str, resolution))} voxels is too large: it needs more than "
             f"{size_text(needed)} of memory, and these ranks can use {size_text(available)}. "
             "Crop the image, refine it less, or use more nodes.",
         )
@@ -178,7 +157,23 @@ def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
     census = Census(b"".join(comm.allgather(own.digests)), reduced(comm, own.counts), changes)
     if not np.where(solid, 0, census.counts).any():
         raise CaseError("materials", "every voxel of the image is solid, so there is nowhere to diffuse.")
-    return ImageGeometry(image, layout, census, solid, _unused(dict(zip(source.is_solid, census.counts, strict=True))))
+    return ImageGeometry(
+        image=image,
+        census=census,
+        solid=solid,
+        unit_cell=unit_cell,
+        spacing=spacing,
+        mirror=mirror,
+        halvings=source.refine,
+        fixed_ends=source.fixed_ends,
+        ends_reason=_ENDS_REASONS[source.ends_key],
+        directions=header.directions,
+        diagnostics=_unused(dict(zip(source.is_solid, census.counts, strict=True))),
+    )
+
+
+def _mirrored(shape: Sequence[int], mirror: Sequence[bool]) -> list[int]:
+    return [2 * side if twice else side for side, twice in zip(shape, mirror, strict=True)]
 
 
 def _spacing(source: ImageFile, header: Header) -> tuple[float, ...]:
