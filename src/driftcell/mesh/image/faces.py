@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
+from driftcell.readers.images.labels import by_layer
 
 SMALL = 2**20  # voxels; in a larger image the faces have so many that noise does not hide a mismatch
 # In standard deviations of the pairs inside the image, by the number of axes that are judged:
@@ -52,7 +53,7 @@ def _largest(inside: Reals) -> float:
 def changes_of_labels(labels: Indices) -> list[Reals]:
     """The changes between layers along x, y and z. In a small image, a changed patch outweighs scattered voxels."""
     if labels.size > SMALL:
-        return [_by_layer(labels != np.roll(labels, -1, axis), axis) for axis in reversed(range(labels.ndim))]
+        return [by_layer(labels != np.roll(labels, -1, k), k).astype(float) for k in reversed(range(labels.ndim))]
     kinds = np.unique(labels)
     if len(kinds) > _MOST_KINDS:  # as for grains, which are then coloured at random
         labels, kinds = np.searchsorted(kinds, labels) % _MOST_KINDS, np.arange(_MOST_KINDS)
@@ -63,7 +64,7 @@ def changes_of_labels(labels: Indices) -> list[Reals]:
             patches = np.roll(present, -1, axis) - present
             for across in set(range(labels.ndim)) - {axis}:
                 patches = _with_neighbours(patches, across)
-            amounts += _by_layer(patches * patches, axis) / (2 * 9 ** (labels.ndim - 1))
+            amounts += by_layer(patches * patches, axis) / (2 * 9 ** (labels.ndim - 1))
     return changes[::-1]
 
 
@@ -78,7 +79,3 @@ def _with_neighbours(values: Indices, axis: int) -> Indices:
     """The sum of each value and the two beside it. The ends stand in for what lies beyond them."""
     places = np.arange(values.shape[axis])
     return values + values.take(places - 1, axis, mode="clip") + values.take(places + 1, axis, mode="clip")
-
-
-def _by_layer(amounts: Indices, axis: int) -> Reals:
-    return np.moveaxis(amounts, axis, 0).sum(axis=tuple(range(1, amounts.ndim)), dtype=float)

@@ -106,7 +106,7 @@ class VoxelGraph(OnVoxels):
         kernel, border, _ = self.connect(_kernels.SingleGraph)
         tied = np.zeros(self.count, bool)
         tied[border.tails] = True
-        return VertexGraph([index.astype(np.int32) for index in positions(self.counts())], *kernel.edges()[:2], tied)
+        return VertexGraph(positions(self.counts()), *kernel.edges()[:2], tied)
 
     def layer(self, axis: int, index: int) -> Indices:
         """This rank's nodes in one layer of the whole grid."""

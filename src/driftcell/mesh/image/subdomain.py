@@ -94,4 +94,5 @@ def spread(first: Indices, counts: Indices) -> Indices:
 def positions(counts: Indices) -> list[Indices]:
     """The indices of each thing, by axis, given how many sit at each point."""
     present = np.flatnonzero(counts)
-    return list(np.unravel_index(np.repeat(present, counts.take(present)), np.maximum(counts.shape, 1))[::-1])
+    indices = np.unravel_index(np.repeat(present, counts.take(present)), np.maximum(counts.shape, 1))
+    return [index.astype(np.int32) for index in reversed(indices)]

@@ -134,8 +134,7 @@ class VoxelMesh(OnVoxels, Mesh):
         inside = (tails < owned) & (heads < owned)
         marks = (np.arange(self.plex.vertex_count) >= owned).astype(float)
         marks[tails[~inside]] = marks[heads[~inside]] = 1
-        places = [index.astype(np.int32) for index in positions(self.counts())]
-        return VertexGraph(places, tails[inside], heads[inside], self.plex.to_owners(marks) > 0)
+        return VertexGraph(positions(self.counts()), tails[inside], heads[inside], self.plex.to_owners(marks) > 0)
 
     def _corners(self, first: Indices, places: Indices | None = None) -> Indices:
         """The vertices of each cell, given the number of the first vertex at each point."""

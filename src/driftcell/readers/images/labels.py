@@ -115,8 +115,8 @@ class LabelImage:
                 counts += np.bincount(voxels.ravel(), minlength=len(counts))
                 voxels = _mapped(kinds, voxels)
                 for axis in range(len(across)):
-                    changes[axis] += _by_layer(voxels != np.roll(voxels, -1, axis=-1 - axis), -1 - axis)
-                changes[-1][slab.start : slab.stop - 1] = _by_layer(voxels[:-1] != voxels[1:], 0)
+                    changes[axis] += by_layer(voxels != np.roll(voxels, -1, axis=-1 - axis), -1 - axis)
+                changes[-1][slab.start : slab.stop - 1] = by_layer(voxels[:-1] != voxels[1:], 0)
                 if above is not None:
                     changes[-1][slab.start - 1] = np.count_nonzero(above != voxels[0])
                 above = voxels[-1]
@@ -184,5 +184,5 @@ def _whole_numbers(values: NDArray[Any]) -> Indices:
     return values.astype(np.int64)
 
 
-def _by_layer(marked: NDArray[np.bool_], axis: int) -> Indices:
-    return np.moveaxis(marked, axis, 0).sum(axis=tuple(range(1, marked.ndim)), dtype=np.int32)
+def by_layer(amounts: NDArray[Any], axis: int) -> Indices:
+    return np.moveaxis(amounts, axis, 0).sum(axis=tuple(range(1, amounts.ndim)), dtype=np.int32)
