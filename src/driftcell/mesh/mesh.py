@@ -21,7 +21,6 @@ from driftcell.mesh.patch import Patch
 from driftcell.mesh.plex import Plex
 from driftcell.mesh.steps import Steps
 from driftcell.model.unit_cell import UnitCell
-from driftcell.simplicial.simplices import quadrature_rule
 
 if TYPE_CHECKING:
     from driftcell.mesh.fitted.unseen import Unseen
@@ -151,22 +150,7 @@ class Mesh(Vertices):
 
     def seam(self) -> tuple[Indices, Indices, Indices]:
         """Cells that lie as their vertices do; the others; and the periods from each vertex to its corner in those."""
-        n, (_, corners) = self.dimension, self.plex.cells.shape
-        vertices = self.plex.with_ghosts(np.ascontiguousarray(self.coordinates()))
-        to_corners = np.linalg.inv(quadrature_rule(n))
-        found: list[tuple[Indices, Indices]] = [(np.empty((0, corners), np.int32), np.empty((0, corners, n), np.int8))]
-        for block in self.blocks():
-            cells = block.cells.reshape(-1, corners)
-            shifts = np.zeros((len(cells), corners, n), np.int8)
-            for axis, points in enumerate(block.points):
-                points = np.broadcast_to(points, (self.simplices.size, *block.cells.shape[:2]))
-                positions = (to_corners @ points.reshape(*self.simplices.shape, -1)).reshape(self.simplices.size, -1)
-                apart = positions.T - vertices[cells[:, self.simplices.ravel()], axis]
-                shifts[:, self.simplices.ravel(), axis] = np.rint(apart / self.unit_cell.sides[axis])
-            found.append((cells, shifts))
-        cells, shifts = (np.concatenate(parts) for parts in zip(*found, strict=True))
-        crossing = (shifts != shifts[:, :1]).any(axis=(1, 2))
-        return cells[~crossing], cells[crossing], shifts[crossing]
+        raise TypeError("a mesh without walls is one cluster")
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:

@@ -111,6 +111,14 @@ class SimplexMesh(Mesh):
         far = self.unit_cell.sides if self.fixed_ends else 0
         return self.unit_cell.origin + np.where(offsets < np.multiply(self.unit_cell.sides, 1 - 1e-14), offsets, far)
 
+    def seam(self) -> tuple[Indices, Indices, Indices]:
+        # A point of the lattice is on a far face if all the corners that it lies between are.
+        is_before = (self._subdivision.weights > 0) @ (self._share.corners != self.unit_cell.sides)
+        is_far = (~is_before & (not self.fixed_ends)).astype(np.int8)
+        shifts = np.stack([self._cells(is_far[..., axis]) for axis in range(self.dimension)], axis=-1)
+        crossing = (shifts != shifts[:, :1]).any(axis=(1, 2))
+        return self.plex.cells[~crossing], self.plex.cells[crossing], shifts[crossing]
+
     def unwrapped(self) -> Unwrapped:
         share, subdivision = self._share, self._subdivision
         ids = subdivision.numbers(share.unwrapped.numbers, share.unwrapped.counts)
