@@ -1,4 +1,4 @@
-"""What the schemes see of a mesh, wherever it came from."""
+"""What the discretisations see of a mesh, wherever it came from."""
 
 from __future__ import annotations
 

@@ -86,7 +86,7 @@ class Fields:
     def __init__(self, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], model: Model | None) -> None:
         self.attributes, self.arrays, self.model = attributes, arrays, model
         self.unit_cell = stored_unit_cell(attributes)
-        self.primal: bool = attributes["method"] != "cordes"  # as `Scheme.primal`
+        self.primal: bool = attributes["method"] != "cordes"  # whether the unknowns are those of the regular scheme
         self.is_series: bool = attributes.get("basis") == "fourier"
         # The unknowns of a reweighted potential hold only at the vertices.
         self.has_own_functions = model is not None and not attributes.get("reweighted")
