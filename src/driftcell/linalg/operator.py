@@ -167,7 +167,10 @@ def unit_diagonal(operator: Adjustable) -> Reals:
 
 
 def zero_column_sums(operator: Adjustable) -> None:
-    """Take the sum of each column off its diagonal entry, so that the constants are exactly a left kernel."""
+    """Take the sum of each column off its diagonal entry, so that the constants are exactly a left kernel.
+
+    For the correctors those sums are the residual of the measure. Without them their system has an exact solution.
+    """
     sums, ones = operator.mat.createVecs()
     ones.set(1)
     operator.apply_transpose(ones, sums)

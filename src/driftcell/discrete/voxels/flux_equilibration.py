@@ -1,4 +1,7 @@
-"""Currents through the faces of the voxels that balance exactly, however inexactly they were solved for."""
+"""Currents through the faces of the voxels that balance exactly, however inexactly they were solved for.
+
+The excess is carried off along a spanning tree. That would magnify a smooth error, so a coarse level removes it first.
+"""
 
 from __future__ import annotations
 
