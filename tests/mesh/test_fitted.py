@@ -267,13 +267,14 @@ if MPI.COMM_WORLD.rank == 0:
 
 @pytest.mark.slow
 def test_the_mesh_does_not_depend_on_the_ranks():
+    X, Y, Z = (f"mod({name}, 1)" for name in "xyz")  # for shapes that the faces cut off
     cases = [
         case(1, 3, diffusion="1 + (0.2 < x < 0.7)"),  # one rank has no boxes
         case(2, 16, solid="y > 0.3 + 0.1*sin(2*pi*x) or y < 1e-4"),  # and here some have only solid
         case(2, 12, solid="(x - 0.5)*(y - 0.5) > 0 or (x - 0.27)^2 + (y - 0.8)^2 < 1e-5"),
-        case(3, 6, diffusion="1 + 9*(x^2 + (y - 0.2)^2 + (z - 0.9)^2 < 0.3)", drift=[1, 0, "x < y"]),
-        case(2, 7, diffusion="1 + 9*(abs(hypot(x - 0.2, y - 0.9) - 0.3) < 0.01)"),  # only some cut the faces again
-        case(3, 6, solid="x^2 + y^2 + (z - 0.4)^2 < 0.3 or x + y + z > 2.5"),
+        case(3, 6, diffusion=f"1 + 9*({X}^2 + ({Y} - 0.2)^2 + ({Z} - 0.9)^2 < 0.3)", drift=[1, 0, "x < y"]),
+        case(2, 7, diffusion=f"1 + 9*(abs(hypot({X} - 0.2, {Y} - 0.9) - 0.3) < 0.01)"),  # only some cut the faces again
+        case(3, 6, solid=f"{X}^2 + {Y}^2 + ({Z} - 0.4)^2 < 0.3 or x + y + z > 2.5"),
     ]
     for (facts, value), (serial_facts, serial_value) in script(ON_RANKS, json.dumps(cases), ranks=4):
         assert facts == serial_facts

@@ -133,7 +133,8 @@ def test_three_ranks_give_the_numbers_of_one(tmp_path):
             ("smooth-4d", {"resolution": 4, "epsilon": 2}),
         )
     ]
-    cases.append({"dimension": 1, "diffusion": "1 + x", "macro": {"resolution": 3, "epsilon": 4}})
+    graded = {"dimension": 1, "form": "nondivergence", "diffusion": "1 + x"}
+    cases.append(graded | {"macro": {"resolution": 3, "epsilon": 4}})
     source = (
         "import driftcell, json, sys\n"
         "found = [driftcell.macro(case).epsilon for case in json.loads(sys.argv[1])]\n"
