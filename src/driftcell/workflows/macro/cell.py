@@ -89,7 +89,8 @@ def _finished(problem: Problem, case: Fingerprint, path: Path) -> CellRun | None
     is_counted = report["basis"] == "fourier" and "tolerance" in report
     if is_outdated(report):
         return None
-    if geometry is None or geometry.is_fitted != report.get("fitted", False):  # a tolerance may have fitted it
+    # A tolerance may have fitted the stored mesh.
+    if geometry is None or problem.describe(geometry).get("fitted") != report.get("fitted"):
         return None
     if not is_counted and any(solve["residual"] > _LOOSEST_REUSED for solve in report["solves"]):
         return None

@@ -21,6 +21,7 @@ from driftcell.case.macro import MacroSpec
 from driftcell.case.spec import Spec
 from driftcell.discrete.problem import Problem
 from driftcell.fem.capacity import Footprint
+from driftcell.formulas.expression import ZERO
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import Observer, SolveRecord
 from driftcell.macroscopic.centring import require_centred
@@ -98,7 +99,7 @@ def _require_no_solid(problem: Problem) -> None:
     if not (problem.model.has_solid or problem.geometry.has_holes):
         return
     key = "materials: one of them is solid" if problem.model.has_solid else "mesh: it has holes, which are solid"
-    key = "solid: the cell has some" if problem.geometry.is_fitted else key
+    key = "solid: the cell has some" if problem.model.solid is not ZERO else key
     raise InputError(
         f"{key}, so the oscillating problem lives on a perforated box, with walls and perhaps sealed pores, "
         "and the macroscopic problem does not cover that. Give the solid a small diffusion instead."
