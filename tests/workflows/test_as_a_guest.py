@@ -179,3 +179,25 @@ print(json.dumps([together == list(map(work, range(12))), PETSc.Options().getAll
 def test_solves_in_threads_take_turns_and_a_child_can_start_its_own_ranks():
     done = execute([sys.executable, "-c", CASES + IN_THREADS], env=dict.fromkeys(QUICK_START))
     assert json.loads(done.stdout) == [True, {}, "2\n"], done.stderr
+
+
+UNEVEN_OBJECTS = """
+import gc, json, driftcell
+from mpi4py import MPI
+comm, case = MPI.COMM_WORLD.Split(0), {"dimension": 1, "diffusion": 1, "potential": "cos(2*pi*x)"}
+first = driftcell.solve(case, comm=comm, estimate=False)
+from petsc4py import PETSc
+gc.collect()
+PETSc.garbage_cleanup(comm)
+last_object = PETSc.Vec().create(comm)
+if comm.rank == 0:  # as when Python drops it earlier there
+    last_object.destroy()
+second = driftcell.solve(case, comm=comm, estimate=False)
+if comm.rank == 0:
+    print(json.dumps([result.effective_diffusion.item() for result in (first, second)]))
+"""
+
+
+def test_no_rank_hangs_when_objects_have_gone_on_only_some():
+    first, second = script(UNEVEN_OBJECTS, ranks=2, timeout=60)
+    assert first == second == pytest.approx(0.62386, rel=1e-4)

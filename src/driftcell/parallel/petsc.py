@@ -9,12 +9,17 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 _library = ctypes.CDLL(PETSc.__file__)
 PetscInt: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 _PYTHON_ERROR = 101  # PETSC_ERR_PYTHON
+
+# MPI calls back while it frees a communicator, which is no time to free another.
+_released: list[PETSc.Comm] = []
+_HELD = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: _released.append(duplicate))
 
 # `with stage(name)` and `with event(name)` mark the parts of a run for -log_view.
 stage, event = PETSc.Log.Stage, PETSc.Log.Event
@@ -87,6 +92,29 @@ def callback_errors() -> Iterator[None]:
         if cause is error:
             raise
         raise cause or RuntimeError("a callback failed, and petsc4py has lost its exception") from None
+
+
+def hold(comm: MPI.Comm) -> None:
+    """Collective. Keep PETSc's own duplicate of `comm` until that is freed.
+
+    PETSc frees its duplicate with the last object on it, and makes a new one for the next. Python drops objects at
+    different times on different ranks, so one rank could wait for the others to join it in making the new one.
+    """
+    _free_released()
+    if comm.size > 1 and comm.Get_attr(_HELD) is None:
+        comm.Set_attr(_HELD, PETSc.Comm(comm).duplicate())
+
+
+def release(comm: MPI.Comm) -> None:
+    """Undo `hold`, for a communicator that is never freed."""
+    if comm.Get_attr(_HELD) is not None:
+        comm.Delete_attr(_HELD)
+    _free_released()
+
+
+def _free_released() -> None:
+    while _released:
+        _released.pop().destroy()
 
 
 def collect_garbage(comm: Any) -> None:

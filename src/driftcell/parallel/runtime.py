@@ -60,10 +60,11 @@ def start(comm: MPI.Comm | None = None, arguments: Sequence[str] = ()) -> MPI.Co
 def _free_petsc_objects(petsc: Any, mpi: Any) -> None:
     """Objects that call Python must go while that still runs, and all hold an attribute on their communicator."""
     if not (mpi.Is_finalized() or petsc.Sys.isFinalized()):
-        from driftcell.parallel.petsc import collect_garbage
+        from driftcell.parallel.petsc import collect_garbage, release
 
         gc.collect()
         collect_garbage(mpi.COMM_WORLD)
+        release(mpi.COMM_WORLD)
 
 
 def start_mpi(keeping: Iterable[int] = range(1, 32)) -> Any:

@@ -39,8 +39,9 @@ def running(comm: MPI.Comm | None, spec: Spec | None = None, **keywords: Any) ->
         if comm is None:
             require_own_launcher(ranks)
         from driftcell.linalg.viewers import begin_anew
-        from driftcell.parallel.petsc import collect_garbage
+        from driftcell.parallel.petsc import collect_garbage, hold
 
+        hold(ranks)
         if spec and ranks.size > 1:
             _require_one_case(spec, keywords, ranks)
         begin_anew()
