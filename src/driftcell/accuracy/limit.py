@@ -11,6 +11,7 @@ from driftcell.quantities.effective_diffusion import EffectiveDiffusion
 from driftcell.quantities.quantity import Value
 
 LEAD = EffectiveDiffusion.name
+MARGIN = 1.25  # on the distance from a better value, which would otherwise be the error to the last digit
 USELESS = 0.7  # a relative error above which not even the size of Ā is known
 
 

@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,11 @@ class Inputs:
     def of(cls, spec: Spec, *others: Path) -> Inputs:
         files = [*other_inputs(spec), *map(os.path.abspath, others)]
         return cls(spec.to_mapping(), (spec.folder,), tuple(files))
+
+    @classmethod
+    def picklable(cls, spec: Spec, *others: Path) -> Inputs:
+        """The same without the case's arrays and Python functions, for a record that keeps them."""
+        return replace(cls.of(spec, *others), keys=spec.to_json())
 
     @classmethod
     def of_report(cls, report: Mapping[str, Any], run_folder: Path | None) -> Inputs:

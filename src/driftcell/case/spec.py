@@ -24,7 +24,7 @@ from driftcell.case.coefficients import (
     read_model,
     read_terms,
 )
-from driftcell.case.data import DataReader, data_diagnostics, refuse_unsound_data
+from driftcell.case.data import Data, DataReader, data_diagnostics, refuse_unsound_data
 from driftcell.case.ends import periodic_key
 from driftcell.case.keys import BASES, LABEL_KEYS, METHODS, canonical, leaves, mesh_kind, plain_copy
 from driftcell.case.macro import MacroSpec, read_macro
@@ -99,7 +99,7 @@ class Spec:
         if unit_cell not in self._formulas:
             with self.source_map.locating():
                 keys, data = self._keys, self._data(unit_cell.dimension, self.constants, self.mesh)
-                scope = self._scope(unit_cell, fold=True)
+                scope = self._scope(unit_cell, data, fold=True)
                 model = read_model(keys, unit_cell, self.period, scope)
                 refuse_unsound_data(data, model)
                 macro = read_macro(keys["macro"], unit_cell, scope) if "macro" in keys else None
@@ -115,10 +115,10 @@ class Spec:
 
         The cell, the period, the data and the choice of solid materials have the parameters' values put in.
         """
-        return read_terms(self._keys, unit_cell, self.period, self._scope(unit_cell, fold=False))
-
-    def _scope(self, unit_cell: UnitCell, fold: bool) -> Scope:
         data = self._data(unit_cell.dimension, self.constants, self.mesh)
+        return read_terms(self._keys, unit_cell, self.period, self._scope(unit_cell, data, fold=False))
+
+    def _scope(self, unit_cell: UnitCell, data: Mapping[str, Data], fold: bool) -> Scope:
         tables = {name: each.expression(unit_cell) for name, each in data.items()}
         return formula_scope(self._keys, unit_cell, self.period, tables, fold)
 

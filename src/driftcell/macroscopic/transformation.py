@@ -22,6 +22,7 @@ from driftcell.linalg.solver import Solver, Task
 from driftcell.macroscopic.domain import vertex_gradient
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.model import Model
+from driftcell.model.unit_cell import IRRATIONALS
 from driftcell.parallel.collective import reduced
 from driftcell.parallel.ordering import Ordering
 from driftcell.results.fields import Fields
@@ -52,7 +53,7 @@ class Transformation:
     def _nudged(self, points: Reals) -> Reals:
         """Off the lines of symmetry of the cell's mesh, so that round-off does not choose the simplex."""
         unit_cell = self.model.unit_cell
-        return points + 1e-10 * np.sqrt([2, 3, 5, 7][: unit_cell.dimension]) * unit_cell.sides
+        return points + 1e-10 * IRRATIONALS[: unit_cell.dimension] * unit_cell.sides
 
 
 def transform(

@@ -46,4 +46,4 @@ class Analysis:
     @cached_property
     def spectra(self) -> dict[int, AxisSpectrum]:
         """How the coefficients fall off with the wavenumber, along each axis on which they depend."""
-        return axis_spectra(self.features, self.model, sorted(self.model.axes) or [0])
+        return axis_spectra(self.features, self.model, self.model.waving_axes)

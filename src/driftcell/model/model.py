@@ -153,6 +153,11 @@ class Model:
         return axes_of([self.solid, *self.formulas])
 
     @property
+    def waving_axes(self) -> list[int]:
+        """The axes along which a spectral basis has waves. A constant medium still needs one."""
+        return sorted(self.axes) or [0]
+
+    @property
     def is_pure_diffusion(self) -> bool:
         """Whether it is Fick's law and nothing else, so that Ā is a least energy."""
         return self.divergence_form and not (self.has_drift or self.potential.axes or self.further)

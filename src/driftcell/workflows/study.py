@@ -63,7 +63,7 @@ def run_study(
     )
     matrix = None if reference is None else on_first_rank(comm, lambda: read_reference(reference, spec, n))
     reference_files = [user_path(reference, _option())] if isinstance(reference, str | os.PathLike) else []
-    inputs = replace(Inputs.of(spec, *reference_files), keys=spec.to_json())  # so that a `Study` can be pickled
+    inputs = Inputs.picklable(spec, *reference_files)
     if output is None or output is False:
         return Study(_measure(problem, observer, *series, matrix), inputs)
     case = fingerprint(problem)

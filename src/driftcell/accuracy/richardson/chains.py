@@ -8,14 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from driftcell.accuracy.limit import LEAD
+from driftcell.accuracy.limit import LEAD, MARGIN
 from driftcell.accuracy.richardson.trend import Trend, error_at_order, find_trend
 from driftcell.accuracy.samples import Sample
 from driftcell.base.arrays import Reals, distance
 from driftcell.discrete.generator import LEAST_ERROR
 from driftcell.discrete.unresolved import Unresolved
 
-MARGIN = 1.25  # on the distance from a better value, which would otherwise be the error to the last digit
 _POROSITY_SAFETY = 1.5  # its order is 2, also at corners
 _FOLLOWER_SAFETY = 3  # on the error of a value that is taken to fall at the order that Ā shows
 _SLIGHT, _STALLED = 0.01, 10  # of a value's scale, a change that need not shrink; and the factor on it

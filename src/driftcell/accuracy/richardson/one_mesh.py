@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
-from driftcell.accuracy.limit import USELESS, Limit, others, relative, settling
+from driftcell.accuracy.limit import MARGIN, USELESS, Limit, others, relative, settling
 from driftcell.accuracy.one_level import OneLevel
-from driftcell.accuracy.richardson.chains import MARGIN, diffusion_trend, error_beside, own_error
+from driftcell.accuracy.richardson.chains import diffusion_trend, error_beside, own_error
 from driftcell.accuracy.richardson.trend import Trend
 from driftcell.accuracy.samples import Role, Sample, Sampler, Step
 from driftcell.base.arrays import distance

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from driftcell.accuracy.limit import LEAD, Limit, others, relative
+from driftcell.accuracy.limit import LEAD, MARGIN, Limit, others, relative
 from driftcell.accuracy.one_level import OneLevel
 from driftcell.accuracy.samples import Role, Sample, Sampler, Step
 from driftcell.base.arrays import Reals, distance
@@ -31,7 +31,6 @@ _CHANGE_SAFETY = 5  # on the part of the error that a change leaves, as the tail
 _SLOWEST = 20.0  # the most by which slow convergence multiplies a change
 _COARSER = 0.75  # the points of the grid that another is compared with
 _CHEAP = 2**15  # points of a finer grid to compare with
-_MARGIN = 1.25  # on the distance from its values
 
 
 class Truncation:
@@ -40,7 +39,7 @@ class Truncation:
     def __init__(self, sampler: Sampler) -> None:
         assert isinstance(sampler.discretisation, Spectral)
         basis, self._unresolved = sampler.discretisation, sampler.unresolved
-        self.axes, self.grid, self._domain = basis.axes, basis.grid, basis.model.domain
+        self.axes, self.grid, self._domain = basis.model.waving_axes, basis.grid, basis.model.domain
         self._spectra = on_first_rank(basis.comm, lambda: basis.analysis.spectra)
 
     def missed(self, axis: int, points: int, size: float | None = None) -> float:
@@ -146,6 +145,6 @@ class OneGrid(OneLevel):
         if limit.error is None:
             self.limit = Limit(own.values)
             return
-        apart = {name: _MARGIN * distance(value.array, best.values[name].array) for name, value in own.values.items()}
+        apart = {name: MARGIN * distance(value.array, best.values[name].array) for name, value in own.values.items()}
         error = limit.error + (1 + limit.error) * apart[LEAD] / best.size
         self.limit = Limit(own.values, error, {name: known + apart[name] for name, known in limit.errors.items()})

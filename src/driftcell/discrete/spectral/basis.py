@@ -79,18 +79,13 @@ class Spectral(Discretisation):
                     )
         return None
 
-    @property
-    def axes(self) -> list[int]:
-        """Those along which it has waves. A constant medium still needs one."""
-        return _waving_axes(self.model)
-
     def grid(self, counts: Mapping[int, int]) -> Geometry:
-        """The level with these points along `axes`."""
+        """The level with these points along the axes that have waves."""
         return _grid(self.model, [counts.get(axis, _IDLE) for axis in range(self.model.domain.dimension)])
 
     def build(self, geometry: Geometry, observer: Observer, before: Generator | None = None) -> Generator:
         with stage("Mesh"):
-            modes = Modes(self.model.domain, geometry.counts, self.axes, self.comm)
+            modes = Modes(self.model.domain, geometry.counts, self.model.waving_axes, self.comm)
             observer.mesh_built(geometry, modes)
         cure = "try more points, or basis: p1" if Steady.covers(self.model) else "try more points"
         context = SolverContext(
@@ -125,10 +120,6 @@ def _unsuited(need: str, model: Model) -> CaseError:
     return CaseError("basis", f"fourier needs {need}. {other_basis(model)}")
 
 
-def _waving_axes(model: Model) -> list[int]:
-    return sorted(model.axes) or [0]
-
-
 def _grid(model: Model, counts: Sequence[int]) -> Geometry:
     """With so many points along each axis of the domain. Those of a further axis are its steps."""
     steps = Steps(model.further[0].length, (counts[-1],)) if model.further else None
@@ -142,7 +133,7 @@ def _space(discretisation: Discretisation, geometry: Geometry) -> Space:
 def _survey(discretisation: Discretisation) -> Survey:
     """Collective. It is made on a small mesh, which is fine along the axes that matter."""
     model, unit_cell = discretisation.model, discretisation.model.unit_cell
-    axes = [axis for axis in _waving_axes(model) if axis in unit_cell.space_axes] or [0]
+    axes = [axis for axis in model.waving_axes if axis in unit_cell.space_axes] or [0]
     cells = _SMOOTH_SAMPLE / math.factorial(unit_cell.dimension + 1) / _IDLE ** (unit_cell.dimension - len(axes))
     counts = [round(cells ** (1 / len(axes))) if axis in axes else _IDLE for axis in unit_cell.space_axes]
     space = _space(discretisation, UniformGeometry(unit_cell, counts).with_steps(discretisation.geometry.steps))

@@ -6,7 +6,6 @@ ranks agree on what they share, and so do opposite faces of the unit cell.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from driftcell.base.arrays import Indices
 from driftcell.mesh.fitted.level_set import SKEW, WARP, Chart, LevelSet, Mask
 from driftcell.simplicial.numbering import flat_numbers, open_grid
+from driftcell.simplicial.quadratic import edge_corners
 from driftcell.simplicial.simplices import kuhn_simplices
 
 _GRADES = 37.3  # in a factor of e; so few that round-off does not change the order of bisection
@@ -135,7 +135,7 @@ class CutBlock:
         keeps the angles away from 180°.
         """
         chart, count = self.chart, len(self.places)
-        tails, heads = (pieces[:, ends].astype(np.int64) for ends in _edges(pieces.shape[1]))
+        tails, heads = (pieces[:, ends].astype(np.int64) for ends in edge_corners(pieces.shape[1] - 1).T)
         forward = self.keys[tails] < self.keys[heads]
         codes = np.where(forward, tails * count + heads, heads * count + tails)
         edges, at_pieces = np.unique(codes.ravel(), return_inverse=True)
@@ -159,17 +159,12 @@ class CutBlock:
         return roots[at_pieces].reshape(codes.shape)
 
 
-def _edges(corners: int) -> Indices:
-    """The two corners of each edge of a simplex, indexed [end, edge]."""
-    return np.array(list(itertools.combinations(range(corners), 2))).T
-
-
 def _bisected(simplices: Indices, roots: Indices) -> tuple[Indices, Indices]:
     """The parts, and the simplex that each comes from. Every simplex takes its `roots` in the order of their numbers.
 
     Two that share a facet therefore split it alike.
     """
-    edges, origins, done = _edges(simplices.shape[1]), np.arange(len(simplices)), []
+    edges, origins, done = edge_corners(simplices.shape[1] - 1).T, np.arange(len(simplices)), []
     has_corner = (edges[:, None] == np.arange(simplices.shape[1])[:, None]).any(axis=0)
     while len(simplices):
         edge = roots.argmin(axis=1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from numbers import Integral
@@ -78,7 +78,7 @@ class Plan:
 
     @cached_property
     def inputs(self) -> Inputs:
-        return replace(Inputs.of(self.spec), keys=self.spec.to_json())  # so that a `Sweep` can be pickled
+        return Inputs.picklable(self.spec)
 
     def point(self, index: int) -> Point:
         option = spelt("--index", "index")
