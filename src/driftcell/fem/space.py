@@ -152,14 +152,17 @@ class Space:
         return LocalMatrix(block_size, values, _kernels.Matrix(offsets, columns, values))
 
     def assemble(self, local: LocalMatrix) -> Adjustable:
-        """The sum of all ranks' contributions. Scalar entries that are exactly zero are not stored."""
+        """The sum of all ranks' contributions. Scalar zeros off the diagonal are not stored."""
         with event("CellMatrix"):
             if local.patch:
                 local.patch.add_halo(by_slot(local.values))
                 return Stencil(local.patch, kuhn_offsets(self.dimension), local.values, local.block_size)
             size, (offsets, columns), values = local.block_size, self._pattern, local.values
             if size == 1 and not values.all():
-                kept = np.flatnonzero(values)
+                # A drift can cancel a diagonal entry, which the solvers must still be able to shift.
+                rows = np.arange(len(offsets) - 1, dtype=columns.dtype).repeat(np.diff(offsets))
+                kept = np.flatnonzero((values != 0) | (columns == rows))
+                del rows
                 offsets, columns, values = np.searchsorted(kept, offsets), columns[kept], values[kept]
             kind = "aij" if size == 1 else "baij"
             rows, total = size * len(self.plex.owned), size * self.plex.total
