@@ -123,13 +123,13 @@ def add_case_arguments(parser: argparse.ArgumentParser, mesh: bool = True) -> No
     parser.epilog = _PETSC_HELP
     parser.add_argument("case", metavar="CASE", help="the case file")
     if mesh:
-        parser.add_argument("--resolution", metavar="N", help="cells per side: one number, or N1,N2,... by axis")
+        accuracy = "the relative error to refine to; 1e-3 with bounded effort, unless a mesh is asked for"
+        parser.add_argument("--tolerance", metavar="T", type=float, help=accuracy)
+        parser.add_argument("--resolution", metavar="N", help="solve on one grid: its cells per side, or N1,N2,...")
         parser.add_argument("--refine", metavar="K", help="for a mesh file or an image: halve every edge K times")
     parser.add_argument("--set", metavar="NAME=VALUE", action="append", default=[], help="change a parameter")
     parser.add_argument("--method", metavar="M", help="auto, regular or cordes")
-    parser.add_argument(
-        "--basis", metavar="B", help="auto, p1 or fourier; auto is p1, unless --tolerance takes fourier"
-    )
+    parser.add_argument("--basis", metavar="B", help="auto, p1 or fourier; on a mesh that you ask for, auto is p1")
 
 
 def read_case(arguments: argparse.Namespace) -> Case:

@@ -31,6 +31,7 @@ def prepare_environment() -> None:
 def start(arguments: argparse.Namespace, spec: Spec | None = None) -> MPI.Comm:
     """Start MPI and PETSc. With --json, what PETSc prints goes to standard error."""
     from driftcell.parallel import runtime
+    from driftcell.workflows.call import own_errors
 
     if getattr(arguments, "json", False):
         console.reserve_standard_output()
@@ -38,7 +39,8 @@ def start(arguments: argparse.Namespace, spec: Spec | None = None) -> MPI.Comm:
     words = spec.petsc if spec else ()
     early = [word for previous, word in pairwise(["", *words]) if _is_for_the_log(previous, word)]
     runtime.start_mpi(keeping=SIGNALS)  # the process is ours, so MPI may handle crashes as the site has set it to
-    world = runtime.start(None, [*early, *arguments.petsc])
+    with own_errors():
+        world = runtime.start(None, [*early, *arguments.petsc])
     runtime.require_own_launcher(world)
     gc.freeze()  # the libraries stay loaded, so no search for garbage need go through them again
     return world

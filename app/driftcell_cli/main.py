@@ -37,9 +37,5 @@ def _execute() -> int:
         return launch.fail("out of memory. Use a coarser mesh or more nodes.", SolveError.exit_status)
     except KeyboardInterrupt:
         return launch.fail("interrupted.", 130)
-    except Exception as error:
-        if type(error).__module__ == "petsc4py.PETSc":
-            from driftcell.parallel.petsc import error_cause
-
-            return launch.fail(f"PETSc reported: {error_cause(error)}", SolveError.exit_status)
+    except Exception:
         return launch.fail(f"this is a fault of driftcell; please report it.\n{traceback.format_exc()}", 1)

@@ -53,7 +53,7 @@ def add_check_arguments(parser: argparse.ArgumentParser) -> None:
 def check(arguments: argparse.Namespace) -> None:
     case = read_case(arguments)
     launch.start(arguments)
-    show_record(driftcell.check(case, fields=not arguments.no_fields), arguments)
+    show_record(driftcell.check(case, tolerance=arguments.tolerance, fields=not arguments.no_fields), arguments)
 
 
 def add_study_arguments(parser: argparse.ArgumentParser) -> None:
@@ -160,10 +160,10 @@ def macro(arguments: argparse.Namespace) -> None:
     case = read_case(arguments)
     launch.start(arguments, case.spec)
     try:
-        result = driftcell.macro(case, **_output_keywords(arguments))
-    except NotStored as error:
-        if error.result is not None and "homogenized" in error.result:
-            show_record(error.result, arguments)
+        result = driftcell.macro(case, tolerance=arguments.tolerance, **_output_keywords(arguments))
+    except SolveError as error:
+        if error.result is not None:
+            show_record(error.result, arguments, None if isinstance(error, NotStored) else error.result.folder)
         raise
     show_record(result, arguments, f"{result.folder}: result.json, macro.png, and macro.xdmf for ParaView")
 
@@ -182,8 +182,7 @@ def _output_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
     """What run and sweep share: the accuracy, and when to save and stop."""
-    parser.add_argument("--tolerance", metavar="T", type=float, help="choose the meshes to reach this relative error")
-    parser.add_argument("--no-estimate", action="store_true", help="skip the error estimate")
+    parser.add_argument("--no-estimate", action="store_true", help="solve on one mesh, and skip the error estimate")
     parser.add_argument("--no-fields", action="store_true", help="write the numbers and checkpoints, but no fields.h5")
     parser.add_argument(
         "--wall-time",

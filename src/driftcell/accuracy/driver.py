@@ -2,58 +2,93 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
 from driftcell.accuracy.limit import LEAD, Limit
 from driftcell.accuracy.one_level import WithoutEstimate
-from driftcell.accuracy.refine import Answer, Plan, refine
+from driftcell.accuracy.refine import Allowance, Answer, Obstacle, OutOfWork, Plan, refine
 from driftcell.accuracy.richardson.extrapolation import reference_limit
 from driftcell.accuracy.richardson.ladder import MeshLadder
 from driftcell.accuracy.richardson.one_mesh import OneMesh
 from driftcell.accuracy.samples import Sampler
 from driftcell.accuracy.tail.ladder import GridLadder
 from driftcell.accuracy.tail.truncation import OneGrid, Truncation
+from driftcell.accuracy.work import PLAIN_RUN
 from driftcell.base.errors import InputError
 from driftcell.base.retries import attempt
+from driftcell.case.goal import Goal
 from driftcell.discrete.choice import Way, passed_over
 from driftcell.discrete.discretisation import Convergence, Discretisation
 from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import Observer
 from driftcell.quantities.quantity import quantities_of
 
+_AFTER_TRIAL = 0.15  # of the work, which a trial leaves for the elements
 
-def find_answer(problem: Problem, observer: Observer, tolerance: float | None, deadline: float) -> Answer:
+
+def find_answer(problem: Problem, observer: Observer, goal: Goal | None, deadline: float) -> Answer:
     """Collective. A ladder stops short of `deadline`, which is a reading of `time.monotonic`."""
-    if tolerance is not None and not problem.discretisation.estimate:
+    if goal and not problem.discretisation.estimate:
         raise InputError("tolerance: it is reached by estimating the error, so the estimate cannot be left out.")
+    if not (goal and goal.is_default):
+        return _best_way(problem, observer, goal, Allowance(deadline))
+    try:
+        found = _best_way(problem, observer, goal, Allowance(deadline, PLAIN_RUN))
+    except OutOfWork as error:  # the case's own mesh then gives the best value, with what estimate it can
+        found = _best_way(problem.on_one_mesh(), observer, None, Allowance(deadline))
+        if found.limit.worst_error > goal.tolerance:
+            found = replace(found, obstacle=Obstacle(str(error), is_of_work=True))
+    return replace(found, tolerance=goal.tolerance, is_default=True)
 
-    def plan(discretisation: Discretisation, is_trial: bool = False) -> Plan:
-        sampler = Sampler(discretisation, quantities_of(problem.spec), observer)
-        is_spectral = discretisation.convergence is Convergence.SPECTRAL
-        if tolerance is not None:
-            return GridLadder(sampler, tolerance, is_trial) if is_spectral else MeshLadder(sampler, tolerance)
-        if not discretisation.estimate:
-            return WithoutEstimate(sampler)
-        return OneGrid(sampler) if is_spectral else OneMesh(sampler, problem.leaves_fit_open)
+
+def first_choice(problem: Problem, goal: Goal) -> Discretisation:
+    """Collective. The discretisation with which a run would start to refine. Nothing is solved."""
+    way = next(problem.ways(refines=True))
+    if way.trial is None:
+        return way.discretisation
+    start = attempt(partial(next, _plan(problem, way.trial, Observer(), goal, is_trial=True).steps()))
+    return way.discretisation if isinstance(start, Exception) else way.trial
+
+
+def _plan(
+    problem: Problem, discretisation: Discretisation, observer: Observer, goal: Goal | None, is_trial: bool = False
+) -> Plan:
+    sampler = Sampler(discretisation, quantities_of(problem.spec), observer)
+    is_spectral = discretisation.convergence is Convergence.SPECTRAL
+    if goal:
+        return GridLadder(sampler, goal.tolerance, is_trial) if is_spectral else MeshLadder(sampler, goal.tolerance)
+    if not discretisation.estimate:
+        return WithoutEstimate(sampler)
+    return OneGrid(sampler) if is_spectral else OneMesh(sampler, problem.leaves_fit_open)
+
+
+def _best_way(problem: Problem, observer: Observer, goal: Goal | None, allowance: Allowance) -> Answer:
+    plan = partial(_plan, problem, observer=observer, goal=goal)
 
     def answer(way: Way) -> Answer:
         if way.trial is None:
-            return refine(plan(way.discretisation), deadline)
-        trial = attempt(partial(refine, plan(way.trial, is_trial=True), deadline))
+            return refine(plan(way.discretisation), allowance)
+        reserve = 0.0 if allowance.work == math.inf else _AFTER_TRIAL * allowance.work
+        trial = attempt(partial(refine, plan(way.trial, is_trial=True), allowance, reserve))
         if isinstance(trial, Exception):
             reason = str(trial)
         elif trial.obstacle is None or trial.obstacle.is_final:
             return trial
         else:
             reason = trial.obstacle.reason
-        found = refine(plan(way.discretisation), deadline)
+        found = attempt(partial(refine, plan(way.discretisation), allowance))
+        if isinstance(found, Exception):
+            if isinstance(trial, Answer):
+                return trial
+            raise found
         if found.obstacle and isinstance(trial, Answer) and trial.limit.worst_error < found.limit.worst_error:
             return trial
         return replace(found, remarks=[*found.remarks, passed_over(reason)])
 
     failures: list[Exception] = []
-    for way in problem.ways(refines=tolerance is not None):
+    for way in problem.ways(refines=goal is not None):
         outcome = attempt(partial(answer, way), is_optional=bool(failures), ranks=problem.comm.size)
         if isinstance(outcome, Answer):
             return replace(outcome, remarks=[*outcome.remarks, *way.notes])

@@ -1,4 +1,4 @@
-"""The one loop over levels. A plan names them and judges their values; the loop minds memory, time and failures."""
+"""The one loop over levels. A plan names them and judges their values; the loop minds their cost and failures."""
 
 from __future__ import annotations
 
@@ -13,10 +13,14 @@ from mpi4py import MPI
 
 from driftcell.accuracy.limit import LEAD, Limit
 from driftcell.accuracy.samples import Role, Sample, Sampler, Step
+from driftcell.accuracy.work import work_of
+from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import ABOUT_THE_MESH, Code, Diagnostic
-from driftcell.base.errors import InputError
+from driftcell.base.errors import InputError, SolveError
+from driftcell.case.goal import LARGEST_PLAIN_ERROR
 from driftcell.discrete.discretisation import Discretisation
 from driftcell.discrete.generator import Generator
+from driftcell.discrete.survey import Survey
 from driftcell.mesh.fitted.mesh import NoPores
 from driftcell.mesh.mesh import Geometry
 from driftcell.quantities.quantity import title
@@ -26,12 +30,25 @@ _SETTLED = 0.01  # an estimate that overrules what a single mesh made us fear
 _WIDE = 0.05  # an error between two bounds that deserves a warning
 
 
+class OutOfWork(SolveError):
+    """Even the first level of a ladder is more work than is allowed."""
+
+
+@dataclass
+class Allowance:
+    """What the ladders of one run may still spend."""
+
+    deadline: float = math.inf  # a reading of `time.monotonic`
+    work: float = math.inf  # see `work_of`
+
+
 class Obstacle(NamedTuple):
     """Why a ladder ends early."""
 
     reason: str
     failure: Exception | None = None
     is_final: bool = False  # no other discretisation would get further
+    is_of_work: bool = False  # a tolerance that was asked for would go on
 
 
 @dataclass(frozen=True)
@@ -43,6 +60,7 @@ class Answer:
     remarks: Sequence[Diagnostic] = ()  # on the estimate
     tolerance: float | None = None
     obstacle: Obstacle | None = None  # if the tolerance was not reached
+    is_default: bool = False  # nobody asked for the tolerance
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
@@ -55,15 +73,36 @@ class Answer:
                 "Raising mesh.refine narrows the gap."
             )
             found = [*found, Diagnostic(Code.WIDE_BOUNDS, text)]
+        if (miss := self._miss) and not self.shortfall:
+            found = [*found, Diagnostic(Code.LARGE_ERROR, miss[0].upper() + miss[1:])]
         return [*found, *self.remarks]
 
     @property
     def shortfall(self) -> str | None:
+        """Why the run has failed, although it has values."""
+        return None if self.is_default and self.limit.worst_error <= LARGEST_PLAIN_ERROR else self._miss
+
+    @property
+    def _miss(self) -> str | None:
         if self.obstacle is None or self.tolerance is None:
             return None
         missed = next((name for name, error in self.limit.relative_errors.items() if error > self.tolerance), LEAD)
         subject = "" if missed == LEAD else f" for the {title(missed)}"
-        return f"the tolerance {self.tolerance:g} was not reached{subject}: {self.obstacle.reason}."
+        text = f"tolerance {self.tolerance:g} was not reached{subject}: {self.obstacle.reason}."
+        if not self.is_default:
+            return f"the {text}"
+        error = self.limit.worst_error
+        size = "There is no error estimate." if error == math.inf else f"The error may be {100 * error:.2g} %."
+        return f"the default {text} {size} {self._way_on(error)}"
+
+    def _way_on(self, error: float) -> str:
+        if self.obstacle and self.obstacle.is_of_work:
+            aim = f"{max(self.tolerance or 0, 10 ** math.floor(math.log10(min(error, 1) / 2))):g}"
+            option = spelt(f"--tolerance {aim}", f"tolerance={aim}")
+            return f"To go on, give {option}, which has no limit on its work. More ranks make that quicker."
+        if self.generator.geometry.refine is None:
+            return f"To choose the mesh yourself, give {spelt('--resolution N', 'resolution=N')}."
+        return f"To choose the mesh yourself, give {spelt('--refine K', 'refine=K')}."
 
 
 class Plan(ABC):
@@ -89,16 +128,16 @@ class Plan(ABC):
         return False
 
 
-def refine(plan: Plan, deadline: float = math.inf) -> Answer:
-    """Collective. `deadline` is a reading of `time.monotonic`."""
+def refine(plan: Plan, allowance: Allowance, reserve: float = 0.0) -> Answer:
+    """Collective. The work is taken from `allowance`, of which `reserve` is left for another plan."""
     sampler = plan.sampler
-    budget = _Budget(sampler.discretisation, deadline)
+    budget = _Budget(sampler, allowance, reserve)
     for step in plan.steps():
         if step.role is not Role.RUNG:
             sampler.take(step)
             continue
         geometry, started = step.geometry, time.monotonic()
-        if obstacle := budget.obstacle(geometry) or plan.obstacle(geometry):
+        if obstacle := budget.obstacle(geometry) or plan.obstacle(geometry) or budget.spend(geometry):
             return plan.answer(obstacle)
         failure = sampler.take(step)
         if failure is None:
@@ -113,17 +152,29 @@ def refine(plan: Plan, deadline: float = math.inf) -> Answer:
 
 
 class _Budget:
-    """Memory and time. All methods are collective, so that the ranks stop at the same level."""
+    """Memory, time and work. All methods are collective, so that the ranks stop at the same level."""
 
-    def __init__(self, discretisation: Discretisation, deadline: float) -> None:
-        self._discretisation, self._comm, self._deadline = discretisation, discretisation.comm, deadline
+    def __init__(self, sampler: Sampler, allowance: Allowance, reserve: float) -> None:
+        self._sampler, self._allowance, self._reserve = sampler, allowance, reserve
+        self._discretisation, self._comm = sampler.discretisation, sampler.discretisation.comm
+        self._survey: Survey | None = None  # of the last level that was solved
         self._pace = 0.0  # seconds per unknown, once a level is solved
 
     def seconds_left(self) -> float:
-        return float(self._comm.allreduce(self._deadline - time.monotonic(), MPI.MIN))
+        return float(self._comm.allreduce(self._allowance.deadline - time.monotonic(), MPI.MIN))
 
     def note_solve(self, geometry: Geometry, started: float) -> None:
         self._pace = self._comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.unknowns
+        self._survey = self._sampler.solved.generator.survey if self._sampler.solved else None
+
+    def spend(self, geometry: Geometry) -> Obstacle | None:
+        """Counts the work of that level, unless too little is left for it."""
+        work = work_of(self._discretisation, geometry, self._survey)
+        if work > self._allowance.work - self._reserve:
+            reason = f"the next mesh, {geometry.label}, is more work than a plain run takes on"
+            return Obstacle(reason, None if self._sampler.samples else OutOfWork(reason), is_of_work=True)
+        self._allowance.work -= work
+        return None
 
     def obstacle(self, geometry: Geometry) -> Obstacle | None:
         if causes := self._discretisation.footprint(geometry).obstacles(geometry, self._comm):

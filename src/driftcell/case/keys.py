@@ -44,6 +44,7 @@ KEYS = (
     "solid",
     "method",
     "basis",
+    "tolerance",
     *_SECTIONS,
 )
 
@@ -55,6 +56,8 @@ _OTHER_WORDS = {"a": "diffusion", "d": "diffusion", "conductivity": "diffusion",
     "dim": "dimension",
     "scheme": "method",
     "title": "name",
+    "tol": "tolerance",
+    "accuracy": "tolerance",
 }
 NOTHING = (None, "null", "Null", "NULL", "~")
 YES, NO = ("true", "yes", "on"), ("false", "no", "off")
@@ -118,6 +121,11 @@ def canonical(given: Any) -> dict[str, Any]:
 def mesh_kind(keys: Mapping[str, Any]) -> str:
     """The key under `mesh` that says where the mesh comes from."""
     return next((kind for kind in ("file", "image") if kind in keys.get("mesh", ())), "resolution")
+
+
+def asks_for_mesh(keys: Mapping[str, Any]) -> bool:
+    """Whether the case settles on one mesh. An image keeps its voxels."""
+    return any(name in keys.get("mesh", ()) for name in ("resolution", "steps", "refine", "image"))
 
 
 def has_fixed_ends(keys: Mapping[str, Any]) -> bool:

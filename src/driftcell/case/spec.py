@@ -26,7 +26,8 @@ from driftcell.case.coefficients import (
 )
 from driftcell.case.data import Data, DataReader, data_diagnostics, refuse_unsound_data
 from driftcell.case.ends import periodic_key
-from driftcell.case.keys import BASES, LABEL_KEYS, METHODS, canonical, leaves, mesh_kind, plain_copy
+from driftcell.case.goal import DEFAULT_GOAL, Goal
+from driftcell.case.keys import BASES, LABEL_KEYS, METHODS, asks_for_mesh, canonical, leaves, mesh_kind, plain_copy
 from driftcell.case.macro import MacroSpec, read_macro
 from driftcell.case.mesh_keys import read_dimension, read_mesh
 from driftcell.case.period import read_period
@@ -81,6 +82,7 @@ class Spec:
             constants = constants_scope(keys, dimension if mesh_kind(keys) == "resolution" else None)
             mesh = read_mesh(keys, dimension, constants, folder)
             period, steps = read_period(keys, constants)
+            _read_tolerance(keys, constants)
         method, basis, data = keys.get("method", "auto"), keys.get("basis", "auto"), data or DataReader(keys, folder)
         name = printable(keys.get("name", "")) or name
         spec = cls(
@@ -93,6 +95,20 @@ class Spec:
     def __reduce__(self) -> tuple[Any, ...]:
         # Expressions are compared by identity, so a copy parses its own.
         return Spec.read, (self._keys, self.name, self.folder, self.source_map)
+
+    @property
+    def asks_for_mesh(self) -> bool:
+        return asks_for_mesh(self._keys)
+
+    def goal(self, tolerance: float | None, estimate: bool = True) -> Goal | None:
+        """What a run with these options refines to, or None if it keeps to one mesh. Options come before keys."""
+        if tolerance is not None:
+            return Goal(tolerance)
+        if not estimate:
+            return None
+        if written := _read_tolerance(self._keys, self.constants):
+            return Goal(written)
+        return None if self.asks_for_mesh else DEFAULT_GOAL
 
     def formulas(self, unit_cell: UnitCell) -> Formulas:
         """Raises InputError. `unit_cell` is that of `mesh`."""
@@ -185,10 +201,21 @@ class Spec:
                 cure = f"Give {spelt('--resolution N', 'resolution=N')} for a uniform grid"
                 raise CaseError("refine", f"it is for a mesh file or an image. {cure}.")
             keys["mesh"] = {**mesh, "refine": self.constants.integer(plain_copy(refine), "refine", 0)}
+        if "mesh" in keys:  # the option asks for that very mesh
+            keys["tolerance"] = None
         return self._changed(**keys) if keys else self
 
     def _changed(self, **keys: Any) -> Spec:
         return Spec.read({**self._keys, **keys}, self.name, self.folder, self.source_map.without(*keys), self._data)
+
+
+def _read_tolerance(keys: Mapping[str, Any], constants: Scope) -> float | None:
+    if "tolerance" not in keys:
+        return None
+    tolerance = constants.number(keys["tolerance"], "tolerance")
+    if not 0 < tolerance < 1:
+        raise CaseError("tolerance", f"is a relative error, so it must lie between 0 and 1, and not be {tolerance:g}.")
+    return tolerance
 
 
 def _refuse_stand_ins(keys: Mapping[str, Any]) -> None:

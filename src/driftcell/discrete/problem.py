@@ -13,7 +13,7 @@ from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
 from driftcell.case.source_map import TOP
 from driftcell.case.spec import Spec
-from driftcell.discrete.choice import Choice, Way, choose, ways
+from driftcell.discrete.choice import Choice, Way, choose, needs_fit, ways
 from driftcell.discrete.discretisation import Discretisation, Request
 from driftcell.discrete.spectral.basis import Spectral
 from driftcell.discrete.voxels.image_choices import settled
@@ -119,9 +119,18 @@ class Problem:
     def in_elements(self) -> Problem:
         return replace(self, discretisation=self.discretisation.in_elements())
 
+    def on_one_mesh(self) -> Problem:
+        """Collective. For a run that does not refine. In the divergence form its grid is fitted if jumps cut it."""
+        own = self.discretisation
+        if self.leaves_fit_open and self.model.divergence_form and needs_fit(own):
+            return replace(self, discretisation=own.fitted() or own)
+        return self
+
     def ways(self, refines: bool) -> Iterator[Way]:
         """Collective. The discretisations to try in turn. A run that `refines` chooses what the case leaves open."""
-        return ways(self.discretisation, refines and self.leaves_fit_open, refines and self.spec.basis == "auto")
+        names_preconditioner = any("pc_" in name for name in self.options.given)
+        may_be_spectral = refines and self.spec.basis == "auto" and not names_preconditioner
+        return ways(self.discretisation, refines and self.leaves_fit_open, may_be_spectral)
 
     def describe(self, geometry: Geometry) -> dict[str, Any]:
         """The keys of a result that describe the cell and this mesh of it. A key that does not apply is left out."""

@@ -8,6 +8,8 @@ from driftcell.results.record import Record
 from driftcell.results.tables.printout import Printout, Row
 from driftcell.results.tables.run import cordes_row, problem_rows
 
+_REFINES = "{:g} (the run chooses its meshes; the memory is that of the one above)"
+
 
 class Check(Record):
     """What a run of a case would do and need. `driftcell.check` returns it, and it shows itself as a table.
@@ -48,6 +50,7 @@ class Check(Record):
         rows = [
             *problem_rows(found["form"], found, found),
             Row("Mesh", [f"{found['dimension']}D, {found['mesh']}, {found['vertices']:,} vertices"]),
+            Row("Tolerance", [_REFINES.format(found["tolerance"])] if "tolerance" in found else []),
             Row("Scheme", [f"{found['method']} ({found['method_reason']})"]),
             Row("Basis", [] if found["basis"] == "p1" else [found["basis"]]),
             cordes_row(found),

@@ -93,6 +93,7 @@ class _EveryReport(Warnings, Request):
 class Report(_EveryReport, total=False):
     convergence: Convergence
     tolerance: float
+    default_tolerance: bool
     refine: int
     lattice: Rows
     fitted: bool

@@ -18,7 +18,7 @@ from driftcell.parallel.collective import on_first_rank
 from driftcell.results.same_case import Fingerprint, digest
 
 # These are compared apart, or not at all.
-_NOT_COEFFICIENTS = (*LABEL_KEYS, "dimension", "cell", "form", "method", "basis", "mesh", "petsc", "macro")
+_NOT_COEFFICIENTS = (*LABEL_KEYS, "dimension", "cell", "form", "method", "basis", "tolerance", "mesh", "petsc", "macro")
 _COMMUTATIVE = ("add", "multiply", "and", "or", "equal", "not_equal", "min", "max")
 _SAMPLES = 2**14
 

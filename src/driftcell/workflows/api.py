@@ -60,17 +60,18 @@ def solve(
     case : Case, mapping or path
         A case, its keys, or its file.
     resolution : int or sequence of int, optional
-        For a uniform grid, the cells along each side: one number, or one for each axis.
+        Solve on this one grid: the cells along each side, as one number or one for each axis.
     refine : int, optional
-        For a mesh file or an image, how often every edge is halved.
+        Solve on a mesh file or an image with every edge halved so often.
     tolerance : float, optional
-        The relative error of the effective diffusion to reach. driftcell then chooses the meshes itself.
+        The relative error to reach, on meshes that driftcell chooses. If no mesh is asked for, the default is 1e-3,
+        with about a minute's work at most.
     method : {"auto", "regular", "cordes"}, optional
         The finite element scheme.
     basis : {"auto", "p1", "fourier"}, optional
-        Finite elements or Fourier modes. "auto" is "p1", unless a `tolerance` finds the medium smooth.
+        Finite elements or Fourier modes. "auto" is "p1", unless a run that refines finds the medium smooth.
     estimate : bool
-        Whether to estimate the error, which takes a few more solves.
+        Whether to estimate the error, which takes a few more solves. A run without it keeps to one mesh.
     fields : bool
         Whether to compute the density, the current and the correctors. Without them a large run needs less memory.
     output : str, Path or True, optional
@@ -96,7 +97,8 @@ def solve(
     InputError
         If the case or a keyword is at fault.
     SolveError
-        If there is no trustworthy result, or the tolerance was missed.
+        If there is no trustworthy result, or a tolerance that was asked for was missed. The default one counts as
+        missed only with an error above 10 %, or with no estimate. The best values are in its `result`.
 
     Warns
     -----
@@ -148,6 +150,7 @@ def check(
     *,
     resolution: int | Sequence[int] | None = None,
     refine: int | None = None,
+    tolerance: float | None = None,
     method: str | None = None,
     basis: str | None = None,
     fields: bool = True,
@@ -159,7 +162,7 @@ def check(
     ----------
     case : Case, mapping or path
         A case, its keys, or its file.
-    resolution, refine, method, basis, comm
+    resolution, refine, tolerance, method, basis, comm
         As for `solve`.
     fields : bool
         Whether the run would compute the fields. This affects only the memory.
@@ -178,7 +181,7 @@ def check(
     with running(comm, spec) as ranks:
         from driftcell.workflows.check import run_check
 
-        return Check(run_check(spec, ranks, fields))
+        return Check(run_check(spec, ranks, tolerance, fields))
 
 
 def study(
@@ -350,6 +353,7 @@ def macro(
     *,
     resolution: int | Sequence[int] | None = None,
     refine: int | None = None,
+    tolerance: float | None = None,
     method: str | None = None,
     basis: str | None = None,
     output: PathLike | bool | None = None,
@@ -363,7 +367,7 @@ def macro(
     ----------
     case : Case, mapping or path
         A case, its keys, or its file.
-    resolution, refine, method, basis
+    resolution, refine, tolerance, method, basis
         As for `solve`. They apply to the cell, and not to the macroscopic box.
     output : str, Path or True, optional
         The folder for the result, the fields and `macro.png`. A finished run of the same cell in it is used again.
@@ -386,10 +390,10 @@ def macro(
     1.0
     """
     spec = Case(case).spec.with_options(resolution, refine, method, basis)
-    with running(comm, spec) as ranks, observing(progress, ranks) as observer:
+    with running(comm, spec, tolerance=tolerance) as ranks, observing(progress, ranks) as observer:
         from driftcell.workflows.macro.run import run_macro
 
-        result = run_macro(spec, ranks, observer, output, overwrite)
+        result = run_macro(spec, ranks, observer, tolerance, output, overwrite)
     warn_of(kept_texts(result.report), UserWarning)
     warn_of(doubts_of(result.report))
     return result

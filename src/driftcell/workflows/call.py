@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from driftcell.base.caller import is_command
-from driftcell.base.errors import AccuracyWarning, CaseError
+from driftcell.base.errors import AccuracyWarning, CaseError, SolveError
 from driftcell.base.paths import PathLike, user_path
 from driftcell.case.keys import LABEL_KEYS
 from driftcell.case.paths import with_paths
@@ -34,7 +34,7 @@ def running(comm: MPI.Comm | None, spec: Spec | None = None, **keywords: Any) ->
     """
     if spec:
         protect_from_petsc(spec)
-    with _petsc_in_use:
+    with _petsc_in_use, own_errors():
         ranks = start(comm)
         if comm is None:
             require_own_launcher(ranks)
@@ -47,6 +47,19 @@ def running(comm: MPI.Comm | None, spec: Spec | None = None, **keywords: Any) ->
         begin_anew()
         yield ranks
         collect_garbage(ranks)  # this may be the last time that these ranks meet
+
+
+@contextmanager
+def own_errors() -> Iterator[None]:
+    """An error of PETSc's leaves as a SolveError. It may have met only this rank."""
+    try:
+        yield
+    except Exception as error:
+        if type(error).__module__ != "petsc4py.PETSc":  # which may not be loaded yet
+            raise
+        from driftcell.parallel.petsc import error_cause
+
+        raise SolveError(f"PETSc reported: {error_cause(cast(Any, error))}") from None
 
 
 def _require_one_case(spec: Spec, keywords: Mapping[str, Any], comm: MPI.Comm) -> None:

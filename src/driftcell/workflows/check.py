@@ -6,17 +6,20 @@ from typing import Any
 
 from mpi4py import MPI
 
+from driftcell.accuracy.driver import first_choice
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.case.spec import Spec
 from driftcell.discrete.problem import Problem
 from driftcell.parallel.memory import available_memory
 from driftcell.results.report import warning_keys
+from driftcell.workflows.run import RunSettings
 
 
-def run_check(spec: Spec, comm: MPI.Comm, fields: bool) -> dict[str, Any]:
+def run_check(spec: Spec, comm: MPI.Comm, tolerance: float | None, fields: bool) -> dict[str, Any]:
     """Collective. Raises InputError where a run would. `fields` says whether that run would make them."""
-    problem = Problem.prepare(spec, comm).wanting(fields)
-    geometry, discretisation = problem.geometry, problem.discretisation
+    problem, goal = Problem.prepare(spec, comm).wanting(fields), RunSettings(tolerance=tolerance).goal(spec)
+    discretisation = first_choice(problem, goal) if goal else problem.on_one_mesh().discretisation
+    geometry = discretisation.geometry
     survey = discretisation.preview()
     footprint = discretisation.footprint(geometry, survey)
     diagnostics = problem.diagnostics + (discretisation.outside_theory(survey) if survey else [])
@@ -31,6 +34,7 @@ def run_check(spec: Spec, comm: MPI.Comm, fields: bool) -> dict[str, Any]:
         "form": problem.model.form,
         **problem.describe(geometry),
         "parameters": case.get("parameters", {}),
+        **({"tolerance": goal.tolerance} if goal else {}),
         "vertices": geometry.vertex_count,
         "method": discretisation.method,
         "basis": discretisation.basis,

@@ -1,6 +1,7 @@
 """The stored results that a new one of the same case does not replace.
 
-- One that was asked for with a tighter tolerance answers the looser request.
+- One that was asked for with a tighter tolerance answers the looser request. Nobody asked for the default tolerance,
+  so its results are replaced like those of one mesh.
 - One that is more accurate outlasts a result that has missed its tolerance.
 - One with macroscopic numbers answers a run that asks for no more of its cell. Any other run is refused, and so is
   another macroscopic problem.
@@ -17,6 +18,7 @@ from driftcell import __version__
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
+from driftcell.case.goal import LARGEST_PLAIN_ERROR, Goal
 from driftcell.results.report import Report, drift_error_of, stored_diagnostics, warning_keys
 from driftcell.results.same_case import Fingerprint, alike
 from driftcell.results.tables.digits import speed_of
@@ -26,9 +28,14 @@ _PLAIN_ERROR = 0.01  # a result that has missed its tolerance still answers a ru
 _MACRO_SOLVE = "macro_"  # of the solves that a macroscopic run adds
 
 
-def is_tighter(stored: Report, tolerance: float | None) -> bool:
-    """Whether `stored` was asked for with a tighter tolerance. Any tolerance is tighter than none."""
-    return stored.get("tolerance", math.inf) < (tolerance or math.inf)
+def goal_of(stored: Report) -> Goal | None:
+    return Goal(stored["tolerance"], stored.get("default_tolerance", False)) if "tolerance" in stored else None
+
+
+def is_tighter(stored: Report, goal: Goal | None) -> bool:
+    """Whether `stored` was asked for with a tighter tolerance. Any is tighter than none, or than an equal default."""
+    theirs = goal_of(stored)
+    return theirs is not None and not theirs.is_default and (goal is None or theirs < goal)
 
 
 def is_outdated(stored: Report) -> bool:
@@ -47,12 +54,13 @@ def why_better(stored: Report | None, new: Report, folder: Path) -> str | None:
     )
 
 
-def require_answer(stored: Report, tolerance: float | None, is_solved_again: bool, folder: Path) -> None:
+def require_answer(stored: Report, goal: Goal | None, is_solved_again: bool, folder: Path) -> None:
     """Refuse if a tighter result has missed its tolerance by so much that it cannot stand for the one asked for."""
     if is_solved_again:
         enough, lack = stored["tolerance"], "would have to be solved again for this run"
     else:
-        enough, lack = tolerance or max(stored["tolerance"], _PLAIN_ERROR), "is not accurate enough for this run either"
+        enough = goal.tolerance if goal and not goal.is_default else max(stored["tolerance"], _PLAIN_ERROR)
+        lack = "is not accurate enough for this run either"
     if _error(stored) > enough:
         raise InputError(
             f"{folder} holds a result of this case that was asked for with the tighter tolerance "
@@ -70,10 +78,19 @@ def kept_note(stored: Report, folder: Path) -> Diagnostic:
     )
 
 
-def answers(stored: Report, tolerance: float | None, estimate: bool) -> bool:
+def is_usable(stored: Report, goal: Goal) -> bool:
+    """Whether a run with that goal succeeds if it ends with this error."""
+    return _error(stored) <= (LARGEST_PLAIN_ERROR if goal.is_default else goal.tolerance)
+
+
+def answers(stored: Report, goal: Goal | None, estimate: bool) -> bool:
     """Whether `stored` has all that a run with these settings asks of the cell."""
-    if tolerance:
-        return stored.get("tolerance") == tolerance and _error(stored) <= tolerance
+    if goal:
+        return (goal_of(stored) == goal and is_usable(stored, goal)) or (
+            "tolerance" in stored and _error(stored) <= goal.tolerance
+        )
+    if "default_tolerance" in stored:  # it is not on the mesh that was asked for
+        return False
     return not estimate or "convergence" in stored or stored["error_estimate"] is not None
 
 

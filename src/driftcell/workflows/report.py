@@ -30,6 +30,7 @@ from driftcell.results.report import MeshValue, Report, Request, Solve, warning_
 if TYPE_CHECKING:  # `check` builds a report too, and should not wait for them
     from driftcell.accuracy.refine import Answer
     from driftcell.accuracy.samples import Sample
+    from driftcell.discrete.generator import Generator
 
 _COMMON_OPTIONS = (
     "ksp_type ksp_rtol ksp_atol ksp_max_it ksp_monitor ksp_monitor_true_residual ksp_view ksp_converged_reason "
@@ -94,7 +95,10 @@ def mesh_value(sample: Sample) -> MeshValue:
     return {"mesh": sample.geometry.label, "effective_diffusion": sample.diffusion.tolist()}
 
 
-def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnostic], seconds: float) -> Report:
+def build_report(
+    problem: Problem, answer: Answer, shown: Generator, diagnostics: Iterable[Diagnostic], seconds: float
+) -> Report:
+    """The fields are those of `shown`, whose mesh may be finer than the last one that the numbers come from."""
     generator, limit, geometry = answer.generator, answer.limit, answer.generator.geometry
     report: Report = {
         "format_version": RESULT_VERSION,
@@ -107,8 +111,9 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
         "cordes_delta": generator.survey.cordes_delta,
         **warning_keys(diagnostics),
         "solves": solve_keys(generator.context.records),
-        **problem.describe(geometry),
-        "vertices": generator.vertex_count,
+        **problem.describe(shown.geometry),
+        "mesh": geometry.label,
+        "vertices": shown.vertex_count,
         "versions": versions(),
         **request_keys(problem),
         "solver_options": dict(generator.context.settings),
@@ -128,6 +133,8 @@ def build_report(problem: Problem, answer: Answer, diagnostics: Iterable[Diagnos
             report["tortuosity_bounds"] = tortuosity_bounds(lower, upper, least_tortuosity)
     if answer.tolerance is not None:
         report["tolerance"] = answer.tolerance
+    if answer.is_default:
+        report["default_tolerance"] = True
     if answer.samples is not None:
         report["convergence"] = {
             "meshes": [mesh_value(sample) for sample in answer.samples],

@@ -16,9 +16,13 @@ from mpi4py import MPI
 from driftcell.accuracy.driver import find_answer
 from driftcell.accuracy.refine import Answer
 from driftcell.base.caller import spelt
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError, NotStored, SolveError
+from driftcell.case.goal import Goal
 from driftcell.case.inputs import Inputs
 from driftcell.case.spec import Spec
+from driftcell.discrete.field_grid import on_own_grid
+from driftcell.discrete.generator import Generator
 from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank, together
@@ -59,6 +63,9 @@ class RunSettings:
         _require("checkpoint interval", self.checkpoint_interval, lambda x: x >= 0, "zero or more seconds")
         _require("wall time", self.wall_time, lambda x: x > 0, "a positive number of seconds")
 
+    def goal(self, spec: Spec) -> Goal | None:
+        return spec.goal(self.tolerance, self.estimate)
+
 
 def run(spec: Spec, comm: MPI.Comm, settings: RunSettings) -> Result:
     """Collective. Raises InputError, Stopped, or SolveError, which may carry a result."""
@@ -68,40 +75,48 @@ def run(spec: Spec, comm: MPI.Comm, settings: RunSettings) -> Result:
 
 def run_problem(problem: Problem, settings: RunSettings, started: float, case: Fingerprint | None = None) -> Result:
     """Collective. For a caller that has prepared the problem, from the time `started`, and may know its fingerprint."""
-    comm = problem.comm
-    problem = problem.wanting(settings.fields, settings.estimate)
-    if settings.tolerance is None:
+    comm, goal = problem.comm, settings.goal(problem.spec)
+    case = case or fingerprint(problem)
+    problem = left_open = problem.wanting(settings.fields, settings.estimate)
+    if goal is None:
+        problem = problem.on_one_mesh()
         problem.discretisation.require_room(problem.geometry)
     interval = DEFAULT_INTERVAL if settings.checkpoint_interval is None else settings.checkpoint_interval
     deadline = started + (settings.wall_time or math.inf)
-    case = case or fingerprint(problem)
     with ExitStack() as stack:
         folder, stored, note = None, None, None
         if settings.output:
             folder = stack.enter_context(RunFolder.open(settings.output, intent_of(problem, case, settings), comm))
             stored = None if settings.overwrite else folder.earlier_result
-            if stored and (kept.is_tighter(stored, settings.tolerance) or _has_macro(stored, settings)):
-                if result := _kept_result(problem, stored, folder.path, settings):
+            if stored and (kept.is_tighter(stored, goal) or _has_macro(stored, settings)):
+                if result := _kept_result(problem, stored, folder.path, goal, settings):
                     return result
                 folder.resume()  # it is solved again, but to its own tolerance
-                settings = replace(settings, tolerance=stored["tolerance"], estimate=True, resume=True)
-                problem = problem.wanting(settings.fields)
+                settings, goal = replace(settings, estimate=True, resume=True), kept.goal_of(stored)
+                problem = left_open.wanting(settings.fields)
                 note = kept.kept_note(stored, folder.path)
         observer = Checkpointer(folder, comm, settings.progress, interval, deadline, settings.stop_files)
         observer.stop_if_asked()
         # A run that resumes is one of a chain, so it need not settle for what fits in its own time.
-        answer = find_answer(problem, observer, settings.tolerance, math.inf if settings.resume else deadline)
+        # Nor does a plain run, whose result must not depend on the clock. Both stop at the deadline.
+        is_patient = settings.resume or (goal is not None and goal.is_default)
+        answer = find_answer(problem, observer, goal, math.inf if is_patient else deadline)
 
         report = partial(_report, problem, case, answer, folder, settings, started)
-        numbers = report()  # now, while all ranks are sure to be in step
-        if folder and answer.shortfall and (why := kept.why_better(stored, numbers, folder.path)):
-            raise SolveError(f"{answer.shortfall} {why}", Result(numbers, "it was not stored."))
+        numbers = report(answer.generator)  # now, while all ranks are sure to be in step
+        if folder and stored and (why := kept.why_better(stored, numbers, folder.path)):
+            if answer.shortfall:
+                raise SolveError(f"{answer.shortfall} {why}", Result(numbers, "it was not stored."))
+            return _as_kept(problem, stored, folder.path, Diagnostic(Code.RESULT_KEPT, why), settings)
+        shown = answer.generator
+        if goal and settings.fields and not problem.spec.asks_for_mesh:
+            shown = on_own_grid(answer.discretisation, shown, observer)
         try:
             with stage("Output"):
-                fields, disk_error = _fields(problem, answer, folder, observer, settings)
+                fields, disk_error = _fields(problem, shown, answer.discretisation.method, folder, observer, settings)
         except (SolveError, MemoryError) as error:
             raise _without_fields(numbers, folder, comm, error) from None
-        result = Result(report(), fields, settings.output)
+        result = Result(report(shown), fields, settings.output)
         try:
             if folder and not disk_error:
                 folder.store_result(result.report)
@@ -124,26 +139,38 @@ def _has_macro(stored: Report, settings: RunSettings) -> bool:
     return settings.spares_macro and "homogenized" in stored
 
 
-def _kept_result(problem: Problem, stored: Report, folder: Path, settings: RunSettings) -> Result | None:
+def _kept_result(
+    problem: Problem, stored: Report, folder: Path, goal: Goal | None, settings: RunSettings
+) -> Result | None:
     """Collective. The tighter or macroscopic result that the folder holds, or None if it has to be solved again."""
     has_fields = on_first_rank(problem.comm, lambda: load(folder).has_fields)
     is_solved_again = (settings.fields and not has_fields) or kept.is_outdated(stored)
-    if kept.is_tighter(stored, settings.tolerance):
-        kept.require_answer(stored, settings.tolerance, is_solved_again, folder)
+    if kept.is_tighter(stored, goal):
+        kept.require_answer(stored, goal, is_solved_again, folder)
         note = kept.kept_note(stored, folder)
     else:
-        is_solved_again |= not kept.answers(stored, settings.tolerance, settings.estimate)
+        is_solved_again |= not kept.answers(stored, goal, settings.estimate)
         note = kept.macro_note(folder)
     if is_solved_again and _has_macro(stored, settings):
         raise kept.macro_refusal(folder)
-    if is_solved_again:
-        return None
+    return None if is_solved_again else _as_kept(problem, stored, folder, note, settings)
+
+
+def _as_kept(problem: Problem, stored: Report, folder: Path, note: Diagnostic, settings: RunSettings) -> Result:
+    """Collective."""
+    has_fields = on_first_rank(problem.comm, lambda: load(folder).has_fields)
     fields = _stored_fields(problem, folder, settings) if has_fields else omitted_fields(folder)
     return Result(kept.with_kept_note(kept.of_the_cell(stored), note), fields, folder)
 
 
 def _report(
-    problem: Problem, case: Fingerprint, answer: Answer, folder: RunFolder | None, settings: RunSettings, started: float
+    problem: Problem,
+    case: Fingerprint,
+    answer: Answer,
+    folder: RunFolder | None,
+    settings: RunSettings,
+    started: float,
+    shown: Generator,
 ) -> Report:
     """Collective."""
     diagnostics = [
@@ -152,7 +179,7 @@ def _report(
         *answer.diagnostics,
         *unused_options(problem),
     ]
-    report = build_report(problem, answer, diagnostics, problem.comm.bcast(time.monotonic() - started))
+    report = build_report(problem, answer, shown, diagnostics, problem.comm.bcast(time.monotonic() - started))
     report["fingerprint"] = case
     if not settings.fields:
         report["no_fields"] = True
@@ -175,17 +202,22 @@ def _without_fields(report: Report, folder: RunFolder | None, comm: MPI.Comm, er
 
 
 def _fields(
-    problem: Problem, answer: Answer, folder: RunFolder | None, observer: Checkpointer, settings: RunSettings
+    problem: Problem,
+    generator: Generator,
+    method: str,
+    folder: RunFolder | None,
+    observer: Checkpointer,
+    settings: RunSettings,
 ) -> tuple[Fields | str, OSError | None]:
     """The fields, stored if there is a folder, or why there are none; and the disk's error, if it failed."""
     if not settings.fields:
         return omitted_fields(folder.path if folder else None), None
-    generator, comm = answer.generator, problem.comm
+    comm = problem.comm
     small = generator.vertex_count <= _LARGEST_GATHERED
     if not (folder or small or comm.size == 1):
         return "they are too large to copy to every rank. Give solve() an output folder.", None
     observer.mesh_built(generator.geometry, generator.level.vertices)  # the fields may need more solves
-    attributes, datasets = field_attributes(generator, answer.discretisation.method), field_datasets(generator)
+    attributes, datasets = field_attributes(generator, method), field_datasets(generator)
     if not folder:
         return Fields(attributes, gathered(datasets), problem.model), None
     settings.progress.step("writing the fields")

@@ -18,6 +18,7 @@ from driftcell.store.folder import Intent, RunFolder
 from driftcell.store.hdf5 import Dataset
 from driftcell.store.lock import locked_folder
 from driftcell.workflows.kept import (
+    goal_of,
     is_tighter,
     kept_note,
     macro_refusal,
@@ -60,7 +61,7 @@ def save_run(run: Run, path: Path, overwrite: bool) -> None:
 
 
 def _why_kept(stored: Report | None, report: Report, path: Path) -> str | None:
-    if stored and is_tighter(stored, report.get("tolerance")):
+    if stored and is_tighter(stored, goal_of(report)):
         return kept_note(stored, path).text
     return why_better(stored, report, path)
 

@@ -18,7 +18,15 @@ from driftcell.results.fields import Fields
 from driftcell.results.report import Report
 from driftcell.results.same_case import Fingerprint
 from driftcell.store.folder import RunFolder, holds_finished_run
-from driftcell.workflows.kept import is_outdated, is_tighter, kept_texts, of_the_cell, require_answer, with_kept_note
+from driftcell.workflows.kept import (
+    answers,
+    is_outdated,
+    is_tighter,
+    kept_texts,
+    of_the_cell,
+    require_answer,
+    with_kept_note,
+)
 from driftcell.workflows.result import load
 from driftcell.workflows.run import RunSettings, run_problem
 
@@ -29,9 +37,8 @@ _LOOSEST_REUSED = 100 * DEFAULT_RTOL  # residual
 class CellRun:
     report: Report  # without what an earlier macroscopic run added
     fields: Fields
-    geometry: Geometry  # that of the fields; a run to a tolerance chose its own
+    geometry: Geometry | None  # that of the fields, unless the oscillating problem cannot use them
     reused: Path | None
-    fields_suit: bool = True  # false if they lie on a mesh that the oscillating problem cannot use
 
 
 def cell_run(
@@ -41,22 +48,22 @@ def cell_run(
     if folder and (found := _reusable(problem, settings, folder, elsewhere)):
         return found
     result = run_problem(problem, settings, time.monotonic(), case)
-    if folder and kept_texts(result.report):  # a tighter result, whose fields may have been added just now
-        unsuited = CellRun(with_kept_note(result.report, None), result.fields, problem.geometry, folder.path, False)
-        return _finished(problem, case, folder.path) or unsuited
-    geometry = _mesh_of(problem, result.fields) or problem.geometry
-    return CellRun(result.report, result.fields, geometry, None)
+    # A tighter result may have been kept, and its fields added just now.
+    reused = folder.path if folder and kept_texts(result.report) else None
+    report = with_kept_note(result.report, None)
+    return CellRun(report, result.fields, _mesh_of(problem, report, result.fields), reused)
 
 
 def _reusable(problem: Problem, settings: RunSettings, folder: RunFolder, elsewhere: Sequence[Path]) -> CellRun | None:
-    stored, places = folder.earlier_result, [folder.path, *elsewhere]
-    if stored and is_tighter(stored, None):
+    stored, places, goal = folder.earlier_result, [folder.path, *elsewhere], settings.goal(problem.spec)
+    if stored and is_tighter(stored, goal):
         if settings.overwrite:
             return None
-        require_answer(stored, None, is_solved_again=False, folder=folder.path)
+        require_answer(stored, goal, is_solved_again=False, folder=folder.path)
         places = [folder.path]  # no run from elsewhere may take its place
     for path in places:
-        if found := _finished(problem, folder.case, path):
+        found = _finished(problem, folder.case, path)
+        if found and (answers(found.report, goal, estimate=False) or (stored and is_tighter(stored, goal))):
             if path != folder.path:
                 folder.copy_run(path, found.report)
             return found
@@ -65,7 +72,7 @@ def _reusable(problem: Problem, settings: RunSettings, folder: RunFolder, elsewh
 
 def with_p1_fields(cell: CellRun, problem: Problem, progress: Observer) -> CellRun:
     """Collective. The oscillating problem is built from P1 fields, so a Fourier run gives only its Ā."""
-    if cell.fields_suit and cell.report["basis"] != "fourier":
+    if cell.geometry:
         return cell
     settings = RunSettings(estimate=False, progress=progress)
     result = run_problem(problem, settings, time.monotonic(), cell.report["fingerprint"])
@@ -84,18 +91,22 @@ def _finished(problem: Problem, case: Fingerprint, path: Path) -> CellRun | None
             fields = Fields(result.fields.attributes, result.fields.arrays, problem.model)
     except InputError:  # damaged, so it is solved again
         return None
-    report, geometry = of_the_cell(result.report), _mesh_of(problem, fields)
+    report = of_the_cell(result.report)
     # In the Fourier basis, a run to a tolerance chooses its residuals and counts them in its estimate.
     is_counted = report["basis"] == "fourier" and "tolerance" in report
     if is_outdated(report):
         return None
-    # A tolerance may have fitted the stored mesh.
-    if geometry is None or problem.describe(geometry).get("fitted") != report.get("fitted"):
+    geometry = _mesh_of(problem, report, fields)
+    if geometry is None and "tolerance" not in report and report["basis"] == "p1":  # it is fitted otherwise
         return None
     if not is_counted and any(solve["residual"] > _LOOSEST_REUSED for solve in report["solves"]):
         return None
     return CellRun(report, fields, geometry, path)
 
 
-def _mesh_of(problem: Problem, fields: Fields) -> Geometry | None:
-    return family_of(problem.geometry).with_resolution(tuple(map(int, fields.attributes["resolution"])))
+def _mesh_of(problem: Problem, report: Report, fields: Fields) -> Geometry | None:
+    """Collective. That of P1 fields, if it is of the kind of the case's own. A run that refines may choose another."""
+    own = problem.on_one_mesh().geometry
+    if report["basis"] != "p1" or own.is_fitted != report.get("fitted", False):
+        return None
+    return family_of(own).with_resolution(tuple(map(int, fields.attributes["resolution"])))

@@ -47,7 +47,12 @@ from driftcell.workflows.run import RunSettings
 
 
 def run_macro(
-    spec: Spec, comm: MPI.Comm, observer: Observer, output: PathLike | bool | None, overwrite: bool
+    spec: Spec,
+    comm: MPI.Comm,
+    observer: Observer,
+    tolerance: float | None,
+    output: PathLike | bool | None,
+    overwrite: bool,
 ) -> Result:
     """Collective. A finished cell run is sought in the output folder, and by the command also in the default one."""
     problem, started = Problem.prepare(spec, comm), time.monotonic()
@@ -61,7 +66,12 @@ def run_macro(
     case, macro = fingerprint(problem), on_first_rank(comm, lambda: macro_fingerprint(setting))
     default = default_folder(spec, case)
     settings = RunSettings(
-        output=output_folder(output, default), resume=True, overwrite=overwrite, progress=observer, spares_macro=False
+        output=output_folder(output, default),
+        tolerance=tolerance,
+        resume=True,
+        overwrite=overwrite,
+        progress=observer,
+        spares_macro=False,
     )
     with ExitStack() as stack:
         folder = None
@@ -74,9 +84,9 @@ def run_macro(
         with writing_folder(settings.output or Path()):
             cell = cell_run(problem, case, settings, folder, [default] if is_command() else [])
         context = SolverContext(problem.options, observer)
-        if folder and cell.reused == folder.path and is_tighter(cell.report, None):
+        if folder and cell.reused == folder.path and is_tighter(cell.report, settings.goal(spec)):
             context.diagnostics.append(kept_note(cell.report, folder.path))
-        on_mesh = problem.in_elements()
+        on_mesh = problem.in_elements().on_one_mesh()
         found = _solve(on_mesh, with_p1_fields(cell, on_mesh, observer), domains, context)
         keys = _report(problem, cell, found, context)
         keys["homogenized"]["fingerprint"] = macro
@@ -128,6 +138,7 @@ def _domains(setting: MacroSpec, problem: Problem) -> list[Domain]:
 
 def _solve(problem: Problem, cell: CellRun, domains: Sequence[Domain], context: SolverContext) -> Comparison:
     setting, effective = domains[0].setting, np.array(cell.report["effective_diffusion"])
+    assert cell.geometry, "`with_p1_fields` has seen to that"
     unnoticed = require_centred(problem, cell.geometry, cell.fields, cell.report, context.observer)
     cell_error, transformed = cell.report["error_estimate"] or 0.0, None
     with stage("Macro"):

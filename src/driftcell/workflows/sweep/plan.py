@@ -107,7 +107,7 @@ class Plan:
         return identity | ({"data_sha256": data} if data else {})
 
     def _shared(self, keys: Mapping[str, Any]) -> dict[str, Any]:
-        shared = {key: value for key, value in keys.items() if key not in (*LABEL_KEYS, "petsc", "macro")}
+        shared = {key: value for key, value in keys.items() if key not in (*LABEL_KEYS, "tolerance", "petsc", "macro")}
         others = {name: value for name, value in keys.get("parameters", {}).items() if name != self.parameter}
         if shared.get("basis") == "auto":  # the default, which the folders of earlier releases do not name
             del shared["basis"]

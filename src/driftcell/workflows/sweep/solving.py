@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from driftcell import __version__
 from driftcell.base.atomic import require_writable
@@ -21,7 +20,6 @@ from driftcell.case.spec import Spec
 from driftcell.discrete.problem import Problem
 from driftcell.linalg.options import SolverOptions
 from driftcell.parallel.collective import on_first_rank
-from driftcell.parallel.petsc import error_cause
 from driftcell.results.report import Report
 from driftcell.results.same_case import differences
 from driftcell.results.sweep import Sweep
@@ -29,7 +27,8 @@ from driftcell.store.checkpointer import StopFiles
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import examine
 from driftcell.store.lock import writing_folder
-from driftcell.workflows.kept import is_outdated, kept_texts
+from driftcell.workflows.call import own_errors
+from driftcell.workflows.kept import goal_of, is_outdated, is_tighter, kept_texts
 from driftcell.workflows.run import RunSettings, intent_of, run
 from driftcell.workflows.sweep import records, summary
 from driftcell.workflows.sweep.plan import Plan, Point
@@ -110,7 +109,7 @@ def _stored_points(
         raise records.edited_functions(plan, stale[0])
 
     def is_finished(found: Outcome) -> bool:
-        return settings.resume and found.point not in stale and _meets(found, request, settings.fields)
+        return settings.resume and found.point not in stale and _meets(plan, found, request, settings)
 
     for point in points:
         if not is_finished(on_first_rank(comm, partial(outcome, plan, point))):
@@ -140,7 +139,7 @@ def _stored_points(
 
 def _request_behind(report: Report | None, request: Mapping[str, Any]) -> Mapping[str, Any]:
     """A result that was kept for its tolerance answers an earlier request than this one."""
-    if report is None or "tolerance" not in report or not kept_texts(report):
+    if report is None or not is_tighter(report, None) or not kept_texts(report):
         return request
     return {"tolerance": report["tolerance"], "estimate": True, "petsc_options": report["petsc_options"]}
 
@@ -182,27 +181,29 @@ def of_another_case(plan: Plan, points: Sequence[Point], comm: MPI.Comm) -> list
     return [point for point, report in reports if report and not is_this_case(point, report)]
 
 
-def _meets(found: Outcome, request: Mapping[str, Any], fields: bool) -> bool:
+def _meets(plan: Plan, found: Outcome, request: Mapping[str, Any], settings: RunSettings) -> bool:
     """Whether a point needs no more work. Fields that were not asked for are no reason to solve it again."""
     if found.status != "done" or found.report is None or found.request != request or is_outdated(found.report):
         return False
-    if found.report.get("tolerance") != request["tolerance"]:  # a run has replaced the result since
+    # A run may have replaced the result since, or the case may have another tolerance now.
+    if goal_of(found.report) != settings.goal(plan.case_at(found.point)):
         return False
-    return not (fields and found.report.get("no_fields"))
+    return not (settings.fields and found.report.get("no_fields"))
 
 
 def _solve(plan: Plan, point: Point, comm: MPI.Comm, settings: RunSettings) -> Outcome:
     settings.progress.part_begun(f"{point.name} ({point.index + 1} of {len(plan.points)})")
     try:
-        return Outcome(point, "done", run(plan.case_at(point), comm, settings).report)
+        # On several ranks the others may not have met an error of PETSc's, so it ends the sweep.
+        with own_errors() if comm.size == 1 else nullcontext():
+            return Outcome(point, "done", run(plan.case_at(point), comm, settings).report)
     except InputError as error:
         return Outcome(point, "failed", message=str(error), bad_input=True)
     except SolveError as error:
         return Outcome(point, "failed", error.result.report if error.result else None, str(error))
     except Stopped as error:
         raise Stopped(f"at {point.name}: {error}") from None
-    except (MemoryError, PETSc.Error) as error:
+    except MemoryError:
         if comm.size > 1:  # the other ranks may not have met it
             raise
-        cause = "out of memory." if isinstance(error, MemoryError) else f"PETSc reported: {error_cause(error)}"
-        return Outcome(point, "failed", message=cause)
+        return Outcome(point, "failed", message="out of memory.")
