@@ -88,20 +88,19 @@ def test_a_plain_run_keeps_its_mesh_and_names_the_key():
 
 
 def test_a_wall_is_either_tight_or_reported():
-    for wall in ("abs(x - 0.52) < 1e-5", "mod(x + 0.01, 0.5) < 1e-5"):
+    for wall in ("abs(x - 0.52) < 1e-5", "mod(x + 0.01, 0.5) < 1e-5", "cos(2*pi*(x - 0.52)) > 0.9999"):
         result = solve(PLANE | {"solid": wall}, resolution=16)
         assert result.tortuosity == [None, pytest.approx(1)]
         assert codes(result.diagnostics) == [] and codes(result.notes) == ["closed_direction"]
-    hidden = PLANE | {"solid": "cos(2*pi*(x - 0.52)) > 0.9999"}
+    hidden = PLANE | {"solid": "cos(2*pi*(x - 0.52)) > 0.998 + 1e-5*cos(2*pi*y)"}
     result = solve(hidden, resolution=16)
     assert "unseen_feature" in codes(result.diagnostics) and (result.error_estimate or 1) >= 1
     assert solve(hidden, tolerance=0.01).tortuosity[0] is None
 
 
 def test_a_throat_that_the_mesh_closes_gives_no_exact_zero():
-    result = solve(
-        PLANE | {"solid": "cos(2*pi*(y - 0.52)) < 0.9999 and (x - 0.5)^2 + (y - 0.5)^2 > 0.1"}, resolution=16
-    )
+    beside_throat = "cos(2*pi*(y - 0.52)) < 0.9999 + 1e-5*cos(2*pi*x)"
+    result = solve(PLANE | {"solid": f"{beside_throat} and (x - 0.5)^2 + (y - 0.5)^2 > 0.1"}, resolution=16)
     assert "unseen_feature" in codes(result.diagnostics) and result.error_estimate != 0
 
 

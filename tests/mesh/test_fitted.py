@@ -152,7 +152,7 @@ def test_thin_walls_and_touching_pores_do_not_leak(n, solid, directions):
     [
         ({"diffusion": "1 + ((x - 0.52)^2 + (y - 0.27)^2 < 1e-8)"}, lambda x, y: math.hypot(x - 0.52, y - 0.27)),
         ({"solid": "(x - 0.5)^2 + (y - 0.25)^2 < 1e-6"}, lambda x, y: math.hypot(x - 0.5, y - 0.25)),
-        ({"solid": "cos(2*pi*(x - 0.52)) > 0.9999"}, lambda x, y: abs(x - 0.52)),
+        ({"solid": "cos(2*pi*(x - 0.52)) > 0.9999 + 1e-5*cos(2*pi*y)"}, lambda x, y: abs(x - 0.52)),
         ({"solid": "cos(2*pi*(x - 2*y)) > 0.995"}, lambda x, y: abs(math.remainder(x - 2 * y, 1)) / 5**0.5),
         ({"solid": "abs(x - 0.5) < 1e-12"}, lambda x, y: abs(x - 0.5)),
         ({"solid": "x < 1e-9"}, lambda x, y: x),
@@ -174,6 +174,7 @@ def test_features_finer_than_the_grid_are_reported(keys, distance):
         {"solid": "hypot(x - 0.5, y - 0.5) > 0.55"},
         {"solid": "sqrt((x - 0.5)^2 + (y - 0.5)^2) > 0.48"},
         {"solid": "mod(floor(4*x), 2) == 1"},
+        {"solid": "cos(2*pi*(x - 0.52)) > 0.9999"},
         {"solid": "abs(x - 0.52) < 1e-4 and y < 0.7"},
         {"solid": DISC, "diffusion": "1 + ((x - 0.52)^2 + (y - 0.47)^2 < 1e-6)"},
         {"diffusion": "1 + (min(x, 1 - x)^2 + min(y, 1 - y)^2 < 0.1)"},

@@ -15,6 +15,7 @@ from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.base.text import denominator
 from driftcell.discrete.cut_cells import cut_defects, is_aligned, worst_defects
+from driftcell.mesh.fitted.geometry import FittedGeometry
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.model.jumps import Jumps
@@ -167,13 +168,7 @@ class _Grids(MeshFamily):
     def ladder(self) -> Iterator[Geometry]:
         """Of exactly one shape, about a quarter apart, and cutting no jump if that can be."""
         least = min(self.own.resolution[axis] for axis in self.axes)
-        shape = [max(1, round(count / least)) for count in self.own.resolution]
-        units = (
-            [period * count for count in candidate]
-            for candidate in (shape, [1] * len(shape))
-            for period in range(1, _LONGEST_PERIOD[len(self.axes)] + 1)
-        )
-        unit = next(filter(self._is_aligned, itertools.chain(units, self._units_of_data())), shape)
+        unit = self._unit([max(1, round(count / least)) for count in self.own.resolution])
         # Steps of four cells put faces on kinks at halves and quarters too.
         step, least = 2 if len(self.axes) == 4 else 4, min(unit[axis] for axis in self.axes)
         stride = step // least if step % least == 0 else 1
@@ -226,6 +221,15 @@ class _Grids(MeshFamily):
         advice = f"a resolution of {counts[0] if len(set(counts)) == 1 else counts} should do"
         return self.with_resolution(tuple(counts)), advice
 
+    def _unit(self, shape: list[int]) -> list[int]:
+        """The resolution whose multiples make the ladder. It has the proportions of `shape` if it can."""
+        units = (
+            [period * count for count in candidate]
+            for candidate in (shape, [1] * len(shape))
+            for period in range(1, _LONGEST_PERIOD[len(self.axes)] + 1)
+        )
+        return next(filter(self._is_aligned, itertools.chain(units, self._units_of_data())), shape)
+
     def _units_of_data(self) -> Iterator[list[int]]:
         """Meshes on the steps of gridded data, which may be finer than any that is searched for."""
         if fitting := self.jumps and self.jumps.fitting:
@@ -266,9 +270,13 @@ class _Grids(MeshFamily):
         counts = range(math.ceil(max(low, count - reach)), math.floor(min(high, count + reach)) + 1)
         for candidate in sorted(counts, key=lambda candidate: abs(math.log(candidate / count))):
             geometry = self._scaled(self.own.resolution, candidate / self._count(self.own))
-            if geometry and not (aligned and self.cuts(geometry)):
+            if geometry and self._shows_error(geometry) and not (aligned and self.cuts(geometry)):
                 return geometry
         return None
+
+    def _shows_error(self, geometry: Geometry) -> bool:
+        """Whether it differs from `own` everywhere. The error of a cell that both have would not show."""
+        return True
 
     def _scaled(self, resolution: Sequence[int], factor: float) -> Geometry | None:
         counts = [round(count * factor) for count in resolution]
@@ -281,21 +289,47 @@ class _Grids(MeshFamily):
 class _FittedGrids(_Grids):
     """Their jumps are only those that they do not follow."""
 
+    own: FittedGeometry
     sealed_levels = 3  # a coarse one may close a throat
 
     def is_regular(self, geometry: Geometry) -> bool:
-        """Where a surface passes through the cells changes the error by about a tenth. A point does not."""
-        return len(self.axes) == 1 and super().is_regular(geometry)
+        """Where a surface passes through the cells changes the error by about a tenth."""
+        return not self.own.surfaces and super().is_regular(geometry)
+
+    def defects(self, geometry: Geometry) -> Reals | float:
+        if self.jumps and self._has_planes:
+            return worst_defects(self.jumps, geometry.resolution)
+        return super().defects(geometry)
 
     def ladder(self) -> Iterator[Geometry]:
         """Coarser ones could all miss that two shapes overlap slightly."""
-        if len(self.axes) == 1:
+        if len(self.axes) == 1 or not self.own.surfaces:
             yield from super().ladder()
-        first = _FIRST_FITTED[len(self.axes)]
+        first = max(_FIRST_FITTED[len(self.axes)], *self.own.planes.shares)
         later = (first * factor << doubling for doubling in itertools.count() for factor in (4, 6))
         for count in itertools.chain([first, 2 * first], later):
             if geometry := self._scaled(self.own.resolution, count / self._count(self.own)):
                 yield geometry
+
+    @property
+    def _has_planes(self) -> bool:
+        return self.own.planes.thinnest < 1
+
+    def _unit(self, shape: list[int]) -> list[int]:
+        if not self._has_planes:
+            return super()._unit(shape)
+        factor = max(
+            shares // math.gcd(shares, count) for shares, count in zip(self.own.planes.shares, shape, strict=True)
+        )
+        return [factor * count for count in shape]
+
+    def _is_aligned(self, resolution: Sequence[int]) -> bool:
+        """Between planes the cells are not equal, so their faces meet another jump only by chance."""
+        return not self.jumps if self._has_planes else super()._is_aligned(resolution)
+
+    def _shows_error(self, geometry: Geometry) -> bool:
+        cells, own = (self.own.planes.cells(mesh.resolution) for mesh in (geometry, self.own))
+        return all((cells[axis] != own[axis]).all() for axis in self.axes)
 
 
 class _Refinements(MeshFamily):

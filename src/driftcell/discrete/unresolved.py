@@ -63,7 +63,7 @@ class Unresolved:
         if not (isinstance(own, FittedGeometry) and self.may_have_corners):
             return False
         with together(self._comm):
-            found = len(self._jumps) > 0 or own.has_corners()
+            found = len(self._jumps) > 0 or (len(own.surfaces) > 0 and own.has_corners())
         return bool(self._comm.bcast(found))
 
     def missed(self, geometry: Geometry, size: float) -> float:
@@ -87,9 +87,12 @@ class Unresolved:
 
     def is_bettered_by(self, fitted: Unresolved) -> bool:
         """Whether fitted meshes follow what those of this ladder would cut or miss."""
-        first = next(self.family.ladder())
-        # Across layers nothing is lost by fitting, and a grid that happens to follow them may be needlessly fine.
-        is_awkward = len(self.space_axes) == 1 and self.family.spacing(first) < _AWKWARD_SPACING
+        first, other = next(self.family.ladder()), fitted.family.own
+        assert isinstance(other, FittedGeometry)
+        if other.planes.thinnest < _AWKWARD_SPACING:  # the samples may have missed such a layer
+            return True
+        # Nothing is lost by fitting to planes, and a grid that happens to follow them may be needlessly fine.
+        is_awkward = not other.surfaces and self.family.spacing(first) < _AWKWARD_SPACING
         return fitted.follows_more_than(self, is_awkward or self.family.cuts(first))
 
     def may_have_bottlenecks(self, geometry: Geometry) -> bool:

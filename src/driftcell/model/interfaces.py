@@ -27,6 +27,7 @@ class Interfaces:
     level_sets: tuple[Expression, ...]  # those of the solid first; parts of their zeros may be no interface
     switches: tuple[Expression, ...]  # the largest parts of the formulas that are constant between them
     solid: Expression  # not 0 in solid
+    has_steps_of_data: bool
 
 
 def find_interfaces(formulas: Iterable[Expression], dimension: int, solid: Expression) -> Interfaces:
@@ -50,7 +51,7 @@ def find_interfaces(formulas: Iterable[Expression], dimension: int, solid: Expre
         level_sets = {solid: apply("not", solid) - 0.5, **level_sets}
     outermost = dict.fromkeys([*formulas, *(each for node in graph if node not in flat for each in node.arguments)])
     switches = tuple(node for node in outermost if node in flat and node.axes and node.axes <= space)
-    return Interfaces(tuple(level_sets.values()), switches, solid)
+    return Interfaces(tuple(level_sets.values()), switches, solid, bool(of_data))
 
 
 def holds_only_on_a_surface(test: Expression) -> bool:

@@ -52,7 +52,7 @@ class CutBlock:
         offsets = flat_numbers(list(chart.corners.T), shape).astype(np.int32)
         near = [flat_numbers(list((each.near_boxes(first, last) - first).T), shape) for each in level_sets]
         is_split = np.zeros(len(indices), bool)
-        is_free = ~chart.on_faces(self.places)
+        is_free = ~chart.on_ends(self.places)
         for level_set, boxes in zip(level_sets, near, strict=True):
             is_split[boxes] = True
             self._warp(level_set, np.unique(boxes[:, None] + offsets), is_free)

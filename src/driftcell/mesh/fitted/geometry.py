@@ -13,6 +13,7 @@ from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import ZERO
 from driftcell.mesh.fitted.level_set import WARP, Chart, LevelSet, Mask
 from driftcell.mesh.fitted.mesh import FittedMesh, block_of
+from driftcell.mesh.fitted.planes import Planes, find_planes
 from driftcell.mesh.fitted.unseen import Unseen, find_unseen
 from driftcell.mesh.partition import Partition
 from driftcell.mesh.uniform import UniformGeometry
@@ -28,24 +29,33 @@ _NEAR_CORNER, _MOST_BOXES = 2**-10, 2**12  # of the unit cell; and of the search
 class FittedGeometry(UniformGeometry):
     is_fitted = True
 
-    def __init__(self, unit_cell: UnitCell, resolution: Sequence[int], interfaces: Interfaces) -> None:
+    def __init__(
+        self, unit_cell: UnitCell, resolution: Sequence[int], interfaces: Interfaces, planes: Planes | None = None
+    ) -> None:
         super().__init__(unit_cell, resolution)
         self.interfaces, self.has_holes, self.has_patch = interfaces, interfaces.solid is not ZERO, False
-        self._chart = Chart(unit_cell, resolution)
-        self._level_sets = [LevelSet(expression, self._chart) for expression in interfaces.level_sets]
+        self.planes = planes or find_planes(interfaces, unit_cell)
+        self.surfaces = [each for each in interfaces.level_sets if each not in self.planes.level_sets]  # they cut cells
+        self._chart = Chart(unit_cell, self.planes.cells(resolution), self.planes.ends)
+        self._even_chart = Chart(unit_cell, resolution)
         self._unseen: list[Unseen | None] = []
         n, roots = unit_cell.dimension, self._root_count()
-        self.vertex_count += roots
+        self.vertex_count = math.prod(self._chart.resolution.tolist()) + roots
         self.extra_bytes = roots * _BYTES_PER_ROOT[n] + self.vertex_count * _BYTES_PER_VERTEX[n]
 
     def build(self, comm: MPI.Comm) -> FittedMesh:  # type: ignore[override]
-        return FittedMesh(self._chart, self._level_sets, self.interfaces.solid, comm)
+        # A piece must know its side of the planes too, since its quadrature points may move.
+        cutting = self.interfaces.level_sets if self.surfaces else ()
+        return FittedMesh(self._chart, [LevelSet(each, self._chart) for each in cutting], self.interfaces.solid, comm)
 
     def with_resolution(self, resolution: Sequence[int]) -> FittedGeometry:
-        return FittedGeometry(self.unit_cell, resolution, self.interfaces)
+        return FittedGeometry(self.unit_cell, resolution, self.interfaces, self.planes)
 
     def identity_in_space(self) -> dict[str, Any]:
-        return super().identity_in_space() | {"fit": True}
+        identity = super().identity_in_space() | {"fit": True}
+        if self._chart.is_even and self._chart.resolution.tolist() == list(self.resolution):
+            return identity
+        return identity | {"cells between planes": [counts.tolist() for counts in self.planes.cells(self.resolution)]}
 
     @property
     def label_in_space(self) -> str:
@@ -53,8 +63,8 @@ class FittedGeometry(UniformGeometry):
 
     def unseen(self, comm: MPI.Comm) -> Unseen | None:
         if not self._unseen:
-            grid = Partition.balanced(self.resolution, self._chart.spacing, comm.size)
-            self._unseen.append(find_unseen(self.interfaces, self._chart, *block_of(grid, comm.rank), comm))
+            first, last = block_of(Partition.balanced(self.resolution, self._even_chart.spacing, comm.size), comm.rank)
+            self._unseen.append(find_unseen(self.interfaces, self.surfaces, self._even_chart, first, last, comm))
         return self._unseen[0]
 
     def has_corners(self) -> bool:
@@ -74,8 +84,8 @@ class FittedGeometry(UniformGeometry):
     def separates(self, fractions: Reals) -> Mask:
         """Whether a level set passes between the points along the first axis, which are in fractions of the sides."""
         places, found = fractions * self.resolution, np.zeros(fractions.shape[1], bool)
-        for level_set in self._level_sets:
-            negative = level_set.is_negative(places)
+        for expression in self.interfaces.level_sets:
+            negative = LevelSet(expression, self._even_chart).is_negative(places)
             found |= (negative != negative[0]).any(axis=0)
         return found
 
@@ -90,6 +100,6 @@ class FittedGeometry(UniformGeometry):
         """Roughly, the edges that are cut."""
         chart, stretch = self._chart, max(1.0, min(self.resolution) / _SAMPLED_CELLS)
         starts = scattered_places(self.unit_cell, _SAMPLES) * chart.resolution
-        signs = (each.is_negative(starts + stretch * chart.corners[:, None]) for each in self._level_sets)
+        signs = (LevelSet(each, chart).is_negative(starts + stretch * chart.corners[:, None]) for each in self.surfaces)
         cut = sum(int((negative != negative[0]).sum()) for negative in signs)
-        return round(math.prod(self.resolution) * cut / _SAMPLES / stretch)
+        return round(math.prod(chart.resolution.tolist()) * cut / _SAMPLES / stretch)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.expression import Evaluator, Expression, nodes
@@ -23,20 +23,36 @@ _HALVINGS = 44  # which leave round-off
 
 
 class Chart:
-    """The map from places to points of the unit cell."""
+    """The map from places to points of the unit cell. Each axis consists of intervals of equal cells."""
 
-    def __init__(self, unit_cell: UnitCell, resolution: Sequence[int]) -> None:
-        self.unit_cell, self.resolution = unit_cell, np.array(resolution)
-        self.spacing, self.corners = np.divide(unit_cell.sides, resolution), box_corners(len(resolution))
-        self.probes = TOLERANCE * SKEW[: len(resolution)] * (2 * self.corners - 1)  # steps to all sides of a place
+    def __init__(self, unit_cell: UnitCell, cells: Sequence[ArrayLike], ends: Sequence[Reals] | None = None) -> None:
+        """By axis, `cells` has a count for each interval, and `ends` are in fractions. By default there is one."""
+        n = unit_cell.dimension
+        self.unit_cell, self.corners = unit_cell, box_corners(n)
+        ends = ends or [np.array([0.0, 1.0])] * n
+        self._ends: list[Indices] = [np.append(0, np.cumsum(counts)) for counts in cells]  # as places
+        self._heights = [side * each for side, each in zip(unit_cell.sides, ends, strict=True)]
+        self._widths = [np.diff(heights) / counts for heights, counts in zip(self._heights, cells, strict=True)]
+        self.resolution = np.array([each[-1] for each in self._ends])
+        self.spacing = np.divide(unit_cell.sides, self.resolution)  # the mean one
+        self.least_spacing = np.array([widths.min() for widths in self._widths])
+        self.is_even = all(np.allclose(widths, widths[0], rtol=1e-12, atol=0) for widths in self._widths)
+        self.probes = TOLERANCE * SKEW[:n] * (2 * self.corners - 1)  # steps to all sides of a place
 
     def points(self, places: Reals) -> Reals:
-        return self.unit_cell.origin + places * self.spacing
+        return np.stack([self._coordinates(k, along) for k, along in enumerate(np.moveaxis(places, -1, 0))], axis=-1)
+
+    def widths(self, places: Reals) -> Reals:
+        """Those of the cells that hold the places, as (axis, place). Equal cells share one column."""
+        if self.is_even:
+            return self.spacing[:, None]
+        by_axis = zip(self._widths, self._ends, places.T, strict=True)
+        return np.array([widths[np.searchsorted(ends[1:-1], along, "right")] for widths, ends, along in by_axis])
 
     def inner_points(self, places: Reals) -> list[Reals]:
         """The coordinates of the places, by axis. Those on a face or beyond it are moved just inside."""
-        axes = zip(np.moveaxis(places, -1, 0), self.unit_cell.origin, self.resolution, self.spacing, strict=True)
-        return [start + step * along.clip(_INSIDE, count - _INSIDE) for along, start, count, step in axes]
+        axes = enumerate(zip(np.moveaxis(places, -1, 0), self.resolution, strict=True))
+        return [self._coordinates(axis, along.clip(_INSIDE, count - _INSIDE)) for axis, (along, count) in axes]
 
     def values(self, expression: Expression, places: Reals) -> Reals:
         return np.broadcast_to(Evaluator([expression])(self.inner_points(places))[0], places.shape[:-1])
@@ -49,9 +65,18 @@ class Chart:
         """Whether each place lies on a face of the unit cell, by axis."""
         return (places == 0) | (places == self.resolution)
 
+    def on_ends(self, places: Reals) -> Mask:
+        """Whether each place lies on the end of an interval, by axis."""
+        return np.transpose([np.isin(along, ends) for along, ends in zip(places.T, self._ends, strict=True)])
+
     def image(self, places: Reals, faces: Mask, corner: Indices) -> Reals:
         """The periodic images of the places across `faces`, towards one corner of the unit cell."""
         return np.where(faces, corner * self.resolution, places)
+
+    def _coordinates(self, axis: int, places: Reals) -> Reals:
+        if len(self._widths[axis]) == 1:
+            return self.unit_cell.origin[axis] + places * self.spacing[axis]
+        return self.unit_cell.origin[axis] + np.interp(places, self._ends[axis], self._heights[axis])
 
 
 class LevelSet:

@@ -24,6 +24,7 @@ from driftcell.parallel.collective import together
 from driftcell.simplicial.simplices import KuhnBox, chunks, cofactors, gather
 
 _SLIVER = 30  # a stiffness that one smooth surface does not cause; thin layers and crossing surfaces do
+_FLAT = 3  # the mean width of the boxes along an axis over the least
 
 
 class NoPores(CaseError):
@@ -43,7 +44,7 @@ class FittedMesh(Mesh):
     """
 
     def __init__(self, chart: Chart, level_sets: Sequence[LevelSet], solid: Expression, comm: MPI.Comm) -> None:
-        self.unit_cell, self._chart, self._kuhn = chart.unit_cell, chart, KuhnBox(chart.spacing)
+        self.unit_cell, self._chart, self._kuhn = chart.unit_cell, chart, KuhnBox(np.ones(len(chart.spacing)))
         self.simplices, self._solid, n = self._kuhn.simplices, solid, self.dimension
         self._grid = Partition.balanced(chart.resolution.tolist(), chart.spacing, comm.size)
         with together(comm):
@@ -81,20 +82,27 @@ class FittedMesh(Mesh):
         self.has_slivers = comm.allreduce(max(map(self._stiffness, self._piece_blocks), default=0), MPI.MAX) > _SLIVER
         # Without the grid's levels, which halve the short sides first, stretched boxes are as bad.
         self.has_slivers |= not self.fills_cell and (chart.spacing.max() / chart.spacing.min()) ** 2 > _SLIVER
+        # And those levels know nothing of the flat boxes in a thin interval.
+        self.has_slivers |= (chart.spacing / chart.least_spacing).max() > _FLAT
 
     def blocks(self) -> Iterator[Block]:
         chart, kuhn = self._chart, self._kuhn
-        volume = np.array(1 / (math.prod(self._grid.shape) * len(self.simplices)))
-        offsets = kuhn.offsets * chart.spacing[:, None, None, None]
+        slopes = kuhn.gradients.reshape(-1, self.dimension, 1)
         for boxes in filter(len, chunks(self._boxes, BLOCK_POINTS // kuhn.simplices.size)):
-            starts = chart.points(self._places[boxes[:, 0]]).T
-            points = [start + offset for start, offset in zip(starts, offsets, strict=True)]
-            yield Block(self._vertex_at[boxes][None], points, kuhn.gradients, volume)
+            first = self._places[boxes[:, 0]]
+            starts, widths = chart.points(first).T, chart.widths(first)
+            points = [
+                start + offsets * width for start, offsets, width in zip(starts, kuhn.offsets, widths, strict=True)
+            ]
+            gradients = (slopes / widths).reshape(len(kuhn.gradients), 1, -1)
+            yield Block(
+                self._vertex_at[boxes][None], points, gradients, self._box_volumes(widths) / len(self.simplices)
+            )
         yield from self._piece_blocks
 
     @property
     def span(self) -> float:
-        return float(self.unit_cell.length / self._chart.spacing.min())
+        return float(self.unit_cell.length / self._chart.least_spacing.min())
 
     def interpolations(self, coarsest: int | None = None) -> Iterator[PETSc.Mat] | None:
         """The grid's levels would join what a wall separates."""
@@ -160,12 +168,17 @@ class FittedMesh(Mesh):
     def _block(self, pieces: Indices, points: Reals) -> Block:
         n = self.dimension
         determinants, normals = cofactors(gather(self._places, pieces))
-        gradients = normals / determinants / self._chart.spacing[:, None]
+        widths = self._chart.widths(self._places[pieces].mean(axis=1))
+        gradients = normals / determinants / widths
         gradients = np.concatenate([-gradients.sum(axis=0, keepdims=True), gradients]).reshape(-1, 1, len(pieces))
-        volumes = determinants[None, None] / (math.factorial(n) * math.prod(self._grid.shape))
+        volumes = determinants * self._box_volumes(widths) / math.factorial(n)
         by_axis = list(np.moveaxis(points[:, None], -1, 0).copy())
         itself = np.arange(n + 1, dtype=np.int32)[None]
         return Block(self._vertex_at[pieces][None], by_axis, gradients, volumes, simplices=itself)
+
+    def _box_volumes(self, widths: Reals) -> Reals:
+        """As fractions of the unit cell, in the layout of `Block`."""
+        return widths.prod(axis=0)[None, None] / math.prod(self.unit_cell.sides)
 
     def _stiffness(self, block: Block) -> float:
         """The largest entry that one of its pieces gives the Laplacian, in units of cells."""

@@ -6,6 +6,7 @@ wall or inclusion lies between them, and an edge that is crossed twice only graz
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -63,12 +64,14 @@ def _joined(found: list[_Suspects]) -> _Suspects:
     return _Suspects(np.concatenate([each.places for each in found]), np.concatenate([each.is_solid for each in found]))
 
 
-def find_unseen(interfaces: Interfaces, chart: Chart, first: Indices, last: Indices, comm: MPI.Comm) -> Unseen | None:
-    """Collective. Each rank searches its boxes, from the vertex `first` to `last`."""
+def find_unseen(
+    interfaces: Interfaces, surfaces: Sequence[Expression], chart: Chart, first: Indices, last: Indices, comm: MPI.Comm
+) -> Unseen | None:
+    """Collective. Each rank searches along `surfaces` in its boxes, from the vertex `first` to `last`."""
     has_solid, has_several = interfaces.solid is not ZERO, len(interfaces.level_sets) > 1
     found = [_of_solid(np.empty((0, len(first))))]
     with together(comm):
-        for level_set in (LevelSet(each, chart) for each in interfaces.level_sets if not each.is_opaque):
+        for level_set in (LevelSet(each, chart) for each in surfaces if not each.is_opaque):
             boxes, slopes = level_set.near_boxes(first, last), _slopes(level_set.expression, chart)
             found += [_turning(level_set, slopes, interfaces, part) for part in chunks(boxes, _BOXES)]
             if not (has_solid or has_several):
