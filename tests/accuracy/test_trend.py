@@ -6,10 +6,19 @@ import numpy as np
 import pytest
 
 from driftcell.accuracy.richardson import trend
-from driftcell.accuracy.richardson.trend import error_at_order, find_trend, observed_order
 from driftcell.base.arrays import distance
+from driftcell.quantities.value import Value
 
 TRIALS = 300
+
+
+def on_arrays(function):
+    return lambda arrays, *others: function([Value(array) for array in arrays], *others)
+
+
+error_at_order, find_trend, observed_order = map(
+    on_arrays, (trend.error_at_order, trend.find_trend, trend.observed_order)
+)
 
 
 def draw(random):

@@ -17,7 +17,8 @@ from driftcell.discrete.problem import Problem  # noqa: E402
 from driftcell.formulas.expression import apply, constant, coordinate  # noqa: E402
 from driftcell.mesh.uniform import UniformGeometry  # noqa: E402
 from driftcell.model.axes import Axis  # noqa: E402
-from driftcell.quantities.quantity import Quantity, Value  # noqa: E402
+from driftcell.quantities.quantity import Quantity  # noqa: E402
+from driftcell.quantities.value import Value  # noqa: E402
 from driftcell.workflows.run import RunSettings, run_problem  # noqa: E402
 from support import model_of  # noqa: E402
 
@@ -66,8 +67,8 @@ PULSING = [kind for kind in KINDS if kind.name in ("steps", "fourier in time")]
 def test_a_new_quantity_gets_its_value_and_an_error_that_covers_it(kind, occupation, tmp_path):
     medium, want = (LAYERS, IN_LAYERS) if kind.takes(LAYERS) else (STRIPES, IN_STRIPES)
     result = kind.solve(medium, tmp_path, 32)
-    assert np.linalg.norm(result.occupation - want) < result.errors["occupation"] + 1e-8
-    assert result.errors["occupation"] < 0.1 * np.linalg.norm(want)
+    assert np.linalg.norm(result.occupation - want) < result.errors["occupation"] * np.linalg.norm(want) + 1e-8
+    assert result.errors["occupation"] < 0.1
 
 
 def test_the_cordes_scheme_says_that_it_cannot_solve_for_it(occupation, tmp_path):
@@ -80,15 +81,15 @@ def test_with_a_period_the_bases_agree_on_it(occupation, tmp_path):
     steps, waves = (kind.solve(LAYERS, tmp_path, 32) for kind in PULSING)
     assert waves.occupation[0] == pytest.approx(IN_LAYERS[0], abs=1e-9)
     assert waves.occupation[1] > 1.05 * IN_LAYERS[1]
-    assert np.linalg.norm(steps.occupation - waves.occupation) < steps.errors["occupation"] < 0.01
+    assert relative_error(steps.occupation, waves.occupation) < steps.errors["occupation"] < 0.1
 
 
 @pytest.mark.parametrize("basis", ["p1", "fourier"])
 def test_a_tolerance_applies_to_it(basis, occupation, tmp_path):
     case, _ = KINDS[0].pose(LAYERS, tmp_path)
     result = driftcell.solve(case, basis=basis, tolerance=1e-6)
-    assert result.errors["occupation"] < 1e-6 * np.linalg.norm(IN_LAYERS)
-    assert np.linalg.norm(result.occupation - IN_LAYERS) < 1e-6 * np.linalg.norm(IN_LAYERS)
+    assert result.errors["occupation"] < 1e-6
+    assert np.linalg.norm(result.occupation - IN_LAYERS) < 1e-6
 
 
 @pytest.mark.parametrize("basis", ["p1", "fourier"])

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import driftcell
-from driftcell.results.tables.digits import numbers
 from driftcell.workflows.study import read_reference
 from support import EXPECTED, INPUT, command, relative_error
 
@@ -73,18 +72,3 @@ def test_forms_of_the_reference(tmp_path):
     for text in ("1,2,3", "x", "0", "1/0", str(tmp_path / "missing.json"), str(tmp_path / "fields.h5")):
         with pytest.raises(driftcell.InputError, match=r"^reference"):
             read_reference(text, case.spec, 2)
-
-
-@pytest.mark.parametrize(
-    ("row", "size", "error", "text"),
-    [
-        ([1.23456, -1e-17], 1.0, 3e-4, "1.235  0.000"),
-        ([1.23456e-9, -2e-12], 1e-9, 3e-3, "1.23e-09  0.00e-09"),
-        ([1e-17, -1e-16], 1.0, 3e-7, "0.000000  0.000000"),
-        ([1e-30, 0.0], 1e-12, 1e-3, "0  0"),
-        ([1.8677], 3.2, 5e-3, "1.87"),
-        ([0.0], 0.0, 1e-8, "0"),
-    ],
-)
-def test_only_supported_digits_are_printed(row, size, error, text):
-    assert numbers([row], size, error) == [text]

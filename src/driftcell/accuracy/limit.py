@@ -8,18 +8,17 @@ from dataclasses import dataclass, field
 
 from driftcell.base.arrays import Reals
 from driftcell.quantities.effective_diffusion import EffectiveDiffusion
-from driftcell.quantities.quantity import Value
+from driftcell.quantities.value import Value
 
 LEAD = EffectiveDiffusion.name
 MARGIN = 1.25  # on the distance from a better value, which would otherwise be the error to the last digit
-USELESS = 0.7  # a relative error above which not even the size of Ā is known
 
 
 @dataclass(frozen=True)
 class Limit:
     values: Mapping[str, Value]  # by the names of their quantities
-    error: float | None = None  # of Ā, and relative
-    errors: Mapping[str, float] = field(default_factory=dict)  # of the others, and absolute. Infinite if left out
+    error: float | None = None  # of Ā: relative, and by entry
+    errors: Mapping[str, float] = field(default_factory=dict)  # of the others, as lengths. Infinite if left out
     order: float | None = None  # observed on the meshes themselves
     extrapolated: bool = False
     noise: float = 0.0  # the part of `error` that is the solver's
@@ -27,8 +26,7 @@ class Limit:
     @classmethod
     def exact(cls, values: Mapping[str, Value], noise: float = 0.0) -> Limit:
         """Where the mesh adds no error to that of the solver."""
-        errors = {name: noise * value.scale if value.meets_tolerance else 0.0 for name, value in others(values).items()}
-        return cls(values, noise, errors, noise=noise)
+        return cls(values, noise, {name: noise * values[name].scale for name in settling(values)}, noise=noise)
 
     @property
     def diffusion(self) -> Reals:
@@ -36,16 +34,24 @@ class Limit:
 
     def error_of(self, name: str) -> float | None:
         """Absolute, for a value other than Ā. None if it is not known."""
-        error = self.errors.get(name, math.inf)
-        return error if error < math.inf else None
+        value = self.values[name]
+        if value.proven_error is not None:
+            return value.proven_error
+        return known(value.widened(self.errors.get(name, math.inf)))
 
     @property
     def relative_errors(self) -> dict[str, float]:
-        """Of all that a tolerance applies to, with Ā first."""
+        """Of all values, with Ā first. A tolerance applies to each. Infinite if it is not known."""
         found = {LEAD: math.inf if self.error is None else self.error}
-        for name in settling(self.values):
-            found[name] = self.values[name].relative(self.errors.get(name, math.inf))
+        for name, value in others(self.values).items():
+            error = self.error_of(name)
+            found[name] = math.inf if error is None else value.relative(error)
         return found
+
+    @property
+    def stated_errors(self) -> dict[str, float | None]:
+        """The key `errors` of a result."""
+        return {name: known(error) for name, error in self.relative_errors.items() if name != LEAD}
 
     @property
     def worst_error(self) -> float:
@@ -58,10 +64,9 @@ def others(values: Mapping[str, Value]) -> dict[str, Value]:
 
 
 def settling(values: Mapping[str, Value]) -> list[str]:
-    """The names of those, besides Ā, that must settle by themselves."""
-    return [name for name, value in others(values).items() if value.meets_tolerance]
+    """The names of those, besides Ā, whose errors only other levels can show."""
+    return [name for name, value in others(values).items() if value.proven_error is None]
 
 
-def relative(error: float, size: float, uncertainty: float) -> float | None:
-    """`error` relative to the smallest true Ā that a value of norm `size` and that `uncertainty` allows."""
-    return error / (size - uncertainty) if uncertainty < USELESS * size else None
+def known(error: float) -> float | None:
+    return error if error < math.inf else None

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -10,7 +11,8 @@ from functools import partial
 from typing import NamedTuple
 
 from driftcell.accuracy.limit import LEAD
-from driftcell.base.arrays import Reals
+from driftcell.base.arrays import Reals, entry_scales
+from driftcell.base.diagnostics import Code
 from driftcell.base.retries import attempt
 from driftcell.discrete.discretisation import Discretisation
 from driftcell.discrete.generator import Generator, Spectrum
@@ -20,7 +22,8 @@ from driftcell.linalg.observer import Observer
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.petsc import collect_garbage
-from driftcell.quantities.quantity import Quantity, Value
+from driftcell.quantities.quantity import Quantity
+from driftcell.quantities.value import Tensor, Value
 
 _FAR_BELOW = 1000  # the gap between two bounds over the solver's error, at least
 
@@ -56,7 +59,7 @@ class Sample:
     spacing: float
     values: Mapping[str, Value]
     of_elements: Reals  # Ā as the generator gives it. Between two bounds this is the upper one
-    solver_error: float  # relative
+    solver_error: float  # relative, and by entry. It includes round-off
     measure_residual: float  # relative; the solver's error in the drift is in proportion to it
     bottleneck_error: float = 0.0  # relative; it counts where the order cannot be observed
     spectrum: Spectrum | None = None
@@ -66,13 +69,14 @@ class Sample:
     def diffusion(self) -> Reals:
         return self.values[LEAD].array
 
-    @property
-    def size(self) -> float:
-        return self.values[LEAD].norm
+    def at_worst(self, effect: Callable[[float], float]) -> float:
+        """A relative `effect` on an Ā of a given size, for the entry that feels it most."""
+        sizes = float(entry_scales(self.diffusion).min()), math.hypot(*self.diffusion.ravel())
+        return max(map(effect, dict.fromkeys(sizes)))
 
     def without_bounds(self) -> Sample:
         """With the value of the elements, whose error is a series in the spacing."""
-        return replace(self, values={**self.values, LEAD: Value(self.of_elements)})
+        return replace(self, values={**self.values, LEAD: Tensor(self.of_elements)})
 
 
 class Sampler:
@@ -134,7 +138,7 @@ class Sampler:
             self.family.spacing(geometry),
             solved.values,
             self.discretisation.comm.bcast(generator.effective_diffusion),
-            generator.solver_error,
+            generator.solver_error + _round_off(generator),
             generator.context.records[0].residual,
             generator.bottleneck_error() if self.unresolved.may_have_bottlenecks(geometry) else 0.0,
             solved.spectrum,
@@ -168,6 +172,15 @@ class Sampler:
         with closing(discretisation.build(step.geometry, self.observer, before)) as generator:
             values = {quantity.name: quantity.compute(generator) for quantity in self._quantities}
             return Solved(generator, discretisation.comm.bcast(values), generator.spectrum)
+
+
+def _round_off(generator: Generator) -> float:
+    """Relative. A small entry of Ā is the energy of a gradient e + ∇χ whose terms all but cancel."""
+    if any(found.code is Code.ROUND_OFF for found in generator.context.diagnostics):
+        return 1.0
+    smallest = float(entry_scales(generator.effective_diffusion).min())
+    in_gradient = math.ulp(1.0) * max(generator.geometry.resolution)
+    return generator.survey.diffusion_size * in_gradient**2 / smallest if smallest else 0.0
 
 
 def _blurs_bounds(solved: Solved) -> bool:

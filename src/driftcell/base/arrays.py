@@ -23,3 +23,11 @@ def zeros(shape: tuple[int, ...], precision: type[Any]) -> NDArray[Any]:
 def distance(first: Reals, second: Reals) -> float:
     """In the Euclidean norm of all entries, whose squares may underflow."""
     return math.hypot(*np.subtract(first, second).ravel())
+
+
+def entry_scales(matrix: Reals) -> Reals:
+    """√(A_ii A_jj), beside which each entry is judged. A blocked axis takes the smallest entry of the open ones."""
+    roots = np.sqrt(np.abs(matrix.diagonal()))
+    if roots.any():
+        roots[roots == 0] = roots[roots > 0].min()
+    return np.outer(roots, roots)

@@ -6,7 +6,8 @@ import numpy as np
 
 from driftcell.base.bracket import central_value, largest_error
 from driftcell.discrete.generator import Generator
-from driftcell.quantities.quantity import Quantity, Value
+from driftcell.quantities.quantity import Quantity
+from driftcell.quantities.value import Tensor, Value
 
 
 class EffectiveDiffusion(Quantity):
@@ -16,6 +17,6 @@ class EffectiveDiffusion(Quantity):
         """Between two bounds, it is their central value."""
         bounds = generator.bounds
         if bounds is None or bounds.lower is None:
-            return Value(generator.effective_diffusion)
+            return Tensor(generator.effective_diffusion)
         central = central_value(np.array(bounds.lower_diagonal), bounds.upper)
-        return Value(central, proven_error=largest_error(central, bounds.lower, bounds.upper))
+        return Tensor(central, proven_error=largest_error(central, bounds.lower, bounds.upper))

@@ -5,15 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from driftcell.discrete.generator import Generator
-from driftcell.quantities.quantity import Quantity, Value
+from driftcell.quantities.quantity import Quantity
+from driftcell.quantities.value import Value
+
+_WEAKEST = 1e-4  # a Péclet number below which round-off in the drift falls no further
 
 
 class EffectiveDrift(Quantity):
     name = "effective_drift"
 
     def compute(self, generator: Generator) -> Value:
-        """With a period in time, as in a ratchet, the drift is a result in its own right."""
-        model, diffusion = generator.model, float(np.linalg.norm(generator.effective_diffusion))
-        slowest, fastest = diffusion / model.unit_cell.length, diffusion / min(model.unit_cell.sides)  # across the cell
-        is_result = bool(model.further) and not generator.is_sealed
-        return Value(generator.effective_drift, slowest, meets_tolerance=is_result, reach=fastest)
+        """Its natural sizes are the speeds with which diffusion crosses the cell."""
+        model, diffusion = generator.model, float(np.abs(generator.effective_diffusion).max())
+        unit, reach = diffusion / model.unit_cell.length, diffusion / min(model.unit_cell.sides)
+        is_one_medium = len(model.materials) == 1 and generator.pores is None
+        is_martingale = not (model.divergence_form or model.has_drift or model.potential.axes)
+        if model.is_reversible or generator.is_sealed or (is_one_medium and is_martingale):
+            return Value(np.zeros(generator.dimension), unit, proven_error=0.0)
+        if is_one_medium and not model.axes:  # every level is exact
+            speed = float(np.linalg.norm(generator.effective_drift))
+            return Value(generator.effective_drift, unit, proven_error=generator.solver_error * speed)
+        if not model.further:  # a weak force has errors as weak
+            reach *= float(np.clip(generator.survey.cell_peclet, _WEAKEST, 1))
+        return Value(generator.effective_drift, unit, reach)

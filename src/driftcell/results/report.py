@@ -6,9 +6,9 @@ import glob
 import json
 import os
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any, TypedDict, TypeVar, cast
 
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import DOUBTS, NOTES, Code, Diagnostic
@@ -18,6 +18,7 @@ from driftcell.results.layout import RESULT_FILE, RESULT_VERSION, RESULT_VERSION
 from driftcell.results.migration import migrated
 
 Rows = list[list[float]]
+Entry = TypeVar("Entry")
 
 
 class StoredDiagnostic(TypedDict):
@@ -109,7 +110,7 @@ class Report(_EveryReport, total=False):
     lower_bound: list[float]
     upper_bound: Rows
     tortuosity_bounds: list[list[float | None] | None]
-    errors: dict[str, Any]  # of each further quantity, which has a key of that name
+    errors: dict[str, Any]  # relative, of the drift and of each further quantity, by their keys
     no_fields: bool
     fingerprint: Mapping[str, Any]
     reused_cell_run: str | None
@@ -188,7 +189,7 @@ def _no_run(path: Path, error: OSError) -> str:
     return cause
 
 
-def diagonal_of(matrix: Rows) -> list[float]:
+def diagonal_of(matrix: Sequence[Sequence[Entry]]) -> list[Entry]:
     return [row[axis] for axis, row in enumerate(matrix)]
 
 

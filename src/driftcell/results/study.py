@@ -10,7 +10,7 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.case.inputs import Inputs
 from driftcell.results.record import Record
-from driftcell.results.tables.digits import norm, numbers, uncertain
+from driftcell.results.tables.digits import aligned, matrix_entries, uncertain
 from driftcell.results.tables.printout import Columns, Printout, Row
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ class Study(Record):
         return Printout(
             f"{keys['name']}: {keys['form']} form, {keys['method']} scheme, {keys['basis']} basis",
             [
-                [Row("Reference", [*numbers(reference, norm(reference), uncertainty), f"({source})", *doubt])],
+                [Row("Reference", [*aligned(matrix_entries(reference, uncertainty)), f"({source})", *doubt])],
                 Columns(["Mesh", "Relative error", "Order"], rows),
             ],
         )

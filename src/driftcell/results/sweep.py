@@ -11,9 +11,9 @@ import numpy as np
 from driftcell.base.errors import InputError
 from driftcell.case.inputs import Inputs
 from driftcell.results.record import Record
-from driftcell.results.report import Report, diagonal_of, doubts_of, drift_error_of, has_fixed_ends, is_upper_bound
+from driftcell.results.report import Report, diagonal_of, doubts_of, has_fixed_ends, is_upper_bound
 from driftcell.results.tables.bracket import central_values
-from driftcell.results.tables.digits import norm, numbers, speed_of, uncertain
+from driftcell.results.tables.digits import drift_entries, matrix_entries, uncertain
 from driftcell.results.tables.printout import Columns, Paragraph, Printout
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ class Sweep(Record):
         rows = []
         for point, report in zip(self.report["points"], self._reports, strict=True):
             if report:
-                drift = _drift(report) if has_drift else []
+                drift = drift_entries(report) if has_drift else []
                 cells = [*_diagonal(report), *drift, _estimate(report, point["status"]), _caveat(report)]
             else:
                 cells = [*("" for _ in entries), point["status"], ""]
@@ -158,16 +158,7 @@ class Sweep(Record):
 def _diagonal(report: Report) -> list[str]:
     if "lower_bound" in report:
         return central_values(report)
-    diffusion = report["effective_diffusion"]
-    (line,) = numbers([diagonal_of(diffusion)], norm(diffusion), report["error_estimate"])
-    return line.split()
-
-
-def _drift(report: Report) -> list[str]:
-    speed, error = speed_of(report), drift_error_of(report)
-    relative = max(error / speed, 1e-8) if error and speed else report["error_estimate"]  # the solves give no more
-    (line,) = numbers([report["effective_drift"]], speed, relative)
-    return line.split()
+    return diagonal_of(matrix_entries(report["effective_diffusion"], report["error_estimate"]))
 
 
 def _estimate(report: Report, status: str) -> str:
@@ -189,7 +180,7 @@ def _ends(reports: Sequence[Report]) -> str:
 
 
 def _row(point: Mapping[str, Any]) -> dict[str, Any]:
-    errors = point.get("errors", {})  # of the further quantities
+    errors = point.get("errors", {})  # relative
     row = {}
     for key in (*NUMBERS, *errors):
         if key in point:

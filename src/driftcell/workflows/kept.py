@@ -19,9 +19,8 @@ from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.case.goal import LARGEST_PLAIN_ERROR, Goal
-from driftcell.results.report import Report, drift_error_of, stored_diagnostics, warning_keys
+from driftcell.results.report import Report, stored_diagnostics, warning_keys
 from driftcell.results.same_case import Fingerprint, alike
-from driftcell.results.tables.digits import speed_of
 from driftcell.results.writing.destination import refusal
 
 _PLAIN_ERROR = 0.01  # a result that has missed its tolerance still answers a run without one, up to this error
@@ -129,11 +128,8 @@ def kept_texts(keys: Mapping[str, Any]) -> list[str]:
 
 
 def _error(report: Report) -> float:
-    """The estimate that a tolerance limits, or infinity. With a period in time, that of the drift counts too."""
-    errors = [report["error_estimate"]]
-    if "period" in report:
-        drift_error = drift_error_of(report)
-        errors.append(drift_error and drift_error / speed_of(report))
+    """The largest of the estimates that a tolerance limits, or infinity."""
+    errors = [report["error_estimate"], *report.get("errors", {}).values()]
     return max(math.inf if error is None else error for error in errors)
 
 

@@ -22,7 +22,6 @@ from driftcell.case.paths import relative_paths
 from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import ROLES, why_unused
-from driftcell.quantities.effective_diffusion import EffectiveDiffusion
 from driftcell.quantities.effective_drift import EffectiveDrift
 from driftcell.results.layout import RESULT_VERSION
 from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys
@@ -104,6 +103,7 @@ def build_report(
         "format_version": RESULT_VERSION,
         **{name: value.array.tolist() for name, value in limit.values.items()},  # type: ignore[typeddict-item]
         "error_estimate": limit.error,
+        "errors": limit.stated_errors,
         "form": problem.model.form,
         "method": answer.discretisation.method,
         "basis": answer.discretisation.basis,
@@ -119,8 +119,6 @@ def build_report(
         "solver_options": dict(generator.context.settings),
         "seconds": seconds,
     }
-    if further := [name for name in limit.values if name not in (EffectiveDiffusion.name, EffectiveDrift.name)]:
-        report["errors"] = {name: limit.error_of(name) for name in further}
     if pores := generator.pores:
         report["porosity"], report["open_porosity"] = pores.porosity, pores.open_porosity
         report["effective_conductivity"] = (pores.porosity * limit.diffusion).tolist()

@@ -8,20 +8,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from driftcell.accuracy.limit import LEAD, Limit, others, relative, settling
+from driftcell.accuracy.limit import LEAD, Limit, known, settling
 from driftcell.accuracy.richardson.chains import (
-    arrays,
     diffusion_trend,
     error_beside,
     hidden_error,
+    missed,
     porosity_error,
     spacings,
+    values_of,
 )
 from driftcell.accuracy.richardson.trend import error_at_order, heading, observed_order
 from driftcell.accuracy.samples import Sample
-from driftcell.base.arrays import Reals, distance
+from driftcell.base.arrays import Reals
 from driftcell.discrete.unresolved import Unresolved
-from driftcell.quantities.quantity import Value
+from driftcell.quantities.value import Value
 
 _Rule = Callable[[Sequence[Sample]], "Reals | None"]  # weights for the first samples, which are the finest
 
@@ -49,14 +50,14 @@ def reference_limit(unresolved: Unresolved, samples: Sequence[Sample]) -> Limit:
     if best.extrapolated or weights is None:
         return best
     values = _extrapolated(weights, samples)
-    diffusion = values[LEAD].array
-    error = None if best.error is None else best.error + distance(diffusion, best.diffusion) / first.size
+    diffusion = values[LEAD]
+    error = None if best.error is None else best.error + diffusion.distance(best.values[LEAD])
     # At corners there is no other rule, and four meshes are all that a study usually has.
     at_corners = unresolved.may_have_corners and unresolved.family.is_regular(first.geometry)
     if error is not None and at_corners and (earlier := _at_observed_order(samples[1:])) is not None:
-        pair = [diffusion, _combined(earlier, arrays(samples[1:]))]
-        change = _ONE_CHANGE * error_at_order(pair, spacings(samples[:2]), min(1.0, best.order or 1.0)) / first.size
-        error = min(error, change + unresolved.missed(first.geometry, first.size) + 10 * first.solver_error)
+        pair = [diffusion, _extrapolated(earlier, samples[1:])[LEAD]]
+        change = _ONE_CHANGE * error_at_order(pair, spacings(samples[:2]), min(1.0, best.order or 1.0))
+        error = min(error, change + missed(unresolved, first) + 10 * first.solver_error)
     return Limit(values, error, order=best.order, extrapolated=True)
 
 
@@ -75,13 +76,13 @@ def finest_limit(unresolved: Unresolved, samples: Sequence[Sample]) -> Limit:
     error, chains = trend.error, [spanned[::stride]]
     if stride > 1 and not unresolved.family.cuts(first.geometry):
         # Three values can line up by chance. The meshes between them must then have changed as little.
-        error = max(error, _BETWEEN * error_at_order(arrays(spanned), spacings(spanned), 2))
+        error = max(error, _BETWEEN * error_at_order(values_of(spanned), spacings(spanned), 2))
         chains.append(spanned)
     errors = {
         name: max(error_beside(unresolved, first, chain, trend, name) for chain in chains)
-        for name in others(first.values)
+        for name in settling(first.values)
     }
-    return Limit(first.values, relative(error, first.size, error), errors, trend.order, noise=first.solver_error)
+    return Limit(first.values, known(first.values[LEAD].relative(error)), errors, trend.order, noise=first.solver_error)
 
 
 def _extrapolations(unresolved: Unresolved, samples: Sequence[Sample]) -> Iterator[Limit]:
@@ -112,23 +113,22 @@ def _by_rule(unresolved: Unresolved, samples: Sequence[Sample], rule: _Rule, ord
     results = [_extrapolated(each, samples[k:]) for k, each in enumerate(weights)]
 
     def remaining(name: str) -> float:
-        return _remaining([values[name].array for values in results], spacings(samples[: len(results)]), slowest)
+        return _remaining([values[name] for values in results], spacings(samples[: len(results)]), slowest)
 
     noise = float(np.abs(weights[0]).sum()) * max(sample.solver_error for sample in samples[: len(weights[0])])
-    unseen = noise + 2 * unresolved.missed(first.geometry, first.size)
-    error, errors = remaining(LEAD) + first.size * (unseen + porosity_error(samples[:3])), {}
-    for name, value in others(results[0]).items():
-        hidden = hidden_error(unresolved, first, name) if value.meets_tolerance else 0.0
-        errors[name] = remaining(name) + unseen * value.norm + hidden
-    return Limit(results[0], relative(error, first.size, error), errors, order, extrapolated=True, noise=noise)
+    unseen = noise + 2 * missed(unresolved, first)
+    values, errors = results[0], {}
+    for name in settling(values):
+        errors[name] = remaining(name) + unseen * values[name].norm + hidden_error(unresolved, first, name)
+    error = values[LEAD].relative(remaining(LEAD) + unseen + porosity_error(samples[:3]))
+    return Limit(values, known(error), errors, order, extrapolated=True, noise=noise)
 
 
 def _extrapolated(weights: Reals, samples: Sequence[Sample]) -> dict[str, Value]:
-    finest = samples[0].values
-    return {name: replace(value, array=_combined(weights, arrays(samples, name))) for name, value in finest.items()}
+    return {name: _combined(weights, values_of(samples, name)) for name in samples[0].values}
 
 
-def _remaining(values: Sequence[Reals], sizes: Sequence[float], slowest: float) -> float:
+def _remaining(values: Sequence[Value], sizes: Sequence[float], slowest: float) -> float:
     """The error of the first of three or four extrapolated values. A term of the order `slowest` may be left in it.
 
     Before the asymptotic range the values swing about the limit, and neighbours can agree by chance. So each
@@ -142,7 +142,7 @@ def _remaining(values: Sequence[Reals], sizes: Sequence[float], slowest: float) 
 
 
 def _steady_order(samples: Sequence[Sample]) -> float | None:
-    values = arrays(samples[:3])
+    values = values_of(samples[:3])
     if len(values) < 3 or heading(values) < _IN_LINE:
         return None
     order = observed_order(values, spacings(samples[:3]))
@@ -166,6 +166,8 @@ def _even_powers(most: int) -> _Rule:
     return weights
 
 
-def _combined(weights: Reals, values: Sequence[Reals]) -> Reals:
+def _combined(weights: Reals, values: Sequence[Value]) -> Value:
     # In this form a value that all meshes share is kept to the last digit.
-    return values[0] + sum(weight * (value - values[0]) for weight, value in zip(weights, values, strict=False))
+    first = values[0].array
+    change = sum(weight * (value.array - first) for weight, value in zip(weights, values, strict=False))
+    return replace(values[0], array=first + change)

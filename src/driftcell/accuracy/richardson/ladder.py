@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from driftcell.accuracy.limit import LEAD, Limit, settling
 from driftcell.accuracy.refine import Answer, Obstacle, Plan
+from driftcell.accuracy.richardson.chains import missed
 from driftcell.accuracy.richardson.extrapolation import best_limit, finest_limit
 from driftcell.accuracy.samples import Role, Sample, Sampler, Solved, Step
 from driftcell.base.diagnostics import ABOUT_THE_MESH
@@ -110,7 +112,7 @@ class MeshLadder(Plan):
             given = discretisation.options.given
             is_loose = any(given.get(f"{role}ksp_rtol") for role in ("", "measure_", "corrector_"))
             return "the solver's error is larger. Tighten -ksp_rtol" if is_loose else "round-off errors are larger"
-        if self.sampler.unresolved.beyond_sampling(sample.size) > self._tolerance and _simplices(geometry) > _SMALL:
+        if sample.at_worst(self.sampler.unresolved.beyond_sampling) > self._tolerance and _simplices(geometry) > _SMALL:
             return "the coefficients have a feature too narrow to be measured"
         if _simplices(geometry) <= _MODEST:
             return None
@@ -143,10 +145,10 @@ class MeshLadder(Plan):
         limit, unresolved = self._limits[0], self.sampler.unresolved
         if (error := limit.worst_error) == math.inf:
             return 1.0
-        geometry, size = self._samples[0].geometry, self._samples[0].size
-        if self._family.cuts(geometry) and unresolved.missed(geometry, size) > self._tolerance:
+        sample, geometry = self._samples[0], self._samples[0].geometry
+        if self._family.cuts(geometry) and missed(unresolved, sample) > self._tolerance:
             # First order, once the smooth part of the error is gone.
-            floor = min(error, unresolved.cutting_noise(geometry, size) / 4)
+            floor = min(error, sample.at_worst(partial(unresolved.cutting_noise, geometry)) / 4)
             return max(floor / self._tolerance, math.sqrt(error / self._tolerance))
         hoped = _HOPED_ORDER
         if limit.values[LEAD].proven_error is not None or self._family.is_erratic(geometry):

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
-from driftcell.accuracy.limit import MARGIN, USELESS, Limit, others, relative, settling
+from driftcell.accuracy.limit import LEAD, MARGIN, Limit, known, settling
 from driftcell.accuracy.one_level import OneLevel
-from driftcell.accuracy.richardson.chains import diffusion_trend, error_beside, own_error
+from driftcell.accuracy.richardson.chains import diffusion_trend, error_beside, missed, own_error
 from driftcell.accuracy.richardson.trend import Trend
 from driftcell.accuracy.samples import Role, Sample, Sampler, Step
-from driftcell.base.arrays import distance
 from driftcell.discrete.choice import needs_fit
 from driftcell.mesh.mesh import Geometry
+from driftcell.quantities.value import USELESS
 
 _CHEAP = {1: 2**15, 2: 2**16, 3: 2**15, 4: 10**4}  # unknowns: a mesh finer than the user's may have this many
 _VAGUE = 0.1  # a relative error above which finer meshes are worth asking
@@ -68,12 +68,12 @@ class OneMesh(OneLevel):
 
     def _judge(self, own: Sample, chain: Sequence[Sample], trend: Trend) -> None:
         best, unresolved = chain[0], self.sampler.unresolved
-        apart = distance(own.diffusion, best.diffusion) + best.size * abs(own.porosity / best.porosity - 1)
-        error, errors = relative(MARGIN * apart + trend.error, best.size, trend.error), {}
+        apart = best.values[LEAD].distance(own.values[LEAD]) + abs(own.porosity / best.porosity - 1)
+        error, errors = known(best.values[LEAD].relative(MARGIN * apart + trend.error, trend.error)), {}
         if error is None:
             self.cause = self._cause(chain)
-        if len(chain) > 1 and (error is not None or best.size == 0):
-            errors = {name: error_beside(unresolved, own, chain, trend, name) for name in others(own.values)}
+        if len(chain) > 1 and (error is not None or not best.diffusion.any()):
+            errors = {name: error_beside(unresolved, own, chain, trend, name) for name in settling(own.values)}
         self.limit = Limit(own.values, error, errors, trend.order)
 
     def _another_wanders(self, chain: Sequence[Sample]) -> bool:
@@ -83,14 +83,14 @@ class OneMesh(OneLevel):
         finest, unresolved = chain[0], self.sampler.unresolved
         if self._another_wanders(chain):
             return True
-        if unresolved.beyond_sampling(finest.size) > USELESS:
+        if finest.at_worst(unresolved.beyond_sampling) > USELESS:
             return False
-        if not trend.steady or trend.error > _VAGUE * finest.size:
+        if not trend.steady or trend.error > _VAGUE:
             return True
         # Across layers a far finer mesh costs little, and is sharper than any bound on what was missed.
-        missed = unresolved.missed(finest.geometry, finest.size) * finest.size
-        seen = max(trend.error - missed, 2 * distance(own.diffusion, finest.diffusion))
-        return len(unresolved.family.axes) == 1 and missed > max(seen, _SHARP_ENOUGH * finest.size)
+        hidden = missed(unresolved, finest)
+        seen = max(trend.error - hidden, 2 * finest.values[LEAD].distance(own.values[LEAD]))
+        return len(unresolved.family.axes) == 1 and hidden > max(seen, _SHARP_ENOUGH)
 
     def _samples(self, meshes: Sequence[Geometry]) -> list[Sample]:
         """Of those that have a solution, the finest first."""
@@ -100,14 +100,14 @@ class OneMesh(OneLevel):
     def _cause(self, chain: Sequence[Sample]) -> str:
         unresolved, family, failed = self.sampler.unresolved, self.sampler.family, self.sampler.failed
         advice = f"Raise {family.key}"
-        if unresolved.beyond_sampling(chain[0].size) > _VAGUE:
+        if chain[0].at_worst(unresolved.beyond_sampling) > _VAGUE:
             return "the coefficients have a feature so narrow that the mesh does not see it"
         if len(chain) < 2 and failed:
             return f"the problem could not be solved on {failed.label}, to compare with. {advice}"
         if len(chain) < 2:
             amount = " to 1 or 2" if family.has_interfaces else ""
             return f"there is no coarser mesh to compare with. {advice}{amount}"
-        if unresolved.missed(chain[0].geometry, chain[0].size) > 2 * _VAGUE:
+        if missed(unresolved, chain[0]) > 2 * _VAGUE:
             return f"the coefficients have detail that is finer than the mesh, so the result may be far off. {advice}"
         return f"the values on other meshes do not settle, so the result may be far off. {advice}"
 

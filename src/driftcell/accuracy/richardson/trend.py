@@ -1,4 +1,7 @@
-"""What a few values on different meshes say about their limit. Lists run from the finest mesh to the coarsest."""
+"""What a few values on different meshes say about their limit. Lists run from the finest mesh to the coarsest.
+
+Changes and errors are lengths, as the first value measures them.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftcell.base.arrays import Reals, distance
+from driftcell.base.arrays import Reals
+from driftcell.quantities.value import Value
 
 _SLOWEST = 0.15  # an order below it is not told from no convergence
 _FASTEST = 2.6  # an order above it is chance, for a scheme of order 2
@@ -25,9 +29,9 @@ class Trend:
     steady: bool = False  # the values follow one power of the spacing, or agree
 
 
-def observed_order(values: Sequence[Reals], spacings: Sequence[float]) -> float | None:
+def observed_order(values: Sequence[Value], spacings: Sequence[float]) -> float | None:
     """The p, within ±20, for which three values change as the spacing to the power p."""
-    near, far = distance(values[0], values[1]), distance(values[1], values[2])
+    near, far = map(values[0].length, _changes(values))
     if not near or not far:
         return None
     inner, outer = math.log(spacings[1] / spacings[0]), math.log(spacings[2] / spacings[1])
@@ -39,18 +43,24 @@ def observed_order(values: Sequence[Reals], spacings: Sequence[float]) -> float 
     return order
 
 
-def error_at_order(values: Sequence[Reals], spacings: Sequence[float], order: float) -> float:
+def error_at_order(values: Sequence[Value], spacings: Sequence[float], order: float) -> float:
     """The largest error of the first value that any other implies, as one may agree with it by chance."""
     return max(
-        distance(values[0], value) / ((spacing / spacings[0]) ** order - 1)
+        values[0].distance(value) / ((spacing / spacings[0]) ** order - 1)
         for value, spacing in zip(values[1:], spacings[1:], strict=True)
     )
 
 
-def heading(values: Sequence[Reals]) -> float:
+def heading(values: Sequence[Value]) -> float:
     """The cosine between the two changes of three values."""
-    near, far = distance(values[0], values[1]), distance(values[1], values[2])
-    return float(np.vdot((values[0] - values[1]) / near, (values[1] - values[2]) / far)) if near and far else 0.0
+    near, far = (np.ravel(values[0].scaled(change)) for change in _changes(values))
+    if not (near.any() and far.any()):
+        return 0.0
+    return float(np.dot(near / math.hypot(*near), far / math.hypot(*far)))
+
+
+def _changes(values: Sequence[Value]) -> tuple[Reals, Reals]:
+    return values[0].array - values[1].array, values[1].array - values[2].array
 
 
 @dataclass(frozen=True)
@@ -105,18 +115,18 @@ _REGIMES = (
 
 
 def find_trend(
-    values: Sequence[Reals], spacings: Sequence[float], noise: float, corners: bool, scatter: float = 0.0
+    values: Sequence[Value], spacings: Sequence[float], noise: float, corners: bool, scatter: float = 0.0
 ) -> Trend:
     """From two or three values of a second-order scheme: a safety factor times the error at the order believed.
 
     Changes below `noise` are the solver's. Up to `scatter` may come from where jumps cut the cells.
     With `corners`, a slow term may hide under a faster one.
     """
-    seen = _Evidence(max(distance(values[0], value) for value in values), noise, scatter, corners)
+    seen = _Evidence(max(values[0].distance(value) for value in values), noise, scatter, corners)
     regimes: Sequence[_Regime] = (_AGREEMENT, _PAIR)
     if len(values) > 2 and not _AGREEMENT.applies(seen):
         order, cosine = observed_order(values, spacings), heading(values)
-        stalls = order is None or (order < _SLOWEST and (cosine > 0 or distance(values[1], values[2]) <= noise))
+        stalls = order is None or (order < _SLOWEST and (cosine > 0 or values[1].distance(values[2]) <= noise))
         seen, regimes = replace(seen, order=order, cosine=cosine, stalls=stalls), _REGIMES
     regime = next(regime for regime in regimes if regime.applies(seen))
     error = seen.change

@@ -111,7 +111,7 @@ class GridLadder(Plan):
             return Obstacle("the solver's error is larger. Tighten -ksp_rtol", is_final=True)
         if self._stalls >= _MOST_STALLS:
             return Obstacle("round-off errors are larger", is_final=last.solver_error < _RESOLVED)
-        is_narrow = self.sampler.unresolved.beyond_sampling(last.size) > self._tolerance
+        is_narrow = last.at_worst(self.sampler.unresolved.beyond_sampling) > self._tolerance
         is_endless = is_narrow or None in self._needed.values()
         if max(geometry.counts) > _MOST_POINTS[n] or (is_endless and len(self._samples) > 1):
             return Obstacle("the spectrum does not fall fast enough")

@@ -9,13 +9,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
-from driftcell.accuracy.limit import LEAD, MARGIN, Limit, others, relative
+from driftcell.accuracy.limit import LEAD, MARGIN, Limit, known, settling
 from driftcell.accuracy.one_level import OneLevel
 from driftcell.accuracy.samples import Role, Sample, Sampler, Step
-from driftcell.base.arrays import Reals, distance
+from driftcell.base.arrays import Reals
 from driftcell.discrete.generator import LEAST_ERROR
 from driftcell.discrete.spectral.basis import Spectral
 from driftcell.mesh.mesh import Geometry
@@ -73,14 +74,12 @@ class Truncation:
         factor = 1.0
         if before > max(coarse.solver_error, LEAST_ERROR):
             factor = float(np.clip(_CHANGE_SAFETY * tail / max(before - tail, 1e-300), 1, _SLOWEST))
-        missed = sum(self.missed(axis, fine.geometry.counts[axis], fine.size) for axis in self.axes)
-        rest = tail + missed + self._unresolved.beyond_sampling(fine.size) + fine.solver_error
-        error = factor * distance(fine.diffusion, coarse.diffusion) + rest * fine.size
-        errors = {
-            name: factor * distance(value.array, coarse.values[name].array) + error / fine.size * value.scale
-            for name, value in others(fine.values).items()
-        }
-        return Limit(fine.values, relative(error, fine.size, error), errors, noise=fine.solver_error)
+        missed = sum(fine.at_worst(partial(self.missed, axis, fine.geometry.counts[axis])) for axis in self.axes)
+        rest = tail + missed + fine.at_worst(self._unresolved.beyond_sampling) + fine.solver_error
+        changes = {name: factor * value.distance(coarse.values[name]) for name, value in fine.values.items()}
+        error = changes[LEAD] + rest
+        errors = {name: changes[name] + error * fine.values[name].scale for name in settling(fine.values)}
+        return Limit(fine.values, known(fine.values[LEAD].relative(error)), errors, noise=fine.solver_error)
 
     def resolving(self, error: float, most: int) -> dict[int, int | None]:
         """By axis, the fewest points that miss no more than `error` of the coefficients. None if `most` do not."""
@@ -145,6 +144,6 @@ class OneGrid(OneLevel):
         if limit.error is None:
             self.limit = Limit(own.values)
             return
-        apart = {name: MARGIN * distance(value.array, best.values[name].array) for name, value in own.values.items()}
-        error = limit.error + (1 + limit.error) * apart[LEAD] / best.size
-        self.limit = Limit(own.values, error, {name: known + apart[name] for name, known in limit.errors.items()})
+        apart = {name: MARGIN * best.values[name].distance(value) for name, value in own.values.items()}
+        error = limit.error + (1 + limit.error) * apart[LEAD]
+        self.limit = Limit(own.values, error, {name: each + apart[name] for name, each in limit.errors.items()})

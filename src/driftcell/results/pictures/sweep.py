@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from driftcell.base.arrays import Reals
+from driftcell.base.arrays import Reals, entry_scales
 from driftcell.case.inputs import Inputs
 from driftcell.results.pictures.figure import new_figure, plain
 from driftcell.results.report import is_upper_bound
@@ -30,15 +30,19 @@ def sweep_figure(summary: Mapping[str, Any], inputs: Inputs) -> Figure:
     diffusion = np.array([point["effective_diffusion"] for point in done])
     drift = np.array([point["effective_drift"] for point in done])
     sizes, n = np.linalg.norm(diffusion, axis=(1, 2)), drift.shape[1]
-    errors = np.array([point["error_estimate"] for point in done], dtype=float) * sizes  # NaN where there is none
-    noise = np.fmax(errors, 1e-4 * sizes)
+    estimates = np.array([point["error_estimate"] for point in done], dtype=float)  # NaN where there is none
+    scales = np.array([entry_scales(matrix) for matrix in diffusion])
+    errors = estimates[:, None, None] * scales
+    noise = np.fmax(errors, 1e-4 * scales)
 
-    diagonal = {rf"$\bar A_{{{i + 1}{i + 1}}}$": _Curve(diffusion[:, i, i], _bars(done, i, errors)) for i in range(n)}
+    diagonal = {
+        rf"$\bar A_{{{i + 1}{i + 1}}}$": _Curve(diffusion[:, i, i], _bars(done, i, errors[:, i, i])) for i in range(n)
+    }
     panels = {"Effective diffusion": diagonal}
     panels["Off its diagonal"] = {
-        rf"$\bar A_{{{i + 1}{j + 1}}}$": _Curve(diffusion[:, i, j], errors)
+        rf"$\bar A_{{{i + 1}{j + 1}}}$": _Curve(diffusion[:, i, j], errors[:, i, j])
         for i, j in zip(*np.triu_indices(n, 1), strict=True)
-        if (np.abs(diffusion[:, i, j]) > noise).any()
+        if (np.abs(diffusion[:, i, j]) > noise[:, i, j]).any()
     }
     drift_errors = np.array([point["drift_error"] for point in done], dtype=float)
     drift_noise = np.fmax(drift_errors, 1e-4 * sizes / [max(point["cell"]) for point in done])

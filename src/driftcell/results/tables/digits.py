@@ -4,30 +4,51 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 
-from driftcell.results.report import Report
+import numpy as np
 
-_DIGITS_WITHOUT_ESTIMATE = 6
+from driftcell.base.arrays import entry_scales
+from driftcell.results.report import Report, Rows, drift_error_of
+
+_WITHOUT_ESTIMATE = 1e-6  # the relative error that such numbers are rounded for
+_LEAST_SHOWN = 1e-12  # likewise, at least
 _NO_DIGIT = 0.3  # a relative error that leaves the first digit open
+_MOST_ZEROS = 9  # behind the point of an entry that is zero within its error
 
 
-def numbers(rows: Sequence[Sequence[float]], size: float, relative_error: float | None) -> list[str]:
-    """Aligned rows, rounded so that an error of `relative_error * size` is at most 2 in the last digit."""
-    relative = 10.0**-_DIGITS_WITHOUT_ESTIMATE if relative_error is None else max(relative_error, 1e-12)
-    largest = max(abs(entry) for row in rows for entry in row)
+def number(value: float, size: float, relative_error: float | None) -> str:
+    """Rounded so that an error of `relative_error * size` is at most 2 in the last digit."""
+    relative = _WITHOUT_ESTIMATE if relative_error is None else max(relative_error, _LEAST_SHOWN)
     last = math.ceil(math.log10(relative * size / 2)) if size > 0 else 0
-    first = math.floor(math.log10(max(largest, 10.0**last)))
-    if largest >= 0.01 * size > 0:  # never less than one digit
-        last = min(last, math.floor(math.log10(largest)))
-    if largest <= 0.5 * 10.0**last and not -9 <= last <= 0:
-        return ["  ".join("0" * len(row)) for row in rows]
-    power = 0 if last <= 0 and (first >= -3 or largest <= 0.5 * 10.0**last) else first
-    texts = [
-        [f"{round(entry / 10.0**power, power - last) + 0.0:.{max(0, power - last)}f}" for entry in row] for row in rows
+    if abs(value) >= size > 0:  # what sets its own scale keeps one digit
+        last = min(last, math.floor(math.log10(abs(value))))
+    rounded = round(value, -last)
+    if not rounded:
+        return f"{0:.{-last}f}" if -_MOST_ZEROS <= last <= 0 else "0"
+    first = Decimal(repr(rounded)).adjusted()
+    return f"{rounded:.{-last}f}" if last <= 0 and first >= -3 else f"{rounded:.{first - last}e}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)) for row in rows]
+
+
+def matrix_entries(matrix: Rows, relative_error: float | None) -> list[list[str]]:
+    """Of a diffusion or the like. Each entry has its own digits, since its error goes with its row and column."""
+    scales = entry_scales(np.array(matrix)).tolist()
+    return [
+        [number(entry, (i == j and abs(entry)) or scales[i][j], relative_error) for j, entry in enumerate(row)]
+        for i, row in enumerate(matrix)
     ]
-    suffix = f"e{power:+03d}" if power else ""
-    width = max(len(text) for row in texts for text in row)
-    return ["  ".join(f"{text:>{width}}{suffix}" for text in row) for row in texts]
+
+
+def drift_entries(report: Report) -> list[str]:
+    """With the digits of its own error. An exact drift has as many as the diffusion."""
+    speed, error = speed_of(report), drift_error_of(report)
+    relative = error / speed if error and speed else report["error_estimate"]
+    return [number(entry, speed, relative) for entry in report["effective_drift"]]
 
 
 def uncertain(estimate: float | None) -> list[str]:

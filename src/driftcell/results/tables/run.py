@@ -13,7 +13,7 @@ from driftcell.base.caller import spelt
 from driftcell.base.text import counted, length_text, printable, quoted
 from driftcell.results.report import Report, Rows, diagonal_of, drift_error_of, has_fixed_ends, is_upper_bound
 from driftcell.results.tables.bracket import CONDUCTIVITY, TORTUOSITY, bracket_rows, matrix_rows
-from driftcell.results.tables.digits import norm, numbers, speed_of, uncertain
+from driftcell.results.tables.digits import aligned, drift_entries, matrix_entries, norm, number, uncertain
 from driftcell.results.tables.macro import macro_blocks
 from driftcell.results.tables.printout import Columns, Paragraph, Printout, Row
 
@@ -136,55 +136,43 @@ def _one_bound(report: Report, side: str) -> list[str]:
 
 def _matrix(report: Report, matrix: Rows) -> list[str]:
     """The lines of a matrix. With fixed ends only its diagonal is computed, which takes one line."""
-    rows = [diagonal_of(matrix)] if has_fixed_ends(report) else matrix
-    return numbers(rows, norm(matrix), report["error_estimate"])
+    entries = matrix_entries(matrix, report["error_estimate"])
+    return aligned([diagonal_of(entries)] if has_fixed_ends(report) else entries)
 
 
 def _diffusion(report: Report) -> list[Row]:
-    diffusion = report["effective_diffusion"]
-    rows, noise = _matrix(report, diffusion), 1e-12 * norm(diffusion)
-    shown = rows[0].split() if has_fixed_ends(report) else [row.split()[i] for i, row in enumerate(rows)]
+    rows = _matrix(report, report["effective_diffusion"])
     if has_fixed_ends(report):
         rows[0] += "  (by axis)"
-    if any(entry > noise and not float(text) for entry, text in zip(diagonal_of(diffusion), shown, strict=True)):
-        rows.append("(a diagonal entry is smaller than the error of the whole matrix)")
     return [Row("Effective diffusion", rows + _one_bound(report, "lower") + uncertain(report["error_estimate"]))]
 
 
 def _drift(report: Report) -> list[Row]:
     if has_fixed_ends(report):
         return []
-    drift, estimate = report["effective_drift"], report["error_estimate"]
-    speed = speed_of(report)
-    error = drift_error_of(report)
-    if "steps" in report and "convergence" in report:  # a ratchet's drift has the digits of its own error
-        if error is None:
-            return [Row("Effective drift", numbers([drift], speed, None) + uncertain(None))]
-        estimate = error / (speed or 1)
-    elif estimate is not None and speed > 0:
-        estimate = max(estimate, (error or 0) / speed)
-    return [Row("Effective drift", numbers([drift], speed, estimate))]
+    is_unknown = "convergence" in report and drift_error_of(report) is None
+    return [Row("Effective drift", aligned([drift_entries(report)]) + (uncertain(None) if is_unknown else []))]
 
 
 def _further(report: Mapping[str, Any]) -> list[Row]:
     """The quantities beside Ā and b̄, each with the digits of its own error."""
     found = []
     for name, error in report.get("errors", {}).items():
-        rows = np.atleast_2d(report[name]).tolist()
-        size = max(norm(rows), error or 0.0)
-        estimate = error if error is None else error / (size or 1)
-        found.append(Row(name.replace("_", " ").capitalize(), numbers(rows, size, estimate) + uncertain(estimate)))
+        if name != "effective_drift":
+            rows = np.atleast_2d(report[name]).tolist()
+            texts = [[number(entry, norm(rows), error) for entry in row] for row in rows]
+            found.append(Row(name.replace("_", " ").capitalize(), aligned(texts) + uncertain(error)))
     return found
 
 
 def _error_of_drift(report: Report) -> list[str]:
-    if "steps" not in report or "convergence" not in report:
-        return []
     error, size = drift_error_of(report), math.hypot(*report["effective_drift"])
-    if error is None:
-        return ["no estimate"]
-    beside = f"{error / size:.1e} of the drift" if size > error else "the drift cannot be told from zero"
-    return [f"{error:.1e} (absolute; {beside})"]
+    if not error:
+        return []
+    if size <= error:
+        return [f"{error:.1e} (absolute; the drift cannot be told from zero)"]
+    relative = report.get("errors", {}).get("effective_drift") or error / size  # an earlier version did not store it
+    return [f"{relative:.1e} (relative)"]
 
 
 def _porosity(report: Report) -> list[Row]:
@@ -199,18 +187,11 @@ def _porosity(report: Report) -> list[Row]:
 def _pores(report: Report) -> list[Row]:
     if "porosity" not in report:
         return []
-    diffusion, estimate = report["effective_diffusion"], report["error_estimate"]
     conductivity = _matrix(report, report["effective_conductivity"])
     conductivity[0] += f"  {CONDUCTIVITY}"
     lines = [Row("Effective conductivity", conductivity + _one_bound(report, "lower"))]
-
-    def tortuosity(axis: int, value: float | None) -> str:
-        if value is None:
-            return "blocked"
-        error = None if estimate is None else estimate * norm(diffusion) / diffusion[axis][axis]
-        return numbers([[value]], value, error)[0]
-
-    shown = "  ".join(tortuosity(axis, value) for axis, value in enumerate(report["tortuosity"]))
+    estimate = report["error_estimate"]
+    shown = "  ".join("blocked" if value is None else number(value, value, estimate) for value in report["tortuosity"])
     return [*lines, Row("Tortuosity", [f"{shown}  {TORTUOSITY}", *_one_bound(report, "higher")])]
 
 
