@@ -22,5 +22,6 @@ drift: [-U*sin(x)*cos(y), U*cos(x)*sin(y)]   # b; zero if left out
 
 # method: auto                # or regular, or cordes
 # basis: auto                 # or p1, or fourier for smooth coefficients
-mesh: {resolution: 64}        # cells per side: one number, or one per axis
+# tolerance: 1e-6             # the relative error to reach; 1e-3 if left out
+# mesh: {resolution: 64}      # or one mesh, by its cells per side: one number, or one per axis
 # petsc: {ksp_rtol: 1e-10}    # options of the linear solvers
