@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from driftcell.accuracy.limit import LEAD, Limit
 from driftcell.accuracy.samples import Role, Sample, Sampler, Step
-from driftcell.accuracy.work import work_of
+from driftcell.accuracy.work import FOR_FIELDS, work_of
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import ABOUT_THE_MESH, Code, Diagnostic
 from driftcell.base.errors import InputError, SolveError
@@ -49,6 +49,7 @@ class Obstacle(NamedTuple):
     failure: Exception | None = None
     is_final: bool = False  # no other discretisation would get further
     is_of_work: bool = False  # a tolerance that was asked for would go on
+    is_forecast: bool = False  # of the memory that the tolerance would need in the end
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,7 @@ class Plan(ABC):
 
     def __init__(self, sampler: Sampler) -> None:
         self.sampler = sampler
+        self.is_reached = False  # the tolerance is, so that further rungs only improve the fields
 
     @abstractmethod
     def steps(self) -> Iterator[Step]:
@@ -137,7 +139,7 @@ def refine(plan: Plan, allowance: Allowance, reserve: float = 0.0) -> Answer:
             sampler.take(step)
             continue
         geometry, started = step.geometry, time.monotonic()
-        if obstacle := budget.obstacle(geometry) or plan.obstacle(geometry) or budget.spend(geometry):
+        if obstacle := budget.obstacle(geometry) or budget.admit(plan, geometry):
             return plan.answer(obstacle)
         failure = sampler.take(step)
         if failure is None:
@@ -167,8 +169,15 @@ class _Budget:
         self._pace = self._comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.unknowns
         self._survey = self._sampler.solved.generator.survey if self._sampler.solved else None
 
-    def spend(self, geometry: Geometry) -> Obstacle | None:
-        """Counts the work of that level, unless too little is left for it."""
+    def admit(self, plan: Plan, geometry: Geometry) -> Obstacle | None:
+        """Counts the work of that level, unless the plan objects or too little is left for it."""
+        obstacle = plan.obstacle(geometry)
+        if self._allowance.work == math.inf:
+            return obstacle
+        if obstacle and not obstacle.is_forecast:  # a bounded run makes the most of its work, on any machine
+            return obstacle
+        if plan.is_reached:
+            self._allowance.work = min(self._allowance.work, self._reserve + FOR_FIELDS)
         work = work_of(self._discretisation, geometry, self._survey)
         if work > self._allowance.work - self._reserve:
             reason = f"the next mesh, {geometry.label}, is more work than a plain run takes on"

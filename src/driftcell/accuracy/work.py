@@ -13,6 +13,7 @@ from driftcell.discrete.survey import Survey
 from driftcell.mesh.mesh import Geometry
 
 PLAIN_RUN = 60.0
+FOR_FIELDS = 0.5  # once the numbers have reached their tolerance
 
 
 def work_of(discretisation: Discretisation, geometry: Geometry, survey: Survey | None) -> float:

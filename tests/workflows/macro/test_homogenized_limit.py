@@ -105,7 +105,7 @@ def test_an_image_and_a_mesh_file_give_the_numbers_of_the_same_formula(form, tmp
     inside = "where(abs(x - 1/2) < 3/8 and abs(y - 1/2) < 1/4, 2, 1)"
     expected = driftcell.macro(shared | {"dimension": 2, "diffusion": inside, "drift": flow}, resolution=8)
     shared["materials"] = {label: {"diffusion": label, "drift": flow} for label in (1, 2)}
-    for source in ({"image": tmp_path / "cell.npy", "spacing": 1 / 8}, {"file": tmp_path / "cell.vtu"}):
+    for source in ({"image": tmp_path / "cell.npy", "spacing": 1 / 8}, {"file": tmp_path / "cell.vtu", "refine": 0}):
         np.testing.assert_allclose(
             distances(driftcell.macro(shared | {"mesh": source}).epsilon), distances(expected.epsilon), rtol=1e-5
         )
