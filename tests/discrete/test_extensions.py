@@ -81,7 +81,8 @@ def test_with_a_period_the_bases_agree_on_it(occupation, tmp_path):
     steps, waves = (kind.solve(LAYERS, tmp_path, 32) for kind in PULSING)
     assert waves.occupation[0] == pytest.approx(IN_LAYERS[0], abs=1e-9)
     assert waves.occupation[1] > 1.05 * IN_LAYERS[1]
-    assert relative_error(steps.occupation, waves.occupation) < steps.errors["occupation"] < 0.1
+    size = np.linalg.norm(waves.occupation)
+    assert np.linalg.norm(steps.occupation - waves.occupation) < size * steps.errors["occupation"] < 0.01
 
 
 @pytest.mark.parametrize("basis", ["p1", "fourier"])
