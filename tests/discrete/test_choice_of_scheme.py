@@ -1,4 +1,4 @@
-"""`method: auto`: never the regular scheme for a diffusion that jumps, and always for a plainly smooth one."""
+"""`method: auto`: a diffusion that jumps is never differentiated, and a plainly smooth one always is."""
 
 from types import SimpleNamespace
 
@@ -24,11 +24,15 @@ def chosen(diffusion, method="auto", **keys):
     model, options = model_of(case), SolverOptions(case.spec.petsc, case.spec.folder)
     geometry = UniformGeometry(model.unit_cell, case.spec.mesh.resolution)
     choice = choose(Request(model, geometry, options, switches=()), method, "auto")
-    return SimpleNamespace(method=choice.elements.method, reason=choice.reason)
+    return SimpleNamespace(method=choice.elements.method, reason=choice.reason, changes_time=choice.changes_time)
 
 
 def radius(y):
     return np.linalg.norm(y - [0.313, 0.577, 0.731], axis=1)
+
+
+def along_y(function):
+    return lambda p: np.stack([np.ones(len(p)), function(p), np.ones(len(p))], axis=1)
 
 
 @pytest.mark.parametrize(
@@ -63,13 +67,16 @@ def radius(y):
         [1e7, "1 + y", 1],
         [1e7, "2 + arctan(tan(pi*y))", 1],
         [[2, "0.1*x", 0], ["0.1*x", 2, 0], [0, 0, 1]],
-        lambda p: 1 + p[:, 2],
-        lambda p: np.where(radius(p) < 0.03, 5.0, 1.0),
-        lambda p: np.where(np.abs(p[:, 0] - 0.3) < 0.001, 0.01, 1.0),
+        along_y(lambda p: 1 + p[:, 2]),
+        along_y(lambda p: np.where(radius(p) < 0.03, 5.0, 1.0)),
+        along_y(lambda p: np.where(np.abs(p[:, 0] - 0.3) < 0.001, 0.01, 1.0)),
         lambda p: np.stack([1e7 + 0 * p[:, 0], 1 + (np.abs(p[:, 1] - 0.5) < 0.25), 1 + 0 * p[:, 0]], axis=1),
     ],
 )
 def test_a_jump_is_found(diffusion):
+    if isinstance(diffusion, str):
+        assert chosen(diffusion).changes_time
+        diffusion = [1, diffusion, 1]
     with pytest.raises(
         InputError, match=r"method: regular needs a continuous diffusion .* y = \(.*\)\. Use method: auto"
     ):
@@ -108,20 +115,36 @@ def test_a_jump_is_found(diffusion):
 )
 def test_a_continuous_diffusion_is_differentiated(diffusion):
     choice = chosen(diffusion)
-    assert choice.method == "regular", choice.reason
+    assert choice.method == "regular" and not choice.changes_time, choice.reason
 
 
 def test_units_do_not_matter():
     for side in (1e-9, 1e6):
-        assert chosen(f"{side}*(2 + sin(2*pi*x/{side}))", cell=side).method == "regular"
-        assert chosen(f"{side}*(2 + arctan(tan(pi*x/{side})))", cell=side).method == "cordes"
+        assert not chosen(f"{side}*(2 + sin(2*pi*x/{side}))", cell=side).changes_time
+        assert chosen(f"{side}*(2 + arctan(tan(pi*x/{side})))", cell=side).changes_time
 
 
 def test_doubt_is_told_from_certainty():
-    tent = "1 + where(x < 0.5, x, 1 - x)"
+    tent = [1, "1 + where(x < 0.5, x, 1 - x)", 1]
     assert chosen(tent).method == "cordes"
     assert "may jump" in chosen(tent).reason
     assert chosen(tent, "regular").method == "regular"
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "is_scalar"),
+    [
+        (["where(r < 0.2, 3, 1)", "where(r < 0.2, 0.3, 0.1)", "(2 + s)*(1 + 2*(r < 0.2))"], True),
+        ([["2 + sign(s)", "0.2 + 0.1*sign(s)", 0], ["0.2 + 0.1*sign(s)", "4 + 2*sign(s)", 0], [0, 0, "2 + sign(s)"]], True),
+        (["1 + floor(3*x)", "2 + 2*floor(3*x)", "1 + floor(3*x)"], True),
+        (lambda p: np.where(radius(p) < 0.2, 5.0, 1.0)[:, None] * [1, 2, 3], True),
+        (["where(r < 0.2, 3, 1)", "where(r < 0.2, 3.001, 1)", "where(r < 0.2, 3, 1)"], False),
+        (["2 + sign(s)", "2 + sign(s)", "(2 + sign(s))*where(r < 0.002, 5, 1)"], False),
+        (["2 + sign(s)", "2 + sign(s)", "(2 + sign(s))*(1 + y)"], False),
+    ],
+)
+def test_only_a_common_factor_is_a_change_of_time(diffusion, is_scalar):
+    assert chosen(diffusion).method == ("regular" if is_scalar else "cordes")
 
 
 def test_only_the_diffusion_of_the_nondivergence_form_decides():
@@ -133,9 +156,8 @@ def test_only_the_diffusion_of_the_nondivergence_form_decides():
         chosen(1, "cordes", potential="where(r < 0.002, 1, 0)")
 
 
-def test_a_jump_at_the_faces_gives_the_harmonic_mean():
-    result = driftcell.solve(
-        {"dimension": 1, "form": "nondivergence", "diffusion": "1 + x"}, resolution=256, estimate=False
-    )
-    assert result.method == "cordes"
+@pytest.mark.parametrize("method", ["auto", "cordes"])
+def test_a_jump_at_the_faces_gives_the_harmonic_mean(method):
+    case = {"dimension": 1, "form": "nondivergence", "diffusion": "1 + x"}
+    result = driftcell.solve(case, resolution=256, estimate=False, method=method)
     assert result.effective_diffusion[0, 0] == pytest.approx(1 / np.log(2), rel=1e-5)

@@ -98,8 +98,8 @@ def test_the_schemes_agree_where_both_apply(form):
 
 
 def test_outside_the_cordes_condition_it_runs_and_warns():
-    result = solve({"dimension": 1, "form": "nondivergence", "diffusion": "where(x < 0.5, 1, 2)", "drift": [6]})
-    assert result.method == "cordes"
+    case = {"dimension": 1, "form": "nondivergence", "diffusion": "where(x < 0.5, 1, 2)", "drift": [6]}
+    result = solve(case, method="cordes")
     assert result.cordes_delta == pytest.approx(1 / 37)
     assert any("Cordes condition fails" in warning for warning in result.warnings)
 

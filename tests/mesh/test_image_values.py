@@ -34,10 +34,10 @@ def test_anisotropic_layers(tmp_path):
     assert_allclose(result.lower_bound, exact.diagonal(), rtol=1e-9)
 
 
-def test_the_nondivergence_form_takes_the_cordes_scheme(tmp_path):
+@pytest.mark.parametrize("method", ["regular", "cordes"])
+def test_the_nondivergence_form_has_the_harmonic_mean(tmp_path, method):
     """With a scalar diffusion r is proportional to 1/a, so every direction has the harmonic mean."""
-    result = solved(tmp_path, np.broadcast_to([1, 1, 1, 2, 2, 2], (4, 6)), TWO, form="nondivergence")
-    assert result.method == "cordes"
+    result = solved(tmp_path, np.broadcast_to([1, 1, 1, 2, 2, 2], (4, 6)), TWO, form="nondivergence", method=method)
     assert_allclose(result.effective_diffusion, np.eye(2) * 20 / 11, atol=1e-7)
     assert not {"lower_bound", "tortuosity"} & set(result.to_dict())
 

@@ -81,10 +81,11 @@ def test_refined_tetrahedra_converge_in_the_files_coordinates(tmp_path):
     assert errors[0] > 3.5 * errors[1] > 3.5**2 * errors[2]
 
 
-def test_nondivergence_layers_go_to_the_cordes_scheme(tmp_path):
+@pytest.mark.parametrize("method", ["auto", "cordes"])
+def test_nondivergence_layers_have_the_harmonic_mean(tmp_path, method):
     # Without drift, a scalar diffusion a has the measure 1/a, and the harmonic mean in every direction.
-    result = solve(gmsh_layers(tmp_path / "a.msh", 2), form="nondivergence")
-    assert result.method == "cordes"
+    result = solve(gmsh_layers(tmp_path / "a.msh", 2), form="nondivergence", method=method)
+    assert result.method == method.replace("auto", "regular")
     np.testing.assert_allclose(result.effective_diffusion, 20 / 11 * np.eye(2), atol=1e-9)
     np.testing.assert_allclose(result.density([[0.2, 0.3], [0.7, 0.3]]), [20 / 11, 2 / 11])
 

@@ -60,4 +60,5 @@ def test_a_small_inclusion_decides_the_scheme():
     def diffusion(x, y, z):
         return np.where((x - 0.31) ** 2 + (y - 0.77) ** 2 + (z - 0.52) ** 2 < 0.01**2, 0.01, 1)
 
-    assert driftcell.check(CUBE | {"form": "nondivergence", "diffusion": diffusion}, resolution=8).method == "cordes"
+    found = driftcell.check(CUBE | {"form": "nondivergence", "diffusion": diffusion}, resolution=8)
+    assert "change of time" in found.method_reason

@@ -70,9 +70,10 @@ def test_source_solution(tmp_path, method):
     assert_converges(errors, *((2, 0.005) if method == "regular" else (1, 0.06)))
 
 
-def test_the_cordes_density_jumps_with_the_diffusion(tmp_path):
+@SCHEMES
+def test_the_density_jumps_with_the_diffusion(tmp_path, method):
     """Without drift r = c/a, up to the jump itself."""
-    case = {"dimension": 1, "form": "nondivergence", "diffusion": "where(x < 0.5, 1, 3)"}
+    case = {"dimension": 1, "form": "nondivergence", "diffusion": "where(x < 0.5, 1, 3)", "method": method}
     result = loaded(case, tmp_path, resolution=8)
     np.testing.assert_allclose(result.density([0.001, 0.499, 0.501, 0.999]), [1.5, 1.5, 0.5, 0.5], rtol=1e-6)
 

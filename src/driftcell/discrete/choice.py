@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from driftcell.base.diagnostics import Code, Diagnostic
@@ -14,6 +15,8 @@ from driftcell.discrete.p1.steady import Steady
 from driftcell.discrete.p1.stepped import Stepped
 from driftcell.discrete.spectral.basis import Spectral
 from driftcell.discrete.voxels.scan import Scan
+from driftcell.model.model import Model
+from driftcell.model.time_change import diffusion_break
 
 _SPECTRAL_REASON = "the Fourier basis belongs to it"
 
@@ -22,6 +25,11 @@ class Choice(NamedTuple):
     elements: type[Elements]  # those that take the case, or else in whose place the spectral basis does
     is_spectral: bool
     reason: str  # for its method
+    changes_time: bool = False
+
+    def applied_to(self, model: Model) -> Model:
+        """The model as these elements take it."""
+        return model.with_time_change() if self.changes_time else model
 
 
 class Way(NamedTuple):
@@ -50,6 +58,10 @@ def choose(request: Request, method: str, basis: str) -> Choice:
         choice = Choice(regular, False, "the divergence form needs no derivative of the diffusion")
     elif (jump := request.diffusion_break) is None:
         choice = Choice(regular, False, "the diffusion is continuous, also across the cell's faces")
+    elif _is_scalar_jump(request, method):
+        request = replace(request, model=model.with_time_change())
+        reason = f"the diffusion {jump.description}, but only by a scalar factor, which is a change of time"
+        choice = Choice(regular, False, reason, changes_time=True)
     elif method == "auto":
         choice = Choice(Cordes, False, f"the diffusion {jump.description}")
     else:
@@ -87,6 +99,12 @@ def passed_over(obstacle: str) -> Diagnostic:
     return Diagnostic(Code.BASIS_FALLBACK, text)
 
 
+def _is_scalar_jump(request: Request, method: str) -> bool:
+    """Whoever asks for the regular scheme vouches for what is merely in doubt."""
+    found = diffusion_break(request.model.with_time_change(), request.geometry.resolution)
+    return found is None or (method == "regular" and not found.certain)
+
+
 def _way(own: Discretisation, may_fit: bool, may_be_spectral: bool, notes: tuple[Diagnostic, ...]) -> Way:
     if may_fit:
         own = better_fitted(own) or own
@@ -95,7 +113,7 @@ def _way(own: Discretisation, may_fit: bool, may_be_spectral: bool, notes: tuple
 
 def _may_be_smooth(elements: Discretisation) -> bool:
     """Whether the spectral basis is worth a trial beside them."""
-    if not isinstance(elements, Steady | Stepped) or "dm_view" in elements.options.given:
+    if not isinstance(elements, Steady | Stepped) or "dm_view" in elements.options.given or elements.model.changes_time:
         return False
     steps = elements.geometry.steps
     request = Request(elements.given, elements.geometry, elements.options, steps.switches if steps else ())

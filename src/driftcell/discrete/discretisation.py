@@ -20,16 +20,16 @@ from driftcell.discrete.levels import family_of
 from driftcell.discrete.survey import Survey
 from driftcell.discrete.unresolved import Unresolved
 from driftcell.fem.capacity import Footprint
-from driftcell.formulas.expression import Vector, apply, entries
+from driftcell.formulas.expression import Vector
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.options import Settings, SolverOptions
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.analysis import Analysis
-from driftcell.model.continuity import find_break
 from driftcell.model.jumps import Break
 from driftcell.model.model import Material, Model
 from driftcell.model.reweighting import without_weight
+from driftcell.model.time_change import diffusion_break
 from driftcell.parallel.collective import on_first_rank
 
 Kind = TypeVar("Kind", bound="Discretisation")
@@ -163,16 +163,6 @@ class Discretisation(ABC):
         if causes := self.footprint(finer, survey).obstacles(finer, self.comm):
             return f"a mesh that is fine enough is too large, since {causes[0]}"
         return advice
-
-
-def diffusion_break(model: Model, resolution: tuple[int, ...]) -> Break | None:
-    diffusions = {material.diffusion if material else None for material in model.materials}
-    if len(diffusions) > 1:
-        return Break("jumps between materials")
-    A = model.fluids[0].diffusion
-    # Each entry beside its own row and column: a strong axis must not hide a jump along a weak one.
-    roots = [apply("sqrt", apply("abs", row[i])) for i, row in enumerate(A)]
-    return find_break(entries(A), model.domain, resolution, [first * second for first in roots for second in roots])
 
 
 class _Tightened(SolverOptions):

@@ -84,6 +84,7 @@ class Problem:
             return choice, reweighting, analysis.switches
 
         choice, reweighting, switches = on_first_rank(comm, examine)
+        model = choice.applied_to(model)
         for axis in model.further:
             geometry = geometry.with_steps(Steps.planned(axis.length, switches, spec.steps, model.unit_cell.dimension))
         solved = Analysis(reweighting.applied_to(model) if reweighting else model, choice.elements.drift)
@@ -120,9 +121,9 @@ class Problem:
         return replace(self, discretisation=self.discretisation.in_elements())
 
     def on_one_mesh(self) -> Problem:
-        """Collective. For a run that does not refine. In the divergence form its grid is fitted if jumps cut it."""
-        own = self.discretisation
-        if self.leaves_fit_open and self.model.divergence_form and needs_fit(own):
+        """Collective. For a run that does not refine. Where A may jump, its grid is fitted if jumps cut it."""
+        own, model = self.discretisation, self.model
+        if self.leaves_fit_open and (model.divergence_form or model.changes_time) and needs_fit(own):
             return replace(self, discretisation=own.fitted() or own)
         return self
 

@@ -160,9 +160,8 @@ class Space:
             size, (offsets, columns), values = local.block_size, self._pattern, local.values
             if size == 1 and not values.all():
                 # A drift can cancel a diagonal entry, which the solvers must still be able to shift.
-                rows = np.arange(len(offsets) - 1, dtype=columns.dtype).repeat(np.diff(offsets))
-                kept = np.flatnonzero((values != 0) | (columns == rows))
-                del rows
+                on_diagonal = columns == np.arange(len(offsets) - 1, dtype=columns.dtype).repeat(np.diff(offsets))
+                kept = np.flatnonzero((values != 0) | on_diagonal)
                 offsets, columns, values = np.searchsorted(kept, offsets), columns[kept], values[kept]
             kind = "aij" if size == 1 else "baij"
             rows, total = size * len(self.plex.owned), size * self.plex.total

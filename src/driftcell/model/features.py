@@ -137,6 +137,8 @@ class Features:
         weight, inverse = apply("exp", -(V - lowest)), apply("exp", V - highest)
         mean_weight = self._mean(weight)
         yield from (Feature(V), Feature(weight, mean_weight))
+        if material.changes_time:  # the time spent in a place counts in full, whatever else limits Ā
+            yield Feature(weight / material.pace, self._mean(weight / material.pace))
         for i, row in enumerate(A):
             a = row[i]
             conductance = self._mean(weight * a)

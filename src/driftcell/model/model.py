@@ -11,19 +11,25 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import (
+    ONE,
     ZERO,
     Expression,
     Matrix,
     Vector,
     apply,
     axes_of,
+    constant,
+    coordinate,
     dot,
     entries,
     evaluate,
+    substituted,
     total,
 )
 from driftcell.model.axes import Axis, Time
 from driftcell.model.unit_cell import UnitCell, scattered_points
+
+_INSTANT = 0.3183  # of a period, and unlikely to be a switch
 
 
 @dataclass(frozen=True)
@@ -38,14 +44,30 @@ class Material:
     potential: Expression
     diffusion_name: str = "diffusion"  # or noise, if the case gave that
     fills_cell: bool = False  # otherwise its formulas need only hold in a part of it
+    changes_time: bool = False  # its `pace` is taken out of the diffusion: see time_change.py
 
     @property
     def diffusion_key(self) -> str:
         return self.key + self.diffusion_name
 
     @cached_property
+    def pace(self) -> Expression:
+        """The scalar factor that a change of time takes out of the diffusion: its first entry, at one instant."""
+        middle = self.domain.points(_INSTANT)
+        further = range(len(self.diffusion), self.domain.dimension)
+        return substituted(self.diffusion[0][0], {coordinate(k): constant(middle[k]) for k in further})
+
+    @cached_property
+    def differentiated(self) -> Matrix:
+        """What the regular scheme differentiates in the nondivergence form: A, or A over its pace."""
+        if not self.changes_time:
+            return self.diffusion
+        exact = {ZERO: ZERO, self.pace: ONE}
+        return tuple(tuple(exact.get(a, a / self.pace) for a in row) for row in self.diffusion)
+
+    @cached_property
     def diffusion_divergence(self) -> Vector:
-        return tuple(total(self.domain.gradient(a)[j] for j, a in enumerate(row)) for row in self.diffusion)
+        return self._divergence(self.diffusion)
 
     @cached_property
     def diffusion_along_edges(self) -> Matrix:
@@ -58,7 +80,8 @@ class Material:
         """The drift v of the divergence form, without the potential's part."""
         if self.divergence_form:
             return self.drift
-        return tuple(b - div for b, div in zip(self.drift, self.diffusion_divergence, strict=True))
+        factor = self.pace if self.changes_time else ONE
+        return tuple(b - factor * div for b, div in zip(self.drift, self._divergence(self.differentiated), strict=True))
 
     @cached_property
     def full_drift(self) -> Vector:
@@ -87,6 +110,9 @@ class Material:
         whitening = np.linalg.inv(np.linalg.cholesky(A.mean(axis=0)))
         ratios = np.linalg.eigvalsh(whitening @ A @ whitening.T)
         return float(ratios.max() / max(ratios.min(), 1e-16))
+
+    def _divergence(self, matrix: Matrix) -> Vector:
+        return tuple(total(self.domain.gradient(a)[j] for j, a in enumerate(row)) for row in matrix)
 
 
 @dataclass(frozen=True)
@@ -137,8 +163,12 @@ class Model:
         return any(entry is not ZERO for material in self.fluids for entry in material.drift)
 
     @property
+    def changes_time(self) -> bool:
+        return self.fluids[0].changes_time
+
+    @property
     def is_reversible(self) -> bool:
-        """Whether the formulas show that the invariant measure is exp(−V), with no current, and steady."""
+        """Whether the formulas show that the invariant measure is the weight, with no current, and steady."""
         return not self.further and all(entry is ZERO for material in self.fluids for entry in material.velocity)
 
     @property
@@ -181,6 +211,11 @@ class Model:
         """The same coefficients, read as Fick's law."""
         materials = [material and replace(material, divergence_form=True) for material in self.materials]
         return replace(self, divergence_form=True, materials=materials)
+
+    def with_time_change(self) -> Model:
+        """The same problem, for a scheme that takes the pace out of the diffusion."""
+        materials = [material and replace(material, changes_time=True) for material in self.materials]
+        return replace(self, materials=materials)
 
     def in_pores(self, expression: Expression) -> Expression:
         """The expression with no value in the solid, where a formula need not make sense."""

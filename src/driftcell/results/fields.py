@@ -89,7 +89,9 @@ class Fields:
         self.primal: bool = attributes["method"] != "cordes"  # whether the unknowns are those of the regular scheme
         self.is_series: bool = attributes.get("basis") == "fourier"
         # The unknowns of a reweighted potential hold only at the vertices.
-        self.has_own_functions = model is not None and not attributes.get("reweighted")
+        self.has_own_functions = model is not None and (
+            "reference_pace" in attributes or "reweighted" not in attributes
+        )
 
     @property
     def times(self) -> Reals:
@@ -233,7 +235,14 @@ class Fields:
         unknown = self.arrays[f"unknowns/{name}"]
         if self.primal:
             weight = model.boltzmann_weight(self.attributes["least_potential"])
-            return np.where(at.solid, 0, at.values(unknown) * evaluate([weight], at.inner_points)[:, 0])
+            if "reweighted" in self.attributes:  # only the jumps of the pace are not left to interpolation
+                vertices = self.unit_cell.from_cartesian(self.arrays["mesh/points"][:, : self.unit_cell.dimension])
+                values = at.values(unknown * evaluate([weight], vertices)[:, 0])
+            else:
+                values = at.values(unknown) * evaluate([weight], at.inner_points)[:, 0]
+            if reference := self.attributes.get("reference_pace"):
+                values *= reference / self.coefficients(at, lambda material: (material.pace,))[:, 0]
+            return np.where(at.solid, 0, values)
         values = offset - np.einsum("mii->m", at.gradients(unknown)[:, :, : self.unit_cell.dimension])
         return np.where(at.solid, 0, values * self.coefficients(at, lambda material: (material.gamma,))[:, 0])
 

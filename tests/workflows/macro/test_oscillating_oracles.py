@@ -57,11 +57,14 @@ LINES = {  # a case on a cell of length 2, then a and b of its nondivergence for
         lambda y: 2 + cos(pi * y),
         lambda y: (2 + cos(pi * y)) * (2 * sin(pi * y) + cos(2 * pi * y)),
     ),
-    "cordes": (
-        {"diffusion": "where(x < 1/2, 1, 3)", "drift": "where(x < 1/2, 1, 3) * sin(pi*x)"},
-        step,
-        lambda y: step(y) * sin(pi * y),
-    ),
+    **{
+        name: (
+            {"diffusion": "where(x < 1/2, 1, 3)", "drift": "where(x < 1/2, 1, 3) * sin(pi*x)", "method": method},
+            step,
+            lambda y: step(y) * sin(pi * y),
+        )
+        for name, method in (("cordes", "cordes"), ("change of time", "auto"))
+    },
     "divergence": (
         {"diffusion": "2 + cos(pi*x)", "form": "divergence"},
         lambda y: 2 + cos(pi * y),

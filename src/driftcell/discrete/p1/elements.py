@@ -55,7 +55,8 @@ class Elements(Discretisation):
         if (found := request.diffusion_break) and found.certain:
             return CaseError(
                 "method",
-                f"regular needs a continuous diffusion in the nondivergence form, but this one {found.description}. "
+                "regular needs a continuous diffusion in the nondivergence form, or one that jumps only by a scalar "
+                f"factor, but this one {found.description}. "
                 "Use method: auto. A steep front that is continuous needs a finer mesh instead.",
             )
         return None

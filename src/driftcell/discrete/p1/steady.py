@@ -1,6 +1,7 @@
 """The regular scheme, for a diffusion with a weak derivative or a problem in divergence form.
 
-With v = b − div A and w = exp(−V), the density is r = wρ and its current β = w(ρv − A∇ρ).
+With v = b − div A and w = exp(−V), the density is r = wρ and its current β = w(ρv − A∇ρ). A change of time
+divides w by the pace, and changes v.
 
 Between walls, each connected cluster of pores is a cell problem of its own. No particle changes its cluster,
 so each keeps its share of ∫w, and has its own constant in every solution.
@@ -9,7 +10,7 @@ so each keeps its share of ∫w, and has its own constant in every solution.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ from driftcell.discrete.p1.fixed_ends import correctors_between_ends
 from driftcell.discrete.survey import Survey
 from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import LocalMatrix, Space
-from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, Vector
+from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, Vector, constant
 from driftcell.linalg.ladder import suits_stencils
 from driftcell.linalg.operator import zero_column_sums
 from driftcell.linalg.recipes import Regime
@@ -76,13 +77,13 @@ class SteadyGenerator(Generator):
         return extremes(self.space.comm, self.measure)
 
     def _mean(self, f: Expression, u: Any) -> float:
-        load = weighted_load(self.space, self.weight * f, self.measure)
+        load = weighted_load(self.space, self._weighted(f), self.measure)
         return float(reduced(self.space.comm, load.sum() if u is None else load @ u))
 
     def solve(self, name: str, f: Expression) -> Reals:
         if self._system is None:
             self._assemble_correctors(self.measure)
-        load, density = (weighted_load(self.space, self.weight * factor, self.measure) for factor in (f, ONE))
+        load, density = (weighted_load(self.space, self._weighted(factor), self.measure) for factor in (f, ONE))
         return self._solve_adjoint([self._task(name, self._balanced(load, density), self._size_of_solution(f))])[0]
 
     def close(self) -> None:
@@ -93,7 +94,7 @@ class SteadyGenerator(Generator):
     def _solve_measure(self) -> Reals:
         """∫w(A∇ρ − ρv)·∇φ = 0 with ∫wρ = 1, and the same form for a source."""
         space, source, is_reversible = self.space, self.model.source, self.model.is_reversible
-        weights = space.moments(self.weight) if self.weight.axes else space.mass
+        weights = self._weighted_moments(space) if self.weight.axes or self.model.changes_time else space.mass
         level = 1 / float(reduced(space.comm, weights.sum()))
         rho = np.full_like(weights, level)
         if is_reversible and source is None:
@@ -155,9 +156,12 @@ class SteadyGenerator(Generator):
         return greatest / trace / max(8 / math.pi * math.atan(contrast**-0.5), _LOWEST_ORDER)
 
     def attributes(self) -> dict[str, float | str]:
-        if self.level.given is self.model:
-            return {"least_potential": self.survey.least_potential}
-        return {"least_potential": self._least_potential(self.level.given), "reweighted": 1}
+        attributes: dict[str, float | str] = {"least_potential": self.survey.least_potential}
+        if self.level.given is not self.model:
+            attributes = {"least_potential": self._least_potential(self.level.given), "reweighted": 1}
+        if self.model.changes_time:
+            attributes["reference_pace"] = self.survey.diffusion_size
+        return attributes
 
     def unknowns(self) -> dict[str, Reals]:
         return {name: self._for_given_potential(values) for name, values in self._own_unknowns().items()}
@@ -178,7 +182,7 @@ class SteadyGenerator(Generator):
         space.run(_kernels.gradient_moments, lambda _: (), space.plex.with_ghosts(correctors), gradients)
         gradients = space.plex.to_owners(gradients)
         gradients /= space.mass[:, None, None]
-        weights = space.at_vertices(self.weight) if self.weight.axes else 1.0
+        weights = self._vertex_weights()
         fields = {
             "density": weights * unknowns["measure"],
             "current": np.zeros_like(correctors) if current is None else current / space.mass[:, None],
@@ -191,7 +195,28 @@ class SteadyGenerator(Generator):
 
     def _terms(self, index: int) -> tuple[Matrix, Vector, Expression]:
         material = self.model.material(index)
-        return material.diffusion, material.velocity, self.weight
+        return material.diffusion, material.velocity, self._weighted()(index)
+
+    def _slowness(self, index: int) -> Expression:
+        """What a change of time adds to the weight in one material. It has no units."""
+        material = self.model.material(index)
+        return constant(self.survey.diffusion_size) / material.pace if material.changes_time else ONE
+
+    def _weighted(self, f: Expression = ONE) -> Callable[[int], Expression]:
+        """wf, by material."""
+        return lambda index: self.weight * self._slowness(index) * f
+
+    def _weighted_moments(self, space: Space, f: Expression = ONE) -> Reals:
+        """∫wfφ."""
+        return space.load(lambda index: (self._weighted(f)(index), (ZERO,) * self.dimension))
+
+    def _vertex_weights(self) -> Reals | float:
+        """w at the vertices. One on a jump of the pace gets a mean of both sides."""
+        space = self.space
+        weights = space.at_vertices(self.weight) if self.weight.axes else 1.0
+        if not self.model.changes_time:
+            return weights
+        return weights * space.load(lambda index: (self._slowness(index), (ZERO,) * self.dimension)) / space.mass
 
     def _moments_at(self, space: Space, rho: Reals, matrix: LocalMatrix) -> Reals:
         """Adds the correctors' form to `matrix`. Gives local sums for `_split`, from the local `rho`."""
@@ -210,7 +235,7 @@ class SteadyGenerator(Generator):
         return energy
 
     def _weighted_diffusion(self, index: int) -> tuple[Matrix, Expression]:
-        return self.model.material(index).diffusion, self.weight
+        return self.model.material(index).diffusion, self._weighted()(index)
 
     def _assemble_correctors(self, measure: Reals) -> Moments:
         """Makes their system, and gives the integrals that come with it."""
@@ -329,10 +354,10 @@ class Steady(Elements):
         return Footprint.scalar(dimension, regime.contrast > ILL_CONDITIONED_CONTRAST)
 
 
-def weighted_load(space: Space, factor: Expression, values: Reals) -> Reals:
-    """Collective. ∫ factor·u·φ, for the P1 function u that has these values."""
+def weighted_load(space: Space, factor: Callable[[int], Expression], values: Reals) -> Reals:
+    """Collective. ∫ factor·u·φ, for a factor by material and the P1 function u that has these values."""
     local, load = space.plex.with_ghosts(np.ascontiguousarray(values)), space.local_zeros()
     with together(space.comm):
-        for block, cells, (factors,) in space.blocks(lambda _: (factor,)):
+        for block, cells, (factors,) in space.blocks(lambda index: (factor(index),)):
             _kernels.load(cells, factors * space.sample(block, cells, local)[0], [np.zeros(())] * space.dimension, load)
     return space.plex.to_owners(load)

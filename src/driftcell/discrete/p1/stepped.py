@@ -52,7 +52,7 @@ class SteppedGenerator(SteadyGenerator):
         assert level.geometry.steps
         self.steps = level.geometry.steps
         self.vertices = SpaceTimeVertices(self.space.mesh, len(self.steps))
-        self.weights = self.space.moments(self.weight)
+        self.weights = self._weighted_moments(self.space)
         length, survey = self.model.unit_cell.length, self.survey
         # The rate at which diffusion and drift relax the longest wave.
         rate = survey.diffusion_size * math.tau * (math.tau + survey.cell_peclet) / length**2
@@ -75,14 +75,14 @@ class SteppedGenerator(SteadyGenerator):
     def _mean(self, f: Expression, u: Any) -> float:
         mean = 0.0
         for k, (share, instant) in enumerate(self.space.instants()):
-            load = weighted_load(instant, self.weight * f, self.in_steps[:, k])
+            load = weighted_load(instant, self._weighted(f), self.in_steps[:, k])
             mean += share * (load.sum() if u is None else load @ u[:, k])
         return float(reduced(self.space.comm, mean))
 
     def solve(self, name: str, f: Expression) -> Reals:
         if self._system is None:
             self._system = self._corrector_system(self._assemble(), self.measure)
-        moments = np.stack([instant.moments(self.weight * f) for _, instant in self.space.instants()], axis=1)
+        moments = np.stack([self._weighted_moments(instant, f) for _, instant in self.space.instants()], axis=1)
         task = self._task(name, self._without_mean(self._at_ends(moments)), self._size_of_solution(f))
         return self._solve_adjoint([task])[0].reshape(moments.shape)
 
@@ -141,7 +141,7 @@ class SteppedGenerator(SteadyGenerator):
         return Frames(
             self.steps.times,
             measure=self._for_given_potential(u),
-            density=self.space.at_vertices(self.weight) * u,
+            density=self._vertex_weights() * u,
             current=self._currents.swapaxes(0, 1) / self.space.mass[:, None],
             corrector=self.correctors.values.swapaxes(0, 1),
         )
@@ -192,7 +192,7 @@ class SteppedGenerator(SteadyGenerator):
     def _assemble(self) -> _Assembly:
         space, steps = self.space, self.steps
         mass, ones, loads = space.local_matrix(), space.local_zeros() + 1, space.local_zeros(self.dimension, len(steps))
-        space.run(_kernels.mass, lambda _: (self.weight,), mass.target)
+        space.run(_kernels.mass, lambda index: (self._weighted()(index),), mass.target)
         rate = mass.values / steps.period
 
         def blocks() -> Iterator[tuple[int, int, Reals]]:
@@ -212,7 +212,7 @@ class SteppedGenerator(SteadyGenerator):
         local, still = self.space.local_matrix(), (ZERO,) * self.space.dimension
 
         def terms(share: float, index: int) -> tuple[Matrix, Vector, Expression]:
-            return self.model.material(index).diffusion, still, self.weight * share
+            return self.model.material(index).diffusion, still, self._weighted(constant(share))(index)
 
         for share, instant in self.space.instants():
             instant.run(_kernels.advection_diffusion, partial(terms, share), local.target)
