@@ -135,7 +135,10 @@ def test_doubt_is_told_from_certainty():
     ("diffusion", "is_scalar"),
     [
         (["where(r < 0.2, 3, 1)", "where(r < 0.2, 0.3, 0.1)", "(2 + s)*(1 + 2*(r < 0.2))"], True),
-        ([["2 + sign(s)", "0.2 + 0.1*sign(s)", 0], ["0.2 + 0.1*sign(s)", "4 + 2*sign(s)", 0], [0, 0, "2 + sign(s)"]], True),
+        (
+            [["2 + sign(s)", "0.2 + 0.1*sign(s)", 0], ["0.2 + 0.1*sign(s)", "4 + 2*sign(s)", 0], [0, 0, "2 + sign(s)"]],
+            True,
+        ),
         (["1 + floor(3*x)", "2 + 2*floor(3*x)", "1 + floor(3*x)"], True),
         (lambda p: np.where(radius(p) < 0.2, 5.0, 1.0)[:, None] * [1, 2, 3], True),
         (["where(r < 0.2, 3, 1)", "where(r < 0.2, 3.001, 1)", "where(r < 0.2, 3, 1)"], False),

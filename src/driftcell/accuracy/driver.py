@@ -16,6 +16,7 @@ from driftcell.accuracy.samples import Sampler
 from driftcell.accuracy.tail.ladder import GridLadder
 from driftcell.accuracy.tail.truncation import OneGrid, Truncation
 from driftcell.accuracy.work import PLAIN_RUN
+from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
 from driftcell.base.retries import attempt
 from driftcell.case.goal import Goal
@@ -91,9 +92,20 @@ def _best_way(problem: Problem, observer: Observer, goal: Goal | None, allowance
     for way in problem.ways(refines=goal is not None):
         outcome = attempt(partial(answer, way), is_optional=bool(failures), ranks=problem.comm.size)
         if isinstance(outcome, Answer):
+            outcome = _as_far_as_justified(outcome)
             return replace(outcome, remarks=[*outcome.remarks, *way.notes])
         failures.append(outcome)
     raise failures[0]  # that of the way which the user knows of
+
+
+def _as_far_as_justified(answer: Answer) -> Answer:
+    """Without its estimate, if the discretisation knows that agreeing levels prove nothing."""
+    if not (answer.discretisation.estimate and (cause := answer.discretisation.no_estimate(answer.generator.survey))):
+        return answer
+    answer = replace(answer, limit=Limit(answer.limit.values))
+    if answer.tolerance is not None:
+        return replace(answer, obstacle=Obstacle(cause, is_final=True))
+    return replace(answer, remarks=[Diagnostic(Code.NO_ESTIMATE, f"There is no error estimate: {cause}.")])
 
 
 def best_reference(sampler: Sampler) -> Limit:
@@ -102,5 +114,7 @@ def best_reference(sampler: Sampler) -> Limit:
     if sampler.discretisation.convergence is Convergence.SPECTRAL:
         return Truncation(sampler).limit(*samples[:2])
     limit = reference_limit(sampler.unresolved, [sample.without_bounds() for sample in samples])
+    if sampler.discretisation.no_estimate():
+        return Limit(limit.values, extrapolated=limit.extrapolated)
     proven = samples[0].values[LEAD].proven_error
     return limit if limit.extrapolated or proven is None else Limit(samples[0].values, proven)

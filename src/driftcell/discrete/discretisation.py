@@ -116,6 +116,10 @@ class Discretisation(ABC):
         """Warnings that need no solve."""
         return []
 
+    def no_estimate(self, survey: Survey | None = None) -> str | None:
+        """Why its levels may agree on a wrong value, if they may. Without a survey, it takes a `preview`."""
+        return None
+
     def effort(self, survey: Survey) -> int:
         """Roughly how many times longer a vertex takes than in an easy scalar problem."""
         return 1

@@ -28,6 +28,7 @@ from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
 from driftcell.mesh.mesh import Geometry
+from driftcell.mesh.uniform import UniformGeometry
 from driftcell.model.continuity import find_break
 from driftcell.model.model import Material
 from driftcell.parallel.collective import reduced
@@ -226,6 +227,18 @@ class Cordes(Elements):
             f"{survey.cordes_threshold:.3g}), so the theory does not cover this result."
         )
         return [Diagnostic(Code.CORDES_CONDITION, text)]
+
+    def no_estimate(self, survey: Survey | None = None) -> str | None:
+        """Where γA is small, the curl term locks the elements, and Ā stays at a wrong value over many meshes.
+
+        Across layers along one axis of a grid, the gradients are among the elements, so nothing locks.
+        """
+        is_layered = isinstance(self.geometry, UniformGeometry) and len(self.model.axes) <= 1
+        if is_layered or self.model.unit_cell.dimension == 1:
+            return None
+        if (survey := survey or self._preview) and survey.meets_cordes_condition:
+            return None
+        return "outside the Cordes condition, meshes can agree on a wrong value"
 
     def effort(self, survey: Survey) -> int:
         return self.geometry.unit_cell.dimension * (1 if survey.meets_cordes_condition else _OUTSIDE_CONDITION)
