@@ -29,7 +29,7 @@ def on_own_grid(discretisation: Discretisation, solved: Generator, observer: Obs
         if geometry.resolution == last.resolution:
             return solved
         discretisation.require_room(geometry)
-        with closing(discretisation.for_comparison().build(geometry, observer)) as generator:
+        with closing(discretisation.build(geometry, observer)) as generator:
             generator.effective_diffusion  # noqa: B018  (it solves, and fails if the solution is worthless)
         return generator
 

@@ -111,9 +111,9 @@ def _stored_fields(report: Report, path: Path) -> Fields | str:
 def _same_run(report: Report, attributes: Mapping[str, Any]) -> bool:
     """Both files hold the answer and the residuals of the solves, whose last digits no other problem shares."""
     on_mesh = report.get("upper_bound", report["effective_diffusion"])
-    same_answer = np.array_equal(attributes["effective_diffusion"], on_mesh) and np.array_equal(
-        attributes["effective_drift"], report["effective_drift"]
-    )
+    drift = report["effective_drift"]  # where it is known to be zero, the mesh's own is not reported
+    same_drift = not any(drift) or np.array_equal(attributes["effective_drift"], drift)
+    same_answer = same_drift and np.array_equal(attributes["effective_diffusion"], on_mesh)
     return (
         attributes["method"] == report["method"]
         and attributes["vertices"] == report["vertices"]

@@ -97,7 +97,7 @@ def mesh_value(sample: Sample) -> MeshValue:
 def build_report(
     problem: Problem, answer: Answer, shown: Generator, diagnostics: Iterable[Diagnostic], seconds: float
 ) -> Report:
-    """The fields are those of `shown`, whose mesh may be finer than the last one that the numbers come from."""
+    """The fields and the solves are those of `shown`, whose mesh may be finer than the last one that the numbers come from."""
     generator, limit, geometry = answer.generator, answer.limit, answer.generator.geometry
     report: Report = {
         "format_version": RESULT_VERSION,
@@ -110,13 +110,13 @@ def build_report(
         "method_reason": problem.reason,
         "cordes_delta": generator.survey.cordes_delta,
         **warning_keys(diagnostics),
-        "solves": solve_keys(generator.context.records),
+        "solves": solve_keys(shown.context.records),
         **problem.describe(shown.geometry),
         "mesh": geometry.label,
         "vertices": shown.vertex_count,
         "versions": versions(),
         **request_keys(problem),
-        "solver_options": dict(generator.context.settings),
+        "solver_options": dict(shown.context.settings),
         "seconds": seconds,
     }
     if pores := generator.pores:
