@@ -9,6 +9,8 @@ import resource
 from pathlib import Path
 
 _RANKS_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE")
+_UNITS = ((1e6, "MB"), (1e9, "GB"), (1e12, "TB"))
+_OUT_OF_REACH = 1e14  # bytes
 
 
 def memory_of_a_rank(ranks_on_node: int | None = None) -> float:
@@ -21,7 +23,15 @@ def memory_of_a_rank(ranks_on_node: int | None = None) -> float:
 
 
 def size_text(count: float) -> str:
-    return f"{count / 1e6:.0f} MB" if count < 1e9 else f"{count / 1e9:.3g} GB"
+    unit, name = next((each for each in _UNITS if count < 999.5 * each[0]), _UNITS[-1])
+    return f"{count / unit:.3g} {name}" if 1e9 <= count < 100 * unit else f"{count / unit:,.0f} {name}"
+
+
+def shortage_text(needed: float, available: float) -> str:
+    """What follows "it needs". A figure that no cluster could meet helps nobody."""
+    if needed > _OUT_OF_REACH:
+        return "more memory than a cluster has"
+    return f"about {size_text(needed)} of memory, and these ranks can use {size_text(available)}"
 
 
 def _node_memory() -> float:

@@ -25,7 +25,6 @@ _LOOSE_RESIDUAL = 2e-5  # above every default
 _ABOVE_PASSES = 5.0  # kT
 _LEAST_DIFFUSION = 1e-22  # Ā/A that the square of the round-off in e + ∇χ can reach
 _ROUND_OFF_DIFFUSION = 2e-15  # Ā/A below which round-off in one well can outweigh the flux between two
-_AS_POTENTIAL = "A drift that is a gradient is resolved far better when it is given as a potential."
 _WITHOUT_CORDES = (
     "A finer mesh may not help. The regular scheme has no such condition: smooth the jumps of the diffusion, "
     "or set form: divergence if you mean Fick's law."
@@ -41,10 +40,10 @@ class Symptoms:
     def __init__(
         self, model: Model, survey: Survey, foreseen: Sequence[Diagnostic], finer_mesh: Callable[[float], str]
     ) -> None:
-        self._survey, self._finer_mesh, self._has_potential = survey, finer_mesh, bool(model.potential.axes)
-        self._is_driven = model.has_drift or self._has_potential
+        self._survey, self._finer_mesh = survey, finer_mesh
+        is_driven = model.has_drift or model.potential.axes
         # Without a drift of the user's, what the scheme takes for one is div A.
-        self._cause = "the drift" if self._is_driven else "the changes in the diffusion"
+        self._cause = "the drift" if is_driven else "the changes in the diffusion"
         self._foreseen, self._outside_theory = foreseen, " ".join(found.text for found in foreseen)
 
     def failure_advice(self, negative_density: bool = False) -> str:
@@ -121,8 +120,6 @@ class Symptoms:
             f"The mesh is too coarse for {self._cause if shortfall > 1 else 'this medium'}: {self._cure(shortfall)}.",
             self._outside_theory,
         ]
-        if shortfall > 1 and self._is_driven and not self._has_potential:
-            advice.append(_AS_POTENTIAL)
         return " ".join(filter(None, advice))
 
     def _negative_density(self, low: float, high: float) -> str:

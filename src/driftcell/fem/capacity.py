@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from driftcell.base.arrays import Precision
 from driftcell.base.errors import CaseError
-from driftcell.base.memory import size_text
+from driftcell.base.memory import shortage_text
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.memory import available_memory
 from driftcell.parallel.petsc import LARGEST_INDEX
@@ -62,9 +62,7 @@ class Footprint:
         needed, available = self.memory(geometry, comm.size), available_memory(comm)
         causes = []
         if needed > available:
-            causes.append(
-                f"it needs about {size_text(needed)} of memory, and these ranks can use {size_text(available)}"
-            )
+            causes.append(f"it needs {shortage_text(needed, available)}")
         if geometry.unknowns * self.components > LARGEST_INDEX:
             causes.append("it has more unknowns than PETSc's 32-bit indices can count (build it --with-64-bit-indices)")
         elif entries_per_rank > LARGEST_INDEX:

@@ -90,14 +90,17 @@ def _along(columns: Sampler, starts: Reals, axis: int, count: int, most: int) ->
     def coefficients(samples: int, offset: float) -> tuple[Reals, Reals]:
         places = moved_to(starts[:, None], axis, (starts[:, axis, None] + (np.arange(samples) + offset) / samples) % 1)
         values = np.nan_to_num(columns(places), nan=1e30).clip(-1e30, 1e30)
-        turns = np.exp(-2j * math.pi * offset / samples * np.arange(count // 2))[:, None]
-        return np.fft.rfft(values, axis=1, norm="forward")[:, : count // 2] * turns, np.abs(values).max(axis=(0, 1))
+        turns = np.exp(-2j * math.pi * offset / samples * np.arange(samples // 2 + 1))[:, None]
+        return np.fft.rfft(values, axis=1, norm="forward") * turns, np.abs(values).max(axis=(0, 1))
 
     while True:
         first, sizes = coefficients(count, 0.0)
-        second, _ = coefficients(round(_SECOND_COUNT * count), _SECOND_OFFSET)
+        first = first[:, : count // 2]
+        # All that the second sample holds and the first does not explain, also among the waves too short for that.
+        unexplained, _ = coefficients(round(_SECOND_COUNT * count), _SECOND_OFFSET)
+        unexplained[:, : count // 2] -= first
         # Twice for the negative wavenumbers, and twice more since the difference may show only a part of a wave.
-        unresolved, noise = 4 * (np.abs(first - second) ** 2).mean(axis=0).sum(axis=0), (_ROUND_OFF * sizes) ** 2
+        unresolved, noise = 4 * (np.abs(unexplained) ** 2).mean(axis=0).sum(axis=0), (_ROUND_OFF * sizes) ** 2
         if count >= most or (unresolved <= noise).all():
             break
         count = min(4 * count, most)

@@ -15,7 +15,7 @@ from driftcell.accuracy.richardson.chains import missed
 from driftcell.accuracy.richardson.extrapolation import best_limit, finest_limit
 from driftcell.accuracy.samples import Role, Sample, Sampler, Solved, Step
 from driftcell.base.diagnostics import ABOUT_THE_MESH
-from driftcell.base.memory import size_text
+from driftcell.base.memory import shortage_text
 from driftcell.discrete.generator import LEAST_ERROR
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
@@ -78,8 +78,11 @@ class MeshLadder(Plan):
         return Answer(sampler.discretisation, generator, limit, samples, (), self._tolerance, obstacle)
 
     def obstacle(self, geometry: Geometry) -> Obstacle | None:
-        reason = self._reason_to_stop(geometry) if self._samples else None
-        return Obstacle(reason) if reason else None
+        if not self._samples:
+            return None
+        if reason := self._reason_to_stop(geometry):
+            return Obstacle(reason)
+        return self._forecast(geometry) if _simplices(geometry) > _MODEST else None
 
     def _is_last(self, solved: Solved) -> bool:
         """Takes note of a rung that is solved."""
@@ -88,7 +91,8 @@ class MeshLadder(Plan):
         # The fields are those of the last mesh, so a cheap one that earns a warning is not the last.
         is_warned = any(found.code in ABOUT_THE_MESH for found in solved.generator.context.diagnostics)
         is_cheap = _simplices(solved.generator.geometry) < _MODEST
-        return self._limits[0].worst_error <= self._tolerance and not (is_warned and is_cheap)
+        self.is_reached = self._limits[0].worst_error <= self._tolerance
+        return self.is_reached and not (is_warned and is_cheap)
 
     def _limit(self, solved: Solved) -> Limit:
         samples, unresolved, proven = self._samples, self.sampler.unresolved, solved.values[LEAD].proven_error
@@ -114,18 +118,19 @@ class MeshLadder(Plan):
             return "the solver's error is larger. Tighten -ksp_rtol" if is_loose else "round-off errors are larger"
         if sample.at_worst(self.sampler.unresolved.beyond_sampling) > self._tolerance and _simplices(geometry) > _SMALL:
             return "the coefficients have a feature too narrow to be measured"
-        if _simplices(geometry) <= _MODEST:
-            return None
-        growth = self._growth_needed() ** len(self._family.axes)
-        base = discretisation.footprint(geometry).memory(sample.geometry, 0)
-        if base * growth > (available := available_memory(discretisation.comm)):
-            return (
-                f"the error falls so slowly that it would take {size_text(base * growth)} of memory or more, "
-                f"and these ranks can use {size_text(available)}"
-            )
         if limit.worst_error == math.inf and _simplices(geometry) > _LARGEST_FAILED and len(self._samples) > 3:
             return "the values do not settle as the mesh is refined"
         return None
+
+    def _forecast(self, geometry: Geometry) -> Obstacle | None:
+        """Whether the mesh that would meet the tolerance is sure not to fit in the memory."""
+        discretisation = self.sampler.discretisation
+        growth = self._growth_needed() ** len(self._family.axes)
+        needed = growth * discretisation.footprint(geometry).memory(self._samples[0].geometry, 0)
+        if needed <= (available := available_memory(discretisation.comm)):
+            return None
+        reason = f"the error falls so slowly that it would take {shortage_text(needed, available)}"
+        return Obstacle(reason, is_forecast=True)
 
     def _is_noise(self, limit: Limit) -> bool:
         """Whether finer meshes have stopped helping."""

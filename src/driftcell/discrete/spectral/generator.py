@@ -190,8 +190,10 @@ class SpectralGenerator(Generator):
     @cached_property
     def spectrum(self) -> Spectrum:
         """It adds a warning to the context if the shortest waves hold much of Ā."""
-        modes, size = self.modes, float(np.linalg.norm(self.effective_diffusion))
-        if not size > 0:
+        # By the name of its solve, the entry of Ā beside which each corrector is judged.
+        modes, diagonal = self.modes, np.abs(self.effective_diffusion.diagonal())
+        correctors = {f"corrector_{j + 1}": size for j, size in enumerate(diagonal)}
+        if not diagonal.min() > 0:
             raise SolveError("the effective diffusion is not finite.")
         low, high = self.density_range
         unevenness = high / max(low, _ROUND_OFF * high)
@@ -201,8 +203,7 @@ class SpectralGenerator(Generator):
             for axis, derivative in modes.derivatives.items()
             if (axis, axis) in self._diffusion
         )
-        correctors = [name for name in powers if name.startswith("corrector")]
-        energy = stiffness * sum(powers[name] for name in correctors) / size
+        energy = stiffness * sum(powers[name] / size for name, size in correctors.items())
         energy += unevenness * powers["measure"] * sum(k**2 for k in modes.wavenumbers.values())
         for name in (name for name in powers if name not in ("measure", *correctors)):
             if whole := reduced(modes.comm, np.sum(stiffness * powers[name])):
@@ -214,7 +215,10 @@ class SpectralGenerator(Generator):
 
         # The energy of an error is at most that of its residual, times the contrast that the scaling does not see.
         contrast = self.survey.weighted_contrast * unevenness
-        gains = {name: 2 * self._load_norms[name] * math.sqrt(contrast * self._mean_rho / size) for name in correctors}
+        gains = {
+            name: 2 * self._load_norms[name] * math.sqrt(contrast * self._mean_rho / size)
+            for name, size in correctors.items()
+        }
         gains["measure"] = contrast * min(1, unevenness - 1)
         errors = {record.name: gains.get(record.name, 0) * record.residual for record in self.context.records}
         error = math.hypot(*(errors[name] for name in correctors))

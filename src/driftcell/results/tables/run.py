@@ -10,8 +10,17 @@ from typing import Any
 import numpy as np
 
 from driftcell.base.caller import spelt
+from driftcell.base.diagnostics import Code
 from driftcell.base.text import counted, length_text, printable, quoted
-from driftcell.results.report import Report, Rows, diagonal_of, drift_error_of, has_fixed_ends, is_upper_bound
+from driftcell.results.report import (
+    Report,
+    Rows,
+    diagonal_of,
+    drift_error_of,
+    has_fixed_ends,
+    is_upper_bound,
+    stored_diagnostics,
+)
 from driftcell.results.tables.bracket import CONDUCTIVITY, TORTUOSITY, bracket_rows, matrix_rows
 from driftcell.results.tables.digits import aligned, drift_entries, matrix_entries, norm, number, uncertain
 from driftcell.results.tables.macro import macro_blocks
@@ -44,7 +53,7 @@ def result_table(report: Report) -> Printout:
             [*_whole_matrix(report), *_drift(report), *_porosity(report), *error, *_further(report)],
         ]
     else:
-        values = [*_diffusion(report), *_drift(report), *_porosity(report), *_pores(report)]
+        values = [*_diffusion(report), *_drift(report), *_porosity(report), *_pores(report), _channel(report)]
         blocks = [[*question, *values, *error, *_further(report)]]
     solves = [
         [solve["name"], str(solve["iterations"]), f"{solve['residual']:.1e}", "restored" if solve["restored"] else ""]
@@ -193,6 +202,10 @@ def _pores(report: Report) -> list[Row]:
     estimate = report["error_estimate"]
     shown = "  ".join("blocked" if value is None else number(value, value, estimate) for value in report["tortuosity"])
     return [*lines, Row("Tortuosity", [f"{shown}  {TORTUOSITY}", *_one_bound(report, "higher")])]
+
+
+def _channel(report: Report) -> Row:
+    return Row("Channel", [found.text for found in stored_diagnostics(report) if found.code is Code.CLOSED_DIRECTION])
 
 
 def _error(report: Report) -> list[str]:
