@@ -71,14 +71,15 @@ class Unresolved:
         unseen = geometry.unseen(self._comm)
         if unseen and unseen.is_solid:
             return math.inf
+        in_layers = geometry.layer_error if isinstance(geometry, FittedGeometry) else 0.0
         if not self.features.columns:
-            return 0.0
+            return in_layers
         if (key := geometry.counts) not in self._roughness:
             self._roughness[key] = self._measure_roughness(geometry)
         defects = np.maximum(self._roughness[key], self.family.defects(geometry))
         if unseen:
             defects += np.nan_to_num(unseen.volume * self.features.spans(), nan=_NO_BOUND, posinf=_NO_BOUND)
-        return float(self._comm.bcast(self.features.effect(defects + self._narrow_features, size)))
+        return float(self._comm.bcast(self.features.effect(defects + self._narrow_features, size) + in_layers))
 
     def follows_more_than(self, plain: Unresolved, is_cut: bool) -> bool:
         """Whether these fitted meshes follow jumps that a `plain` one does not see, or by which it `is_cut`."""

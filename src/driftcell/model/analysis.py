@@ -6,13 +6,14 @@ Each part is found once, when it is first asked for. Nothing here is collective.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from driftcell.formulas.expression import Vector
 from driftcell.model.features import Features
 from driftcell.model.interfaces import Interfaces, find_interfaces
 from driftcell.model.jumps import Jumps, find_jumps
+from driftcell.model.layers import find_layers
 from driftcell.model.model import Material, Model
 from driftcell.model.spectra import AxisSpectrum, axis_spectra
 from driftcell.model.switches import find_switches
@@ -35,8 +36,9 @@ class Analysis:
 
     @cached_property
     def interfaces(self) -> Interfaces:
-        """The surfaces on which the formulas switch."""
-        return find_interfaces(self.model.formulas, self.model.unit_cell.dimension, self.model.solid)
+        """The surfaces on which the formulas switch, and the thin layers between them."""
+        found = find_interfaces(self.model.formulas, self.model.unit_cell.dimension, self.model.solid)
+        return replace(found, layers=find_layers(self.model, found.level_sets))
 
     @cached_property
     def switches(self) -> tuple[float, ...]:

@@ -12,6 +12,7 @@ from driftcell.formulas.expression import ONE, ZERO, Expression, apply, constant
 from driftcell.formulas.intervals import bounds
 from driftcell.formulas.linear import linear_parts
 from driftcell.model.data_points import stepped_tables
+from driftcell.model.layers import Layer
 
 # The values on the two sides of the zeros of the argument, or of the difference of the two arguments.
 _SWITCHES = {**dict.fromkeys(("less", "less_equal", "heaviside"), (ZERO, ONE)), "sign": (constant(-1), ONE)}
@@ -28,6 +29,7 @@ class Interfaces:
     switches: tuple[Expression, ...]  # the largest parts of the formulas that are constant between them
     solid: Expression  # not 0 in solid
     has_steps_of_data: bool
+    layers: tuple[Layer, ...] = ()  # the thin ones between them
 
 
 def find_interfaces(formulas: Iterable[Expression], dimension: int, solid: Expression) -> Interfaces:

@@ -10,10 +10,11 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import ZERO
+from driftcell.formulas.expression import ZERO, Expression
 from driftcell.mesh.fitted.level_set import WARP, Chart, LevelSet, Mask
 from driftcell.mesh.fitted.mesh import FittedMesh, block_of
 from driftcell.mesh.fitted.planes import Planes, find_planes
+from driftcell.mesh.fitted.slices import Slices
 from driftcell.mesh.fitted.unseen import Unseen, find_unseen
 from driftcell.mesh.partition import Partition
 from driftcell.mesh.uniform import UniformGeometry
@@ -38,14 +39,16 @@ class FittedGeometry(UniformGeometry):
         self.surfaces = [each for each in interfaces.level_sets if each not in self.planes.level_sets]  # they cut cells
         self._chart = Chart(unit_cell, self.planes.cells(resolution), self.planes.ends)
         self._even_chart = Chart(unit_cell, resolution)
+        self._slices = Slices([each for each in interfaces.layers if each.first in self.surfaces], resolution)
         self._unseen: list[Unseen | None] = []
-        n, roots = unit_cell.dimension, self._root_count()
+        n, roots = unit_cell.dimension, self._root_count(self.surfaces)
+        roots += sum(self._root_count([surface]) * growth for surface, growth in self._slices.growth)
         self.vertex_count = math.prod(self._chart.resolution.tolist()) + roots
         self.extra_bytes = roots * _BYTES_PER_ROOT[n] + self.vertex_count * _BYTES_PER_VERTEX[n]
 
     def build(self, comm: MPI.Comm) -> FittedMesh:  # type: ignore[override]
         # A piece must know its side of the planes too, since its quadrature points may move.
-        cutting = self.interfaces.level_sets if self.surfaces else ()
+        cutting = [*self.interfaces.level_sets, *self._slices.level_sets] if self.surfaces else []
         return FittedMesh(self._chart, [LevelSet(each, self._chart) for each in cutting], self.interfaces.solid, comm)
 
     def with_resolution(self, resolution: Sequence[int]) -> FittedGeometry:
@@ -53,6 +56,8 @@ class FittedGeometry(UniformGeometry):
 
     def identity_in_space(self) -> dict[str, Any]:
         identity = super().identity_in_space() | {"fit": True}
+        if self._slices.level_sets:
+            identity["slices of layers"] = len(self._slices.level_sets)
         if self._chart.is_even and self._chart.resolution.tolist() == list(self.resolution):
             return identity
         return identity | {"cells between planes": [counts.tolist() for counts in self.planes.cells(self.resolution)]}
@@ -66,6 +71,11 @@ class FittedGeometry(UniformGeometry):
             first, last = block_of(Partition.balanced(self.resolution, self._even_chart.spacing, comm.size), comm.rank)
             self._unseen.append(find_unseen(self.interfaces, self.surfaces, self._even_chart, first, last, comm))
         return self._unseen[0]
+
+    @property
+    def layer_error(self) -> float:
+        """The relative error of Ā in the thin layers that the meshes around this one do not refine."""
+        return self._slices.hidden_error
 
     def has_corners(self) -> bool:
         """Whether bounds fail to show that no two interfaces meet. The same at any resolution."""
@@ -96,10 +106,10 @@ class FittedGeometry(UniformGeometry):
             found |= LevelSet(expression, chart).sides(fractions) == 0
         return found
 
-    def _root_count(self) -> int:
-        """Roughly, the edges that are cut."""
+    def _root_count(self, surfaces: Sequence[Expression]) -> int:
+        """Roughly, the edges that they cut."""
         chart, stretch = self._chart, max(1.0, min(self.resolution) / _SAMPLED_CELLS)
         starts = scattered_places(self.unit_cell, _SAMPLES) * chart.resolution
-        signs = (LevelSet(each, chart).is_negative(starts + stretch * chart.corners[:, None]) for each in self.surfaces)
+        signs = (LevelSet(each, chart).is_negative(starts + stretch * chart.corners[:, None]) for each in surfaces)
         cut = sum(int((negative != negative[0]).sum()) for negative in signs)
         return round(math.prod(chart.resolution.tolist()) * cut / _SAMPLES / stretch)
