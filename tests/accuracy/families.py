@@ -19,31 +19,32 @@ class Line(NamedTuple):
     potential: str = "0"
 
 
-def exact_values(line, points=2**16):
-    """Ā and b̄, by the trapezoidal rule on two grids and one step of Richardson's."""
-    return (4 * _by_quadrature(line, 2 * points) - _by_quadrature(line, points)) / 3
+def exact_values(line, points=2**16, breaks=()):
+    """Ā and b̄, by the trapezoidal rule on two grids and one step of Richardson's. The formulas may jump at `breaks`."""
+    return (4 * _by_quadrature(line, 2 * points, breaks) - _by_quadrature(line, points, breaks)) / 3
 
 
-def _by_quadrature(line, points):
-    t = np.linspace(0, 1, points + 1)
+def _by_quadrature(line, points, breaks):
+    ends = np.unique([0, *breaks, 1])
+    t = np.linspace(ends[:-1] + 4e-16, ends[1:] - 4e-16, points + 1).T.ravel()
     a, v, V = (eval(formula, vars(np), {"t": t}) + 0 * t for formula in line)
-    U = V - np.append(0, np.cumsum(v[1:] / a[1:] + v[:-1] / a[:-1]) / (2 * points))
+    halves = np.diff(t) / 2
+    U = V - np.append(0, np.cumsum((v[1:] / a[1:] + v[:-1] / a[:-1]) * halves))
 
     def log_integrals(logs):
         """From 0 to each point, and from there to 1. Logarithms, so that high barriers lose no digits."""
-        pieces = np.logaddexp(logs[1:], logs[:-1]) - np.log(2 * points)
+        pieces = np.logaddexp(logs[1:], logs[:-1]) + np.log(halves)
         before, after = np.logaddexp.accumulate(pieces), np.logaddexp.accumulate(pieces[::-1])[::-1]
         return np.append(-np.inf, before), np.append(after, -np.inf)
 
     # r = e^-U ∫e^U/a over the period ahead, and 1 + χ' = e^U/a ∫e^-U over the period behind.
     fall = U[0] - U[-1]
     before, after = log_integrals(U - np.log(a))
-    log_r = (np.logaddexp(after, before - fall) - U)[1:]
+    log_r = np.logaddexp(after, before - fall) - U
     before, after = log_integrals(-U)
-    log_g = (np.logaddexp(before, after - fall) + U - np.log(a))[1:]
-    mass, slope = (np.logaddexp.reduce(logs) - np.log(points) for logs in (log_r, log_g))
-    diffusion = np.mean(a[1:] * np.exp(log_r - mass + 2 * (log_g - slope)))
-    return np.array([diffusion, -np.expm1(-fall) * np.exp(-mass)])
+    log_g = np.logaddexp(before, after - fall) + U - np.log(a)
+    mass, slope, energy = (log_integrals(logs)[0][-1] for logs in (log_r, log_g, np.log(a) + log_r + 2 * log_g))
+    return np.array([np.exp(energy - mass - 2 * slope), -np.expm1(-fall) * np.exp(-mass)])
 
 
 def product_case(*lines):

@@ -72,7 +72,7 @@ def find_unseen(
     found = [_of_solid(np.empty((0, len(first))))]
     with together(comm):
         for level_set in (LevelSet(each, chart) for each in surfaces if not each.is_opaque):
-            boxes, slopes = level_set.near_boxes(first, last), _slopes(level_set.expression, chart)
+            boxes, slopes = level_set.near_boxes(first, last), slopes_per_cell(level_set.expression, chart)
             found += [_turning(level_set, slopes, interfaces, part) for part in chunks(boxes, _BOXES)]
             if not (has_solid or has_several):
                 continue
@@ -161,13 +161,13 @@ def _surface(level_set: LevelSet, slopes: Vector, boxes: Indices) -> _Surface:
     ways = np.array([-1.0, 1.0])[:, None, None, None]
     tangents = _REACH * ways * (np.eye(n)[:, None] - normals * normals.T[..., None])
     # Values at the ends of the tangents would not do, as these may pass a kink or a face of the unit cell.
-    hessians = np.array([[chart.values(each, roots) for each in _slopes(slope, chart)] for slope in slopes])
+    hessians = np.array([[chart.values(each, roots) for each in slopes_per_cell(slope, chart)] for slope in slopes])
     with np.errstate(all="ignore"):
         rises = np.einsum("ari,ijr,arj->ar", tangents[0], hessians, tangents[0]) / (2 * lengths)
     return _Surface(roots, normals, tangents, np.nan_to_num(rises, posinf=0, neginf=0))
 
 
-def _slopes(expression: Expression, chart: Chart) -> Vector:
+def slopes_per_cell(expression: Expression, chart: Chart) -> Vector:
     """The derivatives along the axes, per cell of the grid."""
     sides = chart.unit_cell.sides
     return tuple(derivative(expression, k, sides[k]) * step for k, step in enumerate(chart.spacing))
