@@ -35,7 +35,7 @@ def test_check_sizes_up_a_case_that_cannot_run_here():
 
 
 def test_a_mesh_beyond_the_memory_or_the_indices_is_refused_before_it_is_built():
-    with pytest.raises(driftcell.InputError, match="GB of memory") as refusal:
+    with pytest.raises(driftcell.InputError, match="more memory than a cluster has") as refusal:
         driftcell.solve(INPUT / "smooth-3d.yaml", resolution=20_000)
     from driftcell.parallel.petsc import LARGEST_INDEX
 

@@ -20,7 +20,7 @@ from driftcell.model.sampling import Sampler, moved_to, sample
 from driftcell.model.unit_cell import scattered_points
 
 _MOST_LINES = 128
-_MOST_SAMPLES = (2**16, 2**11, 2**9, 2**7)  # along a line, if one, two, three or more axes matter
+_MOST_SAMPLES = (2**16, 2**13, 2**11, 2**9)  # along a line, if one, two, three or more axes matter
 _WAVE_LINES, _FEWEST_SAMPLES = 4, 64  # for sums and products of waves, which have no narrow features
 _EVERYWHERE = 2**15  # samples of any other formula along all the lines of an axis, at least
 _GATE_LINES = 64

@@ -17,8 +17,8 @@ from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
 
 # Points along an axis, by the number of axes that matter.
-_SMOOTH_POINTS = {1: 4096, 2: 512, 3: 128, 4: 40, 5: 32}  # smooth coefficients are resolved by as many
-_MOST_POINTS = {1: 2**16, 2: 2**12, 3: 2**10, 4: 2**8, 5: 2**7}
+_USUAL_POINTS = {1: 4096, 2: 512, 3: 128, 4: 40, 5: 32}  # one axis may have more, if another has fewer
+_MOST_POINTS = {1: 2**16, 2: 2**12, 3: 2**11, 4: 2**9, 5: 2**7}
 _RESOLVED = 1e-8  # what smooth coefficients are resolved to, even if the tolerance asks for less
 # The contrast of the weighted diffusion times that of ρ, beyond which P1 keeps more digits.
 _REVERSIBLE_CONTRAST, _DRIVEN_CONTRAST = 1e8, 1e6
@@ -55,11 +55,13 @@ class GridLadder(Plan):
 
     def steps(self) -> Iterator[Step]:
         truncation, n, wanted = self._truncation, self._axis_count, self._wanted
-        if self._is_trial and None in truncation.resolving(min(wanted, _RESOLVED), _SMOOTH_POINTS[n]).values():
-            raise SolveError("the spectrum of the coefficients does not fall fast enough")
         self._needed = truncation.resolving(wanted / n, _MOST_POINTS[n])
+        first = {axis: count or _USUAL_POINTS[n] for axis, count in self._needed.items()}
+        if self._is_trial and None in truncation.resolving(min(wanted, _RESOLVED), _MOST_POINTS[n]).values():
+            raise SolveError("the spectrum of the coefficients does not fall fast enough")
+        if self._is_trial and math.prod(first.values()) > _USUAL_POINTS[n] ** n:
+            raise SolveError("the coefficients have too many waves")
         # The first grid only serves to judge the second.
-        first = {axis: min(count or _MOST_POINTS[n], _SMOOTH_POINTS[n]) for axis, count in self._needed.items()}
         geometry = truncation.before(first)
         while True:
             error, rtol = self._solver_aim()
@@ -170,4 +172,4 @@ class GridLadder(Plan):
     def _is_beyond_trial(self, geometry: Geometry) -> bool:
         n = self._axis_count
         points = _TRIAL_POINTS if self._is_trial and n <= 2 else _LONG_TRIAL_POINTS
-        return self._truncation.points(geometry) > points or max(geometry.counts) > _SMOOTH_POINTS[n]
+        return self._truncation.points(geometry) > points or max(geometry.counts) > _USUAL_POINTS[n]

@@ -141,4 +141,11 @@ def _survey(discretisation: Discretisation) -> Survey:
         survey = survey_coefficients(space, model, Spectral.drift, has_b=not model.divergence_form)
     # There are no cells, and an anisotropy that is the same everywhere does no harm.
     contrast = on_first_rank(discretisation.comm, model.fluids[0].relative_contrast)
-    return replace(survey, mesh_peclet=0.0, force_peclet=lambda _: 0.0, contrast=contrast)
+    peclet = min(survey.cell_peclet, on_first_rank(discretisation.comm, partial(_peclet_by_axis, discretisation)))
+    return replace(survey, mesh_peclet=0.0, force_peclet=lambda _: 0.0, contrast=contrast, cell_peclet=peclet)
+
+
+def _peclet_by_axis(discretisation: Discretisation) -> float:
+    """With each component of the drift beside the diffusion along its own axis, and not the weakest of all."""
+    features, cell = discretisation.analysis.features, discretisation.model.unit_cell
+    return cell.length * math.hypot(*(features.peclet(axis) / side for axis, side in enumerate(cell.sides)))
