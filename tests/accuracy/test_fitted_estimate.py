@@ -63,7 +63,7 @@ def test_a_tolerance_fits_the_mesh_only_where_that_helps_and_is_allowed():
     result = solve(disc, tolerance=2e-4)
     assert result.fitted and relative_error(result.effective_diffusion, CONDUCTING * np.eye(2)) < 2e-4
     square = PLANE | {"diffusion": "where(x < 0.5 and y < 0.5, 3, 1)"}
-    for case in (square, disc | {"mesh": {"fit": False}}, disc | {"form": "nondivergence"}):
+    for case in (square, disc | {"mesh": {"fit": False}}, disc | {"form": "nondivergence", "method": "cordes"}):
         assert "fitted" not in solve(case, tolerance=0.1).report
 
 
@@ -79,12 +79,11 @@ def test_a_tolerance_holds_on_random_layers():
         )
 
 
-def test_a_plain_run_keeps_its_mesh_and_names_the_key():
+def test_a_mesh_that_was_asked_for_is_fitted_where_jumps_cut_it_unless_that_is_turned_off():
     disc = PLANE | {"diffusion": f"where({DISC}, 10, 1)"}
-    coarse, fine = solve(disc, resolution=12), solve(disc, resolution=96)
-    assert (coarse.vertices, fine.vertices) == (12**2, 96**2)
-    assert "mesh.fit" in coarse.warnings[0] and (codes(fine.notes), fine.warnings) == (["cut_jumps"], [])
-    assert solve(PLANE | {"diffusion": "1 + (x < 0.5)"}).notes == []
+    assert solve(disc, resolution=12).fitted
+    assert solve(disc | {"mesh": {"fit": False}}, resolution=12).vertices == 12**2
+    assert solve(PLANE | {"diffusion": "1 + (x < 0.5)"}, resolution=12).vertices == 12**2
 
 
 def test_a_wall_is_either_tight_or_reported():

@@ -24,6 +24,7 @@ _NO_BOUND = 1e30
 _BATCH = 2**11  # points
 _IN_A_BOX = 64  # points, in each box where a Python function is rough
 _ROUGH = 0.02  # a wave of three cells or fewer exceeds it
+_ALIASED = 0.5  # an effect of roughness from which a wave may be as strong as it likes, for all that the mesh shows
 _NARROW_FEATURE_VOLUME = 3 / 2**15  # more would hardly have escaped the sample
 
 
@@ -77,6 +78,8 @@ class Unresolved:
         if (key := geometry.counts) not in self._roughness:
             self._roughness[key] = self._measure_roughness(geometry)
         defects = np.maximum(self._roughness[key], self.family.defects(geometry))
+        if self._comm.bcast(self.features.effect(self._roughness[key], size)) > _ALIASED:
+            return math.inf
         if unseen:
             defects += np.nan_to_num(unseen.volume * self.features.spans(), nan=_NO_BOUND, posinf=_NO_BOUND)
         return float(self._comm.bcast(self.features.effect(defects + self._narrow_features, size) + in_layers))
@@ -115,9 +118,11 @@ class Unresolved:
 
     def _measure_roughness(self, geometry: Geometry) -> Reals:
         """The mean distance of each column from its local average, where it is not smooth within a simplex."""
-        features = self.features
+        features, lines = self.features, _GridLines(geometry)
         wanted = min(max(math.prod(geometry.counts) // 8, 2**14), 2**18) // _BATCH * _BATCH
-        everywhere = self._mean_roughness(geometry, features.fractions(_BATCH if features.band_limited else wanted))
+        # Every cell is as likely to be sampled, however thin its layer or short its step.
+        places = features.fractions(_BATCH if features.band_limited else wanted) * lines.counts
+        everywhere = self._total_roughness(geometry, places, lines.volumes(places) / len(places))
         with together(self._comm):
             centres, width = features.rough
         centres = self._comm.bcast(centres)
@@ -125,27 +130,50 @@ class Unresolved:
             return everywhere
         n = centres.shape[1]
         inside = features.fractions(len(centres) * _IN_A_BOX).reshape(len(centres), _IN_A_BOX, n) - 0.5
-        in_boxes = self._mean_roughness(geometry, (centres[:, None] + width * inside).reshape(-1, n))
-        return np.maximum(everywhere, in_boxes * len(centres) * width**n)
+        places = lines.places((centres[:, None] + width * inside).reshape(-1, n))
+        in_boxes = self._total_roughness(geometry, places, np.full(len(places), width**n / _IN_A_BOX))
+        return np.maximum(everywhere, in_boxes)
 
-    def _mean_roughness(self, geometry: Geometry, fractions: Reals) -> Reals:
-        features, counts, steps = self.features, np.array(geometry.counts), geometry.steps
-        batches = np.array_split(fractions, max(1, len(fractions) // _BATCH))
+    def _total_roughness(self, geometry: Geometry, places: Reals, volumes: Reals) -> Reals:
+        features, lines = self.features, _GridLines(geometry)
+        batches = np.array_split(np.arange(len(places)), max(1, len(places) // _BATCH))
         total = np.zeros(len(features.columns))
         with together(self._comm):
             for batch in batches[self._comm.rank :: self._comm.size]:
-                places = batch * counts
-                if steps:  # which need not be equal
-                    ends, numbers = steps.ends / steps.period, np.arange(len(steps) + 1)
-                    places[:, -1] = np.interp(ends[0] + batch[:, -1], ends, numbers)
-                chords = _chords(places, features.axes) / counts
-                if steps:
-                    chords[..., -1] = np.interp(chords[..., -1] * len(steps), numbers, ends) % 1
+                chords = lines.fractions(_chords(places[batch], features.axes))
                 values = features(chords)
                 if isinstance(geometry, FittedGeometry):
                     values[:, geometry.separates(chords[..., : len(geometry.resolution)])] = 0
-                total += np.where(is_rough(values, _ROUGH), np.abs(values[0] - values.mean(axis=0)), 0.0).sum(axis=0)
-        return 2 * reduced(self._comm, total) / len(fractions)
+                total += volumes[batch] @ np.where(is_rough(values, _ROUGH), np.abs(values[0] - values.mean(axis=0)), 0)
+        return 2 * reduced(self._comm, total)
+
+
+class _GridLines:
+    """The map between places, in cells and steps, and fractions of the sides and of the period."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        # By axis, the ends of its stretches of equal cells, as places and as fractions.
+        self._ends = [(np.array([0, count]), np.array([0.0, 1.0])) for count in geometry.resolution]
+        if isinstance(geometry, FittedGeometry):
+            by_axis = zip(geometry.planes.cells(geometry.resolution), geometry.planes.ends, strict=True)
+            self._ends = [(np.append(0, np.cumsum(cells)), ends) for cells, ends in by_axis]
+        if steps := geometry.steps:
+            self._ends.append((np.arange(len(steps) + 1), steps.ends / steps.period))
+        self.counts = np.array([places[-1] for places, _ in self._ends])
+
+    def fractions(self, places: Reals) -> Reals:
+        return np.stack([np.interp(places[..., k], *ends) % 1 for k, ends in enumerate(self._ends)], axis=-1)
+
+    def places(self, fractions: Reals) -> Reals:
+        by_axis = zip(fractions.T, self._ends, strict=True)
+        return np.transpose([np.interp((at - ends[0]) % 1 + ends[0], ends, places) for at, (places, ends) in by_axis])
+
+    def volumes(self, places: Reals) -> Reals:
+        """Of the cells that hold the places, over that of the mean cell."""
+        volumes = np.full(len(places), float(self.counts.prod()))
+        for at, (numbers, ends) in zip(places.T, self._ends, strict=True):
+            volumes *= (np.diff(ends) / np.diff(numbers))[np.searchsorted(numbers[1:-1], at, "right")]
+        return volumes
 
 
 def _chords(places: Reals, axes: Sequence[int]) -> Reals:

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -151,14 +151,24 @@ class Features:
             yield Feature(inverse / a, resistance, harmonic_mean=harmonic)
             for j in range(i):
                 yield Feature(apply("arctanh", row[j] / apply("sqrt", a * A[j][j])))
-            # A drift that varies along itself builds barriers. A shear counts only beside its own size.
             peclet = drift[i] * length / a
-            shear = i not in peclet.axes
-            yield Feature(peclet, max(1.0, self._mean(peclet) / 2) if shear else 1.0, is_drift=True)
+            if i in peclet.axes:  # a drift that varies along itself builds barriers
+                yield Feature(peclet, is_drift=True)
+                continue
+            # A shear disperses more as less diffuses across it. It counts only beside its own variation.
+            across = reduce(partial(apply, "min"), [A[j][j] for j in range(len(A)) if j in drift[i].axes], a)
+            shear = peclet * apply("sqrt", a / across)
+            yield Feature(shear, max(1.0, self._spread(shear) / 2), is_drift=True)
 
     def _sample(self, expression: Expression) -> Reals:
         places = self._places if expression.axes else self._places[:1]
         return sample([self._in_pores(expression)], self.unit_cell, places)[:, 0]
+
+    def _spread(self, expression: Expression) -> float:
+        """The mean distance from the mean."""
+        values = self._sample(expression)
+        values = values[np.isfinite(values)]
+        return float(np.abs(values - values.mean()).sum() / len(self._places)) if len(values) else 0.0
 
     def _mean(self, expression: Expression) -> float:
         return 1.0 if expression is ONE else float(np.nan_to_num(np.abs(self._sample(expression))).mean())

@@ -96,7 +96,7 @@ class FittedGeometry(UniformGeometry):
     def separates(self, fractions: Reals) -> Mask:
         """Whether a level set passes between the points along the first axis, which are in fractions of the sides."""
         places, found = fractions * self.resolution, np.zeros(fractions.shape[1], bool)
-        for expression in self.interfaces.level_sets:
+        for expression in (*self.interfaces.level_sets, *self._slices.level_sets):
             negative = LevelSet(expression, self._even_chart).is_negative(places)
             found |= (negative != negative[0]).any(axis=0)
         return found
