@@ -29,7 +29,7 @@ from driftcell.store import hdf5
 from driftcell.store.checkpoint import Checkpoint, checkpoint_files
 from driftcell.store.checksums import Damaged
 from driftcell.store.hdf5 import Dataset
-from driftcell.store.lock import locked_folder, writing_folder
+from driftcell.store.lock import LOCK_FILE, locked_folder, writing_folder
 from driftcell.store.xdmf import write_xdmf
 
 _ORPHAN_SECONDS = 3.0  # for which the ranks of a killed launcher may live on
@@ -101,6 +101,7 @@ class RunFolder:
         def clear() -> None:
             inner = self.path / CHECKPOINT_FOLDER
             remove_leftovers(self.path, FIELDS_FILE)
+            remove_leftovers(self.path, LOCK_FILE)
             remove_leftovers(inner, "*.h5")
             if self._is_replaced:
                 self._destination.discard((RESULT_FILE, *FIELD_FILES, *layout.DERIVED_FILES))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import fcntl
 import os
+import socket
 import threading
 import time
 from collections.abc import Iterator
@@ -13,10 +14,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from driftcell.base.atomic import require_writable
+from driftcell.base.atomic import partial_path, require_writable
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import InputError
-from driftcell.parallel.collective import on_first_rank
+from driftcell.parallel.collective import on_first_rank, together
 
 LOCK_FILE = ".driftcell.lock"
 # File systems without locks have no one way to say so: Cray's DVS gives 524, which has not even a name.
@@ -42,9 +43,34 @@ def locked_folder(path: Path, comm: MPI.Comm, patience: float = 0.0) -> Iterator
             return diagnostics
 
         diagnostics = on_first_rank(comm, take)
-        if comm.allreduce(not os.path.exists(path / LOCK_FILE)):
-            raise InputError(f"not every rank sees the output folder {path}. Choose one that the nodes share.")
+        require_shared(path, comm)
         yield diagnostics
+
+
+def require_shared(folder: Path, comm: MPI.Comm) -> None:
+    """Collective. Raises InputError unless all ranks can write in the first one's folder."""
+    if comm.size == 1:
+        return
+    # It is a new file, since a host's own folder of that name may hold any of the others from an earlier run.
+    first_host, trial = comm.bcast((socket.gethostname(), partial_path(Path(LOCK_FILE))))
+    try:
+        with together(comm), writing_folder(folder):
+            if comm.rank == 0:
+                (folder / trial).touch()
+        with together(comm):
+            try:
+                os.close(os.open(folder / trial, os.O_WRONLY))
+            except OSError as error:
+                fault = "does not see" if isinstance(error, FileNotFoundError) else "cannot write"
+                raise InputError(
+                    f"not every rank sees the output folder {folder} as the first does: the host "
+                    f"{socket.gethostname()} {fault} the files that {first_host} makes there. "
+                    "Choose a folder that all the hosts share."
+                ) from None
+    finally:
+        if comm.rank == 0:
+            with suppress(OSError):
+                (folder / trial).unlink()
 
 
 @contextmanager
@@ -102,7 +128,8 @@ def _lock(folder: Path, patience: float) -> Iterator[list[Diagnostic]]:
             finally:
                 _held.remove(key)
                 with suppress(OSError):
-                    path.unlink()
+                    if _still_named(file.fileno(), path):  # a host that was taken for dead may have come back
+                        path.unlink()
             return
 
 

@@ -26,7 +26,7 @@ from driftcell.results.sweep import Sweep
 from driftcell.store.checkpointer import StopFiles
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import examine
-from driftcell.store.lock import writing_folder
+from driftcell.store.lock import require_shared, writing_folder
 from driftcell.workflows.call import own_errors
 from driftcell.workflows.kept import goal_of, is_outdated, is_tighter, kept_texts
 from driftcell.workflows.run import RunSettings, intent_of, run
@@ -115,6 +115,7 @@ def _stored_points(
         if not is_finished(on_first_rank(comm, partial(outcome, plan, point))):
             _require_run_folder(plan, point, comm, settings)
     on_first_rank(comm, lambda: _make_folder(plan.folder))
+    require_shared(plan.folder, comm)
     if settings.overwrite:
         on_first_rank(comm, lambda: records.discard_other_tables(plan))
     stop_files = StopFiles(settings.stop_files, comm)
