@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import argparse
 import gc
+import math
 import os
+import socket
 import sys
 import time
+from array import array
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -38,7 +42,9 @@ def start(arguments: argparse.Namespace, spec: Spec | None = None) -> MPI.Comm:
     # PETSc reads its profiling options as it starts, before any solver sees the case's.
     words = spec.petsc if spec else ()
     early = [word for previous, word in pairwise(["", *words]) if _is_for_the_log(previous, word)]
-    runtime.start_mpi(keeping=SIGNALS)  # the process is ours, so MPI may handle crashes as the site has set it to
+    mpi = runtime.start_mpi(keeping=SIGNALS)  # the process is ours, so MPI may handle crashes as the site has set it to
+    if status := max(_statuses(mpi.COMM_WORLD, 0, math.inf)):  # other hosts could not read the case, and say so
+        sys.exit(status)
     with own_errors():
         world = runtime.start(None, [*early, *arguments.petsc])
     runtime.require_own_launcher(world)
@@ -73,11 +79,27 @@ def fail(message: str, status: int) -> int:
     world = MPI.COMM_WORLD
     if world.rank == 0:
         console.tell(text)
-    arrival, deadline = world.Ibarrier(), time.monotonic() + _PATIENCE + 0.2 * min(world.rank, 20)
+    statuses = _statuses(world, status, _PATIENCE + 0.2 * min(world.rank, 20))
+    if not statuses:
+        if world.rank:
+            console.tell(f"{text} (on rank {world.rank}, on the host {socket.gethostname()})")
+        world.Abort(status)
+    if not all(statuses) and not any(statuses[: world.rank]):
+        if world.rank:
+            console.tell(text)
+        console.tell(
+            f"This happened on the host {socket.gethostname()}, but not on every rank. "
+            "Put the inputs in a folder that all the hosts share."
+        )
+    return status
+
+
+def _statuses(world: MPI.Comm, own: int, patience: float) -> Sequence[int]:
+    """The status of each rank, or none if they do not all arrive in time. A rank that has just started has 0."""
+    sent, received = array("i", [own]), array("i", [0] * world.size)
+    arrival, deadline = world.Iallgather(sent, received), time.monotonic() + patience
     while not arrival.Test():
         if time.monotonic() > deadline:
-            if world.rank:
-                console.tell(f"{text} (on rank {world.rank})")
-            world.Abort(status)
-        time.sleep(0.005)
-    return status
+            return []
+        time.sleep(0.001)
+    return received

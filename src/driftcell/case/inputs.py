@@ -63,9 +63,10 @@ class Inputs:
 
     @cached_property
     def _identities(self) -> set[tuple[int, int] | None]:
-        return set(map(_identity, self._files()))
+        return set(map(_identity, self.files()))
 
-    def _files(self) -> Iterator[Path]:
+    def files(self) -> Iterator[Path]:
+        """Also those to which others refer, such as the slices of an image. They need not exist."""
         from driftcell.readers.references import files_of_array, files_of_mesh, linked_from_hdf5
 
         keys = with_paths(self.keys, self._located)

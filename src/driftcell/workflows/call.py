@@ -9,11 +9,12 @@ from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from driftcell.base.caller import is_command
+from driftcell.base.caller import is_command, spelt
 from driftcell.base.errors import AccuracyWarning, CaseError, SolveError
 from driftcell.base.paths import PathLike, user_path
+from driftcell.case.inputs import Inputs
 from driftcell.case.keys import LABEL_KEYS
-from driftcell.case.paths import with_paths
+from driftcell.case.paths import paths_in, with_paths
 from driftcell.case.spec import Spec
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.runtime import require_own_launcher, start
@@ -39,14 +40,19 @@ def running(comm: MPI.Comm | None, spec: Spec | None = None, **keywords: Any) ->
         if comm is None:
             require_own_launcher(ranks)
         from driftcell.linalg.viewers import begin_anew
+        from driftcell.parallel.hosts import require_same_files, share_variable, watching_hosts
         from driftcell.parallel.petsc import collect_garbage, hold
 
         hold(ranks)
-        if spec and ranks.size > 1:
-            _require_one_case(spec, keywords, ranks)
-        begin_anew()
-        yield ranks
-        collect_garbage(ranks)  # this may be the last time that these ranks meet
+        with watching_hosts(ranks):
+            share_variable("PETSC_OPTIONS", ranks)  # PETSc itself has taken the first rank's
+            if spec and ranks.size > 1:
+                _require_one_case(spec, keywords, ranks)
+                inputs = Inputs(spec.to_mapping(), (spec.folder,))
+                require_same_files([str(spec.folder), *paths_in(inputs.keys)], inputs.files, ranks)
+            begin_anew()
+            yield ranks
+            collect_garbage(ranks)  # this may be the last time that these ranks meet
 
 
 @contextmanager
@@ -65,12 +71,15 @@ def own_errors() -> Iterator[None]:
 def _require_one_case(spec: Spec, keywords: Mapping[str, Any], comm: MPI.Comm) -> None:
     """Each rank would solve its part of another problem. Paths may differ, and data are compared once they are read."""
     keys = with_paths(spec.to_json(), lambda _: "") | {name: repr(value) for name, value in keywords.items()}
-    first, *others = comm.allgather({key: keys[key] for key in keys if key not in (*LABEL_KEYS, "petsc", "data")})
+    first, *others = comm.allgather({key: keys[key] for key in keys if key not in (*LABEL_KEYS, "data")})
     if differing := [key for other in others for key in {**first, **other} if first.get(key) != other.get(key)]:
+        cure = spelt(
+            "Put the case file in a folder that all the hosts share.",
+            "Give each the same, whole arrays, with the same seed if they are random. "
+            "For a case on each rank, give comm=MPI.COMM_SELF.",
+        )
         raise CaseError(
-            differing[0],
-            "the ranks were given different values, but they solve one case together. Give each the same, whole "
-            "arrays, with the same seed if they are random. For a case on each rank, give comm=MPI.COMM_SELF.",
+            differing[0], f"the ranks were given different values, but they solve one case together. {cure}"
         )
 
 
