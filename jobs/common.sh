@@ -97,11 +97,12 @@ requeue_if_stopped() {
 }
 
 # The user's --ntasks, or else all the tasks that SLURM has made room for, which it lists like 128(x3),64.
-# The template's own --ntasks gives way to the user's --ntasks-per-node.
+# The user's --ntasks-per-node wins over the template's own --ntasks, and over the count that sbatch has derived from
+# it, which stays the same when the job gets another number of nodes.
 job_ranks() {
-  local tasks=${SLURM_NTASKS:-}
-  if [[ -n ${SLURM_NTASKS_PER_NODE:-} && $(grep -s '^#SBATCH --ntasks' "$0") == "#SBATCH --ntasks=$tasks" ]]; then
-    tasks=""
+  local tasks=${SLURM_NTASKS:-} per_node=${SLURM_NTASKS_PER_NODE:-}
+  if [[ -n $tasks && -n $per_node ]]; then
+    if ((tasks % per_node == 0)) || grep -qsx "#SBATCH --ntasks=$tasks" "$0"; then tasks=""; fi
   fi
   echo "${tasks:-$(($(tr x, '*+' <<<"${SLURM_TASKS_PER_NODE:-1}" | tr -d '()')))}"
 }
