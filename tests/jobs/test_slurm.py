@@ -1,21 +1,16 @@
 """The templates in jobs/, on a real SLURM. Every path has a space in it."""
 
 import csv
-import json
 import os
-import shlex
 import shutil
 import signal
 
 import pytest
 
 from jobs.local_slurm import missing, running_slurm
-from store.runs import ENDLESS_CORRECTORS, case_file, checkpoint, uninterrupted
-from support import COMMAND, ROOT, is_open_mpi, launcher, relative_error
+from jobs.user_site import SMALL, Site, agrees
 
 pytestmark = pytest.mark.skipif(bool(missing()), reason=missing() or "")
-SRUN = "srun --mpi=pmix" if is_open_mpi() else "srun --mpi=pmi2"
-SMALL = ["--nodes=1", "--ntasks=2"]
 
 
 @pytest.fixture(scope="module")
@@ -24,69 +19,11 @@ def slurm():
         yield running
 
 
-class Site:
-    """A user's copy of jobs/, with its settings filled in."""
-
-    def __init__(self, slurm, folder):
-        self.slurm, self.folder, self.jobs = slurm, folder, folder / "my jobs"
-        shutil.copytree(ROOT / "jobs", self.jobs)
-        self.case, self.output = case_file(folder), folder / "my results"
-        self.set(f"DRIFTCELL={shlex.quote(COMMAND)}; PARTITION=cells")
-        if not is_open_mpi():  # for which the template is written
-            self.set(f"LAUNCHER=({SRUN})")
-
-    def set(self, line):
-        with (self.jobs / "site.sh").open("a") as file:
-            print(line, file=file)
-
-    def program(self, name, text):
-        path = self.folder / name
-        path.write_text(f"#!/bin/sh\n{text}\n")
-        path.chmod(0o755)
-        return shlex.quote(str(path))
-
-    def use_launcher(self, name):
-        """A "script" is like Intel's mpirun: it dies of a signal, and its ranks go on."""
-        mpirun = shlex.join(launcher(2)[:-2])
-        script = self.program("my mpirun", f'echo $$ >launcher.pid\n{mpirun} "$@"\nexit $?')
-        self.set(f"LAUNCHER=({ {'srun': SRUN, 'mpirun': mpirun, 'script': script}[name] })")
-
-    def submit(self, template, *words, options=SMALL, plain=False, variables=()):
-        program = ["sbatch", "--parsable"] if plain else [self.jobs / "submit"]
-        template = self.jobs / f"{template}.sbatch" if plain else template
-        words = ["env", *variables, *program, *options, template, self.case, self.output, *words]
-        return self.slurm.call(*words, cwd=self.folder).split()
-
-    def submit_endless(self, template, *words):
-        """The correctors do not end until `release`."""
-        (self.folder / "my options").write_text(ENDLESS_CORRECTORS.replace(" -", "\n-"))
-        return self.submit(template, *words, "--no-estimate", "-options_file", self.folder / "my options")
-
-    def release(self):
-        (self.folder / "my options").write_text("")
-
-    def log(self):
-        return "".join(path.read_text() for path in sorted(self.folder.glob("slurm-*.out")))
-
-    def wait_for(self, folder, name):
-        self.slurm.wait(lambda: checkpoint(folder, name) or not self.slurm.call("squeue", "-h").strip())
-        assert checkpoint(folder, name), self.log()
-
-    def result(self, name=""):
-        self.slurm.wait_until_idle()
-        assert (self.output / name / "result.json").exists(), self.log()
-        return json.loads((self.output / name / "result.json").read_text())
-
-
 @pytest.fixture
 def site(slurm, tmp_path):
     (tmp_path / "a folder").mkdir()
     yield Site(slurm, tmp_path / "a folder")
     slurm.cancel_all()
-
-
-def agrees(report, push=1):
-    return relative_error(report["effective_diffusion"], uninterrupted(push=push).effective_diffusion) < 1e-7
 
 
 def test_one_node_by_plain_sbatch(slurm, site):
@@ -215,3 +152,20 @@ def test_scaling(site, kind, vertices):
     assert [(int(row["ranks"]), int(row["vertices"])) for row in rows] == list(zip((1, 2), vertices, strict=True))
     rates = [report["vertices"] / report["seconds"] / report["ranks"] for report in reports]
     assert [float(row["efficiency"]) for row in rows] == pytest.approx([1, rates[1] / rates[0]], abs=1e-3)
+
+
+@pytest.mark.parametrize("options", ["--ntasks=2", "--nodes=1 --ntasks-per-node=2"])
+def test_the_gpu_template_gives_each_rank_a_gpu(slurm, site, options):
+    site.set(f"DRIFTCELL={site.program('stand-in', 'echo a rank has $CUDA_VISIBLE_DEVICES')}; LAUNCHER=(srun)")
+    site.submit("gpu", options=options.split())
+    slurm.wait_until_idle()
+    assert sorted(site.log().splitlines()) == ["a rank has 0", "a rank has 1"]
+
+
+def test_the_gpu_template_passes_its_options_and_the_users_win(slurm, site):
+    (site.folder / "my options").write_text("-mat_type aij")
+    site.submit("gpu", "--no-estimate", "-vec_type", "standard", "-options_file", "my options", options=[])
+    report = site.result()
+    assert agrees(report) and report["ranks"] == 1
+    options = {"vec_type": "standard", "mat_type": "aij", "use_gpu_aware_mpi": "0"}
+    assert options.items() <= report["petsc_options"].items()
