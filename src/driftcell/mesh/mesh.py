@@ -148,6 +148,10 @@ class Mesh(Vertices):
             contact[:, axis, end] = plex.to_owners(in_contact * at) > 0
         return contact
 
+    def cross_sections(self) -> Iterator[tuple[int, Indices]]:
+        """If it is a grid that fills the cell, for each axis its layers of vertices, and that of each owned one."""
+        return iter(())
+
     def seam(self) -> tuple[Indices, Indices, Indices]:
         """Cells that lie as their vertices do; the others; and the periods from each vertex to its corner in those."""
         raise TypeError("a mesh without walls is one cluster")

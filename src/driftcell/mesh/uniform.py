@@ -111,6 +111,10 @@ class UniformMesh(Mesh):
     def coordinates(self) -> Reals:
         return self._positions(self._owned)
 
+    def cross_sections(self) -> Iterator[tuple[int, Indices]]:
+        layers = np.broadcast_arrays(*open_grid(self._owned))
+        return ((count, indices.ravel()) for count, indices in zip(self.grid.shape, layers, strict=True))
+
     def unwrapped(self) -> Unwrapped:
         shape = [count + 1 for count in self.resolution]
         number_type = np.int32 if math.prod(shape) < 2**31 else np.int64

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.arrays import Reals
+from driftcell.discrete.current import missing_current
 from driftcell.discrete.generator import Frames, Generator
 from driftcell.mesh.mesh import Unwrapped
 from driftcell.parallel.memory import return_free_memory
@@ -36,10 +37,15 @@ def field_attributes(generator: Generator, method: str) -> dict[str, Any]:
     }
 
 
-def field_datasets(generator: Generator) -> dict[str, Dataset]:
-    """Collective."""
+def field_datasets(generator: Generator, drift: Reals) -> dict[str, Dataset]:
+    """Collective. `drift` is the best value of b̄, which the current is made to carry."""
     mesh, n = generator.space.mesh, generator.space.dimension
     fields, unknowns = generator.fields(), generator.unknowns()
+    frames = generator.frames()
+    if not generator.model.is_reversible:
+        missing = missing_current(generator.space, fields["current"], fields["density"], drift)
+        fields["current"] = fields["current"] + missing
+        frames = frames and frames._replace(current=frames.current + missing)
     return_free_memory()  # what follows does not fit the gaps that the solves have left
     unwrapped = mesh.unwrapped()
     points = Ordering(unwrapped.point_ids, unwrapped.point_count, mesh.comm)
@@ -57,7 +63,7 @@ def field_datasets(generator: Generator) -> dict[str, Dataset]:
         on_vertices |= {f"fields/{name}_{j + 1}": fields[name][:, j] for name in ("corrector", "corrector_gradient")}
     on_vertices |= {f"unknowns/{name}": values for name, values in unknowns.items()}
 
-    if frames := generator.frames():
+    if frames:
         on_vertices |= _through_the_period(frames)
 
     corners, materials = unwrapped.cells.shape[1], unwrapped.materials

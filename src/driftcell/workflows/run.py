@@ -113,7 +113,7 @@ def run_problem(problem: Problem, settings: RunSettings, started: float, case: F
             shown = on_own_grid(answer.discretisation, shown, observer)
         try:
             with stage("Output"):
-                fields, disk_error = _fields(problem, shown, answer.discretisation.method, folder, observer, settings)
+                fields, disk_error = _fields(problem, shown, answer, folder, observer, settings)
         except (SolveError, MemoryError) as error:
             raise _without_fields(numbers, folder, comm, error) from None
         result = Result(report(shown), fields, settings.output)
@@ -204,7 +204,7 @@ def _without_fields(report: Report, folder: RunFolder | None, comm: MPI.Comm, er
 def _fields(
     problem: Problem,
     generator: Generator,
-    method: str,
+    answer: Answer,
     folder: RunFolder | None,
     observer: Checkpointer,
     settings: RunSettings,
@@ -217,7 +217,8 @@ def _fields(
     if not (folder or small or comm.size == 1):
         return "they are too large to copy to every rank. Give solve() an output folder.", None
     observer.mesh_built(generator.geometry, generator.level.vertices)  # the fields may need more solves
-    attributes, datasets = field_attributes(generator, method), field_datasets(generator)
+    attributes = field_attributes(generator, answer.discretisation.method)
+    datasets = field_datasets(generator, answer.limit.values["effective_drift"].array)
     if not folder:
         return Fields(attributes, gathered(datasets), problem.model), None
     settings.progress.step("writing the fields")

@@ -46,6 +46,7 @@ class FittedMesh(Mesh):
     def __init__(self, chart: Chart, level_sets: Sequence[LevelSet], solid: Expression, comm: MPI.Comm) -> None:
         self.unit_cell, self._chart, self._kuhn = chart.unit_cell, chart, KuhnBox(np.ones(len(chart.spacing)))
         self.simplices, self._solid, n = self._kuhn.simplices, solid, self.dimension
+        self._is_uncut = not level_sets
         self._grid = Partition.balanced(chart.resolution.tolist(), chart.spacing, comm.size)
         with together(comm):
             block = CutBlock(chart, level_sets, *block_of(self._grid, comm.rank))
@@ -122,6 +123,10 @@ class FittedMesh(Mesh):
         )
         steps = np.where(is_solid.any(axis=0)[:, None], chart.probes[is_solid.argmin(axis=0)], 0)
         return chart.points((places + steps) % chart.resolution)
+
+    def cross_sections(self) -> Iterator[tuple[int, Indices]]:
+        if self.fills_cell and self._is_uncut:
+            yield from zip(self._grid.shape, self._owned_places.T.astype(np.int64), strict=True)
 
     def seam(self) -> tuple[Indices, Indices, Indices]:
         cells, is_far = self._cells(), self._places == self._chart.resolution
