@@ -45,8 +45,12 @@ def assembled_ladder(mesh: Vertices, regime: Regime) -> list[Recipe]:
         return [replace(DIRECT_SOLVER, tuning=mesh.solver_tuning)]
     geometric = mesh.interpolations() is not None and regime.contrast <= GEOMETRIC_CONTRAST
     recipes = []
-    if regime.cell_peclet <= _SMOOTH_PECLET:
-        recipes.append(_quick_recipe(mesh, geometric))
+    # Only classical coarsening finds the modes in which the vertices that a sliver ties together move as one.
+    # The Péclet number of the cell says little then, since it is that of the worst layer, however thin.
+    if mesh.has_slivers and has_package("hypre"):
+        recipes.append(replace(_CLASSICAL, tuning=mesh.solver_tuning))
+    elif regime.cell_peclet <= _SMOOTH_PECLET:
+        recipes.append(replace(_GEOMETRIC if geometric else _ALGEBRAIC, tuning=mesh.solver_tuning))
     if geometric:
         recipes.append(_ROBUST_GEOMETRIC)
     # In the plane LU is cheap, and quicker than GAMG wherever geometric multigrid has failed.
@@ -55,13 +59,6 @@ def assembled_ladder(mesh: Vertices, regime: Regime) -> list[Recipe]:
     if has_direct:
         recipes.append(DIRECT_SOLVER)
     return recipes
-
-
-def _quick_recipe(mesh: Vertices, geometric: bool) -> Recipe:
-    # Only classical coarsening finds the modes in which the vertices that a sliver ties together move as one.
-    if mesh.has_slivers and has_package("hypre"):
-        return replace(_CLASSICAL, tuning=mesh.solver_tuning)
-    return replace(_GEOMETRIC if geometric else _ALGEBRAIC, tuning=mesh.solver_tuning)
 
 
 def is_last_level(regime: Regime, dimension: int, depth: int, unknowns: int) -> bool:
