@@ -1,6 +1,9 @@
-"""Thin layers, for products.py: membranes with and without a drift, graded layers, and steps of a potential."""
+"""Thin layers, for products.py: membranes with and without a drift, graded layers, barriers, and pulses in time."""
 
 import re
+
+import numpy as np
+from scipy.linalg import expm
 
 from accuracy.families import Line, exact_values
 from accuracy.products import Axis, Medium, between
@@ -61,4 +64,36 @@ def thin_barrier(rng, dimension):
     return _medium(ends, drift=f"{rng.choice([0, between(rng, 0.1, 5)])}", potential=potential)
 
 
-KINDS = (membrane, membrane_in_a_stream, graded_layer, pump, thin_barrier)
+def _through_phases(phases, modes=24):
+    """Ā and b̄ for phases (duration, D, F, G) with the drift F + G sin(2πx), in the Fourier basis.
+
+    The unknowns are the moments of order 0, 1 and 2 of the displacement, as densities on the cell.
+    """
+    k = np.arange(-modes, modes + 1)
+    slope, one, zero = np.diag(2j * np.pi * k), np.eye(len(k)), np.zeros((len(k), len(k)))
+    period = np.eye(3 * len(k))
+    for duration, D, F, G in phases:
+        drift = F * one + G * (np.eye(len(k), k=-1) - np.eye(len(k), k=1)) / 2j
+        L, B = D * slope @ slope - slope @ drift, drift - 2 * D * slope
+        period = expm(duration * np.block([[L, zero, zero], [B, L, zero], [2 * D * one, 2 * B, L]])) @ period
+    moments, variances = np.append(one[modes], np.zeros(2 * len(k))), []
+    period, means = np.linalg.matrix_power(period, 8), []
+    for _ in range(8):
+        moments = period @ moments
+        _, mean, square = moments[modes :: len(k)].real / moments[modes].real
+        means.append(mean)
+        variances.append(square - mean**2)
+    return np.diff(variances)[-1] / 16, np.diff(means)[-1] / 8
+
+
+def short_pulse(rng, dimension):
+    """For a moment the force is strong, or the diffusion, and does as much as in the rest of the period."""
+    start, length = round(rng.uniform(0.1, 0.8), 2), between(rng, 1e-5, 0.03)
+    rest = (between(rng, 0.1, 1), round(rng.uniform(-1, 1), 2), round(rng.uniform(0, 2), 2))
+    strengths = (between(rng, 0.005, 0.05), round(rng.uniform(-0.5, 0.5), 2), round(rng.uniform(-0.2, 0.2), 2))
+    pulse = [each + (rng.random() < 0.6) * round(more / length, 1) for each, more in zip(rest, strengths, strict=True)]
+    D, F, G = (f"where({start} < t < {start} + {length}, {a}, {b})" for a, b in zip(pulse, rest, strict=True))
+    return Medium((Axis(D, f"{F} + {G}*sin(2*pi*x)", *_through_phases([(length, *pulse), (1 - length, *rest)])),))
+
+
+KINDS = (membrane, membrane_in_a_stream, graded_layer, pump, thin_barrier, short_pulse)
