@@ -29,6 +29,7 @@ from driftcell.parallel.collective import extremes, reduced, together
 
 _ROUND_OFF = 4e-16  # of a transform, relative to the values
 _NOISE = 4  # times the round-off of storage, which is that of a load whose terms cancel
+_SAFETY = 3  # on the effect of the residual of the measure, which short waves come close to
 _UNRESOLVED = 0.01  # of Ā, in the last quarter of the waves
 
 
@@ -37,6 +38,7 @@ class _Load(NamedTuple):
 
     f: Reals
     F: list[Reals]
+    cancelled: Reals | float = 0.0  # what was subtracted in f, and has left its round-off there
 
 
 class SpectralGenerator(Generator):
@@ -123,7 +125,7 @@ class SpectralGenerator(Generator):
         self.level.symptoms.check_density(*self.density_range)
         drift = np.array([self.modes.mean(component) for component in self._current()])
         loads = {
-            f"corrector_{j + 1}": _Load(self.v[j] - drift[j] * self.w, [-entry for entry in self.A[j]])
+            f"corrector_{j + 1}": _Load(self.v[j] - drift[j] * self.w, [-entry for entry in self.A[j]], drift[j] * self.w)
             for j in range(self.dimension)
         }
         self._solve_adjoint(loads)
@@ -140,14 +142,15 @@ class SpectralGenerator(Generator):
         with closing(Collocation(modes, terms, regime, self.w)) as system, Solver(system, role, self.context) as solver:
             noise = _NOISE + math.sqrt(survey.cell_peclet)  # a flow magnifies the round-off of a product
             ones = math.sqrt(reduced(modes.comm, (system.scale**-2).sum()))
-            for name, (f, F) in loads.items():
+            for name, (f, F, cancelled) in loads.items():
                 moments = modes.forward(f)
                 for i in (i for i in self.axes if F[i].ndim):
                     moments -= modes.derivatives[i] * modes.forward(F[i])
                 load = system.load(moments)
                 self._load_norms[name] = math.sqrt(reduced(modes.comm, ((system.scale * load) ** 2).sum()))
                 # The norm that the load would have if its terms did not cancel.
-                size = math.sqrt(modes.mean((f * length / math.tau) ** 2 + sum(F[i] ** 2 for i in self.axes)) / least)
+                squares = (f**2 + cancelled**2) * (length / math.tau) ** 2 + sum(F[i] ** 2 for i in self.axes)
+                size = math.sqrt(modes.mean(squares) / least)
                 task = Task(name, load, max(noise * size, 1e-300) / ones, guess=self._guess(name))
                 self.series[name] = solver.solve(task)[0].view(complex).reshape(modes.shape)
 
@@ -219,7 +222,7 @@ class SpectralGenerator(Generator):
             name: 2 * self._load_norms[name] * math.sqrt(contrast * self._mean_rho / size)
             for name, size in correctors.items()
         }
-        gains["measure"] = contrast * min(1, unevenness - 1)
+        gains["measure"] = _SAFETY * contrast * min(1, unevenness - 1)
         errors = {record.name: gains.get(record.name, 0) * record.residual for record in self.context.records}
         error = math.hypot(*(errors[name] for name in correctors))
         error = errors["measure"] + error ** (2 if self.model.is_reversible else 1)  # Ā is then a least energy
