@@ -166,10 +166,11 @@ def main():
     parser.add_argument("--kinds", type=lambda text: text.split(","), help=", ".join(all_kinds()))
     parser.add_argument("--dimensions", type=lambda text: list(map(int, text.split(","))), default=DIMENSIONS)
     parser.add_argument("--basis", help="in place of the run's own choice")
+    parser.add_argument("--resolution", type=int, help="one mesh, in place of the run's own choice")
     parser.add_argument("--wall-time", type=float, help="seconds for each run, to cut the slow ones short")
     parser.add_argument("--show", action="store_true", help="print each case")
     asked = parser.parse_args()
-    options = {name: value for name in ("basis", "wall_time") if (value := getattr(asked, name))}
+    options = {name: value for name in ("basis", "resolution", "wall_time") if (value := getattr(asked, name))}
 
     print("seed status error/estimate drift_error/estimate CPU_seconds kinds: remark")
     outcomes = {}

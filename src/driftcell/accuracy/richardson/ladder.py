@@ -13,6 +13,7 @@ from driftcell.accuracy.limit import LEAD, Limit, settling
 from driftcell.accuracy.refine import Answer, Obstacle, Plan
 from driftcell.accuracy.richardson.chains import missed
 from driftcell.accuracy.richardson.extrapolation import best_limit, finest_limit
+from driftcell.accuracy.richardson.proportions import ladder_in_proportion
 from driftcell.accuracy.samples import Role, Sample, Sampler, Solved, Step
 from driftcell.base.diagnostics import ABOUT_THE_MESH
 from driftcell.base.memory import shortage_text
@@ -48,7 +49,7 @@ class MeshLadder(Plan):
         return self.sampler.samples
 
     def steps(self) -> Iterator[Step]:
-        for geometry in self._family.ladder():
+        for geometry in ladder_in_proportion(self.sampler.unresolved, self.sampler.discretisation.comm):
             if not self._samples:  # there would be no result to fall back on
                 self.sampler.discretisation.require_room(geometry)
             elif self._can_skip(geometry):
