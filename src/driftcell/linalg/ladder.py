@@ -13,6 +13,8 @@ GEOMETRIC_CONTRAST = 1e3  # above it linear interpolation misses the slow modes
 _SMOOTH_PECLET = 50  # above it Gauss-Seidel diverges on the coarse levels
 _ILU_PECLET = 13  # the mesh Péclet number up to which ILU smooths
 DIRECT_PECLET = 0.75 * _ILU_PECLET  # from here ILU takes longer than a direct solver
+_DIRECT_CONTRAST = 1e6  # from here algebraic multigrid takes hundreds of iterations
+_QUICK_DIRECT = 30_000  # unknowns in 3D and 4D
 _SINGLE_SPAN = 4500  # cells along a side; beyond it single precision loses the smoothest modes
 # By dimension. Sparse LU beyond these sizes takes minutes and gigabytes.
 _DIRECT_UNKNOWNS = {1: 10**7, 2: 1_200_000, 3: 120_000, 4: 25_000}
@@ -41,7 +43,8 @@ def can_factorise(dimension: int, unknowns: int) -> bool:
 def assembled_ladder(mesh: Vertices, regime: Regime) -> list[Recipe]:
     """Collective. The recipes to try in turn on the assembled matrix."""
     has_direct = can_factorise(mesh.dimension, mesh.total)
-    if has_direct and regime.mesh_peclet > DIRECT_PECLET:
+    is_stiff = regime.contrast > _DIRECT_CONTRAST and (mesh.dimension <= 2 or mesh.total <= _QUICK_DIRECT)
+    if has_direct and (regime.mesh_peclet > DIRECT_PECLET or is_stiff):
         return [replace(DIRECT_SOLVER, tuning=mesh.solver_tuning)]
     geometric = mesh.interpolations() is not None and regime.contrast <= GEOMETRIC_CONTRAST
     recipes = []
