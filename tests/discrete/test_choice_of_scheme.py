@@ -64,8 +64,8 @@ def along_y(function):
         "2 + tanh(1e7*(abs(x - 0.3) - 0.001))",
         "exp(12*cos(2*pi*x))*(1 + 0.5*abs(x - 0.5)/(x - 0.5)*sin(pi*x)^2)",
         "exp(-8*cos(2*pi*x))*(1 + x)",
-        [1e7, "1 + y", 1],
-        [1e7, "2 + arctan(tan(pi*y))", 1],
+        [1e7, "1 + y", "2 + s*cos(2*pi*z)"],
+        [1e7, "2 + arctan(tan(pi*y))", "2 + s*cos(2*pi*z)"],
         [[2, "0.1*x", 0], ["0.1*x", 2, 0], [0, 0, 1]],
         along_y(lambda p: 1 + p[:, 2]),
         along_y(lambda p: np.where(radius(p) < 0.03, 5.0, 1.0)),
@@ -76,7 +76,7 @@ def along_y(function):
 def test_a_jump_is_found(diffusion):
     if isinstance(diffusion, str):
         assert chosen(diffusion).changes_time
-        diffusion = [1, diffusion, 1]
+        diffusion = [[1, 0, 1e-9], [0, diffusion, 0], [1e-9, 0, 1]]
     with pytest.raises(
         InputError, match=r"method: regular needs a continuous diffusion .* y = \(.*\)\. Use method: auto"
     ):

@@ -18,7 +18,7 @@ def failure(case, **options):
 
 def test_the_cordes_condition_is_blamed_where_there_is_no_drift():
     diffusion = [f"where({axis} < 0.5, 10, 1)" for axis in "xyz"]
-    message = failure({"dimension": 3, "form": "nondivergence", "diffusion": diffusion}, resolution=8)
+    message = failure({"dimension": 3, "form": "nondivergence", "diffusion": diffusion}, resolution=8, method="cordes")
     assert "Cordes condition" in message
     assert "drift" not in message
     assert "resolution" not in message

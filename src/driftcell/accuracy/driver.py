@@ -33,6 +33,9 @@ def find_answer(problem: Problem, observer: Observer, goal: Goal | None, deadlin
     """Collective. A ladder stops short of `deadline`, which is a reading of `time.monotonic`."""
     if goal and not problem.discretisation.estimate:
         raise InputError("tolerance: it is reached by estimating the error, so the estimate cannot be left out.")
+    if goal and (cause := problem.discretisation.no_estimate()):  # so no mesh is known to be better than the case's
+        found = _best_way(problem.wanting(problem.discretisation.fields, False), observer, None, Allowance(deadline))
+        return replace(found, tolerance=goal.tolerance, is_default=goal.is_default, obstacle=Obstacle(cause))
     if not (goal and goal.is_default):
         return _best_way(problem, observer, goal, Allowance(deadline))
     try:

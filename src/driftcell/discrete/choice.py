@@ -15,6 +15,7 @@ from driftcell.discrete.p1.steady import Steady
 from driftcell.discrete.p1.stepped import Stepped
 from driftcell.discrete.spectral.basis import Spectral
 from driftcell.discrete.voxels.scan import Scan
+from driftcell.formulas.tables import tables_in
 from driftcell.model.model import Model
 from driftcell.model.time_change import diffusion_break
 
@@ -58,9 +59,9 @@ def choose(request: Request, method: str, basis: str) -> Choice:
         choice = Choice(regular, False, "the divergence form needs no derivative of the diffusion")
     elif (jump := request.diffusion_break) is None:
         choice = Choice(regular, False, "the diffusion is continuous, also across the cell's faces")
-    elif _is_scalar_jump(request, method):
+    elif _may_change_time(request, method):
         request = replace(request, model=model.with_time_change())
-        reason = f"the diffusion {jump.description}, but only by a scalar factor, which is a change of time"
+        reason = f"the diffusion {jump.description}, which a change of time takes out"
         choice = Choice(regular, False, reason, changes_time=True)
     elif method == "auto":
         choice = Choice(Cordes, False, f"the diffusion {jump.description}")
@@ -85,8 +86,10 @@ def needs_fit(discretisation: Discretisation) -> bool:
     return fitted.unresolved.follows_more_than(plain, plain.family.cuts(discretisation.geometry))
 
 
-def ways(own: Discretisation, may_fit: bool, may_be_spectral: bool) -> Iterator[Way]:
+def ways(own: Discretisation, refines: bool, may_fit: bool, may_be_spectral: bool) -> Iterator[Way]:
     """Collective, and lazy. From the quickest to the last resort. The flags say what the case leaves open."""
+    if refines and isinstance(own, Elements) and (weighted := own.with_wells()):
+        yield _way(weighted, may_fit, may_be_spectral, ())
     yield _way(own, may_fit, may_be_spectral, ())
     if other := own.without_weight():
         text = "The solve failed with the potential as a weight, so its force was taken as a drift."
@@ -99,10 +102,16 @@ def passed_over(obstacle: str) -> Diagnostic:
     return Diagnostic(Code.BASIS_FALLBACK, text)
 
 
-def _is_scalar_jump(request: Request, method: str) -> bool:
-    """Whoever asks for the regular scheme vouches for what is merely in doubt."""
-    found = diffusion_break(request.model.with_time_change(), request.geometry.resolution)
-    return found is None or (method == "regular" and not found.certain)
+def _may_change_time(request: Request, method: str) -> bool:
+    """Whether the regular scheme takes a diffusion that jumps. Whoever asks for it vouches for what is in doubt."""
+    model = request.model
+    found = diffusion_break(model.with_time_change(), request.geometry.resolution)
+    if found is None or (method == "regular" and not found.certain):
+        return True
+    if not model.fluids[0].is_separable:
+        return False
+    # Either scheme would do. That of the paper keeps the cases for which it is proved.
+    return method == "regular" or Cordes.objection(request) is not None or not Cordes.is_well_inside(model)
 
 
 def _way(own: Discretisation, may_fit: bool, may_be_spectral: bool, notes: tuple[Diagnostic, ...]) -> Way:
@@ -115,6 +124,8 @@ def _may_be_smooth(elements: Discretisation) -> bool:
     """Whether the spectral basis is worth a trial beside them."""
     if not isinstance(elements, Steady | Stepped) or "dm_view" in elements.options.given or elements.model.changes_time:
         return False
+    if len(tables_in([elements.model.potential])) > len(tables_in([elements.given.potential])):
+        return False  # only wells that are too deep for it get a spline
     steps = elements.geometry.steps
     request = Request(elements.given, elements.geometry, elements.options, steps.switches if steps else ())
     if Spectral.objection_to_setting(request):

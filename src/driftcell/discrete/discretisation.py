@@ -30,6 +30,7 @@ from driftcell.model.jumps import Break
 from driftcell.model.model import Material, Model
 from driftcell.model.reweighting import without_weight
 from driftcell.model.time_change import diffusion_break
+from driftcell.model.wells import find_wells
 from driftcell.parallel.collective import on_first_rank
 
 Kind = TypeVar("Kind", bound="Discretisation")
@@ -135,6 +136,15 @@ class Discretisation(ABC):
     def in_elements(self) -> Discretisation:
         """The same with finite elements."""
         return self
+
+    def with_wells(self: Kind) -> Kind | None:
+        """The same with the wells of its drift in the weight, if there are any."""
+        if not self.has_weight or self.geometry.has_holes or self.geometry.fixed_ends:
+            return None
+        found = on_first_rank(self.comm, lambda: find_wells(self.given, self.geometry.resolution))
+        if found is None:
+            return None
+        return replace(self, analysis=Analysis(found.applied_to(self.given), self.drift))
 
     def without_weight(self: Kind) -> Kind | None:
         """The same with the potential as a drift, if that is another way to solve it."""

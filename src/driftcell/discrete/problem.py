@@ -131,7 +131,7 @@ class Problem:
         """Collective. The discretisations to try in turn. A run that `refines` chooses what the case leaves open."""
         names_preconditioner = any("pc_" in name for name in self.options.given)
         may_be_spectral = refines and self.spec.basis == "auto" and not names_preconditioner
-        return ways(self.discretisation, refines and self.leaves_fit_open, may_be_spectral)
+        return ways(self.discretisation, refines, refines and self.leaves_fit_open, may_be_spectral)
 
     def describe(self, geometry: Geometry) -> dict[str, Any]:
         """The keys of a result that describe the cell and this mesh of it. A key that does not apply is left out."""

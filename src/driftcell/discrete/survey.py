@@ -88,7 +88,7 @@ def survey_coefficients(space: Space, model: Model, drift: Callable[[Material], 
     drifts_somewhere = any(entry is not ZERO for material in model.fluids for entry in drifts(material)[0])
     return Survey(
         cordes_delta=ratio - (n - 1) if has_b else None,
-        cordes_threshold=n / (n + math.pi**2) if drifts_somewhere else 0.0,
+        cordes_threshold=cordes_threshold(n) if drifts_somewhere else 0.0,
         mesh_peclet=mesh_peclet,
         cell_peclet=cell_peclet,
         force_peclet=partial(_force_peclet, space, model, bottom),
@@ -99,6 +99,11 @@ def survey_coefficients(space: Space, model: Model, drift: Callable[[Material], 
         diffusion_size=trace / n,
         source_size=source,
     )
+
+
+def cordes_threshold(dimension: int) -> float:
+    """What δ must exceed where there is a drift."""
+    return dimension / (dimension + math.pi**2)
 
 
 def _force_peclet(space: Space, model: Model, bottom: float, height: float) -> float:

@@ -51,8 +51,21 @@ class Material:
         return self.key + self.diffusion_name
 
     @cached_property
+    def is_separable(self) -> bool:
+        """Whether A is diagonal, and each entry depends on its own coordinate alone or not at all."""
+        if not self.fills_cell or self.domain.lattice:
+            return False
+        return all(
+            (a.axes == {i} or i not in a.axes) if i == j else a is ZERO
+            for i, row in enumerate(self.diffusion)
+            for j, a in enumerate(row)
+        )
+
+    @cached_property
     def pace(self) -> Expression:
-        """The scalar factor that a change of time takes out of the diffusion: its first entry, at one instant."""
+        """The scalar factor that a change of time takes out of the diffusion. It is steady."""
+        if self.is_separable:
+            return math.prod((row[i] for i, row in enumerate(self.diffusion) if i in row[i].axes), start=ONE)
         middle = self.domain.points(_INSTANT)
         further = range(len(self.diffusion), self.domain.dimension)
         return substituted(self.diffusion[0][0], {coordinate(k): constant(middle[k]) for k in further})
@@ -78,7 +91,7 @@ class Material:
     @cached_property
     def velocity(self) -> Vector:
         """The drift v of the divergence form, without the potential's part."""
-        if self.divergence_form:
+        if self.divergence_form or (self.changes_time and self.is_separable):
             return self.drift
         factor = self.pace if self.changes_time else ONE
         return tuple(b - factor * div for b, div in zip(self.drift, self._divergence(self.differentiated), strict=True))
@@ -165,6 +178,12 @@ class Model:
     @property
     def changes_time(self) -> bool:
         return self.fluids[0].changes_time
+
+    @cached_property
+    def reference_pace(self) -> float:
+        """A typical value, with which the weight has no units."""
+        paces = np.abs(evaluate([self.fluids[0].pace], scattered_points(self.domain, 64)))
+        return float(next(iter(paces[(paces > 0) & (paces < math.inf)]), 1.0))
 
     @property
     def is_reversible(self) -> bool:

@@ -25,7 +25,7 @@ from driftcell.model.unit_cell import grid_lines, scattered_places, scattered_po
 _LEAST_REMOVED = 8.0  # kT; the P1 function follows a smaller range well
 _WHOLE = 0.9  # a larger share counts as 1, so that a repulsive core never becomes a drift
 _REACHED = 55.0  # kT; places above it carry less than round-off
-_CEILING = 60.0  # kT; higher up, ρ would be left to round-off. The scheme checks that no particle gets there
+CEILING = 60.0  # kT; higher up, ρ would be left to round-off. The scheme checks that no particle gets there
 _HIGHEST_TERM = 1e5  # kT; a term that spans more is a wall
 _LATTICE = 2**14  # points
 _INSTANTS = 16  # of a period, at which the tilt is measured
@@ -42,7 +42,7 @@ class Reweighting:
         """The same problem, with the rest of the potential in its drift."""
         terms = list(zip(_terms(model.potential), self.shares, strict=True))
         kept, moved = total(term * share for term, share in terms), total(term * (1 - share) for term, share in terms)
-        return replace(_as_drift(model, kept, moved), ceiling=_CEILING)
+        return replace(as_drift(model, kept, moved), ceiling=CEILING)
 
 
 def with_steady_potential(model: Model) -> Model:
@@ -59,10 +59,10 @@ def with_steady_potential(model: Model) -> Model:
             "cell's sides are whole periods.",
         )
     steady = total(term for term in terms if time not in term.axes)
-    return replace(_as_drift(model, steady, moving), moving_potential=moving)
+    return replace(as_drift(model, steady, moving), moving_potential=moving)
 
 
-def _as_drift(model: Model, kept: Expression, moved: Expression) -> Model:
+def as_drift(model: Model, kept: Expression, moved: Expression) -> Model:
     """The same problem, for a potential that is the sum of `kept` and `moved`."""
     force = [-slope for slope in model.unit_cell.gradient(moved)]
 

@@ -19,9 +19,9 @@ from driftcell.discrete.discretisation import Request
 from driftcell.discrete.generator import Correctors, Generator, Level
 from driftcell.discrete.p1.cordes_system import MeanZeroSystem
 from driftcell.discrete.p1.elements import Elements, walls_of
-from driftcell.discrete.survey import Survey
+from driftcell.discrete.survey import Survey, cordes_threshold
 from driftcell.fem.capacity import Footprint
-from driftcell.formulas.expression import ONE, Expression, Matrix, Vector
+from driftcell.formulas.expression import ONE, Expression, Matrix, Vector, evaluate, total
 from driftcell.linalg.ladder import suits_stencils
 from driftcell.linalg.operator import Adjustable
 from driftcell.linalg.recipes import Regime
@@ -30,12 +30,14 @@ from driftcell.linalg.solver import Solver, Task
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.model.continuity import find_break
-from driftcell.model.model import Material
+from driftcell.model.model import Material, Model
+from driftcell.model.unit_cell import scattered_points
 from driftcell.parallel.collective import reduced
 
 _BYTES_PER_VERTEX = {1: 1000, 2: 1700, 3: 3300, 4: 10000}
 _STENCIL_BYTES = {1: 700, 2: 1250, 3: 2700, 4: 8500}
 _OUTSIDE_CONDITION = 4  # times the iterations
+_SAMPLE = 4096  # points
 
 
 class CordesGenerator(Generator):
@@ -214,6 +216,14 @@ class Cordes(Elements):
                 "Smooth the potential, or use form: divergence with the regular scheme.",
             )
         return None
+
+    @staticmethod
+    def is_well_inside(model: Model) -> bool:
+        """Whether δ is above the threshold for a drift, at some points of a cell that has one material."""
+        (material,), n = model.fluids, model.unit_cell.dimension
+        ratio = material.gamma * total(row[i] for i, row in enumerate(material.diffusion))
+        ratios = evaluate([ratio], scattered_points(model.domain, _SAMPLE))
+        return not (ratios - (n - 1) <= cordes_threshold(n)).any()
 
     @staticmethod
     def drift(material: Material) -> Vector:

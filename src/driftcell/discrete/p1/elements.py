@@ -52,7 +52,7 @@ class Elements(Discretisation):
             return None
         if walls := walls_of(request):
             return CaseError("form", f"{walls} needs form: divergence. The nondivergence form has no theory for walls.")
-        if (found := request.diffusion_break) and found.certain:
+        if not request.model.changes_time and (found := request.diffusion_break) and found.certain:
             return CaseError(
                 "method",
                 "regular needs a continuous diffusion in the nondivergence form, or one that jumps only by a scalar "

@@ -41,6 +41,7 @@ from driftcell.parallel.collective import extremes, reduced, together
 # Beyond these ratios a barrier can hide an error from the residual.
 ILL_CONDITIONED_CONTRAST = 1e7
 _ILL_CONDITIONED_DENSITY = 1e3
+_BARRIER_CONTRAST = 1e3  # beyond it the solver's error can outweigh a drift that is taken as ∫β
 _STENCIL_BYTES = {1: 400, 2: 430, 3: 650, 4: 1200}  # per vertex, by dimension
 _MILD_CONTRAST = 8  # below it no corner brings the order far below 1
 _HOT = 25  # times the mean density of energy; the steps in a curved surface stay below it
@@ -135,7 +136,28 @@ class SteadyGenerator(Generator):
             drift = reduced(self.space.comm, [part.sum() for part in self._current.T])
         tasks = self._corrector_tasks(self._balanced(load, moments.density) for load in moments.loads.T)
         del moments
-        return Correctors(np.stack(self._solve_adjoint(tasks), axis=1), drift)
+        chi = np.stack(self._solve_adjoint(tasks), axis=1)
+        if not self.model.is_reversible and self.contrast > _BARRIER_CONTRAST:
+            drift = self._drift_over_barriers(measure, chi)
+        return Correctors(chi, drift)
+
+    def _drift_over_barriers(self, measure: Reals, correctors: Reals) -> Reals:
+        """∫β·g_j, which is ∫β_j since β has no divergence.
+
+        In a well, β is the difference of two large terms, and only round-off is left of it. But g_j vanishes there.
+        """
+        space, n = self.space, self.dimension
+        rho, *chi = (space.plex.with_ghosts(np.ascontiguousarray(each)) for each in (measure, *correctors.T))
+        integrals = space.local_zeros(n).T.copy()
+        with together(space.comm):
+            for block, cells, (A, v, w) in space.blocks(self._terms):
+                density, *slopes = space.sample(block, cells, rho)
+                current = [w * (density * v[i] - sum(A[i * n + k] * slopes[k] for k in range(n))) for i in range(n)]
+                for j in range(n):
+                    g = space.sample(block, cells, chi[j])[1:]
+                    g[j] += 1
+                    _kernels.load(cells, sum(map(np.multiply, current, g)), [np.zeros(())] * n, integrals[j])
+        return reduced(space.comm, integrals.sum(axis=1))
 
     def _energy(self, measure: Reals, correctors: Reals) -> Reals:
         rho, chi = map(self.space.plex.with_ghosts, (measure, correctors))
@@ -160,7 +182,7 @@ class SteadyGenerator(Generator):
         if self.level.given is not self.model:
             attributes = {"least_potential": self._least_potential(self.level.given), "reweighted": 1}
         if self.model.changes_time:
-            attributes["reference_pace"] = self.survey.diffusion_size
+            attributes["reference_pace"] = self.model.reference_pace
         return attributes
 
     def unknowns(self) -> dict[str, Reals]:
@@ -200,7 +222,7 @@ class SteadyGenerator(Generator):
     def _slowness(self, index: int) -> Expression:
         """What a change of time adds to the weight in one material. It has no units."""
         material = self.model.material(index)
-        return constant(self.survey.diffusion_size) / material.pace if material.changes_time else ONE
+        return constant(self.model.reference_pace) / material.pace if material.changes_time else ONE
 
     def _weighted(self, f: Expression = ONE) -> Callable[[int], Expression]:
         """wf, by material."""
