@@ -31,7 +31,7 @@ def ladder_in_proportion(unresolved: Unresolved, comm: MPI.Comm) -> Iterator[Geo
     for mesh in family.ladder():
         steps = mesh.steps and mesh.steps.scaled(int(factors[-1]))
         if isinstance(mesh, UniformGeometry):
-            mesh = mesh.with_resolution((mesh.resolution * factors[: len(mesh.resolution)]).tolist())
+            mesh = mesh.with_resolution(np.multiply(mesh.resolution, factors[: len(mesh.resolution)]).tolist())
         yield mesh.with_steps(steps)
 
 

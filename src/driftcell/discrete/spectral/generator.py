@@ -125,7 +125,9 @@ class SpectralGenerator(Generator):
         self.level.symptoms.check_density(*self.density_range)
         drift = np.array([self.modes.mean(component) for component in self._current()])
         loads = {
-            f"corrector_{j + 1}": _Load(self.v[j] - drift[j] * self.w, [-entry for entry in self.A[j]], drift[j] * self.w)
+            f"corrector_{j + 1}": _Load(
+                self.v[j] - drift[j] * self.w, [-entry for entry in self.A[j]], drift[j] * self.w
+            )
             for j in range(self.dimension)
         }
         self._solve_adjoint(loads)
