@@ -58,6 +58,7 @@ def test_the_scaling_and_the_array_run_on_two_hosts(site):
 
 
 def test_a_job_whose_hosts_lose_touch_goes_on_without_the_silent_one(hosts, slurm, site):
+    """This comes last, since it leaves the cluster without that node."""
     site.set("export DRIFTCELL_HOST_TIMEOUT=2")
     (job,) = site.submit_endless("large-3d", options=["--nodes=2", "--ntasks-per-node=1"])
     site.wait_for(site.output, "source")

@@ -143,6 +143,9 @@ def test_hosts_refuse_inputs_that_differ_and_take_equal_copies(hosts, tmp_path):
         scan(folder / "other.npy", seed)
         scan(folder / "copied.npy")
         (folder / "options").write_text(f"-ksp_rtol 1e-{4 + seed}")
+        with (folder / "large.raw").open("wb") as large:  # too large to be compared without a cause
+            large.seek(2**27 - 1)
+            large.write(bytes([seed]))
         (folder / "slices").mkdir()
         for k in range(4):
             scan(folder / f"slices/{k}.npy", seed * (k == 2), shape=(6, 6))
@@ -152,8 +155,11 @@ def test_hosts_refuse_inputs_that_differ_and_take_equal_copies(hosts, tmp_path):
     discs = {"mesh": {"file": f"{LOCAL}/discs-2d.msh", "refine": 0}, "diffusion": 1}
     cases = {name: scan_case(LOCAL / name) for name in ("other.npy", "copied.npy", "slices", "ants.npy", "bees.npy")}
     cases |= {"options": {**CASE, "petsc": {"options_file": f"{LOCAL}/options"}}, "discs": discs}
+    cases["large"] = scan_case(LOCAL / "large.raw")
+    cases["large"]["mesh"] |= {"shape": [512] * 3, "dtype": "uint8", "crop": [[0, 4]] * 3}
     found = printed(hosts, ["ant", "bee"], TRYING, json.dumps({name: ("solve", cases[name], {}) for name in cases}))
-    for name, file in (("other.npy", "other.npy"), ("slices", "slices/2.npy"), ("options", "options")):
+    differing = {"other.npy": "other.npy", "slices": "slices/2.npy", "options": "options", "large": "large.raw"}
+    for name, file in differing.items():
         assert f"{LOCAL / file} has other contents on the host bee" in found[name]
     assert "ants.npy can be read on the host ant, but not on bee" in found["ants.npy"]
     assert "bees.npy can be read on the host bee, but not on ant" in found["bees.npy"]
@@ -183,6 +189,11 @@ def test_hosts_use_the_first_ones_variable_of_options(hosts, tmp_path):
     done = hosts.execute(["ant", "bee"], *words, env={"PETSC_OPTIONS": "-corrector_ksp_rtol 0.1"})
     assert done.returncode == 0, done.stderr
     assert max(entry["residual"] for entry in driftcell.load(tmp_path / "out").solves) < 1e-10
+
+
+def test_hosts_refuse_a_timeout_that_is_no_time(hosts, tmp_path):
+    done = hosts.execute(["ant", "bee"], COMMAND, "check", case_file(tmp_path), env={"DRIFTCELL_HOST_TIMEOUT": "-1"})
+    assert done.returncode == 2 and done.stderr.count("must be a number of seconds") == 1, done.stderr
 
 
 def ranks_of(hosts, name):
