@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TextIO
 
+from driftcell.base.diagnostics import Code
 from driftcell.base.errors import DriftcellError, NotStored
 
 if TYPE_CHECKING:
@@ -63,7 +64,8 @@ def diagnose(keys: Mapping[str, Any], prefix: str = "") -> None:
     """The notes and the warnings of a result."""
     if is_first_rank():
         for note in keys.get("notes", ()):
-            tell(f"note: {prefix}{note['text']}")
+            if note["code"] != Code.CLOSED_DIRECTION:  # which is a row of the table
+                tell(f"note: {prefix}{note['text']}")
     warn([prefix + text for text in keys.get("warnings", ())])
 
 

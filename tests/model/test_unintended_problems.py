@@ -176,7 +176,7 @@ def test_the_cures_for_an_oblique_cell_work(slant):
 
 
 def test_closed_forms_of_what_only_just_repeats():
-    line = {"dimension": 1, "form": "divergence"}
+    line = {"dimension": 1, "form": "divergence", "mesh": {"resolution": 1024}}
     assert diagonal(line | {"diffusion": "1/(1 + abs(sin(pi*x)))"}) == pytest.approx([1 / (1 + 2 / np.pi)], rel=1e-5)
     assert diagonal(line | {"diffusion": "1 + x"}) == pytest.approx([1 / np.log(2)], rel=1e-5)
     whole_wave = driftcell.solve(line | {"cell": 2, "diffusion": 1, "drift": "pi*sin(pi*x)"})
@@ -291,7 +291,7 @@ def test_only_a_curved_shape_that_does_not_come_back_is_refused(keys, is_cut):
 def test_a_step_of_the_potential_may_lie_on_a_face(potential, formula):
     V = formula((np.arange(2**14) + 0.5) / 2**14)
     exact = 1 / (np.exp(V).mean() * np.exp(-V).mean())  # Lifson and Jackson
-    for options in ({}, {"tolerance": 1e-6}):
+    for options in ({"resolution": 1024}, {"tolerance": 1e-6}):
         result = driftcell.solve({"dimension": 1, "diffusion": 1, "potential": potential}, **options)
         assert result.effective_diffusion[0, 0] == pytest.approx(exact, rel=max(result.error_estimate, 1e-8))
         assert result.error_estimate < 1e-4 and not result.warnings

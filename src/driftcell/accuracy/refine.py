@@ -13,14 +13,13 @@ from mpi4py import MPI
 
 from driftcell.accuracy.limit import LEAD, Limit
 from driftcell.accuracy.samples import Role, Sample, Sampler, Step
-from driftcell.accuracy.work import FOR_FIELDS, work_of
+from driftcell.accuracy.work import FAILURE, FOR_FIELDS, Coarser, work_of
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import ABOUT_THE_MESH, Code, Diagnostic
-from driftcell.base.errors import InputError, SolveError
+from driftcell.base.errors import InputError, NegativeDensity, SolveError
 from driftcell.case.goal import LARGEST_PLAIN_ERROR
 from driftcell.discrete.discretisation import Discretisation
 from driftcell.discrete.generator import Generator
-from driftcell.discrete.survey import Survey
 from driftcell.mesh.fitted.mesh import NoPores
 from driftcell.mesh.mesh import Geometry
 from driftcell.quantities.quantity import title
@@ -101,9 +100,10 @@ class Answer:
             aim = f"{max(self.tolerance or 0, 10 ** math.floor(math.log10(min(error, 1) / 2))):g}"
             option = spelt(f"--tolerance {aim}", f"tolerance={aim}")
             return f"To go on, give {option}, which has no limit on its work. More ranks make that quicker."
-        if self.generator.geometry.refine is None:
-            return f"To choose the mesh yourself, give {spelt('--resolution N', 'resolution=N')}."
-        return f"To choose the mesh yourself, give {spelt('--refine K', 'refine=K')}."
+        study, one_mesh = spelt("`driftcell study`", "`driftcell.study`"), spelt("--resolution N", "resolution=N")
+        if self.generator.geometry.refine is not None:
+            one_mesh = spelt("--refine K", "refine=K")
+        return f"To go on, see in {study} how the values change with the mesh, or choose one with {one_mesh}."
 
 
 class Plan(ABC):
@@ -144,11 +144,14 @@ def refine(plan: Plan, allowance: Allowance, reserve: float = 0.0) -> Answer:
         failure = sampler.take(step)
         if failure is None:
             budget.note_solve(geometry, started)
-        elif isinstance(failure, MemoryError):
+            continue
+        if not isinstance(failure, NegativeDensity):  # which the solver has found with no more work than usual
+            budget.note_failure(geometry)
+        if isinstance(failure, MemoryError):
             return plan.answer(Obstacle(f"memory ran out on the next mesh, {geometry.label}", failure))
-        elif isinstance(failure, InputError) and not isinstance(failure, NoPores):
+        if isinstance(failure, InputError) and not isinstance(failure, NoPores):
             raise failure  # the case is at fault, and a coarser mesh only failed to notice
-        elif not (plan.outlasts(geometry, failure) and budget.seconds_left() > 0):
+        if not (plan.outlasts(geometry, failure) and budget.seconds_left() > 0):
             return plan.answer(Obstacle(f"on {geometry.label}, {str(failure).rstrip('.')}", failure))
     return plan.answer(None)
 
@@ -159,7 +162,7 @@ class _Budget:
     def __init__(self, sampler: Sampler, allowance: Allowance, reserve: float) -> None:
         self._sampler, self._allowance, self._reserve = sampler, allowance, reserve
         self._discretisation, self._comm = sampler.discretisation, sampler.discretisation.comm
-        self._survey: Survey | None = None  # of the last level that was solved
+        self._coarser: Coarser | None = None
         self._pace = 0.0  # seconds per unknown, once a level is solved
 
     def seconds_left(self) -> float:
@@ -167,7 +170,11 @@ class _Budget:
 
     def note_solve(self, geometry: Geometry, started: float) -> None:
         self._pace = self._comm.allreduce(time.monotonic() - started, MPI.MAX) / geometry.unknowns
-        self._survey = self._sampler.solved.generator.survey if self._sampler.solved else None
+        assert self._sampler.solved
+        self._coarser = Coarser(self._sampler.solved.generator.survey, geometry)
+
+    def note_failure(self, geometry: Geometry) -> None:
+        self._allowance.work -= (FAILURE - 1) * work_of(self._discretisation, geometry, self._coarser)
 
     def admit(self, plan: Plan, geometry: Geometry) -> Obstacle | None:
         """Counts the work of that level, unless the plan objects or too little is left for it."""
@@ -178,7 +185,7 @@ class _Budget:
             return obstacle
         if plan.is_reached:
             self._allowance.work = min(self._allowance.work, self._reserve + FOR_FIELDS)
-        work = work_of(self._discretisation, geometry, self._survey)
+        work = work_of(self._discretisation, geometry, self._coarser)
         if work > self._allowance.work - self._reserve:
             reason = f"the next mesh, {geometry.label}, is more work than a plain run takes on"
             return Obstacle(reason, None if self._sampler.samples else OutOfWork(reason), is_of_work=True)

@@ -7,22 +7,65 @@ with the ranks, the machine and the checkpoints, and the result must not. The un
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from driftcell.discrete.discretisation import Convergence, Discretisation
 from driftcell.discrete.survey import Survey
+from driftcell.linalg.ladder import DIRECT_PECLET, can_factorise, suits_stencils
+from driftcell.linalg.recipes import Regime
 from driftcell.mesh.mesh import Geometry
 
 PLAIN_RUN = 60.0
 FOR_FIELDS = 0.5  # once the numbers have reached their tolerance
+FAILURE = 4  # times the work of a level that is solved, since every recipe is tried to its end
+
+# With elements
+_SIMPLEX = 2.2e-6  # with algebraic multigrid
+_ON_STENCILS, _HARD, _WITH_STEPS = 0.25, 3, 2  # times as much
+_STRONG_FLOW, _HIGH_CONTRAST = 50, 1e6  # beyond either, a medium is hard
+_FACTORISATION = {2: (7.5e-7, 1.3), 3: (3e-9, 2.2), 4: (1.3e-8, 2.2)}  # a factor, and a power of the unknowns
+# With waves: for a point and an axis, in one iteration of one solve
+_BY_TRANSFORMS, _BY_CONVOLUTION = 1.8e-8, 4e-9
 
 
-def work_of(discretisation: Discretisation, geometry: Geometry, survey: Survey | None) -> float:
-    """`survey` is that of a coarser level, if one was solved."""
-    n = geometry.unit_cell.dimension
+class Coarser(NamedTuple):
+    """A level that was solved, which tells how hard the coefficients are."""
+
+    survey: Survey
+    geometry: Geometry
+
+
+def work_of(discretisation: Discretisation, geometry: Geometry, coarser: Coarser | None) -> float:
+    """Collective. Without a coarser level, the medium is taken to be an ordinary one."""
     if discretisation.convergence is Convergence.SPECTRAL:
-        survey = discretisation.preview()
-        assert survey
-        points = math.prod(geometry.counts[axis] for axis in discretisation.model.waving_axes)
-        return 2e-8 * points * (n + 1) * (100 + survey.cell_peclet)
-    effort = discretisation.effort(survey) if survey else 1
-    return 3e-6 * geometry.unknowns * math.factorial(n) * effort * (4 if geometry.steps else 1)
+        return _with_waves(discretisation, geometry)
+    work = _SIMPLEX * geometry.unknowns * math.factorial(geometry.unit_cell.dimension)
+    if geometry.steps:
+        work *= _WITH_STEPS
+    if coarser is None:
+        return work
+    survey = coarser.survey
+    mesh_peclet = survey.mesh_peclet * max(coarser.geometry.resolution) / max(geometry.resolution)
+    is_coarse = mesh_peclet > (DIRECT_PECLET / 2 if geometry.steps else DIRECT_PECLET)
+    if is_coarse and can_factorise(len(geometry.counts), geometry.unknowns):
+        # Along an axis of a few cells, the factors fill in as if it were not there.
+        long_axes = sum(count > max(geometry.counts) / 8 for count in geometry.counts)
+        factor, power = _FACTORISATION.get(long_axes, (0.0, 1.0))
+        return work + factor * math.pow(geometry.unknowns, power)
+    regime = Regime(cell_peclet=survey.cell_peclet, contrast=survey.weighted_contrast)
+    if regime.cell_peclet > _STRONG_FLOW or regime.contrast > _HIGH_CONTRAST:
+        work *= _HARD
+    elif geometry.has_patch and not geometry.steps and suits_stencils(regime, max(geometry.resolution)):
+        work *= _ON_STENCILS
+    return work * discretisation.effort(survey)
+
+
+def _with_waves(discretisation: Discretisation, geometry: Geometry) -> float:
+    survey, axes = discretisation.preview(), discretisation.model.waving_axes
+    assert survey
+    root = math.sqrt(survey.contrast)
+    # Nothing diffuses along time, so a flow that changes takes many more iterations.
+    iterations = 20 + 10 * root + survey.cell_peclet / root * (2 if geometry.steps else 1 / 6)
+    points, solves = math.prod(geometry.counts[axis] for axis in axes), geometry.unit_cell.dimension + 1
+    has_few_waves = discretisation.unresolved.features.band_limited
+    return (_BY_CONVOLUTION if has_few_waves else _BY_TRANSFORMS) * points * len(axes) * solves * iterations
