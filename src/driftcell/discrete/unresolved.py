@@ -13,6 +13,7 @@ from driftcell.base.arrays import Reals
 from driftcell.discrete.cut_cells import worst_defects
 from driftcell.discrete.levels import family_of
 from driftcell.mesh.fitted.geometry import FittedGeometry
+from driftcell.mesh.fitted.planes import THIN
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.analysis import Analysis
 from driftcell.model.features import is_rough, narrow_feature_heights
@@ -93,7 +94,7 @@ class Unresolved:
         """Whether fitted meshes follow what those of this ladder would cut or miss."""
         first, other = next(self.family.ladder()), fitted.family.own
         assert isinstance(other, FittedGeometry)
-        if other.planes.thinnest < _AWKWARD_SPACING:  # the samples may have missed such a layer
+        if other.planes.thinnest < THIN:  # the samples may have missed such a layer
             return True
         # Nothing is lost by fitting to planes, and a grid that happens to follow them may be needlessly fine.
         is_awkward = not other.surfaces and self.family.spacing(first) < _AWKWARD_SPACING

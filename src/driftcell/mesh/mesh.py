@@ -176,6 +176,7 @@ class Geometry(ABC):
     resolution: tuple[int, ...]  # cells along each side; for an unstructured mesh, roughly
     refine: int | None = None  # how often it was refined, where `resolution` is only rough
     vertex_count: int  # exact for a grid, otherwise close
+    cut_count = 0  # those of them that lie where surfaces cut the cells, roughly
     extra_bytes: float = 0  # more, or less, than a grid of as many vertices needs
     diagnostics: Sequence[Diagnostic] = ()
     fixed_ends = False  # each axis has fixed values on its two faces and no flux through the others

@@ -44,7 +44,7 @@ class FittedGeometry(UniformGeometry):
         self._unseen: list[Unseen | None] = []
         n, roots = unit_cell.dimension, self._root_count(self.surfaces)
         roots += sum(self._root_count([surface]) * growth for surface, growth in self._slices.growth)
-        self.vertex_count = math.prod(self._chart.resolution.tolist()) + roots
+        self.vertex_count, self.cut_count = math.prod(self._chart.resolution.tolist()) + roots, roots
         self.extra_bytes = roots * _BYTES_PER_ROOT[n] + self.vertex_count * _BYTES_PER_VERTEX[n]
 
     def build(self, comm: MPI.Comm) -> FittedMesh:  # type: ignore[override]
