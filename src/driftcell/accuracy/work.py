@@ -22,6 +22,7 @@ FAILURE = 4  # times the work of a level that is solved, since every recipe is t
 # With elements
 _SIMPLEX = 2.2e-6  # with algebraic multigrid
 _ON_STENCILS, _HARD, _WITH_STEPS = 0.25, 3, 2  # times as much
+_ON_A_CUT = 5  # what a vertex adds to that if a surface has made it, for the cutting and for its slivers
 _STRONG_FLOW, _HIGH_CONTRAST = 50, 1e6  # beyond either, a medium is hard
 _FACTORISATION = {2: (7.5e-7, 1.3), 3: (3e-9, 2.2), 4: (1.3e-8, 2.2)}  # a factor, and a power of the unknowns
 # With waves: for a point and an axis, in one iteration of one solve
@@ -40,6 +41,7 @@ def work_of(discretisation: Discretisation, geometry: Geometry, coarser: Coarser
     if discretisation.convergence is Convergence.SPECTRAL:
         return _with_waves(discretisation, geometry)
     work = _SIMPLEX * geometry.unknowns * math.factorial(geometry.unit_cell.dimension)
+    work *= 1 + _ON_A_CUT * geometry.cut_count / geometry.vertex_count
     if geometry.steps:
         work *= _WITH_STEPS
     if coarser is None:
