@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Complexes, Reals
-from driftcell.discrete.spectral.convolution import convolution
+from driftcell.discrete.spectral.convolution import Waves, convolution, factorising_iterations, few_waves
+from driftcell.discrete.spectral.deflation import Deflation
 from driftcell.discrete.spectral.modes import Modes, Terms
 from driftcell.discrete.spectral.rocking import Rocking, harmonics_of, rest_of_drift, uniform_parts
-from driftcell.linalg.operator import Operator, describe, python_pc, shell
+from driftcell.linalg.ladder import DIRECT_SOLVER
+from driftcell.linalg.operator import Operator, describe, python_pc
 from driftcell.linalg.options import Settings
 from driftcell.linalg.recipes import Recipe, Regime
 from driftcell.linalg.system import System
@@ -27,6 +31,7 @@ SPECTRAL_RTOL = 1e-12  # the Fourier basis has as many digits to give
 _LOW_BARRIER = 4.0  # kT; a lower one is not worth a preconditioner
 _HOPELESS_CONTRAST = 1e6  # beyond it, more iterations do not help
 _LSQR_PECLET = 50  # over the contrast, which LSQR feels as GMRES feels its square
+_LSQR_ITERATIONS = 0.1  # over the Péclet number, for the solves that share a matrix
 
 
 class Collocation(Operator, System):
@@ -103,27 +108,42 @@ class Collocation(Operator, System):
         if regime.symmetric:
             return [Recipe("conjugate gradients", pc, patience, "cg", gives_up=True)]
         gmres = Recipe("GMRES", pc, patience, "gmres", gives_up=True)
-        lsqr = Recipe("LSQR", "none", round(min(2000 + 2 * regime.cell_peclet, 10**6)), "lsqr", gives_up=True)
         is_strong_flow = regime.cell_peclet * self._drift_left > _LSQR_PECLET * regime.contrast
-        return [lsqr, gmres] if is_strong_flow else [gmres, lsqr]
+        pc = "python" if is_strong_flow and self._waves else "none"
+        lsqr = Recipe("LSQR", pc, round(min(2000 + 2 * regime.cell_peclet, 10**6)), "lsqr", gives_up=True)
+        if not is_strong_flow:
+            return [gmres, lsqr]
+        is_quicker = factorising_iterations(self._modes, self._waves) < _LSQR_ITERATIONS * regime.cell_peclet
+        return [_direct_solver(self.comm.size), lsqr, gmres] if is_quicker else [lsqr, gmres]
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
-        if settings["pc_type"] == "python":
-            self._preconditioner = self._liouville or Rocking(self._modes, self._harmonics)
-            ksp.setPC(python_pc(self.mat, self._preconditioner))
-        elif settings["ksp_type"] == "lsqr" and (sparse := self._convolution()):
+        pc, scale = settings["pc_type"], self._solved.ravel() * self.scale.ravel()
+        sparse = partial(convolution, self._modes, tests=self._tests, scale=scale)
+        products = self.mat
+        self._preconditioner: _Liouville | Rocking | Deflation | None = None
+        if pc not in ("python", "none"):
+            ksp.setOperators(products, sparse(self._waves))
+            return
+        if settings["ksp_type"] == "lsqr" and self._waves:
             # For its thousands of products. The true residual still comes from the transforms.
-            ksp.setOperators(
-                shell(self, lambda x, y: sparse.multAdd(x, x, y), lambda x, y: sparse.multTransposeAdd(x, x, y))
-            )
+            products = sparse(self._waves)
+            if pc == "python":
+                self._preconditioner = Deflation(products, scale, self.comm)
+        elif pc == "python" and settings["ksp_type"] != "lsqr" and (self._liouville or self._harmonics):
+            self._preconditioner = self._liouville or Rocking(self._modes, self._harmonics)
+        if self._preconditioner:
+            ksp.setPC(python_pc(products, self._preconditioner))
         else:
-            ksp.setOperators(self.mat)
+            ksp.getPC().setType("none")
+            ksp.setOperators(products)
 
     def close(self) -> None:
         self.destroy()
 
-    def _convolution(self) -> PETSc.Mat | None:
-        return convolution(self._modes, self._terms, self._tests, self._solved.ravel() * self.scale.ravel())
+    @cached_property
+    def _waves(self) -> Waves:
+        """Collective."""
+        return few_waves(self._modes, self._terms)
 
     def _multiply(
         self,
@@ -167,6 +187,13 @@ class _Liouville:
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         describe(viewer, "the mean coefficients, after the Liouville transformation")
+
+
+def _direct_solver(ranks: int) -> Recipe:
+    """PETSc's own, which is serial. The symmetric part is definite, so the pivoting of MUMPS would only cost time."""
+    pc, prefix = ("lu", "") if ranks == 1 else ("redundant", "redundant_")
+    tuning: Settings = {f"{prefix}pc_type": "lu", f"{prefix}pc_factor_mat_solver_type": "petsc"}
+    return replace(DIRECT_SOLVER, preconditioner=pc, gives_up=True, tuning=tuning)
 
 
 def as_pairs(coefficients: Complexes) -> Reals:

@@ -6,6 +6,7 @@ matrix then takes a fraction of the time of the transforms.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -13,31 +14,35 @@ from petsc4py import PETSc
 
 from driftcell.base.arrays import Complexes, Indices, Reals
 from driftcell.discrete.spectral.modes import Modes, Terms
+from driftcell.linalg.ladder import can_factorise
 from driftcell.linalg.operator import preallocated
-from driftcell.model.axes import Derivative
+from driftcell.model.axes import Derivative, Pair
 
 _MOST_WAVES = 16  # beyond them the transforms are as quick
 _ROUND_OFF = 1e-13  # of a factor's largest coefficient
 
 Wave = tuple[int, ...]  # its wavenumbers along the axes that matter
+Waves = dict[Wave, dict[Pair, complex]]  # with the amplitude that each has in each term
 
 
-def convolution(modes: Modes, terms: Terms, tests: Mapping[Derivative, Complexes], scale: Reals) -> PETSc.Mat | None:
-    """Collective. The matrix of the `terms`, or None if they have too many waves.
-
-    `tests` are the scaled symbols of φ's derivatives, and `scale` is that of the columns.
-    """
-    waves: dict[Wave, dict[tuple[Derivative, Derivative], complex]] = {}
+def few_waves(modes: Modes, terms: Terms) -> Waves:
+    """Collective. Those of the `terms`, or none if they have too many."""
+    waves: Waves = {}
     for pair, factor in terms.items():
         for wave, amplitude in _waves(modes, factor):
             waves.setdefault(wave, {})[pair] = amplitude
-    if not 0 < len(waves) <= _MOST_WAVES:
-        return None
+    return waves if len(waves) <= _MOST_WAVES else {}
+
+
+def convolution(modes: Modes, waves: Waves, tests: Mapping[Derivative, Complexes], scale: Reals) -> PETSc.Mat:
+    """Collective. The identity plus the matrix of the `waves`.
+
+    `tests` are the scaled symbols of φ's derivatives, and `scale` is that of the columns.
+    """
     count = scale.size
     first = modes.comm.exscan(count) or 0
-    inside, outside = np.zeros(
-        (2, count), PETSc.IntType
-    )  # each row's entries in this rank's columns, and in the others
+    # Each row's entries in this rank's columns, and in the others.
+    inside, outside = np.ones(count, PETSc.IntType), np.zeros(count, PETSc.IntType)
     for wave in waves:
         for rows, columns, _, _ in _couplings(modes, wave):
             is_own = (columns >= first) & (columns < first + count)
@@ -45,6 +50,12 @@ def convolution(modes: Modes, terms: Terms, tests: Mapping[Derivative, Complexes
             outside[rows[~is_own]] += 1
     limits = np.minimum(inside, count), np.minimum(outside, modes.total - count)
     matrix = preallocated(modes.comm, "baij", 2 * count, 2 * modes.total, 2, limits)
+
+    def add(rows: Indices, columns: Indices, blocks: Reals) -> None:
+        starts = np.append(0, np.cumsum(np.bincount(rows, minlength=count))).astype(PETSc.IntType)
+        matrix.setValuesBlockedCSR(starts, columns.astype(PETSc.IntType), blocks, PETSc.InsertMode.ADD_VALUES)
+
+    add(np.arange(count), first + np.arange(count), np.zeros((count, 4)))
     for wave, amplitudes in waves.items():
         trials = modes.derivatives_at(_partners(modes, wave))
         entries = sum(
@@ -52,14 +63,21 @@ def convolution(modes: Modes, terms: Terms, tests: Mapping[Derivative, Complexes
         )
         for rows, columns, shares, sign in _couplings(modes, wave):
             z = shares * np.ravel(entries)[rows]
-            blocks = np.column_stack([z.real, -sign * z.imag, z.imag, sign * z.real])
-            starts = np.searchsorted(rows, np.arange(count + 1)).astype(PETSc.IntType)
-            matrix.setValuesBlockedCSR(starts, columns.astype(PETSc.IntType), blocks, PETSc.InsertMode.ADD_VALUES)
+            add(rows, columns, np.column_stack([z.real, -sign * z.imag, z.imag, sign * z.real]))
     matrix.assemble()
     factors = matrix.createVecRight()
     factors.setArray(scale.repeat(2))
     matrix.diagonalScale(None, factors)
+    matrix.shift(1)
     return matrix
+
+
+def factorising_iterations(modes: Modes, waves: Waves) -> float:
+    """How many iterations of LSQR take as long as the LU factors. Infinite unless these are those of a plane."""
+    if not waves or len(modes.axes) != 2:
+        return math.inf
+    unknowns = 2 * modes.total * int(np.abs(list(waves)).max()) ** 2  # shorter waves widen the separators
+    return unknowns**1.5 / modes.total if can_factorise(2, unknowns) else math.inf
 
 
 def _waves(modes: Modes, factor: Reals) -> list[tuple[Wave, complex]]:

@@ -1,0 +1,59 @@
+"""The preconditioners of the Fourier basis for a strong flow of a few waves, against LSQR without any."""
+
+import json
+
+import numpy as np
+import pytest
+
+import driftcell
+from support import relative_error, run
+
+
+def flow(seed, dimension, diffusion):
+    """Shears along each axis with random strengths and phases, a stream, and a little compression."""
+    random, names = np.random.default_rng(seed), "xyz"[:dimension]
+
+    def wave(name, size):
+        return f"{size * random.uniform(0.5, 1)}*sin({name} + {random.uniform(0, 6)})"
+
+    drift = [
+        " + ".join([str(random.uniform(0, 0.1)), *(wave(other, diffusion if other == own else 1) for other in names)])
+        for own in names
+    ]
+    return {"dimension": dimension, "cell": "2*pi", "diffusion": diffusion, "drift": drift}
+
+
+def solve(case, points, petsc=""):
+    return driftcell.solve(case | {"petsc": petsc}, basis="fourier", resolution=points, estimate=False, fields=False)
+
+
+def iterations(result):
+    return sum(record["iterations"] for record in result.solves)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plane_is_factorised(seed):
+    case, points = flow(seed, 2, 0.002), [48, 45]
+    factorised, plain = solve(case, points), solve(case, points, "-ksp_type lsqr -pc_type none -ksp_max_it 100000")
+    assert factorised.solver_options["corrector_1"]["pc_type"] == "lu" and iterations(factorised) <= 9
+    assert relative_error(factorised.effective_diffusion, plain.effective_diffusion) < 1e-8
+
+
+@pytest.mark.parametrize(("dimension", "points", "share"), [(2, 96, 0.5), (3, 24, 1.05)])
+def test_the_longest_waves_are_deflated(dimension, points, share):
+    case = flow(0, dimension, 0.02)
+    deflated, plain = solve(case, points), solve(case, points, "-pc_type none")
+    assert deflated.solver_options["corrector_1"]["pc_type"] == "python"
+    assert iterations(deflated) < share * iterations(plain)
+    assert relative_error(deflated.effective_diffusion, plain.effective_diffusion) < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("diffusion", [0.002, 0.02])
+def test_both_do_as_well_on_three_ranks(tmp_path, diffusion):
+    case = flow(1, 2, diffusion)
+    (tmp_path / "case.json").write_text(json.dumps(case))
+    words = "--basis", "fourier", "--resolution", 64, "--no-estimate", "--no-fields"
+    one, three = solve(case, 64), run(tmp_path / "case.json", tmp_path / "out", *words, ranks=3)
+    assert relative_error(three["effective_diffusion"], one.effective_diffusion) < 1e-9
+    assert sum(record["iterations"] for record in three["solves"]) < 1.1 * iterations(one) + 3
