@@ -96,14 +96,15 @@ class Answer:
         return f"the default {text} {size} {self._way_on(error)}"
 
     def _way_on(self, error: float) -> str:
-        if self.obstacle and self.obstacle.is_of_work:
-            aim = f"{max(self.tolerance or 0, 10 ** math.floor(math.log10(min(error, 1) / 2))):g}"
-            option = spelt(f"--tolerance {aim}", f"tolerance={aim}")
-            return f"To go on, give {option}, which has no limit on its work. More ranks make that quicker."
-        study, one_mesh = spelt("`driftcell study`", "`driftcell.study`"), spelt("--resolution N", "resolution=N")
+        one_mesh = spelt("--resolution N", "resolution=N")
         if self.generator.geometry.refine is not None:
             one_mesh = spelt("--refine K", "refine=K")
-        return f"To go on, see in {study} how the values change with the mesh, or choose one with {one_mesh}."
+        if self.obstacle and self.obstacle.is_of_work:
+            aim = max(self.tolerance or 0, 10 ** math.floor(math.log10(min(error, 1) / 2)))
+            way = f"give {spelt(f'--tolerance {aim:g}', f'tolerance={aim:g}')}, which has no limit on its work"
+        else:
+            way = f"see in {spelt('`driftcell study`', '`driftcell.study`')} how the values change with the mesh"
+        return f"To go on, {way}, or choose one mesh with {one_mesh}."
 
 
 class Plan(ABC):

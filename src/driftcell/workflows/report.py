@@ -97,7 +97,7 @@ def mesh_value(sample: Sample) -> MeshValue:
 def build_report(
     problem: Problem, answer: Answer, shown: Generator, diagnostics: Iterable[Diagnostic], seconds: float
 ) -> Report:
-    """The fields and the solves are those of `shown`, whose mesh may be finer than the last one that the numbers come from."""
+    """The fields and the solves are those of `shown`, whose mesh may be finer than the last one of the numbers."""
     generator, limit, geometry = answer.generator, answer.limit, answer.generator.geometry
     report: Report = {
         "format_version": RESULT_VERSION,

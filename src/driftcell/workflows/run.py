@@ -14,6 +14,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from driftcell.accuracy.driver import find_answer
+from driftcell.accuracy.field_grid import on_own_grid
 from driftcell.accuracy.refine import Answer
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code, Diagnostic
@@ -21,7 +22,6 @@ from driftcell.base.errors import InputError, NotStored, SolveError
 from driftcell.case.goal import Goal
 from driftcell.case.inputs import Inputs
 from driftcell.case.spec import Spec
-from driftcell.discrete.field_grid import on_own_grid
 from driftcell.discrete.generator import Generator
 from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import Observer
@@ -109,8 +109,9 @@ def run_problem(problem: Problem, settings: RunSettings, started: float, case: F
                 raise SolveError(f"{answer.shortfall} {why}", Result(numbers, "it was not stored."))
             return _as_kept(problem, stored, folder.path, Diagnostic(Code.RESULT_KEPT, why), settings)
         shown = answer.generator
-        if goal and settings.fields and not problem.spec.asks_for_mesh:
-            shown = on_own_grid(answer.discretisation, shown, observer)
+        is_short_of_time = answer.obstacle and settings.wall_time and not is_patient
+        if goal and settings.fields and not (problem.spec.asks_for_mesh or is_short_of_time):
+            shown = on_own_grid(answer, observer)
         try:
             with stage("Output"):
                 fields, disk_error = _fields(problem, shown, answer, folder, observer, settings)
