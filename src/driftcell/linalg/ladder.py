@@ -43,14 +43,16 @@ def can_factorise(dimension: int, unknowns: int) -> bool:
 def assembled_ladder(mesh: Vertices, regime: Regime) -> list[Recipe]:
     """Collective. The recipes to try in turn on the assembled matrix."""
     has_direct = can_factorise(mesh.dimension, mesh.total)
-    is_stiff = regime.contrast > _DIRECT_CONTRAST and (mesh.dimension <= 2 or mesh.total <= _QUICK_DIRECT)
+    is_classical = mesh.has_slivers and has_package("hypre")
+    is_quick = mesh.dimension <= 2 or (mesh.total <= _QUICK_DIRECT and not is_classical)
+    is_stiff = regime.contrast > _DIRECT_CONTRAST and is_quick
     if has_direct and (regime.mesh_peclet > DIRECT_PECLET or is_stiff):
         return [replace(DIRECT_SOLVER, tuning=mesh.solver_tuning)]
     geometric = mesh.interpolations() is not None and regime.contrast <= GEOMETRIC_CONTRAST
     recipes = []
     # Only classical coarsening finds the modes in which the vertices that a sliver ties together move as one.
     # The Péclet number of the cell says little then, since it is that of the worst layer, however thin.
-    if mesh.has_slivers and has_package("hypre"):
+    if is_classical:
         recipes.append(replace(_CLASSICAL, tuning=mesh.solver_tuning))
     elif regime.cell_peclet <= _SMOOTH_PECLET:
         recipes.append(replace(_GEOMETRIC if geometric else _ALGEBRAIC, tuning=mesh.solver_tuning))
