@@ -25,7 +25,6 @@ _NO_BOUND = 1e30
 _BATCH = 2**11  # points
 _IN_A_BOX = 64  # points, in each box where a Python function is rough
 _ROUGH = 0.02  # a wave of three cells or fewer exceeds it
-_ALIASED = 0.5  # an effect of roughness from which a wave may be as strong as it likes, for all that the mesh shows
 _NARROW_FEATURE_VOLUME = 3 / 2**15  # more would hardly have escaped the sample
 
 
@@ -79,7 +78,7 @@ class Unresolved:
         if (key := geometry.counts) not in self._roughness:
             self._roughness[key] = self._measure_roughness(geometry)
         defects = np.maximum(self._roughness[key], self.family.defects(geometry))
-        if self._comm.bcast(self.features.effect(self._roughness[key], size)) > _ALIASED:
+        if self._comm.bcast(self.features.hides_a_shear(self._roughness[key])):
             return math.inf
         if unseen:
             defects += np.nan_to_num(unseen.volume * self.features.spans(), nan=_NO_BOUND, posinf=_NO_BOUND)

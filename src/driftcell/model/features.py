@@ -32,6 +32,7 @@ _COMPARISONS = ("less", "less_equal", "min", "max")
 _SWITCHES_AT_ZERO = ("sign", "heaviside", "exp", "tanh", "erf", "arctan", "cosh")
 _BAND_LIMITED = {"constant", "coordinate", "multiply", "sin", "cos"}  # beside the linear operations
 _DRIFT_EFFECT = 0.4  # a drift enters linearly, so a cut cell is wrong only by the error of the quadrature: 0.3 at most
+_HIDDEN = 0.5  # of its scale; a wave of two cells exceeds it
 _BEYOND_SAMPLE = 0.1  # of a range; the top of a peak that the sample did see is a little higher too
 _CHUNK = 2**13  # points evaluated at once
 
@@ -43,6 +44,7 @@ class Feature:
     expression: Expression
     scale: float = 1.0
     is_drift: bool = False
+    is_strong_shear: bool = False  # its scale is its own variation
     arithmetic_mean: float | None = None  # of a conductance: the upper bound that it puts on Ā
     harmonic_mean: float | None = None  # of a resistance: the lower bound
 
@@ -129,6 +131,10 @@ class Features:
                 of_others = max(of_others, effect)
         return float(of_others + of_drift)
 
+    def hides_a_shear(self, defects: Reals) -> bool:
+        """Whether much of a strong shear is missed. It may then disperse many times more than the mesh shows."""
+        return any(f.is_strong_shear and defect > _HIDDEN for f, defect in zip(self.columns, defects, strict=True))
+
     def _of(self, material: Material, drift: Vector, alone: bool) -> Iterator[Feature]:
         """A material that is not `alone` need not be positive outside its own region, so it is not inverted."""
         A, V, length = material.diffusion_along_edges, material.potential, self.unit_cell.length
@@ -158,7 +164,8 @@ class Features:
             # A shear disperses more as less diffuses across it. It counts only beside its own variation.
             across = reduce(partial(apply, "min"), [A[j][j] for j in range(len(A)) if j in drift[i].axes], a)
             shear = peclet * apply("sqrt", a / across)
-            yield Feature(shear, max(1.0, self._spread(shear) / 2), is_drift=True)
+            scale = self._spread(shear) / 2
+            yield Feature(shear, max(1.0, scale), is_drift=True, is_strong_shear=scale > 1)
 
     def _sample(self, expression: Expression) -> Reals:
         places = self._places if expression.axes else self._places[:1]
