@@ -77,7 +77,9 @@ def test_walls_that_cross_need_no_more_cells_than_one():
 )
 def test_a_wave_that_every_mesh_takes_for_a_constant_is_noticed(keys, exact):
     case = PLANE | {"cell": "2*pi"} | keys
-    assert plain_run(case, np.diag([exact, np.ravel(case["diffusion"])[-1]]), np.zeros(2), resolution=128).ratios[0] <= 1
+    assert (
+        plain_run(case, np.diag([exact, np.ravel(case["diffusion"])[-1]]), np.zeros(2), resolution=128).ratios[0] <= 1
+    )
 
 
 @pytest.mark.slow
