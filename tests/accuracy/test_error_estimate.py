@@ -97,7 +97,7 @@ def test_layers(name, form):
 def test_what_all_meshes_miss_alike(diffusion, exact):
     # The factor in y does nothing, but with it no far finer mesh is cheap.
     case = {"dimension": 2, "diffusion": f"({diffusion})*(1 + 1e-12*sin(2*pi*y))", **DIVERGENCE}
-    error, result = solved(case, np.diag(exact), resolution=256)
+    error, result = solved(case | {"mesh": {"resolution": 256, "fit": False}}, np.diag(exact))
     values = [mesh["effective_diffusion"] for mesh in result.convergence["meshes"]]
     assert error > 1e-3
     assert relative_error(values[-1], values[-2]) < error / 10
@@ -144,7 +144,7 @@ def test_a_barrier_that_no_point_hits_has_none():
     case, exact = layered_case(
         "where(abs(t - 0.4) < 1e-7, 1e-6, 1)", None, (1,), [0.4 - 1e-7, 0.4 + 1e-7], "divergence"
     )
-    error, result = solved(case, exact)
+    error, result = solved(case | {"mesh": {"resolution": 1024, "fit": False}}, exact)
     assert error > 0.1
     assert_no_estimate(result, "narrow")
 

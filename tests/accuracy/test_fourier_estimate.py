@@ -7,6 +7,7 @@ from scipy.special import i0, i1
 import driftcell
 from accuracy.families import errors_over_estimates, random_case
 from accuracy.smooth_media import flow, kink, short_wave
+from driftcell.case.goal import Goal
 from support import EXPECTED, INPUT, relative_error
 
 
@@ -142,5 +143,5 @@ def test_no_grid_is_begun_that_the_time_does_not_allow():
     from driftcell.discrete.problem import Problem
     from driftcell.linalg.observer import Observer
 
-    answer = find_answer(Problem.prepare(case.spec, MPI.COMM_WORLD), Observer(), 1e-6, deadline=0.0)
+    answer = find_answer(Problem.prepare(case.spec, MPI.COMM_WORLD), Observer(), Goal(1e-6), deadline=0.0)
     assert "time allowed" in answer.shortfall and answer.generator.geometry.label == "8 x 8 Fourier points"

@@ -7,6 +7,7 @@ import pytest
 
 import driftcell
 from accuracy.layered import layered_case
+from driftcell.case.goal import Goal
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.runtime import start
 from support import EXPECTED, INPUT, command, relative_error, run
@@ -114,7 +115,7 @@ def test_no_mesh_is_begun_that_the_time_does_not_allow():
     from driftcell.discrete.problem import Problem
 
     problem = Problem.prepare(driftcell.Case.from_file(CELLULAR).spec.with_options(basis="p1"), comm)
-    answer = find_answer(problem, Observer(), 1e-6, deadline=0.0)
+    answer = find_answer(problem, Observer(), Goal(1e-6), deadline=0.0)
     assert "time allowed" in answer.shortfall
     assert answer.generator.geometry.resolution == (8, 8)
 

@@ -32,7 +32,7 @@ def test_a_steep_diffusion_is_not_called_a_drift():
 
 def test_a_small_estimate_overrules_the_fear_of_a_coarse_mesh():
     assert [found["code"] for found in driftcell.solve(RUNNING, estimate=False).diagnostics] == ["coarse_mesh"]
-    result = driftcell.solve(RUNNING)
+    result = driftcell.solve(RUNNING, resolution=1024)
     assert relative_error(result.effective_diffusion, [[0.0088145882032]]) < result.error_estimate < 1e-4
     assert result.warnings == []
 
