@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from driftcell.discrete.diagnostics import drive_of
 from driftcell.discrete.generator import Generator
 from driftcell.quantities.quantity import Quantity
 from driftcell.quantities.value import Value
-
-_WEAKEST = 1e-4  # a Péclet number below which round-off in the drift falls no further
 
 
 class EffectiveDrift(Quantity):
@@ -26,5 +25,5 @@ class EffectiveDrift(Quantity):
             speed = float(np.linalg.norm(generator.effective_drift))
             return Value(generator.effective_drift, unit, proven_error=generator.solver_error * speed)
         if not model.further:  # a weak force has errors as weak
-            reach *= float(np.clip(generator.survey.cell_peclet, _WEAKEST, 1))
+            reach *= drive_of(generator.survey)
         return Value(generator.effective_drift, unit, reach)

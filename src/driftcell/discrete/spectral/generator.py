@@ -18,6 +18,7 @@ from mpi4py import MPI
 from driftcell.base.arrays import Complexes, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import SolveError
+from driftcell.discrete.diagnostics import drive_of
 from driftcell.discrete.generator import LEAST_ERROR, Correctors, Frames, Generator, Level, Spectrum
 from driftcell.discrete.spectral.collocation import Collocation, as_pairs
 from driftcell.discrete.spectral.modes import Modes, Terms
@@ -224,7 +225,8 @@ class SpectralGenerator(Generator):
             name: 2 * self._load_norms[name] * math.sqrt(contrast * self._mean_rho / size)
             for name, size in correctors.items()
         }
-        gains["measure"] = _SAFETY * contrast * min(1, unevenness - 1)
+        # Under a weak force the density is nearly even, but the drift is as weak, and feels its error in full.
+        gains["measure"] = _SAFETY * contrast * min(1, (unevenness - 1) / drive_of(self.survey))
         errors = {record.name: gains.get(record.name, 0) * record.residual for record in self.context.records}
         error = math.hypot(*(errors[name] for name in correctors))
         error = errors["measure"] + error ** (2 if self.model.is_reversible else 1)  # Ā is then a least energy
