@@ -1,4 +1,4 @@
-"""The estimate holds for each entry and for the drift, also where a large entry or a coarse grid could hide an error."""
+"""The estimate holds for each entry and for the drift, also where a large entry or a coarse grid hides an error."""
 
 import numpy as np
 import pytest
@@ -36,7 +36,7 @@ def test_a_value_that_may_be_zero_is_measured_against_its_unit():
 
 @pytest.mark.parametrize("options", [{}, {"basis": "p1"}, {"resolution": 32}, {"resolution": 24, "basis": "fourier"}])
 def test_a_large_entry_hides_no_small_one(options):
-    case, diffusion, drift = product_of([on_a_line(potential="6*cos(2*pi*x)"), FREE])
+    case, diffusion, _ = product_of([on_a_line(potential="6*cos(2*pi*x)"), FREE])
     assert diffusion[0, 0] == pytest.approx(i0(6) ** -2)
     result = driftcell.solve(case, fields=False, **options)
     assert abs(result.effective_diffusion[0, 0] / diffusion[0, 0] - 1) <= result.error_estimate < 0.3

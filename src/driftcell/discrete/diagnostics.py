@@ -25,7 +25,7 @@ _LOOSE_RESIDUAL = 2e-5  # above every default
 _ABOVE_PASSES = 5.0  # kT
 _LEAST_DIFFUSION = 1e-22  # Ā/A that the square of the round-off in e + ∇χ can reach
 _ROUND_OFF_DIFFUSION = 2e-15  # Ā/A below which round-off in one well can outweigh the flux between two
-_WEAKEST_PECLET = 1e-4  # below it, round-off in the effective drift falls no further
+_WEAKEST_PECLET = 1e-6  # below it, round-off in the effective drift falls no further
 _WITHOUT_CORDES = (
     "A finer mesh may not help. The regular scheme has no such condition: smooth the jumps of the diffusion, "
     "or set form: divergence if you mean Fick's law."

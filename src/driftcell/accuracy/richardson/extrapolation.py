@@ -35,6 +35,7 @@ _CLOSE = 1.6  # between meshes whose spacings are closer, a change can be small 
 _THIRD_ORDER = 4.0  # the credit for the third value back, which a healthy extrapolation easily earns
 _BETWEEN = 3.0  # the safety factor for the meshes between those of a trend
 _ONE_CHANGE = 3.0  # and for an extrapolation that has only one other to compare with
+_LEFT_AT_CORNERS = 0.6  # of the observed order, which drifts there: the order of what an extrapolation leaves
 _SLOWEST = 0.5  # extrapolated values that hardly settle are taken to do so at this order
 
 
@@ -109,7 +110,7 @@ def _by_rule(unresolved: Unresolved, samples: Sequence[Sample], rule: _Rule, ord
         weights.append(found)
     if len(weights) < 3:
         return None
-    first, slowest = samples[0], min(1.0, order) if unresolved.may_have_corners else 1.0
+    first, slowest = samples[0], _LEFT_AT_CORNERS * min(1.0, order) if unresolved.may_have_corners else 1.0
     results = [_extrapolated(each, samples[k:]) for k, each in enumerate(weights)]
 
     def remaining(name: str) -> float:
