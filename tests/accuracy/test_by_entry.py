@@ -93,3 +93,9 @@ def test_a_random_product(kinds, seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_a_random_medium_of_any_kind(seed):
     assert_covered(*random_product(seed, dimensions=(1,))[1:])
+
+
+def test_an_entry_that_is_round_off_ends_the_run_without_an_estimate():
+    with pytest.raises(driftcell.SolveError, match="round-off") as failure:
+        driftcell.solve({"dimension": 2, "diffusion": 1, "potential": "60*cos(2*pi*x)"}, fields=False)
+    assert failure.value.result.error_estimate is None

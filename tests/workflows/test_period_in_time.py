@@ -19,7 +19,7 @@ def test_the_table_gives_the_drift_with_its_error_and_a_run_resumes_on_other_ran
     words = "run", FLASHING, "--output", tmp_path, "--resolution", 256, "--resume"
     assert command(*words, "--wall-time", 1e-6, ranks=2).returncode == 75
     rows = {line[:24].strip(): line[24:].split() for line in command(*words).stdout.splitlines()}
-    shown, error = float(rows["Effective drift"][0]), float(rows["Error of the drift"][0])
+    shown, error = float(rows["Effective drift"][0]), DRIFT * float(rows["Error of the drift"][0])
     assert rows["Period in time"] == ["4"] and abs(shown - DRIFT) < 2 * error < 0.02 * DRIFT
     again = run(FLASHING, tmp_path, "--resolution", 256, "--resume", ranks=3)
     assert (again["period"], again["steps"]) == (4, 128) and all(solve["restored"] for solve in again["solves"])

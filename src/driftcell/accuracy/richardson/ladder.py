@@ -136,7 +136,8 @@ class MeshLadder(Plan):
     def _is_noise(self, limit: Limit) -> bool:
         """Whether finer meshes have stopped helping."""
         if limit.error is None:
-            return False
+            latest = self._samples[:_PATIENCE]
+            return len(latest) == _PATIENCE and all(sample.solver_error >= 1 for sample in latest)
         if limit.noise > max(self._tolerance, limit.error / 2):
             return True
         errors = [each.worst_error or math.inf for each in self._limits]

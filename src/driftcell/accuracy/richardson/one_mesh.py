@@ -100,6 +100,8 @@ class OneMesh(OneLevel):
     def _cause(self, chain: Sequence[Sample]) -> str:
         unresolved, family, failed = self.sampler.unresolved, self.sampler.family, self.sampler.failed
         advice = f"Raise {family.key}"
+        if chain[0].solver_error >= 1:
+            return "the barriers are so high that the effective diffusion is round-off in some direction"
         if chain[0].at_worst(unresolved.beyond_sampling) > _VAGUE:
             return "the coefficients have a feature so narrow that the mesh does not see it"
         if len(chain) < 2 and failed:
