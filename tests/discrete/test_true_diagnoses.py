@@ -45,7 +45,7 @@ def test_a_resolution_is_advised_only_if_it_fits():
 
     assert re.search(r"a resolution of \d+ should do", advice(1, 3000))
     message = advice(3, 3000)
-    assert "is too large, since it needs about" in message
+    assert "is too large, since it needs more memory than a cluster has" in message
     assert "resolution" not in message
 
 

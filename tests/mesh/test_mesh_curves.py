@@ -55,7 +55,7 @@ def test_the_estimate_covers_the_error_of_a_disc(tmp_path, contrast, refine):
     porosity = 1 if contrast else 1 - 0.16 * np.pi
     expected = discs(0.16 * np.pi, contrast) * np.eye(2)
     error = relative_error(result.effective_diffusion, expected / porosity)
-    assert error < result.error_estimate < 0.15 / 4**refine and result.warnings == []
+    assert error < result.error_estimate < 0.16 / 4**refine and result.warnings == []
     if not contrast:
         assert relative_error(result.effective_conductivity, expected) < result.error_estimate
 

@@ -37,6 +37,8 @@ class Limit:
         value = self.values[name]
         if value.proven_error is not None:
             return value.proven_error
+        if self.error is None:  # its natural sizes are those of Ā, and as worthless
+            return None
         return known(value.widened(self.errors.get(name, math.inf)))
 
     @property
