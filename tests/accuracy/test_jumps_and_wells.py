@@ -30,6 +30,14 @@ def test_rare_hops_keep_the_digits_of_their_drift():
     np.testing.assert_allclose([*result.effective_diffusion[0], *result.effective_drift], [*diffusion[0], *drift], 1e-3)
 
 
+def test_two_tilted_wells_keep_their_balance():
+    case, diffusion, _ = product_of([in_pieces("1", "23", "21*cos(4*pi*x) + cos(2*pi*x)")])
+    assert diffusion[0, 0] < 1e-12
+    np.testing.assert_allclose(
+        driftcell.solve(case, resolution=2048, estimate=False).effective_diffusion, diffusion, 1e-3
+    )
+
+
 def test_hops_beyond_double_precision_are_refused():
     assert plain_run(*product_of([in_pieces("1", "200*pi*(0.5 - sin(2*pi*x))")])).status == 3
 

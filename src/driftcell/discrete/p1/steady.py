@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -42,6 +43,7 @@ from driftcell.parallel.collective import extremes, reduced, together
 ILL_CONDITIONED_CONTRAST = 1e7
 _ILL_CONDITIONED_DENSITY = 1e3
 _BARRIER_CONTRAST = 1e3  # beyond it the solver's error can outweigh a drift that is taken as ∫β
+_HIDDEN_BALANCE = 1e10  # a range of the density beyond which round-off in the loads shifts one well against another
 _STENCIL_BYTES = {1: 400, 2: 430, 3: 650, 4: 1200}  # per vertex, by dimension
 _MILD_CONTRAST = 8  # below it no corner brings the order far below 1
 _HOT = 25  # times the mean density of energy; the steps in a curved surface stay below it
@@ -135,29 +137,40 @@ class SteadyGenerator(Generator):
             self._current = moments.current.copy()
             drift = reduced(self.space.comm, [part.sum() for part in self._current.T])
         tasks = self._corrector_tasks(self._balanced(load, moments.density) for load in moments.loads.T)
+        density = moments.density.copy()
         del moments
         chi = np.stack(self._solve_adjoint(tasks), axis=1)
+        if self.survey.wells > 1 and self.contrast > _HIDDEN_BALANCE * self.survey.contrast:
+            defects = (self._balanced(defect, density) for defect in self._defects(measure, chi))
+            tasks = [replace(task, name=f"balance_{j + 1}") for j, task in enumerate(self._corrector_tasks(defects))]
+            chi += np.stack(self._solve_adjoint(tasks), axis=1)
         if not self.model.is_reversible and self.contrast > _BARRIER_CONTRAST:
-            drift = self._drift_over_barriers(measure, chi)
+            drift = reduced(self.space.comm, [defect.sum() for defect in self._defects(measure, chi)])
         return Correctors(chi, drift)
 
-    def _drift_over_barriers(self, measure: Reals, correctors: Reals) -> Reals:
-        """∫β·g_j, which is ∫β_j since β has no divergence.
+    def _defects(self, measure: Reals, correctors: Reals) -> list[Reals]:
+        """∫φβ·g_j − rAg_j·∇φ. It should be b̄_j∫rφ, and adds up to b̄_j.
 
-        In a well, β is the difference of two large terms, and only round-off is left of it. But g_j vanishes there.
+        In a well, the terms of β and of the loads cancel, and leave more round-off than flows over a barrier.
+        But g_j vanishes there, so these integrals keep their digits.
         """
         space, n = self.space, self.dimension
         rho, *chi = (space.plex.with_ghosts(np.ascontiguousarray(each)) for each in (measure, *correctors.T))
-        integrals = space.local_zeros(n).T.copy()
+        defects = [space.local_zeros() for _ in range(n)]
+
+        def times(A: list[Reals], vector: Reals) -> list[Reals]:
+            return [sum((A[i * n + k] * vector[k] for k in range(n)), np.zeros(())) for i in range(n)]
+
         with together(space.comm):
             for block, cells, (A, v, w) in space.blocks(self._terms):
-                density, *slopes = space.sample(block, cells, rho)
-                current = [w * (density * v[i] - sum(A[i * n + k] * slopes[k] for k in range(n))) for i in range(n)]
-                for j in range(n):
+                sampled = space.sample(block, cells, rho)
+                r = w * sampled[0]
+                current = [r * speed - w * flux for speed, flux in zip(v, times(A, sampled[1:]), strict=True)]
+                for j, defect in enumerate(defects):
                     g = space.sample(block, cells, chi[j])[1:]
                     g[j] += 1
-                    _kernels.load(cells, sum(map(np.multiply, current, g)), [np.zeros(())] * n, integrals[j])
-        return reduced(space.comm, integrals.sum(axis=1))
+                    _kernels.load(cells, sum(map(np.multiply, current, g)), [-r * flux for flux in times(A, g)], defect)
+        return [space.plex.to_owners(defect) for defect in defects]
 
     def _energy(self, measure: Reals, correctors: Reals) -> Reals:
         rho, chi = map(self.space.plex.with_ghosts, (measure, correctors))
