@@ -15,7 +15,7 @@ from driftcell.linalg.ladder import STENCILS, assembled_ladder, is_last_level
 from driftcell.linalg.multigrid import build_levels, chosen_levels
 from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, unit_diagonal, weakly
 from driftcell.linalg.options import Settings, level_count
-from driftcell.linalg.recipes import DEFAULT_RTOL, Recipe, Regime
+from driftcell.linalg.recipes import DEFAULT_RTOL, DIRECT, Recipe, Regime
 from driftcell.linalg.stencil.multigrid import StencilMultigrid
 from driftcell.linalg.stencil.operator import Stencil
 from driftcell.linalg.storage import Storage
@@ -24,6 +24,7 @@ from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.mesh import Vertices
 from driftcell.parallel.collective import reduced
 
+_DIRECT_SHIFT = 1e-3  # of the usual one, which would hide the balance between deep wells from a factorisation
 _INEXACT_KERNEL = 1e-8  # the image of the constants, of norm 1, under a matrix with a unit diagonal
 
 
@@ -103,7 +104,8 @@ class ScalarSystem(System):
             pc.setOptionsPrefix(prefix)
             storage, count = Storage.from_options(prefix, self.symmetric), level_count(settings)
             products = storage.for_products(self.mat)
-            with shifted(operator, operator.diagonal()):
+            share = _DIRECT_SHIFT if settings["pc_type"] in DIRECT else 1.0
+            with shifted(operator, share * operator.diagonal()):
                 entries = operator.assembled()
                 entries.setNearNullSpace(self._kernel)
                 if settings["pc_type"] == "hypre":
