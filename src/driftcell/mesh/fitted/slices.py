@@ -34,7 +34,7 @@ class Slices:
             if (key := (frozenset([layer.first, layer.second]), layer.slope > 0)) not in counts and wanted > 1:
                 counts[key] = count = _possible(wanted, float(np.median(cells)), n)
                 self.level_sets += layer.slices(count)
-                self.growth.append((layer.first, (count - 1) * math.comb(count + n - 1, n - 1) // n))
+                self.growth.append((layer.first, (count - 1) * math.comb(count + n - 1, n - 1) * 3 // (2 * n)))
             count = counts.get(key, 1)
             if count < max(_ENOUGH, wanted):
                 errors = np.where(cells < _ENOUGH, _ERROR * (layer.bends / np.maximum(count, cells)) ** 2, 0)
