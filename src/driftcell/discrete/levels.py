@@ -313,7 +313,7 @@ class _FittedGrids(_Grids):
 
     @property
     def _has_planes(self) -> bool:
-        return self.own.planes.thinnest < 1
+        return max(self.own.planes.shares) > 1
 
     def _unit(self, shape: list[int]) -> list[int]:
         if not self._has_planes:

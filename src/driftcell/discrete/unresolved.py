@@ -87,13 +87,18 @@ class Unresolved:
     def follows_more_than(self, plain: Unresolved, is_cut: bool) -> bool:
         """Whether these fitted meshes follow jumps that a `plain` one does not see, or by which it `is_cut`."""
         cuts_more = is_cut and len(self.family.jumps or ()) < len(plain.family.jumps or ())
+        own = self.family.own
+        assert isinstance(own, FittedGeometry)
+        # The samples may miss a thin layer, and one whose coefficients are continuous has no jumps to find.
+        if own.has_layer_below(1 / np.array(own.resolution)):
+            return True
         return cuts_more or self.beyond_sampling(1.0) < plain.beyond_sampling(1.0)
 
     def is_bettered_by(self, fitted: Unresolved) -> bool:
         """Whether fitted meshes follow what those of this ladder would cut or miss."""
         first, other = next(self.family.ladder()), fitted.family.own
         assert isinstance(other, FittedGeometry)
-        if other.planes.thinnest < THIN:  # the samples may have missed such a layer
+        if other.has_layer_below(np.full(len(other.resolution), THIN)):  # the first meshes would not refine it
             return True
         # Nothing is lost by fitting to planes, and a grid that happens to follow them may be needlessly fine.
         is_awkward = not other.surfaces and self.family.spacing(first) < _AWKWARD_SPACING

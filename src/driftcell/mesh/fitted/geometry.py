@@ -25,6 +25,7 @@ _SAMPLES, _SAMPLED_CELLS = 2**11, 32  # edges of each direction, on a grid that 
 _BYTES_PER_ROOT = {1: 500, 2: 1500, 3: 4000}  # for the pieces round it
 _BYTES_PER_VERTEX = {1: 0, 2: 380, 3: 0}  # measured, beyond those of an assembled grid
 _NEAR_CORNER, _MOST_BOXES = 2**-10, 2**12  # of the unit cell; and of the search for corners
+_WHOLE = 0.999  # cells; a layer of one cell may measure a little less
 _PARALLEL = 0.03  # radians; discs that touch part by more, within the last boxes
 
 
@@ -77,6 +78,12 @@ class FittedGeometry(UniformGeometry):
     def layer_error(self) -> float:
         """The relative error of Ā in the thin layers that the meshes around this one do not refine."""
         return self._slices.hidden_error
+
+    def has_layer_below(self, widths: Reals) -> bool:
+        """Whether a layer is thinner than a cell with these sides, which are fractions of those of the unit cell."""
+        between_planes = [np.diff(ends).min() / width for ends, width in zip(self.planes.ends, widths, strict=True)]
+        others = [np.linalg.norm(layer.segments / widths, axis=1).max() for layer in self.interfaces.layers]
+        return min(*between_planes, *others, 1) < _WHOLE
 
     def has_corners(self) -> bool:
         """Whether bounds fail to show that no two interfaces meet. The same at any resolution."""

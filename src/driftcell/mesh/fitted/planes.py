@@ -38,10 +38,6 @@ class Planes:
         """By axis, the resolution at which the thinnest interval has one cell. Its multiples are in proportion."""
         return [max(_FEWEST_SHARES, 1 << (len(ends) - 2).bit_length()) if len(ends) > 2 else 1 for ends in self.ends]
 
-    @property
-    def thinnest(self) -> float:
-        return min(float(np.diff(ends).min()) for ends in self.ends)
-
     def cells(self, resolution: Sequence[int]) -> list[Indices]:
         """By axis, the cells of each interval."""
         return [
