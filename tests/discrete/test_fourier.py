@@ -134,14 +134,14 @@ def test_the_grid_for_a_tolerance_does_not_depend_on_the_units(length, time):
             "drift": [wave, length / time],
         }
 
-    plain, other = (fourier(scaled(*units), tolerance=1e-9) for units in ((1, 1), (length, time)))
+    plain, other = (fourier(scaled(*units), tolerance=1e-9, fields=False) for units in ((1, 1), (length, time)))
     assert other.resolution == plain.resolution
     assert relative_error(other.effective_diffusion * time / length**2, plain.effective_diffusion) < 1e-10
 
 
 def test_each_axis_gets_the_points_that_it_needs():
     case = {"dimension": 3, "form": "divergence", "diffusion": ["1.05 + sin(2*pi*x)", 1, "8 + sin(2*pi*z)"]}
-    result = driftcell.solve(case, tolerance=1e-8)
+    result = driftcell.solve(case, tolerance=1e-8, fields=False)
     assert relative_error(result.effective_diffusion, np.diag([0.1025**0.5, 1, 63**0.5])) < 1e-8
     x, y, z = result.resolution
     assert x > 3 * z > 3 * y == 9 and result.vertices == x * y * z
