@@ -23,8 +23,8 @@ from driftcell.discrete.generator import LEAST_ERROR, Correctors, Frames, Genera
 from driftcell.discrete.spectral.collocation import Collocation, as_pairs
 from driftcell.discrete.spectral.modes import Modes, Terms
 from driftcell.formulas.expression import ONE, Evaluator, Expression, entries
-from driftcell.linalg.recipes import Regime
-from driftcell.linalg.solver import Solver, Task
+from driftcell.linalg.recipes import DEFAULT_RTOL, Regime
+from driftcell.linalg.solver import STORAGE_RESIDUAL, Solver, Task
 from driftcell.model.validity import check_points
 from driftcell.parallel.collective import extremes, reduced, together
 
@@ -150,10 +150,12 @@ class SpectralGenerator(Generator):
                 for i in (i for i in self.axes if F[i].ndim):
                     moments -= modes.derivatives[i] * modes.forward(F[i])
                 load = system.load(moments)
-                self._load_norms[name] = math.sqrt(reduced(modes.comm, ((system.scale * load) ** 2).sum()))
                 # The norm that the load would have if its terms did not cancel.
                 squares = (f**2 + cancelled**2) * (length / math.tau) ** 2 + sum(F[i] ** 2 for i in self.axes)
                 size = math.sqrt(modes.mean(squares) / least)
+                # The solver measures its residuals against the load, or against more if that is near round-off.
+                norm = math.sqrt(reduced(modes.comm, ((system.scale * load) ** 2).sum()))
+                self._load_norms[name] = max(norm, STORAGE_RESIDUAL * noise * size / DEFAULT_RTOL)
                 task = Task(name, load, max(noise * size, 1e-300) / ones, guess=self._guess(name))
                 self.series[name] = solver.solve(task)[0].view(complex).reshape(modes.shape)
 
