@@ -7,7 +7,7 @@ that it is compared with. That does no harm if the solution is linear across the
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import Expression, apply, dot
+from driftcell.formulas.expression import Expression, apply, dot, nodes
+from driftcell.formulas.intervals import bounds
 from driftcell.model.model import Model
 from driftcell.model.sampling import sample
 from driftcell.model.unit_cell import UnitCell, scattered_places
@@ -46,20 +47,35 @@ class Layer:
 def find_layers(model: Model, level_sets: Sequence[Expression]) -> tuple[Layer, ...]:
     """Those across which the solution bends at all. A Python function has no slope to follow to its surface."""
     level_sets = [each for each in level_sets if not each.is_opaque]
-    domain, layers = model.domain, []
-    for first in level_sets:
-        roots, normals = _surface(first, domain, max(_FEWEST_STARTS, _STARTS // len(level_sets)))
-        both_ways = np.concatenate([roots, roots]), np.concatenate([normals, -normals])
-        ends, seconds = _to_next_surface(level_sets, domain, *both_ways)
-        bends, rises = _bends(model, *ends), np.diff(sample(level_sets, domain, ends), axis=0)[0]
-        segments = (ends[1] - ends[0])[:, : model.unit_cell.dimension]
-        with np.errstate(all="ignore"):
-            slopes = rises[np.arange(len(seconds)), seconds] / rises[:, level_sets.index(first)]
-        for index, is_rising in np.unique(np.column_stack([seconds, slopes > 0])[bends > 0], axis=0):
-            second, chosen = level_sets[index], (seconds == index) & ((slopes > 0) == is_rising) & (bends > 0)
-            slope = float(np.median(slopes[chosen])) if second is not first else math.nan
-            layers.append(Layer(first, second, segments[chosen], bends[chosen], slope, chosen.sum() / len(roots)))
+    count, domain = max(_FEWEST_STARTS, _STARTS // max(1, len(level_sets))), model.domain
+    surfaces = {each: found for each in level_sets if len((found := _surface(each, domain, count))[0])}
+    if not surfaces:
+        return ()
+    # In a packing, only a few of the many shapes are near each.
+    low = np.array([roots.min(axis=0) for roots, _ in surfaces.values()]) - _DISTANCES[-1]
+    high = np.array([roots.max(axis=0) for roots, _ in surfaces.values()]) + _DISTANCES[-1]
+    limits = bounds(nodes(level_sets), domain.points(low.clip(0, 1)), domain.points(high.clip(0, 1)))
+    layers: list[Layer] = []
+    for k, (first, (roots, normals)) in enumerate(surfaces.items()):
+        others = [each for each in level_sets if each is not first and limits[each].holds_zero[k]]
+        layers += _layers_beside(model, [first, *others], roots, normals)
     return tuple(layers)
+
+
+def _layers_beside(model: Model, level_sets: Sequence[Expression], roots: Reals, normals: Reals) -> Iterator[Layer]:
+    """Those on either side of the first level set, which has these roots."""
+    first, domain = level_sets[0], model.domain
+    ends, seconds = _to_next_surface(level_sets, domain, np.vstack([roots, roots]), np.vstack([normals, -normals]))
+    if not len(seconds):
+        return
+    bends, rises = _bends(model, *ends), np.diff(sample(level_sets, domain, ends), axis=0)[0]
+    segments = (ends[1] - ends[0])[:, : model.unit_cell.dimension]
+    with np.errstate(all="ignore"):
+        slopes = rises[np.arange(len(seconds)), seconds] / rises[:, 0]
+    for index, is_rising in np.unique(np.column_stack([seconds, slopes > 0])[bends > 0], axis=0):
+        second, chosen = level_sets[index], (seconds == index) & ((slopes > 0) == is_rising) & (bends > 0)
+        slope = float(np.median(slopes[chosen])) if second is not first else math.nan
+        yield Layer(first, second, segments[chosen], bends[chosen], slope, chosen.sum() / len(roots))
 
 
 def _surface(level_set: Expression, domain: UnitCell, count: int) -> tuple[Reals, Reals]:
@@ -72,6 +88,8 @@ def _surface(level_set: Expression, domain: UnitCell, count: int) -> tuple[Reals
             lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
             distances, normals = values / lengths, gradients / lengths
             places = (places - np.nan_to_num(distances * normals)) % 1
+            if (np.abs(distances) < _ON_SURFACE).all():
+                break
     is_on = np.abs(distances[:, 0]) < _ON_SURFACE
     return places[is_on], normals[is_on]
 
