@@ -139,7 +139,8 @@ def test_a_stopped_run_resumes_and_a_finished_one_is_restored(tmp_path, kind):
     assert written == {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/checkpoints/*")}
     assert relative_error(again.effective_diffusion, resumed.effective_diffusion) < 1e-12
     assert relative_error(resumed.effective_diffusion, whole.effective_diffusion) < 1e-9
-    assert resumed.error_estimate == pytest.approx(whole.error_estimate, rel=1e-3, abs=1e-8)
+    estimates = [result.error_estimate or np.inf for result in (resumed, whole)]  # none outside the Cordes condition
+    assert estimates[0] == pytest.approx(estimates[1], rel=1e-3, abs=1e-8)
     assert_allclose(again.corrector(POINTS), whole.corrector(POINTS), atol=1e-8)
 
 

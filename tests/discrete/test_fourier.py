@@ -217,7 +217,7 @@ def test_p1_stays_the_default_and_can_be_asked_for(tmp_path):
         (Line(diffusion="1 + abs(sin(pi*t))"), "does not fall fast enough"),
         (Line(potential="15*cos(2*pi*t)"), "too high"),
         (Line(drift="1", potential="8*cos(6*pi*t)"), "too high"),
-        (Line(drift="80*sin(2*pi*t)"), "negative"),
+        (Line(drift="80*sin(2*pi*t)"), "too high"),
     ],
 )
 def test_a_tolerance_goes_back_to_p1_and_says_why(line, reason):

@@ -43,7 +43,8 @@ def random_medium(seed, n, form="nondivergence", time=False):
 def test_a_hexagonal_cell_is_half_of_a_box(options, within):
     box = solve(EGG_CRATE | {"cell": [1, "sqrt(3)"]}, basis="fourier", resolution=[32, 64])
     result = solve(EGG_CRATE | {"cell": HEXAGONAL}, estimate=True, **options)
-    assert relative_error(result.effective_diffusion, box.effective_diffusion) < min(within, result.error_estimate)
+    assert (result.error_estimate is None) == (result.method == "cordes")  # the wells are outside its condition
+    assert relative_error(result.effective_diffusion, box.effective_diffusion) < min(within, result.error_estimate or 1)
     assert result.lattice == [[1, 0], [0.5, pytest.approx(3**0.5 / 2)]] and "lattice" not in box.report
     points = np.random.default_rng(0).uniform(-2, 2, (30, 2))
     for name, factor in (("density", 30), ("corrector", 30), ("corrector_gradient", 100)):
