@@ -108,7 +108,7 @@ def test_a_label_that_is_absent_beside_others_is_refused(tmp_path):
     [
         (np.arange(400).reshape(20, 20), {}, "398 grey values.*not segmented"),
         (FLAT / 3, {}, "0.333333, so it is not segmented"),
-        (FLAT * np.nan, {}, "nan, so it is not segmented"),
+        (FLAT * np.nan, {}, "NaN, or marked as missing"),
         (FLAT * 85, {}, "label 85 has no material; 'materials' lists 0, 1"),
         (FLAT * 0, {}, "every voxel of the image is solid"),
         (FLAT * 1j, {}, "complex128"),

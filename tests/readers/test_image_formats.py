@@ -159,6 +159,7 @@ def test_no_entity_is_expanded_and_nothing_is_unpickled(tmp_path):
 def test_one_of_several_arrays_is_named(tmp_path):
     write.dream3d(tmp_path / "a.dream3d", VOLUME)
     write.netcdf(tmp_path / "a.nc", VOLUME)
+    write.hdf5(tmp_path / "a.nc", VOLUME * 2, "grains")
     write.plain_vti(tmp_path / "a.vti", VOLUME, names=("grains", "labels"))
     np.savez(tmp_path / "a.npz", grains=VOLUME * 2, labels=VOLUME)
     with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:

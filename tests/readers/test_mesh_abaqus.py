@@ -128,3 +128,34 @@ def test_a_quadratic_bar_lists_its_middle_node_second(written):
 def test_a_section_may_be_spelled_in_any_way_that_abaqus_reads(written, section):
     path = written(f"{LAYERS}*Orientation, name=Fibres\n0, 1, 0, -1, 0, 0\n{section}")
     assert "*Orientation Fibres" in refusal(path, FIBRES)
+
+
+def assembled(part="", assembly=""):
+    instance = "*Instance, name=P-1, part=P\n*End Instance\n"
+    return f"*Part, name=P\n{LAYERS}{part}*End Part\n*Assembly\n{instance}{assembly}*End Assembly\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "other"),
+    [
+        (assembled(assembly="*Elset, elset=Left, instance=P-1\n2\n"), "Assembly.left"),
+        (assembled("*Solid Section, elset=right, material=left\n"), "Material.left"),
+    ],
+)
+def test_sets_with_one_name_are_not_united(written, text, other):
+    assert other in refusal(written(text), {"left": TWO[1], "others": TWO[2]})
+    assert_layers(solve(written(text), {"Part.left": TWO[1], other: TWO[2]}))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        assembled(assembly="*Node\n1, 5., 5., 0.\n*Element, type=MASS, elset=point\n1, 1\n*Elset, elset=a\npoint\n"),
+        assembled("*Node\n7, 5., 5., 3.\n", "*Elset, elset=left\nP-1.left\n"),
+        f"*Part, name=spare\n{LAYERS}*End Part\n{assembled()}",
+        LAYERS.replace("*", "  *").replace(", elset=right", ",\n elset=b")
+        + "*Elset,\n elset=right,\n generate\n2, 2, 1",
+    ],
+)
+def test_reference_points_spare_parts_and_continued_keywords(written, text):
+    assert_layers(solve(written(text), ISOTROPIC))

@@ -7,16 +7,18 @@ import re
 from pathlib import Path
 
 from driftcell.base.errors import InputError
-from driftcell.readers.images.formats import open_stack
+from driftcell.readers.images.formats import is_zarr, open_stack, zarr_root
 from driftcell.readers.images.slices import is_slices
 from driftcell.readers.sources import ArrayFile
 
-_ABAQUS_INPUT = re.compile(r"(?i)\*\w[^\n]*?,\s*INPUT\s*=([^,\n]*)")
+_ABAQUS_INPUT = re.compile(r"(?i)\s*\*\w[^\n]*?,\s*INPUT\s*=([^,\n]*)")
 _XDMF_DATA = re.compile(r"""(?i)<DataItem\b[^>]*\bFormat\s*=\s*["'](HDF|Binary)["'][^>]*>([^<]+)<""")
 
 
 def files_of_array(file: ArrayFile) -> list[Path]:
     """The slices of an image, or the data that its header names."""
+    if is_zarr(file.path):
+        return sorted(path for path in zarr_root(file.path).rglob("*") if path.is_file())
     try:
         with open_stack(file) as stack:
             return list(stack.other_files)
@@ -46,6 +48,8 @@ def linked_from_hdf5(path: Path) -> list[Path]:
         return []
     import h5py
 
+    from driftcell.readers.images.hdf5 import locking
+
     names: list[str] = []
 
     def note(group: h5py.Group, ancestors: tuple[h5py.Group, ...]) -> None:
@@ -61,7 +65,7 @@ def linked_from_hdf5(path: Path) -> list[Path]:
                 note(item, (*ancestors, item))
 
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r", **locking(path)) as file:
             note(file, (file,))
     except (OSError, RuntimeError):
         pass

@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from driftcell.readers.images.stack import Stack, chosen_dataset, decoded_whole, sliced
-from driftcell.readers.images.streams import CHUNK, Chunks, mapped, streamed
+from driftcell.readers.images.streams import CHUNK, Chunks, file_chunks, inflated, mapped, streamed
 from driftcell.readers.sources import ArrayFile
 
 
 def open_raw(file: ArrayFile, resources: ExitStack) -> Stack:
     assert file.shape is not None
-    stack = mapped(file.path, 0, file.shape[::-1], np.dtype(file.dtype))
+    if file.path.suffix.lower() == ".gz":
+        stack = streamed(lambda: inflated(file_chunks(file.path, 0)), file.shape[::-1], np.dtype(file.dtype))
+    else:
+        stack = mapped(file.path, 0, file.shape[::-1], np.dtype(file.dtype))
     return replace(stack, axes="zyx".rjust(len(file.shape), "?")[-len(file.shape) :])
 
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 from driftcell.base.errors import CaseError, InputError
 from driftcell.readers.images.axes import arranged
@@ -35,7 +36,14 @@ _FORMATS = (
     _Format(".vti", "vti.open_vti", (), (".vti",), has_datasets=True),
     _Format("NRRD", "nrrd.open_nrrd", (b"NRRD000",)),
     _Format("MetaImage", "metaimage.open_metaimage", (b"ObjectType",), (".mha", ".mhd")),
+    _Format("netCDF", "labelled.open_classic", (b"CDF\1", b"CDF\2"), has_datasets=True),
+    _Format("NIfTI", "volumes.open_nifti", (), (".nii", ".nii.gz")),
+    _Format("MRC", "volumes.open_mrc", (), (".mrc", ".map", ".ccp4", ".rec")),
+    _Format("OpenDX", "volumes.open_opendx", (), (".dx",)),
+    _Format("PLUMED", "text_grids.open_plumed", (b"#! FIELDS",), has_datasets=True),
+    _Format("Colvars", "text_grids.open_colvars", tuple(b"# %d%c" % (n, end) for n in range(1, 5) for end in b"\r\n")),
 )
+_ZARR = _Format("Zarr", "zarr_stores.open_zarr", (), has_datasets=True)
 _RAW = _Format("raw", "arrays.open_raw", ())
 
 
@@ -54,20 +62,32 @@ def open_stack(file: ArraySource) -> Iterator[Stack]:
     try:
         with warnings.catch_warnings(), ExitStack() as resources:
             warnings.simplefilter("ignore")
-            if is_slices(file.path):
+            if is_slices(file.path) and not is_zarr(file.path):
                 yield open_slices(file, _stored)
             else:
                 yield arranged(_stored(file, resources), file)
     except InputError as error:
         raise CaseError(file.key, f"{file.path}: {error}") from None
+    except ModuleNotFoundError as error:
+        cure = "Install driftcell with its extra: pip install 'driftcell[formats]'."
+        raise CaseError(file.key, f"{file.path} needs the Python package {error.name}. {cure}") from None
     except Exception as error:  # each library has its own types for a damaged file
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         raise CaseError(file.key, f"cannot read {file.path}: {' '.join(cause[:300].split()).rstrip('.')}.") from None
 
 
+def is_zarr(path: Path) -> bool:
+    return path.is_dir() and any((path / name).is_file() for name in (".zarray", ".zgroup", "zarr.json"))
+
+
+def zarr_root(path: Path) -> Path:
+    """The outermost group around an array. It may say what the array means."""
+    return zarr_root(path.resolve().parent) if is_zarr(path.resolve().parent) else path.resolve()
+
+
 def _stored(file: ArrayFile, resources: ExitStack) -> Stack:
     """The stack with its axes as they are in the file."""
-    format = _format(file)
+    format = _ZARR if is_zarr(file.path) else _format(file)
     if file.dataset is not None and not format.has_datasets:
         raise InputError(
             f"it is not an HDF5 file or another with several arrays, so {file.option('dataset')} does not apply."
@@ -89,15 +109,17 @@ def _format(file: ArrayFile) -> _Format:
     # Raw voxels can begin with anything, but hardly with more than two bytes of a signature.
     signed = [(format, sign) for format in _FORMATS for sign in format.starts if start.startswith(sign)]
     found = [format for format, sign in signed if len(sign) > 2 or file.shape is None]
-    found += [format for format in _FORMATS if file.path.suffix.lower() in format.suffixes]
+    found += [format for format in _FORMATS if file.shape is None and file.path.name.lower().endswith(format.suffixes)]
     keys = f"{file.option('shape')} and {file.option('dtype')}"
     if found and file.shape is not None:
         raise InputError(f"it is a {found[0].name} file, which states its own size. Leave out {keys}.")
     if found or file.shape is not None:
         return found[0] if found else _RAW
+    if start.startswith(b"CDF\5"):
+        raise InputError("netCDF's variant CDF-5 is not read. Convert it with nccopy -k nc4.")
     if start.startswith(b"\xff\xd8\xff"):
         raise InputError("JPEG changes the values of pixels, so it cannot hold labels. Save it as TIFF or PNG.")
     raise InputError(
-        f"it is in none of the formats {', '.join(format.name for format in _FORMATS)}. "
+        f"it is in none of the formats {', '.join(format.name for format in (*_FORMATS, _ZARR))}. "
         f"If its {file.path.stat().st_size} bytes are raw voxels, give {keys}."
     )

@@ -1,41 +1,86 @@
-"""HDF5, with the attributes in which FANS, ilastik, DREAM.3D, Fiji and netCDF describe an array."""
+"""HDF5, with the attributes in which FANS, ilastik, DREAM.3D, Fiji and VTK describe an array."""
 
 from __future__ import annotations
 
 import json
-import re
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from pathlib import PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
 from driftcell.base.errors import InputError
-from driftcell.readers.images.stack import Stack, chosen_dataset, sliced
+from driftcell.readers.images.lengths import unequal_sides
+from driftcell.readers.images.stack import PACKING, Stack, axis_letter, chosen_dataset, sliced, with_steps
 from driftcell.readers.sources import ArrayFile
 
 _CHUNK_CACHE = 2**25  # bytes; a chunk usually spans several of the slabs that are read in turn
-_NAMES_A_SIZE = re.compile(r"^(spacings?|resolution|(voxel|pixel)[ _]?(size|spacing)s?(_\w+)?)$", re.IGNORECASE)
-_LETTERS = {letter: letter for letter in "xyztc"} | {"time": "t", "channel": "c", "channels": "c"}
+# Conventions that pad, scale or place an array in ways that are not read, by a member or an attribute of the root.
+_UNREAD = {"DataSetInfo": "Imaris", "ImarisDataSet": "Imaris", "minc-2.0": "MINC", "openPMD": "openPMD"}
+_UNREAD |= {"s00/resolutions": "BigDataViewer", "HDFEOS": "HDF-EOS", "CGNSLibraryVersion": "CGNS"}
+
+
+def locking(path: Path) -> dict[str, bool]:
+    """Clusters often have no file locks. But if this program has the file open, HDF5 insists on the same setting."""
+    with suppress(OSError), h5py.File(path, "r", locking=False):
+        return {"locking": False}
+    return {}
 
 
 def hdf5_file(file: ArrayFile, resources: ExitStack) -> Any:
-    return resources.enter_context(h5py.File(file.path, "r", locking=False, rdcc_nbytes=_CHUNK_CACHE))
+    return resources.enter_context(h5py.File(file.path, "r", rdcc_nbytes=_CHUNK_CACHE, **locking(file.path)))
 
 
 def open_hdf5(file: ArrayFile, resources: ExitStack) -> Stack:
     root = hdf5_file(file, resources)
+    for mark, convention in _UNREAD.items():
+        if (mark in root or mark in root.attrs) and not file.as_stored:
+            raise InputError(
+                f"it follows the conventions of {convention}, which are not read. Export it as TIFF. To take the "
+                f"bare array, with any padding and without its scales, give {file.option('axes')}: stored."
+            )
+    if "_NCProperties" in root.attrs or file.path.suffix.lower() in (".nc", ".nc4"):
+        return _as_netcdf(file, resources)
     values = root.get(file.dataset) if file.dataset else None
     if not isinstance(values, h5py.Dataset):
         sizes: dict[str, int] = {}
         root.visititems(lambda name, item: sizes.update({name: item.size}) if getattr(item, "shape", None) else None)
         values = root[chosen_dataset(sorted(sizes, key=lambda name: -sizes[name]), file)]
+    if PACKING.intersection(values.attrs) or _has_coordinates(values):
+        return _as_netcdf(replace(file, dataset=values.name), resources)
     stack = sliced(values)
     if not stack.shape:
         return stack
-    return replace(stack, axes=_axes(values), spacing=_spacing(values), not_cubes=_unequal_sides(values))
+    if values.name.startswith("/VTKHDF/"):
+        return _as_vtk(stack, root["VTKHDF"])
+    not_cubes = unequal_sides([values.attrs, values.parent.attrs, root.attrs], values.ndim)
+    return replace(stack, axes=_axes(values), spacing=_spacing(values), not_cubes=not_cubes)
+
+
+def _as_netcdf(file: ArrayFile, resources: ExitStack) -> Stack:
+    import h5netcdf  # noqa: F401  (so that its absence is named)
+
+    from driftcell.readers.images.labelled import open_tree
+
+    access = {"rdcc_nbytes": _CHUNK_CACHE, **locking(file.path)}
+    return open_tree(file, resources, "h5netcdf", phony_dims="sort", driver_kwds=access)
+
+
+def _has_coordinates(values: Any) -> bool:
+    with suppress(KeyError, RuntimeError, TypeError):  # a dataset that was copied has lost its scales
+        return any(axis[0].name for axis in values.dims if len(axis))
+    return False
+
+
+def _as_vtk(stack: Stack, group: Any) -> Stack:
+    if "WholeExtent" not in group.attrs or "Steps" in group:
+        raise InputError("of VTKHDF, only image data at one time are read. Save them so, or as .vti.")
+    cells = np.diff(group.attrs["WholeExtent"])[::2]
+    n = 2 if len(stack.shape) == 3 and not cells[2] and stack.shape[0] > 1 else min(len(stack.shape), 3)
+    steps = (np.reshape(group.attrs.get("Direction", np.eye(3)), (3, 3)) * group.attrs.get("Spacing", 1)).T
+    return with_steps(replace(stack, axes=("zyx"[-n:] + "c")[: len(stack.shape)]), steps[:n])
 
 
 def _axes(values: Any) -> str:
@@ -49,18 +94,11 @@ def _axes(values: Any) -> str:
         return _checked(letters, "permute_order", values)
     if "ComponentDimensions" in values.attrs and values.ndim == 4:  # DREAM.3D
         return "zyxc"
-    return "".join(_LETTERS.get(_name(axis).lower(), "?") for axis in values.dims)
-
-
-def _name(axis: Any) -> str:
-    """The label of the axis, or the name of its scale."""
-    with suppress(IndexError, KeyError, RuntimeError, TypeError):  # a dataset that was copied has lost its scales
-        return str(axis.label or PurePosixPath(axis[0].name).name)
-    return ""
+    return "".join(axis_letter(axis.label) for axis in values.dims)
 
 
 def _checked(declared: str, attribute: str, values: Any) -> str:
-    if len(declared) != values.ndim or not set(declared.lower()) <= set(_LETTERS):
+    if len(declared) != values.ndim or not set(declared.lower()) <= set("xyztc"):
         raise InputError(
             f"its attribute {attribute} names the axes '{declared}', but the array has the shape {values.shape}. "
             "Give each axis one of the letters x, y, z, c and t there, or remove the attribute."
@@ -76,16 +114,6 @@ def _spacing(values: Any) -> dict[str, float]:
     if sides is not None:
         return dict(zip("xyz", map(float, np.ravel(sides)), strict=False))
     return {tag["key"]: float(tag["resolution"]) for tag in _axis_tags(values) if tag.get("resolution")}
-
-
-def _unequal_sides(values: Any) -> str:
-    """A clause on an attribute that seems to give unequal sides of a voxel, in an order that no convention fixes."""
-    for holder in (values, values.parent, values.file):
-        for name in filter(_NAMES_A_SIZE.search, holder.attrs):
-            sides = np.ravel(holder.attrs[name])
-            if sides.dtype.kind in "iuf" and len(sides) == values.ndim and np.ptp(sides) > 0:
-                return f"its attribute {name} is {sides.tolist()}, in an order that it does not state"
-    return ""
 
 
 def _axis_tags(values: Any) -> list[dict[str, Any]]:

@@ -178,6 +178,8 @@ def _mapped(table: Indices, values: Indices) -> Indices:
 def _whole_numbers(values: NDArray[Any]) -> Indices:
     if values.dtype.kind != "f":
         return values.astype(np.uint8 if values.dtype.kind == "b" else values.dtype.newbyteorder("="), copy=False)
+    if np.isnan(values).any():
+        raise InputError("some of its voxels are NaN, or marked as missing, as by _FillValue. Give them a label.")
     whole = (values == np.rint(values)) & (np.abs(values.astype(float)) <= 2**53)
     if not whole.all():
         raise InputError(f"it has grey values such as {values[~whole][0]:.6g}, so it is not segmented. {SEGMENT}")

@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.base.errors import InputError
+from driftcell.readers.images.stack import AS_STORED
 
 INCH = 0.0254  # metres
 _METRES = {
     name: metres
     for metres, names in (
+        (1e3, "km kilometer kilometre"),
         (1.0, "m meter metre"),
         (1e-2, "cm centimeter centimetre"),
         (1e-3, "mm millimeter millimetre"),
-        (1e-6, "µm μm um \\u00b5m micron microns micrometer micrometre"),
+        (1e-6, "µm μm um \\u00b5m micron micrometer micrometre"),
         (1e-9, "nm nanometer nanometre"),
         (1e-10, "å angstrom"),
         (1e-12, "pm"),
@@ -20,12 +29,13 @@ _METRES = {
     )
     for name in names.split()
 }
+_NAMES_A_SIZE = re.compile(r"^(spacings?|resolution|(voxel|pixel)[ _]?(size|spacing)s?(_\w+)?)$", re.IGNORECASE)
 _USUAL_DPI = (72, 75, 90, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600)
 
 
 def in_one_unit(sides: Mapping[str, tuple[float, str]]) -> dict[str, float]:
     """The sides in the unit of the first. A side that cannot be converted to it is left out."""
-    units = {axis: unit.strip().lower() for axis, (_, unit) in sides.items()}
+    units = {axis: re.sub(r"(?<=...)s$", "", unit.strip().lower()) for axis, (_, unit) in sides.items()}
     first, converted = next(iter(units.values()), ""), {}
     for axis, (side, _) in sides.items():
         if units[axis] == first:
@@ -33,6 +43,24 @@ def in_one_unit(sides: Mapping[str, tuple[float, str]]) -> dict[str, float]:
         elif units[axis] in _METRES and first in _METRES:
             converted[axis] = side * _METRES[units[axis]] / _METRES[first]
     return converted
+
+
+def even_step(positions: Reals, subject: str) -> float:
+    """The step from each position to the next. They may be rounded, by up to a fiftieth of it."""
+    even, step = np.linspace(float(positions[0]), float(positions[-1]), len(positions), retstep=True)
+    if not np.abs(positions - even).max() < abs(step) / 50:
+        raise InputError(f"{subject} is not evenly spaced. {AS_STORED}")
+    return float(step)
+
+
+def unequal_sides(holders: Iterable[Mapping[str, Any]], count: int) -> str:
+    """A clause on an attribute that seems to give unequal sides of a voxel, in an order that no convention fixes."""
+    for attributes in holders:
+        for name in filter(_NAMES_A_SIZE.search, attributes):
+            sides = np.ravel(attributes[name])
+            if sides.dtype.kind in "iuf" and len(sides) == count and np.ptp(sides) > 0:
+                return f"its attribute {name} is {sides.tolist()}, in an order that it does not state"
+    return ""
 
 
 def pixel_sides(sides: Mapping[str, float], unit: str) -> dict[str, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import scipy.io
@@ -46,7 +46,15 @@ def _version_7_3(file: ArrayFile, resources: ExitStack) -> Stack:
 
 
 def _older(file: ArrayFile) -> Stack:
-    found = scipy.io.whosmat(str(file.path))
+    try:
+        found = scipy.io.whosmat(str(file.path))
+    except TypeError:  # an object, such as a string, has no shape
+        found = []
+        with file.path.open("rb") as stream:
+            for _, alone in scipy.io.matlab.varmats_from_mat(stream):
+                with suppress(TypeError):
+                    found += scipy.io.whosmat(alone)
+    found = [entry for entry in found if entry[0][:1].isalpha()]  # the rest hold the data of objects
     arrays = {name: (shape, kind) for name, shape, kind in found if kind in _TYPES and math.prod(shape) > 1}
     if not arrays:
         raise InputError(

@@ -28,7 +28,8 @@ _TEXT = ("ascii", "text", "txt")
 
 def open_nrrd(file: ArrayFile, resources: ExitStack) -> Stack:
     with file.path.open("rb") as stream:
-        header = {key.replace(" ", "").lower(): value for key, value in nrrd.read_header(stream).items()}
+        lines = (re.sub(rb"\([-+.,\deE\s]*\)", lambda vector: b"".join(vector[0].split()), line) for line in stream)
+        header = {key.replace(" ", "").lower(): value for key, value in nrrd.read_header(lines).items()}
         path, start = file.path, stream.tell()
     if missing := [key for key in ("type", "sizes", "encoding") if key not in header]:
         raise InputError(f"its header has no field '{missing[0]}'.")
@@ -43,7 +44,7 @@ def open_nrrd(file: ArrayFile, resources: ExitStack) -> Stack:
             for letter, step in zip(letters, steps, strict=True)
         ]
     else:
-        steps = [np.array([side]) for side in header.get("spacings", [np.nan] * n)]
+        steps = list(_spacings(header)[:, None])
     in_space = [axis for axis, letter in enumerate(letters) if letter in "x?"]
     names = iter("" if "?" in letters else "xyz")
     letters = [next(names, "?") if letter == "x" else letter for letter in letters]
@@ -53,13 +54,25 @@ def open_nrrd(file: ArrayFile, resources: ExitStack) -> Stack:
     sides = [(float(np.linalg.norm(steps[axis])), units[axis]) for axis in in_space]
     if len(sides) > 3 and np.isnan(sides[0][0]):  # channels that are not declared as such
         sides = sides[1:]
+    along = [steps[axis] for axis in in_space]
+    if "spacedirections" not in header:  # a negative spacing reflects its axis
+        along = list(np.diag([-1.0 if step[0] < 0 else 1.0 for step in along[-3:]]))
     return replace(
         stack,
         axes="".join(letters[::-1]),
         spacing=in_one_unit(dict(zip("xyz", sides, strict=False))),
-        directions=turned_axes([steps[axis] for axis in in_space]) if "spacedirections" in header else (),
+        directions=turned_axes(along) if along else (),
         other_files=() if path == file.path else (path,),
     )
+
+
+def _spacings(header: dict[str, Any]) -> Reals:
+    """As given, or else from the ends of each axis. These are those of the cells, unless the samples are on nodes."""
+    unknown = np.full(len(header["sizes"]), np.nan)
+    at_nodes = np.array(header.get("centerings") or header.get("centers", "cell").split()) == "node"
+    lengths = header.get("axismaxs", unknown) - np.nan_to_num(header.get("axismins", 0))
+    spacings = header.get("spacings", unknown)
+    return np.where(np.isnan(spacings), lengths / (header["sizes"] - at_nodes), spacings)
 
 
 def _in_first_unit(steps: list[Reals], units: Sequence[str]) -> list[Reals]:

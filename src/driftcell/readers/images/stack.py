@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,9 @@ Window = tuple[slice, ...]  # each with a start and a stop
 Read = Callable[[Window], NDArray[Any]]
 Directions = tuple[tuple[float, ...], ...]  # of the stored x, y and z in the file's space; none if they are its axes
 SEGMENT = "Segment it first, into one channel with a whole number for each material."
+AS_STORED = "Save it on a regular grid, or add axes: stored beside the file to take the array as it is stored."
+PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "valid_range"}  # as in netCDF
+_AXIS_NAMES = {"x": "x lon longitude", "y": "y lat latitude", "z": "z", "t": "t time", "c": "c channel channels band"}
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ def from_planes(leading: int, plane: Callable[[tuple[int, ...], Window], NDArray
 
 def chosen_dataset(names: Sequence[str], file: ArrayFile) -> str:
     """The array that the case names, in full or by its last part, or else the only one."""
-    wanted, found = file.dataset, f"It has: {listed(names) or 'none'}."
+    wanted, found = file.dataset and file.dataset.lstrip("/"), f"It has: {listed(names) or 'none'}."
     if wanted in names:
         return str(wanted)
     fitting = [name for name in names if wanted is None or name.endswith(f"/{wanted}")]
@@ -78,6 +81,16 @@ def chosen_dataset(names: Sequence[str], file: ArrayFile) -> str:
     if wanted is None:
         raise InputError(f"name one of its datasets with {file.option('dataset')}. {found}")
     raise InputError(f"it has no dataset '{wanted}'.{suggestion(wanted, fitting or names)} {found}")
+
+
+def axis_letter(name: object) -> str:
+    return next((letter for letter, names in _AXIS_NAMES.items() if str(name).lower() in names.split()), "?")
+
+
+def with_steps(stack: Stack, steps: ArrayLike) -> Stack:
+    """The stack with the sides and the directions of its voxels. The rows of `steps` are along x, y and z."""
+    sides = np.linalg.norm(np.asarray(steps, float), axis=1).tolist()
+    return replace(stack, spacing=dict(zip("xyz", sides, strict=False)), directions=turned_axes(steps))
 
 
 def turned_axes(steps: ArrayLike) -> Directions:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import re
+import struct
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -23,45 +24,28 @@ from driftcell.readers.images.stack import Stack, Window, from_planes, sliced
 from driftcell.readers.sources import ArrayFile
 
 _JPEG = (6, 7, 33007, 34892)  # values of the tag Compression
+_PALETTE = 3  # a value of the tag PhotometricInterpretation
+_NEEDED_TAGS = {270, 273, 279, 282, 283, 320, 324, 325}  # description, strips, resolutions, palette and tiles
 _FAX = (2, 3, 4)
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}  # by the value of that tag
 
 
-class _Complaints(logging.Handler):
-    """tifffile only logs that a stack is cut short, and goes on with the pages that are left."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._faults: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        text = record.getMessage()
-        if any(sign in text for sign in ("page offset", "corrupt", "reshape", "does not match", "missing")):
-            self._faults.append(text.rsplit("> ", 1)[-1])
-
-    def check(self) -> None:
-        if self._faults:
-            raise InputError(f"it is damaged or cut short ({self._faults[0]}).")
-
-
 def open_tiff(file: ArrayFile, resources: ExitStack) -> Stack:
-    complaints, logger = _Complaints(), logging.getLogger("tifffile")
-    logger.addHandler(complaints)
-    resources.callback(logger.removeHandler, complaints)
-    resources.push(lambda fault, *_: None if fault else complaints.check())
+    silence, logger = logging.NullHandler(), logging.getLogger("tifffile")
+    logger.addHandler(silence)
+    resources.callback(logger.removeHandler, silence)
     tiff = _opened(file.path, resources)
     images = [series for series in tiff.series if not _is_accessory(series.keyframe)] or tiff.series[:1]
-    complaints.check()
-    if not images:
-        raise InputError("it is damaged or cut short: it has no pages.")
+    if not images or not _is_whole(tiff):
+        raise InputError("it is damaged or cut short: it lacks some of the pages or tags that it lists.")
     if file.dataset is not None:
         images = [_chosen(images, file)]
     stack = _series(images[0]) if len(images) == 1 else _joined(images, file)
-    complaints.check()
     others = {Path(page.parent.filehandle.path) for page in images[0].pages if page} if tiff.is_ome else set()
     return replace(
         stack,
         spacing=_voxel_sides(tiff, images[0].keyframe, tiff.series.index(images[0])),
+        palette=_common_palette(images),
         other_files=tuple(sorted(others - {Path(tiff.filehandle.path)})),
     )
 
@@ -76,6 +60,35 @@ def _opened(path: Path, resources: ExitStack) -> Any:
         tiff.pages.cache = True
         _ = tiff.pages[:]
     return tiff
+
+
+def _is_whole(tiff: Any) -> bool:
+    """tifffile goes on with what is left of a file, and at most logs that."""
+    layout, first = tiff.tiff, tiff.pages[0]
+
+    def number(form: str, place: int) -> int:
+        tiff.filehandle.seek(place)
+        return int(
+            struct.unpack(form, tiff.filehandle.read(struct.calcsize(form)).ljust(struct.calcsize(form), b"?"))[0]
+        )
+
+    places = first.offset + layout.tagnosize + layout.tagsize * np.arange(number(layout.tagnoformat, first.offset))
+    lost = {number(f"{tiff.byteorder}H", place) for place in places} - {tag.code for tag in first.tags}
+    declared = sum(math.prod(each.get("shape", [0])) for each in tiff.shaped_metadata or ())
+    declared = max(declared, (tiff.imagej_metadata or {}).get("images", 0) * first.imagelength * first.imagewidth)
+    has_last_page = number(layout.offsetformat, tiff.pages.next_page_offset) == 0
+    return has_last_page and not lost & _NEEDED_TAGS and declared <= sum(series.size for series in tiff.series)
+
+
+def _common_palette(images: list[Any]) -> bytes:
+    """The palette of all pages. A stack of greys that was written at once needs no look at each."""
+    pages = [image.keyframe for image in images]
+    if images[0].kind not in ("shaped", "imagej", "ome") or pages[0].photometric == _PALETTE:
+        pages = [page.aspage() for image in images for page in image.pages if not getattr(page, "is_virtual", not page)]
+    palettes = {page.colormap.T.astype("<u2").tobytes() if page.photometric == _PALETTE else b"grey" for page in pages}
+    if len(palettes) > 1:
+        raise InputError("its pages differ in their palettes, so equal values may not mean the same. Save all alike.")
+    return palettes.pop()
 
 
 def _is_accessory(page: Any) -> bool:
@@ -157,7 +170,12 @@ def _check_size(page: Any, first: Any, index: int) -> None:
 
 
 def _decoded(page: Any) -> NDArray[Any]:
-    compression = page.keyframe.compression
+    compression, ends = (
+        page.keyframe.compression,
+        list(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))),
+    )
+    if len(ends) < math.prod(page.keyframe.chunked) or max(ends) > page.parent.filehandle.size:
+        raise InputError("it is damaged or cut short: a page lacks some of its pixels.")
     if compression in _JPEG:
         raise InputError("its JPEG compression changes the values of pixels, so it cannot hold labels.")
     if compression == 1 or compression in tifffile.TIFF.DECOMPRESSORS:

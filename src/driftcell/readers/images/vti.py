@@ -10,19 +10,20 @@ import re
 import zlib
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
 import numpy as np
 
 from driftcell.base.errors import InputError
-from driftcell.readers.images.stack import Stack, chosen_dataset, sliced, turned_axes
+from driftcell.readers.images.stack import Stack, chosen_dataset, sliced, with_steps
 from driftcell.readers.images.streams import CHUNK, Chunks, Stream, file_chunks, parsed, streamed
 from driftcell.readers.sources import ArrayFile
 
 
 @dataclass
-class _Element:
+class Element:
     tag: str
     parent: str
     attributes: dict[str, str] = field(default_factory=dict)
@@ -30,10 +31,7 @@ class _Element:
 
 
 def open_vti(file: ArrayFile, resources: ExitStack) -> Stack:
-    content = resources.enter_context(
-        mmap.mmap(resources.enter_context(file.path.open("rb")).fileno(), 0, prot=mmap.PROT_READ)
-    )
-    elements = _elements(content)
+    content, elements = open_xml(file.path, resources)
     tags = {element.tag: element for element in elements}
     if "ImageData" not in tags or "Piece" not in tags:
         raise InputError("it is not VTK image data. Resample it to an image, and save that as .vti.")
@@ -51,33 +49,32 @@ def open_vti(file: ArrayFile, resources: ExitStack) -> Stack:
     shape = (*sides[:n][::-1], int(array.attributes.get("NumberOfComponents", 1)))
     spacing = np.array(image.get("Spacing", "1 1 1").split(), float)
     directions = np.array(image.get("Direction", "1 0 0 0 1 0 0 0 1").split(), float).reshape(3, 3)
-    return replace(
-        _values(file, content, tags, array, shape),
-        axes="zyx"[-n:] + "c",
-        spacing=dict(zip("xyz", np.abs(spacing).tolist(), strict=False)) if "Spacing" in image else {},
-        directions=turned_axes((directions * spacing).T[:n]),
-    )
+    stack = replace(array_values(file.path, content, tags, array, shape), axes="zyx"[-n:] + "c")
+    stack = with_steps(stack, (directions * spacing).T[:n])
+    return stack if "Spacing" in image else replace(stack, spacing={})
 
 
-def _elements(content: mmap.mmap) -> list[_Element]:
-    """The XML elements without their text, which may be the whole image. The reading ends at appended data."""
-    parser, elements, path = expat.ParserCreate(), [], [_Element("", "")]
+def open_xml(path: Path, resources: ExitStack) -> tuple[mmap.mmap, list[Element]]:
+    """The bytes, and the elements without their text, which may be the whole image. They end at appended data."""
+    with path.open("rb") as file:
+        content = resources.enter_context(mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))
+    parser, elements, nested = expat.ParserCreate(), [], [Element("", "")]
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        elements.append(_Element(tag, path[-1].tag, attributes))
-        path.append(elements[-1])
+        elements.append(Element(tag, nested[-1].tag, attributes))
+        nested.append(elements[-1])
         if tag == "AppendedData":
-            path[-1].text = content.find(b"_", content.find(b">", parser.CurrentByteIndex)) + 1
+            nested[-1].text = content.find(b"_", content.find(b">", parser.CurrentByteIndex)) + 1
             raise StopIteration
 
     def text(letters: str) -> None:
-        if path[-1].text is None and not letters.isspace():
-            path[-1].text = parser.CurrentByteIndex
+        if nested[-1].text is None and not letters.isspace():
+            nested[-1].text = parser.CurrentByteIndex
 
     def document_type(*_: Any) -> None:
         raise InputError("it has a DOCTYPE, which VTK does not write and which could include other files. Remove it.")
 
-    parser.StartElementHandler, parser.EndElementHandler = start, lambda _: path.pop()
+    parser.StartElementHandler, parser.EndElementHandler = start, lambda _: nested.pop()
     parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = text, document_type
     try:
         for offset in range(0, len(content), CHUNK):
@@ -86,10 +83,10 @@ def _elements(content: mmap.mmap) -> list[_Element]:
         pass
     except expat.ExpatError as error:
         raise InputError(f"it is damaged or cut short, or is not VTK's XML ({error}).") from None
-    return elements
+    return content, elements
 
 
-def _chosen(elements: list[_Element], file: ArrayFile) -> _Element:
+def _chosen(elements: list[Element], file: ArrayFile) -> Element:
     arrays = {
         element.attributes.get("Name", ""): element
         for place in ("PointData", "CellData")  # of two with one name, the cells' is kept
@@ -101,8 +98,8 @@ def _chosen(elements: list[_Element], file: ArrayFile) -> _Element:
     return arrays["material" if is_damask else chosen_dataset(names, file)]
 
 
-def _values(
-    file: ArrayFile, content: mmap.mmap, tags: dict[str, _Element], array: _Element, shape: tuple[int, ...]
+def array_values(
+    path: Path, content: mmap.mmap, tags: dict[str, Element], array: Element, shape: tuple[int, ...]
 ) -> Stack:
     settings, kind = tags["VTKFile"].attributes, array.attributes["type"]
     order = ">" if settings.get("byte_order") == "BigEndian" else "<"
@@ -121,10 +118,10 @@ def _values(
 
     def check(declared: int) -> None:
         if declared != size:
-            raise InputError(f"it is damaged: its array has {declared} bytes, but its extent needs {size}.")
+            raise InputError(f"it is damaged: its array has {declared} bytes, but should have {size}.")
 
     def chunks() -> Chunks:
-        stored = file_chunks(file.path, start, stop)
+        stored = file_chunks(path, start, stop)
         if format == "ascii":
             yield from parsed(stored, dtype)
             return
@@ -146,7 +143,7 @@ def _values(
         check(int(np.frombuffer(content[start : start + count_type.itemsize], count_type)[0]))
         if start + count_type.itemsize + size > len(content):
             raise InputError(f"it is cut short: it ends within the {size} bytes of its array.")
-        return sliced(np.memmap(file.path, dtype, "r", start + count_type.itemsize, shape))
+        return sliced(np.memmap(path, dtype, "r", start + count_type.itemsize, shape))
     return streamed(chunks, shape, dtype)
 
 

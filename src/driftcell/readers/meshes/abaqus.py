@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -37,28 +37,56 @@ _FAMILIES = {
     r"B[23](\d)": {1: ("line", 2), 2: ("line", 3), 3: ("line", 2)},
 }
 _MOST_INCLUDES = 10  # levels
+_CONTINUED = r"(?i:(?:.*,[ \t]*\n(?=[ \t]*(?:[A-Z].*=|(?:GENERATE|INTERNAL|UNSORTED|COMPOSITE)\b)))+)"  # options
+Keyword = tuple[str, dict[str, str], str]  # with its options and its data
+
+
+class _Sets:
+    """Sets of elements. The part, the assembly and the materials each have their own names, and case is ignored."""
+
+    def __init__(self) -> None:
+        self.members: dict[str, dict[str, list[Indices]]] = defaultdict(dict)  # by name in capitals, then by scope
+        self.spelling: dict[str, str] = {}
+        self.scope = "Part"
+
+    def add(self, name: str, members: list[Indices], scope: str | None = None) -> None:
+        self.members[name.upper()].setdefault(scope or self.scope, []).extend(members)
+        self.spelling.setdefault(name.upper(), name)
+
+    def listed(self, data: str, options: Container[str] = ()) -> list[Indices]:
+        """The elements that `data` gives by number or by set. After an instance's name, a set is the part's."""
+        numbers, members = [], []
+        for word in filter(None, (word.strip().strip('"').upper() for word in re.split(r"[,\n]", data))):
+            name = word if word in self.members else word.rpartition(".")[2]
+            scope = "Part" if name != word or "INSTANCE" in options else self.scope
+            if name.isdigit():
+                numbers.append(name)
+            elif name in self.members:
+                members += self.members[name].get(scope, self.members[name].get("Part", []))
+            else:
+                raise InputError(f"it uses the element set '{name}' without defining it.")
+        return [np.array(numbers, np.int64), *members]
 
 
 def read_abaqus(path: Path) -> Contents:
     nodes: list[Reals] = []
     blocks: list[tuple[Shape, Indices]] = []  # each row starts with the element's number
-    sets: dict[str, list[Indices]] = defaultdict(list)  # by the name in capitals: Abaqus ignores case
-    spelling: dict[str, str] = {}
+    sets = _Sets()
     orientations: dict[str, Reals | None] = {}  # by the name in capitals
     oriented: list[tuple[str, list[Indices]]] = []  # for each section that names one, with its elements
-    instances, rotation, shift, has_ties = 0, np.eye(3), np.zeros(3), False
+    rotation, shift, has_ties = np.eye(3), np.zeros(3), False
 
-    def add(name: str, members: list[Indices]) -> None:
-        sets[name.upper()] += members
-        spelling.setdefault(name.upper(), name)
-
-    for keyword, options, data in _keywords(path):
+    for keyword, options, data in _of_the_model(list(_keywords(path))):
         if keyword.endswith("SECTION") and "ELSET" in options:
-            oriented += [(name, _members(options["ELSET"], False, sets)) for name in _orientation_names(options, data)]
+            oriented += [(name, sets.listed(options["ELSET"])) for name in _orientation_names(options, data)]
         if keyword == "NODE" and data.strip():
             if options.get("SYSTEM", "R").upper() != "R":
                 raise InputError("its *Node has cylindrical or spherical coordinates. List the nodes as x, y and z.")
-            rows = [line.strip(", \t").split(",")[:4] for line in data.splitlines() if line.strip()]
+            rows = [
+                [x.strip() or "0" for x in line.strip(", \t").split(",")[:4]]
+                for line in data.splitlines()
+                if line.strip()
+            ]
             nodes.append(np.array([row + ["0"] * (4 - len(row)) for row in rows], float))
         elif keyword == "ELEMENT" and data.strip():
             shape, count = _element_type(options["TYPE"].upper())
@@ -66,19 +94,18 @@ def read_abaqus(path: Path) -> Contents:
             if shape.dimension == 1 and count == 3:  # its middle node is listed between its ends
                 blocks[-1] = shape, blocks[-1][1][:, [0, 1, 3, 2]]
             if "ELSET" in options:
-                add(options["ELSET"], [blocks[-1][1][:, 0]])
+                sets.add(options["ELSET"], [blocks[-1][1][:, 0]])
         elif keyword == "ELSET":
-            add(options["ELSET"], _members(data, "GENERATE" in options, sets))
+            sets.add(options["ELSET"], _generated(data) if "GENERATE" in options else sets.listed(data, options))
         elif keyword == "SOLIDSECTION" and "MATERIAL" in options:
-            add(options["MATERIAL"], _members(options["ELSET"], False, sets))
+            sets.add(options["MATERIAL"], sets.listed(options["ELSET"]), "Material")
+        elif keyword == "ENDINSTANCE":
+            sets.scope = "Assembly"
         elif keyword == "ORIENTATION":
             orientations[options.get("NAME", "").upper()] = _orientation(options, data)
         elif keyword == "TIE":
             has_ties = True
         elif keyword == "INSTANCE":
-            instances += 1
-            if instances > 1:
-                raise InputError("it has several instances. Merge them into one part.")
             rotation, shift = _placement(data)
         elif keyword in ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY") or (keyword == "SYSTEM" and data.strip()):
             raise InputError(f"it uses *{keyword}, which is not supported. List every node and element in place.")
@@ -97,10 +124,13 @@ def read_abaqus(path: Path) -> Contents:
         return cells[cells >= 0]
 
     groups = contents.labellings["element sets"] = []
-    for key, members in sets.items():
+    for key, scopes in sets.members.items():
         unnamed = re.fullmatch(r"PHYSICAL(?:LINE|SURFACE|VOLUME)(\d+)", key)  # as Gmsh writes a numbered group
-        if len(cells := cells_of(members)):
-            groups.append(Group(int(unnamed[1]) if unnamed else None, spelling[key], cells))
+        found = {scope: cells for scope, members in scopes.items() if len(cells := np.unique(cells_of(members)))}
+        if len({cells.tobytes() for cells in found.values()}) > 1:  # the bare name would be ambiguous
+            groups += [Group(None, f"{scope}.{sets.spelling[key]}", cells) for scope, cells in found.items()]
+        elif found:
+            groups.append(Group(int(unnamed[1]) if unnamed else None, sets.spelling[key], found.popitem()[1]))
     for name, members in oriented:
         turn = Turn(
             orientations.get(name.upper()), f"the *Orientation {name}", "Remove the orientation from its section"
@@ -110,6 +140,24 @@ def read_abaqus(path: Path) -> Contents:
         turn = Turn(rotation, "the rotation of its *Instance", "Remove that rotation, or list the nodes as they lie")
         contents.turns.append((turn, np.arange(contents.cell_count)))
     return contents
+
+
+def _of_the_model(keywords: list[Keyword]) -> Iterator[Keyword]:
+    """Leaves out the parts that have no instance, and the reference points and connectors of the assembly."""
+    used = [options.get("PART", "").upper() for keyword, options, _ in keywords if keyword == "INSTANCE"]
+    if len(used) > 1:
+        raise InputError("it has several instances. Merge them into one part.")
+    is_unused = in_assembly = False
+    for keyword, options, data in keywords:
+        if keyword in ("PART", "ENDPART"):
+            is_unused = keyword == "PART" and used not in ([], [options.get("NAME", "").upper()])
+        if used and keyword in ("ASSEMBLY", "INSTANCE", "ENDINSTANCE", "ENDASSEMBLY"):
+            in_assembly = keyword in ("ASSEMBLY", "ENDINSTANCE")
+        is_point = keyword == "ELEMENT" and re.match(r"(?i)MASS|ROTARYI|HEATCAP|CONN|SPRING|DASHPOT", options["TYPE"])
+        if is_point and "ELSET" in options:
+            yield "ELSET", options, ""
+        elif not (is_unused or is_point or (in_assembly and keyword == "NODE")):
+            yield keyword, options, data
 
 
 def _orientation_names(options: dict[str, str], data: str) -> list[str]:
@@ -132,6 +180,7 @@ def _text(path: Path, depth: int = 0) -> str:
     if depth > _MOST_INCLUDES:
         raise InputError("its *INCLUDE lines form a loop.")
     text = re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", path.read_text(encoding="utf-8-sig", errors="replace"))
+    text = re.sub(r"(?m)^[ \t]*\*" + _CONTINUED, lambda lines: lines[0].replace("\n", " "), text)
 
     def included(line: re.Match[str]) -> str:
         other = path.parent / line[2].strip().strip('"')
@@ -142,13 +191,10 @@ def _text(path: Path, depth: int = 0) -> str:
     return re.sub(r"(?mi)^[ \t]*(\*(?:INCLUDE|NODE|ELEMENT)\b.*?),\s*INPUT\s*=([^,\n]*)(.*)", included, text)
 
 
-def _keywords(path: Path) -> Iterator[tuple[str, dict[str, str], str]]:
+def _keywords(path: Path) -> Iterator[Keyword]:
     """Yields each keyword with its options and its data. Abaqus ignores case and blanks in keywords."""
     for section in re.split(r"\n[ \t]*\*", "\n" + _text(path))[1:]:
         line, _, data = section.partition("\n")
-        while line.rstrip().endswith(",") and re.match(r"[ \t]*[A-Za-z].*=", data):  # the options are continued
-            more, _, data = data.partition("\n")
-            line += more
         keyword, *options = line.split(",")
         pairs = [option.partition("=") for option in options]
         yield _spelled(keyword), {_spelled(key): value.strip().strip('"') for key, _, value in pairs}, data
@@ -171,19 +217,9 @@ def _element_type(name: str) -> tuple[Shape, int]:
     raise InputError(f"it has elements of type {name}, which is not supported.")
 
 
-def _members(data: str, generate: bool, sets: dict[str, list[Indices]]) -> list[Indices]:
-    if generate:
-        ranges = [[*map(int, line.replace(",", " ").split()), 1] for line in data.splitlines() if line.strip()]
-        return [np.arange(first, last + 1, step) for first, last, step, *_ in ranges]
-    words = [word.strip().strip('"').upper() for word in re.split(r"[,\n]", data) if word.strip()]
-    words = [word if word in sets else word.rpartition(".")[2] for word in words]  # without an instance's name
-    members: list[Indices] = [np.array([word for word in words if word.isdigit()], np.int64)]
-    for word in words:
-        if not word.isdigit():
-            if word not in sets:
-                raise InputError(f"it uses the element set '{word}' without defining it.")
-            members += sets[word]
-    return members
+def _generated(data: str) -> list[Indices]:
+    ranges = [[*map(int, line.replace(",", " ").split()), 1] for line in data.splitlines() if line.strip()]
+    return [np.arange(first, last + 1, step) for first, last, step, *_ in ranges]
 
 
 def _orientation(options: Mapping[str, str], data: str) -> Reals | None:

@@ -17,9 +17,10 @@ from driftcell.base.arrays import Indices
 from driftcell.base.errors import InputError
 from driftcell.base.text import suggestion
 from driftcell.readers.meshes.abaqus import read_abaqus
-from driftcell.readers.meshes.contents import SHAPES, Contents, NodeOrder, Shape, label_groups, named_shape
+from driftcell.readers.meshes.contents import Contents, NodeOrder, Shape, label_groups, named_shape
 from driftcell.readers.meshes.msh import read_gmsh
-from driftcell.readers.meshes.node_orders import COMMON, VTK
+from driftcell.readers.meshes.node_orders import AROUND, COMMON, VTK
+from driftcell.readers.meshes.vtu import read_vtu
 from driftcell.readers.meshes.xdmf import read_xdmf
 
 _FORMATS = {
@@ -32,7 +33,7 @@ _FORMATS = {
     ".meshb": "Medit",
     ".inp": "Abaqus",
 }
-_OWN_READERS = {"Gmsh": read_gmsh, "XDMF": read_xdmf, "Abaqus": read_abaqus}
+_OWN_READERS = {"Gmsh": read_gmsh, "XDMF": read_xdmf, "Abaqus": read_abaqus, "VTU": read_vtu}
 _MEDIT_CORNERS = {b"Edges": 2, b"Triangles": 3, b"Quadrilaterals": 4, b"Tetrahedra": 4, b"Hexahedra": 8}
 # In version 5.1 meshio lacks these names of types, or has the wrong size for them.
 _VTK_TYPES = {b"vtkIdType": b"vtktypeint32"} | {
@@ -75,9 +76,14 @@ def _read_with_meshio(path: Path, kind: str) -> Contents:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh" + path.suffix.lower())
         content, whole = _for_meshio(path.read_bytes(), copy.suffix)
+        content, is_by_rows = _without_pixels(content) if kind == "VTK" else (content, np.zeros(0, bool))
         copy.write_bytes(content)
         del content
         mesh = _parse(copy, kind)
+    for block in mesh.cells if is_by_rows.any() else ():
+        chosen, is_by_rows = np.split(is_by_rows, [len(block)])
+        if chosen.any():
+            block.data[chosen] = block.data[chosen][:, AROUND[: block.data.shape[1]]]
     dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
     kept = [k for k, block in enumerate(mesh.cells) if len(block) and block.dim == dimension > 0]
     blocks = [(shape, _with_further_nodes(rows, whole)) for shape, rows in (_shaped(mesh.cells[k]) for k in kept)]
@@ -92,6 +98,39 @@ def _read_with_meshio(path: Path, kind: str) -> Contents:
         values = np.concatenate([np.ravel(arrays[k]) for k in kept])
         contents.labellings[name] = label_groups(name, values, np.arange(contents.cell_count), names)
     return contents
+
+
+def _without_pixels(content: bytes) -> tuple[bytes, Any]:
+    """meshio knows no pixels or voxels, so they become quadrilaterals and hexahedra. Also says which those are."""
+    header = re.search(rb"CELL_TYPES +(\d+)[ \r]*\n", content)
+    if header is None:
+        return content, np.zeros(0, bool)
+    count, rest = int(header[1]), content[header.end() :]
+    is_binary = content.split(b"\n", 3)[2].strip().upper() == b"BINARY"
+    words = [] if is_binary else rest.split(None, count)
+    types = np.frombuffer(rest, ">i4", count) if is_binary else np.array(words[:count], int)
+    is_by_rows = np.isin(types, (8, 11))
+    if is_binary:
+        rest = (types + is_by_rows).astype(">i4").tobytes() + rest[4 * count :]
+    else:
+        rest = b"\n".join([*(b"%d" % kind for kind in types + is_by_rows), *words[count:], b""])
+    return content[: header.end()] + rest, is_by_rows[~np.isin(types, (2, 4))]  # meshio leaves those out
+
+
+def _without_strings(content: bytes) -> bytes:
+    """meshio knows no arrays of strings either, so they become reals that are no labels."""
+    is_binary = content.split(b"\n", 3)[2].strip().upper() == b"BINARY"
+    while header := re.search(rb"\n(\S+ (\d+) (\d+)) (?:utf8_)?string[ \r]*\n", content):
+        count, end = int(header[2]) * int(header[3]), header.end()
+        for _ in range(count):
+            if is_binary:  # the first two bits give the size of the length, and the others the length
+                size = 8 >> (content[end] >> 6)
+                end += size + int.from_bytes(content[end : end + size], "big") % 2 ** (8 * size - 2)
+            else:
+                end = content.index(b"\n", end) + 1
+        halves = np.full(count, 0.5, ">f4").tobytes() if is_binary else b"0.5\n" * count
+        content = content[: header.end(1)] + b" float\n" + halves + content[end:]
+    return content
 
 
 def _with_further_nodes(corners: Indices, whole: list[Indices]) -> Indices:
@@ -120,8 +159,6 @@ def _parse(path: Path, kind: str) -> Any:
 
 def _shaped(block: Any) -> tuple[Shape, Indices]:
     name = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", block.type.lower())
-    if name == "pixel":
-        return SHAPES["quad"], block.data[:, [0, 1, 3, 2]]
     return named_shape(name, block.data.shape[1]), block.data
 
 
@@ -130,9 +167,7 @@ def _for_meshio(content: bytes, suffix: str) -> tuple[bytes, list[Indices]]:
     if suffix == ".vtk":
         if content.startswith(b"# vtk DataFile Version 5.1"):
             content = _VTK_ARRAY.sub(lambda line: line[1] + _VTK_TYPES[line[2]], content)
-        return content + b"\n", []  # Gmsh ends binary data without a new line
-    if suffix == ".vtu" and len(re.findall(rb"<Piece\s", content)) > 1:  # meshio would keep only the last
-        raise InputError("it has several pieces. Save it as one, for example with ParaView's Merge Blocks.")
+        return _without_strings(content) + b"\n", []  # Gmsh ends binary data without a new line
     if suffix != ".mesh":
         return content, []
     names = b"|".join(_MEDIT_CORNERS)

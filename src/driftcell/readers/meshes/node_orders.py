@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from driftcell.readers.meshes.contents import SHAPES, Shape
+
+AROUND = np.array([0, 1, 3, 2, 4, 5, 7, 6])  # VTK lists the corners of a pixel or a voxel row by row instead
 
 
 def _order(**shapes: str) -> dict[Shape, list[tuple[int, ...]]]:

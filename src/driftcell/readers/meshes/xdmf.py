@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import InputError
+from driftcell.readers.images.hdf5 import locking
 from driftcell.readers.meshes.contents import Contents, Group, Places, Shape, alike_records, label_groups, named_shape
 from driftcell.readers.meshes.node_orders import VTK
 from driftcell.simplicial.numbering import row_keys
@@ -248,7 +249,7 @@ class _Document:
         text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
         if storage == "HDF":
             name, _, dataset = text.rpartition(":")
-            with h5py.File(self._beside(name), "r", locking=False) as file:
+            with h5py.File(self._beside(name), "r", **locking(self._beside(name))) as file:
                 if dataset not in file:
                     raise InputError(f"it refers to {dataset} in {name}, which has no such dataset.")
                 return file[dataset][()]

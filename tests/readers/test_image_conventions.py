@@ -1,0 +1,272 @@
+"""What a file declares on top of its container is applied, or refused by name."""
+
+import gzip
+import logging
+import struct
+import sys
+
+import h5py
+import mrcfile
+import netCDF4
+import nibabel
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+import xarray
+import zarr
+from gridData import Grid
+from numpy.testing import assert_allclose, assert_array_equal
+
+import driftcell
+from driftcell import InputError
+from driftcell.readers.images.formats import open_stack
+from driftcell.readers.references import files_of_array
+from readers import image_writers as write
+from readers.image_writers import array_file, header, read
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+VOLUME = np.random.default_rng(0).integers(0, 100, (5, 6, 7)).astype("i2")
+SIDES = {"x": 0.5, "y": 0.25, "z": 2}
+
+
+def with_xarray(path, array, encoding=None):
+    dataset, encoding = array.to_dataset(name="labels"), {"labels": encoding or {}}
+    if path.suffix == ".zarr":
+        dataset.to_zarr(path, encoding=encoding, zarr_format=2 if "2" in path.name else None)
+    else:
+        dataset.to_netcdf(path, "w", "NETCDF3_64BIT" if "3" in path.name else "NETCDF4", encoding=encoding)
+    return path
+
+
+def placed(values=VOLUME):
+    steps = {axis: 3 + SIDES[axis] * np.arange(side) for axis, side in zip("zyx", values.shape, strict=True)}
+    return xarray.DataArray(values, steps, ("z", "y", "x"))
+
+
+def ome_zarr(path):
+    root, scale = zarr.open_group(path, mode="w"), [1, 2000, 0.25, 0.5]
+    for name, values in [("0", VOLUME), ("1", VOLUME[:, ::2, ::2])]:
+        zarr.save_array(path, values[None], path=name)
+    axes = [{"name": name, "unit": "nanometer" if name == "z" else "micrometer"} for name in "czyx"]
+    levels = [{"path": name, "coordinateTransformations": [{"type": "scale", "scale": scale}]} for name in "01"]
+    root.attrs["multiscales"] = [{"axes": axes, "datasets": levels}]
+
+
+def mrc(path, order=(1, 2, 3)):
+    with mrcfile.new(path, VOLUME.transpose([3 - axis for axis in order[::-1]]).copy()) as file:
+        file.header.mapc, file.header.mapr, file.header.maps = order
+        file.voxel_size = tuple(SIDES.values())
+
+
+def vtkhdf(path):
+    write.hdf5(path, VOLUME, "VTKHDF/CellData/labels")
+    with h5py.File(path, "a") as file:
+        file["VTKHDF"].attrs.update(WholeExtent=[0, 7, 0, 6, 0, 5], Spacing=[*SIDES.values()], Type="ImageData")
+
+
+def scaled_hdf5(path):
+    with h5py.File(path, "w") as file:
+        values = file.create_dataset("scan/labels", data=2 * VOLUME[:, ::-1])
+        values.attrs["scale_factor"] = 0.5
+        for axis, name in zip(values.dims, "zyx", strict=True):
+            file[name] = placed()[name].values[:: -1 if name == "y" else 1]
+            file[name].make_scale()
+            axis.attach_scale(file[name])
+
+
+def nrrd_with(path, fields):
+    start = "NRRD0005\ntype: short\ndimension: 3\nsizes: 7 6 5\nendian: little\nencoding: raw"
+    path.write_bytes(f"{start}\n{fields}\n\n".encode() + VOLUME.tobytes())
+
+
+def rows(order):
+    points = np.stack(np.broadcast_arrays(*(placed()[axis].broadcast_like(placed()) for axis in "xyz"), VOLUME), -1)
+    return "".join("{} {} {} {}\n".format(*row) for row in points.transpose(*order, 3).reshape(-1, 4))
+
+
+def plumed(path):
+    settings = "".join(f"#! SET nbins_{a} {n}\n#! SET periodic_{a} true\n" for a, n in zip("abc", "765", strict=True))
+    path.write_text(f"#! FIELDS a b c file.free der_a\n{settings}" + rows((0, 1, 2)).replace("\n", " 0.5\n"))
+
+
+WRITERS = {
+    **{name: lambda path: with_xarray(path, placed()) for name in ("3.nc", "4.nc", "2.zarr", "a.zarr")},
+    "turned.nc": lambda path: with_xarray(path, placed()[::-1, :, ::-1].transpose("x", "z", "y")),
+    "named.nc": lambda path: with_xarray(path, placed()[:, ::-1].rename(z="depth", y="row", x="column")),
+    "one-time.nc": lambda path: with_xarray(path, placed().expand_dims(time=[5.0])),
+    "ome.zarr": ome_zarr,
+    "scales.h5": scaled_hdf5,
+    "a.vtkhdf": vtkhdf,
+    "a.nii.gz": lambda path: nibabel.Nifti1Image(VOLUME.T, np.diag([*SIDES.values(), 1])).to_filename(path),
+    "a.nii": lambda path: nibabel.Nifti2Image(VOLUME.T, np.diag([*SIDES.values(), 1])).to_filename(path),
+    "a.mrc": mrc,
+    "a.ccp4": lambda path: mrc(path, (3, 1, 2)),
+    "a.dx": lambda path: Grid(VOLUME.T * 1.0, origin=[0, 0, 0], delta=[*SIDES.values()]).export(str(path)),
+    "ends.nrrd": lambda path: nrrd_with(path, "axis mins: 1 0 0\naxis maxs: 4.5 1.25 10\ncenters: cell node cell"),
+    "blanks.nrrd": lambda path: nrrd_with(
+        path, "space dimension: 3\nspace directions: (0.5, 0, 0) ( 0,.25,0) (0,0, 2)"
+    ),
+    "fes.dat": plumed,
+    "a.pmf": lambda path: path.write_text("# 3\n# 0 0.5 7 1\n# 0 0.25 6 1\n# 0 2 5 1\n\n" + rows((2, 1, 0))),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_the_values_and_the_sides_of_a_voxel(tmp_path, name):
+    WRITERS[name](path := tmp_path / name)
+    keys = {"dataset": "labels"} if name == "scales.h5" else {}
+    found = header(path, **keys)
+    assert (found.shape, found.spacing, found.directions) == ((7, 6, 5), pytest.approx(SIDES), ())
+    with open_stack(array_file(path, **keys)) as stack:
+        for window in (np.s_[0:5, 0:6, 0:7], np.s_[1:3, 2:6, 0:4]):
+            assert_array_equal(stack.read(window), VOLUME[window])
+    if path.is_file():
+        path.write_bytes(path.read_bytes()[: -path.stat().st_size // 5])
+        with pytest.raises(InputError, match=name):
+            read(path, **keys)
+
+
+@pytest.mark.parametrize("name", ["3.nc", "4.nc", "2.zarr"])
+def test_packed_and_missing_values(tmp_path, name):
+    values = placed(np.where(VOLUME[0, 0, 0] == VOLUME, np.nan, 1 + VOLUME / 100))
+    with_xarray(
+        path := tmp_path / name, values, {"dtype": "i2", "scale_factor": 0.01, "add_offset": 1, "_FillValue": -9}
+    )
+    assert_allclose(read(path), values)
+    with pytest.raises(InputError, match="marked as missing"):
+        driftcell.check({"form": "divergence", "mesh": {"image": path}, "materials": {"others": {"diffusion": 1}}})
+
+
+def test_values_that_are_invalid_or_were_never_written_are_missing(tmp_path):
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w") as file:
+        file.createDimension("x", 4)
+        file.createVariable("short", "f4", "x")[:2] = 1
+        file.createGroup("inner").createVariable("limited", "i2", "x")[:] = [0, 1, 2, 3]
+        file["inner/limited"].valid_max = 2
+    assert_array_equal(read(path, dataset="short"), [1, 1, np.nan, np.nan])
+    assert_array_equal(read(path, dataset="limited"), [0, 1, 2, np.nan])
+
+
+def test_a_grid_that_is_not_regular_is_refused(tmp_path):
+    uneven = placed().assign_coords(z=[0, 1, 2, 4, 8])
+    curved = placed().drop_vars("x").assign_coords(lon=(("y", "x"), VOLUME[0]))
+    for array, cause in [(uneven, "z is not evenly spaced"), (curved, "lon is curvilinear")]:
+        with pytest.raises(InputError, match=cause):
+            read(path := with_xarray(tmp_path / "a.nc", array))
+        assert_array_equal(read(path, axes="stored"), VOLUME)
+
+
+def test_an_array_inside_a_zarr_store_keeps_what_the_store_says(tmp_path):
+    with_xarray(tmp_path / "a.zarr", placed()[:, ::-1])
+    ome_zarr(tmp_path / "ome.zarr")
+    zarr.save_array(tmp_path / "plain", VOLUME)
+    for name in ("a.zarr/labels", "ome.zarr/0", "plain"):
+        assert_array_equal(read(tmp_path / name), VOLUME)
+        assert header(tmp_path / name).spacing == ({} if name == "plain" else pytest.approx(SIDES))
+        assert len(files_of_array(array_file(tmp_path / name))) > 1
+    assert header(tmp_path / "ome.zarr", dataset="1").shape == (4, 3, 5)
+    zarr.open_array(tmp_path / "plain").attrs["scale_factor"] = 2
+    with pytest.raises(InputError, match="scale_factor"):
+        read(tmp_path / "plain")
+
+
+def test_reflected_axes_are_noticed(tmp_path):
+    nibabel.Nifti1Image(VOLUME.T, np.diag([1, -1, 1, 1])).to_filename(tmp_path / "a.nii")
+    nrrd_with(tmp_path / "a.nrrd", "spacings: 1 -1 1")
+    for path in tmp_path.iterdir():
+        assert header(path).directions == ((1, 0, 0), (0, -1, 0), (0, 0, 1))
+
+
+def test_a_convention_that_is_not_read_is_named(tmp_path):
+    write.hdf5(path := tmp_path / "a.ims", VOLUME, "DataSet/ResolutionLevel 0/TimePoint 0/Channel 0/Data")
+    with h5py.File(path, "a") as file:
+        file.create_group("DataSetInfo/Image")
+    with pytest.raises(InputError, match="Imaris"):
+        read(path)
+    assert_array_equal(read(path, axes="stored"), VOLUME)
+
+
+def test_a_missing_library_is_named_with_its_cure(tmp_path, monkeypatch):
+    mrc(tmp_path / "a.mrc")
+    monkeypatch.setitem(sys.modules, "mrcfile", None)
+    with pytest.raises(InputError, match=r"package mrcfile.*driftcell\[formats\]"):
+        read(tmp_path / "a.mrc")
+
+
+def test_a_file_that_the_program_has_open(tmp_path):
+    write.hdf5(tmp_path / "a.h5", VOLUME)
+    for mode in ("r", "a"):
+        with h5py.File(tmp_path / "a.h5", mode):
+            assert_array_equal(read(tmp_path / "a.h5"), VOLUME)
+    for engine in ("netcdf4", "h5netcdf"):
+        with xarray.open_dataset(with_xarray(tmp_path / f"{engine}.nc", placed()), engine=engine) as own:
+            assert_array_equal(read(tmp_path / f"{engine}.nc"), own["labels"])
+
+
+def test_gzipped_raw_voxels(tmp_path):
+    (path := tmp_path / "a.raw.gz").write_bytes(gzip.compress(VOLUME.tobytes()))
+    assert_array_equal(read(path, shape=[7, 6, 5], dtype="int16"), VOLUME)
+    for layers in (4, 6):
+        with pytest.raises(InputError, match="bytes"):
+            read(path, shape=[7, 6, layers], dtype="int16")
+
+
+def test_a_matlab_string_beside_the_array(tmp_path):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    def numbers(name):
+        return matrix(9, element(5, struct.pack("<II", 1, 8)), element(1, name), element(2, bytes(8)))
+
+    string = matrix(17, element(1, b"note"), element(1, b"MCOS"), element(1, b"string"), numbers(b""))
+    scipy.io.savemat(path := tmp_path / "a.mat", {"labels": VOLUME})
+    content = path.read_bytes()
+    path.write_bytes(content[:128] + string + content[128:] + numbers(b""))
+    assert_array_equal(read(path, dimension=3), VOLUME)
+
+
+def test_tiff_palettes_must_agree(tmp_path):
+    palettes = np.random.default_rng(0).integers(0, 2**16, (2, 3, 256)).astype("u2")
+    for k, odd in enumerate([palettes[0], palettes[1], None]):
+        (folder := tmp_path / str(k)).mkdir()
+        with tifffile.TiffWriter(stack := tmp_path / f"{k}.tif") as file:
+            for z, page in enumerate(VOLUME.astype("u1")):
+                options = {"colormap": odd if z == 3 else palettes[0], "metadata": None}
+                file.write(page, **options)
+                tifffile.imwrite(folder / f"{z}.tif", page, **options)
+        for path in (folder, stack):
+            if k:
+                with pytest.raises(InputError, match="palette"):
+                    read(path)
+            else:
+                assert_array_equal(read(path), VOLUME)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"metadata": None},
+        {"metadata": None, "compression": "zlib", "rowsperstrip": 2},
+        {"ome": True, "metadata": {"axes": "ZYX", "PhysicalSizeX": 2}},
+        {"imagej": True, "metadata": {"axes": "ZYX"}, "compression": "zlib"},
+    ],
+)
+def test_no_length_of_a_tiff_file_is_misread_when_logging_is_off(tmp_path, options):
+    write.tiff(path := tmp_path / "a.tif", VOLUME, **options)
+    content, whole = path.read_bytes(), header(path)
+    logging.disable()
+    try:
+        for length in range(8, len(content), 23):
+            path.write_bytes(content[:length])
+            try:
+                found, values = header(path), read(path)
+            except InputError:
+                continue
+            assert found == whole and np.array_equal(values, VOLUME)
+    finally:
+        logging.disable(logging.NOTSET)
