@@ -1,19 +1,21 @@
 """Exported files and fields.xdmf, read back by meshio, VTK and Gmsh."""
 
-import importlib.util
 import json
 import math
-import re
 import shutil
 
 import meshio
 import numpy as np
 import pytest
+import tifffile
+from PIL import Image, ImageSequence
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
+from vtkmodules.vtkIOGeometry import vtkOBJReader, vtkSTLReader, vtkTecplotReader
 from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
+from vtkmodules.vtkIOPLY import vtkPLYReader
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
-from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLUnstructuredGridReader
 
 import driftcell
 from driftcell.results.export_formats import FORMATS
@@ -21,6 +23,7 @@ from driftcell.results.writing.manifest import MANIFEST_FILE
 from support import command, contents, export, script
 
 READERS = {".xdmf": vtkXdmfReader, ".vtu": vtkXMLUnstructuredGridReader, ".vtk": vtkUnstructuredGridReader}
+READERS |= {".dat": vtkTecplotReader, ".obj": vtkOBJReader, ".ply": vtkPLYReader, ".stl": vtkSTLReader}
 SIMPLEX = {1: "line", 2: "triangle", 3: "tetra"}
 
 
@@ -28,13 +31,33 @@ def read_with_vtk(path):
     """Points, point data and the signed size of each cell."""
     reader, sizes = READERS[path.suffix](), vtkCellSizeFilter()
     reader.SetFileName(str(path))
-    sizes.SetInputConnection(reader.GetOutputPort())
+    reader.Update()
+    grid = reader.GetOutputDataObject(0)
+    while grid.IsA("vtkMultiBlockDataSet"):
+        grid = grid.GetBlock(0)
+    sizes.SetInputData(grid)
     sizes.Update()
     grid = sizes.GetOutputDataObject(0)
     data = grid.GetPointData()
     arrays = {data.GetArrayName(k): vtk_to_numpy(data.GetArray(k)) for k in range(data.GetNumberOfArrays())}
     size = sum(vtk_to_numpy(grid.GetCellData().GetArray(name)) for name in ("Length", "Area", "Volume"))
     return vtk_to_numpy(grid.GetPoints().GetData()), arrays, size
+
+
+def read_with_gmsh(path):
+    """As `read_with_vtk`. Gmsh keeps an error for the rest of its process, so it gets its own."""
+    source = """
+import gmsh, json, sys
+gmsh.initialize(readConfigFiles=False)
+gmsh.open(sys.argv[1])
+mesh = gmsh.model.mesh
+names = {tag: gmsh.view.option.getString(tag, "Name") for tag in gmsh.view.getTags()}
+arrays = {name: [row.tolist() for row in gmsh.view.getModelData(tag, 0)[2]] for tag, name in names.items()}
+sizes = mesh.getElementQualities(mesh.getElements()[1][0], "volume")
+print(json.dumps([mesh.getNodes()[1].reshape(-1, 3).tolist(), arrays, sizes.tolist()]))
+"""
+    points, arrays, sizes = script(source, path)
+    return np.array(points), {name: np.array(values) for name, values in arrays.items()}, np.array(sizes)
 
 
 def in_cell(points, n):
@@ -77,39 +100,68 @@ def test_a_4d_slice_is_the_same_from_three_ranks(grids, tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("n", [1, 2, 3])
-@pytest.mark.parametrize("name", sorted(FORMATS.keys() - {"npz"}))
-def test_every_format_holds_the_whole_mesh_or_refuses(grids, tmp_path, n, name):
+@pytest.mark.parametrize("name", sorted(FORMATS.keys() - {"npz", "vti", "tiff"}))
+def test_another_program_finds_the_whole_mesh_in_every_format(grids, tmp_path, n, name):
     format = FORMATS[name]
-    path = tmp_path / f"mesh{(*format.extensions, '.msh')[0]}"
-    if SIMPLEX[n] not in format.cells or (name == "exodus" and not importlib.util.find_spec("netCDF4")):
-        with pytest.raises(driftcell.InputError, match=r"cannot hold the cells|needs the Python package netCDF4"):
+    path = tmp_path / f"mesh{format.extensions[0]}"
+    if SIMPLEX[n] not in format.cells:
+        with pytest.raises(driftcell.InputError, match="cannot hold the cells"):
             export(grids[n], path, name)
         assert not list(tmp_path.iterdir())
         return
     exported, stored = export(grids[n], path, name), meshio.read(grids[n] / "fields.xdmf")
     assert sorted(exported.files) == sorted(path for path in tmp_path.iterdir() if path.name != MANIFEST_FILE)
     assert any("only the mesh" in text for text in exported.warnings) == (not format.fields)
-    if name in ("svg", "wkt"):  # meshio reads no SVG, and no exponents in WKT
-        assert len(re.findall(r"<path |\(\(", path.read_text())) >= len(stored.cells[0].data)
-        return
 
-    mesh = meshio.read(path, {"gmsh22": "gmsh", "vtk42": "vtk", "vtk51": "vtk"}.get(name, name))
-    (block,) = (block for block in mesh.cells if len(block.data))
-    corners = mesh.points[block.data][..., :n].astype(float)
-    if block.type == SIMPLEX[n]:
-        volumes = np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(n)
-    else:
-        volumes = np.linalg.det(corners[:, [1, 3, 4][:n]] - corners[:, :1])
-    np.testing.assert_allclose(volumes, math.prod(driftcell.load(grids[n]).cell) / len(volumes), rtol=1e-4)
+    _, arrays, sizes = (read_with_vtk if path.suffix in READERS else read_with_gmsh)(path)
+    np.testing.assert_allclose(sizes, math.prod(driftcell.load(grids[n]).cell) / len(sizes), rtol=1e-4)
     if format.fields:
-        np.testing.assert_allclose(mesh.point_data["density"].ravel(), stored.point_data["density"], rtol=1e-6)
-        current = mesh.point_data["current"][:, 0] if format.fields == "vectors" else mesh.point_data["current_y1"]
+        np.testing.assert_allclose(arrays["density"].ravel(), stored.point_data["density"], rtol=1e-6)
+        current = arrays["current"][:, 0] if format.fields == "vectors" else arrays["current_y1"]
         np.testing.assert_allclose(current, stored.point_data["current"][:, 0], rtol=1e-6)
 
 
-def test_no_format_of_meshio_is_left_out():
-    ours = {extension for format in FORMATS.values() for extension in format.extensions}
-    assert ours >= meshio.extension_to_filetypes.keys()
+def scan():
+    labels = np.random.default_rng(0).choice(3, (3, 4, 5), p=[0.2, 0.4, 0.4])
+    materials = {0: "solid", 1: {"diffusion": 1}, 2: {"diffusion": 3}}
+    mesh = {"image": labels, "spacing": [1, 2, 3], "ends": "fixed"}
+    return driftcell.solve({"form": "divergence", "mesh": mesh, "materials": materials}), labels
+
+
+@pytest.mark.parametrize("kind", [1, 2, 3, "scan", "fourier"])
+def test_an_image_holds_the_fields_at_the_centres_of_its_cells(grids, tmp_path, kind):
+    if kind == "fourier":
+        result = driftcell.solve({"dimension": 2, "diffusion": 1, "drift": ["sin(2*pi*y)", "1"]}, tolerance=1e-8)
+        assert result.fields.is_series
+    else:
+        result, labels = scan() if kind == "scan" else (driftcell.load(grids[kind]), None)
+    n, reader = len(result.cell), vtkXMLImageDataReader()
+    reader.SetFileName(str(*result.export(tmp_path / "a.vti")))
+    reader.Update()
+    image, data = reader.GetOutput(), reader.GetOutput().GetCellData()
+    centres = np.array(
+        [np.reshape(image.GetCell(k).GetBounds(), (3, 2)).mean(axis=1) for k in range(data.GetNumberOfTuples())]
+    )
+    arrays = {data.GetArrayName(k): vtk_to_numpy(data.GetArray(k)) for k in range(data.GetNumberOfArrays())}
+    np.testing.assert_allclose(image.GetBounds()[1::2][:n], result.cell)
+    np.testing.assert_allclose(arrays["density"], result.density(centres[:, :n]), rtol=1e-7)
+    gradient = arrays["corrector_gradient_1"].reshape(len(centres), -1)[:, :n]
+    np.testing.assert_allclose(gradient, result.corrector_gradient(centres[:, :n])[:, 0], atol=1e-7)
+    if kind == "scan":
+        np.testing.assert_array_equal(arrays["material"], np.where(labels, labels, -1).ravel())
+
+    with Image.open(*result.export(tmp_path / "a.tif")) as file:
+        pages = np.array([np.array(page) for page in ImageSequence.Iterator(file)])
+        pixels = tifffile.xml2dict(file.seek(0) or file.tag_v2[270])["OME"]["Image"]["Pixels"]
+    channels = dict(zip([each["Name"] for each in pixels["Channel"]], pages.reshape(-1, len(centres)), strict=True))
+    np.testing.assert_allclose(channels[f"corrector_{n}"], arrays[f"corrector_{n}"], rtol=1e-6)
+    assert (pixels["SizeX"], pixels["PhysicalSizeX"]) == (image.GetExtent()[1], image.GetSpacing()[0])
+
+
+def test_an_image_is_refused_where_there_is_no_such_grid(grids, tmp_path):
+    with pytest.raises(driftcell.InputError, match="only a grid or an image"):
+        export(grids[4], tmp_path / "a.vti")
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("n", [1, 4])
@@ -165,14 +217,3 @@ def test_under_a_launcher_one_rank_acts(grids, tmp_path):
     done = command("export", tmp_path, tmp_path / "b.vtu", ranks=3)
     assert done.returncode == 2
     assert done.stderr.count("holds no finished run") == 1
-
-
-def test_gmsh_opens_its_file_with_the_fields(grids, tmp_path):
-    export(grids[3], tmp_path / "a.msh")
-    source = """
-import gmsh, json, sys
-gmsh.initialize(readConfigFiles=False)
-gmsh.open(sys.argv[1])
-print(json.dumps([len(gmsh.model.mesh.getElementsByType(5)[0]), len(gmsh.view.getTags())]))
-"""
-    assert script(source, tmp_path / "a.msh") == [6 * 5 * 4, 2 + 2 * 3]

@@ -14,6 +14,7 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.base.atomic import require_room
 from driftcell.base.errors import InputError
 from driftcell.results.export_formats import FORMATS, Format, format_name
+from driftcell.results.export_image import write_image
 from driftcell.results.fields import Fields
 from driftcell.results.layout import NPZ_VERSION, SERIES_FILE, SLICE_GROUP, viewer_order
 from driftcell.results.run import Run
@@ -34,10 +35,12 @@ def export(run: Run, target: Path, chosen_format: str | None = None, overwrite: 
     destination = Destination.of_run(run, target.parent, overwrite, named=target.name)
     try:
         destination.require([target.name])
-        mesh = None if name == "npz" else _mesh(fields, name)
+        mesh = None if name in ("npz", "vti", "tiff") else _mesh(fields, name)
         with destination.drafting() as scratch:  # only afterwards is it known which files a format makes
-            if mesh is None:
+            if name == "npz":
                 _write_arrays(scratch / target.name, run)
+            elif mesh is None:
+                write_image(scratch / target.name, run, name)
             else:
                 _write_mesh(scratch / target.name, mesh, name)
             files = sorted((target.with_name(path.name) for path in scratch.iterdir()), key=lambda path: path != target)
@@ -118,7 +121,7 @@ def _mesh(fields: Fields, name: str) -> Any:
     if name == "gmsh22":
         on_cells["gmsh:geometrical"] = on_cells["gmsh:physical"]
     on_points = _point_data(stored, format, n) if format.fields else {}
-    return meshio.Mesh(points[:, :n] if format.flat_points else points, [(kind, cells)], on_points, on_cells)
+    return meshio.Mesh(points, [(kind, cells)], on_points, on_cells)
 
 
 def _point_data(stored: dict[str, Any], format: Format, dimension: int) -> dict[str, Reals]:
@@ -157,8 +160,6 @@ def _write_mesh(path: Path, mesh: Any, name: str) -> None:
     try:
         with printing, redirect_stderr(io.StringIO()):
             meshio.write(str(path), mesh, file_format=name, **FORMATS[name].options)
-    except ImportError as error:
-        raise InputError(f"the {name} format needs the Python package {error.name}, which is not installed.") from None
     except (OSError, MemoryError):
         raise
     except Exception as error:

@@ -1,4 +1,4 @@
-"""The mesh formats that meshio writes, and what each of them can hold."""
+"""The formats of an export, and what each can hold. A test reads each mesh and image back with another program."""
 
 from __future__ import annotations
 
@@ -23,7 +23,6 @@ class Format:
     fields: Literal["vectors", "scalars"] | None = None  # "scalars": a vector goes as its components
     materials: str | None = None  # the name under which it takes a number for each cell
     options: Mapping[str, Any] = field(default_factory=dict)  # for its writer
-    flat_points: bool = False  # a 2D mesh has two coordinates
     hdf5: bool = False  # it is written through that library
 
 
@@ -32,36 +31,15 @@ FORMATS = {
     "vtu": Format((".vtu",), _ALL, "vectors", "material", {"header_type": "UInt64"}),
     "xdmf": Format((".xdmf", ".xmf"), _ALL, "vectors", "material", {"compression": None}, hdf5=True),
     "npz": Format((".npz",), _ALL, "vectors"),
+    "vti": Format((".vti",), _ALL, "vectors"),
+    "tiff": Format((".tif", ".tiff"), _ALL, "scalars"),
     "vtk42": Format((".vtk",), _ALL, "vectors", "material"),
-    "vtk51": Format((), _ALL, "vectors", "material"),
     "gmsh22": Format((".msh",), _ALL, "vectors", "gmsh:physical"),
-    "gmsh": Format((), _ALL, "vectors", "material"),
-    "med": Format((".med",), _ALL, "vectors", "material", hdf5=True),
-    "hmf": Format((".hmf",), _ALL, "vectors", "material", hdf5=True),
-    "exodus": Format((".e", ".exo", ".ex2"), _ALL, "scalars", hdf5=True),
-    "avsucd": Format((".avs",), _ALL, "vectors", "material"),
-    "tecplot": Format((".dat", ".tec"), _ALL, "scalars", "material"),
-    "h5m": Format((".h5m",), ("line", "triangle", "tetra"), "vectors", hdf5=True),
-    "ply": Format((".ply",), _FLAT, "scalars"),
-    "abaqus": Format((".inp",), _ALL),
-    "ansys": Format((), _FLAT + _SOLID),
-    "cgns": Format((".cgns",), ("tetra",), hdf5=True),
-    "dolfin-xml": Format((".xml",), ("triangle", "tetra"), flat_points=True),
-    "flac3d": Format((".f3grid",), _SOLID),
-    "mdpa": Format((".mdpa",), _ALL),
-    "medit": Format((".mesh", ".meshb"), _ALL, materials="medit:ref"),
-    "nastran": Format((".bdf", ".fem", ".nas"), _ALL),
-    "netgen": Format((".vol", ".vol.gz"), _ALL, materials="netgen:index"),
-    "neuroglancer": Format((), ("triangle",)),
+    "tecplot": Format((".dat", ".tec"), _FLAT + _SOLID, "scalars", "material"),
+    "medit": Format((".mesh",), _ALL, materials="medit:ref"),
     "obj": Format((".obj",), _FLAT),
-    "off": Format((".off",), ("triangle",)),
-    "permas": Format((".post", ".post.gz", ".dato", ".dato.gz"), _ALL),
+    "ply": Format((".ply",), _FLAT),
     "stl": Format((".stl",), ("triangle",)),
-    "su2": Format((".su2",), _FLAT + _SOLID, flat_points=True),
-    "svg": Format((".svg",), _FLAT),
-    "tetgen": Format((".ele", ".node"), ("tetra",)),
-    "ugrid": Format((".ugrid",), _FLAT + _SOLID),
-    "wkt": Format((".wkt",), ("triangle",)),
 }
 
 
@@ -86,5 +64,6 @@ def format_name(target: Path, chosen: str | None) -> str:
     raise InputError(
         f"cannot tell the format of {target} from its extension. "
         f"These hold the fields: {' '.join(with_fields)}. "
-        f"These hold only the mesh: {' '.join(extension for extension in names if extension not in with_fields)}."
+        f"These hold only the mesh: {' '.join(extension for extension in names if extension not in with_fields)}. "
+        "For another format, export to .vtu, and convert that with ParaView or `meshio convert`."
     )
