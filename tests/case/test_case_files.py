@@ -59,19 +59,14 @@ SAVED = {
     "shift-jis": ("# 拡散係数の表\n" + CLEAN.partition("\n")[2]).encode("shift-jis"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
-    "tabs": CLEAN.replace("  ", "\t").replace(": ", ":\t"),
-    "tabs and spaces": CLEAN.replace("  k:", "\tk:"),
-    "no-break spaces": CLEAN.replace(" ", "\u00a0"),
-    "zero-width spaces": CLEAN.replace(":", "\u200b:"),
-    "dos end": CLEAN + "\x1a",
+    "tabs after colons": CLEAN.replace(": ", ":\t"),
+    "curly quotes in a string": f'description: "the “soft” case"\n{CLEAN}',
     "curly quotes": CLEAN.replace("2*pi", "“2*pi”").replace("divergence", "‘divergence’"),
     "letter case": CLEAN.replace("dimension", "DIMENSION")
     .replace("form: divergence", "Form: Divergence")
     .replace("mesh:\n  r", "Mesh:\n  R"),
     "markers": f"---\n{CLEAN}...\n",
-    "markdown": f"```yaml\n{CLEAN}```\n",
-    "full width": CLEAN.replace("form: divergence", "form：ｄｉｖｅｒｇｅｎｃｅ"),
-    "json with a comment": f"// exported\n{json.dumps(JSON)}",
+    "full width": CLEAN.replace("divergence", "ｄｉｖｅｒｇｅｎｃｅ"),
     "last marker": f"{CLEAN}---\n",
     "octal": CLEAN.replace("resolution: 10", "resolution: 010"),
     "exponents": CLEAN.replace("0.5", "5e-1").replace("10", "1e+1"),
@@ -134,6 +129,10 @@ def test_labels_and_paths_stay_as_written(read):
 @pytest.mark.parametrize(
     ("lines", "line", "words"),
     [
+        ("mesh:\n\tresolution: 8", 3, "plain spaces"),
+        ("mesh:\n\u00a0\u00a0diffusion: 8", 3, "plain spaces"),
+        ("diffusion:\u00a01\ndrift: [0, 0]", 2, "plain spaces"),
+        ("// exported\ndiffusion: 1", 2, "starts with #"),
         ("diffusion: 1\ndiffusion: 2", 3, "'diffusion' is given twice, first on line 2"),
         ("diffusion: 1\nDiffusion: 2", 3, "'Diffusion' is given twice"),
         ("parameters: {D: 1, D: 2}", 2, "parameters: the key 'D' is given twice"),

@@ -6,6 +6,7 @@ keys, and expand aliases without bound.
 
 from __future__ import annotations
 
+import json
 import re
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,16 +16,18 @@ import yaml
 from driftcell.base import limits
 from driftcell.base.errors import InputError
 from driftcell.base.text import quoted
-from driftcell.case.decoding import UNREADABLE, read_text, without_tabs
 from driftcell.case.source_map import TOP, SourceMap, child
 from driftcell.formulas.lexer import decimal_comma, decimal_comma_advice
 
+_UNREADABLE = "\ufffd"  # stands for bytes of an unknown code page, which do no harm in a comment
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")}
 _ADVICE = {
+    r"^ *\t|[^\S \t]": "Indent and separate with plain spaces, and not with tabs or no-break spaces.",
+    r"^ *```": "Remove the lines with ```.",
     r"^ *[^\W\d]\w*:[^\s]": "Put a space after the colon.",
     r"^ *\w+ *=": "Write 'key: value', with a colon.",
-    r"^ *(%|;|!)": "A comment starts with #.",
+    r"^ *(%|;|!|//)": "A comment starts with #.",
     r"^ *[–—−•] ": "An entry of a list starts with a plain hyphen.",
     r"[:,\[] +[-*|>!&%@`] ": "Put a formula in quotes if it starts with a sign and a space.",
     r'"[^"]*\\': "Write a path with / or in single quotes.",
@@ -33,20 +36,32 @@ _ADVICE = {
 
 def read_document(path: Path) -> tuple[Any, SourceMap]:
     """The contents of the file, in which every scalar is text, and the line of each key."""
-    text = read_text(path)
-    faults = []
-    # Where tabs and spaces are mixed, the width that the editor showed is one at which the lines align.
-    for width in (8, 4, 2) if "\t" in text else (8,):
-        reader = _Reader(without_tabs(text, width), str(path))
-        try:
-            return reader.document(), SourceMap(str(path), reader.lines, path.absolute())
-        except yaml.MarkedYAMLError as error:
-            faults.append(error)
-    raise _syntax_error(faults[0], text, path)
+    text = _text(path)
+    try:
+        reader = _Reader(text, str(path))
+        return reader.document(), SourceMap(str(path), reader.lines, path.absolute())
+    except yaml.MarkedYAMLError as error:
+        raise _syntax_error(error, text, path) from None
+    except yaml.reader.ReaderError as error:
+        raise InputError(
+            f"{path}: this is not a text file, as it has the character {error.character:#x}. "
+            "A case file is YAML or JSON, and names its mesh or image."
+        ) from None
+
+
+def _text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.FILE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read the case file {path}: {getattr(error, 'strerror', error)}.") from None
+    if len(data) > limits.FILE_BYTES:
+        raise InputError(f"{path}: a case file may have {limits.FILE_BYTES:,} bytes, and this one has more.")
+    return data.decode(json.detect_encoding(data), errors="replace")  # YAML has the same rules for that as JSON
 
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str, path: Path) -> InputError:
-    lines = text.rstrip("\n").split("\n")
+    lines = text.rstrip("\r\n").splitlines() or [""]
     last = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
     # A missing bracket or colon is noticed only on a later line.
     unclosed = error.context_mark and re.search("flow|simple key|quoted", error.context or "")
@@ -56,7 +71,7 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, path: Path) -> InputEr
         if found := next((cure for sign, cure in _ADVICE.items() if re.search(sign, lines[nearby][:500])), None):
             number, advice = nearby, found
             break
-    if UNREADABLE in lines[number].partition("#")[0]:
+    if _UNREADABLE in lines[number].partition("#")[0]:
         advice = "Save the file as UTF-8."
     return InputError(
         f"{path}, line {number + 1}: {quoted(lines[number].strip())} is not valid YAML ({error.problem}). {advice}"
@@ -108,9 +123,11 @@ class _Reader:
             self._refuse(event, key, f"lists and mappings may be nested {limits.NESTING} deep, and these go deeper.")
         self._count(event, key, 1, len(getattr(event, "value", "")))
         if isinstance(event, yaml.ScalarEvent):
-            if UNREADABLE in event.value:
+            if _UNREADABLE in event.value:
                 cause = f"{quoted(event.value)} has a character that cannot be read. Save the file as UTF-8."
                 self._refuse(event, key, cause)
+            if _is_bare(event) and event.value[:1].isspace():  # a key that looks indented, but is not
+                self._refuse(event, key, f"{quoted(event.value)} starts with a no-break space. Use plain spaces.")
             value = event.value
         else:
             value = (self._list if isinstance(event, yaml.SequenceStartEvent) else self._mapping)(event, key, depth + 1)

@@ -11,6 +11,7 @@ DASHES = str.maketrans(dict.fromkeys("−–—‐‑‒", "-"))
 _SIGNS = DASHES | str.maketrans(
     dict.fromkeys("×·⋅∙•∗✕", "*") | dict.fromkeys("÷⁄∕", "/") | {"≤": "<=", "≥": ">=", "≠": "!=", "ˆ": "^"}
 )
+_CURLY_QUOTES = "“”„‘’‚"  # which a word processor puts around a formula, and YAML takes for a part of it
 _NAME = r"[^\W\d][\w\u0300-\u036f]*"
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)"
@@ -35,6 +36,8 @@ def plain(text: str) -> str:
         runs = ((form, unicodedata.normalize("NFKC", "".join(run))) for form, run in itertools.groupby(text, _form))
         text = "".join({"<super>": "^({})", "<fraction>": "({})"}.get(form, "{}").format(run) for form, run in runs)
         text = "".join(sign for sign in text.translate(_SIGNS) if unicodedata.category(sign) != "Cf")
+        if len(text := text.strip()) > 1 and text[0] in _CURLY_QUOTES and text[-1] in _CURLY_QUOTES:
+            text = text[1:-1]
     return " ".join(text.split())
 
 
