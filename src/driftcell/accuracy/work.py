@@ -21,7 +21,7 @@ FAILURE = 4  # times the work of a level that is solved, since every recipe is t
 
 # With elements
 _SIMPLEX = 2.2e-6  # with algebraic multigrid
-_ON_STENCILS, _HARD, _WITH_STEPS = 0.25, 3, 2  # times as much
+_ON_STENCILS, _HARD, _WITH_STEPS = 0.25, 4, 2  # times as much
 _ON_A_CUT = 5  # what a vertex adds to that if a surface has made it, for the cutting and for its slivers
 _STRONG_FLOW, _HIGH_CONTRAST = 50, 1e6  # beyond either, a medium is hard
 _FACTORISATION = {2: (7.5e-7, 1.3), 3: (3e-9, 2.2), 4: (1.3e-8, 2.2)}  # a factor, and a power of the unknowns
