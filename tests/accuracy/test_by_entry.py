@@ -99,3 +99,8 @@ def test_an_entry_that_is_round_off_ends_the_run_without_an_estimate():
     with pytest.raises(driftcell.SolveError, match="round-off") as failure:
         driftcell.solve({"dimension": 2, "diffusion": 1, "potential": "60*cos(2*pi*x)"}, fields=False)
     assert failure.value.result.error_estimate is None
+
+
+def test_an_order_that_drifts_towards_two_is_not_extrapolated_as_it_is():
+    force = "-34.90199691324001 + 20.24*4*pi*sin(4*pi*x) + 4.33*2*pi*sin(2*pi*x + 3.013)"
+    assert_covered(*product_of([on_a_line(drift=force)]))

@@ -92,8 +92,11 @@ def _extrapolations(unresolved: Unresolved, samples: Sequence[Sample]) -> Iterat
         return
     if (order := _steady_order(samples)) is None:
         return
-    rules: list[_Rule] = [_at_observed_order]
-    if abs(order - 2) < (_NEAR_TWO_AT_CORNERS if unresolved.may_have_corners else _NEAR_TWO):
+    # Without corners, an order near 2 only drifts towards it, and the values at that order can agree by chance.
+    has_corners = unresolved.may_have_corners
+    is_even = abs(order - 2) < (_NEAR_TWO_AT_CORNERS if has_corners else _NEAR_TWO)
+    rules: list[_Rule] = [_at_observed_order] if has_corners or not is_even else []
+    if is_even:
         rules += [_even_powers(degree + 1) for degree in _DEGREES]
     for rule in rules:
         if limit := _by_rule(unresolved, samples, rule, order):
