@@ -94,6 +94,7 @@ WRITERS = {
     **{name: lambda path: with_xarray(path, placed()) for name in ("3.nc", "4.nc", "2.zarr", "a.zarr")},
     "turned.nc": lambda path: with_xarray(path, placed()[::-1, :, ::-1].transpose("x", "z", "y")),
     "named.nc": lambda path: with_xarray(path, placed()[:, ::-1].rename(z="depth", y="row", x="column")),
+    "x-first.nc": lambda path: with_xarray(path, placed().T.rename(z="nz", y="y_dim", x="lon")),
     "one-time.nc": lambda path: with_xarray(path, placed().expand_dims(time=[5.0])),
     "ome.zarr": ome_zarr,
     "scales.h5": scaled_hdf5,
@@ -144,6 +145,9 @@ def test_values_that_are_invalid_or_were_never_written_are_missing(tmp_path):
         file.createVariable("short", "f4", "x")[:2] = 1
         file.createGroup("inner").createVariable("limited", "i2", "x")[:] = [0, 1, 2, 3]
         file["inner/limited"].valid_max = 2
+        file.createVariable("packed", "i2", "x")[:] = [0, 10, 20, 30]
+        file["packed"].setncatts({"scale_factor": 0.1, "valid_range": [0.0, 2.5]})
+    assert_array_equal(read(path, dataset="packed"), [0, 1, 2, np.nan])
     assert_array_equal(read(path, dataset="short"), [1, 1, np.nan, np.nan])
     assert_array_equal(read(path, dataset="limited"), [0, 1, 2, np.nan])
 
@@ -202,6 +206,18 @@ def test_a_file_that_the_program_has_open(tmp_path):
     for engine in ("netcdf4", "h5netcdf"):
         with xarray.open_dataset(with_xarray(tmp_path / f"{engine}.nc", placed()), engine=engine) as own:
             assert_array_equal(read(tmp_path / f"{engine}.nc"), own["labels"])
+
+
+def test_a_virtual_dataset_needs_its_source(tmp_path):
+    write.hdf5(tmp_path / "part.h5", VOLUME)
+    layout = h5py.VirtualLayout(VOLUME.shape, VOLUME.dtype)
+    layout[:] = h5py.VirtualSource("part.h5", "labels", VOLUME.shape)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_virtual_dataset("labels", layout)
+    assert_array_equal(read(tmp_path / "a.h5"), VOLUME)
+    (tmp_path / "part.h5").unlink()
+    with pytest.raises(InputError, match=r"part\.h5 is missing"):
+        read(tmp_path / "a.h5")
 
 
 def test_gzipped_raw_voxels(tmp_path):
@@ -270,3 +286,26 @@ def test_no_length_of_a_tiff_file_is_misread_when_logging_is_off(tmp_path, optio
             assert found == whole and np.array_equal(values, VOLUME)
     finally:
         logging.disable(logging.NOTSET)
+
+
+def test_data_of_unequal_sides_need_a_cell(tmp_path):
+    case = {"dimension": 3, "diffusion": 1, "data": {"V": with_xarray(tmp_path / "a.nc", placed())}}
+    with pytest.raises(InputError, match=r"cell: \[3.5, 1.5, 10\]"):
+        driftcell.check(case)
+    driftcell.check(case | {"cell": 1})
+
+
+def test_a_small_file_that_declares_a_huge_array_is_refused(tmp_path):
+    side = 2**16
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createVariable("labels", "u1", [file.createDimension(axis, side) for axis in "zyx"], zlib=True)
+    with netCDF4.Dataset(tmp_path / "long.nc", "w") as file:
+        axis = file.createDimension("x", 2**36)
+        for name in ("x", "labels"):
+            file.createVariable(name, "f8", axis, zlib=True, chunksizes=[1024])
+    zarr.open_array(tmp_path / "a.zarr", mode="w", shape=(side,) * 3, chunks=(64,) * 3, dtype="u1")
+    (claim := nibabel.Nifti2Header()).set_data_shape((side,) * 3)
+    (tmp_path / "a.nii.gz").write_bytes(gzip.compress(claim.binaryblock + bytes(100)))
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match="memory"):
+            driftcell.check({"mesh": {"image": path}, "materials": {"others": {"diffusion": 1}}})

@@ -24,9 +24,11 @@ from driftcell.model.data_seams import jumping_axes, repeating_axes
 from driftcell.model.data_steps import overshoot
 from driftcell.model.model import Model
 from driftcell.model.unit_cell import UnitCell
+from driftcell.readers.images.stack import Stack
 from driftcell.readers.sources import ArrayFile, ImageFile, MeshSource
 
 _BYTES = 40  # for each value, while it is read and its spline is made; a fifth of that stays
+_ROUNDED = 1e-3  # of a side, in a file
 _SAMPLING = Diagnostic(
     Code.DATA_SAMPLING,
     "The error estimate is for the data as they are interpolated. It does not cover their own sampling or noise; "
@@ -54,6 +56,7 @@ class DataReader:
         given = keys.get("data", {})
         self._entries = {name: entry if isinstance(entry, dict) else {"file": entry} for name, entry in given.items()}
         self._folder = folder
+        self._has_unit_cell = "cell" not in keys and not {"file", "image"} & set(keys.get("mesh", ()))
         self._read: dict[tuple[str, ArrayFile | int, Voxels | None], Data] = {}
 
     def __call__(self, dimension: int, constants: Scope, mesh: MeshSource) -> dict[str, Data]:
@@ -119,6 +122,8 @@ class DataReader:
                         "its file turns or reflects its axes in space. Store it along x, y and z, or add "
                         "axes: stored beside its file to take the axes along which it is stored for those.",
                     )
+                if self._has_unit_cell:
+                    _require_cube(name, stack)
             except CaseError as error:  # leave the file first, or this would pass for a fault in reading it
                 refusal = error
             else:
@@ -141,6 +146,20 @@ class DataReader:
                 f"each rank holds the data whole, which takes {size_text(needed)} of memory, and has "
                 f"{size_text(available)}. Use fewer samples, or fewer ranks on each node.",
             )
+
+
+def _require_cube(name: str, stack: Stack) -> None:
+    """Data span the cell, so the default cell would distort those whose file gives them another shape."""
+    stored = [name if letter == "?" else letter for name, letter in zip("xyz", stack.axes[::-1], strict=False)]
+    sides = [stack.spacing.get(axis, 0) * count for axis, count in zip(stored, stack.shape[::-1], strict=False)]
+    known = [side for side, count in zip(sides, stack.shape[::-1], strict=False) if side > 0 and count > 1]
+    if known and max(known) > (1 + _ROUNDED) * min(known):
+        spans = ", ".join(f"{side if side > 0 else 1:.7g}" for side in sides)
+        raise CaseError(
+            f"data.{name}",
+            f"its file gives it unequal sides, but the case gives no cell. Write cell: [{spans}] for the file's, "
+            "or cell: 1 to stretch it over the unit cell.",
+        )
 
 
 def refuse_unsound_data(data: Mapping[str, Data], model: Model) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from driftcell.base.errors import InputError
 from driftcell.readers.images.lengths import unequal_sides
 from driftcell.readers.images.stack import PACKING, Stack, axis_letter, chosen_dataset, sliced, with_steps
+from driftcell.readers.images.streams import data_file
 from driftcell.readers.sources import ArrayFile
 
 _CHUNK_CACHE = 2**25  # bytes; a chunk usually spans several of the slabs that are read in turn
@@ -42,14 +43,17 @@ def open_hdf5(file: ArrayFile, resources: ExitStack) -> Stack:
                 f"bare array, with any padding and without its scales, give {file.option('axes')}: stored."
             )
     if "_NCProperties" in root.attrs or file.path.suffix.lower() in (".nc", ".nc4"):
-        return _as_netcdf(file, resources)
+        return _as_netcdf(root, file, resources)
     values = root.get(file.dataset) if file.dataset else None
     if not isinstance(values, h5py.Dataset):
         sizes: dict[str, int] = {}
         root.visititems(lambda name, item: sizes.update({name: item.size}) if getattr(item, "shape", None) else None)
         values = root[chosen_dataset(sorted(sizes, key=lambda name: -sizes[name]), file)]
+    for source in values.virtual_sources() if values.is_virtual else ():  # HDF5 would put zeros in its place
+        if source.file_name != ".":
+            data_file(Path(values.file.filename), source.file_name)
     if PACKING.intersection(values.attrs) or _has_coordinates(values):
-        return _as_netcdf(replace(file, dataset=values.name), resources)
+        return _as_netcdf(root, replace(file, dataset=values.name), resources)
     stack = sliced(values)
     if not stack.shape:
         return stack
@@ -59,13 +63,15 @@ def open_hdf5(file: ArrayFile, resources: ExitStack) -> Stack:
     return replace(stack, axes=_axes(values), spacing=_spacing(values), not_cubes=not_cubes)
 
 
-def _as_netcdf(file: ArrayFile, resources: ExitStack) -> Stack:
+def _as_netcdf(root: Any, file: ArrayFile, resources: ExitStack) -> Stack:
     import h5netcdf  # noqa: F401  (so that its absence is named)
 
     from driftcell.readers.images.labelled import open_tree
 
+    axes: list[int] = []
+    root.visititems(lambda _, item: axes.append(item.size) if getattr(item, "is_scale", False) else None)
     access = {"rdcc_nbytes": _CHUNK_CACHE, **locking(file.path)}
-    return open_tree(file, resources, "h5netcdf", phony_dims="sort", driver_kwds=access)
+    return open_tree(file, resources, axes, engine="h5netcdf", phony_dims="sort", driver_kwds=access)
 
 
 def _has_coordinates(values: Any) -> bool:

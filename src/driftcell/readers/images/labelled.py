@@ -16,20 +16,21 @@ from driftcell.readers.images.stack import AS_STORED, Stack, Window, axis_letter
 from driftcell.readers.sources import ArrayFile
 
 _NEVER_WRITTEN = 9.969209968386869e36  # netCDF's fill value for reals, which no attribute declares
+_LONGEST_AXIS = 2**24
+_UNDECODED = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False, "decode_coords": "all"}
 
 
 def open_classic(file: ArrayFile, resources: ExitStack) -> Stack:
     """SciPy notices a file that is cut short, where netCDF's own library goes on with zeros."""
-    return _stack(xarray.DataTree(resources.enter_context(_opened(xarray.open_dataset, file, "scipy"))), file)
+    dataset = resources.enter_context(xarray.open_dataset(file.path.absolute(), engine="scipy", **_UNDECODED))
+    return _stack(xarray.DataTree(dataset), file)
 
 
-def open_tree(file: ArrayFile, resources: ExitStack, engine: str, **options: Any) -> Stack:
-    return _stack(resources.enter_context(_opened(xarray.open_datatree, file, engine, **options)), file)
-
-
-def _opened(opener: Any, file: ArrayFile, engine: str, **options: Any) -> Any:
-    undecoded = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
-    return opener(file.path.absolute(), engine=engine, decode_coords="all", cache=False, **undecoded, **options)
+def open_tree(file: ArrayFile, resources: ExitStack, axes: list[int], **options: Any) -> Stack:
+    """`axes` are the lengths of the file's coordinates, which xarray reads whole as it opens the file."""
+    if max(axes, default=0) > _LONGEST_AXIS:
+        raise InputError(f"it has an axis of {max(axes):,} points, whose coordinates would take too much memory.")
+    return _stack(resources.enter_context(xarray.open_datatree(file.path.absolute(), **_UNDECODED, **options)), file)
 
 
 def _stack(tree: Any, file: ArrayFile) -> Stack:
@@ -75,12 +76,16 @@ def _coordinate(array: Any, name: str, file: ArrayFile) -> Any:
 
 
 def _decoded(variable: Any) -> NDArray[Any]:
-    """Unpacked, with NaN for what is missing. xarray leaves the valid range to us; it applies to the stored values."""
+    """Unpacked, with NaN for what is missing. xarray leaves the valid range to us."""
     stored, attributes = variable.values, variable.attrs
     alone = xarray.Dataset({"values": (variable.dims, stored, attributes)})
     values = xarray.decode_cf(alone, decode_times=False, decode_timedelta=False)["values"].values
     limits = attributes.get("valid_range", [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)])
     if str(attributes.get("_Unsigned")).lower() == "true":
         stored, limits = stored.astype(f"u{stored.itemsize}"), [k % 256**stored.itemsize for k in map(float, limits)]
-    missing = (stored < limits[0]) | (stored > limits[1]) | (stored == _NEVER_WRITTEN)
+    is_unpacked = any(
+        np.asarray(attributes.get(f"valid_{end}", 0)).dtype.kind == "f" for end in ("range", "min", "max")
+    )
+    limited = values if is_unpacked and stored.dtype.kind != "f" else stored
+    missing = (limited < limits[0]) | (limited > limits[1]) | (stored == _NEVER_WRITTEN)
     return np.where(missing, np.nan, values) if missing.any() else values

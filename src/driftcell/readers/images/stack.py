@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -23,7 +24,7 @@ Directions = tuple[tuple[float, ...], ...]  # of the stored x, y and z in the fi
 SEGMENT = "Segment it first, into one channel with a whole number for each material."
 AS_STORED = "Save it on a regular grid, or add axes: stored beside the file to take the array as it is stored."
 PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "valid_range"}  # as in netCDF
-_AXIS_NAMES = {"x": "x lon longitude", "y": "y lat latitude", "z": "z", "t": "t time", "c": "c channel channels band"}
+_AXIS_NAMES = {"x": "lon|longitude|easting", "y": "lat|latitude|northing", "z": "z", "t": "time", "c": "channels?|band"}
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,11 @@ def chosen_dataset(names: Sequence[str], file: ArrayFile) -> str:
 
 
 def axis_letter(name: object) -> str:
-    return next((letter for letter, names in _AXIS_NAMES.items() if str(name).lower() in names.split()), "?")
+    """The axis that a name such as x, nx, x_dim or lon stands for, or else ?."""
+    patterns = {
+        letter: rf"n?{letter}c?|(.*_)?{letter}_?(dim|axis|coord)|{more}" for letter, more in _AXIS_NAMES.items()
+    }
+    return next((letter for letter, pattern in patterns.items() if re.fullmatch(pattern, str(name).lower())), "?")
 
 
 def with_steps(stack: Stack, steps: ArrayLike) -> Stack:

@@ -32,7 +32,8 @@ def open_zarr(file: ArrayFile, resources: ExitStack) -> Stack:
     if any(map(_dimensions, arrays.values())) and not levels and "" not in arrays:
         from driftcell.readers.images.labelled import open_tree
 
-        return open_tree(file, resources, "zarr", consolidated=False)
+        axes = [array.size for array in arrays.values() if list(_dimensions(array) or ()) == [array.basename]]
+        return open_tree(file, resources, axes, engine="zarr", consolidated=False)
     array = arrays[chosen_dataset(list(arrays), file)]
     if packing := PACKING.intersection(array.attrs):
         raise InputError(f"its attribute {min(packing)} is read only in a dataset of xarray. Save it with to_zarr.")
