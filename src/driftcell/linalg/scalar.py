@@ -104,7 +104,7 @@ class ScalarSystem(System):
             pc.setOptionsPrefix(prefix)
             storage, count = Storage.from_options(prefix, self.symmetric), level_count(settings)
             products = storage.for_products(self.mat)
-            share = _DIRECT_SHIFT if settings["pc_type"] in DIRECT else 1.0
+            share = _DIRECT_SHIFT if settings.get("redundant_pc_type", settings["pc_type"]) in DIRECT else 1.0
             with shifted(operator, share * operator.diagonal()):
                 entries = operator.assembled()
                 entries.setNearNullSpace(self._kernel)

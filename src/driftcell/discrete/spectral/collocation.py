@@ -113,8 +113,11 @@ class Collocation(Operator, System):
         lsqr = Recipe("LSQR", pc, round(min(2000 + 2 * regime.cell_peclet, 10**6)), "lsqr", gives_up=True)
         if not is_strong_flow:
             return [gmres, lsqr]
-        is_quicker = factorising_iterations(self._modes, self._waves) < _LSQR_ITERATIONS * regime.cell_peclet
-        return [_direct_solver(self.comm.size), lsqr, gmres] if is_quicker else [lsqr, gmres]
+        if self._waves:
+            points, reach = [self._modes.resolution[axis] for axis in self._modes.axes], np.abs([*self._waves]).max()
+            if factorising_iterations(points, int(reach)) < _LSQR_ITERATIONS * regime.cell_peclet:
+                return [_direct_solver(self.comm.size), lsqr, gmres]
+        return [lsqr, gmres]
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
         pc, scale = settings["pc_type"], self._solved.ravel() * self.scale.ravel()

@@ -7,7 +7,7 @@ matrix then takes a fraction of the time of the transforms.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -72,12 +72,13 @@ def convolution(modes: Modes, waves: Waves, tests: Mapping[Derivative, Complexes
     return matrix
 
 
-def factorising_iterations(modes: Modes, waves: Waves) -> float:
-    """How many iterations of LSQR take as long as the LU factors. Infinite unless these are those of a plane."""
-    if not waves or len(modes.axes) != 2:
-        return math.inf
-    unknowns = 2 * modes.total * int(np.abs(list(waves)).max()) ** 2  # shorter waves widen the separators
-    return unknowns**1.5 / modes.total if can_factorise(2, unknowns) else math.inf
+def factorising_iterations(points: Sequence[int], reach: int) -> float:
+    """How many iterations of LSQR take as long as the LU factors. Infinite unless these are those of a plane.
+
+    `points` are those along the axes that matter, and `reach` is the greatest wavenumber of the coefficients.
+    """
+    unknowns = math.prod(points) * reach**2  # shorter waves widen the separators
+    return 2 * unknowns**1.5 / math.prod(points) if len(points) == 2 and can_factorise(2, unknowns) else math.inf
 
 
 def _waves(modes: Modes, factor: Reals) -> list[tuple[Wave, complex]]:
