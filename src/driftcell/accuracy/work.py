@@ -10,10 +10,12 @@ import math
 from typing import NamedTuple
 
 from driftcell.discrete.discretisation import Convergence, Discretisation
+from driftcell.discrete.spectral.convolution import factorising_iterations
 from driftcell.discrete.survey import Survey
 from driftcell.linalg.ladder import DIRECT_PECLET, can_factorise, suits_stencils
 from driftcell.linalg.recipes import Regime
 from driftcell.mesh.mesh import Geometry
+from driftcell.parallel.collective import on_first_rank
 
 PLAIN_RUN = 60.0
 FOR_FIELDS = 0.5  # once the numbers have reached their tolerance
@@ -68,6 +70,11 @@ def _with_waves(discretisation: Discretisation, geometry: Geometry) -> float:
     root = math.sqrt(survey.contrast)
     # Nothing diffuses along time, so a flow that changes takes many more iterations.
     iterations = 20 + 10 * root + survey.cell_peclet / root * (2 if geometry.steps else 1 / 6)
-    points, solves = math.prod(geometry.counts[axis] for axis in axes), geometry.unit_cell.dimension + 1
+    points, solves = [geometry.counts[axis] for axis in axes], geometry.unit_cell.dimension + 1
+    iterations *= solves
     has_few_waves = discretisation.unresolved.features.band_limited
-    return (_BY_CONVOLUTION if has_few_waves else _BY_TRANSFORMS) * points * len(axes) * solves * iterations
+    if has_few_waves and survey.cell_peclet > _STRONG_FLOW * survey.contrast:
+        spectra = on_first_rank(discretisation.comm, lambda: discretisation.analysis.spectra)
+        reach = max(int(spectrum.tails.any(axis=1).sum()) for spectrum in spectra.values())
+        iterations = min(iterations, factorising_iterations(points, max(reach, 1)))
+    return (_BY_CONVOLUTION if has_few_waves else _BY_TRANSFORMS) * math.prod(points) * len(axes) * iterations

@@ -6,13 +6,13 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property
 
 import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, axes_of, entries, nodes
+from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, axes_of, entries, nodes, total
 from driftcell.formulas.intervals import bounds
 from driftcell.formulas.linear import slopes
 from driftcell.formulas.operations import may_jump
@@ -162,8 +162,9 @@ class Features:
                 yield Feature(peclet, is_drift=True)
                 continue
             # A shear disperses more as less diffuses across it. It counts only beside its own variation.
-            across = reduce(partial(apply, "min"), [A[j][j] for j in range(len(A)) if j in drift[i].axes], a)
-            shear = peclet * apply("sqrt", a / across)
+            # A sum stands for the largest ratio, since a maximum has kinks, which the spectra would take for real.
+            across = dict.fromkeys(A[j][j] for j in range(len(A)) if j in drift[i].axes)
+            shear = peclet * apply("sqrt", total([ONE, *(a / entry for entry in across if entry is not a)]))
             scale = self._spread(shear) / 2
             yield Feature(shear, max(1.0, scale), is_drift=True, is_strong_shear=scale > 1)
 
