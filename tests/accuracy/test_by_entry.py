@@ -104,3 +104,13 @@ def test_an_entry_that_is_round_off_ends_the_run_without_an_estimate():
 def test_an_order_that_drifts_towards_two_is_not_extrapolated_as_it_is():
     force = "-34.90199691324001 + 20.24*4*pi*sin(4*pi*x) + 4.33*2*pi*sin(2*pi*x + 3.013)"
     assert_covered(*product_of([on_a_line(drift=force)]))
+
+
+@pytest.mark.parametrize("basis", ["auto", "p1"])
+@pytest.mark.parametrize(("along", "stream"), [("x", 1e-4), ("x", 0), ("y", 1e-4)])
+def test_a_narrow_peak_counts_in_a_weak_drift(basis, along, stream):
+    """So weak a drift leaves the density flat, and the effective drift is its mean."""
+    drift = f"{stream} + 1e-3*exp(-(({along} - 0.3)/1e-3)^2)"
+    result = driftcell.solve({"dimension": 2, "diffusion": 1, "drift": [drift, 0]}, basis=basis, fields=False)
+    error = abs(result.effective_drift[0] - stream - 1e-6 * np.sqrt(np.pi))
+    assert error <= result.convergence["drift_error"] + 1e-11 and error < 1e-8

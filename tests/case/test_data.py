@@ -114,7 +114,7 @@ def test_one_odd_sample_is_a_jump():
     values[17, 41, 5] = 2
     case = {"dimension": 3, "form": "nondivergence", "data": {"a": {**STEPS, "values": values}}, "diffusion": "a"}
     with pytest.raises(InputError, match="potential: it jumps by 1 "):
-        driftcell.solve({**case, "potential": "a"})
+        driftcell.solve({**case, "potential": "a"}, method="cordes")
 
 
 def test_a_tolerance_finds_meshes_on_many_steps():

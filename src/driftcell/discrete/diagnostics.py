@@ -12,6 +12,7 @@ from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import NegativeDensity
 from driftcell.discrete.survey import Survey
 from driftcell.linalg.observer import SolveRecord
+from driftcell.model.features import WEAKEST_PECLET
 from driftcell.model.model import Model
 
 _CLEARLY_NEGATIVE = 0.05  # of the largest density
@@ -25,7 +26,6 @@ _LOOSE_RESIDUAL = 2e-5  # above every default
 _ABOVE_PASSES = 5.0  # kT
 _LEAST_DIFFUSION = 1e-22  # Ā/A that the square of the round-off in e + ∇χ can reach
 _ROUND_OFF_DIFFUSION = 2e-15  # Ā/A below which round-off in one well can outweigh the flux between two
-_WEAKEST_PECLET = 1e-6  # below it, round-off in the effective drift falls no further
 _WITHOUT_CORDES = (
     "A finer mesh may not help. The regular scheme has no such condition: smooth the jumps of the diffusion, "
     "or set form: divergence if you mean Fick's law."
@@ -34,7 +34,7 @@ _WITHOUT_CORDES = (
 
 def drive_of(survey: Survey) -> float:
     """How strong the drift is beside diffusion, up to 1. The errors of the effective drift are in proportion."""
-    return min(max(survey.cell_peclet, _WEAKEST_PECLET), 1.0)
+    return min(max(survey.cell_peclet, WEAKEST_PECLET), 1.0)
 
 
 class Symptoms:

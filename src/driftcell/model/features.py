@@ -32,6 +32,7 @@ _COMPARISONS = ("less", "less_equal", "min", "max")
 _SWITCHES_AT_ZERO = ("sign", "heaviside", "exp", "tanh", "erf", "arctan", "cosh")
 _BAND_LIMITED = {"constant", "coordinate", "multiply", "sin", "cos"}  # beside the linear operations
 _DRIFT_EFFECT = 0.4  # a drift enters linearly, so a cut cell is wrong only by the error of the quadrature: 0.3 at most
+WEAKEST_PECLET = 1e-6  # below it, round-off in the effective drift falls no further
 _HIDDEN = 0.5  # of its scale; a wave of two cells exceeds it
 _BEYOND_SAMPLE = 0.1  # of a range; the top of a peak that the sample did see is a little higher too
 _CHUNK = 2**13  # points evaluated at once
@@ -39,7 +40,7 @@ _CHUNK = 2**13  # points evaluated at once
 
 @dataclass(frozen=True)
 class Feature:
-    """An error of d in the mean of `expression`/`scale` changes Ā by at most about d, relatively."""
+    """An error of d in the mean of `expression`/`scale` changes Ā or b̄ by at most about d, relatively."""
 
     expression: Expression
     scale: float = 1.0
@@ -145,12 +146,15 @@ class Features:
         yield from (Feature(V), Feature(weight, mean_weight))
         if material.changes_time:  # the time spent in a place counts in full, whatever else limits Ā
             yield Feature(weight / material.pace, self._mean(weight / material.pace))
+        # However weak a force is, the effective drift is in proportion to it.
+        peclets = [self._mean(apply("abs", drift[i] * length / row[i])) for i, row in enumerate(A)]
+        force = float(np.clip(np.nan_to_num(peclets).max(), WEAKEST_PECLET, 1))
         for i, row in enumerate(A):
             a = row[i]
             conductance = self._mean(weight * a)
             yield Feature(weight * a, conductance, arithmetic_mean=conductance / mean_weight)
             if not alone:
-                yield Feature(drift[i], conductance / mean_weight / length, is_drift=True)
+                yield Feature(drift[i], force * conductance / mean_weight / length, is_drift=True)
                 continue
             resistance = self._mean(inverse / a)
             harmonic = math.exp(lowest - highest) / (mean_weight * resistance)
@@ -159,14 +163,14 @@ class Features:
                 yield Feature(apply("arctanh", row[j] / apply("sqrt", a * A[j][j])))
             peclet = drift[i] * length / a
             if i in peclet.axes:  # a drift that varies along itself builds barriers
-                yield Feature(peclet, is_drift=True)
+                yield Feature(peclet, force, is_drift=True)
                 continue
             # A shear disperses more as less diffuses across it. It counts only beside its own variation.
             # A sum stands for the largest ratio, since a maximum has kinks, which the spectra would take for real.
             across = dict.fromkeys(A[j][j] for j in range(len(A)) if j in drift[i].axes)
             shear = peclet * apply("sqrt", total([ONE, *(a / entry for entry in across if entry is not a)]))
             scale = self._spread(shear) / 2
-            yield Feature(shear, max(1.0, scale), is_drift=True, is_strong_shear=scale > 1)
+            yield Feature(shear, max(force, scale), is_drift=True, is_strong_shear=scale > 1)
 
     def _sample(self, expression: Expression) -> Reals:
         places = self._places if expression.axes else self._places[:1]
