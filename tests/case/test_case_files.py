@@ -60,6 +60,7 @@ SAVED = {
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs after colons": CLEAN.replace(": ", ":\t"),
+    "tabs on lines without a key": CLEAN.replace("\n", "\r\n\t\r\n\t# a comment\r\n"),
     "curly quotes in a string": f'description: "the “soft” case"\n{CLEAN}',
     "curly quotes": CLEAN.replace("2*pi", "“2*pi”").replace("divergence", "‘divergence’"),
     "letter case": CLEAN.replace("dimension", "DIMENSION")
@@ -163,7 +164,7 @@ def test_labels_and_paths_stay_as_written(read):
         ("diffusion: [1,5; 2,5]", 2, "decimal"),
         ("noise: [[1,5,0], [0,1,5]]", 2, "Write 1.5"),
         ("parameters: {D: 0,5}", 2, "parameters.D: '0,5'"),
-        ("parameters: {D: 1,5e-3, k: 1}", 2, "parameters.D: '1,5'"),
+        ("parameters: {D: 1,5e-3, k: 1}", 2, "parameters.D: '1,5e-3'"),
         ("diffusion: 1\nmacro: {epsilon: [1,5]}", 3, "Write 1.5"),
         ("diffusion: 1\npetsc:\n  ksp_rtol: 1,5e-8", 3, "Write 1.5e-8"),
         (

@@ -12,7 +12,8 @@ from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
 from driftcell.case.keys import NO, NOTHING, YES
 from driftcell.case.values import mapping
-from driftcell.formulas.lexer import DASHES, decimal_comma_advice
+from driftcell.formulas.decimal_comma import decimal_comma_in
+from driftcell.formulas.lexer import DASHES
 
 _OPTION = re.compile(r"-[A-Za-z]\w*", re.ASCII)
 VIEWER = re.compile(r".*(monitor|view|converged_reason|converged_rate)")  # of the name of an option
@@ -37,8 +38,9 @@ def petsc_words(value: Any, folder: Path) -> list[str]:
         _check(word)
         if not _OPTION.fullmatch(word) and not _OPTION.fullmatch(previous):
             raise CaseError("petsc", f"an option is one dash and a name, such as -ksp_rtol, but found {quoted(word)}.")
-        if re.fullmatch(r".*(tol|threshold|omega|scale)", previous) and re.fullmatch(r"\d+,\d+([eE].*)?", word):
-            raise CaseError("petsc", f"{decimal_comma_advice(word)}")
+        is_real = re.fullmatch(r".*(tol|threshold|omega|scale)", previous)
+        if is_real and word.count(",") == 1 and (cause := decimal_comma_in(word)):
+            raise CaseError("petsc", cause)
         if previous == "-options_file":
             _check_file(folder / word)
     return words

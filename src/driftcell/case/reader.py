@@ -17,7 +17,7 @@ from driftcell.base import limits
 from driftcell.base.errors import InputError
 from driftcell.base.text import quoted
 from driftcell.case.source_map import TOP, SourceMap, child
-from driftcell.formulas.lexer import decimal_comma, decimal_comma_advice
+from driftcell.formulas.decimal_comma import decimal_comma
 
 _UNREADABLE = "\ufffd"  # stands for bytes of an unknown code page, which do no harm in a comment
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -57,7 +57,9 @@ def _text(path: Path) -> str:
         raise InputError(f"cannot read the case file {path}: {getattr(error, 'strerror', error)}.") from None
     if len(data) > limits.FILE_BYTES:
         raise InputError(f"{path}: a case file may have {limits.FILE_BYTES:,} bytes, and this one has more.")
-    return data.decode(json.detect_encoding(data), errors="replace")  # YAML has the same rules for that as JSON
+    text = data.decode(json.detect_encoding(data), errors="replace")  # YAML has the same rules for that as JSON
+    # YAML allows tabs on a line that is blank or a comment, but its parser does not.
+    return re.sub(r"(?m)^[ \t]+(?=#|\r?$)", lambda blanks: blanks[0].replace("\t", " "), text)
 
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str, path: Path) -> InputError:
@@ -87,7 +89,7 @@ class _Reader:
         self._event: Any = None  # the next one
         self._anchors: dict[str, tuple[Any, int, int]] = {}  # a value, and how much it adds to the two counts
         self._values = self._characters = 0
-        self._tight: dict[str, str] = {}  # lists that might hold a decimal comma, and that number
+        self._tight: dict[str, str] = {}  # lists that might hold a decimal comma, and the refusal of it
 
     def document(self) -> Any:
         found = None
@@ -163,12 +165,11 @@ class _Reader:
             self._refuse(event, key, f"a parenthesis of the formula {quoted(value)} is not closed.")
         return "".join(pieces), end
 
-    def _comma_after(self, value: Any, end: Any) -> str | None:
-        """The number that the comma after `value` would be in, if it is a decimal one."""
-        following = self._event
-        return (
-            decimal_comma(value, following.value) if end and _is_bare(following) and _touches(end, following) else None
-        )
+    def _comma_after(self, value: Any, end: Any) -> str:
+        """The refusal of the comma after `value`, if it may be a decimal one."""
+        if end and _is_bare(self._event) and _touches(end, self._event):
+            return decimal_comma(value, self._event.value)
+        return ""
 
     def _list(self, start: Any, key: str, depth: int) -> list[Any]:
         entries: list[Any] = []
@@ -178,27 +179,27 @@ class _Reader:
             self.lines[place] = self._event.start_mark.line + 1
             value, end = self._entry(start, place, depth)
             entries.append(value)
-            if number := self._comma_after(value, end):
-                self._tight.setdefault(key, number)
+            if cause := self._comma_after(value, end):
+                self._tight.setdefault(key, cause)
             elif not isinstance(self._event, yaml.SequenceEndEvent):
                 spaced |= bool(end) and not _touches(end, self._event)
         # [1,5] is two entries where the dimension fixes their number, as the other reading would not fit.
         name = key.rpartition(".")[2].lower()
-        number = self._tight.get(key)
-        if number and (spaced or any(re.fullmatch(r"0\d+", str(entry)) for entry in entries[1:])):
-            self._refuse(start, key, decimal_comma_advice(number))
-        if number and name == "epsilon" and not self._is_json and any(str(entry).isdigit() for entry in entries):
-            self._refuse(start, key, decimal_comma_advice(number))
+        cause = self._tight.get(key)
+        if cause and (spaced or any(re.fullmatch(r"0\d+", str(entry)) for entry in entries[1:])):
+            self._refuse(start, key, cause)
+        if cause and name == "epsilon" and not self._is_json and any(str(entry).isdigit() for entry in entries):
+            self._refuse(start, key, cause)
         if name == "noise" and not self._is_json:
             for k, row in enumerate(entries, 1):
-                if (number := self._tight.get(f"{key}[{k}]")) and len(row) != len(entries):
-                    self._refuse(start, key, decimal_comma_advice(number))
+                if (cause := self._tight.get(f"{key}[{k}]")) and len(row) != len(entries):
+                    self._refuse(start, key, cause)
         return entries
 
     def _mapping(self, start: Any, key: str, depth: int) -> dict[str, Any]:
         entries: dict[str, Any] = {}
         inherited: dict[str, Any] = {}
-        number, previous = None, key
+        cause, previous = "", key
         while not isinstance(event := self._event, yaml.MappingEndEvent):
             name = self._node(key, depth)
             if not isinstance(name, str) or len(name) > 500:
@@ -209,9 +210,9 @@ class _Reader:
             self.lines[place] = event.start_mark.line + 1
             value, end = self._entry(start, place, depth)
             # In {a: 1,2: 3} a key follows the comma, but in {a: 1,2} that key has no value.
-            if number and value == "":
-                self._refuse(event, previous, decimal_comma_advice(number))
-            number, previous = self._comma_after(value, end), place
+            if cause and value == "":
+                self._refuse(event, previous, cause)
+            cause, previous = self._comma_after(value, end), place
             if value == "" and _is_bare(event) and re.search("[:=]", name):
                 self._refuse(event, key, f"write {quoted(name)} as 'key: value', with a space after the colon.")
             if name == "<<" and _is_bare(event):

@@ -13,8 +13,9 @@ from typing import Any
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted, suggestion
 from driftcell.case.functions import Shape, components
+from driftcell.formulas.decimal_comma import decimal_comma_in
 from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, constant, diagonal, dot
-from driftcell.formulas.lexer import decimal_comma_advice, decimal_comma_in, plain
+from driftcell.formulas.lexer import plain
 from driftcell.formulas.parameters import folded
 from driftcell.formulas.parser import parse
 from driftcell.model.unit_cell import UnitCell
@@ -149,10 +150,10 @@ class Scope:
         if isinstance(value, list):
             texts = [str(entry) for entry in value]
             found = f"{len(value)} entries: {quoted(value)}"
-            number = len(value) > self.dimension and decimal_comma_in(",".join(texts))
-            hint = " A decimal comma would split a number: write it with a point." if number else ""
-        elif number := decimal_comma_in(str(value)):
-            hint = f" {decimal_comma_advice(number)}"
+            if len(value) > self.dimension and decimal_comma_in(",".join(texts)):
+                hint = " A decimal comma would split a number: write it with a point."
+        elif cause := decimal_comma_in(str(value)):
+            hint = f" {cause}"
         raise CaseError(
             key, f"expected a list of {self.dimension} entries in [ ], one per axis, but found {found}.{hint}"
         )

@@ -62,22 +62,3 @@ def tokens(text: str) -> list[Token]:
         kind = _OPERATORS.get(word.lower(), kind if kind in ("number", "name") else word)
         found.append(Token(kind, "pi" if word == "π" else word, *match.span()))
     return [*found, Token("end", "", len(text), len(text))]
-
-
-def decimal_comma(before: str, after: str) -> str | None:
-    """The number that a comma between these two texts would be in, if it can be a decimal one."""
-    whole, fraction = re.search(r"(?<![\w.])(?<![\d.][eE][-+])\d+$", before[-40:]), re.match(r"\d+(?![\d.])", after)
-    return f"{whole[0]},{fraction[0]}" if whole and fraction else None
-
-
-def decimal_comma_advice(number: str) -> str:
-    return (
-        f"'{number}' may hold a decimal comma. Write {number.replace(',', '.')} for one number, "
-        f"or '{number.replace(',', ', ')}' with a space for two."
-    )
-
-
-def decimal_comma_in(text: str) -> str | None:
-    """The first number of `text` that may hold a decimal comma."""
-    pieces = text.split(",")
-    return next(filter(None, map(decimal_comma, pieces, pieces[1:])), None)

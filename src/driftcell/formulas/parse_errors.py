@@ -7,7 +7,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from driftcell.base.text import quoted, suggestion
-from driftcell.formulas.lexer import Token, decimal_comma_advice, decimal_comma_in
+from driftcell.formulas.decimal_comma import decimal_comma_in
+from driftcell.formulas.lexer import Token
 
 _CURES = {
     ":": "For a ratio, write /.",
@@ -38,8 +39,8 @@ class ParseErrors:
 
     def unexpected(self, position: int) -> str:
         token, previous = self.tokens[position], self.tokens[position - 1]
-        if token.kind in (",", ";") and (number := decimal_comma_in(self.text)):
-            return decimal_comma_advice(number)
+        if token.kind in (",", ";") and (cause := decimal_comma_in(self.text)):
+            return cause
         if token.kind == "end":
             unclosed = self.text.count("(") > self.text.count(")")
             return "a parenthesis is not closed." if unclosed else f"something must follow '{previous.text}'."

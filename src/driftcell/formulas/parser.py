@@ -13,8 +13,9 @@ from functools import reduce
 from driftcell.base import limits
 from driftcell.base.errors import CaseError, InputError
 from driftcell.base.text import quoted
+from driftcell.formulas.decimal_comma import decimal_comma
 from driftcell.formulas.expression import ONE, Expression, apply, constant, coordinate
-from driftcell.formulas.lexer import Token, decimal_comma, decimal_comma_advice, plain, tokens
+from driftcell.formulas.lexer import Token, plain, tokens
 from driftcell.formulas.operations import FUNCTIONS, SYNONYMS
 from driftcell.formulas.parse_errors import ParseErrors
 
@@ -186,5 +187,5 @@ class _Parser:
         if fits and not spaced:
             return
         for comma in commas:
-            if number := decimal_comma(text[max(0, comma.start - 40) : comma.start], text[comma.end : comma.end + 40]):
-                raise InputError(decimal_comma_advice(number))
+            if cause := decimal_comma(text[max(0, comma.start - 40) : comma.start], text[comma.end : comma.end + 40]):
+                raise InputError(cause)
