@@ -48,8 +48,8 @@ def _plot(arguments: argparse.Namespace) -> None:
 
 def add_export_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="the output folder of a run")
-    parser.add_argument("file", metavar="FILE", type=Path, help=".vtu, .xdmf, .npz, or another of meshio's formats")
-    parser.add_argument("--format", metavar="F", help="meshio's name of a format; by default that of the extension")
+    parser.add_argument("file", metavar="FILE", type=Path, help=".vtu, .xdmf, .vti, .tif, .npz, .msh or another")
+    parser.add_argument("--format", metavar="F", help="the name of a format; by default that of the extension")
     parser.add_argument("--overwrite", action="store_true", help="replace another's file beside FILE, such as its .h5")
 
 

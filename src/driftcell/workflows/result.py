@@ -294,9 +294,10 @@ class Result(Run):
         Parameters
         ----------
         file : str or Path
-            Its extension chooses the format: `.vtu` or `.xdmf` for ParaView, `.npz` for NumPy, or another of meshio's.
+            Its extension chooses the format: `.vtu` or `.xdmf` for ParaView, `.npz` for NumPy, `.vti` or `.tif` for
+            an image, or another.
         format : str, optional
-            The name that meshio gives the format, if the extension does not tell.
+            The name of the format, if the extension does not tell.
         overwrite : bool
             Whether to replace a second file of the format, such as the `.h5` beside an `.xdmf`, if it is not from an
             export of this case. `file` itself is replaced anyway. An input of the case never is.
