@@ -75,6 +75,31 @@ def scaled_hdf5(path):
             axis.attach_scale(file[name])
 
 
+def with_scales(path, names="zyx", extra=0):
+    """It stores x first, which only the labels of the axes say. With `extra`, the scales list the faces."""
+    with h5py.File(path, "w") as file:
+        values = file.create_dataset("labels", data=VOLUME.T)
+        values.attrs["element_size_um"] = [2, 0.25, 0.5]
+        for k, name in enumerate("xyz"):
+            values.dims[k].label = name
+            if name in names:
+                scale = file.create_dataset(f"grid/{k}", data=SIDES[name] * np.arange(values.shape[k] + extra))
+                scale.make_scale()
+                values.dims[k].attach_scale(scale)
+
+
+def undeclared(path):
+    array = placed()[:, ::-1].T
+    variables = {axis: (index, array[axis].values) for axis, index in zip("xyz", "ijk", strict=True)}
+    xarray.Dataset({"labels": (("i", "j", "k"), array.values), **variables}).to_netcdf(path)
+
+
+def with_groups(path):
+    placed()[:, ::-1].coords.to_dataset().to_netcdf(path)
+    placed()[:, ::-1].drop_vars(["x", "y", "z"]).rename("labels").to_netcdf(path, "a", group="fine")
+    placed()[::2].rename("other").to_netcdf(path, "a", group="coarse")
+
+
 def nrrd_with(path, fields):
     start = "NRRD0005\ntype: short\ndimension: 3\nsizes: 7 6 5\nendian: little\nencoding: raw"
     path.write_bytes(f"{start}\n{fields}\n\n".encode() + VOLUME.tobytes())
@@ -86,8 +111,11 @@ def rows(order):
 
 
 def plumed(path):
-    settings = "".join(f"#! SET nbins_{a} {n}\n#! SET periodic_{a} true\n" for a, n in zip("abc", "765", strict=True))
-    path.write_text(f"#! FIELDS a b c file.free der_a\n{settings}" + rows((0, 1, 2)).replace("\n", " 0.5\n"))
+    settings = "".join(
+        f"#! SET min_{a} 3\n#! SET max_{a} {3 + n * side}\n#! SET nbins_{a} {n}\n#! SET periodic_{a} true\n"
+        for a, n, side in zip("abc", (7, 6, 5), SIDES.values(), strict=True)
+    )
+    path.write_text(f"#! FIELDS a b c fes der_a dfes_b\n{settings}" + rows((0, 1, 2)).replace("\n", " 0.5 0.5\n"))
 
 
 WRITERS = {
@@ -96,6 +124,17 @@ WRITERS = {
     "named.nc": lambda path: with_xarray(path, placed()[:, ::-1].rename(z="depth", y="row", x="column")),
     "x-first.nc": lambda path: with_xarray(path, placed().T.rename(z="nz", y="y_dim", x="lon")),
     "one-time.nc": lambda path: with_xarray(path, placed().expand_dims(time=[5.0])),
+    "units.nc": lambda path: with_xarray(path, placed().T.rename(x="x_nm", y="pos_y", z="zt")),
+    "numbered.nc": lambda path: with_xarray(path, placed().rename(x="x1", y="x2", z="x3")),
+    "indices.nc": lambda path: with_xarray(path, placed().T.swap_dims(x="i", y="j", z="k")),
+    "one-name.nc": lambda path: with_xarray(path, placed().expand_dims(phase=["pore"])),
+    "undeclared.nc": undeclared,
+    "groups.nc": with_groups,
+    "one-scale.h5": lambda path: with_scales(path, "y"),
+    "faces.h5": lambda path: with_scales(path, extra=1),
+    "packed.h5": lambda path: write.hdf5(
+        path, 2 * VOLUME.T, scale_factor=0.5, permute_order="xyz", element_size_um=[2, 0.25, 0.5]
+    ),
     "ome.zarr": ome_zarr,
     "scales.h5": scaled_hdf5,
     "a.vtkhdf": vtkhdf,
@@ -116,7 +155,7 @@ WRITERS = {
 @pytest.mark.parametrize("name", WRITERS)
 def test_the_values_and_the_sides_of_a_voxel(tmp_path, name):
     WRITERS[name](path := tmp_path / name)
-    keys = {"dataset": "labels"} if name == "scales.h5" else {}
+    keys = {"dataset": "labels"} if name.endswith(".h5") or name in ("undeclared.nc", "groups.nc") else {}
     found = header(path, **keys)
     assert (found.shape, found.spacing, found.directions) == ((7, 6, 5), pytest.approx(SIDES), ())
     with open_stack(array_file(path, **keys)) as stack:
@@ -175,11 +214,58 @@ def test_an_array_inside_a_zarr_store_keeps_what_the_store_says(tmp_path):
         read(tmp_path / "plain")
 
 
+def test_times_are_no_axis_of_space(tmp_path):
+    days = np.datetime64("2020-01-01", "ns") + np.arange(6) * np.timedelta64(1, "D")
+    for array in (placed()[0].rename(y="valid_time"), placed()[0].rename(y="date").assign_coords(date=days)):
+        path = with_xarray(tmp_path / "a.nc", array)
+        with pytest.raises(InputError, match="6 times"):
+            header(path)
+        with pytest.raises(InputError, match="6 times"):
+            driftcell.check({"dimension": 2, "cell": 1, "diffusion": 1, "data": {"V": path}})
+
+
+@pytest.mark.parametrize(("low", "high"), [("-pi", "pi"), ("0", "2*pi"), ("-3.14159", "3.14159")])
+def test_a_periodic_grid_of_plumed_has_one_period(tmp_path, low, high):
+    def grid(bins, count):
+        start = f"#! FIELDS phi fes\n#! SET min_phi {low}\n#! SET max_phi {high}\n#! SET nbins_phi {bins}"
+        lines = [f"{np.pi * (k / 4 - (low != '0')):.5f} {k}" for k in range(count)]
+        (path := tmp_path / "fes.dat").write_text("\n".join([start, "#! SET periodic_phi true", *lines, ""]))
+        return read(path)
+
+    for bins, count in [(8, 8), (8, 9), (9, 9)]:
+        assert_array_equal(grid(bins, count), np.arange(8))
+    with pytest.raises(InputError, match="period of phi"):
+        grid(6, 6)
+
+
+def test_nifti_with_two_sizes_of_a_voxel_needs_a_spacing(tmp_path):
+    (image := nibabel.Nifti1Image(VOLUME.T, np.eye(4))).header.set_zooms([*SIDES.values()])
+    image.to_filename(path := tmp_path / "a.nii")
+    with pytest.raises(InputError, match=r"mesh\.spacing.*pixdim"):
+        driftcell.check({"mesh": {"image": path}, "materials": {"others": {"diffusion": 1}}})
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2"])
+def test_labels_that_nibabel_scaled_are_whole_again(tmp_path, dtype):
+    nibabel.Nifti1Image(VOLUME.T % 8.0, np.eye(4), dtype=dtype).to_filename(path := tmp_path / "a.nii")
+    assert_array_equal(read(path), VOLUME % 8)
+
+
 def test_reflected_axes_are_noticed(tmp_path):
     nibabel.Nifti1Image(VOLUME.T, np.diag([1, -1, 1, 1])).to_filename(tmp_path / "a.nii")
     nrrd_with(tmp_path / "a.nrrd", "spacings: 1 -1 1")
     for path in tmp_path.iterdir():
         assert header(path).directions == ((1, 0, 0), (0, -1, 0), (0, 0, 1))
+
+
+def test_a_single_layer_of_a_reflected_volume_is_a_picture(tmp_path):
+    materials = {0: {"diffusion": 1}, 1: {"diffusion": 3}}
+    stripes = np.indices((4, 4, 1), "u1")[0] % 2
+    for signs, expected in [([-1, -1, 1], ((-1, 0, 0), (0, -1, 0))), ([1, 1, -1], ())]:
+        nibabel.Nifti1Image(stripes, np.diag([*signs, 1])).to_filename(path := tmp_path / "a.nii")
+        assert header(path, dimension=2).directions == expected
+        result = driftcell.solve({"dimension": 2, "mesh": {"image": path}, "materials": materials})
+        assert_allclose(result.effective_diffusion, np.diag([1.5, 2]), atol=1e-8)
 
 
 def test_a_convention_that_is_not_read_is_named(tmp_path):
@@ -260,6 +346,13 @@ def test_tiff_palettes_must_agree(tmp_path):
                     read(path)
             else:
                 assert_array_equal(read(path), VOLUME)
+
+
+def test_tiff_slices_must_agree_on_whether_0_is_black(tmp_path):
+    for z, page in enumerate(VOLUME > 50):
+        tifffile.imwrite(tmp_path / f"{z}.tif", page, photometric="miniswhite" if z == 3 else "minisblack")
+    with pytest.raises(InputError, match="palette"):
+        read(tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -115,6 +115,9 @@ class DataReader:
 
         with open_stack(file) as stack:
             try:
+                if "t" in stack.axes and dimension < 4:
+                    times = stack.shape[stack.axes.index("t")]
+                    raise CaseError(f"data.{name}", f"its file has {times} times. Save one of them alone.")
                 self._check_shape(name, stack.shape, dimension, stack.decoded_bytes)
                 if stack.directions not in ((), voxels.directions if voxels else ()):
                     raise CaseError(
@@ -150,11 +153,10 @@ class DataReader:
 
 def _require_cube(name: str, stack: Stack) -> None:
     """Data span the cell, so the default cell would distort those whose file gives them another shape."""
-    stored = [name if letter == "?" else letter for name, letter in zip("xyz", stack.axes[::-1], strict=False)]
-    sides = [stack.spacing.get(axis, 0) * count for axis, count in zip(stored, stack.shape[::-1], strict=False)]
-    known = [side for side, count in zip(sides, stack.shape[::-1], strict=False) if side > 0 and count > 1]
-    if known and max(known) > (1 + _ROUNDED) * min(known):
-        spans = ", ".join(f"{side if side > 0 else 1:.7g}" for side in sides)
+    counts = dict(zip("xyz", stack.shape[::-1], strict=False))
+    sides = {axis: side * counts[axis] for axis, side in stack.sides.items() if counts[axis] > 1}
+    if sides and max(sides.values()) > (1 + _ROUNDED) * min(sides.values()):
+        spans = ", ".join(f"{sides.get(axis, 1):.7g}" for axis in counts)
         raise CaseError(
             f"data.{name}",
             f"its file gives it unequal sides, but the case gives no cell. Write cell: [{spans}] for the file's, "

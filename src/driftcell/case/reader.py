@@ -185,14 +185,14 @@ class _Reader:
                 spaced |= bool(end) and not _touches(end, self._event)
         # [1,5] is two entries where the dimension fixes their number, as the other reading would not fit.
         name = key.rpartition(".")[2].lower()
-        cause = self._tight.get(key)
+        cause = self._tight.get(key, "")
         if cause and (spaced or any(re.fullmatch(r"0\d+", str(entry)) for entry in entries[1:])):
             self._refuse(start, key, cause)
         if cause and name == "epsilon" and not self._is_json and any(str(entry).isdigit() for entry in entries):
             self._refuse(start, key, cause)
         if name == "noise" and not self._is_json:
             for k, row in enumerate(entries, 1):
-                if (cause := self._tight.get(f"{key}[{k}]")) and len(row) != len(entries):
+                if (cause := self._tight.get(f"{key}[{k}]", "")) and len(row) != len(entries):
                     self._refuse(start, key, cause)
         return entries
 

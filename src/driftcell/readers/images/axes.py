@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.errors import InputError
-from driftcell.readers.images.stack import Stack, Window
+from driftcell.readers.images.stack import Stack, Window, turned_axes
 from driftcell.readers.sources import ArrayFile, ArraySource
 
 _MOST_SAMPLES = 4  # of a colour: red, green, blue and opacity
@@ -41,7 +41,8 @@ def arranged(stack: Stack, file: ArraySource) -> Stack:
         return _grey(values, file) if samples else values
 
     shape = tuple(int(stack.shape[axis]) for axis in kept)
-    directions = () if isinstance(file, ArrayFile) and file.as_stored else stack.directions
+    is_turned = stack.directions and not (isinstance(file, ArrayFile) and file.as_stored)
+    directions = turned_axes(stack.directions[: len(shape)]) if is_turned else ()  # a single layer has lost its z
     return replace(stack, shape=shape, read=read, axes="".join(axes[axis] for axis in kept), directions=directions)
 
 

@@ -5,15 +5,16 @@ from __future__ import annotations
 import json
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import h5py
 import numpy as np
 
 from driftcell.base.errors import InputError
+from driftcell.readers.images.coordinates import Coordinate, axis_letters, with_coordinates
 from driftcell.readers.images.lengths import unequal_sides
-from driftcell.readers.images.stack import PACKING, Stack, axis_letter, chosen_dataset, sliced, with_steps
+from driftcell.readers.images.stack import PACKING, Stack, chosen_dataset, sliced, with_steps
 from driftcell.readers.images.streams import data_file
 from driftcell.readers.sources import ArrayFile
 
@@ -52,32 +53,46 @@ def open_hdf5(file: ArrayFile, resources: ExitStack) -> Stack:
     for source in values.virtual_sources() if values.is_virtual else ():  # HDF5 would put zeros in its place
         if source.file_name != ".":
             data_file(Path(values.file.filename), source.file_name)
-    if PACKING.intersection(values.attrs) or _has_coordinates(values):
-        return _as_netcdf(root, replace(file, dataset=values.name), resources)
-    stack = sliced(values)
+    stack = _values(values)
     if not stack.shape:
         return stack
     if values.name.startswith("/VTKHDF/"):
         return _as_vtk(stack, root["VTKHDF"])
     not_cubes = unequal_sides([values.attrs, values.parent.attrs, root.attrs], values.ndim)
-    return replace(stack, axes=_axes(values), spacing=_spacing(values), not_cubes=not_cubes)
+    scales = _scales(values)
+    stack = replace(stack, axes=_axes(values, scales), spacing=_spacing(values), not_cubes=not_cubes)
+    coordinates = {
+        axis: Coordinate(scale.name, _values(scale), _text(scale.attrs.get("units", "")))
+        for axis, scale in scales.items()
+        if scale.dtype.kind in "iuf" and "not a netCDF variable" not in _text(scale.attrs.get("NAME", ""))
+    }
+    return stack if file.as_stored else with_coordinates(stack, coordinates)
+
+
+def _values(values: Any) -> Stack:
+    if PACKING.isdisjoint(values.attrs):
+        return sliced(values)
+    from driftcell.readers.images.labelled import unpacked
+
+    return unpacked(sliced(values), {**values.attrs, "_Unsigned": _text(values.attrs.get("_Unsigned", ""))})
 
 
 def _as_netcdf(root: Any, file: ArrayFile, resources: ExitStack) -> Stack:
     import h5netcdf  # noqa: F401  (so that its absence is named)
 
-    from driftcell.readers.images.labelled import open_tree
+    from driftcell.readers.images.labelled import open_groups
 
     axes: list[int] = []
     root.visititems(lambda _, item: axes.append(item.size) if getattr(item, "is_scale", False) else None)
     access = {"rdcc_nbytes": _CHUNK_CACHE, **locking(file.path)}
-    return open_tree(file, resources, axes, engine="h5netcdf", phony_dims="sort", driver_kwds=access)
+    return open_groups(file, resources, axes, engine="h5netcdf", phony_dims="sort", driver_kwds=access)
 
 
-def _has_coordinates(values: Any) -> bool:
+def _scales(values: Any) -> dict[int, Any]:
+    """The dimension scale of each axis that has one."""
     with suppress(KeyError, RuntimeError, TypeError):  # a dataset that was copied has lost its scales
-        return any(axis[0].name for axis in values.dims if len(axis))
-    return False
+        return {k: axis[0] for k, axis in enumerate(values.dims) if len(axis) and axis[0].name}
+    return {}
 
 
 def _as_vtk(stack: Stack, group: Any) -> Stack:
@@ -89,7 +104,7 @@ def _as_vtk(stack: Stack, group: Any) -> Stack:
     return with_steps(replace(stack, axes=("zyx"[-n:] + "c")[: len(stack.shape)]), steps[:n])
 
 
-def _axes(values: Any) -> str:
+def _axes(values: Any, scales: dict[int, Any]) -> str:
     if tags := _axis_tags(values):
         return _checked("".join(tag["key"] for tag in tags), "axistags", values)
     order = values.attrs.get("permute_order", values.parent.attrs.get("permute_order") if values.ndim > 2 else None)
@@ -100,7 +115,10 @@ def _axes(values: Any) -> str:
         return _checked(letters, "permute_order", values)
     if "ComponentDimensions" in values.attrs and values.ndim == 4:  # DREAM.3D
         return "zyxc"
-    return "".join(axis_letter(axis.label) for axis in values.dims)
+    names = [[axis.label] for axis in values.dims]
+    for axis, scale in scales.items():
+        names[axis] += [PurePosixPath(scale.name).name, _text(scale.attrs.get("NAME", ""))]
+    return axis_letters(names)
 
 
 def _checked(declared: str, attribute: str, values: Any) -> str:

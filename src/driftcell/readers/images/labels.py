@@ -52,11 +52,7 @@ def read_header(file: ArraySource) -> Header:
                 f"the last axis of its shape {shape} may be x, or may hold the channels of a picture, such as RGB. "
                 "For a volume give dimension: 3. For a picture give dimension: 2, or pick a channel with mesh.channel."
             )
-    # Axes keep their order but not their names, so a section along x and z becomes one along x and y.
-    stored = [name if letter == "?" else letter for name, letter in zip("xyz", stack.axes[::-1], strict=False)]
-    sides = {name: stack.spacing.get(letter, 0) for name, letter in zip("xyz", stored, strict=False)}
-    spacing = {name: side for name, side in sides.items() if 0 < side < math.inf}
-    return Header(shape[::-1], spacing, stack.decoded_bytes, stack.directions, stack.not_cubes)
+    return Header(shape[::-1], stack.sides, stack.decoded_bytes, stack.directions, stack.not_cubes)
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from driftcell.base.arrays import Reals
-from driftcell.base.errors import InputError
-from driftcell.readers.images.stack import AS_STORED
-
 INCH = 0.0254  # metres
 _METRES = {
     name: metres
@@ -43,14 +39,6 @@ def in_one_unit(sides: Mapping[str, tuple[float, str]]) -> dict[str, float]:
         elif units[axis] in _METRES and first in _METRES:
             converted[axis] = side * _METRES[units[axis]] / _METRES[first]
     return converted
-
-
-def even_step(positions: Reals, subject: str) -> float:
-    """The step from each position to the next. They may be rounded, by up to a fiftieth of it."""
-    even, step = np.linspace(float(positions[0]), float(positions[-1]), len(positions), retstep=True)
-    if not np.abs(positions - even).max() < abs(step) / 50:
-        raise InputError(f"{subject} is not evenly spaced. {AS_STORED}")
-    return float(step)
 
 
 def unequal_sides(holders: Iterable[Mapping[str, Any]], count: int) -> str:

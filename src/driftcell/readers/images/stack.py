@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -23,8 +22,9 @@ Read = Callable[[Window], NDArray[Any]]
 Directions = tuple[tuple[float, ...], ...]  # of the stored x, y and z in the file's space; none if they are its axes
 SEGMENT = "Segment it first, into one channel with a whole number for each material."
 AS_STORED = "Save it on a regular grid, or add axes: stored beside the file to take the array as it is stored."
-PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "valid_range"}  # as in netCDF
-_AXIS_NAMES = {"x": "lon|longitude|easting", "y": "lat|latitude|northing", "z": "z", "t": "time", "c": "channels?|band"}
+# The attributes by which netCDF packs values, or marks them as missing.
+PACKING = {"scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value"}
+PACKING |= {"valid_range", "valid_min", "valid_max"}
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,13 @@ class Stack:
     not_cubes: str = ""  # a sign that the voxels are no cubes, though the file gives no sides
     palette: bytes = b""  # the colours of the values, if they have any
     other_files: tuple[Path, ...] = ()  # that hold its values
+
+    @property
+    def sides(self) -> dict[str, float]:
+        """The known sides of a voxel. Axes keep their order but not their names, so a section's z becomes y."""
+        letters = zip("xyz", self.axes[::-1], strict=False)
+        sides = {name: self.spacing.get(name if letter == "?" else letter, 0) for name, letter in letters}
+        return {name: side for name, side in sides.items() if 0 < side < math.inf}
 
 
 def sliced(values: Any) -> Stack:
@@ -82,14 +89,6 @@ def chosen_dataset(names: Sequence[str], file: ArrayFile) -> str:
     if wanted is None:
         raise InputError(f"name one of its datasets with {file.option('dataset')}. {found}")
     raise InputError(f"it has no dataset '{wanted}'.{suggestion(wanted, fitting or names)} {found}")
-
-
-def axis_letter(name: object) -> str:
-    """The axis that a name such as x, nx, x_dim or lon stands for, or else ?."""
-    patterns = {
-        letter: rf"n?{letter}c?|(.*_)?{letter}_?(dim|axis|coord)|{more}" for letter, more in _AXIS_NAMES.items()
-    }
-    return next((letter for letter, pattern in patterns.items() if re.fullmatch(pattern, str(name).lower())), "?")
 
 
 def with_steps(stack: Stack, steps: ArrayLike) -> Stack:

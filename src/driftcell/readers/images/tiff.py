@@ -24,7 +24,7 @@ from driftcell.readers.images.stack import Stack, Window, from_planes, sliced
 from driftcell.readers.sources import ArrayFile
 
 _JPEG = (6, 7, 33007, 34892)  # values of the tag Compression
-_PALETTE = 3  # a value of the tag PhotometricInterpretation
+_WHITE_IS_0, _PALETTE = 0, 3  # values of the tag PhotometricInterpretation
 _NEEDED_TAGS = {270, 273, 279, 282, 283, 320, 324, 325}  # description, strips, resolutions, palette and tiles
 _FAX = (2, 3, 4)
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}  # by the value of that tag
@@ -88,7 +88,8 @@ def _common_palette(images: list[Any]) -> bytes:
     palettes = {page.colormap.T.astype("<u2").tobytes() if page.photometric == _PALETTE else b"grey" for page in pages}
     if len(palettes) > 1:
         raise InputError("its pages differ in their palettes, so equal values may not mean the same. Save all alike.")
-    return palettes.pop()
+    # An editor that saves one slice of a folder again may invert its values, along with this tag.
+    return b"inverted" if pages[0].photometric == _WHITE_IS_0 else palettes.pop()
 
 
 def _is_accessory(page: Any) -> bool:
@@ -170,10 +171,8 @@ def _check_size(page: Any, first: Any, index: int) -> None:
 
 
 def _decoded(page: Any) -> NDArray[Any]:
-    compression, ends = (
-        page.keyframe.compression,
-        list(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))),
-    )
+    compression = page.keyframe.compression
+    ends = [start + count for start, count in zip(page.dataoffsets, page.databytecounts, strict=False)]
     if len(ends) < math.prod(page.keyframe.chunked) or max(ends) > page.parent.filehandle.size:
         raise InputError("it is damaged or cut short: a page lacks some of its pixels.")
     if compression in _JPEG:

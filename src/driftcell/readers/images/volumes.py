@@ -8,9 +8,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from driftcell.base.errors import InputError
-from driftcell.readers.images.stack import AS_STORED, Stack, sliced, with_steps
+from driftcell.readers.images.stack import AS_STORED, Stack, Window, sliced, with_steps
 from driftcell.readers.sources import ArrayFile
 
 _IMOD = 1146047817  # the stamp of that program
@@ -21,9 +22,20 @@ def open_nifti(file: ArrayFile, resources: ExitStack) -> Stack:
 
     image: Any = nibabel.load(file.path, keep_file_open=True)  # or each read would inflate it from its start
     header, n = image.header, len(image.shape)
-    stack = Stack(image.shape, image.get_data_dtype(), image.dataobj.__getitem__, "xyztc??"[:n])
+
+    def read(window: Window) -> NDArray[Any]:
+        values, slope = image.dataobj[window], image.dataobj.slope
+        if slope == 1 or image.get_data_dtype().kind == "f":
+            return np.asarray(values)
+        # nibabel scales labels that it gets as reals to fill the stored type, which leaves them not quite whole.
+        return np.where(np.abs(values - np.rint(values)) < min(0.51 * abs(slope), 0.05), np.rint(values), values)
+
+    stack, zooms = Stack(image.shape, image.get_data_dtype(), read, "xyztc??"[:n]), np.array(header.get_zooms()[:3])
     is_placed = header["sform_code"] or header["qform_code"]  # otherwise nibabel's affine is a guess
-    return with_steps(stack, image.affine[:3, : min(n, 3)].T if is_placed else np.diag(header.get_zooms()[:3]))
+    stack = with_steps(stack, image.affine[:3, : min(n, 3)].T if is_placed else np.diag(zooms))
+    if (zooms != 1).any() and not np.allclose(list(stack.spacing.values()), zooms, rtol=1e-3, atol=0):
+        return replace(stack, spacing={}, not_cubes="its affine and its pixdim give two that differ")
+    return stack
 
 
 def open_mrc(file: ArrayFile, resources: ExitStack) -> Stack:

@@ -10,9 +10,10 @@ from typing import Any
 import zarr
 
 from driftcell.base.errors import InputError
+from driftcell.readers.images.coordinates import axis_letters
 from driftcell.readers.images.formats import zarr_root
 from driftcell.readers.images.lengths import in_one_unit, unequal_sides
-from driftcell.readers.images.stack import PACKING, Stack, axis_letter, chosen_dataset, sliced
+from driftcell.readers.images.stack import PACKING, Stack, chosen_dataset, sliced
 from driftcell.readers.sources import ArrayFile
 
 
@@ -30,10 +31,10 @@ def open_zarr(file: ArrayFile, resources: ExitStack) -> Stack:
             arrays = {key: array for key, array in arrays.items() if key not in paths or key == file.dataset}
             arrays[name or next(iter(paths))] = nodes[next(iter(paths))]
     if any(map(_dimensions, arrays.values())) and not levels and "" not in arrays:
-        from driftcell.readers.images.labelled import open_tree
+        from driftcell.readers.images.labelled import open_groups
 
         axes = [array.size for array in arrays.values() if list(_dimensions(array) or ()) == [array.basename]]
-        return open_tree(file, resources, axes, engine="zarr", consolidated=False)
+        return open_groups(file, resources, axes, engine="zarr", consolidated=False)
     array = arrays[chosen_dataset(list(arrays), file)]
     if packing := PACKING.intersection(array.attrs):
         raise InputError(f"its attribute {min(packing)} is read only in a dataset of xarray. Save it with to_zarr.")
@@ -41,7 +42,7 @@ def open_zarr(file: ArrayFile, resources: ExitStack) -> Stack:
     if array.path in levels:
         return _with_ome(stack, *levels[array.path])
     not_cubes = unequal_sides([array.attrs, root.attrs], array.ndim)
-    return replace(stack, axes="".join(map(axis_letter, _dimensions(array) or stack.axes)), not_cubes=not_cubes)
+    return replace(stack, axes=axis_letters([name] for name in _dimensions(array) or stack.axes), not_cubes=not_cubes)
 
 
 def _walk(node: Any) -> list[Any]:
@@ -57,6 +58,6 @@ def _with_ome(stack: Stack, image: Any, level: Any) -> Stack:
     scales = [step["scale"] for step in steps if "scale" in step]
     if not scales or any("scale" not in step and "translation" not in step for step in steps) or "axes" not in image:
         raise InputError("only the scales and axes of OME-Zarr 0.4 and 0.5 are read. Save it in one of these.")
-    axes = "".join(axis_letter(axis["name"]) for axis in image["axes"])
+    axes = axis_letters([axis["name"], axis.get("type")] for axis in image["axes"])
     sides = {axes[k]: (math.prod(s[k] for s in scales), axis.get("unit", "")) for k, axis in enumerate(image["axes"])}
     return replace(stack, axes=axes, spacing=in_one_unit({axis: sides[axis] for axis in "xyz" if axis in sides}))
