@@ -280,7 +280,7 @@ def test_a_convention_that_is_not_read_is_named(tmp_path):
 def test_a_missing_library_is_named_with_its_cure(tmp_path, monkeypatch):
     mrc(tmp_path / "a.mrc")
     monkeypatch.setitem(sys.modules, "mrcfile", None)
-    with pytest.raises(InputError, match=r"package mrcfile.*driftcell\[formats\]"):
+    with pytest.raises(InputError, match=r"package mrcfile.*\.\[formats\]"):
         read(tmp_path / "a.mrc")
 
 

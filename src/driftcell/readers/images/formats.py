@@ -69,7 +69,7 @@ def open_stack(file: ArraySource) -> Iterator[Stack]:
     except InputError as error:
         raise CaseError(file.key, f"{file.path}: {error}") from None
     except ModuleNotFoundError as error:
-        cure = "Install driftcell with its extra: pip install 'driftcell[formats]'."
+        cure = "In a checkout of driftcell, run pip install '.[formats]', or scripts/setup."
         raise CaseError(file.key, f"{file.path} needs the Python package {error.name}. {cure}") from None
     except Exception as error:  # each library has its own types for a damaged file
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
