@@ -114,3 +114,14 @@ def test_a_narrow_peak_counts_in_a_weak_drift(basis, along, stream):
     result = driftcell.solve({"dimension": 2, "diffusion": 1, "drift": [drift, 0]}, basis=basis, fields=False)
     error = abs(result.effective_drift[0] - stream - 1e-6 * np.sqrt(np.pi))
     assert error <= result.convergence["drift_error"] + 1e-11 and error < 1e-8
+
+
+@pytest.mark.parametrize("stream", [0, 1])
+def test_a_narrow_jet_disperses_by_what_crosses_the_walls(stream):
+    """Taylor's formula. The resistance is that of two walls, where the integral of the shear is ±flux/4."""
+    walls = "where(min(abs(x - 0.1), abs(x - 0.6)) < 0.01, 1e-6, 1)"
+    drift, flux = f"{stream} + 0.3*exp(-((x - 0.35)/2e-3)^2)", 0.3 * 2e-3 * np.sqrt(np.pi)
+    case = {"dimension": 2, "form": "divergence", "diffusion": [walls, 1], "drift": [0, drift]}
+    result = driftcell.solve(case, fields=False)
+    exact = 1 + 0.04 / 1e-6 * flux**2 * (1 / 16 + 0.02**2 / 12)
+    assert abs(result.effective_diffusion[1, 1] / exact - 1) <= result.error_estimate + 1e-7 < 2e-3

@@ -12,7 +12,18 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import ONE, Evaluator, Expression, Vector, apply, axes_of, entries, nodes, total
+from driftcell.formulas.expression import (
+    ONE,
+    Evaluator,
+    Expression,
+    Vector,
+    apply,
+    axes_of,
+    constant,
+    entries,
+    nodes,
+    total,
+)
 from driftcell.formulas.intervals import bounds
 from driftcell.formulas.linear import slopes
 from driftcell.formulas.operations import may_jump
@@ -33,6 +44,7 @@ _SWITCHES_AT_ZERO = ("sign", "heaviside", "exp", "tanh", "erf", "arctan", "cosh"
 _BAND_LIMITED = {"constant", "coordinate", "multiply", "sin", "cos"}  # beside the linear operations
 _DRIFT_EFFECT = 0.4  # a drift enters linearly, so a cut cell is wrong only by the error of the quadrature: 0.3 at most
 WEAKEST_PECLET = 1e-6  # below it, round-off in the effective drift falls no further
+_LEAST_ACROSS = 1e-30  # of the diffusion along a shear; a higher barrier across it would overflow
 _HIDDEN = 0.5  # of its scale; a wave of two cells exceeds it
 _BEYOND_SAMPLE = 0.1  # of a range; the top of a peak that the sample did see is a little higher too
 _CHUNK = 2**13  # points evaluated at once
@@ -146,6 +158,8 @@ class Features:
         yield from (Feature(V), Feature(weight, mean_weight))
         if material.changes_time:  # the time spent in a place counts in full, whatever else limits Ā
             yield Feature(weight / material.pace, self._mean(weight / material.pace))
+        resistances = [self._mean(inverse / row[i]) for i, row in enumerate(A) if alone]
+        harmonics = [math.exp(lowest - highest) / (mean_weight * resistance) for resistance in resistances]
         # However weak a force is, the effective drift is in proportion to it.
         peclets = [self._mean(apply("abs", drift[i] * length / row[i])) for i, row in enumerate(A)]
         force = float(np.clip(np.nan_to_num(peclets).max(), WEAKEST_PECLET, 1))
@@ -156,19 +170,23 @@ class Features:
             if not alone:
                 yield Feature(drift[i], force * conductance / mean_weight / length, is_drift=True)
                 continue
-            resistance = self._mean(inverse / a)
-            harmonic = math.exp(lowest - highest) / (mean_weight * resistance)
-            yield Feature(inverse / a, resistance, harmonic_mean=harmonic)
+            yield Feature(inverse / a, resistances[i], harmonic_mean=harmonics[i])
             for j in range(i):
                 yield Feature(apply("arctanh", row[j] / apply("sqrt", a * A[j][j])))
             peclet = drift[i] * length / a
             if i in peclet.axes:  # a drift that varies along itself builds barriers
                 yield Feature(peclet, force, is_drift=True)
                 continue
-            # A shear disperses more as less diffuses across it. It counts only beside its own variation.
+            # A shear disperses more as less diffuses across it, in its own place or through the whole cell.
             # A sum stands for the largest ratio, since a maximum has kinks, which the spectra would take for real.
-            across = dict.fromkeys(A[j][j] for j in range(len(A)) if j in drift[i].axes)
-            shear = peclet * apply("sqrt", total([ONE, *(a / entry for entry in across if entry is not a)]))
+            crossed = [j for j in range(len(A)) if j in drift[i].axes]
+            across = [A[j][j] for j in crossed]
+            across += [
+                constant(max(harmonics[j], _LEAST_ACROSS * conductance)) for j in crossed if (A[j][j] * weight).axes
+            ]
+            ratios = (a / entry for entry in dict.fromkeys(across) if entry is not a)
+            shear = peclet * apply("sqrt", total([ONE, *ratios]))
+            # It counts only beside its own variation.
             scale = self._spread(shear) / 2
             yield Feature(shear, max(force, scale), is_drift=True, is_strong_shear=scale > 1)
 
