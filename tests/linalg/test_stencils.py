@@ -131,7 +131,8 @@ def test_a_stop_saves_every_corrector(tmp_path):
         with pytest.raises(driftcell.Stopped):
             driftcell.solve(path, output=tmp_path / "out", resume=True, wall_time=1e-9, estimate=False)
     assert len(list(tmp_path.glob("out/checkpoints/*corrector*"))) == 3
-    resumed, whole = run(path, tmp_path / "out", "--resume", "--no-estimate", ranks=3), driftcell.solve(path)
+    resumed = run(path, tmp_path / "out", "--resume", "--no-estimate", ranks=3)
+    whole = driftcell.solve(path, estimate=False)
     assert relative_error(resumed["effective_diffusion"], whole.effective_diffusion) < 1e-10
 
 

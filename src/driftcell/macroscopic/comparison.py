@@ -86,6 +86,11 @@ def mesh_change(fine: float, coarse: float, noise: float) -> float:
     return abs(fine - coarse) / max(fine, coarse) if max(fine, coarse) > noise else 0.0
 
 
+def is_coarse(row: dict[str, Any]) -> bool:
+    """Whether the mesh shows that it does not resolve this ε."""
+    return bool(row["cells_per_period"] < _LEAST_CELLS * (1 - 1e-9) or row["mesh_change"] > _MESH_CHANGE)
+
+
 def diagnose(
     found: Comparison, cell_error: float, drift_peclet: float, typical_epsilon: float, fits: Callable[[int], bool]
 ) -> Iterator[Diagnostic]:
@@ -102,7 +107,7 @@ def diagnose(
         )
     for row in found.epsilon:
         epsilon, cells, change = row["epsilon"], row["cells_per_period"], row["mesh_change"]
-        if cells < _LEAST_CELLS * (1 - 1e-9) or change > _MESH_CHANGE:
+        if is_coarse(row):
             evidence = ""
             if change > _MESH_CHANGE:
                 evidence = f", and the distance differs by {change:.0%} on a mesh half as fine"

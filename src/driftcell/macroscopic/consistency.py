@@ -25,6 +25,7 @@ from driftcell.macroscopic.domain import Domain
 from driftcell.macroscopic.equations import assemble
 from driftcell.macroscopic.transformation import Transformation
 from driftcell.mesh.mesh import Geometry
+from driftcell.mesh.uniform import UniformGeometry
 from driftcell.parallel.collective import on_first_rank, reduced
 
 _UNEVEN = 30  # the contrast in r below which the regular scheme's Q is as good as its Ā
@@ -59,15 +60,35 @@ def check_form(
     return error
 
 
+def require_seen(
+    cell: Transformation, effective: Reals, domain: Domain, epsilon: float, context: SolverContext
+) -> None:
+    """Collective. Raises SolveError if the cells of Ω miss a part of the medium, as a coarser mesh then does too."""
+    unit_cell, setting = cell.model.unit_cell, domain.setting
+    per_period = np.minimum(epsilon / domain.mesh.grid.spacing * unit_cell.sides, setting.resolution)
+    geometry = UniformGeometry(unit_cell, [max(3, round(count)) for count in per_period])
+    error = _mismatch(cell, effective, geometry, domain.comm, SolverContext(context.options, context.observer))
+    if not error < _WORTHLESS:
+        raise SolveError(
+            f"the macro mesh misses a part of the medium at epsilon = {epsilon:g}, such as a thin layer: its cells "
+            f"change the homogenized equation by {error:.0%}. Raise macro.resolution, or leave out macro.epsilon."
+        )
+
+
 def _mismatch(
     cell: Transformation, effective: Reals, geometry: Geometry, comm: MPI.Comm, context: SolverContext
 ) -> float:
-    """The largest relative difference between Ā_jj and ∫e_j·Q(e_j + ∇χ_j), with Q's own correctors."""
+    """The largest relative difference between Ā_jj and ∫e_j·Q(e_j + ∇χ_j), with Q's own correctors.
+
+    Or else that between ∫r and 1, if that is larger, since r weighs the load.
+    """
     space, n = Space(geometry.build(comm)), geometry.unit_cell.dimension
     context.observer.mesh_built(geometry, space.mesh)
     columns, rows, diagonal = ([space.local_zeros() for _ in range(n)] for _ in range(3))
+    mass = space.local_zeros()
 
-    def add_loads(cells: Any, _: Reals, Q: list[Reals], zero: Reals) -> None:
+    def add_loads(cells: Any, r: Reals, Q: list[Reals], zero: Reals) -> None:
+        _kernels.load(cells, r, [zero] * n, mass)
         for j in range(n):
             _kernels.load(cells, zero, Q[j::n], columns[j])
             _kernels.load(cells, zero, Q[j * n : (j + 1) * n], rows[j])
@@ -80,4 +101,4 @@ def _mismatch(
             load = -space.plex.to_owners(columns[j])
             (chi,) = solver.solve(Task(f"macro_check_{j + 1}", load, side, lambda x: x - space.mean(x)))
             found[j] = reduced(comm, diagonal[j].sum()) + space.dot(space.plex.to_owners(rows[j]), chi)
-    return float(np.abs(found / effective.diagonal() - 1).max())
+    return float(np.abs(np.append(found / effective.diagonal(), reduced(comm, mass.sum())) - 1).max())

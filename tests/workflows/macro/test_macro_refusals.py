@@ -110,3 +110,10 @@ def test_a_divergence_form_that_leaks_through_a_barrier_gives_no_result():
     }
     with pytest.raises(driftcell.SolveError, match="divergence form"):
         driftcell.macro(case, resolution=32)
+
+
+@pytest.mark.parametrize("form", ["divergence", "nondivergence"])
+def test_a_layer_that_the_box_misses_gives_no_distances(form):
+    case = {"dimension": 1, "form": form, "diffusion": "where(abs(x - 0.3) < 5e-7, 1e-6, 1)"}
+    with pytest.raises(driftcell.SolveError, match="misses a part of the medium"):
+        driftcell.macro(case | {"macro": {"epsilon": [1 / 4, 1 / 8]}})

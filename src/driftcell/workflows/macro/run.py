@@ -25,8 +25,8 @@ from driftcell.formulas.expression import ZERO
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import Observer, SolveRecord
 from driftcell.macroscopic.centring import require_centred
-from driftcell.macroscopic.comparison import Comparison, compare, diagnose, mesh_change
-from driftcell.macroscopic.consistency import check_form
+from driftcell.macroscopic.comparison import Comparison, compare, diagnose, is_coarse, mesh_change
+from driftcell.macroscopic.consistency import check_form, require_seen
 from driftcell.macroscopic.domain import BoxGeometry, Domain
 from driftcell.macroscopic.transformation import transform
 from driftcell.parallel.collective import on_first_rank
@@ -151,6 +151,8 @@ def _solve(problem: Problem, cell: CellRun, domains: Sequence[Domain], context: 
     found.homogenized["mesh_change"] = mesh_change(found.variation, coarse.variation, found.noise)
     for row, other in zip(found.epsilon, coarse.epsilon, strict=True):
         row["mesh_change"] = mesh_change(row["l2_difference"], other["l2_difference"], found.noise)
+        if transformed and not is_coarse(row):  # two meshes can agree because both miss the same thing
+            require_seen(transformed, effective, domains[0], row["epsilon"], context)
     drift_peclet = float((unnoticed * setting.box.sides / effective.diagonal()).max())
     ten_periods = float(np.divide(setting.box.sides, problem.model.unit_cell.sides).max()) / 10
     context.diagnostics += diagnose(found, cell_error, drift_peclet, ten_periods, partial(_fits, setting, problem))
