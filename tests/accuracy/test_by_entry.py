@@ -77,7 +77,7 @@ def test_a_mesh_that_misses_the_waves_has_no_estimate(basis):
 def test_only_the_axis_with_short_waves_gets_many_cells():
     media = on_a_line(potential="10*cos(2*pi*x)"), on_a_line(potential="0.5*cos(48*pi*x)")
     case, diffusion, _ = product_of(media)
-    result = driftcell.solve(case, fields=False)
+    result = driftcell.solve(case, basis="p1", fields=False)
     across, _, along = result.mesh.split()[:3]
     assert int(along) >= 4 * int(across)
     assert np.abs(result.effective_diffusion.diagonal() / diffusion.diagonal() - 1).max() <= result.error_estimate

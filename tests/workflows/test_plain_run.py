@@ -141,7 +141,7 @@ def test_further_off_it_fails_and_stores_its_best_value(little_work, tmp_path):
 def test_with_no_work_for_a_ladder_the_default_grid_gives_the_value(monkeypatch):
     start()
     monkeypatch.setattr("driftcell.accuracy.driver.PLAIN_RUN", 0.0)
-    result = driftcell.solve(WELLS, fields=False)
+    result = driftcell.solve(WELLS, basis="p1", fields=False)
     assert result.mesh == "128 x 128 cells" and error_of(result, 1 / i0(1) ** 2) <= result.error_estimate < 1e-3
 
 
@@ -223,7 +223,7 @@ def test_an_error_of_petsc_leaves_as_our_own(monkeypatch):
     from petsc4py import PETSc
 
     monkeypatch.setattr(
-        "driftcell.workflows.run.find_answer", lambda *_: PETSc.KSP().create(PETSc.COMM_SELF).setType("no")
+        "driftcell.workflows.run.answer_in_parts", lambda *_: PETSc.KSP().create(PETSc.COMM_SELF).setType("no")
     )
     with pytest.raises(driftcell.SolveError, match="PETSc reported"):
         driftcell.solve(WELLS)

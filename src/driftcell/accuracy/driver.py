@@ -31,20 +31,40 @@ _AFTER_TRIAL = 0.15  # of the work, which a trial leaves for the elements
 
 def find_answer(problem: Problem, observer: Observer, goal: Goal | None, deadline: float) -> Answer:
     """Collective. A ladder stops short of `deadline`, which is a reading of `time.monotonic`."""
+    return answer_within(problem, observer, goal, allowance_for(goal, deadline))
+
+
+def allowance_for(goal: Goal | None, deadline: float) -> Allowance:
+    return Allowance(deadline, PLAIN_RUN if goal and goal.is_default else math.inf)
+
+
+def answer_within(problem: Problem, observer: Observer, goal: Goal | None, allowance: Allowance) -> Answer:
+    """Collective. Its work is taken from `allowance`."""
+    deadline = allowance.deadline
     if goal and not problem.discretisation.estimate:
         raise InputError("tolerance: it is reached by estimating the error, so the estimate cannot be left out.")
     if goal and (cause := problem.discretisation.no_estimate()):  # so no mesh is known to be better than the case's
         found = _best_way(problem.wanting(problem.discretisation.fields, False), observer, None, Allowance(deadline))
         return replace(found, tolerance=goal.tolerance, is_default=goal.is_default, obstacle=Obstacle(cause))
     if not (goal and goal.is_default):
-        return _best_way(problem, observer, goal, Allowance(deadline))
+        return _best_way(problem, observer, goal, allowance)
     try:
-        found = _best_way(problem, observer, goal, Allowance(deadline, PLAIN_RUN))
+        found = _best_way(problem, observer, goal, allowance)
     except OutOfWork as error:  # the case's own mesh then gives the best value, with what estimate it can
         found = _best_way(problem.on_one_mesh(), observer, None, Allowance(deadline))
         if found.limit.worst_error > goal.tolerance:
             found = replace(found, obstacle=Obstacle(str(error), is_of_work=True))
     return replace(found, tolerance=goal.tolerance, is_default=True)
+
+
+def answer_in_waves(problem: Problem, observer: Observer, goal: Goal, allowance: Allowance) -> Answer | None:
+    """Collective. That of the trial of the Fourier basis, if no other discretisation would get further."""
+    if (waves := next(problem.ways(refines=True)).trial) is None:
+        return None
+    trial = attempt(partial(refine, _plan(problem, waves, observer, goal, is_trial=True), allowance))
+    if isinstance(trial, Exception) or (trial.obstacle and not trial.obstacle.is_final):
+        return None
+    return replace(trial, is_default=goal.is_default)
 
 
 def first_choice(problem: Problem, goal: Goal) -> Discretisation:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -61,6 +61,13 @@ class Answer:
     tolerance: float | None = None
     obstacle: Obstacle | None = None  # if the tolerance was not reached
     is_default: bool = False  # nobody asked for the tolerance
+    parts: Mapping[str, Answer] = field(default_factory=dict)  # by the names of their axes, if these were solved apart
+
+    @property
+    def label(self) -> str:
+        """Of the mesh of the numbers."""
+        of_parts = (f"{part.label} along {axes}" for axes, part in self.parts.items())
+        return "; ".join(of_parts) or self.generator.geometry.label
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
@@ -75,6 +82,8 @@ class Answer:
             found = [*found, Diagnostic(Code.WIDE_BOUNDS, text)]
         if (miss := self._miss) and not self.shortfall:
             found = [*found, Diagnostic(Code.LARGE_ERROR, miss[0].upper() + miss[1:])]
+        for axes, part in self.parts.items():
+            found = [*found, *(replace(each, text=f"Along {axes}: {each.text}") for each in part.diagnostics)]
         return [*found, *self.remarks]
 
     @property
@@ -184,8 +193,8 @@ class _Budget:
             return obstacle
         if obstacle and not obstacle.is_forecast:  # a bounded run makes the most of its work, on any machine
             return obstacle
-        if plan.is_reached:
-            self._allowance.work = min(self._allowance.work, self._reserve + FOR_FIELDS)
+        if plan.is_reached:  # the rest is kept for any other part of the medium
+            self._reserve = max(self._reserve, self._allowance.work - FOR_FIELDS)
         work = work_of(self._discretisation, geometry, self._coarser)
         if work > self._allowance.work - self._reserve:
             reason = f"the next mesh, {geometry.label}, is more work than a plain run takes on"

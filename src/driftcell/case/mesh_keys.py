@@ -20,7 +20,7 @@ from driftcell.case.values import Scope
 from driftcell.model.unit_cell import UnitCell
 from driftcell.readers.sources import Grid, ImageFile, MeshFile, MeshSource
 
-_DEFAULT_RESOLUTION = {1: 1024, 2: 128, 3: 32, 4: 12}
+DEFAULT_RESOLUTION = {1: 1024, 2: 128, 3: 32, 4: 12}
 _BOX = "For a box, give the lengths of its sides, as in [1, 2]. It starts at the origin."
 _FLATTEST = 1e-4  # the volume of a cell whose edges have length 1
 _MOST_REFINE = 40  # far beyond any memory, and still a number that can be computed with
@@ -47,7 +47,7 @@ def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, fold
     if kind == "resolution":
         n = scope.dimension
         unit_cell = spanned or UnitCell((0.0,) * n, scope.sides(keys.get("cell", 1), "cell"))
-        resolution = scope.resolution(mesh.get("resolution", _DEFAULT_RESOLUTION[n]), "mesh.resolution")
+        resolution = scope.resolution(mesh.get("resolution", DEFAULT_RESOLUTION[n]), "mesh.resolution")
         return Grid(unit_cell, resolution, fit=_fit(keys, n))
     if "solid" in keys:
         raise CaseError("solid", f"needs a uniform grid. With mesh.{kind}, name the solid under materials.")

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
+from driftcell.case.mesh_keys import DEFAULT_RESOLUTION
 from driftcell.case.source_map import TOP
 from driftcell.case.spec import Spec
 from driftcell.discrete.choice import Choice, Way, choose, needs_fit, ways
@@ -26,6 +27,7 @@ from driftcell.mesh.sources import open_geometry
 from driftcell.mesh.steps import Steps
 from driftcell.model.analysis import Analysis
 from driftcell.model.forms import require_clear_form
+from driftcell.model.independent import independent_groups, restricted
 from driftcell.model.model import Model
 from driftcell.model.periodicity import refuse_misfits
 from driftcell.model.reweighting import Reweighting, find_reweighting
@@ -66,7 +68,7 @@ class Problem:
         return replace(problem, remarks=remarks)
 
     @classmethod
-    def of(cls, spec: Spec, model: Model, geometry: Geometry, comm: MPI.Comm) -> Problem:
+    def of(cls, spec: Spec, model: Model, geometry: Geometry, comm: MPI.Comm, method: str | None = None) -> Problem:
         """Collective. For a model on a mesh of its cell, with the settings of `spec`."""
         analysis, options = Analysis(model), SolverOptions(spec.petsc, spec.folder)
         if isinstance(spec.mesh, Grid) and spec.mesh.fit:
@@ -79,7 +81,7 @@ class Problem:
             refuse_misfits(model, geometry.materials_at_seam)
             if not spec.states_form:
                 require_clear_form(model, geometry.resolution)
-            choice = choose(Request(model, geometry, options, analysis.switches), spec.method, spec.basis)
+            choice = choose(Request(model, geometry, options, analysis.switches), method or spec.method, spec.basis)
             reweighting = find_reweighting(model, geometry.resolution) if choice.elements.has_weight else None
             return choice, reweighting, analysis.switches
 
@@ -129,9 +131,21 @@ class Problem:
 
     def ways(self, refines: bool) -> Iterator[Way]:
         """Collective. The discretisations to try in turn. A run that `refines` chooses what the case leaves open."""
-        names_preconditioner = any("pc_" in name for name in self.options.given)
-        may_be_spectral = refines and self.spec.basis == "auto" and not names_preconditioner
-        return ways(self.discretisation, refines, refines and self.leaves_fit_open, may_be_spectral)
+        return ways(self.discretisation, refines, refines and self.leaves_fit_open, refines and self._leaves_basis_open)
+
+    @property
+    def independent_groups(self) -> list[tuple[int, ...]]:
+        """The groups of axes that may be solved apart. There are none if the case chooses its discretisation."""
+        is_open = self._leaves_basis_open and self.leaves_fit_open and self.spec.method != "cordes"
+        return independent_groups(self.model) if is_open and not self.spec.asks_for_mesh else []
+
+    def along(self, axes: Sequence[int]) -> Problem:
+        """Collective. That of one such group, as if it were a case of its own."""
+        model = restricted(self.model, axes)
+        grid = open_geometry(Grid(model.unit_cell, (DEFAULT_RESOLUTION[len(axes)],) * len(axes)), self.comm)
+        method = "regular" if model.material(0).is_separable else None  # a change of time then takes out any jump
+        part = Problem.of(self.spec, model, grid, self.comm, method).wanting(self.discretisation.fields)
+        return replace(part, discretisation=replace(part.discretisation, options=self.options))
 
     def describe(self, geometry: Geometry) -> dict[str, Any]:
         """The keys of a result that describe the cell and this mesh of it. A key that does not apply is left out."""
@@ -157,6 +171,10 @@ class Problem:
     @property
     def leaves_fit_open(self) -> bool:
         return isinstance(self.spec.mesh, Grid) and self.spec.mesh.fit is None
+
+    @property
+    def _leaves_basis_open(self) -> bool:
+        return self.spec.basis == "auto" and not any("pc_" in name for name in self.options.given)
 
 
 def size_keys(geometry: Geometry) -> dict[str, Any]:

@@ -93,6 +93,7 @@ class _EveryReport(Warnings, Request):
 
 class Report(_EveryReport, total=False):
     convergence: Convergence
+    parts: list[str]
     tolerance: float
     default_tolerance: bool
     refine: int

@@ -58,6 +58,11 @@ class Checkpointer(Observer):
         self._advanced = False
         self._failure = ""  # of the latest write
         self._residuals: dict[str, float] = {}  # of what is on disk, by file name
+        self._part = ""
+
+    def part_begun(self, name: str) -> None:
+        """Parts of one medium may have the same mesh, so each has its own files."""
+        self._part = name
 
     def mesh_built(self, geometry: Geometry, mesh: Vertices) -> None:
         self._progress.mesh_built(geometry, mesh)
@@ -72,7 +77,7 @@ class Checkpointer(Observer):
         self.stop_if_asked()  # the solver's set-up comes next
         if not self._folder:
             return None
-        checkpoint = self._folder.checkpoints.get(checkpoint_name(self._geometry, name))
+        checkpoint = self._folder.checkpoints.get(self._file_name(name))
         if checkpoint is None:
             return None
         try:
@@ -109,6 +114,9 @@ class Checkpointer(Observer):
         if cause:
             self._stop(cause, "")
 
+    def _file_name(self, solve: str) -> str:
+        return checkpoint_name(self._geometry, f"{self._part} {solve}".lstrip())
+
     def _poll(self) -> tuple[str, bool]:
         """Why to stop, if any rank has cause, and whether a checkpoint is due."""
         now = time.monotonic()
@@ -122,14 +130,14 @@ class Checkpointer(Observer):
         return "at the wall time" if late else "", bool(due)
 
     def _save_unless_diverging(self, folder: RunFolder, solve: Iterate) -> None:
-        best = min(1.0, self._residuals.get(checkpoint_name(self._geometry, solve.name)) or 1.0)
+        best = min(1.0, self._residuals.get(self._file_name(solve.name)) or 1.0)
         if solve.residual <= _DIVERGING * best:
             values = solve.values()
             if self._comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
                 self._save(folder, SolveRecord(solve.name, solve.count, solve.residual), values, finished=False)
 
     def _save(self, folder: RunFolder, record: SolveRecord, values: Reals, finished: bool) -> None:
-        path = folder.path / CHECKPOINT_FOLDER / checkpoint_name(self._geometry, record.name)
+        path = folder.path / CHECKPOINT_FOLDER / self._file_name(record.name)
         state = {"solve": record.name, "iterations": record.iterations, "residual": record.residual}
         # A file that replaces a good one must not be lost with the node.
         durable = self._comm.bcast(time.monotonic() - self._started > _WORTH_A_SYNC) or path.name in folder.checkpoints

@@ -31,6 +31,7 @@ if TYPE_CHECKING:  # `check` builds a report too, and should not wait for them
     from driftcell.accuracy.samples import Sample
     from driftcell.discrete.generator import Generator
 
+_IN_PARTS = "independent axes were solved apart"
 _COMMON_OPTIONS = (
     "ksp_type ksp_rtol ksp_atol ksp_max_it ksp_monitor ksp_monitor_true_residual ksp_view ksp_converged_reason "
     "ksp_gmres_restart pc_type pc_gamg_threshold pc_hypre_type pc_factor_mat_solver_type mg_levels_ksp_type "
@@ -107,12 +108,12 @@ def build_report(
         "form": problem.model.form,
         "method": answer.discretisation.method,
         "basis": answer.discretisation.basis,
-        "method_reason": problem.reason,
+        "method_reason": _IN_PARTS if answer.parts else problem.reason,
         "cordes_delta": generator.survey.cordes_delta,
         **warning_keys(diagnostics),
         "solves": solve_keys(shown.context.records),
         **problem.describe(shown.geometry),
-        "mesh": geometry.label,
+        "mesh": answer.label,
         "vertices": shown.vertex_count,
         "versions": versions(),
         **request_keys(problem),
@@ -129,6 +130,8 @@ def build_report(
             upper, least_tortuosity = bounds.upper.diagonal().tolist(), pores.tortuosity(bounds.upper)
             report["lower_bound"] = lower
             report["tortuosity_bounds"] = tortuosity_bounds(lower, upper, least_tortuosity)
+    if answer.parts:
+        report["parts"] = list(answer.parts)
     if answer.tolerance is not None:
         report["tolerance"] = answer.tolerance
     if answer.is_default:

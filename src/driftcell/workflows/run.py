@@ -37,6 +37,7 @@ from driftcell.store.datasets import field_attributes, field_datasets, gathered
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import Intent, RunFolder
 from driftcell.workflows import kept
+from driftcell.workflows.parts import answer_in_parts
 from driftcell.workflows.report import build_report, unused_options
 from driftcell.workflows.result import Result, load
 
@@ -100,7 +101,9 @@ def run_problem(problem: Problem, settings: RunSettings, started: float, case: F
         # A run that resumes is one of a chain, so it need not settle for what fits in its own time.
         # Nor does a plain run, whose result must not depend on the clock. Both stop at the deadline.
         is_patient = settings.resume or (goal is not None and goal.is_default)
-        answer = find_answer(problem, observer, goal, math.inf if is_patient else deadline)
+        until = math.inf if is_patient else deadline
+        in_parts = answer_in_parts(problem, observer, goal, until) if goal and settings.estimate else None
+        answer = in_parts or find_answer(problem, observer, goal, until)
 
         report = partial(_report, problem, case, answer, folder, settings, started)
         numbers = report(answer.generator)  # now, while all ranks are sure to be in step
@@ -110,7 +113,7 @@ def run_problem(problem: Problem, settings: RunSettings, started: float, case: F
             return _as_kept(problem, stored, folder.path, Diagnostic(Code.RESULT_KEPT, why), settings)
         shown = answer.generator
         is_short_of_time = answer.obstacle and settings.wall_time and not is_patient
-        if goal and settings.fields and not (problem.spec.asks_for_mesh or is_short_of_time):
+        if goal and settings.fields and not (problem.spec.asks_for_mesh or is_short_of_time or answer.parts):
             shown = on_own_grid(answer, observer)
         try:
             with stage("Output"):

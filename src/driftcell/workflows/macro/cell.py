@@ -71,7 +71,7 @@ def _reusable(problem: Problem, settings: RunSettings, folder: RunFolder, elsewh
 
 
 def with_p1_fields(cell: CellRun, problem: Problem, progress: Observer) -> CellRun:
-    """Collective. The oscillating problem is built from P1 fields, so a Fourier run gives only its Ā."""
+    """Collective. The oscillating problem is built from P1 fields, so waves or parts give only their Ā."""
     if cell.geometry:
         return cell
     settings = RunSettings(estimate=False, progress=progress)
@@ -92,8 +92,8 @@ def _finished(problem: Problem, case: Fingerprint, path: Path) -> CellRun | None
     except InputError:  # damaged, so it is solved again
         return None
     report = of_the_cell(result.report)
-    # In the Fourier basis, a run to a tolerance chooses its residuals and counts them in its estimate.
-    is_counted = report["basis"] == "fourier" and "tolerance" in report
+    # In the Fourier basis, a run to a tolerance chooses its residuals and counts them. So may each of its parts.
+    is_counted = (report["basis"] == "fourier" or "parts" in report) and "tolerance" in report
     if is_outdated(report):
         return None
     geometry = _mesh_of(problem, report, fields)
@@ -107,6 +107,6 @@ def _finished(problem: Problem, case: Fingerprint, path: Path) -> CellRun | None
 def _mesh_of(problem: Problem, report: Report, fields: Fields) -> Geometry | None:
     """Collective. That of P1 fields, if it is of the kind of the case's own. A run that refines may choose another."""
     own = problem.on_one_mesh().geometry
-    if report["basis"] != "p1" or own.is_fitted != report.get("fitted", False):
+    if report["basis"] != "p1" or "parts" in report or own.is_fitted != report.get("fitted", False):
         return None
     return family_of(own).with_resolution(tuple(map(int, fields.attributes["resolution"])))
