@@ -72,9 +72,11 @@ def _with_waves(discretisation: Discretisation, geometry: Geometry) -> float:
     iterations = 20 + 10 * root + survey.cell_peclet / root * (2 if geometry.steps else 1 / 6)
     points, solves = [geometry.counts[axis] for axis in axes], geometry.unit_cell.dimension + 1
     iterations *= solves
-    has_few_waves = discretisation.unresolved.features.band_limited
-    if has_few_waves and survey.cell_peclet > _STRONG_FLOW * survey.contrast:
+    # Only a strong flow of a few waves is multiplied without transforms.
+    is_strong = survey.cell_peclet > _STRONG_FLOW * survey.weighted_contrast
+    is_sparse = is_strong and discretisation.unresolved.features.band_limited
+    if is_sparse:
         spectra = on_first_rank(discretisation.comm, lambda: discretisation.analysis.spectra)
         reach = max(int(spectrum.tails.any(axis=1).sum()) for spectrum in spectra.values())
         iterations = min(iterations, factorising_iterations(points, max(reach, 1)))
-    return (_BY_CONVOLUTION if has_few_waves else _BY_TRANSFORMS) * math.prod(points) * len(axes) * iterations
+    return (_BY_CONVOLUTION if is_sparse else _BY_TRANSFORMS) * math.prod(points) * len(axes) * iterations
