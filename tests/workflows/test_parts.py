@@ -33,7 +33,7 @@ POINTS = np.random.default_rng(0).random((200, 3))
         ({"drift": ["sin(2*pi*y)", "sin(2*pi*z)", 0]}, [(0, 1, 2)]),
         ({"diffusion": "2 + sin(2*pi*x)"}, [(0, 1, 2)]),
         ({"diffusion": [[1, 0, 0], [0, 1, 0.1], [0, 0.1, 1]]}, [(0,), (1, 2)]),
-        ({"drift": ["sin(2*pi*t)", 0, 0], "potential": "cos(2*pi*(z - t))", "period": 1}, [(1,), (0, 2)]),
+        ({"drift": ["sin(2*pi*t)", 0, 0], "potential": "cos(2*pi*(z - t))", "period": 1}, [(0,), (1,), (2,)]),
         ({"solid": "(x - 0.5)**2 + (y - 0.5)**2 < 0.1"}, [(0, 1, 2)]),
     ],
 )
@@ -72,15 +72,19 @@ def test_a_jump_in_the_nondivergence_form_beside_a_well():
     assert result.density(POINTS[:, :2]) == pytest.approx(density, rel=1e-3)
 
 
-def test_fields_in_time_are_those_of_one_mesh_for_the_whole():
+@pytest.mark.parametrize("drift", [1, "6*sin(2*pi*x)*where(t < 0.4, 1, -1)"])
+def test_fields_in_time_are_those_of_one_mesh_for_the_whole(drift):
     case = {
         "dimension": 2,
         "form": "divergence",
         "period": 1,
         "diffusion": ["where(x < 0.5, 2, 1)", 1],
-        "drift": [1, "1 + 4*sin(2*pi*(y - t))"],
+        "drift": [drift, "1 + 6*sin(2*pi*(y - t))"],
     }
-    apart, whole = driftcell.solve(case), driftcell.solve(case, resolution=32)
+    apart, whole = (
+        driftcell.solve(case),
+        driftcell.solve(case | {"mesh": {"resolution": 48, "steps": 64}}, estimate=False),
+    )
     assert "along y1" in apart.mesh and "along" not in whole.mesh
     for name in ("density", "current", "corrector"):
         for when in ({}, {"t": 0.3}):

@@ -1,7 +1,7 @@
 """Groups of axes along which the particle moves independently.
 
 If L is a sum of generators on disjoint groups of axes, each group is a process of its own. The density is then the
-product of theirs, and Ā is block diagonal. Time counts as an axis, so all that depends on it is in one group.
+product of theirs, and Ā is block diagonal. A common clock joins no groups: at each time, they are independent.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ def independent_groups(model: Model) -> list[tuple[int, ...]]:
     for i, row in enumerate(material.diffusion):
         ties.append({i, *axes_of([*row, material.drift[i]]), *(j for j in space if row[j] is not ZERO)})
     groups: list[set[int]] = []
-    for tie in filter(None, ties):
+    for tie in filter(None, (each.difference([model.time_axis]) for each in ties)):
         groups = [*(group for group in groups if not group & tie), tie.union(*(g for g in groups if g & tie))]
     groups.sort(key=lambda group: (len(group), min(group)))
     return [tuple(axis for axis in space if axis in group) for group in groups]

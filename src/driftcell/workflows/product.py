@@ -13,7 +13,7 @@ import numpy as np
 from driftcell.accuracy.field_grid import on_own_grid
 from driftcell.accuracy.limit import Limit
 from driftcell.accuracy.refine import Answer
-from driftcell.base.arrays import Reals
+from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import SolveError
 from driftcell.discrete.generator import Frames, Generator, Level
 from driftcell.discrete.levels import family_of
@@ -29,9 +29,12 @@ from driftcell.store.datasets import field_attributes, field_datasets, gathered
 
 Axes = tuple[int, ...]
 Parts = Mapping[Axes, Answer]
+ByPart = dict[Axes, Reals]
+Field = Callable[[Fields, Reals], Reals]
 
 _MOST_VERTICES = 2**16  # unless the case's own grid has more
-_FRAMES = 64  # at least, for waves in time; and half as many as there are at most
+_FRAMES = 64  # at least, for waves in time
+_MOST_IN_FRAMES = 2**23  # vertices, in all frames together
 _ASIDE = 1e-10  # of a side. A vertex on a jump takes the density and its weight from the same side
 
 
@@ -44,6 +47,7 @@ class ProductGenerator(Generator):
 
     def __init__(self, problem: Problem, parts: Parts, limit: Limit, observer: Observer) -> None:
         own, self._parts, self._observer = problem.discretisation, parts, observer
+        self._shares: ByPart = {}  # of the period, for each frame of a part that has any
         if (survey := own.preview()) is None:
             raise SolveError("there is no room for the mesh of the fields.")
         geometry, context = _common_mesh(problem, parts), SolverContext(own.options, observer)
@@ -76,24 +80,29 @@ class ProductGenerator(Generator):
         return found
 
     def unknowns(self) -> dict[str, Reals]:
-        return {"measure": math.prod(self._densities(self._factors).values()) / self._weights}
+        return {"measure": self._means[0] / self._weights}
 
     def fields(self) -> dict[str, Reals]:
         gradients = np.zeros((len(self._points), self.dimension, self.dimension))
-        for axes, factor in self._factors.items():
-            gradients[(slice(None), *np.ix_(axes, axes))] = self._at_vertices(factor.corrector_gradient, axes)
-        density, current, corrector = self._multiplied(self._factors)
+        for axes, block in self._at_vertices(Fields.corrector_gradient).items():
+            gradients[(slice(None), *np.ix_(axes, axes))] = block
+        (density, current), corrector = self._means, self._side_by_side(self._at_vertices(Fields.corrector))
         return {"density": density, "current": current, "corrector": corrector, "corrector_gradient": gradients}
 
     def frames(self) -> Frames | None:
-        if not self.model.period:
+        if not (period := self.model.period):
             return None
-        timed = max(self._factors.values(), key=lambda factor: len(factor.times))
-        times = timed.times[:: math.ceil(len(timed.times) / (2 * _FRAMES))]
-        if timed.is_series and len(times) < _FRAMES:
-            times = np.arange(_FRAMES) * self.model.period / _FRAMES
-        instants = ({axes: factor.at(time) for axes, factor in self._factors.items()} for time in times)
-        density, current, corrector = map(np.array, zip(*map(self._multiplied, instants), strict=True))
+        times = np.unique(np.concatenate([factor.times for factor in self._factors.values()]))
+        if len(times) < _FRAMES and any(factor.is_series and len(factor.times) for factor in self._factors.values()):
+            times = np.arange(_FRAMES) * period / _FRAMES
+        times = times[:: math.ceil(len(times) * self.vertex_count / _MOST_IN_FRAMES)]
+
+        def frame(time: float) -> tuple[Reals, Reals, Reals]:
+            at_vertices = partial(self._at_vertices, factors={axes: of.at(time) for axes, of in self._factors.items()})
+            products = self._multiplied(at_vertices(Fields.density), at_vertices(Fields.current))
+            return *products, self._side_by_side(at_vertices(Fields.corrector))
+
+        density, current, corrector = map(np.array, zip(*map(frame, times), strict=True))
         return Frames(times, density / self._weights, density, current, corrector)
 
     @cached_property
@@ -105,8 +114,37 @@ class ProductGenerator(Generator):
             self._observer.mesh_built(shown.geometry, shown.level.vertices)
             datasets = gathered(field_datasets(shown, part.limit.values[EffectiveDrift.name].array))
             found[axes] = Fields(field_attributes(shown, part.discretisation.method), datasets, shown.level.given)
+            if shown.geometry.steps:
+                self._shares[axes] = shown.geometry.steps.shares
         self._observer.mesh_built(self.geometry, self.level.vertices)
         return found
+
+    @cached_property
+    def _means(self) -> tuple[Reals, Reals]:
+        """The density and the current over the period. Parts that both change in time are correlated by that."""
+        densities, currents = self._at_vertices(Fields.density), self._at_vertices(Fields.current)
+        if not (period := self.model.period) or len(self._shares) < 2:
+            return self._multiplied(densities, currents)
+        # Each frame holds for its own step, so the products are constant between the starts of any steps.
+        starts = {axes: (self._factors[axes].times / period - shares / 2) % 1 for axes, shares in self._shares.items()}
+        merged = np.unique(np.concatenate([*starts.values()]))
+        changes = [{axes: self._changes(axes, name) for axes in starts} for name in ("density", "current")]
+        density, current = np.zeros(len(self._points)), np.zeros_like(self._points)
+        for start, share in zip(merged, np.diff(merged, append=merged[0] + 1), strict=True):
+            steps = {axes: ((start - own) % 1).argmin() for axes, own in starts.items()}
+            now = (
+                means | {axes: means[axes] + change[axes][self._distinct[axes][1], k] for axes, k in steps.items()}
+                for means, change in zip((densities, currents), changes, strict=True)
+            )
+            for total, product in zip((density, current), self._multiplied(*now), strict=True):
+                total += share * product
+        return density, current
+
+    def _changes(self, axes: Axes, name: str) -> Reals:
+        """A field less its mean over the period, as (distinct point, step, ...)."""
+        factor = self._factors[axes]
+        frames = np.stack(factor.frames(f"fields/{name}"), axis=1) - factor.arrays[f"fields/{name}"][:, None]
+        return factor.locate(self._distinct[axes][0]).values(frames[..., : len(axes)] if frames.ndim > 2 else frames)
 
     @cached_property
     def _points(self) -> Reals:
@@ -127,35 +165,41 @@ class ProductGenerator(Generator):
     def _smoothing(self) -> dict[Axes, Reals]:
         """The mean of each density around a vertex, over its value there. A current is such a mean, also at a jump."""
         found = {}
-        for axes, density in self._densities(self._factors).items():
-            formula = opaque(partial(_once_each, self._factors[axes].density), *map(coordinate, axes))
+        for axes, density in self._at_vertices(Fields.density).items():
+            formula = opaque(partial(_density, self._factors[axes]), *map(coordinate, axes))
             means = self.space.moments(formula) / self.space.mass
             found[axes] = np.divide(means, density, out=np.ones_like(means), where=density > 0)
         return found
 
-    def _multiplied(self, factors: Mapping[Axes, Fields]) -> tuple[Reals, Reals, Reals]:
-        """The density, the current and the correctors."""
-        densities, (current, corrector) = self._densities(factors), np.zeros((2, *self._points.shape))
-        for axes, factor in factors.items():
-            others = np.prod([densities[each] * self._smoothing[each] for each in factors if each != axes], axis=0)
-            current[:, axes] = self._at_vertices(factor.current, axes) * others[:, None]
-            corrector[:, axes] = self._at_vertices(factor.corrector, axes)
-        return np.prod([*densities.values()], axis=0), current, corrector
+    @cached_property
+    def _distinct(self) -> dict[Axes, tuple[Reals, Indices]]:
+        return {axes: _distinct(self._points[:, axes]) for axes in self._parts}
 
-    def _densities(self, factors: Mapping[Axes, Fields]) -> dict[Axes, Reals]:
-        return {axes: self._at_vertices(factor.density, axes) for axes, factor in factors.items()}
+    def _multiplied(self, densities: ByPart, currents: ByPart) -> tuple[Reals, Reals]:
+        """The density and the current of the whole."""
+        smooth = {axes: density * self._smoothing[axes] for axes, density in densities.items()}
+        others = {axes: np.prod([smooth[each] for each in smooth if each != axes], axis=0) for axes in smooth}
+        current = self._side_by_side({axes: currents[axes] * others[axes][:, None] for axes in currents})
+        return np.prod([*densities.values()], axis=0), current
 
-    def _at_vertices(self, field: Callable[[Reals], Reals], axes: Axes) -> Reals:
-        return _once_each(field, *self._points.T[list(axes)])
+    def _side_by_side(self, vectors: ByPart) -> Reals:
+        return np.hstack([*vectors.values()])[:, np.argsort(sum(vectors, ()))]
+
+    def _at_vertices(self, field: Field, factors: Mapping[Axes, Fields] | None = None) -> ByPart:
+        factors = factors or self._factors
+        return {axes: field(factors[axes], points)[places] for axes, (points, places) in self._distinct.items()}
 
 
-def _once_each(field: Callable[[Reals], Reals], *coordinates: Reals) -> Reals:
-    """A field at points that repeat, as those of a mesh do along a few of its axes."""
+def _distinct(points: Reals) -> tuple[Reals, Indices]:
+    """The points of a mesh repeat along a few of its axes. These are each of them once, and the place of every one."""
+    _, first, places = np.unique(points @ np.pi ** np.arange(points.shape[1]), return_index=True, return_inverse=True)
+    return points[first], places
+
+
+def _density(factor: Fields, *coordinates: Reals) -> Reals:
     points = np.stack(np.broadcast_arrays(*coordinates), axis=-1)
-    rows = points.reshape(-1, len(coordinates))
-    _, first, places = np.unique(rows @ np.pi ** np.arange(rows.shape[1]), return_index=True, return_inverse=True)
-    values = field(rows[first])
-    return values[places].reshape(*points.shape[:-1], *values.shape[1:])
+    distinct, places = _distinct(points.reshape(-1, len(coordinates)))
+    return factor.density(distinct)[places].reshape(points.shape[:-1])
 
 
 def _common_mesh(problem: Problem, parts: Parts) -> Geometry:
