@@ -17,6 +17,7 @@ from driftcell.mesh.fitted.planes import THIN
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.analysis import Analysis
 from driftcell.model.features import is_rough, narrow_feature_heights
+from driftcell.model.peaks import NARROW_FEATURE_VOLUME, Peaks, possible_peaks
 from driftcell.model.switches import off_switches
 from driftcell.parallel.collective import reduced, together
 
@@ -25,7 +26,6 @@ _NO_BOUND = 1e30
 _BATCH = 2**11  # points
 _IN_A_BOX = 64  # points, in each box where a Python function is rough
 _ROUGH = 0.02  # a wave of three cells or fewer exceeds it
-_NARROW_FEATURE_VOLUME = 3 / 2**15  # more would hardly have escaped the sample
 
 
 class Unresolved:
@@ -44,6 +44,7 @@ class Unresolved:
         self.family = family_of(own, model.axes, self._jumps, idle_peclet)
         self.space_axes = (set(self.features.axes) | model.solid.axes).intersection(range(n))
         self._roughness: dict[tuple[int, ...], Reals] = {}
+        self._peaks: dict[tuple[int, ...], Peaks] = {}
 
     @property
     def is_homogeneous(self) -> bool:
@@ -77,12 +78,15 @@ class Unresolved:
             return in_layers
         if (key := geometry.counts) not in self._roughness:
             self._roughness[key] = self._measure_roughness(geometry)
+            self._peaks[key] = self._find_peaks(geometry)
+        peaks = self._peaks[key]
         defects = np.maximum(self._roughness[key], self.family.defects(geometry))
         if self._comm.bcast(self.features.hides_a_shear(self._roughness[key])):
             return math.inf
         if unseen:
             defects += np.nan_to_num(unseen.volume * self.features.spans(), nan=_NO_BOUND, posinf=_NO_BOUND)
-        return float(self._comm.bcast(self.features.effect(defects + self._narrow_features, size) + in_layers))
+        effect = self.features.effect(np.maximum(defects + self._narrow_features, peaks.defects), size)
+        return float(self._comm.bcast(effect + peaks.short_circuit(self.features, size) + in_layers))
 
     def follows_more_than(self, plain: Unresolved, is_cut: bool) -> bool:
         """Whether these fitted meshes follow jumps that a `plain` one does not see, or by which it `is_cut`."""
@@ -119,7 +123,21 @@ class Unresolved:
 
     @cached_property
     def _narrow_features(self) -> Reals:
-        return _NARROW_FEATURE_VOLUME * narrow_feature_heights(self.features, self.family.own.is_fitted)
+        return NARROW_FEATURE_VOLUME * narrow_feature_heights(self.features, self.family.own.is_fitted)
+
+    @cached_property
+    def possible_peaks(self) -> Reals:
+        with together(self._comm):
+            places = possible_peaks(self.features, self.family.own.is_fitted)
+        return np.asarray(self._comm.bcast(places))
+
+    def _find_peaks(self, geometry: Geometry) -> Peaks:
+        """Those that lie within cells. A layer between mesh faces is none, however thin."""
+        features, lines, fractions = self.features, _GridLines(geometry), self.possible_peaks
+        places = lines.places(fractions)
+        with together(self._comm):
+            peaks = Peaks.at(features, fractions, lines.sides(places), features.axes)
+            return peaks.where(self._roughness_at(geometry, places) > 0) if peaks.heights.any() else peaks
 
     def _measure_roughness(self, geometry: Geometry) -> Reals:
         """The mean distance of each column from its local average, where it is not smooth within a simplex."""
@@ -140,17 +158,19 @@ class Unresolved:
         return np.maximum(everywhere, in_boxes)
 
     def _total_roughness(self, geometry: Geometry, places: Reals, volumes: Reals) -> Reals:
-        features, lines = self.features, _GridLines(geometry)
         batches = np.array_split(np.arange(len(places)), max(1, len(places) // _BATCH))
-        total = np.zeros(len(features.columns))
+        total = np.zeros(len(self.features.columns))
         with together(self._comm):
             for batch in batches[self._comm.rank :: self._comm.size]:
-                chords = lines.fractions(_chords(places[batch], features.axes))
-                values = features(chords)
-                if isinstance(geometry, FittedGeometry):
-                    values[:, geometry.separates(chords[..., : len(geometry.resolution)])] = 0
-                total += volumes[batch] @ np.where(is_rough(values, _ROUGH), np.abs(values[0] - values.mean(axis=0)), 0)
+                total += volumes[batch] @ self._roughness_at(geometry, places[batch])
         return 2 * reduced(self._comm, total)
+
+    def _roughness_at(self, geometry: Geometry, places: Reals) -> Reals:
+        chords = _GridLines(geometry).fractions(_chords(places, self.features.axes))
+        values = self.features(chords)
+        if isinstance(geometry, FittedGeometry):
+            values[:, geometry.separates(chords[..., : len(geometry.resolution)])] = 0
+        return np.where(is_rough(values, _ROUGH), np.abs(values[0] - values.mean(axis=0)), 0)
 
 
 class _GridLines:
@@ -175,10 +195,14 @@ class _GridLines:
 
     def volumes(self, places: Reals) -> Reals:
         """Of the cells that hold the places, over that of the mean cell."""
-        volumes = np.full(len(places), float(self.counts.prod()))
-        for at, (numbers, ends) in zip(places.T, self._ends, strict=True):
-            volumes *= (np.diff(ends) / np.diff(numbers))[np.searchsorted(numbers[1:-1], at, "right")]
-        return volumes
+        return (self.sides(places) * self.counts).prod(axis=1)
+
+    def sides(self, places: Reals) -> Reals:
+        """Of the cells that hold the places, as fractions."""
+        sides = np.empty(places.shape)
+        for k, (numbers, ends) in enumerate(self._ends):
+            sides[:, k] = (np.diff(ends) / np.diff(numbers))[np.searchsorted(numbers[1:-1], places[:, k], "right")]
+        return sides
 
 
 def _chords(places: Reals, axes: Sequence[int]) -> Reals:

@@ -230,6 +230,25 @@ def narrow_feature_heights(features: Features, fitted: bool) -> Reals:
 
 def paths_to_gates(features: Features, fitted: bool = False) -> list[Reals]:
     """For each place where a formula may change abruptly, points that close in on it, as (step, path, axis)."""
+    return [_newton_path(gate, features, features.fractions(_STARTS)) for gate in _gates(features, fitted)]
+
+
+def paths_to_crossings(features: Features, fitted: bool) -> list[Reals]:
+    """Likewise, but they start beside the other gates, since few scattered points lie in a thin wall."""
+    gates = _gates(features, fitted=False)
+    if len(gates) < 2 or len(features.axes) < 2:
+        return []
+    paths, turns = np.stack(paths_to_gates(features)), np.arange(_STARTS)
+    found = []
+    for gate in _gates(features, fitted):
+        others = np.resize([k for k, other in enumerate(gates) if other is not gate], _STARTS)
+        # Successive iterates lie on opposite sides of a gate.
+        steps = _STEPS // 2 + turns // (len(gates) - 1) % (_STEPS // 2)
+        found.append(_newton_path(gate, features, paths[others, steps, turns]))
+    return found
+
+
+def _gates(features: Features, fitted: bool) -> list[Expression]:
     space = frozenset(features.unit_cell.space_axes)
 
     def is_followed(node: Expression) -> bool:
@@ -238,7 +257,7 @@ def paths_to_gates(features: Features, fitted: bool = False) -> list[Reals]:
 
     abrupt = [node for node in features.formulas if not is_followed(node)]
     gates = [gate for gate in dict.fromkeys(map(_gate, abrupt)) if gate and gate.axes and not gate.is_opaque]
-    return [(_newton_path(gate, features) + _OFF_THE_GATE) % 1 for gate in gates[:_MOST_GATES]]
+    return gates[:_MOST_GATES]
 
 
 def _gate(node: Expression) -> Expression | None:
@@ -250,15 +269,15 @@ def _gate(node: Expression) -> Expression | None:
     return node.arguments[1] if node.operation == "divide" else None
 
 
-def _newton_path(gate: Expression, features: Features) -> Reals:
+def _newton_path(gate: Expression, features: Features, starts: Reals) -> Reals:
     """All iterates of Newton's method, which is made to overshoot so that it visits both sides of a zero."""
     unit_cell = features.unit_cell
     evaluator = Evaluator([gate, *(derivative(gate, k, side) * side for k, side in enumerate(unit_cell.sides))])
-    path, overshoot = [features.fractions(_STARTS)], np.linspace(1.1, 1.5, _STARTS)
+    path, overshoot = [starts], np.linspace(1.1, 1.5, _STARTS)
     for _ in range(_STEPS):
         value, *partials = np.broadcast_arrays(*evaluator(list(unit_cell.points(path[-1]).T)))
         gradient = np.stack(partials, axis=1)
         with np.errstate(all="ignore"):
             step = gradient * (overshoot * value / (gradient**2).sum(axis=1))[:, None]
         path.append((path[-1] - np.where(np.isfinite(step), step, 0.0)) % 1)
-    return np.stack(path)
+    return (np.stack(path) + _OFF_THE_GATE) % 1

@@ -20,6 +20,7 @@ from driftcell.base.arrays import Reals
 from driftcell.discrete.generator import LEAST_ERROR
 from driftcell.discrete.spectral.basis import Spectral
 from driftcell.mesh.mesh import Geometry
+from driftcell.model.peaks import Peaks
 from driftcell.parallel.collective import on_first_rank
 
 _FEWEST, _TOO_FEW = 8, 3  # points along an axis that matters: of a ladder, and of a grid to compare with
@@ -42,6 +43,8 @@ class Truncation:
         basis, self._unresolved = sampler.discretisation, sampler.unresolved
         self.axes, self.grid, self._domain = basis.model.waving_axes, basis.grid, basis.model.domain
         self._spectra = on_first_rank(basis.comm, lambda: basis.analysis.spectra)
+        self._comm = basis.comm
+        self._peaks: dict[tuple[int, int], Peaks] = {}
 
     def missed(self, axis: int, points: int, size: float | None = None) -> float:
         """The effect of what so many points miss of the coefficients: on an Ā of norm `size`, or on any."""
@@ -50,6 +53,17 @@ class Truncation:
             return float(2 * defects.max(initial=0))
         count = len(features.columns)
         return features.effect(defects[:count], size) + float(defects[count:].max(initial=0))
+
+    def in_peaks(self, axis: int, points: int, size: float) -> float:
+        """Likewise of the peaks between the points, which the lines of the spectra may step over too."""
+        features, places = self._unresolved.features, self._unresolved.possible_peaks
+        if not len(places):
+            return 0.0
+        if (axis, points) not in self._peaks:
+            cells = np.full(places.shape, 1 / points)
+            self._peaks[axis, points] = on_first_rank(self._comm, lambda: Peaks.at(features, places, cells, [axis]))
+        peaks = self._peaks[axis, points]
+        return features.effect(peaks.defects, size) + peaks.short_circuit(features, size)
 
     def tail(self, axis: int, amounts: Reals) -> float:
         """What `amounts`, by wavenumber, would add up to beyond their end, to judge by the last two bands of them.
@@ -75,6 +89,7 @@ class Truncation:
         if before > max(coarse.solver_error, LEAST_ERROR):
             factor = float(np.clip(_CHANGE_SAFETY * tail / max(before - tail, 1e-300), 1, _SLOWEST))
         missed = sum(fine.at_worst(partial(self.missed, axis, fine.geometry.counts[axis])) for axis in self.axes)
+        missed += sum(fine.at_worst(partial(self.in_peaks, axis, fine.geometry.counts[axis])) for axis in self.axes)
         rest = tail + missed + fine.at_worst(self._unresolved.beyond_sampling) + fine.solver_error
         changes = {name: factor * value.distance(coarse.values[name]) for name, value in fine.values.items()}
         error = changes[LEAD] + rest
@@ -103,6 +118,8 @@ class Truncation:
         errors = dict.fromkeys(self.axes, math.inf)
         if sample:
             errors = {axis: tail + self.missed(axis, resolution[axis]) for axis, tail in self.tails(sample).items()}
+            for axis in errors:
+                errors[axis] += sample.at_worst(partial(self.in_peaks, axis, resolution[axis]))
         counts = {axis: resolution[axis] for axis in self.axes}
         for axis, error in errors.items():
             if error >= _SETTLED * min(tolerance, max(errors.values())):
