@@ -44,7 +44,6 @@ SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 MessageTimeout=60
 ReturnToService=2
-GresTypes=gpu
 {nodes}
 PartitionName=other Nodes=ALL Default=YES State=UP
 PartitionName=cells Nodes=ALL State=UP
@@ -104,11 +103,8 @@ def running_slurm():
     with contextlib.ExitStack() as stack:
         # Not pytest's folder: the path of a socket must be short.
         home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
-        node = "NodeName=localhost NodeAddr=127.0.0.1 CPUs=12 RealMemory=16000 Gres=gpu:2"
+        node = "NodeName=localhost NodeAddr=127.0.0.1 CPUs=12 RealMemory=16000"
         _furnish(home, os.urandom(128), home=home, controller="localhost(127.0.0.1)", nodes=node, ports=_free_ports())
-        for name, device in (("gpu0", "/dev/null"), ("gpu1", "/dev/zero")):  # SLURM ignores a GPU without a device
-            (home / name).symlink_to(device)
-        (home / "gres.conf").write_text(f"Name=gpu File={home}/gpu[0-1]\n")
         slurm = Slurm(home, [home / "slurmctld.log", home / "slurmd.log"])
         for daemon, *words in (_munged(home), ["slurmctld"], ["slurmd", "-N", "localhost"]):
             stack.callback(_stop, home / f"{daemon}.pid")

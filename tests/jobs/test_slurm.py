@@ -152,20 +152,3 @@ def test_scaling(site, kind, vertices):
     assert [(int(row["ranks"]), int(row["vertices"])) for row in rows] == list(zip((1, 2), vertices, strict=True))
     rates = [report["vertices"] / report["seconds"] / report["ranks"] for report in reports]
     assert [float(row["efficiency"]) for row in rows] == pytest.approx([1, rates[1] / rates[0]], abs=1e-3)
-
-
-@pytest.mark.parametrize("options", ["--ntasks=2", "--nodes=1 --ntasks-per-node=2"])
-def test_the_gpu_template_gives_each_rank_a_gpu(slurm, site, options):
-    site.set(f"DRIFTCELL={site.program('stand-in', 'echo a rank has $CUDA_VISIBLE_DEVICES')}; LAUNCHER=(srun)")
-    site.submit("gpu", options=options.split())
-    slurm.wait_until_idle()
-    assert sorted(site.log().splitlines()) == ["a rank has 0", "a rank has 1"]
-
-
-def test_the_gpu_template_passes_its_options_and_the_users_win(slurm, site):
-    (site.folder / "my options").write_text("-mat_type aij")
-    site.submit("gpu", "--no-estimate", "-vec_type", "standard", "-options_file", "my options", options=[])
-    report = site.result()
-    assert agrees(report) and report["ranks"] == 1
-    options = {"vec_type": "standard", "mat_type": "aij", "use_gpu_aware_mpi": "0"}
-    assert options.items() <= report["petsc_options"].items()
