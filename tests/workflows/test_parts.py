@@ -118,3 +118,10 @@ def test_the_oscillating_problem_gets_fields_of_its_own(tmp_path):
     assert stored.report["parts"] == ["y1", "y2"]
     result = driftcell.macro(case | {"macro": {"resolution": 16, "epsilon": [0.5]}}, output=tmp_path)
     assert result.effective_diffusion == pytest.approx(np.diag([1.6, 1.8]), abs=1e-8)
+
+
+def test_a_fast_stream_does_not_hide_a_shear_from_the_fourier_solver():
+    drift = ["16*cos(16*pi*y)", 0, "2e9*(70 + 60*sin(2*pi*z))"]
+    case = {"dimension": 3, "form": "divergence", "diffusion": [1, 0.4, 2e9], "drift": drift}
+    result = driftcell.solve(case, basis="fourier", fields=False)
+    assert result.effective_diffusion[0, 0] == pytest.approx(1 + 128 / 0.4 / (16 * np.pi) ** 2, rel=1e-3)

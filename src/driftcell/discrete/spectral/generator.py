@@ -229,6 +229,10 @@ class SpectralGenerator(Generator):
         }
         # Under a weak force the density is nearly even, but the drift is as weak, and feels its error in full.
         gains["measure"] = _SAFETY * contrast * min(1, (unevenness - 1) / drive_of(self.survey))
+        # Under a drift, a residual that is small for the waves along a fast axis may be all the load of a slow one.
+        rates = [modes.mean(self._diffusion[axis, axis]) for axis in self.axes]
+        if rates and not self.model.is_reversible:
+            gains = {name: gain * math.sqrt(max(rates) / min(rates)) for name, gain in gains.items()}
         errors = {record.name: gains.get(record.name, 0) * record.residual for record in self.context.records}
         error = math.hypot(*(errors[name] for name in correctors))
         error = errors["measure"] + error ** (2 if self.model.is_reversible else 1)  # Ā is then a least energy
