@@ -17,6 +17,11 @@ _FLEXIBLE = ("fgmres", "gcr", "fbcgs")
 _KEPT_DIRECTIONS = 4  # of GCR, over all the vectors that are solved as one
 
 
+def is_direct(settings: Settings) -> bool:
+    """Whether the preconditioner is a factorisation, on all ranks together or on each by itself."""
+    return settings.get("redundant_pc_type", settings["pc_type"]) in DIRECT
+
+
 @dataclass(frozen=True)
 class Regime:
     """What the coefficients make of a system. By default it is a Laplacian."""

@@ -15,7 +15,7 @@ from driftcell.linalg.ladder import STENCILS, assembled_ladder, is_last_level
 from driftcell.linalg.multigrid import build_levels, chosen_levels
 from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, unit_diagonal, weakly
 from driftcell.linalg.options import Settings, level_count
-from driftcell.linalg.recipes import DEFAULT_RTOL, DIRECT, Recipe, Regime
+from driftcell.linalg.recipes import DEFAULT_RTOL, Recipe, Regime, is_direct
 from driftcell.linalg.stencil.multigrid import StencilMultigrid
 from driftcell.linalg.stencil.operator import Stencil
 from driftcell.linalg.storage import Storage
@@ -104,7 +104,7 @@ class ScalarSystem(System):
             pc.setOptionsPrefix(prefix)
             storage, count = Storage.from_options(prefix, self.symmetric), level_count(settings)
             products = storage.for_products(self.mat)
-            share = _DIRECT_SHIFT if settings.get("redundant_pc_type", settings["pc_type"]) in DIRECT else 1.0
+            share = _DIRECT_SHIFT if is_direct(settings) else 1.0
             with shifted(operator, share * operator.diagonal()):
                 entries = operator.assembled()
                 entries.setNearNullSpace(self._kernel)

@@ -12,7 +12,7 @@ from driftcell.base.arrays import Reals
 from driftcell.linalg.ladder import DIRECT_SOLVER, can_factorise
 from driftcell.linalg.operator import Adjustable, Assembled, Operator, describe, python_pc, shell, shifted, weakly
 from driftcell.linalg.options import Settings
-from driftcell.linalg.recipes import DIRECT, Recipe
+from driftcell.linalg.recipes import Recipe, is_direct
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.stencil.multigrid import StencilMultigrid
 from driftcell.linalg.storage import Storage
@@ -50,7 +50,7 @@ class MeanZeroSystem(System):
         prefix = ksp.getOptionsPrefix()
         storage = Storage.from_options(prefix, symmetric=False)
         products = self._products(storage)
-        if settings.get("redundant_pc_type", settings["pc_type"]) in DIRECT:
+        if is_direct(settings):
             ksp.setPC(self._factorised(prefix, products, storage))
             return
         scalar = self._laplacian.stencil_multigrid(settings) or self._laplacian.preconditioner(prefix, settings)

@@ -20,7 +20,7 @@ from driftcell.discrete.spectral.rocking import Rocking, harmonics_of, rest_of_d
 from driftcell.linalg.ladder import DIRECT_SOLVER
 from driftcell.linalg.operator import Operator, describe, python_pc
 from driftcell.linalg.options import Settings
-from driftcell.linalg.recipes import Recipe, Regime
+from driftcell.linalg.recipes import Recipe, Regime, is_direct
 from driftcell.linalg.system import System
 from driftcell.model.axes import Derivative
 from driftcell.parallel.collective import reduced
@@ -124,7 +124,7 @@ class Collocation(Operator, System):
         sparse = partial(convolution, self._modes, tests=self._tests, scale=scale)
         products = self.mat
         self._preconditioner: _Liouville | Rocking | Deflation | None = None
-        if pc not in ("python", "none"):
+        if is_direct(settings):
             ksp.setOperators(products, sparse(self._waves))
             return
         if settings["ksp_type"] == "lsqr" and self._waves:
