@@ -8,7 +8,7 @@ import signal
 import pytest
 
 from jobs.local_slurm import missing, running_slurm
-from jobs.user_site import SMALL, Site, agrees
+from jobs.user_site import SMALL, agrees
 
 pytestmark = pytest.mark.skipif(bool(missing()), reason=missing() or "")
 
@@ -17,13 +17,6 @@ pytestmark = pytest.mark.skipif(bool(missing()), reason=missing() or "")
 def slurm():
     with running_slurm() as running:
         yield running
-
-
-@pytest.fixture
-def site(slurm, tmp_path):
-    (tmp_path / "a folder").mkdir()
-    yield Site(slurm, tmp_path / "a folder")
-    slurm.cancel_all()
 
 
 def test_one_node_by_plain_sbatch(slurm, site):

@@ -7,7 +7,7 @@ import pytest
 
 import hosts as namespaces
 from jobs.local_slurm import missing, slurm_on
-from jobs.user_site import Site, agrees
+from jobs.user_site import agrees
 
 pytestmark = pytest.mark.slow
 
@@ -23,13 +23,6 @@ def hosts():
 @pytest.fixture(scope="module")
 def slurm(hosts):
     return slurm_on(hosts)
-
-
-@pytest.fixture
-def site(slurm, tmp_path):
-    (tmp_path / "a folder").mkdir()
-    yield Site(slurm, tmp_path / "a folder")
-    slurm.cancel_all()
 
 
 def test_a_job_on_two_hosts_stops_requeues_and_resumes_on_three(slurm, site):
