@@ -31,3 +31,10 @@ def entry_scales(matrix: Reals) -> Reals:
     if roots.any():
         roots[roots == 0] = roots[roots > 0].min()
     return np.outer(roots, roots)
+
+
+def distinct(rows: Reals) -> tuple[Reals, Indices]:
+    """Each row once, and the place of every row among these. It is several times faster than np.unique by rows."""
+    records = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+    _, firsts, places = np.unique(records, return_index=True, return_inverse=True)
+    return rows[firsts], places

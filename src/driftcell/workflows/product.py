@@ -13,7 +13,7 @@ import numpy as np
 from driftcell.accuracy.field_grid import on_own_grid
 from driftcell.accuracy.limit import Limit
 from driftcell.accuracy.refine import Answer
-from driftcell.base.arrays import Indices, Reals
+from driftcell.base.arrays import Indices, Reals, distinct
 from driftcell.base.errors import SolveError
 from driftcell.discrete.generator import Frames, Generator, Level
 from driftcell.discrete.levels import family_of
@@ -173,7 +173,7 @@ class ProductGenerator(Generator):
 
     @cached_property
     def _distinct(self) -> dict[Axes, tuple[Reals, Indices]]:
-        return {axes: _distinct(self._points[:, axes]) for axes in self._parts}
+        return {axes: distinct(self._points[:, axes]) for axes in self._parts}
 
     def _multiplied(self, densities: ByPart, currents: ByPart) -> tuple[Reals, Reals]:
         """The density and the current of the whole."""
@@ -190,16 +190,10 @@ class ProductGenerator(Generator):
         return {axes: field(factors[axes], points)[places] for axes, (points, places) in self._distinct.items()}
 
 
-def _distinct(points: Reals) -> tuple[Reals, Indices]:
-    """The points of a mesh repeat along a few of its axes. These are each of them once, and the place of every one."""
-    _, first, places = np.unique(points @ np.pi ** np.arange(points.shape[1]), return_index=True, return_inverse=True)
-    return points[first], places
-
-
 def _density(factor: Fields, *coordinates: Reals) -> Reals:
     points = np.stack(np.broadcast_arrays(*coordinates), axis=-1)
-    distinct, places = _distinct(points.reshape(-1, len(coordinates)))
-    return factor.density(distinct)[places].reshape(points.shape[:-1])
+    once, places = distinct(points.reshape(-1, len(coordinates)))
+    return factor.density(once)[places].reshape(points.shape[:-1])
 
 
 def _common_mesh(problem: Problem, parts: Parts) -> Geometry:

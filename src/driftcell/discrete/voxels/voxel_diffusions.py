@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from driftcell.base.arrays import Indices, Reals
+from driftcell.base.arrays import Indices, Reals, distinct
 from driftcell.formulas.expression import entries, evaluate
 from driftcell.mesh.image.block import VoxelBlock
 from driftcell.model.data_points import is_constant_in_cells
@@ -56,20 +56,13 @@ def _at_centres(block: VoxelBlock, model: Model, places: tuple[Indices, ...]) ->
 
 def _labelled(rows: Reals, comm: MPI.Comm) -> tuple[Indices, Reals] | None:
     """Collective. The place of each row among the distinct ones of all ranks, and those. None if they are too many."""
-    own, places = _distinct(rows)
+    own, places = distinct(rows)
     if comm.allreduce(len(own), MPI.MAX) > _MOST_LABELS:
         return None
     parts = comm.allgather(own)
-    table, in_table = _distinct(np.concatenate(parts))
+    table, in_table = distinct(np.concatenate(parts))
     first = sum(map(len, parts[: comm.rank]))
     return (in_table[first + places], table) if len(table) <= _MOST_LABELS else None
-
-
-def _distinct(rows: Reals) -> tuple[Reals, Indices]:
-    """As np.unique along the first axis, but several times faster."""
-    records = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel()
-    _, firsts, places = np.unique(records, return_index=True, return_inverse=True)
-    return rows[firsts], places
 
 
 def _rounded_down(matrices: Reals, comm: MPI.Comm) -> Reals:
