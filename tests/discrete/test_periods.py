@@ -226,7 +226,7 @@ def test_a_python_function_takes_the_time_as_its_second_argument():
 def test_a_small_diffusion_stands_in_for_none():
     result = driftcell.solve(INPUT / "underdamped-2d.yaml", fields=False)
     assert result.effective_diffusion[0, 0] == pytest.approx(0.482666, rel=1e-4) and result.warnings == []
-    with pytest.raises(driftcell.InputError, match="small diffusion"):
+    with pytest.raises(driftcell.InputError, match="variables"):
         driftcell.solve(driftcell.Case.from_file(INPUT / "underdamped-2d.yaml").with_parameters(epsilon=0))
 
 

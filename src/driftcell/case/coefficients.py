@@ -15,6 +15,7 @@ from driftcell.case.ends import check_fixed_ends
 from driftcell.case.keys import MATERIAL_KEYS, canonical, has_fixed_ends, mesh_kind
 from driftcell.case.source_map import TOP
 from driftcell.case.values import Scope, mapping
+from driftcell.case.variables import read_axes, read_variables, refuse_unsuited_keys, variable_names
 from driftcell.formulas.expression import ZERO, Expression, coordinate, nodes, opaque, parameter
 from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.operations import may_jump
@@ -25,6 +26,7 @@ from driftcell.model.data_points import stepped_tables
 from driftcell.model.interfaces import holds_only_on_a_surface
 from driftcell.model.model import Material, Model
 from driftcell.model.reweighting import with_steady_potential
+from driftcell.model.sections import sections
 from driftcell.model.tilts import refuse_tilt
 from driftcell.model.unit_cell import UnitCell, scattered_points
 
@@ -39,8 +41,10 @@ def constants_scope(keys: Mapping[str, Any], dimension: int | None) -> Scope:
     }
     data = {name: opaque(partial(str, name), names["x"]) for name in keys.get("data", {})}  # nor are data
     if dimension is None:
-        for name in set(map(plain_name, (*data, *parameters))).difference(builtin_names(1, time)):
+        own = (*data, *parameters, *keys.get("variables", {}))
+        for name in set(map(plain_name, own)).difference(builtin_names(1, time)):
             names.pop(name or "", None)
+    names |= dict.fromkeys(variable_names(keys, names), names["x"])  # nor are variables
     return _with_parameters(Scope(dimension or 4, names), data, parameters)
 
 
@@ -59,11 +63,13 @@ def formula_scope(
     data: Mapping[str, Expression],
     fold: bool = True,
 ) -> Scope:
-    """The scope of functions of position, and of time if there is a period. Without `fold`, parameters stay nodes."""
+    """The scope of functions of position, of the variables and of any time. Without `fold`, parameters stay nodes."""
     n = unit_cell.dimension
-    domain = unit_cell.extended([Time("t", period)] if period else [])
+    variables = read_axes(keys, constants_scope(keys, n)) if keys.get("variables") else []
+    domain = unit_cell.extended([*variables, *([Time("t", period)] if period else [])])
     cartesian = {coordinate(axis): position for axis, position in enumerate(domain.cartesian_coordinates())}
-    names = {name: cartesian.get(value, value) for name, value in builtin_names(n, period is not None).items()}
+    names = {name: cartesian.get(value, value) for name, value in builtin_names(n).items()}
+    names |= {axis.name: coordinate(index) for index, axis in enumerate(domain.further, n)}
     return _with_parameters(Scope(n, names, domain=domain), data, _parameters(keys), fold)
 
 
@@ -97,13 +103,15 @@ def is_solid(material: Any, scope: Scope) -> bool:
 def read_model(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | None, scope: Scope) -> Model:
     """The model as the schemes take it. Raises CaseError."""
     model = read_terms(keys, unit_cell, period, scope)
+    refuse_unsuited_keys(keys, model)
     _check_solid(model)
     if cause := excess([*model.formulas, model.solid], scattered_points(model.domain, 64)):
         raise CaseError(TOP, cause)
     if has_fixed_ends(keys):
         check_fixed_ends(keys, model)
     model = with_steady_potential(model)
-    refuse_tilt(model)
+    for section in sections(model):
+        refuse_tilt(section)
     return model
 
 
@@ -114,14 +122,15 @@ def read_terms(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | Non
     divergence = keys.get("form", "divergence" if is_sample else "nondivergence") == "divergence"
     fills_cell = mesh_kind(keys) == "resolution" and solid is ZERO
     potential = scope.scalar(keys.get("potential", 0), "potential")
+    variables = read_variables(keys, scope)
 
     def material(own: Mapping[str, Any], prefix: str) -> Material:
         if "diffusion" in own and "noise" in own:
             raise CaseError(f"{prefix}noise", "give it or the diffusion, not both: the diffusion is σσᵀ/2.")
         name, read = ("noise", scope.noise) if "noise" in own else ("diffusion", scope.matrix)
-        if name not in own:
+        if name not in own and not variables:
             raise CaseError(f"{prefix}diffusion", "is missing. Give it, or the noise σ of an SDE.")
-        diffusion = read(own[name], prefix + name)
+        diffusion = read(own.get(name, 0), prefix + name)
         drift = scope.vector_or_zero(own.get("drift", 0), f"{prefix}drift")
         return Material(prefix, unit_cell, divergence, diffusion, drift, potential, name, fills_cell)
 
@@ -131,7 +140,8 @@ def read_terms(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | Non
     ]
     source = scope.vector_or_zero(keys["source"], "source") if "source" in keys else None
     model = Model(unit_cell, divergence, materials or [material(keys, "")], potential, source, solid=solid)
-    if period and not model.axes.issubset(unit_cell.space_axes):
+    model = model.with_further(tuple(variables))
+    if period and model.domain.dimension in model.axes:
         return model.extended(Time("t", period))
     return model
 

@@ -35,8 +35,9 @@ def components(
     Its arguments say how it is called: with the points as one array, or with each coordinate that it names.
     """
     n, arguments = len(domain.space_axes), _arguments(function)
-    has_time = domain.dimension > n
-    names = {name: node.value for name, node in builtin_names(n, has_time).items() if name != "pi"}
+    further = {axis.name: index for index, axis in enumerate(domain.further, n)}
+    has_time = "t" in further
+    names = {name: node.value for name, node in builtin_names(n).items() if name != "pi"} | further
     capitals = {each.name for each in arguments if each.default is each.empty} - {*parameters}
     names |= {name.upper(): names[name] for name in "xyzw"[:n] if name.upper() in capitals}  # as from np.meshgrid
     axes = {each.name: names[each.name] for each in arguments if each.name in names}
@@ -57,20 +58,30 @@ def components(
     function = partial(function, **{name: float(folded(node).value) for name, node in given.items()})
     traced = partial(_components, key=key, domain=domain, shapes=shapes, parameters=[*given.values()])
     if takes_coordinates:
-        return traced(_of_coordinates(function, arguments, axes, n), n + 1 if "t" in axes else n)
+        columns = sorted({*range(n), *axes.values()})
+        in_columns = {name: columns.index(axis) for name, axis in axes.items()}
+        return traced(_of_coordinates(function, arguments, in_columns, n), columns)
+    if variable := next((name for name in axes if name in further and name != "t"), None):
+        example = f"lambda {', '.join('xyzw'[:n])}, {variable}:"
+        raise CaseError(key, f"a function of the variable {variable} must name each coordinate, as in '{example}'.")
     with_time = _with_time(function, [each for each in arguments if each not in known], n) if has_time else None
     if len(required) > (2 if with_time else 1):
         cause = f"the function takes ({', '.join(required)}). {ways}"
         if "t" in required and not has_time:
             raise CaseError(key, f"{cause} Only a case with a period has the time t.")
         raise CaseError(key, f"{cause} Any further argument must have the name of a constant parameter of the case.")
-    return traced(with_time, n + 1) if with_time else traced(function, n)
+    return traced(with_time, [*range(n), further["t"]]) if with_time else traced(function, [*range(n)])
 
 
 def _components(
-    function: OfPoints, width: int, key: str, domain: UnitCell, shapes: list[Shape], parameters: list[Expression]
+    function: OfPoints,
+    columns: list[int],
+    key: str,
+    domain: UnitCell,
+    shapes: list[Shape],
+    parameters: list[Expression],
 ) -> Any:
-    """`function` takes points with `width` columns, and has been given the values of `parameters`."""
+    """`function` takes points with the coordinates in `columns`, and has been given the values of `parameters`."""
     n = len(domain.space_axes)
 
     def at_points(points: Reals) -> Reals:
@@ -83,7 +94,7 @@ def _components(
             cause = f"the function failed on points of shape {(len(points), n)}: {error!r}."
             raise CaseError(key, f"{cause} It gets many at once, so it needs np.sin, np.where and the like.") from error
 
-    trial_points = domain.to_cartesian(scattered_points(domain, _TRIAL))[:, :width]
+    trial_points = domain.to_cartesian(scattered_points(domain, _TRIAL))[:, columns]
     trial = at_points(trial_points)
     is_constant = trial.shape[:1] != (_TRIAL,)
     shape = trial.shape if is_constant else trial.shape[1:]
@@ -98,7 +109,7 @@ def _components(
 
     def on_axes(*axes: Reals) -> Reals:
         points = np.stack(np.broadcast_arrays(*axes), axis=-1)
-        flat = points.reshape(-1, width)
+        flat = points.reshape(-1, len(columns))
         values = at_points(flat)
         # A function written for one point takes y[0] for a coordinate, and would pass for a constant.
         if not (np.array_equal(values, trial) if is_constant else values.size == len(flat) * math.prod(shape)):
@@ -109,8 +120,8 @@ def _components(
         return values.reshape(points.shape[:-1] + kept)
 
     # A small inclusion most often lies at the centre.
-    centre = domain.points(_NEAR_HALF)
-    probes = domain.to_cartesian(np.vstack([scattered_points(domain, _PROBES), centre]))[:, :width]
+    centre = domain.samples(np.full(domain.dimension, _NEAR_HALF))
+    probes = domain.to_cartesian(np.vstack([scattered_points(domain, _PROBES), centre]))[:, columns]
     together = on_axes(*probes.T).reshape(len(probes), -1)
     if (is_constant and _reads_its_points(function, probes)) or not _is_pointwise(at_points, probes, together):
         raise CaseError(
@@ -119,7 +130,7 @@ def _components(
             "np.linalg.norm take all the points together, while np.maximum and np.hypot take each alone."
             + (" The first coordinate is points[:, 0]." if is_constant else ""),
         )
-    whole = opaque(on_axes, *domain.cartesian_coordinates()[:width])
+    whole = opaque(on_axes, *(domain.cartesian_coordinates()[axis] for axis in columns))
     parts = np.empty(kept, dtype=Expression)
     for index in np.ndindex(kept):
         parts[index] = opaque(partial(_entry, index), whole, *parameters)

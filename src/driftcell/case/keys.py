@@ -28,9 +28,11 @@ MESH_KEYS = {
     "image": ("spacing", "crop", "refine", "mirror", "dataset", "channel", "shape", "dtype", "axes", "ends", "steps"),
 }
 MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
+_MOTION_KEYS = ("drift", "diffusion", "noise")
+VARIABLE_KEYS = {"range": _MOTION_KEYS, "period": _MOTION_KEYS, "rates": ()}  # by the key that gives the kind
 _FILE_KEYS = ("dataset", "channel", "shape", "dtype", "axes")
 DATA_KEYS = ("file", "values", "at", "interpolation", *_FILE_KEYS)
-_SECTIONS = ("parameters", "data", "mesh", "materials", "petsc", "macro")
+_SECTIONS = ("parameters", "data", "variables", "mesh", "materials", "petsc", "macro")
 LABEL_KEYS = ("name", "description")  # for people; they do not make it another case
 KEYS = (
     *LABEL_KEYS,
@@ -56,6 +58,8 @@ _OTHER_WORDS = {"a": "diffusion", "d": "diffusion", "conductivity": "diffusion",
     "dim": "dimension",
     "scheme": "method",
     "title": "name",
+    "variable": "variables",
+    "states": "variables",
     "tol": "tolerance",
     "accuracy": "tolerance",
 }
@@ -112,6 +116,9 @@ def canonical(given: Any) -> dict[str, Any]:
     if "data" in document:
         data = mapping(document["data"], "data")
         document["data"] = {name: _data(entry, f"data.{name}") for name, entry in data.items()}
+    if "variables" in document:
+        variables = mapping(document["variables"], "variables")
+        document["variables"] = {name: _variable(keys, f"variables.{name}") for name, keys in variables.items()}
     if "materials" in document:
         materials = mapping(document["materials"], "materials")
         document["materials"] = {label: _material(keys, f"materials.{label}") for label, keys in materials.items()}
@@ -252,6 +259,22 @@ def _path_or_array(value: Any, key: str) -> Any:
     if not (isinstance(value, str) and value and "\0" not in value):
         raise CaseError(key, f"expected the path of a file, or an array, but found {quoted(value)}.")
     return value
+
+
+def _variable(given: Any, key: str) -> dict[str, Any]:
+    keys = _section(given, key, (*VARIABLE_KEYS, *_MOTION_KEYS))
+    kinds = [kind for kind in VARIABLE_KEYS if kind in keys]
+    if len(kinds) != 1:
+        raise CaseError(
+            key,
+            "give exactly one of 'range: real' for an unbounded variable, 'range: [a, b]' for one between walls, "
+            "'period' for an angle, and 'rates' for discrete states.",
+        )
+    for name in keys:
+        if name not in (*kinds, *VARIABLE_KEYS[kinds[0]]):
+            cure = "Give it at the top level, where it may depend on the state, as in where(s == 0, 1, 0)."
+            raise CaseError(key, f"discrete states only jump, and have no {name} of their own. {cure}", name)
+    return keys
 
 
 def _material(keys: Any, key: str) -> Any:

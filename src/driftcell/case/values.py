@@ -18,6 +18,7 @@ from driftcell.formulas.expression import ZERO, Expression, Matrix, Vector, cons
 from driftcell.formulas.lexer import plain
 from driftcell.formulas.parameters import folded
 from driftcell.formulas.parser import parse
+from driftcell.model.axes import Variable
 from driftcell.model.unit_cell import UnitCell
 from driftcell.model.validity import NEEDS_NOISE
 
@@ -66,7 +67,8 @@ class Scope:
         expression = folded(self.scalar(value, key))
         if not expression.is_constant or not math.isfinite(expression.value):
             raise CaseError(
-                key, f"must be a finite number that does not depend on position or time, not {quoted(value)}."
+                key,
+                f"must be a finite number that does not depend on position or time, nor on a variable, not {quoted(value)}.",
             )
         return float(expression.value)
 
@@ -132,7 +134,8 @@ class Scope:
             lengths = [len(row) for row in sigma]
             if min(lengths) < max(lengths):
                 raise CaseError(key, f"its rows must be equally long, but have {lengths} entries.")
-            if lengths[0] < n:
+            has_variables = self.domain and any(isinstance(axis, Variable) for axis in self.domain.further)
+            if lengths[0] < n and not has_variables:
                 raise CaseError(
                     key, f"with {lengths[0]} column(s) in {n} dimensions, A = σσᵀ/2 is singular. {NEEDS_NOISE}"
                 )

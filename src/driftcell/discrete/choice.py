@@ -44,6 +44,8 @@ class Way(NamedTuple):
 def choose(request: Request, method: str, basis: str) -> Choice:
     """Raises InputError with the objection of the discretisation that the case asks for, or that comes nearest."""
     model = request.model
+    if model.variables:
+        return _for_variables(request)
     regular = Stepped if model.further else Steady if Scan.objection(request) else Scan
     if basis == "fourier":
         if method == "cordes":
@@ -100,6 +102,12 @@ def passed_over(obstacle: str) -> Diagnostic:
     """The note for a trial that gave up."""
     text = f"P1 elements were used, since the Fourier basis does not suit this case: {obstacle}."
     return Diagnostic(Code.BASIS_FALLBACK, text)
+
+
+def _for_variables(request: Request) -> Choice:
+    if objection := Spectral.objection(request):
+        raise objection
+    return Choice(Steady, True, "variables belong to it")
 
 
 def _may_change_time(request: Request, method: str) -> bool:

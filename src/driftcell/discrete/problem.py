@@ -31,6 +31,7 @@ from driftcell.model.independent import independent_groups, restricted
 from driftcell.model.model import Model
 from driftcell.model.periodicity import refuse_misfits
 from driftcell.model.reweighting import Reweighting, find_reweighting
+from driftcell.model.sections import sections
 from driftcell.model.unit_cell import scattered_points
 from driftcell.model.validity import check_mesh_lines
 from driftcell.parallel.collective import on_first_rank, together
@@ -75,10 +76,12 @@ class Problem:
             geometry = FittedGeometry(geometry.unit_cell, geometry.resolution, analysis.interfaces)
 
         def examine() -> tuple[Choice, Reweighting | None, tuple[float, ...]]:
-            geometry.check_model(model)
-            for material in model.fluids:
-                check_mesh_lines(material)
-            refuse_misfits(model, geometry.materials_at_seam)
+            if not model.variables:
+                for material in model.fluids:
+                    check_mesh_lines(material)
+            for section in sections(model):
+                geometry.check_model(section)
+                refuse_misfits(section, geometry.materials_at_seam)
             if not spec.states_form:
                 require_clear_form(model, geometry.resolution)
             choice = choose(Request(model, geometry, options, analysis.switches), method or spec.method, spec.basis)
@@ -87,7 +90,7 @@ class Problem:
 
         choice, reweighting, switches = on_first_rank(comm, examine)
         model = choice.applied_to(model)
-        for axis in model.further:
+        for axis in model.further[len(model.variables) :]:
             geometry = geometry.with_steps(Steps.planned(axis.length, switches, spec.steps, model.unit_cell.dimension))
         solved = Analysis(reweighting.applied_to(model) if reweighting else model, choice.elements.drift)
         elements = choice.elements(comm, geometry, model, solved, options, spec.source_map)

@@ -15,6 +15,7 @@ from driftcell.model.interfaces import Interfaces, find_interfaces
 from driftcell.model.jumps import Jumps, find_jumps
 from driftcell.model.layers import find_layers
 from driftcell.model.model import Material, Model
+from driftcell.model.sections import overlaid
 from driftcell.model.spectra import AxisSpectrum, axis_spectra
 from driftcell.model.switches import find_switches
 
@@ -25,9 +26,14 @@ class Analysis:
     drift: Callable[[Material], Vector] = lambda material: material.velocity  # the one that the scheme integrates
 
     @cached_property
+    def medium(self) -> Model:
+        """What is analysed: the model itself, or all its sections if it has variables."""
+        return overlaid(self.model)
+
+    @cached_property
     def features(self) -> Features:
         """The dimensionless quantities whose means govern Ā."""
-        return Features(self.model, self.drift)
+        return Features(self.medium, self.drift)
 
     @cached_property
     def jumps(self) -> Jumps:
@@ -37,13 +43,13 @@ class Analysis:
     @cached_property
     def interfaces(self) -> Interfaces:
         """The surfaces on which the formulas switch, and the thin layers between them."""
-        found = find_interfaces(self.model.formulas, self.model.unit_cell.dimension, self.model.solid)
-        return replace(found, layers=find_layers(self.model, found.level_sets))
+        found = find_interfaces(self.medium.formulas, self.medium.unit_cell.dimension, self.medium.solid)
+        return replace(found, layers=find_layers(self.medium, found.level_sets))
 
     @cached_property
     def switches(self) -> tuple[float, ...]:
         """The times at which the coefficients jump everywhere at once. Raises CaseError if they are too many."""
-        return find_switches(self.model)
+        return find_switches(self.medium)
 
     @cached_property
     def spectra(self) -> dict[int, AxisSpectrum]:

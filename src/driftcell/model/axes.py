@@ -1,17 +1,17 @@
-"""The axes on which the generator lives: those of space, and any further ones, such as time."""
+"""The axes on which the generator lives: those of space, and any further ones, which are the variables and time."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from driftcell.base.arrays import Complexes, Indices, Reals
-from driftcell.formulas.expression import ONE, Expression
+from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, entries
 
 Derivative = int | None  # along an axis, or the value itself
 Pair = tuple[Derivative, Derivative]  # the derivatives of the test function φ and of the unknown ρ in one term
@@ -25,11 +25,17 @@ class Axis:
     length: float
     origin: float = 0.0
 
+    is_periodic: ClassVar[bool] = True
+
     def terms(self, index: int) -> Mapping[Pair, Expression]:
         """What a further axis, the one with this `index`, adds to the form ∫(A∇ρ − ρv)·∇φ of the measure."""
         return {}
 
     def points(self, fractions: Reals) -> Reals:
+        return self.origin + self.length * fractions
+
+    def sample(self, fractions: Reals) -> Reals:
+        """Values of the coordinate at which formulas are examined, from numbers between 0 and 1."""
         return self.origin + self.length * fractions
 
     def wavenumbers(self, indices: Indices, count: int) -> Indices:
@@ -62,6 +68,83 @@ class Time(Axis):
 
     def terms(self, index: int) -> Mapping[Pair, Expression]:
         return {(None, index): ONE}
+
+
+@dataclass(frozen=True)
+class Variable(Axis):
+    """A further coordinate of the particle, with the coefficients of its own motion. These may use every axis."""
+
+    is_periodic: ClassVar[bool] = False
+
+    @property
+    def coefficients(self) -> list[tuple[str, Expression]]:
+        """Each of its formulas, after its key in the case."""
+        return []
+
+    def mapped(self, change: Callable[[Expression], Expression]) -> Variable:
+        """The same variable, with `change` applied to each of its formulas."""
+        return self
+
+
+@dataclass(frozen=True)
+class Continuous(Variable):
+    """A variable that drifts and diffuses, with a noise of its own. `Model` applies the form and the potential."""
+
+    drift: Expression = ZERO
+    diffusion: Expression = ZERO
+    diffusion_name: str = "diffusion"  # or noise, if the case gave that
+
+    @property
+    def diffusion_key(self) -> str:
+        return f"variables.{self.name}.{self.diffusion_name}"
+
+    @property
+    def coefficients(self) -> list[tuple[str, Expression]]:
+        return [(self.diffusion_key, self.diffusion), (f"variables.{self.name}.drift", self.drift)]
+
+    def mapped(self, change: Callable[[Expression], Expression]) -> Continuous:
+        return replace(self, drift=change(self.drift), diffusion=change(self.diffusion))
+
+
+@dataclass(frozen=True)
+class Angle(Continuous):
+    """A variable that repeats after `length`."""
+
+    is_periodic: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class Walled(Continuous):
+    """A variable between reflecting walls, at `origin` and `length` above it."""
+
+
+@dataclass(frozen=True)
+class Unbounded(Continuous):
+    """A variable on the whole real line. Its origin and length are only a window in which formulas are examined."""
+
+    length: float = 8.0
+    origin: float = -4.0
+
+
+@dataclass(frozen=True)
+class States(Variable):
+    """A variable that jumps between the values 0, 1, …, of which there are `length`."""
+
+    rates: Matrix = ()  # [i][j] from state i to state j, with a zero diagonal
+
+    @property
+    def count(self) -> int:
+        return round(self.length)
+
+    @property
+    def coefficients(self) -> list[tuple[str, Expression]]:
+        return [(f"variables.{self.name}.rates", rate) for rate in entries(self.rates)]
+
+    def mapped(self, change: Callable[[Expression], Expression]) -> States:
+        return replace(self, rates=tuple(tuple(map(change, row)) for row in self.rates))
+
+    def sample(self, fractions: Reals) -> Reals:
+        return np.minimum(np.floor(self.length * fractions), self.length - 1)
 
 
 def _in_place(fft: Any) -> dict[str, bool]:

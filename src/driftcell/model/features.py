@@ -69,7 +69,8 @@ class Features:
         """`drift` is the one that the scheme integrates."""
         self.unit_cell, self._fluids, self._in_pores = model.domain, model.fluids, model.in_pores
         self._drift = lambda material: material.domain.along_edges(drift(material))
-        terms = [model.potential]
+        others = [*dict.fromkeys(formula for _, formula in model.others)]
+        terms = [model.potential, *others]
         for material in model.fluids:
             terms += [*entries(material.diffusion), *material.drift]
         self._terms, self.formulas = terms, nodes(terms)
@@ -85,6 +86,8 @@ class Features:
         for material in model.fluids:
             found = self._of(material, self._drift(material), alone=len(model.materials) == 1)
             self.columns += {f.expression: f for f in found if f.expression.axes and 0 < f.scale < math.inf}.values()
+        found = (Feature(formula, self._mean(formula)) for formula in others if formula.axes)
+        self.columns += [feature for feature in found if 0 < feature.scale < math.inf]
         if self.columns:
             values = self(self._places)
             self.low, self.high = np.fmin.reduce(values), np.fmax.reduce(values)

@@ -18,7 +18,13 @@ from driftcell.model.unit_cell import UnitCell
 def independent_groups(model: Model) -> list[tuple[int, ...]]:
     """The axes of space, in as many groups as the formulas show. Those with the fewest axes come first."""
     space = model.unit_cell.space_axes
-    if model.unit_cell.lattice or len(model.materials) > 1 or model.solid is not ZERO or model.source:
+    if (
+        model.unit_cell.lattice
+        or len(model.materials) > 1
+        or model.solid is not ZERO
+        or model.source
+        or model.variables
+    ):
         return [tuple(space)]
     material = model.material(0)
     ties = [set(term.axes) for term in linear_parts(model.potential)]

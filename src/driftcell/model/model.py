@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from driftcell.base.arrays import Reals
+from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import (
     ONE,
     ZERO,
@@ -26,7 +27,7 @@ from driftcell.formulas.expression import (
     substituted,
     total,
 )
-from driftcell.model.axes import Axis, Time
+from driftcell.model.axes import Axis, Continuous, Time, Variable
 from driftcell.model.unit_cell import UnitCell, scattered_points
 
 _INSTANT = 0.3183  # of a period, and unlikely to be a switch
@@ -139,13 +140,29 @@ class Model:
     source: Vector | None
     ceiling: float = 200.0  # kT above its least value, at which the potential is as good as a wall
     solid: Expression = ZERO  # a test; the mesh leaves out where it holds
-    further: tuple[Axis, ...] = ()  # the axes after those of space; time, if any coefficient depends on it
+    further: tuple[Axis, ...] = ()  # the axes after those of space: the variables, then time if anything depends on it
     moving_potential: Expression = ZERO  # the terms that depend on time. They are in the drift, and not in `potential`
+    others: tuple[tuple[str, Expression], ...] = ()  # of a section: the coefficients of the variables, after their keys
 
     @property
     def domain(self) -> UnitCell:
         """The cell with the further axes, on which the coefficients are examined."""
         return self.unit_cell.extended(self.further)
+
+    @property
+    def variables(self) -> dict[int, Variable]:
+        """By their indices among the axes of the domain."""
+        further = enumerate(self.further, self.unit_cell.dimension)
+        return {k: axis for k, axis in further if isinstance(axis, Variable)}
+
+    @property
+    def continuous_variables(self) -> dict[int, Continuous]:
+        return {k: axis for k, axis in self.variables.items() if isinstance(axis, Continuous)}
+
+    @property
+    def other_coefficients(self) -> list[tuple[str, Expression]]:
+        """Those that do not act in space, after their keys."""
+        return [*self.others, *(each for axis in self.variables.values() for each in axis.coefficients)]
 
     @property
     def time_axis(self) -> int | None:
@@ -194,7 +211,7 @@ class Model:
     def formulas(self) -> list[Expression]:
         """Every entry of every coefficient."""
         formulas = [entry for material in self.fluids for entry in (*entries(material.diffusion), *material.drift)]
-        return [*formulas, self.potential, *(self.source or ())]
+        return [*formulas, self.potential, *(self.source or ()), *(each for _, each in self.other_coefficients)]
 
     @property
     def axes(self) -> frozenset[int]:
@@ -204,12 +221,23 @@ class Model:
     @property
     def waving_axes(self) -> list[int]:
         """The axes along which a spectral basis has waves. A constant medium still needs one."""
-        return sorted(self.axes) or [0]
+        return sorted(self.axes.union(self.variables)) or [0]
 
     @property
     def is_pure_diffusion(self) -> bool:
         """Whether it is Fick's law and nothing else, so that Ā is a least energy."""
         return self.divergence_form and not (self.has_drift or self.potential.axes or self.further)
+
+    def velocity_along(self, index: int) -> Expression:
+        """The drift of a continuous variable in the divergence form, without the potential's part."""
+        axis = self.continuous_variables[index]
+        return axis.drift if self.divergence_form else axis.drift - derivative(axis.diffusion, index, axis.length)
+
+    def drift_along(self, index: int) -> Expression:
+        """The drift of a continuous variable in the nondivergence form, with the potential's part."""
+        axis = self.continuous_variables[index]
+        spurious = derivative(axis.diffusion, index, axis.length) if self.divergence_form else ZERO
+        return axis.drift + spurious - axis.diffusion * derivative(self.potential, index, axis.length)
 
     def constant_diffusions(self) -> Reals | None:
         """A by material, and 0 in solid. None if any depends on the position."""
@@ -221,7 +249,10 @@ class Model:
 
     def extended(self, axis: Axis) -> Model:
         """The same coefficients, with one more axis for them to depend on."""
-        further = (*self.further, axis)
+        return self.with_further((*self.further, axis))
+
+    def with_further(self, further: tuple[Axis, ...]) -> Model:
+        """The same coefficients in space, with these axes after it."""
         domain = self.unit_cell.extended(further)
         materials = [material and replace(material, domain=domain) for material in self.materials]
         return replace(self, materials=materials, further=further)

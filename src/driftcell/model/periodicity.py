@@ -29,6 +29,7 @@ _SIMPLE_RATIO = 12  # the largest denominator of the part of a wave that a side 
 _TYPED, _FROM_FILE = 1e-9, 1e-5  # how closely a side must be a period; files often have six digits
 _MULTIPLE = 60  # the period of a Python function is found if it divides this multiple of the side, of 1 or of pi
 _SHORT = 1e-6  # of a side: the length over which a slope is taken
+_GRADED = ("diffusion", "noise", "rates")  # the keys of variables that may rise across the cell, as a diffusion may
 
 
 class _Formula(NamedTuple):
@@ -98,6 +99,7 @@ def _formulas(model: Model) -> list[_Formula]:
     found = [_Formula("solid", model.solid)]
     found += [_Formula("potential", part) for part in (model.potential, model.moving_potential)]
     found += [_Formula("source", entry) for entry in model.source or ()]
+    found += [_Formula(key, formula, is_diffusion=key.endswith(_GRADED)) for key, formula in model.others]
     for index, material in enumerate(model.materials):
         if material:
             found += [_Formula(material.diffusion_key, entry, index, True) for entry in entries(material.diffusion)]
@@ -133,7 +135,7 @@ def _misfit(formula: _Formula, model: Model, axis: int) -> str | None:
     if _jumps_at_faces(where_it_holds(steps), domain, axis, least) and not cuts_a_wave:
         return None
     # A drift that rises across the cell may be meant between walls, or in open space. A diffusion is a graded layer.
-    if (formula.is_diffusion or not in_space) and _is_ramp(rest, domain, axis):
+    if (formula.is_diffusion or axis == model.time_axis) and _is_ramp(rest, domain, axis):
         return None
     if in_space:
         return (
@@ -141,8 +143,9 @@ def _misfit(formula: _Formula, model: Model, axis: int) -> str | None:
             "Check that the sides are whole periods, and that the formula is written for a cell that starts at "
             f"{domain.origin[axis]:g}. If the jump is meant, {with_mod(domain, axis)}."
         )
+    of_angle = "" if axis == model.time_axis else f" of {domain.axes[axis].name}"
     return (
-        "it jumps from the end of the period to its start, and no switch written there explains it. "
+        f"it jumps from the end of the period{of_angle} to its start, and no switch written there explains it. "
         f"Check the period. If the jump is meant, {with_mod(domain, axis)}."
     )
 
@@ -209,8 +212,8 @@ def _fits(expression: Expression, periods: Collection[float], model: Model, axis
 def _cure(periods: Mapping[int, float], model: Model) -> str:
     domain = model.domain
     found = " and ".join(f"{length_text(length)} {domain.axis_text(axis)}" for axis, length in periods.items())
-    if (time := model.time_axis) is not None and time in periods:
-        return f"The formulas have the period {found}, so 'period: {length_text(periods[time])}' would fit."
+    if (further := max(periods)) not in domain.space_axes:
+        return f"The formulas have the period {found}, so 'period: {length_text(periods[further])}' would fit."
     if domain.lattice or not _is_grid(model):
         misfit = "lattice" if domain.lattice else "mesh"
         return f"The formulas have the period {found}, which does not fit the {misfit}."

@@ -15,11 +15,14 @@ import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.errors import CaseError
+from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import ONE, ZERO, Evaluator, Expression, dot, evaluate, total
 from driftcell.formulas.linear import linear_parts
+from driftcell.model.axes import Axis, Continuous
 from driftcell.model.continuity import FINEST, find_break
 from driftcell.model.model import Material, Model
 from driftcell.model.sampling import moved_to
+from driftcell.model.sections import sections
 from driftcell.model.unit_cell import grid_lines, scattered_places, scattered_points
 
 _LEAST_REMOVED = 8.0  # kT; the P1 function follows a smaller range well
@@ -50,16 +53,19 @@ def with_steady_potential(model: Model) -> Model:
     terms, time = _terms(model.potential), model.time_axis
     if (moving := total(term for term in terms if time in term.axes)) is ZERO:
         return model
-    found = find_break([model.in_pores(moving)], model.domain, [FINEST] * model.unit_cell.dimension, [ONE])
-    if found and found.certain:
-        raise CaseError(
-            "potential",
-            f"a term that depends on t {found.description}. Such a term acts through its force, so it must be "
-            "continuous in space. Write a rocking force as a drift, smooth a step with tanh, and check that the "
-            "cell's sides are whole periods.",
-        )
     steady = total(term for term in terms if time not in term.axes)
-    return replace(as_drift(model, steady, moving), moving_potential=moving)
+    model = replace(as_drift(model, steady, moving), moving_potential=moving)
+    for part in sections(model):
+        fine = [FINEST] * part.unit_cell.dimension
+        found = find_break([part.in_pores(part.moving_potential)], part.domain, fine, [ONE])
+        if found and found.certain:
+            raise CaseError(
+                "potential",
+                f"a term that depends on t {found.description}. Such a term acts through its force, so it must be "
+                "continuous in space. Write a rocking force as a drift, smooth a step with tanh, and check that the "
+                "cell's sides are whole periods.",
+            )
+    return model
 
 
 def as_drift(model: Model, kept: Expression, moved: Expression) -> Model:
@@ -70,12 +76,18 @@ def as_drift(model: Model, kept: Expression, moved: Expression) -> Model:
         drift = tuple(b + dot(row, force) for b, row in zip(material.drift, material.diffusion, strict=True))
         return replace(material, drift=drift, potential=kept)
 
+    def pushed_along(index: int, axis: Axis) -> Axis:
+        if not isinstance(axis, Continuous):
+            return axis
+        return replace(axis, drift=axis.drift - axis.diffusion * derivative(moved, index, axis.length))
+
+    model = model.with_further(tuple(pushed_along(*each) for each in enumerate(model.further, len(force))))
     return replace(model, materials=[material and pushed(material) for material in model.materials], potential=kept)
 
 
 def find_reweighting(model: Model, resolution: Sequence[int]) -> Reweighting | None:
     """The shares that fit the tilt, or None if the whole potential should stay."""
-    if not (model.has_drift and model.potential.axes):
+    if model.variables or not (model.has_drift and model.potential.axes):
         return None
     unit_cell, axes, terms = model.unit_cell, sorted(model.potential.axes), _terms(model.potential)
     count = min(2048, round(_LATTICE ** (1 / len(axes))))
@@ -108,7 +120,7 @@ def without_weight(model: Model, resolution: Sequence[int]) -> Reweighting | Non
 
     This is the last resort for a drift that crosses barriers without a mean tilt, as a shear flow does.
     """
-    if not model.has_drift:
+    if model.variables or not model.has_drift:
         return None
     values = evaluate([model.potential], scattered_points(model.unit_cell, _LATTICE))
     if not (np.isfinite(values).all() and _LEAST_REMOVED < np.ptp(values) < _HIGHEST_TERM):

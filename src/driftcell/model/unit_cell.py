@@ -17,7 +17,8 @@ from driftcell.model.axes import Axis
 
 Rows = tuple[tuple[float, ...], ...]
 
-IRRATIONALS = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0])  # one for each axis, with no rational relation
+# One for each axis, with no rational relation.
+IRRATIONALS = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0, 17.0, 19.0, 23.0, 29.0, 31.0, 41.0, 43.0, 47.0, 53.0])
 _NO_COMPONENT = 1e-15  # round-off of an inverse, which would make a formula depend on one more axis
 
 
@@ -96,6 +97,10 @@ class UnitCell:
         """The points at these fractions of the sides."""
         return self.origin + np.multiply(places, self.sides)
 
+    def samples(self, places: Reals) -> Reals:
+        """As `points`, but only where a particle can be: a discrete variable is in one of its states."""
+        return np.stack([axis.sample(places[..., k]) for k, axis in enumerate(self.axes)], axis=-1)
+
     def places(self, points: Reals) -> Reals:
         """The inverse of `points`."""
         return (points - self.origin) / self.sides
@@ -145,7 +150,7 @@ def scattered_places(unit_cell: UnitCell, count: int) -> Reals:
 
 
 def scattered_points(unit_cell: UnitCell, count: int) -> Reals:
-    return unit_cell.points(scattered_places(unit_cell, count))
+    return unit_cell.samples(scattered_places(unit_cell, count))
 
 
 def grid_lines(axes: frozenset[int], unit_cell: UnitCell, counts: Sequence[int]) -> list[Reals]:

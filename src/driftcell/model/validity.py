@@ -18,8 +18,8 @@ from driftcell.model.model import Material, Model
 from driftcell.model.unit_cell import IRRATIONALS, UnitCell, scattered_points
 
 NEEDS_NOISE = (
-    "The method needs noise in every direction, everywhere. Where a direction has none, as the position of an "
-    "underdamped particle, give it a small diffusion such as 1e-6, and check that a smaller one changes nothing."
+    "A particle that has only a position needs noise in every direction, everywhere. If the noise acts through a "
+    "velocity, a heading or a state, give that under the key variables, and not as an axis of the cell."
 )
 _SINGULAR = 1e-12  # an eigenvalue of A with a unit diagonal
 _SKEW = 1e-10  # a difference between two mirrored entries, beside the trace

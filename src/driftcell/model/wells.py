@@ -74,7 +74,7 @@ class Wells:
 
 def find_wells(model: Model, resolution: Sequence[int]) -> Wells | None:
     """For a model that fills its cell. None if there are none to move."""
-    if len(model.materials) > 1 or model.solid is not ZERO or model.is_reversible:
+    if len(model.materials) > 1 or model.solid is not ZERO or model.is_reversible or model.variables:
         return None
     with np.errstate(all="ignore"):
         axes = [] if model.further else [axis for axis in sorted(model.axes) if _is_independent(model, axis)]

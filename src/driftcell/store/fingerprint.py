@@ -13,7 +13,7 @@ from driftcell.case.macro import MacroSpec
 from driftcell.discrete.problem import Problem
 from driftcell.formulas.expression import Expression, entries, evaluate, nodes
 from driftcell.formulas.tables import tables_in
-from driftcell.model.unit_cell import UnitCell
+from driftcell.model.unit_cell import IRRATIONALS, UnitCell
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.same_case import Fingerprint, digest
 
@@ -44,7 +44,12 @@ def _describe(problem: Problem) -> dict[str, Any]:
     parts |= {"solid": [model.solid]} if model.solid.axes else {}
     for material in model.fluids:
         parts |= {f"{material.key}diffusion": entries(material.diffusion), f"{material.key}drift": material.drift}
+    for key, formula in model.other_coefficients:
+        parts[key] = [*parts.get(key, ()), formula]
     coefficients = {name: _meaning(list(expressions), model.domain) for name, expressions in parts.items()}
+    if model.variables:
+        ranges = [(axis.name, type(axis).__name__, axis.origin, axis.length) for axis in model.variables.values()]
+        coefficients["variables"] = digest(ranges, 16)
     # Sampling, as of a Python function beside them, could miss a change in one value.
     if tables := tables_in(entry for expressions in parts.values() for entry in expressions):
         coefficients["data"] = digest(sorted({table.digest for table in tables.values()}), 16)
@@ -73,8 +78,8 @@ def _meaning(expressions: list[Expression], unit_cell: UnitCell) -> str | list[l
 
 def _sampled(expressions: list[Expression], unit_cell: UnitCell) -> list[list[float]]:
     """For each expression, its size and two moments, over points that fill the cell evenly."""
-    spread = np.arange(1, _SAMPLES + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13]) % 1
-    values = evaluate(expressions, unit_cell.origin + spread[:, : unit_cell.dimension] * unit_cell.sides).astype(float)
+    spread = np.arange(1, _SAMPLES + 1)[:, None] * IRRATIONALS % 1
+    values = evaluate(expressions, unit_cell.samples(spread)).astype(float)
     values[~np.isfinite(values)] = 0  # a material's function need only hold where that material is
-    moments = (spread[:, 4:] - 0.25).T @ values / _SAMPLES
+    moments = (spread[:, 4:6] - 0.25).T @ values / _SAMPLES
     return list(np.vstack([np.abs(values).mean(axis=0), moments]).T.tolist())

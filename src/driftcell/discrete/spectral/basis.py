@@ -48,6 +48,8 @@ class Spectral(Discretisation):
     @classmethod
     def objection(cls, request: Request) -> InputError | None:
         """It takes only what it converges on quickly."""
+        if request.model.variables:
+            return CaseError("variables", "they cannot be solved for yet.")
         if found := cls.objection_to_setting(request):
             return found
         model = request.model
