@@ -3,11 +3,12 @@
 Run this file to try many: PYTHONPATH=tests python tests/accuracy/smooth_media.py COUNT [FIRST_SEED]
 """
 
+import re
 import sys
 
 import numpy as np
 
-from accuracy.families import Line, errors_over_estimates, product_case, random_case
+from accuracy.families import Line, errors_over_estimates, exact_values, product_case, random_case
 
 AXES = ("y1", "y2", "y3", "y4")
 
@@ -77,6 +78,27 @@ def kink(seed):
     return product_case(
         _hidden_in(rng, f"abs(sin(pi*(t - {rng.choice([0, 0.5, rng.random()]):.3f})))**{rng.choice([3, 5, 7])}")
     )
+
+
+def wells(seed):
+    """With exact values. Tilted wells that a drift makes, of up to 25 kT and often several to a period.
+
+    In the plane, two independent such motions are seen along x = u + v and y = v, which couples the axes.
+    """
+    rng, is_plane = np.random.default_rng([22, seed]), seed % 2
+
+    def force(most):
+        size = np.pi * rng.uniform(4, most)
+        second = f"{size * rng.uniform(0, 1.5):.3f}*sin({rng.choice([4, 6])}*pi*t + {rng.uniform(0, 6):.3f})"
+        return f"{size * rng.choice([0, 0.02, 0.3, 0.8]):.3f} + {size:.3f}*sin(2*pi*t) + {second}"
+
+    if not is_plane:
+        return product_case(Line(drift=force(20)))
+    u, v = force(9), force(9)
+    diffusions, drifts = np.transpose([exact_values(Line(drift=each)) for each in (u, v)])
+    u, v, shear = re.sub(r"\bt\b", "(x - y)", u), re.sub(r"\bt\b", "y", v), np.array([[1, 1], [0, 1]])
+    case = {"dimension": 2, "diffusion": [[2, 1], [1, 1]], "drift": [f"{u} + {v}", v]}
+    return case, shear @ np.diag(diffusions) @ shear.T, shear @ drifts
 
 
 def main(count, first=0):

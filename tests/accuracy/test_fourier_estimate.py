@@ -6,7 +6,7 @@ from scipy.special import i0, i1
 
 import driftcell
 from accuracy.families import errors_over_estimates, random_case
-from accuracy.smooth_media import flow, kink, short_wave
+from accuracy.smooth_media import flow, kink, short_wave, wells
 from driftcell.case.goal import Goal
 from support import EXPECTED, INPUT, relative_error
 
@@ -49,6 +49,16 @@ def test_a_random_flow(seed):
     assert exact.basis == "fourier"
     for tolerance in (1e-2, 1e-4):
         assert_covered(flow(seed), exact.effective_diffusion, exact.effective_drift, tolerance=tolerance)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_deep_wells_need_no_positive_density(seed):
+    """Where round-off decides the balance of several wells, the run may fail, but not claim too much."""
+    case, diffusion, drift = wells(seed)
+    if diffusion.diagonal().min() > 1e-4:
+        assert_covered(case, diffusion, drift, tolerance=1e-3)
+    result = driftcell.solve(case, fields=False)
+    assert max(errors_over_estimates(result, diffusion, drift)) <= 1 and result.error_estimate <= 1e-3
 
 
 @pytest.mark.parametrize("repeats", [3, 5, 12])

@@ -88,14 +88,15 @@ class _Failure(NamedTuple):
 class Solver:
     """Solves `system` for any number of right-hand sides with one set-up. `role` is its options prefix."""
 
-    def __init__(self, system: System, role: str, context: SolverContext) -> None:
+    def __init__(self, system: System, role: str, context: SolverContext, rtol: float | None = None) -> None:
+        """`rtol` overrules the options, for a solve whose accuracy is not the user's to choose."""
         self._system, self._role, self._context = system, role, context
         self._user, self._tuned = context.options.of(role), context.options.chooses_method(role)
         self._ladder = self._recipes_to_try()  # the first is in use
         self._krylov: Krylov | None = None
         self._copies = 0  # vectors in one of `_krylov`
         self._norm_of_ones = self._norm(1 / system.scale) * math.sqrt(system.components)
-        self._rtol = relative_tolerance(self._user, system.rtol)
+        self._rtol = rtol or relative_tolerance(self._user, system.rtol)
 
     def __enter__(self) -> Solver:
         return self

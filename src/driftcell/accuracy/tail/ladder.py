@@ -13,16 +13,15 @@ from driftcell.base.diagnostics import Code
 from driftcell.base.errors import NegativeDensity, SolveError
 from driftcell.discrete.generator import LEAST_ERROR
 from driftcell.discrete.spectral.basis import other_basis
-from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
 
 # Points along an axis, by the number of axes that matter.
 _USUAL_POINTS = {1: 4096, 2: 512, 3: 128, 4: 40, 5: 32}  # one axis may have more, if another has fewer
 _MOST_POINTS = {1: 2**16, 2: 2**12, 3: 2**11, 4: 2**9, 5: 2**7}
 _RESOLVED = 1e-8  # what smooth coefficients are resolved to, even if the tolerance asks for less
-# The contrast of the weighted diffusion times that of ρ, beyond which P1 keeps more digits.
+# The contrast of the weighted diffusion, beyond which P1 keeps more digits.
 _REVERSIBLE_CONTRAST, _DRIVEN_CONTRAST = 1e8, 1e6
-_FAINT = 1e-6  # of the density's peak; if it dips below 0 by less, it spans too many orders
+_FAINT = 1e-6  # of the density's peak; if it dips below 0 by more, it is not resolved
 _TRIAL_POINTS = 15_000  # a negative density with more is not blamed on too few of them
 _LONG_TRIAL_POINTS = 300_000  # the same where P1 is no way out: if it is not wanted, or a flow in space is too strong
 _PLANE_WORK = 3 * 10**8  # points times iterations; in the plane, P1 with a direct solver does not feel a strong flow
@@ -99,15 +98,14 @@ class GridLadder(Plan):
 
     def obstacle(self, geometry: Geometry) -> Obstacle | None:
         discretisation, solved, n = self.sampler.discretisation, self.sampler.solved, self._axis_count
-        low, high = solved.generator.density_range if solved else (1, 1)
-        if self._is_trial and low > 0 and (survey := discretisation.preview()):
-            highest = _REVERSIBLE_CONTRAST if discretisation.model.is_reversible else _DRIVEN_CONTRAST
-            if survey.weighted_contrast * high / low > highest:
-                return Obstacle("the barriers or the contrast are too high")
+        highest = _REVERSIBLE_CONTRAST if discretisation.model.is_reversible else _DRIVEN_CONTRAST
+        if self._is_trial and (survey := discretisation.preview()) and survey.weighted_contrast > highest:
+            return Obstacle("the barriers or the contrast are too high")
         if solved is None:
             return None
         last = self._samples[0]
-        if low <= 0 and (-low < _FAINT * high or self._is_beyond_trial(last.geometry)):
+        low, high = solved.generator.density_range
+        if -low > _FAINT * high and self._is_beyond_trial(last.geometry):
             return Obstacle("the density stays negative in places")
         if self._stalls >= _MOST_STALLS and self._user_sets_rtol:
             return Obstacle("the solver's error is larger. Tighten -ksp_rtol", is_final=True)
@@ -134,8 +132,6 @@ class GridLadder(Plan):
         if solved and solved.spectrum:
             amplification, hoped = max(solved.spectrum.amplification, 1.0), _HOPED_FALL * self._tail
             error = hoped if hoped > _SURELY_NOT_LAST * error else error
-        if solved and solved.generator.density_range[0] <= 0:  # which leaves both of those unknown
-            return error, DEFAULT_RTOL
         return error, min(_LOOSEST, max(_SOLVER_SHARE * error / amplification, _TIGHTEST))
 
     def _note(self, sample: Sample, solver_aim: float) -> Limit:

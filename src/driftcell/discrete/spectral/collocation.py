@@ -28,6 +28,7 @@ from driftcell.parallel.petsc import event
 
 SPECTRAL_RTOL = 1e-12  # the Fourier basis has as many digits to give
 
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 _LOW_BARRIER = 4.0  # kT; a lower one is not worth a preconditioner
 _HOPELESS_CONTRAST = 1e6  # beyond it, more iterations do not help
 _LSQR_PECLET = 50  # over the contrast, which LSQR feels as GMRES feels its square
@@ -98,6 +99,20 @@ class Collocation(Operator, System):
     def load(self, moments: Complexes) -> Reals:
         """The right-hand side whose integrals against the waves are `moments`."""
         return as_pairs(self._row_factors * moments)
+
+    def noise(self) -> Reals:
+        """Collective. A right-hand side whose scaled entries are as if random, of size 1, and the same on any ranks."""
+        modes = self._modes
+        numbers = modes.vertex_ids().astype(np.uint64).reshape(modes.shape)
+        turns = numbers**2 * _GOLDEN / 2.0**64  # the product wraps around
+        moments = modes.forward(modes.backward(np.exp(2j * math.pi * turns)))  # those of a real function
+        return self._solved.reshape(-1, 1) * as_pairs(moments) / self.scale
+
+    @property
+    def largest_scale(self) -> float:
+        """Collective. The most that a scaled unknown of size 1 adds to the root mean square of u."""
+        scales = self._solved * self._modes.multiplicity**0.5 * self.scale.reshape(self._modes.shape)
+        return float(reduced(self.comm, scales.max(initial=0), MPI.MAX))
 
     def recipes(self) -> list[Recipe]:
         """A strong flow adds a large skew part to the identity. LSQR is then as good as GMRES that never restarts."""

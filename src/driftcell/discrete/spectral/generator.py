@@ -7,7 +7,7 @@ a positive density. A further axis, such as time, is one more axis of the modes,
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from driftcell.discrete.diagnostics import drive_of
 from driftcell.discrete.generator import LEAST_ERROR, Correctors, Frames, Generator, Level, Spectrum
 from driftcell.discrete.spectral.collocation import Collocation, as_pairs
 from driftcell.discrete.spectral.modes import Modes, Terms
+from driftcell.discrete.spectral.probe import inverse_norm
 from driftcell.formulas.expression import ONE, Evaluator, Expression, entries
 from driftcell.linalg.recipes import DEFAULT_RTOL, Regime
 from driftcell.linalg.solver import STORAGE_RESIDUAL, Solver, Task
@@ -31,6 +32,7 @@ from driftcell.parallel.collective import extremes, reduced, together
 _ROUND_OFF = 4e-16  # of a transform, relative to the values
 _NOISE = 4  # times the round-off of storage, which is that of a load whose terms cancel
 _SAFETY = 3  # on the effect of the residual of the measure, which short waves come close to
+_UNEVEN = 1e4  # the greatest density over the least, beyond which this ratio says little about any error
 _UNRESOLVED = 0.01  # of Ā, in the last quarter of the waves
 
 
@@ -140,9 +142,8 @@ class SpectralGenerator(Generator):
     def _solve(self, role: str, terms: Terms, loads: Mapping[str, _Load]) -> None:
         """For each load, finds the u without a constant for which the form equals it."""
         modes, survey = self.modes, self.survey
-        regime = Regime(self.model.is_reversible, survey.cell_peclet, 0.0, survey.weighted_contrast)
         length, least = modes.unit_cell.length, min(modes.mean(self.A[i][i]) for i in self.axes or [0])
-        with closing(Collocation(modes, terms, regime, self.w)) as system, Solver(system, role, self.context) as solver:
+        with closing(self._system(terms)) as system, Solver(system, role, self.context) as solver:
             noise = _NOISE + math.sqrt(survey.cell_peclet)  # a flow magnifies the round-off of a product
             ones = math.sqrt(reduced(modes.comm, (system.scale**-2).sum()))
             for name, (f, F, cancelled) in loads.items():
@@ -158,6 +159,10 @@ class SpectralGenerator(Generator):
                 self._load_norms[name] = max(norm, STORAGE_RESIDUAL * noise * size / DEFAULT_RTOL)
                 task = Task(name, load, max(noise * size, 1e-300) / ones, guess=self._guess(name))
                 self.series[name] = solver.solve(task)[0].view(complex).reshape(modes.shape)
+
+    def _system(self, terms: Terms) -> Collocation:
+        regime = Regime(self.model.is_reversible, self.survey.cell_peclet, 0.0, self.survey.weighted_contrast)
+        return Collocation(self.modes, terms, regime, self.w)
 
     def _guess(self, name: str) -> Reals | None:
         if self._guesses is None:
@@ -181,19 +186,30 @@ class SpectralGenerator(Generator):
         return in_space | {(a, b): factor for (a, b), factor in self._terms.items() if a is not None and b is not None}
 
     def _energy(self, measure: Reals, correctors: list[Complexes]) -> Reals:
-        n, energy = self.dimension, np.zeros((self.dimension,) * 2)
+        energy = np.zeros((self.dimension,) * 2)
+        for i, j, density in self._products(correctors):
+            energy[i, j] = energy[j, i] = self.modes.mean(measure * density)
+        return energy
+
+    def _products(self, correctors: list[Complexes]) -> Iterator[tuple[int, int, Reals]]:
+        """For i ≤ j, these two and (e_i + ∇χ_i)·wA(e_j + ∇χ_j)."""
         axes = sorted({a for a, _ in self._diffusion})
         gradients = []  # e_j + ∇χ_j, by axis
         for j, chi in enumerate(correctors):
             slopes = self._gradient(chi, [axis for axis in axes if axis in self.modes.derivatives])
             gradients.append({axis: slopes.get(axis, 0.0) + (1 if axis == j else 0) for axis in axes})
-        for j in range(n):
+        for j in range(self.dimension):
             flux = dict.fromkeys(axes, np.zeros(()))
             for (a, b), factor in self._diffusion.items():
                 flux[a] = flux[a] + factor * gradients[j][b]
             for i in range(j + 1):
-                energy[i, j] = energy[j, i] = self.modes.mean(measure * sum(gradients[i][a] * flux[a] for a in axes))
-        return energy
+                yield i, j, np.asarray(sum(gradients[i][a] * flux[a] for a in axes))
+
+    @cached_property
+    def _energy_densities(self) -> list[Reals]:
+        """Those of the diagonal of Ā, each over its entry."""
+        sizes = np.abs(self.effective_diffusion.diagonal())
+        return [density / sizes[j] for i, j, density in self._products(self.correctors.values) if i == j]
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -203,8 +219,6 @@ class SpectralGenerator(Generator):
         correctors = {f"corrector_{j + 1}": size for j, size in enumerate(diagonal)}
         if not diagonal.min() > 0:
             raise SolveError("the effective diffusion is not finite.")
-        low, high = self.density_range
-        unevenness = high / max(low, _ROUND_OFF * high)
         powers = {name: modes.multiplicity * np.abs(series) ** 2 for name, series in self.series.items()}
         stiffness = sum(
             abs(modes.mean(self.measure * self._diffusion[axis, axis])) * np.abs(derivative) ** 2
@@ -212,7 +226,7 @@ class SpectralGenerator(Generator):
             if (axis, axis) in self._diffusion
         )
         energy = stiffness * sum(powers[name] / size for name, size in correctors.items())
-        energy += unevenness * powers["measure"] * sum(k**2 for k in modes.wavenumbers.values())
+        energy += self._effect_of_measure(powers["measure"])
         for name in (name for name in powers if name not in ("measure", *correctors)):
             if whole := reduced(modes.comm, np.sum(stiffness * powers[name])):
                 energy += stiffness * powers[name] / whole
@@ -221,24 +235,63 @@ class SpectralGenerator(Generator):
             text = "There are too few Fourier points for this solution, so the result may be far off. Use more."
             self.context.diagnostics.append(Diagnostic(Code.COARSE_MESH, text))
 
-        # The energy of an error is at most that of its residual, times the contrast that the scaling does not see.
-        contrast = self.survey.weighted_contrast * unevenness
-        gains = {
-            name: 2 * self._load_norms[name] * math.sqrt(contrast * self._mean_rho / size)
-            for name, size in correctors.items()
-        }
-        # Under a weak force the density is nearly even, but the drift is as weak, and feels its error in full.
-        gains["measure"] = _SAFETY * contrast * min(1, (unevenness - 1) / drive_of(self.survey))
-        # Under a drift, a residual that is small for the waves along a fast axis may be all the load of a slow one.
-        rates = [modes.mean(self._diffusion[axis, axis]) for axis in self.axes]
-        if rates and not self.model.is_reversible:
-            gains = {name: gain * math.sqrt(max(rates) / min(rates)) for name, gain in gains.items()}
+        contrast, gains = self.survey.weighted_contrast * self._unevenness, self._gains_by_contrast(correctors)
+        if self._unevenness > _UNEVEN:
+            contrast, gains = self.survey.weighted_contrast, self._gains_by_probe(correctors)
         errors = {record.name: gains.get(record.name, 0) * record.residual for record in self.context.records}
         error = math.hypot(*(errors[name] for name in correctors))
         error = errors["measure"] + error ** (2 if self.model.is_reversible else 1)  # Ā is then a least energy
         error += _ROUND_OFF * (math.sqrt(contrast) + gains["measure"])
         amplification = gains["measure"] + math.hypot(*(gains[name] for name in correctors))
         return Spectrum(energies, self._by_wavenumber(powers["measure"]), float(amplification), float(error))
+
+    @property
+    def _unevenness(self) -> float:
+        low, high = self.density_range
+        return high / max(low, _ROUND_OFF * high)
+
+    def _effect_of_measure(self, powers: Reals) -> Reals:
+        """For each wave of the measure, whose amplitude has this square, about its share of Ā."""
+        modes = self.modes
+        if self._unevenness <= _UNEVEN:
+            return self._unevenness * powers * sum(k**2 for k in modes.wavenumbers.values())
+        # Ā is the mean of ρ times the energy density, so each wave of one meets that of the other.
+        partners = sum(np.abs(modes.forward(density)) for density in self._energy_densities)
+        return self._mean_rho * np.sqrt(modes.multiplicity * powers) * partners
+
+    def _gains_by_contrast(self, correctors: Mapping[str, float]) -> dict[str, float]:
+        """By solve, the relative error of Ā over the relative residual. `correctors` have the diagonal of Ā.
+
+        The energy of an error is at most that of its residual, times the contrast that the scaling does not see.
+        """
+        contrast = self.survey.weighted_contrast * self._unevenness
+        gains = {
+            name: 2 * self._load_norms[name] * math.sqrt(contrast * self._mean_rho / size)
+            for name, size in correctors.items()
+        }
+        # Under a weak force the density is nearly even, but the drift is as weak, and feels its error in full.
+        gains["measure"] = _SAFETY * contrast * min(1, (self._unevenness - 1) / drive_of(self.survey))
+        # Under a drift, a residual that is small for the waves along a fast axis may be all the load of a slow one.
+        rates = [self.modes.mean(self._diffusion[axis, axis]) for axis in self.axes]
+        if rates and not self.model.is_reversible:
+            gains = {name: gain * math.sqrt(max(rates) / min(rates)) for name, gain in gains.items()}
+        return gains
+
+    def _gains_by_probe(self, correctors: Mapping[str, float]) -> dict[str, float]:
+        """The same from the norm of the inverse matrix, which stays moderate in a single well however deep."""
+        modes, survey = self.modes, self.survey
+        with closing(self._system(self._terms)) as system:
+            inverse, longest = inverse_norm(system, self.context), system.largest_scale
+        peak = self.density_range[1] * survey.weighted_contrast
+        gains = {
+            name: 2 * inverse * self._load_norms[name] * math.sqrt(peak / size) for name, size in correctors.items()
+        }
+        # An error of ρ enters Ā through the energy densities, and b̄ through the drift.
+        effect = max(math.sqrt(modes.mean(density**2)) for density in self._energy_densities)
+        speed = math.sqrt(sum(modes.mean(component**2) for component in self.v))
+        effect += speed * modes.unit_cell.length / max(correctors.values())
+        gains["measure"] = inverse * self._load_norms["measure"] * longest * self._mean_rho * effect
+        return gains
 
     def _by_wavenumber(self, amounts: Reals) -> dict[int, Reals]:
         modes, sums = self.modes, {}
