@@ -68,7 +68,7 @@ class Scope:
         if not expression.is_constant or not math.isfinite(expression.value):
             raise CaseError(
                 key,
-                f"must be a finite number that does not depend on position or time, nor on a variable, not {quoted(value)}.",
+                f"must be a finite number that does not depend on position or time, not {quoted(value)}.",
             )
         return float(expression.value)
 
