@@ -26,12 +26,14 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.sources import open_geometry
 from driftcell.mesh.steps import Steps
 from driftcell.model.analysis import Analysis
+from driftcell.model.ergodicity import require_one_measure
 from driftcell.model.forms import require_clear_form
 from driftcell.model.independent import independent_groups, restricted
 from driftcell.model.model import Model
 from driftcell.model.periodicity import refuse_misfits
 from driftcell.model.reweighting import Reweighting, find_reweighting
 from driftcell.model.sections import sections
+from driftcell.model.soundness import check_coefficients
 from driftcell.model.unit_cell import scattered_points
 from driftcell.model.validity import check_mesh_lines
 from driftcell.parallel.collective import on_first_rank, together
@@ -76,7 +78,10 @@ class Problem:
             geometry = FittedGeometry(geometry.unit_cell, geometry.resolution, analysis.interfaces)
 
         def examine() -> tuple[Choice, Reweighting | None, tuple[float, ...]]:
-            if not model.variables:
+            if model.variables:
+                check_coefficients(model)
+                require_one_measure(model)
+            else:
                 for material in model.fluids:
                     check_mesh_lines(material)
             for section in sections(model):

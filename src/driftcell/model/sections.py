@@ -10,10 +10,11 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from driftcell.formulas.expression import Expression, constant, coordinate, substituted
+from driftcell.formulas.expression import ZERO, Expression, constant, coordinate, substituted
 from driftcell.model.axes import Axis, States, Variable
 from driftcell.model.model import Model
 from driftcell.model.unit_cell import scattered_points
@@ -21,10 +22,33 @@ from driftcell.model.unit_cell import scattered_points
 _VALUES = 3  # at which the continuous variables are held
 
 
+class Transition(NamedTuple):
+    """A jump between two joint states, by their numbers."""
+
+    source: int
+    target: int
+    rate: Expression  # with the source's states put in
+
+
 def joint_states(model: Model) -> list[dict[int, int]]:
     """Every combination of the discrete variables, as their states by axis. The last variable changes fastest."""
     counts = {k: axis.count for k, axis in model.variables.items() if isinstance(axis, States)}
     return [dict(zip(counts, states, strict=True)) for states in itertools.product(*map(range, counts.values()))]
+
+
+def transitions(model: Model) -> list[Transition]:
+    """The jumps whose rates are not written as 0. Each changes one variable."""
+    states, found = joint_states(model), []
+    for source, state in enumerate(states):
+        for index, axis in model.variables.items():
+            for value, rate in enumerate(axis.rates[state[index]] if isinstance(axis, States) else ()):
+                if (rate := in_state(rate, state)) is not ZERO:
+                    found.append(Transition(source, states.index(state | {index: value}), rate))
+    return found
+
+
+def in_state(formula: Expression, state: dict[int, int]) -> Expression:
+    return substituted(formula, {coordinate(index): constant(value) for index, value in state.items()})
 
 
 def state_text(model: Model, state: dict[int, int]) -> str:

@@ -15,7 +15,7 @@ from driftcell.model.written_steps import has_steps, jumps_inside, split_terms
 
 def refuse_tilt(model: Model) -> None:
     """Raises CaseError if the potential jumps at the faces of the cell, but for the steps that are written in it."""
-    potential, unit_cell = model.in_pores(model.potential), model.unit_cell
+    potential, unit_cell = model.in_pores(model.potential), model.domain
     if not potential.axes:
         return
     values = evaluate([potential], scattered_points(unit_cell, 256))
@@ -34,7 +34,7 @@ def refuse_tilt(model: Model) -> None:
     cause = f"it {found.description}, so repeated from cell to cell it is a sawtooth."
     if advice := period_advice(model, sorted(model.potential.axes)):
         raise CaseError("potential", f"{cause} {advice} A tilt is written as a drift.")
-    slopes = np.zeros(unit_cell.dimension)
+    slopes = np.zeros(model.unit_cell.dimension)
     for axis, jump in enumerate(jumps):
         if jump is None:
             continue
@@ -46,7 +46,7 @@ def refuse_tilt(model: Model) -> None:
                 f"If the jump is meant, {with_mod(unit_cell, axis)}.",
             )
         slopes[axis] = gaps.mean() / unit_cell.sides[axis]
-    cartesian = unit_cell.cartesian_gradients(slopes, 0)
+    cartesian = model.unit_cell.cartesian_gradients(slopes, 0)
     forces = [float(f"{force:.7g}") if abs(force) > 1e-7 * np.abs(cartesian).max() else 0.0 for force in cartesian]
     terms = " ".join(f"{-force:+.7g}*y{axis + 1}" for axis, force in enumerate(forces) if force)
     drifts = {tuple(dot(row, [*map(constant, forces)]) for row in fluid.diffusion) for fluid in model.fluids}

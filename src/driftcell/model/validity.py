@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -46,20 +46,28 @@ def check_mesh_lines(material: Material) -> None:
     if not material.fills_cell:  # its formulas need not hold in holes or in other materials
         return
     unit_cell = material.domain
-    lattice = unit_cell.points(np.array(list(itertools.product(np.arange(5) / 4, repeat=unit_cell.dimension))))
     if not _is_dominant(material):
         lowest = _lowest_points(material)
         _check_matrix(material, _beside(unit_cell, lowest, _GAPS[1]))
-        points = np.concatenate([lattice, lowest])
+        points = np.concatenate([_lattice(unit_cell), lowest])
         matrices = (_diffusion(material, _beside(unit_cell, points, gap)) for gap in _GAPS)
         far, near, nearest = (np.linalg.eigvalsh(A)[:, 0] for A in matrices)
         # It must fall steadily on the way there, which a jump to a small value does not.
         if (vanishing := (far > 0) & (near < _STEADY * far) & (nearest < _STEADY * np.abs(near))).any():
             raise _singular(material, points[vanishing.argmax()], 0)
-    coefficients = {material.diffusion_key: entries(material.diffusion), f"{material.key}drift": material.drift}
-    for key, expressions in coefficients.items():
-        if (pole := _pole(expressions, unit_cell, lattice)) is not None:
+    check_poles(material)
+
+
+def check_poles(material: Material, others: Iterable[tuple[str, Expression]] = ()) -> None:
+    """Raises CaseError if a coefficient blows up, or one of `others`, which come after their keys."""
+    coefficients = [(material.diffusion_key, entries(material.diffusion)), (f"{material.key}drift", material.drift)]
+    for key, expressions in [*coefficients, *((key, (formula,)) for key, formula in others)]:
+        if axes_of(expressions) and (pole := _pole(expressions, material.domain)) is not None:
             raise CaseError(key, f"is not finite at {material.domain.point_text(pole)}.")
+
+
+def _lattice(unit_cell: UnitCell) -> Reals:
+    return unit_cell.points(np.array(list(itertools.product(np.arange(5) / 4, repeat=unit_cell.dimension))))
 
 
 def is_faulty(A: Sequence[Reals], cancellation: float) -> bool:
@@ -83,8 +91,8 @@ def _asymmetry(A: Sequence[Reals]) -> tuple[int, int, int] | None:
     return None
 
 
-def _check_matrix(material: Material, points: Reals) -> None:
-    A = _diffusion(material, points)
+def check_symmetry(material: Material, A: Reals, points: Reals) -> None:
+    """Raises CaseError unless its matrices `A` at these points are symmetric."""
     if found := _asymmetry(list(A.reshape(len(A), -1).T)):
         k, i, j = found
         raise CaseError(
@@ -92,6 +100,11 @@ def _check_matrix(material: Material, points: Reals) -> None:
             f"is not symmetric at {material.domain.point_text(points[k])}: "
             f"entry ({i + 1}, {j + 1}) is {A[k, i, j]:.6g}, but ({j + 1}, {i + 1}) is {A[k, j, i]:.6g}.",
         )
+
+
+def _check_matrix(material: Material, points: Reals) -> None:
+    A = _diffusion(material, points)
+    check_symmetry(material, A, points)
     # Judged with a unit diagonal, so that strong anisotropy along the axes is not taken for singularity.
     least = _least_eigenvalues(A, np.sqrt(np.abs(A.diagonal(axis1=1, axis2=2))).clip(1e-150))
     if least.min() <= _SINGULAR:
@@ -140,9 +153,9 @@ def _lowest_points(material: Material) -> Reals:
     return points
 
 
-def _pole(expressions: Sequence[Expression], unit_cell: UnitCell, lattice: Reals) -> Reals | None:
+def _pole(expressions: Sequence[Expression], unit_cell: UnitCell) -> Reals | None:
     """A point towards which one of `expressions` grows steadily."""
-    points = lattice
+    points = lattice = _lattice(unit_cell)
     if not has_function(expressions):
         unbounded = narrow(expressions, unit_cell, lambda bound: bound.size > 1e300, 1e-9)
         points = np.concatenate([lattice, unit_cell.points(unbounded.centres)])

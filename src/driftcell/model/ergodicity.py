@@ -1,0 +1,251 @@
+"""Refusing a particle with variables that has no single invariant measure.
+
+Each test refuses only where it is sure. A case that passes them all and still has no such measure fails to converge.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from driftcell.base.arrays import Reals
+from driftcell.base.errors import CaseError
+from driftcell.base.text import listed
+from driftcell.formulas.derivative import derivative
+from driftcell.formulas.expression import ZERO, Expression, axes_of, entries, evaluate, nodes
+from driftcell.formulas.operations import may_jump
+from driftcell.model.axes import States, Unbounded, Walled
+from driftcell.model.boxes import narrow
+from driftcell.model.model import Model
+from driftcell.model.sampling import moved_to
+from driftcell.model.sections import Transition, joint_states, state_text, transitions
+from driftcell.model.soundness import varied_points
+
+_POINTS = 1024
+_PLANES, _ON_A_PLANE = 128, 96  # across an axis, and the points on each
+_ON, _BESIDE, _VANISHING = 1e-13, 1e-5, 1e-6  # two distances from a plane, in sides; and a ratio of the values there
+_FAR = 1e12
+_RANK = 1e-10  # a singular value beside the size of the coefficients
+
+
+def require_one_measure(model: Model) -> None:
+    """Raises CaseError. What depends on where the materials lie is left to the elements, which know that."""
+    if len(model.materials) > 1 or not model.fluids[0].fills_cell:
+        require_connected_states(model, transitions(model))
+        return
+    points = varied_points(model, _POINTS)
+    require_connected_states(model, [each for each in transitions(model) if _may_occur(each.rate, model, points)])
+    _require_confinement(model, points)
+    _require_spreading(model, points)
+    for index, (diffusion, drift) in _motions(model).items():
+        if not (diffusion.is_constant and diffusion.value > 0):
+            _refuse_barriers(model, index, diffusion, drift, points[:_ON_A_PLANE])
+    if not model.continuous_variables and not model.period:
+        material = model.fluids[0]
+        moves = [evaluate([*entries(material.diffusion), *material.full_drift], at) for at in _in_states(model, points)]
+        refuse_sticking(model, points, np.any(moves, axis=2))
+
+
+def require_connected_states(model: Model, occurring: Sequence[Transition]) -> None:
+    """Raises CaseError unless these jumps lead from every state to every other."""
+    states = joint_states(model)
+    leads = np.eye(len(states), dtype=bool)
+    for each in occurring:
+        leads[each.source, each.target] = True
+    leads = _closure(leads)
+    if leads.all():
+        return
+    source, target = (states[k] for k in np.argwhere(~leads)[0])
+    name = next(model.variables[k].name for k in source if source[k] != target[k])
+    raise CaseError(
+        f"variables.{name}.rates",
+        f"the state {state_text(model, target)} is never reached from {state_text(model, source)}, so the states do "
+        "not share one invariant measure. Give a rate that leads there and does not vanish everywhere, or leave out "
+        "the states that the particle does not return to.",
+    )
+
+
+def refuse_sticking(model: Model, points: Reals, is_mobile: NDArray[np.bool_]) -> None:
+    """Raises CaseError if a particle can stay at one of the points for ever. `is_mobile` is by state and point."""
+    if is_mobile.all():
+        return
+    jumps, gets_away = transitions(model), is_mobile.copy()
+    occurs = evaluate([ZERO, *(each.rate for each in jumps)], points).T[1:] > 0
+    for _ in is_mobile:
+        for each, where in zip(jumps, occurs, strict=True):
+            gets_away[each.source] |= where & gets_away[each.target]
+        if gets_away.all():
+            return
+    state, point = np.argwhere(~gets_away)[0]
+    raise CaseError(
+        "variables",
+        f"a particle with {state_text(model, joint_states(model)[state])} at "
+        f"{model.unit_cell.point_text(points[point, : model.unit_cell.dimension])} neither moves nor jumps to a state "
+        "that does, so there is no single invariant measure. Give that state a positive rate out of it everywhere, "
+        "also where no particle enters it.",
+    )
+
+
+def _closure(leads: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Whether a path leads from one node to another, from whether an edge does. Each leads to itself."""
+    for _ in range(len(leads).bit_length()):
+        leads = leads @ leads
+    return leads
+
+
+def _in_states(model: Model, points: Reals) -> list[Reals]:
+    """Copies of the points in each joint state."""
+    copies = [points.copy() for _ in joint_states(model)]
+    for copy, state in zip(copies, joint_states(model), strict=True):
+        copy[:, list(state)] = list(state.values())
+    return copies
+
+
+def _may_occur(rate: Expression, model: Model, points: Reals) -> bool:
+    """Whether the rate is positive anywhere. Bounds find a thin layer that the points miss."""
+    if (evaluate([rate], points) > 0).any():
+        return True
+    suspects = narrow([rate], model.domain, lambda bound: bound.high > 0, 1e-9)
+    return not suspects.complete or bool((evaluate([rate], model.domain.points(suspects.centres)) > 0).any())
+
+
+def _motions(model: Model) -> dict[int, tuple[Expression, Expression]]:
+    """The diffusion and Itô's drift along each continuous axis of the particle."""
+    material = model.fluids[0]
+    drifts = material.domain.along_edges(material.full_drift)
+    in_space = {k: (material.diffusion_along_edges[k][k], drift) for k, drift in enumerate(drifts)}
+    return in_space | {k: (axis.diffusion, model.drift_along(k)) for k, axis in model.continuous_variables.items()}
+
+
+def _require_confinement(model: Model, points: Reals) -> None:
+    """Variables that drive each other are judged together, since one may be held back only through another."""
+    indices = list(model.variables)
+    uses = [axes_of(formula for _, formula in axis.coefficients) for axis in model.variables.values()]
+    for row, index in enumerate(indices):
+        if index in model.continuous_variables:
+            uses[row] = uses[row] | model.drift_along(index).axes
+    drives = _closure(np.array([[k in used for k in indices] for used in uses]) | np.eye(len(indices), dtype=bool))
+    for row in np.unique(drives & drives.T, axis=0):
+        group = [index for index, is_member in zip(indices, row, strict=True) if is_member]
+        free = [index for index in group if isinstance(model.variables[index], Unbounded)]
+        runs_away = len(free) == 1 and _escapes(model, free[0], points)
+        if runs_away or (free == group and _is_unstable(model, free)):
+            names = [model.variables[index].name for index in free]
+            raise CaseError(
+                f"variables.{names[0]}.drift",
+                f"nothing confines {' and '.join(names)}: the drift does not pull it back from far away, so there is "
+                f"no invariant measure. Add a friction such as -gamma*{names[0]}, or give it walls or a period.",
+            )
+
+
+def _escapes(model: Model, index: int, points: Reals) -> bool:
+    """Whether the drift, far out on one side, points inward nowhere."""
+    sides = (side * evaluate([model.drift_along(index)], moved_to(points, index, side * _FAR)) for side in (-1, 1))
+    return any((outward >= 0).all() for outward in sides)
+
+
+def _is_unstable(model: Model, indices: Sequence[int]) -> bool:
+    """Whether these variables have a linear drift under which some motion of theirs does not decay."""
+    slopes = [derivative(model.drift_along(i), k, 1.0) for i in indices for k in indices]
+    # A step has no slope, and may yet pull back.
+    steps = axes_of(node for node in nodes(map(model.drift_along, indices)) if may_jump(node.operation))
+    if axes_of(slopes) or steps.intersection(indices):
+        return False
+    rates = np.linalg.eigvals(np.reshape([slope.value for slope in slopes], (len(indices), -1)))
+    return bool(rates.real.max() >= -1e-13 * np.abs(rates).max())
+
+
+def _require_spreading(model: Model, points: Reals) -> None:
+    """Raises CaseError if a linear combination of the coordinates moves without any chance.
+
+    The directions that the noise reaches are those of the diffusion, and those in which the drift changes if the
+    particle jumps or moves along a direction that was reached before. For a linear drift this is Kalman's condition.
+    """
+    motions, domain, material = _motions(model), model.domain, model.fluids[0]
+    axes, n = list(motions), model.unit_cell.dimension
+    sides, drifts = np.array(domain.sides)[axes], [drift for _, drift in motions.values()]
+    columns = [(*row, *[ZERO] * (len(axes) - n)) for row in material.diffusion_along_edges]
+    columns += [tuple(motions[k][0] if k == index else ZERO for k in axes) for index in axes[n:]]
+    unreached = np.eye(len(axes))  # rows that vanish on all the directions reached, with lengths in sides
+    for column in columns:
+        noise = evaluate(column, points) / sides
+        unreached = _blind_to(unreached, noise, np.abs(noise))
+    here, partners = evaluate(drifts, points) / sides, np.roll(points, 1, axis=0)
+    jumps = [k for k, axis in model.variables.items() if isinstance(axis, States)]
+    for _ in axes:
+        if not len(unreached):
+            return
+        reached = np.eye(len(axes)) - np.linalg.pinv(unreached) @ unreached
+        moved = points.copy()
+        moved[:, axes] += (partners - points)[:, axes] / sides @ np.where(np.abs(reached) > _RANK, reached, 0) * sides
+        moved[:, jumps] = partners[:, jumps]
+        for k in axes:
+            if not isinstance(axis := domain.axes[k], Unbounded):
+                is_outside = (moved[:, k] < axis.origin) | (moved[:, k] > axis.origin + axis.length)
+                moved[is_outside, k] = axis.origin + (moved[is_outside, k] - axis.origin) % axis.length
+        there = evaluate(drifts, moved) / sides
+        unreached = _blind_to(unreached, there - here, np.abs(there) + np.abs(here))
+    if len(unreached):
+        names = [_name(model, k) for k, part in zip(axes, unreached[0], strict=True) if abs(part) > _RANK]
+        subject = names[0] if len(names) == 1 else f"a combination of {listed(names, 6)}"
+        raise CaseError(
+            "variables",
+            f"the noise does not spread to {subject}, which has no diffusion, and no drift that depends on anything "
+            "random. So where the particle starts is never forgotten, and there is no single invariant measure. "
+            "Give it a diffusion, let its drift use a variable that has noise, or leave that axis out.",
+        )
+
+
+def _blind_to(rows: Reals, vectors: Reals, sizes: Reals) -> Reals:
+    """The combinations of `rows` that vanish on all `vectors`. Their `sizes` tell round-off from a small value."""
+    sound = np.isfinite(sizes).all(axis=1)
+    values, scales = vectors[sound] @ rows.T, sizes[sound] @ np.abs(rows).T
+    values = np.where(np.abs(values) > _RANK * scales, values, 0.0)
+    sees = values.any(axis=0)
+    if not sees.any():
+        return rows
+    units = np.array([np.median(np.abs(column[column != 0])) for column in values.T[sees]])
+    values, scales = values[:, sees] / units, scales[:, sees] / units
+    values /= scales.max(axis=1, keepdims=True).clip(1e-300)
+    _, strengths, combinations = np.linalg.svd(values, full_matrices=False)
+    blind = combinations[strengths < _RANK] / units @ rows[sees]
+    return np.vstack([rows[~sees], blind / np.abs(blind).max(axis=1, keepdims=True, initial=0)])
+
+
+def _refuse_barriers(model: Model, index: int, diffusion: Expression, drift: Expression, points: Reals) -> None:
+    """Raises CaseError if planes across that axis, on which it has no diffusion, hold the particle."""
+    axis, name = model.domain.axes[index], _name(model, index)
+    fractions = np.arange(_PLANES + 1) / _PLANES
+    inward = np.where(fractions < 1, 1, -1)
+
+    def at(gap: float) -> Reals:
+        heights = axis.origin + axis.length * (fractions + gap * inward)
+        on_planes = moved_to(points, index, heights[:, None]).reshape(-1, points.shape[1])
+        return evaluate([diffusion, drift], on_planes).T.reshape(2, len(heights), -1)
+
+    values = at(_ON)
+    a, b = np.where(np.abs(values) <= _VANISHING * np.abs(at(_BESIDE)), 0.0, values)
+    stops_rising, stops_falling = ((a == 0) & (b <= 0)).all(axis=1), ((a == 0) & (b >= 0)).all(axis=1)
+    if isinstance(axis, Walled) and ((a[[0, -1]] == 0) & (b[[0, -1]] * inward[[0, -1], None] < 0)).any():
+        raise CaseError(
+            axis.diffusion_key,
+            f"it is 0 at a wall towards which {name} drifts, so particles gather there and have no density. "
+            "A reflecting wall needs a diffusion.",
+        )
+    in_space = index < model.unit_cell.dimension
+    holds = stops_rising & (stops_falling.any() if in_space else stops_falling)
+    if holds.any():
+        place = axis.origin + axis.length * fractions[holds.argmax()]
+        raise CaseError(
+            "variables",
+            f"the noise does not spread along {name}. At {name} = {place:.6g} there is no diffusion, and no drift "
+            "ever carries the particle across, so it is trapped where it starts. Give it a diffusion there.",
+        )
+
+
+def _name(model: Model, index: int) -> str:
+    if index in model.variables:
+        return model.variables[index].name
+    return f"the position {model.domain.axis_text(index)}" if model.unit_cell.lattice else "xyz"[index]
