@@ -35,7 +35,23 @@ def iterations(result):
 def test_a_plane_is_factorised(seed):
     case, points = flow(seed, 2, 0.002), [48, 45]
     factorised, plain = solve(case, points), solve(case, points, "-ksp_type lsqr -pc_type none -ksp_max_it 100000")
-    assert factorised.solver_options["corrector_1"]["pc_type"] == "lu" and iterations(factorised) <= 9
+    assert factorised.solver_options["corrector_1"]["ksp_type"] == "fgmres" and iterations(factorised) <= 9
+    assert relative_error(factorised.effective_diffusion, plain.effective_diffusion) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        ["-sin(x)*cos(y) + 0.3*cos(x)*sin(y)", "cos(x)*sin(y) - 0.3*sin(x)*cos(y)"],  # symmetric about the origin
+        ["cos(y) + 0.01*cos(x)", "0.7*cos(x)"],  # about another point, and compressible
+        ["-sin(x + 1)*cos(y)", "cos(x + 1)*sin(y)"],  # about none that is tried
+        ["sin(2*y)", "sin(x)"],  # its waves wrap around the grid
+    ],
+)
+def test_only_the_modes_that_are_reached_need_factors(drift):
+    case, points = {"dimension": 2, "cell": "2*pi", "diffusion": 0.002, "drift": drift}, [48, 45]
+    factorised, plain = solve(case, points), solve(case, points, "-ksp_type lsqr -pc_type none -ksp_max_it 100000")
+    assert factorised.solver_options["corrector_1"]["ksp_type"] == "fgmres" and iterations(factorised) <= 12
     assert relative_error(factorised.effective_diffusion, plain.effective_diffusion) < 1e-8
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,22 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Complexes, Reals
-from driftcell.discrete.spectral.convolution import Waves, convolution, factorising_iterations, few_waves
+from driftcell.discrete.spectral.convolution import (
+    Band,
+    Waves,
+    bands_of,
+    factorising_iterations,
+    few_waves,
+    sparse_matrix,
+)
 from driftcell.discrete.spectral.deflation import Deflation
+from driftcell.discrete.spectral.factors import Factors
 from driftcell.discrete.spectral.modes import Modes, Terms
 from driftcell.discrete.spectral.rocking import Rocking, harmonics_of, rest_of_drift, uniform_parts
 from driftcell.linalg.ladder import DIRECT_SOLVER
 from driftcell.linalg.operator import Operator, describe, python_pc
 from driftcell.linalg.options import Settings
-from driftcell.linalg.recipes import Recipe, Regime, is_direct
+from driftcell.linalg.recipes import Recipe, Regime
 from driftcell.linalg.system import System
 from driftcell.model.axes import Derivative
 from driftcell.parallel.collective import reduced
@@ -123,37 +131,55 @@ class Collocation(Operator, System):
         if regime.symmetric:
             return [Recipe("conjugate gradients", pc, patience, "cg", gives_up=True)]
         gmres = Recipe("GMRES", pc, patience, "gmres", gives_up=True)
-        is_strong_flow = regime.cell_peclet * self._drift_left > _LSQR_PECLET * regime.contrast
-        pc = "python" if is_strong_flow and self._waves else "none"
+        pc = "python" if self._is_strong_flow and self._waves else "none"
         lsqr = Recipe("LSQR", pc, round(min(2000 + 2 * regime.cell_peclet, 10**6)), "lsqr", gives_up=True)
-        if not is_strong_flow:
+        if not self._is_strong_flow:
             return [gmres, lsqr]
-        if self._waves:
-            points, reach = [self._modes.resolution[axis] for axis in self._modes.axes], np.abs([*self._waves]).max()
-            if factorising_iterations(points, int(reach)) < _LSQR_ITERATIONS * regime.cell_peclet:
-                return [_direct_solver(self.comm.size), lsqr, gmres]
+        if self._factorises:
+            return [replace(DIRECT_SOLVER, preconditioner="python", gives_up=True), lsqr]
         return [lsqr, gmres]
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
-        pc, scale = settings["pc_type"], self._solved.ravel() * self.scale.ravel()
-        sparse = partial(convolution, self._modes, tests=self._tests, scale=scale)
-        products = self.mat
-        self._preconditioner: _Liouville | Rocking | Deflation | None = None
-        if is_direct(settings):
-            ksp.setOperators(products, sparse(self._waves))
-            return
-        if settings["ksp_type"] == "lsqr" and self._waves:
+        products, is_lsqr = self.mat, settings["ksp_type"] == "lsqr"
+        if is_lsqr and self._waves:
             # For its thousands of products. The true residual still comes from the transforms.
-            products = sparse(self._waves)
-            if pc == "python":
-                self._preconditioner = Deflation(products, scale, self.comm)
-        elif pc == "python" and settings["ksp_type"] != "lsqr" and (self._liouville or self._harmonics):
-            self._preconditioner = self._liouville or Rocking(self._modes, self._harmonics)
+            products = sparse_matrix(self._bands(), self.scale.size, self.comm)
+        self._preconditioner = self._own_preconditioner(products, is_lsqr) if settings["pc_type"] == "python" else None
         if self._preconditioner:
             ksp.setPC(python_pc(products, self._preconditioner))
         else:
             ksp.getPC().setType("none")
             ksp.setOperators(products)
+
+    def _own_preconditioner(
+        self, products: PETSc.Mat, is_lsqr: bool
+    ) -> _Liouville | Rocking | Deflation | Factors | None:
+        if is_lsqr:
+            return Deflation(products, self._column_scale, self.comm) if self._waves else None
+        if self._factorises:
+            return Factors(self._modes, self._waves, self._bands())
+        if self._liouville or not self._harmonics:
+            return self._liouville
+        return Rocking(self._modes, self._harmonics)
+
+    @property
+    def _is_strong_flow(self) -> bool:
+        return self._regime.cell_peclet * self._drift_left > _LSQR_PECLET * self._regime.contrast
+
+    @property
+    def _factorises(self) -> bool:
+        """Collective. Whether that is quicker than iterating."""
+        if self.symmetric or not (self._is_strong_flow and self._waves):
+            return False
+        points, reach = [self._modes.resolution[axis] for axis in self._modes.axes], np.abs([*self._waves]).max()
+        return factorising_iterations(points, int(reach)) < _LSQR_ITERATIONS * self._regime.cell_peclet
+
+    @property
+    def _column_scale(self) -> Reals:
+        return self._solved.ravel() * self.scale.ravel()
+
+    def _bands(self) -> list[Band]:
+        return bands_of(self._modes, self._waves, self._tests, self._column_scale)
 
     def close(self) -> None:
         self.destroy()
@@ -205,13 +231,6 @@ class _Liouville:
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         describe(viewer, "the mean coefficients, after the Liouville transformation")
-
-
-def _direct_solver(ranks: int) -> Recipe:
-    """PETSc's own, which is serial. The symmetric part is definite, so the pivoting of MUMPS would only cost time."""
-    pc, prefix = ("lu", "") if ranks == 1 else ("redundant", "redundant_")
-    tuning: Settings = {f"{prefix}pc_type": "lu", f"{prefix}pc_factor_mat_solver_type": "petsc"}
-    return replace(DIRECT_SOLVER, preconditioner=pc, gives_up=True, tuning=tuning)
 
 
 def as_pairs(coefficients: Complexes) -> Reals:

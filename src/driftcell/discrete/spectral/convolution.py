@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Complexes, Indices, Reals
@@ -34,41 +36,57 @@ def few_waves(modes: Modes, terms: Terms) -> Waves:
     return waves if len(waves) <= _MOST_WAVES else {}
 
 
-def convolution(modes: Modes, waves: Waves, tests: Mapping[Derivative, Complexes], scale: Reals) -> PETSc.Mat:
-    """Collective. The identity plus the matrix of the `waves`.
+class Band(NamedTuple):
+    """Entries beside the identity, at most one in a row. Rows and columns have the numbers of PETSc's modes."""
+
+    rows: Indices
+    columns: Indices
+    entries: Complexes
+    sign: int  # −1 if they multiply the conjugates of the unknowns
+
+
+def bands_of(modes: Modes, waves: Waves, tests: Mapping[Derivative, Complexes], scale: Reals) -> list[Band]:
+    """Collective. This rank's rows of the matrix of the `waves`.
 
     `tests` are the scaled symbols of φ's derivatives, and `scale` is that of the columns.
     """
-    count = scale.size
-    first = modes.comm.exscan(count) or 0
-    # Each row's entries in this rank's columns, and in the others.
-    inside, outside = np.ones(count, PETSc.IntType), np.zeros(count, PETSc.IntType)
-    for wave in waves:
-        for rows, columns, _, _ in _couplings(modes, wave):
-            is_own = (columns >= first) & (columns < first + count)
-            inside[rows[is_own]] += 1
-            outside[rows[~is_own]] += 1
-    limits = np.minimum(inside, count), np.minimum(outside, modes.total - count)
-    matrix = preallocated(modes.comm, "baij", 2 * count, 2 * modes.total, 2, limits)
-
-    def add(rows: Indices, columns: Indices, blocks: Reals) -> None:
-        starts = np.append(0, np.cumsum(np.bincount(rows, minlength=count))).astype(PETSc.IntType)
-        matrix.setValuesBlockedCSR(starts, columns.astype(PETSc.IntType), blocks, PETSc.InsertMode.ADD_VALUES)
-
-    add(np.arange(count), first + np.arange(count), np.zeros((count, 4)))
+    first, scales = modes.comm.exscan(scale.size) or 0, np.concatenate(modes.comm.allgather(scale))
+    bands = []
     for wave, amplitudes in waves.items():
         trials = modes.derivatives_at(_partners(modes, wave))
         entries = sum(
-            tests[a] * amplitude * (1 if b is None else trials[b]) for (a, b), amplitude in amplitudes.items()
+            tests[a] * (amplitude * (1 if b is None else trials[b])) for (a, b), amplitude in amplitudes.items()
         )
         for rows, columns, shares, sign in _couplings(modes, wave):
-            z = shares * np.ravel(entries)[rows]
-            add(rows, columns, np.column_stack([z.real, -sign * z.imag, z.imag, sign * z.real]))
+            bands.append(Band(first + rows, columns, shares * scales[columns] * np.ravel(entries)[rows], sign))
+    return bands
+
+
+def sparse_matrix(bands: Sequence[Band], count: int, comm: MPI.Comm, part: int | None = None) -> PETSc.Mat:
+    """Collective. The identity plus the `bands`, of which this rank has `count` rows. Its unknowns are pairs.
+
+    Real entries do not mix the two of a pair, and a `part` of 0 or 1 then gives the matrix for one of them.
+    """
+    first, total = comm.exscan(count) or 0, comm.allreduce(count)
+    diagonal = first + np.arange(count)
+    bands = [Band(diagonal, diagonal, np.ones(count, complex), 1), *bands]
+    # Each row's entries in this rank's columns, and in the others.
+    inside, outside = np.zeros((2, count), PETSc.IntType)
+    for band in bands:
+        is_own = (band.columns >= first) & (band.columns < first + count)
+        inside[band.rows[is_own] - first] += 1
+        outside[band.rows[~is_own] - first] += 1
+    limits = np.minimum(inside, count), np.minimum(outside, total - count)
+    kind, size = ("baij", 2) if part is None else ("aij", 1)
+    matrix = preallocated(comm, kind, size * count, size * total, size, limits)
+    for rows, columns, z, sign in bands:
+        if part is None:
+            values = np.column_stack([z.real, -sign * z.imag, z.imag, sign * z.real])
+        else:
+            values = sign**part * z.real
+        starts = np.append(0, np.cumsum(np.bincount(rows - first, minlength=count))).astype(PETSc.IntType)
+        matrix.setValuesBlockedCSR(starts, columns.astype(PETSc.IntType), values, PETSc.InsertMode.ADD_VALUES)
     matrix.assemble()
-    factors = matrix.createVecRight()
-    factors.setArray(scale.repeat(2))
-    matrix.diagonalScale(None, factors)
-    matrix.shift(1)
     return matrix
 
 

@@ -137,10 +137,14 @@ class Modes(Vertices):
         ids = _numbers(self._places_of(other.wavenumbers), self._modes)[chosen]
         return moved(coefficients.ravel()[chosen], ids, self.vertex_ids(), self.total, self.comm).reshape(self.shape)
 
+    def phases(self, wavenumbers: Mapping[int, Any], centre: Mapping[int, float] | None = None) -> Complexes:
+        """The factors that refer coefficients to the origin, or to a `centre` in sides, and not to the first point."""
+        offsets = {axis: _SHIFT[axis] - (centre[axis] if centre else 0) for axis in wavenumbers}
+        return reduce(np.multiply, (np.exp(-2j * math.pi * k * offsets[axis]) for axis, k in wavenumbers.items()))
+
     def at_vertices(self, series: Sequence[Complexes], vertex_ids: Indices | range) -> Reals:
         """Collective. A column for each of `series`, at these vertices of the mesh of the same resolution."""
-        turns = sum(k * _SHIFT[axis] for axis, k in self.wavenumbers.items())
-        unshifted = self.kept * np.exp(-2j * math.pi * turns)
+        unshifted = self.kept * self.phases(self.wavenumbers)
         rows = np.stack([self.backward(unshifted * coefficients).ravel() for coefficients in series], axis=1)
         indices = np.unravel_index(np.asarray(vertex_ids, np.int64), self.resolution, order="F")
         wanted = _numbers([indices[axis] for axis in reversed(self.axes)], self._points[-len(self.axes) :])
