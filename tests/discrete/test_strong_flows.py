@@ -49,7 +49,7 @@ def test_a_plane_is_factorised(seed):
     ],
 )
 def test_only_the_modes_that_are_reached_need_factors(drift):
-    case, points = {"dimension": 2, "cell": "2*pi", "diffusion": 0.002, "drift": drift}, [48, 45]
+    case, points = {"dimension": 2, "cell": "2*pi", "diffusion": 0.001, "drift": drift}, [32, 27]
     factorised, plain = solve(case, points), solve(case, points, "-ksp_type lsqr -pc_type none -ksp_max_it 100000")
     assert factorised.solver_options["corrector_1"]["ksp_type"] == "fgmres" and iterations(factorised) <= 12
     assert relative_error(factorised.effective_diffusion, plain.effective_diffusion) < 1e-8
