@@ -64,6 +64,16 @@ def test_the_longest_waves_are_deflated(dimension, points, share):
     assert relative_error(deflated.effective_diffusion, plain.effective_diffusion) < 1e-9
 
 
+@pytest.mark.parametrize("ripple", ["0", "0.1/(2 + sin(y))"])  # a few waves, and many
+def test_a_flow_that_changes_in_time_is_balanced(ripple):
+    drift = [f"cos(y) + cos(t)*sin(y) + {ripple}", "cos(x) + cos(t)*sin(x)"]
+    case = {"dimension": 2, "cell": "2*pi", "period": "2*pi", "diffusion": 0.01, "drift": drift, "mesh": {"steps": 8}}
+    balanced, plain = solve(case, 8), solve(case, 8, "-ksp_type gmres -ksp_gmres_restart 700 -pc_type none")
+    assert balanced.solver_options["corrector_1"]["ksp_type"] == "lsqr"
+    assert iterations(balanced) < 1500  # without the balance, each of the two solves takes more
+    assert relative_error(balanced.effective_diffusion, plain.effective_diffusion) < 1e-8
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("diffusion", [0.002, 0.02])
 def test_both_do_as_well_on_three_ranks(tmp_path, diffusion):

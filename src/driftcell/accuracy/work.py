@@ -68,8 +68,8 @@ def _with_waves(discretisation: Discretisation, geometry: Geometry) -> float:
     survey, axes = discretisation.preview(), discretisation.model.waving_axes
     assert survey
     root = math.sqrt(survey.contrast)
-    # Nothing diffuses along time, so a flow that changes takes many more iterations.
-    iterations = 20 + 10 * root + survey.cell_peclet / root * (2 if geometry.steps else 1 / 6)
+    # Nothing diffuses along time, so a flow that changes takes more iterations.
+    iterations = 20 + 10 * root + survey.cell_peclet / root / (2 if geometry.steps else 6)
     points, solves = [geometry.counts[axis] for axis in axes], geometry.unit_cell.dimension + 1
     iterations *= solves
     # Only a strong flow of a few waves is multiplied without transforms.

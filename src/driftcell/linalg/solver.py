@@ -260,14 +260,14 @@ class Solver:
         correction, defects = matrix.createVecRight(), np.empty(shape)
         for part, attempt, weight in zip(defects, attempts, weights, strict=True):
             assert attempt.defect is not None, "each correction follows a measurement"
-            np.multiply(attempt.defect, weight, out=part)
+            np.multiply(attempt.defect, weight * self._system.balance, out=part)
             attempt.defect = None
             if len(attempts) > 1 and not attempt.norm:  # the residual of 0 is the load
                 attempt.task.load, attempt.load_factor = part, 1 / weight
 
         def corrected(k: int, steps: Reals) -> Reals:
             with np.errstate(all="ignore"):  # a solve that blew up is caught by its residual
-                step = self._system.scale / weights[k] * steps.reshape(shape)[k]
+                step = self._system.scale * (self._system.balance / weights[k]) * steps.reshape(shape)[k]
                 return attempts[k].task.normalise(attempts[k].values + step)
 
         def state(k: int, count: int, norm: float) -> Iterate:

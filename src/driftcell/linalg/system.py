@@ -19,6 +19,7 @@ class System(ABC):
     comm: MPI.Comm
     mat: PETSc.Mat  # SKS
     scale: Reals  # S; broadcasts against the values
+    balance: Reals | float = 1.0  # a further factor on the rows and columns of the matrix that `precondition` has set
     symmetric: bool
     components = 1  # the unknowns of a field at one vertex, which share an entry of `scale`
     rtol = DEFAULT_RTOL  # the relative residual to reach, unless the user asks for another

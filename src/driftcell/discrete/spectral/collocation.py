@@ -13,6 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from driftcell.base.arrays import Complexes, Reals
+from driftcell.discrete.spectral.balance import balanced, flow_balance
 from driftcell.discrete.spectral.convolution import (
     Band,
     Waves,
@@ -72,10 +73,11 @@ class Collocation(Operator, System):
         # With these, each derivative and its scaling are one product.
         self._trials = {b: solved * scale * symbols[b] for _, b in self._terms}
         self._tests = {a: self._row_factors * scale * np.conj(symbols[a]) for a, _ in self._terms}
-        self._solved = solved
+        self._solved, self._sizes = solved, np.abs(symbol)
         self._adjoints: tuple[dict[Derivative, Complexes], ...] = ()
 
         parts = uniform_parts(modes, self._terms)
+        self._is_unsteady = bool(parts)
         self._harmonics = harmonics_of(modes, parts, self._tests, self._trials)
         # The share of the drift that the preconditioner leaves to the iteration.
         self._drift_left = 1.0
@@ -131,7 +133,7 @@ class Collocation(Operator, System):
         if regime.symmetric:
             return [Recipe("conjugate gradients", pc, patience, "cg", gives_up=True)]
         gmres = Recipe("GMRES", pc, patience, "gmres", gives_up=True)
-        pc = "python" if self._is_strong_flow and self._waves else "none"
+        pc = "python" if self._is_strong_flow and self._deflates else "none"
         lsqr = Recipe("LSQR", pc, round(min(2000 + 2 * regime.cell_peclet, 10**6)), "lsqr", gives_up=True)
         if not self._is_strong_flow:
             return [gmres, lsqr]
@@ -140,10 +142,13 @@ class Collocation(Operator, System):
         return [lsqr, gmres]
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
-        products, is_lsqr = self.mat, settings["ksp_type"] == "lsqr"
-        if is_lsqr and self._waves:
-            # For its thousands of products. The true residual still comes from the transforms.
-            products = sparse_matrix(self._bands(), self.scale.size, self.comm)
+        is_lsqr = settings["ksp_type"] == "lsqr"
+        # For LSQR's thousands of products. The true residual still comes from the transforms.
+        sparse = sparse_matrix(self._bands(), self.scale.size, self.comm) if is_lsqr and self._waves else None
+        products, self.balance = sparse or self.mat, 1.0
+        if is_lsqr and self._is_unsteady:
+            self.balance = flow_balance(self._modes, self._terms, self._sizes)
+            products = balanced(self, sparse, self.balance)
         self._preconditioner = self._own_preconditioner(products, is_lsqr) if settings["pc_type"] == "python" else None
         if self._preconditioner:
             ksp.setPC(python_pc(products, self._preconditioner))
@@ -155,7 +160,7 @@ class Collocation(Operator, System):
         self, products: PETSc.Mat, is_lsqr: bool
     ) -> _Liouville | Rocking | Deflation | Factors | None:
         if is_lsqr:
-            return Deflation(products, self._column_scale, self.comm) if self._waves else None
+            return Deflation(products, self._column_scale, self.comm) if self._deflates else None
         if self._factorises:
             return Factors(self._modes, self._waves, self._bands())
         if self._liouville or not self._harmonics:
@@ -165,6 +170,11 @@ class Collocation(Operator, System):
     @property
     def _is_strong_flow(self) -> bool:
         return self._regime.cell_peclet * self._drift_left > _LSQR_PECLET * self._regime.contrast
+
+    @property
+    def _deflates(self) -> bool:
+        """Collective. With a period, the flow is as strong for short waves as for long ones once it is balanced."""
+        return bool(self._waves) and not self._is_unsteady
 
     @property
     def _factorises(self) -> bool:

@@ -275,6 +275,10 @@ class SpectralGenerator(Generator):
         rates = [self.modes.mean(self._diffusion[axis, axis]) for axis in self.axes]
         if rates and not self.model.is_reversible:
             gains = {name: gain * math.sqrt(max(rates) / min(rates)) for name, gain in gains.items()}
+        # A wave that the flow carries along at its own frequency is held back by the diffusion alone.
+        if self.model.period:
+            resonance = math.sqrt(max(1.0, self.survey.cell_peclet / math.tau))
+            gains = {name: gain * resonance for name, gain in gains.items()}
         return gains
 
     def _gains_by_probe(self, correctors: Mapping[str, float]) -> dict[str, float]:
