@@ -21,7 +21,7 @@ COMMANDS = {
     "run": ("solving", "solve a cell problem"),
     "check": ("solving", "validate a case, and say which scheme would run and what it needs"),
     "study": ("solving", "show how the error falls as the mesh is refined"),
-    "sweep": ("solving", "solve for several values of a parameter"),
+    "sweep": ("solving", "solve for several values of parameters or keys"),
     "macro": ("solving", "solve the homogenized problem, and the oscillating ones beside it"),
     "plot": ("files", "draw the fields of a finished run"),
     "export": ("files", "write the fields of a finished run for other programs"),
@@ -127,7 +127,8 @@ def add_case_arguments(parser: argparse.ArgumentParser, mesh: bool = True) -> No
         parser.add_argument("--tolerance", metavar="T", type=float, help=accuracy)
         parser.add_argument("--resolution", metavar="N", help="solve on one grid: its cells per side, or N1,N2,...")
         parser.add_argument("--refine", metavar="K", help="for a mesh file or an image: halve every edge K times")
-    parser.add_argument("--set", metavar="NAME=VALUE", action="append", default=[], help="change a parameter")
+    change = "change a parameter, or any key of the case, as in mesh.image=scan.tif"
+    parser.add_argument("--set", metavar="NAME=VALUE", action="append", default=[], help=change)
     parser.add_argument("--method", metavar="M", help="auto, regular or cordes")
     parser.add_argument("--basis", metavar="B", help="auto, p1 or fourier; on a mesh that you ask for, auto is p1")
 
@@ -135,6 +136,8 @@ def add_case_arguments(parser: argparse.ArgumentParser, mesh: bool = True) -> No
 def read_case(arguments: argparse.Namespace) -> Case:
     """The case as the options change it. This comes before PETSc starts, which may write files at once."""
     from driftcell.case.case import Case
+    from driftcell.case.changes import is_text, key_named, with_values
+    from driftcell.case.reader import read_value
     from driftcell.results.writing.destination import protect_from_petsc
 
     case = Case(arguments.case)
@@ -142,10 +145,14 @@ def read_case(arguments: argparse.Namespace) -> Case:
     values = {}
     for assignment in arguments.set:
         name, equals, value = assignment.partition("=")
-        if not equals or re.search(r"[,; ]\s*[^\W\d]\w*=(?!=)", value):
+        key = key_named(case.spec, name.strip()) if equals else ""
+        is_formula = key in case.parameters
+        if not equals or ((is_formula or not is_text(key)) and re.search(r"[,; ]\s*[^\W\d][\w.]*=(?!=)", value)):
             raise InputError(f"--set takes one NAME=VALUE, not '{assignment}'. Repeat it for each parameter.")
-        values[name.strip()] = value
-    case = case.with_parameters(values) if values else case
+        values[key] = value if is_formula or is_text(key) else read_value(value, f"--set {key}")
+    if values:
+        case = Case.of(with_values(case.spec, values))
+        protect_from_petsc(case.spec, arguments.petsc)
     resolution = getattr(arguments, "resolution", None)
     if resolution is not None and len(counts := re.split(r",|(?<=\d) ?[xX×] ?(?=\d)", resolution.strip("[]"))) > 1:
         resolution = counts

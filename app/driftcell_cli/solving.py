@@ -10,10 +10,13 @@ from typing import Any
 
 import driftcell
 from driftcell.base.errors import DriftcellError, InputError, NotStored, SolveError
+from driftcell.base.text import printable, quoted
 from driftcell.case.case import Case
+from driftcell.case.changes import key_named
 from driftcell.results.layout import SWEEP_PICTURE, SWEEP_TABLE
 from driftcell.results.sweep import Sweep
 from driftcell.workflows.kept import kept_texts
+from driftcell.workflows.sweep.plan import require_apart
 from driftcell_cli import console, launch
 from driftcell_cli.arguments import add_case_arguments, read_case
 from driftcell_cli.console import on_first_rank_only, show_record
@@ -91,7 +94,8 @@ def add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=V1,V2,...",
         action="append",
         required=True,
-        help="a parameter and its values. F=0:3:7 is 7 values from 0 to 3; D=0.001:1:4:log has equal ratios",
+        help="a parameter or a dotted key, and its values; repeat it for every combination. F=0:3:7 is 7 values from "
+        "0 to 3, D=0.001:1:4:log has equal ratios, and mesh.image='scans/*.tif' takes each file",
     )
     add("--resume", action="store_true", help="continue from what DIR holds; a sweep does that anyway")
     _add_output_arguments(
@@ -104,19 +108,19 @@ def add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def sweep(arguments: argparse.Namespace) -> int:
-    if len(arguments.vary) > 1:
-        raise InputError("--vary: a sweep varies one parameter. Fix the others with --set.")
-    name, equals, values = (part.strip() for part in arguments.vary[0].partition("="))
-    if not (name and equals and values):
-        raise InputError(f"--vary takes NAME=V1,V2,... or NAME=FIRST:LAST:COUNT, not '{arguments.vary[0]}'.")
+    if faulty := [each for each in arguments.vary if not all(part.strip() for part in each.partition("="))]:
+        raise InputError(f"--vary takes NAME=V1,V2,... or NAME=FIRST:LAST:COUNT, not {quoted(faulty[0])}.")
     case = read_case(arguments)
-    parameter = case.spec.parameter(name)
-    if any(case.spec.parameter(each.partition("=")[0].strip()) == parameter for each in arguments.set):
-        raise InputError(f"{parameter} is given with both --set and --vary.")
+    keys = [key_named(case.spec, each.partition("=")[0].strip()) for each in arguments.vary]
+    require_apart(keys, "--vary")
+    for each in arguments.set:
+        if (key := key_named(case.spec, each.partition("=")[0].strip())) in keys:
+            raise InputError(f"{printable(key)} is given with both --set and --vary.")
+    vary = {key: each.partition("=")[2] for key, each in zip(keys, arguments.vary, strict=True)}
     if arguments.collect:
-        return on_first_rank_only(lambda: _sweep(case, {name: values}, arguments))
+        return on_first_rank_only(lambda: _sweep(case, vary, arguments))
     launch.start(arguments, case.spec)
-    _sweep(case, {name: values}, arguments)
+    _sweep(case, vary, arguments)
     return 0
 
 

@@ -14,17 +14,22 @@ from pathlib import Path
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, 524)  # the last is Linux's ENOTSUPP
 
 
-def replace_file(path: Path, content: bytes) -> None:
-    """Give a file this content. Raises OSError, and then leaves `path` as it was."""
+def replace_file(path: Path, content: bytes, durably: bool = True) -> None:
+    """Give a file this content. Raises OSError, and then leaves `path` as it was.
+
+    Unless it is written `durably`, a crash of the machine may leave it empty.
+    """
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
-            sync(file.fileno())
-        rename_durably(partial, path)
-    finally:
+            if durably:
+                sync(file.fileno())
+        (rename_durably if durably else os.replace)(partial, path)
+    except BaseException:
         partial.unlink(missing_ok=True)
+        raise
 
 
 def create_file(path: Path, content: bytes) -> None:

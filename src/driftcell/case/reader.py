@@ -49,6 +49,17 @@ def read_document(path: Path) -> tuple[Any, SourceMap]:
         ) from None
 
 
+def read_value(text: str, key: str) -> Any:
+    """A value on the command line. Lists and keys are written in brackets, as in a file."""
+    if not text.strip().startswith(("[", "{")):
+        return text.strip()
+    try:
+        return _Reader(text, key).document()
+    except yaml.YAMLError:
+        cure = "Write a list as [1, 2], and keys as {name: value} with a space after the colon"
+        raise InputError(f"{key}: {quoted(text)} is not valid YAML. {cure}.") from None
+
+
 def _text(path: Path) -> str:
     try:
         with path.open("rb") as file:

@@ -168,10 +168,10 @@ class Scope:
 
 
 def split_entries(text: str, separators: str = ",") -> list[str]:
-    """The formulas of a list on the command line, which a separator inside parentheses does not part."""
+    """The formulas of a list on the command line, which a separator inside any brackets does not part."""
     words, depth = [""], 0
     for letter in text:
-        depth += (letter == "(") - (letter == ")")
+        depth += (letter in "([{") - (letter in ")]}")
         if letter in separators and not depth:
             words.append("")
         else:

@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import Expression
+from driftcell.formulas.expression import Expression, Matrix
 from driftcell.formulas.operations import OPERATIONS
 
 _DOMAINS = {
@@ -70,6 +70,16 @@ def bounds(
                 least, most = np.fmax(least, -math.inf), np.fmin(most, math.inf)  # NaN bounds nothing
                 found[node] = Bound(least, most, broken & (least != most))
     return found
+
+
+def is_dominant(matrix: Matrix, found: Mapping[Expression, Bound]) -> Any:
+    """By box, whether the bounds show, by Gershgorin's discs, that a symmetric matrix is positive definite."""
+    rows = (
+        found[row[i]].low
+        > 1.001 * sum(found[entry].size for j, entry in enumerate(row) if j != i) + 1e-9 * found[row[i]].high
+        for i, row in enumerate(matrix)
+    )
+    return reduce(np.logical_and, rows)
 
 
 def _bound(operation: str, a: Bound, *others: Bound) -> Bound:

@@ -3,47 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from driftcell.base.errors import InputError
+from driftcell.base.text import counted, printable
 from driftcell.case.inputs import Inputs
 from driftcell.results.record import Record
 from driftcell.results.report import Report, diagonal_of, doubts_of, has_fixed_ends, is_upper_bound
-from driftcell.results.tables.bracket import central_values
-from driftcell.results.tables.digits import drift_entries, matrix_entries, uncertain
+from driftcell.results.sweep_columns import row_of, value_text
+from driftcell.results.tables.bracket import bracketed, central_values
+from driftcell.results.tables.digits import drift_entries, matrix_entries, number, uncertain
 from driftcell.results.tables.printout import Columns, Paragraph, Printout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-NUMBERS = (
-    "effective_diffusion",
-    "effective_drift",
-    "error_estimate",
-    "drift_error",
-    "porosity",
-    "effective_conductivity",
-    "tortuosity",
-    "lower_bound",
-    "upper_bound",
-)
+_WAYS_OF_SOLVING = {"tolerance", "method", "basis", "form", "petsc", "mesh", "compute"}  # keys that act otherwise
 
 
 class Sweep(Record):
-    """The numbers of one case for several values of a parameter. `driftcell.sweep` returns it.
+    """The numbers of one case for several values of its parameters or keys. `driftcell.sweep` returns it.
 
     Every key of `sweep.json` is an attribute. These are the most useful.
 
     Attributes
     ----------
     parameter : str
-        The parameter that was varied.
+        The parameter or key that was varied. Several are joined by commas, and `parameters` lists them.
     points : list of dict
-        For each value, its `value` and `status`. A point that is `done` also has the main keys of its result, such as
-        `effective_diffusion`, and one that has `failed` has a `message`.
+        For each point, its `value`, its `values` by name, and its `status`. A point that is `done` also has the main
+        keys of its result, such as `effective_diffusion`, and one that has `failed` has a `message`.
+    bruggeman : list
+        For samples with solid, the fit of Bruggeman's law along each axis: its `exponent`, `bounds` and `points`.
     folder : Path or None
         Where the sweep was written. Each point has a folder in it, which `driftcell.load` reads.
 
@@ -55,6 +48,7 @@ class Sweep(Record):
     """
 
     parameter: str
+    parameters: list[str]
     points: list[dict[str, Any]]
 
     def __init__(
@@ -75,14 +69,17 @@ class Sweep(Record):
         >>> [(row["force"], round(row["effective_diffusion_11"], 2)) for row in sweep.records()]
         [(0.0, 0.0), (1.0, 0.54)]
         """
-        points, name = self.report["points"], self.report["parameter"]
-        rows = list(map(_row, points))
+        points = self.report["points"]
+        rows = list(map(row_of, points))
         columns = dict.fromkeys(column for row in sorted(rows, key=len, reverse=True) for column in row)
-        first = f"parameter_{name}" if name in columns else name
-        return [{first: point["value"], **columns, **row} for point, row in zip(points, rows, strict=True)]
+        names = [f"parameter_{name}" if name in columns else name for name in self.parameters]
+        varied = (dict(zip(names, point["values"].values(), strict=True)) for point in points)
+        return [{**values, **columns, **row} for values, row in zip(varied, rows, strict=True)]
 
     def plot(self) -> Figure:
         """A Matplotlib figure of the effective diffusion and drift against the parameter, with error bars.
+
+        Two parameters give maps. Samples with solid show their porosity and tortuosity.
 
         Examples
         --------
@@ -118,6 +115,8 @@ class Sweep(Record):
         cases = [report["fingerprint"] for report in self._reports if report]
         if len(cases) < 2 or any(case[key] != cases[0][key] for case in cases for key in ("coefficients", "mesh")):
             return []
+        if not _WAYS_OF_SOLVING.isdisjoint(name.partition(".")[0] for name in self.parameters):
+            return []
         return [f"Neither the coefficients nor the mesh depend on {self.parameter}, so all points are the same."]
 
     @property
@@ -128,22 +127,28 @@ class Sweep(Record):
     def table(self) -> Printout:
         reports = list(filter(None, self._reports))
         axes = range(1, max((report["dimension"] for report in reports), default=0) + 1)
-        has_drift = not all(map(has_fixed_ends, reports))
-        entries = [f"A{i}{i}" for i in axes]
+        is_sample = any(report.get("porosity", 1) < 1 for report in reports)
+        has_drift = any(any(each["effective_drift"]) if is_sample else not has_fixed_ends(each) for each in reports)
+        groups: list[tuple[list[str], Callable[[Report], list[str]]]] = [([f"A{i}{i}" for i in axes], _diagonal)]
         if has_drift:
-            entries += [f"b{i}" for i in axes]
+            groups.append(([f"b{i}" for i in axes], drift_entries))
+        if is_sample:
+            groups.append((["Porosity"], _porosity))
+            groups.append(([f"Tortuosity {i}" for i in axes], _tortuosities))
+        headings = [heading for names, _ in groups for heading in names]
         rows = []
         for point, report in zip(self.report["points"], self._reports, strict=True):
             if report:
-                drift = drift_entries(report) if has_drift else []
-                cells = [*_diagonal(report), *drift, _estimate(report, point["status"]), _caveat(report)]
+                cells = [cell for names, of in groups for cell in (of(report) + [""] * len(names))[: len(names)]]
+                cells += [_estimate(report, point["status"]), _caveat(report)]
             else:
-                cells = [*("" for _ in entries), point["status"], ""]
-            rows.append([f"{point['value']:.10g}", *cells])
-        blocks: list[Paragraph] = [Columns([self.report["parameter"], *entries, "Error estimate", ""], rows)]
+                cells = [*("" for _ in headings), point["status"], ""]
+            rows.append([*map(value_text, point["values"].values()), *cells])
+        blocks: list[Paragraph] = [Columns([*map(printable, self.parameters), *headings, "Error estimate", ""], rows)]
         if count := sum(report["basis"] == "fourier" for report in reports):
             blocks.append(f"The Fourier basis was used for {count} of the {len(rows)} points.")
-        return Printout(f"{self.report['name']}: sweep over {self.report['parameter']}", [*blocks, _ends(reports)])
+        blocks += [_bruggeman(self.report.get("bruggeman", [])), _ends(reports)]
+        return Printout(f"{self.report['name']}: sweep over {self.report['parameter']}", blocks)
 
     def _warnings(self, of: Callable[[Mapping[str, Any]], list[str]] = lambda point: point["warnings"]) -> list[str]:
         found = [
@@ -159,6 +164,34 @@ def _diagonal(report: Report) -> list[str]:
     if "lower_bound" in report:
         return central_values(report)
     return diagonal_of(matrix_entries(report["effective_diffusion"], report["error_estimate"]))
+
+
+def _porosity(report: Report) -> list[str]:
+    return [f"{report['porosity']:.4f}"] if "porosity" in report else []
+
+
+def _tortuosities(report: Report) -> list[str]:
+    """Each with its bounds, if it has any."""
+    cells = []
+    for value, ends in zip_longest(report.get("tortuosity", ()), report.get("tortuosity_bounds", ())):
+        if value is None:
+            cells.append("blocked")
+        else:
+            cells.append(_between(value, *ends) if ends else number(value, value, report["error_estimate"]))
+    return cells
+
+
+def _between(value: float, low: float | None, high: float | None) -> str:
+    return "{} ({})".format(*bracketed(low or 0.0, value, high))
+
+
+def _bruggeman(fits: Sequence[Mapping[str, Any] | None]) -> str:
+    lines = []
+    for axis, fit in enumerate(fits, 1):
+        if fit:
+            exponent = _between(fit["exponent"], *fit["bounds"]) if fit["bounds"] else f"{fit['exponent']:.3g}"
+            lines.append(f"\n  along axis {axis}: a = {exponent}, from {counted(fit['points'], 'point')}")
+    return f"Bruggeman's law, tortuosity = porosity^(1 - a), fits best with{''.join(lines)}" if lines else ""
 
 
 def _estimate(report: Report, status: str) -> str:
@@ -177,25 +210,3 @@ def _ends(reports: Sequence[Report]) -> str:
     """A line for each kind of ends that the points have."""
     reasons = (f"{report['ends']} ({report['ends_reason']})" for report in reports if "ends_reason" in report)
     return "\n".join(f"Ends: {reason}" for reason in dict.fromkeys(reasons))
-
-
-def _row(point: Mapping[str, Any]) -> dict[str, Any]:
-    errors = point.get("errors", {})  # relative
-    row = {}
-    for key in (*NUMBERS, *errors):
-        if key in point:
-            for place, entry in np.ndenumerate(np.array(point[key], dtype=object)):
-                indices = "".join(str(index + 1) for index in place)
-                row[f"{key}_{indices}" if indices else key] = entry
-    row |= {f"{name}_error": error for name, error in errors.items()}
-    for axis, ends in enumerate(point.get("tortuosity_bounds", ()), 1):
-        row[f"tortuosity_low_{axis}"], row[f"tortuosity_high_{axis}"] = ends or (None, None)
-    if "ends" in point:
-        row["ends"] = point["ends"]
-    message = " ".join(" ".join([point["message"], *point.get("warnings", ())]).split())
-    return row | {
-        "method": point.get("method"),
-        "mesh": point.get("mesh"),
-        "status": point["status"],
-        "message": message,
-    }

@@ -13,6 +13,7 @@ from driftcell.case.macro import MacroSpec
 from driftcell.discrete.problem import Problem
 from driftcell.formulas.expression import Expression, entries, evaluate, nodes
 from driftcell.formulas.tables import tables_in
+from driftcell.model.model import Model
 from driftcell.model.unit_cell import IRRATIONALS, UnitCell
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.same_case import Fingerprint, digest
@@ -38,8 +39,8 @@ def macro_fingerprint(setting: MacroSpec) -> Fingerprint:
     }
 
 
-def _describe(problem: Problem) -> dict[str, Any]:
-    model, document = problem.model, problem.spec.to_mapping()
+def coefficient_digests(model: Model) -> dict[str, Any]:
+    """The part of a fingerprint that stands for the formulas."""
     parts: dict[str, Iterable[Expression]] = {"potential": [model.potential], "source": model.source or ()}
     parts |= {"solid": [model.solid]} if model.solid.axes else {}
     for material in model.fluids:
@@ -53,13 +54,18 @@ def _describe(problem: Problem) -> dict[str, Any]:
     # Sampling, as of a Python function beside them, could miss a change in one value.
     if tables := tables_in(entry for expressions in parts.values() for entry in expressions):
         coefficients["data"] = digest(sorted({table.digest for table in tables.values()}), 16)
+    return coefficients
+
+
+def _describe(problem: Problem) -> dict[str, Any]:
+    model, document = problem.model, problem.spec.to_mapping()
     if "data" in document:  # equal paths need not be the same case, nor other paths another
         document["data"] = problem.spec.formulas(model.unit_cell).data_digests
     return {
         "scheme": problem.discretisation.method,
         "form": model.form,
         "mesh": problem.geometry.identity(),
-        "coefficients": coefficients,
+        "coefficients": coefficient_digests(model),
         "spelling": {key: value for key, value in document.items() if key not in _NOT_COEFFICIENTS},
     }
 

@@ -237,7 +237,7 @@ def study(
 
 def sweep(
     case: CaseLike,
-    vary: Mapping[str, Iterable[float | str] | str],
+    vary: Mapping[str, Iterable[Any] | str],
     *,
     resolution: int | Sequence[int] | None = None,
     refine: int | None = None,
@@ -257,7 +257,7 @@ def sweep(
     progress: bool | Observer = False,
     comm: MPI.Comm | None = None,
 ) -> Sweep:
-    """Solve a case for several values of one of its parameters.
+    """Solve a case for several values of its parameters, or of any of its keys.
 
     A point that fails does not end the sweep. It gets the status `failed`, no numbers, and a warning.
 
@@ -266,8 +266,9 @@ def sweep(
     case : Case, mapping or path
         A case, its keys, or its file.
     vary : mapping
-        One parameter and its values, as in `{"D": [0.1, 0.2]}`. The text `"0:3:7"` stands for 7 evenly spaced
-        values from 0 to 3, and `"0.001:1:4:log"` for 4 values in equal ratios.
+        Parameters and their values, as in `{"D": [0.1, 0.2]}`. Every combination is solved. The text `"0:3:7"` stands
+        for 7 evenly spaced values from 0 to 3, and `"0.001:1:4:log"` for 4 values in equal ratios. Any key of the case
+        may be named too, with dots, as in `{"mesh.image": "scans/*.tif"}`, which takes each file that matches.
     resolution, refine, tolerance, method, basis, estimate, fields, checkpoint_interval
         As for `solve`. They apply to every point.
     output : str, Path or True, optional
@@ -281,7 +282,7 @@ def sweep(
     wall_time, stop_files
         As for `solve`, but for the whole sweep. They need an `output`.
     index : int, optional
-        Solve only this value, counted from 0, as one task of a job array does.
+        Solve only this point, counted from 0, as one task of a job array does.
     collect : bool
         Solve nothing, and gather the points that `output` holds. One process calls this alone.
     progress, comm
@@ -309,6 +310,8 @@ def sweep(
 
     spec = Case(case).spec.with_options(resolution, refine, method, basis)
     plan = Plan.of(spec, vary, output_folder(output, None))
+    options = {"resolution": resolution, "refine": refine, "tolerance": tolerance, "method": method, "basis": basis}
+    plan.require_in_force(options)
     folder, timed = plan.output or (plan.folder if output else None), checkpoint_interval is not None
     _require_output(
         folder, resume=resume, checkpoint_interval=timed, collect=collect, wall_time=wall_time, stop_files=stop_files
@@ -320,7 +323,7 @@ def sweep(
         found = summary.collect(plan, overwrite, _with_edited_functions(plan))
     else:
         with (
-            running(comm, spec, tolerance=tolerance, vary=plan.points, index=index) as ranks,
+            running(comm, spec, tolerance=tolerance, vary=[point.name for point in plan.points], index=index) as ranks,
             observing(progress, ranks) as observer,
         ):
             from driftcell.workflows.run import RunSettings
@@ -404,9 +407,10 @@ def _with_edited_functions(plan: Plan) -> list[Point]:
     if not plan.spec.functions:
         return []
     with running(start_mpi().COMM_SELF) as comm:
+        from driftcell.workflows.sweep.records import outcome
         from driftcell.workflows.sweep.solving import of_another_case
 
-        return of_another_case(plan, plan.points, comm)
+        return of_another_case(plan, [outcome(plan, point) for point in plan.points], comm)
 
 
 def _require_output(output: Any, **given: Any) -> None:

@@ -40,7 +40,7 @@ def running(comm: MPI.Comm | None, spec: Spec | None = None, **keywords: Any) ->
         if comm is None:
             require_own_launcher(ranks)
         from driftcell.linalg.viewers import begin_anew
-        from driftcell.parallel.hosts import require_same_files, share_variable, watching_hosts
+        from driftcell.parallel.hosts import share_variable, watching_hosts
         from driftcell.parallel.petsc import collect_garbage, hold
 
         hold(ranks)
@@ -48,11 +48,19 @@ def running(comm: MPI.Comm | None, spec: Spec | None = None, **keywords: Any) ->
             share_variable("PETSC_OPTIONS", ranks)  # PETSc itself has taken the first rank's
             if spec and ranks.size > 1:
                 _require_one_case(spec, keywords, ranks)
-                inputs = Inputs(spec.to_mapping(), (spec.folder,))
-                require_same_files([str(spec.folder), *paths_in(inputs.keys)], inputs.files, ranks)
+                require_shared_inputs(spec, ranks)
             begin_anew()
             yield ranks
             collect_garbage(ranks)  # this may be the last time that these ranks meet
+
+
+def require_shared_inputs(spec: Spec, comm: MPI.Comm) -> None:
+    """Collective. Refuse unless all ranks find the same contents in the files of the case."""
+    from driftcell.parallel.hosts import require_same_files
+
+    if comm.size > 1:
+        inputs = Inputs(spec.to_mapping(), (spec.folder,))
+        require_same_files([str(spec.folder), *paths_in(inputs.keys)], inputs.files, comm)
 
 
 @contextmanager

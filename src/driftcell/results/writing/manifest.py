@@ -83,6 +83,8 @@ def write_manifest(folder: Path, entries: list[Entry]) -> None:
 def stamp_of(path: Path) -> Entry | None:
     """The entry that one of the `STAMPED` files makes for itself, or None if it is not driftcell's."""
     try:
+        if not path.stat().st_size:  # as a crash of the machine may leave it. It holds nothing to lose
+            return Entry(path.name, "", None)
         case = _case_of_run(path) if path.name == layout.RESULT_FILE else _case_of_sweep(path)
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return None

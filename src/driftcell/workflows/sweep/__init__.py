@@ -1,1 +1,1 @@
-"""One case solved for several values of a parameter. Only `solving` needs MPI and PETSc."""
+"""One case solved for several values of parameters or keys. Only `solving` and `shared` need MPI and PETSc."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from driftcell.base.errors import InputError, keeping
 from driftcell.base.text import csv_text
+from driftcell.results.bruggeman import bruggeman_fits
 from driftcell.results.layout import (
     SWEEP_FILE,
     SWEEP_PICTURE,
@@ -15,7 +16,8 @@ from driftcell.results.layout import (
     SWEEP_VERSION,
 )
 from driftcell.results.report import drift_error_of
-from driftcell.results.sweep import NUMBERS, Sweep
+from driftcell.results.sweep import Sweep
+from driftcell.results.sweep_columns import NUMBERS
 from driftcell.results.writing.destination import as_json, writing
 from driftcell.workflows.sweep.plan import Plan, Point
 from driftcell.workflows.sweep.records import Outcome, destination, edited_functions, outcome, require_folder
@@ -45,7 +47,7 @@ def as_sweep(plan: Plan, outcomes: Sequence[Outcome], folder: Path | None) -> Sw
     points = [
         {
             "index": outcome.point.index,
-            "value": outcome.point.value,
+            **_values(outcome.point),
             "folder": outcome.point.name,
             "status": outcome.status,
             "message": outcome.message,
@@ -53,10 +55,19 @@ def as_sweep(plan: Plan, outcomes: Sequence[Outcome], folder: Path | None) -> Sw
         }
         for outcome in outcomes
     ]
-    keys = {"name": plan.spec.name, "parameter": plan.parameter, "points": points, "sweep": plan.identity}
+    keys: dict[str, Any] = {"name": plan.spec.name, "parameter": plan.parameter, "parameters": list(plan.keys)}
+    if fits := bruggeman_fits(points):
+        keys["bruggeman"] = fits
+    keys |= {"points": points, "sweep": plan.identity}
     return Sweep(
         {"format_version": SWEEP_VERSION, **keys}, [outcome.report for outcome in outcomes], plan.inputs, folder
     )
+
+
+def _values(point: Point) -> dict[str, Any]:
+    values = [setting.value for setting in point.settings]
+    by_key = {setting.key: setting.value for setting in point.settings}
+    return {"value": values if len(values) > 1 else values[0], "values": by_key}
 
 
 def _results(outcome: Outcome) -> dict[str, Any]:
@@ -70,15 +81,15 @@ def write_tables(plan: Plan, sweep: Sweep, overwrite: bool, with_picture: bool =
     """An earlier picture goes in any case, since it shows other numbers."""
     records = sweep.records()
     for record in records:  # a whole number is written as in the name of its folder
-        name, value = next(iter(record.items()))
-        record[name] = int(value) if repr(value).endswith(".0") else value
+        for name, value in list(record.items())[: len(plan.keys)]:
+            record[name] = int(value) if repr(value).endswith(".0") else value
     contents = {SWEEP_FILE: as_json(sweep.report), SWEEP_TABLE: csv_text(records).encode("utf-8", "replace")}
     if with_picture and sweep.has_results:
         from driftcell.results.pictures.figure import drawn
 
         contents[SWEEP_PICTURE] = drawn(sweep.plot())
     with writing(plan.folder):
-        destination(plan, plan.folder, overwrite, sweep.has_results).write(contents, obsolete=[SWEEP_PICTURE])
+        destination(plan, None, overwrite, sweep.has_results).write(contents, obsolete=[SWEEP_PICTURE])
 
 
 def collect(plan: Plan, overwrite: bool, stale: Sequence[Point]) -> Sweep:

@@ -1,0 +1,85 @@
+"""Sweeps over keys of the case: files, crops and materials. Straight channels have the tortuosity 1."""
+
+import csv
+import json
+import math
+
+import numpy as np
+import pytest
+
+import driftcell
+from driftcell.results.bruggeman import bruggeman_fits
+from support import command
+
+PORES = {"mesh": {"image": "unused.npy"}, "materials": {0: {"diffusion": 2}, 1: "solid"}}
+ODD = "=a, $b_$ %2F.npy"
+
+
+def channel(width):
+    return np.tile(np.arange(8) >= width, (8, 1)).T.astype(int)
+
+
+@pytest.fixture
+def scans(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "scans").mkdir()
+    for name, width in ((ODD, 1), ("s2.npy", 2), ("s10.npy", 6)):
+        np.save(tmp_path / "scans" / name, channel(width))
+    (tmp_path / "cases").mkdir()
+    (tmp_path / "cases/pores.json").write_text(json.dumps(PORES))
+    return tmp_path
+
+
+def test_a_folder_of_scans(scans):
+    (scans / "scans/s3.npy").write_text("no image")
+    words = ["--vary", "mesh.image=scans/*.npy", "--set", "materials.0.diffusion=3", "--output", "out"]
+    done = command("sweep", "cases/pores.json", *words, cwd=scans, ranks=2)
+    assert done.returncode == 3 and "Tortuosity 1" in done.stdout and "blocked" in done.stdout, done.stderr
+    with (scans / "out/sweep.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["mesh.image"] for row in rows] == [f"scans/{name}" for name in (ODD, "s2.npy", "s3.npy", "s10.npy")]
+    assert rows.pop(2)["status"] == "failed"
+    assert [float(row["porosity"]) for row in rows] == [1 / 8, 2 / 8, 6 / 8]
+    for row in rows:
+        assert float(row["effective_diffusion_11"]) == pytest.approx(3)
+        assert (float(row["bruggeman_exponent_1"]), row["bruggeman_exponent_2"]) == (pytest.approx(1), "")
+    folders = [point["folder"] for point in json.loads((scans / "out/sweep.json").read_text())["points"]]
+    assert sorted(folders) == sorted(path.name for path in (scans / "out").iterdir() if path.is_dir())
+    assert driftcell.load(scans / "out" / folders[0]).porosity == 1 / 8
+
+
+def test_only_the_scan_that_changed_is_solved_again(scans):
+    def sweep(**options):
+        return driftcell.sweep("cases/pores.json", {"mesh.image": "scans/s*"}, output="out", fields=False, **options)
+
+    kept = scans / "out" / sweep().points[1]["folder"] / "result.json"
+    written = kept.stat().st_mtime_ns
+    np.save("scans/s2.npy", channel(4))
+    with pytest.raises(driftcell.InputError, match="contents of the mesh or image"):
+        sweep()
+    assert [point["porosity"] for point in sweep(overwrite=True, resume=True).points] == [4 / 8, 6 / 8]
+    assert kept.stat().st_mtime_ns == written
+
+
+def test_arrays_and_crops_in_every_combination():
+    case = PORES | {"mesh": {"image": channel(1)}}
+    vary = {"mesh.image": [channel(2), channel(3)], "Mesh.Crop": "[[0, 8], [0, 4]], [[0, 4], [0, 8]]"}
+    sweep = driftcell.sweep(case, vary)
+    assert [row["porosity"] for row in sweep.records()] == [2 / 4, 2 / 8, 3 / 4, 3 / 8]
+    assert sweep.records()[1]["mesh.crop"] == "[[0,4],[0,8]]"
+    assert "Porosity" in [axes.get_title() for axes in sweep.plot().axes]
+
+
+def test_a_key_is_not_varied_against_an_option():
+    with pytest.raises(driftcell.InputError, match=r"mesh\.resolution is varied"):
+        driftcell.sweep({"dimension": 1, "diffusion": 1}, {"mesh.resolution": [8, 16]}, resolution=4)
+
+
+def test_the_fit_finds_the_exponent_and_carries_the_bounds():
+    def sample(porosity):
+        ends = [porosity**-0.4, porosity**-0.7]
+        return {"porosity": porosity, "tortuosity": [porosity**-0.5, None], "tortuosity_bounds": [ends, None]}
+
+    fit, blocked = bruggeman_fits([sample(0.3), sample(0.6), sample(1.0), {}])
+    assert blocked is None and fit["points"] == 2
+    assert math.isclose(fit["exponent"], 1.5) and fit["bounds"] == pytest.approx([1.4, 1.7])
