@@ -22,7 +22,7 @@ from driftcell.model.unit_cell import scattered_points
 
 _MOST_AXES = 6  # continuous ones
 _MOST_VARIABLES, _MOST_STATES = 10, 128  # the states of all discrete variables, multiplied
-_KEYWORDS = ("t", "points", "axis")  # a result's fields take the variables as keywords beside these
+_KEYWORDS = ("t", "points", "axis", "name", "self")  # a result's fields take the variables as keywords beside these
 _REAL = ("real", "reals", "r", "ℝ")
 _INFINITE = ("inf", ".inf", "infinity", "∞")
 

@@ -13,6 +13,7 @@ from driftcell.discrete.p1.cordes import Cordes
 from driftcell.discrete.p1.elements import Elements
 from driftcell.discrete.p1.steady import Steady
 from driftcell.discrete.p1.stepped import Stepped
+from driftcell.discrete.p1.switching import Switching
 from driftcell.discrete.spectral.basis import Spectral
 from driftcell.discrete.voxels.scan import Scan
 from driftcell.formulas.tables import tables_in
@@ -20,6 +21,7 @@ from driftcell.model.model import Model
 from driftcell.model.time_change import diffusion_break
 
 _SPECTRAL_REASON = "the Fourier basis belongs to it"
+_VARIABLES_REASON = "the only one for variables"
 
 
 class Choice(NamedTuple):
@@ -45,7 +47,7 @@ def choose(request: Request, method: str, basis: str) -> Choice:
     """Raises InputError with the objection of the discretisation that the case asks for, or that comes nearest."""
     model = request.model
     if model.variables:
-        return _for_variables(request)
+        return _for_variables(request, basis)
     regular = Stepped if model.further else Steady if Scan.objection(request) else Scan
     if basis == "fourier":
         if method == "cordes":
@@ -104,10 +106,16 @@ def passed_over(obstacle: str) -> Diagnostic:
     return Diagnostic(Code.BASIS_FALLBACK, text)
 
 
-def _for_variables(request: Request) -> Choice:
+def _for_variables(request: Request, basis: str) -> Choice:
+    """Elements take states alone. They are then the choice, as for a particle without variables."""
+    if basis != "fourier" and Switching.covers(request.model):
+        if (objection := Switching.objection(request)) is None:
+            return Choice(Switching, False, _VARIABLES_REASON)
+        if basis == "p1" or not request.model.fluids[0].fills_cell or request.geometry.is_fitted:
+            raise objection
     if objection := Spectral.objection(request):
         raise objection
-    return Choice(Steady, True, "variables belong to it")
+    return Choice(Steady, True, _VARIABLES_REASON)
 
 
 def _may_change_time(request: Request, method: str) -> bool:
@@ -130,7 +138,13 @@ def _way(own: Discretisation, may_fit: bool, may_be_spectral: bool, notes: tuple
 
 def _may_be_smooth(elements: Discretisation) -> bool:
     """Whether the spectral basis is worth a trial beside them."""
-    if not isinstance(elements, Steady | Stepped) or "dm_view" in elements.options.given or elements.model.changes_time:
+    if (
+        not isinstance(elements, Steady | Stepped | Switching)
+        or "dm_view" in elements.options.given
+        or elements.model.changes_time
+    ):
+        return False
+    if elements.model.variables:  # the spectral basis does not take them yet
         return False
     if len(tables_in([elements.model.potential])) > len(tables_in([elements.given.potential])):
         return False  # only wells that are too deep for it get a spline

@@ -227,6 +227,10 @@ class Generator(ABC):
     def fields(self) -> dict[str, Reals]:
         """density, current, corrector, corrector_gradient, and source_solution if there is a source."""
 
+    def fields_by_state(self) -> list[dict[str, Reals]]:
+        """Those of each joint state, if the variables are states alone and the fields are stored for each."""
+        return []
+
     def frames(self) -> Frames | None:
         """None unless the coefficients depend on time."""
         return None

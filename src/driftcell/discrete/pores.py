@@ -16,6 +16,7 @@ from driftcell.formulas.expression import ZERO
 from driftcell.mesh.connectivity import Clusters, find_clusters
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.model import Model
+from driftcell.model.sections import sections
 from driftcell.parallel.collective import reduced
 
 _ACROSS = 1e-12  # of a side; a path with less along an axis runs across it, but for round-off
@@ -73,7 +74,9 @@ class Pores:
         if self.clusters.total == 1:
             return diagnostics
         conventions = []
-        if model.moving_potential.axes:
+        if model.variables:
+            conventions.append("each has the share of the moving particles that its volume and exp(-V) give it")
+        elif model.moving_potential.axes:
             conventions.append(
                 "each has the share of the particles that exp(-V) gives it, with V averaged over the period"
             )
@@ -155,6 +158,8 @@ def find_pores(space: Space, model: Model, geometry: Geometry) -> Pores:
 
 
 def _mean_diffusion(space: Space, model: Model) -> Reals:
+    """With states, that of the first one that moves."""
+    model = next(part for part in sections(model) if not all(material.is_still for material in part.fluids))
     n, means = space.dimension, {}
     by_axis = [tuple(material.diffusion[i][i] if material else None for material in model.materials) for i in range(n)]
     for entries in dict.fromkeys(by_axis):

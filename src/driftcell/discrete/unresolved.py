@@ -32,7 +32,7 @@ class Unresolved:
     """All methods are collective, and give all ranks the same answer. Effects are relative to Ā."""
 
     def __init__(self, analysis: Analysis, own: Geometry, comm: MPI.Comm) -> None:
-        self._comm, model, n = comm, analysis.model, own.unit_cell.dimension
+        self._comm, model, n = comm, analysis.medium, own.unit_cell.dimension
         with together(comm):
             self.features, jumps = analysis.features, analysis.jumps
             if isinstance(own, FittedGeometry):

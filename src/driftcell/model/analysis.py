@@ -15,6 +15,7 @@ from driftcell.model.interfaces import Interfaces, find_interfaces
 from driftcell.model.jumps import Jumps, find_jumps
 from driftcell.model.layers import find_layers
 from driftcell.model.model import Material, Model
+from driftcell.model.resting import Resting
 from driftcell.model.sections import overlaid
 from driftcell.model.spectra import AxisSpectrum, axis_spectra
 from driftcell.model.switches import find_switches
@@ -28,7 +29,13 @@ class Analysis:
     @cached_property
     def medium(self) -> Model:
         """What is analysed: the model itself, or all its sections if it has variables."""
-        return overlaid(self.model)
+        medium = overlaid(self.model)
+        if not self.model.variables or self.model.continuous_variables or self.model.period:
+            return medium
+        # A small rate out of a state that rests matters as much as a large one into it.
+        resting = Resting(self.model)
+        holds = [*resting.gathered(resting.everywhere).values(), *resting.gathered(resting.waiting_times).values()]
+        return replace(medium, others=(*medium.others, *(("rates", formula) for formula in holds)))
 
     @cached_property
     def features(self) -> Features:

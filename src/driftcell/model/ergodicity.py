@@ -54,7 +54,7 @@ def require_connected_states(model: Model, occurring: Sequence[Transition]) -> N
     leads = np.eye(len(states), dtype=bool)
     for each in occurring:
         leads[each.source, each.target] = True
-    leads = _closure(leads)
+    leads = closure(leads)
     if leads.all():
         return
     source, target = (states[k] for k in np.argwhere(~leads)[0])
@@ -88,7 +88,7 @@ def refuse_sticking(model: Model, points: Reals, is_mobile: NDArray[np.bool_]) -
     )
 
 
-def _closure(leads: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def closure(leads: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Whether a path leads from one node to another, from whether an edge does. Each leads to itself."""
     for _ in range(len(leads).bit_length()):
         leads = leads @ leads
@@ -126,7 +126,7 @@ def _require_confinement(model: Model, points: Reals) -> None:
     for row, index in enumerate(indices):
         if index in model.continuous_variables:
             uses[row] = uses[row] | model.drift_along(index).axes
-    drives = _closure(np.array([[k in used for k in indices] for used in uses]) | np.eye(len(indices), dtype=bool))
+    drives = closure(np.array([[k in used for k in indices] for used in uses]) | np.eye(len(indices), dtype=bool))
     for row in np.unique(drives & drives.T, axis=0):
         group = [index for index, is_member in zip(indices, row, strict=True) if is_member]
         free = [index for index in group if isinstance(model.variables[index], Unbounded)]

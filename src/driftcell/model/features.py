@@ -14,6 +14,7 @@ from driftcell.base.arrays import Reals
 from driftcell.formulas.derivative import derivative
 from driftcell.formulas.expression import (
     ONE,
+    ZERO,
     Evaluator,
     Expression,
     Vector,
@@ -84,7 +85,9 @@ class Features:
         if not self.axes:
             return
         for material in model.fluids:
-            found = self._of(material, self._drift(material), alone=len(model.materials) == 1)
+            is_everywhere = len(model.materials) == 1 or material.fills_cell or bool(model.solid.axes)
+            is_regular = all(row[i] is not ZERO for i, row in enumerate(material.diffusion))
+            found = self._of(material, self._drift(material), alone=is_everywhere and is_regular)
             self.columns += {f.expression: f for f in found if f.expression.axes and 0 < f.scale < math.inf}.values()
         found = (Feature(formula, self._mean(formula)) for formula in others if formula.axes)
         self.columns += [feature for feature in found if 0 < feature.scale < math.inf]

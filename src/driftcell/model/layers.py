@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import Expression, apply, dot, nodes
+from driftcell.formulas.expression import Expression, apply, dot, nodes, total
 from driftcell.formulas.intervals import bounds
-from driftcell.model.model import Model
+from driftcell.model.model import Material, Model
 from driftcell.model.sampling import sample
 from driftcell.model.unit_cell import UnitCell, scattered_places
 
@@ -68,7 +68,8 @@ def _layers_beside(model: Model, level_sets: Sequence[Expression], roots: Reals,
     ends, seconds = _to_next_surface(level_sets, domain, np.vstack([roots, roots]), np.vstack([normals, -normals]))
     if not len(seconds):
         return
-    bends, rises = _bends(model, *ends), np.diff(sample(level_sets, domain, ends), axis=0)[0]
+    bends = np.max([_bends(model, material, *ends) for material in model.fluids], axis=0)
+    rises = np.diff(sample(level_sets, domain, ends), axis=0)[0]
     segments = (ends[1] - ends[0])[:, : model.unit_cell.dimension]
     with np.errstate(all="ignore"):
         slopes = rises[np.arange(len(seconds)), seconds] / rises[:, 0]
@@ -114,17 +115,23 @@ def _to_next_surface(
     return np.array([starts, starts + far[:, None] * directions]), (are_negative(far) != first).argmax(axis=-1)
 
 
-def _bends(model: Model, starts: Reals, ends: Reals) -> Reals:
+def _bends(model: Model, material: Material, starts: Reals, ends: Reals) -> Reals:
     """For each segment, the greatest of the numbers that measure it. They are 0 in solid."""
-    domain, material = model.domain, model.fluids[0]
+    domain = model.domain
     diffusions = [row[i] for i, row in enumerate(material.diffusion)]
-    expressions = [dot(material.velocity, material.velocity), model.potential, *(apply("log", a) for a in diffusions)]
+    expressions = [
+        dot(material.velocity, material.velocity),
+        material.potential,
+        *(apply("log", a) for a in diffusions),
+    ]
     places = (starts + _ACROSS[:, None, None] * (ends - starts)).clip(0, 1)
     values = sample([*expressions, model.solid], domain, places)
     values[values[..., -1] != 0] = np.nan
     speeds, least = np.sqrt(values[..., 0]), np.exp(values[..., 2:-1].min(axis=-1))
     widths = np.linalg.norm(domain.to_cartesian((ends - starts) * domain.sides), axis=1)
-    # With a period, a wave of density dies out over a certain depth.
-    rates = speeds / least + np.sqrt(math.tau / (model.period or math.inf) / least)
+    # With a period, or with jumps between states, a wave of density dies out over a certain depth.
+    jumps = total(rate for key, rate in model.others if key.endswith(".rates"))
+    frequencies = math.tau / (model.period or math.inf) + sample([jumps], domain, places)[..., 0]
+    rates = speeds / least + np.sqrt(frequencies / least)
     changes = np.ptp(values[..., 1], axis=0) + np.ptp(values[..., 2:-1], axis=0).max(axis=-1)
     return np.nan_to_num(np.maximum(widths * rates.max(axis=0), changes))

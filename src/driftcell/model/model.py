@@ -51,6 +51,11 @@ class Material:
     def diffusion_key(self) -> str:
         return self.key + self.diffusion_name
 
+    @property
+    def is_still(self) -> bool:
+        """Whether nothing moves in it, as in a section for a bound state."""
+        return all(entry is ZERO for entry in (*entries(self.diffusion), *self.drift))
+
     @cached_property
     def is_separable(self) -> bool:
         """Whether A is diagonal, and each entry depends on its own coordinate alone or not at all."""

@@ -22,7 +22,7 @@ from driftcell.model.axes import Axis, Continuous
 from driftcell.model.continuity import FINEST, find_break
 from driftcell.model.model import Material, Model
 from driftcell.model.sampling import moved_to
-from driftcell.model.sections import sections
+from driftcell.model.sections import in_state, joint_states, sections
 from driftcell.model.unit_cell import grid_lines, scattered_places, scattered_points
 
 _LEAST_REMOVED = 8.0  # kT; the P1 function follows a smaller range well
@@ -87,7 +87,9 @@ def as_drift(model: Model, kept: Expression, moved: Expression) -> Model:
 
 def find_reweighting(model: Model, resolution: Sequence[int]) -> Reweighting | None:
     """The shares that fit the tilt, or None if the whole potential should stay."""
-    if model.variables or not (model.has_drift and model.potential.axes):
+    if model.variables:
+        return _without_own_terms(model, resolution)
+    if not (model.has_drift and model.potential.axes):
         return None
     unit_cell, axes, terms = model.unit_cell, sorted(model.potential.axes), _terms(model.potential)
     count = min(2048, round(_LATTICE ** (1 / len(axes))))
@@ -126,6 +128,18 @@ def without_weight(model: Model, resolution: Sequence[int]) -> Reweighting | Non
     if not (np.isfinite(values).all() and _LEAST_REMOVED < np.ptp(values) < _HIGHEST_TERM):
         return None
     return Reweighting([float(_has_step(term, model, resolution)) for term in _terms(model.potential)])
+
+
+def _without_own_terms(model: Model, resolution: Sequence[int]) -> Reweighting | None:
+    """The terms that differ between states as a drift, but for their steps: jumps fill their barriers."""
+    if model.continuous_variables or model.potential.axes.isdisjoint(model.variables):
+        return None
+
+    def stays(term: Expression) -> bool:
+        in_states = (in_state(term, state) for state in joint_states(model))
+        return term.axes.isdisjoint(model.variables) or any(_has_step(each, model, resolution) for each in in_states)
+
+    return Reweighting([float(stays(term)) for term in _terms(model.potential)])
 
 
 def _has_step(term: Expression, model: Model, resolution: Sequence[int]) -> bool:

@@ -71,8 +71,9 @@ def overlaid(model: Model) -> Model:
         return first
     potentials = (("potential", part.potential) for part in others)
     coefficients = dict.fromkeys(itertools.chain(*(part.others for part in parts), potentials))
-    materials = dict.fromkeys(material for part in parts for material in part.materials)
-    return replace(first, materials=[*materials], others=tuple(coefficients))
+    materials = dict.fromkeys(material for part in parts for material in part.fluids)
+    moving = [material for material in materials if not material.is_still]
+    return replace(first, materials=moving or [*materials], others=tuple(coefficients))
 
 
 def _section(model: Model, values: dict[int, float]) -> Model:

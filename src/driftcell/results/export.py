@@ -24,6 +24,7 @@ from driftcell.simplicial.simplices import kuhn_simplices
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
 _CELL_ATTRIBUTES = ("origin", "sides", "resolution", "lattice", "edges")
 _BOXES = {2: "quad", 3: "hexahedron"}
+_MARGINAL_VALUES = 257
 _HDF5_BYTES_PER_ARRAY = 8192  # at most, for its groups and attributes
 
 
@@ -61,6 +62,13 @@ def _omissions(fields: Fields, target: Path, name: str) -> list[str]:
         omissions.append(
             f"{target.name} holds the means over the period. {SERIES_FILE} and a .npz file hold all times."
         )
+    variables = fields.dependence.variables.values() if fields.dependence else ()
+    is_image = name in ("vti", "tiff")
+    if summed := [variable.name for variable in variables if variable.kind != "states" or is_image]:
+        omissions.append(
+            f"{target.name} holds the means over {' and '.join(summed)}. For given values, evaluate the fields in "
+            f"Python, as in result.density(points, {summed[0]}=0)."
+        )
     if not FORMATS[name].fields:
         omissions.append(f"{target.name} holds only the mesh, as {name} is written without fields. Use .vtu for them.")
     return omissions
@@ -89,6 +97,11 @@ def _write_arrays(path: Path, run: Run) -> None:
             "current_series": np.array(fields.frames("fields/current"))[..., :n],
             "corrector_series": np.stack(correctors, axis=-1),
         }
+    if dependence := fields.dependence:
+        arrays |= _densities_of_states(fields)
+        for name in dependence.variables:
+            values = arrays[f"values_{name}"] = dependence.likely_values(name, _MARGINAL_VALUES)
+            arrays[f"marginal_{name}"] = dependence.marginal(name, values)
     if "mesh/materials" in stored:
         arrays |= {
             "material": stored["mesh/materials"],
@@ -120,7 +133,7 @@ def _mesh(fields: Fields, name: str) -> Any:
         on_cells[format.materials] = [materials + np.int32(first_tag)]
     if name == "gmsh22":
         on_cells["gmsh:geometrical"] = on_cells["gmsh:physical"]
-    on_points = _point_data(stored, format, n) if format.fields else {}
+    on_points = _point_data(stored, format, n) | _densities_of_states(fields) if format.fields else {}
     return meshio.Mesh(points, [(kind, cells)], on_points, on_cells)
 
 
@@ -133,6 +146,18 @@ def _point_data(stored: dict[str, Any], format: Format, dimension: int) -> dict[
         elif group == "fields":
             data[name] = np.array(values)
     return data
+
+
+def _densities_of_states(fields: Fields) -> dict[str, Reals]:
+    """density_s_0 for the state 0 of the variable s, and so on."""
+    if (dependence := fields.dependence) is None:
+        return {}
+    return {
+        f"density_{variable.name}_{state}": dependence.density_at_stored_points(variable.name, state)
+        for variable in dependence.variables.values()
+        if variable.kind == "states"
+        for state in range(round(variable.length))
+    }
 
 
 def _orient(simplices: Indices, points: Reals) -> None:

@@ -25,6 +25,7 @@ from driftcell.model.unit_cell import UnitCell
 from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP
 from driftcell.results.location import Location, Locator, SeriesLocation, locator
 from driftcell.results.report import has_fixed_ends
+from driftcell.results.variables import ByState, Dependence
 from driftcell.simplicial.numbering import flat_numbers
 
 _ATTRIBUTES = (
@@ -84,14 +85,34 @@ class Fields:
     """`model` gives the factors w and γ. Without it, values at the vertices are interpolated."""
 
     def __init__(self, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], model: Model | None) -> None:
-        self.attributes, self.arrays, self.model = attributes, arrays, model
+        self.attributes, self.arrays, self._whole_model = attributes, arrays, model
+        self.model = None if "variables" in attributes else model  # whose coefficients need only a position
+        self.given: Mapping[str, Reals] = {}  # the values of variables and of t at which they are evaluated
         self.unit_cell = stored_unit_cell(attributes)
         self.primal: bool = attributes["method"] != "cordes"  # whether the unknowns are those of the regular scheme
         self.is_series: bool = attributes.get("basis") == "fourier"
         # The unknowns of a reweighted potential hold only at the vertices.
-        self.has_own_functions = model is not None and (
+        self.has_own_functions = self.model is not None and (
             "reference_pace" in attributes or "reweighted" not in attributes
         )
+
+    @cached_property
+    def dependence(self) -> Dependence | None:
+        """How they depend on the variables, if there are any."""
+        if "variables" not in self.attributes:
+            return None
+        return ByState(self.attributes, self.arrays, self._locator, self._whole_model)
+
+    def with_variables(self, values: Mapping[str, ArrayLike]) -> Fields:
+        """The fields that `evaluated` gives at a user's values of some variables. Raises InputError."""
+        if not values:
+            return self
+        if self.dependence is None:
+            raise InputError(f"the case has no variables, so its fields take no {next(iter(values))}. Leave it out.")
+        variables = {self.dependence.variable(name): each for name, each in values.items()}
+        other = copy.copy(self)
+        other.given = {**self.given, **{each.name: each.checked(given) for each, given in variables.items()}}
+        return other
 
     @property
     def times(self) -> Reals:
@@ -124,7 +145,7 @@ class Fields:
             for name in (key.removeprefix(first) for key in self.arrays if key.startswith(first))
         }
         instant = copy.copy(self)
-        vars(instant).update(arrays={**self.arrays, **blended}, _locator=self._locator)
+        vars(instant).update(arrays={**self.arrays, **blended}, _locator=self._locator, given={"t": np.array(time)})
         return instant
 
     def density(self, points: Reals) -> Reals:
@@ -174,6 +195,8 @@ class Fields:
             raise InputError(
                 f"points must have the shape (m, {n}) and be finite, but some of these are NaN or infinite."
             )
+        if self.dependence and name != "source_solution":
+            return self._with_variables(self.dependence, name, given)
         values: Reals = getattr(self, name)(given.reshape(-1, n))
         return values.reshape(*given.shape[:-1], *values.shape[1:])
 
@@ -193,6 +216,21 @@ class Fields:
             chosen = (materials == index) & ~at.solid
             values[chosen] = evaluate(of(self.model.material(index)), points[chosen])
         return values
+
+    def _with_variables(self, dependence: Dependence, name: str, points: Reals) -> Reals:
+        """The points and the values of the variables broadcast against each other."""
+        shapes, n = [points.shape[:-1], *(values.shape for values in self.given.values())], points.shape[-1]
+        try:
+            shape = np.broadcast_shapes(*shapes)
+        except ValueError:
+            found = " and ".join(map(str, shapes))
+            raise InputError(
+                f"the points and the variables must broadcast together, but have the shapes {found}."
+            ) from None
+        given = {key: np.broadcast_to(values, shape).ravel() for key, values in self.given.items()}
+        places = self._in_cell(self.unit_cell.from_cartesian(np.broadcast_to(points, (*shape, n)).reshape(-1, n)))
+        values = dependence.field(name, places, given)
+        return values.reshape(*shape, *values.shape[1:])
 
     def _in_cell(self, points: Reals) -> Reals:
         """A periodic cell repeats. One with fixed ends has its far faces, and nothing beyond them."""

@@ -17,10 +17,12 @@ CHECKPOINT_FOLDER = "checkpoints"
 DESCRIPTIONS = (XDMF_FILE, PIECES_FILE, SERIES_FILE)  # of the fields
 FIELD_FILES = (*DESCRIPTIONS, FIELDS_FILE)  # in the order of removal
 MACRO_XDMF, MACRO_FILE, MACRO_PICTURE = MACRO_FILES = ("macro.xdmf", "macro.h5", "macro.png")
-PICTURES = {subject: f"{subject}.png" for subject in ("density", "period", "correctors", "ellipse", "source_solution")}
+_SUBJECTS = ("density", "variables", "period", "correctors", "ellipse", "source_solution")
+PICTURES = {subject: f"{subject}.png" for subject in _SUBJECTS}
 DERIVED_FILES = (*MACRO_FILES, *PICTURES.values())  # that other commands add to the folder of a run
 SLICE_GROUP = "slice"  # of a 4D file: the 3D mesh and fields at y4 = 0
 SERIES_GROUP = "series"  # with a period in time: the times, and a group of fields for each
+STATES_GROUP = "states"  # with discrete variables in linear elements: a group of fields for each joint state
 RESULT_VERSION = 2
 RESULT_VERSIONS = (1, 2)  # those that are read
 FIELDS_VERSION = 1

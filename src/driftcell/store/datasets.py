@@ -16,7 +16,8 @@ from driftcell.mesh.mesh import Unwrapped
 from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.ordering import Ordering
 from driftcell.results.fields import cell_attributes
-from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP, SLICE_GROUP, viewer_order
+from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP, SLICE_GROUP, STATES_GROUP, viewer_order
+from driftcell.results.variables import variables_attribute
 from driftcell.store.hdf5 import Dataset
 
 
@@ -33,6 +34,7 @@ def field_attributes(generator: Generator, method: str) -> dict[str, Any]:
         "effective_drift": generator.effective_drift,
         **({"ends": "fixed"} if generator.geometry.fixed_ends else {}),
         **({"period": generator.geometry.steps.period} if generator.geometry.steps else {}),
+        **variables_attribute(generator.model),
         **generator.attributes(),
     }
 
@@ -63,6 +65,9 @@ def field_datasets(generator: Generator, drift: Reals) -> dict[str, Dataset]:
         on_vertices |= {f"fields/{name}_{j + 1}": fields[name][:, j] for name in ("corrector", "corrector_gradient")}
     on_vertices |= {f"unknowns/{name}": values for name, values in unknowns.items()}
 
+    for k, own in enumerate(generator.fields_by_state()):
+        on_vertices |= {f"{STATES_GROUP}/{k}/{name}": own[name] for name in ("density", "current")}
+        on_vertices |= {f"{STATES_GROUP}/{k}/corrector_{j + 1}": own["corrector"][:, j] for j in range(n)}
     if frames:
         on_vertices |= _through_the_period(frames)
 

@@ -30,7 +30,7 @@ def run_check(spec: Spec, comm: MPI.Comm, tolerance: float | None, fields: bool)
     ranks, case = footprint.suggested_ranks(geometry), spec.to_json()
     return {
         "name": spec.name,
-        **{key: case[key] for key in ("description",) if key in case},
+        **{key: case[key] for key in ("description", "variables") if key in case},
         "form": problem.model.form,
         **problem.describe(geometry),
         "parameters": case.get("parameters", {}),

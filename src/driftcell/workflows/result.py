@@ -95,7 +95,7 @@ class Result(Run):
         keys = self.report["case"]
         return parameter_values(keys, constants_scope(keys, self.dimension))
 
-    def density(self, points: ArrayLike, t: float | None = None) -> Reals:
+    def density(self, points: ArrayLike, t: float | None = None, **variables: ArrayLike) -> Reals:
         """The invariant measure r, which has mean 1 over the cell and is 0 in solid.
 
         Parameters
@@ -104,6 +104,9 @@ class Result(Run):
             Where to evaluate it.
         t : float, optional
             The time, if the case has a period. By default the mean over the period is given.
+        **variables : float or array_like
+            The values of some of the case's variables, which broadcast against the points. The density is then also
+            one in these variables: its integral, or its sum over the states, is the density without them.
 
         Returns
         -------
@@ -115,14 +118,14 @@ class Result(Run):
         >>> result.density([[0.0], [0.5]]).round(3)
         array([0.291, 2.147])
         """
-        return self._at(t).evaluated("density", points)
+        return self._at(t).with_variables(variables).evaluated("density", points)
 
-    def current(self, points: ArrayLike, t: float | None = None) -> Reals:
+    def current(self, points: ArrayLike, t: float | None = None, **variables: ArrayLike) -> Reals:
         """The probability current rb − div(rA), whose mean is the effective drift. It is 0 in solid.
 
         Parameters
         ----------
-        points, t
+        points, t, **variables
             As for `density`.
 
         Returns
@@ -135,14 +138,14 @@ class Result(Run):
         >>> result.current([[0, 0.25]]).round(2)
         array([[1., 1.]])
         """
-        return self._at(t).evaluated("current", points)
+        return self._at(t).with_variables(variables).evaluated("current", points)
 
-    def corrector(self, points: ArrayLike, t: float | None = None) -> Reals:
+    def corrector(self, points: ArrayLike, t: float | None = None, **variables: ArrayLike) -> Reals:
         """The correctors χ, one for each axis. They are NaN in solid.
 
         Parameters
         ----------
-        points, t
+        points, t, **variables
             As for `density`.
 
         Returns
@@ -156,14 +159,14 @@ class Result(Run):
         >>> result.corrector(np.zeros((5, 3, 2))).shape
         (5, 3, 2)
         """
-        return self._at(t).evaluated("corrector", points)
+        return self._at(t).with_variables(variables).evaluated("corrector", points)
 
-    def corrector_gradient(self, points: ArrayLike, t: float | None = None) -> Reals:
+    def corrector_gradient(self, points: ArrayLike, t: float | None = None, **variables: ArrayLike) -> Reals:
         """The gradients of the correctors. They are NaN in solid.
 
         Parameters
         ----------
-        points, t
+        points, t, **variables
             As for `density`.
 
         Returns
@@ -177,7 +180,7 @@ class Result(Run):
         >>> result.corrector_gradient([[1, 2]]).shape
         (1, 2, 2)
         """
-        return self._at(t).evaluated("corrector_gradient", points)
+        return self._at(t).with_variables(variables).evaluated("corrector_gradient", points)
 
     def source_solution(self, points: ArrayLike) -> Reals:
         """The solution u, of mean zero, for the `source` of the case. It is 0 in solid.
@@ -199,7 +202,32 @@ class Result(Run):
         """
         return self.fields.evaluated("source_solution", points)
 
-    def grid(self, name: str, t: float | None = None) -> Reals:
+    def marginal(self, name: str, values: ArrayLike) -> Reals:
+        """The distribution of one variable: its probability density, or the probabilities of discrete states.
+
+        Parameters
+        ----------
+        name : str
+            One of the case's `variables`.
+        values : array_like
+            Where to evaluate it.
+
+        Returns
+        -------
+        ndarray
+            It has the shape of `values`.
+
+        Examples
+        --------
+        >>> result = driftcell.solve({"dimension": 1, "diffusion": 1, "variables": {"s": {"rates": [[0, 1], [3, 0]]}}})
+        >>> result.marginal("s", [0, 1]).round(2)
+        array([0.75, 0.25])
+        """
+        if self.fields.dependence is None:
+            raise InputError("the case has no variables, so there is no marginal.")
+        return self.fields.dependence.marginal(name, values)
+
+    def grid(self, name: str, t: float | None = None, **variables: float) -> Reals:
         """A field at the vertices of a grid or an image, as an array that is indexed [z, y, x].
 
         An axis of N cells has N values, and the value k lies at k/N of the side. With fixed ends it has N + 1.
@@ -214,6 +242,8 @@ class Result(Run):
             coordinates of the vertices.
         t : float, optional
             The time, if the case has a period. By default the mean over the period is given.
+        **variables : float
+            As for `density`.
 
         Returns
         -------
@@ -226,14 +256,14 @@ class Result(Run):
         >>> result.grid("density").shape, result.grid("current").shape
         ((32, 48), (32, 48, 2))
         """
-        fields = self._at(t)
+        fields = self._at(t).with_variables(variables)
         if self.report["resolution"] is None:
             raise InputError(
                 "the mesh comes from a file, so there is no grid. Evaluate a field at points of your own, as in "
                 "result.density(points)."
             )
         # A fitted mesh has moved its vertices, and gradients are stored only as means over the period.
-        is_stored = not self.report.get("fitted") and (t is None or name != "corrector_gradient")
+        is_stored = not self.report.get("fitted") and (t is None or name != "corrector_gradient") and not variables
         return on_grid(fields, name, is_stored)
 
     def plot(self, subject: str | None = None, *, through: Sequence[float] | None = None) -> Figure:
@@ -244,7 +274,7 @@ class Result(Run):
         Parameters
         ----------
         subject : str, optional
-            `density`, `period`, `correctors`, `ellipse` or `source_solution`. By default all are drawn.
+            `density`, `variables`, `period`, `correctors`, `ellipse` or `source_solution`. By default all are drawn.
         through : sequence of float, optional
             In 3D and 4D, the point in which the three slices meet. By default it is the centre of the cell.
 

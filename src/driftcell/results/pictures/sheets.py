@@ -25,6 +25,7 @@ from driftcell.results.pictures.conduction import conduction_panels
 from driftcell.results.pictures.figure import AXIS_NAMES, drawn, new_figure, plain
 from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_ellipse, draw_field, finite
 from driftcell.results.pictures.sections import Section, sections, spurious_current
+from driftcell.results.pictures.variables import variable_panels
 from driftcell.results.report import drift_error_of, has_fixed_ends, is_upper_bound
 from driftcell.results.run import Run
 from driftcell.results.writing.destination import Destination, writing
@@ -77,8 +78,9 @@ def _subjects(run: Run, through: Sequence[float | str] | None) -> dict[str, list
     is_open = (run.effective_diffusion.diagonal() > 0).tolist()
     subjects = {
         "density": conduction_panels(fields, cuts, is_open)
-        if _is_at_rest(fields, noise)
+        if _is_at_rest(fields, noise) and not fields.dependence
         else _density(run, cuts, noise),
+        "variables": variable_panels(fields, cuts),
         "period": _through_the_period(fields, cuts[0], noise),
         "correctors": _correctors(run, cuts),
         "ellipse": _ellipses(run, cuts, noise),

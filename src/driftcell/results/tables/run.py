@@ -80,6 +80,8 @@ def _basis(report: Report) -> list[str]:
         return []
     if report["case"].get("basis") == "fourier":
         return ["fourier (as requested)"]
+    if report["case"].get("variables"):
+        return ["fourier (with a basis of its own along each variable)"]
     if report["dimension"] == 4 and "steps" in report:
         return ["fourier (the only one for a period in 4D)"]
     return [
@@ -106,8 +108,18 @@ def problem_rows(form: str, keys: Mapping[str, Any], case: Mapping[str, Any]) ->
         Row("Axes", _voxel_axes(keys)),
         Row("Ends", _ends(keys)),
         Row("Period in time", [length_text(period)] if period else []),
+        Row("Variables", [printable(f"{name}, {_kind(own)}") for name, own in case.get("variables", {}).items()]),
         Row("Parameters", rows),
     ]
+
+
+def _kind(variable: Mapping[str, Any]) -> str:
+    if "rates" in variable:
+        return f"with {counted(len(variable['rates']), 'state')}"
+    if "period" in variable:
+        return f"an angle with the period {variable['period']}"
+    ends = variable["range"]
+    return f"between walls at {ends[0]} and {ends[1]}" if isinstance(ends, list) else "unbounded"
 
 
 def _voxel_axes(keys: Mapping[str, Any]) -> list[str]:
