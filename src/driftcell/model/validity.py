@@ -11,7 +11,7 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError, InputError
 from driftcell.formulas.expression import Expression, Vector, axes_of, entries, evaluate, has_function, nodes
-from driftcell.formulas.intervals import bounds
+from driftcell.formulas.intervals import bounds, is_dominant
 from driftcell.formulas.tables import tables_in
 from driftcell.model.boxes import narrow
 from driftcell.model.model import Material, Model
@@ -127,11 +127,7 @@ def _singular(material: Material, point: Reals, eigenvalue: float) -> InputError
 def _is_dominant(material: Material) -> bool:
     """Whether bounds over the whole cell show, by Gershgorin's discs, that A is positive definite."""
     found = bounds(nodes(entries(material.diffusion)), material.domain.points(0)[None], material.domain.points(1)[None])
-    return all(
-        found[row[i]].low
-        > 1.001 * sum(found[entry].size for j, entry in enumerate(row) if j != i) + 1e-9 * found[row[i]].high
-        for i, row in enumerate(material.diffusion)
-    )
+    return bool(np.all(is_dominant(material.diffusion, found)))
 
 
 def _lowest_points(material: Material) -> Reals:
