@@ -137,6 +137,8 @@ def test_a_stopped_run_resumes_and_a_finished_one_is_restored(tmp_path, kind):
     again = driftcell.solve(case, **options)
     assert not all(restored(resumed)) and all(restored(again))
     assert written == {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/checkpoints/*")}
+    cells = "x".join(map(str, again.fields.attributes["resolution"]))
+    assert not list(tmp_path.glob(f"out/checkpoints/{cells}-*corrector*")) or "steps" in again
     assert relative_error(again.effective_diffusion, resumed.effective_diffusion) < 1e-12
     assert relative_error(resumed.effective_diffusion, whole.effective_diffusion) < 1e-9
     estimates = [result.error_estimate or np.inf for result in (resumed, whole)]  # none outside the Cordes condition
@@ -145,7 +147,8 @@ def test_a_stopped_run_resumes_and_a_finished_one_is_restored(tmp_path, kind):
 
 
 def with_checkpoints_of(source, target):
-    shutil.copytree(source / "checkpoints", target / "checkpoints")
+    """The fields stand in for most of them."""
+    shutil.copytree(source, target, ignore=shutil.ignore_patterns("result.json"))
     return target
 
 

@@ -146,11 +146,12 @@ def test_petscs_monitors_and_log_see_the_solve(tmp_path):
     assert all(1e-8 < solve["residual"] <= 1e-6 for solve in solves)
 
 
-def test_a_scan_that_fits_only_without_its_fields_says_so(tmp_path):
-    from driftcell.parallel.memory import available_memory
+def test_a_scan_that_fits_only_without_its_fields_says_so(tmp_path, monkeypatch):
+    start()
+    from driftcell.fem import capacity
 
-    side = int(np.sqrt(available_memory(start()) / 4**8 / 250))  # so 250 bytes are there for each voxel
-    case = image_case(tmp_path, np.ones((side, side), np.uint8), mesh={"refine": 8})
+    monkeypatch.setattr(capacity, "available_memory", lambda _: capacity.BYTES_PER_RANK + 155 * 512**2)
+    case = image_case(tmp_path, np.ones((512, 512), np.uint8))
     with pytest.raises(driftcell.InputError, match="It fits without its fields: add fields=False"):
         driftcell.solve(case)
 

@@ -4,9 +4,11 @@ import contextlib
 import json
 import os
 import random
+import shutil
 import signal
 import sys
 import time
+from pathlib import Path
 
 import h5py
 import pytest
@@ -36,7 +38,7 @@ def test_twenty_kills_at_random_moments(tmp_path):
         moment = chance.choice([entry["name"] for entry in uninterrupted(method).solves])
         words = ["--method", method, "--no-estimate", "--output", output, "--checkpoint-interval", 0]
         with started("run", case, *words, ranks=ranks) as process:
-            wait_for(lambda: checkpoint(output, moment), process)  # noqa: B023
+            wait_for(lambda: checkpoint(output, moment) or (output / "fields.h5").exists(), process)  # noqa: B023
             time.sleep(chance.uniform(0, 0.03))
             for victim in children(process) if ranks > 1 else [process.pid] * (process.poll() is None):
                 with contextlib.suppress(ProcessLookupError):
@@ -51,14 +53,14 @@ def test_twenty_kills_at_random_moments(tmp_path):
 
 
 def test_any_changed_byte_and_any_truncation_is_noticed(tmp_path):
-    solve(tmp_path)
+    solve(tmp_path, fields=False)
     path = checkpoint(tmp_path, "corrector_1")
     good, chance = path.read_bytes(), random.Random(1)
     places = [0, *(chance.randrange(len(good)) for _ in range(12)), *(len(good) - k for k in (1, 10, 14, 20, 30))]
     spoiled = [good[:k] + bytes([good[k] ^ 1]) + good[k + 1 :] for k in places]
     for content in (*spoiled, b"", good[:7], good[: len(good) // 2], good[:-1], good + b"\0", good[1:]):
         path.write_bytes(content)
-        result = solve(tmp_path, resume=True)
+        result = solve(tmp_path, resume=True, fields=False)
         assert [name for name, was in restored(result).items() if not was] == ["corrector_1"]
         assert sum(path.name in warning and "damaged" in warning for warning in result.warnings) == 1
         assert relative_error(result.effective_diffusion, uninterrupted().effective_diffusion) < 1e-7
@@ -66,7 +68,7 @@ def test_any_changed_byte_and_any_truncation_is_noticed(tmp_path):
 
 
 def test_a_value_edited_through_hdf5_is_noticed(tmp_path):
-    solve(tmp_path)
+    solve(tmp_path, fields=False)
     with h5py.File(checkpoint(tmp_path, "measure"), "r+") as file:
         file["values"][5] += 1e-14  # too little for the residual to show
     result = solve(tmp_path, resume=True)
@@ -95,7 +97,8 @@ if seen:
 def test_damage_and_a_full_disk_that_only_one_rank_meets(tmp_path):
     output = tmp_path / "out"
     solve(output)
-    path = checkpoint(output, "measure")
+    solve(tmp_path / "bare", fields=False)
+    path = Path(shutil.copy(checkpoint(tmp_path / "bare", "measure"), output / "checkpoints"))
     with h5py.File(path) as file:
         place = file["values"].id.get_offset() + 100
     content = bytearray(path.read_bytes())
@@ -149,7 +152,7 @@ def test_a_log_on_a_full_disk_does_not_change_the_status(tmp_path):
 def test_a_later_format_is_refused_and_kept(tmp_path):
     from driftcell.store.checksums import Checksums
 
-    solve(tmp_path)
+    solve(tmp_path, fields=False)
     path = checkpoint(tmp_path, "measure")
     with h5py.File(path, "w") as file:
         file.attrs["format_version"] = 2

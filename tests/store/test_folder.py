@@ -39,7 +39,7 @@ def test_another_case_is_refused_and_nothing_changes(tmp_path, changes, named, r
 
 @pytest.mark.parametrize("removed", ["*.*", "checkpoints/*"])
 def test_checkpoints_alone_and_a_result_alone_are_guarded(tmp_path, removed):
-    solve(tmp_path)
+    solve(tmp_path, fields=False)
     for path in tmp_path.glob(removed):
         path.unlink()
     with pytest.raises(driftcell.InputError, match="different case"):

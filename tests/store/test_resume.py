@@ -13,7 +13,7 @@ from support import command, relative_error
 
 def test_the_command_stops_on_two_ranks_and_keeps_what_was_finished(tmp_path):
     case, words = case_file(tmp_path), ["--no-estimate", "--resume"]
-    solve(tmp_path / "out")
+    solve(tmp_path / "out", fields=False)
     for path in (*tmp_path.glob("out/checkpoints/*corrector*"), *tmp_path.glob("out/*.*")):
         path.unlink()
     stopped = command("run", case, "--output", tmp_path / "out", *words, "--wall-time", "0.001", ranks=2)
@@ -72,12 +72,34 @@ def test_all_the_meshes_of_a_run_to_a_tolerance_are_restored(tmp_path, method):
 
 
 def test_the_wall_time_interrupts_a_search_for_a_tolerance_and_does_not_end_it(tmp_path):
-    options = {"estimate": True, "tolerance": 1e-4, "resume": True, "basis": "p1"}
+    options = {"estimate": True, "tolerance": 1e-4, "resume": True, "basis": "p1", "fields": False}
     solve(tmp_path, **options)
     max(tmp_path.glob("checkpoints/*corrector_2.h5"), key=lambda path: path.stat().st_size).unlink()
     with pytest.raises(driftcell.Stopped, match="corrector_2"):
         solve(tmp_path, wall_time=1e-9, **options)
     assert solve(tmp_path, **options).error_estimate <= 1e-4
+
+
+@pytest.mark.parametrize("options", [{}, {"basis": "fourier"}, {"method": "cordes"}], ids=str)
+def test_a_finished_run_keeps_no_checkpoint_that_its_fields_repeat(tmp_path, options):
+    first = solve(tmp_path, **options)
+    kept = [path.stem.rpartition("-")[2] for path in tmp_path.glob("checkpoints/*")]
+    assert kept == ["source"] * ("method" in options)
+    again = solve(tmp_path, resume=True, **options)
+    assert all(restored(again).values())
+    assert relative_error(again.source_solution([[0.3, 0.4]]), first.source_solution([[0.3, 0.4]])) < 1e-10
+    solve(tmp_path, resume=True, fields=False, **options)  # the solves outlive the fields
+    assert all(entry["restored"] for entry in solve(tmp_path, resume=True, **options).solves[:4])
+
+
+def test_changed_fields_are_only_starting_values(tmp_path):
+    solve(tmp_path)
+    with h5py.File(tmp_path / "fields.h5", "r+") as file:
+        file["fields/corrector_1"][30] += 1e-3
+        file["fields/corrector_2"][30] = np.nan
+    again = solve(tmp_path, resume=True, overwrite=True)
+    assert [name for name, was in restored(again).items() if not was] == ["corrector_1", "corrector_2"]
+    assert relative_error(again.effective_diffusion, uninterrupted().effective_diffusion) < 1e-7
 
 
 def test_without_resume_nothing_is_restored(tmp_path):
@@ -87,6 +109,7 @@ def test_without_resume_nothing_is_restored(tmp_path):
 
 def test_the_rows_are_the_vertices_with_x_fastest(tmp_path):
     result = solve(tmp_path)
+    solve(tmp_path, resume=True, fields=False)
     y, x = np.mgrid[:20, :24].reshape(2, -1)
     with h5py.File(checkpoint(tmp_path, "corrector_2")) as file:
         assert np.allclose(file["values"], result.corrector(np.stack([x / 24, y / 20], axis=1))[:, 1], atol=1e-12)

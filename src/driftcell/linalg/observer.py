@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from driftcell.base.arrays import Reals
 
@@ -62,3 +62,9 @@ class Observer:
 
     def solved(self, record: SolveRecord, values: Reals) -> None:
         """A solve has been verified."""
+
+    def concluded(self, name: str, outcome: Any, solves: Sequence[SolveRecord]) -> None:
+        """These solves served only to find `outcome`, which has JSON values. They are not needed again."""
+
+    def conclusion(self, name: str) -> Any:
+        """The outcome that an earlier run found, or None."""

@@ -18,6 +18,7 @@ from driftcell.results.export_image import write_image
 from driftcell.results.fields import Fields
 from driftcell.results.layout import NPZ_VERSION, SERIES_FILE, SLICE_GROUP, viewer_order
 from driftcell.results.run import Run
+from driftcell.results.scan import StoredScan
 from driftcell.results.writing.destination import Destination
 from driftcell.simplicial.simplices import kuhn_simplices
 
@@ -33,13 +34,15 @@ def export(run: Run, target: Path, chosen_format: str | None = None, overwrite: 
     name, fields = format_name(target, chosen_format), run.fields
     if name == "xdmf" and (":" in target.name or target.suffix == ".h5"):
         raise InputError(f"cannot write {target}: an XDMF file's name may neither hold a colon nor end in .h5.")
+    if isinstance(fields.arrays, StoredScan) and name not in ("vti", "tiff"):
+        fields = Fields(fields.attributes, fields.arrays.unwrapped(), fields.model)
     destination = Destination.of_run(run, target.parent, overwrite, named=target.name)
     try:
         destination.require([target.name])
         mesh = None if name in ("npz", "vti", "tiff") else _mesh(fields, name)
         with destination.drafting() as scratch:  # only afterwards is it known which files a format makes
             if name == "npz":
-                _write_arrays(scratch / target.name, run)
+                _write_arrays(scratch / target.name, run, fields)
             elif mesh is None:
                 write_image(scratch / target.name, run, name)
             else:
@@ -74,8 +77,7 @@ def _omissions(fields: Fields, target: Path, name: str) -> list[str]:
     return omissions
 
 
-def _write_arrays(path: Path, run: Run) -> None:
-    fields = run.fields
+def _write_arrays(path: Path, run: Run, fields: Fields) -> None:
     n, stored = fields.unit_cell.dimension, fields.arrays
     arrays: dict[str, Any] = {
         "format_version": NPZ_VERSION,

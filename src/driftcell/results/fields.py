@@ -22,9 +22,10 @@ from driftcell.base.text import quoted
 from driftcell.formulas.expression import Vector, evaluate
 from driftcell.model.model import Material, Model
 from driftcell.model.unit_cell import UnitCell
-from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP
+from driftcell.results.layout import FIELDS_VERSION, SCAN_VERSION, SERIES_GROUP
 from driftcell.results.location import Location, Locator, SeriesLocation, locator
 from driftcell.results.report import has_fixed_ends
+from driftcell.results.scan import StoredScan, with_derived
 from driftcell.results.variables import ByState, Dependence
 from driftcell.simplicial.numbering import flat_numbers
 
@@ -43,7 +44,7 @@ _DATASETS = ("mesh/points", "mesh/cells", "fields/density", "fields/current", "u
 _IN_SOLID = {"density": 0.0, "current": 0.0, "source_solution": 0.0, "corrector": np.nan, "corrector_gradient": np.nan}
 
 
-def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+def read_fields(path: Path) -> tuple[dict[str, Any], Mapping[str, NDArray[Any]]]:
     """The attributes and datasets of a file. The arrays are mapped, and read only where they are used."""
     import h5py
 
@@ -68,17 +69,14 @@ def read_fields(path: Path) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         raise InputError(f"{path} is truncated or damaged: {error}") from None
     if "format_version" not in attributes:
         raise InputError(f"{path} is not a file of driftcell's fields.")
-    if attributes["format_version"] != FIELDS_VERSION:
-        raise InputError(
-            f"{path} has format version {attributes['format_version']}; this driftcell reads {FIELDS_VERSION}."
-        )
-    axes = range(1, len(attributes.get("sides", ())) + 1)
-    correctors = [f"fields/{name}_{j}" for name in ("corrector", "corrector_gradient") for j in axes]
-    if lacking := [
-        name for name in (*_ATTRIBUTES, *_DATASETS, *correctors) if name not in attributes and name not in arrays
-    ]:
+    if (version := attributes["format_version"]) not in (FIELDS_VERSION, SCAN_VERSION):
+        raise InputError(f"{path} has format version {version}; this driftcell reads up to {SCAN_VERSION}.")
+    n = len(attributes.get("sides", ()))
+    correctors = [f"fields/{name}_{j + 1}" for name in ("corrector", "corrector_gradient") for j in range(n)]
+    needed = ["porosity", *StoredScan.datasets(n)] if version == SCAN_VERSION else [*_DATASETS, *correctors]
+    if lacking := [name for name in (*_ATTRIBUTES, *needed) if name not in attributes and name not in arrays]:
         raise InputError(f"{path} is damaged: it lacks {', '.join(lacking)}.")
-    return attributes, arrays
+    return attributes, with_derived(attributes, arrays)
 
 
 class Fields:
@@ -318,6 +316,8 @@ def on_grid(fields: Fields, name: str, is_stored: bool) -> Reals:
         return points if name == "points" else fields.evaluated(name, points)
     # Several points share a vertex on the faces of the cell, and where pores touch without being joined.
     values = fields.at_stored_points(name)
+    if isinstance(fields.arrays, StoredScan):
+        return fields.arrays.on_grid(values, _IN_SOLID[name])
     points = unit_cell.from_cartesian(fields.arrays["mesh/points"][:, : len(counts)])
     places = [
         np.rint((points[:, k] - unit_cell.origin[k]) / steps[k]).astype(np.int64) % counts[k]

@@ -26,6 +26,7 @@ STATES_GROUP = "states"  # with discrete variables in linear elements: a group o
 RESULT_VERSION = 2
 RESULT_VERSIONS = (1, 2)  # those that are read
 FIELDS_VERSION = 1
+SCAN_VERSION = 2  # of the fields of a large scan, which has no mesh
 NPZ_VERSION = 2
 
 POINT_FILE = "point.json"  # in the folder of each point of a sweep

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from driftcell.base.arrays import Complexes, Indices, Reals
 from driftcell.model.unit_cell import UnitCell
 from driftcell.results.layout import viewer_order
+from driftcell.results.scan import StoredScan
 from driftcell.simplicial.numbering import flat_numbers
-from driftcell.simplicial.simplices import hat_gradients
+from driftcell.simplicial.simplices import box_corners, hat_gradients
 
 _CHUNK = 2**21  # partial sums of a series that are held at once
 
@@ -72,10 +73,12 @@ Locator = Callable[[Reals], Location]  # for points inside the box of the cell's
 
 
 def locator(unit_cell: UnitCell, resolution: Sequence[int], arrays: Mapping[str, NDArray[Any]]) -> Locator:
+    if isinstance(arrays, StoredScan):
+        return _VoxelLocator(unit_cell, resolution, arrays)
     points, cells = unit_cell.from_cartesian(arrays["mesh/points"][:, : unit_cell.dimension]), arrays["mesh/cells"]
     if cells.shape[1] == unit_cell.dimension + 1 and not _is_even_line(unit_cell, resolution, points, cells):
         return _SimplexLocator(unit_cell, np.asarray(points), np.asarray(cells))
-    return _GridLocator(unit_cell, resolution, points, cells)
+    return _BoxLocator(unit_cell, resolution, points, cells)
 
 
 def _is_even_line(unit_cell: UnitCell, resolution: Sequence[int], points: Reals, cells: Indices) -> bool:
@@ -102,36 +105,63 @@ class _SimplexLocator:
         return _InSimplices(self._unit_cell, found < 0, cells, corners, self._points[corners], hats)
 
 
-class _GridLocator:
-    """Finds points among the boxes of a grid, stored in its order. Those that are missing are solid."""
+class _GridLocator(ABC):
+    """Finds points among the boxes of a grid."""
 
-    def __init__(self, unit_cell: UnitCell, resolution: Sequence[int], points: Reals, cells: Indices) -> None:
-        self._unit_cell, self._resolution, self._points, self._cells = unit_cell, np.array(resolution), points, cells
-        self._present: Indices | None = None
-        if len(cells) < math.prod(resolution):
-            self._present = self._numbers(np.rint(self._in_cells(points[cells[:, 0]])))
+    def __init__(self, unit_cell: UnitCell, resolution: Sequence[int]) -> None:
+        self._unit_cell, self._resolution = unit_cell, np.array(resolution)
 
     def __call__(self, points: Reals) -> Location:
-        n, scaled = self._unit_cell.dimension, self._in_cells(points)
+        unit_cell, scaled = self._unit_cell, self._in_cells(points)
         start = np.minimum(np.floor(scaled), self._resolution - 1)
-        cells = self._numbers(start)
-        solid = np.zeros(len(points), bool)
-        if self._present is not None:
-            wanted, cells = cells, np.searchsorted(self._present, cells).clip(max=len(self._present) - 1)
-            solid = self._present[cells] != wanted
         # The Kuhn simplex steps along the axes in the order of falling offset.
         order = np.argsort(start - scaled, axis=1, kind="stable")
         offsets = np.take_along_axis(scaled - start, order, axis=1)
         path = np.pad(np.cumsum(1 << order, axis=1), ((0, 0), (1, 0)))
-        corners = self._cells[cells[:, None], viewer_order(2**n, n)[path]]
+        solid, cells, corners = self._look_up(list(start.astype(np.int64).T), path)
         hats = -np.diff(offsets, axis=1, prepend=1, append=0)
-        return _InSimplices(self._unit_cell, solid, cells, corners, self._points[corners], hats)
+        steps = start[:, None] + box_corners(unit_cell.dimension)[path]
+        positions = unit_cell.origin + steps * np.divide(unit_cell.sides, self._resolution)
+        return _InSimplices(unit_cell, solid, cells, corners, positions, hats)
+
+    @abstractmethod
+    def _look_up(self, boxes: list[Indices], corners: Indices) -> tuple[NDArray[np.bool_], Indices, Indices]:
+        """Whether each box is solid, its cell, and the rows of these corners of it. Boxes are indices by axis."""
 
     def _in_cells(self, points: Reals) -> Reals:
         return (points - self._unit_cell.origin) / self._unit_cell.sides * self._resolution
 
-    def _numbers(self, indices: Reals) -> Indices:
-        return flat_numbers(list(indices.astype(np.int64).T), self._resolution.tolist())
+    def _numbers(self, boxes: list[Indices]) -> Indices:
+        return flat_numbers(boxes, self._resolution.tolist())
+
+
+class _BoxLocator(_GridLocator):
+    """The boxes are stored in the order of the grid. Those that are missing are solid."""
+
+    def __init__(self, unit_cell: UnitCell, resolution: Sequence[int], points: Reals, cells: Indices) -> None:
+        super().__init__(unit_cell, resolution)
+        self._cells = cells
+        self._present: Indices | None = None
+        if len(cells) < math.prod(resolution):
+            self._present = self._numbers(list(np.rint(self._in_cells(points[cells[:, 0]])).astype(np.int64).T))
+
+    def _look_up(self, boxes: list[Indices], corners: Indices) -> tuple[NDArray[np.bool_], Indices, Indices]:
+        n, cells = len(boxes), self._numbers(boxes)
+        solid = np.zeros(len(cells), bool)
+        if self._present is not None:
+            wanted, cells = cells, np.searchsorted(self._present, cells).clip(max=len(self._present) - 1)
+            solid = self._present[cells] != wanted
+        return solid, cells, self._cells[cells[:, None], viewer_order(2**n, n)[corners]]
+
+
+class _VoxelLocator(_GridLocator):
+    def __init__(self, unit_cell: UnitCell, resolution: Sequence[int], scan: StoredScan) -> None:
+        super().__init__(unit_cell, resolution)
+        self._scan = scan
+
+    def _look_up(self, boxes: list[Indices], corners: Indices) -> tuple[NDArray[np.bool_], Indices, Indices]:
+        cells = self._numbers(boxes)
+        return self._scan["mesh/materials"][cells] < 0, cells, self._scan.corner_rows(boxes, corners)
 
 
 class SeriesLocation(Location):

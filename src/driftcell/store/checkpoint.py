@@ -59,6 +59,7 @@ class Checkpoint:
     shape: tuple[int, ...]
     offset: int
     pieces: list[Piece]
+    outcome: Any  # of solves that have been concluded, in place of any values
 
     @classmethod
     def open(cls, path: Path) -> Checkpoint:
@@ -70,8 +71,8 @@ class Checkpoint:
                 if (version := keys["format_version"]) != CHECKPOINT_VERSION:
                     raise InputError(f"{path} has format version {version}; this driftcell reads {CHECKPOINT_VERSION}.")
                 shape, offset = file["values"].shape, file["values"].id.get_offset()
-        case = json.loads(keys["fingerprint"])
-        return cls(path, case, int(keys["iterations"]), float(keys["residual"]), shape, offset, checksums.data)
+        case, outcome = json.loads(keys["fingerprint"]), json.loads(keys.get("outcome", "null"))
+        return cls(path, case, int(keys["iterations"]), float(keys["residual"]), shape, offset, checksums.data, outcome)
 
     def values(self, ordering: Ordering) -> Reals:
         """Collective. This rank's rows. Raises Damaged or OSError."""

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import json
 import math
 import os
 import signal
 import time
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from mpi4py import MPI
@@ -28,6 +30,7 @@ from driftcell.results.layout import CHECKPOINT_FOLDER
 from driftcell.store.checkpoint import checkpoint_name, write_checkpoint
 from driftcell.store.checksums import Damaged
 from driftcell.store.folder import RunFolder, damaged_checkpoint
+from driftcell.store.repeated import Repeated
 
 DEFAULT_INTERVAL = 600.0  # seconds
 _WORTH_A_SYNC = 10.0  # seconds of work; less is sooner done again than waited for on the disk
@@ -59,6 +62,7 @@ class Checkpointer(Observer):
         self._failure = ""  # of the latest write
         self._residuals: dict[str, float] = {}  # of what is on disk, by file name
         self._part = ""
+        self._files: list[tuple[SolveRecord, str]] = []  # the name of the checkpoint of each finished solve
 
     def part_begun(self, name: str) -> None:
         """Parts of one medium may have the same mesh, so each has its own files."""
@@ -67,7 +71,8 @@ class Checkpointer(Observer):
     def mesh_built(self, geometry: Geometry, mesh: Vertices) -> None:
         self._progress.mesh_built(geometry, mesh)
         if self._folder:
-            self._geometry, self._ordering = geometry, Ordering(mesh.vertex_ids(), mesh.total, self._comm)
+            self._geometry, self._vertices = geometry, mesh
+            vars(self).pop("_ordering", None)
 
     def step(self, description: str) -> None:
         self.stop_if_asked()
@@ -77,16 +82,20 @@ class Checkpointer(Observer):
         self.stop_if_asked()  # the solver's set-up comes next
         if not self._folder:
             return None
-        checkpoint = self._folder.checkpoints.get(self._file_name(name))
+        file = self._file_name(name)
+        checkpoint = self._folder.checkpoints.get(file) or self._folder.repeated.get(file)
         if checkpoint is None:
             return None
         try:
             with event("CheckpointRead"):
-                values = checkpoint.values(self._ordering)
+                if isinstance(checkpoint, Repeated):
+                    values = checkpoint.values(self._vertices)
+                else:
+                    values = checkpoint.values(self._ordering)
         except (Damaged, OSError) as error:
             self._folder.diagnostics.append(damaged_checkpoint(checkpoint.path, error))
             return None
-        self._residuals[checkpoint.path.name] = checkpoint.residual
+        self._residuals[file] = checkpoint.residual
         return values, checkpoint.iterations
 
     def iteration(self, *solves: Iterate) -> None:
@@ -104,15 +113,37 @@ class Checkpointer(Observer):
 
     def solved(self, record: SolveRecord, values: Reals) -> None:
         self._advanced |= not record.restored
-        if self._folder and not record.restored:
-            self._save(self._folder, record, values, finished=True)
+        if self._folder:
+            file = self._file_name(record.name)
+            self._files.append((record, file))
+            # The fields from which a solve was restored may go before this run has any of its own.
+            if not record.restored or (file in self._folder.repeated and file not in self._folder.checkpoints):
+                self._save(self._folder, record, values, finished=True)
         self._progress.solved(record, values)
+
+    def concluded(self, name: str, outcome: Any, solves: Sequence[SolveRecord]) -> None:
+        if self._folder:
+            self._save(self._folder, SolveRecord(name, 0, 0.0), np.empty(0), True, outcome)
+            if not self._failure:
+                self._folder.discard_checkpoints(self.files_of(solves))
+
+    def conclusion(self, name: str) -> Any:
+        checkpoint = self._folder.checkpoints.get(self._file_name(name)) if self._folder else None
+        return checkpoint and checkpoint.outcome
+
+    def files_of(self, solves: Sequence[SolveRecord]) -> dict[str, SolveRecord]:
+        """Those of these very records that it has been shown, by the names of their checkpoints."""
+        return {file: record for record, file in self._files if any(record is solve for solve in solves)}
 
     def stop_if_asked(self) -> None:
         """Collective. Stop if there is cause. Call it between solves, when all that is known has been saved."""
         cause, _ = self._poll()
         if cause:
             self._stop(cause, "")
+
+    @cached_property
+    def _ordering(self) -> Ordering:
+        return Ordering(self._vertices.vertex_ids(), self._vertices.total, self._comm)
 
     def _file_name(self, solve: str) -> str:
         return checkpoint_name(self._geometry, f"{self._part} {solve}".lstrip())
@@ -136,17 +167,17 @@ class Checkpointer(Observer):
             if self._comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
                 self._save(folder, SolveRecord(solve.name, solve.count, solve.residual), values, finished=False)
 
-    def _save(self, folder: RunFolder, record: SolveRecord, values: Reals, finished: bool) -> None:
+    def _save(self, folder: RunFolder, record: SolveRecord, values: Reals, finished: bool, outcome: Any = None) -> None:
         path = folder.path / CHECKPOINT_FOLDER / self._file_name(record.name)
         state = {"solve": record.name, "iterations": record.iterations, "residual": record.residual}
+        state |= {"finished": int(finished), **({"outcome": json.dumps(outcome)} if outcome else {})}
+        ordering = Ordering(range(0), 0, self._comm) if outcome else self._ordering
         # A file that replaces a good one must not be lost with the node.
         durable = self._comm.bcast(time.monotonic() - self._started > _WORTH_A_SYNC) or path.name in folder.checkpoints
         try:
             with event("CheckpointWrite"):
                 folder.claim()
-                write_checkpoint(
-                    path, folder.case, self._ordering, values, state | {"finished": int(finished)}, durable
-                )
+                write_checkpoint(path, folder.case, ordering, values, state, durable)
             self._failure, self._residuals[path.name] = "", record.residual
             folder.checkpoints.pop(path.name, None)  # what was found at the start is no longer there
         except OSError as error:

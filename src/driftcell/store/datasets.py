@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,19 +12,21 @@ from numpy.typing import NDArray
 from driftcell.base.arrays import Reals
 from driftcell.discrete.current import missing_current
 from driftcell.discrete.generator import Frames, Generator
+from driftcell.discrete.voxels.generator import VoxelGenerator, is_compact
 from driftcell.mesh.mesh import Unwrapped
 from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.ordering import Ordering
 from driftcell.results.fields import cell_attributes
-from driftcell.results.layout import FIELDS_VERSION, SERIES_GROUP, SLICE_GROUP, STATES_GROUP, viewer_order
+from driftcell.results.layout import FIELDS_VERSION, SCAN_VERSION, SERIES_GROUP, SLICE_GROUP, STATES_GROUP, viewer_order
 from driftcell.results.variables import variables_attribute
 from driftcell.store.hdf5 import Dataset
+from driftcell.store.scan import scan_datasets
 
 
 def field_attributes(generator: Generator, method: str) -> dict[str, Any]:
     unit_cell = generator.geometry.unit_cell
     return {
-        "format_version": FIELDS_VERSION,
+        "format_version": SCAN_VERSION if _is_compact(generator) else FIELDS_VERSION,
         "method": method,
         **cell_attributes(unit_cell),
         "resolution": generator.geometry.resolution,
@@ -32,6 +34,8 @@ def field_attributes(generator: Generator, method: str) -> dict[str, Any]:
         "residuals": [record.residual for record in generator.context.records],
         "effective_diffusion": generator.effective_diffusion,
         "effective_drift": generator.effective_drift,
+        "porosity": generator.pores.porosity if generator.pores else 1.0,
+        "reversible": int(generator.model.is_reversible),
         **({"ends": "fixed"} if generator.geometry.fixed_ends else {}),
         **({"period": generator.geometry.steps.period} if generator.geometry.steps else {}),
         **variables_attribute(generator.model),
@@ -41,6 +45,8 @@ def field_attributes(generator: Generator, method: str) -> dict[str, Any]:
 
 def field_datasets(generator: Generator, drift: Reals) -> dict[str, Dataset]:
     """Collective. `drift` is the best value of b̄, which the current is made to carry."""
+    if _is_compact(generator):
+        return scan_datasets(generator)
     mesh, n = generator.space.mesh, generator.space.dimension
     fields, unknowns = generator.fields(), generator.unknowns()
     frames = generator.frames()
@@ -90,6 +96,10 @@ def field_datasets(generator: Generator, drift: Reals) -> dict[str, Dataset]:
     return datasets | (_first_layer(generator, unwrapped, datasets) if n == 4 else {})
 
 
+def _is_compact(generator: Generator) -> TypeGuard[VoxelGenerator]:
+    return isinstance(generator, VoxelGenerator) and is_compact(generator.geometry, generator.model)
+
+
 def _through_the_period(frames: Frames) -> dict[str, Reals]:
     found = dict[str, Reals]()
     for k, correctors in enumerate(frames.corrector):
@@ -126,4 +136,4 @@ def _first_layer(generator: Generator, unwrapped: Unwrapped, whole: dict[str, Da
 
 def gathered(datasets: dict[str, Dataset]) -> dict[str, NDArray[Any]]:
     """Collective. Whole copies on every rank, for small results that are not written."""
-    return {name: dataset.ordering.whole(dataset.slab()) for name, dataset in datasets.items()}
+    return {name: dataset.ordering.whole(dataset.slab()).reshape(dataset.shape) for name, dataset in datasets.items()}

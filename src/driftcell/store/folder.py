@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -30,6 +30,7 @@ from driftcell.store.checkpoint import Checkpoint, checkpoint_files
 from driftcell.store.checksums import Damaged
 from driftcell.store.hdf5 import Dataset
 from driftcell.store.lock import LOCK_FILE, locked_folder, writing_folder
+from driftcell.store.repeated import Repeated
 from driftcell.store.xdmf import write_xdmf
 
 _ORPHAN_SECONDS = 3.0  # for which the ranks of a killed launcher may live on
@@ -64,6 +65,7 @@ class _Contents:
     """What a folder holds of the case in hand."""
 
     checkpoints: dict[str, Checkpoint] = field(default_factory=dict)  # by file name
+    repeated: dict[str, Repeated] = field(default_factory=dict)  # those that the fields stand in for
     diagnostics: list[Diagnostic] = field(default_factory=list)
     result: Report | None = None
     is_replaced: bool = False  # all of it goes before the first new file is written
@@ -75,9 +77,10 @@ class RunFolder:
     def __init__(self, path: Path, comm: MPI.Comm, intent: Intent, contents: _Contents) -> None:
         self.path, self.case, self._comm = path, intent.case, comm
         self.checkpoints = contents.checkpoints if intent.resume else {}
+        self.repeated = contents.repeated if intent.resume else {}
         self.diagnostics = contents.diagnostics if intent.resume else []
         self.earlier_result = contents.result  # of this case
-        self._stored_checkpoints = contents.checkpoints
+        self._contents = contents
         self._destination = _destination(path, intent, contents)
         self._is_replaced, self._claimed = contents.is_replaced, False
 
@@ -93,7 +96,7 @@ class RunFolder:
 
     def resume(self) -> None:
         """Use the checkpoints, although the run was not opened to resume."""
-        self.checkpoints = self._stored_checkpoints
+        self.checkpoints, self.repeated = self._contents.checkpoints, self._contents.repeated
 
     def claim(self) -> None:
         """Make way for the first file. This comes late, so that a run that fails early destroys nothing."""
@@ -152,6 +155,14 @@ class RunFolder:
             obsolete = (*obsolete, *FIELD_FILES)
         on_first_rank(self._comm, lambda: self.write_result(report, obsolete))
 
+    def discard_checkpoints(self, names: Iterable[str]) -> None:
+        """Delete checkpoints that a file on the disk has made needless. One that cannot be deleted does no harm."""
+        for name in names:
+            self.checkpoints.pop(name, None)
+            if self._comm.rank == 0:
+                with suppress(OSError):
+                    (self.path / CHECKPOINT_FOLDER / name).unlink()
+
     def write_result(self, report: Report, obsolete: Sequence[str]) -> None:
         """Not collective: any rank may call it."""
         with _late_refusal():
@@ -176,7 +187,7 @@ def examine(path: Path, intent: Intent) -> _Contents:
 
 def _destination(path: Path, intent: Intent, contents: _Contents) -> Destination:
     """Checkpoints vouch for the files of a run that was killed, or whose result was cut short."""
-    owner = Owner.of_run(intent.case, takes_unknown=bool(contents.checkpoints))
+    owner = Owner.of_run(intent.case, takes_unknown=bool(contents.checkpoints or contents.repeated))
     return Destination(path, owner, intent.inputs, intent.overwrite)
 
 
@@ -215,6 +226,8 @@ def _contents(path: Path, intent: Intent) -> _Contents:
             if intent.overwrite:
                 return _Contents(is_replaced=True)
             raise refusal(str(error)) from None
+    found.repeated = Repeated.all_in(path / FIELDS_FILE)
+    cases |= {solve.path: solve.case for solve in found.repeated.values()}
     for file, case in cases.items():
         if changes := differences(case, intent.case):
             if intent.overwrite:

@@ -29,10 +29,11 @@ class Dataset:
     row_shape: tuple[int, ...]
     dtype: DTypeLike
     rows: Callable[[], NDArray[Any]]  # collective; made one dataset at a time, to save memory
+    grid: tuple[int, ...] = ()  # the shape into which the rows are folded, if any
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.ordering.total, *self.row_shape)
+        return (*(self.grid or [self.ordering.total]), *self.row_shape)
 
     def slab(self) -> NDArray[Any]:
         """Collective. This rank's contiguous share, from `ordering.start`."""

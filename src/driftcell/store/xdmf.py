@@ -8,9 +8,18 @@ from typing import Any
 from xml.etree import ElementTree
 
 import h5py
+import numpy as np
 
 from driftcell.base.atomic import replace_file
-from driftcell.results.layout import FIELDS_FILE, PIECES_FILE, SERIES_FILE, SERIES_GROUP, SLICE_GROUP, XDMF_FILE
+from driftcell.results.layout import (
+    FIELDS_FILE,
+    PIECES_FILE,
+    SCAN_VERSION,
+    SERIES_FILE,
+    SERIES_GROUP,
+    SLICE_GROUP,
+    XDMF_FILE,
+)
 
 _TOPOLOGIES = {  # by dimension and corners
     (1, 2): "Polyline",
@@ -26,6 +35,9 @@ _PIECE_LAYERS = 8  # at least, on average: neighbours both read the points betwe
 def write_xdmf(folder: Path) -> None:
     """Describe the fields.h5 of a run in fields.xdmf, and in pieces or through its period too. Raises OSError."""
     with h5py.File(folder / FIELDS_FILE, "r", locking=False) as file:
+        if file.attrs["format_version"] == SCAN_VERSION:
+            _save(_image(file), folder / XDMF_FILE)
+            return
         resolution, (top, n) = file.attrs["resolution"], _shown(file)
         _save(_grid("cell", top, n), folder / XDMF_FILE)
         if SERIES_GROUP in file:
@@ -104,6 +116,38 @@ def _grid(
     return grid
 
 
+def _image(file: h5py.File) -> ElementTree.Element:
+    """The grid of a large scan. VTK divides such a grid among the ranks of a viewer by itself."""
+    grid, first = ElementTree.Element("Grid", Name="cell", GridType="Uniform"), file["corners/corrector_1"]
+    sides, counts = file.attrs["sides"], file.attrs["resolution"]
+    if len(sides) == 3:
+        topology, kind, items = "3DCoRectMesh", "ORIGIN_DXDYDZ", [np.zeros(3), (sides / counts)[::-1]]
+    else:  # VTK would put a 2DCoRectMesh in the plane of y and z
+        topology, kind, items = "2DRectMesh", "VXVY", [np.linspace(0, sides[k], counts[k] + 1) for k in range(2)]
+    ElementTree.SubElement(grid, "Topology", TopologyType=topology, Dimensions=_words(*first.shape))
+    geometry = ElementTree.SubElement(grid, "Geometry", GeometryType=kind)
+    for numbers in items:
+        item = ElementTree.SubElement(geometry, "DataItem", Dimensions=str(len(numbers)), Precision="8", Format="XML")
+        item.text = _words(*numbers.tolist())
+
+    def add(name: str, item: ElementTree.Element, kind: str = "Scalar", centre: str = "Node") -> None:
+        ElementTree.SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=centre).append(item)
+
+    def uniform(formula: str, *components: int) -> ElementTree.Element:
+        """The viewer makes it from a corrector, so it takes no room on the disk."""
+        shape = _words(*first.shape, *components)
+        item = ElementTree.Element("DataItem", ItemType="Function", Function=formula, Dimensions=shape)
+        item.append(_whole(first))
+        return item
+
+    add("density", uniform(f"$0 * 0 + {1 / file.attrs['porosity']:.15f}"))
+    add("current", uniform(f"JOIN({', '.join(['$0 * 0'] * len(sides))})", len(sides)), "Vector")
+    for group, centre in (("corners", "Node"), ("voxels", "Cell")):
+        for name, dataset in file[group].items():
+            add(name, _whole(dataset), centre=centre)
+    return grid
+
+
 def _whole(dataset: Any) -> ElementTree.Element:
     item = ElementTree.Element("DataItem", Dimensions=_words(*dataset.shape), **_number_type(dataset), Format="HDF")
     item.text = f"{Path(dataset.file.filename).name}:{dataset.name}"
@@ -122,8 +166,9 @@ def _part(dataset: Any, rows: range) -> ElementTree.Element:
 
 
 def _number_type(dataset: Any) -> dict[str, Any]:
-    return {"NumberType": "Float" if dataset.dtype.kind == "f" else "Int", "Precision": str(dataset.dtype.itemsize)}
+    kind = "Float" if dataset.dtype.kind == "f" else "Char" if dataset.dtype.itemsize == 1 else "Int"
+    return {"NumberType": kind, "Precision": str(dataset.dtype.itemsize)}
 
 
-def _words(*numbers: int) -> str:
+def _words(*numbers: float) -> str:
     return " ".join(map(str, numbers))

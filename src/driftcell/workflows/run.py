@@ -32,10 +32,12 @@ from driftcell.results.layout import FIELD_FILES, FIELDS_FILE, RESULT_FILE
 from driftcell.results.report import Report
 from driftcell.results.run import omitted_fields
 from driftcell.results.same_case import Fingerprint
+from driftcell.results.scan import with_derived
 from driftcell.store.checkpointer import DEFAULT_INTERVAL, Checkpointer
 from driftcell.store.datasets import field_attributes, field_datasets, gathered
 from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import Intent, RunFolder
+from driftcell.store.repeated import ATTRIBUTE, listing, repeating_datasets
 from driftcell.workflows import kept
 from driftcell.workflows.parts import answer_in_parts
 from driftcell.workflows.report import build_report, unused_options
@@ -224,14 +226,17 @@ def _fields(
     attributes = field_attributes(generator, answer.discretisation.method)
     datasets = field_datasets(generator, answer.limit.values["effective_drift"].array)
     if not folder:
-        return Fields(attributes, gathered(datasets), problem.model), None
+        return Fields(attributes, with_derived(attributes, gathered(datasets)), problem.model), None
     settings.progress.step("writing the fields")
+    sources = repeating_datasets(generator, attributes)
+    repeated = observer.files_of([solve for solve in generator.context.records if solve.name in sources])
     try:
-        folder.store_fields(attributes, datasets)
+        folder.store_fields(attributes | {ATTRIBUTE: listing(folder.case, repeated, sources)}, datasets)
     except OSError as error:
         if small and settings.returns_fields:
-            return Fields(attributes, gathered(datasets), problem.model), error
+            return Fields(attributes, with_derived(attributes, gathered(datasets)), problem.model), error
         return _not_stored(folder, error), error
+    folder.discard_checkpoints(repeated)  # only now that the fields are on the disk
     return _stored_fields(problem, folder.path, settings), None
 
 

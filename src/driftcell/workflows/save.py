@@ -14,6 +14,7 @@ from driftcell.parallel.ordering import Ordering
 from driftcell.results.layout import FIELD_FILES, MACRO_FILE, MACRO_FILES
 from driftcell.results.report import Report
 from driftcell.results.run import Run
+from driftcell.results.scan import as_stored
 from driftcell.store.folder import Intent, RunFolder
 from driftcell.store.hdf5 import Dataset
 from driftcell.store.lock import locked_folder
@@ -48,7 +49,7 @@ def save_run(run: Run, path: Path, overwrite: bool) -> None:
             _require_no_macro_lost(folder.earlier_result, report, path)
             try:
                 if run.has_fields:
-                    datasets = {name: _dataset(array) for name, array in run.fields.arrays.items()}
+                    datasets = {name: _dataset(array) for name, array in as_stored(run.fields.arrays).items()}
                     folder.store_fields(run.fields.attributes, datasets)
                 # Macroscopic fields in the folder belong to other macroscopic numbers.
                 folder.store_result(report, obsolete=MACRO_FILES if "homogenized" in report else ())

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from driftcell.base.arrays import Reals, Values
 from driftcell.base.diagnostics import Code, Diagnostic
@@ -19,11 +21,21 @@ from driftcell.discrete.voxels.solver import Goal, Stalled, solve_graph
 from driftcell.discrete.voxels.voxel_diffusions import voxel_diffusions
 from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.solver import Task
-from driftcell.mesh.image.block import OnVoxels
+from driftcell.mesh.image.block import OnVoxels, VoxelBlock
+from driftcell.mesh.image.corners import Corners
 from driftcell.mesh.image.graph import VoxelGraph
+from driftcell.mesh.mesh import Geometry
+from driftcell.model.model import Model
+from driftcell.parallel.collective import together
 from driftcell.parallel.petsc import stage
 
 _ALWAYS_BOUNDED = 10**6  # voxels up to which the lower bound is given even where no estimate is asked for
+_FEW_VOXELS = 200_000  # up to which all fields are stored on a mesh, as for any other case
+
+
+def is_compact(geometry: Geometry, model: Model) -> bool:
+    """Whether only the correctors of this image are stored."""
+    return math.prod(geometry.resolution) > _FEW_VOXELS and len(geometry.resolution) > 1 and model.source is None
 
 
 class VoxelGenerator(SteadyGenerator):
@@ -35,11 +47,11 @@ class VoxelGenerator(SteadyGenerator):
 
     @cached_property
     def bounds(self) -> Bounds:
-        upper, voxels, pores = self.effective_diffusion, self.level.vertices, self.pores
-        assert isinstance(voxels, OnVoxels) and pores
+        upper, pores = self.effective_diffusion, self.pores
+        assert pores
         if not self._wants_lower_bound:
             return Bounds(None, upper)
-        if isinstance(diffusions := voxel_diffusions(voxels.block, self.model), str):
+        if isinstance(diffusions := voxel_diffusions(self.block, self.model), str):
             text = f"There is no lower bound, because {diffusions}."
             self.context.diagnostics.append(Diagnostic(Code.NO_LOWER_BOUND, text))
             return Bounds(None, upper)
@@ -50,6 +62,25 @@ class VoxelGenerator(SteadyGenerator):
         with stage("Bound"):
             conductivity = lower_conductivity(self.level, diffusions, self.correctors.values)
         return Bounds(pores.projector @ conductivity @ pores.projector / pores.porosity, upper)
+
+    @property
+    def block(self) -> VoxelBlock:
+        assert isinstance(self.level.vertices, OnVoxels)
+        return self.level.vertices.block
+
+    @cached_property
+    def corners(self) -> Corners:
+        with together(self.block.comm):
+            return Corners(self.block)
+
+    @property
+    def precision(self) -> DTypeLike:
+        """That in which the solver holds the correctors."""
+        return np.float64
+
+    def corrector(self, axis: int) -> Values:
+        """At the owned vertices."""
+        return self.correctors.values[:, axis]
 
     def _solve_adjoint(self, tasks: list[Task]) -> list[Reals]:
         """The checkpoints of the graph have any constant in each cluster."""
@@ -62,7 +93,7 @@ class _OnGraph(NamedTuple):
 
 
 class GraphGenerator(VoxelGenerator):
-    """It builds its mesh only for the fields, for a further solve, or if the multigrid of the graph stalls.
+    """It builds its mesh only for the fields of a small image, for a further solve, or if its multigrid stalls.
 
     `obstacles`, which is collective, says why the assembled matrix would not fit.
     """
@@ -84,18 +115,33 @@ class GraphGenerator(VoxelGenerator):
         return 0.0
 
     def fields(self) -> dict[str, Reals]:
-        correctors = self.correctors.values
-        if isinstance(correctors, _OnGraph):
-            assert correctors.potentials is not None, "the run said that it needs no fields"
-            correctors = correctors.potentials[:, : self.dimension] * self._graph.spacing
-            for j, corrector in enumerate(correctors.T):
-                corrector -= self._free_constants(j, corrector)
+        correctors = np.stack([self.corrector(j) for j in range(self.dimension)], axis=1, dtype=float)
         return self._fields(self._own_unknowns(), correctors, None)
 
-    def _free_constants(self, axis: int, corrector: Reals) -> Reals:
-        """The means over the clusters whose constant no electrode fixes."""
-        means = self.clusters.ratios(self.space.mass * corrector, self.space.mass)
-        return np.where(self.clusters.touching(axis).any(axis=0), 0, means) if self.geometry.fixed_ends else means
+    @property
+    def precision(self) -> DTypeLike:
+        return self._potentials.dtype if isinstance(self.correctors.values, _OnGraph) else np.float64
+
+    def corrector(self, axis: int) -> Values:
+        """It has mean zero in each cluster whose constant no electrode fixes."""
+        if not isinstance(self.correctors.values, _OnGraph):
+            return super().corrector(axis)
+        clusters, corrector = self.clusters, self._potentials[:, axis] * float(self._graph.spacing[axis])
+        means = clusters.sums(self.corners.masses * corrector) / self._volumes
+        if clusters.touches is not None:
+            means[np.flatnonzero(clusters.touches[:, axis].any(axis=1))] = 0
+        corrector -= means.astype(corrector.dtype)[clusters.labels]
+        return corrector
+
+    @property
+    def _potentials(self) -> Values:
+        assert self.correctors.values.potentials is not None, "the run said that it needs no fields"
+        return self.correctors.values.potentials
+
+    @cached_property
+    def _volumes(self) -> Reals:
+        """Of the clusters, in the units of the masses."""
+        return self.clusters.sums(self.corners.masses)
 
     def _own_unknowns(self) -> dict[str, Reals]:
         return {"measure": np.array(self.measure)}

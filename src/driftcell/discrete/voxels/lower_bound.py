@@ -7,6 +7,8 @@ taken as linear between opposite faces, they are such a flux, and its energy is 
 
 from __future__ import annotations
 
+from dataclasses import asdict
+
 import numpy as np
 
 from driftcell.base.arrays import Reals, Values
@@ -16,6 +18,9 @@ from driftcell.discrete.p1.steady import ILL_CONDITIONED_CONTRAST
 from driftcell.discrete.voxels.flux_equilibration import Flux
 from driftcell.discrete.voxels.solver import Goal, Stalled, solve_assembled, solve_graph
 from driftcell.discrete.voxels.voxel_diffusions import VoxelDiffusions
+from driftcell.linalg.observer import SolveRecord
+from driftcell.linalg.options import relative_tolerance
+from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.image.block import OnVoxels, VoxelBlock
 from driftcell.mesh.image.geometry import ImageGeometry
 from driftcell.mesh.image.graph import LANES, VoxelGraph
@@ -25,11 +30,33 @@ from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.petsc import event
 from driftcell.simplicial.simplices import box_corners
 
+_NAME = "lower_bound"
 _ENERGY_MARGIN = 1e-11  # added to the energy, so that the bound holds in floating point too
 
 
 def lower_conductivity(level: Level, voxels: VoxelDiffusions, correctors: Reals) -> Reals:
-    """Collective. The best bound that the fluxes along the open axes give: Q E⁻¹ Qᵀ, with their means Q and energies E.
+    """Collective. It holds for any flux, so a checkpoint need only keep the bound, and not the fluxes."""
+    context, rtol = level.context, _asked_rtol(level)
+    earlier = context.observer.conclusion(_NAME)
+    if earlier and earlier["ksp_rtol"] <= rtol:
+        context.records += [SolveRecord(**solve | {"restored": True}) for solve in earlier["solves"]]
+        return np.array(earlier["conductivity"])
+    first = len(context.records)
+    conductivity, solves = _best_bound(level, voxels, correctors), context.records[first:]
+    outcome = {"conductivity": conductivity.tolist(), "solves": list(map(asdict, solves))}
+    context.observer.concluded(_NAME, outcome | {"ksp_rtol": rtol}, solves)
+    return conductivity
+
+
+def _asked_rtol(level: Level) -> float:
+    """The residual that the solves go to. A large image goes to an error of the energy, and counts as the loosest."""
+    options = level.context.options
+    goal = Goal.of(options, level.vertices.voxel_count, 1.0)
+    return (goal.rtol or 1.0) if goal else relative_tolerance(options.of("corrector"), DEFAULT_RTOL)
+
+
+def _best_bound(level: Level, voxels: VoxelDiffusions, correctors: Reals) -> Reals:
+    """The best bound that the fluxes along the open axes give: Q E⁻¹ Qᵀ, with their means Q and energies E.
 
     The P1 `correctors` are read only for a diffusion with entries off its diagonal.
     """
@@ -73,7 +100,7 @@ def _oblique_losses(voxels: Vertices, correctors: Reals, block: VoxelBlock, resi
 
 
 def _potentials(network: VoxelGraph, axes: list[int], level: Level) -> Values:
-    context, names = level.context, {j: f"lower_bound_{j + 1}" for j in axes}
+    context, names = level.context, {j: f"{_NAME}_{j + 1}" for j in axes}
     if not network.total:
         return np.zeros((0, LANES))
     ways = [lambda: solve_assembled(network, names, level.survey.contrast, context)]

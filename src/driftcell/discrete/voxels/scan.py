@@ -21,7 +21,7 @@ from driftcell.discrete.generator import Generator, Level
 from driftcell.discrete.p1.steady import ILL_CONDITIONED_CONTRAST, Steady
 from driftcell.discrete.pores import Pores, pores_of
 from driftcell.discrete.survey import Survey
-from driftcell.discrete.voxels.generator import GraphGenerator, VoxelGenerator
+from driftcell.discrete.voxels.generator import GraphGenerator, VoxelGenerator, is_compact
 from driftcell.discrete.voxels.solver import Goal
 from driftcell.fem.capacity import Footprint, ScanFootprint
 from driftcell.fem.space import Space
@@ -30,7 +30,7 @@ from driftcell.linalg.observer import Observer
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.image.clusters import graph_clusters
 from driftcell.mesh.image.geometry import ImageGeometry
-from driftcell.mesh.image.graph import VoxelGraph
+from driftcell.mesh.image.graph import LANES, VoxelGraph
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry
 from driftcell.parallel.petsc import stage
@@ -68,9 +68,13 @@ class Scan(Steady):
         return super().preview() if self._diffusions is None else self._survey_of_graph()
 
     def footprint(self, geometry: Geometry, survey: Survey | None = None) -> Footprint:
-        if goal := self._goal(geometry):
+        if not (goal := self._goal(geometry)):
+            return super().footprint(geometry, survey)
+        if not (self.fields and is_compact(geometry, self.model)):
             return ScanFootprint.of(goal.precision, geometry.fixed_ends, self.fields)
-        return super().footprint(geometry, survey)
+        solves = ScanFootprint.of(goal.precision, geometry.fixed_ends, fields=False)
+        held = LANES * np.dtype(goal.precision).itemsize  # the correctors, while the lower bound is solved
+        return replace(solves, bytes_per_vertex=solves.bytes_per_vertex + held)
 
     def require_room(self, geometry: Geometry) -> None:
         numbers_alone = replace(self, fields=False).footprint(geometry)

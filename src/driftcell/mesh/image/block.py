@@ -6,7 +6,7 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from driftcell.base.arrays import Indices
 from driftcell.mesh.coarsening import grid_interpolations
 from driftcell.mesh.image.coarsening import VertexGraph, graph_interpolations
-from driftcell.mesh.image.subdomain import Subdomain, spread
+from driftcell.mesh.image.subdomain import Subdomain
 from driftcell.mesh.mesh import GAMG_THRESHOLD, Vertices
 from driftcell.mesh.partition import Partition
 from driftcell.model.unit_cell import UnitCell
@@ -111,12 +111,7 @@ class OnVoxels(Vertices):
         return _SCAN_RTOL if is_scan and contrast <= _SCAN_CONTRAST else None
 
     def vertex_ids(self) -> Indices | range:
-        grid, counts = self.block.grid, self.counts()
-        if not grid.is_slabs:
-            return spread(self.block.subdomain.natural_numbers(counts, grid.shape)[0], counts)
-        count = int(counts.sum())
-        first = self.comm.exscan(count) or 0
-        return range(first, first + count)
+        return self.block.subdomain.ids(self.counts(), self.block.grid.shape)
 
     def interpolations(self, coarsest: int | None = None) -> Iterator[PETSc.Mat] | None:
         """Without solid the vertices are one to a voxel, as on a grid. A tiny grid has no levels of its own."""
@@ -131,21 +126,3 @@ class OnVoxels(Vertices):
     @abstractmethod
     def vertex_graph(self) -> VertexGraph:
         """Collective. The owned vertices and their edges, from which the levels of multigrid are made."""
-
-
-@cache
-def voxel_groups() -> NDArray[np.uint8]:
-    """The groups that faces connect among the eight voxels round a point. Each group gets a vertex of its own.
-
-    The table has a column for each code, in which bit c says that the voxel of which the point is corner c is open.
-    Row c holds the group of that voxel, and the last row the number of groups. Groups count from their least voxel.
-    """
-    voxels = np.arange(8)
-    is_open = (np.arange(256) >> voxels[:, None]) & 1 == 1
-    least = np.where(is_open, voxels[:, None], len(voxels))  # spreads to the least voxel of each group
-    for _ in voxels:
-        for axis in range(3):
-            least = np.where(is_open, np.minimum(least, least[voxels ^ (1 << axis)]), least)
-    leaders = np.cumsum(least == voxels[:, None], axis=0)
-    groups = np.take_along_axis(leaders - 1, np.where(is_open, least, 0), axis=0)
-    return np.vstack([groups.clip(0), leaders[-1]]).astype(np.uint8)

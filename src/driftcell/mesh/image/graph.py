@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from driftcell import _kernels
 from driftcell.base.arrays import Indices, Reals, Values
-from driftcell.mesh.image.block import OnVoxels, VoxelBlock, voxel_groups
+from driftcell.mesh.image.block import OnVoxels, VoxelBlock
 from driftcell.mesh.image.coarsening import VertexGraph
 from driftcell.mesh.image.subdomain import positions
 from driftcell.parallel.collective import reduced, together
 from driftcell.parallel.petsc import event
+from driftcell.simplicial.voxels import voxel_groups
 
 LANES = 4  # values at a node: one for each direction of the mean gradient, and spare ones
 _ALIKE = 3.0  # an axis is coarsened once its edges are within this factor of the strongest

@@ -62,6 +62,14 @@ class Subdomain:
         first += (np.cumsum(totals) - totals)[mine]
         return first, int(totals.sum())
 
+    def ids(self, counts: Indices, shape: Sequence[int]) -> Indices | range:
+        """Collective. The `natural_numbers` of all this block's things."""
+        if not self.grid.is_slabs:
+            return spread(self.natural_numbers(counts, shape)[0], counts)
+        count = int(counts.sum())
+        first = self.comm.exscan(count) or 0
+        return range(first, first + count)
+
     def local_numbers(self, counts: Indices) -> tuple[Indices, int, Indices, Indices]:
         """Collective. Numbers the things at this block's points, and after them the ghosts in its far layers.
 

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
-from driftcell.mesh.image.block import OnVoxels, VoxelBlock, voxel_groups
+from driftcell.mesh.image.block import OnVoxels, VoxelBlock
 from driftcell.mesh.image.coarsening import VertexGraph
 from driftcell.mesh.image.subdomain import positions, spread
 from driftcell.mesh.mesh import BLOCK_POINTS, Block, Mesh, Unwrapped
 from driftcell.mesh.plex import Plex
 from driftcell.simplicial.simplices import KuhnBox, box_corners
+from driftcell.simplicial.voxels import corner_codes, voxel_groups
 
 
 class VoxelMesh(OnVoxels, Mesh):
@@ -35,11 +36,7 @@ class VoxelMesh(OnVoxels, Mesh):
         is_open = ~block.solid[block.padded[self._inner]]
         self._is_open = is_open[(slice(1, None),) * n]
 
-        # At each point, bit c says that the voxel of which it is corner c is open.
-        self._codes = np.zeros(self._materials.shape, np.uint8)
-        for corner, offsets in enumerate(box_corners(n)):
-            window = tuple(slice(-1) if offset else slice(1, None) for offset in reversed(offsets))
-            self._codes |= is_open[window].view(np.uint8) * np.uint8(2**corner)
+        self._codes = corner_codes(is_open)
         self._counts = voxel_groups()[-1][self._codes]
 
         # Cells are sorted by material, and known by the place of their first corner among the block's points.

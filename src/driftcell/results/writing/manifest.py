@@ -150,7 +150,9 @@ def _is_our_hdf5(path: Path) -> bool:
     import h5py
 
     with h5py.File(path, "r", locking=False) as file:
-        return {"format_version", "sides", "resolution"} <= set(file.attrs) and "mesh/cells" in file
+        return {"format_version", "sides", "resolution"} <= set(file.attrs) and (
+            "mesh/cells" in file or "voxels" in file
+        )
 
 
 def _is_our_xdmf(path: Path) -> bool:
