@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import argparse
 import gc
+import importlib
 import math
 import os
 import socket
 import sys
 import time
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -45,11 +47,24 @@ def start(arguments: argparse.Namespace, spec: Spec | None = None) -> MPI.Comm:
     mpi = runtime.start_mpi(keeping=SIGNALS)  # the process is ours, so MPI may handle crashes as the site has set it to
     if status := max(_statuses(mpi.COMM_WORLD, 0, math.inf)):  # other hosts could not read the case, and say so
         sys.exit(status)
-    with own_errors():
+    with own_errors(), loading():
         world = runtime.start(None, [*early, *arguments.petsc])
     runtime.require_own_launcher(world)
-    gc.freeze()  # the libraries stay loaded, so no search for garbage need go through them again
+    if arguments.command != "check":
+        with loading():
+            importlib.import_module("driftcell.workflows.run")
     return world
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Libraries make many objects and no garbage, and the searches for it would take a tenth of a short run."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()  # they stay loaded, so no later search need go through them either
+        gc.enable()
 
 
 def time_left(wall_time: float | None) -> float | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import gc
 import signal
 import sys
 import traceback
@@ -26,10 +27,12 @@ def main() -> int:
 
 
 def _execute() -> int:
+    atexit.register(gc.freeze)  # this runs after the later handlers, and spares Python's last searches for garbage
     become_command()
     launch.prepare_environment()
     try:
-        arguments = parse(sys.argv[1:])
+        with launch.loading():
+            arguments = parse(sys.argv[1:])
         return int(arguments.execute(arguments) or 0)
     except DriftcellError as error:
         return launch.fail(str(error), error.exit_status)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import importlib
 import os
 import re
 from pathlib import Path
@@ -120,6 +121,9 @@ def sweep(arguments: argparse.Namespace) -> int:
     if arguments.collect:
         return on_first_rank_only(lambda: _sweep(case, vary, arguments))
     launch.start(arguments, case.spec)
+    if arguments.index is None and console.is_first_rank():
+        with launch.loading():
+            importlib.import_module("driftcell.results.pictures.sweep")
     _sweep(case, vary, arguments)
     return 0
 

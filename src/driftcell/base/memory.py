@@ -6,6 +6,8 @@ import math
 import os
 import re
 import resource
+import time
+from functools import lru_cache
 from pathlib import Path
 
 _RANKS_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE")
@@ -18,7 +20,8 @@ def memory_of_a_rank(ranks_on_node: int | None = None) -> float:
     if ranks_on_node is None:
         said = re.search(r"[1-9]\d*", " ".join(os.environ.get(name, "") for name in _RANKS_ON_NODE))
         ranks_on_node = int(said[0]) if said else 1
-    share, address_space = _node_memory() / ranks_on_node, resource.getrlimit(resource.RLIMIT_AS)[0]
+    share = _node_memory(int(time.monotonic())) / ranks_on_node
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(share, address_space) if address_space > 0 else share
 
 
@@ -34,7 +37,9 @@ def shortage_text(needed: float, available: float) -> str:
     return f"about {size_text(needed)} of memory, and these ranks can use {size_text(available)}"
 
 
-def _node_memory() -> float:
+@lru_cache(maxsize=1)
+def _node_memory(_second: int) -> float:
+    """Every small solve asks, and a job's limit can change, so the answer holds for a second."""
     limits = [math.inf]
     files = [Path("/proc/meminfo")]
     for line in _text(Path("/proc/self/cgroup")).splitlines():

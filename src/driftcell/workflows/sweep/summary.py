@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -83,13 +84,20 @@ def write_tables(plan: Plan, sweep: Sweep, overwrite: bool, with_picture: bool =
     for record in records:  # a whole number is written as in the name of its folder
         for name, value in list(record.items())[: len(plan.keys)]:
             record[name] = int(value) if repr(value).endswith(".0") else value
-    contents = {SWEEP_FILE: as_json(sweep.report), SWEEP_TABLE: csv_text(records).encode("utf-8", "replace")}
+    contents = {SWEEP_FILE: _json(sweep.report), SWEEP_TABLE: csv_text(records).encode("utf-8", "replace")}
     if with_picture and sweep.has_results:
         from driftcell.results.pictures.figure import drawn
 
         contents[SWEEP_PICTURE] = drawn(sweep.plot())
     with writing(plan.folder):
         destination(plan, None, overwrite, sweep.has_results).write(contents, obsolete=[SWEEP_PICTURE])
+
+
+def _json(summary: Mapping[str, Any]) -> bytes:
+    """With a line for each point. To indent all their keys would take as long as solving them."""
+    head = as_json({key: value for key, value in summary.items() if key != "points"}).removesuffix(b"\n}\n")
+    points = ",\n    ".join(map(json.dumps, summary["points"]))
+    return head + f',\n  "points": [\n    {points}\n  ]\n}}\n'.encode()
 
 
 def collect(plan: Plan, overwrite: bool, stale: Sequence[Point]) -> Sweep:
