@@ -9,7 +9,7 @@ import pytest
 
 import driftcell
 from driftcell.results.bruggeman import bruggeman_fits
-from support import command
+from support import command, script
 
 PORES = {"mesh": {"image": "unused.npy"}, "materials": {0: {"diffusion": 2}, 1: "solid"}}
 ODD = "=a, $b_$ %2F.npy"
@@ -59,6 +59,28 @@ def test_only_the_scan_that_changed_is_solved_again(scans):
         sweep()
     assert [point["porosity"] for point in sweep(overwrite=True, resume=True).points] == [4 / 8, 6 / 8]
     assert kept.stat().st_mtime_ns == written
+
+
+IN_TWO_FOLDERS = """
+import json, os, sys, warnings
+import driftcell
+from mpi4py import MPI
+
+os.chdir(sys.argv[1 + MPI.COMM_WORLD.rank])
+warnings.simplefilter("ignore")
+sweep = driftcell.sweep(json.loads(sys.argv[3]), {"mesh.image": "*.npy"})
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps([point["status"] for point in sweep.points]))
+"""
+
+
+def test_a_scan_that_differs_between_the_ranks_is_refused(tmp_path):
+    for rank in (0, 1):
+        (tmp_path / str(rank)).mkdir()
+        np.save(tmp_path / f"{rank}/a.npy", channel(2))
+        np.save(tmp_path / f"{rank}/b.npy", channel(3 + rank))
+    statuses = script(IN_TWO_FOLDERS, tmp_path / "0", tmp_path / "1", json.dumps(PORES), ranks=2)
+    assert statuses == ["done", "failed"]
 
 
 def test_arrays_and_crops_in_every_combination():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import driftcell
+from driftcell.linalg.observer import Observer
 from support import command
 
 WASHBOARD = {"dimension": 1, "cell": "2*pi", "parameters": {"F": 1, "T": 1}, "diffusion": "T", "drift": ["F + sin(x)"]}
@@ -136,7 +137,7 @@ def test_a_stopped_sweep_keeps_its_points_and_their_table(tmp_path):
     def sweep(**options):
         return driftcell.sweep(WASHBOARD, {"F": "1:2:300"}, output=tmp_path, fields=False, **options)
 
-    class Stopping(driftcell.linalg.observer.Observer):
+    class Stopping(Observer):
         def part_ended(self, outcome):
             assert (tmp_path / outcome.split()[0] / "point.json").exists()
             raise KeyboardInterrupt

@@ -22,6 +22,7 @@ from driftcell.results.sweep_columns import flattened, further_quantities, value
 _WIDE = 30.0  # the ratio of the values beyond which their axis is logarithmic
 _CROWDED = 8.0  # the ratio of the top of a map to its median, beyond which its colours are logarithmic
 _MARKERS = "os^Dv>"
+_FEW = 4  # values; so few along the side of a map are each named
 _DENSE = 50  # points; more are drawn as a line in a band
 _MOST_NAMES, _LONGEST_NAME = 24, 28  # on an axis; and its letters
 _IN_A_ROW, _MOST_MAPS = 3, 12
@@ -218,8 +219,10 @@ def _draw_map(axes: Axes, summary: Mapping[str, Any], done: Sequence[Point], hei
     edges, places = [], []
     for side, name in zip("xy", summary["parameters"], strict=True):
         values = list(dict.fromkeys(point["values"][name] for point in summary["points"]))
-        if len(values) > 1 and not any(isinstance(value, str) for value in values):
+        is_numeric = not any(isinstance(value, str) for value in values)
+        if is_numeric:
             values.sort()
+        if is_numeric and len(values) > _FEW and max(map(abs, values)) < 1e100:
             is_wide = _is_wide(np.array(values)) and values[1] - values[0] < (values[-1] - values[-2]) / 2
             edges.append(np.exp(_edges(np.log(values))) if is_wide else _edges(np.array(values)))
             axes.set(**{f"{side}scale": "log" if is_wide else "linear"})

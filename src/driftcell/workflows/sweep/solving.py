@@ -40,8 +40,7 @@ from driftcell.workflows.sweep.plan import Plan, Point
 from driftcell.workflows.sweep.records import Outcome, outcome
 from driftcell.workflows.sweep.shared import SharedWork
 
-_TABLE_SHARE = 0.05  # of the time, that keeping the tables up to date may take
-_LEAST_PAUSE = 2.0  # seconds between two writings of them
+_TABLE_SHARE = 0.02  # of the time, that keeping the tables up to date may take
 
 
 def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettings) -> Sweep:
@@ -79,13 +78,13 @@ class _TablesSoFar:
 
     def __init__(self, plan: Plan, outcomes: Mapping[Point, Outcome], overwrite: bool, is_wanted: bool) -> None:
         self._plan, self._outcomes, self._overwrite, self._is_wanted = plan, outcomes, overwrite, is_wanted
-        self._due, self._is_behind = time.monotonic() + _LEAST_PAUSE, False
+        self._due, self._is_behind = 0.0, False
 
     def note_change(self) -> None:
         self._is_behind = self._is_wanted
         if (now := time.monotonic()) >= self._due:
             self.write()
-            self._due = now + max(_LEAST_PAUSE, (time.monotonic() - now) / _TABLE_SHARE)
+            self._due = now + (time.monotonic() - now) / _TABLE_SHARE
 
     def write(self) -> None:
         if not self._is_behind:
