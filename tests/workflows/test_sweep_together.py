@@ -88,6 +88,7 @@ def test_a_point_has_the_result_of_a_run_of_its_own(keys):
         ({"drift": ["sqrt(F)*sin(x)"]}, [1, -1, 0], "not finite"),
         ({"potential": "cos(x) + (F - 1)*(F - 3)*x"}, [1, 2, 3], "sawtooth"),
         ({"diffusion": "2 + (F - 1)*(F - 3)*cos(x)"}, [1, 2, 3], "form: is missing"),
+        ({"diffusion": "F"}, [1, 1e300, 2], "range of double precision"),
         ({"cell": "2*pi*F"}, [1, 1.5, 2], "does not repeat"),
     ],
 )

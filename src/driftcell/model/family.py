@@ -15,6 +15,8 @@ from driftcell.formulas.intervals import bounds, is_dominant
 from driftcell.model.model import Model
 from driftcell.model.reweighting import with_steady_potential
 
+_EXTREME = 1e40  # a run may refuse larger coefficients, and smaller diffusions, as beyond double precision
+
 
 class Family:
     """Its members are rows of values. In its expressions, the parameters are the coordinates after the domain's."""
@@ -41,8 +43,13 @@ class Family:
         corners = (np.hstack([np.tile(self.domain.points(end), (len(values), 1)), values]) for end in (0, 1))
         found = bounds(nodes([*roots, *self._meanings.values()]), *corners)
         is_symmetric = self.diffusion == tuple(zip(*self.diffusion, strict=True))
+        is_sound = np.full(len(values), is_symmetric)
         with np.errstate(all="ignore"):
-            is_sound = np.broadcast_to(is_symmetric & is_dominant(self.diffusion, found), len(values))
+            is_sound &= is_dominant(self.diffusion, found)
+        for root in roots:
+            is_sound &= found[root].size < _EXTREME
+        for axis, row in enumerate(self.diffusion):
+            is_sound &= found[row[axis]].low > 1 / _EXTREME
         return np.where(is_sound[:, None], bandwidths(found, roots, np.array(self.domain.sides), values), math.inf)
 
     def member(self, values: Sequence[float]) -> Model:
