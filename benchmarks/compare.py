@@ -16,9 +16,11 @@ from typing import Any
 
 import numpy as np
 import yaml
+from everyday import AGAINST_RELEASE, EVERYDAY
 from figures import agree, describe, figure, last_line
 from scans import SCANS
 from timing import PEER_PYTHON, PEERS, ROOT, Timing, driftcell, foreseen_memory, in_turn, timed
+from wide import wide
 
 EXPECTED = json.loads((ROOT / "tests" / "expected.json").read_text())
 
@@ -197,11 +199,12 @@ def growth(options: argparse.Namespace) -> None:
 
 
 def two_ranks(options: argparse.Namespace) -> None:
-    """smooth-3d at 128³ without fields, on one rank and on two."""
-    one, two = in_turn(options.repeats, *(plain("smooth-3d", 128, "--no-fields", ranks=ranks) for ranks in (1, 2)))
-    describe("1 rank", one)
-    describe("2 ranks", two)
-    figure("speed-up", one.seconds / two.seconds)
+    """smooth-3d on one rank and on two: at 96³ with fields, and at 128³ without."""
+    for resolution, words in ((96, []), (128, ["--no-fields"])):
+        one, two = in_turn(options.repeats, *(plain("smooth-3d", resolution, *words, ranks=ranks) for ranks in (1, 2)))
+        describe(f"{resolution}³, 1 rank", one)
+        describe(f"{resolution}³, 2 ranks", two)
+        figure("speed-up", one.seconds / two.seconds)
 
 
 def start_up(options: argparse.Namespace) -> None:
@@ -296,6 +299,9 @@ BENCHMARKS = {
         forecast,
         large,
         many_ranks,
+        *EVERYDAY,
+        *AGAINST_RELEASE,
+        wide,
         *SCANS,
     )
 }
@@ -309,6 +315,8 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help="of those below; by default all")
     parser.add_argument("--image", type=Path, help="a TIFF stack of 256³ or more, with the grey values 0, 85 and 170")
     parser.add_argument("--shrink", type=int, choices=(1, 2, 4, 8), default=1, help="divides the sides of the scans")
+    parser.add_argument("--release", type=Path, metavar="PROGRAM", help="the driftcell command of an earlier release")
+    parser.add_argument("--only", default="", metavar="PATTERN", help="runs the rows of `wide` that match it")
     parser.add_argument("--repeats", type=int, default=3, help="runs of which the median is taken")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
@@ -319,6 +327,8 @@ def main() -> None:
         print(f"{name}: {BENCHMARKS[name].__doc__}", flush=True)
         if BENCHMARKS[name] in SCANS and options.image is None:
             print("  skipped: it needs --image")
+        elif BENCHMARKS[name] in AGAINST_RELEASE and options.release is None:
+            print("  skipped: it needs --release")
         else:
             BENCHMARKS[name](options)
 

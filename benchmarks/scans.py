@@ -1,4 +1,4 @@
-"""Benchmarks on the scan that --image names. All runs are whole processes on two ranks, without fields."""
+"""Benchmarks on the scan that --image names. All runs are whole processes on two ranks, mostly without fields."""
 
 from __future__ import annotations
 
@@ -121,6 +121,19 @@ def bounds(options: argparse.Namespace) -> None:
             forecast(f"{kind}, --no-estimate", case, one)
 
 
+def fields(options: argparse.Namespace) -> None:
+    """Pores at 256³ with their fields against without, on one rank."""
+    side = 256 // options.shrink
+    with scan_case(options, "pores", side) as case:
+        runs = partial(driftcell, case, "--no-fields", ranks=1), partial(driftcell, case, ranks=1)
+        without, with_them = in_turn(options.repeats, *runs)
+    describe("--no-fields", without)
+    describe("with fields", with_them)
+    figure("times the time", with_them.seconds / without.seconds)
+    figure("times the memory", with_them.memory / without.memory)
+    figure("bytes a voxel on disk", with_them.stored / side**3)
+
+
 def _diagonal(timing: Timing) -> list[float]:
     return np.diag(timing.result["effective_diffusion"]).tolist()
 
@@ -154,4 +167,4 @@ def mirrored(options: argparse.Namespace) -> None:
     agree(_diagonal(timing), _diagonal(fixed), 0.01 * options.shrink)
 
 
-SCANS = (fft, fans, taufactor, bounds, fixed_ends, mirrored)
+SCANS = (fft, fans, taufactor, bounds, fields, fixed_ends, mirrored)

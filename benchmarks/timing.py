@@ -18,8 +18,8 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent.parent
 PEERS = ROOT / "benchmarks" / "peers"
 PEER_PYTHON = ROOT / ".venv-peers" / "bin" / "python"
-_PROGRAM = Path(sys.executable).with_name("driftcell")
-_MPIRUN = shutil.which("mpirun", path=_PROGRAM.parent) or "mpirun"  # the set-up puts conda's there
+PROGRAM = Path(sys.executable).with_name("driftcell")
+_MPIRUN = shutil.which("mpirun", path=PROGRAM.parent) or "mpirun"  # the set-up puts conda's there
 _ENVIRONMENT = {
     **os.environ,
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -36,6 +36,7 @@ class Timing:
     printed: str
     result: dict[str, Any] = field(default_factory=dict)
     log: str = ""  # PETSc's -log_view
+    stored: int = 0  # bytes in the output folder
 
     @property
     def memory(self) -> int:
@@ -59,18 +60,19 @@ def timed(words: Sequence[object], ranks: int = 1) -> Timing:
         return Timing(seconds, [1024 * int(line) for line in peaks], done.stdout)
 
 
-def driftcell(case: str | Path, *words: object, ranks: int = 2) -> Timing:
+def driftcell(case: str | Path, *words: object, ranks: int = 2, program: Path = PROGRAM) -> Timing:
     """A whole `driftcell run`, with its output, of a case file or of the case in input/ with that name."""
     with tempfile.TemporaryDirectory() as scratch:
         output, log = Path(scratch, "out"), Path(scratch, "log")
-        timing = timed([_PROGRAM, "run", _case_file(case), "--output", output, *words, "-log_view", f":{log}"], ranks)
+        timing = timed([program, "run", _case_file(case), "--output", output, *words, "-log_view", f":{log}"], ranks)
         timing.result, timing.log = json.loads((output / "result.json").read_text()), log.read_text()
+        timing.stored = sum(path.stat().st_size for path in output.rglob("*") if path.is_file())
     return timing
 
 
 def foreseen_memory(case: str | Path, *words: object) -> int:
     """The bytes that `driftcell check` foresees on two ranks."""
-    return json.loads(timed([_PROGRAM, "check", _case_file(case), *words, "--json"], 2).printed)["memory_bytes"]
+    return json.loads(timed([PROGRAM, "check", _case_file(case), *words, "--json"], 2).printed)["memory_bytes"]
 
 
 def _case_file(case: str | Path) -> Path:
