@@ -13,7 +13,8 @@ from mpi4py import MPI
 from driftcell import _kernels
 from driftcell.base.errors import CaseError
 from driftcell.fem.space import Coefficient, Space
-from driftcell.formulas.expression import ZERO, Evaluator, Vector
+from driftcell.formulas.expression import ZERO, Evaluator, Vector, nodes
+from driftcell.formulas.intervals import bounds
 from driftcell.model.model import Material, Model
 from driftcell.model.validity import check_points, is_faulty
 from driftcell.parallel.collective import reduced, together
@@ -33,7 +34,8 @@ class Survey:
     cordes_threshold: float = 0.0  # what δ must exceed for the theory to hold
     mesh_peclet: float = 0.0  # the largest |v|h/2A
     cell_peclet: float = 0.0  # the largest |v|L/A, with L the longest side
-    force_peclet: Callable[[float], float] = lambda _: 0.0  # collective: the largest |∇V|h/2 up to a height above min V
+    # Collective. The largest |∇V|h/2 up to a height above min V, or less if that is below 1.
+    force_peclet: Callable[[float], float] = lambda _: 0.0
     source_size: float = 0.0  # the largest component of F
 
     @property
@@ -111,9 +113,15 @@ def _force_peclet(space: Space, model: Model, bottom: float, height: float) -> f
     if not potential.axes:
         return steepest
     force = model.unit_cell.gradient(potential)
-    for block, _, (V, gradient) in space.blocks(lambda _: (potential, force)):
+    corner = np.array([model.domain.origin])
+    limits = bounds(nodes(force), corner, corner + model.domain.sides)
+    evaluator = Evaluator([potential, *force])
+    for block in space.bare_blocks():
         # One over the width of the cells along each axis.
         slopes = np.abs(block.gradients).reshape(-1, len(force), *block.gradients.shape[1:]).max(axis=0)
+        if all(np.all(limits[entry].size <= 2 * slope) for entry, slope in zip(force, slopes, strict=True)):
+            continue  # which spares a fine mesh the evaluation
+        V, *gradient = evaluator(block.points)
         for component, slope in zip(gradient, slopes, strict=True):
             steepest = np.fmax(steepest, np.where(bottom + height >= V, np.abs(component) / slope / 2, 0).max())
     return float(reduced(space.comm, steepest, MPI.MAX))
