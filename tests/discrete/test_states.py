@@ -43,6 +43,13 @@ def test_constant_states_give_the_telegraph_process(rate):
     assert result.effective_drift[0] == pytest.approx(1, rel=1e-7)
 
 
+def test_a_drift_over_high_barriers_keeps_its_digits():
+    """Two states that are alike make one particle."""
+    keys = LINE | {"diffusion": 1, "drift": 3, "potential": "15*cos(2*pi*x)"}
+    both, one = (driftcell.solve(keys | more, fields=False) for more in (states([0, 1], [2, 0]), {}))
+    assert both.effective_drift == pytest.approx(one.effective_drift, rel=2e-3, abs=0)
+
+
 def test_adsorption_under_a_flow_gives_the_result_of_chromatography():
     result = driftcell.solve(LINE | {"diffusion": "s == 0", "drift": "5*(s == 0)"} | states([0, 3], [2, 0]))
     assert result.effective_diffusion[0, 0] == pytest.approx(0.4 + 25 * 0.4 * 0.6 / 5, rel=1e-10)

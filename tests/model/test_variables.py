@@ -79,6 +79,7 @@ REFUSED = [
     (rates([[0, "where(x > 7, 1, 0)"], [1, 0]]), "s = 1 is never reached from s = 0"),
     (MOTOR | {"variables": {"s": {"rates": [[0, "q"], [0, 0]]}, "q": {"rates": [[0, 1], [1, 0]]}}}, "never reached"),
     (rates([[0, "x < 1"], ["x < 1", 0]], diffusion="s == 0"), "neither moves nor jumps"),
+    (rates([[0, 1], ["1 - sin(x)", 0]], diffusion="s == 0"), "gather there"),
     (velocity(drift="sin(x)"), "nothing confines v"),
     (velocity(drift="v"), "nothing confines v"),
     (velocity(drift="2 - tanh(v)"), "nothing confines v"),

@@ -19,9 +19,11 @@ from driftcell.formulas.operations import may_jump
 from driftcell.model.axes import States, Unbounded, Walled
 from driftcell.model.boxes import narrow
 from driftcell.model.model import Model
+from driftcell.model.resting import Resting
 from driftcell.model.sampling import moved_to
 from driftcell.model.sections import Transition, joint_states, state_text, transitions
 from driftcell.model.soundness import varied_points
+from driftcell.model.validity import find_pole
 
 _POINTS = 1024
 _PLANES, _ON_A_PLANE = 128, 96  # across an axis, and the points on each
@@ -46,6 +48,7 @@ def require_one_measure(model: Model) -> None:
         material = model.fluids[0]
         moves = [evaluate([*entries(material.diffusion), *material.full_drift], at) for at in _in_states(model, points)]
         refuse_sticking(model, points, np.any(moves, axis=2))
+        _refuse_endless_rests(model)
 
 
 def require_connected_states(model: Model, occurring: Sequence[Transition]) -> None:
@@ -86,6 +89,18 @@ def refuse_sticking(model: Model, points: Reals, is_mobile: NDArray[np.bool_]) -
         "that does, so there is no single invariant measure. Give that state a positive rate out of it everywhere, "
         "also where no particle enters it.",
     )
+
+
+def _refuse_endless_rests(model: Model) -> None:
+    """Raises CaseError if the rate out of a state that rests falls to 0 where particles still enter it."""
+    resting = Resting(model)
+    shares = [share for share in resting.gathered(resting.everywhere).values() if share.axes]
+    if shares and (point := find_pole(shares, model.unit_cell)) is not None:
+        raise CaseError(
+            "variables",
+            f"at {model.unit_cell.point_text(point)} the rate out of a state in which the particle rests falls to 0, "
+            "so particles gather there without bound. Give that state a positive rate out of it everywhere.",
+        )
 
 
 def closure(leads: NDArray[np.bool_]) -> NDArray[np.bool_]:

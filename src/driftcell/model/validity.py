@@ -62,7 +62,7 @@ def check_poles(material: Material, others: Iterable[tuple[str, Expression]] = (
     """Raises CaseError if a coefficient blows up, or one of `others`, which come after their keys."""
     coefficients = [(material.diffusion_key, entries(material.diffusion)), (f"{material.key}drift", material.drift)]
     for key, expressions in [*coefficients, *((key, (formula,)) for key, formula in others)]:
-        if axes_of(expressions) and (pole := _pole(expressions, material.domain)) is not None:
+        if axes_of(expressions) and (pole := find_pole(expressions, material.domain)) is not None:
             raise CaseError(key, f"is not finite at {material.domain.point_text(pole)}.")
 
 
@@ -149,7 +149,7 @@ def _lowest_points(material: Material) -> Reals:
     return points
 
 
-def _pole(expressions: Sequence[Expression], unit_cell: UnitCell) -> Reals | None:
+def find_pole(expressions: Sequence[Expression], unit_cell: UnitCell) -> Reals | None:
     """A point towards which one of `expressions` grows steadily."""
     points = lattice = _lattice(unit_cell)
     if not has_function(expressions):

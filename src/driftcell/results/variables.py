@@ -120,7 +120,7 @@ class ByState(Dependence):
         counts = np.ones((len(self._probabilities), len(points)))  # whether each joint state does, at each point
         for variable in given.keys() & self._states.keys():
             counts *= self._states[variable][:, None] == given[variable]
-        states = np.flatnonzero(counts.any(axis=1))
+        states = np.flatnonzero(counts.any(axis=1)) if len(points) else np.arange(1)
 
         def in_state(k: int) -> Reals:
             if name == "density":

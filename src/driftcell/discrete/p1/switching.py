@@ -33,6 +33,7 @@ from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, Vector
 from driftcell.linalg.ladder import DIRECT_PECLET, DIRECT_SOLVER, can_factorise
+from driftcell.linalg.observer import Observer
 from driftcell.linalg.operator import Adjustable, Assembled
 from driftcell.linalg.recipes import Recipe, Regime
 from driftcell.linalg.scalar import ScalarSystem
@@ -56,6 +57,10 @@ class _Moving(SteadyGenerator):
         space, matrix = self.space, self.space.local_matrix()
         sums = self._moments_at(space, space.plex.with_ghosts(rho), matrix)
         return matrix.values, self._split(space.plex.to_owners(sums))
+
+    def carried(self, rho: Reals, chi: Reals) -> Reals:
+        """This rank's part of ∫β·(e_j + ∇χ_j)."""
+        return np.array([defect.sum() for defect in self._defects(rho, chi)])
 
     def adopt(self, rho: Reals, chi: Reals) -> Reals:
         """Takes its part of the solution, and gives its part of Ā."""
@@ -173,11 +178,11 @@ class SwitchingGenerator(Generator):
         loads = {f"corrector_{j + 1}": self._loads[..., j] for j in range(self.dimension)}
         by_vertex = [(measure * load).sum(axis=1) for load in (*loads.values(), self._occupancy)]
         self._states[0].require_one_drift(by_vertex[:-1], by_vertex[-1])
-        assert self._transposed, "the measure comes first"
-        residual = self._transposed.transposed_product(measure.ravel())
         chi = np.stack(self._solve_adjoint(loads, self.model.unit_cell.sides), axis=-1)
-        # A motor's drift is a small difference. With the second term the solver's error enters it squared.
-        drift = [part.sum() for part in by_vertex[:-1]] - residual @ chi.reshape(-1, self.dimension)
+        # As the mean rate at which y + χ changes, a drift keeps its digits however small it is beside the forces.
+        drift = np.sum([state.carried(measure[:, k], chi[:, k]) for k, state in enumerate(self._states)], axis=0)
+        for (source, target), rate in self._jumps.items():
+            drift += measure[:, source] * rate @ (chi[:, target] - chi[:, source])
         return Correctors(chi, reduced(self.space.comm, drift))
 
     def _energy(self, measure: Reals, correctors: Reals) -> Reals:
@@ -402,6 +407,10 @@ class Switching(Elements):
             if found := objection_to_state(parts[k], state_text(model, joint_states(model)[k]), request.geometry):
                 return found
         return None
+
+    def build(self, geometry: Geometry, observer: Observer, before: Generator | None = None) -> Generator:
+        with self.source_map.locating():  # the rates are checked on each mesh
+            return super().build(geometry, observer, before)
 
     def effort(self, survey: Survey) -> int:
         return self._count * (4 if self.geometry.has_patch else 1)  # a grid has no stencils here

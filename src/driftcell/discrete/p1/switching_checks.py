@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell.base.arrays import Reals
-from driftcell.base.errors import CaseError
+from driftcell.base.errors import CaseError, SolveError
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ONE, evaluate
 from driftcell.mesh.connectivity import Clusters
@@ -71,7 +71,12 @@ def check_rates(space: Space, model: Model, resting: Resting) -> None:
             is_mobile = np.isin(resting.states, resting.moving)
             refuse_sticking(model, points, np.repeat(is_mobile[:, None], len(points), axis=1))
     occurs = reduced(space.comm, occurs, MPI.MAX)
-    require_connected_states(model, [each for each, count in zip(jumps, occurs, strict=True) if count])
+    try:
+        require_connected_states(model, [each for each, count in zip(jumps, occurs, strict=True) if count])
+    except CaseError:
+        if model.fluids[0].fills_cell:  # the formulas have shown that the states are connected
+            raise SolveError("the mesh misses the narrow place in which a rate is positive.") from None
+        raise
 
 
 def require_mixing(clusters: Clusters, jumps: Mapping[tuple[int, int], Reals], count: int) -> None:
