@@ -8,6 +8,8 @@ from driftcell.formulas.expression import evaluate
 from driftcell.model.ergodicity import require_one_measure
 from driftcell.model.soundness import check_coefficients
 from driftcell.model.unit_cell import scattered_points
+from driftcell.parallel.runtime import start
+from support import model_of
 
 FRICTION = {"range": "real", "drift": "-v", "diffusion": 1}
 MASS = {"dimension": 1, "cell": "2*pi", "drift": "v", "variables": {"v": FRICTION}}
@@ -29,11 +31,6 @@ def unbounded(**drifts):
     variables = {name: {"range": "real", "drift": drift} for name, drift in drifts.items()}
     variables[[*drifts][-1]]["diffusion"] = 1
     return MASS | {"variables": variables}
-
-
-def model_of(keys):
-    spec = driftcell.Case(keys).spec
-    return spec.formulas(spec.mesh.unit_cell).model
 
 
 REFUSED = [
@@ -81,6 +78,8 @@ REFUSED = [
     (rates([[0, "x < 1"], ["x < 1", 0]], diffusion="s == 0"), "neither moves nor jumps"),
     (rates([[0, 1], ["1 - sin(x)", 0]], diffusion="s == 0"), "gather there"),
     (velocity(drift="sin(x)"), "nothing confines v"),
+    (velocity(drift=lambda x, v: np.sin(x) + 0 * v), "nothing confines v"),
+    (unbounded(v="(2 + sin(x))*u", u="-(2 + sin(x))*v"), "nothing confines v and u"),
     (velocity(drift="v"), "nothing confines v"),
     (velocity(drift="2 - tanh(v)"), "nothing confines v"),
     (velocity(drift="v^3/1000 - v"), "nothing confines v"),
@@ -109,6 +108,7 @@ def test_refusals_give_their_reason(keys, words):
     [
         velocity(drift="0.5 - sign(v)"),
         velocity(drift="v - v^3"),
+        velocity(drift=lambda v: -np.sign(v)),
         velocity(drift="-sinh(v)"),
         velocity(drift="-(0.5 + sin(x))*v"),
         velocity(drift="sin(x)") | {"potential": "cos(x) + v^2/2"},
@@ -151,3 +151,12 @@ def test_a_python_function_gets_the_variables_that_it_names():
     points = scattered_points(models[0].domain, 20)
     np.testing.assert_allclose(*(evaluate(model.material(0).drift, points) for model in models))
     assert models[1].material(0).drift[0].axes == {0, 2, 3}
+
+
+def test_the_fingerprint_tells_variables_apart():
+    start()
+    from driftcell.store.fingerprint import coefficient_digests
+
+    cases = [rates([[0, a, b], [1, 0, 1], [1, 1, 0]]) for a, b in [(1, 0), (0, 1), (1, 1)]]
+    cases += [MASS, velocity(drift="-2*v"), velocity(diffusion=2), velocity(range=[-4, 4]), velocity(range=[-4, 5])]
+    assert len({str(coefficient_digests(model_of(case))) for case in cases}) == len(cases)

@@ -14,7 +14,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
 from driftcell.base.text import listed
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import ZERO, Expression, axes_of, entries, evaluate, nodes
+from driftcell.formulas.expression import ZERO, Expression, axes_of, entries, evaluate, has_function, nodes, total
 from driftcell.formulas.operations import may_jump
 from driftcell.model.axes import States, Unbounded, Walled
 from driftcell.model.boxes import narrow
@@ -146,7 +146,7 @@ def _require_confinement(model: Model, points: Reals) -> None:
         group = [index for index, is_member in zip(indices, row, strict=True) if is_member]
         free = [index for index in group if isinstance(model.variables[index], Unbounded)]
         runs_away = len(free) == 1 and _escapes(model, free[0], points)
-        if runs_away or (free == group and _is_unstable(model, free)):
+        if runs_away or (free == group and _is_unstable(model, free, points)):
             names = [model.variables[index].name for index in free]
             raise CaseError(
                 f"variables.{names[0]}.drift",
@@ -161,13 +161,19 @@ def _escapes(model: Model, index: int, points: Reals) -> bool:
     return any((outward >= 0).all() for outward in sides)
 
 
-def _is_unstable(model: Model, indices: Sequence[int]) -> bool:
-    """Whether these variables have a linear drift under which some motion of theirs does not decay."""
-    slopes = [derivative(model.drift_along(i), k, 1.0) for i in indices for k in indices]
+def _is_unstable(model: Model, indices: Sequence[int], points: Reals) -> bool:
+    """Whether the drift of these variables contracts no volume, or is linear with a motion that does not decay."""
+    drifts = [*map(model.drift_along, indices)]
+    if has_function(drifts):  # only its values are known
+        below, above = (evaluate(drifts, moved_to(points, indices[0], side * _FAR)) for side in (-1, 1))
+        return len(indices) == 1 and bool((above >= below).all())
     # A step has no slope, and may yet pull back.
-    steps = axes_of(node for node in nodes(map(model.drift_along, indices)) if may_jump(node.operation))
-    if axes_of(slopes) or steps.intersection(indices):
+    steps = axes_of(node for node in nodes(drifts) if may_jump(node.operation))
+    if steps.intersection(indices):
         return False
+    slopes = [derivative(drift, k, 1.0) for drift in drifts for k in indices]
+    if axes_of(slopes):
+        return bool((evaluate([total(slopes[:: len(indices) + 1])], points) >= 0).all())
     rates = np.linalg.eigvals(np.reshape([slope.value for slope in slopes], (len(indices), -1)))
     return bool(rates.real.max() >= -1e-13 * np.abs(rates).max())
 

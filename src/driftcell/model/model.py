@@ -164,10 +164,11 @@ class Model:
     def continuous_variables(self) -> dict[int, Continuous]:
         return {k: axis for k, axis in self.variables.items() if isinstance(axis, Continuous)}
 
-    @property
+    @cached_property
     def other_coefficients(self) -> list[tuple[str, Expression]]:
-        """Those that do not act in space, after their keys."""
-        return [*self.others, *(each for axis in self.variables.values() for each in axis.coefficients)]
+        """Those that do not act in space, after their keys. Each is listed once."""
+        of_variables = (each for axis in self.variables.values() for each in axis.coefficients)
+        return [*dict.fromkeys([*self.others, *of_variables])]
 
     @property
     def time_axis(self) -> int | None:

@@ -45,7 +45,7 @@ def coefficient_digests(model: Model) -> dict[str, Any]:
     parts |= {"solid": [model.solid]} if model.solid.axes else {}
     for material in model.fluids:
         parts |= {f"{material.key}diffusion": entries(material.diffusion), f"{material.key}drift": material.drift}
-    for key, formula in model.other_coefficients:
+    for key, formula in (*model.others, *(each for axis in model.variables.values() for each in axis.coefficients)):
         parts[key] = [*parts.get(key, ()), formula]
     coefficients = {name: _meaning(list(expressions), model.domain) for name, expressions in parts.items()}
     if model.variables:

@@ -92,7 +92,7 @@ class SwitchingGenerator(Generator):
         self._resting, parts = Resting(level.model), sections(level.model)
         check_rates(self.space, level.model, self._resting)
         self._states = [
-            _Moving(replace(level, model=parts[k], given=parts[k], survey=_survey_of(self.space, level.model, k)))
+            _Moving(replace(level, model=parts[k], given=parts[k], survey=_survey_of(self.space, parts[k])))
             for k in self._resting.moving
         ]
         self._clusters = self._states[0].clusters
@@ -426,7 +426,8 @@ class Switching(Elements):
     def _survey(self, space: Space) -> Survey:
         """The worst of the states that move."""
         with self.source_map.locating():
-            surveys = [_survey_of(space, self.model, k) for k in Resting(self.model).moving]
+            parts = sections(self.model)
+            surveys = [_survey_of(space, parts[k]) for k in Resting(self.model).moving]
         names = ("contrast", "diffusion_size", "barrier", "wells", "mesh_peclet", "cell_peclet")
         worst: dict[str, Any] = {name: max(getattr(each, name) for each in surveys) for name in names}
         return Survey(
@@ -434,5 +435,5 @@ class Switching(Elements):
         )
 
 
-def _survey_of(space: Space, model: Model, state: int) -> Survey:
-    return survey_coefficients(space, sections(model)[state], Elements.drift, has_b=not model.divergence_form)
+def _survey_of(space: Space, section: Model) -> Survey:
+    return survey_coefficients(space, section, Elements.drift, has_b=not section.divergence_form)
