@@ -1,5 +1,6 @@
 """Exported files and fields.xdmf, read back by meshio, VTK and Gmsh."""
 
+import itertools
 import json
 import math
 import shutil
@@ -146,7 +147,11 @@ def test_an_image_holds_the_fields_at_the_centres_of_its_cells(grids, tmp_path, 
     np.testing.assert_allclose(image.GetBounds()[1::2][:n], result.cell)
     np.testing.assert_allclose(arrays["density"], result.density(centres[:, :n]), rtol=1e-7)
     gradient = arrays["corrector_gradient_1"].reshape(len(centres), -1)[:, :n]
-    np.testing.assert_allclose(gradient, result.corrector_gradient(centres[:, :n])[:, 0], atol=1e-7)
+    # It is the mean over the simplices, which all meet at the centre.
+    inside = np.array([*itertools.permutations(np.arange(n) * 1e-9)]) * image.GetSpacing()[:n]
+    np.testing.assert_allclose(
+        gradient, result.corrector_gradient(centres[:, None, :n] + inside).mean(axis=1)[:, 0], atol=1e-7
+    )
     if kind == "scan":
         np.testing.assert_array_equal(arrays["material"], np.where(labels, labels, -1).ravel())
 

@@ -6,9 +6,9 @@ import shutil
 from pathlib import Path
 
 import h5py
-import meshio
 import numpy as np
 import pytest
+import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
@@ -16,7 +16,7 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 import driftcell
 from support import script
 
-NAMES = ("density", "current", "corrector", "corrector_gradient")
+NAMES = ("density", "current", "corrector", "corrector_gradient", "concentration", "flux")
 THRESHOLD = "driftcell.discrete.voxels.generator._FEW_VOXELS"
 PORES = {0: "solid", 1: {"diffusion": 1}, 2: {"diffusion": 3}}
 PHASES = {0: {"diffusion": 0.2}, 1: {"diffusion": 1}, 2: {"diffusion": 3}}
@@ -67,8 +67,8 @@ def test_exports(pair, tmp_path):
     assert set(got) == set(want)
     for name in set(want) - {"material_labels"}:
         assert_allclose(got[name], want[name], atol=1e-10, err_msg=name)
-    want, got = (meshio.read(*result.export(tmp_path / f"{k}.vtu")) for k, result in enumerate(pair))
-    assert set(got.point_data) == set(want.point_data) and set(got.cell_data) == set(want.cell_data)
+    want, got = (tifffile.imread(*result.export(tmp_path / f"{k}.tif")) for k, result in enumerate(pair))
+    assert_allclose(got, want, atol=1e-6)
 
 
 def test_vtk_reads_the_stored_file(pair):

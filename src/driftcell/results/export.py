@@ -13,10 +13,12 @@ import numpy as np
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.atomic import require_room
 from driftcell.base.errors import InputError
+from driftcell.results.cell_means import cell_locations
 from driftcell.results.export_formats import FORMATS, Format, format_name
 from driftcell.results.export_image import write_image
 from driftcell.results.fields import Fields
 from driftcell.results.layout import NPZ_VERSION, SERIES_FILE, SLICE_GROUP, viewer_order
+from driftcell.results.maps import cell_fluxes, concentrations, why_no_map
 from driftcell.results.run import Run
 from driftcell.results.scan import StoredScan
 from driftcell.results.writing.destination import Destination
@@ -72,6 +74,8 @@ def _omissions(fields: Fields, target: Path, name: str) -> list[str]:
             f"{target.name} holds the means over {' and '.join(summed)}. For given values, evaluate the fields in "
             f"Python, as in result.density(points, {summed[0]}=0)."
         )
+    if FORMATS[name].fields and not why_no_map(fields, "concentration") and (why := why_no_map(fields, "flux")):
+        omissions.append(f"{target.name} holds no flux: {why}")
     if not FORMATS[name].fields:
         omissions.append(f"{target.name} holds only the mesh, as {name} is written without fields. Use .vtu for them.")
     return omissions
@@ -89,6 +93,7 @@ def _write_arrays(path: Path, run: Run, fields: Fields) -> None:
         "cells": stored["mesh/cells"],
         **{name: fields.at_stored_points(name) for name in ("density", "current", "corrector", "corrector_gradient")},
     }
+    arrays |= _maps(fields)
     if "fields/source_solution" in stored:
         arrays["source_solution"] = stored["fields/source_solution"]
     if len(fields.times):
@@ -136,18 +141,41 @@ def _mesh(fields: Fields, name: str) -> Any:
     if name == "gmsh22":
         on_cells["gmsh:geometrical"] = on_cells["gmsh:physical"]
     on_points = _point_data(stored, format, n) | _densities_of_states(fields) if format.fields else {}
+    for key, values in (_maps(fields) if format.fields and not prefix else {}).items():
+        for j in range(n):
+            if key == "concentration":
+                on_points[f"{key}_{j + 1}"] = values[:, j]
+                continue
+            vectors = np.pad(values[:, j], ((0, 0), (0, 3 - n)))
+            on_cells |= {part: [each] for part, each in _as_held(f"{key}_{j + 1}", vectors, format, n).items()}
     return meshio.Mesh(points, [(kind, cells)], on_points, on_cells)
+
+
+def _maps(fields: Fields) -> dict[str, Reals]:
+    """Those that there are: the concentration by point, and the flux by cell. Then comes the axis of the gradient."""
+    n, maps = fields.unit_cell.dimension, {}
+    if not why_no_map(fields, "concentration"):
+        density, correctors = map(fields.at_stored_points, ("density", "corrector"))
+        maps["concentration"] = concentrations(fields, density, fields.arrays["mesh/points"][:, :n], correctors)
+    if not why_no_map(fields, "flux"):
+        fluxes = [np.stack([cell_fluxes(fields, at, j) for j in range(n)], axis=1) for at in cell_locations(fields)]
+        maps["flux"] = np.concatenate(fluxes)
+    return maps
 
 
 def _point_data(stored: dict[str, Any], format: Format, dimension: int) -> dict[str, Reals]:
     data: dict[str, Reals] = {}
     for key, values in stored.items():
         group, name = key.split("/", 1)
-        if group == "fields" and values.ndim == 2 and format.fields == "scalars":
-            data |= {f"{name}_y{i + 1}": np.array(values[:, i]) for i in range(dimension)}
-        elif group == "fields":
-            data[name] = np.array(values)
+        if group == "fields":
+            data |= _as_held(name, values, format, dimension)
     return data
+
+
+def _as_held(name: str, values: Reals, format: Format, dimension: int) -> dict[str, Reals]:
+    if values.ndim == 2 and format.fields == "scalars":
+        return {f"{name}_y{i + 1}": np.array(values[:, i]) for i in range(dimension)}
+    return {name: np.array(values)}
 
 
 def _densities_of_states(fields: Fields) -> dict[str, Reals]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.errors import InputError
-from driftcell.results.fields import Fields, on_grid
+from driftcell.results.cell_means import at_centres, box_numbers, cell_locations, grid_centres
+from driftcell.results.fields import Fields
+from driftcell.results.location import Location
+from driftcell.results.maps import cell_fluxes, concentrations, why_no_map
 from driftcell.results.run import Run
+from driftcell.results.scan import StoredScan
 
 Images = dict[str, NDArray[Any]]  # each indexed [z, y, x, component], whatever the dimension
+_UNDEFINED = ("corrector", "concentration")  # in solid, where the other fields are 0
 
 
 def write_image(path: Path, run: Run, name: str) -> None:
@@ -25,45 +32,48 @@ def write_image(path: Path, run: Run, name: str) -> None:
     counts = [int(count) for count in fields.attributes["resolution"]]
     steps = np.divide(cell.sides, counts)
     shape = (*[1] * (3 - n), *counts[::-1], -1)
-    images = {key: values.reshape(shape) for key, values in _at_centres(fields, counts).items()}
+    images = {key: values.reshape(shape) for key, values in _images(fields, run.report.get("fitted", False)).items()}
     if name == "vti":
         _write_vti(path, images, counts, [*cell.origin, 0, 0][:3], [*steps, 1, 1][:3])
     else:
         _write_tiff(path, images, [*steps, steps[0], steps[0]][:3])
 
 
-def _at_centres(fields: Fields, counts: list[int]) -> Images:
-    cell, n = fields.unit_cell, len(counts)
-    names = ["density", "current", "corrector", "corrector_gradient"]
-    names += ["source_solution"] if "fields/source_solution" in fields.arrays else []
-    indices = np.moveaxis(np.indices(counts[::-1]), 0, -1)[..., ::-1].reshape(-1, n)
-    centres = cell.origin + (indices + 0.5) * np.divide(cell.sides, counts)
-    blocks = np.array_split(centres, 1 + len(centres) // 2**17)  # a search for all at once takes much memory
+def _images(fields: Fields, is_fitted: bool) -> Images:
+    """Each with a row for every box of the grid."""
+    arrays, count = fields.arrays, math.prod(map(int, fields.attributes["resolution"]))
+    precision = arrays.precision if isinstance(arrays, StoredScan) else float
+    locations = cell_locations(fields)
+    if is_fitted:  # its cells are not the boxes
+        locations = map(fields.locate, np.array_split(grid_centres(fields), 1 + count // 2**16))
     images: Images = {}
-    for name in names:
-        if fields.is_series:  # a sum of all modes at each point would be slow
-            values = _shifted(on_grid(fields, name, is_stored=True), n)
-            values = values.reshape(len(centres), *values.shape[n:])
-        else:
-            values = np.concatenate([fields.evaluated(name, block) for block in blocks])
-        if name.startswith("corrector"):
-            images |= {f"{name}_{j + 1}": values[:, j] for j in range(n)}
-        else:
-            images[name] = values
-    if "mesh/materials" in fields.arrays:
-        materials = [
-            np.where(at.solid, -1, fields.arrays["mesh/materials"][at.cells]) for at in map(fields.locate, blocks)
-        ]
-        images["material"] = np.concatenate(materials)
+    for at in locations:
+        is_open = ~at.solid
+        boxes = box_numbers(fields, at)[is_open]
+        for name, values in _in_boxes(fields, at):
+            if name not in images:
+                in_solid = -1 if name == "material" else np.nan if name.startswith(_UNDEFINED) else 0
+                images[name] = np.full((count, *values.shape[1:]), in_solid, "i4" if name == "material" else precision)
+            images[name][boxes] = values[is_open]
     return images
 
 
-def _shifted(values: NDArray[Any], n: int) -> NDArray[Any]:
-    """The Fourier series through values at the vertices, half a cell further along each axis."""
-    for axis, count in enumerate(values.shape[:n]):
-        spectrum = np.fft.fft(np.moveaxis(values, axis, -1)) * np.exp(1j * np.pi * np.fft.fftfreq(count))
-        values = np.moveaxis(np.fft.ifft(spectrum).real, -1, axis)
-    return values
+def _in_boxes(fields: Fields, at: Location) -> Iterator[tuple[str, NDArray[Any]]]:
+    n, density = fields.unit_cell.dimension, at_centres(fields, at, "density")
+    correctors = np.stack([at.values(corrector) for corrector in fields.by_axis("corrector")], axis=1)
+    yield "density", density
+    yield "current", at.values(fields.arrays["fields/current"])[:, :n]
+    yield from ((f"corrector_{j + 1}", correctors[:, j]) for j in range(n))
+    yield from ((f"corrector_gradient_{j + 1}", fields.gradient_of_corrector(at, j)) for j in range(n))
+    if "fields/source_solution" in fields.arrays:
+        yield "source_solution", at_centres(fields, at, "source_solution")
+    if "mesh/materials" in fields.arrays:
+        yield "material", fields.arrays["mesh/materials"][at.cells]
+    if not why_no_map(fields, "concentration"):
+        found = concentrations(fields, density, at.inner_points, correctors)
+        yield from ((f"concentration_{j + 1}", found[:, j]) for j in range(n))
+    if not why_no_map(fields, "flux"):
+        yield from ((f"flux_{j + 1}", cell_fluxes(fields, at, j)) for j in range(n))
 
 
 def _write_vti(path: Path, images: Images, counts: list[int], origin: list[float], steps: list[float]) -> None:
@@ -73,8 +83,8 @@ def _write_vti(path: Path, images: Images, counts: list[int], origin: list[float
     for name, values in images.items():
         if values.shape[-1] == 2:  # VTK's vectors have three components
             values = np.concatenate([values, np.zeros_like(values[..., :1])], axis=-1)
-        kind, dtype = ("Int32", "<i4") if name == "material" else ("Float64", "<f8")
-        arrays.append(np.ascontiguousarray(values, dtype))
+        kind = f"{'Int' if name == 'material' else 'Float'}{8 * values.itemsize}"
+        arrays.append(np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
         tags.append(
             f'<DataArray type="{kind}" Name="{name}" NumberOfComponents="{values.shape[-1]}" '
             f'format="appended" offset="{offset}"/>\n'

@@ -306,7 +306,8 @@ def on_grid(fields: Fields, name: str, is_stored: bool) -> Reals:
     names = [*_IN_SOLID, "points"]
     if name not in names:
         hint = " For one axis j, from 0, take [..., j] of 'corrector'." if str(name).startswith("corrector_") else ""
-        raise InputError(f"there is no field {quoted(name)}. The names are: {', '.join(names)}.{hint}")
+        known = ", ".join([*names, "concentration", "flux"])
+        raise InputError(f"there is no field {quoted(name)}. The names are: {known}.{hint}")
     unit_cell, resolution = fields.unit_cell, [int(count) for count in fields.attributes["resolution"]]
     counts = [count + 1 for count in resolution] if has_fixed_ends(fields.attributes) else resolution
     steps = np.divide(unit_cell.sides, resolution)

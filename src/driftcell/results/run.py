@@ -96,6 +96,7 @@ def omitted_fields(folder: Path | None) -> str:
 def _stored_fields(report: Report, path: Path) -> Fields | str:
     try:
         attributes, arrays = read_fields(path)
+        attributes.setdefault("porosity", report.get("porosity", 1.0))  # which earlier releases did not store there
         if not _same_run(report, attributes):
             return f"{path} is from another run than the {RESULT_FILE} beside it."
         if report["python_functions"] or report["case"].get("data"):  # files of data may have moved or changed since

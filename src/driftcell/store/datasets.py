@@ -35,7 +35,8 @@ def field_attributes(generator: Generator, method: str) -> dict[str, Any]:
         "effective_diffusion": generator.effective_diffusion,
         "effective_drift": generator.effective_drift,
         "porosity": generator.pores.porosity if generator.pores else 1.0,
-        "reversible": int(generator.model.is_reversible),
+        # The formulas show no drift from a diffusion that jumps, which the Cordes scheme takes.
+        "reversible": int(generator.model.is_reversible and (method != "cordes" or generator.model.divergence_form)),
         **({"ends": "fixed"} if generator.geometry.fixed_ends else {}),
         **({"period": generator.geometry.steps.period} if generator.geometry.steps else {}),
         **variables_attribute(generator.model),

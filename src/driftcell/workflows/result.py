@@ -18,6 +18,7 @@ from driftcell.case.coefficients import constants_scope, parameter_values
 from driftcell.case.paths import anchored
 from driftcell.parallel.runtime import start_mpi
 from driftcell.results.fields import Fields, on_grid
+from driftcell.results.maps import Maps
 from driftcell.results.run import Run
 
 if TYPE_CHECKING:
@@ -202,6 +203,54 @@ class Result(Run):
         """
         return self.fields.evaluated("source_solution", points)
 
+    def concentration(self, points: ArrayLike, *, axis: int | str = 0) -> Reals:
+        """The steady concentration under a unit mean gradient. It is NaN in solid.
+
+        For pure diffusion it is the coordinate along `axis` plus the corrector, so it goes on rising beyond a periodic
+        cell. A potential multiplies it by the density and the porosity. There is none under a drift.
+
+        Parameters
+        ----------
+        points : array_like, shape (..., n)
+            Where to evaluate it.
+        axis : int or str
+            The direction of the mean gradient: 0, 1, 2, or `x`, `y`, `z`.
+
+        Returns
+        -------
+        ndarray, shape (...)
+
+        Examples
+        --------
+        >>> result = driftcell.solve({"dimension": 1, "form": "divergence", "diffusion": "where(x < 0.5, 1, 3)"})
+        >>> np.diff(result.concentration([[0], [0.5], [1]])).round(3)
+        array([0.75, 0.25])
+        """
+        return Maps(self.fields, "concentration", axis).evaluated("concentration", points)
+
+    def flux(self, points: ArrayLike, *, axis: int | str = 0) -> Reals:
+        """The flux of `concentration`, by Fick's law. It runs against the gradient, and is 0 in solid.
+
+        Its mean over the cell is minus a column of the effective conductivity, or of Ā where there is no solid.
+
+        Parameters
+        ----------
+        points, axis
+            As for `concentration`.
+
+        Returns
+        -------
+        ndarray, shape (..., n)
+
+        Examples
+        --------
+        >>> result = driftcell.solve({"dimension": 1, "form": "divergence", "diffusion": "where(x < 0.5, 1, 3)"})
+        >>> result.flux([[0.2], [0.7]], axis="x").round(3)
+        array([[-1.5],
+               [-1.5]])
+        """
+        return Maps(self.fields, "flux", axis).evaluated("flux", points)
+
     def marginal(self, name: str, values: ArrayLike) -> Reals:
         """The distribution of one variable: its probability density, or the probabilities of discrete states.
 
@@ -227,7 +276,7 @@ class Result(Run):
             raise InputError("the case has no variables, so there is no marginal.")
         return self.fields.dependence.marginal(name, values)
 
-    def grid(self, name: str, t: float | None = None, **variables: float) -> Reals:
+    def grid(self, name: str, t: float | None = None, *, axis: int | str | None = None, **variables: float) -> Reals:
         """A field at the vertices of a grid or an image, as an array that is indexed [z, y, x].
 
         An axis of N cells has N values, and the value k lies at k/N of the side. With fixed ends it has N + 1.
@@ -238,10 +287,12 @@ class Result(Run):
         Parameters
         ----------
         name : str
-            `density`, `current`, `corrector`, `corrector_gradient` or `source_solution`; or `points` for the
-            coordinates of the vertices.
+            `density`, `current`, `corrector`, `corrector_gradient`, `source_solution`, `concentration` or `flux`; or
+            `points` for the coordinates of the vertices.
         t : float, optional
             The time, if the case has a period. By default the mean over the period is given.
+        axis : int or str, optional
+            For `concentration` and `flux`, the direction of the mean gradient. The default is x.
         **variables : float
             As for `density`.
 
@@ -264,6 +315,10 @@ class Result(Run):
             )
         # A fitted mesh has moved its vertices, and gradients are stored only as means over the period.
         is_stored = not self.report.get("fitted") and (t is None or name != "corrector_gradient") and not variables
+        if name in ("concentration", "flux"):
+            return Maps(fields, name, 0 if axis is None else axis).on_grid(name, is_stored)
+        if axis is not None:
+            raise InputError("only the concentration and the flux take an axis. Leave it out.")
         return on_grid(fields, name, is_stored)
 
     def plot(self, subject: str | None = None, *, through: Sequence[float] | None = None) -> Figure:

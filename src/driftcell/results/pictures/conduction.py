@@ -11,10 +11,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import entries
 from driftcell.results.fields import Fields
-from driftcell.results.location import Location
+from driftcell.results.maps import unweighted_flux
 from driftcell.results.pictures.figure import AXIS_NAMES
 from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_field, finite
 from driftcell.results.pictures.sections import Section, mean_diffusion
@@ -53,7 +51,7 @@ def _views(cuts: list[Section], is_open: Sequence[bool]) -> list[tuple[Section, 
 
 
 def _fluxes(fields: Fields, views: list[tuple[Section, int]], is_open: Sequence[bool]) -> list[Panel]:
-    fluxes = [cut.arranged(_flux(fields, cut.location, axis)) for cut, axis in views]
+    fluxes = [cut.arranged(unweighted_flux(fields, cut.location, axis)) for cut, axis in views]
     # Along a blocked axis there is only the solver's noise. The product keeps the NaN that marks solid.
     fluxes = [flux if is_open[axis] else 0 * flux for flux, (_, axis) in zip(fluxes, views, strict=True)]
     sizes = [np.linalg.norm(flux, axis=-1) for flux in fluxes]
@@ -71,13 +69,3 @@ def _fluxes(fields: Fields, views: list[tuple[Section, int]], is_open: Sequence[
             draw_current(axes, cut, flowing, largest, colour="0.15")
 
     return [partial(panel, k) for k in range(len(views))]
-
-
-def _flux(fields: Fields, at: Location, axis: int) -> Reals:
-    """A(e + ∇χ), which flows where the concentration falls by 1 per length along `axis`. A is 1 if it is not known."""
-    n = fields.unit_cell.dimension
-    gradient = np.eye(n)[axis] + fields.gradient_of_corrector(at, axis)
-    if fields.model is None:
-        return gradient
-    diffusion = fields.coefficients(at, lambda material: entries(material.diffusion))
-    return np.einsum("mij,mj->mi", diffusion.reshape(-1, n, n), gradient)
