@@ -1,4 +1,4 @@
-# What pip cannot supply: PETSc, MPI and a compiler for the kernels. scripts/setup uses it where apt will not do.
+# What pip cannot supply: PETSc, SLEPc, MPI and a compiler for the kernels. scripts/setup uses it where apt will not do.
 #   conda env create -f environment.yml && conda activate driftcell && pip install .
 name: driftcell
 channels:
@@ -12,3 +12,4 @@ dependencies:
   - mpi4py
   - petsc=*=real_*
   - petsc4py>=3.18,<3.27
+  - slepc4py

@@ -62,6 +62,7 @@ nav:
       - shapes.md
       - data.md
       - periods.md
+      - quantities.md
       - underdamped.md
       - fourier.md
       - macro.md

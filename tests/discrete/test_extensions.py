@@ -29,10 +29,6 @@ class Occupation(Quantity):
     name = "occupation"
     is_asked = False
 
-    @classmethod
-    def asked_by(cls, spec):
-        return cls() if cls.is_asked else None
-
     def compute(self, generator):
         f = apply("cos", coordinate(0) * math.tau)
         mean, u = generator.mean(f), generator.solve(self.name, f)
@@ -91,13 +87,6 @@ def test_a_tolerance_applies_to_it(basis, occupation, tmp_path):
     result = driftcell.solve(case, basis=basis, tolerance=1e-6)
     assert result.errors["occupation"] < 1e-6
     assert np.linalg.norm(result.occupation - IN_LAYERS) < 1e-6
-
-
-@pytest.mark.parametrize("basis", ["p1", "fourier"])
-def test_it_is_refused_along_an_axis_that_is_never_refined(basis, occupation):
-    case = {"dimension": 2, "form": "divergence", "diffusion": [1, "2 + sin(2*pi*y)"]}
-    with pytest.raises(driftcell.InputError, match="cannot depend on y1"):
-        driftcell.solve(case, basis=basis, tolerance=1e-5)
 
 
 def test_it_is_printed_stored_and_swept(occupation, tmp_path):

@@ -79,7 +79,7 @@ def first_choice(problem: Problem, goal: Goal) -> Discretisation:
 def _plan(
     problem: Problem, discretisation: Discretisation, observer: Observer, goal: Goal | None, is_trial: bool = False
 ) -> Plan:
-    sampler = Sampler(discretisation, quantities_of(problem.spec), observer)
+    sampler = Sampler(discretisation, quantities_of(problem, goal.tolerance if goal else None), observer)
     is_spectral = discretisation.convergence is Convergence.SPECTRAL
     if goal:
         return GridLadder(sampler, goal.tolerance, is_trial) if is_spectral else MeshLadder(sampler, goal.tolerance)

@@ -5,9 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.quantities.effective_diffusion import EffectiveDiffusion
+from driftcell.quantities.effective_drift import EffectiveDrift
 from driftcell.quantities.value import Value
 
 LEAD = EffectiveDiffusion.name
@@ -22,6 +26,7 @@ class Limit:
     order: float | None = None  # observed on the meshes themselves
     extrapolated: bool = False
     noise: float = 0.0  # the part of `error` that is the solver's
+    porosity: float | None = None  # extrapolated like the values, where the walls move with the mesh
 
     @classmethod
     def exact(cls, values: Mapping[str, Value], noise: float = 0.0) -> Limit:
@@ -39,7 +44,7 @@ class Limit:
             return value.proven_error
         if self.error is None:  # its natural sizes are those of Ā, and as worthless
             return None
-        return known(value.widened(self.errors.get(name, math.inf)))
+        return known(value.widened(self.errors.get(name, math.inf) + value.own_error))
 
     @property
     def relative_errors(self) -> dict[str, float]:
@@ -52,8 +57,23 @@ class Limit:
 
     @property
     def stated_errors(self) -> dict[str, float | None]:
-        """The key `errors` of a result."""
-        return {name: known(error) for name, error in self.relative_errors.items() if name != LEAD}
+        """The key `errors` of a result. A quantity with several parts has the greatest of their errors."""
+        worst: dict[str, float] = {}
+        for path, error in self.relative_errors.items():
+            if (name := path.partition(".")[0]) != LEAD:
+                worst[name] = max(worst.get(name, 0.0), error)
+        return {name: known(error) for name, error in worst.items()}
+
+    @property
+    def absolute_errors(self) -> dict[str, Any]:
+        """By the paths of the further quantities: the error of each entry, or None if it is not known."""
+        errors = {path: self.error_of(path) for path in others(self.values) if path != EffectiveDrift.name}
+        return {
+            path: None
+            if error is None
+            else (error / self.values[path].scaled(np.ones_like(self.values[path].array))).tolist()
+            for path, error in errors.items()
+        }
 
     @property
     def worst_error(self) -> float:

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 
-from driftcell.accuracy.limit import LEAD, Limit, others, settling
+from driftcell.accuracy.limit import LEAD, Limit, settling
 from driftcell.accuracy.refine import Answer, Obstacle, Plan
 from driftcell.accuracy.samples import Role, Sample, Step
 from driftcell.base.diagnostics import Code, Diagnostic
@@ -72,7 +72,7 @@ class OneLevel(WithoutEstimate):
             yield Diagnostic(Code.LARGE_ERROR, text)
         elif needs_fit:
             yield Diagnostic(Code.CUT_JUMPS, _FIT)
-        for name in others(limit.values):
-            if limit.error_of(name) is None:
+        for name, error in limit.stated_errors.items():
+            if error is None:
                 cause = "its values on other meshes do not settle. Use a finer mesh."
                 yield Diagnostic(Code.NO_ESTIMATE, f"There is no error estimate for the {title(name)}: {cause}")

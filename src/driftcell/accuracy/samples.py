@@ -155,8 +155,9 @@ class Sampler:
         discretisation = self.discretisation
         if step.role is Role.COMPARISON:
             discretisation = discretisation.for_comparison()
-        if step.rtol is not None:
-            discretisation = discretisation.tightened(step.rtol)
+        if step.rtol is not None:  # which is chosen for the effect of a residual on Ā
+            limits = (quantity.loosest_rtol for quantity in self._quantities)
+            discretisation = discretisation.tightened(min(step.rtol, *limits))
         solved = self._solve_with(discretisation, step)
         if _blurs_bounds(solved):
             exact = discretisation.tightened(DEFAULT_RTOL)
@@ -170,7 +171,9 @@ class Sampler:
         collect_garbage(discretisation.comm)
         before = self.solved.generator if self.solved and step.starts_from_last else None
         with closing(discretisation.build(step.geometry, self.observer, before)) as generator:
-            values = {quantity.name: quantity.compute(generator) for quantity in self._quantities}
+            values: dict[str, Value] = {}
+            for quantity in self._quantities:
+                values |= quantity.values(generator, discretisation)
             return Solved(generator, discretisation.comm.bcast(values), generator.spectrum)
 
 

@@ -19,6 +19,7 @@ class Code(str, Enum):
     BLOCKED_DIRECTION = "blocked_direction"
     CLOSED_DIRECTION = "closed_direction"
     SEPARATE_CLUSTERS = "separate_clusters"
+    NO_VARIANCE = "no_variance"
     # The accuracy
     COARSE_MESH = "coarse_mesh"
     UNSEEN_FEATURE = "unseen_feature"

@@ -28,11 +28,13 @@ MESH_KEYS = {
     "image": ("spacing", "crop", "refine", "mirror", "dataset", "channel", "shape", "dtype", "axes", "ends", "steps"),
 }
 MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
+COMPUTE_KEYS = ("observables", "entropy_production", "relaxation", "times", "front", "derivatives")
+FRONT_KEYS = ("growth", "direction")
 _MOTION_KEYS = ("drift", "diffusion", "noise")
 VARIABLE_KEYS = {"range": _MOTION_KEYS, "period": _MOTION_KEYS, "rates": ()}  # by the key that gives the kind
 _FILE_KEYS = ("dataset", "channel", "shape", "dtype", "axes")
 DATA_KEYS = ("file", "values", "at", "interpolation", *_FILE_KEYS)
-_SECTIONS = ("parameters", "data", "variables", "mesh", "materials", "petsc", "macro")
+_SECTIONS = ("parameters", "data", "variables", "mesh", "materials", "compute", "petsc", "macro")
 LABEL_KEYS = ("name", "description")  # for people; they do not make it another case
 KEYS = (
     *LABEL_KEYS,
@@ -113,6 +115,12 @@ def canonical(given: Any) -> dict[str, Any]:
             mesh["fit"] = _truth(mesh["fit"])
     if "macro" in document:
         document["macro"] = _section(document["macro"], "macro", MACRO_KEYS)
+    if "compute" in document:
+        compute = document["compute"] = _section(document["compute"], "compute", COMPUTE_KEYS)
+        if "entropy_production" in compute:
+            compute["entropy_production"] = _truth(compute["entropy_production"])
+        if "front" in compute:
+            compute["front"] = _section(compute["front"], "compute.front", FRONT_KEYS)
     if "data" in document:
         data = mapping(document["data"], "data")
         document["data"] = {name: _data(entry, f"data.{name}") for name, entry in data.items()}
@@ -220,7 +228,8 @@ def _misplaced(name: str, key: str, allowed: Collection[str]) -> str | None:
         return f"Did you mean '{_OTHER_WORDS[name]}'?"
     if key != TOP:
         return "It belongs at the top level, with no indentation." if name in KEYS else None
-    home = "mesh" if name in _ALL_MESH_KEYS else "macro" if name in MACRO_KEYS else None
+    homes = {"mesh": _ALL_MESH_KEYS, "macro": MACRO_KEYS, "compute": COMPUTE_KEYS}
+    home = next((section for section, names in homes.items() if name in names), None)
     return home and f"It belongs under {home}, as in {home}: {{{name}: ...}}."
 
 

@@ -24,6 +24,7 @@ from driftcell.case.coefficients import (
     read_model,
     read_terms,
 )
+from driftcell.case.compute import Compute, read_compute, sets_domain, with_changes, with_disturbances, with_observables
 from driftcell.case.data import Data, DataReader, data_diagnostics, refuse_unsound_data
 from driftcell.case.ends import periodic_key
 from driftcell.case.goal import DEFAULT_GOAL, Goal
@@ -46,6 +47,7 @@ class Formulas:
     """The keys that are functions of position, and so need the unit cell."""
 
     model: Model
+    compute: Compute
     macro: MacroSpec | None
     data_digests: Mapping[str, str]  # of the contents, by name
     diagnostics: list[Diagnostic]  # on the data
@@ -117,12 +119,17 @@ class Spec:
                 keys, data = self._keys, self._data(unit_cell.dimension, self.constants, self.mesh)
                 scope = self._scope(unit_cell, data, fold=True)
                 model = read_model(keys, unit_cell, self.period, scope)
+                compute, model = read_compute(keys, scope), with_observables(model, keys, scope, self.period)
+                if compute.relaxation and isinstance(self.mesh, Grid):
+                    model = with_disturbances(model, compute.relaxation)
+                if names := [name for name in compute.derivatives if not self.sets_domain(name, unit_cell)]:
+                    model = with_changes(model, self.parametric_model(unit_cell), names, self.period)
                 refuse_unsound_data(data, model)
                 macro = read_macro(keys["macro"], unit_cell, scope) if "macro" in keys else None
             digests = {name: each.table.digest for name, each in data.items()}
             by_voxel = {name: each.table for name, each in data.items() if each.by_voxel}
             self._formulas[unit_cell] = Formulas(
-                model, macro, digests, data_diagnostics(data), by_voxel, periodic_key(keys, model)
+                model, compute, macro, digests, data_diagnostics(data), by_voxel, periodic_key(keys, model)
             )
         return self._formulas[unit_cell]
 
@@ -133,6 +140,11 @@ class Spec:
         """
         data = self._data(unit_cell.dimension, self.constants, self.mesh)
         return read_terms(self._keys, unit_cell, self.period, self._scope(unit_cell, data, fold=False))
+
+    def sets_domain(self, name: str, unit_cell: UnitCell) -> bool:
+        """Whether that parameter enters the cell, the period, the mesh or the range of a variable."""
+        data = self._data(unit_cell.dimension, self.constants, self.mesh)
+        return sets_domain(self._keys, name, self._scope(unit_cell, data, fold=False))
 
     def _scope(self, unit_cell: UnitCell, data: Mapping[str, Data], fold: bool) -> Scope:
         tables = {name: each.expression(unit_cell) for name, each in data.items()}
@@ -181,6 +193,9 @@ class Spec:
     def with_parameters(self, values: Mapping[str, Any]) -> Spec:
         changes = {self.parameter(str(name)): value for name, value in values.items()}
         return self._changed(parameters={**self._keys.get("parameters", {}), **changes})
+
+    def without_compute(self) -> Spec:
+        return self._changed(compute=None)
 
     def with_options(
         self, resolution: Any = None, refine: Any = None, method: str | None = None, basis: str | None = None

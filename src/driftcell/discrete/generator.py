@@ -15,6 +15,7 @@ from driftcell.base.diagnostics import Code
 from driftcell.base.errors import InputError, SolveError
 from driftcell.discrete.diagnostics import Symptoms
 from driftcell.discrete.levels import family_of
+from driftcell.discrete.pencil import Pencil
 from driftcell.discrete.pores import Pores
 from driftcell.discrete.survey import Survey
 from driftcell.fem.space import Space
@@ -92,6 +93,8 @@ class Generator(ABC):
     | source     | σ, with u = wσ        | σ, with u = γ(source_offset − ∇·σ)         |
     """
 
+    has_pencil = False
+
     def __init__(self, level: Level) -> None:
         self.level, self.geometry, self.model = level, level.geometry, level.model
         self.survey, self.context, self.pores = level.survey, level.context, level.pores
@@ -131,6 +134,11 @@ class Generator(ABC):
         self.context.diagnostics += self.level.symptoms.diagnose(judged, self.density_range, self.context.records)
         return diffusion
 
+    @cached_property
+    def pencil(self) -> Pencil:
+        """For the quantities that take more than `mean` and `solve`. Raises InputError unless it `has_pencil`."""
+        raise InputError("compute: this discretisation gives only observables and derivatives.")
+
     def mean(self, f: Expression, u: Any = None) -> float:
         """⟨f⟩, or ⟨fu⟩ for a result u of `solve`."""
         # All levels are equally coarse along the other axes, so they would agree on a wrong value.
@@ -140,11 +148,14 @@ class Generator(ABC):
 
     @abstractmethod
     def solve(self, name: str, f: Expression) -> Any:
-        """A u with −Lu = f − ⟨f⟩, up to a constant. `name` is that of the solve, in checkpoints and messages."""
+        """A u with −Lu = f − ⟨f⟩, up to a constant; in separate clusters, with the mean 0 in each.
+
+        `name` is that of the solve, in checkpoints and messages.
+        """
 
     def close(self) -> None:
         """Let go of the operators, which a later `solve` would build again. The solutions stay."""
-        return
+        vars(self).pop("pencil", None)
 
     @property
     def _refined_axes(self) -> list[int]:

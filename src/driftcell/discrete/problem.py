@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
+from driftcell.case.compute import Compute
 from driftcell.case.mesh_keys import DEFAULT_RESOLUTION
 from driftcell.case.source_map import TOP
 from driftcell.case.spec import Spec
@@ -51,6 +52,7 @@ class Problem:
     discretisation: Discretisation  # on the mesh that the case asks for
     reason: str  # for its method
     remarks: Sequence[Diagnostic]  # on the formulas
+    asked: Compute = field(default_factory=Compute)
 
     @classmethod
     def prepare(cls, spec: Spec, comm: MPI.Comm) -> Problem:
@@ -68,7 +70,7 @@ class Problem:
                 _require_same_functions(model, comm)
             problem = cls.of(spec, model, geometry, comm)
         remarks = [*formulas.diagnostics, _STEADY] if spec.period and not model.period else formulas.diagnostics
-        return replace(problem, remarks=remarks)
+        return replace(problem, remarks=remarks, asked=formulas.compute)
 
     @classmethod
     def of(cls, spec: Spec, model: Model, geometry: Geometry, comm: MPI.Comm, method: str | None = None) -> Problem:

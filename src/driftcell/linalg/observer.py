@@ -68,3 +68,16 @@ class Observer:
 
     def conclusion(self, name: str) -> Any:
         """The outcome that an earlier run found, or None."""
+
+
+class Aside(Observer):
+    """For solves that are neither shown nor stored. The run's own observer can still stop it before each."""
+
+    def __init__(self, observer: Observer) -> None:
+        self._observer = observer
+
+    def step(self, description: str) -> None:
+        self._observer.step("solving for the further quantities")
+
+    def stored(self, name: str) -> None:
+        self.step(name)

@@ -174,6 +174,40 @@ class ScalarSystem(System):
                 part -= amount * constants
 
 
+class TransposedSystem(ScalarSystem):
+    """The transpose of a measure's system, whose left kernel is that `measure`. Without one, that system itself."""
+
+    def __init__(
+        self, mesh: Vertices, operator: Adjustable, regime: Regime, clusters: Clusters, measure: Reals | None
+    ) -> None:
+        super().__init__(mesh, operator, "left" if measure is None else "none", regime, clusters)
+        self._measure = None if measure is None else ClusterConstants(clusters, measure / self.scale)
+
+    def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
+        if self._measure is None:
+            super().precondition(ksp, settings, copies)
+            return
+        pc = self.preconditioner(ksp.getOptionsPrefix(), settings)
+        self._on_range = OnRange(pc, self._measure, self._walled or self._kernel)
+        projected = self.careful_product()
+        projected.setVecType(pc.getOperators()[0].getVecType())
+        ksp.setPC(python_pc(projected, self._on_range))
+
+    def careful_product(self) -> PETSc.Mat:
+        """The measure is the left kernel only as closely as it was solved for, so each product is made to agree."""
+        return super().careful_product() if self._measure is None else shell(self._operator, weakly(self._projected))
+
+    def project_on_range(self, residual: PETSc.Vec) -> None:
+        if self._measure is None:
+            super().project_on_range(residual)
+        else:
+            self._measure.remove(residual)
+
+    def _projected(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.mat.mult(x, y)
+        self.project_on_range(y)
+
+
 class ClusterConstants:
     """A null space with a vector for each cluster: `constants` there, and zero elsewhere."""
 

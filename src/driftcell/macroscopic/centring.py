@@ -49,7 +49,7 @@ def require_centred(problem: Problem, geometry: Geometry, fields: Fields, report
 
     found = [(geometry, drift, residual)]
     discretisation = replace(problem.discretisation, geometry=geometry)
-    sampler = Sampler(discretisation, [EffectiveDiffusion(), EffectiveDrift()], observer)
+    sampler = Sampler(discretisation, [EffectiveDiffusion(problem), EffectiveDrift(problem)], observer)
     for sample in filter(None, map(sampler.compared, _other_meshes(sampler.family))):
         found.append((sample.geometry, sample.values[EffectiveDrift.name].array, sample.measure_residual))
         finest, drift, residual = max(found, key=lambda entry: entry[0].vertex_count)

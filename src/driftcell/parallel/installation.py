@@ -18,6 +18,7 @@ from driftcell.base.errors import DriftcellError
 OLDEST_PETSC = (3, 18)
 # Debian puts petsc4py on the path only through its large -dev package, and a venv hides both.
 _DEBIAN_MODULES = {
+    "slepc4py": ("/usr/lib/slepcdir/*/*-real/lib/python3/dist-packages", "lib/SLEPc"),
     "mpi4py": ("/usr/lib/python3/dist-packages", "MPI"),
     "petsc4py": ("/usr/lib/petscdir/*/*-real/lib/python3/dist-packages", "lib/PETSc"),
 }
@@ -66,6 +67,12 @@ def load_petsc() -> ModuleType:
             ) from error
         raise DriftcellError(f"{found} does not load ({_summary(error)}). {_SOURCES}") from error
     return module
+
+
+def load_slepc() -> ModuleType:
+    """slepc4py.SLEPc, once PETSc has started. Raises DriftcellError, or what its import raises."""
+    _find("slepc4py")
+    return importlib.import_module("slepc4py.SLEPc")
 
 
 def require_match(petsc: ModuleType, mpi: ModuleType) -> None:

@@ -11,7 +11,7 @@ from driftcell.quantities.value import Tensor, Value
 
 
 class EffectiveDiffusion(Quantity):
-    name = "effective_diffusion"
+    name, loosest_rtol = "effective_diffusion", 1.0
 
     def compute(self, generator: Generator) -> Value:
         """Between two bounds, it is their central value."""

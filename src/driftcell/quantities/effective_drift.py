@@ -11,7 +11,7 @@ from driftcell.quantities.value import Value
 
 
 class EffectiveDrift(Quantity):
-    name = "effective_drift"
+    name, loosest_rtol = "effective_drift", 1.0
 
     def compute(self, generator: Generator) -> Value:
         """Its natural sizes are the speeds with which diffusion crosses the cell."""

@@ -12,6 +12,7 @@ from driftcell.base.arrays import Reals, entry_scales
 
 USELESS = 0.7  # a relative error above which not even the size of a value is known
 _NO_DIGIT = 0.1  # of a value: an error that leaves its first digit open
+_NEAR_ZERO = 0.1  # of its natural size: a greater value is never taken for zero
 _ROUND_OFF = 1e-9  # times the reach of a value: what may be left where its terms cancel
 
 
@@ -23,6 +24,13 @@ class Value:
     unit: float = 0.0  # a natural size that it is judged beside where it is zero
     reach: float = 0.0  # a natural size that its errors go with, however small it is itself
     proven_error: float | None = None  # if bounds prove one, or it is exact. Otherwise it must settle on the levels
+    own_error: float = 0.0  # of the iteration or the differences that gave it, which other levels do not show
+
+    @classmethod
+    def signed(cls, array: Reals | float, natural: float, share: float = 0.01) -> Value:
+        """One whose terms may cancel, and have that `natural` size. A zero is judged beside a `share` of it."""
+        is_small = np.linalg.norm(array) <= _NEAR_ZERO * natural
+        return cls(np.asarray(array), share * natural if is_small else 0.0, natural)
 
     def scaled(self, change: Reals) -> Reals:
         """Each entry of a change, over the scale of that entry."""

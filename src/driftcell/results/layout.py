@@ -17,7 +17,7 @@ CHECKPOINT_FOLDER = "checkpoints"
 DESCRIPTIONS = (XDMF_FILE, PIECES_FILE, SERIES_FILE)  # of the fields
 FIELD_FILES = (*DESCRIPTIONS, FIELDS_FILE)  # in the order of removal
 MACRO_XDMF, MACRO_FILE, MACRO_PICTURE = MACRO_FILES = ("macro.xdmf", "macro.h5", "macro.png")
-_SUBJECTS = ("density", "variables", "period", "correctors", "ellipse", "source_solution")
+_SUBJECTS = ("density", "variables", "period", "correctors", "ellipse", "source_solution", "times", "rates")
 PICTURES = {subject: f"{subject}.png" for subject in _SUBJECTS}
 DERIVED_FILES = (*MACRO_FILES, *PICTURES.values())  # that other commands add to the folder of a run
 SLICE_GROUP = "slice"  # of a 4D file: the 3D mesh and fields at y4 = 0

@@ -29,7 +29,7 @@ class Record(ABC):
             hint = "" if key.startswith("_") else suggestion(key, dir(self))
             raise AttributeError(f"this {type(self).__name__.lower()} has no '{key}'.{hint}")
         value = self.report[key]
-        return np.array(value) if isinstance(value, list) and self._is_array(key) else value
+        return _with_arrays(value) if self._is_array(key) else value
 
     def __getitem__(self, key: str) -> Any:
         if key not in self.report:
@@ -76,3 +76,9 @@ class Record(ABC):
     def _with_warnings(self) -> Printout:
         table = self.table()
         return replace(table, blocks=[*table.blocks, *(f"Warning: {text}" for text in self._warnings())])
+
+
+def _with_arrays(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_arrays(entry) for key, entry in value.items()}
+    return np.array(value) if isinstance(value, list) else value

@@ -112,6 +112,8 @@ class Report(_EveryReport, total=False):
     upper_bound: Rows
     tortuosity_bounds: list[list[float | None] | None]
     errors: dict[str, Any]  # relative, of the drift and of each further quantity, by their keys
+    absolute_errors: dict[str, Any]  # of each entry of the further quantities, by their paths
+    times: list[float]
     no_fields: bool
     fingerprint: Mapping[str, Any]
     reused_cell_run: str | None

@@ -79,7 +79,7 @@ class Run(Record):
 
     def _is_array(self, key: str) -> bool:
         """The further quantities of a report are those that its `errors` name."""
-        return key in self._ARRAYS or key in vars(self)["report"].get("errors", ())
+        return key in (*self._ARRAYS, "times") or key in vars(self)["report"].get("errors", ())
 
 
 def omitted_fields(folder: Path | None) -> str:

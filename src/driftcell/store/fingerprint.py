@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
+from driftcell.case.compute import Compute
 from driftcell.case.keys import LABEL_KEYS
 from driftcell.case.macro import MacroSpec
 from driftcell.discrete.problem import Problem
@@ -59,13 +61,14 @@ def coefficient_digests(model: Model) -> dict[str, Any]:
 
 def _describe(problem: Problem) -> dict[str, Any]:
     model, document = problem.model, problem.spec.to_mapping()
+    asked = {} if problem.asked == Compute() else {"compute": digest(astuple(problem.asked), 16)}
     if "data" in document:  # equal paths need not be the same case, nor other paths another
         document["data"] = problem.spec.formulas(model.unit_cell).data_digests
     return {
         "scheme": problem.discretisation.method,
         "form": model.form,
         "mesh": problem.geometry.identity(),
-        "coefficients": coefficient_digests(model),
+        "coefficients": coefficient_digests(model) | asked,
         "spelling": {key: value for key, value in document.items() if key not in _NOT_COEFFICIENTS},
     }
 

@@ -11,6 +11,7 @@ from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.case.spec import Spec
 from driftcell.discrete.problem import Problem
 from driftcell.parallel.memory import available_memory
+from driftcell.quantities.quantity import quantities_of
 from driftcell.results.report import warning_keys
 from driftcell.workflows.run import RunSettings
 
@@ -18,6 +19,7 @@ from driftcell.workflows.run import RunSettings
 def run_check(spec: Spec, comm: MPI.Comm, tolerance: float | None, fields: bool) -> dict[str, Any]:
     """Collective. Raises InputError where a run would. `fields` says whether that run would make them."""
     problem, goal = Problem.prepare(spec, comm).wanting(fields), RunSettings(tolerance=tolerance).goal(spec)
+    quantities_of(problem)  # for their refusals
     discretisation = first_choice(problem, goal) if goal else problem.on_one_mesh().discretisation
     geometry = discretisation.geometry
     survey = discretisation.preview()

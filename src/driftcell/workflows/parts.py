@@ -31,7 +31,7 @@ _TIGHTER = 1e-3  # times the tolerance, where a fast group's error would hide th
 def answer_in_parts(problem: Problem, observer: Observer, goal: Goal, deadline: float) -> Answer | None:
     """Collective. None if the medium has no parts, or if one fails: the whole then says why, in the case's terms."""
     groups = problem.independent_groups
-    if len(groups) < 2 or {quantity.name for quantity in quantities_of(problem.spec)} != {LEAD, _DRIFT}:
+    if len(groups) < 2 or {quantity.name for quantity in quantities_of(problem)} != {LEAD, _DRIFT}:
         return None
     allowance = allowance_for(goal, deadline)
     if whole := answer_in_waves(problem, observer, goal, replace(allowance, work=_FOR_WAVES * allowance.work)):

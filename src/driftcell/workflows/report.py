@@ -23,6 +23,7 @@ from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import ROLES, why_unused
 from driftcell.quantities.effective_drift import EffectiveDrift
+from driftcell.results.further import nested
 from driftcell.results.layout import RESULT_VERSION
 from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys
 
@@ -102,7 +103,7 @@ def build_report(
     generator, limit, geometry = answer.generator, answer.limit, answer.generator.geometry
     report: Report = {
         "format_version": RESULT_VERSION,
-        **{name: value.array.tolist() for name, value in limit.values.items()},  # type: ignore[typeddict-item]
+        **nested({path: value.array.tolist() for path, value in limit.values.items()}),  # type: ignore[typeddict-item]
         "error_estimate": limit.error,
         "errors": limit.stated_errors,
         "form": problem.model.form,
@@ -130,6 +131,10 @@ def build_report(
             upper, least_tortuosity = bounds.upper.diagonal().tolist(), pores.tortuosity(bounds.upper)
             report["lower_bound"] = lower
             report["tortuosity_bounds"] = tortuosity_bounds(lower, upper, least_tortuosity)
+    if absolute_errors := limit.absolute_errors:
+        report["absolute_errors"] = absolute_errors
+    if problem.asked.times:
+        report["times"] = list(problem.asked.times)
     if answer.parts:
         report["parts"] = list(answer.parts)
     if answer.tolerance is not None:

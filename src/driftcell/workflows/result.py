@@ -329,7 +329,8 @@ class Result(Run):
         Parameters
         ----------
         subject : str, optional
-            `density`, `variables`, `period`, `correctors`, `ellipse` or `source_solution`. By default all are drawn.
+            `density`, `variables`, `period`, `correctors`, `ellipse`, `source_solution`, `times` or `rates`.
+            By default all are drawn.
         through : sequence of float, optional
             In 3D and 4D, the point in which the three slices meet. By default it is the centre of the cell.
 

@@ -39,6 +39,7 @@ from driftcell.store.fingerprint import fingerprint
 from driftcell.store.folder import Intent, RunFolder
 from driftcell.store.repeated import ATTRIBUTE, listing, repeating_datasets
 from driftcell.workflows import kept
+from driftcell.workflows.neighbours import with_moving_derivatives
 from driftcell.workflows.parts import answer_in_parts
 from driftcell.workflows.report import build_report, unused_options
 from driftcell.workflows.result import Result, load
@@ -106,6 +107,7 @@ def run_problem(problem: Problem, settings: RunSettings, started: float, case: F
         until = math.inf if is_patient else deadline
         in_parts = answer_in_parts(problem, observer, goal, until) if goal and settings.estimate else None
         answer = in_parts or find_answer(problem, observer, goal, until)
+        answer = with_moving_derivatives(problem, answer, observer, goal, until)
 
         report = partial(_report, problem, case, answer, folder, settings, started)
         numbers = report(answer.generator)  # now, while all ranks are sure to be in step

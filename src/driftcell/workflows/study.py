@@ -94,7 +94,7 @@ def _measure(
 ) -> dict[str, Any]:
     """Collective. `resolutions` are for a uniform mesh, and `refinements` for a mesh file or an image."""
     discretisation = problem.wanting(fields=False).on_one_mesh().discretisation
-    sampler = Sampler(discretisation, quantities_of(problem.spec), observer)
+    sampler = Sampler(discretisation, quantities_of(problem), observer)
     meshes = sampler.family.series(resolutions, refinements)
     fewest = 3 if reference is None else 1
     if len(meshes) < fewest:

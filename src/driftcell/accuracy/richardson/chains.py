@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from driftcell.accuracy.limit import LEAD, MARGIN
+from driftcell.accuracy.limit import LEAD, MARGIN, settling
 from driftcell.accuracy.richardson.trend import Trend, error_at_order, find_trend
 from driftcell.accuracy.samples import Sample
 from driftcell.discrete.generator import LEAST_ERROR
@@ -27,6 +27,19 @@ def values_of(samples: Sequence[Sample], name: str = LEAD) -> list[Value]:
 
 def spacings(samples: Sequence[Sample]) -> list[float]:
     return [sample.spacing for sample in samples]
+
+
+def leading(samples: Sequence[Sample]) -> str:
+    """The value that shows the order: Ā, or where every mesh has that exactly, the one that changes most."""
+
+    def change(name: str) -> float:
+        first, *others = values_of(samples, name)
+        return max(map(first.distance, others), default=0.0) / (first.scale or 1.0)
+
+    noise = _STALLED * max((sample.solver_error for sample in samples), default=0.0)
+    if not samples or change(LEAD) > noise:
+        return LEAD
+    return max([LEAD, *settling(samples[0].values)], key=lambda name: change(name) * (change(name) > noise))
 
 
 def diffusion_trend(unresolved: Unresolved, chain: Sequence[Sample]) -> Trend:
@@ -52,6 +65,8 @@ def own_error(unresolved: Unresolved, chain: Sequence[Sample], name: str) -> flo
 def error_beside(unresolved: Unresolved, sample: Sample, chain: Sequence[Sample], trend: Trend, name: str) -> float:
     """Of another value of `sample`, which need not be in the chain. Absolute. `trend` is that of Ā."""
     value, values = sample.values[name], values_of(chain, name)
+    if (leader := leading(chain)) != LEAD:
+        trend = _trend(unresolved, chain, leader)
     order = min(2.0, max(1.0, trend.order or 1.0)) if trend.steady else 1.0
     remaining = _FOLLOWER_SAFETY * error_at_order(values, spacings(chain), order)
     own, change = own_error(unresolved, chain, name), max(map(values[0].distance, values))

@@ -13,6 +13,7 @@ from driftcell.accuracy.richardson.chains import (
     diffusion_trend,
     error_beside,
     hidden_error,
+    leading,
     missed,
     porosity_error,
     spacings,
@@ -146,7 +147,7 @@ def _remaining(values: Sequence[Value], sizes: Sequence[float], slowest: float) 
 
 
 def _steady_order(samples: Sequence[Sample]) -> float | None:
-    values = values_of(samples[:3])
+    values = values_of(samples[:3], leading(samples[:3]))
     if len(values) < 3 or heading(values) < _IN_LINE:
         return None
     order = observed_order(values, spacings(samples[:3]))

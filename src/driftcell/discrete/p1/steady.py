@@ -25,6 +25,8 @@ from driftcell.base.errors import InputError, SolveError
 from driftcell.discrete.generator import Correctors, Generator, Level
 from driftcell.discrete.p1.elements import Elements
 from driftcell.discrete.p1.fixed_ends import correctors_between_ends
+from driftcell.discrete.p1.pencil import ElementPencil
+from driftcell.discrete.pencil import Pencil
 from driftcell.discrete.survey import Survey
 from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import LocalMatrix, Space
@@ -63,6 +65,8 @@ class Moments(NamedTuple):
 class SteadyGenerator(Generator):
     """The correctors take a matrix that is weighted by ρ, and not the transpose of the measure's."""
 
+    has_pencil = True
+
     def __init__(self, level: Level) -> None:
         super().__init__(level)
         self.weight = level.model.boltzmann_weight(level.survey.least_potential)
@@ -87,9 +91,20 @@ class SteadyGenerator(Generator):
         if self._system is None:
             self._assemble_correctors(self.measure)
         load, density = (weighted_load(self.space, self._weighted(factor), self.measure) for factor in (f, ONE))
-        return self._solve_adjoint([self._task(name, self._balanced(load, density), self._size_of_solution(f))])[0]
+        (u,) = self._solve_adjoint([self._task(name, self._balanced(load, density), self._size_of_solution(f))])
+        return u - self.clusters.ratios(density * u, density)
+
+    @cached_property
+    def pencil(self) -> Pencil:
+        return ElementPencil(self.level, self._weights, self.measure, self.clusters, self._regime)
+
+    @property
+    def _weights(self) -> list[Expression]:
+        """w by material."""
+        return [self._weighted()(index) if material else ZERO for index, material in enumerate(self.model.materials)]
 
     def close(self) -> None:
+        super().close()
         if self._system is not None:
             self._system.close()
             self._system = None

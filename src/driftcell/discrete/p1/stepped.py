@@ -47,6 +47,8 @@ class _Assembly(NamedTuple):
 class SteppedGenerator(SteadyGenerator):
     """`measure` is the flat ρ, and the correctors are indexed (vertex, step, axis)."""
 
+    has_pencil = False
+
     def __init__(self, level: Level) -> None:
         super().__init__(level)
         assert level.geometry.steps
@@ -84,7 +86,8 @@ class SteppedGenerator(SteadyGenerator):
             self._system = self._corrector_system(self._assemble(), self.measure)
         moments = np.stack([self._weighted_moments(instant, f) for _, instant in self.space.instants()], axis=1)
         task = self._task(name, self._without_mean(self._at_ends(moments)), self._size_of_solution(f))
-        return self._solve_adjoint([task])[0].reshape(moments.shape)
+        (u,), density = self._solve_adjoint([task]), (self.weights[:, None] * self.in_steps * self.steps.shares).ravel()
+        return (u - self.clusters_in_time.ratios(density * u, density)).reshape(moments.shape)
 
     def _solve_measure(self) -> Reals:
         self.context.observer.mesh_built(self.geometry, self.vertices)

@@ -19,10 +19,10 @@ from petsc4py import PETSc
 from driftcell.base.arrays import Indices, Reals
 from driftcell.linalg.ladder import DIRECT_PECLET, DIRECT_SOLVER, GEOMETRIC_CONTRAST, can_factorise
 from driftcell.linalg.multigrid import build_levels, chosen_levels
-from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, weakly
+from driftcell.linalg.operator import Adjustable, shifted
 from driftcell.linalg.options import Settings, SolverOptions, level_count
 from driftcell.linalg.recipes import Recipe, Regime
-from driftcell.linalg.scalar import ClusterConstants, OnRange, ScalarSystem
+from driftcell.linalg.scalar import TransposedSystem
 from driftcell.linalg.storage import Storage
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.mesh import GAMG_THRESHOLD, Mesh, Vertices
@@ -132,7 +132,7 @@ def _keep_constants(interpolations: list[PETSc.Mat]) -> None:
             following.diagonalScale(constants, None)
 
 
-class PeriodicSystem(ScalarSystem):
+class PeriodicSystem(TransposedSystem):
     """The system of the measure, whose left kernel is the constants; or, given the `measure`, its transpose."""
 
     def __init__(
@@ -144,9 +144,8 @@ class PeriodicSystem(ScalarSystem):
         clusters: Clusters,
         measure: Reals | None,
     ) -> None:
-        super().__init__(vertices, operator, "left" if measure is None else "none", regime, clusters)
+        super().__init__(vertices, operator, regime, clusters, measure)
         self._levels, self._steps = levels, vertices.steps
-        self._measure = None if measure is None else ClusterConstants(clusters, measure / self.scale)
 
     def recipes(self) -> list[Recipe]:
         if not can_factorise(self.mesh.dimension + 1, self.mesh.total):
@@ -155,30 +154,6 @@ class PeriodicSystem(ScalarSystem):
         if is_one_level or self.regime.mesh_peclet > DIRECT_PECLET / 2:
             return [_DIRECT]
         return [_LINES, _ILU, _DIRECT]
-
-    def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
-        if self._measure is None:
-            super().precondition(ksp, settings, copies)
-            return
-        pc = self.preconditioner(ksp.getOptionsPrefix(), settings)
-        self._on_range = OnRange(pc, self._measure, self._walled or self._kernel)
-        projected = self.careful_product()
-        projected.setVecType(pc.getOperators()[0].getVecType())
-        ksp.setPC(python_pc(projected, self._on_range))
-
-    def careful_product(self) -> PETSc.Mat:
-        """The measure is the left kernel only as closely as it was solved for, so each product is made to agree."""
-        return super().careful_product() if self._measure is None else shell(self._operator, weakly(self._projected))
-
-    def project_on_range(self, residual: PETSc.Vec) -> None:
-        if self._measure is None:
-            super().project_on_range(residual)
-        else:
-            self._measure.remove(residual)
-
-    def _projected(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.mat.mult(x, y)
-        self.project_on_range(y)
 
     def _add_levels(self, pc: PETSc.PC, settings: Settings, storage: Storage) -> None:
         steps = self._steps

@@ -22,6 +22,7 @@ from driftcell.discrete.diagnostics import drive_of
 from driftcell.discrete.generator import LEAST_ERROR, Correctors, Frames, Generator, Level, Spectrum
 from driftcell.discrete.spectral.collocation import Collocation, as_pairs
 from driftcell.discrete.spectral.modes import Modes, Terms
+from driftcell.discrete.spectral.pencil import SpectralPencil
 from driftcell.discrete.spectral.probe import inverse_norm
 from driftcell.formulas.expression import ONE, Evaluator, Expression, entries
 from driftcell.linalg.recipes import DEFAULT_RTOL, Regime
@@ -46,6 +47,8 @@ class _Load(NamedTuple):
 
 class SpectralGenerator(Generator):
     """`measure`, `w`, `A` and `v` are values at the points, the last two times w. The correctors are in `series`."""
+
+    has_pencil = True
 
     def __init__(self, level: Level, before: SpectralGenerator | None) -> None:
         super().__init__(level)
@@ -87,7 +90,12 @@ class SpectralGenerator(Generator):
         self._solve_adjoint({name: _Load(self.w * centred, [np.zeros(())] * self.dimension)})
         return self.series[name]
 
+    @cached_property
+    def pencil(self) -> SpectralPencil:
+        return SpectralPencil(self.level, self.weight, self.w, self.measure, self.series)
+
     def close(self) -> None:
+        super().close()
         self._guesses = None
 
     def _at_points(self, *expressions: Expression) -> list[Reals]:

@@ -16,7 +16,9 @@ from driftcell.base.errors import SolveError
 from driftcell.base.retries import first_success
 from driftcell.discrete.generator import Bounds, Correctors, Level
 from driftcell.discrete.p1.steady import SteadyGenerator
+from driftcell.discrete.pencil import Pencil
 from driftcell.discrete.voxels.lower_bound import lower_conductivity
+from driftcell.discrete.voxels.pencil import GraphPencil
 from driftcell.discrete.voxels.solver import Goal, Stalled, solve_graph
 from driftcell.discrete.voxels.voxel_diffusions import voxel_diffusions
 from driftcell.linalg.observer import SolveRecord
@@ -109,6 +111,10 @@ class GraphGenerator(VoxelGenerator):
     @cached_property
     def density_range(self) -> tuple[float, float]:
         return self._density, self._density
+
+    @cached_property
+    def pencil(self) -> Pencil:
+        return GraphPencil(self.level, self._weights, self.measure, self.clusters, self._regime)
 
     def bottleneck_error(self) -> float:
         """The bounds cover it."""

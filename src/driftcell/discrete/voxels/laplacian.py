@@ -74,10 +74,12 @@ class GraphLaplacian(Operator):
         kernel.finish()
 
     @classmethod
-    def of(cls, graph: VoxelGraph, precision: Precision) -> GraphLaplacian:
-        """Collective."""
-        kernel, edges, ranks = graph.connect(_KERNELS[precision, graph.fixed_ends])
+    def of(cls, graph: VoxelGraph, precision: Precision, shifts: Reals | None = None) -> GraphLaplacian:
+        """Collective. `shifts` are added to the diagonal, in a graph that has no electrodes."""
         grounds = [_grounds(graph, axis) for axis in range(graph.dimension)] if graph.fixed_ends else None
+        if shifts is not None:
+            grounds = [(np.arange(graph.count, dtype=np.int32), shifts)] * graph.dimension
+        kernel, edges, ranks = graph.connect(_KERNELS[precision, grounds is not None])
         laplacian = cls(kernel, Border(edges, ranks, graph.comm, precision), grounds, graph.comm, precision)
         for axis in range(graph.dimension):
             kernel.hold(axis, graph.held(axis))
@@ -99,6 +101,12 @@ class GraphLaplacian(Operator):
         y.setArray(self.multiply(values, self.zeros())[:, self.lane])
 
     apply_transpose = apply
+
+    def diagonal(self) -> Reals:
+        """Without the grounds."""
+        inner, outer = Edges(*self.kernel.edges()), self.border.edges
+        ends = (inner.tails, inner.weights), (inner.heads, inner.weights), (outer.tails, outer.weights)
+        return np.sum([np.bincount(nodes, weights, self.rows) for nodes, weights in ends], axis=0, dtype=float)
 
     def assembled(self) -> PETSc.Mat:
         """The matrix of `lane`. A node without edges gets a diagonal of 1, so that smoothers can divide by it."""

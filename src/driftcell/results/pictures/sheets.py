@@ -23,6 +23,7 @@ from driftcell.results.fields import Fields
 from driftcell.results.layout import PICTURES
 from driftcell.results.pictures.conduction import conduction_panels
 from driftcell.results.pictures.figure import AXIS_NAMES, drawn, new_figure, plain
+from driftcell.results.pictures.further import further_panels
 from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_ellipse, draw_field, finite
 from driftcell.results.pictures.sections import Section, sections, spurious_current
 from driftcell.results.pictures.variables import variable_panels
@@ -72,6 +73,9 @@ def run_figure(run: Run, subject: str | None = None, through: Sequence[float | s
 
 
 def _subjects(run: Run, through: Sequence[float | str] | None) -> dict[str, list[Panel]]:
+    further = further_panels(run.report)
+    if further and not run.has_fields:
+        return further
     fields = run.fields
     cuts = sections(fields, _point(fields.unit_cell, through))
     noise = max(_least_drift(run), spurious_current(fields, cuts))
@@ -85,7 +89,7 @@ def _subjects(run: Run, through: Sequence[float | str] | None) -> dict[str, list
         "correctors": _correctors(run, cuts),
         "ellipse": _ellipses(run, cuts, noise),
         "source_solution": _source_solution(run, cuts),
-    }
+    } | further
     return {subject: panels for subject, panels in subjects.items() if panels}
 
 
@@ -93,7 +97,7 @@ def _sheet(run: Run, subject: str, panels: list[Panel]) -> Figure:
     columns = len(panels) if len(panels) <= 4 else 3
     rows, size = math.ceil(len(panels) / columns), 1.4 if len(panels) == 1 else 1.0
     figure = new_figure(4.0 * columns * size, 3.4 * rows * size + 0.3, run.inputs)
-    means = _MEANS.get(subject, "") if len(run.fields.times) else ""
+    means = _MEANS.get(subject, "") if run.has_fields and len(run.fields.times) else ""
     is_bound = subject in ("all", "ellipse") and is_upper_bound(run.report)
     caveat = "\nthe effective diffusion is an upper bound" if is_bound else ""
     figure.suptitle(plain(f"{run.name}, {run.mesh}") + means + caveat, fontsize=11)

@@ -7,8 +7,6 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from driftcell.base.caller import spelt
 from driftcell.base.diagnostics import Code
 from driftcell.base.text import counted, length_text, printable, quoted
@@ -22,7 +20,8 @@ from driftcell.results.report import (
     stored_diagnostics,
 )
 from driftcell.results.tables.bracket import CONDUCTIVITY, TORTUOSITY, bracket_rows, matrix_rows
-from driftcell.results.tables.digits import aligned, drift_entries, matrix_entries, norm, number, uncertain
+from driftcell.results.tables.digits import aligned, drift_entries, matrix_entries, number, uncertain
+from driftcell.results.tables.further import further_blocks
 from driftcell.results.tables.macro import macro_blocks
 from driftcell.results.tables.printout import Columns, Paragraph, Printout, Row
 
@@ -50,16 +49,18 @@ def result_table(report: Report) -> Printout:
         blocks: list[Paragraph] = [
             question,
             _brackets(report),
-            [*_whole_matrix(report), *_drift(report), *_porosity(report), *error, *_further(report)],
+            [*_whole_matrix(report), *_drift(report), *_porosity(report), *error],
         ]
     else:
         values = [*_diffusion(report), *_drift(report), *_porosity(report), *_pores(report), _channel(report)]
-        blocks = [[*question, *values, *error, *_further(report)]]
+        blocks = [[*question, *values, *error]]
+    blocks += further_blocks(report)
     solves = [
         [solve["name"], str(solve["iterations"]), f"{solve['residual']:.1e}", "restored" if solve["restored"] else ""]
         for solve in report["solves"]
     ]
-    blocks.append(Columns(["Solve", "Iterations", "Residual", ""], solves))
+    if solves:
+        blocks.append(Columns(["Solve", "Iterations", "Residual", ""], solves))
     if "homogenized" in report:
         blocks += macro_blocks(report)
     return Printout(title, blocks)
@@ -173,17 +174,6 @@ def _drift(report: Report) -> list[Row]:
         return []
     is_unknown = "convergence" in report and drift_error_of(report) is None
     return [Row("Effective drift", aligned([drift_entries(report)]) + (uncertain(None) if is_unknown else []))]
-
-
-def _further(report: Mapping[str, Any]) -> list[Row]:
-    """The quantities beside Ā and b̄, each with the digits of its own error."""
-    found = []
-    for name, error in report.get("errors", {}).items():
-        if name != "effective_drift":
-            rows = np.atleast_2d(report[name]).tolist()
-            texts = [[number(entry, norm(rows), error) for entry in row] for row in rows]
-            found.append(Row(name.replace("_", " ").capitalize(), aligned(texts) + uncertain(error)))
-    return found
 
 
 def _error_of_drift(report: Report) -> list[str]:

@@ -133,4 +133,4 @@ def _leaves_all_open(problem: Problem) -> bool:
     """Whether the Fourier basis and its solver are ours to choose, and only Ā and b̄ are asked for."""
     spec = problem.spec
     is_open = spec.basis != "p1" and spec.method != "cordes" and not problem.options.given
-    return is_open and {quantity.name for quantity in quantities_of(spec)} == {LEAD, EffectiveDrift.name}
+    return is_open and {quantity.name for quantity in quantities_of(problem)} == {LEAD, EffectiveDrift.name}

@@ -1,0 +1,265 @@
+"""The derivatives of b̄ and Ā by parameters.
+
+Both are Taylor coefficients of the eigenvalue μ(k) = k·b̄ + k·Āk of (K(k) + μM)u = 0, whose derivative is
+−ρ·(K′ + μM′)u with its own eigenvectors. These are expanded in k once, as u = 1 + k·χ + k·ψk and ρ + k·η. After that
+a parameter costs only integrals.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from driftcell.base.arrays import Reals
+from driftcell.discrete.discretisation import Request
+from driftcell.discrete.generator import Generator
+from driftcell.formulas.expression import ZERO, Expression, entries, evaluate
+from driftcell.formulas.parameters import folded, parameter_derivative
+from driftcell.linalg.observer import Aside
+from driftcell.model.analysis import Analysis
+from driftcell.model.model import Model
+from driftcell.model.reweighting import as_drift
+from driftcell.model.terms import Form, added, form_of, tilted, times
+from driftcell.model.time_change import diffusion_break
+from driftcell.model.unit_cell import scattered_points
+from driftcell.parallel.collective import on_first_rank
+from driftcell.quantities.differences import Outcome, Scales, by_differences
+from driftcell.quantities.effective_diffusion import EffectiveDiffusion
+from driftcell.quantities.effective_drift import EffectiveDrift
+from driftcell.quantities.quantity import Quantity
+from driftcell.quantities.value import Value
+
+_UPPER = "upper_bound"
+_BOUND_SAFETY = 2.0
+_SAMPLES = 256
+_STEP = 1e-3  # of a parameter, on one mesh
+_SOLVER_SHARE, _FINEST = 0.01, 1e-13
+_TIGHT = 1e-10  # the residual of the solves whose differences are taken
+
+
+class Derivatives(Quantity):
+    name = "derivatives"
+
+    @property
+    def is_asked(self) -> bool:
+        return bool(self.asked.derivatives)
+
+    @cached_property
+    def moving(self) -> list[str]:
+        """Collective. The parameters that no one mesh serves, as they move an interface or a side of the cell."""
+        return on_first_rank(self.problem.comm, lambda: list(filter(self._moves, self.asked.derivatives)))
+
+    @cached_property
+    def _reversible(self) -> list[str]:
+        """The parameters that leave a reversible medium so, and b̄ at 0."""
+        velocities = [v for fluid in self._parametric.fluids for v in fluid.velocity]
+        names = self.asked.derivatives if self.problem.model.is_reversible else ()
+        return [name for name in names if all(parameter_derivative(v, name) is ZERO for v in velocities)]
+
+    def scales(self, name: str, diffusion: Reals) -> Scales:
+        length = self.problem.model.unit_cell.length
+        if name in self.moving:
+            return Scales(diffusion, length, max(self.magnitude(name), min(1.0, length)), share=1.0)
+        return Scales(diffusion, length, self._changing(name))
+
+    def magnitude(self, name: str) -> float:
+        """What a step of the parameter is a small part of."""
+        return abs(self.problem.spec.parameters[name]) or min(1.0, self.problem.model.unit_cell.length)
+
+    def _changing(self, name: str) -> float:
+        """The change of the parameter that changes a coefficient by its own size, on average."""
+        model = self._parametric
+        points = scattered_points(model.domain, _SAMPLES)
+
+        def size(formulas: Sequence[Expression]) -> float:
+            return float(np.nan_to_num(np.abs(evaluate(formulas, points)), posinf=0).mean(axis=0).max())
+
+        diffusions = [entry for fluid in model.fluids for entry in entries(fluid.diffusion)]
+        drifts = [entry for fluid in model.fluids for entry in fluid.drift]
+        groups = [(diffusions, size(diffusions)), (drifts, size(drifts) + size(diffusions) / model.unit_cell.length)]
+        groups += [([model.potential], 1.0), *(([each], size([each])) for _, each in model.other_coefficients)]
+        rates = [size([parameter_derivative(f, name) or ZERO for f in group]) / own for group, own in groups if own]
+        return 1 / max(rates) if any(rates) else self.magnitude(name)
+
+    def _step(self, name: str) -> float:
+        return _STEP * min(abs(self.problem.spec.parameters[name]) or math.inf, self._changing(name))
+
+    def compute(self, generator: Generator) -> dict[str, Value]:
+        names, pores = [name for name in self.asked.derivatives if name not in self.moving], generator.pores
+        # Separate clusters share out the particles by a convention, and bounds are no eigenvalue.
+        is_one_process = pores is None or (pores.clusters.total == 1 and not generator.geometry.fixed_ends)
+        expansion = None
+        if names and generator.has_pencil and is_one_process and not (generator.bounds or generator.model.changes_time):
+            expansion = _Expansion(generator, self.aim)
+        values: dict[str, Value] = {}
+        for name in names:
+            scales = self.scales(name, generator.effective_diffusion)
+            if expansion:
+                arrays = expansion.derivatives(*self._changes(generator.model, name))
+                judged = {key: scales.judged(key, array) for key, array in arrays.items()}
+                found = {key: replace(value, own_error=self.aim / 10 * value.norm) for key, value in judged.items()}
+            else:
+                at = partial(self._beside, generator, name)
+                found = by_differences(name, at, self._step(name), 2, scales, self.aim)
+                found = (
+                    _beside_bounds(found, EffectiveDiffusion(self.problem).compute(generator))
+                    if generator.bounds
+                    else found
+                )
+            if name in self._reversible:
+                found[EffectiveDrift.name] = Value(np.zeros(generator.dimension), proven_error=0.0)
+            values |= {f"{name}.{key}": value for key, value in found.items()}
+        return values
+
+    @cached_property
+    def _parametric(self) -> Model:
+        given = self.problem.model
+        model = self.problem.spec.parametric_model(given.unit_cell)
+        return model.in_divergence_form() if given.divergence_form else model
+
+    def _changes(self, solved: Model, name: str) -> tuple[Form, Expression]:
+        """The derivatives of the form over its weight, and of the logarithm of that weight.
+
+        What the `solved` model has moved from the potential into the drift stays there. A potential may have steps,
+        and so changes the weight; but one that depends on time acts by its force.
+        """
+        written = self._parametric.potential
+        rise = parameter_derivative(written, name)
+        assert rise is not None, "the parameter moves nothing"
+        is_force = solved.time_axis in rise.axes
+        moved = (written if is_force else folded(written)) - solved.potential
+        further = (*self._parametric.variables.values(), *solved.further[len(solved.variables) :])
+        form = form_of(as_drift(self._parametric.with_further(further), solved.potential, moved))
+        changes = [{pair: parameter_derivative(c, name) or ZERO for pair, c in terms.items()} for terms in form]
+        return changes, ZERO if is_force else -rise
+
+    def _moves(self, name: str) -> bool:
+        problem, parametric = self.problem, self._parametric
+        parts = [parametric.solid, *parametric.formulas]
+        parts += [factor for terms in form_of(parametric) for factor in terms.values()]
+        if parametric.time_axis in parametric.potential.axes or problem.discretisation.method == "cordes":
+            parts += parametric.unit_cell.gradient(parametric.potential)
+        if problem.spec.sets_domain(name, parametric.unit_cell):
+            return True
+        if any(parameter_derivative(part, name) is None for part in parts):
+            return True
+        # At 0, a parameter may switch on what this scheme cannot take, such as a jump or a new phase.
+        other, own = self._model_at(name, self._step(name)), problem.discretisation
+        if [*map(bool, other.materials)] != [*map(bool, problem.model.materials)]:
+            return True
+        if other.changes_time and (found := diffusion_break(other, own.geometry.resolution)) and found.certain:
+            return True
+        return own.objection(Request(other, own.geometry, own.options, own.analysis.switches)) is not None
+
+    def _model_at(self, name: str, change: float) -> Model:
+        """The case's model with another value of the parameter, read as this one was."""
+        spec, given = self.problem.spec, self.problem.model
+        model = spec.with_parameters({name: spec.parameters[name] + change}).formulas(given.unit_cell).model
+        model = model.in_divergence_form() if given.divergence_form else model
+        return model.with_time_change() if given.changes_time else model
+
+    def _beside(self, generator: Generator, name: str, change: float) -> Outcome:
+        """On the same mesh, and with the same part of the potential in the weight."""
+        own, given = self.discretisation, self._model_at(name, change)
+        solved = given
+        if own.model is not own.given:
+            moved = own.given.potential - own.model.potential
+            kept = own.model.potential + (given.potential - own.given.potential)
+            solved = replace(as_drift(given, kept, moved), ceiling=own.model.ceiling)
+        other = replace(own, given=given, analysis=Analysis(solved, own.drift), fields=False).for_comparison()
+        if not own.bounds_solver_error:
+            other = other.tightened(_TIGHT)
+        with closing(other.build(generator.geometry, Aside(generator.context.observer))) as beside:
+            found = {kind.name: kind(self.problem).compute(beside) for kind in (EffectiveDiffusion, EffectiveDrift)}
+            if beside.bounds:
+                found[_UPPER] = Value(beside.bounds.upper)
+            sizes = {key: float(np.linalg.norm(value.array)) + value.reach for key, value in found.items()}
+            return other.comm.bcast(
+                {key: (value.array, beside.solver_error * sizes[key]) for key, value in found.items()}
+            )
+
+
+def _beside_bounds(found: dict[str, Value], central: Value) -> dict[str, Value]:
+    """A scan has no other mesh to compare with. The derivative of its upper bound shows how far the voxels matter."""
+    upper, diffusion = found.pop(_UPPER), found[EffectiveDiffusion.name]
+    if central.proven_error is None:
+        return found
+    error = _BOUND_SAFETY * diffusion.distance(upper) + central.proven_error * diffusion.norm + diffusion.own_error
+    return found | {EffectiveDiffusion.name: replace(diffusion, proven_error=error)}
+
+
+class _Expansion:
+    """Collective. `densities` are ρ and the η_i, and `functions` are 1, the χ_i and the ψ_ij."""
+
+    def __init__(self, generator: Generator, aim: float) -> None:
+        self._generator, self._pencil = generator, generator.pencil
+        pencil, n = self._pencil, generator.dimension
+        self._pairs = list(itertools.combinations_with_replacement(range(n), 2))
+        initial, diffusion = pencil.mean_diffusion, generator.effective_diffusion
+        # Where Ā is far below ⟨A⟩, the terms cancel as much.
+        least = min(
+            1.0,
+            *(
+                slow / fast
+                for slow, fast in zip(diffusion.diagonal(), initial.diagonal(), strict=True)
+                if slow * fast > 0
+            ),
+            1.0,
+        )
+        rtol = max(_SOLVER_SHARE * aim * least, _FINEST)
+        firsts = [pencil.operator(tilted(pencil.stiffness_form, e)) for e in pencil.directions]
+        loads, pairings = pencil.drift_loads()
+        self._drift = pencil.pairings(pencil.measure, loads)[0]
+        with pencil.solver(0.0, rtol) as solve:
+            chi = pencil.centred(solve(pencil.balanced(loads)))
+            pushed = np.stack([first(chi) + b * pencil.mass(chi) for first, b in zip(firsts, self._drift, strict=True)])
+            seconds = np.stack(
+                [pencil.diffusion_loads[i, j] - (pushed[i, j] + pushed[j, i]) / 2 for i, j in self._pairs]
+            )
+            self._diffusion = self._matrix(pencil.pairings(pencil.measure, seconds)[0])
+            psi = solve(pencil.balanced(seconds))
+        if pencil.model.is_reversible:
+            eta = -chi * pencil.measure
+        else:
+            with pencil.solver(0.0, rtol, adjoint=True) as solve:
+                eta = pencil.centred(solve(pencil.balanced(pairings, adjoint=True)), adjoint=True)
+        self._densities, self._functions = np.concatenate([pencil.measure, eta]), np.concatenate([pencil.one, chi, psi])
+        pencil.note("derivatives", np.concatenate([eta, psi]))
+
+    def derivatives(self, changes: Form, growth: Expression) -> dict[str, Reals]:
+        """For the derivatives of the form over its weight, and of the logarithm of the weight."""
+        pencil, n, b = self._pencil, self._generator.dimension, self._drift
+        growths = [growth] * len(changes)
+        form = added(times(changes, pencil.weights), times(pencil.stiffness_form, growths))
+        plain, mass = (
+            self._integrals(form, len(self._functions)),
+            self._integrals(times(pencil.mass_form, growths), n + 1),
+        )
+        forms = [tilted(form, e) for e in pencil.directions]
+        firsts = np.stack([self._integrals(each, n + 1) + b[i] * mass for i, each in enumerate(forms)])
+        seconds = [self._integrals(tilted(forms[i], pencil.directions[j]), 1)[0, 0] / 2 for i, j in self._pairs]
+        mixed = plain[1:, 1 : n + 1] + firsts[:, 0, 1:] + firsts[:, 1:, 0]
+        drift = -(plain[0, 1 : n + 1] + firsts[:, 0, 0])
+        diffusion = -(self._matrix(plain[0, n + 1 :] + seconds) + self._diffusion * mass[0, 0] + (mixed + mixed.T) / 2)
+        if pores := self._generator.pores:
+            drift, diffusion = pores.along_paths(drift), pores.confined(diffusion)
+        return {EffectiveDrift.name: drift + 0.0, EffectiveDiffusion.name: diffusion + 0.0}
+
+    def _integrals(self, form: Form, count: int) -> Reals:
+        """(density, function), for the first `count` functions."""
+        if not any(form):
+            return np.zeros((len(self._densities), count))
+        loads = self._pencil.operator(form)(self._densities[:count], transposed=True)
+        return self._pencil.pairings(loads, self._functions[:count])
+
+    def _matrix(self, by_pair: Reals) -> Reals:
+        matrix = np.zeros((self._generator.dimension,) * 2)
+        rows, columns = np.transpose(self._pairs)
+        matrix[rows, columns] = matrix[columns, rows] = by_pair
+        return matrix
