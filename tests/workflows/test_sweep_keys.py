@@ -92,6 +92,19 @@ def test_arrays_and_crops_in_every_combination():
     assert "Porosity" in [axes.get_title() for axes in sweep.plot().axes]
 
 
+def test_further_quantities_are_in_the_records_the_table_and_the_picture():
+    """In a uniform medium, cos(x) has the mean 0 and the variance 1/D, and a front the speed 2√(D·growth)."""
+    compute = {"observables": {"f": "cos(x)"}, "front": {"growth": 1, "direction": [1]}, "relaxation": 1}
+    case = {"dimension": 1, "cell": "2*pi", "diffusion": 2, "compute": compute}
+    sweep = driftcell.sweep(case, {"compute.front.growth": [0.5, 8]})
+    for row, speed in zip(sweep.records(), (2, 8), strict=True):
+        exact = {"front_speed": speed, "observables_f_variance": 0.5, "relaxation_rates_1_real": 2}
+        assert all(abs(row[key] - exact[key]) <= row[f"{key}_absolute_error"] < 1e-2 for key in exact)
+    assert "front_speed" in str(sweep) and not sweep.idle
+    (axes,) = (axes for axes in sweep.plot().axes if axes.get_ylabel() == "front speed")
+    assert list(axes.lines[0].get_ydata()) == pytest.approx([2, 8], rel=1e-3)
+
+
 def test_a_key_is_not_varied_against_an_option():
     with pytest.raises(driftcell.InputError, match=r"mesh\.resolution is varied"):
         driftcell.sweep({"dimension": 1, "diffusion": 1}, {"mesh.resolution": [8, 16]}, resolution=4)

@@ -12,7 +12,7 @@ from driftcell.base.text import quoted
 from driftcell.case.values import Scope, split_entries
 from driftcell.formulas.parser import builtin_names
 
-_MOST_POINTS = 100_000
+MOST_POINTS = 100_000
 _RANGE = "A range is FIRST:LAST:COUNT, as in 0:3:7, or with :log after it for equal ratios"
 
 
@@ -35,8 +35,8 @@ def _range(text: str, scope: Scope, key: str) -> list[float]:
     is_logarithmic = parts[-1].lower() == "log"
     if is_logarithmic:
         parts.pop()
-    if len(parts) != 3 or not parts[2].isdecimal() or not 2 <= float(parts[2]) <= _MOST_POINTS:
-        count = f"COUNT is the number of values with both ends, from 2 to {_MOST_POINTS:,}, and not a step"
+    if len(parts) != 3 or not parts[2].isdecimal() or not 2 <= float(parts[2]) <= MOST_POINTS:
+        count = f"COUNT is the number of values with both ends, from 2 to {MOST_POINTS:,}, and not a step"
         raise CaseError(key, f"{quoted(text)} is no range. {_RANGE}. {count}.")
     (first, last), steps = (scope.number(part, key) for part in parts[:2]), int(parts[2]) - 1
     if not is_logarithmic:

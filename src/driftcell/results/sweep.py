@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 from driftcell.base.errors import InputError
 from driftcell.base.text import counted, printable
 from driftcell.case.inputs import Inputs
+from driftcell.results.further import entries
 from driftcell.results.record import Record
 from driftcell.results.report import Report, diagonal_of, doubts_of, has_fixed_ends, is_upper_bound
-from driftcell.results.sweep_columns import row_of, value_text
+from driftcell.results.sweep_columns import further_groups, row_of, value_text
 from driftcell.results.tables.bracket import bracketed, central_values
 from driftcell.results.tables.digits import drift_entries, matrix_entries, number, uncertain
 from driftcell.results.tables.printout import Columns, Paragraph, Printout
@@ -20,6 +21,7 @@ from driftcell.results.tables.printout import Columns, Paragraph, Printout
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_SCALARS = 6  # columns of the printed table
 _WAYS_OF_SOLVING = {"tolerance", "method", "basis", "form", "petsc", "mesh", "compute"}  # keys that act otherwise
 
 
@@ -117,6 +119,8 @@ class Sweep(Record):
             return []
         if not _WAYS_OF_SOLVING.isdisjoint(name.partition(".")[0] for name in self.parameters):
             return []
+        if len({repr(list(entries(report))) for report in self._reports if report}) > 1:  # as a growth rate does
+            return []
         return [f"Neither the coefficients nor the mesh depend on {self.parameter}, so all points are the same."]
 
     @property
@@ -135,6 +139,8 @@ class Sweep(Record):
         if is_sample:
             groups.append((["Porosity"], _porosity))
             groups.append(([f"Tortuosity {i}" for i in axes], _tortuosities))
+        if names := list(dict.fromkeys(name for report in reports for name in _scalars(report)))[:_MOST_SCALARS]:
+            groups.append((names, lambda report: [_scalars(report).get(name, "") for name in names]))
         headings = [heading for names, _ in groups for heading in names]
         rows = []
         for point, report in zip(self.report["points"], self._reports, strict=True):
@@ -164,6 +170,16 @@ def _diagonal(report: Report) -> list[str]:
     if "lower_bound" in report:
         return central_values(report)
     return diagonal_of(matrix_entries(report["effective_diffusion"], report["error_estimate"]))
+
+
+def _scalars(report: Report) -> dict[str, str]:
+    """The further quantities that are single numbers, by their columns. sweep.csv has the others too."""
+    single = (group[0] for group in further_groups(report).values() if len(group) == 1)
+    texts = {}
+    for column, value, error in single:
+        size = max(abs(value), error or 0.0)
+        texts[printable(column)] = number(value, size, error / size if error and size else error)
+    return texts
 
 
 def _porosity(report: Report) -> list[str]:

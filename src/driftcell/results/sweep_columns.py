@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from driftcell.base.text import printable
 from driftcell.results.bruggeman import exponents_of
+from driftcell.results.further import Entry, entries
 
 NUMBERS = (
     "effective_diffusion",
@@ -27,37 +29,31 @@ def value_text(value: float | str) -> str:
 
 
 def flattened(name: str, value: Any, joint: str = "_") -> Iterator[tuple[str, Any]]:
-    """The entries of a result's key, each with the name of its column, as `name.key_12`."""
-    if isinstance(value, dict):
-        for key, entry in value.items():
-            yield from flattened(f"{name}.{key}", entry)
-    elif isinstance(value, list):
-        for place, entry in enumerate(value, 1):
-            yield from flattened(f"{name}{joint}{place}", entry, "" if len(value) < 10 else "_")
-    else:
+    """The entries of a vector or a matrix, each with the name of its column, as `name_12`."""
+    if not isinstance(value, list):
         yield name, value
+        return
+    for place, entry in enumerate(value, 1):
+        yield from flattened(f"{name}{joint}{place}", entry, "")
 
 
-def further_quantities(point: Mapping[str, Any]) -> Iterator[tuple[str, Any, float | None]]:
-    """The dotted name, the value and the relative error of each that has an error of its own, but for the drift."""
-
-    def below(prefix: str, values: Mapping[str, Any], errors: Mapping[str, Any]) -> Iterator[tuple[str, Any, Any]]:
-        for key, error in errors.items():
-            if isinstance(error, dict):
-                yield from below(f"{prefix}{key}.", values[key], error)
-            elif prefix + key not in NUMBERS:
-                yield prefix + key, values[key], error
-
-    return below("", point, point.get("errors", {}))
+def further_groups(point: Mapping[str, Any]) -> dict[str, list[Entry]]:
+    """The numbers of its further quantities, by the names of the parts that have the same units."""
+    groups: dict[str, list[Entry]] = defaultdict(list)
+    for path, errors in point.get("absolute_errors", {}).items():
+        name = " ".join(step for step in path.split(".") if not step.isdecimal())
+        groups[name] += entries({**point, "absolute_errors": {path: errors}})
+    return groups
 
 
 def row_of(point: Mapping[str, Any]) -> dict[str, Any]:
-    errors = point.get("errors", {})  # relative
     row: dict[str, Any] = {}
-    for key in (*NUMBERS, *errors):
+    for key in NUMBERS:
         if key in point:
             row.update(flattened(key, point[key]))
-    row |= {f"{column}_error": error for key in errors for column, error in flattened(key, errors[key])}
+    for column, value, error in entries(point):
+        row[column], row[f"{column}_absolute_error"] = value, error
+    row |= {f"{name}_error": error for name, error in point.get("errors", {}).items()}  # relative
     row.update(flattened("bruggeman_exponent", exponents_of(point)))
     for axis, ends in enumerate(point.get("tortuosity_bounds", ()), 1):
         row[f"tortuosity_low_{axis}"], row[f"tortuosity_high_{axis}"] = ends or (None, None)

@@ -17,7 +17,7 @@ from driftcell.base.arrays import Reals, entry_scales
 from driftcell.case.inputs import Inputs
 from driftcell.results.pictures.figure import new_figure, plain
 from driftcell.results.report import is_upper_bound
-from driftcell.results.sweep_columns import flattened, further_quantities, value_text
+from driftcell.results.sweep_columns import further_groups, value_text
 
 _WIDE = 30.0  # the ratio of the values beyond which their axis is logarithmic
 _CROWDED = 8.0  # the ratio of the top of a map to its median, beyond which its colours are logarithmic
@@ -25,7 +25,7 @@ _MARKERS = "os^Dv>"
 _FEW = 4  # values; so few along the side of a map are each named
 _DENSE = 50  # points; more are drawn as a line in a band
 _MOST_NAMES, _LONGEST_NAME = 24, 28  # on an axis; and its letters
-_IN_A_ROW, _MOST_MAPS = 3, 12
+_IN_A_ROW, _MOST_PANELS = 3, 12
 _SUBSCRIPTS = str.maketrans("1234", "₁₂₃₄")  # Matplotlib is slow to set up its own formulas
 _DIFFUSION, _POROSITY, _TORTUOSITY = "Effective diffusion", "Porosity", "Tortuosity"
 
@@ -47,9 +47,9 @@ def sweep_figure(summary: Mapping[str, Any], inputs: Inputs) -> Figure:
     if is_numeric:
         done.sort(key=lambda point: point["value"])
     panels = _of_cell(done) | _of_samples(done) | _of_further_quantities(done)
-    panels = {title: curves for title, curves in panels.items() if curves}
+    panels = {title: curves for title, curves in list(panels.items())[:_MOST_PANELS] if curves}
     if len(names) == 2:
-        maps = [(title, *each) for title, curves in panels.items() for each in curves.items()][:_MOST_MAPS]
+        maps = [(title, *each) for title, curves in panels.items() for each in curves.items()][:_MOST_PANELS]
         figure, places = _sheet(len(maps), inputs)
         for axes, (title, label, curve) in zip(places, maps, strict=True):
             _draw_map(axes, summary, done, curve.heights)
@@ -145,16 +145,18 @@ def _of_samples(done: Sequence[Point]) -> Panels:
 
 
 def _of_further_quantities(done: Sequence[Point]) -> Panels:
-    """A panel for each, with its first entries."""
+    """Each panel has the first entries that are not zero within their errors, or else the very first."""
     panels: Panels = defaultdict(dict)
     for k, point in enumerate(done):
-        for name, value, error in further_quantities(point):
-            entries = dict(flattened(name, value))
-            size = math.hypot(*(entry or 0.0 for entry in entries.values()))
-            for column, entry in list(entries.items())[: len(_MARKERS)]:
+        for name, group in further_groups(point).items():
+            title = plain(name.replace("_", " "))
+            for column, value, error in group:
                 empty = _Curve(*np.full((2, len(done)), math.nan))
-                curve = panels[plain(name.replace("_", " "))].setdefault(plain(column.replace("_", " ")), empty)
-                curve.heights[k], curve.errors[k] = entry, error and error * size
+                curve = panels[title].setdefault(plain(column.replace("_", " ")), empty)
+                curve.heights[k], curve.errors[k] = value, error
+    for title, curves in panels.items():
+        seen = [label for label, curve in curves.items() if (np.abs(curve.heights) > np.nan_to_num(curve.errors)).any()]
+        panels[title] = {label: curves[label] for label in seen[: len(_MARKERS)] or list(curves)[:1]}
     return panels
 
 
@@ -180,13 +182,13 @@ def _draw_panel(
     if is_diffusion:
         _choose_scale(axes, values, np.array([curve.heights for curve in curves.values()]))
     if list(curves) != [axes.get_ylabel()]:
-        axes.legend()
+        axes.legend(fontsize=8 if max(map(len, curves)) > _LONGEST_NAME / 2 else None)
     axes.grid(alpha=0.3)
 
 
 def _draw_curves(axes: Axes, values: Reals, curves: Mapping[str, _Curve], is_joined: bool) -> None:
     for k, (label, (heights, errors)) in enumerate(curves.items()):
-        style: dict[str, Any] = {"color": f"C{k}", "marker": _MARKERS[k % 6], "markersize": max(6 - 1.5 * k, 3)}
+        style: dict[str, Any] = {"color": f"C{k}", "marker": _MARKERS[k], "markersize": max(6 - 1.5 * k, 3)}
         if is_joined and len(values) > _DENSE:
             down, up = np.broadcast_to(errors, (2, len(values)))
             axes.plot(values, heights, color=f"C{k}", label=label)

@@ -20,11 +20,12 @@ from driftcell.base.text import printable, quoted
 from driftcell.case.changes import is_path, key_named, with_values
 from driftcell.case.inputs import Inputs
 from driftcell.case.keys import LABEL_KEYS
+from driftcell.case.ranges import MOST_POINTS
 from driftcell.case.spec import Spec
 from driftcell.readers.references import files_of_array, files_of_mesh, linked_from_hdf5
 from driftcell.readers.sources import ArrayFile, ImageFile, MeshFile
 from driftcell.results.same_case import digest
-from driftcell.workflows.sweep.values import MOST_POINTS, Setting, read_settings
+from driftcell.workflows.sweep.values import Setting, read_settings
 
 _LONGEST_NAME = 200  # bytes
 _ESCAPED = re.compile(r"[^\w .,+\-()\[\]]")

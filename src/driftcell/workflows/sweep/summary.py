@@ -26,6 +26,8 @@ from driftcell.workflows.sweep.records import Outcome, destination, edited_funct
 _KEYS = (  # of a result, that sweep.json repeats for its point
     *NUMBERS,
     "errors",
+    "absolute_errors",
+    "times",
     "tortuosity_bounds",
     "form",
     "ends",

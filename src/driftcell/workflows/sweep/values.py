@@ -8,7 +8,6 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,11 @@ from driftcell.base.text import quoted
 from driftcell.case.arrays import array_text
 from driftcell.case.changes import is_path, is_text
 from driftcell.case.keys import leaves, plain_copy
+from driftcell.case.ranges import read_values
 from driftcell.case.reader import read_value
 from driftcell.case.values import Scope, split_entries
 from driftcell.formulas.parser import builtin_names
 from driftcell.results.same_case import digest
-
-MOST_POINTS = 100_000
-_RANGE = "A range is FIRST:LAST:COUNT, as in 0:3:7, or with :log after it for equal ratios"
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,7 @@ def read_settings(key: str, given: Any, is_parameter: bool, subject: str) -> lis
             texts = _files(entry, subject) if is_path(key) else [entry.strip()]
             settings += [Setting(key, text, text) for text in texts]
         elif isinstance(entry, str) and ":" in entry and "{" not in entry:
-            settings += [Setting.of_number(key, number) for number in _range(entry, scope, subject)]
+            settings += [Setting.of_number(key, number) for number in read_values(entry, subject)]
         else:
             try:
                 settings.append(Setting.of_number(key, scope.number(entry, subject)))
@@ -97,23 +94,3 @@ def _files(pattern: str, subject: str) -> list[str]:
         return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", path))], path
 
     return sorted((path if ".." in path else os.path.normpath(path) for path in found), key=order)
-
-
-def _range(text: str, scope: Scope, key: str) -> list[float]:
-    """The values of a range, as a user would have typed them, 0.3 and not 0.30000000000000004: they name folders."""
-    parts = [part.strip() for part in text.split(":")]
-    is_logarithmic = parts[-1].lower() == "log"
-    if is_logarithmic:
-        parts.pop()
-    if len(parts) != 3 or not parts[2].isdecimal() or not 2 <= float(parts[2]) <= MOST_POINTS:
-        count = f"COUNT is the number of values with both ends, from 2 to {MOST_POINTS:,}, and not a step"
-        raise CaseError(key, f"{quoted(text)} is no range. {_RANGE}. {count}.")
-    (first, last), steps = (scope.number(part, key) for part in parts[:2]), int(parts[2]) - 1
-    if not is_logarithmic:
-        start, end = Fraction(repr(first)), Fraction(repr(last))
-        return [float(start + (end - start) * k / steps) for k in range(steps + 1)]
-    if min(first, last) <= 0 <= max(first, last):
-        raise CaseError(
-            key, f"the logarithmic range {quoted(text)} reaches 0. Give its first and last values, not exponents."
-        )
-    return [first, *(float(f"{value:.12g}") for value in np.geomspace(first, last, steps + 1)[1:-1]), last]
