@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import driftcell
-from accuracy.shapes import shape_case
+from accuracy.shapes import shape_case, surface_case
 from support import INPUT, relative_error, run
 
 PLANE = {"dimension": 2, "form": "divergence", "diffusion": 1}
@@ -43,10 +43,55 @@ def test_the_estimate_covers_random_shapes_and_their_porosity(seed):
     ],
 )
 def test_it_is_at_most_ten_times_the_error_on_discs(case, key, want):
-    result = solve(case)
+    result, plain = solve(case, resolution=128), solve(case)
     error = relative_error(getattr(result, key), want * np.eye(2))
     assert error < result.error_estimate < min(10 * error, 5e-4)
-    assert result.fitted and result.warnings == result.notes == []
+    assert relative_error(getattr(plain, key), want * np.eye(2)) < plain.error_estimate < 5e-4
+    assert plain.fitted and plain.warnings == plain.notes == []
+
+
+@pytest.mark.parametrize("seed", [2000, 2002, 2007, 2013, 2019])
+def test_random_surfaces_are_extrapolated_within_their_estimate(seed):
+    case = surface_case(seed, 2)
+    result = solve(case, tolerance=1e-3)
+    fine, half = (solve(case, resolution=count, estimate=False) for count in (280, 140))
+    assert result.report["convergence"]["extrapolated"]
+    for key in {"effective_diffusion", "effective_conductivity", "porosity"} & set(result.report):
+        limit = (4 * np.array(fine.report[key]) - half.report[key]) / 3
+        assert relative_error(np.array(result.report[key]), limit) < result.error_estimate
+
+
+def test_the_porosity_is_extrapolated_too():
+    result = solve(PLANE | {"solid": DISC}, tolerance=1e-3)
+    on_its_mesh = solve(PLANE | {"solid": DISC}, resolution=result.resolution, estimate=False)
+    assert result.open_porosity == result.porosity
+    assert abs(result.porosity - 0.5) < abs(on_its_mesh.porosity - 0.5) / 3
+    assert relative_error(result.effective_conductivity, INSULATING * np.eye(2)) < result.error_estimate / 3
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_extrapolated"),
+    [
+        ({"solid": "hypot(x - 0.4, y - 0.4) < 0.25 or hypot(x - 0.6, y - 0.63) < 0.2"}, True),
+        ({"solid": "hypot(x - 0.5, (y - 0.5)*1.7) < 0.56"}, True),
+        ({"solid": "hypot(x - 0.5, y - 0.5) > 0.56"}, False),
+        ({"solid": "hypot(x - 0.4, y - 0.4) < 0.3 and hypot(x - 0.6, y - 0.63) < 0.3"}, False),
+        ({"diffusion": "where(hypot(x - 0.5, y - 0.5) < 0.56, 5, 1)"}, False),
+        ({"solid": lambda p: np.abs(p - 0.5).sum(axis=1) < 0.3}, False),
+    ],
+)
+def test_only_convex_corners_of_pores_are_extrapolated(keys, is_extrapolated):
+    """At any other the order is lower, which the scatter of the values can hide."""
+    assert solve(PLANE | keys, tolerance=0.01).report["convergence"]["extrapolated"] == is_extrapolated
+
+
+def test_a_gap_between_a_shape_and_its_copy_is_not_closed_silently():
+    def discs(shift):
+        return PLANE | {"solid": f"hypot(mod(x + {shift}, 1) - 0.5, y - 0.5) < 0.497"}
+
+    assert "unseen_feature" in codes(solve(discs(0.3), resolution=128, estimate=False).diagnostics)
+    shifted, centred = (solve(discs(shift), tolerance=0.03) for shift in (0.3, 0))
+    assert relative_error(shifted.effective_diffusion, centred.effective_diffusion) < 0.03
 
 
 def test_it_covers_checkerboards_wherever_their_corners_lie():

@@ -34,7 +34,8 @@ _STUDIED = 4  # meshes, by default
 _UNFOLLOWED = 0.25  # of a cell: the mean distance of a jump from the faces of a mesh that ignores it
 # Nested meshes tend to misplace a jump by the same amount, and so agree on a wrong value. These do not nest.
 _UNRELATED = (1.45, 2, 5.3, 23, 0.85, 0.7, 0.6, 0.5)
-_FIRST_FITTED = {2: 32, 3: 8}  # cells of a ladder, by the axes that matter; its third mesh has the default resolution
+_FIRST_FITTED = {2: 32, 3: 8}  # cells of a ladder, by the axes that matter
+_FIRST_JUDGED = 4  # times as many, which is the default resolution
 _FIRST_STEPS = 4  # of a ladder, from one switch to the next
 _WITH_STEPS = 8  # times the unknowns of a cheap steady mesh, which a mesh with steps may have
 
@@ -84,6 +85,10 @@ class MeshFamily(ABC):
     def is_erratic(self, geometry: Geometry) -> bool:
         """Whether no finer member will be regular either, so that order 2 is the best to hope for."""
         return geometry.is_fitted and not self.is_regular(geometry)
+
+    def is_premature(self, geometry: Geometry) -> bool:
+        """Whether a ladder must go beyond that mesh, however well its values agree."""
+        return False
 
     @abstractmethod
     def defects(self, geometry: Geometry) -> Reals | float:
@@ -302,14 +307,24 @@ class _FittedGrids(_Grids):
         return super().defects(geometry)
 
     def ladder(self) -> Iterator[Geometry]:
-        """Coarser ones could all miss that two shapes overlap slightly."""
-        if len(self.axes) == 1 or not self.own.surfaces:
+        """Two for each halving. They are as close as the scatter of their errors makes worthwhile."""
+        if not (first := self._first_count):
             yield from super().ladder()
-        first = max(_FIRST_FITTED[len(self.axes)], *self.own.planes.shares)
-        later = (first * factor << doubling for doubling in itertools.count() for factor in (4, 6))
-        for count in itertools.chain([first, 2 * first], later):
-            if geometry := self._scaled(self.own.resolution, count / self._count(self.own)):
+        for count in (first * factor << doubling >> 1 for doubling in itertools.count() for factor in (2, 3)):
+            geometry = self._scaled(self.own.resolution, count / self._count(self.own))
+            if geometry and count % max(self.own.planes.shares) == 0:
                 yield geometry
+
+    def is_premature(self, geometry: Geometry) -> bool:
+        """Coarser ones could all miss that two shapes overlap slightly."""
+        return self._count(geometry) < _FIRST_JUDGED * self._first_count
+
+    @property
+    def _first_count(self) -> int:
+        """Of the ladder, if surfaces cut its cells in two dimensions or more. Otherwise 0."""
+        if len(self.axes) == 1 or not self.own.surfaces:
+            return 0
+        return max(_FIRST_FITTED[len(self.axes)], *self.own.planes.shares)
 
     @property
     def _has_planes(self) -> bool:
@@ -423,6 +438,9 @@ class _InTime(MeshFamily):
 
     def is_regular(self, geometry: Geometry) -> bool:
         return not self._moving and self._space.is_regular(geometry)
+
+    def is_premature(self, geometry: Geometry) -> bool:
+        return self._space.is_premature(geometry)
 
     def defects(self, geometry: Geometry) -> Reals | float:
         moving = _UNFOLLOWED * worst_defects(self._moving, geometry.counts) if self._moving else 0.0

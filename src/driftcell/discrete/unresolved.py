@@ -12,6 +12,7 @@ from mpi4py import MPI
 from driftcell.base.arrays import Reals
 from driftcell.discrete.cut_cells import worst_defects
 from driftcell.discrete.levels import family_of
+from driftcell.mesh.fitted.corners import have_corners, may_be_singular
 from driftcell.mesh.fitted.geometry import FittedGeometry
 from driftcell.mesh.fitted.planes import THIN
 from driftcell.mesh.mesh import Geometry
@@ -19,7 +20,7 @@ from driftcell.model.analysis import Analysis
 from driftcell.model.features import is_rough, narrow_feature_heights
 from driftcell.model.peaks import NARROW_FEATURE_VOLUME, Peaks, possible_peaks
 from driftcell.model.switches import off_switches
-from driftcell.parallel.collective import reduced, together
+from driftcell.parallel.collective import on_first_rank, reduced, together
 
 _AWKWARD_SPACING = 1 / 32  # of the first mesh of a ladder
 _NO_BOUND = 1e30
@@ -65,8 +66,18 @@ class Unresolved:
         if not (isinstance(own, FittedGeometry) and self.may_have_corners):
             return False
         with together(self._comm):
-            found = len(self._jumps) > 0 or (len(own.surfaces) > 0 and own.has_corners())
+            found = len(self._jumps) > 0 or (len(own.surfaces) > 0 and have_corners(own.interfaces, own.unit_cell))
         return bool(self._comm.bcast(found))
+
+    def scatters_about_second_order(self, geometry: Geometry) -> bool:
+        """Whether it is fitted to surfaces that cut its cells, and no corner of theirs lowers the order."""
+        return self.family.is_erratic(geometry) and not self.family.cuts(geometry) and not self._may_be_singular
+
+    @cached_property
+    def _may_be_singular(self) -> bool:
+        own, has_corners = self.family.own, self.has_loose_corners
+        assert isinstance(own, FittedGeometry)
+        return on_first_rank(self._comm, lambda: may_be_singular(own.interfaces, own.unit_cell, has_corners))
 
     def missed(self, geometry: Geometry, size: float) -> float:
         """The possible effect, on an Ā of norm `size`, of cut jumps and of what is finer than the cells."""

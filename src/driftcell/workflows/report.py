@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import mpi4py
@@ -122,6 +123,8 @@ def build_report(
         "seconds": seconds,
     }
     if pores := generator.pores:
+        if porosity := limit.porosity:
+            pores = replace(pores, porosity=porosity, open_porosity=pores.open_porosity / pores.porosity * porosity)
         report["porosity"], report["open_porosity"] = pores.porosity, pores.open_porosity
         report["effective_conductivity"] = (pores.porosity * limit.diffusion).tolist()
         report["tortuosity"] = pores.tortuosity(limit.diffusion)

@@ -14,6 +14,7 @@ from driftcell.accuracy.refine import Answer, Obstacle, Plan
 from driftcell.accuracy.richardson.chains import missed
 from driftcell.accuracy.richardson.extrapolation import best_limit, finest_limit
 from driftcell.accuracy.richardson.proportions import ladder_in_proportion
+from driftcell.accuracy.richardson.scatter import scattered_limit
 from driftcell.accuracy.samples import Role, Sample, Sampler, Solved, Step
 from driftcell.base.diagnostics import ABOUT_THE_MESH
 from driftcell.base.memory import shortage_text
@@ -97,9 +98,12 @@ class MeshLadder(Plan):
 
     def _limit(self, solved: Solved) -> Limit:
         samples, unresolved, proven = self._samples, self.sampler.unresolved, solved.values[LEAD].proven_error
+        if self._family.is_premature(solved.generator.geometry):
+            return Limit(solved.values)
         is_sealed = solved.generator.is_sealed and len(samples) >= self._family.sealed_levels
         if proven is None and not is_sealed:
-            return best_limit(unresolved, samples)
+            limits = filter(None, [best_limit(unresolved, samples), scattered_limit(unresolved, samples)])
+            return min(limits, key=lambda limit: limit.worst_error)
         if settling(solved.values):
             return replace(finest_limit(unresolved, samples), error=proven or 0.0, noise=0.0)
         return Limit.exact(solved.values) if proven is None else Limit(solved.values, proven)

@@ -11,11 +11,11 @@ from mpi4py import MPI
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import ZERO, Expression
-from driftcell.mesh.fitted.level_set import WARP, Chart, LevelSet, Mask
+from driftcell.mesh.fitted.level_set import Chart, LevelSet, Mask
 from driftcell.mesh.fitted.mesh import FittedMesh, block_of
 from driftcell.mesh.fitted.planes import Planes, find_planes
 from driftcell.mesh.fitted.slices import Slices
-from driftcell.mesh.fitted.unseen import Unseen, find_unseen, slopes_per_cell
+from driftcell.mesh.fitted.unseen import Unseen, find_unseen
 from driftcell.mesh.partition import Partition
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.model.interfaces import Interfaces
@@ -24,9 +24,7 @@ from driftcell.model.unit_cell import UnitCell, scattered_places
 _SAMPLES, _SAMPLED_CELLS = 2**11, 32  # edges of each direction, on a grid that coarse, to count those that are cut
 _BYTES_PER_ROOT = {1: 500, 2: 1500, 3: 4000}  # for the pieces round it
 _BYTES_PER_VERTEX = {1: 0, 2: 380, 3: 0}  # measured, beyond those of an assembled grid
-_NEAR_CORNER, _MOST_BOXES = 2**-10, 2**12  # of the unit cell; and of the search for corners
 _WHOLE = 0.999  # cells; a layer of one cell may measure a little less
-_PARALLEL = 0.03  # radians; discs that touch part by more, within the last boxes
 
 
 class FittedGeometry(UniformGeometry):
@@ -85,21 +83,6 @@ class FittedGeometry(UniformGeometry):
         others = [np.linalg.norm(layer.segments / widths, axis=1).max() for layer in self.interfaces.layers]
         return min(*between_planes, *others, 1) < _WHOLE
 
-    def has_corners(self) -> bool:
-        """Whether bounds fail to show that no two interfaces meet. The same at any resolution."""
-        interfaces, n = self.interfaces, self.unit_cell.dimension
-        chart, count = Chart(self.unit_cell, [1] * n), len(interfaces.level_sets)
-        low, width = np.zeros((1, n)), 1.0
-        while width > _NEAR_CORNER and 0 < len(low) < _MOST_BOXES:
-            width /= 2
-            low = (low[:, None] + width * chart.corners).reshape(-1, n)
-            ends = low - WARP * width, low + (1 + WARP) * width  # a corner often lies on the side of a box
-            found = chart.bounds([*interfaces.level_sets, interfaces.solid, *interfaces.switches], *ends)
-            are_near = np.array([each.holds_zero for each in found[:count]])
-            kept = (are_near.sum(axis=0) > 1) & np.any([each.broken for each in found[count:]], axis=0)
-            low, are_near = low[kept], are_near[:, kept]
-        return self._are_askew(chart, low + width / 2, are_near)
-
     def separates(self, fractions: Reals) -> Mask:
         """Whether a level set passes between the points along the first axis, which are in fractions of the sides."""
         places, found = fractions * self.resolution, np.zeros(fractions.shape[1], bool)
@@ -114,16 +97,6 @@ class FittedGeometry(UniformGeometry):
         for expression in self.interfaces.level_sets:
             found |= LevelSet(expression, chart).sides(fractions) == 0
         return found
-
-    def _are_askew(self, chart: Chart, places: Reals, are_near: Mask) -> bool:
-        """Whether the level sets that are near any one place differ in direction. The sides of a thin layer do not."""
-        slopes = (slopes_per_cell(each, chart) for each in self.interfaces.level_sets)
-        gradients = np.array([[chart.values(slope, places) for slope in by_axis] for by_axis in slopes])
-        with np.errstate(all="ignore"):
-            normals = gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
-        first = normals[are_near.argmax(axis=0), :, np.arange(len(places))]
-        are_parallel = np.abs(np.einsum("kim,mi->km", normals, first)) > math.cos(_PARALLEL)
-        return bool((are_near & ~are_parallel).any())
 
     def _root_count(self, surfaces: Sequence[Expression]) -> int:
         """Roughly, the edges that they cut."""

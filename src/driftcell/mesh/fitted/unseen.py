@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from mpi4py import MPI
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.formulas.derivative import derivative
-from driftcell.formulas.expression import ZERO, Evaluator, Expression, Vector
+from driftcell.formulas.expression import ZERO, Evaluator, Expression, Vector, nodes
+from driftcell.formulas.operations import may_jump
 from driftcell.mesh.fitted.level_set import SKEW, TOLERANCE, WARP, Chart, LevelSet, Mask
 from driftcell.model.dense_samples import lattice_count, on_lattice
 from driftcell.model.interfaces import Interfaces
@@ -74,9 +76,12 @@ def find_unseen(
         for level_set in (LevelSet(each, chart) for each in surfaces if not each.is_opaque):
             boxes, slopes = level_set.near_boxes(first, last), slopes_per_cell(level_set.expression, chart)
             found += [_turning(level_set, slopes, interfaces, part) for part in chunks(boxes, _BOXES)]
-            if not (has_solid or has_several):
+            has_steps = any(may_jump(node.operation) for node in nodes([level_set.expression]))
+            if not (has_solid or has_several or has_steps):
                 continue
             surface = _surface(level_set, slopes, boxes)
+            if has_steps:
+                found.append(_beside_own_image(level_set, surface, interfaces))
             if has_solid:
                 found.append(_of_solid(_throats(surface, interfaces.solid, chart)))
             if has_several:
@@ -173,6 +178,12 @@ def slopes_per_cell(expression: Expression, chart: Chart) -> Vector:
     return tuple(derivative(expression, k, sides[k]) * step for k, step in enumerate(chart.spacing))
 
 
+def states_at(interfaces: Interfaces, chart: Chart, places: Reals) -> Reals:
+    """What tells the regions between the interfaces apart, along a first axis: the solid, and then each switch."""
+    is_solid = chart.values(interfaces.solid, places) != 0
+    return np.array([is_solid, *(np.where(is_solid, 0, chart.values(each, places)) for each in interfaces.switches)])
+
+
 def _throats(surface: _Surface, solid: Expression, chart: Chart) -> Reals:
     """Where a convex pore grazes another, so that its chords may miss an overlap.
 
@@ -196,6 +207,22 @@ def _throats(surface: _Surface, solid: Expression, chart: Chart) -> Reals:
         thickens = is_solid(roots[chosen] + np.multiply.outer(_FAR, steepest)).all(axis=0).any(axis=0)
         is_throat[chosen] |= is_thin & thickens
     return roots[is_throat]
+
+
+def _beside_own_image(level_set: LevelSet, surface: _Surface, interfaces: Interfaces) -> _Suspects:
+    """Where a shape that a mod repeats comes within a box of its next copy. Bounds say nothing across that step."""
+    chart, normals = level_set.chart, np.concatenate([surface.normals, -surface.normals])
+    behind, before, beyond = np.tile(surface.roots, (2, 1)) + np.multiply.outer(
+        [-3 * TOLERANCE, 3 * TOLERANCE, 1 + 2 * WARP], normals
+    )
+    returns = np.flatnonzero(level_set.is_negative(before) != level_set.is_negative(beyond))
+    # A step that is an interface has a level set of its own, which the mesh follows.
+    for other in (LevelSet(each, chart) for each in interfaces.level_sets if each is not level_set.expression):
+        if len(returns):
+            returns = returns[other.is_negative(before[returns]) == other.is_negative(beyond[returns])]
+    differ = states_at(interfaces, chart, behind[returns]) != states_at(interfaces, chart, before[returns])
+    is_interface = differ.any(axis=0)
+    return _Suspects(before[returns][is_interface], differ[0, is_interface])
 
 
 def _films(solid: Expression, chart: Chart, first: Indices, last: Indices) -> Reals:
@@ -234,14 +261,8 @@ def _thin_layers(surface: _Surface, interfaces: Interfaces, chart: Chart) -> _Su
 
     Chords give a curved membrane the wrong thickness, and Ā an erratic error. They do a solid wall no harm.
     """
-
-    def states(places: Reals) -> Reals:
-        is_solid = chart.values(interfaces.solid, places) != 0
-        return np.array(
-            [is_solid, *(np.where(is_solid, 0, chart.values(each, places)) for each in interfaces.switches)]
-        )
-
     roots, normals, tangents, rises = surface
+    states = partial(states_at, interfaces, chart)
     is_thin = np.zeros(len(roots), bool)
     for side in (-1, 1):
         beside, clear = states(roots + side * _ROUND_OFF * normals), 3 * TOLERANCE * side * normals
