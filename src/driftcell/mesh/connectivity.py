@@ -12,7 +12,7 @@ from driftcell.base.arrays import Indices, Reals
 from driftcell.mesh.mesh import Mesh, Vertices
 from driftcell.parallel.collective import on_first_rank, reduced
 from driftcell.parallel.petsc import event
-from driftcell.simplicial.graphs import Forest, components
+from driftcell.simplicial.graphs import components, edge_components, heights
 from driftcell.simplicial.numbering import distinct_rows
 
 
@@ -121,14 +121,14 @@ def _join(links: Indices) -> tuple[Indices, Indices, NDArray[np.bool_], Indices]
     linked, ends = np.unique(links[:, :2].ravel(), return_inverse=True)
     tails, heads = ends.reshape(-1, 2).T
     shifts = links[:, 2:]
-    forest = Forest(len(linked), tails, heads)
-    # Lay out each cluster along its tree; a link that then misses its end closes a path round the cell.
-    heights = forest.heights(shifts)
-    cycles = heights[tails] + shifts - heights[heads]
+    count, labels = edge_components(len(linked), tails, heads)
+    # Lay out each cluster along a tree; a link that then misses its end closes a path round the cell.
+    periods = heights(labels, tails, heads, shifts)
+    cycles = periods[tails] + shifts - periods[heads]
     winding = cycles.any(axis=1)
-    is_open = np.bincount(forest.labels[tails[winding]], minlength=forest.count) > 0
+    is_open = np.bincount(labels[tails[winding]], minlength=count) > 0
     basis = cycles[:0]
     for cycle in distinct_rows(cycles[winding]):
         if np.linalg.matrix_rank(extended := np.vstack([basis, cycle])) > len(basis):
             basis = extended
-    return linked, forest.labels, is_open, basis
+    return linked, labels, is_open, basis

@@ -32,6 +32,20 @@ def simple_edges(count: int, tails: Indices, heads: Indices) -> tuple[Indices, I
     return graph.row, graph.col
 
 
+def heights(labels: Indices, tails: Indices, heads: Indices, rises: Indices) -> Indices:
+    """For each node, the sum of the edges' `rises`, (edges, k), on some way from the first node of its component.
+
+    It takes a pass for each step of the longest way. For shallow graphs that is quicker than to import SciPy.
+    """
+    tails, heads, rises = np.append(tails, heads), np.append(heads, tails), np.concatenate([rises, -rises])
+    found, is_reached = np.zeros((len(labels), rises.shape[1]), np.int64), np.zeros(len(labels), bool)
+    is_reached[np.unique(labels, return_index=True)[1]] = True
+    while len(onward := np.flatnonzero(is_reached[tails] & ~is_reached[heads])):
+        reached, first = np.unique(heads[onward], return_index=True)
+        found[reached], is_reached[reached] = found[tails[onward[first]]] + rises[onward[first]], True
+    return found
+
+
 def _graph(count: int, tails: Indices, heads: Indices) -> Any:
     from scipy.sparse import csr_matrix
 
@@ -45,8 +59,8 @@ class Forest:
         from scipy.sparse import csgraph
 
         self._edge_count = len(tails)
-        self.count, self.labels = edge_components(count, tails, heads)
-        roots = np.empty(self.count, np.int64)
+        trees, self.labels = edge_components(count, tails, heads)
+        roots = np.empty(trees, np.int64)
         roots[self.labels] = np.arange(count)
         # One search reaches all trees from a last node above their roots.
         joined = _graph(count + 1, tails, heads) + _graph(count + 1, np.full_like(roots, count), roots)
@@ -57,15 +71,6 @@ class Forest:
         for sign, parents, children in ((1, tails, heads), (-1, heads, tails)):
             chosen = np.flatnonzero(self._parents.take(children) == parents)
             self._edges[children[chosen]], self._signs[children[chosen]] = chosen, sign
-
-    def heights(self, rises: Indices) -> Indices:
-        """For each node, the sum of the edges' `rises`, (edges, k), on the way from its root."""
-        heights = np.zeros((len(self._parents), rises.shape[1]), np.int64)
-        inner = np.flatnonzero(self._signs)
-        heights[inner] = self._signs[inner, None] * rises[self._edges[inner]]
-        for ancestors in self._doublings():
-            heights += heights[ancestors]
-        return heights[:-1]
 
     def flows(self, sources: Reals) -> Reals:
         """Flows along the edges that carry each node's source away. What a tree has over stays at its root."""

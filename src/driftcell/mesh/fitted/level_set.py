@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,6 +20,7 @@ WARP = 0.1  # cells; how far a vertex of the grid may move along each axis. Belo
 SKEW = np.array([0.9871, 0.9137, 0.8419])  # factors by axis, so that no symmetry of a shape makes a tie
 _INSIDE = TOLERANCE / 64  # cells; a formula is read inside the unit cell
 _HALVINGS = 44  # which leave round-off
+_SECANTS, _CONFIRMED = 7, 2.0**-42  # steps towards a root; and how close to it they must have come
 
 
 class Chart:
@@ -80,7 +81,7 @@ class Chart:
 
 
 class LevelSet:
-    """A function whose zeros are a surface. Only its sign is used, so it need be neither smooth nor well scaled."""
+    """A function whose zeros are a surface. Only its sign decides, so it need be neither smooth nor well scaled."""
 
     def __init__(self, expression: Expression, chart: Chart) -> None:
         self.expression, self.chart = expression, chart
@@ -90,26 +91,32 @@ class LevelSet:
 
     def sides(self, places: Reals) -> NDArray[np.int8]:
         """The sign at each place: −1 or 1, and 0 on the surface."""
-        negative = self.is_negative(places[..., None, :] + self.chart.probes)
-        return (~negative).all(axis=-1).astype(np.int8) - negative.all(axis=-1)
+        # On open axes, a function of one coordinate is evaluated twice for all the probes.
+        n, flat = places.shape[-1], places.reshape(-1, places.shape[-1])
+        both_ways = self.chart.inner_points(flat + self.chart.probes[[0, -1], None])
+        probes = [along.reshape(2, *[1] * axis, len(flat)) for axis, along in enumerate(both_ways)]
+        negative = np.broadcast_to(Evaluator([self.expression])(probes)[0] < 0, (*[2] * n, len(flat)))
+        negative = negative.reshape(2**n, *places.shape[:-1])
+        return (~negative).all(axis=0).astype(np.int8) - negative.all(axis=0)
 
     def may_vanish(self, low: Reals, high: Reals) -> Mask:
         return self.chart.bounds([self.expression], low, high)[0].holds_zero
 
     def crossings(self, starts: Reals, ends: Reals) -> tuple[Indices, Reals]:
         """The segments whose ends differ in sign, and the fraction of each at which that changes."""
-        negative = self.is_negative(starts)
-        crossed = np.flatnonzero(negative != self.is_negative(ends))
+        first, last = (self.chart.values(self.expression, each) for each in (starts, ends))
+        crossed = np.flatnonzero((first < 0) != (last < 0))
+        if not len(crossed):
+            return crossed, np.empty(0)
         # The bounds miss where a formula ceases to be defined, and nothing may be cut outside `near_boxes`.
         low, high = np.sort([starts[crossed], ends[crossed]], axis=0)
         crossed = crossed[self.may_vanish(low - TOLERANCE, high + TOLERANCE)]
-        starts, steps, negative = starts[crossed].T.copy(), (ends - starts)[crossed].T.copy(), negative[crossed]
-        fractions = np.full(len(crossed), 0.5)
-        if not len(crossed):
-            return crossed, fractions
-        for halving in range(2, _HALVINGS + 1):
-            fractions += np.where(self.is_negative((starts + fractions * steps).T) == negative, 1, -1) / 2**halving
-        return crossed, fractions
+        starts, steps = starts[crossed].T.copy(), (ends - starts)[crossed].T.copy()
+
+        def along(fractions: Reals, chosen: Indices | slice = slice(None)) -> Reals:
+            return self.chart.values(self.expression, (starts[:, chosen] + fractions * steps[:, chosen]).T)
+
+        return crossed, _roots(along, first[crossed], last[crossed])
 
     def near_boxes(self, first: Indices, last: Indices) -> Indices:
         """The first corners of those boxes between two vertices whose simplices the surface may change."""
@@ -129,3 +136,23 @@ class LevelSet:
         opposite = np.where(low[boxes] == 0, resolution, 0)
         ends = (np.where(axes[images], opposite, end) for end in (low[boxes] - margin, high[boxes] + margin))
         return np.bincount(boxes[self.may_vanish(*ends)], minlength=len(low)) > 0
+
+
+def _roots(function: Callable[..., Reals], first: Reals, last: Reals) -> Reals:
+    """Where each entry of `function`, or of those that its second argument chooses, changes sign between 0 and 1.
+
+    Secants find most of them in a few steps. Whatever the signs do not confirm is left to bisection.
+    """
+    earlier, roots, at_earlier, at_roots = np.zeros(len(first)), np.ones(len(first)), first, last
+    for step in range(_SECANTS):
+        if step:
+            at_earlier, at_roots = at_roots, function(roots)
+        with np.errstate(all="ignore"):
+            changes = at_roots * (roots - earlier) / (at_roots - at_earlier)
+        earlier, roots = roots, (roots - np.where(np.isfinite(changes), changes, 0)).clip(_CONFIRMED, 1 - _CONFIRMED)
+    before, after = (function(roots + step) < 0 for step in (-_CONFIRMED, _CONFIRMED))
+    if len(left := np.flatnonzero((before != (first < 0)) | (after == before))):
+        roots[left] = 0.5
+        for halving in range(2, _HALVINGS + 1):
+            roots[left] += np.where((function(roots[left], left) < 0) == (first[left] < 0), 1, -1) / 2**halving
+    return roots
