@@ -24,6 +24,9 @@ from driftcell.parallel.collective import reduced
 from driftcell.parallel.petsc import event
 
 _SWEEPS, _OVERRELAXATION = 2, 1.15  # each way; they cost less than the products in double precision that they save
+# Coarser levels sweep more often, which saves a quarter of the iterations, but each costs only a share of the last.
+_WORK_SHARE, _MOST_SWEEPS = 0.4, 12
+_OVERHEAD = 10_000  # vertices that take as long as calling a sweep and exchanging its halo
 _GATHERED = 8000  # vertices that every rank would rather solve for alone than exchange halos of
 _NARROW = 3  # a block with fewer layers across a cut would be smoothed as by Jacobi, which is not at all
 
@@ -53,8 +56,12 @@ class StencilMultigrid:
 
 
 class _Level:
-    def __init__(self, patch: Patch, offsets: Offsets, entries: Reals, used: list[int], scale: float = 1.0) -> None:
-        self.patch = patch
+    def __init__(
+        self, patch: Patch, offsets: Offsets, entries: Reals, used: list[int], scale: float = 1.0, work: float = 0.0
+    ) -> None:
+        """`work` is what its sweeps may cost each way, in vertices of one rank."""
+        self.patch, cost = patch, math.prod(patch.grid.shape) / patch.comm.size + _OVERHEAD
+        self._sweeps = min(max(_SWEEPS, round(work / cost)), _MOST_SWEEPS)
         used = sorted(used, key=lambda slot: _place(offsets[slot]))
         self._entries = patch.entries(len(used), np.float32)
         _kernels.round_entries(entries, used, scale, self._entries)
@@ -76,7 +83,8 @@ class _Level:
         if is_coarsest(grid.shape):
             self._below: _Level | _Coarsest = _Coarsest(coarse, offsets, sums)
         else:
-            self._below = _Level(coarse, offsets, sums, used_slots(coarse, sums))
+            work = _WORK_SHARE * self._sweeps * cost
+            self._below = _Level(coarse, offsets, sums, used_slots(coarse, sums), work=work)
         self.shapes: list[tuple[int, ...]] = [patch.grid.shape, *self._below.shapes]
 
     def solve(self, loads: Values, values: Values) -> None:
@@ -84,7 +92,7 @@ class _Level:
         below = self._below
         sums, corrections = np.split(below.patch.scratch(2 * len(loads), np.float32), 2)
         values.view(np.uint8).fill(0)
-        for k in range(_SWEEPS):
+        for k in range(self._sweeps):
             self._sweep(loads, values, backwards=False, from_zero=k == 0)
             self.patch.fill_halo(values)
         sums.view(np.uint8).fill(0)
@@ -93,7 +101,7 @@ class _Level:
         below.solve(sums, corrections)
         below.patch.fill_halo(corrections)
         self._transfer.prolong(corrections, values)
-        for _ in range(_SWEEPS):
+        for _ in range(self._sweeps):
             self.patch.fill_halo(values)
             self._sweep(loads, values, backwards=True, from_zero=False)
 
