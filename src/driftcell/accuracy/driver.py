@@ -14,15 +14,17 @@ from driftcell.accuracy.richardson.ladder import MeshLadder
 from driftcell.accuracy.richardson.one_mesh import OneMesh
 from driftcell.accuracy.samples import Sampler
 from driftcell.accuracy.tail.ladder import GridLadder
+from driftcell.accuracy.tail.tensor import OneTensorGrid, TensorLadder, TensorTruncation
 from driftcell.accuracy.tail.truncation import OneGrid, Truncation
 from driftcell.accuracy.work import PLAIN_RUN
 from driftcell.base.diagnostics import Code, Diagnostic
-from driftcell.base.errors import InputError
+from driftcell.base.errors import InputError, SolveError
 from driftcell.base.retries import attempt
-from driftcell.case.goal import Goal
+from driftcell.case.goal import DEFAULT_GOAL, Goal
 from driftcell.discrete.choice import Way, passed_over
 from driftcell.discrete.discretisation import Convergence, Discretisation
 from driftcell.discrete.problem import Problem
+from driftcell.discrete.spectral.tensor.basis import WithVariables
 from driftcell.linalg.observer import Observer
 from driftcell.quantities.quantity import quantities_of
 
@@ -76,11 +78,28 @@ def first_choice(problem: Problem, goal: Goal) -> Discretisation:
     return way.discretisation if isinstance(start, Exception) else way.trial
 
 
+def with_bases(problem: Problem, observer: Observer) -> Problem:
+    """Collective. For a run on one mesh. A case cannot give the bases of its variables, so a ladder finds them."""
+    own = problem.discretisation
+    if not isinstance(own, WithVariables):
+        return problem
+    ladder = _plan(problem, replace(own, estimate=True), observer, DEFAULT_GOAL)
+    found = replace(refine(ladder, allowance_for(DEFAULT_GOAL, math.inf)), is_default=True)
+    if found.obstacle and found.shortfall:
+        raise SolveError(f"no resolution was found for the variables: {found.obstacle.reason}.")
+    asked = problem.spec.to_mapping().get("mesh", {})
+    return replace(
+        problem, discretisation=own.on_level(found.generator.geometry, "resolution" in asked, "steps" in asked)
+    )
+
+
 def _plan(
     problem: Problem, discretisation: Discretisation, observer: Observer, goal: Goal | None, is_trial: bool = False
 ) -> Plan:
     sampler = Sampler(discretisation, quantities_of(problem, goal.tolerance if goal else None), observer)
     is_spectral = discretisation.convergence is Convergence.SPECTRAL
+    if isinstance(discretisation, WithVariables) and discretisation.estimate:
+        return TensorLadder(sampler, goal.tolerance, is_trial) if goal else OneTensorGrid(sampler)
     if goal:
         return GridLadder(sampler, goal.tolerance, is_trial) if is_spectral else MeshLadder(sampler, goal.tolerance)
     if not discretisation.estimate:
@@ -89,6 +108,7 @@ def _plan(
 
 
 def _best_way(problem: Problem, observer: Observer, goal: Goal | None, allowance: Allowance) -> Answer:
+    problem = problem if goal else with_bases(problem, observer)
     plan = partial(_plan, problem, observer=observer, goal=goal)
 
     def answer(way: Way) -> Answer:
@@ -135,7 +155,8 @@ def best_reference(sampler: Sampler) -> Limit:
     """Collective. The best Ā that three or more levels of a study support."""
     samples = sampler.samples
     if sampler.discretisation.convergence is Convergence.SPECTRAL:
-        return Truncation(sampler).limit(*samples[:2])
+        estimator = TensorTruncation if isinstance(sampler.discretisation, WithVariables) else Truncation
+        return estimator(sampler).limit(*samples[:2])
     limit = reference_limit(sampler.unresolved, [sample.without_bounds() for sample in samples])
     if sampler.discretisation.no_estimate():
         return Limit(limit.values, extrapolated=limit.extrapolated)

@@ -14,6 +14,7 @@ from driftcell.discrete.generator import Generator
 from driftcell.discrete.levels import family_of
 from driftcell.discrete.spectral.generator import SpectralGenerator
 from driftcell.discrete.spectral.resampled import resampled
+from driftcell.discrete.spectral.tensor.generator import TensorGenerator
 from driftcell.linalg.observer import Observer
 
 _MOST_VERTICES = 2**20  # beyond them, none are added along axes on which nothing depends
@@ -28,6 +29,8 @@ def on_own_grid(answer: Answer, observer: Observer) -> Generator:
         return solved
 
     def finer() -> Generator:
+        if isinstance(solved, TensorGenerator):
+            return solved.seen_on(own.resolution)
         if isinstance(solved, SpectralGenerator):
             return resampled(solved, _widened(discretisation, last.resolution, own.resolution))
         resolution = _widened(discretisation, last.resolution, _following_jumps(discretisation))

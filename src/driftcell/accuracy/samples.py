@@ -132,15 +132,16 @@ class Sampler:
 
     def keep(self, solved: Solved) -> Sample:
         generator, geometry, pores = solved.generator, solved.generator.geometry, solved.generator.pores
-        self.family.allow_for(generator.survey.cell_peclet)
+        if has_cells := solved.spectrum is None:
+            self.family.allow_for(generator.survey.cell_peclet)
         sample = Sample(
             geometry,
-            self.family.spacing(geometry),
+            self.discretisation.spacing(geometry),
             solved.values,
             self.discretisation.comm.bcast(generator.effective_diffusion),
             generator.solver_error + _round_off(generator),
             generator.context.records[0].residual,
-            generator.bottleneck_error() if self.unresolved.may_have_bottlenecks(geometry) else 0.0,
+            generator.bottleneck_error() if has_cells and self.unresolved.may_have_bottlenecks(geometry) else 0.0,
             solved.spectrum,
             pores.porosity if pores and generator.has_porosity_error else 1.0,
         )
@@ -149,7 +150,7 @@ class Sampler:
 
     def _key(self, geometry: Geometry) -> tuple[float, int]:
         """Less for a finer level."""
-        return self.family.spacing(geometry), -len(geometry.steps or ())
+        return self.discretisation.spacing(geometry), -len(geometry.steps or ())
 
     def _solve(self, step: Step) -> Solved:
         discretisation = self.discretisation

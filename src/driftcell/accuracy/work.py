@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from driftcell.discrete.discretisation import Convergence, Discretisation
 from driftcell.discrete.spectral.convolution import factorising_iterations
+from driftcell.discrete.spectral.tensor.basis import WithVariables
 from driftcell.discrete.survey import Survey
 from driftcell.linalg.ladder import DIRECT_PECLET, can_factorise, suits_stencils
 from driftcell.linalg.recipes import Regime
@@ -40,6 +41,8 @@ class Coarser(NamedTuple):
 
 def work_of(discretisation: Discretisation, geometry: Geometry, coarser: Coarser | None) -> float:
     """Collective. Without a coarser level, the medium is taken to be an ordinary one."""
+    if isinstance(discretisation, WithVariables):
+        return discretisation.work(geometry)
     if discretisation.convergence is Convergence.SPECTRAL:
         return _with_waves(discretisation, geometry)
     work = _SIMPLEX * geometry.unknowns * math.factorial(geometry.unit_cell.dimension)

@@ -15,6 +15,7 @@ from driftcell.discrete.p1.steady import Steady
 from driftcell.discrete.p1.stepped import Stepped
 from driftcell.discrete.p1.switching import Switching
 from driftcell.discrete.spectral.basis import Spectral
+from driftcell.discrete.spectral.tensor.basis import WithVariables
 from driftcell.discrete.voxels.scan import Scan
 from driftcell.formulas.tables import tables_in
 from driftcell.model.model import Model
@@ -100,6 +101,11 @@ def ways(own: Discretisation, refines: bool, may_fit: bool, may_be_spectral: boo
         yield _way(other, may_fit, may_be_spectral, (Diagnostic(Code.SOLVER_FALLBACK, text),))
 
 
+def spectral_beside(elements: Discretisation) -> Spectral:
+    """Collective. The same problem in the spectral basis."""
+    return (WithVariables if elements.model.variables else Spectral).beside(elements)
+
+
 def passed_over(obstacle: str) -> Diagnostic:
     """The note for a trial that gave up."""
     text = f"P1 elements were used, since the Fourier basis does not suit this case: {obstacle}."
@@ -113,7 +119,7 @@ def _for_variables(request: Request, basis: str) -> Choice:
             return Choice(Switching, False, _VARIABLES_REASON)
         if basis == "p1" or not request.model.fluids[0].fills_cell or request.geometry.is_fitted:
             raise objection
-    if objection := Spectral.objection(request):
+    if objection := WithVariables.objection(request):
         raise objection
     return Choice(Steady, True, _VARIABLES_REASON)
 
@@ -131,9 +137,9 @@ def _may_change_time(request: Request, method: str) -> bool:
 
 
 def _way(own: Discretisation, may_fit: bool, may_be_spectral: bool, notes: tuple[Diagnostic, ...]) -> Way:
-    if may_fit:
-        own = better_fitted(own) or own
-    return Way(own, Spectral.beside(own) if may_be_spectral and _may_be_smooth(own) else None, notes)
+    elements = (better_fitted(own) if may_fit else None) or own
+    tried = own if own.model.variables else elements  # with variables, the spectral basis follows planes too
+    return Way(elements, spectral_beside(tried) if may_be_spectral and _may_be_smooth(tried) else None, notes)
 
 
 def _may_be_smooth(elements: Discretisation) -> bool:
@@ -144,12 +150,12 @@ def _may_be_smooth(elements: Discretisation) -> bool:
         or elements.model.changes_time
     ):
         return False
-    if elements.model.variables:  # the spectral basis does not take them yet
-        return False
     if len(tables_in([elements.model.potential])) > len(tables_in([elements.given.potential])):
         return False  # only wells that are too deep for it get a spline
     steps = elements.geometry.steps
     request = Request(elements.given, elements.geometry, elements.options, steps.switches if steps else ())
+    if elements.model.variables:
+        return WithVariables.objection(request) is None
     if Spectral.objection_to_setting(request):
         return False
     return not (elements.unresolved.family.jumps or elements.unresolved.beyond_sampling(1.0))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property, partial
@@ -112,6 +113,14 @@ class Discretisation(ABC):
     def unresolved(self) -> Unresolved:
         """Its levels, and what each of them misses of the coefficients."""
         return Unresolved(self.analysis, self.geometry, self.comm)
+
+    def spacing(self, geometry: Geometry) -> float:
+        """Of a level, in units of the sides."""
+        return self.unresolved.family.spacing(geometry)
+
+    def series(self, resolutions: Sequence[int] | None, refinements: Sequence[int] | None) -> list[Geometry]:
+        """The levels of a convergence study, the coarsest first."""
+        return self.unresolved.family.series(resolutions, refinements)
 
     def outside_theory(self, survey: Survey) -> list[Diagnostic]:
         """Warnings that need no solve."""

@@ -242,6 +242,10 @@ class Generator(ABC):
         """Those of each joint state, if the variables are states alone and the fields are stored for each."""
         return []
 
+    def whole_arrays(self) -> dict[str, Reals]:
+        """Any further datasets, by name. Every rank has all of each."""
+        return {}
+
     def frames(self) -> Frames | None:
         """None unless the coefficients depend on time."""
         return None

@@ -15,9 +15,8 @@ from driftcell.case.compute import Compute
 from driftcell.case.mesh_keys import DEFAULT_RESOLUTION
 from driftcell.case.source_map import TOP
 from driftcell.case.spec import Spec
-from driftcell.discrete.choice import Choice, Way, choose, needs_fit, ways
+from driftcell.discrete.choice import Choice, Way, choose, needs_fit, spectral_beside, ways
 from driftcell.discrete.discretisation import Discretisation, Request
-from driftcell.discrete.spectral.basis import Spectral
 from driftcell.discrete.voxels.image_choices import settled
 from driftcell.formulas.expression import evaluate
 from driftcell.linalg.options import SolverOptions
@@ -101,7 +100,7 @@ class Problem:
             geometry = geometry.with_steps(Steps.planned(axis.length, switches, spec.steps, model.unit_cell.dimension))
         solved = Analysis(reweighting.applied_to(model) if reweighting else model, choice.elements.drift)
         elements = choice.elements(comm, geometry, model, solved, options, spec.source_map)
-        return cls(spec, Spectral.beside(elements) if choice.is_spectral else elements, choice.reason, ())
+        return cls(spec, spectral_beside(elements) if choice.is_spectral else elements, choice.reason, ())
 
     @property
     def comm(self) -> MPI.Comm:

@@ -6,14 +6,23 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from driftcell.base.arrays import Complexes, Indices, Reals
-from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, entries
+from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, apply, coordinate, entries
+from driftcell.model.bases import Basis, Cosines, Hermite, Pieces, Waves
 
-Derivative = int | None  # along an axis, or the value itself
+
+class Jump(NamedTuple):
+    """In place of a derivative along discrete states: the change from each to that `step` further, in a cycle."""
+
+    axis: int
+    step: int
+
+
+Derivative = int | Jump | None  # along an axis, or the value itself
 Pair = tuple[Derivative, Derivative]  # the derivatives of the test function φ and of the unknown ρ in one term
 
 
@@ -30,6 +39,10 @@ class Axis:
     def terms(self, index: int) -> Mapping[Pair, Expression]:
         """What a further axis, the one with this `index`, adds to the form ∫(A∇ρ − ρv)·∇φ of the measure."""
         return {}
+
+    def basis(self, count: int, ends: tuple[float, ...] | None = None) -> Basis:
+        """Its functions in a model with variables. `ends` are those of the pieces, if the formulas have breaks."""
+        return Pieces(count, ends, is_periodic=True) if ends else Waves(count, self.origin, self.length)
 
     def points(self, fractions: Reals) -> Reals:
         return self.origin + self.length * fractions
@@ -117,6 +130,9 @@ class Angle(Continuous):
 class Walled(Continuous):
     """A variable between reflecting walls, at `origin` and `length` above it."""
 
+    def basis(self, count: int, ends: tuple[float, ...] | None = None) -> Basis:
+        return Pieces(count, ends or (self.origin, self.origin + self.length), is_periodic=False)
+
 
 @dataclass(frozen=True)
 class Unbounded(Continuous):
@@ -124,6 +140,10 @@ class Unbounded(Continuous):
 
     length: float = 8.0
     origin: float = -4.0
+
+    def basis(self, count: int, ends: tuple[float, ...] | None = None) -> Basis:
+        """It has yet to be moved to where the particle goes."""
+        return Hermite(count, centre=0.0, width=1.0)
 
 
 @dataclass(frozen=True)
@@ -139,6 +159,18 @@ class States(Variable):
     @property
     def coefficients(self) -> list[tuple[str, Expression]]:
         return [(f"variables.{self.name}.rates", rate) for rate in entries(self.rates)]
+
+    def terms(self, index: int) -> Mapping[Pair, Expression]:
+        terms: dict[Pair, Expression] = {}
+        for step in range(1, self.count):
+            rate = ZERO
+            for state, row in enumerate(self.rates):
+                rate = apply("where", apply("equal", coordinate(index), state), row[(state + step) % self.count], rate)
+            terms[Jump(index, step), None] = -rate
+        return terms
+
+    def basis(self, count: int, ends: tuple[float, ...] | None = None) -> Basis:
+        return Cosines(self.count)
 
     def mapped(self, change: Callable[[Expression], Expression]) -> States:
         return replace(self, rates=tuple(tuple(map(change, row)) for row in self.rates))

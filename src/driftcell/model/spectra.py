@@ -7,17 +7,20 @@ other counts of points and at other places, and ever more finely until the two s
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import Vector, apply, evaluate
+from driftcell.formulas.expression import Evaluator, Vector, apply, evaluate
+from driftcell.model.bases import Basis, Hermite
 from driftcell.model.features import Features, paths_to_gates
 from driftcell.model.model import Model
 from driftcell.model.sampling import Sampler, moved_to, sample
-from driftcell.model.unit_cell import scattered_points
+from driftcell.model.terms import form_of
+from driftcell.model.unit_cell import scattered_places, scattered_points
 
 _MOST_LINES = 128
 _MOST_SAMPLES = (2**16, 2**13, 2**11, 2**9)  # along a line, if one, two, three or more axes matter
@@ -26,6 +29,9 @@ _EVERYWHERE = 2**15  # samples of any other formula along all the lines of an ax
 _GATE_LINES = 64
 _SECOND_COUNT, _SECOND_OFFSET = 75 / 64, (math.sqrt(5) - 1) / 2  # beside the first; in spacings
 _ROUND_OFF = 1e-13  # of the largest value
+_NODES, _WIDTHS = 4100, 2.5  # along a line in any basis; and how far the lines lie along an unbounded axis
+_FIRST_LEVELS, _MOST_FUNCTIONS = 8, 1024
+_BASIS_ROUND_OFF = 1e-12
 _STANDS_OUT, _NEGLIGIBLE = 0.05, 1e-7  # of the amplitudes beyond it; and as an amplitude
 
 
@@ -43,6 +49,11 @@ class AxisSpectrum:
         """
         left_out, aliased = (self.tails[min(k, len(self.tails) - 1)] for k in ((points - 1) // 2, 3 * points // 4))
         return np.minimum(left_out, left_out**2) + aliased
+
+    @property
+    def reach(self) -> int:
+        """The highest wavenumber that there is."""
+        return int(self.tails.any(axis=1).sum())
 
     def gap(self, highest: int) -> int:
         """The longest step between the wavenumbers that stand out, up to `highest`. A solution may skip as many."""
@@ -74,6 +85,37 @@ def axis_spectra(features: Features, model: Model, axes: list[int]) -> dict[int,
         axis: _along(partial(columns, _shears(model, axis) + scaled), starts, axis, min(count, most), most)
         for axis in axes
     }
+
+
+def spectrum_in(model: Model, bases: Sequence[Basis], axis: int) -> AxisSpectrum:
+    """For a model with variables, by the level in the basis of that axis. Each factor is over its own variation."""
+    factors = [*form_of(model)[0].values(), model.boltzmann_weight(0.0), *(formula for _, formula in model.others)]
+    if not (factors := [factor for factor in dict.fromkeys(factors) if axis in factor.axes]):
+        return AxisSpectrum(np.zeros((1, 1)), np.zeros((1, 1)))
+    places = scattered_places(model.domain, _MOST_LINES if len(model.axes) > 1 else 1)
+    starts = list(model.domain.samples(places).T)
+    for k, other in enumerate(bases):
+        if isinstance(other, Hermite):
+            starts[k] = other.centre + other.width * _WIDTHS * (2 * places[:, k] - 1)
+    levels = _FIRST_LEVELS
+    while True:
+        basis = replace(bases[axis], count=levels * bases[axis].stride, least_nodes=_NODES).with_jumps()
+        coordinates = [basis.nodes[:, None] if k == axis else each for k, each in enumerate(starts)]
+        powers, tails = zip(*(_powers(basis, values) for values in Evaluator(factors)(coordinates)), strict=True)
+        if not np.transpose(tails)[-1].any() or 4 * basis.count > _MOST_FUNCTIONS:
+            return AxisSpectrum(np.sqrt(powers).T, np.sqrt(tails).T)
+        levels *= 4
+
+
+def _powers(basis: Basis, values: Reals) -> tuple[Reals, Reals]:
+    """By level, the mean square of the values at the nodes in that level, and in all beyond it."""
+    values = basis.table[:, :1] * np.nan_to_num(values).clip(-1e100, 1e100)
+    coefficients = basis.table.T @ values
+    powers = np.bincount(basis.levels, (coefficients**2).sum(axis=1))
+    beyond = ((values - basis.table @ coefficients) ** 2).sum()
+    tails = np.cumsum(np.append(beyond, powers[:0:-1]))[::-1]
+    tails = np.where(tails > _BASIS_ROUND_OFF**2 * (powers[0] + tails[0]), tails, 0)
+    return powers / (tails[0] or math.inf), tails / (tails[0] or 1)
 
 
 def _shears(model: Model, axis: int) -> Vector:

@@ -22,8 +22,8 @@ def terms_of(model: Model, material: Material) -> Terms:
         terms += [((i, None), -velocity), *(((i, j), entry) for j, entry in enumerate(row))]
     for k, axis in model.continuous_variables.items():
         terms += [((k, None), -model.velocity_along(k)), ((k, k), axis.diffusion)]
-    if model.time_axis is not None:
-        terms.append(((None, model.time_axis), ONE))
+    for k, further in enumerate(model.further, model.unit_cell.dimension):
+        terms += further.terms(k).items()
     return _collected(terms)
 
 

@@ -90,10 +90,10 @@ def field_datasets(generator: Generator, drift: Reals) -> dict[str, Dataset]:
         datasets["mesh/materials"] = Dataset(cells, (), np.int32, lambda: materials)
     for name, values in on_vertices.items():
         datasets[name] = Dataset(points, (width,) * (values.ndim - 1), float, partial(at_points, values))
-    if frames:
-        times = frames.times if mesh.comm.rank == 0 else frames.times[:0]
-        ordering = Ordering(range(len(times)), len(frames.times), mesh.comm)
-        datasets[f"{SERIES_GROUP}/times"] = Dataset(ordering, (), float, lambda: times)
+    for name, array in (generator.whole_arrays() | ({f"{SERIES_GROUP}/times": frames.times} if frames else {})).items():
+        rows = array if mesh.comm.rank == 0 else array[:0]
+        ordering = Ordering(range(len(rows)), len(array), mesh.comm)
+        datasets[name] = Dataset(ordering, array.shape[1:], float, partial(np.asarray, rows))
     return datasets | (_first_layer(generator, unwrapped, datasets) if n == 4 else {})
 
 

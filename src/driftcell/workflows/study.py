@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from driftcell.accuracy.driver import best_reference
+from driftcell.accuracy.driver import best_reference, with_bases
 from driftcell.accuracy.limit import others
 from driftcell.accuracy.samples import Role, Sample, Sampler, Step
 from driftcell.base.arrays import Reals, distance
@@ -93,9 +93,9 @@ def _measure(
     reference: Reals | None,
 ) -> dict[str, Any]:
     """Collective. `resolutions` are for a uniform mesh, and `refinements` for a mesh file or an image."""
-    discretisation = problem.wanting(fields=False).on_one_mesh().discretisation
+    discretisation = with_bases(problem.wanting(fields=False).on_one_mesh(), observer).discretisation
     sampler = Sampler(discretisation, quantities_of(problem), observer)
-    meshes = sampler.family.series(resolutions, refinements)
+    meshes = discretisation.series(resolutions, refinements)
     fewest = 3 if reference is None else 1
     if len(meshes) < fewest:
         raise InputError(f"a study needs three different meshes to find its own reference. Give more, or {_option()}.")

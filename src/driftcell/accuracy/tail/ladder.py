@@ -39,9 +39,11 @@ _MOST_FAILURES, _MOST_TRIAL_FAILURES = 4, 2
 class GridLadder(Plan):
     """A trial gives up early where elements would do better. If it has no result, its SolveError is the reason."""
 
+    estimator = Truncation
+
     def __init__(self, sampler: Sampler, tolerance: float, is_trial: bool) -> None:
         super().__init__(sampler)
-        self._tolerance, self._is_trial, self._truncation = tolerance, is_trial, Truncation(sampler)
+        self._tolerance, self._is_trial, self._truncation = tolerance, is_trial, self.estimator(sampler)
         self._axis_count, self._wanted = len(self._truncation.axes), max(tolerance, LEAST_ERROR)
         self._limit: Limit | None = None
         self._reached: Answer | None = None
@@ -52,7 +54,7 @@ class GridLadder(Plan):
     def _samples(self) -> list[Sample]:
         return self.sampler.samples
 
-    def steps(self) -> Iterator[Step]:
+    def _first(self) -> Geometry:
         truncation, n, wanted = self._truncation, self._axis_count, self._wanted
         self._needed = truncation.resolving(wanted / n, _MOST_POINTS[n])
         first = {axis: count or _USUAL_POINTS[n] for axis, count in self._needed.items()}
@@ -60,16 +62,18 @@ class GridLadder(Plan):
             raise SolveError("the spectrum of the coefficients does not fall fast enough")
         if self._is_trial and math.prod(first.values()) > _USUAL_POINTS[n] ** n:
             raise SolveError("the coefficients have too many waves")
-        # The first grid only serves to judge the second.
-        geometry = truncation.before(first)
+        return truncation.before(first)  # which only serves to judge the second
+
+    def steps(self) -> Iterator[Step]:
+        truncation, geometry = self._truncation, self._first()
         while True:
             error, rtol = self._solver_aim()
             yield Step(geometry, Role.RUNG, rtol, starts_from_last=True)
             if not (sample := self.sampler.at(geometry)):
-                geometry = truncation.finer(geometry.counts, None, wanted)
+                geometry = truncation.finer(geometry, None, self._wanted)
                 continue
             limit = self._note(sample, error)
-            geometry = truncation.finer(geometry.counts, sample, max(self._aim, LEAST_ERROR))
+            geometry = truncation.finer(geometry, sample, max(self._aim, LEAST_ERROR))
             if limit.worst_error <= self._tolerance:
                 self._reached = self._latest(limit, None)
                 if self._wants_density(geometry):
@@ -94,7 +98,7 @@ class GridLadder(Plan):
         if self._is_trial:
             raise SolveError(obstacle.reason)
         cure = other_basis(self.sampler.discretisation.model)
-        raise SolveError(f"the Fourier basis gave no result: {obstacle.reason}. {cure}")
+        raise SolveError(f"the Fourier basis gave no result: {obstacle.reason}. {cure}".rstrip())
 
     def obstacle(self, geometry: Geometry) -> Obstacle | None:
         discretisation, solved, n = self.sampler.discretisation, self.sampler.solved, self._axis_count
@@ -107,10 +111,8 @@ class GridLadder(Plan):
         low, high = solved.generator.density_range
         if -low > _FAINT * high and self._is_beyond_trial(last.geometry):
             return Obstacle("the density stays negative in places")
-        if self._stalls >= _MOST_STALLS and self._user_sets_rtol:
-            return Obstacle("the solver's error is larger. Tighten -ksp_rtol", is_final=True)
-        if self._stalls >= _MOST_STALLS:
-            return Obstacle("round-off errors are larger", is_final=last.solver_error < _RESOLVED)
+        if stall := self._stall():
+            return stall
         is_narrow = last.at_worst(self.sampler.unresolved.beyond_sampling) > self._tolerance
         is_endless = is_narrow or None in self._needed.values()
         if max(geometry.counts) > _MOST_POINTS[n] or (is_endless and len(self._samples) > 1):
@@ -119,6 +121,13 @@ class GridLadder(Plan):
         if self._is_trial and n <= 2 and self._truncation.points(geometry) * iterations > _PLANE_WORK:
             return Obstacle("it would take too many iterations")
         return None
+
+    def _stall(self) -> Obstacle | None:
+        if self._stalls < _MOST_STALLS:
+            return None
+        if self._user_sets_rtol:
+            return Obstacle("the solver's error is larger. Tighten -ksp_rtol", is_final=True)
+        return Obstacle("round-off errors are larger", is_final=self._samples[0].solver_error < _RESOLVED)
 
     def _latest(self, limit: Limit, obstacle: Obstacle | None) -> Answer:
         sampler = self.sampler
@@ -163,7 +172,10 @@ class GridLadder(Plan):
         """Ā has the square of the density's error. While that costs little, the density meets the tolerance too."""
         spectrum = self._samples[0].spectrum
         last = math.sqrt(sum(powers[-2:].sum() for powers in spectrum.density_powers.values())) if spectrum else 0
-        return last > _LAST_WAVES * self._wanted and self._truncation.points(geometry) <= _CHEAP_POINTS
+        return last > _LAST_WAVES * self._wanted and self._is_cheap(geometry)
+
+    def _is_cheap(self, geometry: Geometry) -> bool:
+        return self._truncation.points(geometry) <= _CHEAP_POINTS
 
     def _is_beyond_trial(self, geometry: Geometry) -> bool:
         n = self._axis_count

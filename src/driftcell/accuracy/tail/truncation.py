@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -65,14 +65,16 @@ class Truncation:
         peaks = self._peaks[axis, points]
         return features.effect(peaks.defects, size) + peaks.short_circuit(features, size)
 
-    def tail(self, axis: int, amounts: Reals) -> float:
-        """What `amounts`, by wavenumber, would add up to beyond their end, to judge by the last two bands of them.
+    def unseen(self, sample: Sample) -> float:
+        """The effect of all that its grid misses of the coefficients."""
+        counts = sample.geometry.counts
+        missed = sum(sample.at_worst(partial(self.missed, axis, counts[axis])) for axis in self.axes)
+        missed += sum(sample.at_worst(partial(self.in_peaks, axis, counts[axis])) for axis in self.axes)
+        return missed + sample.at_worst(self._unresolved.beyond_sampling)
 
-        A band is a quarter of them, and wider than the gaps in the spectrum.
-        """
-        gap = self._spectra[axis].gap(len(amounts) - 1)
-        width, backwards = max(2, len(amounts) // 4, gap + gap // 4), amounts[:0:-1]
-        last, before = backwards[:width].sum(), backwards[width : 2 * width].sum()
+    def tail(self, axis: int, amounts: Reals) -> float:
+        """What `amounts`, by wavenumber, would add up to beyond their end, to judge by the last two bands of them."""
+        last, before, _ = self._bands(axis, amounts)
         return float(last * _TAIL_SAFETY * np.clip(last / before if before else 1, _FASTEST_FALL, 1))
 
     def tails(self, sample: Sample) -> dict[int, float]:
@@ -88,9 +90,7 @@ class Truncation:
         factor = 1.0
         if before > max(coarse.solver_error, LEAST_ERROR):
             factor = float(np.clip(_CHANGE_SAFETY * tail / max(before - tail, 1e-300), 1, _SLOWEST))
-        missed = sum(fine.at_worst(partial(self.missed, axis, fine.geometry.counts[axis])) for axis in self.axes)
-        missed += sum(fine.at_worst(partial(self.in_peaks, axis, fine.geometry.counts[axis])) for axis in self.axes)
-        rest = tail + missed + fine.at_worst(self._unresolved.beyond_sampling) + fine.solver_error
+        rest = tail + self.unseen(fine) + fine.solver_error
         changes = {name: factor * value.distance(coarse.values[name]) for name, value in fine.values.items()}
         error = changes[LEAD] + rest
         errors = {name: changes[name] + error * fine.values[name].scale for name in settling(fine.values)}
@@ -113,9 +113,9 @@ class Truncation:
             {axis: max(self._counts(axis, count / _GROWTH), default=_FEWEST) for axis, count in counts.items()}
         )
 
-    def finer(self, resolution: Sequence[int], sample: Sample | None, tolerance: float) -> Geometry:
+    def finer(self, geometry: Geometry, sample: Sample | None, tolerance: float) -> Geometry:
         """More points along the axes on which `sample` has an error that matters. Without one, along all."""
-        errors = dict.fromkeys(self.axes, math.inf)
+        errors, resolution = dict.fromkeys(self.axes, math.inf), geometry.counts
         if sample:
             errors = {axis: tail + self.missed(axis, resolution[axis]) for axis, tail in self.tails(sample).items()}
             for axis in errors:
@@ -128,11 +128,20 @@ class Truncation:
                 counts[axis] = next(self._domain.axes[axis].counts(math.ceil(least)))
         return self.grid(counts)
 
-    def coarser(self, resolution: Sequence[int]) -> Geometry | None:
-        counts = {axis: resolution[axis] for axis in self.axes}
+    def coarser(self, geometry: Geometry) -> Geometry | None:
+        counts = {axis: geometry.counts[axis] for axis in self.axes}
         for axis, count in counts.items():
             counts[axis] = min(int(_COARSER * count), count - 2 * self._spectra[axis].gap(count // 2))
-        return self.grid(counts) if min(counts.values()) > _TOO_FEW else None
+        return self._with(geometry, counts) if min(counts.values(), default=0) > _TOO_FEW else None
+
+    def _with(self, geometry: Geometry, counts: Mapping[int, int]) -> Geometry:
+        return self.grid(counts)
+
+    def _bands(self, axis: int, amounts: Reals) -> tuple[float, float, int]:
+        """The sums of the last band and of the one before, and their width: a quarter, and more than any gap."""
+        gap = self._spectra[axis].gap(len(amounts) - 1)
+        width, backwards = max(2, len(amounts) // 4, gap + gap // 4), amounts[:0:-1]
+        return backwards[:width].sum(), backwards[width : 2 * width].sum(), width
 
     def _counts(self, axis: int, most: float) -> Iterator[int]:
         """The numbers of points that a ladder may have along that axis, up to `most`."""
@@ -143,10 +152,11 @@ class OneGrid(OneLevel):
     """It compares with one other grid: a finer one if that is cheap."""
 
     cause = "the Fourier points do not resolve the medium, so the result may be far off. Raise the resolution"
+    estimator = Truncation
 
     def comparisons(self, own: Sample) -> Iterator[Step]:
-        sampler, truncation, counts = self.sampler, Truncation(self.sampler), own.geometry.counts
-        finer, coarser = truncation.finer(counts, None, 0), truncation.coarser(counts)
+        sampler, truncation = self.sampler, self.estimator(self.sampler)
+        finer, coarser = truncation.finer(own.geometry, None, 0), truncation.coarser(own.geometry)
         best = own
         if coarser is None or truncation.points(finer) <= _CHEAP:
             yield Step(finer, Role.COMPARISON, starts_from_last=True)

@@ -19,7 +19,7 @@ def flow_balance(modes: Modes, terms: Terms, sizes: Reals) -> Reals:
     """Collective. A factor of at most 1 for each mode, whose diagonal entry has these `sizes`. `terms` are the rest."""
     squares = np.zeros(())
     for pair, factor in terms.items():
-        axes = [axis for axis in pair if axis is not None]
+        axes = [axis for axis in pair if isinstance(axis, int)]
         if len(axes) == 1:  # a drift
             squares = squares + modes.mean(factor**2) * np.abs(modes.derivatives[axes[0]]) ** 2
     return np.broadcast_to((1 + squares / sizes**2) ** -0.25, modes.shape).reshape(-1, 1)

@@ -48,8 +48,6 @@ class Spectral(Discretisation):
     @classmethod
     def objection(cls, request: Request) -> InputError | None:
         """It takes only what it converges on quickly."""
-        if request.model.variables:
-            return CaseError("variables", "they cannot be solved for yet.")
         if found := cls.objection_to_setting(request):
             return found
         model = request.model
@@ -115,11 +113,13 @@ class Spectral(Discretisation):
 
 def other_basis(model: Model) -> str:
     """A sentence on what to do where this one will not serve."""
+    if model.variables:
+        return ""
     return "Use basis: p1." if Steady.covers(model) else "With a period in 4 dimensions there is no other basis."
 
 
 def _unsuited(need: str, model: Model) -> CaseError:
-    return CaseError("basis", f"fourier needs {need}. {other_basis(model)}")
+    return CaseError("basis", f"fourier needs {need}. {other_basis(model)}".rstrip())
 
 
 def _grid(model: Model, counts: Sequence[int]) -> Geometry:

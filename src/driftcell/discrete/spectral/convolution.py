@@ -55,7 +55,8 @@ def bands_of(modes: Modes, waves: Waves, tests: Mapping[Derivative, Complexes], 
     for wave, amplitudes in waves.items():
         trials = modes.derivatives_at(_partners(modes, wave))
         entries = sum(
-            tests[a] * (amplitude * (1 if b is None else trials[b])) for (a, b), amplitude in amplitudes.items()
+            tests[a] * (amplitude * (trials[b] if isinstance(b, int) else 1))
+            for (a, b), amplitude in amplitudes.items()
         )
         for rows, columns, shares, sign in _couplings(modes, wave):
             bands.append(Band(first + rows, columns, shares * scales[columns] * np.ravel(entries)[rows], sign))

@@ -191,7 +191,9 @@ class SpectralGenerator(Generator):
         """The entries of wA that do not vanish, along all axes."""
         n = self.dimension
         in_space = {(i, j): self.A[i][j] for i, j in np.ndindex(n, n) if self.A[i][j].ndim or self.A[i][j]}
-        return in_space | {(a, b): factor for (a, b), factor in self._terms.items() if a is not None and b is not None}
+        return in_space | {
+            (a, b): factor for (a, b), factor in self._terms.items() if isinstance(a, int) and isinstance(b, int)
+        }
 
     def _energy(self, measure: Reals, correctors: list[Complexes]) -> Reals:
         energy = np.zeros((self.dimension,) * 2)

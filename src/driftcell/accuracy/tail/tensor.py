@@ -1,0 +1,140 @@
+"""What differs with variables: axes of any kind are refined, and the unbounded ones also follow the density."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from driftcell.accuracy.limit import Limit
+from driftcell.accuracy.refine import Obstacle
+from driftcell.accuracy.samples import Sample, Sampler
+from driftcell.accuracy.tail.ladder import GridLadder
+from driftcell.accuracy.tail.truncation import OneGrid, Truncation
+from driftcell.base.errors import SolveError
+from driftcell.discrete.generator import Spectrum
+from driftcell.discrete.spectral.tensor.basis import WithVariables
+from driftcell.discrete.spectral.tensor.generator import TensorGenerator
+from driftcell.discrete.spectral.tensor.space import TensorGeometry
+from driftcell.mesh.mesh import Geometry
+from driftcell.model.bases import Hermite
+
+_MOST_FUNCTIONS = 4096  # along an axis, whose matrices are dense
+_ROUGHLY = 0.1  # of the coefficients, which the first level may miss
+_SETTLED = 3e-3  # of the tolerance: an axis with no more error gets no more functions
+_GROWTH, _MOST_GROWTH, _MOST_IN_ALL = 1.2, 2.0, 6.0  # along an axis, and of the unknowns
+_DIVERGING, _WIDENED = 0.1, 1.3  # the share of a density in its last band, if that rises; and the cure
+_RESOLVED = 1e-6  # what a trial needs of the coefficients
+_CHEAP_WORK, _TRIAL_WORK = 0.003, 10.0  # of a level, as `work_of` counts it
+_AIM = 0.3  # of the tolerance, for the errors along all axes of the last level but one
+
+
+class TensorTruncation(Truncation):
+    def __init__(self, sampler: Sampler) -> None:
+        assert isinstance(sampler.discretisation, WithVariables)
+        self._sampler, self._basis = sampler, sampler.discretisation
+        self.axes, self._spectra = self._basis.first.refined_axes, self._basis.spectra
+        self._ranges = dict(self._basis.ranges)
+
+    def missed(self, axis: int, points: int, size: float | None = None) -> float:
+        """Relative to the variation of each coefficient. What is left out acts with its square, unless it aliases."""
+        spectrum, level = self._spectra[axis], points // self._basis.first.bases[axis].stride - 1
+        left_out = spectrum.tails[min(level, len(spectrum.tails) - 1)].max()
+        unresolved = spectrum.tails[-1].max() / math.sqrt(len(spectrum.tails))
+        return float(left_out and left_out**2 + max(spectrum.amplitudes[2 * level :].max(initial=0), unresolved))
+
+    def unseen(self, sample: Sample) -> float:
+        return sum(self.missed(axis, sample.geometry.counts[axis]) for axis in self.axes)
+
+    def limit(self, fine: Sample, coarse: Sample | None) -> Limit:
+        """With nothing but states, one level is exact. A diffusion that is not positive has no digit right."""
+        return super().limit(fine, (coarse if self.axes else fine) if fine.diffusion.diagonal().min() > 0 else None)
+
+    def points(self, geometry: Geometry) -> int:
+        return geometry.unknowns
+
+    def first(self) -> Geometry:
+        geometry = self._basis.first
+        counts = {k: range(geometry.counts[k], _MOST_FUNCTIONS // 4, 2) for k in self.axes}
+        enough = {k: [count for count in each if self.missed(k, count) <= _ROUGHLY] for k, each in counts.items()}
+        return geometry.with_counts({k: each[0] for k, each in enough.items() if each})
+
+    def finer(self, geometry: Geometry, sample: Sample | None, tolerance: float) -> Geometry:
+        """As far along each axis as the fall of its tail suggests."""
+        assert isinstance(geometry, TensorGeometry)
+        growths = self._growths(sample, tolerance) if sample else dict.fromkeys(self.axes, _GROWTH)
+        counts = {}
+        for axis, growth in growths.items():
+            basis = geometry.bases[axis]
+            least = basis.count + basis.stride * max(2, self._spectra[axis].gap(basis.levels[-1]))
+            counts[axis] = 2 * math.ceil(max(growth * basis.count, least) / 2)
+        geometry = geometry.with_counts(counts)
+        return self._following_density(geometry, sample.spectrum) if sample and sample.spectrum else geometry
+
+    def _growths(self, sample: Sample, tolerance: float) -> dict[int, float]:
+        assert sample.spectrum
+        errors = {k: tail + self.missed(k, sample.geometry.counts[k]) for k, tail in self.tails(sample).items()}
+        errors = {k: each for k, each in errors.items() if each >= _SETTLED * min(tolerance, max(errors.values()))}
+        aim = _AIM * tolerance / max(1, sum(error > _AIM * tolerance for error in errors.values()))
+        most, growths = min(_MOST_GROWTH, _MOST_IN_ALL ** (1 / max(1, len(errors)))), {}
+        for axis, error in errors.items():
+            amounts = sample.spectrum.energies[axis]
+            last, before, width = self._bands(axis, amounts)
+            fall = math.log(before / last) * len(amounts) / width if 0 < last < before else 0.0  # for a doubling
+            wanted = 1 + math.log(max(error, aim) / aim) / max(fall, 1e-9)
+            growths[axis] = max(_GROWTH, min(wanted, most))
+        return growths
+
+    def _following_density(self, geometry: TensorGeometry, spectrum: Spectrum) -> TensorGeometry:
+        assert self._sampler.solved
+        generator, moved = self._sampler.solved.generator, {}
+        assert isinstance(generator, TensorGenerator)
+        for axis, places in self._ranges.items():
+            basis, powers = geometry.bases[axis], spectrum.density_powers[axis]
+            assert isinstance(basis, Hermite)
+            moved[axis] = places.followed_by(basis, self._basis.comm.bcast(generator.marginal(axis)))
+            last, before, _ = self._bands(axis, powers)
+            if last > max(before, _DIVERGING * powers.sum()) and moved[axis].width < _WIDENED * basis.width:
+                self._ranges[axis] = places._replace(least_width=_WIDENED * basis.width)
+                moved[axis] = replace(moved[axis], width=_WIDENED * basis.width)
+        return geometry.with_bases(moved)
+
+    def _with(self, geometry: Geometry, counts: Mapping[int, int]) -> Geometry:
+        assert isinstance(geometry, TensorGeometry)
+        return geometry.with_counts(counts)
+
+
+class TensorLadder(GridLadder):
+    estimator = TensorTruncation
+
+    def _first(self) -> Geometry:
+        assert isinstance(self._truncation, TensorTruncation)
+        if self._is_trial and any(spectrum.tails[-1].max() > _RESOLVED for spectrum in self._basis.spectra.values()):
+            raise SolveError("the spectrum of the coefficients does not fall fast enough")
+        return self._truncation.first()
+
+    @property
+    def _basis(self) -> WithVariables:
+        assert isinstance(self.sampler.discretisation, WithVariables)
+        return self.sampler.discretisation
+
+    def _is_cheap(self, geometry: Geometry) -> bool:
+        """A density may jump at a break, and its series then never looks resolved."""
+        has_breaks = any(basis.with_jumps() != basis for basis in self._basis.first.bases)
+        return not has_breaks and self._basis.work(geometry) <= _CHEAP_WORK
+
+    def obstacle(self, geometry: Geometry) -> Obstacle | None:
+        if self.sampler.solved and (stall := self._stall()):
+            return stall
+        if max(geometry.counts) > _MOST_FUNCTIONS or self.sampler.at(geometry):
+            return Obstacle("the spectrum does not fall fast enough")
+        if self._is_trial and self._basis.work(geometry) > _TRIAL_WORK:
+            return Obstacle("it would take too many functions")
+        return None
+
+    def _is_beyond_trial(self, geometry: Geometry) -> bool:
+        return False
+
+
+class OneTensorGrid(OneGrid):
+    estimator = TensorTruncation
