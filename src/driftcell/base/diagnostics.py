@@ -20,6 +20,7 @@ class Code(str, Enum):
     CLOSED_DIRECTION = "closed_direction"
     SEPARATE_CLUSTERS = "separate_clusters"
     NO_VARIANCE = "no_variance"
+    SHAPE_OF_SAMPLE = "shape_of_sample"
     # The accuracy
     COARSE_MESH = "coarse_mesh"
     UNSEEN_FEATURE = "unseen_feature"
@@ -68,6 +69,7 @@ NOTES = {
 }  # no warnings: they need no action
 DOUBTS = {  # they put the numbers themselves in doubt
     Code.CORDES_CONDITION,
+    Code.SHAPE_OF_SAMPLE,
     Code.COARSE_MESH,
     Code.UNSEEN_FEATURE,
     Code.NEGATIVE_DENSITY,

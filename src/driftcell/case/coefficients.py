@@ -12,7 +12,7 @@ from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
 from driftcell.case.arrays import stands_in
 from driftcell.case.ends import check_fixed_ends
-from driftcell.case.keys import MATERIAL_KEYS, canonical, has_fixed_ends, mesh_kind
+from driftcell.case.keys import canonical, has_fixed_ends, mesh_kind
 from driftcell.case.source_map import TOP
 from driftcell.case.values import Scope, mapping
 from driftcell.case.variables import read_axes, read_variables, refuse_unsuited_keys, variable_names
@@ -79,9 +79,13 @@ def check_materials(keys: Mapping[str, Any]) -> None:
         return
     if mesh_kind(keys) == "resolution":
         raise CaseError("materials", "they need labels, from mesh: {file: ...} or mesh: {image: ...}.")
-    for key in MATERIAL_KEYS:
+    for key in ("diffusion", "noise"):
         if key in keys:
             raise CaseError(key, "with materials, give it for each material instead.")
+    for label, own in keys["materials"].items():
+        if "drift" in keys and isinstance(own, dict) and "drift" in own:
+            cause = "there is a drift at the top level too, which this one could replace or add to."
+            raise CaseError(f"materials.{label}.drift", f"{cause} Give it either there or for each material.")
 
 
 def is_solid(material: Any, scope: Scope) -> bool:
@@ -95,7 +99,7 @@ def is_solid(material: Any, scope: Scope) -> bool:
         except CaseError:  # it varies, or has a fault that is named when the material is read
             return False
 
-    return material == "solid" or (
+    return material in ("solid", "outside") or (
         ("diffusion" in material) != ("noise" in material) and all(map(vanishes, material.values()))
     )
 
@@ -122,6 +126,7 @@ def read_terms(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | Non
     divergence = keys.get("form", "divergence" if is_sample else "nondivergence") == "divergence"
     fills_cell = mesh_kind(keys) == "resolution" and solid is ZERO
     potential = scope.scalar(keys.get("potential", 0), "potential")
+    common_drift = scope.vector_or_zero(keys.get("drift", 0), "drift")
     variables = read_variables(keys, scope)
 
     def material(own: Mapping[str, Any], prefix: str) -> Material:
@@ -131,8 +136,9 @@ def read_terms(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | Non
         if name not in own and not variables:
             raise CaseError(f"{prefix}diffusion", "is missing. Give it, or the noise σ of an SDE.")
         diffusion = read(own.get(name, 0), prefix + name)
-        drift = scope.vector_or_zero(own.get("drift", 0), f"{prefix}drift")
-        return Material(prefix, unit_cell, divergence, diffusion, drift, potential, name, fills_cell)
+        drift = scope.vector_or_zero(own["drift"], f"{prefix}drift") if prefix and "drift" in own else common_drift
+        shares_drift = "drift" in keys
+        return Material(prefix, unit_cell, divergence, diffusion, drift, potential, name, fills_cell, shares_drift)
 
     materials = [
         None if is_solid(own, scope) else material(own, f"materials.{label}.")

@@ -289,6 +289,6 @@ def _variable(given: Any, key: str) -> dict[str, Any]:
 def _material(keys: Any, key: str) -> Any:
     if isinstance(keys, dict):
         return _section(keys, key, MATERIAL_KEYS)
-    if str(keys).strip().lower() != "solid":
-        raise CaseError(key, f"expected 'solid' or keys such as {{diffusion: 1}}, but found {quoted(keys)}.")
-    return "solid"
+    if (word := str(keys).strip().lower()) not in ("solid", "outside"):
+        raise CaseError(key, f"expected 'solid', 'outside' or keys such as {{diffusion: 1}}, but found {quoted(keys)}.")
+    return word

@@ -56,7 +56,8 @@ def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, fold
         raise CaseError("mesh.refine", f"{refine:g} is too large for any memory. Each step halves every edge.")
     sides = spanned.sides if spanned else _lengths(keys["cell"], "cell", scope) if "cell" in keys else None
     solids = {label: is_solid(material, scope) for label, material in keys.get("materials", {}).items()}
-    shared = refine, dimension, sides, solids, has_fixed_ends(keys)
+    outside = tuple(material == "outside" for material in keys.get("materials", {}).values())
+    shared = refine, dimension, sides, solids, outside, has_fixed_ends(keys)
     if kind == "file":
         return MeshFile(
             *shared,

@@ -36,6 +36,17 @@ _ADVICE = {
 
 def read_document(path: Path) -> tuple[Any, SourceMap]:
     """The contents of the file, in which every scalar is text, and the line of each key."""
+    try:
+        return _document(path)
+    except InputError:
+        from driftcell.readers.images.first_case import first_case
+
+        if advice := first_case(path):
+            raise InputError(advice) from None
+        raise
+
+
+def _document(path: Path) -> tuple[Any, SourceMap]:
     text = _text(path)
     try:
         reader = _Reader(text, str(path))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +32,7 @@ class Pores:
     directions: Reals  # orthonormal rows that span the directions in which a particle gets anywhere
     mean_diffusion: Reals  # the diagonal of A, averaged over the pores
     blocked_at_seam: NDArray[np.bool_]  # by axis: it is blocked, and would not be with fixed ends
+    narrowing: Sequence[int]  # as in `Geometry`
 
     @property
     def blocked(self) -> list[bool]:
@@ -68,6 +69,12 @@ class Pores:
                     "For a sample that is no period, set mesh.ends: fixed.",
                 )
             )
+        if axes := ", ".join(names[axis] for axis in self.narrowing if not self.blocked[axis]):
+            text = (
+                f"Along {axes} the sample does not keep its cross-section, so those values depend on its shape and "
+                "are not the material's. For them, crop the image to a box inside the sample."
+            )
+            diagnostics.append(Diagnostic(Code.SHAPE_OF_SAMPLE, text))
         if len(self.directions) < self.blocked.count(False):
             text = "The pores lead through the cell only obliquely, so the effective diffusion is singular."
             diagnostics.append(Diagnostic(closed, text))
@@ -136,7 +143,7 @@ def pores_of(
             f"along {'xyz'[at_seam.argmax()]}, pores join the two faces of the image, but do not lead on if it is "
             "repeated. Give fixed, or mesh.mirror: true, for a sample; or periodic if the image is one period.",
         )
-    return Pores(porosity, open_porosity, clusters, directions, mean_diffusion, at_seam)
+    return Pores(porosity, open_porosity, clusters, directions, mean_diffusion, at_seam, geometry.narrowing)
 
 
 def find_pores(space: Space, model: Model, geometry: Geometry) -> Pores:

@@ -186,6 +186,8 @@ class Geometry(ABC):
     has_patch = False  # its mesh has one
     has_holes = False  # parts of the unit cell that have no cells, and that the materials do not call solid
     is_sample = False  # of a real material, whose porosity and tortuosity are of interest even without solid
+    sample_share = 1.0  # of the unit cell: what is not outside the sample
+    narrowing: Sequence[int] = ()  # the axes along which the sample's cross-section is not that of its two faces
     limitation: str | None = None  # an error that no refinement of it can show
     steps: Steps | None = None  # if the coefficients depend on time. Its relatives below have none
 
@@ -196,6 +198,10 @@ class Geometry(ABC):
     def check_model(self, model: Model) -> None:
         """On the first rank only. Raises CaseError for coefficients whose meaning the file leaves in doubt."""
         return
+
+    def specific_surface(self, comm: MPI.Comm) -> dict[str, float]:
+        """Collective. For an image: by material, the area of its boundary over the volume of the sample."""
+        return {}
 
     def with_steps(self, steps: Steps | None) -> Geometry:
         other = copy.copy(self)

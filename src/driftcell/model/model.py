@@ -45,11 +45,16 @@ class Material:
     potential: Expression
     diffusion_name: str = "diffusion"  # or noise, if the case gave that
     fills_cell: bool = False  # otherwise its formulas need only hold in a part of it
+    shares_drift: bool = False  # the case gives one for all materials
     changes_time: bool = False  # its `pace` is taken out of the diffusion: see time_change.py
 
     @property
     def diffusion_key(self) -> str:
         return self.key + self.diffusion_name
+
+    @property
+    def drift_key(self) -> str:
+        return "drift" if self.shares_drift else f"{self.key}drift"
 
     @property
     def is_still(self) -> bool:

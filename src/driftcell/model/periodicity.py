@@ -103,7 +103,7 @@ def _formulas(model: Model) -> list[_Formula]:
     for index, material in enumerate(model.materials):
         if material:
             found += [_Formula(material.diffusion_key, entry, index, True) for entry in entries(material.diffusion)]
-            found += [_Formula(f"{material.key}drift", entry, index) for entry in material.drift]
+            found += [_Formula(material.drift_key, entry, index) for entry in material.drift]
     return [formula for formula in dict.fromkeys(found) if formula.expression.axes]
 
 

@@ -40,7 +40,7 @@ def check_values(model: Model, material: Material, points: Reals) -> None:
     domain, unbounded = model.domain, {k for k, axis in model.variables.items() if isinstance(axis, Unbounded)}
     formulas = [(material.diffusion_key, entry) for entry in entries(material.diffusion)]
     formulas += [("potential", model.potential), ("potential", model.moving_potential)]
-    formulas += [*((f"{material.key}drift", entry) for entry in material.drift), *model.other_coefficients]
+    formulas += [*((material.drift_key, entry) for entry in material.drift), *model.other_coefficients]
     # Far out, a sound formula may overflow.
     near = points[(np.abs(points[:, sorted(unbounded)]) <= Unbounded.length / 2).all(axis=1)]
     for (key, formula), values in zip(formulas, evaluate([each for _, each in formulas], near).T, strict=True):

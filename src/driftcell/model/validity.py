@@ -32,7 +32,7 @@ def check_points(model: Model, material: Material, points: Reals, derived: Vecto
     for key, subject, expressions in [
         (material.diffusion_key, "is", entries(material.diffusion)),
         ("potential", "is", (model.potential, model.moving_potential)),
-        (f"{material.key}drift", "is", material.drift),
+        (material.drift_key, "is", material.drift),
         ("source", "is", model.source),
         (material.diffusion_key, "its derivative, or the potential's, is", derived),
     ]:
@@ -60,7 +60,7 @@ def check_mesh_lines(material: Material) -> None:
 
 def check_poles(material: Material, others: Iterable[tuple[str, Expression]] = ()) -> None:
     """Raises CaseError if a coefficient blows up, or one of `others`, which come after their keys."""
-    coefficients = [(material.diffusion_key, entries(material.diffusion)), (f"{material.key}drift", material.drift)]
+    coefficients = [(material.diffusion_key, entries(material.diffusion)), (material.drift_key, material.drift)]
     for key, expressions in [*coefficients, *((key, (formula,)) for key, formula in others)]:
         if axes_of(expressions) and (pole := find_pole(expressions, material.domain)) is not None:
             raise CaseError(key, f"is not finite at {material.domain.point_text(pole)}.")

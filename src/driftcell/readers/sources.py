@@ -36,6 +36,7 @@ class _File:
     dimension: int | None  # as the case states it
     sides: float | tuple[float, ...] | None  # likewise
     is_solid: Mapping[str, bool]  # by the key of each material
+    is_outside: tuple[bool, ...]  # by material: it is solid, and no part of the sample
     fixed_ends: bool
 
     def check_dimension(self, dimension: int, name: str) -> None:

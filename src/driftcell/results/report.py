@@ -106,6 +106,7 @@ class Report(_EveryReport, total=False):
     voxel_axes: Rows
     porosity: float
     open_porosity: float
+    specific_surface: dict[str, float]
     effective_conductivity: Rows
     tortuosity: list[float | None]
     lower_bound: list[float]

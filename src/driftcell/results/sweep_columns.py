@@ -20,6 +20,7 @@ NUMBERS = (
     "tortuosity",
     "lower_bound",
     "upper_bound",
+    "specific_surface",
 )
 
 

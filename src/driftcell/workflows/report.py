@@ -125,8 +125,9 @@ def build_report(
     if pores := generator.pores:
         if porosity := limit.porosity:
             pores = replace(pores, porosity=porosity, open_porosity=pores.open_porosity / pores.porosity * porosity)
-        report["porosity"], report["open_porosity"] = pores.porosity, pores.open_porosity
-        report["effective_conductivity"] = (pores.porosity * limit.diffusion).tolist()
+        report["porosity"] = min(1.0, pores.porosity / geometry.sample_share)
+        report["open_porosity"] = min(1.0, pores.open_porosity / geometry.sample_share)
+        report["effective_conductivity"] = (report["porosity"] * limit.diffusion).tolist()
         report["tortuosity"] = pores.tortuosity(limit.diffusion)
         if bounds := generator.bounds:
             report["upper_bound"] = bounds.upper.tolist()
@@ -138,6 +139,8 @@ def build_report(
         report["absolute_errors"] = absolute_errors
     if problem.asked.times:
         report["times"] = list(problem.asked.times)
+    if surface := problem.geometry.specific_surface(problem.comm):
+        report["specific_surface"] = surface
     if answer.parts:
         report["parts"] = list(answer.parts)
     if answer.tolerance is not None:

@@ -82,7 +82,7 @@ def _key_with_direction(geometry: ImageGeometry, formulas: Formulas) -> str | No
         if names_position(entries(fluid.diffusion)) or matrix_changes(fluid.diffusion, rotation, _ROUNDED):
             return fluid.diffusion_key
         if names_position(fluid.drift) or vector_changes(fluid.drift, rotation, _ROUNDED):
-            return f"{fluid.key}drift"
+            return fluid.drift_key
     if names_position([model.potential]):
         return "potential"
     if model.source and (names_position(model.source) or vector_changes(model.source, rotation, _ROUNDED)):

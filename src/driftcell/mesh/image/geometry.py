@@ -6,10 +6,12 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from driftcell.base.arrays import Indices, Reals
 from driftcell.base.diagnostics import Diagnostic
@@ -17,6 +19,7 @@ from driftcell.base.errors import CaseError
 from driftcell.base.memory import size_text
 from driftcell.mesh.image.block import VoxelBlock
 from driftcell.mesh.image.faces import SMALL, changes_of_labels, mismatched_axes
+from driftcell.mesh.image.surface import boundary_areas
 from driftcell.mesh.image.voxels import VoxelMesh
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.unit_cell import UnitCell
@@ -28,6 +31,7 @@ from driftcell.readers.label_keys import image_spans, is_others, unused_material
 from driftcell.readers.sources import ArrayFile, ImageFile, for_each_axis
 
 _BYTES_PER_VOXEL = 10  # solid ones too; the least that any solver needs
+_PRISM = 0.05  # the relative change of a sample's cross-section that its rough rim may explain
 _SQUARE = 1e-3  # the largest cosine between two axes; files round them
 _ENDS_REASONS = {"ends": "as the case says", "mirror": "the case gives mesh.mirror", None: "opposite faces match"}
 
@@ -37,6 +41,9 @@ class ImageGeometry(Geometry):
     image: LabelImage
     census: Census
     solid: tuple[bool, ...]  # by material
+    outside: tuple[bool, ...]  # likewise
+    names: tuple[str, ...]  # the keys of the materials
+    narrowing: Sequence[int]
     unit_cell: UnitCell
     spacing: tuple[float, ...]
     mirror: tuple[bool, ...]
@@ -46,10 +53,12 @@ class ImageGeometry(Geometry):
     directions: Directions
     diagnostics: Sequence[Diagnostic]
     is_sample = True
+    _surface: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
         self.resolution = tuple(side << self.halvings for side in _mirrored(self.image.shape, self.mirror))
         self.has_chosen_ends = self.ends_reason == _ENDS_REASONS[None]
+        self.sample_share = 1 - float(self.shares[list(self.outside)].sum())
         points = math.prod(side + 1 if self.fixed_ends else side for side in self.resolution)
         pores = np.where(self.solid, 0, self.census.counts).sum()
         # Walls add about half a vertex for each of their faces.
@@ -85,7 +94,18 @@ class ImageGeometry(Geometry):
             "spacing": list(self.spacing),
             "mirror": list(self.mirror),
             "refine": self.halvings,
-        } | ({"ends": "fixed"} if self.fixed_ends else {})
+            **({"ends": "fixed"} if self.fixed_ends else {}),
+            **({"outside": list(compress(self.image.labels, self.outside))} if any(self.outside) else {}),
+        }
+
+    def specific_surface(self, comm: MPI.Comm) -> dict[str, float]:
+        if self._surface is None:
+            wraps = [not (self.fixed_ends or twice) for twice in self.mirror]
+            areas = boundary_areas(self.image, self.spacing, wraps, self.outside, comm)
+            areas /= self.sample_share * math.prod(self.image.shape) * math.prod(self.spacing)
+            by_name = zip(self.names, areas.tolist(), self.outside, strict=True)
+            self._surface = {name: area for name, area, is_outside in by_name if not is_outside}
+        return self._surface
 
     @property
     def label_in_space(self) -> str:
@@ -161,6 +181,9 @@ def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
         image=image,
         census=census,
         solid=solid,
+        outside=source.is_outside,
+        names=tuple(source.is_solid),
+        narrowing=on_first_rank(comm, lambda: _narrowing(image, census, np.array(source.is_outside))),
         unit_cell=unit_cell,
         spacing=spacing,
         mirror=mirror,
@@ -170,6 +193,18 @@ def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
         directions=header.directions,
         diagnostics=_unused(dict(zip(source.is_solid, census.counts, strict=True))),
     )
+
+
+def _narrowing(image: LabelImage, census: Census, outside: NDArray[np.bool_]) -> list[int]:
+    """The axes across which a face holds much more of the sample than its mean cross-section, or much less."""
+    if not (share := census.counts[outside].sum() / census.counts.sum()):
+        return []
+    indices, found = [np.arange(side) for side in image.shape], []
+    for axis, along in enumerate(indices):
+        faces = np.moveaxis(image.materials([*indices[:axis], along[[0, -1]], *indices[axis + 1 :]]), -1 - axis, 0)
+        if max(abs(outside[face].mean() - share) for face in faces) > _PRISM * (1 - share):
+            found.append(axis)
+    return found
 
 
 def _mirrored(shape: Sequence[int], mirror: Sequence[bool]) -> list[int]:

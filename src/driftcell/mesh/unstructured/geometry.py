@@ -40,6 +40,7 @@ class FileGeometry(Geometry):
     has_holes: bool
     is_curved: bool
     fixed_ends: bool
+    sample_share: float
     digest: str
     diagnostics: Sequence[Diagnostic]
     refine: int
@@ -79,6 +80,8 @@ class FileGeometry(Geometry):
         identity = {"mesh file": self.digest, "refine": self.refine}
         if self.fixed_ends:
             identity["ends"] = "fixed"
+        if self.sample_share < 1:
+            identity["outside"] = f"{1 - self.sample_share:.10g}"
         return identity
 
     @property
@@ -137,6 +140,7 @@ def _summarise(source: MeshFile, whole: Triangulation) -> FileGeometry:
         has_holes=whole.has_holes,
         is_curved=whole.bends is not None,
         fixed_ends=source.fixed_ends,
+        sample_share=1 - whole.outside_share,
         digest=whole.digest(),
         diagnostics=tuple(whole.diagnostics),
         refine=source.refine,

@@ -76,6 +76,17 @@ def open_stack(file: ArraySource) -> Iterator[Stack]:
         raise CaseError(file.key, f"cannot read {file.path}: {' '.join(cause[:300].split()).rstrip('.')}.") from None
 
 
+def is_image(path: Path) -> bool:
+    """Whether it is a file in one of the formats, or a folder that reads as an image."""
+    try:
+        if path.is_dir():
+            with open_stack(ArrayFile(path)):
+                return True
+        return bool(_format(ArrayFile(path)))
+    except (InputError, OSError, ValueError):
+        return False
+
+
 def is_zarr(path: Path) -> bool:
     return path.is_dir() and any((path / name).is_file() for name in (".zarray", ".zgroup", "zarr.json"))
 

@@ -20,7 +20,7 @@ from driftcell.readers.label_keys import Span
 from driftcell.readers.sources import ArraySource
 
 _SLAB_VOXELS = 2**19  # read at once
-_MOST_LABELS = 16  # without a material; more than these are taken for shades of grey
+MOST_LABELS = 16  # without a material; more than these are taken for shades of grey
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class LabelImage:
         parts = []
         with open_stack(self.file) as stack:
             for run in np.split(layers, np.flatnonzero(np.diff(layers) > 1) + 1):
-                for slab in self._slabs(range(run[0], run[-1] + 1)):
+                for slab in slabs_of(self.shape, range(run[0], run[-1] + 1)):
                     part = self._read(stack, [*across, slab])
                     for axis, span in enumerate(across):
                         part = part.take(indices[axis] - span.start, axis=-1 - axis)
@@ -100,7 +100,7 @@ class LabelImage:
     def census(self, solid: Sequence[bool], part: int, parts: int) -> Census:
         """The census of one of `parts` shares, which add up. The slabs do not depend on that number."""
         *across, layers = map(range, self.shape)
-        slabs = list(self._slabs(layers))
+        slabs = list(slabs_of(self.shape, layers))
         digests, counts, changes = [], np.zeros(len(self.spans)), [np.zeros(side) for side in self.shape]
         kinds = np.where(solid, 0, 1 + np.arange(len(solid))).astype(np.min_scalar_type(len(solid)))  # solids are alike
         with open_stack(self.file) as stack:
@@ -122,15 +122,11 @@ class LabelImage:
                 changes[-1][beyond - 1] = np.count_nonzero(above != following[0])
         return Census(b"".join(digests), counts, changes)
 
-    def _slabs(self, layers: range) -> Iterator[range]:
-        step = max(1, _SLAB_VOXELS // math.prod(self.shape[:-1]))
-        return (layers[k : k + step] for k in range(0, len(layers), step))
-
     def _read(self, stack: Stack, spans: Sequence[range]) -> Indices:
         window = [
             slice(crop.start + span.start, crop.start + span.stop) for crop, span in zip(self.crop, spans, strict=True)
         ]
-        values = _whole_numbers(stack.read(tuple(reversed(window))))
+        values = whole_numbers(stack.read(tuple(reversed(window))))
         limits = np.iinfo(values.dtype)
         clipped = {k: (max(span[0], limits.min), min(span[1], limits.max)) for k, span in enumerate(self.spans) if span}
         known = sorted((low, high, k) for k, (low, high) in clipped.items() if low <= high)
@@ -151,7 +147,7 @@ class LabelImage:
         return found
 
     def _unknown(self, labels: list[int]) -> str:
-        if len(labels) > _MOST_LABELS:
+        if len(labels) > MOST_LABELS:
             return (
                 f"it has at least {len(labels)} grey values with no material, from {labels[0]} to {labels[-1]}, "
                 "so it is not segmented. Give each material a range of them, as in 0..127, or segment it first."
@@ -163,6 +159,12 @@ class LabelImage:
         )
 
 
+def slabs_of(shape: Sequence[int], layers: range) -> Iterator[range]:
+    """The layers of an image, as many at a time as are read at once."""
+    step = max(1, _SLAB_VOXELS // math.prod(shape[:-1]))
+    return (layers[k : k + step] for k in range(0, len(layers), step))
+
+
 def _mapped(table: Indices, values: Indices) -> Indices:
     """table[values]. For bytes, Python does that several times faster than NumPy."""
     if table.itemsize > 1 or values.itemsize > 1:
@@ -171,7 +173,7 @@ def _mapped(table: Indices, values: Indices) -> Indices:
     return np.frombuffer(translated, table.dtype).reshape(values.shape)
 
 
-def _whole_numbers(values: NDArray[Any]) -> Indices:
+def whole_numbers(values: NDArray[Any]) -> Indices:
     if values.dtype.kind != "f":
         return values.astype(np.uint8 if values.dtype.kind == "b" else values.dtype.newbyteorder("="), copy=False)
     if np.isnan(values).any():

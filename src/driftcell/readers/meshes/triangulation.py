@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -24,6 +25,7 @@ from driftcell.readers.meshes.splitting import split
 from driftcell.readers.sources import MeshFile
 from driftcell.simplicial.graphs import edge_components
 from driftcell.simplicial.numbering import row_keys, without_gaps
+from driftcell.simplicial.simplices import determinants
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Triangulation:
     file_axes: tuple[int, ...]  # along which it extends in its file
     turned: list[tuple[int, Turn]]  # materials, and the ways in which the file turns the axes of their cells
     diagnostics: list[Diagnostic]
+    outside_share: float  # of the box
     _entities: dict[int, Indices] = field(default_factory=dict)
 
     def entities(self, dimension: int) -> Indices:
@@ -113,6 +116,10 @@ def read_triangulation(source: MeshFile) -> Triangulation:
     _refuse_lost_materials(source, absent, takers, len(walls) > 0)
     diagnostics = [*contents.diagnostics, *unused_materials(absent, f"{contents.dimension}D cells in the mesh")]
 
+    left_out = cells[np.array(source.is_outside or [False])[materials[parents]]]
+    volume = np.abs(determinants(points.offsets, left_out)).sum() / math.factorial(corners - 1)
+    outside = float(volume / math.prod(points.unit_cell.sides))
+
     pairs = pairs[kept[pairs // corners].all(axis=1)]
     pairs = (np.cumsum(kept) - 1)[pairs // corners] * corners + pairs % corners
     cells, parents = cells[kept], parents[kept]
@@ -123,8 +130,12 @@ def read_triangulation(source: MeshFile) -> Triangulation:
     if may_be_curved(blocks, contents.higher):
         surfaces = _surfaces(cells, materials, pairs, cracks)
         bends = find_bends(points, cells, surfaces, parents, blocks, nodes, contents.higher)
+    if outside and bends is not None:
+        raise InputError("its surfaces are curved, so the volume outside the sample is not known. Make that solid.")
     has_holes = len(walls) > 0 or len(cracks) > 0
-    return Triangulation(points, cells, materials, pairs, cracks, bends, has_holes, nodes.axes, turned, diagnostics)
+    return Triangulation(
+        points, cells, materials, pairs, cracks, bends, has_holes, nodes.axes, turned, diagnostics, outside
+    )
 
 
 def _refuse_lost_materials(source: MeshFile, absent: list[str], takers: list[str], has_holes: bool) -> None:

@@ -32,6 +32,7 @@ _EQUATIONS = {
 _FIXED_ENDS = "for each axis, fixed values on its two faces and no flux through the others"
 _LEGEND = "(the exact value for these voxels lies between the bounds; the value shown is their geometric mean)"
 _ONE_BOUND = "(only one bound was computed: the exact value for these voxels is {})"
+_MOST_SURFACES = 4
 _WIDTH = 96  # of the text beside a label
 
 
@@ -189,10 +190,19 @@ def _error_of_drift(report: Report) -> list[str]:
 def _porosity(report: Report) -> list[Row]:
     if "porosity" not in report:
         return []
-    porosity, share = report["porosity"], "the share of the cell that is not solid"
+    whole = "sample" if "outside" in report["case"].get("materials", {}).values() else "cell"
+    porosity, share = report["porosity"], f"the share of the {whole} that is not solid"
     if not math.isclose(report.get("open_porosity", porosity), porosity):
         share += f"; {report['open_porosity']:.4g} without closed pores"
-    return [Row("Porosity", [f"{porosity:.4g}  ({share})"])]
+    return [Row("Porosity", [f"{porosity:.4g}  ({share})"]), _surface(report)]
+
+
+def _surface(report: Report) -> Row:
+    areas = report.get("specific_surface", {})
+    shown = [printable(f"{label}: {area:.3g}") for label, area in areas.items()][:_MOST_SURFACES]
+    rest = ", ..." if len(areas) > len(shown) else ""
+    lines = [f"{', '.join(shown)}{rest}  (by label, the area of its boundary per volume)"]
+    return Row("Specific surface", lines if any(areas.values()) else [])
 
 
 def _pores(report: Report) -> list[Row]:
