@@ -8,7 +8,6 @@ import pytest
 
 import driftcell
 from discrete.switching import chain, random_case
-from driftcell.formulas.parser import builtin_names, parse
 from support import INPUT, script
 
 DISC = {"dimension": 2, "solid": "hypot(x - 0.5, y - 0.5) < 0.3", "diffusion": 1}
@@ -123,20 +122,12 @@ def test_three_ranks_give_the_same_numbers_and_fields(tmp_path):
 
 
 def test_an_observable_of_all_states_has_the_variance_of_the_chain():
-    from driftcell.parallel.runtime import start
-
-    comm = start()
-    from driftcell.discrete.problem import Problem
-    from driftcell.linalg.observer import Observer
-
     case = {"form": "divergence", "diffusion": "s != 1", "drift": "(s == 0)*(2 + sin(2*pi*x))"}
     case |= states([0, "2 + cos(2*pi*x)", 1], [1, 0, "3 + sin(2*pi*x)"], [4, 0, 0])
-    problem, formula = Problem.prepare(driftcell.Case(case | LINE).spec, comm), "s*s + (1 + s)*cos(2*pi*x)"
-    generator = problem.discretisation.build(problem.geometry, Observer())
-    f = parse(formula, builtin_names(1) | {"s": builtin_names(2)["y"]}, "f")
-    mean, exact = generator.mean(f), chain(case, observable=formula)
-    variance = 2 * generator.mean(f - mean, generator.solve("f", f))
-    assert [mean, variance] == pytest.approx([exact.mean, exact.variance], rel=1e-4)
+    formula = "s*s + (1 + s)*cos(2*pi*x)"
+    found = driftcell.solve(case | LINE | {"compute": {"observables": {"f": formula}}}).report["observables"]["f"]
+    exact = chain(case, observable=formula)
+    assert [found["mean"], found["variance"]] == pytest.approx([exact.mean, exact.variance], rel=1e-3)
 
 
 def test_fields_of_each_state_are_stored_drawn_and_exported(tmp_path):

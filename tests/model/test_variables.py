@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import driftcell
+import support
 from driftcell.formulas.expression import evaluate
 from driftcell.model.ergodicity import require_one_measure
 from driftcell.model.soundness import check_coefficients
 from driftcell.model.unit_cell import scattered_points
 from driftcell.parallel.runtime import start
-from support import model_of
 
 FRICTION = {"range": "real", "drift": "-v", "diffusion": 1}
 MASS = {"dimension": 1, "cell": "2*pi", "drift": "v", "variables": {"v": FRICTION}}
@@ -31,6 +31,10 @@ def unbounded(**drifts):
     variables = {name: {"range": "real", "drift": drift} for name, drift in drifts.items()}
     variables[[*drifts][-1]]["diffusion"] = 1
     return MASS | {"variables": variables}
+
+
+def model_of(keys):
+    return support.model_of(driftcell.Case(keys))
 
 
 REFUSED = [

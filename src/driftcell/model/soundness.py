@@ -29,7 +29,8 @@ def check_coefficients(model: Model) -> None:
     for section in sections(model):
         check_poles(section.fluids[0], section.others)
         for key, formula in dict.fromkeys(section.others):
-            if formula.axes and not formula.is_opaque and not key.endswith("drift"):
+            is_signed = key.endswith("drift") or not key.startswith("variables.")
+            if formula.axes and not (formula.is_opaque or is_signed):
                 suspects = narrow([formula], section.domain, lambda bound: bound.low < 0, 1e-4).centres
                 points = np.vstack([scattered_points(section.domain, 64), section.domain.points(suspects)])
                 _refuse_negative(key, formula, section.domain, points)

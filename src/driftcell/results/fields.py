@@ -20,8 +20,10 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.base.text import quoted
 from driftcell.formulas.expression import Vector, evaluate
+from driftcell.model.expansion import Expansion
 from driftcell.model.model import Material, Model
 from driftcell.model.unit_cell import UnitCell
+from driftcell.results.expanded import Expanded
 from driftcell.results.layout import FIELDS_VERSION, SCAN_VERSION, SERIES_GROUP
 from driftcell.results.location import Location, Locator, SeriesLocation, locator
 from driftcell.results.report import has_fixed_ends
@@ -99,6 +101,8 @@ class Fields:
         """How they depend on the variables, if there are any."""
         if "variables" not in self.attributes:
             return None
+        if expansion := Expansion.stored(self.attributes, self.arrays):
+            return Expanded(self.attributes, expansion, self.unit_cell, self.arrays["mesh/points"])
         return ByState(self.attributes, self.arrays, self._locator, self._whole_model)
 
     def with_variables(self, values: Mapping[str, ArrayLike]) -> Fields:

@@ -81,10 +81,6 @@ class Dependence(ABC):
         _, kind, origin, length = self.variables[name]
         return np.arange(length) if kind == "states" else np.linspace(origin, origin + length, count)
 
-    def portrait(self, axis: int, places: Reals, name: str, values: Reals) -> Reals:
-        """The density by value of a continuous variable and by place along an axis, with means over the other axes."""
-        raise InputError(f"{name} is not a continuous variable.")
-
     @abstractmethod
     def density_at_stored_points(self, name: str, state: int) -> Reals:
         """In one state of a discrete variable, with a row for each of mesh/points."""

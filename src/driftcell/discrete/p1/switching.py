@@ -124,7 +124,8 @@ class SwitchingGenerator(Generator):
     def solve(self, name: str, f: Expression) -> Solution:
         by_state, size = self._in_states(f), math.sqrt(abs(self.mean(f * f))) / self._diffusion_rate
         load = self._load(by_state)
-        return Solution(self._solve_adjoint({name: load}, [size])[0], by_state, self._means(load))
+        u = Solution(self._solve_adjoint({name: load}, [size])[0], by_state, self._means(load))
+        return u._replace(values=u.values - self._means(self._product_load(self._resting.everywhere, u)))
 
     def close(self) -> None:
         if self._system is not None:
@@ -143,17 +144,20 @@ class SwitchingGenerator(Generator):
         return [*(own if own and self.geometry.has_patch else space), *self.model.variables]
 
     def _mean(self, f: Expression, u: Solution | None) -> float:
-        resting, by_state = self._resting, self._in_states(f)
-        if u is None:
-            return float(self._total(self._load(by_state)))
+        by_state = self._in_states(f)
+        return float(self._total(self._load(by_state) if u is None else self._product_load(by_state, u)))
+
+    def _product_load(self, f: ByState, u: Solution) -> Reals:
+        """That of fu, with the values that u has in the states that rest."""
+        resting = self._resting
 
         def times_f(values: ByState) -> Reals:
-            return self._load({state: value * by_state[state] for state, value in values.items()})
+            return self._load({state: value * f[state] for state, value in values.items()})
 
         factors = times_f(resting.extended({}, u.f)) - u.means * times_f(resting.waiting_times)
         for state, values in zip(resting.moving, u.values.T, strict=True):
             factors += times_f(resting.extended({state: ONE}, {})) * values[:, None]
-        return float(self._total(factors))
+        return factors
 
     def _solve_measure(self) -> Reals:
         """Separate clusters share the moving particles as their weights do."""

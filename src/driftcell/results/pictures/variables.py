@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from driftcell.base.arrays import Reals
+from driftcell.results.expanded import Expanded
 from driftcell.results.fields import Fields
 from driftcell.results.pictures.figure import AXIS_NAMES, plain
 from driftcell.results.pictures.panels import Panel, Scale, draw_field
@@ -28,13 +29,13 @@ def variable_panels(fields: Fields, cuts: Sequence[Section]) -> list[Panel]:
     for k, variable in enumerate(dependence.variables.values()):
         if variable.kind == "states":
             panels += _states(fields, dependence, variable, cuts[0])
-        else:
+        elif isinstance(dependence, Expanded):
             panels.append(_portrait(fields, dependence, variable, k % fields.unit_cell.dimension, cuts[0]))
         panels.append(partial(_draw_marginal, dependence=dependence, variable=variable))
     return panels
 
 
-def _portrait(fields: Fields, dependence: Dependence, variable: StoredVariable, axis: int, cut: Section) -> Panel:
+def _portrait(fields: Fields, dependence: Expanded, variable: StoredVariable, axis: int, cut: Section) -> Panel:
     """The density over one axis of space and one variable, with the means taken over all else."""
     cell, values = fields.unit_cell, dependence.likely_values(variable.name, _PIXELS)
     low, high = cell.origin[axis], cell.origin[axis] + cell.sides[axis]
