@@ -23,7 +23,7 @@ FORMS = ("nondivergence", "divergence")
 ENDS = ("auto", "periodic", "fixed")
 MATERIAL_KEYS = ("diffusion", "noise", "drift")
 MESH_KEYS = {
-    "resolution": ("fit", "steps"),
+    "resolution": ("fit", "ends", "steps"),
     "file": ("refine", "ends", "doubled_nodes", "steps"),
     "image": ("spacing", "crop", "refine", "mirror", "dataset", "channel", "shape", "dtype", "axes", "ends", "steps"),
 }
@@ -90,13 +90,12 @@ def canonical(given: Any) -> dict[str, Any]:
         mesh = document["mesh"] = _section(document["mesh"], "mesh", _ALL_MESH_KEYS)
         kind = mesh_kind(document)
         if "ends" in mesh:
-            if kind == "resolution":
-                raise CaseError(
-                    "mesh.ends", "a uniform grid is always periodic. Leave it out, or give a file or an image."
-                )
+            if kind == "resolution" and "solid" not in document:
+                cure = "Leave it out, or give solid, a file or an image."
+                raise CaseError("mesh.ends", f"a uniform grid is always periodic. {cure}")
             mesh["ends"] = choice(mesh["ends"], "mesh.ends", ENDS)
-            if kind == "file" and mesh["ends"] == "auto":
-                raise CaseError("mesh.ends", "auto is for an image. For a mesh file, give periodic or fixed.")
+            if kind != "image" and mesh["ends"] == "auto":
+                raise CaseError("mesh.ends", "auto is for an image. For a mesh file or solid, give periodic or fixed.")
         if "doubled_nodes" in mesh:
             mesh["doubled_nodes"] = choice(mesh["doubled_nodes"], "mesh.doubled_nodes", ("crack", "seam"))
         for name in mesh:

@@ -48,7 +48,7 @@ def read_mesh(keys: Mapping[str, Any], dimension: int | None, scope: Scope, fold
         n = scope.dimension
         unit_cell = spanned or UnitCell((0.0,) * n, scope.sides(keys.get("cell", 1), "cell"))
         resolution = scope.resolution(mesh.get("resolution", DEFAULT_RESOLUTION[n]), "mesh.resolution")
-        return Grid(unit_cell, resolution, fit=_fit(keys, n))
+        return Grid(unit_cell, resolution, fit=_fit(keys, n), fixed_ends=has_fixed_ends(keys))
     if "solid" in keys:
         raise CaseError("solid", f"needs a uniform grid. With mesh.{kind}, name the solid under materials.")
     refine = scope.integer(mesh.get("refine", 0), "mesh.refine", 0)

@@ -76,7 +76,8 @@ class Problem:
         """Collective. For a model on a mesh of its cell, with the settings of `spec`."""
         analysis, options = Analysis(model), SolverOptions(spec.petsc, spec.folder)
         if isinstance(spec.mesh, Grid) and spec.mesh.fit:
-            geometry = FittedGeometry(geometry.unit_cell, geometry.resolution, analysis.interfaces)
+            shape = geometry.unit_cell, geometry.resolution, analysis.interfaces
+            geometry = FittedGeometry(*shape, fixed_ends=spec.mesh.fixed_ends)
 
         def examine() -> tuple[Choice, Reweighting | None, tuple[float, ...]]:
             if model.variables:
@@ -87,7 +88,8 @@ class Problem:
                     check_mesh_lines(material)
             for section in sections(model):
                 geometry.check_model(section)
-                refuse_misfits(section, geometry.materials_at_seam)
+                if not geometry.fixed_ends:
+                    refuse_misfits(section, geometry.materials_at_seam)
             if not spec.states_form:
                 require_clear_form(model, geometry.resolution)
             choice = choose(Request(model, geometry, options, analysis.switches), method or spec.method, spec.basis)

@@ -77,6 +77,8 @@ class Unresolved:
     def _may_be_singular(self) -> bool:
         own, has_corners = self.family.own, self.has_loose_corners
         assert isinstance(own, FittedGeometry)
+        if own.fixed_ends:  # a wall may meet one of them at a blunt angle
+            return True
         return on_first_rank(self._comm, lambda: may_be_singular(own.interfaces, own.unit_cell, has_corners))
 
     def missed(self, geometry: Geometry, size: float) -> float:

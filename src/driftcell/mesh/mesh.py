@@ -144,7 +144,9 @@ class Mesh(Vertices):
         for axis, end in np.ndindex(n, 2):
             at = np.abs(positions[:, axis] - faces[axis, end]) <= _ON_FACE * np.spacing(np.abs(faces[axis]).max())
             in_contact = np.zeros(plex.vertex_count)
-            in_contact[plex.cells[at[plex.cells].sum(axis=1) >= n]] = 1
+            cells = np.sort(plex.cells[at[plex.cells].any(axis=1)], axis=1)
+            is_new = np.diff(cells, axis=1, prepend=-1) > 0  # a piece of a fitted mesh repeats its vertices
+            in_contact[cells[(at[cells] & is_new).sum(axis=1) >= n]] = 1
             contact[:, axis, end] = plex.to_owners(in_contact * at) > 0
         return contact
 

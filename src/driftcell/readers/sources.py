@@ -28,6 +28,7 @@ class Grid:
     unit_cell: UnitCell
     resolution: tuple[int, ...]
     fit: bool | None = None  # its simplices are split along the interfaces of the formulas; None if that is left open
+    fixed_ends: bool = False  # only if it is fitted
 
 
 @dataclass(frozen=True)

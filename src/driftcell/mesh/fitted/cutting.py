@@ -47,6 +47,8 @@ class CutBlock:
         # Each point has a vertex of the grid beside it, and a key. Both are the same for all ranks and images.
         self.homes = flat_numbers(list((indices % chart.resolution).T), chart.resolution.tolist())
         self.keys = hashed(self.homes)
+        if chart.fixed_ends:  # a point on a far face has its home on the near one, but is no image of it
+            self.keys = hashed(flat_numbers(list(indices.T), (chart.resolution + 1).tolist()))
 
         # A box is named by the point at its first corner.
         offsets = flat_numbers(list(chart.corners.T), shape).astype(np.int32)

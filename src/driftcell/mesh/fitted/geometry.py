@@ -31,13 +31,19 @@ class FittedGeometry(UniformGeometry):
     is_fitted = True
 
     def __init__(
-        self, unit_cell: UnitCell, resolution: Sequence[int], interfaces: Interfaces, planes: Planes | None = None
+        self,
+        unit_cell: UnitCell,
+        resolution: Sequence[int],
+        interfaces: Interfaces,
+        planes: Planes | None = None,
+        fixed_ends: bool = False,
     ) -> None:
         super().__init__(unit_cell, resolution)
         self.interfaces, self.has_holes, self.has_patch = interfaces, interfaces.solid is not ZERO, False
+        self.fixed_ends = fixed_ends
         self.planes = planes or find_planes(interfaces, unit_cell)
         self.surfaces = [each for each in interfaces.level_sets if each not in self.planes.level_sets]  # they cut cells
-        self._chart = Chart(unit_cell, self.planes.cells(resolution), self.planes.ends)
+        self._chart = Chart(unit_cell, self.planes.cells(resolution), self.planes.ends, fixed_ends)
         self._even_chart = Chart(unit_cell, resolution)
         self._slices = Slices([each for each in interfaces.layers if each.first in self.surfaces], resolution)
         self._unseen: list[Unseen | None] = []
@@ -52,10 +58,10 @@ class FittedGeometry(UniformGeometry):
         return FittedMesh(self._chart, [LevelSet(each, self._chart) for each in cutting], self.interfaces.solid, comm)
 
     def with_resolution(self, resolution: Sequence[int]) -> FittedGeometry:
-        return FittedGeometry(self.unit_cell, resolution, self.interfaces, self.planes)
+        return FittedGeometry(self.unit_cell, resolution, self.interfaces, self.planes, self.fixed_ends)
 
     def identity_in_space(self) -> dict[str, Any]:
-        identity = super().identity_in_space() | {"fit": True}
+        identity = super().identity_in_space() | {"fit": True} | ({"ends": "fixed"} if self.fixed_ends else {})
         if self._slices.level_sets:
             identity["slices of layers"] = len(self._slices.level_sets)
         if self._chart.is_even and self._chart.resolution.tolist() == list(self.resolution):

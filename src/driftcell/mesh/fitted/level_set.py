@@ -26,10 +26,16 @@ _SECANTS, _CONFIRMED = 7, 2.0**-42  # steps towards a root; and how close to it 
 class Chart:
     """The map from places to points of the unit cell. Each axis consists of intervals of equal cells."""
 
-    def __init__(self, unit_cell: UnitCell, cells: Sequence[ArrayLike], ends: Sequence[Reals] | None = None) -> None:
+    def __init__(
+        self,
+        unit_cell: UnitCell,
+        cells: Sequence[ArrayLike],
+        ends: Sequence[Reals] | None = None,
+        fixed_ends: bool = False,
+    ) -> None:
         """By axis, `cells` has a count for each interval, and `ends` are in fractions. By default there is one."""
         n = unit_cell.dimension
-        self.unit_cell, self.corners = unit_cell, box_corners(n)
+        self.unit_cell, self.corners, self.fixed_ends = unit_cell, box_corners(n), fixed_ends
         ends = ends or [np.array([0.0, 1.0])] * n
         self._ends: list[Indices] = [np.append(0, np.cumsum(counts)) for counts in cells]  # as places
         self._heights = [side * each for side, each in zip(unit_cell.sides, ends, strict=True)]
@@ -72,7 +78,11 @@ class Chart:
 
     def image(self, places: Reals, faces: Mask, corner: Indices) -> Reals:
         """The periodic images of the places across `faces`, towards one corner of the unit cell."""
-        return np.where(faces, corner * self.resolution, places)
+        return places if self.fixed_ends else np.where(faces, corner * self.resolution, places)
+
+    def wrapped(self, places: Reals) -> Reals:
+        """The one image of each place that stands for all."""
+        return places if self.fixed_ends else places % self.resolution
 
     def _coordinates(self, axis: int, places: Reals) -> Reals:
         if len(self._widths[axis]) == 1:

@@ -46,7 +46,7 @@ class FittedMesh(Mesh):
     def __init__(self, chart: Chart, level_sets: Sequence[LevelSet], solid: Expression, comm: MPI.Comm) -> None:
         self.unit_cell, self._chart, self._kuhn = chart.unit_cell, chart, KuhnBox(np.ones(len(chart.spacing)))
         self.simplices, self._solid, n = self._kuhn.simplices, solid, self.dimension
-        self._is_uncut = not level_sets
+        self._is_uncut, self.fixed_ends = not level_sets, chart.fixed_ends
         self._grid = Partition.balanced(chart.resolution.tolist(), chart.spacing, comm.size)
         with together(comm):
             block = CutBlock(chart, level_sets, *block_of(self._grid, comm.rank))
@@ -75,7 +75,7 @@ class FittedMesh(Mesh):
         self.plex = Plex(comm, n, self._vertex_at[self._cells()], count, np.arange(owned, count), *ghosts)
 
         local = np.full((count, n), -np.inf)
-        local[self._vertex_at[is_used]] = self._places[is_used] % chart.resolution
+        local[self._vertex_at[is_used]] = chart.wrapped(self._places[is_used])
         self._owned_places = self.plex.to_owners(local, MPI.MAX)
         fluid = chunks(np.flatnonzero(~solid_pieces), BLOCK_POINTS // (n + 1))
         parts = zip(chunks(self._pieces, BLOCK_POINTS // (n + 1)), fluid, strict=True)
@@ -107,7 +107,7 @@ class FittedMesh(Mesh):
 
     def interpolations(self, coarsest: int | None = None) -> Iterator[PETSc.Mat] | None:
         """The grid's levels would join what a wall separates."""
-        return self._levels(coarsest) if self.fills_cell else None
+        return self._levels(coarsest) if self.fills_cell and not self.fixed_ends else None
 
     def vertex_ids(self) -> Indices:
         """Collective."""
@@ -116,7 +116,7 @@ class FittedMesh(Mesh):
     def coordinates(self) -> Reals:
         """The points of the owned vertices. Those on a wall lie just beside it, where the formulas are defined."""
         chart, places = self._chart, self._owned_places
-        if self.fills_cell:
+        if self.fills_cell or self.fixed_ends:  # which have no formula to read at a vertex, and need exact faces
             return chart.points(places)
         is_solid = (
             np.array([chart.values(self._solid, (places + step) % chart.resolution) for step in chart.probes]) != 0
@@ -129,7 +129,7 @@ class FittedMesh(Mesh):
             yield from zip(self._grid.shape, self._owned_places.T.astype(np.int64), strict=True)
 
     def seam(self) -> tuple[Indices, Indices, Indices]:
-        cells, is_far = self._cells(), self._places == self._chart.resolution
+        cells, is_far = self._cells(), (self._places == self._chart.resolution) & (not self.fixed_ends)
         crossing = is_far.any(axis=1)[cells].any(axis=1)
         return self.plex.cells[~crossing], self.plex.cells[crossing], is_far[cells[crossing]].astype(np.int8)
 
