@@ -228,5 +228,5 @@ def test_an_error_of_petsc_leaves_as_our_own(monkeypatch):
     with pytest.raises(driftcell.SolveError, match="PETSc reported"):
         driftcell.solve(WELLS)
     with pytest.raises(driftcell.SolveError) as caught:
-        driftcell.sweep(WELLS, {"V": [1, 2]})
+        driftcell.sweep(WELLS, {"V": [1, 2]}, basis="p1")  # so that each point has a run of its own
     assert ["PETSc reported" in point["message"] for point in caught.value.result.points] == [True, True]
