@@ -75,6 +75,29 @@ def test_states_that_differ_by_a_factor_keep_the_tortuosity_of_a_mesh_file():
     np.testing.assert_allclose(solve("1 + 2*s", **states([0, 1], [2, 0])), solve(1) * 5 / 3, atol=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_elements_agree_with_the_spectral_basis_in_the_plane(seed):
+    random = np.random.default_rng(seed)
+
+    def wave(mean, size):
+        k, phase = random.integers(0, 2, 2), random.uniform(0, 6)
+        return f"({mean} + {size}*sin({k[0]}*x + {1 - k[0] * k[1]}*y + {phase:.2f}))"
+
+    case = {
+        "dimension": 2,
+        "cell": "2*pi",
+        "form": ("divergence", "nondivergence")[seed % 2],
+        "diffusion": [f"(s < 2)*(1 + s)*{wave(1, 0.5)}", f"(s < 2)*{wave(1, 0.5)}"],
+        "drift": [f"(s == 0)*{wave(1, 2)}", f"(s == 1)*{wave(-1, 2)}"],
+        "potential": f"{wave(0, 1)} + s*{wave(0, 1)}",
+    } | states([0, wave(1, 1), wave(2, 1)], [wave(1, 0.5), 0, 0], [1, wave(2, 1), 0])
+    found, exact = (driftcell.solve(case, fields=False, basis=basis) for basis in ("p1", "fourier"))
+    scales = np.sqrt(np.outer(*[exact.effective_diffusion.diagonal()] * 2))
+    gaps = np.abs(found.effective_diffusion - exact.effective_diffusion) / scales
+    assert gaps.max() <= found.error_estimate + exact.error_estimate
+    assert found.effective_drift == pytest.approx(exact.effective_drift, abs=2e-3 * np.abs(exact.effective_drift).max())
+
+
 def image_case():
     """Layers, in which the second material adsorbs."""
     labels = np.tile(np.repeat([1, 2], [10, 6]), (8, 1))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -94,10 +94,6 @@ class Variable(Axis):
         """Each of its formulas, after its key in the case."""
         return []
 
-    def mapped(self, change: Callable[[Expression], Expression]) -> Variable:
-        """The same variable, with `change` applied to each of its formulas."""
-        return self
-
 
 @dataclass(frozen=True)
 class Continuous(Variable):
@@ -114,9 +110,6 @@ class Continuous(Variable):
     @property
     def coefficients(self) -> list[tuple[str, Expression]]:
         return [(self.diffusion_key, self.diffusion), (f"variables.{self.name}.drift", self.drift)]
-
-    def mapped(self, change: Callable[[Expression], Expression]) -> Continuous:
-        return replace(self, drift=change(self.drift), diffusion=change(self.diffusion))
 
 
 @dataclass(frozen=True)
@@ -171,9 +164,6 @@ class States(Variable):
 
     def basis(self, count: int, ends: tuple[float, ...] | None = None) -> Basis:
         return Cosines(self.count)
-
-    def mapped(self, change: Callable[[Expression], Expression]) -> States:
-        return replace(self, rates=tuple(tuple(map(change, row)) for row in self.rates))
 
     def sample(self, fractions: Reals) -> Reals:
         return np.minimum(np.floor(self.length * fractions), self.length - 1)

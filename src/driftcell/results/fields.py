@@ -128,7 +128,7 @@ class Fields:
     def frame_weights(self, time: float) -> Reals:
         """The weight of each frame at `time`. Two neighbours count, or all the frames in the Fourier basis."""
         times, period = self.times, self.attributes["period"]
-        if self.is_series:
+        if self.is_series and not self.dependence:
             wavenumbers = np.arange(1, (len(times) + 1) // 2)
             waves = np.cos(math.tau / period * np.outer(time % period - times, wavenumbers))
             return (1 + 2 * waves.sum(axis=1)) / len(times)
@@ -250,7 +250,7 @@ class Fields:
 
     @cached_property
     def _locator(self) -> Locator:
-        if self.is_series:
+        if self.is_series and "variables" not in self.attributes:  # whose basis may jump, so that a series would ring
             return partial(SeriesLocation, self.unit_cell, self.attributes["resolution"])
         return locator(self.unit_cell, self.attributes["resolution"], self.arrays)
 

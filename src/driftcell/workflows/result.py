@@ -314,7 +314,9 @@ class Result(Run):
                 "result.density(points)."
             )
         # A fitted mesh has moved its vertices, and gradients are stored only as means over the period.
-        is_stored = not self.report.get("fitted") and (t is None or name != "corrector_gradient") and not variables
+        is_stored = not self.report.get("fitted") and (t is None or name != "corrector_gradient")
+        if fields.dependence and (variables or t is not None):
+            is_stored = False
         if name in ("concentration", "flux"):
             return Maps(fields, name, 0 if axis is None else axis).on_grid(name, is_stored)
         if axis is not None:

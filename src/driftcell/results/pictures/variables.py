@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 
 from driftcell.base.arrays import Reals
 from driftcell.results.expanded import Expanded
@@ -46,6 +47,7 @@ def _portrait(fields: Fields, dependence: Expanded, variable: StoredVariable, ax
 
     def panel(axes: Axes) -> None:
         draw_field(axes, plane, density, Scale(0.0, float(density.max()), "viridis"), "Phase portrait of the density")
+        axes.images[0].set_norm(PowerNorm(0.5, 0.0, float(density.max())))  # so that a rare motion shows
         axes.set(xlabel=along, ylabel=plain(variable.name), box_aspect=0.8)
 
     return panel
@@ -88,5 +90,5 @@ def _draw_marginal(axes: Axes, dependence: Dependence, variable: StoredVariable)
         axes.plot(values, marginal)
         axes.set(xlim=(values[0], values[-1]), ylim=(0, 1.1 * marginal.max()))
     axes.set_title(plain(f"Distribution of {variable.name}"), fontsize=10)
-    axes.set_xlabel(plain(variable.name))
+    axes.set(xlabel=plain(variable.name), box_aspect=0.8)
     axes.grid(alpha=0.3)
