@@ -62,8 +62,8 @@ nav:
       - shapes.md
       - data.md
       - periods.md
+      - variables.md
       - quantities.md
-      - underdamped.md
       - fourier.md
       - macro.md
       - clusters.md

@@ -16,7 +16,7 @@ COMM = start()  # PETSc must start before the modules below load
 from driftcell.discrete.problem import Problem  # noqa: E402
 from driftcell.formulas.expression import apply, constant, coordinate  # noqa: E402
 from driftcell.mesh.uniform import UniformGeometry  # noqa: E402
-from driftcell.model.axes import Axis  # noqa: E402
+from driftcell.model.axes import Angle  # noqa: E402
 from driftcell.quantities.quantity import Quantity  # noqa: E402
 from driftcell.quantities.value import Value  # noqa: E402
 from driftcell.workflows.run import RunSettings, run_problem  # noqa: E402
@@ -101,21 +101,22 @@ def test_it_is_printed_stored_and_swept(occupation, tmp_path):
 
 
 @dataclass(frozen=True)
-class Heading(Axis):
-    """The direction of a swimmer, which diffuses."""
+class Turning(Angle):
+    """A heading that turns at a fixed rate."""
 
-    diffusion: float = 1.0
+    rate: float = 0.0
 
     def terms(self, index):
-        return {(index, index): constant(self.diffusion)}
+        return {(index, None): constant(-self.rate)}
 
 
-@pytest.mark.parametrize(("speed", "turning"), [(3, 0.5), (0.2, 4)])
-def test_a_new_axis_gives_the_diffusion_of_an_active_particle(speed, turning):
+@pytest.mark.parametrize(("speed", "diffusion", "rate"), [(3, 0.5, 2), (0.2, 4, -1)])
+def test_a_new_axis_gives_the_diffusion_of_a_chiral_swimmer(speed, diffusion, rate):
     case = driftcell.Case(dimension=2, diffusion=0.1)
-    model = model_of(case).extended(Heading("theta", 2 * math.pi, diffusion=turning))
+    model = model_of(case).extended(Turning("theta", 2 * math.pi, diffusion=constant(diffusion), rate=rate))
     swimming = tuple(apply(function, coordinate(2)) * speed for function in ("cos", "sin"))
     model = replace(model, materials=[replace(model.material(0), drift=swimming)])
     problem = Problem.of(case.spec, model, UniformGeometry(model.unit_cell, (8, 8)), COMM)
     result = run_problem(problem, RunSettings(tolerance=1e-9, fields=False), 0.0)
-    assert result.effective_diffusion == pytest.approx((0.1 + speed**2 / (2 * turning)) * np.eye(2), abs=1e-8)
+    active = speed**2 * diffusion / (2 * (diffusion**2 + rate**2))
+    assert result.effective_diffusion == pytest.approx((0.1 + active) * np.eye(2), abs=1e-8)

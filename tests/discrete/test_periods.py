@@ -8,7 +8,7 @@ import pytest
 import driftcell
 from discrete.floquet import floquet, ratchet
 from discrete.rocked import LINE, ROCKED, channel
-from support import INPUT, relative_error
+from support import relative_error
 
 
 def solve(case, resolution=None, steps=None, **options):
@@ -221,13 +221,6 @@ def test_a_python_function_takes_the_time_as_its_second_argument():
     )
     assert "steps" in solve(ROCKED | {"drift": lambda y, size=2, *, t=0: np.sin(y[:, 0] - t)}, 48, 8).report
     assert "steps" not in solve(ROCKED | {"drift": lambda y, size=2: size * np.sin(y)}, 48).report
-
-
-def test_a_small_diffusion_stands_in_for_none():
-    result = driftcell.solve(INPUT / "underdamped-2d.yaml", fields=False)
-    assert result.effective_diffusion[0, 0] == pytest.approx(0.482666, rel=1e-4) and result.warnings == []
-    with pytest.raises(driftcell.InputError, match="variables"):
-        driftcell.solve(driftcell.Case.from_file(INPUT / "underdamped-2d.yaml").with_parameters(epsilon=0))
 
 
 def test_a_period_in_four_dimensions_gives_the_dispersion_of_an_oscillating_shear(tmp_path):
