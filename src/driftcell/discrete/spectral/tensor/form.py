@@ -22,6 +22,7 @@ from driftcell.formulas.linear import linear_parts
 from driftcell.model.axes import Derivative, Jump, Pair
 from driftcell.model.bases import Basis
 from driftcell.model.terms import Terms
+from driftcell.parallel.collective import together
 
 _ROUND_OFF = 3e-14  # of the singular values of a factor, and of the entries of a matrix
 _MOST_PRODUCTS = 16  # for one factor
@@ -39,7 +40,7 @@ class _AtNodes(NamedTuple):
 
 
 class Forms:
-    """Makes the forms of one space, which share their matrices. Nothing here is collective."""
+    """Makes the forms of one space, which share their matrices."""
 
     def __init__(self, space: Tensors, tests: Sequence[Basis] | None = None) -> None:
         """`tests` are the bases of the test functions, if not those of the space. They have the same nodes."""
@@ -48,6 +49,15 @@ class Forms:
         self._matrices: dict[Any, Reals] = {}
 
     def of(self, terms: Terms) -> Form:
+        """Collective. Raises InputError for a factor that is not finite."""
+        with together(self.space.comm):
+            return self._of(terms)
+
+    def multiplying(self, factor: Reals) -> Form:
+        """The form ∫ factor·φρ, from values at the nodes."""
+        return Form(self, [], [_AtNodes((None, None), factor)])
+
+    def _of(self, terms: Terms) -> Form:
         products, at_nodes = [], []
         for pair, factor in self._along_axes(terms).items():
             for number, part in _parts(factor):
@@ -152,6 +162,11 @@ class Form:
             matrices |= {k: matrix.T if transposed else matrix for k, matrix in rest.items()}
             images = [reduce(np.add, [*images, self._last_step(matrices, values, is_own)])]
         return images[0] if images else np.zeros_like(array[self.space.slab] if is_own else array)
+
+    def on_own(self, own: Reals, transposed: bool) -> Reals:
+        """Collective. From and to this rank's entries."""
+        space = self.space
+        return self(space.whole(own), transposed, is_own=True)[space.kept[space.slab]]
 
     def assembled(self, averaged: Collection[int], is_own: bool) -> Any:
         """SciPy's sparse matrix with the means of the factors along the `averaged` axes, which have waves.

@@ -20,6 +20,7 @@ from driftcell.base.arrays import Reals, entry_scales
 from driftcell.base.errors import SolveError
 from driftcell.discrete.generator import Correctors, Frames, Generator, Level, Spectrum
 from driftcell.discrete.spectral.tensor.form import Form, Forms
+from driftcell.discrete.spectral.tensor.pencil import TensorPencil
 from driftcell.discrete.spectral.tensor.space import TensorGeometry, Tensors
 from driftcell.discrete.spectral.tensor.system import Matrix, Method, TensorSystem
 from driftcell.fem.space import Space
@@ -28,7 +29,6 @@ from driftcell.linalg.solver import Solver, Task
 from driftcell.model.bases import Pieces
 from driftcell.model.expansion import Expansion, Points
 from driftcell.model.terms import Terms, form_of, tilted, times
-from driftcell.parallel.collective import together
 
 _ROUND_OFF = 4e-15  # of the terms of Ā, with the entries that the matrices drop
 _CANCELLED = 1e-14  # what is left of a load that is constant
@@ -39,6 +39,7 @@ class TensorGenerator(Generator):
     """`measure` and the `series` are whole arrays of coefficients. The density is the weight times `measure`."""
 
     geometry: TensorGeometry
+    has_pencil = True
 
     def __init__(self, level: Level, methods: Sequence[Method], before: TensorGenerator | None) -> None:
         super().__init__(level)
@@ -67,12 +68,12 @@ class TensorGenerator(Generator):
     def _refined_axes(self) -> list[int]:
         return sorted({*self.geometry.refined_axes, *self.model.variables})
 
-    def form(self, terms: Terms) -> Form:
-        with together(self.tensors.comm):
-            return self._forms.of(terms)
+    @cached_property
+    def pencil(self) -> TensorPencil:
+        return TensorPencil(self.level, self.weight, self._forms, self._matrix, self.series, self.measure)
 
     def solve(self, name: str, f: Expression) -> Reals:
-        load = self.form({(None, None): self.weight * f})(self.tensors.one, transposed=True)
+        load = self._forms.of({(None, None): self.weight * f})(self.tensors.one, transposed=True)
         self._solve("corrector", {name: self._balanced(load)})
         return self.series[name]
 
@@ -95,16 +96,16 @@ class TensorGenerator(Generator):
 
     def _mean(self, f: Expression, u: Any) -> float:
         return float(
-            np.vdot(self.tensors.one if u is None else u, self.form({(None, None): self.weight * f})(self.measure))
+            np.vdot(self.tensors.one if u is None else u, self._forms.of({(None, None): self.weight * f})(self.measure))
         )
 
     @cached_property
     def _matrix(self) -> Matrix:
-        return Matrix(self.form(self.terms), self.methods, is_singular=True)
+        return Matrix(self._forms.of(self.terms), self.methods, is_singular=True)
 
     @cached_property
     def _mass(self) -> Form:
-        return self.form({(None, None): self.weight})
+        return self._forms.of({(None, None): self.weight})
 
     @cached_property
     def _density(self) -> Reals:
@@ -114,7 +115,7 @@ class TensorGenerator(Generator):
     @cached_property
     def _tilted(self) -> list[Form]:
         """By axis, the form of −L₁."""
-        return [self.form(tilted([self.terms], direction)[0]) for direction in np.eye(self.dimension)]
+        return [self._forms.of(tilted([self.terms], direction)[0]) for direction in np.eye(self.dimension)]
 
     def _balanced(self, load: Reals) -> Reals:
         """Less the multiple of the constant that no Lu has."""
@@ -161,7 +162,7 @@ class TensorGenerator(Generator):
     def _mean_diffusion(self, measure: Reals) -> Reals:
         means = np.zeros((self.dimension,) * 2)
         for i, j in np.ndindex(means.shape):
-            means[i, j] = self.form({(None, None): self.terms.get((i, j), ZERO)})(measure).flat[0]
+            means[i, j] = self._forms.of({(None, None): self.terms.get((i, j), ZERO)})(measure).flat[0]
         return means
 
     @cached_property
@@ -211,7 +212,7 @@ class TensorGenerator(Generator):
         """
         space, shares = self.tensors, sum(_shares(u) for name, u in self.series.items() if name != "measure")
         for j, (form, chi) in enumerate(zip(self._tilted, self.correctors.values, strict=True)):
-            own = self.form({(None, None): self.terms.get((j, j), ZERO)})(space.one, transposed=True)
+            own = self._forms.of({(None, None): self.terms.get((j, j), ZERO)})(space.one, transposed=True)
             load = self._balanced(own - form(chi, transposed=True)).take(space.own)
             shares += _shares(space.whole(self._matrix.inverse(load, transposed=True)))
         return np.asarray(shares)
@@ -219,13 +220,12 @@ class TensorGenerator(Generator):
     @cached_property
     def expansion(self) -> Expansion:
         space, n = self.tensors, self.dimension
-        with together(space.comm):
-            wider = Forms(space, [basis.with_jumps() for basis in space.bases])
-            density = wider.of({(None, None): self.weight})(self.measure)
+        wider = Forms(space, [basis.with_jumps() for basis in space.bases])
+        density = wider.of({(None, None): self.weight})(self.measure)
         fluxes: list[Terms] = [{(None, b): -c for (a, b), c in self.terms.items() if a == i} for i in range(n)]
         arrays = {
             "density": density[..., None],
-            "current": np.stack([self.form(terms)(self.measure) for terms in fluxes], axis=-1),
+            "current": np.stack([self._forms.of(terms)(self.measure) for terms in fluxes], axis=-1),
             "corrector": np.stack(self.correctors.values, axis=-1),
         }
         found = Expansion([axis.name for axis in space.unit_cell.axes], [*self.model.variables], space.bases, arrays)

@@ -77,9 +77,8 @@ class Matrix:
 
     def times(self, own: Reals, transposed: bool) -> Reals:
         """Collective, as is `inverse`. Both are from and to this rank's entries."""
-        space, array = self.space, self.space.whole(own)
-        image = self.form(array, transposed, is_own=True)[space.kept[space.slab]] / self.size
-        if self._is_singular and len(image) and space.own[0] == 0:
+        image = self.form.on_own(own, transposed) / self.size
+        if self._is_singular and len(image) and self.space.own[0] == 0:
             image[0] += own[0]
         return image
 
