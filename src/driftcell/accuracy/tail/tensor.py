@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from driftcell.accuracy.limit import Limit
+from driftcell.accuracy.limit import LEAD, Limit
 from driftcell.accuracy.refine import Obstacle
 from driftcell.accuracy.samples import Sample, Sampler
 from driftcell.accuracy.tail.ladder import GridLadder
@@ -26,6 +27,7 @@ _GROWTH, _MOST_GROWTH, _MOST_IN_ALL = 1.2, 2.0, 6.0  # along an axis, and of the
 _DIVERGING, _WIDENED = 0.1, 1.3  # the share of a density in its last band, if that rises; and the cure
 _RESOLVED = 1e-6  # what a trial needs of the coefficients
 _CHEAP_WORK, _TRIAL_WORK = 0.003, 10.0  # of a level, as `work_of` counts it
+_LEAST_SHARE, _SHARE_SAFETY = 0.02, 2.0  # of a tail that is taken for its error, and on the share that was observed
 _AIM = 0.3  # of the tolerance, for the errors along all axes of the last level but one
 
 
@@ -42,6 +44,26 @@ class TensorTruncation(Truncation):
         left_out = spectrum.tails[min(level, len(spectrum.tails) - 1)].max()
         unresolved = spectrum.tails[-1].max() / math.sqrt(len(spectrum.tails))
         return float(left_out and left_out**2 + max(spectrum.amplitudes[2 * level :].max(initial=0), unresolved))
+
+    def tails(self, sample: Sample) -> dict[int, float]:
+        """They may be a hundred times the error. If the last two changes show that, they are lowered."""
+        shares = self._shares[:2] if len(self._shares) > 1 else [dict.fromkeys(self.axes, 1.0)]
+        return {
+            axis: tail * min(1, max(_LEAST_SHARE, *(_SHARE_SAFETY * each[axis] for each in shares)))
+            for axis, tail in super().tails(sample).items()
+        }
+
+    @property
+    def _shares(self) -> list[dict[int, float]]:
+        """For each of the last changes of Ā, the latest first, and by axis: its ratio to the fall of the tail."""
+        found = []
+        for fine, coarse in itertools.pairwise(self._sampler.samples[:3]):
+            after, before = (Truncation.tails(self, each) for each in (fine, coarse))
+            falls = {axis: before[axis] - after[axis] for axis in self.axes}
+            falls |= dict.fromkeys(self._ranges, sum(falls[axis] for axis in self._ranges))  # they share their degrees
+            change = fine.values[LEAD].distance(coarse.values[LEAD])
+            found.append({axis: change / fall if fall > change else 1.0 for axis, fall in falls.items()})
+        return found
 
     def unseen(self, sample: Sample) -> float:
         return sum(self.missed(axis, sample.geometry.counts[axis]) for axis in self.axes)
@@ -73,8 +95,13 @@ class TensorTruncation(Truncation):
 
     def _growths(self, sample: Sample, tolerance: float) -> dict[int, float]:
         assert sample.spectrum
-        errors = {k: tail + self.missed(k, sample.geometry.counts[k]) for k, tail in self.tails(sample).items()}
-        errors = {k: each for k, each in errors.items() if each >= _SETTLED * min(tolerance, max(errors.values()))}
+        missed = {k: self.missed(k, sample.geometry.counts[k]) for k in self.axes}
+        bounds, tails = self.tails(sample), super().tails(sample)
+        least = _SETTLED * min(tolerance, max((bounds[k] + missed[k] for k in self.axes), default=0))
+        shares = next(iter(self._shares), dict.fromkeys(self.axes, 1.0))
+        errors = {
+            k: tails[k] * max(shares[k], _LEAST_SHARE) + missed[k] for k in self.axes if bounds[k] + missed[k] >= least
+        }
         aim = _AIM * tolerance / max(1, sum(error > _AIM * tolerance for error in errors.values()))
         most, growths = min(_MOST_GROWTH, _MOST_IN_ALL ** (1 / max(1, len(errors)))), {}
         for axis, error in errors.items():
@@ -94,7 +121,7 @@ class TensorTruncation(Truncation):
             assert isinstance(basis, Hermite)
             moved[axis] = places.followed_by(basis, self._basis.comm.bcast(generator.marginal(axis)))
             last, before, _ = self._bands(axis, powers)
-            if last > max(before, _DIVERGING * powers.sum()) and moved[axis].width < _WIDENED * basis.width:
+            if last > max(before, _DIVERGING * max(1, powers.sum())) and moved[axis].width < _WIDENED * basis.width:
                 self._ranges[axis] = places._replace(least_width=_WIDENED * basis.width)
                 moved[axis] = replace(moved[axis], width=_WIDENED * basis.width)
         return geometry.with_bases(moved)

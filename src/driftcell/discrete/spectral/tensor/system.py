@@ -29,6 +29,7 @@ from driftcell.parallel.petsc import event
 _NARROW = 400  # the half-width of a band that is factorised sooner than iterated on
 _MOST_FLOPS = 1e11  # of a factorisation to fall back on
 _PATIENCE, _POLISHING = 1500, 100  # iterations
+_TUNING = {"diag_pivot_thresh": 0.01, "panel_size": 4, "relax": 1}  # of SuperLU, for narrow supernodes
 _SHIFT = 1e-9  # of the largest entry, for a mean that is singular
 
 
@@ -108,9 +109,9 @@ class Matrix:
         if self._is_singular and (self.space.own if is_own else self.space.all)[0] == 0:
             matrix += sparse.csc_matrix(([1.0], ([0], [0])), matrix.shape)
         try:
-            return splu(matrix)
+            return splu(matrix, **_TUNING)
         except RuntimeError:
-            return splu(matrix + _SHIFT * sparse.identity(matrix.shape[0], format="csc"))
+            return splu(matrix + _SHIFT * sparse.identity(matrix.shape[0], format="csc"), **_TUNING)
 
 
 class TensorSystem(Operator, System):
