@@ -20,7 +20,10 @@ def missing_current(space: Space, current: Reals, density: Reals, drift: Reals) 
         return drift - current
     missing, weights = np.zeros_like(current), np.abs(density) + np.finfo(float).tiny ** 0.5
     for axis, (count, sections) in enumerate(mesh.cross_sections()):
-        lacking = (drift - current) @ mesh.unit_cell.duals[:, axis]
+        dual, direction = mesh.unit_cell.duals[:, axis], mesh.unit_cell.directions[axis]
+        lacking = drift @ dual - current @ dual
         sums = reduced(space.comm, [np.bincount(sections, space.mass * each, count) for each in (lacking, weights)])
-        missing += np.outer(weights * (sums[0] / sums[1])[sections], mesh.unit_cell.directions[axis])
+        shares = weights * (sums[0] / sums[1])[sections]
+        for k in np.flatnonzero(direction):
+            missing[:, k] += direction[k] * shares
     return missing

@@ -23,7 +23,6 @@ from driftcell.linalg.options import relative_tolerance
 from driftcell.linalg.recipes import DEFAULT_RTOL, Recipe
 from driftcell.linalg.system import System
 from driftcell.parallel.collective import reduced
-from driftcell.parallel.memory import return_free_memory
 from driftcell.parallel.petsc import LARGEST_INDEX, callback_errors, error_cause, event
 
 STORAGE_RESIDUAL = 4 * math.ulp(1.0)  # the residual that storing the solution leaves, relative to it
@@ -279,13 +278,10 @@ class Solver:
         def watch(count: int, norm: float) -> None:
             self._context.observer.iteration(*(state(k, count, norm) for k in range(len(attempts))))
 
-        if len(attempts) > 1:  # the peak of a run's memory comes now
-            return_free_memory()
         with self._wrapped(defects, matrix) as load:
             reason, iterations = krylov.solve(load, correction, rtol, watch)
-        if len(attempts) > 1:
+        if len(attempts) > 1:  # its vectors make room for the new values
             self._release()
-            return_free_memory()
         for k, attempt in enumerate(attempts):
             attempt.iterations += iterations
             attempt.values = corrected(k, correction.array_r)
