@@ -85,13 +85,12 @@ def test_vtk_reads_the_stored_file(pair):
     inside = np.setdiff1d(np.flatnonzero((points < np.multiply(meshed.cell, 0.999)).all(axis=1)), split)
     want = meshed.corrector(points[inside])
     in_pores = ~np.isnan(want[:, 0])
-    at_points = {
-        name: vtk_to_numpy(image.GetPointData().GetArray(name))[inside][in_pores]
-        for name in ("density", "current", f"corrector_{n}")
-    }
-    assert_allclose(at_points[f"corrector_{n}"], want[in_pores, -1], atol=1e-9)
-    assert_allclose(at_points["density"], 1 / meshed.porosity)
-    assert not at_points["current"].any()
+    data = image.GetPointData()
+    at_points = {data.GetArrayName(k): vtk_to_numpy(data.GetArray(k)) for k in range(data.GetNumberOfArrays())}
+    assert {len(values) for values in at_points.values()} == {len(points)}
+    assert_allclose(at_points[f"corrector_{n}"][inside][in_pores], want[in_pores, -1], atol=1e-9)
+    assert_allclose(at_points["density"][inside][in_pores], 1 / meshed.porosity)
+    assert not at_points["current" if n == 3 else "current_y2"][inside][in_pores].any()
 
 
 def test_it_is_saved_pickled_and_drawn(tmp_path, monkeypatch):

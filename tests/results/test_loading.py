@@ -105,7 +105,7 @@ def lose_a_field(path):
 
 def come_from_the_future(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def come_from_the_future(path):
         (lambda path: path.write_bytes(b""), "truncated"),
         (lambda path: path.unlink(), "No such file"),
         (lose_a_field, "lacks fields/corrector_2"),
-        (come_from_the_future, "format version 2"),
+        (come_from_the_future, "format version 3"),
     ],
 )
 def test_damaged_fields_are_never_used_and_the_numbers_remain(grids, tmp_path, harm, message):

@@ -141,7 +141,11 @@ def _image(file: h5py.File) -> ElementTree.Element:
         return item
 
     add("density", uniform(f"$0 * 0 + {1 / file.attrs['porosity']:.15f}"))
-    add("current", uniform(f"JOIN({', '.join(['$0 * 0'] * len(sides))})", len(sides)), "Vector")
+    if len(sides) == 3:
+        add("current", uniform("JOIN($0 * 0, $0 * 0, $0 * 0)", 3), "Vector")
+    else:  # VTK garbles a vector that it makes on a 2D grid
+        add("current_y1", uniform("$0 * 0"))
+        add("current_y2", uniform("$0 * 0"))
     for group, centre in (("corners", "Node"), ("voxels", "Cell")):
         for name, dataset in file[group].items():
             add(name, _whole(dataset), centre=centre)

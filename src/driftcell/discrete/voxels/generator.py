@@ -32,6 +32,7 @@ from driftcell.parallel.collective import together
 from driftcell.parallel.petsc import stage
 
 _ALWAYS_BOUNDED = 10**6  # voxels up to which the lower bound is given even where no estimate is asked for
+_SINGLE_DECADES = 25  # of the side of a voxel, up to which single precision has room for a length
 _FEW_VOXELS = 200_000  # up to which all fields are stored on a mesh, as for any other case
 
 
@@ -126,13 +127,15 @@ class GraphGenerator(VoxelGenerator):
 
     @property
     def precision(self) -> DTypeLike:
-        return self._potentials.dtype if isinstance(self.correctors.values, _OnGraph) else np.float64
+        has_room = np.abs(np.log10(self._graph.spacing)).max() < _SINGLE_DECADES
+        return self._potentials.dtype if isinstance(self.correctors.values, _OnGraph) and has_room else np.float64
 
     def corrector(self, axis: int) -> Values:
         """It has mean zero in each cluster whose constant no electrode fixes."""
         if not isinstance(self.correctors.values, _OnGraph):
             return super().corrector(axis)
-        clusters, corrector = self.clusters, self._potentials[:, axis] * float(self._graph.spacing[axis])
+        clusters = self.clusters
+        corrector = np.multiply(self._potentials[:, axis], self._graph.spacing[axis], dtype=self.precision)
         means = clusters.sums(self.corners.masses * corrector) / self._volumes
         if clusters.touches is not None:
             means[np.flatnonzero(clusters.touches[:, axis].any(axis=1))] = 0
