@@ -417,7 +417,8 @@ class Switching(Elements):
             return super().build(geometry, observer, before)
 
     def effort(self, survey: Survey) -> int:
-        return self._count * (4 if self.geometry.has_patch else 1)  # a grid has no stencils here
+        is_plain_grid = self.geometry.has_patch and self.model.fluids[0].fills_cell
+        return self._count * (4 if is_plain_grid else 1)  # which has no stencils here
 
     @cached_property
     def _count(self) -> int:
