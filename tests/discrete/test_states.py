@@ -1,6 +1,7 @@
 """Linear elements for a particle with discrete states, and its fields."""
 
 import json
+import sys
 
 import meshio
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import driftcell
 from discrete.switching import chain, random_case
-from support import INPUT, script
+from support import INPUT, execute
 
 DISC = {"dimension": 2, "solid": "hypot(x - 0.5, y - 0.5) < 0.3", "diffusion": 1}
 LINE = {"dimension": 1, "basis": "p1"}
@@ -134,12 +135,11 @@ def test_any_preconditioner_gives_the_same(options):
 
 def test_three_ranks_give_the_same_numbers_and_fields(tmp_path):
     call = f"driftcell.solve({json.dumps(STIRRED)}, output={str(tmp_path)!r}, estimate=False)"
-    assert script(f"import driftcell\nprint({call}.ranks)", ranks=3) == 3
-    shared, alone, points = (
-        driftcell.load(tmp_path),
-        driftcell.solve(STIRRED, estimate=False),
-        [[0.1, 0.2], [0.5, 0.83]],
-    )
+    done = execute([sys.executable, "-m", "mpi4py", "-c", f"import driftcell\n{call}"], ranks=3)
+    assert done.returncode == 0, done.stderr
+    shared, alone = driftcell.load(tmp_path), driftcell.solve(STIRRED, estimate=False)
+    points = [[0.1, 0.2], [0.5, 0.83]]
+    assert shared.ranks == 3
     np.testing.assert_allclose(shared.effective_diffusion, alone.effective_diffusion, atol=1e-6)
     np.testing.assert_allclose(shared.corrector(points, s=1), alone.corrector(points, s=1), atol=1e-6)
 
