@@ -62,10 +62,13 @@ class Dense:
             self.b += [sum(D @ entry for D, entry in zip(self.D, row, strict=True)) for row in self.A]
         self.L = sum(self.A[i, j, :, None] * (self.D[i] @ self.D[j]) for i, j in np.ndindex(n, n))
         self.L += sum(b[:, None] * D for b, D in zip(self.b, self.D, strict=True))
+        self.find_measure()
+
+    def find_measure(self):
         self._regular = self.L + np.abs(self.L).max() / len(self.L)
         self.r = np.linalg.solve(self._regular.T, np.ones(len(self.L)))
         self.r /= self.r.sum()
-        self.first = [self.L1(e) for e in np.eye(n)]
+        self.first = [self.L1(e) for e in np.eye(len(self.D))]
         self.effective_drift = self.b @ self.r
 
     def at_points(self, formula):
@@ -103,13 +106,13 @@ class Dense:
     def front_speed(self, growth, direction):
         e = np.array(direction) / np.linalg.norm(direction)
         first, second = self.L1(e), np.diag(np.einsum("i,ijp,j->p", e, self.A, e))
-        usual = np.log(growth / (e @ self.effective_diffusion @ e)) / 2
+        usual = np.log(growth / (e @ (self.A @ self.r) @ e)) / 2
 
         def speed(logarithm):
             k = np.exp(logarithm)
             return (np.linalg.eigvals(self.L + k * first + k * k * second).real.max() + growth) / k
 
-        return minimize_scalar(speed, bounds=(usual - 2, usual + 2), method="bounded").fun
+        return minimize_scalar(speed, bounds=(usual - 3, usual + 2), method="bounded").fun
 
     def by_path(self):
         """All that the case asks for."""
@@ -127,8 +130,9 @@ class Dense:
         if "front" in asked:
             found["front_speed"] = self.front_speed(**asked["front"])
         for name in asked.get("derivatives", ()):
-            step, value = 3e-3, self.case["parameters"][name]
-            others = [Dense(self.case, self.points, **{name: value + k * step}) for k in (-2, -1, 1, 2)]
+            value = self.case["parameters"][name]
+            step = 2e-3 * (abs(value) or 1)
+            others = [type(self)(self.case, self.points, **{name: value + k * step}) for k in (-2, -1, 1, 2)]
             for key in ("effective_drift", "effective_diffusion"):
                 values = [getattr(other, key) for other in others]
                 found[f"derivatives.{name}.{key}"] = np.tensordot([1, -8, 8, -1], values, 1) / (12 * step)

@@ -6,6 +6,7 @@ density ρ to one. Arrays have a row for each function, density or load, and a c
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -35,6 +36,7 @@ class Product(Protocol):
 class Pencil(ABC):
     """Everything here is collective. Each of the `clusters` has a constant of its own in the kernel of K."""
 
+    is_changed = False  # see `with_terms`
     is_by_axis = False  # if so row j is an experiment of its own, in which u vanishes on the faces across axis j
 
     def __init__(
@@ -78,6 +80,12 @@ class Pencil(ABC):
     def size(self) -> int:
         """The dimension of the space of functions."""
         return int(self.comm.allreduce(self.one.size))
+
+    def with_terms(self, form: Form) -> Pencil:
+        """For its `solver` alone: the pencil with that form added to K, which is then no longer symmetric."""
+        other = copy.copy(self)
+        other.stiffness_form, other.is_changed = added(self.stiffness_form, form), True
+        return other
 
     def drift_loads(self) -> tuple[Reals, Reals]:
         """With a row for each axis: the loads of L₁1, and those that give ⟨L₁u⟩ when they are paired with u."""

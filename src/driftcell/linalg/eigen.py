@@ -17,7 +17,7 @@ from driftcell.parallel.petsc import callback_errors, error_cause
 
 _LEAST_BASIS = 30
 _RESTARTS = 60
-_VOID = 1e-11  # of the greatest eigenvalue of a search: that of a vector which stands for no function
+_VOID, _NEGATIVE_VOID = 1e-11, 1e-5  # of the greatest eigenvalue of a search
 
 
 def missing_slepc(comm: MPI.Comm) -> str | None:
@@ -90,4 +90,9 @@ class DominantModes:
         pairs = [(complex(solver.getEigenpair(k, real)), np.array(real.array_r)) for k in range(solver.getConverged())]
         solver.destroy()
         matrix.destroy()
-        return [(value, vector) for value, vector in pairs if abs(value) > _VOID * abs(pairs[0][0])]
+        return [(value, vector) for value, vector in pairs if not _is_void(value / abs(pairs[0][0]))]
+
+
+def _is_void(value: complex) -> bool:
+    """Whether it is the 0 of a vector that the operator discards. Inexact solves move that, to either side."""
+    return abs(value) < (_VOID if value.real > 0 else _NEGATIVE_VOID)

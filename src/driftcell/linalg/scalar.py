@@ -175,12 +175,21 @@ class ScalarSystem(System):
 
 
 class TransposedSystem(ScalarSystem):
-    """The transpose of a measure's system, whose left kernel is that `measure`. Without one, that system itself."""
+    """The transpose of a measure's system, whose left kernel is that `measure`. Without one, that system itself.
+
+    One that `is_regular` has been shifted, and has no kernel.
+    """
 
     def __init__(
-        self, mesh: Vertices, operator: Adjustable, regime: Regime, clusters: Clusters, measure: Reals | None
+        self,
+        mesh: Vertices,
+        operator: Adjustable,
+        regime: Regime,
+        clusters: Clusters,
+        measure: Reals | None,
+        is_regular: bool = False,
     ) -> None:
-        super().__init__(mesh, operator, "left" if measure is None else "none", regime, clusters)
+        super().__init__(mesh, operator, "left" if measure is None and not is_regular else "none", regime, clusters)
         self._measure = None if measure is None else ClusterConstants(clusters, measure / self.scale)
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:

@@ -6,7 +6,7 @@ One small space serves every k. It grows by Davidson's method, for the eigenfunc
 from __future__ import annotations
 
 import math
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,22 +15,26 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import SolveError
 from driftcell.discrete.generator import Generator
-from driftcell.model.terms import scaled, tilted
+from driftcell.discrete.pencil import Solve
+from driftcell.model.terms import added, scaled, tilted
 from driftcell.quantities.quantity import Quantity
 from driftcell.quantities.subspace import ROUGH, Subspace
 from driftcell.quantities.value import Value
 
-_STEPS = 150
+_PLAIN_STEPS, _STEPS = 20, 150
+_STALE = 0.1  # a change of k that takes a new solver
+_CLOSE = 1e-3  # the residual of its solves
 _SETTLED_STEPS = 3  # over which the speed must have stayed
-_REACH = math.log(1.5)  # of one step in ln k; further away the space is not to be trusted
+_SAME = 1e-12  # eigenvalues this close are those of equal channels
+_REACH = 0.5  # of one step in ln k; further away the space is not to be trusted
 _STEEPEST = 1e4  # times the k of the effective diffusion
 _ACROSS = 1e-12  # of a direction, along the pores
 
 
 class _Mode(NamedTuple):
-    k: float
     rate: float  # μ(k)
     coefficients: Reals  # of the eigenfunction, as a column
+    step: float  # in ln k, towards the least speed
 
 
 class FrontSpeed(Quantity):
@@ -49,55 +53,82 @@ class FrontSpeed(Quantity):
         growth, direction = self.asked.front
         if generator.pores and np.linalg.norm(generator.pores.directions @ direction) < _ACROSS:
             return Value(np.array(0.0), proven_error=0.0)
-        pencil, diffusion = generator.pencil, float(direction @ generator.effective_diffusion @ direction)
-        first = tilted(pencil.stiffness_form, direction)
-        operators = [pencil.stiffness, pencil.operator(first), pencil.operator(scaled(tilted(first, direction), 0.5))]
-        # No front passes through a closed pore, though the population in it grows.
-        clusters = pencil.clusters
-        inside = pencil.one * np.isin(clusters.labels, np.flatnonzero(clusters.is_open))
-        space, unit = Subspace(pencil, operators), 2 * math.sqrt(growth * diffusion)
-        space.add(inside)
-        slowest = math.sqrt(growth / diffusion)
-        k, speeds = min(slowest, 1 / generator.model.unit_cell.length), []
-        with ExitStack() as stack:
-            shifts = pencil.least_shift, max(growth, pencil.least_shift)
-            solves = [stack.enter_context(pencil.solver(shift, ROUGH)) for shift in shifts]
-            for _ in range(_STEPS):
-                k, rate, coefficients = _best_mode(space, growth, k)
-                speeds.append((rate + growth) / k)
-                u = space.functions(coefficients)
-                residual = rate * pencil.mass(u) + sum(k**j * operator(u) for j, operator in enumerate(operators))
-                for solve in solves:
-                    space.add(inside * pencil.centred(solve(pencil.balanced(residual))))
-                # The eigenfunction has the norm 1, and the last correction would be its error.
-                correction, change = math.sqrt(abs(space.matrices[0, -1, -1])), np.ptp(speeds[-_SETTLED_STEPS - 1 :])
-                size = max(abs(speeds[-1]), unit / 100)
-                if len(speeds) > _SETTLED_STEPS and change <= self.aim * size / 3 and correction**2 <= self.aim / 100:
-                    pencil.note("front", u)
-                    return replace(Value.signed(speeds[-1], unit, share=0.1), own_error=3 * float(change))
-                if k > _STEEPEST * slowest:
-                    break
+        search = _Search(generator, growth, direction, self.aim)
+        if found := search.run(_PLAIN_STEPS, is_tilted=False) or search.run(_STEPS, is_tilted=True):
+            return found
         raise SolveError(
             "the speed of the front did not settle, since it is much thinner than the cell. Lower its growth rate."
         )
 
 
-def _best_mode(space: Subspace, growth: float, near: float) -> _Mode:
-    """At the k of the least speed, among those within a step of `near`."""
-    from scipy.optimize import minimize_scalar
+class _Search:
+    """Collective. For a wide front the solves of L itself will do. A thin one needs those of L + kL₁ + k²L₂."""
 
+    def __init__(self, generator: Generator, growth: float, direction: tuple[float, ...], aim: float) -> None:
+        pencil, length = generator.pencil, generator.model.unit_cell.length
+        diffusion = float(direction @ generator.effective_diffusion @ direction)
+        self._pencil, self._growth, self._aim = pencil, growth, aim
+        self._unit, self._margin = 2 * math.sqrt(growth * diffusion), max(growth, diffusion / length**2)
+        first = tilted(pencil.stiffness_form, direction)
+        self._forms = first, scaled(tilted(first, direction), 0.5)
+        self._operators = [pencil.stiffness, *map(pencil.operator, self._forms)]
+        # No front passes through a closed pore, though the population in it grows.
+        self._inside = np.isin(pencil.clusters.labels, np.flatnonzero(pencil.clusters.is_open))
+        self._usual = math.sqrt(growth / diffusion)
+        self._first_k = min(self._usual, 1 / length)
+
+    def run(self, steps: int, is_tilted: bool) -> Value | None:
+        pencil, growth, k, speeds = self._pencil, self._growth, self._first_k, []
+        space = Subspace(pencil, self._operators)
+        space.add(self._inside * pencil.one)
+        with ExitStack() as stack:
+            solve, solved_k, step = None, 0.0, _REACH
+            for _ in range(steps):
+                rate, coefficients, growing = _principal_mode(space, growth, k)
+                speeds.append((rate + growth) / k)
+                u = space.functions(coefficients)
+                residual = rate * pencil.mass(u) + sum(k**j * operator(u) for j, operator in enumerate(self._operators))
+                if solve is None or (is_tilted and abs(k - solved_k) > _STALE * k):
+                    stack.close()
+                    highest = max(speeds[-_SETTLED_STEPS:])
+                    solve, solved_k = stack.enter_context(self._solver(k * is_tilted, k * highest - growth)), k
+                correction = self._inside * solve(residual)
+                space.add(space.outside(correction))
+                # The eigenfunction has the norm 1, and the correction is about its error.
+                square = abs(pencil.pairings(pencil.weighted(correction), pencil.mass(correction)).item())
+                change = float(np.ptp(speeds[-_SETTLED_STEPS - 1 :]))
+                size = max(abs(speeds[-1]), self._unit / 100)
+                if len(speeds) > _SETTLED_STEPS and change <= self._aim * size / 3 and square <= self._aim / 100:
+                    pencil.note("front", u)
+                    return replace(Value.signed(speeds[-1], self._unit, share=0.1), own_error=3 * change)
+                # A step that turns back shows how far the space is to be trusted.
+                reach = min(_REACH, abs(step) * (0.5 if step * growing < 0 else 2) + self._aim**0.5)
+                step = float(np.clip(growing, -reach, reach))
+                if (k := k * math.exp(step)) > _STEEPEST * self._usual:
+                    break
+        return None
+
+    def _solver(self, k: float, rate: float) -> AbstractContextManager[Solve]:
+        """Its shift is a little above the principal eigenvalue."""
+        if not k:
+            return self._pencil.solver(self._margin, ROUGH)
+        first, second = self._forms
+        pencil = self._pencil.with_terms(added(scaled(first, k), scaled(second, k * k)))
+        return pencil.solver(rate + self._margin, _CLOSE)
+
+
+def _principal_mode(space: Subspace, growth: float, k: float) -> _Mode:
     left, right = space.bases()
-    projected = -left @ space.matrices[1:] @ right
-
-    def matrix(k: float) -> Reals:
-        return np.asarray(projected[0] + k * projected[1] + k * k * projected[2])
-
-    def speed(logarithm: float) -> float:
-        k = near * math.exp(logarithm)
-        return float(np.linalg.eigvals(matrix(k)).real.max() + growth) / k
-
-    found = minimize_scalar(speed, bounds=(-_REACH, _REACH), method="bounded", options={"xatol": 1e-7})
-    k = near * math.exp(found.x)
-    rates, modes = np.linalg.eig(matrix(k))
-    best = rates.real.argmax()
-    return space.comm.bcast(_Mode(k, float(rates[best].real), right @ modes[:, [best]].real))
+    plain, first, second = -left @ space.matrices[1:] @ right
+    rates, modes = np.linalg.eig(plain + k * first + k * k * second)
+    # Under a strong drift, waves decay hardly faster, and on a small space or a coarse mesh may seem to lead.
+    best = np.lexsort([rates.real, rates.imag == 0])[-1]
+    duals, mode, rate = np.linalg.inv(modes), modes[:, best], float(rates[best].real)
+    slopes = first + 2 * k * second
+    row, column, gaps = duals[best] @ slopes @ modes, duals @ slopes @ mode, rate - rates
+    gaps[np.abs(gaps) <= _SAME * (abs(rate) + growth)] = np.inf
+    curvature = 2 * (duals[best] @ second @ mode + (row * column / gaps).sum()).real
+    # Newton's step for kμ′ − μ = growth, in k², in which a uniform medium is linear.
+    excess = k * row[best].real - rate - growth
+    change = -2 * excess / (k * k * curvature) if curvature > 0 else -math.copysign(math.inf, excess)
+    return space.comm.bcast(_Mode(rate, right @ mode.real[:, None], math.log(np.clip(1 + change, 1e-2, 1e2)) / 2))

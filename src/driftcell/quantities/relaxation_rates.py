@@ -14,6 +14,7 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError, SolveError
 from driftcell.discrete.generator import Generator
+from driftcell.formulas.expression import coordinate, dot
 from driftcell.linalg.eigen import DominantModes, missing_slepc
 from driftcell.quantities.quantity import Quantity
 from driftcell.quantities.value import Value
@@ -21,6 +22,7 @@ from driftcell.quantities.value import Value
 _SPARE = 3  # eigenvalues beyond those wanted, in each search
 _MOST = 300  # eigenvalues that may be found on the way
 _FAR_SHIFT = 2.0  # times the greatest imaginary part; from there, near and slow mean nearly the same
+_FREQUENCY_SAFETY = 2.0
 _REAL = 1e-6  # an imaginary part, beside the real one, with which round-off has split a double eigenvalue
 _TIES = 1e-5  # real parts this close are listed by their imaginary parts
 _SOLVER_SHARE, _FINEST = 0.03, 1e-13
@@ -53,6 +55,7 @@ class RelaxationRates(Quantity):
         modes = DominantModes(
             pencil.comm, pencil.one.size, pencil.size - pencil.clusters.total, generator.context.options
         )
+        frequency = _frequency(generator)
         found: list[tuple[complex, Reals]] = []
         shift, slowest, height = pencil.least_shift, math.inf, 0.0
         while modes.are_left:
@@ -75,7 +78,10 @@ class RelaxationRates(Quantity):
                 )
             slowest = abs(_listed(found)[:count][-1][0].real)
             height = math.sqrt(steepness * slowest)
-            shift = max(pencil.least_shift, min(steepness / 2, _FAR_SHIFT * height))
+            if generator.model.variables:  # for which that is no bound
+                seen = max(rate.imag**2 / abs(rate.real) for rate, _ in _listed(found)[:count])
+                height = max(height, _FREQUENCY_SAFETY * max(frequency, math.sqrt(seen * slowest), slowest))
+            shift = max(pencil.least_shift, min(height**2 / slowest / 2, _FAR_SHIFT * height))
         if len(listed := _listed(found)[:count]) < count:
             raise SolveError(f"this mesh is too coarse to have {count} relaxation rates.")
         pencil.note("relaxation", np.stack([vector for _, vector in listed]))
@@ -85,6 +91,23 @@ class RelaxationRates(Quantity):
             values[f"{k}.0"] = Value(np.array(rate.real), own_error=error)
             values[f"{k}.1"] = _Frequency(np.array(rate.imag), reach=abs(rate.real), own_error=error)
         return values
+
+
+def _frequency(generator: Generator) -> float:
+    """How fast the longest wave along any axis turns, in a medium with variables. Other media go by their survey."""
+    model, squares = generator.model, [0.0]
+    if not model.variables or len(model.materials) > 1:
+        return 0.0
+    speed = generator.mean(dot(model.fluids[0].velocity, model.fluids[0].velocity))
+    squares.append(speed * (math.tau / min(model.unit_cell.sides)) ** 2)
+    for index, axis in model.continuous_variables.items():
+        drift, place = model.drift_along(index), coordinate(index)
+        if axis.is_periodic:
+            squares.append(generator.mean(drift * drift) * (math.tau / axis.length) ** 2)
+        else:  # less the part of the drift that only balances the noise
+            variance = generator.mean((place - generator.mean(place)) ** 2)
+            squares.append(generator.mean(drift * drift) / variance - (generator.mean(axis.diffusion) / variance) ** 2)
+    return math.sqrt(max(squares))
 
 
 def _listed(found: list[tuple[complex, Reals]]) -> list[tuple[complex, Reals]]:

@@ -44,6 +44,11 @@ class Subspace:
             axes = np.arange(len(self)) % len(functions)
             self.matrices *= axes[:, None] == axes
 
+    def outside(self, functions: Reals) -> Reals:
+        """The parts of them that the space does not have."""
+        left, right = self.bases()
+        return functions - self.functions(right @ left @ self._tested(self._pencil.mass(functions)))
+
     def _tested(self, loads: Reals) -> Reals:
         """(test, load)."""
         return np.concatenate([self._pencil.pairings(tests, loads) for _, tests in self._blocks])

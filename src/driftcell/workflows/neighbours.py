@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from driftcell.accuracy.driver import find_answer
+from driftcell.accuracy.driver import allowance_for, answer_within
 from driftcell.accuracy.limit import LEAD, known
 from driftcell.accuracy.refine import Answer, Obstacle
 from driftcell.base.arrays import entry_scales
@@ -19,9 +19,10 @@ from driftcell.quantities.derivatives import Derivatives
 from driftcell.quantities.differences import Outcome, by_differences
 from driftcell.quantities.effective_drift import EffectiveDrift
 
-_STEP = 0.04  # of the parameter
+_STEP = 0.05  # of the parameter
 _REACH = 3  # steps each way
 _TIGHTER = 0.01  # times the tolerance, for those runs
+_WORK = 0.1  # of what a plain run may take, for each
 _FINEST = 1e-12
 _ON_ONE_MESH = 0.03  # the error at which the step is good enough, if no tolerance says
 
@@ -38,7 +39,9 @@ def with_moving_derivatives(
     def at(name: str, change: float) -> Outcome:
         other = Problem.prepare(spec.with_parameters({name: spec.parameters[name] + change}), problem.comm)
         other = other.wanting(False, has_estimate)
-        limit = find_answer(other if tighter else other.on_one_mesh(), Aside(observer), tighter, deadline).limit
+        allowance = allowance_for(tighter, deadline)
+        allowance.work *= _WORK
+        limit = answer_within(other if tighter else other.on_one_mesh(), Aside(observer), tighter, allowance).limit
         size, drift = float(np.linalg.norm(entry_scales(limit.diffusion))), EffectiveDrift.name
         errors = {drift: limit.error_of(drift), LEAD: limit.error and limit.error * size}
         return {key: (limit.values[key].array, math.inf if error is None else error) for key, error in errors.items()}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,7 @@ from driftcell import _kernels
 from driftcell.base.arrays import Reals
 from driftcell.discrete.generator import Level
 from driftcell.discrete.pencil import Pencil, Product, Solve
-from driftcell.fem.space import Coefficient
+from driftcell.fem.space import Coefficient, LocalMatrix, Space
 from driftcell.formulas.expression import ONE, ZERO, Expression
 from driftcell.linalg.ladder import suits_stencils
 from driftcell.linalg.operator import Adjustable
@@ -87,6 +88,8 @@ class ElementPencil(Pencil):
 
     def _system(self, form: Form, is_regular: bool, adjoint: bool) -> ScalarSystem:
         mesh, regime = self._level.build_space().mesh, self._regime
+        if self.is_changed:
+            regime = replace(regime, symmetric=False)
         is_plain = is_regular or adjoint or regime.symmetric
         stencil = is_plain and suits_stencils(regime, mesh.span, self._context.options.of("corrector"))
         operator = self._assembled(form, stencil)
@@ -104,27 +107,31 @@ class ElementPencil(Pencil):
         return ScalarSystem(self._level.build_space().mesh, operator, "none", self._regime)
 
     def _assembled(self, form: Form, stencil: bool) -> Adjustable:
-        """With a row for each test density. Three kernels share out the kinds of terms."""
         space = self._level.build_space()
-        local, axes = space.local_matrix(stencil=stencil), range(space.dimension)
-        kinds = {(a is not None, b is not None) for terms in form for a, b in terms}
-        has_advection = (True, False) in kinds
+        return space.assemble(local_form(space, form, stencil))
 
-        def on_slopes(index: int) -> Sequence[Coefficient]:
-            terms = form[index]
-            A = tuple(tuple(terms.get((a, b), ZERO) for b in axes) for a in axes)
-            return A, tuple(-terms.get((a, None), ZERO) for a in axes), ONE
 
-        def on_test_slopes(index: int) -> Sequence[Coefficient]:
-            terms = {pair: c for pair, c in form[index].items() if pair[0] is None or not has_advection}
-            A = tuple(tuple(terms.get((a, b), ZERO) for a in axes) for b in axes)
-            return A, tuple(-terms.get((None, b), ZERO) for b in axes), ONE
+def local_form(space: Space, form: Form, stencil: bool = False) -> LocalMatrix:
+    """Collective. With a row for each test density. Three kernels share out the kinds of terms."""
+    local, axes = space.local_matrix(stencil=stencil), range(space.dimension)
+    kinds = {(a is not None, b is not None) for terms in form for a, b in terms}
+    has_advection = (True, False) in kinds
 
-        if has_advection:
-            unused = space.local_zeros(2 * space.dimension + 1)
-            space.run(_kernels.regular_correctors, on_slopes, space.local_zeros() + 1, local.target, unused)
-        if (False, True) in kinds or ((True, True) in kinds and not has_advection):
-            space.run(_kernels.advection_diffusion, on_test_slopes, local.target)
-        if (False, False) in kinds:
-            space.run(_kernels.mass, lambda index: (form[index].get((None, None), ZERO),), local.target)
-        return space.assemble(local)
+    def on_slopes(index: int) -> Sequence[Coefficient]:
+        terms = form[index]
+        A = tuple(tuple(terms.get((a, b), ZERO) for b in axes) for a in axes)
+        return A, tuple(-terms.get((a, None), ZERO) for a in axes), ONE
+
+    def on_test_slopes(index: int) -> Sequence[Coefficient]:
+        terms = {pair: c for pair, c in form[index].items() if pair[0] is None or not has_advection}
+        A = tuple(tuple(terms.get((a, b), ZERO) for a in axes) for b in axes)
+        return A, tuple(-terms.get((None, b), ZERO) for b in axes), ONE
+
+    if has_advection:
+        unused = space.local_zeros(2 * space.dimension + 1)
+        space.run(_kernels.regular_correctors, on_slopes, space.local_zeros() + 1, local.target, unused)
+    if (False, True) in kinds or ((True, True) in kinds and not has_advection):
+        space.run(_kernels.advection_diffusion, on_test_slopes, local.target)
+    if (False, False) in kinds:
+        space.run(_kernels.mass, lambda index: (form[index].get((None, None), ZERO),), local.target)
+    return local

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,6 +26,7 @@ from driftcell.linalg.scalar import TransposedSystem
 from driftcell.linalg.storage import Storage
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.mesh import GAMG_THRESHOLD, Mesh, Vertices
+from driftcell.mesh.plex import Plex
 from driftcell.parallel.petsc import has_package
 
 _COARSEST = 150  # vertices, which are factorised with all their steps
@@ -143,8 +144,9 @@ class PeriodicSystem(TransposedSystem):
         regime: Regime,
         clusters: Clusters,
         measure: Reals | None,
+        is_regular: bool = False,
     ) -> None:
-        super().__init__(vertices, operator, regime, clusters, measure)
+        super().__init__(vertices, operator, regime, clusters, measure, is_regular)
         self._levels, self._steps = levels, vertices.steps
 
     def recipes(self) -> list[Recipe]:
@@ -187,3 +189,27 @@ def _time_lines(matrix: PETSc.Mat, steps: int) -> PETSc.Mat:
     kept = np.flatnonzero(columns // steps == vertices.repeat(np.diff(offsets)))
     csr = np.searchsorted(kept, offsets).astype(PETSc.IntType), columns[kept], values[kept]
     return PETSc.Mat().createAIJ(matrix.sizes, csr=csr, comm=matrix.comm)
+
+
+def within_vertices(plex: Plex, count: int, entries: Mapping[tuple[int, int], Reals]) -> PETSc.Mat:
+    """A matrix that joins only the `count` unknowns of each vertex. `entries` are by their places, and in every row."""
+    pairs = sorted(entries)
+    rows, columns = np.transpose(pairs)
+    offsets = np.append(0, np.tile(np.bincount(rows), len(plex.owned)).cumsum())
+    columns = np.add.outer((plex.first_owned + np.arange(len(plex.owned))) * count, columns)
+    values = np.stack([entries[pair] for pair in pairs], axis=1)
+    csr = offsets.astype(PETSc.IntType), columns.ravel().astype(PETSc.IntType), values.ravel()
+    return PETSc.Mat().createAIJ([(count * len(plex.owned), count * plex.total)] * 2, csr=csr, comm=plex.comm)
+
+
+class CoupledSystem(PeriodicSystem):
+    """The states of a vertex take the place of its times, so the smoother solves for all of them at once."""
+
+    def recipes(self) -> list[Recipe]:
+        n = self.mesh.dimension
+        multigrids = [recipe for recipe in super().recipes() if recipe.preconditioner == "mg"]
+        if not can_factorise(n, self.mesh.total * self._steps):
+            return multigrids
+        return (
+            [DIRECT_SOLVER] if n == 1 or self.regime.mesh_peclet > DIRECT_PECLET / 2 else [*multigrids, DIRECT_SOLVER]
+        )

@@ -26,16 +26,16 @@ from driftcell.discrete.discretisation import Request
 from driftcell.discrete.generator import Correctors, Generator, Level
 from driftcell.discrete.p1.elements import Elements, walls_of
 from driftcell.discrete.p1.steady import ILL_CONDITIONED_CONTRAST, Moments, SteadyGenerator
-from driftcell.discrete.p1.stepped_system import PeriodicSystem, SpaceLevels, SpaceTimeVertices
+from driftcell.discrete.p1.stepped_system import CoupledSystem, SpaceLevels, SpaceTimeVertices, within_vertices
 from driftcell.discrete.p1.switching_checks import check_rates, objection_to_state, require_mixing
+from driftcell.discrete.p1.switching_pencil import SwitchingPencil
 from driftcell.discrete.survey import Survey, survey_coefficients
 from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
 from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, Vector
-from driftcell.linalg.ladder import DIRECT_PECLET, DIRECT_SOLVER, can_factorise
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.operator import Adjustable, Assembled
-from driftcell.linalg.recipes import Recipe, Regime
+from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
 from driftcell.linalg.solver import Solver, Task
 from driftcell.mesh.mesh import Geometry
@@ -87,6 +87,8 @@ class Solution(NamedTuple):
 class SwitchingGenerator(Generator):
     """`measure` is ρ as (vertex, state), and the correctors are indexed (vertex, state, axis)."""
 
+    has_pencil = True
+
     def __init__(self, level: Level) -> None:
         super().__init__(level)
         self._resting, parts = Resting(level.model), sections(level.model)
@@ -127,7 +129,13 @@ class SwitchingGenerator(Generator):
         u = Solution(self._solve_adjoint({name: load}, [size])[0], by_state, self._means(load))
         return u._replace(values=u.values - self._means(self._product_load(self._resting.everywhere, u)))
 
+    @cached_property
+    def pencil(self) -> SwitchingPencil:
+        particles = (self.measure * self._occupancy).sum(axis=1)
+        return SwitchingPencil(self.level, particles, self._clusters, self._levels)
+
     def close(self) -> None:
+        super().close()
         if self._system is not None:
             self._system.close()
             self._system = None
@@ -323,13 +331,7 @@ class SwitchingGenerator(Generator):
         for (source, target), rate in self._jumps.items():
             entries[source, target] = -rate
             entries[source, source] += rate
-        pairs = sorted(entries)
-        rows, columns = np.transpose(pairs)
-        offsets = np.append(0, np.tile(np.bincount(rows), len(plex.owned)).cumsum())
-        columns = np.add.outer((plex.first_owned + np.arange(len(plex.owned))) * count, columns)
-        values = np.stack([entries[pair] for pair in pairs], axis=1)
-        csr = offsets.astype(PETSc.IntType), columns.ravel().astype(PETSc.IntType), values.ravel()
-        return PETSc.Mat().createAIJ([(count * len(plex.owned), count * plex.total)] * 2, csr=csr, comm=plex.comm)
+        return within_vertices(plex, count, entries)
 
     def _system_of(self, operator: Assembled, measure: Reals | None) -> ScalarSystem:
         """That of the measure, or of the correctors if the measure is given."""
@@ -339,7 +341,7 @@ class SwitchingGenerator(Generator):
         if is_symmetric:
             return ScalarSystem(self.space.mesh, operator, "both", regime, self._clusters)
         clusters = replace(self._clusters, labels=self._clusters.labels.repeat(len(self._states)))
-        return _CoupledSystem(self._vertices, operator, self._levels, regime, clusters, measure)
+        return CoupledSystem(self._vertices, operator, self._levels, regime, clusters, measure)
 
     @cached_property
     def _levels(self) -> SpaceLevels:
@@ -376,19 +378,6 @@ class SwitchingGenerator(Generator):
             self.survey.weighted_contrast > ILL_CONDITIONED_CONTRAST
             or any(high > _UNEVEN * abs(low) for low, high in ranges)
             or not all(_PLAIN_RATES[0] <= rate <= _PLAIN_RATES[1] for rate in self._mixing_rates)
-        )
-
-
-class _CoupledSystem(PeriodicSystem):
-    """The states of a vertex take the place of its times, so the smoother solves for all of them at once."""
-
-    def recipes(self) -> list[Recipe]:
-        n = self.mesh.dimension
-        multigrids = [recipe for recipe in super().recipes() if recipe.preconditioner == "mg"]
-        if not can_factorise(n, self.mesh.total * self._steps):
-            return multigrids
-        return (
-            [DIRECT_SOLVER] if n == 1 or self.regime.mesh_peclet > DIRECT_PECLET / 2 else [*multigrids, DIRECT_SOLVER]
         )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -57,7 +58,9 @@ class SpectralPencil(Pencil):
     def solver(self, shift: float, rtol: float, adjoint: bool = False) -> Iterator[Solve]:
         # `Collocation` takes the derivative of the test function first.
         modes, terms = self._modes, self._at_points(self._shifted(shift, not adjoint))
-        system = Collocation(modes, terms, self._regime, self._w)
+        system = Collocation(
+            modes, terms, replace(self._regime, symmetric=False) if self.is_changed else self._regime, self._w
+        )
         with closing(system), Solver(system, "corrector", self._quiet(rtol)) as solver:
 
             def solve(load: Reals) -> Reals:

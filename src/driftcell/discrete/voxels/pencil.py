@@ -6,7 +6,7 @@ A shift is an edge from every node to the value 0, so the multigrid of the graph
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +60,12 @@ class GraphPencil(ElementPencil):
 
     @contextmanager
     def solver(self, shift: float, rtol: float, adjoint: bool = False) -> Iterator[Solve]:
+        with (
+            super().solver(shift, rtol, adjoint) if self.is_changed else nullcontext(self._solver(shift, rtol)) as solve
+        ):
+            yield solve
+
+    def _solver(self, shift: float, rtol: float) -> Solve:
         is_rough = rtol > _SINGLE_RTOL and self._level.survey.contrast < _SINGLE_CONTRAST
         precision: Precision = np.float32 if is_rough else np.float64
         laplacian = GraphLaplacian.of(self._graph, precision, shift / self._unit * self._volumes)
@@ -74,7 +80,7 @@ class GraphPencil(ElementPencil):
             _iterate(multigrid, values, residual, rtol)
             return np.multiply(values.T[: len(loads)], sizes / self._unit, order="C")
 
-        yield solve
+        return solve
 
     @cached_property
     def _free(self) -> Reals:
