@@ -280,3 +280,20 @@ def test_the_mesh_does_not_depend_on_the_ranks():
     for (facts, value), (serial_facts, serial_value) in script(ON_RANKS, json.dumps(cases), ranks=4):
         assert facts == serial_facts
         assert np.array(value) == pytest.approx(np.array(serial_value), abs=1e-7)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_only_pores_that_overlap_have_singular_corners(n):
+    """Balls overlap their own images on the faces of the cell, or cross the faces and overlap each other."""
+
+    def is_singular(solid):
+        prepared = problem(n, 8, solid=solid)
+        return not prepared.discretisation.unresolved.scatters_about_second_order(prepared.geometry)
+
+    centred, at_corners = (
+        " + ".join(term.format(x) for x in "xyz"[:n]) for term in ("({} - 0.5)^2", "(mod({} + 0.5, 1) - 0.5)^2")
+    )
+    for size in (0.26, 0.4):
+        assert is_singular(f"{centred} > {size}") and not is_singular(f"{centred} < {size}")
+    assert not is_singular(f"{centred} < 0.2 or {at_corners} < {0.05 * n + 0.05}")
+    assert is_singular(f"{centred} > 0.2 and {at_corners} > {0.05 * n + 0.05}")

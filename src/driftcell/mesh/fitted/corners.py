@@ -69,10 +69,10 @@ def _bends_at_faces(level_set: LevelSet, interfaces: Interfaces, chart: Chart) -
     n = chart.unit_cell.dimension
     places = scattered_places(chart.unit_cell, _POINTS)
     across = np.eye(n)[np.arange(_POINTS) % n]
-    starts, steps = places * (1 - across), _SEGMENT * (1 - across) * (2 * np.roll(places, 1, axis=0) - 1)
-    starts, steps = np.concatenate([starts, starts + across]), np.tile(steps, (2, 1))
-    crossed, fractions = level_set.crossings(starts, starts + steps)
-    roots = starts[crossed] + fractions[:, None] * steps[crossed]
+    ends = (places + _SEGMENT * (2 * np.roll(places, 1, axis=0) - 1)).clip(0, 1)
+    starts, ends = (np.concatenate([each * (1 - across), np.maximum(each, across)]) for each in (places, ends))
+    crossed, fractions = level_set.crossings(starts, ends)
+    roots = starts[crossed] + fractions[:, None] * (ends - starts)[crossed]
     ways = _RADIUS * (2 * places[:_DIRECTIONS, None] - 1)
     ahead, behind = (states_at(interfaces, chart, (roots + way) % 1) for way in (ways, -ways))
     are_alike = (ahead == behind).all(axis=0) & (ahead[0] == 0)
