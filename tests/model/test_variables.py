@@ -98,6 +98,10 @@ REFUSED = [
     (MOTOR | {"diffusion": 0, "drift": "2*s - 1 + 3*sin(x)"}, "trapped"),
     (velocity(drift="v - v^3", diffusion=None, noise="v"), "At v = 0"),
     (MOTOR | {"variables": {"h": {"range": [0, 1], "drift": "sin(x)"}}}, "0 at a wall"),
+    (MOTOR | {"diffusion": 0, "drift": "2*s - 1 - where(x < 1, 2, -0.5)"}, "jumps from 1.5 to -1"),
+    (MOTOR | {"diffusion": "1 - s", "drift": "s*(x < 1)"}, "jumps from 1 to 0"),
+    (MOTOR | {"diffusion": "1 - s", "drift": lambda x, s: s * np.where(x < 2, 1, -3)}, "jumps from 1 to -3"),
+    (velocity(drift="1e3 - v") | {"drift": "v - where(x < 1, 999, 1001)"}, "gather on that step"),
 ]
 
 
@@ -121,6 +125,9 @@ def test_refusals_give_their_reason(keys, words):
         unbounded(v="a - v", a="b - a", b="-b"),
         MASS | {"drift": "sign(v)"},
         MASS | {"drift": "v + 50*sin(x)"},
+        velocity(diffusion=1e-6) | {"drift": "v + where(x < 1, 1, 2)"},
+        MOTOR | {"diffusion": 0, "drift": "(2*s - 1)*where(x < 1, 1, 4)"},
+        MOTOR | {"diffusion": 1e-3, "drift": "2*s - 1 - where(x < 1, 2, -0.5)"},
         MASS | PLANE | {"drift": ["v", "v^2"]},
         MASS | PLANE | {"drift": ["v", "sin(x)"]},
         PLANE | {"drift": ["cos(a)", "sin(a)"], "variables": {"a": {"period": "2*pi", "diffusion": 1}}},

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError
@@ -18,17 +18,22 @@ from driftcell.formulas.expression import ZERO, Expression, axes_of, entries, ev
 from driftcell.formulas.operations import may_jump
 from driftcell.model.axes import States, Unbounded, Walled
 from driftcell.model.boxes import narrow
+from driftcell.model.breaks import Breaks
 from driftcell.model.model import Model
+from driftcell.model.ranges import find_ranges
 from driftcell.model.resting import Resting
 from driftcell.model.sampling import moved_to
 from driftcell.model.sections import Transition, joint_states, state_text, transitions
 from driftcell.model.soundness import varied_points
+from driftcell.model.unit_cell import scattered_points
 from driftcell.model.validity import find_pole
 
 _POINTS = 1024
 _PLANES, _ON_A_PLANE = 128, 96  # across an axis, and the points on each
 _ON, _BESIDE, _VANISHING = 1e-13, 1e-5, 1e-6  # two distances from a plane, in sides; and a ratio of the values there
 _FAR = 1e12
+_VISITED = 6  # widths beyond the likely values of an unbounded variable
+_PAST_A_STEP = 10  # times those distances, since a step is only located so well
 _RANK = 1e-10  # a singular value beside the size of the coefficients
 
 
@@ -44,6 +49,7 @@ def require_one_measure(model: Model) -> None:
     for index, (diffusion, drift) in _motions(model).items():
         if not (diffusion.is_constant and diffusion.value > 0):
             _refuse_barriers(model, index, diffusion, drift, points[:_ON_A_PLANE])
+            _refuse_sticky_steps(model, index, diffusion, drift)
     if not model.continuous_variables and not model.period:
         material = model.fluids[0]
         moves = [evaluate([*entries(material.diffusion), *material.full_drift], at) for at in _in_states(model, points)]
@@ -241,13 +247,7 @@ def _refuse_barriers(model: Model, index: int, diffusion: Expression, drift: Exp
     fractions = np.arange(_PLANES + 1) / _PLANES
     inward = np.where(fractions < 1, 1, -1)
 
-    def at(gap: float) -> Reals:
-        heights = axis.origin + axis.length * (fractions + gap * inward)
-        on_planes = moved_to(points, index, heights[:, None]).reshape(-1, points.shape[1])
-        return evaluate([diffusion, drift], on_planes).T.reshape(2, len(heights), -1)
-
-    values = at(_ON)
-    a, b = np.where(np.abs(values) <= _VANISHING * np.abs(at(_BESIDE)), 0.0, values)
+    a, b = _limits(model, index, (diffusion, drift), points, fractions, inward)
     stops_rising, stops_falling = ((a == 0) & (b <= 0)).all(axis=1), ((a == 0) & (b >= 0)).all(axis=1)
     if isinstance(axis, Walled) and ((a[[0, -1]] == 0) & (b[[0, -1]] * inward[[0, -1], None] < 0)).any():
         raise CaseError(
@@ -264,6 +264,43 @@ def _refuse_barriers(model: Model, index: int, diffusion: Expression, drift: Exp
             f"the noise does not spread along {name}. At {name} = {place:.6g} there is no diffusion, and no drift "
             "ever carries the particle across, so it is trapped where it starts. Give it a diffusion there.",
         )
+
+
+def _refuse_sticky_steps(model: Model, index: int, diffusion: Expression, drift: Expression) -> None:
+    """Raises CaseError if the drift carries particles to a step, and neither it nor a diffusion takes them on."""
+    axis, name = model.domain.axes[index], _name(model, index)
+    if index not in drift.axes | diffusion.axes or not (ends := Breaks(model).ends.get(index)):
+        return
+    points = scattered_points(model.domain, _POINTS)
+    for k, found in find_ranges(model).items():
+        visited = found.low - _VISITED * found.width, found.high + _VISITED * found.width
+        points[:, k] = np.interp(points[:, k], model.domain.axes[k].points(np.array([0, 1])), visited)
+    steps = (np.array(ends[0 if axis.is_periodic else 1 : -1]) - axis.origin) / axis.length
+    a_below, below = _limits(model, index, (diffusion, drift), points, np.where(steps > 0, steps, 1), -_PAST_A_STEP)
+    a_above, above = _limits(model, index, (diffusion, drift), points, steps, _PAST_A_STEP)
+    if (sticks := (a_below == 0) & (a_above == 0) & (below >= 0) & (above <= 0) & (below > above)).any():
+        step, point = np.argwhere(sticks)[0]
+        place = moved_to(points[point], index, axis.points(steps[step]))
+        raise CaseError(
+            "variables",
+            f"at {model.domain.point_text(place)} the drift along {name} jumps from {below[step, point]:.3g} to "
+            f"{above[step, point]:.3g}, and there is no diffusion. So particles gather on that step, and have no "
+            "density. Give them a small diffusion, and check that a smaller one changes nothing.",
+        )
+
+
+def _limits(
+    model: Model, index: int, formulas: Sequence[Expression], points: Reals, fractions: Reals, side: ArrayLike
+) -> Reals:
+    """(formula, plane, point): the values on one side of the planes at these fractions of an axis."""
+
+    def at(gap: float) -> Reals:
+        heights = model.domain.axes[index].points(fractions + gap * np.asarray(side))
+        on_planes = moved_to(points, index, heights[:, None]).reshape(-1, points.shape[1])
+        return evaluate(formulas, on_planes).T.reshape(len(formulas), len(heights), len(points))
+
+    values = at(_ON)
+    return np.where(np.abs(values) <= _VANISHING * np.abs(at(_BESIDE)), 0.0, values)
 
 
 def _name(model: Model, index: int) -> str:
