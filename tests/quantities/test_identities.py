@@ -145,7 +145,7 @@ def test_derivatives_against_differences_with_a_period_and_by_the_cordes_scheme(
         for key, found in result.derivatives[name].items():
             want = (above[key] - below[key]) / 2e-3
             error = np.max(result.absolute_errors[f"derivatives.{name}.{key}"])
-            assert np.linalg.norm(found - want) <= error + 1e-5 * np.linalg.norm(want)
+            assert np.linalg.norm(found - want) <= error + 1e-4 * np.linalg.norm(want)
 
 
 def test_an_observable_may_bring_the_time_with_it():

@@ -17,7 +17,7 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.case.petsc_options import VIEWER
-from driftcell.formulas.expression import ONE, ZERO, Expression
+from driftcell.formulas.expression import ZERO, Expression
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import Aside
 from driftcell.linalg.options import Settings, SolverOptions
@@ -87,30 +87,32 @@ class Pencil(ABC):
         other.stiffness_form, other.is_changed = added(self.stiffness_form, form), True
         return other
 
-    def drift_loads(self) -> tuple[Reals, Reals]:
-        """With a row for each axis: the loads of L₁1, and those that give ⟨L₁u⟩ when they are paired with u."""
+    def drift_loads(self, form: Form | None = None) -> tuple[Reals, Reals]:
+        """With a row for each axis: the loads of L₁1, and those that give ⟨L₁u⟩ when they are paired with u.
+
+        L is the generator, unless another `form` takes the place of its own.
+        """
         loads, pairings = [], []
         for direction in self.directions:
-            first = self.operator(tilted(self.stiffness_form, direction))
+            first = self.operator(tilted(form or self.stiffness_form, direction))
             loads.append(-first(self.one))
             pairings.append(-first(self.measure, transposed=True))
         return np.concatenate(loads), np.concatenate(pairings)
 
-    @cached_property
-    def diffusion_loads(self) -> Reals:
-        """Those of the entries of A, as (i, j, unknown)."""
+    def load(self, factors: Sequence[Expression]) -> Reals:
+        """That of a function, which is given by material and times the weight."""
+        return self.operator([{(None, None): factor} for factor in factors])(self.one)[0]
+
+    def diffusion_loads(self, form: Form) -> Reals:
+        """Those of the entries of the A of a form, as [i][j]."""
         n = len(self.directions)
-        by_pair = [tuple(terms.get((i, j), ZERO) for terms in self.stiffness_form) for i, j in np.ndindex(n, n)]
-        loads = {
-            factors: self.operator(times([{(None, None): ONE}] * len(factors), factors))(self.one)[0]
-            for factors in dict.fromkeys(by_pair)
-        }
+        by_pair = [tuple(terms.get((i, j), ZERO) for terms in form) for i, j in np.ndindex(n, n)]
+        loads = {each: self.load(each) if set(each) != {ZERO} else 0 * self.one[0] for each in dict.fromkeys(by_pair)}
         return np.reshape([loads[factors] for factors in by_pair], (n, n, self.one.size))
 
-    @property
-    def mean_diffusion(self) -> Reals:
-        """⟨A⟩."""
-        return reduced(self.comm, self.diffusion_loads @ self.measure[0])
+    def mean_diffusion(self, form: Form | None = None) -> Reals:
+        """⟨A⟩, of the generator or of another form."""
+        return reduced(self.comm, self.diffusion_loads(form or self.stiffness_form) @ self.measure[0])
 
     def weighted(self, functions: Reals) -> Reals:
         """Densities in proportion to r times the functions, or nearly. With these as tests, L only dissipates."""

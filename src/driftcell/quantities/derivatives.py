@@ -19,7 +19,8 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.discrete.discretisation import Request
 from driftcell.discrete.generator import Generator
-from driftcell.formulas.expression import ZERO, Expression, entries, evaluate
+from driftcell.formulas.expression import ZERO, Expression, entries, evaluate, nodes
+from driftcell.formulas.operations import may_jump
 from driftcell.formulas.parameters import folded, parameter_derivative
 from driftcell.linalg.observer import Aside
 from driftcell.model.analysis import Analysis
@@ -39,7 +40,8 @@ _UPPER = "upper_bound"
 _BOUND_SAFETY = 2.0
 _SAMPLES = 256
 _STEP = 1e-3  # of a parameter, on one mesh
-_SOLVER_SHARE, _FINEST = 0.01, 1e-13
+_SOLVER_SHARE = {"p1": 0.03, "fourier": 1e-4}  # of the aim. Only a ladder of meshes shows the noise of its solves
+_FINEST = 1e-13
 _TIGHT = 1e-10  # the residual of the solves whose differences are taken
 
 
@@ -96,7 +98,7 @@ class Derivatives(Quantity):
         is_one_process = pores is None or (pores.clusters.total == 1 and not generator.geometry.fixed_ends)
         expansion = None
         if names and generator.has_pencil and is_one_process and not (generator.bounds or generator.model.changes_time):
-            expansion = _Expansion(generator, self.aim)
+            expansion = _Expansion(generator, _SOLVER_SHARE[self.discretisation.basis] * self.aim)
         values: dict[str, Value] = {}
         for name in names:
             scales = self.scales(name, generator.effective_diffusion)
@@ -149,8 +151,11 @@ class Derivatives(Quantity):
             return True
         if any(parameter_derivative(part, name) is None for part in parts):
             return True
-        # At 0, a parameter may switch on what this scheme cannot take, such as a jump or a new phase.
-        other, own = self._model_at(name, self._step(name)), problem.discretisation
+        # A parameter may switch on what this scheme cannot take, such as a jump, a new phase or a drift in a scan.
+        own, is_smooth = problem.discretisation, not any(may_jump(node.operation) for node in nodes(parts))
+        if is_smooth and len(parametric.materials) == 1 and problem.spec.parameters[name]:
+            return False
+        other = self._model_at(name, self._step(name))
         if [*map(bool, other.materials)] != [*map(bool, problem.model.materials)]:
             return True
         if other.changes_time and (found := diffusion_break(other, own.geometry.resolution)) and found.certain:
@@ -197,31 +202,22 @@ def _beside_bounds(found: dict[str, Value], central: Value) -> dict[str, Value]:
 class _Expansion:
     """Collective. `densities` are ρ and the η_i, and `functions` are 1, the χ_i and the ψ_ij."""
 
-    def __init__(self, generator: Generator, aim: float) -> None:
+    def __init__(self, generator: Generator, rtol: float) -> None:
         self._generator, self._pencil = generator, generator.pencil
         pencil, n = self._pencil, generator.dimension
         self._pairs = list(itertools.combinations_with_replacement(range(n), 2))
-        initial, diffusion = pencil.mean_diffusion, generator.effective_diffusion
+        of_entries, diffusion = pencil.diffusion_loads(pencil.stiffness_form), generator.effective_diffusion.diagonal()
         # Where Ā is far below ⟨A⟩, the terms cancel as much.
-        least = min(
-            1.0,
-            *(
-                slow / fast
-                for slow, fast in zip(diffusion.diagonal(), initial.diagonal(), strict=True)
-                if slow * fast > 0
-            ),
-            1.0,
-        )
-        rtol = max(_SOLVER_SHARE * aim * least, _FINEST)
+        initial = pencil.pairings(pencil.measure, of_entries[range(n), range(n)])[0]
+        least = min([1.0, *(slow / fast for slow, fast in zip(diffusion, initial, strict=True) if slow * fast > 0)])
+        rtol = max(rtol * least, _FINEST)
         firsts = [pencil.operator(tilted(pencil.stiffness_form, e)) for e in pencil.directions]
         loads, pairings = pencil.drift_loads()
         self._drift = pencil.pairings(pencil.measure, loads)[0]
         with pencil.solver(0.0, rtol) as solve:
             chi = pencil.centred(solve(pencil.balanced(loads)))
             pushed = np.stack([first(chi) + b * pencil.mass(chi) for first, b in zip(firsts, self._drift, strict=True)])
-            seconds = np.stack(
-                [pencil.diffusion_loads[i, j] - (pushed[i, j] + pushed[j, i]) / 2 for i, j in self._pairs]
-            )
+            seconds = np.stack([of_entries[i, j] - (pushed[i, j] + pushed[j, i]) / 2 for i, j in self._pairs])
             self._diffusion = self._matrix(pencil.pairings(pencil.measure, seconds)[0])
             psi = solve(pencil.balanced(seconds))
         if pencil.model.is_reversible:
@@ -237,26 +233,24 @@ class _Expansion:
         pencil, n, b = self._pencil, self._generator.dimension, self._drift
         growths = [growth] * len(changes)
         form = added(times(changes, pencil.weights), times(pencil.stiffness_form, growths))
-        plain, mass = (
-            self._integrals(form, len(self._functions)),
-            self._integrals(times(pencil.mass_form, growths), n + 1),
-        )
-        forms = [tilted(form, e) for e in pencil.directions]
-        firsts = np.stack([self._integrals(each, n + 1) + b[i] * mass for i, each in enumerate(forms)])
-        seconds = [self._integrals(tilted(forms[i], pencil.directions[j]), 1)[0, 0] / 2 for i, j in self._pairs]
-        mixed = plain[1:, 1 : n + 1] + firsts[:, 0, 1:] + firsts[:, 1:, 0]
-        drift = -(plain[0, 1 : n + 1] + firsts[:, 0, 0])
-        diffusion = -(self._matrix(plain[0, n + 1 :] + seconds) + self._diffusion * mass[0, 0] + (mixed + mixed.T) / 2)
+        plain, mass = self._integrals(form), self._integrals(times(pencil.mass_form, growths))
+        loads, pairings = pencil.drift_loads(form)
+        # By the axis of the tilt: with each density and the function 1, and with ρ and each χ.
+        with_one = np.outer(b, mass[:, 0]) - pencil.pairings(loads, self._densities)
+        with_rho = np.outer(b, mass[0, 1 : n + 1]) - pencil.pairings(pairings, self._functions[1 : n + 1])
+        mixed = plain[1:, 1 : n + 1] + with_rho + with_one[:, 1:]
+        drift = -(plain[0, 1 : n + 1] + with_one[:, 0])
+        diffusion = pencil.mean_diffusion(form) - self._diffusion * mass[0, 0] - self._matrix(plain[0, n + 1 :]) - mixed
+        diffusion = (diffusion + diffusion.T) / 2
         if pores := self._generator.pores:
             drift, diffusion = pores.along_paths(drift), pores.confined(diffusion)
         return {EffectiveDrift.name: drift + 0.0, EffectiveDiffusion.name: diffusion + 0.0}
 
-    def _integrals(self, form: Form, count: int) -> Reals:
-        """(density, function), for the first `count` functions."""
+    def _integrals(self, form: Form) -> Reals:
+        """(density, function)."""
         if not any(form):
-            return np.zeros((len(self._densities), count))
-        loads = self._pencil.operator(form)(self._densities[:count], transposed=True)
-        return self._pencil.pairings(loads, self._functions[:count])
+            return np.zeros((len(self._densities), len(self._functions)))
+        return self._pencil.pairings(self._pencil.operator(form)(self._densities, transposed=True), self._functions)
 
     def _matrix(self, by_pair: Reals) -> Reals:
         matrix = np.zeros((self._generator.dimension,) * 2)

@@ -93,7 +93,7 @@ class Spreading:
     """Collective."""
 
     def __init__(self, generator: Generator) -> None:
-        self._generator, self._pencil, self.initial = generator, generator.pencil, generator.pencil.mean_diffusion
+        self._generator, self._pencil, self.initial = generator, generator.pencil, generator.pencil.mean_diffusion()
         if self._pencil.is_by_axis:
             self.initial = np.diag(self.initial.diagonal())
         loads, self._pairings = self._pencil.drift_loads()

@@ -26,11 +26,11 @@ class Value:
     proven_error: float | None = None  # if bounds prove one, or it is exact. Otherwise it must settle on the levels
     own_error: float = 0.0  # of the iteration or the differences that gave it, which other levels do not show
 
-    @classmethod
-    def signed(cls, array: Reals | float, natural: float, share: float = 0.01) -> Value:
+    @staticmethod
+    def signed(array: Reals | float, natural: float, share: float = 0.01) -> Value:
         """One whose terms may cancel, and have that `natural` size. A zero is judged beside a `share` of it."""
         is_small = np.linalg.norm(array) <= _NEAR_ZERO * natural
-        return cls(np.asarray(array), share * natural if is_small else 0.0, natural)
+        return _Signed(np.asarray(array), share * natural if is_small else 0.0, natural)
 
     def scaled(self, change: Reals) -> Reals:
         """Each entry of a change, over the scale of that entry."""
@@ -69,6 +69,13 @@ class Value:
         if uncertainty < USELESS * self.norm:
             return error / (self.norm - uncertainty)
         return math.inf if error else 0.0
+
+
+class _Signed(Value):
+    def widened(self, error: float) -> float:
+        """It is taken for zero only where that says more than its own digits do."""
+        has_digits = error < USELESS * self.norm and error * self.unit < self.norm * (self.norm - error)
+        return error if has_digits else super().widened(error)
 
 
 class Tensor(Value):

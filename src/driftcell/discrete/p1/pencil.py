@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -58,6 +58,24 @@ class ElementPencil(Pencil):
             return images
 
         return product
+
+    def load(self, factors: Sequence[Expression]) -> Reals:
+        space = self._level.build_space()
+        return space.load(lambda index: (factors[index], (ZERO,) * space.dimension))
+
+    def drift_loads(self, form: Form | None = None) -> tuple[Reals, Reals]:
+        """The kernel of the correctors gives them along all axes in one pass."""
+        space, n = self._level.build_space(), len(self.directions)
+        coefficients, unused = partial(_on_slopes, form or self.stiffness_form, n), space.local_matrix(stencil=True)
+
+        def moments(density: Reals) -> Reals:
+            sums = space.local_zeros(2 * n + 1)
+            local = space.plex.with_ghosts(np.ascontiguousarray(density))
+            space.run(_kernels.regular_correctors, coefficients, local, unused.target, sums)
+            return np.ascontiguousarray(space.plex.to_owners(sums).T)
+
+        weighted = moments(self.measure[0])
+        return moments(self.one[0])[:n], 2 * weighted[n : 2 * n] - weighted[:n]
 
     @contextmanager
     def solver(self, shift: float, rtol: float, adjoint: bool = False) -> Iterator[Solve]:
@@ -117,11 +135,6 @@ def local_form(space: Space, form: Form, stencil: bool = False) -> LocalMatrix:
     kinds = {(a is not None, b is not None) for terms in form for a, b in terms}
     has_advection = (True, False) in kinds
 
-    def on_slopes(index: int) -> Sequence[Coefficient]:
-        terms = form[index]
-        A = tuple(tuple(terms.get((a, b), ZERO) for b in axes) for a in axes)
-        return A, tuple(-terms.get((a, None), ZERO) for a in axes), ONE
-
     def on_test_slopes(index: int) -> Sequence[Coefficient]:
         terms = {pair: c for pair, c in form[index].items() if pair[0] is None or not has_advection}
         A = tuple(tuple(terms.get((a, b), ZERO) for a in axes) for b in axes)
@@ -129,9 +142,22 @@ def local_form(space: Space, form: Form, stencil: bool = False) -> LocalMatrix:
 
     if has_advection:
         unused = space.local_zeros(2 * space.dimension + 1)
-        space.run(_kernels.regular_correctors, on_slopes, space.local_zeros() + 1, local.target, unused)
+        space.run(
+            _kernels.regular_correctors,
+            partial(_on_slopes, form, space.dimension),
+            space.local_zeros() + 1,
+            local.target,
+            unused,
+        )
     if (False, True) in kinds or ((True, True) in kinds and not has_advection):
         space.run(_kernels.advection_diffusion, on_test_slopes, local.target)
     if (False, False) in kinds:
         space.run(_kernels.mass, lambda index: (form[index].get((None, None), ZERO),), local.target)
     return local
+
+
+def _on_slopes(form: Form, dimension: int, index: int) -> Sequence[Coefficient]:
+    """The A, v and w of the terms that have a slope of u, in one material."""
+    terms, axes = form[index], range(dimension)
+    A = tuple(tuple(terms.get((a, b), ZERO) for b in axes) for a in axes)
+    return A, tuple(-terms.get((a, None), ZERO) for a in axes), ONE

@@ -14,7 +14,8 @@ from driftcell.base.arrays import Reals
 from driftcell.discrete.generator import Level
 from driftcell.discrete.p1.pencil import ElementPencil, local_form
 from driftcell.discrete.p1.stepped_system import CoupledSystem, SpaceLevels, SpaceTimeVertices, within_vertices
-from driftcell.formulas.expression import ZERO, Expression, evaluate
+from driftcell.discrete.pencil import Pencil
+from driftcell.formulas.expression import ZERO, evaluate
 from driftcell.linalg.operator import Assembled
 from driftcell.linalg.recipes import DEFAULT_RTOL, Regime
 from driftcell.linalg.solver import Solver, Task
@@ -29,6 +30,8 @@ _SAMPLES = 2**10
 
 
 class SwitchingPencil(ElementPencil):
+    load, drift_loads = Pencil.load, Pencil.drift_loads  # the short cuts of the elements know no states
+
     def __init__(self, level: Level, particles: Reals, clusters: Clusters, levels: SpaceLevels) -> None:
         """`particles` is ∫rφ, by which separate clusters share them."""
         model, survey, self._states, self._levels = level.model, level.survey, joint_states(level.model), levels
@@ -76,7 +79,7 @@ class SwitchingPencil(ElementPencil):
         entries = {(k, k): np.zeros(len(space.plex.owned)) for k in range(count)}
         for k, own in enumerate(forms):
             for a, b in dict.fromkeys(pair for terms in own for pair in terms if not _has_gradient(pair)):
-                lumped = self._lumped([terms.get((a, b), ZERO) for terms in own])
+                lumped = ElementPencil.load(self, [terms.get((a, b), ZERO) for terms in own])
                 for row, row_sign in self._ends(k, b):
                     for column, sign in self._ends(k, a):
                         entries[row, column] = entries.get((row, column), 0) + row_sign * sign * lumped
@@ -84,9 +87,6 @@ class SwitchingPencil(ElementPencil):
             1.0, within_vertices(space.plex, count, entries), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         )
         return operator
-
-    def _lumped(self, factors: list[Expression]) -> Reals:
-        return self._space.load(lambda index: (factors[index], (ZERO,) * self._space.dimension))
 
     def _ends(self, place: int, derivative: object) -> list[tuple[int, int]]:
         """The states that a value or a jump takes, from the one at `place`, with their signs."""

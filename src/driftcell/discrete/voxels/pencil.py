@@ -18,6 +18,7 @@ from driftcell.discrete.voxels.laplacian import GraphLaplacian
 from driftcell.discrete.voxels.multigrid import ConjugateGradients, Multigrid
 from driftcell.discrete.voxels.solver import Stalled
 from driftcell.mesh.image.graph import LANES, VoxelGraph
+from driftcell.model.terms import Form
 from driftcell.parallel.collective import reduced
 
 _PATIENCE = 300  # iterations
@@ -47,12 +48,12 @@ class GraphPencil(ElementPencil):
         volumes = self._volumes
         return lambda rows, transposed=False: rows * volumes
 
-    @property
-    def mean_diffusion(self) -> Reals:
-        assert self._level.pores
+    def mean_diffusion(self, form: Form | None = None) -> Reals:
+        assert self._level.pores and form is None, "a scan takes its derivatives from differences"
         return np.diag(self._level.pores.mean_diffusion)
 
-    def drift_loads(self) -> tuple[Reals, Reals]:
+    def drift_loads(self, form: Form | None = None) -> tuple[Reals, Reals]:
+        assert form is None, "a scan takes its derivatives from differences"
         graph, outflows = self._graph, np.zeros((self._graph.count, LANES))
         graph.balance(None, outflows)
         loads = np.multiply(outflows.T[: graph.dimension], self._unit * graph.spacing[:, None], order="C")
