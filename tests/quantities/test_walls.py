@@ -35,6 +35,15 @@ def test_a_slit_from_a_formula():
     assert result.front_speed == pytest.approx(0.6 * 2 * np.sqrt(2), rel=1e-3)
 
 
+def test_a_blocked_axis_under_a_drift():
+    """The covariance across a channel tends to twice the variance of the density."""
+    case = {"dimension": 2, "diffusion": 1, "drift": ["sin(2*pi*y)", 3], "solid": "abs(y - 0.5) > 0.4"}
+    result = driftcell.solve({**case, "compute": {"times": 1e6, "observables": {"y": "mod(y, 1)"}}}, fields=False)
+    variance = 1 / 9 - (0.4 / np.sinh(1.2)) ** 2
+    assert result.diffusion_at_times[0, 1, 1] == pytest.approx(variance / 1e6, rel=1e-3)
+    assert result.observables["y"]["mean"] == pytest.approx(0.5 + 0.4 / np.tanh(1.2) - 1 / 3, rel=1e-3)
+
+
 def test_separate_pores_each_have_their_own_rates_and_variance():
     voxels = np.repeat(np.array([0, 1, 0, 1], np.uint8), [1, 20, 1, 30])[:, None].repeat(4, axis=1)
     compute = {"times": (1000 * TIMES).tolist(), "relaxation": 3, "front": {"growth": 1, "direction": [0, 1]}}

@@ -46,7 +46,7 @@ _TIGHT = 1e-10  # the residual of the solves whose differences are taken
 
 
 class Derivatives(Quantity):
-    name = "derivatives"
+    name, vectors = "derivatives", 80
 
     @property
     def is_asked(self) -> bool:

@@ -32,7 +32,7 @@ _SERIES = 0.02  # below it φ is taken from its series
 
 
 class DiffusionAtTimes(Quantity):
-    name = "diffusion_at_times"
+    name, vectors = "diffusion_at_times", 100
 
     @property
     def is_asked(self) -> bool:
@@ -96,6 +96,9 @@ class Spreading:
         self._generator, self._pencil, self.initial = generator, generator.pencil, generator.pencil.mean_diffusion()
         if self._pencil.is_by_axis:
             self.initial = np.diag(self.initial.diagonal())
+        sizes = [np.trace(self.initial), np.trace(generator.effective_diffusion), math.inf]
+        crossing = min(size for size in sizes if size > 0) / generator.model.unit_cell.length**2
+        self._slow = max(float(crossing), self._pencil.least_shift)  # the rate at which the cell is crossed
         loads, self._pairings = self._pencil.drift_loads()
         self._loads = self._pencil.balanced(loads)
         self._space = Subspace(self._pencil, [self._pencil.stiffness])
@@ -140,9 +143,7 @@ class Spreading:
 
     def _shifts(self, times: Reals) -> list[float]:
         """Falling. Below the rate at which the cell is crossed, there are at most a few slow modes, which 0 finds."""
-        sizes = [np.trace(self.initial), np.trace(self._generator.effective_diffusion)]
-        slow = min(size for size in (*sizes, math.inf) if size > 0) / self._generator.model.unit_cell.length**2
-        slow, least = max(slow, self._pencil.least_shift), self._pencil.least_shift
+        slow, least = self._slow, self._pencil.least_shift
         highest, lowest = 1 / times.min(), max(1 / times.max(), slow)
         if highest <= slow:
             return [least]
@@ -179,6 +180,10 @@ class Spreading:
         inputs = np.linalg.solve(modes, left @ self._inputs)
         outputs = self._outputs.T @ right @ modes
         gains = [((outputs * t * _phi(-t * rates)) @ inputs).real for t in times]
+        if not self._generator.model.is_reversible and times.max() * self._slow > 1:
+            # Under a drift, the elements give this form another limit than Ā. Along a blocked axis that would be all.
+            offset = self._generator.effective_diffusion - self.initial - ((outputs / rates) @ inputs).real
+            gains = [gain + offset * t / (t + 1 / self._slow) for gain, t in zip(gains, times, strict=True)]
         return self._pencil.comm.bcast([Tensor(self.initial + (gain + gain.T) / 2) for gain in gains])
 
 

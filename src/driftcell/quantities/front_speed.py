@@ -38,7 +38,7 @@ class _Mode(NamedTuple):
 
 
 class FrontSpeed(Quantity):
-    name = "front_speed"
+    name, vectors = "front_speed", 100
 
     @property
     def is_asked(self) -> bool:

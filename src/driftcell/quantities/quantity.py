@@ -9,10 +9,12 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from driftcell import quantities
-from driftcell.base.errors import CaseError
+from driftcell.base.errors import CaseError, SolveError
+from driftcell.base.memory import shortage_text
 from driftcell.discrete.discretisation import Discretisation
 from driftcell.discrete.generator import Generator
 from driftcell.discrete.problem import Problem
+from driftcell.parallel.memory import available_memory
 from driftcell.quantities.value import Value
 
 _SHARE = 0.03  # of the tolerance, for the error of a quantity's own iteration, which extrapolation magnifies
@@ -23,6 +25,7 @@ _FINEST = 1e-12
 class Quantity(ABC):
     name: ClassVar[str]  # its key in the result
     loosest_rtol: ClassVar[float] = 1e-10  # for the cell problem, whose solves are judged only by their effect on Ā
+    vectors: ClassVar[int] = 0  # about how many it holds at once, with its own solvers
 
     def __init__(self, problem: Problem, tolerance: float | None = None) -> None:
         self.problem, self.asked, self.discretisation = problem, problem.asked, problem.discretisation
@@ -45,10 +48,22 @@ class Quantity(ABC):
     def values(self, generator: Generator, discretisation: Discretisation) -> dict[str, Value]:
         """Collective. By their paths in the result. `discretisation` has made the generator, and is kept."""
         self.discretisation = discretisation
+        if self.vectors:
+            self._require_room(generator)
         found = self.compute(generator)
         if isinstance(found, Value):
             return {self.name: found}
         return {f"{self.name}.{path}": value for path, value in found.items()}
+
+    def _require_room(self, generator: Generator) -> None:
+        comm, geometry = self.problem.comm, generator.geometry
+        needed = self.discretisation.footprint(geometry).memory(geometry, comm.size)
+        needed += 8 * self.vectors * generator.level.vertices.total
+        if needed > (available := available_memory(comm)):
+            raise SolveError(
+                f"for the {title(self.name)}, the mesh of {geometry.label} needs {shortage_text(needed, available)}. "
+                "Use a smaller mesh, or more hosts."
+            )
 
     def require_steady_generator(self, key: str) -> None:
         """For what needs more than the cell problem itself. `key` is that under `compute`."""

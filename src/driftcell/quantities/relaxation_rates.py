@@ -37,7 +37,7 @@ class _Frequency(Value):
 
 
 class RelaxationRates(Quantity):
-    name = "relaxation_rates"
+    name, vectors = "relaxation_rates", 100
 
     @property
     def is_asked(self) -> bool:

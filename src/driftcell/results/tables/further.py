@@ -20,12 +20,16 @@ _OF_DERIVATIVES = {"effective_drift": "drift", "effective_diffusion": "diffusion
 
 def further_blocks(report: Report) -> list[Paragraph]:
     rows = []
-    for key, group in itertools.groupby(parts_of(report), lambda part: part[0][0]):
+    for key, group in itertools.groupby(sorted(parts_of(report), key=_key), _key):
         parts = [(steps[1:], _texts(values, errors)) for steps, values, errors in group]
         error = report["errors"][key]
         estimate = uncertain(error) or [f"(relative error {error:.1e})" if error else "(exact)"]
         rows.append(Row(_LABELS.get(key, key.replace("_", " ").capitalize()), _lines(report, key, parts) + estimate))
     return [rows] if rows else []
+
+
+def _key(part: tuple[list[str], Any, Any]) -> str:
+    return part[0][0]
 
 
 def _lines(report: Report, key: str, parts: Sequence[_Part]) -> list[str]:
