@@ -30,7 +30,7 @@ def assert_covered(report, want):
         (1, 1, {"basis": "p1"}),
         (2, 1, {"resolution": 48}),
         (3, 1, {"basis": "fourier", "resolution": 14}),
-        (1, 2, {}),
+        pytest.param(1, 2, {}, marks=pytest.mark.slow),
         *(pytest.param(seed, 2, {"basis": "p1"}, marks=pytest.mark.slow) for seed in (1, 2)),
         *(pytest.param(seed, 1, {}, marks=pytest.mark.slow) for seed in range(4, 12)),
     ],

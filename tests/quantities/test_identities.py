@@ -106,6 +106,16 @@ def test_a_high_barrier(written):
     assert result.diffusion_at_times.item() == pytest.approx(i0(8) ** -2, rel=1e-3)
 
 
+def test_the_hops_between_two_wells_and_the_relaxation_within_them():
+    """Two wells on a ring exchange at four times the rate Ā/π² of a hop, and sin x is about ±1 in them."""
+    case = {**RING, "diffusion": 1, "potential": "9*cos(2*x)"}
+    result = solve(case, {"relaxation": 2, "observables": {"f": "sin(x)"}})
+    slow, fast = result.relaxation_rates[:, 0]
+    assert slow == pytest.approx(4 / (np.pi * i0(9)) ** 2, rel=1e-3)
+    assert fast == pytest.approx(36 - 2, rel=0.01)  # a well's curvature, less its first correction
+    assert result.observables["f"]["variance"] == pytest.approx(2 / slow, rel=0.04)
+
+
 def test_parameters_that_move_an_interface_or_the_cell():
     case = {"dimension": 1, "parameters": {"a": 0.3, "L": 2, "c": 4}, "cell": "L", "form": "divergence"}
     result = solve({**case, "diffusion": "where(x < a, c, 1)"}, {"derivatives": ["a", "c", "L"]})

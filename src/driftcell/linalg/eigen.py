@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from types import SimpleNamespace
 
@@ -13,11 +14,11 @@ from driftcell.base.arrays import Reals
 from driftcell.base.errors import DriftcellError, InputError, SolveError
 from driftcell.linalg.options import SolverOptions
 from driftcell.parallel.installation import load_slepc
-from driftcell.parallel.petsc import callback_errors, error_cause
+from driftcell.parallel.petsc import error_cause
 
 _LEAST_BASIS = 30
 _RESTARTS = 60
-_VOID, _NEGATIVE_VOID = 1e-11, 1e-5  # of the greatest eigenvalue of a search
+_RANGE = 1e-4  # of the greatest eigenvalue of a search; smaller ones may be the errors of its solves
 
 
 def missing_slepc(comm: MPI.Comm) -> str | None:
@@ -42,6 +43,7 @@ class DominantModes:
     def __init__(self, comm: MPI.Comm, rows: int, count: int, options: SolverOptions) -> None:
         self._comm, self._sizes, self._count, self._options = comm, (rows, comm.allreduce(rows)), count, options
         self._found: list[PETSc.Vec] = []  # which span the eigenvectors so far
+        self.next_size: float | None = None  # of an eigenvalue that the last search saw, but too faintly
         self._random = np.random.default_rng(comm.rank)
 
     @property
@@ -51,14 +53,15 @@ class DominantModes:
     def find(self, apply: Callable[[Reals], Reals], wanted: int, tolerance: float) -> list[tuple[complex, Reals]]:
         """About `wanted` more, each with a real vector from its eigenspace. Raises SolveError."""
         SLEPc = load_slepc()
-        failures: list[Exception] = []
+        failures: list[BaseException] = []
 
         def multiply(_: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-            try:  # slepc4py would lose the exception
-                y.setArray(apply(x.array_r))
-            except Exception as error:
+            """SLEPc cannot be left by an exception. After one, the identity soon ends its search."""
+            try:
+                y.setArray(x.array_r if failures else apply(x.array_r))
+            except BaseException as error:
                 failures.append(error)
-                raise
+                y.setArray(x.array_r)
 
         matrix = PETSc.Mat().createPython([self._sizes] * 2, SimpleNamespace(mult=multiply), comm=self._comm)
         matrix.setUp()
@@ -75,24 +78,22 @@ class DominantModes:
             solver.setDeflationSpace(self._found)
         own = {name: value for name, value in self._options.given.items() if name.startswith(("eps_", "bv_", "ds_"))}
         try:
-            with self._options.applied("", own, self._comm), callback_errors():
+            with self._options.applied("", own, self._comm):
                 solver.setFromOptions()
                 solver.solve()
-        except Exception as error:
-            if failures:
-                raise failures[0] from None
-            if own and isinstance(error, PETSc.Error):
+        except PETSc.Error as error:
+            if own and not failures:
                 raise InputError(f"SLEPc refused the options: {error_cause(error)}") from None
-            raise
+            failures.append(error)
+        if failures:
+            raise failures[0]
         if not solver.getConverged():
             raise SolveError("the eigenvalues of the generator did not converge.")
-        self._found += solver.getInvariantSubspace()  # which PETSc gives only before any eigenvector
-        pairs = [(complex(solver.getEigenpair(k, real)), np.array(real.array_r)) for k in range(solver.getConverged())]
+        spanning = solver.getInvariantSubspace()  # which SLEPc gives only before any eigenvector
+        pairs = [(complex(solver.getEigenpair(k, real)), np.array(real.array_r)) for k in range(len(spanning))]
         solver.destroy()
         matrix.destroy()
-        return [(value, vector) for value, vector in pairs if not _is_void(value / abs(pairs[0][0]))]
-
-
-def _is_void(value: complex) -> bool:
-    """Whether it is the 0 of a vector that the operator discards. Inexact solves move that, to either side."""
-    return abs(value) < (_VOID if value.real > 0 else _NEGATIVE_VOID)
+        sure = [*itertools.takewhile(lambda pair: abs(pair[0]) > _RANGE * abs(pairs[0][0]), pairs)]
+        self._found += spanning[: len(sure)]
+        self.next_size = abs(pairs[len(sure)][0]) if len(sure) < len(pairs) else None
+        return sure

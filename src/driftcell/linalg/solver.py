@@ -30,6 +30,7 @@ _PASSES = 6  # of the Krylov method, each on the true residual of the one before
 _SETTLED = 1e-7  # the relative size of a correction that ends iterative refinement
 _UNSETTLED = 1e-3  # and of one that may not persist; it enters the effective diffusion squared
 _HIGHEST_FLOOR = 1e-7  # the largest relative residual that may be blamed on round-off
+METASTABLE_FLOOR = 1e-2  # the same where a load may drive the hops between wells, whose solution is then huge
 FLOOR_SLACK = 10  # a Krylov method stalls a little above the round-off of storage
 RESTORED_SLACK = 1.5  # another rank count changes the last digits of a residual that was only just small enough
 _FOREIGN = 1e3  # stored values with a residual this much above the first are those of other unknowns
@@ -55,6 +56,7 @@ class Task:
     start: Reals | None = None
     ill_conditioned: Callable[[Reals], bool] = lambda values: False
     guess: Reals | None = None  # taken in place of `start` if it is better; residuals stay relative to that of `start`
+    highest_floor: float = _HIGHEST_FLOOR
 
 
 @dataclass
@@ -76,7 +78,9 @@ class _Attempt:
     @property
     def floor(self) -> float:
         """The residual that round-off explains. Values that blew up must not raise it without limit."""
-        return max(STORAGE_RESIDUAL * self.size, min(_HIGHEST_FLOOR * self.reference, STORAGE_RESIDUAL * self.norm))
+        return max(
+            STORAGE_RESIDUAL * self.size, min(self.task.highest_floor * self.reference, STORAGE_RESIDUAL * self.norm)
+        )
 
 
 class _Failure(NamedTuple):

@@ -25,6 +25,8 @@ _FAR_SHIFT = 2.0  # times the greatest imaginary part; from there, near and slow
 _FREQUENCY_SAFETY = 2.0
 _REAL = 1e-6  # an imaginary part, beside the real one, with which round-off has split a double eigenvalue
 _TIES = 1e-5  # real parts this close are listed by their imaginary parts
+_ALIASED = 8.0  # kT; beyond it the Fourier basis needs hundreds of points to be rid of such modes
+_ROUND_OFF = 1e-15  # of the fastest rate of the mesh
 _SOLVER_SHARE, _FINEST = 0.03, 1e-13
 
 
@@ -51,6 +53,8 @@ class RelaxationRates(Quantity):
 
     def compute(self, generator: Generator) -> dict[str, Value]:
         pencil, count, survey = generator.pencil, self.asked.relaxation, generator.survey
+        if self.discretisation.basis == "fourier" and self.problem.spec.basis == "auto" and survey.barrier > _ALIASED:
+            raise SolveError("its points take wiggles on top of a barrier for slow modes.")
         steepness = survey.cell_peclet**2 * survey.diffusion_size / generator.model.unit_cell.length**2
         modes = DominantModes(
             pencil.comm, pencil.one.size, pencil.size - pencil.clusters.total, generator.context.options
@@ -82,12 +86,16 @@ class RelaxationRates(Quantity):
                 seen = max(rate.imag**2 / abs(rate.real) for rate, _ in _listed(found)[:count])
                 height = max(height, _FREQUENCY_SAFETY * max(frequency, math.sqrt(seen * slowest), slowest))
             shift = max(pencil.least_shift, min(height**2 / slowest / 2, _FAR_SHIFT * height))
+            if modes.next_size and len(_listed(found)) < count:  # those found are the slow hops between wells
+                slowest = 1 / modes.next_size
+                shift = max(shift, slowest / 100)
         if len(listed := _listed(found)[:count]) < count:
             raise SolveError(f"this mesh is too coarse to have {count} relaxation rates.")
         pencil.note("relaxation", np.stack([vector for _, vector in listed]))
-        values = {}
+        spacing = min(np.divide(generator.model.unit_cell.sides, generator.geometry.resolution))
+        round_off, values = _ROUND_OFF * survey.diffusion_size / spacing**2, {}
         for k, (rate, _) in enumerate(listed):
-            error = self.aim / 3 * abs(rate.real)
+            error = self.aim / 3 * abs(rate.real) + round_off
             values[f"{k}.0"] = Value(np.array(rate.real), own_error=error)
             values[f"{k}.1"] = _Frequency(np.array(rate.imag), reach=abs(rate.real), own_error=error)
         return values

@@ -19,7 +19,7 @@ from driftcell.linalg.ladder import suits_stencils
 from driftcell.linalg.operator import Adjustable
 from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem, TransposedSystem
-from driftcell.linalg.solver import Solver, Task
+from driftcell.linalg.solver import METASTABLE_FLOOR, Solver, Task
 from driftcell.mesh.connectivity import Clusters
 from driftcell.model.terms import Form
 
@@ -94,7 +94,7 @@ class ElementPencil(Pencil):
             solver = solver_of(self._system(form, bool(shift), adjoint))
 
             def solve(loads: Reals) -> Reals:
-                tasks = [Task("resolvent", np.array(load), 0.0) for load in loads]
+                tasks = [Task("resolvent", np.array(load), 0.0, highest_floor=METASTABLE_FLOOR) for load in loads]
                 batches = (tasks[k : k + _STACKED] for k in range(0, len(tasks), _STACKED))
                 return np.stack([values for batch in batches for values in solver.solve(*batch)])
 

@@ -35,7 +35,7 @@ from driftcell.linalg.ladder import suits_stencils
 from driftcell.linalg.operator import zero_column_sums
 from driftcell.linalg.recipes import Regime
 from driftcell.linalg.scalar import ScalarSystem
-from driftcell.linalg.solver import Solver, Task
+from driftcell.linalg.solver import METASTABLE_FLOOR, Solver, Task
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.model import Model
@@ -91,7 +91,8 @@ class SteadyGenerator(Generator):
         if self._system is None:
             self._assemble_correctors(self.measure)
         load, density = (weighted_load(self.space, self._weighted(factor), self.measure) for factor in (f, ONE))
-        (u,) = self._solve_adjoint([self._task(name, self._balanced(load, density), self._size_of_solution(f))])
+        task = self._task(name, self._balanced(load, density), self._size_of_solution(f))
+        (u,) = self._solve_adjoint([replace(task, highest_floor=METASTABLE_FLOOR)])
         return u - self.clusters.ratios(density * u, density)
 
     @cached_property
