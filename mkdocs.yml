@@ -63,6 +63,7 @@ nav:
       - data.md
       - periods.md
       - variables.md
+      - variables-method.md
       - quantities.md
       - fourier.md
       - macro.md

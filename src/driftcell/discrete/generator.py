@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -70,6 +70,7 @@ class Spectrum:
     density_powers: dict[int, Reals]  # the squares of their amplitudes in ρ, whose mean is 1
     amplification: float  # from a relative residual to a relative error of Ā, at worst
     solver_error: float  # relative
+    beyond: dict[int, float] = field(default_factory=dict)  # by axis, the relative effect of the ends of a window
 
 
 class Frames(NamedTuple):

@@ -166,7 +166,8 @@ class Pieces(Basis):
         return self._combined(points, self._in_legendre) * np.exp(logarithms)[..., None]
 
     def densities(self, points: Reals) -> Reals:
-        return self.functions(points) / (self.ends[-1] - self.ends[0])
+        is_inside = self.is_periodic | ((points >= self.ends[0]) & (points <= self.ends[-1]))
+        return self.functions(points) * is_inside[:, None] / (self.ends[-1] - self.ends[0])
 
     def slopes(self, points: Reals) -> Reals:
         derivatives = np.polynomial.legendre.legder(self._in_legendre, axis=1)
@@ -207,6 +208,7 @@ class Pieces(Basis):
         ends = np.array(self.ends)
         if self.is_periodic:
             points = ends[0] + (points - ends[0]) % (ends[-1] - ends[0])
+        points = points.clip(ends[0], ends[-1])
         pieces = np.searchsorted(ends[1:-1], points, side="right")
         inside = 2 * (points - ends[pieces]) / np.diff(ends)[pieces] - 1
         legendre = np.polynomial.legendre.legvander(inside, coefficients.shape[1] - 1)

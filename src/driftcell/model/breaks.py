@@ -28,7 +28,7 @@ from driftcell.formulas.expression import (
 )
 from driftcell.formulas.linear import linear_parts
 from driftcell.formulas.operations import may_jump
-from driftcell.model.axes import States, Unbounded
+from driftcell.model.axes import States, Unbounded, Walled
 from driftcell.model.boxes import narrow
 from driftcell.model.model import Model
 from driftcell.model.reweighting import as_drift
@@ -40,6 +40,7 @@ _LOCATED, _SAME = 1e-13, 1e-9  # of an axis: how closely a break is found, and t
 _MOST_PIECES = 256
 _LINES, _SAMPLES, _HALVINGS = 16, 2**12, 32
 _STANDS_OUT = 8  # a rise between two samples, over the changes in the rises beside it
+_NEAR_WALL, _DIGITS = np.array([1e-8, 1e-7]), 4  # of an axis; and of the power of the density there
 _JUMP = 1e-6  # of the largest value
 
 
@@ -86,6 +87,7 @@ class Breaks:
         kept = total(term for term in terms if self.jumps_along(term)) if self.jumps_along(model.potential) else ZERO
         if not model.divergence_form:
             kept += apply("log", self._pace())
+        kept += self._at_walls()
         if names := [model.domain.axes[k].name for k in kept.axes if isinstance(model.domain.axes[k], Unbounded)]:
             raise CaseError(
                 "variables",
@@ -93,6 +95,24 @@ class Breaks:
                 "which is unbounded. Smooth the step with tanh.",
             )
         return as_drift(model, kept, model.potential - kept)
+
+    def _at_walls(self) -> Expression:
+        """The potential of the poles that a drift has at walls, as that of a radius has."""
+        found = ZERO
+        for k, axis in self.model.continuous_variables.items():
+            if not isinstance(axis, Walled) or axis.diffusion is ZERO:
+                continue
+            force = (self.model.drift_along(k) - derivative(axis.diffusion, k, axis.length)) / axis.diffusion
+            for distance, sign in (
+                (coordinate(k) - axis.origin, 1),
+                (-coordinate(k) + (axis.origin + axis.length), -1),
+            ):
+                powers = self._on_lines(
+                    force * distance * sign, k, (_NEAR_WALL if sign > 0 else 1 - _NEAR_WALL)[:, None]
+                )
+                if (power := round(float(powers[0, 0]), _DIGITS)) > 0 and np.ptp(powers) < 10**-_DIGITS:
+                    found -= apply("log", distance / axis.length) * power
+        return found
 
     def _pace(self) -> Expression:
         """The scalar factor by which the diffusion jumps. In the nondivergence form, r jumps by its inverse."""

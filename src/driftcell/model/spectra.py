@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import Evaluator, Vector, apply, evaluate
+from driftcell.formulas.expression import Evaluator, Vector, apply, axes_of, evaluate
 from driftcell.model.bases import Basis, Hermite
 from driftcell.model.features import Features, paths_to_gates
 from driftcell.model.model import Model
@@ -31,7 +31,7 @@ _SECOND_COUNT, _SECOND_OFFSET = 75 / 64, (math.sqrt(5) - 1) / 2  # beside the fi
 _ROUND_OFF = 1e-13  # of the largest value
 _NODES, _WIDTHS = 4100, 2.5  # along a line in any basis; and how far the lines lie along an unbounded axis
 _FIRST_LEVELS, _MOST_FUNCTIONS = 8, 1024
-_BASIS_ROUND_OFF = 1e-12
+_BASIS_ROUND_OFF, _NUDGE = 1e-12, 1e-14  # of the values; and of a node, for other digits in them
 _STANDS_OUT, _NEGLIGIBLE = 0.05, 1e-7  # of the amplitudes beyond it; and as an amplitude
 
 
@@ -92,7 +92,7 @@ def spectrum_in(model: Model, bases: Sequence[Basis], axis: int) -> AxisSpectrum
     factors = [*form_of(model)[0].values(), model.boltzmann_weight(0.0), *(formula for _, formula in model.others)]
     if not (factors := [factor for factor in dict.fromkeys(factors) if axis in factor.axes]):
         return AxisSpectrum(np.zeros((1, 1)), np.zeros((1, 1)))
-    places = scattered_places(model.domain, _MOST_LINES if len(model.axes) > 1 else 1)
+    places = scattered_places(model.domain, min(_MOST_LINES, 24 ** (len(axes_of(factors)) - 1)))
     starts = list(model.domain.samples(places).T)
     for k, other in enumerate(bases):
         if isinstance(other, Hermite):
@@ -100,21 +100,26 @@ def spectrum_in(model: Model, bases: Sequence[Basis], axis: int) -> AxisSpectrum
     levels = _FIRST_LEVELS
     while True:
         basis = replace(bases[axis], count=levels * bases[axis].stride, least_nodes=_NODES).with_jumps()
-        coordinates = [basis.nodes[:, None] if k == axis else each for k, each in enumerate(starts)]
-        powers, tails = zip(*(_powers(basis, values) for values in Evaluator(factors)(coordinates)), strict=True)
+        values, beside = (
+            Evaluator(factors)([nodes[:, None] if k == axis else each for k, each in enumerate(starts)])
+            for nodes in (basis.nodes, basis.nodes * (1 + _NUDGE))
+        )
+        powers, tails = zip(*map(partial(_powers, basis), values, beside), strict=True)
         if not np.transpose(tails)[-1].any() or 4 * basis.count > _MOST_FUNCTIONS:
             return AxisSpectrum(np.sqrt(powers).T, np.sqrt(tails).T)
         levels *= 4
 
 
-def _powers(basis: Basis, values: Reals) -> tuple[Reals, Reals]:
-    """By level, the mean square of the values at the nodes in that level, and in all beyond it."""
-    values = basis.table[:, :1] * np.nan_to_num(values).clip(-1e100, 1e100)
+def _powers(basis: Basis, values: Reals, beside: Reals) -> tuple[Reals, Reals]:
+    """By level, the mean square of the values in that level, and in all beyond. Those `beside` show their round-off."""
+    values, beside = (basis.table[:, :1] * np.nan_to_num(each).clip(-1e100, 1e100) for each in (values, beside))
     coefficients = basis.table.T @ values
     powers = np.bincount(basis.levels, (coefficients**2).sum(axis=1))
     beyond = ((values - basis.table @ coefficients) ** 2).sum()
     tails = np.cumsum(np.append(beyond, powers[:0:-1]))[::-1]
-    tails = np.where(tails > _BASIS_ROUND_OFF**2 * (powers[0] + tails[0]), tails, 0)
+    tails = np.where(
+        tails > _BASIS_ROUND_OFF**2 * (powers[0] + tails[0]) + 4 * ((values - beside) ** 2).sum(), tails, 0
+    )
     return powers / (tails[0] or math.inf), tails / (tails[0] or 1)
 
 

@@ -19,6 +19,7 @@ from driftcell.discrete.spectral.tensor.generator import TensorGenerator
 from driftcell.discrete.spectral.tensor.space import TensorGeometry
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.bases import Hermite
+from driftcell.quantities.effective_drift import EffectiveDrift
 
 _MOST_FUNCTIONS = 4096  # along an axis, whose matrices are dense
 _ROUGHLY = 0.1  # of the coefficients, which the first level may miss
@@ -26,8 +27,8 @@ _SETTLED = 3e-3  # of the tolerance: an axis with no more error gets no more fun
 _GROWTH, _MOST_GROWTH, _MOST_IN_ALL = 1.2, 2.0, 6.0  # along an axis, and of the unknowns
 _DIVERGING, _WIDENED = 0.1, 1.3  # the share of a density in its last band, if that rises; and the cure
 _RESOLVED = 1e-6  # what a trial needs of the coefficients
-_CHEAP_WORK, _TRIAL_WORK = 0.003, 10.0  # of a level, as `work_of` counts it
-_LEAST_SHARE, _SHARE_SAFETY = 0.02, 2.0  # of a tail that is taken for its error, and on the share that was observed
+_CHEAP_WORK, _TRIAL_WORK, _WORK_WITH_BREAKS = 0.003, 10.0, 0.5  # of a level, as `work_of` counts it
+_LEAST_SHARE, _MOST_SHARE, _SHARE_SAFETY = 0.05, 3.0, 4.0  # of a tail, as its error; and on the share observed
 _AIM = 0.3  # of the tolerance, for the errors along all axes of the last level but one
 
 
@@ -35,7 +36,7 @@ class TensorTruncation(Truncation):
     def __init__(self, sampler: Sampler) -> None:
         assert isinstance(sampler.discretisation, WithVariables)
         self._sampler, self._basis = sampler, sampler.discretisation
-        self.axes, self._spectra = self._basis.first.refined_axes, self._basis.spectra
+        self.axes, self._spectra = self._basis.first.refined_axes, dict(self._basis.spectra)
         self._ranges = dict(self._basis.ranges)
 
     def missed(self, axis: int, points: int, size: float | None = None) -> float:
@@ -46,31 +47,37 @@ class TensorTruncation(Truncation):
         return float(left_out and left_out**2 + max(spectrum.amplitudes[2 * level :].max(initial=0), unresolved))
 
     def tails(self, sample: Sample) -> dict[int, float]:
-        """They may be a hundred times the error. If the last two changes show that, they are lowered."""
-        shares = self._shares[:2] if len(self._shares) > 1 else [dict.fromkeys(self.axes, 1.0)]
-        return {
-            axis: tail * min(1, max(_LEAST_SHARE, *(_SHARE_SAFETY * each[axis] for each in shares)))
-            for axis, tail in super().tails(sample).items()
-        }
+        """They may be a hundred times the error, or less than it. The last two changes show which."""
+        tails, shares = super().tails(sample), self._shares
+        if len(shares) < 2:
+            return tails
+        observed = {axis: _SHARE_SAFETY * max(each[axis] for each in shares) for axis in tails}
+        return {axis: tail * min(max(observed[axis], _LEAST_SHARE), _MOST_SHARE) for axis, tail in tails.items()}
 
     @property
     def _shares(self) -> list[dict[int, float]]:
-        """For each of the last changes of Ā, the latest first, and by axis: its ratio to the fall of the tail."""
+        """For each of the last two changes, the latest first, and by axis: its ratio to the fall of the tail."""
         found = []
         for fine, coarse in itertools.pairwise(self._sampler.samples[:3]):
             after, before = (Truncation.tails(self, each) for each in (fine, coarse))
             falls = {axis: before[axis] - after[axis] for axis in self.axes}
             falls |= dict.fromkeys(self._ranges, sum(falls[axis] for axis in self._ranges))  # they share their degrees
-            change = fine.values[LEAD].distance(coarse.values[LEAD])
+            change = _change(fine, coarse)
             found.append({axis: change / fall if fall > change else 1.0 for axis, fall in falls.items()})
         return found
 
     def unseen(self, sample: Sample) -> float:
-        return sum(self.missed(axis, sample.geometry.counts[axis]) for axis in self.axes)
+        return sum(self._unseen(sample).values())
+
+    def _unseen(self, sample: Sample) -> dict[int, float]:
+        assert sample.spectrum
+        return {k: self.missed(k, sample.geometry.counts[k]) + sample.spectrum.beyond.get(k, 0) for k in self.axes}
 
     def limit(self, fine: Sample, coarse: Sample | None) -> Limit:
         """With nothing but states, one level is exact. A diffusion that is not positive has no digit right."""
-        return super().limit(fine, (coarse if self.axes else fine) if fine.diffusion.diagonal().min() > 0 else None)
+        coarse = (coarse if self.axes else fine) if fine.diffusion.diagonal().min() > 0 else None
+        limit = super().limit(fine, coarse)
+        return replace(limit, error=max(limit.error, _change(fine, coarse))) if coarse and limit.error else limit
 
     def points(self, geometry: Geometry) -> int:
         return geometry.unknowns
@@ -95,7 +102,7 @@ class TensorTruncation(Truncation):
 
     def _growths(self, sample: Sample, tolerance: float) -> dict[int, float]:
         assert sample.spectrum
-        missed = {k: self.missed(k, sample.geometry.counts[k]) for k in self.axes}
+        missed = self._unseen(sample)
         bounds, tails = self.tails(sample), super().tails(sample)
         least = _SETTLED * min(tolerance, max((bounds[k] + missed[k] for k in self.axes), default=0))
         shares = next(iter(self._shares), dict.fromkeys(self.axes, 1.0))
@@ -147,15 +154,18 @@ class TensorLadder(GridLadder):
 
     def _is_cheap(self, geometry: Geometry) -> bool:
         """A density may jump at a break, and its series then never looks resolved."""
-        has_breaks = any(basis.with_jumps() != basis for basis in self._basis.first.bases)
-        return not has_breaks and self._basis.work(geometry) <= _CHEAP_WORK
+        return not self._has_breaks and self._basis.work(geometry) <= _CHEAP_WORK
+
+    @property
+    def _has_breaks(self) -> bool:
+        return any(basis.with_jumps() != basis for basis in self._basis.first.bases)
 
     def obstacle(self, geometry: Geometry) -> Obstacle | None:
         if self.sampler.solved and (stall := self._stall()):
             return stall
         if max(geometry.counts) > _MOST_FUNCTIONS or self.sampler.at(geometry):
             return Obstacle("the spectrum does not fall fast enough")
-        if self._is_trial and self._basis.work(geometry) > _TRIAL_WORK:
+        if self._is_trial and self._basis.work(geometry) > (_WORK_WITH_BREAKS if self._has_breaks else _TRIAL_WORK):
             return Obstacle("it would take too many functions")
         return None
 
@@ -165,3 +175,10 @@ class TensorLadder(GridLadder):
 
 class OneTensorGrid(OneGrid):
     estimator = TensorTruncation
+
+
+def _change(fine: Sample, coarse: Sample) -> float:
+    """Relative, of Ā or of the drift. Hermite's series swing about their limits, so one may be small by chance."""
+    drift, before = (each.values[EffectiveDrift.name] for each in (fine, coarse))
+    of_drift = drift.distance(before) / (drift.norm + drift.unit)
+    return max(fine.values[LEAD].distance(coarse.values[LEAD]), of_drift)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache
+
+import numpy as np
 
 from driftcell.base.caller import spelt
 from driftcell.base.errors import CaseError, InputError
@@ -20,18 +22,19 @@ from driftcell.discrete.spectral.tensor.system import Method, methods
 from driftcell.discrete.survey import Survey
 from driftcell.fem.capacity import Footprint, FourierFootprint
 from driftcell.fem.space import Space
-from driftcell.formulas.expression import evaluate
+from driftcell.formulas.expression import Expression, apply, coordinate, evaluate
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.observer import Observer
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.analysis import Analysis
+from driftcell.model.axes import Unbounded
 from driftcell.model.bases import Basis, Hermite
 from driftcell.model.breaks import Breaks
 from driftcell.model.model import Model
-from driftcell.model.ranges import Range, find_ranges
+from driftcell.model.ranges import Range, find_ranges, windowed
 from driftcell.model.spectra import AxisSpectrum, spectrum_in
 from driftcell.model.unit_cell import scattered_points
-from driftcell.parallel.collective import on_first_rank
+from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.petsc import stage
 
 _FEWEST, _FEWEST_LEVELS = 8, 4  # functions along an axis that is refined
@@ -48,24 +51,29 @@ class WithVariables(Spectral):
 
     first: TensorGeometry = field(kw_only=True)  # the least bases that reach wherever the particle may stay
     ranges: Mapping[int, Range] = field(kw_only=True)
+    spectra: Mapping[int, AxisSpectrum] = field(kw_only=True)  # of the coefficients, along the axes that are refined
+    rims: Mapping[int, Expression] = field(kw_only=True)  # their means are about the relative errors of the windows
 
     @classmethod
     def beside(cls, elements: Discretisation) -> Spectral:
-        def examine() -> tuple[Model, dict[int, tuple[float, ...]], dict[int, Range]]:
-            breaks = Breaks(elements.given)
-            return breaks.weighted(), breaks.ends, find_ranges(elements.given)
-
         with elements.source_map.locating():
-            model, ends, ranges = on_first_rank(elements.comm, examine)
-        bases = [_least_basis(model, k, ends.get(k), ranges.get(k)) for k in range(model.domain.dimension)]
+            with together(elements.comm):  # a model may hold Python functions, which cannot be sent
+                model, bases, ranges, rims = _examined(elements.given)
+            bases, ranges = elements.comm.bcast((bases, ranges))
+            first = TensorGeometry(model.unit_cell, model.domain, bases)
+            spectra = on_first_rank(
+                elements.comm, lambda: {k: spectrum_in(model, bases, k) for k in first.refined_axes}
+            )
         least_potential = float(evaluate([model.potential], scattered_points(model.domain, 2**8)).min())
         own = elements.geometry
         return replace(elements, analysis=Analysis(model)).as_kind(
             cls,
             FourierGeometry(own.unit_cell, own.resolution).with_steps(own.steps),
             survey=Survey(contrast=1.0, diffusion_size=math.ulp(1.0) ** 4, least_potential=least_potential),
-            first=TensorGeometry(model.unit_cell, model.domain, bases),
+            first=first,
+            rims=rims,
             ranges=ranges,
+            spectra=spectra,
         )
 
     @classmethod
@@ -74,18 +82,11 @@ class WithVariables(Spectral):
         if found := cls.objection_to_setting(replace(request, switches=())):
             return found
         try:
-            Breaks(request.model).weighted()
+            if not any(isinstance(axis, Unbounded) for axis in request.model.further):  # which have no other basis
+                Breaks(request.model).weighted()
         except CaseError as error:
             return error
         return None
-
-    @cached_property
-    def spectra(self) -> dict[int, AxisSpectrum]:
-        """Collective. How the coefficients fall off with the level, along each axis that is refined."""
-        first = self.first
-        return on_first_rank(
-            self.comm, lambda: {k: spectrum_in(self.model, first.bases, k) for k in first.refined_axes}
-        )
 
     def on_level(self, level: Geometry, keeps_resolution: bool, keeps_steps: bool) -> WithVariables:
         """With the bases of `level` as its own, but for the counts in space or in time that it keeps."""
@@ -105,7 +106,9 @@ class WithVariables(Spectral):
         space = cache(lambda: Space(geometry.build(self.comm), geometry.steps))
         context, symptoms = SolverContext(self.options, observer), Symptoms(self.given, self.survey, (), str)
         level = Level(geometry, tensors, space, self.model, self.given, self.survey, context, symptoms)
-        return TensorGenerator(level, self._methods(geometry), before if isinstance(before, TensorGenerator) else None)
+        return TensorGenerator(
+            level, self._methods(geometry), self.rims, before if isinstance(before, TensorGenerator) else None
+        )
 
     def footprint(self, geometry: Geometry, survey: Survey | None = None) -> Footprint:
         if not isinstance(geometry, TensorGeometry):
@@ -143,6 +146,26 @@ class WithVariables(Spectral):
 
     def _methods(self, geometry: TensorGeometry) -> list[Method]:
         return methods(geometry, {k: spectrum.reach for k, spectrum in self.spectra.items()})
+
+
+def _examined(given: Model) -> tuple[Model, list[Basis], dict[int, Range], dict[int, Expression]]:
+    """The model as it is solved, the least bases, the ranges of those that are Hermite's, and the `rims`."""
+    ranges = find_ranges(given)
+    model, windows = windowed(given, ranges)
+    breaks = Breaks(model)
+    model, ends, rims = breaks.weighted(), dict(breaks.ends), {}
+    for k, window in windows.items():
+        (low, high, width, *_), v = ranges.pop(k), coordinate(k)
+        found = np.array(ends.get(k, window))
+        ends[k] = tuple(sorted([*found.tolist(), *(end for end in window if np.abs(found - end).min() > width / 4)]))
+        is_outside = apply("or", apply("less", v, window[1]), apply("less", window[-2], v))
+        rims[k] = is_outside * ((v - (low + high) / 2) / width) ** 4
+    return (
+        model,
+        [_least_basis(model, k, ends.get(k), ranges.get(k)) for k in range(model.domain.dimension)],
+        ranges,
+        rims,
+    )
 
 
 def _least_basis(model: Model, index: int, ends: tuple[float, ...] | None, places: Range | None) -> Basis:

@@ -20,7 +20,7 @@ from driftcell.discrete.spectral.tensor.space import Tensors, transformed
 from driftcell.formulas.expression import ZERO, Evaluator, Expression, total
 from driftcell.formulas.linear import linear_parts
 from driftcell.model.axes import Derivative, Jump, Pair
-from driftcell.model.bases import Basis
+from driftcell.model.bases import Basis, Cosines
 from driftcell.model.terms import Terms
 from driftcell.parallel.collective import together
 
@@ -139,12 +139,15 @@ class Form:
         """Roughly its largest entry."""
         return max(math.prod(np.abs(each).max() for each in product.values()) for product in self._approximated(()))
 
-    def diagonal(self) -> Reals:
-        ones = [np.ones(count) for count in self.space.shape]
-        diagonals = (
-            [each[k].diagonal() if k in each else ones[k] for k in range(len(ones))] for each in self._approximated(())
-        )
-        return reduce(np.add, (reduce(np.multiply.outer, factors) for factors in diagonals))
+    def energies(self, function: Reals) -> Reals:
+        """The square of each coefficient times its diagonal entry. Each state has its own, however stiff."""
+        bases, diagonal = self.space.bases, np.zeros(self.space.shape)
+        states = {k: basis.table for k, basis in enumerate(bases) if isinstance(basis, Cosines)}
+        for product in self._approximated(()):
+            product = product | {k: table @ product[k] @ table.T for k, table in states.items() if k in product}
+            factors = (product[k].diagonal() if k in product else np.ones(basis.size) for k, basis in enumerate(bases))
+            diagonal += reduce(np.multiply.outer, factors)
+        return np.abs(diagonal) * transformed(states, function) ** 2
 
     def __call__(self, array: Reals, transposed: bool = False, is_own: bool = False) -> Reals:
         """Not collective. With `is_own`, it gives only this rank's slab, for that share of the work."""

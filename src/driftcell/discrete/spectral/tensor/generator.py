@@ -41,10 +41,13 @@ class TensorGenerator(Generator):
     geometry: TensorGeometry
     has_pencil = True
 
-    def __init__(self, level: Level, methods: Sequence[Method], before: TensorGenerator | None) -> None:
+    def __init__(
+        self, level: Level, methods: Sequence[Method], rims: Mapping[int, Expression], before: TensorGenerator | None
+    ) -> None:
         super().__init__(level)
         assert isinstance(level.vertices, Tensors)
         self.tensors, self.methods, self._forms = level.vertices, methods, Forms(level.vertices)
+        self._rims = rims
         self.weight = apply("exp", -(self.model.potential - self.survey.least_potential))
         (self.terms,) = times(form_of(self.model), [self.weight])
         self.series: dict[str, Reals] = {}  # by solve
@@ -178,11 +181,11 @@ class TensorGenerator(Generator):
         gain = 1 + float(((terms + np.abs(self._mean_diffusion(self.measure).diagonal())) / diagonal).max())
 
         # Where the short waves are damped far more than the long ones, their energy tells more than their size.
-        amounts, damping = np.zeros(space.shape), np.abs(self._matrix.form.diagonal())
+        amounts, energies_of = np.zeros(space.shape), self._matrix.form.energies
         for chi, term, size in zip(self.correctors.values, terms, diagonal, strict=True):
-            amounts += (term * _shares(chi) + damping * chi**2) / size
+            amounts += (term * _shares(chi) + energies_of(chi)) / size
         for name in (name for name in self.series if not name.startswith(("measure", "corrector_"))):
-            amounts += _shares(self.series[name]) + _shares(np.sqrt(damping) * self.series[name])
+            amounts += _shares(self.series[name]) + _shares(np.sqrt(energies_of(self.series[name])))
         energies, density_powers = {}, {}
         for k in self.geometry.refined_axes:
             density_powers[k], shares = (space.by_level(each, k) for each in (self.measure**2, _shares(self.measure)))
@@ -192,7 +195,8 @@ class TensorGenerator(Generator):
 
         residual = max(_ROUND_OFF, *(record.residual for record in self.context.records))
         amplification = _SAFETY * (gain + self._effect_of_steps() / residual)
-        return space.comm.bcast(Spectrum(energies, density_powers, amplification, amplification * residual))
+        beyond = {k: abs(self._mean(rim, None)) for k, rim in self._rims.items()}
+        return space.comm.bcast(Spectrum(energies, density_powers, amplification, amplification * residual, beyond))
 
     def _effect_of_steps(self) -> float:
         """How one more step of each solve would change Ā. It shows slow motions, which a residual hides."""

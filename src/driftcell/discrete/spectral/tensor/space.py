@@ -88,7 +88,9 @@ class Tensors(Vertices):
         # Along each unbounded axis, the degree as a share of the highest.
         self._degrees = {k: levels[k] / levels[k].max() for k, b in enumerate(self.bases) if isinstance(b, Hermite)}
         self._total_degree = sum(self._degrees.values(), np.zeros([1] * len(self.shape)))
-        self.kept = np.broadcast_to(self._total_degree < 1 + 1e-9, self.shape)
+        # One variable may be damped only through another, so its highest degree must still reach the first of that.
+        steps = [1 / (self.shape[k] - 1) for k in self._degrees] or [0]
+        self.kept = np.broadcast_to(self._total_degree < 1 + max(steps) - min(steps) + 1e-9, self.shape)
 
         waves = [k for k in geometry.refined_axes if isinstance(self.bases[k], Waves)]
         self.divided = waves[0] if waves else int(np.argmax(self.shape))
