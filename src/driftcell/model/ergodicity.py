@@ -244,7 +244,9 @@ def _blind_to(rows: Reals, vectors: Reals, sizes: Reals) -> Reals:
 def _refuse_barriers(model: Model, index: int, diffusion: Expression, drift: Expression, points: Reals) -> None:
     """Raises CaseError if planes across that axis, on which it has no diffusion, hold the particle."""
     axis, name = model.domain.axes[index], _name(model, index)
-    fractions = np.arange(_PLANES + 1) / _PLANES
+    grid = np.arange(_PLANES + 1) / _PLANES
+    zeros = [_zeros(model, index, formula, points[0], grid) for formula in (diffusion, drift) if index in formula.axes]
+    fractions = np.concatenate([grid[:-1], *zeros, [1]])
     inward = np.where(fractions < 1, 1, -1)
 
     a, b = _limits(model, index, (diffusion, drift), points, fractions, inward)
@@ -264,6 +266,21 @@ def _refuse_barriers(model: Model, index: int, diffusion: Expression, drift: Exp
             f"the noise does not spread along {name}. At {name} = {place:.6g} there is no diffusion, and no drift "
             "ever carries the particle across, so it is trapped where it starts. Give it a diffusion there.",
         )
+
+
+def _zeros(model: Model, index: int, formula: Expression, point: Reals, grid: Reals) -> Reals:
+    """The fractions of an axis at which the formula is nearest to 0, on the line through that point."""
+
+    def sizes(fractions: Reals) -> Reals:
+        line = moved_to(point, index, model.domain.axes[index].points(fractions.ravel()))
+        return np.abs(evaluate([formula], line)).reshape(fractions.shape)
+
+    values = np.pad(sizes(grid), 1, constant_values=np.inf)
+    found, reach = grid[(values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])], grid[1]
+    while len(found) and reach > _ON / 10:
+        near = (found[:, None] + reach * (2 * grid - 1)).clip(0, 1)
+        found, reach = near[np.arange(len(found)), sizes(near).argmin(axis=1)], 2 * reach * grid[1]
+    return found[(found > _BESIDE) & (found < 1 - _BESIDE)]
 
 
 def _refuse_sticky_steps(model: Model, index: int, diffusion: Expression, drift: Expression) -> None:
