@@ -82,7 +82,9 @@ def test_the_porosity_is_extrapolated_too():
 )
 def test_only_convex_corners_of_pores_are_extrapolated(keys, is_extrapolated):
     """At any other the order is lower, which the scatter of the values can hide."""
-    assert solve(PLANE | keys, tolerance=0.01).report["convergence"]["extrapolated"] == is_extrapolated
+    convergence = solve(PLANE | keys, tolerance=0.01).report["convergence"]
+    assert convergence["extrapolated"] == is_extrapolated
+    assert any(each["mesh"].startswith("96 ") for each in convergence["meshes"]) == is_extrapolated
 
 
 def test_a_gap_between_a_shape_and_its_copy_is_not_closed_silently():

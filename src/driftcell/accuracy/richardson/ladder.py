@@ -29,6 +29,7 @@ _MOST_FAILURES = 4  # in a row, of meshes beyond the case's own
 _SMALL = 20_000  # simplices: up to here a feature too narrow to measure does not stop the search
 _SOLVER_SHARE = 5e-4  # of the tolerance; extrapolation magnifies the solver's error some hundred times
 _LARGE_STEP = 1.45  # between spacings, where they do not serve extrapolation
+_HALVING = 1.9  # likewise, between the first meshes that are fitted to surfaces
 _PATIENCE = 5  # meshes that do not improve on the best, once that is near round-off
 _NEAR_ROUND_OFF = 1e-8
 _HOPED_ORDER = 10.0  # of an extrapolation through five meshes
@@ -111,6 +112,8 @@ class MeshLadder(Plan):
     def _can_skip(self, geometry: Geometry) -> bool:
         """Close meshes serve extrapolation. Where jumps rule that out and the goal is far, larger steps are cheaper."""
         last, error = self._samples[0], self._limits[0].error
+        if self._family.is_premature(geometry) and not self.sampler.unresolved.scatters_about_second_order(geometry):
+            return last.spacing < _HALVING * self._family.spacing(geometry)
         if not self._family.cuts(last.geometry) or (error or 1.0) < 2 * self._tolerance:
             return False
         return last.spacing < _LARGE_STEP * self._family.spacing(geometry)
