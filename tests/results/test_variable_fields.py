@@ -65,3 +65,14 @@ def test_variables_that_do_nothing_leave_the_fields_of_an_oblique_cell():
     assert np.isnan(result.corrector(POINTS, h=0)).all()
     with pytest.raises(driftcell.InputError, match="no variables"):
         without.density(POINTS, h=2)
+
+
+@pytest.mark.parametrize("slant", [-0.6, 0.6])
+def test_a_portrait_runs_along_the_lattice_vector_as_it_is_given(slant):
+    variables = {name: {"period": 1, "diffusion": 1} for name in "ab"}
+    case = {"dimension": 2, "cell": [[1, 0], [slant, 0.8]], "diffusion": 1, "potential": "sin(2*pi*y/0.8)"}
+    figure = driftcell.solve(case | {"variables": variables}).plot("variables")
+    (portrait,) = (axes.images[0] for axes in figure.axes if axes.get_xlabel() == "along lattice vector 2")
+    densities = portrait.get_array()[0]
+    assert portrait.get_extent()[:2] == pytest.approx([0, 1])
+    assert densities.argmax() / len(densities) == pytest.approx(0.75, abs=0.01)

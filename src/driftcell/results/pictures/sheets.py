@@ -100,7 +100,7 @@ def _sheet(run: Run, subject: str, panels: list[Panel]) -> Figure:
     means = _MEANS.get(subject, "") if run.has_fields and len(run.fields.times) else ""
     is_bound = subject in ("all", "ellipse") and is_upper_bound(run.report)
     caveat = "\nthe effective diffusion is an upper bound" if is_bound else ""
-    figure.suptitle(plain(f"{run.name}, {run.mesh}") + means + caveat, fontsize=11)
+    figure.suptitle(plain(f"{run.name}, {run.mesh}") + means + caveat, fontsize=11, wrap=True)
     for k, panel in enumerate(panels):
         panel(figure.add_subplot(rows, columns, k + 1))
     return figure

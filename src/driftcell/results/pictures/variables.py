@@ -39,9 +39,10 @@ def variable_panels(fields: Fields, cuts: Sequence[Section]) -> list[Panel]:
 def _portrait(fields: Fields, dependence: Expanded, variable: StoredVariable, axis: int, cut: Section) -> Panel:
     """The density over one axis of space and one variable, with the means taken over all else."""
     cell, values = fields.unit_cell, dependence.likely_values(variable.name, _PIXELS)
-    low, high = cell.origin[axis], cell.origin[axis] + cell.sides[axis]
+    sign = -1 if axis in cell.backwards else 1  # so that the picture runs along the vector that the case gives
+    low, high = sorted([sign * cell.origin[axis], sign * (cell.origin[axis] + cell.sides[axis])])
     places = low + (np.arange(_PIXELS) + 0.5) / _PIXELS * (high - low)
-    density = dependence.portrait(axis, places, variable.name, values)
+    density = dependence.portrait(axis, sign * places, variable.name, values)
     plane = replace(cut, axes=(0, 1), extent=(low, high, values[0], values[-1]), held={}, outline=None)
     along = f"along lattice vector {axis + 1}" if cell.lattice else f"${AXIS_NAMES[axis]}$"
 
