@@ -123,6 +123,40 @@ def test_an_image_of_layers_agrees_with_the_line():
     assert_within_estimate(result, chain(line, [0.625]).diffusion)
 
 
+def test_a_material_may_have_its_own_rates(tmp_path):
+    case, compute = image_case(), {"observables": {"bound": "s == 2"}, "derivatives": ["k"]}
+    case |= {"parameters": {"k": 8}, "compute": compute}
+    by_data = driftcell.solve(case | states([0, 3, "k*(label == 2)"], [5, 0, 0], [0, "1 + label", 0]))
+    del case["data"]
+    case["materials"][2]["rates"] = [[0, 3, "k"], [5, 0, 0], [0, 3, 0]]
+    driftcell.solve(case | states([0, 3, 0], [5, 0, 0], [0, 2, 0]), output=tmp_path)
+    found, points = driftcell.load(tmp_path), [[0.62, 0.1], [0.63, 0.1]]
+    np.testing.assert_allclose(found.effective_diffusion, by_data.effective_diffusion, atol=1e-7)
+    np.testing.assert_allclose(found.density(points, s=2), by_data.density(points, s=2), atol=1e-7)
+    assert found.observables["bound"] == pytest.approx(by_data.observables["bound"])
+    np.testing.assert_allclose(*(each.derivatives["k"]["effective_drift"] for each in (found, by_data)), atol=1e-7)
+
+
+def test_binding_in_one_material_of_a_mesh_file_retards_by_the_bound_share():
+    def solve(diffusion, disc, **keys):
+        materials = {"matrix": {"diffusion": diffusion}, "disc": {"diffusion": diffusion} | disc}
+        return driftcell.solve({"mesh": {"file": INPUT / "discs-2d.msh"}, "materials": materials} | keys)
+
+    share = (
+        1
+        - driftcell.solve(
+            {"mesh": {"file": INPUT / "discs-2d.msh"}, "materials": {"matrix": {"diffusion": 1}, "disc": "solid"}}
+        ).porosity
+    )
+    found = solve("s == 0", {"rates": [[0, 6], [2, 0]]}, **states([0, 0], [1, 0]))
+    np.testing.assert_allclose(found.effective_diffusion, np.eye(2) / (1 + 3 * share), atol=1e-7)
+    for rates, words in [([[0, 6], [0, 0]], "neither moves"), ([[0, -1], [1, 0]], "negative"), ([[0]], "2 states")]:
+        with pytest.raises(driftcell.InputError, match=words):
+            solve("s == 0", {"rates": rates}, **states([0, 1], [1, 0]))
+    with pytest.raises(driftcell.InputError, match="exactly one"):
+        solve(1, {"rates": [[0, 1], [1, 0]]})
+
+
 STIRRED = DISC | {"diffusion": "1 + 2*s", "drift": ["10*s", 0], "mesh": {"resolution": 24}}
 STIRRED |= states([0, "20*(hypot(x - 0.5, y - 0.5) < 0.35)"], [2, 0])
 

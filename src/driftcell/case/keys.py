@@ -287,7 +287,7 @@ def _variable(given: Any, key: str) -> dict[str, Any]:
 
 def _material(keys: Any, key: str) -> Any:
     if isinstance(keys, dict):
-        return _section(keys, key, MATERIAL_KEYS)
+        return _section(keys, key, (*MATERIAL_KEYS, "rates"))
     if (word := str(keys).strip().lower()) not in ("solid", "outside"):
         raise CaseError(key, f"expected 'solid', 'outside' or keys such as {{diffusion: 1}}, but found {quoted(keys)}.")
     return word

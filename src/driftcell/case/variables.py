@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,18 @@ from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
 from driftcell.case.keys import has_fixed_ends, mesh_kind
 from driftcell.case.values import SIDES, Scope
-from driftcell.formulas.expression import ZERO, Expression, Vector, constant, evaluate, substituted, total
+from driftcell.formulas.expression import (
+    ZERO,
+    Expression,
+    Matrix,
+    Vector,
+    apply,
+    constant,
+    evaluate,
+    inside,
+    substituted,
+    total,
+)
 from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.parser import FUNCTION_NAMES
 from driftcell.model.axes import Angle, Continuous, States, Unbounded, Variable, Walled
@@ -61,11 +73,21 @@ def read_variables(keys: Mapping[str, Any], scope: Scope) -> list[Variable]:
     """The variables of the scope's domain, with their coefficients."""
     axes = scope.domain.further if scope.domain else ()
     found: list[Variable] = []
+    materials = {f"materials.{label}.": own for label, own in keys.get("materials", {}).items()}
+    local = {key: own["rates"] for key, own in materials.items() if isinstance(own, Mapping) and "rates" in own}
+    if local and sum(isinstance(axis, States) for axis in axes) != 1:
+        raise CaseError(
+            f"{next(iter(local))}rates",
+            "they replace the rates of the one discrete variable under variables, so there must be exactly one.",
+        )
     for (name, own), axis in zip(keys.get("variables", {}).items(), axes, strict=False):
         key = f"variables.{name}"
         if isinstance(axis, States):
-            rows = (_rates_from(i, row, scope.names[axis.name], key, scope) for i, row in enumerate(own["rates"]))
-            found.append(replace(axis, rates=tuple(rows)))
+            rates = _rates(axis, own["rates"], f"{key}.rates", scope)
+            for material, written in local.items():
+                rows = zip(_rates(axis, written, f"{material}rates", scope), rates, strict=True)
+                rates = tuple(tuple(map(partial(apply, "where", inside(material)), *pair)) for pair in rows)
+            found.append(replace(axis, rates=rates))
         elif isinstance(axis, Continuous):
             found.append(_with_motion(axis, own, key, scope))
     return found
@@ -111,15 +133,7 @@ def refuse_unsuited_keys(keys: Mapping[str, Any], model: Model) -> None:
 
 def _axis(name: str, own: Mapping[str, Any], key: str, constants: Scope) -> Variable:
     if "rates" in own:
-        rates = own["rates"]
-        rows = rates if isinstance(rates, list) else []
-        if not (rows and all(isinstance(row, list) and len(row) == len(rows) for row in rows)):
-            raise CaseError(
-                f"{key}.rates",
-                "expected a square matrix whose row i holds the rates out of state i, as in [[0, 1], [2, 0]], "
-                f"but found {quoted(rates)}.",
-            )
-        return States(name, float(len(rows)))
+        return States(name, float(_count_states(own["rates"], f"{key}.rates")))
     if "period" in own:
         return Angle(name, _length(constants.positive(own["period"], f"{key}.period"), f"{key}.period"))
     ends, key = own["range"], f"{key}.range"
@@ -151,17 +165,34 @@ def _with_motion(axis: Continuous, own: Mapping[str, Any], key: str, scope: Scop
     return replace(axis, drift=drift, diffusion=noise * noise * 0.5, diffusion_name="noise")
 
 
+def _count_states(rates: Any, key: str) -> int:
+    rows = rates if isinstance(rates, list) else []
+    if not (rows and all(isinstance(row, list) and len(row) == len(rows) for row in rows)):
+        raise CaseError(
+            key,
+            "expected a square matrix whose row i holds the rates out of state i, as in [[0, 1], [2, 0]], "
+            f"but found {quoted(rates)}.",
+        )
+    return len(rows)
+
+
+def _rates(axis: States, written: Any, key: str, scope: Scope) -> Matrix:
+    if (count := _count_states(written, key)) != axis.count:
+        raise CaseError(key, f"expected a row for each of the {axis.count} states of {axis.name}, but found {count}.")
+    return tuple(_rates_from(state, row, scope.names[axis.name], key, scope) for state, row in enumerate(written))
+
+
 def _rates_from(state: int, row: list[Any], variable: Expression, key: str, scope: Scope) -> Vector:
     """The rates out of one state. The diagonal may also be that of a generator, whose rows add up to 0."""
     assert scope.domain is not None
-    written = (scope.scalar(entry, f"{key}.rates[{state + 1}][{j + 1}]") for j, entry in enumerate(row))
+    written = (scope.scalar(entry, f"{key}[{state + 1}][{j + 1}]") for j, entry in enumerate(row))
     rates = [substituted(rate, {variable: constant(state)}) for rate in written]
     own, rates[state] = rates[state], ZERO
     if own is not ZERO:
         stay, leave = evaluate([own, total(rates)], scattered_points(scope.domain, 64)).T
         if stay.any() and not np.allclose(-stay, leave, rtol=1e-9, atol=0, equal_nan=True):
             raise CaseError(
-                f"{key}.rates",
+                key,
                 f"state {state} has a rate to itself. Row i holds the rates from state i to each other one, and 0 on "
                 "the diagonal. If yours are in the columns, transpose the matrix.",
             )

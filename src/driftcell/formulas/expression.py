@@ -83,6 +83,11 @@ def parameter(name: str, definition: Expression) -> Expression:
     return _node("parameter", (definition,), name)
 
 
+def inside(material: str) -> Expression:
+    """The test for being in the material with that key. It has no value until `in_material` gives it one."""
+    return _node("inside", value=material)
+
+
 def opaque(function: Callable[..., Any], *arguments: Expression) -> Expression:
     """A Python function of the values of `arguments`. Nothing is known of its smoothness."""
     return _node("opaque", arguments, function)
@@ -180,6 +185,17 @@ def substituted(expression: Expression, replacements: Mapping[Expression, Expres
             is_listed = node.operation in OPERATIONS
             new[node] = apply(node.operation, *arguments) if is_listed else _node(node.operation, arguments, node.value)
     return new.get(expression, expression)
+
+
+def in_material(expression: Expression, material: str) -> Expression:
+    tests = (node for node in nodes([expression]) if node.operation == "inside")
+    return substituted(expression, {test: constant(test.value == material) for test in tests})
+
+
+def by_material(expressions: Sequence[Expression]) -> dict[str, Vector]:
+    """What they are in each material that they test for, and under the key "" in any other."""
+    keys = ["", *(node.value for node in nodes(expressions) if node.operation == "inside")]
+    return {key: tuple(in_material(each, key) for each in expressions) for key in keys}
 
 
 def has_function(expressions: Iterable[Expression]) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from driftcell.formulas.expression import Vector
+from driftcell.formulas.expression import Vector, by_material
 from driftcell.model.features import Features
 from driftcell.model.interfaces import Interfaces, find_interfaces
 from driftcell.model.jumps import Jumps, find_jumps
@@ -35,6 +35,7 @@ class Analysis:
         # A small rate out of a state that rests matters as much as a large one into it.
         resting = Resting(self.model)
         holds = [*resting.gathered(resting.everywhere).values(), *resting.gathered(resting.waiting_times).values()]
+        holds = [formula for formulas in by_material(holds).values() for formula in formulas]
         return replace(medium, others=(*medium.others, *(("rates", formula) for formula in holds)))
 
     @cached_property

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from driftcell.base.arrays import Complexes, Indices, Reals
-from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, apply, coordinate, entries
+from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, apply, by_material, coordinate, entries
 from driftcell.model.bases import Basis, Cosines, Hermite, Pieces, Waves
 
 
@@ -143,7 +143,7 @@ class Unbounded(Continuous):
 class States(Variable):
     """A variable that jumps between the values 0, 1, …, of which there are `length`."""
 
-    rates: Matrix = ()  # [i][j] from state i to state j, with a zero diagonal
+    rates: Matrix = ()  # [i][j] from state i to state j, with a zero diagonal. They may test for a material
 
     @property
     def count(self) -> int:
@@ -151,7 +151,8 @@ class States(Variable):
 
     @property
     def coefficients(self) -> list[tuple[str, Expression]]:
-        return [(f"variables.{self.name}.rates", rate) for rate in entries(self.rates)]
+        found, own = by_material(entries(self.rates)), f"variables.{self.name}."
+        return [(f"{material or own}rates", rate) for material, rates in found.items() for rate in rates]
 
     def terms(self, index: int) -> Mapping[Pair, Expression]:
         terms: dict[Pair, Expression] = {}

@@ -24,10 +24,11 @@ from driftcell.formulas.expression import (
     dot,
     entries,
     evaluate,
+    in_material,
     substituted,
     total,
 )
-from driftcell.model.axes import Axis, Continuous, Time, Variable
+from driftcell.model.axes import Axis, Continuous, States, Time, Variable
 from driftcell.model.unit_cell import UnitCell, scattered_points
 
 _INSTANT = 0.3183  # of a period, and unlikely to be a switch
@@ -267,6 +268,14 @@ class Model:
         domain = self.unit_cell.extended(further)
         materials = [material and replace(material, domain=domain) for material in self.materials]
         return replace(self, materials=materials, further=further)
+
+    def with_rates_of(self, material: Material) -> Model:
+        """The same, with the rates of that material everywhere."""
+
+        def held(axis: States) -> States:
+            return replace(axis, rates=tuple(tuple(in_material(k, material.key) for k in row) for row in axis.rates))
+
+        return self.with_further(tuple(held(axis) if isinstance(axis, States) else axis for axis in self.further))
 
     def in_divergence_form(self) -> Model:
         """The same coefficients, read as Fick's law."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from driftcell.formulas.expression import ONE, ZERO, Expression
+from driftcell.formulas.expression import ONE, ZERO, Expression, in_material
 from driftcell.model.axes import Pair
 from driftcell.model.model import Material, Model
 
@@ -23,7 +23,7 @@ def terms_of(model: Model, material: Material) -> Terms:
     for k, axis in model.continuous_variables.items():
         terms += [((k, None), -model.velocity_along(k)), ((k, k), axis.diffusion)]
     for k, further in enumerate(model.further, model.unit_cell.dimension):
-        terms += further.terms(k).items()
+        terms += [(pair, in_material(factor, material.key)) for pair, factor in further.terms(k).items()]
     return _collected(terms)
 
 

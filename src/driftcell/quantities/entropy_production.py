@@ -14,7 +14,7 @@ import numpy as np
 
 from driftcell.base.errors import CaseError
 from driftcell.discrete.generator import Generator
-from driftcell.formulas.expression import ZERO, Expression, apply, coordinate, evaluate, substituted, total
+from driftcell.formulas.expression import ZERO, Expression, apply, coordinate, evaluate, in_material, substituted, total
 from driftcell.model.axes import Jump, States
 from driftcell.model.model import Model
 from driftcell.model.terms import Form, Terms, form_of, times
@@ -39,7 +39,7 @@ class EntropyProduction(Quantity):
         if not model.variables:  # then a singular diffusion is refused in any case
             return
         points = scattered_points(model.domain, _SAMPLES)
-        for rate, back, _ in _jumps(model):
+        for rate, back, _ in (each for material in model.fluids for each in _jumps(model.with_rates_of(material))):
             forth, reverse = evaluate([model.in_pores(rate), back], points).T
             if ((forth > 0) & (reverse <= 0)).any():
                 cause = (
@@ -66,7 +66,10 @@ class EntropyProduction(Quantity):
             apply("where", apply("less", 0, rate), rate * (apply("log", rate / back) + rise), 0)
             for rate, back, rise in _jumps(model)
         )
-        power: Form = [{(None, None): _power(terms) + in_jumps} for terms in form]
+        power: Form = [
+            {(None, None): _power(terms) + in_material(in_jumps, material.key)} if material else {}
+            for terms, material in zip(form, model.materials, strict=True)
+        ]
         against_slopes: Form = [
             {(None, a): factor for (a, b), factor in terms.items() if isinstance(a, int) and b is None}
             for terms in form

@@ -103,7 +103,7 @@ class Fields:
             return None
         if expansion := Expansion.stored(self.attributes, self.arrays):
             return Expanded(self.attributes, expansion, self.unit_cell, self.arrays["mesh/points"])
-        return ByState(self.attributes, self.arrays, self._locator, self._whole_model)
+        return ByState(self.attributes, self.arrays, self._locator, self.coefficients, self._whole_model)
 
     def with_variables(self, values: Mapping[str, ArrayLike]) -> Fields:
         """The fields that `evaluated` gives at a user's values of some variables. Raises InputError."""
@@ -208,15 +208,16 @@ class Fields:
 
     def coefficients(self, at: Location, of: Callable[[Material], Vector]) -> Reals:
         """(m, coefficient). Each point's values in its own material, at the first of the `times`. NaN in solid."""
-        assert self.model is not None
-        points, first = at.inner_points, of(self.model.fluids[0])
-        points = np.column_stack([points, np.full(len(points), self.times[0])]) if self.model.period else points
+        model = self._whole_model
+        assert model is not None
+        points, first = at.inner_points, of(model.fluids[0])
+        points = np.column_stack([points, np.full(len(points), self.times[0])]) if model.period else points
         if "mesh/materials" not in self.arrays:  # one material needs no labels
             return np.where(at.solid[:, None], np.nan, evaluate(first, points))
         materials, values = self.arrays["mesh/materials"][at.cells], np.full((len(points), len(first)), np.nan)
         for index in np.unique(materials[~at.solid]):
             chosen = (materials == index) & ~at.solid
-            values[chosen] = evaluate(of(self.model.material(index)), points[chosen])
+            values[chosen] = evaluate(of(model.material(index)), points[chosen])
         return values
 
     def _with_variables(self, dependence: Dependence, name: str, points: Reals) -> Reals:

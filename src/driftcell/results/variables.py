@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike, NDArray
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.base.text import quoted
-from driftcell.formulas.expression import ONE, evaluate
+from driftcell.formulas.expression import ONE, Vector, in_material
 from driftcell.formulas.lexer import plain_name
-from driftcell.model.model import Model
+from driftcell.model.model import Material, Model
 from driftcell.model.resting import Resting
 from driftcell.results.layout import STATES_GROUP
 from driftcell.results.location import Location
@@ -100,10 +100,11 @@ class ByState(Dependence):
         attributes: Mapping[str, Any],
         arrays: Mapping[str, Reals],
         locate: Callable[[Reals], Location],
+        coefficients: Callable[[Location, Callable[[Material], Vector]], Reals],
         model: Model | None,
     ) -> None:
         super().__init__(attributes)
-        self._arrays, self._locate, self._model = arrays, locate, model
+        self._arrays, self._locate, self._coefficients, self._model = arrays, locate, coefficients, model
         self._probabilities = np.asarray(attributes["state_probabilities"])
         counts = (range(round(variable.length)) for variable in self.variables.values())
         self._states = dict(zip(self.variables, np.transpose([*itertools.product(*counts)]), strict=True))
@@ -140,7 +141,8 @@ class ByState(Dependence):
             return at.values(self._stored(state, "density"), in_solid=0)
         shares = self._resting.gathered({state: ONE})
         moving = np.transpose([self._density(k, at) for k in shares])
-        return np.where(at.solid, 0, (evaluate([*shares.values()], at.inner_points) * moving).sum(axis=1))
+        factors = self._coefficients(at, lambda material: tuple(in_material(f, material.key) for f in shares.values()))
+        return np.where(at.solid, 0, (factors * moving).sum(axis=1))
 
     @cached_property
     def _resting(self) -> Resting | None:

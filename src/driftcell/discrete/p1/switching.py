@@ -32,7 +32,7 @@ from driftcell.discrete.p1.switching_pencil import SwitchingPencil
 from driftcell.discrete.survey import Survey, survey_coefficients
 from driftcell.fem.capacity import Footprint
 from driftcell.fem.space import Space
-from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, Vector
+from driftcell.formulas.expression import ONE, ZERO, Expression, Matrix, Vector, in_material
 from driftcell.linalg.observer import Observer
 from driftcell.linalg.operator import Adjustable, Assembled
 from driftcell.linalg.recipes import Regime
@@ -246,7 +246,7 @@ class SwitchingGenerator(Generator):
         arrivals = [resting.extended({k: ONE}, {}) for k in resting.moving]
 
         def at_vertices(formula: Expression) -> Reals:
-            return space.moments(formula) / space.mass
+            return self._moments(formula) / space.mass
 
         for k in (k for k in resting.states if k not in resting.moving):
             shares = resting.gathered({k: ONE}).values()
@@ -275,8 +275,12 @@ class SwitchingGenerator(Generator):
         found = np.zeros((len(self.space.plex.owned), len(self._states)))
         for column, k, state in zip(found.T, self._resting.moving, self._states, strict=True):
             if factors.get(k, ZERO) is not ZERO:
-                column[:] = self.space.moments(state.weight * factors[k])
+                column[:] = self._moments(state.weight * factors[k])
         return found
+
+    def _moments(self, f: Expression) -> Reals:
+        """∫fφ, with the rates of each material."""
+        return self.space.load(lambda k: (in_material(f, self.model.material(k).key), (ZERO,) * self.dimension))
 
     def _load(self, f: ByState) -> Reals:
         """That of a function of all states. Its sum with ρ is ⟨f⟩."""

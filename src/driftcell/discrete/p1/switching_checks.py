@@ -10,7 +10,7 @@ from mpi4py import MPI
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import CaseError, SolveError
 from driftcell.fem.space import Space
-from driftcell.formulas.expression import ONE, evaluate
+from driftcell.formulas.expression import ONE, Vector, evaluate, in_material
 from driftcell.mesh.connectivity import Clusters
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.ergodicity import closure, refuse_sticking, require_connected_states
@@ -59,17 +59,22 @@ def check_rates(space: Space, model: Model, resting: Resting) -> None:
     jumps, states = transitions(model), joint_states(model)
     formulas = (ONE, *(each.rate for each in jumps)), tuple(resting.waiting_times.values())
     occurs = np.zeros(len(jumps))
+
+    def own_formulas(index: int) -> list[Vector]:
+        return [tuple(in_material(each, model.material(index).key) for each in group) for group in formulas]
+
     with together(space.comm):
-        for block, _, ((_, *rates), waits) in space.blocks(lambda _: formulas):
+        for block, _, ((_, *rates), waits) in space.blocks(own_formulas):
             occurs += [np.any(rate > 0) for rate in rates]
             if all(np.isfinite(values).all() and values.min() >= 0 for values in (*rates, *waits)):
                 continue
             in_space = np.stack(np.broadcast_arrays(*block.points), axis=-1).reshape(-1, space.dimension)
+            local = model.with_rates_of(model.material(block.material))
             for state in states:
                 points = np.hstack([in_space, np.tile([*state.values()], (len(in_space), 1))])
-                check_values(model, model.material(block.material), points)
+                check_values(local, local.material(block.material), points)
             is_mobile = np.isin(resting.states, resting.moving)
-            refuse_sticking(model, points, np.repeat(is_mobile[:, None], len(points), axis=1))
+            refuse_sticking(local, points, np.repeat(is_mobile[:, None], len(points), axis=1))
     occurs = reduced(space.comm, occurs, MPI.MAX)
     try:
         require_connected_states(model, [each for each, count in zip(jumps, occurs, strict=True) if count])
