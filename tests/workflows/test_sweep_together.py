@@ -108,6 +108,29 @@ def test_a_bump_that_narrows_is_not_stepped_over():
         assert row["effective_diffusion_11"] == pytest.approx(exact, rel=row["error_estimate"])
 
 
+@pytest.mark.parametrize(
+    ("keys", "column", "error"),
+    [
+        ({"diffusion": ["1 + cos(x)/2", "100 + 100/(F + cos(t))"], "drift": [0, 0]}, "effective_diffusion_22", None),
+        ({"drift": ["sin(x)", "100 + 100/(F + cos(t))"]}, "effective_drift_2", "drift_error"),
+    ],
+)
+def test_an_axis_that_no_corrector_feels_is_refined_for_the_means(keys, column, error):
+    case = WASHBOARD | {"dimension": 2, "period": "2*pi", "form": "divergence", "parameters": {"F": 2, "T": 1}} | keys
+    sweep = driftcell.sweep(case, {"F": [2, 3, 5]}, tolerance=1e-6)
+    assert all(together(sweep))
+    for row in sweep.records():
+        exact = 100 + 100 / math.sqrt(row["F"] ** 2 - 1)
+        assert abs(row[column] - exact) <= (row[error] if error else row["error_estimate"] * exact)
+
+
+def test_a_weak_force_keeps_the_digits_of_its_drift():
+    sweep = driftcell.sweep(WASHBOARD | {"potential": "3*cos(x)", "drift": ["F"]}, {"F": "1e-8:1e-3:6:log"})
+    for row in sweep.records():  # Einstein's relation
+        assert row["effective_drift_1"] == pytest.approx(row["F"] / np.i0(3) ** 2, rel=1e-3)
+        assert row["drift_error"] <= 1e-3 * row["effective_drift_1"]
+
+
 def test_such_points_are_stored_kept_and_replaced_like_runs(tmp_path):
     def sweep(values, **options):
         return driftcell.sweep(WASHBOARD, {"F": values}, output=tmp_path, **{"fields": False} | options)

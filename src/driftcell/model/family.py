@@ -32,7 +32,8 @@ class Family:
         (material,) = model.fluids
         self.diffusion = tuple(self._opened(row) for row in material.diffusion)
         self.drift = self._opened(material.full_drift)  # of the nondivergence form
-        self._written = self._opened([model.potential, *material.drift])
+        self.force = self._opened(material.drift)  # the drift as it is written
+        self._written = (*self._opened([model.potential]), *self.force)
 
     def bands(self, values: Reals) -> Reals:
         """The `bandwidths` of each member. They are finite only if its formulas are proved to be sound.

@@ -69,7 +69,7 @@ def refine_members(family: Family, values: Reals, tolerance: float) -> Iterator[
                 model = family.member(values[member].tolist())
                 if model.further and model.time_axis not in model.axes:  # its own run says that it is steady
                     continue
-                limit = _limit(model, own, rest, float(found.peclet[row]))
+                limit = _limit(model, own, rest, float(found.peclet[row]), float(found.forcing[row]))
                 if limit.worst_error <= tolerance:
                     yield member, Reached(model, limit, own)
                     continue
@@ -86,13 +86,14 @@ def _finer(counts: Counts, bands: Counts, tails: Sequence[float], tolerance: flo
     )
 
 
-def _limit(model: Model, rungs: Sequence[Rung], rest: float, peclet: float) -> Limit:
+def _limit(model: Model, rungs: Sequence[Rung], rest: float, peclet: float, forcing: float) -> Limit:
     """The values of the last rung. `rest` is the relative error that its change from the one before may not show."""
     coarse, fine = rungs[-2:]
     diffusion, size = Tensor(fine.diffusion), float(fine.diffusion.max())
     error = MARGIN * diffusion.length(fine.diffusion - coarse.diffusion) + rest
-    drive = 1.0 if model.further else min(max(peclet, WEAKEST_PECLET), 1.0)
-    drift = Value(fine.drift, size / model.unit_cell.length, drive * size / min(model.unit_cell.sides))
+    drive, push = (1.0 if model.further else min(max(each, WEAKEST_PECLET), 1.0) for each in (peclet, forcing or 1))
+    # A run keeps the digits of b̄ under a weak force, so here it may pass for zero only beside that force.
+    drift = Value(fine.drift, push * size / model.unit_cell.length, drive * size / min(model.unit_cell.sides))
     drift_error = MARGIN * drift.length(fine.drift - coarse.drift) + error * drift.scale
     is_martingale = not (model.divergence_form or model.has_drift or model.potential.axes)
     if is_martingale or (drift.norm <= drift_error and model.is_reversible):

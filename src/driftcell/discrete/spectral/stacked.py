@@ -28,6 +28,7 @@ class Solutions(NamedTuple):
     tails: Reals  # by axis too: the effect on Ā of the shortest waves, relative as in `Spectrum`
     round_off: Reals  # relative. Both errors are infinite where the density is not positive
     peclet: Reals  # of the cell
+    forcing: Reals  # the same for the drift as it is written, without the potential's part
 
 
 class Stack:
@@ -37,7 +38,7 @@ class Stack:
         """The waves that count as the shortest span at least `bands`."""
         domain, n = family.domain, len(family.drift)
         self._family, self._counts, self._size = family, tuple(counts), math.prod(counts)
-        self._coefficients = Evaluator([*entries(family.diffusion), *family.drift])
+        self._coefficients = Evaluator([*entries(family.diffusion), *family.drift, *family.force])
         self._points: list[Any] = list(domain.origin)
         self._wavenumbers, self._shortest = [], []
         along: list[Any] = [0.0] * domain.dimension
@@ -72,7 +73,7 @@ class Stack:
         columns = np.empty((len(values), size, len(at_points)))  # by member, point and coefficient
         for k, column in enumerate(at_points):
             columns[..., k] = column
-        A, b = columns[..., : n * n].reshape(-1, size, n, n), columns[..., n * n :]
+        A, b = columns[..., : n * n].reshape(-1, size, n, n), columns[..., n * n : -n]
         weakest = A.diagonal(axis1=2, axis2=3).min(axis=(1, 2))
         slowest = weakest * (math.tau / length) ** 2
 
@@ -95,12 +96,21 @@ class Stack:
         stiffness = weighted.sum(axis=1).diagonal(axis1=1, axis2=2) @ self._stiffness[:n]
         energy = stiffness * (self._powers(correctors) / diffusion.diagonal(axis1=1, axis2=2)[:, None]).sum(axis=2)
         energy += unevenness[:, None] * self._powers(size * weights) * sum(k**2 for k in self._wavenumbers)
+        energy += self._effect_on_means(np.concatenate([A.diagonal(axis1=2, axis2=3), b], axis=2))
         tails = np.stack([np.abs(energy[:, shortest]).sum(axis=1) for shortest in self._shortest], axis=1)
         # The slowest disturbance decays by diffusion across the cell, slowed at worst by the depth of the wells.
         condition = np.abs(matrices.diagonal(axis1=1, axis2=2)).max(axis=1) / slowest
-        peclet = np.abs(b).max(axis=(1, 2)) * length / weakest
+        peclet, forcing = (np.abs(each).max(axis=(1, 2)) * length / weakest for each in (b, columns[..., -n:]))
         round_off = math.ulp(1.0) * (condition + peclet * max(self._counts) / math.tau) * unevenness
-        return Solutions((diffusion + diffusion.transpose(0, 2, 1)) / 2, drift, tails, round_off, peclet)
+        return Solutions((diffusion + diffusion.transpose(0, 2, 1)) / 2, drift, tails, round_off, peclet, forcing)
+
+    def _effect_on_means(self, coefficients: Reals) -> Reals:
+        """By member and wave. A coefficient enters Ā and b̄ by its mean, even along an axis that no corrector feels.
+
+        The grid takes the wave that is twice its shortest for a part of the mean, and a spectrum falls geometrically.
+        """
+        powers, sizes = self._powers(coefficients), np.abs(coefficients).max(axis=1)
+        return np.nan_to_num(powers / (sizes * (coefficients.std(axis=1) + math.ulp(1.0) * sizes))[:, None]).sum(axis=2)
 
     def _powers(self, fields: Reals) -> Reals:
         """The squares of the amplitudes of their waves. They are by member and point, and then by anything."""
