@@ -23,6 +23,15 @@ def test_it_equals_the_mirrored_cell(solid):
     assert fixed.ends == "fixed"
 
 
+@pytest.mark.parametrize("options", [{}, {"resolution": 24}])
+@pytest.mark.parametrize(("solid", "cell"), [(0, 1), ("x > 2", 1), ("y > 1", [1, 2])])
+def test_an_oblique_tensor_bends_the_solution_in_a_uniform_square(solid, cell, options):
+    """By Keller's duality, the two conductances of a square have the determinant for their product."""
+    result = driftcell.solve(case(solid, cell=cell, diffusion=[[2, 1], [1, 2]]), fields=False, **options)
+    assert result.effective_diffusion[0, 0] == pytest.approx(np.sqrt(3), rel=result.error_estimate)
+    assert result.error_estimate < 0.02
+
+
 def test_a_graded_channel(tmp_path):
     """Nothing has to repeat. The flux is the same everywhere, so the concentration is a logarithm."""
     driftcell.solve(case("y > 0.6", diffusion="1 + x"), output=tmp_path)

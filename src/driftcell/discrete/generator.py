@@ -14,7 +14,7 @@ from driftcell.base.arrays import Reals
 from driftcell.base.diagnostics import Code
 from driftcell.base.errors import InputError, SolveError
 from driftcell.discrete.diagnostics import Symptoms
-from driftcell.discrete.levels import family_of
+from driftcell.discrete.levels import family_of, skewed_axes
 from driftcell.discrete.pencil import Pencil
 from driftcell.discrete.pores import Pores
 from driftcell.discrete.survey import Survey
@@ -160,7 +160,7 @@ class Generator(ABC):
 
     @property
     def _refined_axes(self) -> list[int]:
-        return family_of(self.geometry, self.model.axes).axes
+        return family_of(self.geometry, self.model.axes | skewed_axes(self.model, self.geometry)).axes
 
     @abstractmethod
     def _mean(self, f: Expression, u: Any) -> float:

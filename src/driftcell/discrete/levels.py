@@ -15,10 +15,12 @@ from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.base.text import denominator
 from driftcell.discrete.cut_cells import cut_defects, is_aligned, worst_defects
+from driftcell.formulas.expression import ZERO
 from driftcell.mesh.fitted.geometry import FittedGeometry
 from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.model.jumps import Jumps
+from driftcell.model.model import Model
 
 _FEWEST = 3  # cells per side
 _IDLE = 4  # cells along an axis on which nothing depends, and along which nothing drifts
@@ -38,6 +40,12 @@ _FIRST_FITTED = {2: 32, 3: 8}  # cells of a ladder, by the axes that matter
 _FIRST_JUDGED = 4  # times as many, which is the default resolution
 _FIRST_STEPS = 4  # of a ladder, from one switch to the next
 _WITH_STEPS = 8  # times the unknowns of a cheap steady mesh, which a mesh with steps may have
+
+
+def skewed_axes(model: Model, geometry: Geometry) -> set[int]:
+    """Those that the diffusion couples between fixed ends. The solution varies along them even in a uniform medium."""
+    rows = (each for material in model.fluids for each in enumerate(material.diffusion) if geometry.fixed_ends)
+    return {i for i, row in rows if any(entry is not ZERO for j, entry in enumerate(row) if j != i)}
 
 
 def family_of(

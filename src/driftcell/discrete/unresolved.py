@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from driftcell.base.arrays import Reals
 from driftcell.discrete.cut_cells import worst_defects
-from driftcell.discrete.levels import family_of
+from driftcell.discrete.levels import family_of, skewed_axes
 from driftcell.mesh.fitted.corners import have_corners, may_be_singular
 from driftcell.mesh.fitted.geometry import FittedGeometry
 from driftcell.mesh.fitted.planes import THIN
@@ -42,22 +42,23 @@ class Unresolved:
                 jumps = off_switches(jumps, own.steps.switches, own.steps.period)
             idle_peclet = max(map(self.features.peclet, set(range(n)) - model.axes), default=0.0)
         self._jumps, idle_peclet = comm.bcast((jumps, idle_peclet))
-        self.family = family_of(own, model.axes, self._jumps, idle_peclet)
-        self.space_axes = (set(self.features.axes) | model.solid.axes).intersection(range(n))
+        self._skewed = skewed_axes(model, own)
+        self.family = family_of(own, model.axes | self._skewed, self._jumps, idle_peclet)
+        self.space_axes = (set(self.features.axes) | model.solid.axes | self._skewed).intersection(range(n))
         self._roughness: dict[tuple[int, ...], Reals] = {}
         self._peaks: dict[tuple[int, ...], Peaks] = {}
 
     @property
     def is_homogeneous(self) -> bool:
         """Then every mesh is exact."""
-        return not (self.family.has_interfaces or self.family.own.has_holes or self.features.axes)
+        return not (self.family.has_interfaces or self.family.own.has_holes or self.features.axes or self._skewed)
 
     @property
     def may_have_corners(self) -> bool:
         """At a corner between materials the gradient is singular, and the order can be anything above 0."""
         own = self.family.own
         may_cross = len(self._jumps) > 0 or (isinstance(own, FittedGeometry) and len(own.interfaces.level_sets) > 1)
-        return self.family.has_interfaces or (may_cross and len(self.space_axes) > 1)
+        return self.family.has_interfaces or bool(self._skewed) or (may_cross and len(self.space_axes) > 1)
 
     @cached_property
     def has_loose_corners(self) -> bool:
