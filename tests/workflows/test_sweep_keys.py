@@ -105,6 +105,20 @@ def test_further_quantities_are_in_the_records_the_table_and_the_picture():
     assert list(axes.lines[0].get_ydata()) == pytest.approx([2, 8], rel=1e-3)
 
 
+def test_a_range_of_labels_is_one_name(tmp_path):
+    case = {"mesh": {"image": channel(3) * 200}, "materials": {"-5..127": {"diffusion": 1}, "others": "solid"}}
+    for resume in (False, True):
+        sweep = driftcell.sweep(case, {"materials.-5..127.diffusion": [2, 3]}, output=tmp_path, resume=resume)
+        assert [row["effective_diffusion_11"] for row in sweep.records()] == pytest.approx([2, 3])
+
+
+def test_the_table_says_which_scans_have_fixed_ends():
+    ramp = np.add.outer(np.arange(32), np.arange(32)) > 45
+    sweep = driftcell.sweep(PORES, {"mesh.image": [channel(3), ramp.astype(int)]})
+    rows = [line for line in str(sweep).splitlines() if line.startswith("array")]
+    assert [("periodic" in row, "fixed" in row) for row in rows] == [(True, False), (False, True)]
+
+
 def test_a_key_is_not_varied_against_an_option():
     with pytest.raises(driftcell.InputError, match=r"mesh\.resolution is varied"):
         driftcell.sweep({"dimension": 1, "diffusion": 1}, {"mesh.resolution": [8, 16]}, resolution=4)

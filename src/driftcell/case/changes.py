@@ -18,7 +18,7 @@ _TEXT = re.compile(r"name|description|.*\.dataset")
 
 def key_named(spec: Spec, name: str) -> str:
     """How the case spells that parameter or key. A parameter hides a key of the same name. Raises InputError."""
-    top, *below = (step.strip() for step in name.split("."))
+    top, *below = (step.strip() for step in steps_of(name))
     if top.lower() == "parameters" and len(below) == 1:
         return spec.parameter(below[0])
     try:
@@ -34,6 +34,11 @@ def key_named(spec: Spec, name: str) -> str:
         steps.append(step if is_users or step in section else step.lower())
         section = section[steps[-1]] if isinstance(section.get(steps[-1]), dict) else {}
     return ".".join(steps)
+
+
+def steps_of(key: str) -> list[str]:
+    """The names that lead to it. The dots of a range of labels, as in materials.0..127.diffusion, part nothing."""
+    return re.split(r"(?<!\d\.)\.(?!\.-?\d)", key)
 
 
 def is_path(key: str) -> bool:
@@ -53,7 +58,7 @@ def with_values(spec: Spec, values: Mapping[str, Any]) -> Spec:
         return spec.with_parameters(parameters)
     keys, tops = spec.to_mapping(), set()
     for key, value in values.items():
-        *above, last = steps = ["parameters", key] if key in parameters else key.split(".")
+        *above, last = steps = ["parameters", key] if key in parameters else steps_of(key)
         tops.add(steps[0])
         section = keys
         for step in above:

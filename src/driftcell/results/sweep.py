@@ -141,6 +141,8 @@ class Sweep(Record):
             groups.append(([f"Tortuosity {i}" for i in axes], _tortuosities))
         if names := list(dict.fromkeys(name for report in reports for name in _scalars(report)))[:_MOST_SCALARS]:
             groups.append((names, lambda report: [_scalars(report).get(name, "") for name in names]))
+        if len({has_fixed_ends(report) for report in reports}) > 1 and "mesh.ends" not in self.parameters:
+            groups.append((["Ends"], lambda report: ["fixed" if has_fixed_ends(report) else "periodic"]))
         headings = [heading for names, _ in groups for heading in names]
         rows = []
         for point, report in zip(self.report["points"], self._reports, strict=True):

@@ -17,7 +17,7 @@ from typing import Any
 from driftcell.base.caller import spelt
 from driftcell.base.errors import InputError
 from driftcell.base.text import printable, quoted
-from driftcell.case.changes import is_path, key_named, with_values
+from driftcell.case.changes import is_path, key_named, steps_of, with_values
 from driftcell.case.inputs import Inputs
 from driftcell.case.keys import LABEL_KEYS
 from driftcell.case.ranges import MOST_POINTS
@@ -178,7 +178,7 @@ class Plan:
     def _shared(self, keys: Mapping[str, Any]) -> dict[str, Any]:
         shared = _meaningful(keys)
         for key in self.keys:
-            shared = _without(shared, ["parameters", key] if key in self._parameters else key.split("."))
+            shared = _without(shared, ["parameters", key] if key in self._parameters else steps_of(key))
         return shared
 
     @cached_property
