@@ -40,7 +40,7 @@ _UPPER = "upper_bound"
 _BOUND_SAFETY = 2.0
 _SAMPLES = 256
 _STEP = 1e-3  # of a parameter, on one mesh
-_SOLVER_SHARE = {"p1": 0.03, "fourier": 1e-4}  # of the aim. Only a ladder of meshes shows the noise of its solves
+_SOLVER_SHARE = {"p1": 0.03, "fourier": 3e-3}  # of the aim. Only a ladder of meshes shows the noise of its solves
 _FINEST = 1e-13
 _TIGHT = 1e-10  # the residual of the solves whose differences are taken
 
