@@ -81,9 +81,9 @@ class DominantModes:
             with self._options.applied("", own, self._comm):
                 solver.setFromOptions()
                 solver.solve()
-        except PETSc.Error as error:
+        except (PETSc.Error, SystemError) as error:  # as which recent releases of slepc4py wrap it
             if own and not failures:
-                raise InputError(f"SLEPc refused the options: {error_cause(error)}") from None
+                raise InputError(f"SLEPc refused the options: {error_cause(error.__cause__ or error)}") from None
             failures.append(error)
         if failures:
             raise failures[0]

@@ -76,8 +76,5 @@ class Aside(Observer):
     def __init__(self, observer: Observer) -> None:
         self._observer = observer
 
-    def step(self, description: str) -> None:
-        self._observer.step("solving for the further quantities")
-
     def stored(self, name: str) -> None:
-        self.step(name)
+        self._observer.stored("aside")  # which is never there, and is asked only to let it look up

@@ -50,6 +50,7 @@ class Quantity(ABC):
         self.discretisation = discretisation
         if self.vectors:
             self._require_room(generator)
+            generator.context.observer.step(f"solving for the {title(self.name)}")
         found = self.compute(generator)
         if isinstance(found, Value):
             return {self.name: found}

@@ -48,6 +48,7 @@ def with_moving_derivatives(
 
     values = dict(answer.limit.values)
     for name in quantity.moving:
+        observer.step(f"solving for neighbouring values of {name}")
         scales, aim = quantity.scales(name, answer.limit.diffusion), goal.tolerance if goal else _ON_ONE_MESH
         with problem.spec.source_map.locating():
             found = by_differences(name, partial(at, name), _STEP * quantity.magnitude(name), _REACH, scales, aim)

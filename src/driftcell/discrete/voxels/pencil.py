@@ -72,8 +72,10 @@ class GraphPencil(ElementPencil):
         laplacian = GraphLaplacian.of(self._graph, precision, shift / self._unit * self._volumes)
         multigrid = Multigrid(laplacian, self._graph.last_stage)
 
+        observer = self._quiet(rtol).observer
+
         def solve(loads: Reals) -> Reals:
-            self._context.observer.step("solving for the further quantities")
+            observer.stored("resolvent")
             # Each lane gets the size 1, which suits single precision.
             sizes = np.sqrt(reduced(self.comm, np.einsum("ij,ij->i", loads, loads)))[:, None] + 1e-300
             values, residual = laplacian.zeros(), laplacian.zeros()
