@@ -40,3 +40,10 @@ def test_the_estimates_cover_the_errors(seed, dimension, options):
     assert_covered(result.report, exact(seed, dimension))
     assert max(result.errors.values()) <= (0.2 if "resolution" in options else options.get("tolerance", 1e-3))
     assert json.loads(json.dumps(result.to_dict())) == result.to_dict()
+
+
+def test_a_front_on_so_few_points_that_its_search_takes_all_their_functions():
+    case = random_case(4, 1, strength=4)
+    case["compute"] = {"front": case["compute"]["front"]}
+    result = driftcell.solve(case, basis="fourier", resolution=8, estimate=False)
+    assert result.front_speed == pytest.approx(Dense(case, 31).by_path()["front_speed"], rel=1e-3)

@@ -83,6 +83,7 @@ def test_the_time_spent_in_a_part_of_the_cell():
     assert result.observables["f"] == pytest.approx({"mean": 0.3, "variance": (0.3 * 0.7) ** 2 / 6}, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_change_of_time_changes_no_quantity():
     """In the nondivergence form, the diffusion's jump is taken out. In the other, it is a step of the potential."""
     a, parameters = "where(x < 2, 1, c)", {"c": 3, "F": 0.5}
@@ -139,7 +140,9 @@ CORDES = {"dimension": 2, "parameters": {"a": 0.3}, "method": "cordes", "form": 
 CORDES |= {"diffusion": [["2 + sin(2*pi*x)", "a*cos(2*pi*y)"], ["a*cos(2*pi*y)", 2]], "drift": ["a", 0]}
 
 
-@pytest.mark.parametrize(("case", "basis"), [(ROCKED, "fourier"), (ROCKED, "p1"), (CORDES, "p1")])
+@pytest.mark.parametrize(
+    ("case", "basis"), [(ROCKED, "fourier"), pytest.param(ROCKED, "p1", marks=pytest.mark.slow), (CORDES, "p1")]
+)
 def test_derivatives_against_differences_with_a_period_and_by_the_cordes_scheme(case, basis):
     names = list(case["parameters"])[: 3 if basis == "fourier" else 1]
     result = solve(case, {"derivatives": names}, basis=basis, tolerance=1e-2 if basis == "p1" else 1e-3)

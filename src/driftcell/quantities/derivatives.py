@@ -181,7 +181,7 @@ class Derivatives(Quantity):
         if not own.bounds_solver_error:
             other = other.tightened(_TIGHT)
         with closing(other.build(generator.geometry, Aside(generator.context.observer))) as beside:
-            found = {kind.name: kind(self.problem).compute(beside) for kind in (EffectiveDiffusion, EffectiveDrift)}
+            found = {kind.name: kind(self.problem).compute(beside) for kind in (EffectiveDrift, EffectiveDiffusion)}
             if beside.bounds:
                 found[_UPPER] = Value(beside.bounds.upper)
             sizes = {key: float(np.linalg.norm(value.array)) + value.reach for key, value in found.items()}

@@ -92,10 +92,8 @@ class _Search:
                     stack.close()
                     highest = max(speeds[-_SETTLED_STEPS:])
                     solve, solved_k = stack.enter_context(self._solver(k * is_tilted, k * highest - growth)), k
-                correction = self._inside * solve(residual)
-                space.add(space.outside(correction))
                 # The eigenfunction has the norm 1, and the correction is about its error.
-                square = abs(pencil.pairings(pencil.weighted(correction), pencil.mass(correction)).item())
+                square = space.add_rest(self._inside * solve(residual))
                 change = float(np.ptp(speeds[-_SETTLED_STEPS - 1 :]))
                 size = max(abs(speeds[-1]), self._unit / 100)
                 if len(speeds) > _SETTLED_STEPS and change <= self._aim * size / 3 and square <= self._aim / 100:

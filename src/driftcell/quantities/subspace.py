@@ -14,6 +14,7 @@ from driftcell.base.arrays import Reals
 from driftcell.discrete.pencil import Pencil, Product
 
 ROUGH = 0.03  # the residual of such a solve
+_ROUND_OFF = 1e-7  # of a function, in what is left of it
 _DEPENDENT = 1e-12  # a singular value of the Gram matrix, whose diagonal is 1
 
 
@@ -44,10 +45,16 @@ class Subspace:
             axes = np.arange(len(self)) % len(functions)
             self.matrices *= axes[:, None] == axes
 
-    def outside(self, functions: Reals) -> Reals:
-        """The parts of them that the space does not have."""
-        left, right = self.bases()
-        return functions - self.functions(right @ left @ self._tested(self._pencil.mass(functions)))
+    def add_rest(self, function: Reals) -> float:
+        """Adds what the space lacks of one function, unless that is round-off. Gives the function's squared norm."""
+        pencil, (left, right) = self._pencil, self.bases()
+        rest = function - self.functions(right @ left @ self._tested(pencil.mass(function)))
+        whole, new = (
+            abs(pencil.pairings(pencil.weighted(each), pencil.mass(each)).item()) for each in (function, rest)
+        )
+        if new > _ROUND_OFF**2 * whole:
+            self.add(rest)
+        return float(whole)
 
     def _tested(self, loads: Reals) -> Reals:
         """(test, load)."""
