@@ -40,6 +40,19 @@ def test_a_graded_channel(tmp_path):
     assert_allclose(result.concentration([[0, 0.1], [0.5, 0.3], [1, 0.5]]), np.log2([1, 1.5, 2]), atol=1e-4)
 
 
+@pytest.mark.parametrize("depth", ["x", "(1 - x)"])
+def test_a_thin_skin_on_an_end_is_not_overlooked(depth):
+    """It has as much resistance as all the rest."""
+    with pytest.raises(driftcell.SolveError, match="too narrow"):
+        driftcell.solve(case(0, dimension=1, diffusion=f"1/(1 + 1e7*exp(-1e7*{depth}))"))
+
+
+def test_a_sample_without_solid_has_no_exponent():
+    keys = case("x > W", parameters={"W": 2}, mesh={"ends": "fixed", "resolution": [56, 4]})
+    sweep = driftcell.sweep(keys, {"W": [2]})
+    assert sweep.points[0]["porosity"] == 1 and "bruggeman" not in sweep.report
+
+
 def test_a_pore_that_touches_the_ends_in_points_does_not_conduct():
     diamond = case("abs(x - 0.5) + abs(y - 0.5) > 0.5")
     assert not driftcell.solve(diamond, resolution=8, estimate=False).effective_diffusion.any()

@@ -40,6 +40,8 @@ _STARTS = 32
 _STEPS = 20
 _MOST_GATES = 48
 _OFF_THE_GATE = 1.37e-13  # of a side; on it, x < a and x > a would both be false, which they are nowhere else
+_SHORT_OF_GATE = 0.7  # of a step of Newton's
+_WAVES = ("sin", "cos")
 _COMPARISONS = ("less", "less_equal", "min", "max")
 _SWITCHES_AT_ZERO = ("sign", "heaviside", "exp", "tanh", "erf", "arctan", "cosh")
 _BAND_LIMITED = {"constant", "coordinate", "multiply", "sin", "cos"}  # beside the linear operations
@@ -222,7 +224,10 @@ def is_rough(values: Reals, threshold: float) -> Reals:
 
 def narrow_feature_heights(features: Features, fitted: bool) -> Reals:
     """How far each column goes beyond all that the sample of points saw. A `fitted` mesh looks after its steps."""
+    # Between fixed ends a gate may lie on a face and have no other side, so those without waves are neared from one.
+    lone = (gate for gate in _gates(features, fitted) if all(node.operation not in _WAVES for node in nodes([gate])))
     paths = paths_to_gates(features, fitted)
+    paths += [_newton_path(gate, features, features.fractions(_STARTS), _SHORT_OF_GATE) for gate in lone]
     # The jumps account for data with steps.
     splines = [table for table in tables_in(features.formulas).values() if not table.stepped]
     if not (paths or splines) or not features.columns:
@@ -275,11 +280,11 @@ def _gate(node: Expression) -> Expression | None:
     return node.arguments[1] if node.operation == "divide" else None
 
 
-def _newton_path(gate: Expression, features: Features, starts: Reals) -> Reals:
-    """All iterates of Newton's method, which is made to overshoot so that it visits both sides of a zero."""
+def _newton_path(gate: Expression, features: Features, starts: Reals, factor: float | None = None) -> Reals:
+    """All iterates of Newton's method. With no `factor` on its steps, it overshoots to visit both sides of a zero."""
     unit_cell = features.unit_cell
     evaluator = Evaluator([gate, *(derivative(gate, k, side) * side for k, side in enumerate(unit_cell.sides))])
-    path, overshoot = [starts], np.linspace(1.1, 1.5, _STARTS)
+    path, overshoot = [starts], factor or np.linspace(1.1, 1.5, _STARTS)
     for _ in range(_STEPS):
         value, *partials = np.broadcast_arrays(*evaluator(list(unit_cell.points(path[-1]).T)))
         gradient = np.stack(partials, axis=1)

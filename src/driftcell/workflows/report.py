@@ -41,6 +41,8 @@ _COMMON_OPTIONS = (
     "pc_mg_levels mat_type vec_type dm_mat_type dm_vec_type dm_view"
 )
 
+_NO_SOLID = 1 - 1e-12  # a porosity that only round-off keeps from 1
+
 
 def versions() -> dict[str, str]:
     return {
@@ -125,8 +127,8 @@ def build_report(
     if pores := generator.pores:
         if porosity := limit.porosity:
             pores = replace(pores, porosity=porosity, open_porosity=pores.open_porosity / pores.porosity * porosity)
-        report["porosity"] = min(1.0, pores.porosity / geometry.sample_share)
-        report["open_porosity"] = min(1.0, pores.open_porosity / geometry.sample_share)
+        shares = (each / geometry.sample_share for each in (pores.porosity, pores.open_porosity))
+        report["porosity"], report["open_porosity"] = (1.0 if each > _NO_SOLID else each for each in shares)
         report["effective_conductivity"] = (report["porosity"] * limit.diffusion).tolist()
         report["tortuosity"] = pores.tortuosity(limit.diffusion)
         if bounds := generator.bounds:
