@@ -66,6 +66,11 @@ def test_adsorption_on_a_wall_retards_by_the_bound_share():
     assert free[0] == 0 and held / free[1] == pytest.approx([0, 10, 0])
 
 
+def test_a_state_that_dies_out_away_from_its_source_has_no_negative_density():
+    case = DISC | {"diffusion": "where(s == 0, 1, 1e-9)"} | states([0, "20*(hypot(x - 0.5, y - 0.5) < 0.35)"], [2, 0])
+    assert not driftcell.solve(case, resolution=32, estimate=False, fields=False).diagnostics
+
+
 def test_states_that_differ_by_a_factor_keep_the_tortuosity_of_a_mesh_file():
     mesh = {"form": "divergence", "mesh": {"file": INPUT / "discs-2d.msh", "refine": 1}}
 

@@ -47,6 +47,7 @@ from driftcell.parallel.collective import extremes, reduced
 
 _PLAIN_RATES = (0.1, 1e3)  # times A/L²; outside them a small residual can hide an error
 _UNEVEN = 1e3  # and likewise beyond this range of ρ in a state
+_EMPTY = 1e-6  # of the other states at a vertex
 
 
 class _Moving(SteadyGenerator):
@@ -113,9 +114,10 @@ class SwitchingGenerator(Generator):
 
     @cached_property
     def density_range(self) -> tuple[float, float]:
-        """Each state is measured beside its own greatest ρ."""
-        ranges = [extremes(self.space.comm, rho) for rho in self.measure.T]
-        return min(low / max(high, -low, 1e-300) for low, high in ranges), 1.0
+        """Each state is measured beside its own greatest ρ. Its sign is noise where it alone has died out."""
+        shares = self.measure / [max(extremes(self.space.comm, np.abs(rho))[1], 1e-300) for rho in self.measure.T]
+        is_empty = np.abs(shares) < _EMPTY * shares.max(axis=1, keepdims=True)
+        return extremes(self.space.comm, np.where(is_empty, np.abs(shares), shares).ravel())[0], 1.0
 
     @property
     def solver_error(self) -> float:
