@@ -38,7 +38,7 @@ class DenseWithStates(Dense):
 ALL = {"observables": {"f": "cos(x)*(s == 1)"}, "relaxation": 3, "times": [0.1, 2, 50], "derivatives": ["k", "U"]}
 ALL |= {"front": {"growth": 0.5, "direction": [1]}}
 MOTOR = {**RING, "form": "nondivergence", "parameters": {"k": 0.7, "U": 1.2}, "drift": "0.3*s"}
-MOTOR |= {"diffusion": "0.5 + 0.2*s", "potential": "U*(sin(x) + s*cos(x)) + 0.3*s"}
+MOTOR |= {"diffusion": "0.5 + 0.2*s", "potential": "U*(sin(x) + s*cos(x)) + 150*s"}
 MOTOR |= {"variables": {"s": {"rates": [[0, "k*exp(sin(x))", 0.1], [0.4, 0, 1], ["2*k", 0.3, 0]]}}}
 BINDING = {**MOTOR, "diffusion": "0.8*(s == 0)", "drift": "0.6*(s == 0)", "potential": "U*sin(x)*(s == 0)"}
 BINDING |= {"variables": {"s": {"rates": [[0, "k*exp(cos(x))"], [6, 0]]}}}

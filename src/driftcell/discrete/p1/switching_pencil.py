@@ -5,6 +5,7 @@ Values are indexed by vertex, and then by joint state. The terms without a gradi
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +16,13 @@ from driftcell.discrete.generator import Level
 from driftcell.discrete.p1.pencil import ElementPencil, local_form
 from driftcell.discrete.p1.stepped_system import CoupledSystem, SpaceLevels, SpaceTimeVertices, within_vertices
 from driftcell.discrete.pencil import Pencil
-from driftcell.formulas.expression import ZERO, evaluate
+from driftcell.formulas.expression import ONE, ZERO, Expression, apply, coordinate, evaluate
 from driftcell.linalg.operator import Assembled
 from driftcell.linalg.recipes import DEFAULT_RTOL, Regime
 from driftcell.linalg.solver import Solver, Task
 from driftcell.mesh.connectivity import Clusters
 from driftcell.model.axes import Jump, Pair
+from driftcell.model.model import Model
 from driftcell.model.sections import in_state, joint_states
 from driftcell.model.terms import Form
 from driftcell.model.unit_cell import scattered_points
@@ -36,10 +38,9 @@ class SwitchingPencil(ElementPencil):
         """`particles` is ∫rφ, by which separate clusters share them."""
         model, survey, self._states, self._levels = level.model, level.survey, joint_states(level.model), levels
         self._space, count = level.build_space(), len(self._states)
-        least = np.nanmin(evaluate([model.potential], scattered_points(model.domain, _SAMPLES)))
         super().__init__(
             level,
-            [model.boltzmann_weight(float(least))] * len(model.materials),
+            [_weight(model)] * len(model.materials),
             np.ones(len(particles) * count),
             replace(clusters, labels=clusters.labels.repeat(count)),
             Regime(False, survey.cell_peclet, survey.mesh_peclet, survey.weighted_contrast),
@@ -95,6 +96,16 @@ class SwitchingPencil(ElementPencil):
         state, (axis, step) = self._states[place], derivative
         target = state | {axis: (state[axis] + step) % round(self.model.variables[axis].length)}
         return [(self._states.index(target), 1), (place, -1)]
+
+
+def _weight(model: Model) -> Expression:
+    """Each state's is measured from its own least potential, so that its ceiling is too."""
+    weight, points = ZERO, scattered_points(model.domain, _SAMPLES)
+    for state in joint_states(model):
+        least = float(np.nanmin(evaluate([in_state(model.potential, state)], points)))
+        is_there = math.prod((apply("equal", coordinate(axis), value) for axis, value in state.items()), start=ONE)
+        weight = apply("where", is_there, model.boltzmann_weight(least), weight)
+    return weight
 
 
 def _has_gradient(pair: Pair) -> bool:
