@@ -49,7 +49,10 @@ def test_a_seeded_family_has_no_error_above_its_estimate(kind, seed):
 def test_kinks_and_steps_agree_with_a_markov_chain(seed):
     case, breaks = random_case(seed)
     exact = chain(case, breaks, cells=8000)
-    assert_covered(solve(case, basis="fourier"), exact.diffusion, exact.drift, slack=2e-6)
+    result = driftcell.solve(case, basis="fourier")
+    assert_covered(result, exact.diffusion, exact.drift, slack=2e-6)
+    for state, density in enumerate(exact.density):
+        assert np.abs(result.density(exact.centres, s=state) - density).mean() < 0.02 * density.mean()
 
 
 @pytest.mark.parametrize(
@@ -70,6 +73,10 @@ def test_a_cold_particle_hops_at_kramers_rate():
 def test_a_particle_that_is_locked_or_runs(friction, force, temperature, window):
     case = massive(friction, f"sin(x) + {force}", temperature)
     assert_covered(solve(case), *collocated(case, {"x": 31, "v": 80}, window), slack=2e-4)
+
+
+def test_a_preconditioner_of_petsc_gets_the_entries():
+    assert_covered(solve(massive(1, petsc="-pc_type svd")), 0.48266552339834)
 
 
 def test_a_particle_that_could_run_far_but_is_nearly_always_locked():

@@ -16,6 +16,7 @@ import numpy as np
 
 from driftcell.base.arrays import Indices, Reals
 
+_ROUND_OFF = 3e-14  # of the greatest that an integral could be. It grows with the number of functions
 _OVERSAMPLING = 1.5  # nodes over functions
 _HERMITE_MARGIN = 7.0  # widths beyond the last turning point, where the functions have died away
 _RESCALED_EVERY = 16  # steps of Hermite's recurrence
@@ -73,6 +74,11 @@ class Basis(ABC):
     def slope_table(self, of_densities: bool) -> Reals:
         """The derivatives of the functions, or those of the densities over the density of the measure."""
         return self.table[:, :1] * self.slopes(self.nodes)
+
+    def integrals(self, values: Reals | None, of_slopes: tuple[bool, bool]) -> Reals:
+        """Of a factor, from its `values` at the nodes, times each function and each density, or times their slopes."""
+        tests, trials = (self.slope_table(bool(k)) if is_slope else self.table for k, is_slope in enumerate(of_slopes))
+        return integrals(tests, values, trials)
 
     def resized(self, count: int) -> Basis:
         """With that count, or with the least that has two levels beside the constant."""
@@ -259,6 +265,30 @@ class Hermite(Basis):
         lowered = self._lowered(self.table)
         return lowered - (self.nodes[:, None] - self.centre) / self.width**2 * self.table if of_densities else lowered
 
+    def integrals(self, values: Reals | None, of_slopes: tuple[bool, bool]) -> Reals:
+        """A slope is one step down the functions, and one up the densities. So one product of tables serves all."""
+        key = None if values is None else values.tobytes()
+        if key not in self._products:
+            self._products[key] = (
+                np.eye(self.size + 1) if values is None else integrals(self._wider, values, self._wider)
+            )
+        found, rates = self._products[key], np.sqrt(np.arange(self.size + 1)) / self.width
+        found = np.roll(found, 1, axis=0) * rates[:, None] if of_slopes[0] else found
+        return -found[:-1, 1:] * rates[1:] if of_slopes[1] else found[:-1, :-1]
+
+    @cached_property
+    def table(self) -> Reals:
+        return self._wider[:, :-1]
+
+    @cached_property
+    def _wider(self) -> Reals:
+        """The table, with one more function."""
+        return replace(self, count=self.count + 1).functions(self.nodes, self.quadrature[1] / 2)
+
+    @cached_property
+    def _products(self) -> dict[bytes | None, Reals]:
+        return {}
+
     def _lowered(self, values: Reals) -> Reals:
         return np.roll(values, 1, axis=1) * (np.sqrt(self.levels) / self.width)
 
@@ -286,6 +316,14 @@ class Cosines(Basis):
 
     def slopes(self, points: Reals) -> Reals:
         raise TypeError("states have no derivative")
+
+
+def integrals(tests: Reals, values: Reals | None, trials: Reals) -> Reals:
+    """Of a factor between two tables. Round-off is made 0, which keeps the matrix sparse and 1 in its kernel."""
+    values = np.ones(len(tests)) if values is None else values
+    matrix = tests.T @ (values[:, None] * trials)
+    bounds = np.outer(*(np.sqrt(np.einsum("q,qi,qi->i", np.abs(values), each, each)) for each in (tests, trials)))
+    return np.where(np.abs(matrix) > max(_ROUND_OFF, math.ulp(1.0) * len(matrix)) * bounds, matrix, 0.0)
 
 
 def along(matrix: Reals, array: Reals, dimension: int) -> Reals:

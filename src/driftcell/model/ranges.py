@@ -105,7 +105,8 @@ def find_ranges(model: Model) -> dict[int, Range]:
     with np.errstate(all="ignore"):
         if len(ranges) > 1 and (linear := _linear_ranges(model, ranges)):
             return linear
-        for k in [*ranges] * len(ranges):
+        are_coupled = any(model.drift_along(k).axes & (ranges.keys() - {k}) for k in ranges)
+        for k in [*ranges] * (len(ranges) if are_coupled else 1):
             ranges[k] = _Scan(model, k, ranges).range() or ranges[k]
     return ranges
 

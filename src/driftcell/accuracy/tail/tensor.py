@@ -23,13 +23,13 @@ from driftcell.quantities.effective_drift import EffectiveDrift
 
 _MOST_FUNCTIONS = 4096  # along an axis, whose matrices are dense
 _ROUGHLY = 0.1  # of the coefficients, which the first level may miss
-_SETTLED = 3e-3  # of the tolerance: an axis with no more error gets no more functions
+_SETTLED = 1e-2  # of the tolerance: an axis with no more error gets no more functions
 _GROWTH, _MOST_GROWTH, _MOST_IN_ALL = 1.2, 2.0, 6.0  # along an axis, and of the unknowns
 _DIVERGING, _WIDENED = 0.1, 1.3  # the share of a density in its last band, if that rises; and the cure
 _RESOLVED = 1e-6  # what a trial needs of the coefficients
 _CHEAP_WORK, _TRIAL_WORK, _WORK_WITH_BREAKS = 0.003, 10.0, 0.5  # of a level, as `work_of` counts it
 _LEAST_SHARE, _MOST_SHARE, _SHARE_SAFETY = 0.05, 3.0, 4.0  # of a tail, as its error; and on the share observed
-_AIM = 0.3  # of the tolerance, for the errors along all axes of the last level but one
+_AIM, _LAST_AIM = 0.3, 0.8  # of the tolerance: for the errors of the last level but one, and the tails of the last
 
 
 class TensorTruncation(Truncation):
@@ -109,7 +109,10 @@ class TensorTruncation(Truncation):
         errors = {
             k: tails[k] * max(shares[k], _LEAST_SHARE) + missed[k] for k in self.axes if bounds[k] + missed[k] >= least
         }
-        aim = _AIM * tolerance / max(1, sum(error > _AIM * tolerance for error in errors.values()))
+        aim = _AIM * tolerance
+        if sum(errors.values()) < tolerance:  # the next level should be the last, so its estimate counts
+            errors, aim = {k: bounds[k] + missed[k] for k in errors}, _LAST_AIM * tolerance
+        aim /= max(1, sum(error > _AIM * tolerance for error in errors.values()))
         most, growths = min(_MOST_GROWTH, _MOST_IN_ALL ** (1 / max(1, len(errors)))), {}
         for axis, error in errors.items():
             amounts = sample.spectrum.energies[axis]

@@ -70,7 +70,7 @@ class Spectral(Discretisation):
             return _unsuited("formulas on a uniform cell, not a mesh file or an image", request.model)
         if request.switches:
             return _unsuited(f"smooth coefficients, but they switch at t = {request.switches[-1]:.6g}", request.model)
-        for user in map(request.options.of, ("measure", "corrector")):
+        for user in map(request.options.of, () if request.model.variables else ("measure", "corrector")):
             for name in needing_entries(user):
                 if (name, user[name]) != ("pc_type", "none"):
                     cure = "Leave it out, or use basis: p1" if Steady.covers(request.model) else "Leave it out"

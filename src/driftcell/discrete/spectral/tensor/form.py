@@ -20,7 +20,7 @@ from driftcell.discrete.spectral.tensor.space import Tensors, transformed
 from driftcell.formulas.expression import ZERO, Evaluator, Expression, total
 from driftcell.formulas.linear import linear_parts
 from driftcell.model.axes import Derivative, Jump, Pair
-from driftcell.model.bases import Basis, Cosines
+from driftcell.model.bases import Basis, Cosines, integrals
 from driftcell.model.terms import Terms
 from driftcell.parallel.collective import together
 
@@ -87,12 +87,12 @@ class Forms:
         own = [each if _axis(each) == axis else None for each in pair]
         key = (axis, *own, None if values is None else values.tobytes())
         if key not in self._matrices:
-            tests, trials = self.tables(axis, pair)
-            values = np.ones(len(tests)) if values is None else values
-            matrix = tests.T @ (values[:, None] * trials)
-            # Exact zeros keep the matrix sparse, and the constant in its kernel.
-            bounds = np.outer(*(np.sqrt(np.abs(values) @ table**2) for table in (tests, trials)))
-            self._matrices[key] = np.where(np.abs(matrix) > _ROUND_OFF * bounds, matrix, 0.0)
+            basis = self.space.bases[axis]
+            if isinstance(own[0], Jump) or self._tests[axis] != basis:
+                tests, trials = self.tables(axis, pair)
+                self._matrices[key] = integrals(tests, values, trials)
+            else:
+                self._matrices[key] = basis.integrals(values, (own[0] is not None, own[1] is not None))
         return self._matrices[key]
 
     def _along_axes(self, terms: Terms) -> Terms:

@@ -70,8 +70,8 @@ class TensorGeometry(FourierGeometry):
         n = self.unit_cell.dimension
         words = " and ".join(dict.fromkeys(basis.word for basis in self.bases[:n]))
         further = zip(self.bases[n:], self.domain.axes[n:], strict=True)
-        in_space = f"{' x '.join(map(str, self.counts[:n]))} {words}"
-        return ", ".join([in_space, *(f"{basis.count} {basis.word} in {axis.name}" for basis, axis in further)])
+        in_space = [f"{' x '.join(map(str, self.counts[:n]))} {words}"] if max(self.counts[:n]) > 1 else []
+        return ", ".join([*in_space, *(f"{basis.count} {basis.word} in {axis.name}" for basis, axis in further)])
 
 
 class Tensors(Vertices):

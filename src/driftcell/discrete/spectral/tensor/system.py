@@ -28,7 +28,7 @@ from driftcell.parallel.petsc import event
 
 _NARROW = 400  # the half-width of a band that is factorised sooner than iterated on
 _MOST_FLOPS = 1e11  # of a factorisation to fall back on
-_PATIENCE, _POLISHING = 1500, 100  # iterations
+_PATIENCE, _POLISHING, _LONG_PATIENCE = 1500, 30, 20_000  # iterations
 _TUNING = {"diag_pivot_thresh": 0.01, "panel_size": 4, "relax": 1}  # of SuperLU, for narrow supernodes
 _SHIFT = 1e-9  # of the largest entry, for a mean that is singular
 
@@ -40,10 +40,6 @@ class Method(NamedTuple):
     @property
     def description(self) -> str:
         return "the means of the coefficients, wave by wave" if self.averaged else "a direct solver"
-
-    @property
-    def recipe(self) -> Recipe:
-        return Recipe(self.description, "python", _PATIENCE if self.averaged else _POLISHING, "gmres", gives_up=True)
 
 
 def methods(geometry: TensorGeometry, reaches: Mapping[int, int]) -> list[Method]:
@@ -101,13 +97,20 @@ class Matrix:
                 self._factors = {self.method: self._factorise(is_own) if has_any else None}
         return self._factors[self.method]
 
+    def entries(self, averaged: Sequence[int], is_own: bool) -> Any:
+        """As `Form.assembled`."""
+        from scipy import sparse
+
+        matrix = self.form.assembled(averaged, is_own) / self.size
+        if self._is_singular and (self.space.own if is_own else self.space.all)[0] == 0:
+            matrix += sparse.csc_matrix(([1.0], ([0], [0])), matrix.shape)
+        return matrix
+
     def _factorise(self, is_own: bool) -> Any:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        matrix = self.form.assembled(self.method.averaged, is_own) / self.size
-        if self._is_singular and (self.space.own if is_own else self.space.all)[0] == 0:
-            matrix += sparse.csc_matrix(([1.0], ([0], [0])), matrix.shape)
+        matrix = self.entries(self.method.averaged, is_own)
         try:
             return splu(matrix, **_TUNING)
         except RuntimeError:
@@ -122,6 +125,7 @@ class TensorSystem(Operator, System):
     def __init__(self, matrix: Matrix, transposed: bool, context: SolverContext) -> None:
         super().__init__(matrix.space.comm, len(matrix.space.own), matrix.space.total)
         self._matrix, self._transposed, self._failed = matrix, transposed, context.failed_recipes
+        self._is_tuned = context.options.chooses_method("corrector" if transposed else "measure")
         self._preconditioner = _Inverse(matrix, transposed)
         self.scale = np.full(self.rows, matrix.size**-0.5)
 
@@ -133,15 +137,35 @@ class TensorSystem(Operator, System):
         y.setArray(self._matrix.times(x.array_r, not self._transposed))
 
     def assembled(self) -> PETSc.Mat:
-        raise TypeError("options that need the entries of a spectral matrix are refused earlier")
+        """For a preconditioner of the user's. It approximates a factor that does not come apart."""
+        from scipy import sparse
+
+        entries, first = self._matrix.entries((), is_own=False), self.comm.exscan(self.rows) or 0
+        rows = (entries.T if self._transposed else entries).tocsr()[first : first + self.rows]
+        rows += sparse.eye(*rows.shape, k=first) * np.finfo(float).tiny  # PETSc's preconditioners need a diagonal
+        pointers, columns = (each.astype(PETSc.IntType) for each in (rows.indptr, rows.indices))
+        return PETSc.Mat().createAIJ([(self.rows, self.total)] * 2, csr=(pointers, columns, rows.data), comm=self.comm)
 
     def recipes(self) -> list[Recipe]:
-        return [method.recipe for method in self._matrix.methods]
+        patience = _LONG_PATIENCE if self._is_tuned else None  # the user's method may be a slow one
+        return [
+            Recipe(
+                each.description,
+                "python",
+                patience or (_PATIENCE if each.averaged else _POLISHING),
+                "gmres",
+                gives_up=True,
+            )
+            for each in self._matrix.methods
+        ]
 
     def precondition(self, ksp: PETSc.KSP, settings: Settings, copies: int) -> None:
         if settings["pc_type"] == "none" or settings["ksp_type"] == "lsqr":
             ksp.getPC().setType("none")
             ksp.setOperators(self.mat)
+            return
+        if settings["pc_type"] != "python":
+            ksp.setOperators(self.mat, self.assembled())
             return
         untried = [method for method in self._matrix.methods if method.description not in self._failed]
         self._matrix.method = (untried or self._matrix.methods[-1:])[0]
