@@ -29,7 +29,6 @@ _CHEAP_POINTS = 7000  # a grid that is solved in a tenth of a second
 _SOLVER_SHARE = 0.3  # of the tolerance
 _LOOSEST, _TIGHTEST = 1e-2, 1e-15  # residuals
 _AMPLIFICATION = 30.0  # from them to Ā, until the first grid has shown it
-_LAST_WAVES = 10  # times the error of the density, about
 _HOPED_FALL = 0.01  # of the error from one grid to the next
 _SURELY_NOT_LAST = 10  # times the tolerance
 _MOST_STALLS = 2
@@ -40,6 +39,7 @@ class GridLadder(Plan):
     """A trial gives up early where elements would do better. If it has no result, its SolveError is the reason."""
 
     estimator = Truncation
+    last_waves = 10.0  # their amplitude over the error of the density, about
 
     def __init__(self, sampler: Sampler, tolerance: float, is_trial: bool) -> None:
         super().__init__(sampler)
@@ -172,7 +172,7 @@ class GridLadder(Plan):
         """Ā has the square of the density's error. While that costs little, the density meets the tolerance too."""
         spectrum = self._samples[0].spectrum
         last = math.sqrt(sum(powers[-2:].sum() for powers in spectrum.density_powers.values())) if spectrum else 0
-        return last > _LAST_WAVES * self._wanted and self._is_cheap(geometry)
+        return last > self.last_waves * self._wanted and self._is_cheap(geometry)
 
     def _is_cheap(self, geometry: Geometry) -> bool:
         return self._truncation.points(geometry) <= _CHEAP_POINTS

@@ -27,7 +27,7 @@ _SETTLED = 1e-2  # of the tolerance: an axis with no more error gets no more fun
 _GROWTH, _MOST_GROWTH, _MOST_IN_ALL = 1.2, 2.0, 6.0  # along an axis, and of the unknowns
 _DIVERGING, _WIDENED = 0.1, 1.3  # the share of a density in its last band, if that rises; and the cure
 _RESOLVED = 1e-6  # what a trial needs of the coefficients
-_CHEAP_WORK, _TRIAL_WORK, _WORK_WITH_BREAKS = 0.003, 10.0, 0.5  # of a level, as `work_of` counts it
+_CHEAP_WORK, _TRIAL_WORK, _WORK_WITH_BREAKS = 0.006, 10.0, 0.5  # of a level, as `work_of` counts it
 _LEAST_SHARE, _MOST_SHARE, _SHARE_SAFETY = 0.05, 3.0, 4.0  # of a tail, as its error; and on the share observed
 _AIM, _LAST_AIM = 0.3, 0.8  # of the tolerance: for the errors of the last level but one, and the tails of the last
 
@@ -143,11 +143,14 @@ class TensorTruncation(Truncation):
 
 class TensorLadder(GridLadder):
     estimator = TensorTruncation
+    last_waves = 0.3  # Hermite's series fall slowly
 
     def _first(self) -> Geometry:
         assert isinstance(self._truncation, TensorTruncation)
         if self._is_trial and any(spectrum.tails[-1].max() > _RESOLVED for spectrum in self._basis.spectra.values()):
             raise SolveError("the spectrum of the coefficients does not fall fast enough")
+        if self._is_trial and self._has_breaks and self._basis.may_rest:
+            raise SolveError("the density jumps in a state that does not diffuse")
         return self._truncation.first()
 
     @property

@@ -88,6 +88,11 @@ class WithVariables(Spectral):
             return error
         return None
 
+    @property
+    def may_rest(self) -> bool:
+        """Whether the diffusion in space vanishes somewhere."""
+        return not self.model.material(0).diffusion_at(scattered_points(self.model.domain, 2**8)).any(axis=(1, 2)).all()
+
     def on_level(self, level: Geometry, keeps_resolution: bool, keeps_steps: bool) -> WithVariables:
         """With the bases of `level` as its own, but for the counts in space or in time that it keeps."""
         assert isinstance(level, TensorGeometry)

@@ -30,7 +30,7 @@ _NARROW = 400  # the half-width of a band that is factorised sooner than iterate
 _MOST_FLOPS = 1e11  # of a factorisation to fall back on
 _PATIENCE, _POLISHING, _LONG_PATIENCE = 1500, 30, 20_000  # iterations
 _TUNING = {"diag_pivot_thresh": 0.01, "panel_size": 4, "relax": 1}  # of SuperLU, for narrow supernodes
-_SHIFT = 1e-9  # of the largest entry, for a mean that is singular
+_SHIFT, _NO_SHIFT = 1e-9, 1e-40  # of the largest entry, for a mean that may be singular; and for the matrix itself
 
 
 class Method(NamedTuple):
@@ -111,6 +111,8 @@ class Matrix:
         from scipy.sparse.linalg import splu
 
         matrix = self.entries(self.method.averaged, is_own)
+        # SuperLU is not safe on a matrix whose very pattern is singular.
+        matrix += sparse.diags((matrix.diagonal() == 0) * (_SHIFT if is_own else _NO_SHIFT), format="csc")
         try:
             return splu(matrix, **_TUNING)
         except RuntimeError:
