@@ -23,6 +23,7 @@ from driftcell.quantities.effective_drift import EffectiveDrift
 
 _MOST_FUNCTIONS = 4096  # along an axis, whose matrices are dense
 _ROUGHLY = 0.1  # of the coefficients, which the first level may miss
+_ALONE = 15  # times the tail of an axis that was not refined
 _SETTLED = 1e-2  # of the tolerance: an axis with no more error gets no more functions
 _GROWTH, _MOST_GROWTH, _MOST_IN_ALL = 1.2, 2.0, 6.0  # along an axis, and of the unknowns
 _DIVERGING, _WIDENED = 0.1, 1.3  # the share of a density in its last band, if that rises; and the cure
@@ -67,7 +68,12 @@ class TensorTruncation(Truncation):
         return found
 
     def unseen(self, sample: Sample) -> float:
-        return sum(self._unseen(sample).values())
+        """No change shows the error along an axis that the level before had as well, so its tail counts many times."""
+        before = next((each for each in self._sampler.samples if each.spacing > sample.spacing), sample).geometry
+        alone = (
+            tail for k, tail in Truncation.tails(self, sample).items() if before.counts[k] == sample.geometry.counts[k]
+        )
+        return sum(self._unseen(sample).values()) + _ALONE * sum(alone)
 
     def _unseen(self, sample: Sample) -> dict[int, float]:
         assert sample.spectrum
