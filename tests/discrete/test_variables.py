@@ -157,6 +157,21 @@ def test_a_free_active_particle_on_an_oblique_cell():
     assert_covered(solve(case | {"variables": {"a": {"period": "2*pi", "diffusion": 4}}}), 0.8 * np.eye(2), np.zeros(2))
 
 
+def test_a_swimmer_on_a_sphere_of_headings():
+    """In a potential along x, it does not matter whether x is the polar axis."""
+    polar = {"range": [0, "pi"], "drift": "1/tan(a)", "diffusion": 1}
+    variables = {"a": polar, "p": {"period": "2*pi", "diffusion": "1/sin(a)**2"}}
+    headings, found = ["sin(a)*cos(p)", "sin(a)*sin(p)", "cos(a)"], []
+    for heading in headings[::2]:
+        drift = [f"2*{heading} + sin(x)"]
+        case = {"dimension": 1, "cell": "2*pi", "diffusion": 0.3, "drift": drift, "form": "nondivergence"}
+        found.append(solve(case | {"variables": variables}, tolerance=1e-6).effective_diffusion[0, 0])
+    assert found[0] == pytest.approx(found[1], rel=2e-6)
+    assert_covered(
+        solve({"dimension": 3, "drift": headings, "form": "nondivergence", "variables": variables}), np.eye(3) / 6
+    )
+
+
 def test_an_oblique_cell_of_the_same_medium_gives_the_same():
     case, _ = Family(0).in_the_plane()
     exact = solve(case, tolerance=1e-9)

@@ -15,6 +15,7 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.formulas.expression import Evaluator, Vector, apply, axes_of, evaluate
+from driftcell.model.axes import Walled
 from driftcell.model.bases import Basis, Hermite
 from driftcell.model.features import Features, paths_to_gates
 from driftcell.model.model import Model
@@ -89,7 +90,11 @@ def axis_spectra(features: Features, model: Model, axes: list[int]) -> dict[int,
 
 def spectrum_in(model: Model, bases: Sequence[Basis], axis: int) -> AxisSpectrum:
     """For a model with variables, by the level in the basis of that axis. Each factor is over its own variation."""
-    factors = [*form_of(model)[0].values(), model.boltzmann_weight(0.0), *(formula for _, formula in model.others)]
+    weight = model.boltzmann_weight(0.0)
+    factors = [*form_of(model)[0].values(), weight, *(formula for _, formula in model.others)]
+    if isinstance(model.domain.axes[axis], Walled) and axis in weight.axes:
+        # Where the weight vanishes at a wall, as on the axis of polar coordinates, a factor may have a double pole.
+        factors = [factor * weight * weight for factor in factors]
     if not (factors := [factor for factor in dict.fromkeys(factors) if axis in factor.axes]):
         return AxisSpectrum(np.zeros((1, 1)), np.zeros((1, 1)))
     places = scattered_places(model.domain, min(_MOST_LINES, 24 ** (len(axes_of(factors)) - 1)))
