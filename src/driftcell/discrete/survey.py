@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -46,6 +46,11 @@ class Survey:
     def weighted_contrast(self) -> float:
         """That of exp(−V)A."""
         return self.contrast * math.exp(min(self.barrier, 100))
+
+    def on_finer(self, space: Space, model: Model, factor: float) -> Survey:
+        """For a mesh whose cells are smaller by `factor`, and show nothing new."""
+        force_peclet = partial(_force_peclet, space, model, self.least_potential)
+        return replace(self, mesh_peclet=self.mesh_peclet / factor, force_peclet=force_peclet)
 
 
 def survey_coefficients(space: Space, model: Model, drift: Callable[[Material], Vector], has_b: bool) -> Survey:

@@ -26,6 +26,7 @@ from driftcell.mesh.mesh import Geometry
 from driftcell.mesh.uniform import UniformGeometry
 from driftcell.model.analysis import Analysis
 from driftcell.model.axes import Time
+from driftcell.model.family import Family
 from driftcell.model.model import Model
 from driftcell.parallel.memory import available_memory
 from driftcell.parallel.petsc import stage
@@ -33,6 +34,7 @@ from driftcell.parallel.petsc import stage
 Kind = TypeVar("Kind", bound="Elements")
 
 _PREVIEWED_VERTICES = 300_000  # a survey of as many takes under a second
+_WORTH_A_PROOF, _CELLS_IN_A_WAVE = 200_000, 24  # vertices; and the cells that show the extremes of a wave
 
 
 class Elements(Discretisation):
@@ -108,13 +110,21 @@ class Elements(Discretisation):
                 space.plex.view_if_asked()
             observer.mesh_built(geometry, space.mesh)
             observer.step("checking the coefficients")
-            survey, pores = self._survey(space), self._pores(space)
+            survey, pores = self._quick_survey(space, geometry), self._pores(space)
         symptoms = self._symptoms(geometry, survey)
         context = SolverContext(self.options, observer, advice=symptoms.failure_advice())
         if unseen := geometry.unseen(self.comm):
             context.diagnostics.append(unseen.diagnostic(geometry.unit_cell))
         observer.step("assembling the invariant measure")
         return Level(geometry, space.mesh, lambda: space, self.model, self.given, survey, context, symptoms, pores)
+
+    def _quick_survey(self, space: Space, geometry: Geometry) -> Survey:
+        """Where bounds prove the formulas sound and smooth, a coarser grid shows their sizes as well."""
+        factor = _needless_fineness(self.model, geometry)
+        if factor < 2:
+            return self._survey(space)
+        coarse = UniformGeometry(geometry.unit_cell, [round(count / factor) for count in geometry.resolution])
+        return self._survey(Space(coarse.build(self.comm), None)).on_finer(space, self.model, factor)
 
     def _survey(self, space: Space) -> Survey:
         has_b = not (self.has_weight and self.model.divergence_form)
@@ -127,6 +137,15 @@ class Elements(Discretisation):
         if geometry.has_holes or model.has_solid or is_sample:
             return find_pores(space, model, geometry)
         return None
+
+
+def _needless_fineness(model: Model, geometry: Geometry) -> float:
+    """How many times coarser a large plain grid could be for a survey. It is 0 unless that is known."""
+    is_plain = isinstance(geometry, UniformGeometry) and not (geometry.is_fitted or model.further or model.source)
+    if not (is_plain and len(model.materials) == 1 and geometry.vertex_count > _WORTH_A_PROOF):
+        return 0.0
+    (bands,) = Family(model, (), ()).bands(np.empty((1, 0)))
+    return float((geometry.resolution / (_CELLS_IN_A_WAVE * np.maximum(bands, 1))).min())
 
 
 def walls_of(request: Request) -> str | None:
