@@ -50,7 +50,7 @@ def start(arguments: argparse.Namespace, spec: Spec | None = None) -> MPI.Comm:
     with own_errors(), loading():
         world = runtime.start(None, [*early, *arguments.petsc])
     runtime.require_own_launcher(world)
-    if arguments.command != "check":
+    if spec:  # it is about to be solved
         with loading():
             importlib.import_module("driftcell.workflows.run")
     return world
