@@ -25,6 +25,7 @@ from driftcell.parallel.collective import on_first_rank
 
 _FEWEST, _TOO_FEW = 8, 3  # points along an axis that matters: of a ladder, and of a grid to compare with
 _GROWTH, _FAST_GROWTH = 1.2, 1.45  # at least, and while the goal is far
+_PLANE_GROWTH = 1.3  # doubles the work, as the least does in 3D. Closer grids would cost more in all than they save
 _FAR = 100  # times the tolerance
 _SETTLED = 1e-3  # of the tolerance: an axis with no more error gets no more points
 _TAIL_SAFETY = 3  # makes up for a spectrum that falls only as a power
@@ -121,9 +122,11 @@ class Truncation:
             for axis in errors:
                 errors[axis] += sample.at_worst(partial(self.in_peaks, axis, resolution[axis]))
         counts = {axis: resolution[axis] for axis in self.axes}
+        is_large_plane = len(self.axes) == 2 and self.points(geometry) > _CHEAP
+        usual = _PLANE_GROWTH if is_large_plane else _GROWTH
         for axis, error in errors.items():
             if error >= _SETTLED * min(tolerance, max(errors.values())):
-                growth = _FAST_GROWTH if error > _FAR * tolerance else _GROWTH
+                growth = _FAST_GROWTH if error > _FAR * tolerance else usual
                 least = max(growth * counts[axis], counts[axis] + 2 * self._spectra[axis].gap(counts[axis] // 2))
                 counts[axis] = next(self._domain.axes[axis].counts(math.ceil(least)))
         return self.grid(counts)
