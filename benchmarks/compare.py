@@ -7,19 +7,16 @@ import itertools
 import json
 import re
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import yaml
 from everyday import AGAINST_RELEASE, EVERYDAY
 from figures import agree, describe, figure, last_line
 from scans import SCANS
-from timing import PEER_PYTHON, PEERS, ROOT, Timing, driftcell, foreseen_memory, in_turn, timed
+from timing import PEER_PYTHON, PEERS, ROOT, Timing, case_file, driftcell, foreseen_memory, in_turn, timed
 from wide import wide
 
 EXPECTED = json.loads((ROOT / "tests" / "expected.json").read_text())
@@ -31,13 +28,6 @@ def plain(case: str, resolution: int, *words: object, ranks: int = 2) -> Callabl
 
 def per_vertex(timing: Timing) -> float:
     return timing.seconds / timing.result["vertices"]
-
-
-@contextmanager
-def case_file(keys: dict[str, Any]) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "case.json")).write_text(json.dumps(keys))
-        yield path
 
 
 def compared(options: argparse.Namespace, cases: dict[str, str | Path]) -> list[Timing]:

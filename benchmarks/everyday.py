@@ -11,8 +11,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import yaml
 from figures import agree, describe, figure, last_line
-from timing import PEERS, PROGRAM, ROOT, Timing, driftcell, in_turn, timed
+from timing import PEERS, PROGRAM, ROOT, Timing, case_file, driftcell, in_turn, timed
 
 CASES = ROOT / "benchmarks" / "cases"
 
@@ -67,6 +68,18 @@ def sweep(options: argparse.Namespace) -> None:
     figure("milliseconds for each further point", longer.seconds - ours.seconds)
 
 
+def quantities(options: argparse.Namespace) -> None:
+    """The diffusion at 20 times over five decades, and ten derivatives, against a plain run on 512² cells."""
+    keys = yaml.safe_load((CASES / "ten-parameters.yaml").read_text())
+    for label, compute in (("times", "0.001:100:20:log"), ("derivatives", [*keys["parameters"]])):
+        with case_file(keys | {"compute": {label: compute}}) as case:
+            runs = (partial(driftcell, each, ranks=1) for each in (CASES / "ten-parameters.yaml", case))
+            plain, ours = in_turn(options.repeats, *runs)
+        describe("plain", plain)
+        describe(label, ours)
+        figure("times the time", ours.seconds / plain.seconds)
+
+
 def _against_release(options: argparse.Namespace, case: Path, *words: object, ranks: int = 1) -> None:
     own = partial(driftcell, case, *words, ranks=ranks)
     before, ours = in_turn(options.repeats, partial(own, program=options.release), own)
@@ -92,5 +105,5 @@ def large_grid(options: argparse.Namespace) -> None:
     _against_release(options, ROOT / "input" / "smooth-3d.yaml", "--resolution", 128, "--no-estimate", ranks=2)
 
 
-EVERYDAY = (wells, thin_layers, sweep, underdamped)
+EVERYDAY = (wells, thin_layers, sweep, underdamped, quantities)
 AGAINST_RELEASE = (stirred, shapes, large_grid)

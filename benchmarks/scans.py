@@ -134,6 +134,16 @@ def fields(options: argparse.Namespace) -> None:
     figure("bytes a voxel on disk", with_them.stored / side**3)
 
 
+def times(options: argparse.Namespace) -> None:
+    """The diffusion at 20 times over five decades against a plain run, for pores at 128³ on one rank."""
+    with scan_case(options, "pores", 128 // options.shrink) as case:
+        run = partial(driftcell, case, ranks=1)
+        plain, ours = in_turn(options.repeats, run, partial(run, "--set", "compute.times=0.1:1e4:20:log"))
+    describe("plain", plain)
+    describe("times", ours)
+    figure("times the time", ours.seconds / plain.seconds)
+
+
 def _diagonal(timing: Timing) -> list[float]:
     return np.diag(timing.result["effective_diffusion"]).tolist()
 
@@ -167,4 +177,4 @@ def mirrored(options: argparse.Namespace) -> None:
     agree(_diagonal(timing), _diagonal(fixed), 0.01 * options.shrink)
 
 
-SCANS = (fft, fans, taufactor, bounds, fields, fixed_ends, mirrored)
+SCANS = (fft, fans, taufactor, bounds, fields, times, fixed_ends, mirrored)

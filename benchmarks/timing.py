@@ -10,7 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -64,7 +65,7 @@ def driftcell(case: str | Path, *words: object, ranks: int = 2, program: Path = 
     """A whole `driftcell run`, with its output, of a case file or of the case in input/ with that name."""
     with tempfile.TemporaryDirectory() as scratch:
         output, log = Path(scratch, "out"), Path(scratch, "log")
-        timing = timed([program, "run", _case_file(case), "--output", output, *words, "-log_view", f":{log}"], ranks)
+        timing = timed([program, "run", _path_of(case), "--output", output, *words, "-log_view", f":{log}"], ranks)
         timing.result, timing.log = json.loads((output / "result.json").read_text()), log.read_text()
         timing.stored = sum(path.stat().st_size for path in output.rglob("*") if path.is_file())
     return timing
@@ -72,10 +73,17 @@ def driftcell(case: str | Path, *words: object, ranks: int = 2, program: Path = 
 
 def foreseen_memory(case: str | Path, *words: object) -> int:
     """The bytes that `driftcell check` foresees on two ranks."""
-    return json.loads(timed([PROGRAM, "check", _case_file(case), *words, "--json"], 2).printed)["memory_bytes"]
+    return json.loads(timed([PROGRAM, "check", _path_of(case), *words, "--json"], 2).printed)["memory_bytes"]
 
 
-def _case_file(case: str | Path) -> Path:
+@contextmanager
+def case_file(keys: dict[str, Any]) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "case.json")).write_text(json.dumps(keys))
+        yield path
+
+
+def _path_of(case: str | Path) -> Path:
     return ROOT / "input" / f"{case}.yaml" if isinstance(case, str) else case
 
 

@@ -169,6 +169,52 @@ def scan_with_drift(random: Random, work: int, folder: Path) -> Job:
 
 
 @row
+def velocity(random: Random, work: int, folder: Path) -> Job:
+    """The unknowns grow about as the friction falls. They are counted as the work."""
+    friction = 0.3 / work
+    variables = {"v": {"range": "real", "drift": f"6*{_waves(random, 1)} - {friction}*v", "diffusion": friction}}
+    return Job({"dimension": 1, "drift": ["v"], "variables": variables}, unknowns=work)
+
+
+@row
+def states(random: Random, work: int, folder: Path) -> Job:
+    variables = {"s": {"rates": [[0, f"3 + 2*{_waves(random, 2)}"], [2, 0]]}}
+    return Job(_smooth(random, 2, _side(100, work, 2)) | {"diffusion": "1 + s", "variables": variables})
+
+
+def _computing(random: Random, work: int, **compute: Any) -> Job:
+    case = _smooth(random, 2, _side(64, work, 2))
+    return Job(
+        case | {"parameters": {"F": 1}, "drift": [f"F + {case['drift'][0]}", case["drift"][1]], "compute": compute}
+    )
+
+
+@row
+def observables(random: Random, work: int, folder: Path) -> Job:
+    return _computing(random, work, observables={"f": _waves(random, 2)}, entropy_production=True)
+
+
+@row
+def relaxation(random: Random, work: int, folder: Path) -> Job:
+    return _computing(random, work, relaxation=3)
+
+
+@row
+def times(random: Random, work: int, folder: Path) -> Job:
+    return _computing(random, work, times="1e-4:10:20:log")
+
+
+@row
+def front(random: Random, work: int, folder: Path) -> Job:
+    return _computing(random, work, front={"growth": 1, "direction": [1, 0]})
+
+
+@row
+def derivatives(random: Random, work: int, folder: Path) -> Job:
+    return _computing(random, work, derivatives=["F"])
+
+
+@row
 def sweep(random: Random, work: int, folder: Path) -> Job:
     case = {"dimension": 2, "parameters": {"F": 0}, "diffusion": 1, "drift": [f"F + 6*{_waves(random, 2)}", 1]}
     return Job(case, "sweep", {"vary": {"F": f"0:5:{10 * work}"}, "fields": False}, 10 * work)
