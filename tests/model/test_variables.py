@@ -8,10 +8,12 @@ import support
 from driftcell.formulas.expression import evaluate
 from driftcell.model.ergodicity import require_one_measure
 from driftcell.model.soundness import check_coefficients
+from driftcell.model.spikes import refuse_spikes
 from driftcell.model.unit_cell import scattered_points
 from driftcell.parallel.runtime import start
 
 FRICTION = {"range": "real", "drift": "-v", "diffusion": 1}
+WALLED = {"range": [0, 3], "diffusion": 1}
 MASS = {"dimension": 1, "cell": "2*pi", "drift": "v", "variables": {"v": FRICTION}}
 MOTOR = {"dimension": 1, "cell": "2*pi", "diffusion": 1, "variables": {"s": {"rates": [[0, 1], [2, 0]]}}}
 PLANE = {"dimension": 2, "cell": "2*pi"}
@@ -98,6 +100,9 @@ REFUSED = [
     (MOTOR | {"diffusion": 0, "drift": "2*s - 1 + 3*sin(x)"}, "trapped"),
     (velocity(drift="v - v^3", diffusion=None, noise="v"), "At v = 0"),
     (MOTOR | {"variables": {"h": {"range": [0, 1], "drift": "sin(x)"}}}, "0 at a wall"),
+    (velocity(drift="sin(x) - v + 1e4*exp(-1e10*(x - 1)^2)"), "peak at y = .*too narrow"),
+    (rates([[0, "2 + sin(t) + 1e5/(1 + 1e12*(t - 2)^2)"], [1, 0]], period="2*pi"), "t = .*too narrow"),
+    (MASS | {"drift": "sin(v) + 1e3*(hypot(x - 1, v - 2) < 1e-3)", "variables": {"v": WALLED}}, "too narrow"),
     (MASS | {"drift": "v*sin(x - 0.1)"}, "At x = 0.1 "),
     (velocity(drift="0.377 - v", diffusion=None, noise="v - 0.377"), "At v = 0.377 "),
     (MOTOR | {"form": "divergence", "variables": {"h": {"range": [0, 1], "noise": "h - 0.3"}}}, "At h = 0.3 "),
@@ -146,6 +151,21 @@ def test_processes_with_one_measure_pass(keys):
     check_coefficients(model)
     require_one_measure(model)
     assert model.variables
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "min((1/hypot(x - 3, y - 3))^12, 20)",
+        "5/(1 + exp((hypot(x - 3, y - 3) - 1)/0.02))",
+        "exp(10*(cos(x) + cos(y) + cos(v)))/1e13",
+        "where(abs(x - 1) < 1e-6, 1e3, 0) + max(0, 1 - 1e6*abs(y - 2))",
+        "log(v) + 1/v + sin(x)^2 + cos(x)^2",
+    ],
+)
+def test_poles_that_are_cut_off_and_thin_pieces_are_no_spikes(formula):
+    model = model_of(PLANE | {"diffusion": 1, "drift": [formula, 0], "variables": {"v": WALLED}})
+    assert refuse_spikes(model) is None
 
 
 @pytest.mark.parametrize("form", ["divergence", "nondivergence"])

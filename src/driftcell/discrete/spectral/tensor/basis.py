@@ -33,6 +33,7 @@ from driftcell.model.breaks import Breaks
 from driftcell.model.model import Model
 from driftcell.model.ranges import Range, find_ranges, windowed
 from driftcell.model.spectra import AxisSpectrum, spectrum_in
+from driftcell.model.spikes import refuse_spikes
 from driftcell.model.unit_cell import scattered_points
 from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.petsc import stage
@@ -82,6 +83,7 @@ class WithVariables(Spectral):
         if found := cls.objection_to_setting(replace(request, switches=())):
             return found
         try:
+            refuse_spikes(request.model)
             if not any(isinstance(axis, Unbounded) for axis in request.model.further):  # which have no other basis
                 Breaks(request.model).weighted()
         except CaseError as error:
