@@ -233,6 +233,12 @@ def test_a_basis_that_cannot_reach_the_tolerance_says_so():
         solve(massive(1, temperature=0.03))
 
 
+def test_a_barrier_that_no_sample_meets_is_not_passed_over():
+    case = {"dimension": 1, "diffusion": 1, "variables": {"a": {"period": 1, "diffusion": 1}}}
+    with pytest.raises(driftcell.SolveError, match="too narrow"):
+        solve(case | {"potential": "cos(2*pi*x) + 12*exp(-((x - 0.5)/1e-5)**2)"})
+
+
 def test_one_mesh_and_a_study_find_the_basis_of_the_variable():
     exact = 0.48266552339834
     coarse = solve(massive(1), resolution=6)

@@ -27,6 +27,7 @@ _ALONE = 15  # times the tail of an axis that was not refined
 _SETTLED = 1e-2  # of the tolerance: an axis with no more error gets no more functions
 _GROWTH, _MOST_GROWTH, _MOST_IN_ALL = 1.2, 2.0, 6.0  # along an axis, and of the unknowns
 _DIVERGING, _WIDENED = 0.1, 1.3  # the share of a density in its last band, if that rises; and the cure
+_HOPELESS = 0.9  # of a coefficient, beyond the levels in which it was sampled
 _RESOLVED = 1e-6  # what a trial needs of the coefficients
 _CHEAP_WORK, _TRIAL_WORK, _WORK_WITH_BREAKS = 0.006, 10.0, 0.5  # of a level, as `work_of` counts it
 _LEAST_SHARE, _MOST_SHARE, _SHARE_SAFETY = 0.05, 3.0, 4.0  # of a tail, as its error; and on the share observed
@@ -175,6 +176,10 @@ class TensorLadder(GridLadder):
     def obstacle(self, geometry: Geometry) -> Obstacle | None:
         if self.sampler.solved and (stall := self._stall()):
             return stall
+        if self.sampler.solved and any(each.tails[-1].max() > _HOPELESS for each in self._basis.spectra.values()):
+            return Obstacle(
+                "a coefficient has a feature that is too narrow for the basis. Write it as a step, with where"
+            )
         if max(geometry.counts) > _MOST_FUNCTIONS or self.sampler.at(geometry):
             return Obstacle("the spectrum does not fall fast enough")
         if self._is_trial and self._basis.work(geometry) > (_WORK_WITH_BREAKS if self._has_breaks else _TRIAL_WORK):
