@@ -24,6 +24,7 @@ from driftcell.discrete.spectral.collocation import Collocation, as_pairs
 from driftcell.discrete.spectral.modes import Modes, Terms
 from driftcell.discrete.spectral.pencil import SpectralPencil
 from driftcell.discrete.spectral.probe import inverse_norm
+from driftcell.discrete.spectral.resonance import resonant_stiffness
 from driftcell.formulas.expression import ONE, Evaluator, Expression, entries
 from driftcell.linalg.recipes import DEFAULT_RTOL, Regime
 from driftcell.linalg.solver import STORAGE_RESIDUAL, Solver, Task
@@ -235,7 +236,8 @@ class SpectralGenerator(Generator):
             for axis, derivative in modes.derivatives.items()
             if (axis, axis) in self._diffusion
         )
-        energy = stiffness * sum(powers[name] / size for name, size in correctors.items())
+        shares = sum(powers[name] / size for name, size in correctors.items())
+        energy = stiffness * shares
         energy += self._effect_of_measure(powers["measure"])
         for name in (name for name in powers if name not in ("measure", *correctors)):
             if whole := reduced(modes.comm, np.sum(stiffness * powers[name])):
@@ -244,6 +246,9 @@ class SpectralGenerator(Generator):
         if sum(amounts[-max(1, len(amounts) // 4) :].sum() for amounts in energies.values()) > _UNRESOLVED:
             text = "There are too few Fourier points for this solution, so the result may be far off. Use more."
             self.context.diagnostics.append(Diagnostic(Code.COARSE_MESH, text))
+
+        if (resonant := self._resonant_stiffness()) is not None:
+            energies = self._by_wavenumber(energy + resonant * shares)
 
         contrast, gains = self.survey.weighted_contrast * self._unevenness, self._gains_by_contrast(correctors)
         if self._unevenness > _UNEVEN:
@@ -254,6 +259,14 @@ class SpectralGenerator(Generator):
         error += _ROUND_OFF * (math.sqrt(contrast) + gains["measure"])
         amplification = gains["measure"] + math.hypot(*(gains[name] for name in correctors))
         return Spectrum(energies, self._by_wavenumber(powers["measure"]), float(amplification), float(error))
+
+    def _resonant_stiffness(self) -> Reals | None:
+        modes, model = self.modes, self.model
+        if model.is_reversible or len(model.further) > bool(model.period):
+            return None
+        diffusion = np.array([abs(modes.mean(self.measure * self.A[i][i])) for i in range(self.dimension)])
+        counts = {axis: modes.resolution[axis] for axis in modes.axes}
+        return resonant_stiffness(model.domain, counts, modes.wavenumbers, self.effective_drift, diffusion)
 
     @property
     def _unevenness(self) -> float:

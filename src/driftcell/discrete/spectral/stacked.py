@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from driftcell.base.arrays import Reals
+from driftcell.discrete.spectral.resonance import resonant_stiffness
 from driftcell.formulas.expression import ZERO, Evaluator, entries
 from driftcell.model.family import Family
 from driftcell.model.unit_cell import IRRATIONALS
@@ -93,7 +94,8 @@ class Stack:
         drift = np.einsum("mp,mpi->mi", weights, b)
 
         unevenness = np.where(weights.min(axis=1) > 0, weights.max(axis=1) / weights.min(axis=1), math.inf)
-        stiffness = weighted.sum(axis=1).diagonal(axis1=1, axis2=2) @ self._stiffness[:n]
+        means = weighted.sum(axis=1).diagonal(axis1=1, axis2=2)
+        stiffness = means @ self._stiffness[:n] + self._resonant_stiffness(drift, means)
         energy = stiffness * (self._powers(correctors) / diffusion.diagonal(axis1=1, axis2=2)[:, None]).sum(axis=2)
         energy += unevenness[:, None] * self._powers(size * weights) * sum(k**2 for k in self._wavenumbers)
         energy += self._effect_on_means(np.concatenate([A.diagonal(axis1=2, axis2=3), b], axis=2))
@@ -103,6 +105,14 @@ class Stack:
         peclet, forcing = (np.abs(each).max(axis=(1, 2)) * length / weakest for each in (b, columns[..., -n:]))
         round_off = math.ulp(1.0) * (condition + peclet * max(self._counts) / math.tau) * unevenness
         return Solutions((diffusion + diffusion.transpose(0, 2, 1)) / 2, drift, tails, round_off, peclet, forcing)
+
+    def _resonant_stiffness(self, drifts: Reals, diffusions: Reals) -> Reals:
+        axes, found = self._family.axes, np.zeros((len(drifts), self._size))
+        counts, waves = dict(zip(axes, self._counts, strict=True)), dict(zip(axes, self._wavenumbers, strict=True))
+        for member in range(len(drifts) if len(axes) > 1 else 0):
+            own = resonant_stiffness(self._family.domain, counts, waves, drifts[member], diffusions[member])
+            found[member] = 0.0 if own is None else own
+        return found
 
     def _effect_on_means(self, coefficients: Reals) -> Reals:
         """By member and wave. A coefficient enters Ā and b̄ by its mean, even along an axis that no corrector feels.

@@ -1,0 +1,18 @@
+"""A shear that is swept sideways in step with a high harmonic of the period. Bessel's functions give its Ā."""
+
+import numpy as np
+import pytest
+from scipy.special import jv
+
+import driftcell
+
+SWEPT = {"dimension": 2, "cell": "2*pi", "period": "2*pi", "diffusion": "D", "drift": ["sin(y)", "U + a*sin(t)"]}
+
+
+@pytest.mark.parametrize(("U", "a", "D"), [(6, 2, 3e-3), (7, 2, 1e-3), (8, 2, 1e-4), (-8, 3, 1e-3), (9.001, 3, 1e-3)])
+def test_a_resonance_beyond_the_grid_is_found(U, a, D):
+    harmonics, case = np.arange(-40, 41), SWEPT | {"parameters": {"U": U, "a": a, "D": D}}
+    exact = D + (jv(harmonics, a) ** 2 * D / (D**2 + (U + harmonics) ** 2)).sum() / 2
+    alone, (together,) = driftcell.solve(case, fields=False), driftcell.sweep(case, {"D": [D]}).points
+    for report in (alone.report, together):
+        assert abs(report["effective_diffusion"][0][0] / exact - 1) <= report["error_estimate"] <= 1e-3
