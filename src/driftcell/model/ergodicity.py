@@ -50,6 +50,7 @@ def require_one_measure(model: Model) -> None:
         if not (diffusion.is_constant and diffusion.value > 0):
             _refuse_barriers(model, index, diffusion, drift, points[:_ON_A_PLANE])
             _refuse_sticky_steps(model, index, diffusion, drift)
+    _refuse_streamlines(model, points)
     if not model.continuous_variables and not model.period:
         material = model.fluids[0]
         moves = [evaluate([*entries(material.diffusion), *material.full_drift], at) for at in _in_states(model, points)]
@@ -222,6 +223,23 @@ def _require_spreading(model: Model, points: Reals) -> None:
             f"the noise does not spread to {subject}, which has no diffusion, and no drift that depends on anything "
             "random. So where the particle starts is never forgotten, and there is no single invariant measure. "
             "Give it a diffusion, let its drift use a variable that has noise, or leave that axis out.",
+        )
+
+
+def _refuse_streamlines(model: Model, points: Reals) -> None:
+    """Raises CaseError if the variables only change the speed along curves that are fixed in space."""
+    material, n = model.fluids[0], model.unit_cell.dimension
+    if n == 1 or any(entry is not ZERO for entry in entries(material.diffusion)):
+        return
+    others = np.hstack([points[:, :n], np.roll(points[:, n:], 2, axis=0)])
+    with np.errstate(all="ignore"):
+        products = evaluate(material.full_drift, points)[:, :, None] * evaluate(material.full_drift, others)[:, None]
+        turns = np.abs(products - products.transpose(0, 2, 1)) > _RANK * np.abs(products)
+    if not turns.any():
+        raise CaseError(
+            "variables",
+            "the noise does not spread across the streamlines of the drift, whose direction at each place is always "
+            "the same. So the particle stays on the one where it starts. Give it a diffusion in space.",
         )
 
 
