@@ -233,10 +233,15 @@ def test_a_basis_that_cannot_reach_the_tolerance_says_so():
         solve(massive(1, temperature=0.03))
 
 
-def test_a_barrier_that_no_sample_meets_is_not_passed_over():
-    case = {"dimension": 1, "diffusion": 1, "variables": {"a": {"period": 1, "diffusion": 1}}}
+def test_a_barrier_that_no_basis_resolves_ends_the_run_at_once():
+    case = {"dimension": 1, "form": "divergence", "variables": {"a": {"period": 1, "diffusion": 1}}}
     with pytest.raises(driftcell.SolveError, match="too narrow"):
-        solve(case | {"potential": "cos(2*pi*x) + 12*exp(-((x - 0.5)/1e-5)**2)"})
+        solve(case | {"diffusion": 1, "potential": "cos(2*pi*x) + 12*exp(-((x - 0.5)/3e-4)**2)"})
+
+
+def test_a_coefficient_that_vanishes_at_a_wall_is_no_narrow_feature():
+    result = solve({"dimension": 1, "diffusion": "h*exp(-h)", "variables": {"h": {"range": [0, 1], "diffusion": 1}}})
+    assert_covered(result, 1 - 2 / math.e)
 
 
 def test_one_mesh_and_a_study_find_the_basis_of_the_variable():

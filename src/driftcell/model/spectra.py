@@ -14,26 +14,14 @@ from functools import partial
 import numpy as np
 
 from driftcell.base.arrays import Reals
-from driftcell.formulas.expression import (
-    Evaluator,
-    Expression,
-    Vector,
-    apply,
-    axes_of,
-    constant,
-    coordinate,
-    evaluate,
-    nodes,
-    substituted,
-)
+from driftcell.formulas.expression import Evaluator, Vector, apply, axes_of, evaluate
 from driftcell.model.axes import Walled
 from driftcell.model.bases import Basis, Hermite
-from driftcell.model.boxes import narrow
 from driftcell.model.features import Features, paths_to_gates
 from driftcell.model.model import Model
 from driftcell.model.sampling import Sampler, moved_to, sample
 from driftcell.model.terms import form_of
-from driftcell.model.unit_cell import UnitCell, scattered_places, scattered_points
+from driftcell.model.unit_cell import scattered_places, scattered_points
 
 _MOST_LINES = 128
 _MOST_SAMPLES = (2**16, 2**13, 2**11, 2**9)  # along a line, if one, two, three or more axes matter
@@ -43,7 +31,6 @@ _GATE_LINES = 64
 _SECOND_COUNT, _SECOND_OFFSET = 75 / 64, (math.sqrt(5) - 1) / 2  # beside the first; in spacings
 _ROUND_OFF = 1e-13  # of the largest value
 _NODES, _WIDTHS = 4100, 2.5  # along a line in any basis; and how far the lines lie along an unbounded axis
-_PEAKED, _NARROWEST = ("exp", "tanh", "erf", "arctan", "cosh", "divide", "power"), 1e-8  # and of an axis
 _FIRST_LEVELS, _MOST_FUNCTIONS = 8, 1024
 _BASIS_ROUND_OFF, _NUDGE = 1e-12, 1e-14  # of the values; and of a node, for other digits in them
 _STANDS_OUT, _NEGLIGIBLE = 0.05, 1e-7  # of the amplitudes beyond it; and as an amplitude
@@ -105,6 +92,13 @@ def spectrum_in(model: Model, bases: Sequence[Basis], axis: int) -> AxisSpectrum
     """For a model with variables, by the level in the basis of that axis. Each factor is over its own variation."""
     weight = model.boltzmann_weight(0.0)
     factors = [*form_of(model)[0].values(), weight, *(formula for _, formula in model.others)]
+    own = form_of(model)[0].get((axis, axis))
+    if (
+        own
+        and model.domain.axes[axis].is_periodic
+        and evaluate([own], scattered_points(model.domain, _NODES)).min() > 0
+    ):
+        factors.append(own**-1)  # a narrow dip of the diffusion is a barrier
     if isinstance(model.domain.axes[axis], Walled) and axis in weight.axes:
         # Where the weight vanishes at a wall, as on the axis of polar coordinates, a factor may have a double pole.
         factors = [factor * weight * weight for factor in factors]
@@ -119,33 +113,13 @@ def spectrum_in(model: Model, bases: Sequence[Basis], axis: int) -> AxisSpectrum
     while True:
         basis = replace(bases[axis], count=levels * bases[axis].stride, least_nodes=_NODES).with_jumps()
         values, beside = (
-            Evaluator(factors)([along[:, None] if k == axis else each for k, each in enumerate(starts)])
-            for along in (basis.nodes, basis.nodes * (1 + _NUDGE))
+            Evaluator(factors)([nodes[:, None] if k == axis else each for k, each in enumerate(starts)])
+            for nodes in (basis.nodes, basis.nodes * (1 + _NUDGE))
         )
         powers, tails = zip(*map(partial(_powers, basis), values, beside), strict=True)
         if not np.transpose(tails)[-1].any() or 4 * basis.count > _MOST_FUNCTIONS:
-            break
+            return AxisSpectrum(np.sqrt(powers).T, np.sqrt(tails).T)
         levels *= 4
-    hidden = np.zeros((len(factors), 1))
-    if not isinstance(basis, Hermite):
-        line = {coordinate(k): constant(each[0]) for k, each in enumerate(starts) if k != axis}
-        for k, (factor, seen) in enumerate(zip(factors, values, strict=True)):
-            hidden[k] = _has_unseen_peak(substituted(factor, line), model.domain, seen[:, 0])
-    return AxisSpectrum(np.sqrt(powers).T, np.maximum(np.sqrt(tails), hidden).T)
-
-
-def _has_unseen_peak(formula: Expression, domain: UnitCell, seen: Reals) -> bool:
-    """Whether it goes far beyond the values `seen` along its one axis, in a place too narrow for any of them."""
-    if formula.is_opaque or not formula.axes or not any(node.operation in _PEAKED for node in nodes([formula])):
-        return False
-    spread = np.ptp(seen) + _NEGLIGIBLE * np.abs(seen).max()
-    low, high = (
-        max(seen.min() - spread, seen.min() / 2) if seen.min() > _NEGLIGIBLE * spread else seen.min() - spread,
-        seen.max() + spread,
-    )
-    boxes = narrow([formula], domain.as_box(), lambda bound: (bound.low < low) | (bound.high > high), _NARROWEST)
-    found = evaluate([formula], domain.points(boxes.centres))
-    return bool(((found < low) | (found > high)).any())
 
 
 def _powers(basis: Basis, values: Reals, beside: Reals) -> tuple[Reals, Reals]:
