@@ -87,6 +87,17 @@ REFUSED = [
     (velocity(drift=lambda x, v: np.sin(x) + 0 * v), "nothing confines v"),
     (unbounded(v="(2 + sin(x))*u", u="-(2 + sin(x))*v"), "nothing confines v and u"),
     (velocity(drift="v"), "nothing confines v"),
+    (
+        {
+            "dimension": 1,
+            "drift": ["v"],
+            "variables": {
+                "v": {"range": "real", "drift": "(2*s - 1)*v", "diffusion": 1},
+                "s": {"rates": [[0, 1e-6], [1.5, 0]]},
+            },
+        },
+        "no finite variance",
+    ),
     (velocity(drift="2 - tanh(v)"), "nothing confines v"),
     (velocity(drift="v^3/1000 - v"), "nothing confines v"),
     (unbounded(v="u", u="-v"), "nothing confines v and u"),

@@ -45,6 +45,7 @@ def require_one_measure(model: Model) -> None:
     points = varied_points(model, _POINTS)
     require_connected_states(model, [each for each in transitions(model) if _may_occur(each.rate, model, points)])
     _require_confinement(model, points)
+    _require_variances(model, points)
     _require_spreading(model, points)
     for index, (diffusion, drift) in _motions(model).items():
         if not (diffusion.is_constant and diffusion.value > 0):
@@ -160,6 +161,23 @@ def _require_confinement(model: Model, points: Reals) -> None:
                 f"nothing confines {' and '.join(names)}: the drift does not pull it back from far away, so there is "
                 f"no invariant measure. Add a friction such as -gamma*{names[0]}, or give it walls or a period.",
             )
+
+
+def _require_variances(model: Model, points: Reals) -> None:
+    """A variable that grows in some state has tails like a power, however seldom the particle enters that state."""
+    for index in (k for k, axis in model.variables.items() if isinstance(axis, Unbounded)):
+        for number, (state, at) in enumerate(zip(joint_states(model), _in_states(model, points), strict=True)):
+            leaving = total(each.rate for each in transitions(model) if each.source == number)
+            for far in (-_FAR, _FAR) if state else ():
+                drift, rate = evaluate([model.drift_along(index), leaving], moved_to(at, index, far)).T
+                if 2 * (drift / far).min() > rate.max():
+                    name = model.variables[index].name
+                    raise CaseError(
+                        f"variables.{name}.drift",
+                        f"with {state_text(model, state)}, the square of {name} grows faster than the particle leaves "
+                        f"that state, so {name} has no finite variance. Add a friction that grows with {name}, such "
+                        f"as -{name}^3, or give it walls.",
+                    )
 
 
 def _escapes(model: Model, index: int, points: Reals) -> bool:
