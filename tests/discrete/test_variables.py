@@ -274,7 +274,9 @@ def test_three_ranks_resume_the_checkpoints_of_one(tmp_path):
 import json, driftcell
 runs = [driftcell.solve(case, output=folder, resume=True) for case, folder in zip({cases}, {folders})]
 runs += [driftcell.solve(case | {{"petsc": "-ksp_type bcgs"}}) for case in {cases}]
-print(json.dumps([[run.effective_diffusion.tolist(), run.report["solves"][-1]["restored"]] for run in runs]))"""
+from mpi4py import MPI
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps([[run.effective_diffusion.tolist(), run.report["solves"][-1]["restored"]] for run in runs]))"""
     for (diffusion, restored), result, is_resumed in zip(script(source, ranks=3), alone * 2, (1, 1, 0, 0), strict=True):
         np.testing.assert_allclose(diffusion, result.effective_diffusion, atol=1e-5)
         assert restored == is_resumed
