@@ -14,5 +14,7 @@ def test_a_resonance_beyond_the_grid_is_found(U, a, D):
     harmonics, case = np.arange(-40, 41), SWEPT | {"parameters": {"U": U, "a": a, "D": D}}
     exact = D + (jv(harmonics, a) ** 2 * D / (D**2 + (U + harmonics) ** 2)).sum() / 2
     alone, (together,) = driftcell.solve(case, fields=False), driftcell.sweep(case, {"D": [D]}).points
-    for report in (alone.report, together):
+    phase = {"y": {"period": "2*pi", "drift": "U + a*sin(t)", "diffusion": "D"}}
+    as_angle = driftcell.solve(case | {"dimension": 1, "drift": ["sin(y)"], "variables": phase}, fields=False)
+    for report in (alone.report, together, as_angle.report):
         assert abs(report["effective_diffusion"][0][0] / exact - 1) <= report["error_estimate"] <= 1e-3

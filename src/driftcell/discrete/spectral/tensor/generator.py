@@ -19,6 +19,7 @@ import numpy as np
 from driftcell.base.arrays import Reals, entry_scales
 from driftcell.base.errors import SolveError
 from driftcell.discrete.generator import Correctors, Frames, Generator, Level, Spectrum
+from driftcell.discrete.spectral.resonance import resonant_stiffness
 from driftcell.discrete.spectral.tensor.form import Form, Forms
 from driftcell.discrete.spectral.tensor.pencil import TensorPencil
 from driftcell.discrete.spectral.tensor.space import TensorGeometry, Tensors
@@ -182,8 +183,9 @@ class TensorGenerator(Generator):
 
         # Where the short waves are damped far more than the long ones, their energy tells more than their size.
         amounts, energies_of = np.zeros(space.shape), self._matrix.form.energies
+        resonant = self._resonant_stiffness()
         for chi, term, size in zip(self.correctors.values, terms, diagonal, strict=True):
-            amounts += (term * _shares(chi) + energies_of(chi)) / size
+            amounts += (term * _shares(chi) + energies_of(chi) + resonant * chi**2) / size
         for name in (name for name in self.series if not name.startswith(("measure", "corrector_"))):
             amounts += _shares(self.series[name]) + _shares(np.sqrt(energies_of(self.series[name])))
         energies, density_powers = {}, {}
@@ -197,6 +199,23 @@ class TensorGenerator(Generator):
         amplification = _SAFETY * (gain + self._effect_of_steps() / residual)
         beyond = {k: abs(self._mean(rim, None)) for k, rim in self._rims.items()}
         return space.comm.bcast(Spectrum(energies, density_powers, amplification, amplification * residual, beyond))
+
+    def _resonant_stiffness(self) -> Reals | float:
+        """Among time and the periodic axes that have a noise of their own."""
+        model, bases, n = self.model, self.tensors.bases, self.dimension
+        drift, diffusion = np.zeros((2, n + len(model.variables)))
+        drift[:n], diffusion[:n] = self.effective_drift, self._mean_diffusion(self.measure).diagonal()
+        for k, axis in model.continuous_variables.items():
+            if axis.is_periodic:
+                drift[k], diffusion[k] = self._mean(model.drift_along(k), None), self._mean(axis.diffusion, None)
+        axes = [k for k in self.geometry.refined_axes if k == model.time_axis or diffusion[k] > 0]
+        if len(axes) < 2:
+            return 0.0
+        levels = np.ix_(*(basis.levels for basis in bases))
+        counts, waves = {k: 2 * int(levels[k].max()) + 1 for k in axes}, {k: levels[k] for k in axes}
+        drift, diffusion = drift * (diffusion > 0), np.where(diffusion > 0, diffusion, diffusion.max())
+        found = resonant_stiffness(model.domain, counts, waves, drift, diffusion)
+        return 0.0 if found is None else found
 
     def _effect_of_steps(self) -> float:
         """How one more step of each solve would change Ā. It shows slow motions, which a residual hides."""
