@@ -12,14 +12,17 @@ from mpi4py import MPI
 from driftcell.base.arrays import Reals
 from driftcell.discrete.cut_cells import worst_defects
 from driftcell.discrete.levels import family_of, skewed_axes
+from driftcell.formulas.expression import evaluate
 from driftcell.mesh.fitted.corners import have_corners, may_be_singular
 from driftcell.mesh.fitted.geometry import FittedGeometry
 from driftcell.mesh.fitted.planes import THIN
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.analysis import Analysis
 from driftcell.model.features import is_rough, narrow_feature_heights
+from driftcell.model.model import Model
 from driftcell.model.peaks import NARROW_FEATURE_VOLUME, Peaks, possible_peaks
 from driftcell.model.switches import off_switches
+from driftcell.model.unit_cell import scattered_points
 from driftcell.parallel.collective import on_first_rank, reduced, together
 
 _AWKWARD_SPACING = 1 / 32  # of the first mesh of a ladder
@@ -27,6 +30,7 @@ _NO_BOUND = 1e30
 _BATCH = 2**11  # points
 _IN_A_BOX = 64  # points, in each box where a Python function is rough
 _ROUGH = 0.02  # a wave of three cells or fewer exceeds it
+_SHARP, _STEPS_IN_A_WAVE = 10, 8  # of a resonance: its frequency over its width; and enough for its overtones too
 
 
 class Unresolved:
@@ -41,7 +45,8 @@ class Unresolved:
             if own.steps:
                 jumps = off_switches(jumps, own.steps.switches, own.steps.period)
             idle_peclet = max(map(self.features.peclet, set(range(n)) - model.axes), default=0.0)
-        self._jumps, idle_peclet = comm.bcast((jumps, idle_peclet))
+            least_steps = _steps_for_resonance(model) if own.steps else 0.0
+        self._jumps, idle_peclet, self._least_steps = comm.bcast((jumps, idle_peclet, least_steps))
         self._skewed = skewed_axes(model, own)
         self.family = family_of(own, model.axes | self._skewed, self._jumps, idle_peclet)
         self.space_axes = (set(self.features.axes) | model.solid.axes | self._skewed).intersection(range(n))
@@ -85,7 +90,7 @@ class Unresolved:
     def missed(self, geometry: Geometry, size: float) -> float:
         """The possible effect, on an Ā of norm `size`, of cut jumps and of what is finer than the cells."""
         unseen = geometry.unseen(self._comm)
-        if unseen and unseen.is_solid:
+        if (unseen and unseen.is_solid) or len(geometry.steps or ()) < self._least_steps:
             return math.inf
         in_layers = geometry.layer_error if isinstance(geometry, FittedGeometry) else 0.0
         if not self.features.columns:
@@ -185,6 +190,25 @@ class Unresolved:
         if isinstance(geometry, FittedGeometry):
             values[:, geometry.separates(chords[..., : len(geometry.resolution)])] = 0
         return np.where(is_rough(values, _ROUGH), np.abs(values[0] - values.mean(axis=0)), 0)
+
+
+def _steps_for_resonance(model: Model) -> float:
+    """The mean drift carries a wave along in step with some harmonic of the period, which the steps must then have.
+
+    That matters only where the wave outlasts many of its own oscillations, and much of a period.
+    """
+    assert model.period
+    points, least = scattered_points(model.domain, _BATCH), 0.0
+    for material in model.fluids:
+        drifts = material.domain.along_edges(material.drift)
+        for axis in model.axes.intersection(model.unit_cell.space_axes):
+            values = evaluate([drifts[axis], material.diffusion_along_edges[axis][axis]], points)
+            speed, diffusion = np.where(np.isfinite(values), values, 0).mean(axis=0)
+            wavenumber = math.tau / model.unit_cell.sides[axis]
+            frequency, decay = abs(speed) * wavenumber, diffusion * wavenumber**2
+            if frequency > _SHARP * decay and decay * model.period < math.pi:
+                least = max(least, _STEPS_IN_A_WAVE * frequency * model.period / math.tau)
+    return float(least)
 
 
 class _GridLines:
