@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted, suggestion
 from driftcell.case.keys import leaves
@@ -18,6 +20,7 @@ from driftcell.formulas.lexer import plain_name
 from driftcell.formulas.parameters import parameter_derivative
 from driftcell.model.axes import Time
 from driftcell.model.model import Model
+from driftcell.model.slow_waves import slowest_waves
 
 OBSERVABLES = "compute.observables."  # before a name, as its key in `Model.others`
 _MOST_RATES, _MOST_TIMES = 50, 1000
@@ -69,6 +72,9 @@ def with_disturbances(model: Model, rates: int) -> Model:
     cell = model.unit_cell
     waves = math.ceil((rates * math.prod(cell.length / side for side in cell.sides)) ** (1 / cell.dimension) / 2)
     counts = [max(1, min(rates, round(waves * side / cell.length))) for side in cell.sides]
+    # A mesh that is too coarse for a wave along an axis has longer ones that show it. Nothing shows a slanted wave.
+    slanted = [np.abs(wave) for wave in slowest_waves(model, rates) if np.count_nonzero(wave) > 1]
+    counts = np.vstack([counts, *slanted]).max(axis=0).tolist()
     phases = (coordinate(axis) * (math.tau * counts[axis] / side) for axis, side in enumerate(cell.sides))
     return _resolving(model, [("compute.relaxation", apply("cos", phase)) for phase in phases], None)
 
