@@ -19,7 +19,7 @@ import numpy as np
 from driftcell.base.arrays import Reals
 from driftcell.discrete.discretisation import Request
 from driftcell.discrete.generator import Generator
-from driftcell.formulas.expression import ZERO, Expression, entries, evaluate, nodes
+from driftcell.formulas.expression import ZERO, Expression, constant, entries, evaluate, nodes, substituted
 from driftcell.formulas.operations import may_jump
 from driftcell.formulas.parameters import folded, parameter_derivative
 from driftcell.linalg.observer import Aside
@@ -30,7 +30,7 @@ from driftcell.model.terms import Form, added, form_of, tilted, times
 from driftcell.model.time_change import diffusion_break
 from driftcell.model.unit_cell import scattered_points
 from driftcell.parallel.collective import on_first_rank
-from driftcell.quantities.differences import Outcome, Scales, by_differences
+from driftcell.quantities.differences import Outcome, Scales, by_differences, no_derivative
 from driftcell.quantities.effective_diffusion import EffectiveDiffusion
 from driftcell.quantities.effective_drift import EffectiveDrift
 from driftcell.quantities.quantity import Quantity
@@ -40,6 +40,7 @@ _UPPER = "upper_bound"
 _BOUND_SAFETY = 2.0
 _SAMPLES = 256
 _STEP = 1e-3  # of a parameter, on one mesh
+_SHORTER, _ROUND_OFF = 1e-3, 1e-13  # a second step, beside that one; and of a coefficient
 _SOLVER_SHARE = {"p1": 0.03, "fourier": 3e-3}  # of the aim. Only a ladder of meshes shows the noise of its solves
 _FINEST = 1e-13
 _TIGHT = 1e-10  # the residual of the solves whose differences are taken
@@ -51,6 +52,32 @@ class Derivatives(Quantity):
     @property
     def is_asked(self) -> bool:
         return bool(self.asked.derivatives)
+
+    def check(self) -> None:
+        names = [name for name in self.asked.derivatives if name not in self.moving]
+        for name in on_first_rank(self.problem.comm, lambda: list(filter(self._is_on_kink, names))):
+            raise no_derivative(name, "a coefficient has a kink, a jump or the end of its range there")
+
+    def _is_on_kink(self, name: str) -> bool:
+        """As abs(F) is at F = 0. Over a shorter step, the differences of a coefficient then fall too slowly."""
+        model, value = self._parametric, self.problem.spec.parameters[name]
+        points = scattered_points(model.domain, _SAMPLES)
+        formulas = [model.potential, *(factor for terms in form_of(model) for factor in terms.values())]
+        own = [node for node in nodes(formulas) if node.operation == "parameter" and node.value == name]
+
+        def at(change: float) -> Reals:
+            moved = dict.fromkeys(own, constant(value + change))
+            return evaluate([folded(substituted(each, moved)) for each in formulas], points)
+
+        middle, step, sizes = at(0.0), self._step(name), []
+        for change in (step, _SHORTER * step):
+            above, below = (np.where(np.isfinite(middle), at(each) - middle, 0) for each in (change, -change))
+            sizes.append((np.abs(above - below).mean(axis=0), np.abs(above + below).mean(axis=0)))
+        (long_rise, long_bend), (rise, bend) = sizes
+        floor = _ROUND_OFF * np.nan_to_num(np.abs(middle), posinf=0).mean(axis=0)
+        is_steep = rise > floor + _SHORTER**0.75 * long_rise
+        is_bent = bend > floor + _SHORTER * rise + _SHORTER**1.25 * long_bend
+        return bool((is_steep | is_bent | np.isnan(rise)).any())
 
     @cached_property
     def moving(self) -> list[str]:

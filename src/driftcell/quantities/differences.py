@@ -12,6 +12,7 @@ import numpy as np
 from driftcell.base.arrays import Reals, distance
 from driftcell.base.errors import CaseError, InputError
 from driftcell.quantities.effective_drift import EffectiveDrift
+from driftcell.quantities.quantity import title
 from driftcell.quantities.value import Value
 
 Outcome = Mapping[str, tuple[Reals, float]]  # by quantity, its value and the length of its error
@@ -38,14 +39,22 @@ class Scales(NamedTuple):
 
 
 def by_differences(
-    name: str, at: Callable[[float], Outcome], step: float, reach: int, scales: Scales, aim: float
+    name: str,
+    at: Callable[[float], Outcome],
+    step: float,
+    reach: int,
+    scales: Scales,
+    aim: float,
+    middle: Outcome | None = None,
 ) -> dict[str, Value]:
     """Collective. `at` takes a change of the parameter `name`, by up to `reach` steps each way.
 
     The error is judged by the difference that leaves out the outermost values. The step changes until that meets `aim`.
+    Central differences are blind to a kink. Where there may be one, give the outcome in the `middle`.
     """
     widest = _WIDER[reach] * step
     best: tuple[float, dict[str, Value]] | None = None
+    kinks: dict[str, tuple[float, float]] = {}  # of the last try, with its step
     for _ in range(_TRIES):
         try:
             pairs = [(at(count * step), at(-count * step)) for count in range(reach, 0, -1)][::-1]
@@ -60,6 +69,12 @@ def by_differences(
             fine, rough = (np.tensordot(_WEIGHTS[count], rises[:count], 1) for count in (reach, reach - 1))
             noise = float(np.abs(_WEIGHTS[reach]) @ [above[key][1] + below[key][1] for above, below in pairs]) / step
             truncation = _SAFETY * distance(fine, rough)
+            if middle:
+                kink = _kink([middle[key], *(side[key] for pair in pairs for side in pair)]) / step
+                before, wider = kinks.get(key, (0.0, 0.0))
+                if wider > 2 * step and before / 1.5 < kink < 1.5 * before:
+                    raise no_derivative(name, f"the {title(key)} has a kink there")
+                kinks[key], truncation = (kink, step), truncation + kink
             values[key] = replace(scales.judged(key, fine), own_error=truncation + noise)
             # The one goes with a power of the step, and the other with its inverse.
             balances[key] = (noise / ((2 * reach - 2) * truncation + 1e-300)) ** (1 / (2 * reach - 1))
@@ -81,3 +96,18 @@ def by_differences(
             f"the derivative by {name} takes runs on both sides of its value, but one of them is refused: {cause}",
         )
     return best[1]
+
+
+def no_derivative(name: str, cause: str) -> CaseError:
+    cure = "Take a value a little to the side that you mean."
+    return CaseError("compute.derivatives", f"there is none by {name} at this value, since {cause}. {cure}")
+
+
+def _kink(outcomes: list[tuple[Reals, float]]) -> float:
+    """Half the jump of the slope, by step, that the errors do not explain. For the steps 0, 1, −1, 2, −2, …"""
+    reach = len(outcomes) // 2
+    counts = (np.arange(len(outcomes)) + 1) // 2
+    weights = np.array([(-1) ** count * math.comb(2 * reach, reach + count) for count in counts])
+    values, errors = zip(*outcomes, strict=True)
+    highest = float(np.linalg.norm(np.tensordot(weights, values, 1)))  # the central difference of the highest order
+    return float(max(highest - np.abs(weights) @ errors, 0.0) / abs(weights @ counts))

@@ -46,12 +46,13 @@ def with_moving_derivatives(
         errors = {drift: limit.error_of(drift), LEAD: limit.error and limit.error * size}
         return {key: (limit.values[key].array, math.inf if error is None else error) for key, error in errors.items()}
 
-    values = dict(answer.limit.values)
+    values, middle = dict(answer.limit.values), at(quantity.moving[0], 0.0)
     for name in quantity.moving:
         observer.step(f"solving for neighbouring values of {name}")
         scales, aim = quantity.scales(name, answer.limit.diffusion), goal.tolerance if goal else _ON_ONE_MESH
         with problem.spec.source_map.locating():
-            found = by_differences(name, partial(at, name), _STEP * quantity.magnitude(name), _REACH, scales, aim)
+            step = _STEP * quantity.magnitude(name)
+            found = by_differences(name, partial(at, name), step, _REACH, scales, aim, middle)
         for key, value in found.items():
             values[f"{quantity.name}.{name}.{key}"] = replace(value, proven_error=known(value.widened(value.own_error)))
     answer = replace(answer, limit=replace(answer.limit, values=values))
