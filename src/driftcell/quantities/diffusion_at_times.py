@@ -6,6 +6,7 @@ One rational Krylov space serves all times. Its shifts are spread over the range
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -49,26 +50,26 @@ class DiffusionAtTimes(Quantity):
             values = spreading.at(times, self.aim)
             family = self.discretisation.unresolved.family if self.discretisation.basis == "p1" else None
             if family and (pores or family.jumps or family.has_interfaces or generator.geometry.is_fitted):
-                values = _with_thin_layers(generator, spreading.initial, times, values)
+                values = _with_thin_layers(_crossing_time(generator, family.axes), spreading.initial, times, values)
         else:
             values = spreading.at(times, max(self.aim, _BELOW_BOUNDS * central.proven_error))
             values = _on_voxels(generator, central, spreading.initial_fall(), times, values)
         return {str(k): value for k, value in enumerate(values)}
 
 
-def _with_thin_layers(generator: Generator, initial: Reals, times: Reals, values: list[Tensor]) -> list[Tensor]:
+def _with_thin_layers(crossing: float, initial: Reals, times: Reals, values: list[Tensor]) -> list[Tensor]:
     """At a wall or a jump, D(t) first falls as √t. Until a cell is crossed, all meshes agree that it falls as t."""
-    shortfalls = np.maximum(_LAYER * np.sqrt(_crossing_time(generator) / times) - 1, 0)
+    shortfalls = np.maximum(_LAYER * np.sqrt(crossing / times) - 1, 0)
     return [
         replace(value, own_error=value.own_error + float(shortfall) * value.length(value.array - initial))
         for value, shortfall in zip(values, shortfalls, strict=True)
     ]
 
 
-def _crossing_time(generator: Generator) -> float:
-    """Of a cell of the mesh, in the best conductor."""
-    geometry = generator.geometry
-    return float(np.divide(geometry.unit_cell.sides, geometry.resolution).max() ** 2 / generator.survey.diffusion_size)
+def _crossing_time(generator: Generator, axes: Iterable[int]) -> float:
+    """Of a cell of the mesh, in the best conductor. Along other `axes` nothing changes, and the cells stay long."""
+    spacings = np.divide(generator.geometry.unit_cell.sides, generator.geometry.resolution)
+    return float(spacings[[*axes]].max() ** 2 / generator.survey.diffusion_size)
 
 
 def _on_voxels(generator: Generator, central: Value, fall: Reals, times: Reals, values: list[Tensor]) -> list[Tensor]:
@@ -78,7 +79,7 @@ def _on_voxels(generator: Generator, central: Value, fall: Reals, times: Reals, 
     size the initial `fall` of D(t) measures. The factors were fitted to refined images, and the estimate is no bound.
     """
     assert central.proven_error is not None
-    crossing = _crossing_time(generator)
+    crossing = _crossing_time(generator, range(generator.dimension))
     excess = generator.effective_diffusion.diagonal() / central.array.diagonal() - 1
     in_layers = crossing * fall.max() * (_AT_WALLS + _AT_CONTRAST * (1 - generator.survey.contrast**-0.2))
     found = []
@@ -99,8 +100,9 @@ class Spreading:
         sizes = [np.trace(self.initial), np.trace(generator.effective_diffusion), math.inf]
         crossing = min(size for size in sizes if size > 0) / generator.model.unit_cell.length**2
         self._slow = max(float(crossing), self._pencil.least_shift)  # the rate at which the cell is crossed
-        loads, self._pairings = self._pencil.drift_loads()
-        self._loads = self._pencil.balanced(loads)
+        # Round-off may bring a constant into the space. It never decays, so it must count on neither side.
+        loads, pairings = self._pencil.drift_loads()
+        self._loads, self._pairings = self._pencil.balanced(loads), self._pencil.balanced(pairings, adjoint=True)
         self._space = Subspace(self._pencil, [self._pencil.stiffness])
         self._inputs = self._outputs = np.zeros((0, len(loads)))  # the loads by test, and the pairings by function
 
@@ -182,7 +184,8 @@ class Spreading:
         gains = [((outputs * t * _phi(-t * rates)) @ inputs).real for t in times]
         if not self._generator.model.is_reversible and times.max() * self._slow > 1:
             # Under a drift, the elements give this form another limit than Ā. Along a blocked axis that would be all.
-            offset = self._generator.effective_diffusion - self.initial - ((outputs / rates) @ inputs).real
+            limit = ((outputs / np.where(rates, rates, np.inf)) @ inputs).real
+            offset = self._generator.effective_diffusion - self.initial - limit
             gains = [gain + offset * t / (t + 1 / self._slow) for gain, t in zip(gains, times, strict=True)]
         return self._pencil.comm.bcast([Tensor(self.initial + (gain + gain.T) / 2) for gain in gains])
 

@@ -13,7 +13,7 @@ from driftcell.discrete.generator import Generator
 from driftcell.quantities.quantity import Quantity
 from driftcell.quantities.value import Value
 
-_NO_VARIANCE = 1e-9  # of ⟨f²⟩ times the time to cross the cell. Only a constant, or a function of time alone, has less
+_NO_VARIANCE = 1e-9  # of ⟨f²⟩ times the time to cross the cell. Only what is the same on every path has less
 
 
 class Observables(Quantity):
@@ -34,7 +34,9 @@ class Observables(Quantity):
                 raise CaseError(OBSERVABLES + name, "it is not finite everywhere in the cell.")
             square = abs(generator.mean((f - mean) ** 2))
             values[f"{name}.mean"] = Value.signed(mean, math.sqrt(square), share=0.1)
-            if has_variance:
+            if has_variance and f.axes <= {generator.model.time_axis}:  # the same on every path
+                values[f"{name}.variance"] = Value(np.array(0.0), proven_error=0.0)
+            elif has_variance:
                 variance = 2 * generator.mean(f - mean, generator.solve(f"observable_{name}", f - mean))
                 unit = _NO_VARIANCE * (square + mean**2) * generator.model.unit_cell.length**2 / diffusion
                 values[f"{name}.variance"] = Value(np.array(variance), unit)
