@@ -74,3 +74,10 @@ def test_there_is_no_derivative_on_a_kink(keys):
 def test_there_is_one_next_to_a_kink(drift, value, slope):
     result = solve({"dimension": 1, "parameters": {"a": value}, "diffusion": 1, "drift": drift}, derivatives=["a"])
     assert result.derivatives["a"]["effective_drift"] == pytest.approx([slope])
+
+
+def test_a_rough_variance_is_not_taken_for_zero():
+    image = (np.random.default_rng(1).random((12, 12)) < 0.72).astype(np.uint8)
+    case = {"mesh": {"image": image}, "materials": {0: "solid", 1: {"diffusion": 1}}}
+    with pytest.warns(driftcell.AccuracyWarning):
+        assert solve(case, observables={"f": "x < 5"}).errors["observables"] < 1

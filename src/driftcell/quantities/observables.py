@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,8 +39,8 @@ class Observables(Quantity):
                 values[f"{name}.variance"] = Value(np.array(0.0), proven_error=0.0)
             elif has_variance:
                 variance = 2 * generator.mean(f - mean, generator.solve(f"observable_{name}", f - mean))
-                unit = _NO_VARIANCE * (square + mean**2) * generator.model.unit_cell.length**2 / diffusion
-                values[f"{name}.variance"] = Value(np.array(variance), unit)
+                natural = (square + mean**2) * generator.model.unit_cell.length**2 / diffusion
+                values[f"{name}.variance"] = replace(Value.signed(variance, natural, _NO_VARIANCE), reach=0.0)
         if not has_variance:
             text = "The observables have no variances, since the Cordes scheme has no generator to solve with."
             generator.context.diagnostics.append(Diagnostic(Code.NO_VARIANCE, text))

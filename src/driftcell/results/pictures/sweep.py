@@ -47,7 +47,7 @@ def sweep_figure(summary: Mapping[str, Any], inputs: Inputs) -> Figure:
     if is_numeric:
         done.sort(key=lambda point: point["value"])
     panels = _of_cell(done) | _of_samples(done) | _of_further_quantities(done)
-    panels = {title: curves for title, curves in list(panels.items())[:_MOST_PANELS] if curves}
+    panels = dict([(title, curves) for title, curves in panels.items() if curves][:_MOST_PANELS])
     if len(names) == 2:
         maps = [(title, *each) for title, curves in panels.items() for each in curves.items()][:_MOST_PANELS]
         figure, places = _sheet(len(maps), inputs)
