@@ -61,6 +61,13 @@ def test_random_surfaces_are_extrapolated_within_their_estimate(seed):
         assert relative_error(np.array(result.report[key]), limit) < result.error_estimate
 
 
+def test_a_narrow_gap_does_not_pass_for_the_law():
+    """The wave only makes the run three-dimensional. The value across the cylinders is by Rayleigh's method."""
+    inside = "hypot(x - 0.5, y - 0.5) < 0.4753 + 1e-6*sin(2*pi*z)"
+    result = solve(PLANE | {"dimension": 3, "diffusion": f"where({inside}, 0.108, 1)"}, tolerance=2e-3)
+    assert abs(result.effective_diffusion[0, 0] / 0.24651386 - 1) < result.error_estimate
+
+
 def test_the_porosity_is_extrapolated_too():
     result = solve(PLANE | {"solid": DISC}, tolerance=1e-3)
     on_its_mesh = solve(PLANE | {"solid": DISC}, resolution=result.resolution, estimate=False)

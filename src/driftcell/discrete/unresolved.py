@@ -14,6 +14,7 @@ from driftcell.discrete.cut_cells import worst_defects
 from driftcell.discrete.levels import family_of, skewed_axes
 from driftcell.formulas.expression import evaluate
 from driftcell.mesh.fitted.corners import have_corners, may_be_singular
+from driftcell.mesh.fitted.gaps import narrowest_gap
 from driftcell.mesh.fitted.geometry import FittedGeometry
 from driftcell.mesh.fitted.planes import THIN
 from driftcell.mesh.mesh import Geometry
@@ -78,6 +79,14 @@ class Unresolved:
     def scatters_about_second_order(self, geometry: Geometry) -> bool:
         """Whether it is fitted to surfaces that cut its cells, and no corner of theirs lowers the order."""
         return self.family.is_erratic(geometry) and not self.family.cuts(geometry) and not self._may_be_singular
+
+    @cached_property
+    def narrowest_gap(self) -> float:
+        """Collective. Between the surfaces of a fitted mesh, in fractions of the sides."""
+        own = self.family.own
+        if not isinstance(own, FittedGeometry):
+            return math.inf
+        return on_first_rank(self._comm, lambda: narrowest_gap(own.interfaces, own.unit_cell))
 
     @cached_property
     def _may_be_singular(self) -> bool:

@@ -24,6 +24,7 @@ _MESHES = 5  # two give the law, and the others test it
 _LAWFUL = 0.2  # of the correction: the most by which they may scatter about it
 # With these, the error stays below the estimate on the surfaces of tests/accuracy/shapes.py.
 _UNSEEN_SHARE = 0.25  # of the correction, since meshes can follow the law by chance
+_NARROW, _UNSEEN_IN_GAPS = 3.0, 0.5  # cells; and that share beside a narrower gap, which can mimic the law
 _ON_SCATTER = 8.0  # a term of order 4/3 leaves an error of that many times its scatter
 _FOLLOWER_SAFETY = 2.0  # for a value other than Ā, whose terms of either sign may cancel in c
 
@@ -50,10 +51,9 @@ class _Law(NamedTuple):
     def holds(self) -> bool:
         return _mean_size(self.residuals) < _LAWFUL * self.correction
 
-    @property
-    def error(self) -> float:
+    def error(self, unseen_share: float) -> float:
         """The coarsest mesh is left out: it mostly shows a term in h³, of which little is left on the finest."""
-        return _UNSEEN_SHARE * self.correction + _ON_SCATTER * _mean_size(self.residuals[:-1])
+        return unseen_share * self.correction + _ON_SCATTER * _mean_size(self.residuals[:-1])
 
 
 def scattered_limit(unresolved: Unresolved, samples: Sequence[Sample]) -> Limit | None:
@@ -68,11 +68,14 @@ def scattered_limit(unresolved: Unresolved, samples: Sequence[Sample]) -> Limit 
     conductivity = _Law.fitted_to([Tensor(sample.porosity * sample.diffusion) for sample in samples], spacings(samples))
 
     values, noise = {name: law.limit for name, law in laws.items()}, 2 * max(each.solver_error for each in samples)
+    share = _UNSEEN_IN_GAPS if unresolved.narrowest_gap < _NARROW * first.spacing else _UNSEEN_SHARE
     errors = {
-        name: _FOLLOWER_SAFETY * laws[name].error + noise * values[name].norm + hidden_error(unresolved, first, name)
+        name: _FOLLOWER_SAFETY * laws[name].error(share)
+        + noise * values[name].norm
+        + hidden_error(unresolved, first, name)
         for name in settling(values)
     }
-    error = max(laws[LEAD].error, conductivity.error, porosity.error / first.porosity)
+    error = max(laws[LEAD].error(share), conductivity.error(share), porosity.error(share) / first.porosity)
     error += noise + missed(unresolved, first) + first.bottleneck_error
     return Limit(
         values,
