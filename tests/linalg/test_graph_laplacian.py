@@ -26,7 +26,7 @@ def graph(request):
 
 
 def test_the_product_is_that_of_the_entries_and_of_the_voxels(graph):
-    from driftcell.discrete.voxels.laplacian import GraphLaplacian
+    from driftcell.linalg.graph.laplacian import GraphLaplacian
 
     laplacian = GraphLaplacian.of(graph, np.float64)
     values, (load, residual) = np.random.default_rng(0).normal(size=(graph.count, 4)), np.zeros((2, graph.count, 4))
@@ -43,8 +43,8 @@ def test_the_product_is_that_of_the_entries_and_of_the_voxels(graph):
 
 
 def test_the_cycle_is_symmetric_and_positive(graph):
-    from driftcell.discrete.voxels.laplacian import GraphLaplacian
-    from driftcell.discrete.voxels.multigrid import Multigrid
+    from driftcell.linalg.graph.laplacian import GraphLaplacian
+    from driftcell.linalg.graph.multigrid import Multigrid
 
     multigrid = Multigrid(GraphLaplacian.of(graph, np.float64), graph.last_stage)
     assert len(multigrid.sizes) > 2

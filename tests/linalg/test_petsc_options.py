@@ -241,7 +241,7 @@ sys.exit(main())
         ("paper-a", ["linalg.stencil.multigrid", "StencilMultigrid", "apply", 2]),
         ("paper-a", ["linalg.krylov", "Krylov", "_monitor", 2]),
         ("paper-b", ["discrete.p1.cordes_system", "_ByComponent", "apply", 2]),
-        ("grains-3d", ["discrete.voxels.multigrid", "ConjugateGradients", "step", 2]),
+        ("grains-3d", ["linalg.graph.multigrid", "ConjugateGradients", "step", 2]),
     ],
 )
 def test_ctrl_c_inside_a_callback_ends_the_run(tmp_path, name, place):

@@ -14,9 +14,9 @@ import numpy as np
 from driftcell.base.arrays import Precision, Reals, Values
 from driftcell.discrete.p1.pencil import ElementPencil
 from driftcell.discrete.pencil import Product, Solve
-from driftcell.discrete.voxels.laplacian import GraphLaplacian
-from driftcell.discrete.voxels.multigrid import ConjugateGradients, Multigrid
 from driftcell.discrete.voxels.solver import Stalled
+from driftcell.linalg.graph.laplacian import GraphLaplacian
+from driftcell.linalg.graph.multigrid import ConjugateGradients, Multigrid
 from driftcell.mesh.image.graph import LANES, VoxelGraph
 from driftcell.model.terms import Form
 from driftcell.parallel.collective import reduced

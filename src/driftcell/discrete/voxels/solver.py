@@ -21,9 +21,9 @@ from driftcell.base.arrays import Precision, Reals, Values
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import SolveError
 from driftcell.base.retries import first_success
-from driftcell.discrete.voxels.laplacian import GraphLaplacian
-from driftcell.discrete.voxels.multigrid import ConjugateGradients, Multigrid
 from driftcell.linalg.context import SolverContext
+from driftcell.linalg.graph.laplacian import GraphLaplacian
+from driftcell.linalg.graph.multigrid import ConjugateGradients, Multigrid
 from driftcell.linalg.krylov import Watcher, run_as_ksp
 from driftcell.linalg.observer import Iterate, SolveRecord
 from driftcell.linalg.operator import Assembled

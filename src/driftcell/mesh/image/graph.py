@@ -77,7 +77,7 @@ class VoxelGraph(OnVoxels):
         kind = _kernels.Nodes.LINKED_CENTRES if centres else _kernels.Nodes.CORNERS
         if centres and block.fixed_ends:  # a lone voxel may still touch both faces
             kind = _kernels.Nodes.ALL_CENTRES
-        stages = _stages(block.grid.shape, np.exp(np.log(open_weights).mean(axis=0)))
+        stages = coarsening_stages(block.grid.shape, np.exp(np.log(open_weights).mean(axis=0)))
         self.last_stage = max(int(along.max()) for along in stages)
         stages = [along[indices] for along, indices in zip(stages, block.subdomain.indices, strict=True)]
         stages += [np.zeros(1, np.uint8)] * (3 - n)
@@ -218,7 +218,7 @@ class VoxelGraph(OnVoxels):
         return np.ascontiguousarray(padded[window][(None,) * (3 - n)])
 
 
-def _stages(shape: Sequence[int], strengths: Reals) -> list[Indices]:
+def coarsening_stages(shape: Sequence[int], strengths: Reals) -> list[Indices]:
     """By axis and layer: the stage of the coarsening that puts it in one block with the next layer.
 
     A stage doubles the blocks along the axes whose edges are strongest, since only there is the error smooth.

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.arrays import Reals, Values
-from driftcell.discrete.voxels.laplacian import GraphLaplacian
+from driftcell.linalg.graph.laplacian import GraphLaplacian
 from driftcell.mesh.image.graph import LANES
 from driftcell.parallel.collective import reduced
 
@@ -43,8 +43,8 @@ class _Level(Protocol):
 class Multigrid(_Level):
     """A level that aggregates within the blocks of `stage`, or of a later one if these are too small to help."""
 
-    def __init__(self, laplacian: GraphLaplacian, last_stage: int, stage: int = 0) -> None:
-        self.laplacian, comm = laplacian, laplacian.comm
+    def __init__(self, laplacian: GraphLaplacian, last_stage: int, stage: int = 0, boost: float = _BOOST) -> None:
+        self.laplacian, self._boost, comm = laplacian, boost, laplacian.comm
         while True:
             count = laplacian.kernel.aggregate(min(stage, last_stage), _STRONG if stage <= last_stage + 1 else 0.0)
             shrinks = _LEAST_SHRINKING * comm.allreduce(count - 1) <= laplacian.total
@@ -54,9 +54,9 @@ class Multigrid(_Level):
         coarse = laplacian.aggregated(count)
         self.sums = coarse.zeros()
         if comm.size > 1 and (coarse.total - comm.size <= _GATHERED or not shrinks):
-            self._below: _Level = _Gathered(coarse, lambda whole: _level(whole, last_stage, stage + 1))
+            self._below: _Level = _Gathered(coarse, lambda whole: _level(whole, last_stage, stage + 1, boost))
         else:
-            self._below = _level(coarse, last_stage, stage + 1)
+            self._below = _level(coarse, last_stage, stage + 1, boost)
 
     @property
     def sizes(self) -> list[int]:
@@ -65,13 +65,13 @@ class Multigrid(_Level):
     def finish_cycle(self, load: Values, values: Values) -> list[float]:
         """Goes on from the `values` and `sums` of the first sweep. Returns this rank's share of load·values."""
         laplacian = self.laplacian
-        return laplacian.kernel.postsmooth(load, values, self._below.solve(self.sums), _BOOST, laplacian.border)
+        return laplacian.kernel.postsmooth(load, values, self._below.solve(self.sums), self._boost, laplacian.border)
 
     def solve(self, load: Values) -> Values:
         """Solves by two cycles, which makes those of the level above W-cycles."""
         values, rest, more = self._vectors
-        rest[:] = self._cycle(load, values)
-        values += self._cycle(np.subtract(load, self.laplacian.multiply(rest, more), out=rest), more)
+        rest[:] = self.cycle(load, values)
+        values += self.cycle(np.subtract(load, self.laplacian.multiply(rest, more), out=rest), more)
         return values
 
     def settle(self, load: Values, depth: int) -> Values:
@@ -93,7 +93,8 @@ class Multigrid(_Level):
         self.laplacian.kernel.restrict(residual, self.sums)
         self.laplacian.kernel.prolong(self._below.settle(self.sums, depth - 1), values)
 
-    def _cycle(self, load: Values, values: Values) -> Values:
+    def cycle(self, load: Values, values: Values) -> Values:
+        """Overwrites `values` by one cycle from zero."""
         self.laplacian.kernel.presmooth(load, values, self.sums, self.laplacian.border)
         self.finish_cycle(load, values)
         return values
@@ -139,10 +140,10 @@ def _ratio(above: Reals, below: Reals) -> Reals:
     return np.divide(above, below, out=np.zeros(LANES), where=(above > 0) & (below > 0))
 
 
-def _level(laplacian: GraphLaplacian, last_stage: int, stage: int) -> _Level:
+def _level(laplacian: GraphLaplacian, last_stage: int, stage: int, boost: float) -> _Level:
     if laplacian.comm.size == 1 and laplacian.total <= _DENSE:
         return _Dense(laplacian)
-    return Multigrid(laplacian, last_stage, stage)
+    return Multigrid(laplacian, last_stage, stage, boost)
 
 
 class _Gathered(_Level):

@@ -17,7 +17,7 @@ from driftcell.mesh.image.graph import LANES, Edges, VoxelGraph
 Grounds = list[tuple[Indices, Reals]]  # by lane: the nodes that have an edge to the value 0, and its weights
 
 _STAGGER, _PAGE_ROWS = 44, 256
-_KERNELS = {
+KERNELS = {
     (np.float32, False): _kernels.SingleGraph,
     (np.float64, False): _kernels.DoubleGraph,
     (np.float32, True): _kernels.SingleGraphWithElectrodes,
@@ -79,7 +79,7 @@ class GraphLaplacian(Operator):
         grounds = [_grounds(graph, axis) for axis in range(graph.dimension)] if graph.fixed_ends else None
         if shifts is not None:
             grounds = [(np.arange(graph.count, dtype=np.int32), shifts)] * graph.dimension
-        kernel, edges, ranks = graph.connect(_KERNELS[precision, grounds is not None])
+        kernel, edges, ranks = graph.connect(KERNELS[precision, grounds is not None])
         laplacian = cls(kernel, Border(edges, ranks, graph.comm, precision), grounds, graph.comm, precision)
         for axis in range(graph.dimension):
             kernel.hold(axis, graph.held(axis))

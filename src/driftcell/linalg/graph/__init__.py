@@ -1,0 +1,1 @@
+"""The Laplacian of a weighted graph of voxels, and its multigrid."""
