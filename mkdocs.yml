@@ -60,6 +60,7 @@ nav:
       - images.md
       - meshes.md
       - shapes.md
+      - flow.md
       - data.md
       - periods.md
       - variables.md

@@ -41,7 +41,7 @@ def on_own_grid(answer: Answer, observer: Observer) -> Generator:
             return solved
         discretisation.require_room(geometry)
         with closing(discretisation.build(geometry, observer)) as generator:
-            generator.effective_diffusion  # noqa: B018  (it solves, and fails if the solution is worthless)
+            generator.effective_diffusion, generator.flow  # noqa: B018  (they solve, and fail if that is worthless)
         return generator
 
     outcome = attempt(finer, is_optional=True, ranks=discretisation.comm.size)

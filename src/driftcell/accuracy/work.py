@@ -13,6 +13,7 @@ from driftcell.discrete.discretisation import Convergence, Discretisation
 from driftcell.discrete.spectral.convolution import factorising_iterations
 from driftcell.discrete.spectral.tensor.basis import WithVariables
 from driftcell.discrete.survey import Survey
+from driftcell.flow.flows import flow_work
 from driftcell.linalg.ladder import DIRECT_PECLET, can_factorise, suits_stencils
 from driftcell.linalg.recipes import Regime
 from driftcell.mesh.mesh import Geometry
@@ -45,6 +46,11 @@ def work_of(discretisation: Discretisation, geometry: Geometry, coarser: Coarser
         return discretisation.work(geometry)
     if discretisation.convergence is Convergence.SPECTRAL:
         return _with_waves(discretisation, geometry)
+    of_flow = flow_work(geometry) if discretisation.given.has_flow else 0.0
+    return of_flow + _with_elements(discretisation, geometry, coarser)
+
+
+def _with_elements(discretisation: Discretisation, geometry: Geometry, coarser: Coarser | None) -> float:
     work = _SIMPLEX * geometry.unknowns * math.factorial(geometry.unit_cell.dimension)
     work *= 1 + _ON_A_CUT * geometry.cut_count / geometry.vertex_count
     if geometry.steps:

@@ -12,6 +12,7 @@ from driftcell.base.errors import CaseError
 from driftcell.base.text import quoted
 from driftcell.case.arrays import stands_in
 from driftcell.case.ends import check_fixed_ends
+from driftcell.case.flow import with_flow
 from driftcell.case.keys import canonical, has_fixed_ends, mesh_kind
 from driftcell.case.source_map import TOP
 from driftcell.case.values import Scope, mapping
@@ -146,7 +147,7 @@ def read_terms(keys: Mapping[str, Any], unit_cell: UnitCell, period: float | Non
     ]
     source = scope.vector_or_zero(keys["source"], "source") if "source" in keys else None
     model = Model(unit_cell, divergence, materials or [material(keys, "")], potential, source, solid=solid)
-    model = model.with_further(tuple(variables))
+    model = with_flow(model, keys, scope).with_further(tuple(variables))
     if period and model.domain.dimension in model.axes:
         return model.extended(Time("t", period))
     return model

@@ -23,7 +23,7 @@ _NO_PURE_DIFFUSION = (
 def periodic_key(keys: Mapping[str, Any], model: Model) -> str | None:
     """The first key that needs a periodic cell."""
     needs = {"form": not model.divergence_form, "method": keys.get("method") == "cordes", "period": model.period}
-    needs |= {"variables": bool(model.variables)}
+    needs |= {"variables": bool(model.variables), "flow.velocity": bool(model.flow_velocity)}
     needs |= {fluid.drift_key: any(entry is not ZERO for entry in fluid.drift) for fluid in model.fluids}
     needs |= {"potential": bool(model.potential.axes), "source": model.source is not None, "macro": "macro" in keys}
     return next((key for key, is_present in needs.items() if is_present), None)

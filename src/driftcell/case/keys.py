@@ -29,6 +29,7 @@ MESH_KEYS = {
 }
 MACRO_KEYS = ("box", "load", "boundary", "resolution", "epsilon")
 COMPUTE_KEYS = ("observables", "entropy_production", "relaxation", "times", "front", "derivatives")
+FLOW_KEYS = ("velocity",)
 FRONT_KEYS = ("growth", "direction")
 _MOTION_KEYS = ("drift", "diffusion", "noise")
 VARIABLE_KEYS = {"range": _MOTION_KEYS, "period": _MOTION_KEYS, "rates": ()}  # by the key that gives the kind
@@ -46,6 +47,7 @@ KEYS = (
     "form",
     "source",
     "solid",
+    "flow",
     "method",
     "basis",
     "tolerance",
@@ -112,6 +114,8 @@ def canonical(given: Any) -> dict[str, Any]:
             mesh["mirror"] = list(map(_truth, mirror)) if isinstance(mirror, list) else _truth(mirror)
         if "fit" in mesh:
             mesh["fit"] = _truth(mesh["fit"])
+    if "flow" in document:
+        document["flow"] = _flow(document["flow"])
     if "macro" in document:
         document["macro"] = _section(document["macro"], "macro", MACRO_KEYS)
     if "compute" in document:
@@ -235,6 +239,15 @@ def _misplaced(name: str, key: str, allowed: Collection[str]) -> str | None:
 def _truth(value: Any) -> Any:
     word = value.lower() if isinstance(value, str) else None
     return "true" if word in YES else "false" if word in NO else value
+
+
+def _flow(given: Any) -> Any:
+    if isinstance(given, dict) and (keys := _section(given, "flow", FLOW_KEYS)):
+        return keys
+    if not (isinstance(given, str) and given.strip().lower() == "stokes"):
+        cure = "{velocity: [U, 0, 0]} for the dispersion too. A formula for a flow belongs under drift"
+        raise CaseError("flow", f"found {quoted(given)}, but expected stokes for the permeability, or {cure}.")
+    return "stokes"
 
 
 def _data(entry: Any, key: str) -> Any:

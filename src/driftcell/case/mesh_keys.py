@@ -31,6 +31,9 @@ def read_dimension(keys: Mapping[str, Any]) -> int | None:
     if "dimension" not in keys:
         if mesh_kind(keys) == "resolution":
             raise CaseError("dimension", "is missing; give 1, 2, 3 or 4.")
+        velocity = keys["flow"]["velocity"] if isinstance(keys.get("flow"), dict) else None
+        if isinstance(velocity, list) and len(velocity) == 3:  # which settles that an array is no picture in colour
+            return 3
         return None
     given = keys["dimension"]
     dimension = Scope(1, {}).number(given.rstrip("dD") if isinstance(given, str) else given, "dimension")

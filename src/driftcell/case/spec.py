@@ -195,7 +195,8 @@ class Spec:
         return self._changed(parameters={**self._keys.get("parameters", {}), **changes})
 
     def without_compute(self) -> Spec:
-        return self._changed(compute=None)
+        """And without a flow that only gives the permeability."""
+        return self._changed(compute=None, **({"flow": None} if self._keys.get("flow") == "stokes" else {}))
 
     def with_options(
         self, resolution: Any = None, refine: Any = None, method: str | None = None, basis: str | None = None

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from driftcell.base.diagnostics import Code, Diagnostic
 from driftcell.base.errors import CaseError
 from driftcell.discrete.discretisation import Discretisation, Request
+from driftcell.discrete.p1.carried import Carried
 from driftcell.discrete.p1.cordes import Cordes
 from driftcell.discrete.p1.elements import Elements
 from driftcell.discrete.p1.steady import Steady
@@ -49,7 +50,8 @@ def choose(request: Request, method: str, basis: str) -> Choice:
     model = request.model
     if model.variables:
         return _for_variables(request, basis)
-    regular = Stepped if model.further else Steady if Scan.objection(request) else Scan
+    steady = Carried if model.is_carried else Steady if Scan.objection(request) else Scan
+    regular = Stepped if model.further else steady
     if basis == "fourier":
         if method == "cordes":
             raise CaseError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property, partial
 from typing import Any, ClassVar, TypeVar
@@ -21,9 +21,10 @@ from driftcell.discrete.levels import family_of
 from driftcell.discrete.survey import Survey
 from driftcell.discrete.unresolved import Unresolved
 from driftcell.fem.capacity import Footprint
+from driftcell.flow.flows import Flows
 from driftcell.formulas.expression import Vector
 from driftcell.linalg.observer import Observer
-from driftcell.linalg.options import Settings, SolverOptions
+from driftcell.linalg.options import FLOW, Settings, SolverOptions
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry
 from driftcell.model.analysis import Analysis
@@ -71,6 +72,7 @@ class Discretisation(ABC):
     source_map: SourceMap
     fields: bool = True  # whether they may be asked for
     estimate: bool = True  # whether the error is
+    flows: Flows = field(default_factory=Flows, kw_only=True)
 
     method: ClassVar[str] = "regular"
     basis: ClassVar[str] = "p1"
@@ -107,6 +109,11 @@ class Discretisation(ABC):
     @property
     def bounds_solver_error(self) -> bool:
         """Whether its bounds include the solver's error, so that a tolerance need not tighten that."""
+        return False
+
+    @property
+    def takes_finest_values(self) -> bool:
+        """Whether a finer level that is solved for the estimate gives the values too, in place of its own."""
         return False
 
     @cached_property
@@ -196,7 +203,8 @@ class _Tightened(SolverOptions):
         self._rtol = float(rtol)
 
     def of(self, role: str) -> Settings:
-        return {"ksp_rtol": repr(self._rtol), **super().of(role)}
+        """A flow keeps its own tolerance."""
+        return super().of(role) if role == FLOW else {"ksp_rtol": repr(self._rtol), **super().of(role)}
 
 
 class _Quiet(_Tightened):
@@ -205,4 +213,6 @@ class _Quiet(_Tightened):
     def of(self, role: str) -> Settings:
         settings = super().of(role)
         kept = {name: value for name, value in settings.items() if not (VIEWER.match(name) or name == "ksp_atol")}
+        if role == FLOW:
+            return kept
         return kept | {"ksp_rtol": repr(min(self._rtol, float(settings["ksp_rtol"] or self._rtol)))}

@@ -19,8 +19,10 @@ from driftcell.discrete.pencil import Pencil
 from driftcell.discrete.pores import Pores
 from driftcell.discrete.survey import Survey
 from driftcell.fem.space import Space
+from driftcell.flow.flow import Flow
 from driftcell.formulas.expression import Expression
 from driftcell.linalg.context import SolverContext
+from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import relative_tolerance
 from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.mesh.mesh import Geometry, Vertices
@@ -43,6 +45,7 @@ class Level:
     context: SolverContext  # with the solves and the warnings
     symptoms: Symptoms
     pores: Pores | None = None  # for an image in divergence form, for fixed ends, and wherever there is solid
+    flow: Callable[[], Flow] | None = None  # collective, and always the same
 
 
 class Correctors(NamedTuple):
@@ -134,6 +137,16 @@ class Generator(ABC):
             judged = diffusion + self.survey.diffusion_size * (np.eye(self.dimension) - self.pores.projector)
         self.context.diagnostics += self.level.symptoms.diagnose(judged, self.density_range, self.context.records)
         return diffusion
+
+    @property
+    def flow(self) -> Flow | None:
+        """That through the pores, if the case asks for it."""
+        return self.level.flow() if self.level.flow else None
+
+    @property
+    def records(self) -> list[SolveRecord]:
+        """Of all its solves. Those of a flow are kept apart, since they are not judged by their effect on Ā."""
+        return [*self.context.records, *(self.flow.records if self.flow else ())]
 
     @cached_property
     def pencil(self) -> Pencil:

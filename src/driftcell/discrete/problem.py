@@ -18,6 +18,7 @@ from driftcell.case.spec import Spec
 from driftcell.discrete.choice import Choice, Way, choose, needs_fit, spectral_beside, ways
 from driftcell.discrete.discretisation import Discretisation, Request
 from driftcell.discrete.voxels.image_choices import settled
+from driftcell.flow.flows import Flows, require_walls
 from driftcell.formulas.expression import evaluate
 from driftcell.linalg.options import SolverOptions
 from driftcell.mesh.fitted.geometry import FittedGeometry
@@ -63,6 +64,8 @@ class Problem:
             if any(digests != formulas.data_digests for digests in comm.allgather(formulas.data_digests)):
                 raise CaseError("data", "the ranks hold different values. Each needs the same, whole arrays.")
             model, geometry = formulas.model, settled(geometry, spec.mesh, formulas, comm)
+            if model.has_flow:
+                require_walls(model, geometry, isinstance(spec.mesh, Grid))
             if geometry.has_holes and not spec.states_form:
                 model = model.in_divergence_form()
             if spec.functions and comm.size > 1:
@@ -129,6 +132,10 @@ class Problem:
     def wanting(self, fields: bool, estimate: bool = True) -> Problem:
         """The same problem for a run that does without one of these, which may need less time and memory."""
         return replace(self, discretisation=replace(self.discretisation, fields=fields, estimate=estimate))
+
+    def sharing(self, flows: Flows) -> Problem:
+        """The same problem, which looks for its flow among those that others have solved."""
+        return replace(self, discretisation=replace(self.discretisation, flows=flows))
 
     def in_elements(self) -> Problem:
         return replace(self, discretisation=self.discretisation.in_elements())

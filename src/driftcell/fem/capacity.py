@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from mpi4py import MPI
@@ -34,6 +34,7 @@ class Footprint:
 
     bytes_per_vertex: float  # at the peak
     components: int = 1  # unknowns
+    further_bytes: float = field(default=0.0, kw_only=True)  # for what is not solved on these vertices
 
     @classmethod
     def scalar(cls, dimension: int, refined: bool = False) -> Footprint:
@@ -45,7 +46,8 @@ class Footprint:
 
     def memory(self, geometry: Geometry, ranks: int) -> float:
         """Peak bytes of all ranks together."""
-        return ranks * BYTES_PER_RANK + geometry.unknowns * self.bytes_per_vertex + geometry.extra_bytes
+        own = geometry.unknowns * self.bytes_per_vertex + geometry.extra_bytes
+        return ranks * BYTES_PER_RANK + own + self.further_bytes
 
     def entries(self, geometry: Geometry) -> int:
         """Of the assembled matrix."""
@@ -103,7 +105,8 @@ class ScanFootprint(Footprint):
 
     def memory(self, geometry: Geometry, ranks: int) -> float:
         voxels = math.prod(geometry.resolution)
-        return ranks * BYTES_PER_RANK + geometry.vertex_count * self.bytes_per_vertex + voxels * self.bytes_per_voxel
+        own = geometry.vertex_count * self.bytes_per_vertex + voxels * self.bytes_per_voxel
+        return ranks * BYTES_PER_RANK + own + self.further_bytes
 
     def entries(self, geometry: Geometry) -> int:
         """There is no matrix, but the fields need the corners of the cells."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from collections.abc import Callable
 from types import SimpleNamespace
 
@@ -115,10 +116,11 @@ def run_as_ksp(operator: Operator, role: str, description: str, method: Callable
     ksp.setFromOptions()
     ksp.setPythonContext(SimpleNamespace(solve=solve, view=lambda _, viewer: describe(viewer, description)))
     ksp.setInitialGuessNonzero(True)
-    # Nothing writes to these, so they take no memory.
+    # Nothing writes to these, so they take no memory. The C library would clear a gap in its heap for them.
+    nothing = np.frombuffer(mmap.mmap(-1, 8 * (operator.rows + 1), mmap.MAP_PRIVATE))[:-1]
     sizes = operator.rows, operator.total
     with callback_errors():
-        ksp.solve(*(PETSc.Vec().createWithArray(np.zeros(operator.rows), sizes, comm=operator.comm) for _ in range(2)))
+        ksp.solve(*(PETSc.Vec().createWithArray(nothing, sizes, comm=operator.comm) for _ in range(2)))
     if errors:
         raise errors.pop()
     converged = ksp.getConvergedReason() > 0

@@ -15,11 +15,13 @@ _ILU_PECLET = 13  # the mesh Péclet number up to which ILU smooths
 DIRECT_PECLET = 0.75 * _ILU_PECLET  # from here ILU takes longer than a direct solver
 _DIRECT_CONTRAST = 1e6  # from here algebraic multigrid takes hundreds of iterations
 _QUICK_DIRECT = 30_000  # unknowns in 3D and 4D
+_FEW_CARRIED = 3000  # unknowns up to which the usual recipes are as quick
 _SINGLE_SPAN = 4500  # cells along a side; beyond it single precision loses the smoothest modes
 # By dimension. Sparse LU beyond these sizes takes minutes and gigabytes.
 _DIRECT_UNKNOWNS = {1: 10**7, 2: 1_200_000, 3: 120_000, 4: 25_000}
 
 STENCILS = Recipe("geometric multigrid on stencils", "python", 80)
+UPWIND = Recipe("aggregation multigrid with upwind ILU", "python", 200, method="bcgs")
 _GEOMETRIC = Recipe("geometric multigrid", "mg", 60)
 _ALGEBRAIC = Recipe("GAMG", "gamg", 300)
 _CLASSICAL = Recipe("BoomerAMG", "hypre", 100)
@@ -42,6 +44,8 @@ def can_factorise(dimension: int, unknowns: int) -> bool:
 
 def assembled_ladder(mesh: Vertices, regime: Regime) -> list[Recipe]:
     """Collective. The recipes to try in turn on the assembled matrix."""
+    if regime.is_carried and mesh.dimension == 3 and mesh.total > _FEW_CARRIED:
+        return [UPWIND, *assembled_ladder(mesh, replace(regime, is_carried=False))]
     has_direct = can_factorise(mesh.dimension, mesh.total)
     is_classical = mesh.has_slivers and has_package("hypre")
     is_quick = mesh.dimension <= 2 or (mesh.total <= _QUICK_DIRECT and not is_classical)

@@ -19,8 +19,9 @@ from driftcell.parallel.petsc import error_cause, option_was_used, options_in
 
 Settings = dict[str, str | None]
 
-ROLES = ("measure", "corrector", "macro")
-SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "redundant_")
+FLOW = "flow"
+ROLES = ("measure", "corrector", "macro", FLOW)
+SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "redundant_", "fieldsplit_")
 _PROGRAM_WIDE = re.compile(r"(log_|options_|malloc|memory_view|citations|objects_dump|no_signal_handler|use_gpu_aware)")
 _ONLY_WATCHES = re.compile(rf"ksp_rtol$|{VIEWER.pattern}")
 _NEEDS_ENTRIES = re.compile(r"(pc|mg|sub|redundant|mat|vec|dm_mat|dm_vec)_|ksp_(view_|diagonal_scale)")
@@ -53,7 +54,8 @@ class SolverOptions:
         settings: Settings = {}
         for layer in self._layers:
             general = (name for name in layer if name.split("_")[0] not in ROLES and not _PROGRAM_WIDE.match(name))
-            settings.update({name: layer[name] for name in general})
+            # A method or a tolerance that suits the scalar systems does not suit the saddle point of a flow.
+            settings.update({name: layer[name] for name in general if role != FLOW or VIEWER.match(name)})
             settings.update({k.removeprefix(f"{role}_"): v for k, v in layer.items() if k.startswith(f"{role}_")})
         settings.pop("ksp_initial_guess_nonzero", None)  # a KSP finds a correction, which starts from 0
         return settings

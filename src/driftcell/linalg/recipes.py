@@ -30,6 +30,7 @@ class Regime:
     cell_peclet: float = 0.0
     mesh_peclet: float = 0.0
     contrast: float = 1.0
+    is_carried: bool = False  # by a flow through pores
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
 from driftcell.linalg.conservative import conservative_product
-from driftcell.linalg.ladder import STENCILS, assembled_ladder, is_last_level
+from driftcell.linalg.ladder import STENCILS, UPWIND, assembled_ladder, is_last_level
 from driftcell.linalg.multigrid import build_levels, chosen_levels
 from driftcell.linalg.operator import Adjustable, python_pc, shell, shifted, unit_diagonal, weakly
 from driftcell.linalg.options import Settings, level_count
@@ -20,8 +20,9 @@ from driftcell.linalg.stencil.multigrid import StencilMultigrid
 from driftcell.linalg.stencil.operator import Stencil
 from driftcell.linalg.storage import Storage
 from driftcell.linalg.system import System
+from driftcell.linalg.upwind import UpwindMultigrid
 from driftcell.mesh.connectivity import Clusters
-from driftcell.mesh.mesh import Vertices
+from driftcell.mesh.mesh import Mesh, Vertices
 from driftcell.parallel.collective import reduced
 
 _DIRECT_SHIFT = 1e-3  # of the usual one, which would hide the balance between deep wells from a factorisation
@@ -45,12 +46,13 @@ class ScalarSystem(System):
         self.comm, self.mat = mesh.comm, operator.mat
         self.mesh, self.regime, self.symmetric = mesh, regime, regime.symmetric
         self.condition = mesh.span**2
-        if regime.symmetric:
+        if regime.symmetric or regime.is_carried:
             self.rtol = mesh.sufficient_rtol(regime.contrast) or DEFAULT_RTOL
         self._operator = operator
         self._conserves, self._kills_constants = constants != "none", constants == "both"
         self._preconditioners: dict[frozenset[tuple[str, str | None]], PETSc.PC] = {}
         self._multigrid: StencilMultigrid | None = None
+        self._upwind: UpwindMultigrid | None = None
         self._unscaled: list[_Unscaled] = []
         self.scale = unit_diagonal(operator)
         self._constants = self.mat.createVecRight()
@@ -99,6 +101,10 @@ class ScalarSystem(System):
     def preconditioner(self, prefix: str, settings: Settings) -> PETSc.PC:
         """PETSc's preconditioner for `settings`. It is set up once for all solves that ask for the same."""
         key = frozenset(item for item in settings.items() if not item[0].startswith("ksp_"))
+        if key not in self._preconditioners and self.regime.is_carried and settings["pc_type"] == UPWIND.preconditioner:
+            assert isinstance(self.mesh, Mesh)
+            self._upwind = UpwindMultigrid(self._operator.assembled(), self.scale, self.mesh)
+            self._preconditioners[key] = python_pc(self.mat, self._upwind)
         if key not in self._preconditioners:
             pc, operator = PETSc.PC().create(self.comm), self._operator
             pc.setOptionsPrefix(prefix)
@@ -130,7 +136,7 @@ class ScalarSystem(System):
         for pc in (*self._preconditioners.values(), *(each.inner for each in self._unscaled)):
             pc.destroy()
         self._operator.destroy()
-        self._multigrid = None
+        self._multigrid = self._upwind = None
 
     def _add_levels(self, pc: PETSc.PC, settings: Settings, storage: Storage) -> None:
         if (levels := self.mesh.interpolations()) is None:

@@ -188,6 +188,7 @@ class Geometry(ABC):
     has_patch = False  # its mesh has one
     has_holes = False  # parts of the unit cell that have no cells, and that the materials do not call solid
     is_sample = False  # of a real material, whose porosity and tortuosity are of interest even without solid
+    metres: float | None = None  # the unit of its lengths, if a file gives it
     sample_share = 1.0  # of the unit cell: what is not outside the sample
     narrowing: Sequence[int] = ()  # the axes along which the sample's cross-section is not that of its two faces
     limitation: str | None = None  # an error that no refinement of it can show

@@ -154,6 +154,8 @@ class Model:
     further: tuple[Axis, ...] = ()  # the axes after those of space: the variables, then time if anything depends on it
     moving_potential: Expression = ZERO  # the terms that depend on time. They are in the drift, and not in `potential`
     others: tuple[tuple[str, Expression], ...] = ()  # of a section: the coefficients of the variables, after their keys
+    has_flow: bool = False  # Stokes flow through the pores is asked for
+    flow_velocity: tuple[float, ...] = ()  # its mean over the pores, if it is added to the drift
 
     @property
     def domain(self) -> UnitCell:
@@ -202,7 +204,17 @@ class Model:
     @property
     def has_drift(self) -> bool:
         """Whether there is a drift beside that of the potential."""
-        return any(entry is not ZERO for material in self.fluids for entry in material.drift)
+        return self.is_carried or any(entry is not ZERO for material in self.fluids for entry in material.drift)
+
+    @property
+    def is_carried(self) -> bool:
+        """Whether the flow through the pores moves the particle. The drifts of the materials do not include it."""
+        return any(self.flow_velocity)
+
+    @property
+    def is_only_carried(self) -> bool:
+        """Whether no other force acts, so that the density is uniform and b̄ is the flow's mean velocity."""
+        return self.is_carried and replace(self, flow_velocity=()).is_pure_diffusion
 
     @property
     def changes_time(self) -> bool:
@@ -217,7 +229,8 @@ class Model:
     @property
     def is_reversible(self) -> bool:
         """Whether the formulas show that the invariant measure is the weight, with no current, and steady."""
-        return not self.further and all(entry is ZERO for material in self.fluids for entry in material.velocity)
+        is_at_rest = all(entry is ZERO for material in self.fluids for entry in material.velocity)
+        return is_at_rest and not (self.further or self.is_carried)
 
     @property
     def formulas(self) -> list[Expression]:

@@ -25,6 +25,7 @@ def bruggeman_fits(points: Sequence[Point]) -> list[dict[str, Any] | None]:
 def _fit(points: Sequence[Point], axis: int) -> dict[str, Any] | None:
     """By least squares in the logarithms. It rises with each tortuosity, so their bounds give its own."""
     samples = [point for point in points if any(point.get("tortuosity", ())[axis : axis + 1]) and point["porosity"] < 1]
+    samples = [sample for sample in samples if not any(sample.get("effective_drift", ()))]  # it is a law of diffusion
     if not samples:
         return None
     logs = [math.log(sample["porosity"]) for sample in samples]

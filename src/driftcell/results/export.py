@@ -17,6 +17,7 @@ from driftcell.results.cell_means import cell_locations
 from driftcell.results.export_formats import FORMATS, Format, format_name
 from driftcell.results.export_image import write_image
 from driftcell.results.fields import Fields
+from driftcell.results.flow import flow_fields
 from driftcell.results.layout import NPZ_VERSION, SERIES_FILE, SLICE_GROUP, viewer_order
 from driftcell.results.maps import cell_fluxes, concentrations, why_no_map
 from driftcell.results.run import Run
@@ -87,13 +88,13 @@ def _write_arrays(path: Path, run: Run, fields: Fields) -> None:
         "format_version": NPZ_VERSION,
         "effective_diffusion": run.effective_diffusion,
         "effective_drift": run.effective_drift,
-        **{name: run[name] for name in ("lower_bound", "upper_bound") if name in run},
+        **{name: run[name] for name in ("lower_bound", "upper_bound", "permeability") if name in run},
         **{name: fields.attributes[name] for name in _CELL_ATTRIBUTES if name in fields.attributes},
         "points": stored["mesh/points"][:, :n],
         "cells": stored["mesh/cells"],
         **{name: fields.at_stored_points(name) for name in ("density", "current", "corrector", "corrector_gradient")},
     }
-    arrays |= _maps(fields)
+    arrays |= _maps(fields) | flow_fields(fields, arrays["points"], at_vertices=True)
     if "fields/source_solution" in stored:
         arrays["source_solution"] = stored["fields/source_solution"]
     if len(fields.times):
@@ -148,6 +149,8 @@ def _mesh(fields: Fields, name: str) -> Any:
                 continue
             vectors = np.pad(values[:, j], ((0, 0), (0, 3 - n)))
             on_cells |= {part: [each] for part, each in _as_held(f"{key}_{j + 1}", vectors, format, n).items()}
+    for key, values in (flow_fields(fields, points[:, :n], at_vertices=True) if format.fields else {}).items():
+        on_points |= _as_held(key, np.pad(values, ((0, 0), (0, 3 - n))) if values.ndim == 2 else values, format, n)
     return meshio.Mesh(points, [(kind, cells)], on_points, on_cells)
 
 

@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 from driftcell.base.errors import InputError
 from driftcell.results.cell_means import at_centres, box_numbers, cell_locations, grid_centres
 from driftcell.results.fields import Fields
+from driftcell.results.flow import flow_fields
 from driftcell.results.location import Location
 from driftcell.results.maps import cell_fluxes, concentrations, why_no_map
 from driftcell.results.run import Run
 from driftcell.results.scan import StoredScan
 
 Images = dict[str, NDArray[Any]]  # each indexed [z, y, x, component], whatever the dimension
-_UNDEFINED = ("corrector", "concentration")  # in solid, where the other fields are 0
+_UNDEFINED = ("corrector", "concentration", "pressure")  # in solid, where the other fields are 0
 
 
 def write_image(path: Path, run: Run, name: str) -> None:
@@ -67,6 +68,7 @@ def _in_boxes(fields: Fields, at: Location) -> Iterator[tuple[str, NDArray[Any]]
     yield from ((f"corrector_gradient_{j + 1}", fields.gradient_of_corrector(at, j)) for j in range(n))
     if "fields/source_solution" in fields.arrays:
         yield "source_solution", at_centres(fields, at, "source_solution")
+    yield from flow_fields(fields, at.inner_points, at_vertices=False).items()
     if "mesh/materials" in fields.arrays:
         yield "material", fields.arrays["mesh/materials"][at.cells]
     if not why_no_map(fields, "concentration"):

@@ -181,6 +181,14 @@ class Fields:
 
     def evaluated(self, name: str, points: ArrayLike) -> Reals:
         """The field that the method `name` gives, at a user's points of any shape."""
+        n, given = self.unit_cell.dimension, self.checked(points)
+        if self.dependence and name != "source_solution":
+            return self._with_variables(self.dependence, name, given)
+        values: Reals = getattr(self, name)(given.reshape(-1, n))
+        return values.reshape(*given.shape[:-1], *values.shape[1:])
+
+    def checked(self, points: ArrayLike) -> Reals:
+        """A user's points, as (..., n). Raises InputError."""
         n = self.unit_cell.dimension
         try:
             given = np.asarray(points, dtype=float)
@@ -197,14 +205,11 @@ class Fields:
             raise InputError(
                 f"points must have the shape (m, {n}) and be finite, but some of these are NaN or infinite."
             )
-        if self.dependence and name != "source_solution":
-            return self._with_variables(self.dependence, name, given)
-        values: Reals = getattr(self, name)(given.reshape(-1, n))
-        return values.reshape(*given.shape[:-1], *values.shape[1:])
+        return given
 
     def locate(self, points: Reals) -> Location:
         """Find points in the mesh. They have the shape (m, n), as for all the fields."""
-        return self._locator(self._in_cell(self.unit_cell.from_cartesian(points)))
+        return self._locator(self.in_cell(self.unit_cell.from_cartesian(points)))
 
     def coefficients(self, at: Location, of: Callable[[Material], Vector]) -> Reals:
         """(m, coefficient). Each point's values in its own material, at the first of the `times`. NaN in solid."""
@@ -231,11 +236,11 @@ class Fields:
                 f"the points and the variables must broadcast together, but have the shapes {found}."
             ) from None
         given = {key: np.broadcast_to(values, shape).ravel() for key, values in self.given.items()}
-        places = self._in_cell(self.unit_cell.from_cartesian(np.broadcast_to(points, (*shape, n)).reshape(-1, n)))
+        places = self.in_cell(self.unit_cell.from_cartesian(np.broadcast_to(points, (*shape, n)).reshape(-1, n)))
         values = dependence.field(name, places, given)
         return values.reshape(*shape, *values.shape[1:])
 
-    def _in_cell(self, points: Reals) -> Reals:
+    def in_cell(self, points: Reals) -> Reals:
         """A periodic cell repeats. One with fixed ends has its far faces, and nothing beyond them."""
         origin, sides = np.array(self.unit_cell.origin), np.array(self.unit_cell.sides)
         if not has_fixed_ends(self.attributes):
@@ -311,7 +316,7 @@ def on_grid(fields: Fields, name: str, is_stored: bool) -> Reals:
     names = [*_IN_SOLID, "points"]
     if name not in names:
         hint = " For one axis j, from 0, take [..., j] of 'corrector'." if str(name).startswith("corrector_") else ""
-        known = ", ".join([*names, "concentration", "flux"])
+        known = ", ".join([*names, "concentration", "flux", "velocity", "pressure"])
         raise InputError(f"there is no field {quoted(name)}. The names are: {known}.{hint}")
     unit_cell, resolution = fields.unit_cell, [int(count) for count in fields.attributes["resolution"]]
     counts = [count + 1 for count in resolution] if has_fixed_ends(fields.attributes) else resolution

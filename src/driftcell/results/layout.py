@@ -17,12 +17,13 @@ CHECKPOINT_FOLDER = "checkpoints"
 DESCRIPTIONS = (XDMF_FILE, PIECES_FILE, SERIES_FILE)  # of the fields
 FIELD_FILES = (*DESCRIPTIONS, FIELDS_FILE)  # in the order of removal
 MACRO_XDMF, MACRO_FILE, MACRO_PICTURE = MACRO_FILES = ("macro.xdmf", "macro.h5", "macro.png")
-_SUBJECTS = ("density", "variables", "period", "correctors", "ellipse", "source_solution", "times", "rates")
+_SUBJECTS = ("density", "flow", "variables", "period", "correctors", "ellipse", "source_solution", "times", "rates")
 PICTURES = {subject: f"{subject}.png" for subject in _SUBJECTS}
 DERIVED_FILES = (*MACRO_FILES, *PICTURES.values())  # that other commands add to the folder of a run
 SLICE_GROUP = "slice"  # of a 4D file: the 3D mesh and fields at y4 = 0
 SERIES_GROUP = "series"  # with a period in time: the times, and a group of fields for each
 STATES_GROUP = "states"  # with discrete variables in linear elements: a group of fields for each joint state
+FLOW_CELLS = "flow/cells"
 RESULT_VERSION = 2
 RESULT_VERSIONS = (1, 2)  # those that are read
 FIELDS_VERSION = 1
@@ -37,6 +38,11 @@ SWEEP_VERSIONS = (1, 2)  # the numbers of a sweep are always read from the resul
 STUDY_FILE, STUDY_TABLE, STUDY_PICTURE = STUDY_FILES = ("study.json", "study.csv", "study.png")
 
 _RUN_FILES = (RESULT_FILE, *FIELD_FILES, POINT_FILE, MACRO_FILE, MACRO_XDMF)
+
+
+def flow_dataset(axis: int) -> str:
+    """That of the flow under a unit force along an axis."""
+    return f"flow/force_{axis + 1}"
 
 
 def belongs_to_a_run(path: Path) -> bool:

@@ -60,6 +60,16 @@ def concentrations(fields: Fields, density: Reals, points: Reals, correctors: Re
     return fields.attributes["porosity"] * density[..., None] * (points + correctors)
 
 
+def axis_number(axis: object, dimension: int) -> int:
+    """That of an axis which a user has named or counted. Raises InputError."""
+    names = list("xyzw"[:dimension])
+    if isinstance(axis, str) and axis in names:
+        return names.index(axis)
+    if isinstance(axis, Integral) and not isinstance(axis, bool) and 0 <= int(axis) < len(names):
+        return int(axis)
+    raise InputError(f"axis must be one of {', '.join(names)}, or its number from 0, not {quoted(axis)}.")
+
+
 class Maps(Fields):
     """The fields of a run, and the two maps for a gradient along one axis. `name` is the one that is wanted."""
 
@@ -69,13 +79,7 @@ class Maps(Fields):
         self._whole = fields
         if why := why_no_map(fields, name):
             raise InputError(f"this result has no {name}: {why}")
-        names = list("xyzw"[: self.unit_cell.dimension])
-        if isinstance(axis, str) and axis in names:
-            self._axis = names.index(axis)
-        elif isinstance(axis, Integral) and not isinstance(axis, bool) and 0 <= int(axis) < len(names):
-            self._axis = int(axis)
-        else:
-            raise InputError(f"axis must be one of {', '.join(names)}, or its number from 0, not {quoted(axis)}.")
+        self._axis = axis_number(axis, self.unit_cell.dimension)
 
     def locate(self, points: Reals) -> Location:
         """By the search that the run keeps, which may be costly to set up."""

@@ -108,6 +108,9 @@ class Report(_EveryReport, total=False):
     open_porosity: float
     specific_surface: dict[str, float]
     effective_conductivity: Rows
+    permeability: Rows
+    permeability_uncorrected: Rows
+    unit_of_length: float  # in metres
     tortuosity: list[float | None]
     lower_bound: list[float]
     upper_bound: Rows

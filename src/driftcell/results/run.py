@@ -79,7 +79,9 @@ class Run(Record):
 
     def _is_array(self, key: str) -> bool:
         """The further quantities of a report are those that its `errors` name."""
-        return key in (*self._ARRAYS, "times") or key in vars(self)["report"].get("errors", ())
+        return key in (*self._ARRAYS, "times", "permeability_uncorrected") or key in vars(self)["report"].get(
+            "errors", ()
+        )
 
 
 def omitted_fields(folder: Path | None) -> str:
@@ -119,6 +121,6 @@ def _same_run(report: Report, attributes: Mapping[str, Any]) -> bool:
         attributes["method"] == report["method"]
         and attributes["vertices"] == report["vertices"]
         and list(attributes["sides"]) == report["cell"]
-        and (same_answer or "tolerance" in report)  # which may be extrapolated
+        and (same_answer or "tolerance" in report or "flow_force" in attributes)  # which may be of other meshes
         and set(attributes["residuals"]) <= {solve["residual"] for solve in report["solves"]}
     )

@@ -117,6 +117,7 @@ class StoredScan(Mapping[str, NDArray[Any]]):
             cells[:, column] = first[places] + groups[corner][codes.take(places)]
         return {
             **{name: self[name][rows] for name in self if not name.startswith("mesh/")},
+            **{name: values for name, values in self.stored.items() if name.startswith("flow/")},
             "mesh/points": np.pad(np.column_stack(points) * self._spacing, ((0, 0), (0, 3 - n))),
             "mesh/cells": cells,
             "mesh/materials": self._materials[is_open].astype(np.int32),

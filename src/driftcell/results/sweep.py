@@ -139,6 +139,8 @@ class Sweep(Record):
         if is_sample:
             groups.append((["Porosity"], _porosity))
             groups.append(([f"Tortuosity {i}" for i in axes], _tortuosities))
+        if any("permeability" in report for report in reports):
+            groups.append(([f"K{i}{i}" for i in axes], _permeabilities))
         if names := list(dict.fromkeys(name for report in reports for name in _scalars(report)))[:_MOST_SCALARS]:
             groups.append((names, lambda report: [_scalars(report).get(name, "") for name in names]))
         if len({has_fixed_ends(report) for report in reports}) > 1 and "mesh.ends" not in self.parameters:
@@ -172,6 +174,12 @@ def _diagonal(report: Report) -> list[str]:
     if "lower_bound" in report:
         return central_values(report)
     return diagonal_of(matrix_entries(report["effective_diffusion"], report["error_estimate"]))
+
+
+def _permeabilities(report: Report) -> list[str]:
+    if "permeability" not in report:
+        return []
+    return diagonal_of(matrix_entries(report["permeability"], report["errors"]["permeability"]))
 
 
 def _scalars(report: Report) -> dict[str, str]:

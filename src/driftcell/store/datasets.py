@@ -19,6 +19,7 @@ from driftcell.parallel.ordering import Ordering
 from driftcell.results.fields import cell_attributes
 from driftcell.results.layout import FIELDS_VERSION, SCAN_VERSION, SERIES_GROUP, SLICE_GROUP, STATES_GROUP, viewer_order
 from driftcell.results.variables import variables_attribute
+from driftcell.store.flow import flow_datasets
 from driftcell.store.hdf5 import Dataset
 from driftcell.store.scan import scan_datasets
 
@@ -40,14 +41,18 @@ def field_attributes(generator: Generator, method: str) -> dict[str, Any]:
         **({"ends": "fixed"} if generator.geometry.fixed_ends else {}),
         **({"period": generator.geometry.steps.period} if generator.geometry.steps else {}),
         **variables_attribute(generator.model),
+        **({"flow_walls": "curved" if generator.geometry.is_fitted else "voxels"} if generator.flow else {}),
         **generator.attributes(),
     }
 
 
 def field_datasets(generator: Generator, drift: Reals) -> dict[str, Dataset]:
     """Collective. `drift` is the best value of b̄, which the current is made to carry."""
-    if _is_compact(generator):
-        return scan_datasets(generator)
+    datasets = scan_datasets(generator) if _is_compact(generator) else _mesh_datasets(generator, drift)
+    return datasets | (flow_datasets(generator.flow) if generator.flow else {})
+
+
+def _mesh_datasets(generator: Generator, drift: Reals) -> dict[str, Dataset]:
     mesh, n = generator.space.mesh, generator.space.dimension
     fields, unknowns = generator.fields(), generator.unknowns()
     frames = generator.frames()

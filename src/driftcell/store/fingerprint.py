@@ -50,6 +50,8 @@ def coefficient_digests(model: Model) -> dict[str, Any]:
     for key, formula in (*model.others, *(each for axis in model.variables.values() for each in axis.coefficients)):
         parts[key] = [*parts.get(key, ()), formula]
     coefficients = {name: _meaning(list(expressions), model.domain) for name, expressions in parts.items()}
+    if model.has_flow:
+        coefficients["flow"] = digest([f"{entry:.15g}" for entry in model.flow_velocity], 16)
     if model.variables:
         ranges = [(axis.name, type(axis).__name__, axis.origin, axis.length) for axis in model.variables.values()]
         coefficients["variables"] = digest(ranges, 16)

@@ -18,6 +18,7 @@ from driftcell.base.errors import InputError
 from driftcell.discrete.generator import Generator
 from driftcell.discrete.p1.stepped_system import SpaceTimeVertices
 from driftcell.discrete.spectral.modes import Modes
+from driftcell.flow.grid import StaggeredGrid
 from driftcell.linalg.observer import SolveRecord
 from driftcell.mesh.image.block import OnVoxels
 from driftcell.mesh.image.voxels import VoxelMesh
@@ -25,8 +26,9 @@ from driftcell.mesh.mesh import Mesh, Vertices
 from driftcell.model.unit_cell import IRRATIONALS
 from driftcell.parallel.collective import together
 from driftcell.results.fields import Fields, read_fields
+from driftcell.results.layout import flow_dataset
 from driftcell.results.same_case import Fingerprint
-from driftcell.results.scan import StoredScan
+from driftcell.results.scan import StoredScan, as_stored
 from driftcell.store.checksums import Damaged
 
 ATTRIBUTE = "checkpoints"  # of fields.h5
@@ -40,6 +42,7 @@ def repeating_datasets(generator: Generator, attributes: Mapping[str, Any]) -> d
     if len(model.further) > bool(model.period):  # the fields are only means over the other axes
         return {}
     found = {} if is_balanced else {f"corrector_{j}": f"fields/corrector_{j}" for j in axes}
+    found |= {f"flow_{j}": flow_dataset(j - 1) for j in axes}
     if attributes["method"] == "cordes":
         found = {f"corrector_{j}": f"fields/corrector_gradient_{j}" for j in axes}
         found |= {f"corrector_potential_{j}": f"fields/corrector_{j}" for j in axes}
@@ -85,6 +88,8 @@ class Repeated:
                 fields = Fields(*read_fields(self.path), None)
         except InputError:
             raise Damaged("cannot be opened any more") from None
+        if isinstance(vertices, StaggeredGrid):
+            return as_stored(fields.arrays)[self.dataset][vertices.vertex_ids()]
         if isinstance(vertices, Modes):
             return _coefficients(fields, self.dataset, vertices).reshape(-1, 1).view(float)
         if isinstance(fields.arrays, StoredScan):

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from driftcell.base.arrays import Values
 from driftcell.discrete.voxels.generator import VoxelGenerator
-from driftcell.mesh.image.block import VoxelBlock
+from driftcell.mesh.image.subdomain import Subdomain
 from driftcell.parallel.ordering import Ordering
 from driftcell.store.hdf5 import Dataset
 
@@ -37,7 +37,8 @@ def scan_datasets(generator: VoxelGenerator) -> dict[str, Dataset]:
         slice(np.searchsorted(*pair)) for pair in zip(block.subdomain.indices, block.resolution, strict=True)
     )
     materials = block.materials[within[::-1]]  # without the layer that closes fixed ends
-    on_voxels, on_corners = _arrays(block, materials.shape, block.resolution), _arrays(block, corners.shape, points)
+    on_voxels = block_datasets(block.subdomain, materials.shape, block.resolution)
+    on_corners = block_datasets(block.subdomain, corners.shape, points)
     datasets = {
         "voxels/material": on_voxels(labels.dtype, lambda: labels[materials]),
         "split/points": Dataset(split, (), index_type, lambda: corners.split_points(points)),
@@ -48,10 +49,10 @@ def scan_datasets(generator: VoxelGenerator) -> dict[str, Dataset]:
     return datasets
 
 
-def _arrays(
-    block: VoxelBlock, own_shape: Sequence[int], counts: Sequence[int]
+def block_datasets(
+    subdomain: Subdomain, own_shape: Sequence[int], counts: Sequence[int]
 ) -> Callable[[DTypeLike, Callable[[], NDArray[Any]]], Dataset]:
     """Collective. Makes datasets with `counts` values along x, y and z, of which this rank has its block."""
-    ids = block.subdomain.ids(np.broadcast_to(np.uint8(1), own_shape), counts)
-    ordering, shape = Ordering(ids, math.prod(counts), block.comm), tuple(reversed(counts))
+    ids = subdomain.ids(np.broadcast_to(np.uint8(1), own_shape), counts)
+    ordering, shape = Ordering(ids, math.prod(counts), subdomain.comm), tuple(reversed(counts))
     return lambda dtype, values: Dataset(ordering, (), dtype, lambda: values().ravel(), shape)

@@ -24,6 +24,7 @@ from driftcell.discrete.problem import Problem
 from driftcell.linalg.observer import SolveRecord
 from driftcell.linalg.options import ROLES, why_unused
 from driftcell.quantities.effective_drift import EffectiveDrift
+from driftcell.quantities.permeability import plain_permeability
 from driftcell.results.further import nested
 from driftcell.results.layout import RESULT_VERSION
 from driftcell.results.report import MeshValue, Report, Request, Solve, warning_keys
@@ -115,7 +116,7 @@ def build_report(
         "method_reason": _IN_PARTS if answer.parts else problem.reason,
         "cordes_delta": generator.survey.cordes_delta,
         **warning_keys(diagnostics),
-        "solves": solve_keys(shown.context.records),
+        "solves": solve_keys(shown.records),
         **problem.describe(shown.geometry),
         "mesh": answer.label,
         "vertices": shown.vertex_count,
@@ -137,6 +138,12 @@ def build_report(
             upper, least_tortuosity = bounds.upper.diagonal().tolist(), pores.tortuosity(bounds.upper)
             report["lower_bound"] = lower
             report["tortuosity_bounds"] = tortuosity_bounds(lower, upper, least_tortuosity)
+    if flow := generator.flow:
+        report["solver_options"] |= flow.settings
+        if not geometry.is_fitted:
+            report["permeability_uncorrected"] = plain_permeability(generator).tolist()
+        if geometry.metres:
+            report["unit_of_length"] = geometry.metres
     if absolute_errors := limit.absolute_errors:
         report["absolute_errors"] = absolute_errors
     if problem.asked.times:
@@ -158,4 +165,7 @@ def build_report(
         }
         if geometry.limitation:
             report["convergence"]["note"] = geometry.limitation
+        finest = answer.samples[-1].geometry if answer.samples else geometry
+        if answer.discretisation.takes_finest_values and finest.label != geometry.label:
+            report["convergence"]["note"] = f"the dispersion is that on the voxels split into {finest.label}"
     return report

@@ -18,6 +18,7 @@ from driftcell.case.coefficients import constants_scope, parameter_values
 from driftcell.case.paths import anchored
 from driftcell.parallel.runtime import start_mpi
 from driftcell.results.fields import Fields, on_grid
+from driftcell.results.flow import StoredFlow
 from driftcell.results.maps import Maps
 from driftcell.results.run import Run
 
@@ -251,6 +252,51 @@ class Result(Run):
         """
         return Maps(self.fields, "flux", axis).evaluated("flux", points)
 
+    def velocity(self, points: ArrayLike, *, axis: int | str | None = None) -> Reals:
+        """The Stokes flow through the pores, for a case with `flow`. It is 0 in solid.
+
+        Parameters
+        ----------
+        points : array_like, shape (..., n)
+            Where to evaluate it.
+        axis : int or str, optional
+            The direction of a unit force on a fluid of viscosity 1: 0, 1, 2, or `x`, `y`, `z`. By default it is the
+            flow with the case's mean velocity, or if there is none, that for the first open axis.
+
+        Returns
+        -------
+        ndarray, shape (..., n)
+
+        Examples
+        --------
+        >>> result = driftcell.solve({"dimension": 2, "diffusion": 1, "solid": "y > 0.8", "flow": "stokes"})
+        >>> result.velocity([[0.3, 0.4]]).round(3)
+        array([[0.08, 0.  ]])
+        """
+        return self._of_flow("velocity", points, axis)
+
+    def pressure(self, points: ArrayLike, *, axis: int | str | None = None) -> Reals:
+        """The pressure that drives `velocity`, for a viscosity of 1. It is NaN in solid.
+
+        It goes on falling beyond a periodic cell. Separate clusters of pores each have an arbitrary constant.
+
+        Parameters
+        ----------
+        points, axis
+            As for `velocity`.
+
+        Returns
+        -------
+        ndarray, shape (...)
+
+        Examples
+        --------
+        >>> result = driftcell.solve({"dimension": 2, "diffusion": 1, "solid": "y > 0.8", "flow": "stokes"})
+        >>> np.diff(result.pressure([[0, 0.4], [2, 0.4]])).round(3)
+        array([-2.])
+        """
+        return self._of_flow("pressure", points, axis)
+
     def marginal(self, name: str, values: ArrayLike) -> Reals:
         """The distribution of one variable: its probability density, or the probabilities of discrete states.
 
@@ -287,12 +333,13 @@ class Result(Run):
         Parameters
         ----------
         name : str
-            `density`, `current`, `corrector`, `corrector_gradient`, `source_solution`, `concentration` or `flux`; or
-            `points` for the coordinates of the vertices.
+            `density`, `current`, `corrector`, `corrector_gradient`, `source_solution`, `concentration`, `flux`,
+            `velocity` or `pressure`; or `points` for the coordinates of the vertices.
         t : float, optional
             The time, if the case has a period. By default the mean over the period is given.
         axis : int or str, optional
-            For `concentration` and `flux`, the direction of the mean gradient. The default is x.
+            For `concentration` and `flux`, the direction of the mean gradient. The default is x. For the flow, as for
+            `velocity`.
         **variables : float
             As for `density`.
 
@@ -319,8 +366,11 @@ class Result(Run):
             is_stored = False
         if name in ("concentration", "flux"):
             return Maps(fields, name, 0 if axis is None else axis).on_grid(name, is_stored)
+        if name in ("velocity", "pressure"):
+            flow = StoredFlow(fields)
+            return flow.on_grid(name, flow.force(axis))
         if axis is not None:
-            raise InputError("only the concentration and the flux take an axis. Leave it out.")
+            raise InputError("only the concentration, the flux and the flow take an axis. Leave it out.")
         return on_grid(fields, name, is_stored)
 
     def plot(self, subject: str | None = None, *, through: Sequence[float] | None = None) -> Figure:
@@ -331,7 +381,7 @@ class Result(Run):
         Parameters
         ----------
         subject : str, optional
-            `density`, `variables`, `period`, `correctors`, `ellipse`, `source_solution`, `times` or `rates`.
+            `density`, `flow`, `variables`, `period`, `correctors`, `ellipse`, `source_solution`, `times` or `rates`.
             By default all are drawn.
         through : sequence of float, optional
             In 3D and 4D, the point in which the three slices meet. By default it is the centre of the cell.
@@ -408,6 +458,11 @@ class Result(Run):
         from driftcell.results.export import export
 
         return export(self, user_path(file, "file"), format, overwrite)
+
+    def _of_flow(self, name: str, points: ArrayLike, axis: int | str | None) -> Reals:
+        flow, given = StoredFlow(self.fields), self.fields.checked(points)
+        values = flow.values(name, given.reshape(-1, given.shape[-1]), flow.force(axis))
+        return values.reshape(*given.shape[:-1], *values.shape[1:])
 
     def _at(self, t: float | None) -> Fields:
         if t is None:

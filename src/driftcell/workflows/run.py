@@ -24,6 +24,7 @@ from driftcell.case.inputs import Inputs
 from driftcell.case.spec import Spec
 from driftcell.discrete.generator import Generator
 from driftcell.discrete.problem import Problem
+from driftcell.flow.flows import Flows
 from driftcell.linalg.observer import Observer
 from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.petsc import stage
@@ -61,6 +62,7 @@ class RunSettings:
     stop_files: tuple[Path, ...] = ()  # the run saves and stops once any of them exists
     returns_fields: bool = True  # whether the caller may evaluate them, for which every rank must open them
     spares_macro: bool = True  # false if the caller computes the macroscopic numbers in `output` again
+    flows: Flows | None = None  # that several runs share
 
     def __post_init__(self) -> None:
         _require("tolerance", self.tolerance, lambda x: 0 < x < 1, "a number between 0 and 1")
@@ -74,7 +76,8 @@ class RunSettings:
 def run(spec: Spec, comm: MPI.Comm, settings: RunSettings) -> Result:
     """Collective. Raises InputError, Stopped, or SolveError, which may carry a result."""
     started = time.monotonic()
-    return run_problem(Problem.prepare(spec, comm), settings, started)
+    problem = Problem.prepare(spec, comm)
+    return run_problem(problem.sharing(settings.flows) if settings.flows else problem, settings, started)
 
 
 def run_problem(problem: Problem, settings: RunSettings, started: float, case: Fingerprint | None = None) -> Result:
@@ -231,7 +234,7 @@ def _fields(
         return Fields(attributes, with_derived(attributes, gathered(datasets)), problem.model), None
     settings.progress.step("writing the fields")
     sources = repeating_datasets(generator, attributes)
-    repeated = observer.files_of([solve for solve in generator.context.records if solve.name in sources])
+    repeated = observer.files_of([solve for solve in generator.records if solve.name in sources])
     try:
         folder.store_fields(attributes | {ATTRIBUTE: listing(folder.case, repeated, sources)}, datasets)
     except OSError as error:

@@ -172,6 +172,8 @@ def _even_powers(most: int) -> _Rule:
 
 
 def _combined(weights: Reals, values: Sequence[Value]) -> Value:
+    if values[0].proven_error is not None:  # which is that of the value as it stands
+        return values[0]
     # In this form a value that all meshes share is kept to the last digit.
     first = values[0].array
     change = sum(weight * (value.array - first) for weight, value in zip(weights, values, strict=False))

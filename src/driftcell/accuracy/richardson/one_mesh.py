@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from driftcell.accuracy.limit import LEAD, MARGIN, Limit, known, settling
 from driftcell.accuracy.one_level import OneLevel
@@ -68,6 +69,9 @@ class OneMesh(OneLevel):
 
     def _judge(self, own: Sample, chain: Sequence[Sample], trend: Trend) -> None:
         best, unresolved = chain[0], self.sampler.unresolved
+        if self.sampler.discretisation.takes_finest_values:
+            proven = {name: value for name, value in own.values.items() if value.proven_error is not None}
+            own = replace(best, values={**best.values, **proven})
         apart = best.values[LEAD].distance(own.values[LEAD]) + abs(own.porosity / best.porosity - 1)
         error, errors = known(best.values[LEAD].relative(MARGIN * apart + trend.error, trend.error)), {}
         if error is None:

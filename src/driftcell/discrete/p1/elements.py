@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import ClassVar, TypeVar
 
 import numpy as np
@@ -17,6 +17,8 @@ from driftcell.discrete.pores import Pores, find_pores
 from driftcell.discrete.survey import Survey, survey_coefficients
 from driftcell.fem.capacity import HARDEST_FACTOR, Footprint
 from driftcell.fem.space import Space
+from driftcell.flow.flow import Flow
+from driftcell.flow.flows import flow_bytes
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.ladder import suits_stencils
 from driftcell.linalg.observer import Observer
@@ -33,6 +35,7 @@ from driftcell.parallel.petsc import stage
 
 Kind = TypeVar("Kind", bound="Elements")
 
+_KEPT_SHARE = 0.25
 _PREVIEWED_VERTICES = 300_000  # a survey of as many takes under a second
 _WORTH_A_PROOF, _CELLS_IN_A_WAVE = 200_000, 24  # vertices; and the cells that show the extremes of a wave
 
@@ -78,8 +81,8 @@ class Elements(Discretisation):
         footprint = self._footprint(geometry, survey)
         needed = footprint.memory(geometry, self.comm.size)
         if survey is None and needed <= available_memory(self.comm) < HARDEST_FACTOR * needed:
-            return self._footprint(geometry, self._preview)
-        return footprint
+            footprint = self._footprint(geometry, self._preview)
+        return self._beside_flow(footprint, geometry)
 
     def fitted(self: Kind) -> Kind | None:
         grid = self.geometry
@@ -116,7 +119,27 @@ class Elements(Discretisation):
         if unseen := geometry.unseen(self.comm):
             context.diagnostics.append(unseen.diagnostic(geometry.unit_cell))
         observer.step("assembling the invariant measure")
-        return Level(geometry, space.mesh, lambda: space, self.model, self.given, survey, context, symptoms, pores)
+        level = Level(geometry, space.mesh, lambda: space, self.model, self.given, survey, context, symptoms, pores)
+        return self._with_flow(level)
+
+    def _with_flow(self, level: Level) -> Level:
+        if not (self.given.has_flow and level.pores):
+            return level
+        axes = [axis for axis, is_blocked in enumerate(level.pores.blocked) if not is_blocked]
+        geometry, observer = level.geometry.with_steps(None), level.context.observer
+
+        def flow() -> Flow:
+            with self.source_map.locating():
+                return self.flows.on(geometry, level.vertices, self.given, axes, self.options, observer)
+
+        return replace(level, flow=cache(flow))
+
+    def _beside_flow(self, footprint: Footprint, geometry: Geometry) -> Footprint:
+        """The two solves take turns, but each keeps a part of its memory meanwhile."""
+        if not self.given.has_flow:
+            return footprint
+        least, most = sorted([footprint.memory(geometry, 0), flow_bytes(geometry, self.given, self.options)])
+        return replace(footprint, further_bytes=most + _KEPT_SHARE * least - footprint.memory(geometry, 0))
 
     def _quick_survey(self, space: Space, geometry: Geometry) -> Survey:
         """Where bounds prove the formulas sound and smooth, a coarser grid shows their sizes as well."""

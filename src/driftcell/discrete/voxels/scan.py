@@ -58,7 +58,7 @@ class Scan(Steady):
         context, symptoms = SolverContext(self.options, observer), self._symptoms(geometry, survey)
         level = Level(geometry, graph, space, self.model, self.given, survey, context, symptoms, pores)
         obstacles = partial(super().footprint(geometry, survey).obstacles, geometry, self.comm)
-        return GraphGenerator(level, self.estimate, goal, self.fields, obstacles)
+        return GraphGenerator(self._with_flow(level), self.estimate, goal, self.fields, obstacles)
 
     @property
     def bounds_solver_error(self) -> bool:
@@ -71,10 +71,10 @@ class Scan(Steady):
         if not (goal := self._goal(geometry)):
             return super().footprint(geometry, survey)
         if not (self.fields and is_compact(geometry, self.model)):
-            return ScanFootprint.of(goal.precision, geometry.fixed_ends, self.fields)
+            return self._beside_flow(ScanFootprint.of(goal.precision, geometry.fixed_ends, self.fields), geometry)
         solves = ScanFootprint.of(goal.precision, geometry.fixed_ends, fields=False)
         held = LANES * np.dtype(goal.precision).itemsize  # the correctors, while the lower bound is solved
-        return replace(solves, bytes_per_vertex=solves.bytes_per_vertex + held)
+        return self._beside_flow(replace(solves, bytes_per_vertex=solves.bytes_per_vertex + held), geometry)
 
     def require_room(self, geometry: Geometry) -> None:
         numbers_alone = replace(self, fields=False).footprint(geometry)

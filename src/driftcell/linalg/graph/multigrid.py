@@ -94,7 +94,7 @@ class Multigrid(_Level):
         self.laplacian.kernel.prolong(self._below.settle(self.sums, depth - 1), values)
 
     def cycle(self, load: Values, values: Values) -> Values:
-        """Overwrites `values` by one cycle from zero."""
+        """Overwrites `values`, which must be finite, by one cycle from zero."""
         self.laplacian.kernel.presmooth(load, values, self.sums, self.laplacian.border)
         self.finish_cycle(load, values)
         return values

@@ -52,6 +52,7 @@ class ImageGeometry(Geometry):
     ends_reason: str
     directions: Directions
     diagnostics: Sequence[Diagnostic]
+    metres: float | None
     is_sample = True
     _surface: dict[str, float] | None = None
 
@@ -191,6 +192,7 @@ def open_image(source: ImageFile, comm: MPI.Comm) -> ImageGeometry:
         fixed_ends=source.fixed_ends,
         ends_reason=_ENDS_REASONS[source.ends_key],
         directions=header.directions,
+        metres=header.metres if header.spacing and not isinstance(source.spacing, float | tuple) else None,
         diagnostics=_unused(dict(zip(source.is_solid, census.counts, strict=True))),
     )
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftcell.base.errors import InputError
-from driftcell.readers.images.lengths import in_one_unit
+from driftcell.readers.images.lengths import in_one_unit, metres_of
 from driftcell.readers.images.stack import AS_STORED, Stack, Window
 
 _LONGEST_AXIS = 2**24
@@ -76,7 +76,9 @@ def with_coordinates(stack: Stack, coordinates: Mapping[int, Coordinate]) -> Sta
     placed = replace(stack, read=read, axes="".join(letters))
     if "?" in sides:
         return replace(placed, not_cubes="it has coordinates along axes that are not named x, y and z")
-    return replace(placed, spacing={**stack.spacing, **in_one_unit(dict(sorted(sides.items())))})
+    sides = dict(sorted(sides.items()))
+    metres = metres_of(sides) if sides else stack.metres
+    return replace(placed, spacing={**stack.spacing, **in_one_unit(sides)}, metres=metres)
 
 
 def _step(coordinate: Coordinate, count: int) -> float:

@@ -61,6 +61,8 @@ def open_hdf5(file: ArrayFile, resources: ExitStack) -> Stack:
     not_cubes = unequal_sides([values.attrs, values.parent.attrs, root.attrs], values.ndim)
     scales = _scales(values)
     stack = replace(stack, axes=_axes(values, scales), spacing=_spacing(values), not_cubes=not_cubes)
+    if "element_size_um" in values.attrs:
+        stack = replace(stack, metres=1e-6)
     coordinates = {
         axis: Coordinate(scale.name, _values(scale), _text(scale.attrs.get("units", "")))
         for axis, scale in scales.items()

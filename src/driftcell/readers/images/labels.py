@@ -32,6 +32,7 @@ class Header:
     decoded_bytes: int
     directions: Directions
     not_cubes: str  # as in `Stack`
+    metres: float | None  # likewise
 
 
 def read_header(file: ArraySource) -> Header:
@@ -52,7 +53,7 @@ def read_header(file: ArraySource) -> Header:
                 f"the last axis of its shape {shape} may be x, or may hold the channels of a picture, such as RGB. "
                 "For a volume give dimension: 3. For a picture give dimension: 2, or pick a channel with mesh.channel."
             )
-    return Header(shape[::-1], stack.sides, stack.decoded_bytes, stack.directions, stack.not_cubes)
+    return Header(shape[::-1], stack.sides, stack.decoded_bytes, stack.directions, stack.not_cubes, stack.metres)
 
 
 @dataclass(frozen=True)

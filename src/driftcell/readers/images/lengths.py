@@ -31,7 +31,7 @@ _USUAL_DPI = (72, 75, 90, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 
 
 def in_one_unit(sides: Mapping[str, tuple[float, str]]) -> dict[str, float]:
     """The sides in the unit of the first. A side that cannot be converted to it is left out."""
-    units = {axis: re.sub(r"(?<=...)s$", "", unit.strip().lower()) for axis, (_, unit) in sides.items()}
+    units = {axis: _singular(unit) for axis, (_, unit) in sides.items()}
     first, converted = next(iter(units.values()), ""), {}
     for axis, (side, _) in sides.items():
         if units[axis] == first:
@@ -39,6 +39,15 @@ def in_one_unit(sides: Mapping[str, tuple[float, str]]) -> dict[str, float]:
         elif units[axis] in _METRES and first in _METRES:
             converted[axis] = side * _METRES[units[axis]] / _METRES[first]
     return converted
+
+
+def metres_of(sides: Mapping[str, tuple[float, str]]) -> float | None:
+    """The unit that `in_one_unit` takes, if it is a known length."""
+    return _METRES.get(next((_singular(unit) for _, unit in sides.values()), ""))
+
+
+def _singular(unit: str) -> str:
+    return re.sub(r"(?<=...)s$", "", unit.strip().lower())
 
 
 def unequal_sides(holders: Iterable[Mapping[str, Any]], count: int) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 
 from driftcell.base.arrays import Reals
 from driftcell.base.errors import InputError
-from driftcell.readers.images.lengths import in_one_unit
+from driftcell.readers.images.lengths import in_one_unit, metres_of
 from driftcell.readers.images.stack import Stack, turned_axes
 from driftcell.readers.images.streams import bzip2_chunks, data_file, file_chunks, inflated, mapped, parsed, streamed
 from driftcell.readers.sources import ArrayFile
@@ -50,7 +50,8 @@ def open_nrrd(file: ArrayFile, resources: ExitStack) -> Stack:
     letters = [next(names, "?") if letter == "x" else letter for letter in letters]
     units = header.get("units", [""] * n)
     if "spacedirections" in header:  # their components may each have a unit
-        steps, units = _in_first_unit(steps, header.get("spaceunits", ())), [""] * n
+        given = header.get("spaceunits", ())
+        steps, units = _in_first_unit(steps, given), [next(iter(given), "")] * n
     sides = [(float(np.linalg.norm(steps[axis])), units[axis]) for axis in in_space]
     if len(sides) > 3 and np.isnan(sides[0][0]):  # channels that are not declared as such
         sides = sides[1:]
@@ -61,6 +62,7 @@ def open_nrrd(file: ArrayFile, resources: ExitStack) -> Stack:
         stack,
         axes="".join(letters[::-1]),
         spacing=in_one_unit(dict(zip("xyz", sides, strict=False))),
+        metres=metres_of(dict(zip("xyz", sides, strict=False))),
         directions=turned_axes(along) if along else (),
         other_files=() if path == file.path else (path,),
     )

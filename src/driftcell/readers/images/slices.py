@@ -86,6 +86,7 @@ def open_slices(file: ArrayFile, open_file: Callable[[ArrayFile, ExitStack], Sta
         spacing,
         not_cubes=not_cubes,
         other_files=tuple(paths),
+        metres=first.metres,
     )
 
 

@@ -45,6 +45,7 @@ class Stack:
     not_cubes: str = ""  # a sign that the voxels are no cubes, though the file gives no sides
     palette: bytes = b""  # the colours of the values, if they have any
     other_files: tuple[Path, ...] = ()  # that hold its values
+    metres: float | None = None  # the unit of `spacing`, if the file names it
 
     @property
     def sides(self) -> dict[str, float]:

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from driftcell.base.errors import InputError
 from driftcell.base.text import listed
-from driftcell.readers.images.lengths import in_one_unit, pixel_sides
+from driftcell.readers.images.lengths import in_one_unit, metres_of, pixel_sides
 from driftcell.readers.images.stack import Stack, Window, from_planes, sliced
 from driftcell.readers.sources import ArrayFile
 
@@ -42,9 +42,11 @@ def open_tiff(file: ArrayFile, resources: ExitStack) -> Stack:
         images = [_chosen(images, file)]
     stack = _series(images[0]) if len(images) == 1 else _joined(images, file)
     others = {Path(page.parent.filehandle.path) for page in images[0].pages if page} if tiff.is_ome else set()
+    sides = _voxel_sides(tiff, images[0].keyframe, tiff.series.index(images[0]))
     return replace(
         stack,
-        spacing=_voxel_sides(tiff, images[0].keyframe, tiff.series.index(images[0])),
+        spacing=in_one_unit(sides),
+        metres=metres_of(sides),
         palette=_common_palette(images),
         other_files=tuple(sorted(others - {Path(tiff.filehandle.path)})),
     )
@@ -196,9 +198,9 @@ def _fax(page: Any) -> NDArray[Any]:
     return np.asarray(is_white != (page.photometric == tifffile.PHOTOMETRIC.MINISWHITE))
 
 
-def _voxel_sides(tiff: Any, page: Any, image: int) -> dict[str, float]:
-    """The sides along the axes for which the file gives one, in the unit that it has for x."""
-    return in_one_unit(_ome(tiff.ome_metadata, image) if tiff.is_ome else _tagged(page, tiff.imagej_metadata or {}))
+def _voxel_sides(tiff: Any, page: Any, image: int) -> dict[str, tuple[float, str]]:
+    """The sides along the axes for which the file gives one, each with its unit."""
+    return _ome(tiff.ome_metadata, image) if tiff.is_ome else _tagged(page, tiff.imagej_metadata or {})
 
 
 def _ome(description: str, image: int) -> dict[str, tuple[float, str]]:

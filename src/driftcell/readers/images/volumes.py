@@ -35,7 +35,7 @@ def open_nifti(file: ArrayFile, resources: ExitStack) -> Stack:
     stack = with_steps(stack, image.affine[:3, : min(n, 3)].T if is_placed else np.diag(zooms))
     if (zooms != 1).any() and not np.allclose(list(stack.spacing.values()), zooms, rtol=1e-3, atol=0):
         return replace(stack, spacing={}, not_cubes="its affine and its pixdim give two that differ")
-    return stack
+    return replace(stack, metres={1: 1.0, 2: 1e-3, 3: 1e-6}.get(int(header["xyzt_units"]) & 7))
 
 
 def open_mrc(file: ArrayFile, resources: ExitStack) -> Stack:

@@ -12,7 +12,7 @@ import zarr
 from driftcell.base.errors import InputError
 from driftcell.readers.images.coordinates import axis_letters
 from driftcell.readers.images.formats import zarr_root
-from driftcell.readers.images.lengths import in_one_unit, unequal_sides
+from driftcell.readers.images.lengths import in_one_unit, metres_of, unequal_sides
 from driftcell.readers.images.stack import PACKING, Stack, chosen_dataset, sliced
 from driftcell.readers.sources import ArrayFile
 
@@ -60,4 +60,5 @@ def _with_ome(stack: Stack, image: Any, level: Any) -> Stack:
         raise InputError("only the scales and axes of OME-Zarr 0.4 and 0.5 are read. Save it in one of these.")
     axes = axis_letters([axis["name"], axis.get("type")] for axis in image["axes"])
     sides = {axes[k]: (math.prod(s[k] for s in scales), axis.get("unit", "")) for k, axis in enumerate(image["axes"])}
-    return replace(stack, axes=axes, spacing=in_one_unit({axis: sides[axis] for axis in "xyz" if axis in sides}))
+    sides = {axis: sides[axis] for axis in "xyz" if axis in sides}
+    return replace(stack, axes=axes, spacing=in_one_unit(sides), metres=metres_of(sides))

@@ -11,6 +11,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
+from driftcell.base.arrays import Reals
 from driftcell.results.fields import Fields
 from driftcell.results.maps import unweighted_flux
 from driftcell.results.pictures.figure import AXIS_NAMES
@@ -26,7 +27,7 @@ def conduction_panels(fields: Fields, cuts: list[Section], is_open: Sequence[boo
     medium = [] if fields.model is None else _medium(fields, cuts)
     if medium and len(is_open) == 1:  # in 1D the flux is the same everywhere
         return medium
-    return medium + _fluxes(fields, _views(cuts, is_open), is_open)
+    return medium + _fluxes(fields, views_along(cuts, is_open), is_open)
 
 
 def _medium(fields: Fields, cuts: list[Section]) -> list[Panel]:
@@ -40,7 +41,7 @@ def _medium(fields: Fields, cuts: list[Section]) -> list[Panel]:
     ]
 
 
-def _views(cuts: list[Section], is_open: Sequence[bool]) -> list[tuple[Section, int]]:
+def views_along(cuts: list[Section], is_open: Sequence[bool]) -> list[tuple[Section, int]]:
     """The cuts, each with the axis of its mean gradient: one in its plane, and if possible an open and a new one."""
     if len(cuts) == 1:
         return [(cuts[0], axis) for axis in cuts[0].axes]
@@ -54,18 +55,24 @@ def _fluxes(fields: Fields, views: list[tuple[Section, int]], is_open: Sequence[
     fluxes = [cut.arranged(unweighted_flux(fields, cut.location, axis)) for cut, axis in views]
     # Along a blocked axis there is only the solver's noise. The product keeps the NaN that marks solid.
     fluxes = [flux if is_open[axis] else 0 * flux for flux, (_, axis) in zip(fluxes, views, strict=True)]
-    sizes = [np.linalg.norm(flux, axis=-1) for flux in fluxes]
+    titles = [
+        f"{'Flux' if fields.model else 'Gradient'} for a mean gradient along ${AXIS_NAMES[axis]}$"
+        + ("" if is_open[axis] else " (blocked)")
+        for _, axis in views
+    ]
+    return vector_panels([cut for cut, _ in views], fluxes, titles)
+
+
+def vector_panels(cuts: Sequence[Section], vectors: Sequence[Reals], titles: Sequence[str]) -> list[Panel]:
+    """The size and the lines of a field on each cut, with one scale."""
+    sizes = [np.linalg.norm(each, axis=-1) for each in vectors]
     # The flux is singular at corners, and those few pixels would leave the rest pale.
     largest = float(np.quantile(found, 0.995)) if (found := finite(sizes)).size else 0.0
 
     def panel(k: int, axes: Axes) -> None:
-        cut, axis = views[k]
-        title = f"{'Flux' if fields.model else 'Gradient'} for a mean gradient along ${AXIS_NAMES[axis]}$"
-        if not is_open[axis]:
-            title += " (blocked)"
-        draw_field(axes, cut, sizes[k], Scale(0.0, largest or 1.0, _PALE), title)
-        if largest and len(cut.axes) > 1:
-            flowing = np.where(sizes[k][..., None] > _NOISE * largest, fluxes[k], np.nan)
-            draw_current(axes, cut, flowing, largest, colour="0.15")
+        draw_field(axes, cuts[k], sizes[k], Scale(0.0, largest or 1.0, _PALE), titles[k])
+        if largest and len(cuts[k].axes) > 1:
+            flowing = np.where(sizes[k][..., None] > _NOISE * largest, vectors[k], np.nan)
+            draw_current(axes, cuts[k], flowing, largest, colour="0.15")
 
-    return [partial(panel, k) for k in range(len(views))]
+    return [partial(panel, k) for k in range(len(cuts))]

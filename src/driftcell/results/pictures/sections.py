@@ -28,6 +28,7 @@ class Section:
     ticks: list[Reals]  # the centres of the pixels, along each of `axes`
     extent: tuple[float, ...]  # low and high, along each of `axes`
     held: dict[int, float]  # the other coordinates
+    points: Reals  # of the pixels, row by row
     location: Location
     outline: Reals | None = None  # of an oblique cell in the plane
     time: float | None = None  # of the fields that are shown on it
@@ -59,7 +60,7 @@ def _section(fields: Fields, axes: tuple[int, ...], through: Sequence[float]) ->
     extent = tuple(end[axis] for axis in axes for end in (low, high))
     held = {axis: value for axis, value in enumerate(through) if axis not in axes}
     outline = corners[[0, 1, 3, 2, 0]] if unit_cell.lattice and unit_cell.dimension == 2 else None
-    return Section(axes, ticks, extent, held, fields.locate(points), outline)
+    return Section(axes, ticks, extent, held, points, fields.locate(points), outline)
 
 
 def mean_diffusion(fields: Fields, at: Location) -> Reals:

@@ -23,6 +23,7 @@ from driftcell.results.fields import Fields
 from driftcell.results.layout import PICTURES
 from driftcell.results.pictures.conduction import conduction_panels
 from driftcell.results.pictures.figure import AXIS_NAMES, drawn, new_figure, plain
+from driftcell.results.pictures.flow import flow_panels
 from driftcell.results.pictures.further import further_panels
 from driftcell.results.pictures.panels import Panel, Scale, draw_current, draw_ellipse, draw_field, finite
 from driftcell.results.pictures.sections import Section, sections, spurious_current
@@ -84,6 +85,7 @@ def _subjects(run: Run, through: Sequence[float | str] | None) -> dict[str, list
         "density": conduction_panels(fields, cuts, is_open)
         if _is_at_rest(fields, noise) and not fields.dependence
         else _density(run, cuts, noise),
+        "flow": flow_panels(fields, cuts),
         "variables": variable_panels(fields, cuts),
         "period": _through_the_period(fields, cuts[0], noise),
         "correctors": _correctors(run, cuts),

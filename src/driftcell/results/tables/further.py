@@ -10,11 +10,12 @@ import numpy as np
 
 from driftcell.results.further import parts_of
 from driftcell.results.report import Report, diagonal_of, has_fixed_ends
-from driftcell.results.tables.digits import aligned, number, uncertain
+from driftcell.results.tables.digits import aligned, matrix_entries, number, uncertain
 from driftcell.results.tables.printout import Columns, Paragraph, Row
 
 _Part = tuple[list[str], Any]  # its path below the quantity's key, and its numbers as text
 _LABELS = {"diffusion_at_times": "Diffusion in time"}
+_DARCY = 9.869233e-13  # m²
 _OF_DERIVATIVES = {"effective_drift": "drift", "effective_diffusion": "diffusion"}
 
 
@@ -25,11 +26,27 @@ def further_blocks(report: Report) -> list[Paragraph]:
         error = report["errors"][key]
         estimate = uncertain(error) or [f"(relative error {error:.1e})" if error else "(exact)"]
         rows.append(Row(_LABELS.get(key, key.replace("_", " ").capitalize()), _lines(report, key, parts) + estimate))
+        if key == "permeability":
+            rows += _beside_permeability(report, error)
     return [rows] if rows else []
 
 
 def _key(part: tuple[list[str], Any, Any]) -> str:
     return part[0][0]
+
+
+def _beside_permeability(report: Report, error: float | None) -> list[Row]:
+    rows = []
+    if metres := report.get("unit_of_length"):
+        entries = matrix_entries((np.array(report["permeability"]) * metres**2 / _DARCY).tolist(), error)
+        lines = aligned([diagonal_of(entries)] if has_fixed_ends(report) else entries)
+        rows.append(Row("  in darcy", [f"{lines[0]}  (the file's unit of length is {metres:g} m)", *lines[1:]]))
+    if "permeability_uncorrected" in report:
+        plain = "  ".join(f"{entry:.4g}" for entry in diagonal_of(report["permeability_uncorrected"]))
+        rows.append(
+            Row("  uncorrected", [f"{plain}  (by axis; the plain value on the voxels, as other programs give it)"])
+        )
+    return rows
 
 
 def _lines(report: Report, key: str, parts: Sequence[_Part]) -> list[str]:

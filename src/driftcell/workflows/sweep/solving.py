@@ -21,6 +21,7 @@ from driftcell.base.signals import received_signal
 from driftcell.case.goal import Goal
 from driftcell.case.spec import Spec
 from driftcell.discrete.problem import Problem
+from driftcell.flow.flows import Flows
 from driftcell.linalg.options import SolverOptions
 from driftcell.parallel.collective import on_first_rank
 from driftcell.results.layout import RESULT_FILE
@@ -48,6 +49,7 @@ def run_sweep(plan: Plan, index: int | None, comm: MPI.Comm, settings: RunSettin
     points = plan.points if index is None else (plan.point(index),)
     has_tables = settings.output is not None and index is None
     started, settings = time.monotonic(), settings if settings.output else replace(settings, fields=False)
+    settings = replace(settings, flows=Flows())
     shared = SharedWork(plan, _sound_problem(plan, points, comm), settings)
     outcomes = {point: Outcome(point, "missing") for point in points}
     if settings.output:

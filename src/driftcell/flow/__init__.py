@@ -1,0 +1,1 @@
+"""Stokes flow through the pores, on a staggered grid."""
