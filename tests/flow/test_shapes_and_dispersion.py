@@ -51,12 +51,14 @@ def test_fixed_ends_of_a_shape_are_its_mirror_image():
     assert error_by_entry(first, second) < 1e-3
 
 
-def test_taylor_dispersion_with_its_fields():
+def test_taylor_dispersion_with_its_fields_and_derivatives():
     case = SLIT | {"parameters": {"U": 20, "D": 1}, "diffusion": "D", "flow": {"velocity": ["U", 0]}}
-    result = driftcell.solve(case | {"tolerance": 0.01})
+    result = driftcell.solve(case | {"compute": {"derivatives": ["U", "D"]}, "tolerance": 0.01})
     taylor = (20 * WIDTH) ** 2 / 210
     assert abs(result.effective_diffusion[0, 0] / (1 + taylor) - 1) < result.error_estimate
     np.testing.assert_allclose(result.effective_drift, [20, 0], atol=1e-9)
+    slopes = [result.derivatives[name]["effective_diffusion"][0][0] for name in "UD"]
+    np.testing.assert_allclose(slopes, [taylor / 10, 1 - taylor], rtol=0.01)
     np.testing.assert_allclose(result.velocity([[0.2, WIDTH / 2], [0.2, 0.8]]), [[30, 0], [0, 0]], atol=0.03)
     assert np.diff(result.pressure([[0, 0.2], [1, 0.2]]))[0] == pytest.approx(-12 * 20 / WIDTH**2, rel=1e-3)
 

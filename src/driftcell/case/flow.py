@@ -31,8 +31,6 @@ def with_flow(model: Model, keys: Mapping[str, Any], scope: Scope) -> Model:
             raise CaseError(
                 "flow", f"a velocity does not go with {key}. {cause}. For the permeability, give flow: stokes."
             )
-    if "derivatives" in keys.get("compute", {}):
-        raise CaseError("compute.derivatives", "they do not yet go with the velocity of a flow. Use a sweep instead.")
     velocity = scope.vector_or_zero(keys["flow"]["velocity"], "flow.velocity")
     if any(entry.axes for entry in velocity):
         raise CaseError("flow.velocity", "it is the mean over the pores, and so may not depend on the position.")

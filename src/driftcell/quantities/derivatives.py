@@ -89,6 +89,7 @@ class Derivatives(Quantity):
         """The parameters that leave a reversible medium so, and b̄ at 0."""
         velocities = [v for fluid in self._parametric.fluids for v in fluid.velocity]
         names = self.asked.derivatives if self.problem.model.is_reversible else ()
+        names = tuple(name for name in names if not self._drives_flow(name))
         return [name for name in names if all(parameter_derivative(v, name) is ZERO for v in velocities)]
 
     def scales(self, name: str, diffusion: Reals) -> Scales:
@@ -129,7 +130,7 @@ class Derivatives(Quantity):
         values: dict[str, Value] = {}
         for name in names:
             scales = self.scales(name, generator.effective_diffusion)
-            if expansion:
+            if expansion and not self._drives_flow(name):
                 arrays = expansion.derivatives(*self._changes(generator.model, name))
                 judged = {key: scales.judged(key, array) for key, array in arrays.items()}
                 found = {key: replace(value, own_error=self.aim / 10 * value.norm) for key, value in judged.items()}
@@ -188,6 +189,11 @@ class Derivatives(Quantity):
         if other.changes_time and (found := diffusion_break(other, own.geometry.resolution)) and found.certain:
             return True
         return own.objection(Request(other, own.geometry, own.options, own.analysis.switches)) is not None
+
+    def _drives_flow(self, name: str) -> bool:
+        """Whether it enters the velocity of the flow, which is no formula."""
+        velocity = self.problem.model.flow_velocity
+        return bool(velocity) and self._model_at(name, self._step(name)).flow_velocity != velocity
 
     def _model_at(self, name: str, change: float) -> Model:
         """The case's model with another value of the parameter, read as this one was."""

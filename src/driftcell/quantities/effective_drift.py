@@ -6,6 +6,7 @@ import numpy as np
 
 from driftcell.discrete.diagnostics import drive_of
 from driftcell.discrete.generator import Generator
+from driftcell.linalg.recipes import DEFAULT_RTOL
 from driftcell.quantities.quantity import Quantity
 from driftcell.quantities.value import Value
 
@@ -21,6 +22,9 @@ class EffectiveDrift(Quantity):
         is_martingale = not (model.divergence_form or model.has_drift or model.potential.axes)
         if model.is_reversible or generator.is_sealed or (is_one_medium and is_martingale):
             return Value(np.zeros(generator.dimension), unit, proven_error=0.0)
+        if self.problem.model.is_only_carried:  # each level scales its flow to that mean
+            speed = float(np.linalg.norm(generator.effective_drift))
+            return Value(generator.effective_drift, unit, proven_error=DEFAULT_RTOL * speed)
         if is_one_medium and not model.axes:  # every level is exact
             speed = float(np.linalg.norm(generator.effective_drift))
             return Value(generator.effective_drift, unit, proven_error=generator.solver_error * speed)

@@ -38,7 +38,7 @@ def with_moving_derivatives(
 
     def at(name: str, change: float) -> Outcome:
         other = Problem.prepare(spec.with_parameters({name: spec.parameters[name] + change}), problem.comm)
-        other = other.wanting(False, has_estimate)
+        other = other.wanting(False, has_estimate).sharing(problem.discretisation.flows)
         allowance = allowance_for(tighter, deadline)
         allowance.work *= _WORK
         limit = answer_within(other if tighter else other.on_one_mesh(), Aside(observer), tighter, allowance).limit
