@@ -20,7 +20,7 @@ from driftcell.parallel.collective import on_first_rank, together
 from driftcell.parallel.ordering import Ordering
 from driftcell.store.checksums import PIECE_BYTES, Checksums, Piece
 
-_WORTH_AN_EARLY_START = 2**20  # bytes
+_WORTH_AN_EARLY_START, _PIECE = 2**20, 2**23  # bytes
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,10 @@ def write(
             start = offsets[name] + dataset.ordering.start * (slab.nbytes // max(1, len(slab)))
             with together(comm), _opened(partial, os.O_WRONLY, durable and name == last) as file:
                 file.seek(start)
-                file.write(data)
                 if durable and len(data) >= _WORTH_AN_EARLY_START:
-                    _start_writing_back(file, start, len(data))
+                    _write_through(file, data)
+                else:
+                    file.write(data)
             if checksummed:
                 for first in range(0, len(data), PIECE_BYTES):
                     piece = data[first : first + PIECE_BYTES]
@@ -99,11 +100,16 @@ def _opened(path: Path, access: int, durable: bool) -> Iterator[BinaryIO]:
             sync(descriptor)
 
 
-def _start_writing_back(file: BinaryIO, start: int, length: int) -> None:
-    """So that the disk works while the next dataset is made, and the sync at the end has little to wait for."""
-    file.flush()
-    with suppress(OSError):
-        os.posix_fadvise(file.fileno(), start, length, os.POSIX_FADV_DONTNEED)
+def _write_through(file: BinaryIO, data: memoryview) -> None:
+    """In pieces, so that the disk works meanwhile and the sync at the end has little to wait for.
+
+    The pages of the cache that have reached the disk then serve again, which is quicker than taking new ones.
+    """
+    for first in range(0, len(data), _PIECE):
+        file.write(data[first : first + _PIECE])
+        file.flush()
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _lay_out(path: Path, attributes: Mapping[str, Any], datasets: Mapping[str, Dataset]) -> dict[str, int]:
