@@ -144,6 +144,24 @@ def times(options: argparse.Namespace) -> None:
     figure("times the time", ours.seconds / plain.seconds)
 
 
+def flow(options: argparse.Namespace) -> None:
+    """The permeability of pores at 128³ against lbmpy on one rank, dispersion in them, and the memory at 256³."""
+    side = 128 // options.shrink
+    with scan_case(options, "pores", side) as case:
+        stokes = partial(driftcell, case, "--no-fields", "--set", "flow=stokes")
+        carried = partial(driftcell, case, "--no-fields", "--set", "flow={velocity: [5, 0, 0]}")
+        alone, on_two, dispersed = in_turn(options.repeats, partial(stokes, ranks=1), stokes, carried)
+    theirs = timed([PEER_PYTHON, PEERS / "flow_lbm.py", options.image, side])
+    describe("lbmpy", theirs)
+    describe("driftcell, one rank", alone)
+    agree(np.diag(alone.result["permeability_uncorrected"]), last_line(theirs)["permeability"], 0.1)
+    figure("times faster", theirs.seconds / alone.seconds)
+    figure("times the time for the dispersion, on two ranks", dispersed.seconds / on_two.seconds)
+    with scan_case(options, "pores", 2 * side) as case:
+        large = driftcell(case, "--no-fields", "--set", "flow=stokes", ranks=1)
+    figure(f"peak bytes a voxel at {2 * side}³", large.memory / (2 * side) ** 3)
+
+
 def _diagonal(timing: Timing) -> list[float]:
     return np.diag(timing.result["effective_diffusion"]).tolist()
 
@@ -177,4 +195,4 @@ def mirrored(options: argparse.Namespace) -> None:
     agree(_diagonal(timing), _diagonal(fixed), 0.01 * options.shrink)
 
 
-SCANS = (fft, fans, taufactor, bounds, fields, times, fixed_ends, mirrored)
+SCANS = (fft, fans, taufactor, bounds, fields, times, flow, fixed_ends, mirrored)

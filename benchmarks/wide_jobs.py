@@ -169,6 +169,18 @@ def scan_with_drift(random: Random, work: int, folder: Path) -> Job:
 
 
 @row
+def permeability(random: Random, work: int, folder: Path) -> Job:
+    side = _side(40, work, 3)
+    return Job(_scan(random, side, folder) | {"flow": "stokes"}, unknowns=side**3)
+
+
+@row
+def dispersion(random: Random, work: int, folder: Path) -> Job:
+    side = _side(32, work, 3)
+    return Job(_scan(random, side, folder) | {"flow": {"velocity": [1, 0, 0]}}, unknowns=side**3)
+
+
+@row
 def velocity(random: Random, work: int, folder: Path) -> Job:
     """The unknowns grow about as the friction falls. They are counted as the work."""
     friction = 0.3 / work

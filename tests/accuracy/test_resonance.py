@@ -20,6 +20,7 @@ def test_a_resonance_beyond_the_grid_is_found(U, a, D):
         assert abs(report["effective_diffusion"][0][0] / exact - 1) <= report["error_estimate"] <= 1e-3
 
 
+@pytest.mark.slow
 def test_too_few_time_steps_give_no_estimate():
     """They miss the resonance alike, and agreed on a value that is 2.4 % off."""
     case = SWEPT | {"parameters": {"U": 8, "a": 2, "D": 1e-4}, "mesh": {"resolution": [3, 20], "steps": 10}}
