@@ -40,3 +40,29 @@ def test_a_plane_channel_has_poiseuilles_value(width, spacing):
     exact = (width * spacing[1]) ** 2 / 12 * width / (width + 2)
     assert result.permeability_uncorrected[0, 0] == pytest.approx(exact * (1 + 2 / width**2))
     assert abs(result.permeability[0, 0] / exact - 1) < min(result.errors["permeability"], 2.5 / width**4)
+
+
+def _solid(shape, *places):
+    solid = np.zeros(shape, bool)
+    for place in places:
+        solid[place] = True
+    return solid
+
+
+@pytest.mark.parametrize(
+    ("solid", "stretch", "refine"),
+    [
+        (_solid((10, 10, 1), (3, 3)), 1, 2),
+        (_solid((2, 2, 2), (0, 0, 0)), 1, 3),
+        (_solid((2, 2), (0, 0)), 1, 4),
+        (~_solid((6, 6), 1, np.s_[:, 2]), 1, 3),
+        (_solid((8, 8), (3, 3)), 10, 1),
+        (_solid((6, 8), np.s_[1:, 3]), 10, 2),
+    ],
+    ids=["fibre", "grains", "posts", "crossing", "stretched grain", "stretched hole"],
+)
+def test_the_estimate_covers_features_of_one_voxel(solid, stretch, refine):
+    """The reference is the same solid in small cubes."""
+    own = driftcell.solve(image_case(solid, spacing=[1] * (solid.ndim - 1) + [stretch]), fields=False)
+    fine = driftcell.solve(image_case(solid.repeat(stretch, axis=0), refine=refine), fields=False, estimate=False)
+    assert error_by_entry(own.permeability, fine.permeability) < own.errors["permeability"]

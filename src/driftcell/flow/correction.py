@@ -15,6 +15,8 @@ from driftcell.base.arrays import Reals
 from driftcell.flow.flow import Flow
 
 _UNCERTAIN = 0.8  # of a small correction. On those media the error was at most 0.83 of the estimate, and mostly 0.2
+_RIDGES, _CROWDED, _STRETCHED = 1.4, 2.6, 0.7  # they cover rods, holes and grains of one voxel, with sides up to 20:1
+_NARROW = 1 / 3  # the curvature in a slit of two voxels
 _THINNEST = 2 / 3  # the curvature in a slit of one voxel
 _FLAT = 0.1  # the roughness over the curvature, up to which the pores are much like slits or ducts
 
@@ -26,5 +28,10 @@ def corrected_for_voxels(flow: Flow) -> tuple[Reals, float]:
     # The true factor is 1 − curvature in a slit, and about 1/(1 + curvature) in a duct. Flat pores get their mean.
     flatness = np.exp(-roughness / _FLAT / np.where(curvature > 0, curvature, 1))
     of_slits = -flatness * np.log1p(-(curvature.clip(max=_THINNEST) ** 2)) / 2
-    doubt = _UNCERTAIN * excess / (1 + excess) + of_slits
+    # The curvature does not show the singular flow around a ridge, as of a fibre along the flow.
+    doubt = np.maximum(_UNCERTAIN * excess / (1 + excess) + of_slits, _RIDGES * flow.ridges)
+    # Edges cost more than the correction knows if they are a voxel apart, and if the voxels are far from cubes.
+    stretch = math.log(max(flow.grid.slopes) / min(flow.grid.slopes))
+    crowding = curvature * np.minimum(curvature / _NARROW, 1)
+    doubt += (roughness + flow.ridges) * (_CROWDED * crowding + _STRETCHED * stretch**2)
     return np.exp(-excess - of_slits), -math.expm1(-float(doubt.max()))

@@ -14,7 +14,7 @@ from driftcell.flow.grid import StaggeredGrid
 from driftcell.flow.preconditioner import BlockPreconditioner, darcy_laplacian
 from driftcell.flow.solver import Stalled, solve_flow
 from driftcell.flow.stokes import Stokes
-from driftcell.flow.walls import Walls
+from driftcell.flow.walls import Walls, Weighted
 from driftcell.linalg.context import SolverContext
 from driftcell.linalg.graph.multigrid import ConjugateGradients, Multigrid
 from driftcell.linalg.observer import SolveRecord
@@ -37,6 +37,7 @@ class Flow:
     permeability: Reals  # of the grid itself, over the whole cell
     curvature: Reals  # the share of the permeability by which the grid overrates the flow between flat walls
     roughness: Reals  # the share of the dissipation that is at `Walls.rough`
+    ridges: Reals  # and that at `Walls.ridges`
     solver_error: float  # relative
     records: Sequence[SolveRecord]
     settings: dict[str, Settings]
@@ -89,20 +90,24 @@ def find_flow(walls: Walls, axes: Sequence[int], rtol: float, context: SolverCon
     grid, n, cells = walls.grid, walls.grid.dimension, math.prod(walls.grid.resolution)
     rtol = relative_tolerance(context.options.of(FLOW), _SMALL_RTOL if cells <= _SMALL else rtol)
     values: dict[int, Values] = {}
-    fluxes, curvature, roughness = np.zeros((n, n)), np.zeros(n), np.zeros(n)
+    fluxes, shares = np.zeros((n, n)), np.zeros((3, n))
     for stokes, axis, found in _solutions(walls, axes, rtol, context):
         values[axis], residual = found, stokes.residual(found, axis, stokes.zeros())
         for other in [axis] if grid.fixed_ends else values:
             fluxes[other, axis] = fluxes[axis, other] = stokes.flux(found, other) + np.vdot(values[other], residual)
-        curvature[axis] = _curvature(stokes, found, axis)
-        for lane, (nodes, weights) in enumerate(walls.rough):
-            roughness[axis] += np.sum(weights * found[nodes, lane] ** 2, dtype=float)
+        shares[:, axis] = _curvature(stokes, found, axis), _lost(walls.rough, found), _lost(walls.ridges, found)
         del stokes, residual  # the next axis may need their memory
-    fluxes, curvature, roughness = (reduced(grid.comm, each) for each in (fluxes, curvature, roughness))
-    own = np.where(fluxes.diagonal() > 0, fluxes.diagonal(), np.inf)
+    fluxes = reduced(grid.comm, fluxes)
+    curvature, rough, ridges = reduced(grid.comm, shares) / np.where(fluxes.diagonal() > 0, fluxes.diagonal(), np.inf)
     error = max((record.residual**2 for record in context.records), default=0.0)
     permeability = fluxes * grid.unit**2 / cells
-    return Flow(walls, values, permeability, curvature / own, roughness / own, error, context.records, context.settings)
+    return Flow(walls, values, permeability, curvature, rough, ridges, error, context.records, context.settings)
+
+
+def _lost(friction: Sequence[Weighted], values: Values) -> float:
+    """This rank's part of the dissipation by that friction."""
+    by_lane = (weights * values[nodes, lane] ** 2 for lane, (nodes, weights) in enumerate(friction))
+    return sum(float(each.sum(dtype=float)) for each in by_lane)
 
 
 def _solutions(

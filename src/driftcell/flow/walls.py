@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ class Walls:
     rough: list[Weighted]  # the part of that at walls which the grid misrepresents at first order
     # By component and axis: the nodes next to a fixed end that have a wall on the way to it.
     shielded: dict[tuple[int, int], Indices] = field(default_factory=dict)
+    ridges: list[Weighted] = field(default_factory=list)  # the friction beside a voxel's edge that runs with the flow
 
 
 def voxel_walls(block: VoxelBlock) -> Walls:
@@ -50,14 +52,26 @@ def voxel_walls(block: VoxelBlock) -> Walls:
     for component in range(n):
         at_faces = solid + np.roll(solid, 1, axis=-1 - component)  # the solid voxels on the two sides
         is_open = grid.at_nodes(beside(at_faces) == 0)
-        friction, rough = np.zeros((2, grid.count), np.float32)
+        friction, rough, ridges = np.zeros((3, grid.count), np.float32)
         for axis in set(range(n)) - {component}:
             before, after = beside(at_faces, axis, -1), beside(at_faces, axis, 1)
             half = np.float32(grid.conductances[axis] / 2)
             friction += half * grid.at_nodes(before + after)
             rough += half * grid.at_nodes((before & 1) + (after & 1))
+            for third in set(range(n)) - {component, axis}:
+                ridges += half / 2 * grid.at_nodes(_at_ridges(at_faces, axis, third, beside))
         walls.is_open.append(is_open)
-        for kept, weights in ((walls.friction, friction), (walls.rough, rough)):
+        for kept, weights in ((walls.friction, friction), (walls.rough, rough), (walls.ridges, ridges)):
             nodes = np.flatnonzero(is_open & (weights > 0))
             kept.append(Weighted(nodes.astype(np.int32), weights[nodes]))
     return walls
+
+
+def _at_ridges(at_faces: Indices, axis: int, third: int, beside: Callable[..., Indices]) -> Indices:
+    """The solid voxels at the two neighbours along `axis`, once for each side along `third` on which they end."""
+    is_free = at_faces == 0
+    counts = np.zeros_like(beside(at_faces))
+    for turn in (-1, 1):
+        ending = at_faces * np.roll(is_free, -turn, axis=-1 - third)
+        counts = counts + (beside(ending, axis, -1) + beside(ending, axis, 1)) * beside(is_free, third, turn)
+    return counts

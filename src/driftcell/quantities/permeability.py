@@ -34,8 +34,9 @@ class Permeability(Quantity):
         corrected = generator.pores.confined(plain * np.sqrt(np.outer(factors, factors)))
         value = Tensor(corrected, proven_error=error + flow.solver_error)
         if (relative := value.relative(error)) > _LARGE:
+            size = f"{100 * relative:.0f} %" if relative < np.inf else "larger than its value"
             text = (
-                f"The error of the permeability may be {100 * relative:.0f} %, since the pores are only a few voxels "
+                f"The error of the permeability may be {size}, since the pores or the grains are only a few voxels "
                 "wide. Raising mesh.refine lowers it."
             )
             generator.context.diagnostics.append(Diagnostic(Code.LARGE_ERROR, text))
