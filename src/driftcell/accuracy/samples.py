@@ -64,6 +64,7 @@ class Sample:
     bottleneck_error: float = 0.0  # relative; it counts where the order cannot be observed
     spectrum: Spectrum | None = None
     porosity: float = 1.0  # of a fitted or curved mesh, in which it has an error too
+    unseen_diffusion: float = 0.0  # as in `Generator`
 
     @property
     def diffusion(self) -> Reals:
@@ -144,6 +145,7 @@ class Sampler:
             generator.bottleneck_error() if has_cells and self.unresolved.may_have_bottlenecks(geometry) else 0.0,
             solved.spectrum,
             pores.porosity if pores and generator.has_porosity_error else 1.0,
+            generator.unseen_diffusion,
         )
         self._samples[self._key(geometry)] = sample
         return sample

@@ -199,6 +199,11 @@ class Generator(ABC):
         """The least and the greatest r, without its positive factor w or γ."""
 
     @property
+    def unseen_diffusion(self) -> float:
+        """What Ā may lack because the level is too coarse for a drift that is solved on it."""
+        return 0.0
+
+    @property
     def solver_error(self) -> float:
         """The relative error in Ā, from the tolerances and not the residuals, which differ with the number of ranks."""
         options, records = self.context.options, self.context.records

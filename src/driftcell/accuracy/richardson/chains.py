@@ -83,7 +83,8 @@ def hidden_error(unresolved: Unresolved, sample: Sample, name: str) -> float:
 
 def missed(unresolved: Unresolved, sample: Sample) -> float:
     """The relative effect on Ā of what its mesh misses of the coefficients."""
-    return sample.at_worst(partial(unresolved.missed, sample.geometry))
+    of_flow = sample.at_worst(lambda size: sample.unseen_diffusion / size) if sample.unseen_diffusion else 0.0
+    return sample.at_worst(partial(unresolved.missed, sample.geometry)) + of_flow
 
 
 def porosity_error(chain: Sequence[Sample]) -> float:

@@ -40,6 +40,8 @@ _Velocity = Callable[[int, Block, int], Reals]  # at the points of a block, from
 
 _ALONG_PATHS = 1e-6  # the share of a velocity that may point elsewhere, as its entries are rounded
 _PROJECTION_RTOL = 1e-11
+_PLUG = 0.2  # the flow's curvature is 1/3 in a slit of two cells, and 1/9 in one of four
+_TAYLOR = 4 / 15  # the grid of a slit misses up to (Uh)²/15D
 
 
 class CarriedGenerator(SteadyGenerator):
@@ -53,6 +55,14 @@ class CarriedGenerator(SteadyGenerator):
         """The residual of the flow enters as it is, and not by its square."""
         assert self.flow
         return max(super().solver_error, math.sqrt(self.flow.solver_error))
+
+    @property
+    def unseen_diffusion(self) -> float:
+        """A pore of one or two cells has a plug flow, so comparing such grids does not show Taylor's dispersion."""
+        assert self.flow
+        if self.flow.curvature.max() < _PLUG:
+            return 0.0
+        return _TAYLOR * self.survey.mesh_peclet**2 * self.survey.diffusion_size
 
     @property
     def _regime(self) -> Regime:
