@@ -122,3 +122,19 @@ def test_the_upwind_multigrid_agrees_with_a_direct_solver_on_three_ranks(tmp_pat
     found = run(tmp_path / "case.yaml", tmp_path / "out", "--no-estimate", ranks=3)
     assert error_by_entry(np.array(found["effective_diffusion"]), direct.effective_diffusion) < 1e-5
     assert found["solver_options"]["corrector_1"]["pc_type"] == "python" and not found["notes"]
+
+
+@pytest.mark.parametrize("speed", [1, 30])
+def test_a_slit_of_one_voxel_has_taylors_dispersion(speed):
+    """Its flow is a plug, and still is when the voxels are split once."""
+    case = image_case(np.array([[0, 0], [1, 1]]), {"velocity": [speed, 0]})
+    result = driftcell.solve(case, fields=False)
+    assert abs(result.effective_diffusion[0, 0] / (1 + speed**2 / 210) - 1) < result.error_estimate < 0.1
+
+
+@pytest.mark.parametrize(("ends", "y"), [("periodic", 0.3011), ("fixed", 0.3011), ("periodic", 0.25)])
+def test_a_grain_that_only_the_fitted_mesh_sees_gives_no_number(ends, y):
+    """It lowers the permeability by a fifth. At y = 0.25 it meets only the velocity across the slit."""
+    case = SLIT | {"solid": f"y > 0.6 or (abs(x - 0.413) < 3e-4 and abs(y - {y}) < 3e-4)", "flow": "stokes"}
+    with pytest.raises(driftcell.InputError, match="between the lines"):
+        driftcell.solve(case | {"mesh": {"resolution": 16, "ends": ends}}, fields=False)

@@ -65,6 +65,37 @@ def curved_walls(geometry: FittedGeometry, resolution: Sequence[int], comm: MPI.
     return walls
 
 
+def misses_solid(geometry: FittedGeometry, walls: Walls) -> bool:
+    """Collective. Whether the fitted mesh has solid where a component of the flow has no wall within a cell.
+
+    A grain may fit between the lines that join the faces. However small it is, its drag in 2D is considerable.
+    """
+    grid, solid = walls.grid, geometry.interfaces.solid
+    is_clear = np.logical_or.reduce([_far_from_walls(walls, lane) for lane in range(grid.dimension)])
+    points, cells = [], []
+    for axis, indices in enumerate(grid.subdomain.indices):
+        along = geometry.half_steps(axis)[: None if axis in solid.axes else 1]
+        index = ((along - grid.unit_cell.origin[axis]) / grid.subdomain.grid.spacing[axis]).astype(int)
+        is_own = np.isin(index, indices)
+        points.append(along[is_own].reshape(-1, *[1] * axis))
+        cells.append(np.searchsorted(indices, index[is_own]))
+    with together(grid.comm):
+        found = is_clear[grid.numbers[np.ix_(*cells[::-1])]] & (Evaluator([solid])(points)[0] != 0)
+    return bool(grid.comm.allreduce(bool(found.any()), MPI.LOR))
+
+
+def _far_from_walls(walls: Walls, lane: int) -> Mask:
+    """Collective. By node: no wall acts on that component there, nor at any node around it."""
+    grid, is_clear = walls.grid, walls.is_open[lane].copy()
+    is_clear[walls.friction[lane].nodes] = False
+    for axis, side in enumerate(grid.resolution):
+        before, after = (grid.shifted(is_clear, axis, step) for step in (-1, 1))
+        if grid.fixed_ends:  # which are no walls
+            before[grid.layer(axis, 0)] = after[grid.layer(axis, side - 1)] = True
+        is_clear &= before & after
+    return is_clear
+
+
 class _Faces:
     """Those across one axis in a rank's block, and one more layer all round."""
 

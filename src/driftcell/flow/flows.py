@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from driftcell.base.errors import CaseError
-from driftcell.flow.curved_walls import curved_walls
+from driftcell.flow.curved_walls import curved_walls, misses_solid
 from driftcell.flow.flow import Flow, find_flow, precision_for
 from driftcell.flow.walls import Walls, voxel_walls
 from driftcell.linalg.context import SolverContext
@@ -123,6 +123,10 @@ def _walls(geometry: Geometry, vertices: Vertices, comm: MPI.Comm) -> Walls:
         return voxel_walls(vertices.block)
     assert isinstance(geometry, FittedGeometry)
     walls = curved_walls(geometry, flow_resolution(geometry), comm)
+    if not all(comm.allreduce(int(each.sum())) for each in walls.is_open):
+        raise NoPores(FLOW, "the pores are narrower than the cells of the flow's grid. Raise the resolution.")
+    if misses_solid(geometry, walls):
+        raise NoPores(FLOW, "a grain of the solid lies between the lines of the flow's grid. Raise the resolution.")
     if not all(comm.allreduce(len(each.nodes)) for each in walls.friction):
         raise NoPores(FLOW, f"the grid meets no solid, and {_NO_WALLS} Correct solid, or raise the resolution.")
     return walls

@@ -83,6 +83,12 @@ class FittedGeometry(UniformGeometry):
         """The relative error of Ā in the thin layers that the meshes around this one do not refine."""
         return self._slices.hidden_error
 
+    def half_steps(self, axis: int) -> Reals:
+        """The coordinates of the grid's vertices and of the centres of its cells along an axis, inside the box."""
+        places = np.zeros((2 * self._chart.resolution[axis] + 1, self.unit_cell.dimension))
+        places[:, axis] = np.arange(len(places)) / 2
+        return self._chart.inner_points(places)[axis]
+
     def has_layer_below(self, widths: Reals) -> bool:
         """Whether a layer is thinner than a cell with these sides, which are fractions of those of the unit cell."""
         between_planes = [np.diff(ends).min() / width for ends, width in zip(self.planes.ends, widths, strict=True)]
