@@ -138,3 +138,9 @@ def test_a_grain_that_only_the_fitted_mesh_sees_gives_no_number(ends, y):
     case = SLIT | {"solid": f"y > 0.6 or (abs(x - 0.413) < 3e-4 and abs(y - {y}) < 3e-4)", "flow": "stokes"}
     with pytest.raises(driftcell.InputError, match="between the lines"):
         driftcell.solve(case | {"mesh": {"resolution": 16, "ends": ends}}, fields=False)
+
+
+def test_no_velocity_is_forced_through_a_throat_that_the_flow_does_not_see():
+    case = SLIT | {"solid": "sin(2*pi*(x - y)) > 0 and abs(y - 0.4037) > 3e-4", "mesh": {"resolution": 16}}
+    with pytest.raises(driftcell.InputError, match="too narrow"):
+        driftcell.solve(case, fields=False)

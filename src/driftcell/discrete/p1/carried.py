@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from driftcell.base.arrays import Indices, Reals
+from driftcell.base.arrays import Indices, Reals, entry_scales
 from driftcell.base.errors import CaseError
 from driftcell.discrete.generator import Generator, Level
 from driftcell.discrete.p1.steady import Steady, SteadyGenerator
@@ -40,6 +40,7 @@ _Velocity = Callable[[int, Block, int], Reals]  # at the points of a block, from
 
 _ALONG_PATHS = 1e-6  # the share of a velocity that may point elsewhere, as its entries are rounded
 _PROJECTION_RTOL = 1e-11
+_SINGULAR = 1e-8  # a determinant of the permeability, scaled by its diagonal, that the solver's error may leave
 _PLUG = 0.2  # the flow's curvature is 1/3 in a slit of two cells, and 1/9 in one of four
 _TAYLOR = 4 / 15  # the grid of a slit misses up to (Uh)²/15D
 
@@ -158,6 +159,9 @@ def _on_fitted_mesh(level: Level, flow: Flow) -> tuple[Reals, _Velocity]:
     """The staggered field crosses the curved walls a little. So the gradient that has its divergence is taken off."""
     space, n, context = level.build_space(), flow.grid.dimension, level.context
     assert level.pores
+    along_paths = level.pores.directions @ flow.permeability @ level.pores.directions.T
+    if np.linalg.det(along_paths / entry_scales(along_paths)) < _SINGULAR:
+        raise NoPores("flow.velocity", "one way through the cell is a throat that is too narrow for the flow's grid.")
     context.observer.step("fitting the flow to the mesh")
     by_force = {axis: _at_points(space, flow, axis) for axis in flow.values}
     read = tuple(coordinate(n + axis) for axis in range(n))
