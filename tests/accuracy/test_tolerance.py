@@ -76,8 +76,10 @@ def test_a_flow_without_divergence_reaches_a_tight_tolerance():
     assert driftcell.solve(CELLULAR, tolerance=1e-9, basis="p1").error_estimate < 1e-9
 
 
-def test_a_curved_jump_is_refined_but_not_extrapolated():
-    assert not assert_within(DISC, 1.65204 * np.eye(2), 0.03).convergence["extrapolated"]
+@pytest.mark.parametrize("fit", [False, True])
+def test_a_curved_jump_is_extrapolated_only_on_meshes_that_follow_it(fit):
+    result = assert_within(DISC | {"mesh": {"fit": fit}}, 1.65204 * np.eye(2), 0.03)
+    assert result.convergence["extrapolated"] == fit
 
 
 def test_meshes_too_coarse_for_the_drift_are_passed_over():
