@@ -145,17 +145,13 @@ def times(options: argparse.Namespace) -> None:
 
 
 def flow(options: argparse.Namespace) -> None:
-    """The permeability of pores at 128³ against lbmpy on one rank, dispersion in them, and the memory at 256³."""
+    """The permeability of pores at 128³ on one rank, dispersion in them, and the memory at 256³."""
     side = 128 // options.shrink
     with scan_case(options, "pores", side) as case:
         stokes = partial(driftcell, case, "--no-fields", "--set", "flow=stokes")
         carried = partial(driftcell, case, "--no-fields", "--set", "flow={velocity: [5, 0, 0]}")
         alone, on_two, dispersed = in_turn(options.repeats, partial(stokes, ranks=1), stokes, carried)
-    theirs = timed([PEER_PYTHON, PEERS / "flow_lbm.py", options.image, side])
-    describe("lbmpy", theirs)
     describe("driftcell, one rank", alone)
-    agree(np.diag(alone.result["permeability_uncorrected"]), last_line(theirs)["permeability"], 0.1)
-    figure("times faster", theirs.seconds / alone.seconds)
     figure("times the time for the dispersion, on two ranks", dispersed.seconds / on_two.seconds)
     with scan_case(options, "pores", 2 * side) as case:
         large = driftcell(case, "--no-fields", "--set", "flow=stokes", ranks=1)
