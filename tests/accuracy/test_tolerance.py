@@ -154,3 +154,10 @@ def test_it_resumes_on_other_ranks(tmp_path):
     assert again["resolution"] == first.resolution
     assert all(solve["restored"] for solve in again["solves"] if solve["iterations"])
     assert relative_error(again["effective_diffusion"], first.effective_diffusion) < 1e-11
+
+
+@pytest.mark.slow
+def test_close_meshes_do_not_pass_for_converged_where_the_error_turns():
+    """Discs that nearly touch. The values rise up to 96 cells, and then fall slowly."""
+    case = DISC | {"diffusion": "where(hypot(x - 0.5, y - 0.5) < sqrt(0.78/pi), 1000, 1)"}
+    assert_within(case, 33.784 * np.eye(2), 1e-3)

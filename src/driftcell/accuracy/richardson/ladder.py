@@ -103,11 +103,19 @@ class MeshLadder(Plan):
             return Limit(solved.values)
         is_sealed = solved.generator.is_sealed and len(samples) >= self._family.sealed_levels
         if proven is None and not is_sealed:
-            limits = filter(None, [best_limit(unresolved, samples), scattered_limit(unresolved, samples)])
+            limits = filter(None, [best_limit(unresolved, self._well_apart()), scattered_limit(unresolved, samples)])
             return min(limits, key=lambda limit: limit.worst_error)
         if settling(solved.values):
             return replace(finest_limit(unresolved, samples), error=proven or 0.0, noise=0.0)
         return Limit.exact(solved.values) if proven is None else Limit(solved.values, proven)
+
+    def _well_apart(self) -> list[Sample]:
+        """Without the first meshes that lie between halvings. Close ones agree where the error turns about."""
+        kept = self._samples[:1]
+        for sample in self._samples[1:]:
+            if not self._family.is_premature(sample.geometry) or sample.spacing > _HALVING * kept[-1].spacing:
+                kept.append(sample)
+        return kept
 
     def _can_skip(self, geometry: Geometry) -> bool:
         """Close meshes serve extrapolation. Where jumps rule that out and the goal is far, larger steps are cheaper."""
