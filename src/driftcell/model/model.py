@@ -217,6 +217,11 @@ class Model:
         return self.is_carried and replace(self, flow_velocity=()).is_pure_diffusion
 
     @property
+    def is_martingale(self) -> bool:
+        """Whether the formulas give the position no drift, as for an Itô equation of noise alone."""
+        return not (self.divergence_form or self.has_drift or self.potential.axes)
+
+    @property
     def changes_time(self) -> bool:
         return self.fluids[0].changes_time
 

@@ -19,8 +19,7 @@ class EffectiveDrift(Quantity):
         model, diffusion = generator.model, float(np.abs(generator.effective_diffusion).max())
         unit, reach = diffusion / model.unit_cell.length, diffusion / min(model.unit_cell.sides)
         is_one_medium = len(model.materials) == 1 and generator.pores is None
-        is_martingale = not (model.divergence_form or model.has_drift or model.potential.axes)
-        if model.is_reversible or generator.is_sealed or (is_one_medium and is_martingale):
+        if model.is_reversible or generator.is_sealed or (is_one_medium and model.is_martingale):
             return Value(np.zeros(generator.dimension), unit, proven_error=0.0)
         if self.problem.model.is_only_carried:  # each level scales its flow to that mean
             speed = float(np.linalg.norm(generator.effective_drift))

@@ -95,8 +95,7 @@ def _limit(model: Model, rungs: Sequence[Rung], rest: float, peclet: float, forc
     # A run keeps the digits of b̄ under a weak force, so here it may pass for zero only beside that force.
     drift = Value(fine.drift, push * size / model.unit_cell.length, drive * size / min(model.unit_cell.sides))
     drift_error = MARGIN * drift.length(fine.drift - coarse.drift) + error * drift.scale
-    is_martingale = not (model.divergence_form or model.has_drift or model.potential.axes)
-    if is_martingale or (drift.norm <= drift_error and model.is_reversible):
+    if model.is_martingale or (drift.norm <= drift_error and model.is_reversible):
         drift = Value(np.zeros_like(fine.drift), drift.unit, proven_error=0.0)
     values = {LEAD: diffusion, EffectiveDrift.name: drift}
     return Limit(values, diffusion.relative(error), {EffectiveDrift.name: drift_error})
